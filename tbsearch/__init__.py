@@ -1,0 +1,18 @@
+"""Leak-free hyperparameter and architecture search for cough-audio classifiers."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tbsearch.errors import InputError, SearchError
+
+if TYPE_CHECKING:
+    from tbsearch.api import Result, load, pretrain, resume, run, spaces
+
+__all__ = ["InputError", "Result", "SearchError", "load", "pretrain", "resume", "run", "spaces"]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `tbsearch --help` does not wait for pandas.
+    if name in __all__:
+        return getattr(import_module("tbsearch.api"), name)
+    raise AttributeError(f"module 'tbsearch' has no attribute {name!r}")

@@ -1,0 +1,5 @@
+import sys
+
+from tbsearch.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,59 @@
+"""Serves MLflow's UI on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from tbsearch.errors import InputError, SearchError
+from tbsearch.results.tracking import NO_TELEMETRY, tracking_uri
+
+_HOST = "127.0.0.1"
+
+
+def serve(port: int) -> None:
+    uri = tracking_uri()
+    if uri.startswith(("http://", "https://")):
+        print(
+            f"MLFLOW_TRACKING_URI names a server that has its own UI: {tracking_uri(public=True)}"
+        )
+        return
+    if uri.startswith("sqlite:///") and not Path(uri.removeprefix("sqlite:///")).is_file():
+        raise InputError(
+            f"There is no {uri.removeprefix('sqlite:///')}. Start tbsearch ui in the folder where "
+            "you ran tbsearch run, or set MLFLOW_TRACKING_URI."
+        )
+    if _listening(port):
+        raise InputError(f"Port {port} is in use. Choose another: tbsearch ui port={port + 1}")
+    command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", uri]
+    command += ["--host", _HOST, "--port", str(port), "--workers", "1"]
+    environment = os.environ | NO_TELEMETRY | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    with tempfile.TemporaryFile("w+") as log:
+        server = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
+        try:
+            while server.poll() is None and not _listening(port):
+                time.sleep(0.2)
+            if server.poll() is None:
+                print(f"MLflow is at {_address(port, uri)}\nCtrl-C stops it.", flush=True)
+            server.wait()
+        except KeyboardInterrupt:
+            return
+        finally:
+            server.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                server.wait(10)
+        log.seek(0)
+        raise SearchError(f"The MLflow server stopped:\n{log.read()[-2000:]}")
+
+
+def _address(port: int, uri: str) -> str:
+    return f"http://{_HOST}:{port}"
+
+
+def _listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((_HOST, port)) == 0

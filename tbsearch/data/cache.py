@@ -1,0 +1,82 @@
+"""A content-addressed store of arrays on disk, safe to share between runs."""
+
+import os
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from threading import Lock
+
+import numpy as np
+from safetensors import SafetensorError
+from safetensors.numpy import load_file, save
+
+from tbsearch.errors import InputError
+from tbsearch.files import write_atomically
+from trainables.examples import Array, State
+
+_CHECKSUM = "__checksum__"
+_FILL_AFTER_EVICTION = 0.8
+
+
+class ArrayCache:
+    """A damaged entry counts as absent. The least recently used go when the cap is passed."""
+
+    def __init__(self, folder: Path, max_bytes: float) -> None:
+        self.folder, self.max_bytes = folder, max_bytes
+        try:
+            # It holds patients' audio.
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except OSError as error:
+            raise InputError(f"cache.dir={folder} cannot be made: {error.strerror}") from None
+        self._size: int | None = None
+        self._lock = Lock()
+
+    def has(self, kind: str, key: str) -> bool:
+        return self._path(kind, key).exists()
+
+    def get(self, kind: str, key: str) -> State | None:
+        path = self._path(kind, key)
+        try:
+            arrays = load_file(path)
+            os.utime(path)
+        except (OSError, SafetensorError):
+            return None
+        stored = arrays.pop(_CHECKSUM, None)
+        return arrays if stored is not None and np.array_equal(stored, _checksum(arrays)) else None
+
+    def put(self, kind: str, key: str, arrays: State) -> None:
+        arrays = {name: np.asarray(value, order="C") for name, value in arrays.items()}
+        data = save(arrays | {_CHECKSUM: _checksum(arrays)})
+        write_atomically(self._path(kind, key), data)
+        with self._lock:
+            if self._size is None or self._size + len(data) > self.max_bytes:
+                self._size = self._evict()
+            else:
+                self._size += len(data)
+
+    def _path(self, kind: str, key: str) -> Path:
+        return self.folder / kind / key[:2] / f"{key}.entry"
+
+    def _evict(self) -> int:
+        """Returns the bytes that remain."""
+        entries = []
+        for path in self.folder.glob("*/??/*.entry"):
+            with suppress(FileNotFoundError):  # Another run may be evicting too.
+                status = path.stat()
+                entries.append((status.st_mtime, status.st_size, path))
+        size = sum(entry[1] for entry in entries)
+        if size > self.max_bytes:
+            for _, length, path in sorted(entries):
+                if size <= _FILL_AFTER_EVICTION * self.max_bytes:
+                    break
+                path.unlink(missing_ok=True)
+                size -= length
+        return size
+
+
+def _checksum(arrays: State) -> Array:
+    value = 0
+    for name in sorted(arrays):
+        value = zlib.crc32(f"{name}{arrays[name].shape}{arrays[name].dtype}".encode(), value)
+        value = zlib.crc32(arrays[name].reshape(-1).view(np.uint8).data, value)
+    return np.array([value], np.int64)

@@ -1,0 +1,71 @@
+"""Decoded recordings, each decoded once and then read from the cache."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tbsearch.data.audio import Audio, AudioError, decode
+from tbsearch.data.cache import ArrayCache
+from tbsearch.errors import SearchError
+from trainables.examples import Array
+
+_PCM16 = 32768
+
+
+@dataclass(frozen=True)
+class Recording:
+    path: str
+    key: str
+    """The digest of the file's bytes."""
+
+
+def open_recording(path: str, cache: ArrayCache) -> tuple[Recording, Audio]:
+    try:
+        data = Path(path).read_bytes()
+    except FileNotFoundError:
+        raise AudioError("does not exist") from None
+    except OSError as error:
+        raise AudioError(f"cannot be read: {error.strerror}") from None
+    recording = Recording(path, hashlib.sha256(data).hexdigest()[:32])
+    audio = _cached(recording, cache)
+    if audio is None:
+        audio = decode(data)
+        stored = {"samples": _compact(audio.samples), "rate": np.array([audio.sample_rate])}
+        cache.put("audio", recording.key, stored)
+    return recording, audio
+
+
+def load_recording(recording: Recording, cache: ArrayCache) -> Audio:
+    """The audio that `open_recording` gave, even if the cache has dropped it since."""
+    if audio := _cached(recording, cache):
+        return audio
+    try:
+        reopened, audio = open_recording(recording.path, cache)
+    except AudioError as error:
+        raise SearchError(f"{recording.path} changed during the run: it {error}") from None
+    if reopened != recording:
+        raise SearchError(f"{recording.path} changed during the run")
+    return audio
+
+
+def sound_digest(samples: Array) -> str:
+    """The same for the same samples, whatever file or lossless format holds them."""
+    return hashlib.sha256(samples.data).hexdigest()[:32]
+
+
+def _cached(recording: Recording, cache: ArrayCache) -> Audio | None:
+    stored = cache.get("audio", recording.key)
+    if stored is None:
+        return None
+    samples = stored["samples"]
+    if samples.dtype == np.int16:
+        samples = samples / np.float32(_PCM16)
+    return Audio(samples, int(stored["rate"][0]))
+
+
+def _compact(samples: Array) -> Array:
+    """Half the size, where that loses nothing."""
+    whole = np.clip(samples * _PCM16, -_PCM16, _PCM16 - 1).astype(np.int16)
+    return whole if (whole / np.float32(_PCM16)).tobytes() == samples.tobytes() else samples

@@ -1,0 +1,32 @@
+"""The errors that users see, and helpers that word them."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+_FAULTS_SHOWN = 200
+
+
+class InputError(ValueError):
+    """An argument, space or dataset is wrong. Nothing was trained."""
+
+
+class SearchError(RuntimeError):
+    """A search could not be finished."""
+
+
+def suggest(given: object, valid: Iterable[object]) -> str:
+    """A sentence with the nearest valid name or, if none is near, all of them."""
+    names = sorted({str(name) for name in valid})
+    near = difflib.get_close_matches(str(given), names, n=1, cutoff=0.6)
+    return f"Did you mean {near[0]}?" if near else f"Choose from: {', '.join(names)}."
+
+
+def refuse_faults(source: object, faults: Sequence[str]) -> None:
+    """Raise one error that lists every fault, so that users can mend them in one go."""
+    if not faults:
+        return
+    lines = [f"  {fault}" for fault in faults[:_FAULTS_SHOWN]]
+    if len(faults) > _FAULTS_SHOWN:
+        lines.append(f"  and {len(faults) - _FAULTS_SHOWN} more")
+    count = f"{len(faults)} fault{'s' * (len(faults) > 1)}"
+    raise InputError("\n".join([f"{source} has {count}:", *lines]))

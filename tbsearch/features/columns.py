@@ -1,0 +1,79 @@
+"""What each feature column means, and how far folds agree on a choice of them."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+from tbsearch.features.config import FeatureConfig
+from tbsearch.features.filterbanks import band_edges
+
+Column = dict[str, Any]
+"""`column`, `name` and, for a frequency band, `hz`, `low_hz` and `high_hz`."""
+
+_STATISTICS = {"mean_std": ("mean", "std"), "summary": ("mean", "std", "max", "min")}
+
+
+def describe_columns(config: FeatureConfig, columns: Sequence[int]) -> list[Column]:
+    described = _frame_columns(config)
+    if described and config.pool in _STATISTICS:
+        described = [
+            column | {"name": f"{statistic} of {column['name']}"}
+            for statistic in _STATISTICS[config.pool]
+            for column in described
+        ]
+    return [
+        {"column": index} | (described[index] if described else {"name": f"{config.kind} {index}"})
+        for index in columns
+    ]
+
+
+def agreement(subsets: Sequence[Sequence[Column]]) -> dict[str, Any]:
+    """Means over pairs of folds: of shared features, and of bands with an overlapping partner.
+
+    Neighbouring bands carry nearly the same information, so the second is the fairer figure.
+    """
+    exact, near = [], []
+    for first, second in combinations(subsets, 2):
+        names = [{column["name"] for column in subset} for subset in (first, second)]
+        exact.append(len(names[0] & names[1]) / len(names[0] | names[1]))
+        matched = [any(_overlap(a, b) for b in second) for a in first]
+        matched += [any(_overlap(a, b) for a in first) for b in second]
+        near.append(sum(matched) / len(matched))
+    counts = Counter(column["name"] for subset in subsets for column in subset)
+    return {
+        "jaccard": sum(exact) / len(exact) if exact else None,
+        "overlap": sum(near) / len(near) if near else None,
+        "folds_by_feature": dict(counts.most_common()),
+    }
+
+
+def _overlap(a: Column, b: Column) -> bool:
+    if "hz" in a and "hz" in b:
+        return bool(a["low_hz"] < b["high_hz"] and b["low_hz"] < a["high_hz"])
+    return bool(a["name"] == b["name"])
+
+
+def _frame_columns(config: FeatureConfig) -> list[Column]:
+    """Empty for front ends whose columns have no names."""
+    if config.kind in ("mel", "linear"):
+        scale = config.mel_scale if config.kind == "mel" else "linear"
+        edges = band_edges(scale, config.size, config.sample_rate).tolist()
+        columns = [_band(*edges[index : index + 3]) for index in range(config.size)]
+    elif config.kind == "spectrogram":
+        step = config.sample_rate / config.fft_size
+        bins = range(config.fft_size // 2 + 1)
+        columns = [_band(max(i - 1, 0) * step, i * step, (i + 1) * step) for i in bins]
+    elif config.kind in ("mfcc", "descriptors"):
+        orders = ("", "delta ", "delta-delta ") if config.deltas else ("",)
+        names = [f"{order}MFCC {index}" for order in orders for index in range(config.size)]
+        shape = ["centroid", "roll-off 25%", "roll-off 75%", "RMS"] * (config.kind == "descriptors")
+        columns = [{"name": name} for name in names + shape]
+    else:
+        return []
+    return columns + [{"name": "zero-crossing rate"}, {"name": "kurtosis"}] * config.moments
+
+
+def _band(low: float, peak: float, high: float) -> Column:
+    hertz = {"hz": peak, "low_hz": low, "high_hz": high}
+    return {"name": f"{peak:.0f} Hz"} | {name: round(value, 1) for name, value in hertz.items()}

@@ -1,0 +1,79 @@
+"""The `features.*` and `augment.*` keys of a space."""
+
+from dataclasses import dataclass
+from typing import Literal, Self
+
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+
+from tbsearch.settings import Section
+
+Kind = Literal[
+    "mel", "linear", "mfcc", "spectrogram", "descriptors", "kaldi", "waveform", "embedding"
+]
+SPEEDS = (0.9, 1.1)
+
+
+class FeatureConfig(Section):
+    kind: Kind = "mel"
+    sample_rate: int = Field(44_100, ge=4_000, le=192_000)
+    window: int = Field(2048, ge=16)
+    hop: PositiveInt = 512
+    fft: PositiveInt | None = None
+    size: PositiveInt = 128
+    mel_scale: Literal["slaney", "htk"] = "slaney"
+    mels: PositiveInt = 128
+    deltas: bool = True
+    moments: bool = False
+    encoder: str | None = None
+    coughs_only: bool = False
+    seconds: PositiveFloat | None = None
+    loudest: PositiveInt | None = None
+    pool: Literal["none", "mean", "mean_std", "summary"] = "none"
+    segments: PositiveInt = 1
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.fft_size < self.window:
+            raise ValueError(f"features.fft={self.fft} is less than features.window={self.window}")
+        if self.kind in ("mfcc", "descriptors") and self.size > self.mels:
+            raise ValueError(f"features.size={self.size} MFCCs exceed features.mels={self.mels}")
+        if self.kind == "embedding" and not self.encoder:
+            raise ValueError("embeddings need features.encoder: a model's folder or hub id")
+        if self.moments and self.kind in ("kaldi", "waveform", "embedding"):
+            raise ValueError(f"features.moments does not apply to features.kind={self.kind}")
+        if self.segments > 1 and self.pool == "none":
+            raise ValueError("features.segments needs features.pool, such as mean")
+        return self
+
+    @property
+    def fft_size(self) -> int:
+        return self.fft or self.window
+
+
+@dataclass(frozen=True)
+class Perturbation:
+    """One altered copy of a waveform. The default is the original."""
+
+    speed: float = 1.0
+    shift: float = 0.0
+    noise: float = 0.0
+    draw: int = 0
+    """Tells apart copies that differ only in their random numbers."""
+
+
+class Augmentation(Section):
+    speed: bool = False
+    specaugment: bool = False
+    shift: float = Field(0.0, ge=0, le=1)
+    noise: float = Field(0.0, ge=0, le=1)
+    upsample: PositiveInt = 1
+
+    def copies(self) -> list[tuple[Perturbation, bool]]:
+        """The versions of a clip to train on, and whether each is for positive clips only."""
+        copies = []
+        for repeat in range(self.upsample):
+            versions = [Perturbation(), *(Perturbation(speed) for speed in SPEEDS if self.speed)]
+            if self.shift or self.noise:
+                versions.append(Perturbation(shift=self.shift, noise=self.noise, draw=repeat))
+            copies += [(version, repeat > 0) for version in versions]
+        return copies

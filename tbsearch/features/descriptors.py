@@ -1,0 +1,33 @@
+"""Hand-made descriptions of each frame."""
+
+import numpy as np
+from scipy import fft
+
+from tbsearch.features.spectrum import Spectrum
+from trainables.examples import Array
+
+_ROLL_OFF_SHARES = (0.25, 0.75)
+
+
+def deltas(frames: Array) -> Array:
+    """Frost Eq. 3.22 with N = 2, repeating the first and last frames."""
+    padded = np.concatenate([frames[:1], frames[:1], frames, frames[-1:], frames[-1:]])
+    return np.asarray((padded[3:-1] - padded[1:-3] + 2 * (padded[4:] - padded[:-4])) / 10)
+
+
+def moments(frames: Array) -> Array:
+    """Zero-crossing rate and kurtosis (Ellis 3.1.3 and 3.1.4). Silence has 0 for both."""
+    crossings = np.diff(frames < 0, axis=1).mean(axis=1)
+    squares = (frames - frames.mean(axis=1, keepdims=True, dtype=np.float64)) ** 2
+    kurtosis = (squares**2).mean(axis=1) / np.maximum(squares.mean(axis=1) ** 2, 1e-60)
+    return np.column_stack([crossings, kurtosis])
+
+
+def spectral_shape(spectrum: Spectrum) -> Array:
+    """Centroid and roll-offs in Hz, and the spectrum's root mean square (Haritaoglu III-C)."""
+    magnitude = np.sqrt(spectrum.power)
+    hertz = fft.rfftfreq(spectrum.size, 1 / spectrum.sample_rate)
+    below = np.cumsum(magnitude, axis=0)
+    centroid = (hertz[:, None] * magnitude).sum(axis=0) / np.maximum(below[-1], 1e-30)
+    roll_offs = [hertz[(below >= share * below[-1]).argmax(axis=0)] for share in _ROLL_OFF_SHARES]
+    return np.column_stack([centroid, *roll_offs, np.sqrt(spectrum.power.mean(axis=0))])

@@ -1,0 +1,61 @@
+"""The short-time analysis of one clip, shared by every front end with the same framing."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from tbsearch.features.config import FeatureConfig
+from tbsearch.features.filterbanks import filterbank
+from trainables.examples import Array
+
+_POWER_FLOOR = 1e-10
+
+
+class Spectrum:
+    """Frames are centred on multiples of the hop, as librosa's are."""
+
+    def __init__(self, samples: Array, config: FeatureConfig) -> None:
+        self.sample_rate, self.window, self.size = (
+            config.sample_rate,
+            config.window,
+            config.fft_size,
+        )
+        padded = np.zeros(len(samples) + self.size, np.float32)
+        padded[self.size // 2 : self.size // 2 + len(samples)] = samples
+        self._padded_frames = sliding_window_view(padded, self.size)[:: config.hop]
+        self._bands: dict[tuple[str, int], Array] = {}
+
+    @staticmethod
+    def key(config: FeatureConfig) -> tuple[int, ...]:
+        return config.window, config.hop, config.fft_size
+
+    @property
+    def frames(self) -> Array:
+        """Frames x the samples under the window."""
+        start = (self.size - self.window) // 2
+        return self._padded_frames[:, start : start + self.window]
+
+    @cached_property
+    def power(self) -> Array:
+        """Bins x frames."""
+        magnitude = np.abs(fft.rfft(self._padded_frames * _hann(self.window, self.size)))
+        return np.square(magnitude.T, order="C")
+
+    def bands(self, scale: str, count: int) -> Array:
+        """Frames x filters, in dB."""
+        if (scale, count) not in self._bands:
+            energies = filterbank(scale, count, self.sample_rate, self.size) @ self.power
+            self._bands[scale, count] = np.ascontiguousarray(decibels(energies).T)
+        return self._bands[scale, count]
+
+
+def decibels(power: Array) -> Array:
+    return np.asarray(10 * np.log10(np.maximum(power, _POWER_FLOOR)))
+
+
+@lru_cache(16)
+def _hann(window: int, size: int) -> Array:
+    before = (size - window) // 2
+    return np.pad(np.hanning(window + 1)[:-1], (before, size - window - before)).astype(np.float32)

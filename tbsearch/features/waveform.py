@@ -1,0 +1,41 @@
+"""What happens to a clip's samples before any front end sees them."""
+
+import numpy as np
+import soxr
+
+from tbsearch.data.audio import Audio
+from tbsearch.data.energy import coughs_only
+from tbsearch.data.recordings import sound_digest
+from tbsearch.features.config import FeatureConfig, Perturbation
+from trainables.examples import Array
+
+_NOISE_SNR_DB = (0.25, 0.9)
+"""Haritaoglu III-E."""
+
+
+def prepare(audio: Audio, config: FeatureConfig, change: Perturbation) -> Array:
+    samples = audio.samples
+    # Playing a clip faster is the same as pretending that it was sampled faster.
+    source_rate = audio.sample_rate * change.speed
+    if source_rate != config.sample_rate:
+        samples = soxr.resample(samples, source_rate, config.sample_rate)
+    if not len(samples):
+        samples = np.zeros(1, np.float32)
+    if config.coughs_only:
+        samples = coughs_only(samples, config.sample_rate)
+    if config.seconds:
+        length = max(round(config.seconds * config.sample_rate), 1)
+        samples = np.pad(samples[:length], (0, max(length - len(samples), 0)))
+    if change.shift or change.noise:
+        # Seeded by the clip itself, so that no other clip has a say.
+        rng = np.random.default_rng([int(sound_digest(audio.samples), 16), change.draw])
+        samples = np.roll(samples, round(rng.uniform(-change.shift, change.shift) * len(samples)))
+        if rng.random() < change.noise:
+            level = np.sqrt(np.mean(samples**2)) / 10 ** (rng.uniform(*_NOISE_SNR_DB) / 20)
+            samples = samples + rng.normal(0, level, len(samples)).astype(np.float32)
+    return samples
+
+
+def preparation_key(config: FeatureConfig) -> tuple[object, ...]:
+    """Configurations with equal keys get the same samples from `prepare`."""
+    return config.sample_rate, config.coughs_only, config.seconds

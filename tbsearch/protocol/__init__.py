@@ -1,0 +1,1 @@
+"""Splits, views, metrics and the selector: what keeps test patients out of every decision."""

@@ -1,0 +1,50 @@
+"""One point of a space, as the objects that it stands for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from tbsearch.features.config import Augmentation, FeatureConfig
+from tbsearch.features.frontends import Request
+from trainables.learner import ModelSpec
+from trainables.recipe import Recipe
+
+Params = dict[str, Any]
+"""Values by dotted key, such as `model.heads`."""
+
+SUBSET = "features.subset"
+"""The key under which forward search records its chosen feature columns."""
+
+
+@dataclass(frozen=True)
+class Candidate:
+    features: FeatureConfig
+    augment: Augmentation
+    model: ModelSpec
+
+    @staticmethod
+    def from_params(params: Params) -> "Candidate":
+        features, model = part("features", params), part("model", params)
+        columns = tuple(features.pop("subset", ()))
+        augment = Augmentation(**part("augment", params))
+        recipe = Recipe(**part("train", params))
+        spec = ModelSpec(model.pop("name"), model, recipe, columns, augment.specaugment)
+        return Candidate(FeatureConfig(**features), augment, spec)
+
+    def explicit(self) -> Params:
+        """The parameters, with the defaults of every section but `model` written out."""
+        sections = {
+            "features": self.features.model_dump() | {"subset": list(self.model.columns)},
+            "augment": self.augment.model_dump(),
+            "model": {"name": self.model.name, **self.model.params},
+            "train": self.model.recipe.model_dump(),
+        }
+        return {f"{name}.{k}": v for name, values in sections.items() for k, v in values.items()}
+
+    def requests(self) -> list[Request]:
+        """The feature sets that training reads."""
+        return list(dict.fromkeys((self.features, change) for change, _ in self.augment.copies()))
+
+
+def part(section: str, params: Params) -> Params:
+    start = f"{section}."
+    return {key.removeprefix(start): v for key, v in params.items() if key.startswith(start)}

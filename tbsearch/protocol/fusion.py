@@ -1,0 +1,95 @@
+"""Clinical fusion (Ellis 5.2.3): a logistic regression on clinical columns and the audio score."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from tbsearch.data.clinical import as_numbers, is_numeric
+from tbsearch.protocol.metrics import auc, eer_threshold
+from trainables.examples import Array
+
+AUDIO = "audio score"
+"""A name that no manifest column has: spaces in headers become underscores."""
+_GIVEAWAY_AUC = 0.95
+
+
+@dataclass(frozen=True)
+class TableModel:
+    """Scores patients from a table with one row each."""
+
+    numeric: list[str]
+    categorical: list[str]
+    pipeline: Any
+
+    @staticmethod
+    def fit(table: pd.DataFrame, labels: Array) -> "TableModel":
+        from sklearn.compose import make_column_transformer
+        from sklearn.impute import SimpleImputer
+        from sklearn.linear_model import LogisticRegression
+        from sklearn.pipeline import make_pipeline
+        from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+        numeric = [name for name in table if name == AUDIO or is_numeric(table[name])]
+        categorical = [name for name in table if name not in numeric]
+        imputer = SimpleImputer(strategy="median", keep_empty_features=True)
+        encoder = make_column_transformer(
+            (make_pipeline(imputer, StandardScaler()), list(range(len(numeric)))),
+            (
+                OneHotEncoder(handle_unknown="ignore", sparse_output=False),
+                list(range(len(numeric), table.shape[1])),
+            ),
+        )
+        pipeline = make_pipeline(
+            encoder, LogisticRegression(class_weight="balanced", max_iter=1000)
+        )
+        model = TableModel(numeric, categorical, pipeline)
+        pipeline.fit(model._matrix(table), labels)
+        return model
+
+    def predict(self, table: pd.DataFrame) -> Array:
+        return np.asarray(self.pipeline.predict_proba(self._matrix(table))[:, 1])
+
+    def _matrix(self, table: pd.DataFrame) -> Array:
+        numbers = [
+            logit(table[name].clip(1e-6, 1 - 1e-6)) if name == AUDIO else as_numbers(table[name])
+            for name in self.numeric
+        ]
+        columns = [*numbers, *(table[name] for name in self.categorical)]
+        return np.column_stack([np.asarray(column, object) for column in columns])
+
+
+def fit_with_threshold(
+    table: pd.DataFrame, labels: Array, inner: Array
+) -> tuple[TableModel, float]:
+    """A model of all rows, and the mean EER threshold of models that left out one inner fold."""
+    model, thresholds = TableModel.fit(table, labels), []
+    for fold in range(inner.max() + 1):
+        out = inner == fold
+        # Under a single hold-out, only the held-out patients have audio scores to fit on.
+        judge = model if out.all() else TableModel.fit(table[~out], labels[~out])
+        thresholds.append(eer_threshold(labels[out], judge.predict(table[out])))
+    return model, float(np.mean(thresholds))
+
+
+def giveaway_warnings(table: pd.DataFrame, labels: Array) -> list[str]:
+    """Columns that all but state the label, by their values or by being empty."""
+    warnings = []
+    for name, cells in table.items():
+        # Each patient is scored by the others with the same value, so unique values say nothing.
+        groups = pd.Series(labels).groupby(cells.to_numpy())
+        others = groups.transform("size") - 1
+        shares = ((groups.transform("sum") - labels) / others).where(others > 0, labels.mean())
+        strength = auc(labels, shares.to_numpy())
+        if is_numeric(cells):
+            numbers = as_numbers(cells)
+            ranked = auc(labels, np.nan_to_num(numbers, nan=np.nanmedian(numbers)))
+            strength = max(strength, ranked, 1 - ranked, auc(labels, np.isnan(numbers) * 1.0))
+        if strength >= _GIVEAWAY_AUC:
+            warnings.append(
+                f"The clinical column {name} alone gives AUC {strength:.2f}: it may give the "
+                "label away. Leave it out unless it is known before the diagnosis."
+            )
+    return warnings

@@ -1,0 +1,57 @@
+"""Which pre-training clips a fold may use, given who its test patients are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbsearch.data.dataset import Dataset
+from tbsearch.data.manifest import patient_key
+from tbsearch.files import digest
+from trainables.examples import Array
+
+_HELD_OUT_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Source:
+    """Digests of where a clip comes from. Equal digests mean the same person or the same audio."""
+
+    patient: str
+    sounds: frozenset[str]
+
+    @property
+    def marks(self) -> frozenset[str]:
+        return self.sounds | {self.patient}
+
+
+def sources(dataset: Dataset) -> list[Source]:
+    return [
+        Source(
+            digest(patient_key(patient)),
+            frozenset() if clip.silent else frozenset({clip.sound, clip.whole_sound}),
+        )
+        for patient, clip in zip(dataset.rows["patient"], dataset.clips, strict=True)
+    ]
+
+
+def marks_of(clips: list[Source]) -> set[str]:
+    return {mark for clip in clips for mark in clip.marks}
+
+
+def allowed(corpus: list[Source], tested: list[Source]) -> Array:
+    """Positions in `corpus` of the people who share no id and no audio with the tested."""
+    closed = marks_of(tested)
+    # One matching clip shows who a person is, so their other clips go too.
+    barred = {clip.patient for clip in corpus if not clip.marks.isdisjoint(closed)}
+    return np.flatnonzero([clip.patient not in barred for clip in corpus])
+
+
+def hold_out(patients: Array, labels: Array, seed: int) -> Array:
+    """Inner fold 0 for a tenth of the people with and of those without a positive clip, else -1."""
+    rng, inner = np.random.default_rng(seed), np.full(len(patients), -1)
+    positive = np.unique(patients[labels == 1])
+    for group in (positive, np.setdiff1d(patients, positive)):
+        if len(group) > 1:
+            chosen = rng.choice(group, max(1, round(_HELD_OUT_SHARE * len(group))), replace=False)
+            inner[np.isin(patients, chosen)] = 0
+    return inner

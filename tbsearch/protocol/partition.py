@@ -1,0 +1,27 @@
+"""Cuts a fold's development rows out of a dataset."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbsearch.data.dataset import Dataset
+from tbsearch.protocol.development import DevelopmentRows
+from tbsearch.protocol.splits import Fold
+from trainables.examples import Array
+
+
+@dataclass(frozen=True)
+class Development:
+    positions: Array
+    """Where the fold's development clips are in the dataset. This stays with the driver."""
+    rows: DevelopmentRows
+
+
+def development(dataset: Dataset, fold: Fold) -> Development:
+    positions = dataset.positions(fold.development.index)
+    rows = dataset.rows.iloc[positions]
+    patients = fold.development.index.get_indexer(rows["patient"]).astype(np.int64)
+    inner_fold = fold.development.to_numpy(np.int64)[patients]
+    return Development(
+        positions, DevelopmentRows(rows["label"].to_numpy(np.int64), patients, inner_fold)
+    )

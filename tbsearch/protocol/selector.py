@@ -1,0 +1,55 @@
+"""Picks a fold's winner and fixes its thresholds, from development data alone."""
+
+import statistics
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from tbsearch.errors import SearchError
+from tbsearch.protocol.development import DevelopmentRows
+from tbsearch.protocol.metrics import by_patient, eer_threshold
+from tbsearch.protocol.trials import Trial
+from trainables.examples import Array
+
+
+def contenders(trials: Iterable[Trial], rule: str = "argmax") -> list[Trial]:
+    """The complete trials of one fold that could still win, from the smallest subset on.
+
+    That is the best one, and under the one-standard-error rule each earlier step's best that
+    beat all before it.
+    """
+    complete = [trial for trial in trials if trial.status == "complete"]
+    complete.sort(key=lambda t: (t.step or 0, -t.best.score, t.best.dev_loss, t.number))
+    rising: list[Trial] = []
+    for trial in complete:
+        if not rising or trial.best.score > rising[-1].best.score:
+            rising.append(trial)
+    return rising if rule == "one_se" else rising[-1:]
+
+
+def pick_winner(fold: int, trials: Sequence[Trial], rule: str = "argmax") -> Trial:
+    field = contenders(trials, rule)
+    if not field:
+        failed = [trial for trial in trials if trial.error]
+        cause = (
+            f" The first failure, in trial {failed[0].number}:\n{failed[0].error}" if failed else ""
+        )
+        raise SearchError(f"Outer fold {fold} has no complete trial among {len(trials)}.{cause}")
+    best = field[-1].best
+    count = len(best.inner_scores)
+    error = statistics.stdev(best.inner_scores) / count**0.5 if count > 1 else 0.0
+    return next(trial for trial in field if trial.best.score >= best.score - error)
+
+
+def mean_eer_thresholds(
+    rows: DevelopmentRows, scores: Array, aggregate: str
+) -> tuple[float, float]:
+    """Frost Eq. 6.7, for patients and for single coughs. `scores` are out of fold."""
+    thresholds = []
+    for inner in range(rows.inner_folds):
+        held_out = rows.held_out(inner)
+        labels, patients, coughs = rows.labels[held_out], rows.patients[held_out], scores[held_out]
+        per_patient = by_patient(labels, patients), by_patient(coughs, patients, aggregate)
+        thresholds.append((eer_threshold(*per_patient), eer_threshold(labels, coughs)))
+    for_patients, for_coughs = np.mean(thresholds, axis=0)
+    return float(for_patients), float(for_coughs)

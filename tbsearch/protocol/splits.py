@@ -1,0 +1,139 @@
+"""Which patients are tested, and which held out, in each fold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tbsearch.data.dataset import Dataset
+from tbsearch.data.manifest import conflicts
+from tbsearch.data.table import require_column
+from tbsearch.errors import InputError, refuse_faults
+from tbsearch.settings import Folds
+from trainables.examples import Array
+
+ALWAYS_TRAINS = -1
+"""The inner fold of a development patient who is never held out."""
+_HOLDOUT_SHARE = 0.15
+_PARTS = {
+    **dict.fromkeys(["train", "training"], "train"),
+    **dict.fromkeys(["dev", "development", "val", "valid", "validation"], "dev"),
+    **dict.fromkeys(["test", "testing"], "test"),
+}
+
+
+@dataclass(frozen=True)
+class Fold:
+    test: list[str]
+    development: pd.Series
+    """The inner fold in which each development patient is held out."""
+
+
+def make_splits(dataset: Dataset, folds: Folds, seed: int) -> list[Fold]:
+    """Patient-wise folds, stratified by label and site. Repeats follow one another."""
+    patients, splits = dataset.patients, []
+    for repeat in range(folds.repeats):
+        rng = np.random.default_rng([seed, repeat])
+        if folds.kind == "holdout":
+            parts = _parts(dataset, folds.column) if folds.column else _draw_parts(dataset, rng)
+            held_out = (parts[parts != "test"] == "dev").map({True: 0, False: ALWAYS_TRAINS})
+            splits.append(Fold(list(parts.index[parts == "test"]), held_out))
+            continue
+        if folds.kind == "site":
+            outer = _sites(dataset)
+        else:
+            _require_patients(dataset, _needed(folds), f"{folds.outer} x {folds.inner} folds")
+            outer = deal(patients, folds.outer, rng)
+        for fold in range(outer.max() + 1):
+            rest = patients[outer != fold]
+            inner = pd.Series(deal(rest, folds.inner, rng), rest.index)
+            splits.append(Fold(list(patients.index[outer == fold]), inner))
+    refuse_faults(f"The split of {dataset.source}", one_class_parts(splits, patients, folds.inner))
+    return splits
+
+
+def deal(patients: pd.DataFrame, hands: int, rng: np.random.Generator) -> Array:
+    """Deal shuffled patients round, stratum after stratum: every hand gets an even share of each.
+
+    Unlike `StratifiedKFold`, this also balances labels when a site has fewer patients than hands.
+    """
+    return np.asarray(_stratified_rank(patients, rng) % hands)
+
+
+def one_class_parts(splits: list[Fold], patients: pd.DataFrame, inner: int = 1) -> list[str]:
+    """The test, held-out and training sets that lack a class."""
+    faults = []
+    for number, fold in enumerate(splits):
+        held_out = fold.development
+        count = max([0, *held_out]) + 1
+        parts = {"the test set": fold.test}
+        for k in range(count):
+            parts[f"inner fold {k}"] = held_out.index[held_out == k]
+            parts[f"the training set of inner fold {k}"] = held_out.index[held_out != k]
+        for name, members in parts.items():
+            needed = "1" if name == "the test set" or count == 1 else f"{max(count, inner)}"
+            faults += [
+                f"outer fold {number}: {name} has no patient with label {label}; the fold needs "
+                f"at least {needed} there{' to share among its inner folds' * (needed != '1')}"
+                for label in sorted({0, 1} - set(patients.loc[members, "label"]))
+            ]
+    return faults
+
+
+def _stratified_rank(patients: pd.DataFrame, rng: np.random.Generator) -> Array:
+    sites = pd.factorize(patients["site"], sort=True)[0]
+    return np.argsort(np.lexsort([rng.permutation(len(patients)), sites, patients["label"]]))
+
+
+def _needed(folds: Folds) -> int:
+    """Patients per class that leave one for every test set and every inner fold."""
+    return max(folds.outer, -(-folds.inner * folds.outer // (folds.outer - 1)))
+
+
+def _require_patients(dataset: Dataset, needed: int, purpose: str) -> None:
+    negative, positive = np.bincount(dataset.patients["label"], minlength=2)
+    if min(negative, positive) < needed:
+        raise InputError(
+            f"{purpose} need at least {needed} patients of each class, but {dataset.source} has "
+            f"{positive} positive and {negative} negative. Add patients or use fewer folds."
+        )
+
+
+def _draw_parts(dataset: Dataset, rng: np.random.Generator) -> pd.Series:
+    """70/15/15, by evenly spaced picks along each class's patients in order of site."""
+    _require_patients(dataset, 3, "Training, development and test sets")
+    patients = dataset.patients
+    ranked = patients.iloc[np.argsort(_stratified_rank(patients, rng))]
+    parts = pd.Series("train", patients.index)
+    for _, members in ranked.groupby("label"):
+        count, left = max(1, round(_HOLDOUT_SHARE * len(members))), members.index
+        for name in ("test", "dev"):
+            picks = ((np.arange(count) + rng.random()) * len(left) / count).astype(int)
+            parts[left[picks]] = name
+            left = left.delete(picks)
+    return parts
+
+
+def _parts(dataset: Dataset, column: str) -> pd.Series:
+    column = require_column(dataset.source, dataset.rows, column, "folds.column")
+    cells = dataset.rows[column].astype(str)
+    rows = dataset.rows.assign(**{column: cells.str.casefold().map(_PARTS)})
+    unknown = rows[column].isna()
+    faults = [
+        (row, f"{column} {v!r} is not train, dev or test") for row, v in cells[unknown].items()
+    ]
+    faults += conflicts(rows[~unknown], column)
+    refuse_faults(dataset.source, [f"row {row}: {cause}" for row, cause in sorted(faults)])
+    return rows.groupby("patient")[column].first()
+
+
+def _sites(dataset: Dataset) -> Array:
+    require_column(dataset.source, dataset.rows, "site", "folds.kind=site")
+    faults = conflicts(dataset.rows, "site")
+    refuse_faults(
+        dataset.source, [f"row {row}: {why}, so no site can be left out" for row, why in faults]
+    )
+    numbers, names = pd.factorize(dataset.patients["site"], sort=True)
+    if len(names) < 2:
+        raise InputError(f"folds.kind=site needs two sites or more; {dataset.source} has one")
+    return np.asarray(numbers)

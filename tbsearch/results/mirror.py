@@ -1,0 +1,151 @@
+"""Copies a run folder into MLflow, and follows it until standard input closes.
+
+It keeps no state of its own: runs are found again by their tags, and MLflow ignores a metric that
+it already has. So it can catch up at any time without logging anything twice.
+"""
+
+import sys
+import threading
+import time
+import traceback
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Param, RunTag
+
+from tbsearch.files import digest
+from tbsearch.protocol.trials import Trial
+from tbsearch.results.folder import RunFolder, read_json
+from tbsearch.results.journal import Journal
+from tbsearch.results.mirror_entries import Entry, child_entry, parent_entry
+from tbsearch.results.tracking import tracking_uri
+
+_SECONDS_BETWEEN_SYNCS = 10
+_RUN_TAG, _CONFIGURATION_TAG = "tbsearch.run", "tbsearch.configuration"
+
+
+class Mirror:
+    def __init__(self, folder: RunFolder, uri: str) -> None:
+        self.folder, self.config = folder, folder.read_config()
+        self.journal = Journal(folder.journal)
+        self.store = Path(uri.removeprefix("sqlite:///")) if uri.startswith("sqlite:///") else None
+        if self.store:
+            # Two searches that create the same new database at once would corrupt its schema.
+            with FileLock(f"{self.store}.lock"):
+                self._connect(uri)
+        else:
+            self._connect(uri)
+        self.sent: dict[str, Entry] = defaultdict(Entry)
+        self.run_ids = self._existing_runs()
+
+    def sync(self, last: bool) -> None:
+        self.journal.refresh()
+        results = read_json(self.folder.results) if self.folder.results.exists() else None
+        winners = self.folder.read_winners() if self.folder.winners.exists() else []
+        parent = parent_entry(self.folder.path, self.config, results)
+        self._send("parent", parent, status="RUNNING" if not self.sent else None)
+        groups: dict[str, list[Trial]] = defaultdict(list)
+        screened: dict[tuple[int, int | None], list[Trial]] = defaultdict(list)
+        for trial in self.journal.trials:
+            if trial.screened:
+                screened[trial.fold, trial.step].append(trial)
+            elif trial.curve or trial.error:
+                groups[digest(trial.params)].append(trial)
+        for key, trials in groups.items():
+            entry = child_entry(trials, screened, winners, results, self.config["synthetic"])
+            self._send(key, entry, "KILLED" if last and entry.status == "RUNNING" else entry.status)
+        if last:
+            if results:
+                self._attach_files()
+            self._send("parent", parent, "FINISHED" if results else "KILLED")
+
+    def _connect(self, uri: str) -> None:
+        self.client, name = MlflowClient(uri), self.config["settings"]["mlflow"]["experiment"]
+        if experiment := self.client.get_experiment_by_name(name):
+            self.experiment = experiment.experiment_id
+        else:
+            beside = (self.store.absolute().parent / "mlartifacts").as_uri() if self.store else None
+            self.experiment = self.client.create_experiment(name, beside)
+            # Without it, the UI opens on its pages for language models.
+            kind = "mlflow.experimentKind", "custom_model_development"
+            self.client.set_experiment_tag(self.experiment, *kind)
+
+    def _existing_runs(self) -> dict[str, str]:
+        found: dict[str, str] = {}
+        token, ours = None, f"tags.`{_RUN_TAG}` = '{self.config['id']}'"
+        while True:
+            page = self.client.search_runs([self.experiment], ours, page_token=token)
+            found |= {run.data.tags[_CONFIGURATION_TAG]: run.info.run_id for run in page}
+            if not (token := page.token):
+                return found
+
+    def _send(self, key: str, entry: Entry, status: str | None) -> None:
+        """Log what `entry` has beyond what was sent before."""
+        sent = self.sent[key]
+        if key not in self.run_ids:
+            tags = entry.tags | {_RUN_TAG: self.config["id"], _CONFIGURATION_TAG: key}
+            tags |= {} if key == "parent" else {"mlflow.parentRunId": self.run_ids["parent"]}
+            run = self.client.create_run(self.experiment, _ms(entry.started), tags, entry.name)
+            self.run_ids[key], sent.tags, sent.status = run.info.run_id, entry.tags, "RUNNING"
+        run_id = self.run_ids[key]
+        news: dict[str, list[Any]] = {
+            "metrics": [
+                Metric(n, v, _ms(t), step) for n, v, t, step in entry.metrics - sent.metrics
+            ],
+            "params": [Param(n, v[:6000]) for n, v in entry.params.items() - sent.params.items()],
+            "tags": [RunTag(n, v[-5000:]) for n, v in entry.tags.items() - sent.tags.items()],
+        }
+        if any(news.values()):
+            self.client.log_batch(run_id, **news)
+            print(f"logged {entry.name}", flush=True)
+        if status and status != sent.status:
+            if status == "RUNNING":
+                self.client.update_run(run_id, status)
+            else:
+                self.client.set_terminated(run_id, status, _ms(entry.ended))
+        entry.status = status or sent.status
+        self.sent[key] = entry
+
+    def _attach_files(self) -> None:
+        """Not the splits or predictions: they name patients, and a store may be shared."""
+        for path in (
+            self.folder.config,
+            self.folder.trials,
+            self.folder.winners,
+            self.folder.results,
+        ):
+            self.client.log_artifact(self.run_ids["parent"], str(path))
+
+
+def _ms(seconds: float) -> int:
+    return int(seconds * 1000)
+
+
+def follow(folder: RunFolder) -> int:
+    closed = threading.Event()
+
+    def wait_for_the_driver() -> None:
+        sys.stdin.read()
+        closed.set()
+
+    threading.Thread(target=wait_for_the_driver, daemon=True).start()
+    mirror = None
+    while True:
+        last = closed.is_set()
+        try:
+            mirror = mirror or Mirror(folder, tracking_uri())
+            mirror.sync(last)
+        except Exception:
+            traceback.print_exc()
+            mirror = None  # A call may have half worked, so look again at what the store has.
+        if last:
+            print(f"processor time: {time.process_time():.2f} s")
+            return 0 if mirror else 1
+        closed.wait(_SECONDS_BETWEEN_SYNCS)
+
+
+if __name__ == "__main__":
+    sys.exit(follow(RunFolder(Path(sys.argv[1]))))

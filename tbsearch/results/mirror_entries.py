@@ -1,0 +1,97 @@
+"""What MLflow shows of a search and of each configuration."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from tbsearch.protocol.trials import Trial
+
+
+@dataclass
+class Entry:
+    name: str = ""
+    started: float = 0.0
+    ended: float = 0.0
+    status: str | None = None
+    params: dict[str, str] = field(default_factory=dict)
+    tags: dict[str, str] = field(default_factory=dict)
+    metrics: set[tuple[str, float, float, int]] = field(default_factory=set)
+    """Name, value, time and step."""
+
+
+def parent_entry(path: Path, config: dict[str, Any], results: dict[str, Any] | None) -> Entry:
+    entry = Entry(_named(path.name, config["synthetic"]), config["started"])
+    entry.ended = max(file.stat().st_mtime for file in path.glob("[!.]*") if file.is_file())
+    settings = config["settings"]
+    entry.params = {"space": config["space"], "seed": str(settings["seed"])}
+    entry.params |= {
+        f"{section}.{key}": str(value)
+        for section in ("folds", "search", "protocol")
+        for key, value in settings[section].items()
+        if key in ("kind", "outer", "inner", "trials", "sampler", "scheduler", "aggregate", "refit")
+    }
+    entry.tags = _data_tags(config["synthetic"]) | {"role": "search", "folder": str(path)}
+    entry.tags["tbsearch.data"] = config["data"]["fingerprint"]
+    if results:
+        figures = {f"test_{name}": value["mean"] for name, value in results["metrics"].items()}
+        figures["test_auc_low"], figures["test_auc_high"] = results["metrics"]["auc"]["ci"]
+        figures["dev_auc"] = results["dev_auc"]["mean"]
+        figures["test_cough_auc"] = results["cough_metrics"]["auc"]["mean"]
+        figures |= {f"test_auc_fold{fold['outer_fold']}": fold["auc"] for fold in results["folds"]}
+        for source, measured in results.get("fusion", {}).items():
+            figures[f"test_auc_{source}"] = measured["metrics"]["auc"]["mean"]
+        entry.metrics = {(name, value, entry.started, 0) for name, value in figures.items()}
+    return entry
+
+
+def child_entry(
+    trials: list[Trial],
+    screened: Mapping[tuple[int, int | None], list[Trial]],
+    winners: list[dict[str, Any]],
+    results: dict[str, Any] | None,
+    synthetic: bool,
+) -> Entry:
+    """One configuration, in every outer fold that tried it."""
+    first = min(trials, key=lambda trial: trial.started)
+    name = _named(f"{first.params['model.name']}-{first.number:03d}", synthetic)
+    ended = max(trial.curve[-1].time if trial.curve else trial.started for trial in trials)
+    entry = Entry(name, first.started, ended, params={k: str(v) for k, v in first.params.items()})
+    statuses = {trial.status for trial in trials}
+    status = next(s for s in ("running", "complete", "pruned", "failed") if s in statuses)
+    entry.status = {"complete": "FINISHED", "pruned": "KILLED"}.get(status, status.upper())
+    entry.tags = _data_tags(synthetic) | {"role": "configuration", "status": status}
+    for trial in trials:
+        _add_fold(entry, trial, screened.get((trial.fold, trial.step), []))
+    if scores := [trial.best.score for trial in trials if trial.curve and not trial.error]:
+        entry.metrics.add(("dev_auc", fmean(scores), ended, 0))
+    won = [t.fold for t in trials if winners and winners[t.fold]["trial"] == t.number]
+    if won:
+        entry.tags |= {"winner": "true", "winner_of_folds": ",".join(map(str, won))}
+    for fold in won if results else []:
+        assert results
+        entry.metrics.add((f"test_auc_fold{fold}", results["folds"][fold]["auc"], entry.started, 0))
+    return entry
+
+
+def _add_fold(entry: Entry, trial: Trial, rivals: list[Trial]) -> None:
+    fold = f"fold{trial.fold}"
+    entry.tags[f"status_{fold}"] = trial.status
+    if trial.error:
+        entry.tags[f"error_{fold}"] = trial.error
+    entry.metrics |= {(f"dev_auc_{fold}", e.score, e.time, e.number) for e in trial.curve}
+    if trial.curve and trial.status in ("complete", "pruned"):
+        entry.metrics.add((f"best_dev_auc_{fold}", trial.best.score, trial.curve[-1].time, 0))
+    # A batched forward-search step is one run, with every candidate's score by feature column.
+    for rival in [trial, *rivals] if rivals else []:
+        column = rival.params["features.subset"][-1]
+        entry.metrics.add((f"candidate_auc_{fold}", rival.best.score, rival.best.time, column))
+
+
+def _named(name: str, synthetic: bool) -> str:
+    return f"{name} (synthetic)" if synthetic else name
+
+
+def _data_tags(synthetic: bool) -> dict[str, str]:
+    return {"data": "synthetic" if synthetic else "real"}

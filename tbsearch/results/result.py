@@ -1,0 +1,68 @@
+"""A finished run, read back as tables."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tbsearch.errors import InputError
+from tbsearch.results.folder import RunFolder, read_json
+
+
+@dataclass(frozen=True)
+class Result:
+    path: Path
+    """The run folder."""
+    summary: dict[str, Any]
+    """The content of `results.json`."""
+
+    @property
+    def synthetic(self) -> bool:
+        return bool(self.summary["synthetic"])
+
+    @property
+    def metrics(self) -> pd.DataFrame:
+        """Patient-level test metrics by name: `mean` and `std` over folds, and the interval."""
+        rows = {n: [m["mean"], m["std"], *m["ci"]] for n, m in self.summary["metrics"].items()}
+        return pd.DataFrame.from_dict(rows, "index", columns=["mean", "std", "ci_low", "ci_high"])
+
+    @property
+    def folds(self) -> pd.DataFrame:
+        return pd.json_normalize(self.summary["folds"])
+
+    @property
+    def winners(self) -> pd.DataFrame:
+        return pd.DataFrame(RunFolder(self.path).read_winners())
+
+    @property
+    def trials(self) -> pd.DataFrame:
+        return _read(RunFolder(self.path).trials)
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        return _read(RunFolder(self.path).predictions)
+
+    @property
+    def splits(self) -> pd.DataFrame:
+        return _read(RunFolder(self.path).splits)
+
+
+def load(path: str | Path) -> Result:
+    """Open a finished run."""
+    folder = RunFolder(Path(path))
+    folder.read_config()
+    if not folder.results.is_file():
+        raise InputError(f"{path} is not a finished search. Try: tbsearch resume {path}")
+    return Result(folder.path, read_json(folder.results))
+
+
+def _read(path: Path) -> pd.DataFrame:
+    return pd.read_csv(
+        path,
+        dtype={"patient": str},
+        keep_default_na=False,
+        na_values=[""],
+        float_precision="round_trip",
+        low_memory=False,
+    )

@@ -1,0 +1,84 @@
+"""Where MLflow's store is, and the process that mirrors a run into it."""
+
+import os
+import re
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tbsearch.progress import Watcher
+from tbsearch.results.folder import RunFolder
+from tbsearch.settings import Settings
+
+NO_TELEMETRY = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true"}
+_MIRROR_ENVIRONMENT = {
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "10",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "OMP_NUM_THREADS": "1",
+}
+_SECONDS_WITHOUT_PROGRESS = 60
+
+
+def tracking_uri(public: bool = False) -> str:
+    """If `public`, without any user name and password."""
+    uri = os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{Path('mlflow.db').absolute()}"
+    return re.sub(r"//[^/]*@", "//", uri) if public else uri
+
+
+@contextmanager
+def mirrored(folder: RunFolder, settings: Settings, watcher: Watcher) -> Iterator[None]:
+    """Mirror the folder while the block runs, and wait for MLflow to catch up afterwards.
+
+    The mirror is a process of its own, so a slow or broken store never holds up a trial. It ends
+    when its input closes, and so also when the driver is killed.
+    """
+    if not settings.mlflow.enabled:
+        yield
+        return
+    uri = (
+        tracking_uri()
+        if "MLFLOW_TRACKING_URI" in os.environ
+        else folder.read_config()["tracking_uri"]
+    )
+    environment = (
+        _MIRROR_ENVIRONMENT | dict(os.environ) | NO_TELEMETRY | {"MLFLOW_TRACKING_URI": uri}
+    )
+    folder.logs.mkdir(exist_ok=True)
+    log = folder.logs / "mlflow.log"
+    with log.open("ab") as output:
+        mirror = subprocess.Popen(
+            [sys.executable, "-P", "-m", "tbsearch.results.mirror", str(folder.path)],
+            stdin=subprocess.PIPE,
+            stdout=output,
+            stderr=output,
+            env=environment,
+            start_new_session=True,  # Ctrl-C must not stop it before it has logged the stop.
+        )
+    try:
+        yield
+    finally:
+        if not _caught_up(mirror, log):
+            watcher.warn(
+                f"MLflow is behind; {log} says why. Nothing is lost: "
+                f"tbsearch resume {folder.path} logs the rest."
+            )
+
+
+def _caught_up(mirror: "subprocess.Popen[bytes]", log: Path) -> bool:
+    """Wait for as long as the mirror's log shows progress."""
+    assert mirror.stdin
+    mirror.stdin.close()
+    try:
+        size = -1
+        while size != (size := log.stat().st_size):
+            try:
+                return mirror.wait(_SECONDS_WITHOUT_PROGRESS) == 0
+            except subprocess.TimeoutExpired:
+                continue
+        return False
+    finally:
+        mirror.kill()
+        mirror.wait()

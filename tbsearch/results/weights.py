@@ -1,0 +1,22 @@
+"""Arrays on disk, as safetensors."""
+
+from pathlib import Path
+
+import numpy as np
+from safetensors import SafetensorError
+from safetensors.numpy import load_file, save
+
+from tbsearch.errors import SearchError
+from tbsearch.files import write_atomically
+from trainables.examples import State
+
+
+def write_state(path: Path, state: State) -> None:
+    write_atomically(path, save({name: np.asarray(v, order="C") for name, v in state.items()}))
+
+
+def read_state(path: Path) -> State:
+    try:
+        return load_file(path)
+    except (OSError, SafetensorError) as error:
+        raise SearchError(f"{path} cannot be loaded: {error}") from None

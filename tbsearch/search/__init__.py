@@ -1,0 +1,1 @@
+"""Spaces, and the search over them on Ray Tune."""

@@ -1,0 +1,194 @@
+"""Joins a space file and the user's keys into a checked configuration."""
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from tbsearch.errors import InputError, suggest
+from tbsearch.files import digest
+from tbsearch.search.space import Branch, Choice, Domain, Space
+from tbsearch.search.space_file import (
+    FORKING_KEYS,
+    flatten,
+    fork,
+    is_searchable,
+    parse_domain,
+    read_space,
+)
+from tbsearch.search.space_keys import COMMON_KEYS, checked, model_keys
+from tbsearch.search.yaml_reader import parse_yaml
+from tbsearch.settings import Settings, setting_keys
+from tbsearch.validation import explain
+
+_PATH_KEYS = (
+    *("out", "data.manifest", "folds.file", "pretrain.data", "pretrain.weights"),
+    *("sfs.start", "cache.dir"),
+)
+_MAYBE_PATH_KEYS = ("model.weights", "features.encoder")
+
+
+@dataclass(frozen=True)
+class Configuration:
+    name: str
+    settings: Settings
+    space: Space
+    import_paths: tuple[str, ...] = ()
+    """Where a user's own classes are looked for, besides the installed packages."""
+
+    def written(self) -> dict[str, Any]:
+        """As `config.yaml` has it."""
+        branches = [
+            {
+                "path": [list(step) for step in branch.path],
+                "keys": {key: domain.written() for key, domain in branch.domains.items()},
+            }
+            for branch in self.space.branches
+        ]
+        return {
+            "space": self.name,
+            "settings": self.settings.model_dump(mode="json", exclude={"out"}),
+            "branches": branches,
+            "import_paths": list(self.import_paths),
+        }
+
+    @staticmethod
+    def from_written(content: dict[str, Any]) -> "Configuration":
+        branches = tuple(
+            Branch(
+                {key: parse_domain(key, value) for key, value in branch["keys"].items()},
+                tuple((name, index) for name, index in branch["path"]),
+            )
+            for branch in content["branches"]
+        )
+        paths = tuple(content["import_paths"])
+        extend_import_path(paths)
+        return Configuration(
+            content["space"], Settings(**content["settings"]), Space(branches), paths
+        )
+
+
+def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Configuration:
+    """Later sources win: the file, its `demo` section if there is no data, then `keys`."""
+    file, given = read_space(space), _anchored(flatten(keys), Path.cwd())
+    home = file.path.absolute().parent
+    paths = tuple(dict.fromkeys([str(home), str(Path.cwd())]))
+    if any(":" in str(b.fixed("model.name")) for b in file.branches) or "model.name" in given:
+        extend_import_path(paths)
+    else:
+        paths = ()
+    stated = _anchored(file.settings, home)
+    use_demo = demo and not (stated | given).get("data.manifest")
+    layers = [stated, _anchored(file.demo, home) if use_demo else {}, given]
+    if given.get("search.sampler") == "grid":
+        given.setdefault("search.trials", None)
+
+    branches = [
+        Branch({k: _located(k, d, home) for k, d in branch.domains.items()}, branch.path)
+        for branch in file.branches
+    ]
+    try:
+        branches = [checked(branch) if "model.name" not in given else branch for branch in branches]
+    except InputError as error:
+        # The user's keys may mend it, so the verdict waits for the whole.
+        fault_in_file = str(error)
+    else:
+        fault_in_file = ""
+    try:
+        for layer in layers:
+            overrides = {key: value for key, value in layer.items() if is_searchable(key)}
+            for key in sorted(overrides, key=lambda key: key not in FORKING_KEYS):
+                domain = _located(key, _argument_domain(key, overrides[key]), Path.cwd())
+                branches = _override(branches, key, domain)
+        branches = [checked(branch) for branch in branches]
+    except InputError as error:
+        raise InputError(
+            f"{file.path}: {error}" if str(error) == fault_in_file else error
+        ) from None
+    distinct = {digest({k: d.written() for k, d in b.domains.items()}): b for b in branches}
+    merged = {k: v for layer in layers for k, v in layer.items() if not is_searchable(k)}
+    settings = _settings(merged, file.path, set(given))
+    return Configuration(file.path.stem, settings, Space(tuple(distinct.values())), paths)
+
+
+def extend_import_path(paths: tuple[str, ...]) -> None:
+    sys.path += [path for path in paths if path not in sys.path]
+
+
+def _anchored(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """With `data` spelt out, and paths made absolute."""
+    keys = {"data.manifest" if key == "data" else key: value for key, value in keys.items()}
+    for key in _PATH_KEYS:
+        if keys.get(key) == "":
+            raise InputError(f"{key.removesuffix('.manifest')}= needs a path")
+        if keys.get(key) is not None:
+            keys[key] = folder / Path(str(keys[key])).expanduser()
+    return keys
+
+
+def _located(key: str, domain: Domain, folder: Path) -> Domain:
+    """Local weights get an absolute path, since workers have another working directory."""
+    if key not in _MAYBE_PATH_KEYS:
+        return domain
+    paths = [(value, folder / Path(str(value)).expanduser()) for value in domain.probes]
+    return Choice(tuple(str(path) if path.exists() else value for value, path in paths))
+
+
+def _argument_domain(key: str, value: Any) -> Domain:
+    """`4,8` and a Python list are choices; other text is read as in a space file."""
+    if isinstance(value, Path):
+        value = str(value)
+    elif isinstance(value, str):
+        if not value.strip():
+            raise InputError(f"{key}= needs a value")
+        value = parse_yaml(f"[{value}]" if "," in value and value[0] not in "[{" else value, key)
+    return parse_domain(key, {"choice": list(value)} if isinstance(value, list | tuple) else value)
+
+
+def _override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
+    if key in FORKING_KEYS and all(any(b.fixed(key) == v for b in branches) for v in domain.probes):
+        return [branch for branch in branches if branch.fixed(key) in domain.probes]
+    changed = [Branch(branch.domains | {key: domain}, branch.path) for branch in branches]
+    if key in FORKING_KEYS:
+        forked = [fork_ for branch in changed for fork_ in fork(branch)]
+        return [_without_foreign_keys(b) for b in forked] if key == "model.name" else forked
+    known = [{*COMMON_KEYS, *model_keys(branch)} for branch in branches]
+    if not any(key in keys for keys in known):
+        raise InputError(f"Unknown key {key}. {suggest(key, _alike(key, set().union(*known)))}")
+    return [
+        new if key in keys else old for old, new, keys in zip(branches, changed, known, strict=True)
+    ]
+
+
+def _without_foreign_keys(branch: Branch) -> Branch:
+    own = model_keys(branch)
+    kept = {k: d for k, d in branch.domains.items() if k in own or not k.startswith("model.")}
+    return Branch(kept, branch.path)
+
+
+def _alike(key: str, known: set[str]) -> list[str]:
+    """The keys to suggest from: the same name in another section, or else its own section's."""
+    section, _, name = key.rpartition(".")
+    same_name = [other for other in known if other.rpartition(".")[2] == name]
+    return same_name or [other for other in known if other.startswith(f"{section}.")] or list(known)
+
+
+def _settings(keys: dict[str, Any], file: Path, given: set[str]) -> Settings:
+    known = setting_keys()
+    tree: dict[str, Any] = {}
+    for key, value in keys.items():
+        if key not in known:
+            hint = suggest(
+                key, _alike(key, {*known, *COMMON_KEYS, "data", "model.name", "description"})
+            )
+            raise InputError(f"{'' if key in given else f'{file}: '}Unknown key {key}. {hint}")
+        section, _, name = key.rpartition(".")
+        (tree.setdefault(section, {}) if section else tree)[name] = (
+            None if value == "null" else value
+        )
+    try:
+        return Settings(**tree)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None

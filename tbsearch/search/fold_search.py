@@ -1,0 +1,99 @@
+"""The search within one outer fold. It shares nothing that it learns with any other."""
+
+import math
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from tbsearch.protocol.candidate import SUBSET
+from tbsearch.protocol.selector import contenders
+from tbsearch.protocol.trials import Trial
+from tbsearch.results.journal import Event, Journal, advanced, started
+from tbsearch.results.weights import write_state
+from tbsearch.search.proposer import Proposer
+from tbsearch.search.rungs import Rungs
+from tbsearch.search.training import Report
+
+
+def weights_path(scratch: Path, trial: Trial) -> Path:
+    return scratch / "contenders" / f"{trial.name}.safetensors"
+
+
+class FoldSearch:
+    def __init__(
+        self,
+        fold: int,
+        proposer: Proposer,
+        rungs: Rungs,
+        journal: Journal,
+        scratch: Path,
+        rule: str,
+    ) -> None:
+        self.fold, self.proposer, self.rungs = fold, proposer, rungs
+        self.journal, self.scratch, self.rule = journal, scratch, rule
+        self.trials = journal.folds[fold]
+        self.contenders = contenders(self.trials.values(), rule)
+        self.interrupted = [trial for trial in self.trials.values() if trial.status == "running"]
+        self.running = 0
+        for trial in self.trials.values():
+            self._replay(trial)
+
+    @property
+    def bar(self) -> float:
+        return self.contenders[-1].best.score if self.contenders else -math.inf
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self.trials) >= self.proposer.budget and not self.interrupted
+
+    def start_trial(self) -> Trial | None:
+        if self.interrupted:
+            trial = self.interrupted.pop(0)
+        elif proposal := self.proposer.propose(len(self.trials)):
+            new = Trial(self.fold, len(self.trials), **vars(proposal), started=time.time())
+            (trial,) = self.journal.write(started(new))
+        else:
+            return None
+        self.running += 1
+        return trial
+
+    def record(self, trial: Trial, report: Report) -> bool:
+        """Returns whether the trial goes on."""
+        status = report.status
+        if status == "running" and report.epoch:
+            curve = [*trial.curve[: report.epoch.number - 1], report.epoch]
+            status = status if self.rungs.keeps(trial, curve) else "pruned"
+        if report.weights:
+            # Before the journal, which must never name a contender whose weights are missing.
+            write_state(weights_path(self.scratch, trial), report.weights)
+        outcome = advanced(trial, status, report.epoch, report.facts, report.error)
+        touched = self.journal.write(*self._screened(trial, report), outcome)
+        if status == "running":
+            return True
+        self.running -= 1
+        for ended in {ended.number: ended for ended in touched}.values():
+            self.proposer.finish(ended)
+        field = [*self.contenders, touched[-1]]
+        self.contenders = contenders(field, self.rule)
+        for beaten in field:
+            if beaten not in self.contenders:
+                weights_path(self.scratch, beaten).unlink(missing_ok=True)
+        return False
+
+    def _screened(self, trial: Trial, report: Report) -> list[Event]:
+        """The trial takes the best of the columns that it tried; each other gets its own row."""
+        events = []
+        for rank, (column, epoch) in enumerate(report.screened.items()):
+            params = trial.params | {SUBSET: [*trial.params[SUBSET], column]}
+            number = len(self.trials) + rank - 1 if rank else trial.number
+            tried = replace(trial, number=number, params=params, screened=rank > 0)
+            events += [started(tried), *([advanced(tried, "pruned", epoch)] if rank else [])]
+        return events
+
+    def _replay(self, trial: Trial) -> None:
+        self.proposer.recall(trial)
+        judged = 0 if trial.screened else len(trial.curve) - (trial.status == "complete")
+        for epochs in range(1, judged + 1):
+            self.rungs.keeps(trial, trial.curve[:epochs])
+        if trial.status != "running":
+            self.proposer.finish(trial)

@@ -1,0 +1,53 @@
+"""Sequential forward search within one outer fold (Frost 6.3.2)."""
+
+from collections import defaultdict
+
+from tbsearch.protocol.candidate import SUBSET, Params
+from tbsearch.protocol.selector import contenders
+from tbsearch.protocol.trials import Trial
+from tbsearch.search.proposer import Proposal
+
+
+class ForwardSearch:
+    """Each step tries every remaining column beside the last step's best subset.
+
+    If `batched`, one trial scores all of a step's candidates; otherwise each is a trial.
+    """
+
+    def __init__(self, base: Params, width: int, steps: int, batched: bool) -> None:
+        self.base, self.width, self.steps, self.batched = base, width, min(steps, width), batched
+        self.budget = sum(width - step for step in range(self.steps))
+        self._subset: list[int] = []
+        self._queue = list(range(width))
+        self._ended: list[Trial] = []
+        self._proposed: dict[int, int] = defaultdict(int)
+
+    def propose(self, number: int) -> Proposal | None:
+        step = len(self._subset) + 1
+        place = self._proposed[step]
+        if step > self.steps or place >= (1 if self.batched else len(self._queue)):
+            return None
+        self._proposed[step] += 1
+        added = [] if self.batched else [self._queue[place]]
+        return Proposal(self.base | {SUBSET: self._subset + added}, step=step)
+
+    def recall(self, trial: Trial) -> None:
+        self._proposed[trial.step or 0] += 1
+
+    def finish(self, trial: Trial) -> None:
+        self._ended.append(trial)
+        batch_failed = self.batched and trial.status == "failed"
+        if len(self._ended) < len(self._queue) and not batch_failed:
+            return
+        best = contenders(self._ended)
+        if not best:
+            self.steps, self.budget = 0, 0
+            return
+        self._subset = best[0].params[SUBSET]
+        # Promising columns first: they set ASHA's bar early, and the rest are pruned sooner.
+        self._ended.sort(key=lambda t: (-t.best.score if t.curve else 1, t.params[SUBSET][-1]))
+        self._queue = [t.params[SUBSET][-1] for t in self._ended if t is not best[0]]
+        self._ended = []
+
+    def screen(self, trial: Trial) -> tuple[int, ...]:
+        return tuple(sorted(self._queue)) if self.batched else ()

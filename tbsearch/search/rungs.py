@@ -1,0 +1,32 @@
+"""One outer fold's ASHA rungs."""
+
+from types import SimpleNamespace
+
+from ray.tune.schedulers import ASHAScheduler
+
+from tbsearch.protocol.trials import Epoch, Trial
+from tbsearch.settings import Search
+from trainables.recipe import Recipe
+
+
+class Rungs:
+    """Like is compared with like: the same architecture, epoch budget and forward-search step."""
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+        self._ladders: dict[object, ASHAScheduler] = {}
+
+    def keeps(self, trial: Trial, curve: list[Epoch]) -> bool:
+        """Whether an unfinished trial goes on, judged by its best epoch as a finished one is."""
+        epochs = trial.params.get("train.epochs", Recipe.model_fields["epochs"].default)
+        if self.search.scheduler == "none" or epochs <= self.search.grace:
+            return True
+        group = trial.params["model.name"], epochs, trial.step
+        if group not in self._ladders:
+            self._ladders[group] = ASHAScheduler(
+                "epoch", "best", "max", epochs, self.search.grace, self.search.reduction
+            )
+        ladder, entrant = self._ladders[group], SimpleNamespace(trial_id=trial.number)
+        ladder.on_trial_add(None, entrant)
+        standing = {"epoch": len(curve), "best": max(epoch.score for epoch in curve)}
+        return bool(ladder.on_trial_result(None, entrant, standing) == ladder.CONTINUE)

@@ -1,0 +1,68 @@
+"""The budget, and the samplers that ignore scores and so serve every fold alike."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbsearch.errors import InputError
+from tbsearch.search.space import LARGEST_GRID, Point, Space
+from tbsearch.settings import Search
+from trainables.examples import Array
+
+_DEFAULT_TRIALS = 50
+_LARGEST_DEFAULT_GRID = 1_000
+_DRAWS_PER_POINT = 200
+
+
+@dataclass(frozen=True)
+class Sampling:
+    sampler: str
+    trials: int
+    points: list[Point] | None
+    """None if each fold follows its own path."""
+
+
+def plan_sampling(space: Space, search: Search, seed: int) -> Sampling:
+    sampler = search.sampler
+    if sampler == "grid" and space.size > LARGEST_GRID:
+        raise InputError(
+            f"search.sampler=grid needs a space of at most {LARGEST_GRID:,} configurations; this "
+            "one is larger or has a continuous range. Use random, qmc or tpe."
+        )
+    whole = sampler == "grid" or space.size <= _LARGEST_DEFAULT_GRID
+    trials = int(min(search.trials or (math.inf if whole else _DEFAULT_TRIALS), space.size))
+    if sampler == "auto":
+        sampler = "grid" if trials == space.size <= LARGEST_GRID else "random"
+    if sampler == "tpe":
+        return Sampling(sampler, trials, None)
+    points: dict[str, Point] = {}
+    for point in draws(space, sampler, np.random.default_rng(seed), trials):
+        points.setdefault(point.key, point)
+        if len(points) == trials:
+            break
+    return Sampling(sampler, len(points), list(points.values()))
+
+
+def draws(space: Space, sampler: str, rng: np.random.Generator, wanted: int) -> Iterator[Point]:
+    """Draws that may repeat, and after them the grid, so that a small space is surely covered."""
+    if sampler != "grid":
+        for _, shares in zip(
+            range(_DRAWS_PER_POINT * wanted), _cube(space, sampler, rng), strict=False
+        ):
+            remaining = shares.tolist()[::-1]
+            yield space.draw(lambda _, domain: domain.pick_at(remaining.pop()))  # noqa: B023
+    if space.size <= LARGEST_GRID:
+        # Shuffled: ASHA is kinder to early trials, and that must not favour one end of the grid.
+        yield from (space.grid[index] for index in rng.permutation(len(space.grid)))
+
+
+def _cube(space: Space, sampler: str, rng: np.random.Generator) -> Iterator[Array]:
+    dimensions = max(space.dimensions, 1)
+    if sampler == "qmc":
+        from scipy.stats import qmc
+
+        sobol = qmc.Sobol(dimensions, seed=rng)
+    while True:
+        yield from sobol.random(64) if sampler == "qmc" else rng.random((1, dimensions))

@@ -1,0 +1,150 @@
+"""Which keys a branch may have, and which values they may take."""
+
+import inspect
+import math
+from functools import cache
+from itertools import product
+from typing import Annotated, Any
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic.errors import PydanticUserError
+
+from tbsearch.errors import InputError, suggest
+from tbsearch.features.config import Augmentation, FeatureConfig
+from tbsearch.protocol.candidate import part
+from tbsearch.search.space import Branch, Choice, Domain, Range
+from tbsearch.validation import explain
+from trainables import catalogue
+from trainables.recipe import ESTIMATOR_KEYS, Recipe
+
+_SECTION_TYPES: dict[str, type[BaseModel]] = {
+    "features": FeatureConfig,
+    "augment": Augmentation,
+    "train": Recipe,
+}
+COMMON_KEYS: dict[str, Any] = {
+    f"{section}.{name}": Annotated[field.annotation, field]
+    for section, model in _SECTION_TYPES.items()
+    for name, field in model.model_fields.items()
+}
+_NETWORK_KEYS = {f"train.{name}" for name in Recipe.model_fields if name not in ESTIMATOR_KEYS}
+_NETWORK_KEYS.add("augment.specaugment")
+
+
+def model_of(branch: Branch) -> str:
+    name = branch.fixed("model.name")
+    if not isinstance(name, str):
+        raise InputError(f"model.name is missing. {suggest('', catalogue.SHIPPED)}")
+    if ":" not in name and name not in catalogue.SHIPPED:
+        raise InputError(
+            f"Unknown model.name {name}. {suggest(name, catalogue.SHIPPED)} "
+            "Name a class of your own as package.module:Class."
+        )
+    try:
+        model = catalogue.import_class(name)
+    except (ImportError, AttributeError, SyntaxError) as error:
+        extra = ". Install tbsearch with its `pretrained` extra" * (name in catalogue.SHIPPED)
+        raise InputError(f"model.name={name} cannot be imported: {error}{extra}") from None
+    if not (hasattr(model, "forward") or hasattr(model, "predict_proba")):
+        raise InputError(f"model.name={name} has neither forward() nor predict_proba()")
+    return name
+
+
+def model_keys(branch: Branch) -> list[str]:
+    arguments = catalogue.arguments(model_of(branch))
+    return [
+        "model.name",
+        *(f"model.{name}" for name in arguments if name not in catalogue.SUPPLIED),
+    ]
+
+
+def checked(branch: Branch) -> Branch:
+    """The branch with its values validated and converted, less keys that its model ignores."""
+    model, known = model_of(branch), [*COMMON_KEYS, *model_keys(branch)]
+    domains = {}
+    for key, domain in branch.domains.items():
+        if key not in known:
+            raise InputError(f"Unknown key {key} for the model {model}. {suggest(key, known)}")
+        domains[key] = _checked_domain(model, key, domain)
+    if not catalogue.is_network(model):
+        domains = {key: domain for key, domain in domains.items() if key not in _NETWORK_KEYS}
+    for name, argument in catalogue.arguments(model).items():
+        needed = argument.default is argument.empty and name not in catalogue.SUPPLIED
+        if needed and f"model.{name}" not in domains:
+            raise InputError(f"The model {model} needs a value for model.{name}")
+    order = ("model.name", "model", "features", "augment", "train")
+    ranked = sorted(
+        domains, key=lambda key: order.index(key if key in order else key.split(".")[0])
+    )
+    result = Branch({key: domains[key] for key in ranked}, branch.path)
+    _check_features(model, result)
+    return result
+
+
+def _checked_domain(model: str, key: str, domain: Domain) -> Domain:
+    values = [_checked_value(model, key, value) for value in domain.probes]
+    if isinstance(domain, Choice):
+        return Choice(tuple({repr(value): value for value in values}.values()))
+    if not all(type(value) in (int, float) for value in values):
+        raise InputError(f"{key} is not a number, so it takes a choice and not a range")
+    low, high = values
+    argument = catalogue.arguments(model).get(key.removeprefix("model."))
+    if argument and isinstance(argument.default, float):
+        low, high = float(low), float(high)
+    return Range(low, high, domain.log)
+
+
+def _checked_value(model: str, key: str, value: Any) -> Any:
+    if isinstance(value, float) and not math.isfinite(value):
+        raise InputError(f"{key}={value}: it must be a finite number")
+    try:
+        value = _adapter(model, key).validate_python(value)
+    except ValidationError as error:
+        raise InputError(explain(error, key)) from None
+    estimator = catalogue.import_class(model)
+    name = key.removeprefix("model.")
+    if rules := getattr(estimator, "_parameter_constraints", {}).get(name):
+        from sklearn.utils._param_validation import validate_parameter_constraints
+
+        try:
+            validate_parameter_constraints({name: rules}, {name: value}, estimator.__name__)
+        except ValueError as error:
+            raise InputError(f"{key}={value}: {error}") from None
+    return list(value) if isinstance(value, tuple) else value
+
+
+@cache
+def _adapter(model: str, key: str) -> TypeAdapter[Any]:
+    if key in COMMON_KEYS:
+        return TypeAdapter(COMMON_KEYS[key])
+    argument = catalogue.arguments(model).get(key.removeprefix("model."))
+    if argument is None or argument.annotation is inspect.Parameter.empty:
+        return TypeAdapter(Any)
+    try:
+        return TypeAdapter(argument.annotation)
+    except PydanticUserError:
+        return TypeAdapter(Any)
+
+
+def feature_corners(branch: Branch) -> list[FeatureConfig]:
+    """Every combination of the branch's feature choices and range ends."""
+    domains = part("features", branch.domains)
+    try:
+        return [
+            FeatureConfig(**dict(zip(domains, values, strict=True)))
+            for values in product(*(domain.probes for domain in domains.values()))
+        ]
+    except ValidationError as error:
+        raise InputError(explain(error, "features")) from None
+
+
+def _check_features(model: str, branch: Branch) -> None:
+    expected = getattr(catalogue.import_class(model), "expects", {})
+    for config in feature_corners(branch):
+        for name, value in expected.items():
+            if getattr(config, name) != value:
+                raise InputError(
+                    f"The model {model} needs features.{name}={value}, not {getattr(config, name)}"
+                )
+        if "frames" in catalogue.arguments(model) and not config.seconds:
+            raise InputError(f"The model {model} needs clips of one length: set features.seconds")

@@ -1,0 +1,158 @@
+"""One model per inner fold, trained in step. Searching, pre-training and refitting all use it."""
+
+import json
+import math
+import time
+from dataclasses import asdict, dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from tbsearch.features.config import Augmentation
+from tbsearch.protocol.development import DevelopmentView
+from tbsearch.protocol.metrics import auc, by_patient, log_loss
+from tbsearch.protocol.trials import Epoch, Status
+from trainables.examples import Array, Examples, State, prefixed, section
+from trainables.learner import ModelSpec, Workbench, make_learner
+
+
+@dataclass(frozen=True)
+class Assignment:
+    model: ModelSpec
+    augment: Augmentation
+    seed: tuple[int, ...]
+    objective: Literal["auc", "accuracy", "error"] = "auc"
+    aggregate: str = "mean"
+    bar: float = -math.inf
+    """Weights that score less cannot win, so they are neither copied nor sent."""
+    stop_after: int | None = None
+    screen: tuple[int, ...] = ()
+    """Feature columns to try all at once as additions to the model's; the best is trained."""
+
+
+@dataclass(frozen=True)
+class Report:
+    status: Status
+    epoch: Epoch | None = None
+    facts: dict[str, float] = field(default_factory=dict)
+    error: str | None = None
+    weights: State | None = None
+    """On completion: `member<k>.*` from the best epoch, and its `held_out` scores."""
+    screened: dict[int, Epoch] = field(default_factory=dict)
+    """What each screened column scored, best first."""
+
+
+class Training:
+    def __init__(self, task: Assignment, view: DevelopmentView, bench: Workbench) -> None:
+        self.task, self.view, self.bench = task, view, bench
+        self.inner = range(view.rows.inner_folds)
+        self.held_out = [view.held_out(k) for k in self.inner]
+        self.curve: list[Epoch] = []
+        self.best: State = {}
+        self.screened = self._screen() if task.screen else {}
+        added = tuple(self.screened)[:1]
+        model = replace(task.model, columns=task.model.columns + added)
+        self.learners = [make_learner(model, bench) for _ in self.inner]
+
+    def begin(self, checkpoint: State | None = None) -> None:
+        if checkpoint:
+            progress = json.loads(checkpoint["progress"].tobytes())
+            self.bench.memo["lr"] = progress["lr"]
+            self.curve = [Epoch(**epoch) for epoch in progress["curve"]]
+            self.best = section("best", checkpoint)
+        for k, learner in enumerate(self.learners):
+            learner.begin(self.view.training(k, self.task.augment), self._seed(k))
+            if checkpoint:
+                learner.load(section(f"member{k}", checkpoint))
+
+    def checkpoint(self) -> State:
+        progress = {"lr": self.learners[0].facts()["lr"], "curve": list(map(asdict, self.curve))}
+        state = {"progress": np.frombuffer(json.dumps(progress).encode(), np.uint8)}
+        return state | prefixed("best", self.best) | self._members(resumable=True)
+
+    def step(self) -> Report:
+        losses = [learner.fit_epoch(len(self.curve)) for learner in self.learners]
+        scores = [
+            learner.predict(examples.clips) if len(examples) else np.empty(0)
+            for learner, examples in zip(self.learners, self.held_out, strict=True)
+        ]
+        known_losses = [loss for loss in losses if loss is not None]
+        if not np.isfinite(np.concatenate([known_losses, *scores])).all():
+            raise FloatingPointError(
+                f"the loss or the scores became NaN or infinite in epoch {len(self.curve) + 1}"
+            )
+        train_loss = float(np.mean(known_losses)) if known_losses else None
+        epoch = replace(self._judge(scores), train_loss=train_loss)
+        finished = self._is_last(epoch)
+        if len(self.held_out[0]):
+            improved = all(epoch.merit > earlier.merit for earlier in self.curve)
+        else:
+            improved = finished
+        self.curve.append(epoch)
+        if improved and epoch.score >= self.task.bar:
+            self.best = self._members() | {"held_out": self._in_row_order(scores)}
+        return Report(
+            "complete" if finished else "running",
+            epoch,
+            self.learners[0].facts(),
+            weights=self.best if finished and self.best else None,
+            screened=self.screened,
+        )
+
+    def _judge(self, scores: list[Array]) -> Epoch:
+        pairs = zip(self.held_out, scores, strict=True)
+        values, losses = zip(*(self._objective(*pair) for pair in pairs), strict=True)
+        return Epoch(len(self.curve) + 1, list(values), float(np.mean(losses)), time=time.time())
+
+    def _objective(self, examples: Examples, scores: Array) -> tuple[float, float]:
+        """The figure to maximise, and the loss."""
+        if not len(examples):
+            return 0.0, 0.0
+        if self.task.objective == "error":
+            return -float(scores.mean()), float(scores.mean())
+        loss = log_loss(examples.labels, scores)
+        if self.task.objective == "accuracy":
+            return float(np.mean((scores >= 0.5) == examples.labels)), loss
+        labels = by_patient(examples.labels, examples.patients)
+        return auc(labels, by_patient(scores, examples.patients, self.task.aggregate)), loss
+
+    def _is_last(self, epoch: Epoch) -> bool:
+        if epoch.number >= (self.task.stop_after or self.task.model.epochs):
+            return True
+        patience = self.task.model.recipe.patience
+        lowest = min([*self.curve, epoch], key=lambda earlier: earlier.dev_loss)
+        return patience is not None and epoch.number - lowest.number >= patience
+
+    def _screen(self) -> dict[int, Epoch]:
+        from trainables.screening import screen_columns
+
+        scores = [
+            screen_columns(
+                self.task.model,
+                self.view.training(k, self.task.augment),
+                self.held_out[k].clips,
+                self.task.screen,
+            )
+            for k in self.inner
+        ]
+        epochs = {
+            column: self._judge([fold[index] for fold in scores])
+            for index, column in enumerate(self.task.screen)
+        }
+        return dict(sorted(epochs.items(), key=lambda item: item[1].merit, reverse=True))
+
+    def _members(self, resumable: bool = False) -> State:
+        state: State = {}
+        for k, learner in enumerate(self.learners):
+            state |= prefixed(f"member{k}", learner.state(resumable))
+        return state
+
+    def _in_row_order(self, scores: list[Array]) -> Array:
+        ordered = np.full(len(self.view.rows.labels), np.nan)
+        for k in self.inner:
+            ordered[self.view.rows.held_out(k)] = scores[k]
+        return ordered
+
+    def _seed(self, inner: int) -> int:
+        """The same for every configuration, so that they differ by their settings and not luck."""
+        return int(np.random.SeedSequence([*self.task.seed, inner]).generate_state(1)[0])

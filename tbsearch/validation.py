@@ -1,0 +1,22 @@
+"""Pydantic's errors in the terms of the command line."""
+
+import re
+
+from pydantic import ValidationError
+
+from tbsearch.errors import suggest
+
+
+def explain(error: ValidationError, key: str | None = None) -> str:
+    """Each bad value with its key and the rule. `key` stands in where pydantic has no location."""
+    rules: dict[str, list[str]] = {}
+    for problem in error.errors():
+        if problem["type"] == "value_error":
+            return problem["msg"].removeprefix("Value error, ")
+        given = f"{key or '.'.join(map(str, problem['loc'][:2]))}={problem['input']}"
+        rule = problem["msg"].replace("Input should", "it must").split(", unable to")[0]
+        if problem["type"] == "literal_error":
+            hint = suggest(problem["input"], re.findall("'(.*?)'", rule))
+            rule += f" ({hint})" if hint.endswith("?") else ""
+        rules.setdefault(given, []).append(rule)
+    return "\n".join(f"{given}: {', or '.join(broken)}" for given, broken in rules.items())

@@ -1,0 +1,1 @@
+"""Whole jobs, from arguments to a finished run folder."""

@@ -1,0 +1,86 @@
+"""`tbsearch pretrain`: weights for every architecture of a space, made once for later searches."""
+
+import shutil
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from tbsearch.errors import InputError, SearchError
+from tbsearch.progress import Watcher
+from tbsearch.results.folder import RunFolder
+from tbsearch.search.configuration import Configuration, configure
+from tbsearch.search.experiment import Runner
+from tbsearch.search.pretraining import Corpus, CorpusPretrainer
+from tbsearch.search.ready_made import INDEX, write_ready_made
+from tbsearch.search.runtime import chatter_to, ray_session
+from tbsearch.search.search_plan import ListPlan
+from tbsearch.search.training import Report
+from tbsearch.workflow.pretrainers import architectures, check_task, load_corpus
+from tbsearch.workflow.record import new_folder, refuse_changed_data, write_config
+from tbsearch.workflow.study import open_cache, require_weights
+
+
+def run_pretraining(space: str | Path, keys: dict[str, Any], watcher: Watcher) -> Path:
+    configuration = configure(space, keys, demo=False)
+    folder = new_folder(configuration)
+    job = Pretraining(configuration, folder, watcher)
+    with folder.owned():
+        folder.refuse_if_used()
+        write_config(folder, "pretrain", configuration, job.dataset)
+        return job.finish()
+
+
+def resume_pretraining(configuration: Configuration, folder: RunFolder, watcher: Watcher) -> Path:
+    if (folder.path / INDEX).exists():
+        return folder.path
+    job = Pretraining(configuration, folder, watcher)
+    refuse_changed_data(folder, job.dataset)
+    return job.finish()
+
+
+class Pretraining:
+    def __init__(self, configuration: Configuration, folder: RunFolder, watcher: Watcher) -> None:
+        self.configuration, self.folder, self.watcher = configuration, folder, watcher
+        settings, space = configuration.settings, configuration.space
+        manifest = settings.data.manifest or settings.pretrain.data
+        if manifest is None:
+            raise InputError("tbsearch pretrain needs data=MANIFEST")
+        check_task(settings.pretrain, list(space.branches))
+        published, cache = require_weights(configuration), open_cache(settings)
+        self.candidates = [published.complete(candidate) for candidate in architectures(space)]
+        self.dataset = load_corpus(manifest, settings.pretrain, cache)
+        self.corpus = Corpus([self.dataset])
+        self.pretrainer = CorpusPretrainer(
+            self.corpus, [[]], settings, published, cache, folder.scratch
+        )
+
+    def finish(self) -> Path:
+        settings, pretrainer, folder = self.configuration.settings, self.pretrainer, self.folder
+        self.watcher.note(
+            f"Pre-training {len(self.candidates)} architectures ({settings.pretrain.task}) on "
+            f"{len(self.dataset.clips):,} {'SYNTHETIC ' * self.dataset.synthetic}clips, "
+            f"into {folder.path}"
+        )
+        lacking = [candidate for candidate in self.candidates if not pretrainer.has(0, candidate)]
+        if lacking:
+            with chatter_to(folder.logs / "ray.log"), ray_session():
+                models = {candidate.model.name for candidate in lacking}
+                runner = Runner(settings, models, self.configuration.import_paths)
+                makers = [partial(pretrainer.make_job, 0, candidate) for candidate in lacking]
+                runner.run(ListPlan(makers, self._report))
+        made = ((candidate, pretrainer.weights(0, candidate)) for candidate in self.candidates)
+        write_ready_made(folder.path, made, self.corpus.sources, self.dataset.synthetic)
+        shutil.rmtree(folder.scratch, ignore_errors=True)
+        return folder.path
+
+    def _report(self, name: str, report: Report) -> None:
+        if report.epoch is None:
+            raise SearchError(f"Pre-training failed:\n{report.error}")
+        if report.weights:
+            self.pretrainer.keep(name, report.weights)
+        pretrain = self.configuration.settings.pretrain
+        figure = "accuracy" if pretrain.task == "cough" else "error"
+        self.watcher.note(
+            f"{name[:8]} epoch {report.epoch.number}/{pretrain.epochs}: "
+            f"held-out {figure} {abs(report.epoch.score):.3f}"
+        )

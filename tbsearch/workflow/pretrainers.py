@@ -1,0 +1,107 @@
+"""Checks a search's pre-training keys, and finds where its pre-trained weights come from."""
+
+from itertools import product
+from pathlib import Path
+
+from tbsearch.data.cache import ArrayCache
+from tbsearch.data.dataset import Dataset, load_dataset
+from tbsearch.data.manifest import read_manifest
+from tbsearch.errors import InputError
+from tbsearch.files import digest
+from tbsearch.progress import Watcher
+from tbsearch.protocol.candidate import Candidate
+from tbsearch.protocol.overlap import Source, sources
+from tbsearch.search.pretraining import Corpus, CorpusPretrainer, Pretrainer, architecture
+from tbsearch.search.ready_made import ReadyMade
+from tbsearch.search.space import Branch, Space
+from tbsearch.settings import Pretrain
+from tbsearch.workflow.study import Study, is_synthetic
+from trainables.catalogue import import_class, is_network
+
+
+def make_pretrainer(study: Study, scratch: Path, watcher: Watcher) -> Pretrainer | None:
+    pretrain = study.settings.pretrain
+    branches = [
+        branch
+        for branch in study.configuration.space.branches
+        if "train.pretrained" in branch.domains
+        and True in branch.domains["train.pretrained"].probes
+    ]
+    if not branches:
+        if pretrain.data or pretrain.weights:
+            raise InputError(
+                "Pre-training is set up, but no network would use it. Add train.pretrained=true, "
+                "or train.pretrained=true,false to search both."
+            )
+        return None
+    tested = _test_clips(study)
+    if pretrain.weights:
+        if pretrain.data:
+            raise InputError("Give pretrain.data or pretrain.weights, not both")
+        ready = ReadyMade(pretrain.weights, tested)
+        for candidate in architectures(Space(tuple(branches))):
+            ready.require(candidate)
+        return ready
+
+    check_task(pretrain, branches)
+    datasets = [study.dataset] if pretrain.task == "masked" else []
+    datasets += [load_corpus(pretrain.data, pretrain, study.cache)] if pretrain.data else []
+    if not datasets:
+        raise InputError(
+            "train.pretrained=true needs pretrain.data=MANIFEST (label 1 for a cough, 0 for any "
+            "other sound) or pretrain.weights=DIR"
+        )
+    closed = [[clip for clips in fold.values() for clip in clips] for fold in tested]
+    pretrainer = CorpusPretrainer(
+        Corpus(datasets), closed, study.settings, study.published, study.cache, scratch
+    )
+    used = ", ".join(f"{len(fold.positions):,}" for fold in pretrainer.folds)
+    watcher.note(
+        f"Pre-training on {used} of {len(pretrainer.clips):,} clips, fold by fold; the rest share "
+        "a patient or audio with that fold's test set"
+    )
+    return pretrainer
+
+
+def load_corpus(path: Path, pretrain: Pretrain, cache: ArrayCache) -> Dataset:
+    manifest = read_manifest(path, labelled=pretrain.task == "cough", label_per_patient=False)
+    return load_dataset(manifest, cache, is_synthetic(path), allow_copies=True)
+
+
+def check_task(pretrain: Pretrain, branches: list[Branch]) -> None:
+    for name in {branch.fixed("model.name") for branch in branches}:
+        if not is_network(name):
+            raise InputError(f"Only networks can be pre-trained, and {name} is not one")
+        if pretrain.task == "masked" and not hasattr(import_class(name), "encode"):
+            raise InputError(
+                f"pretrain.task=masked needs a model such as ssl_transformer, not {name}"
+            )
+
+
+def architectures(space: Space) -> list[Candidate]:
+    """One candidate for each set of weights that the space could need."""
+    found: dict[str, Candidate] = {}
+    for branch in space.branches:
+        values = {}
+        for key, domain in branch.domains.items():
+            shapes = (
+                key.startswith(("features.", "model.", "train.scale")) and key != "model.dropout"
+            )
+            if shapes and domain.size == float("inf"):
+                raise InputError(
+                    f"{key} is a continuous range: weights cannot be ready for all of it"
+                )
+            values[key] = (
+                list(map(domain.value, domain.all_picks())) if shapes else domain.probes[:1]
+            )
+        for point in product(*values.values()):
+            candidate = Candidate.from_params(dict(zip(values, point, strict=True)))
+            found.setdefault(digest(architecture(candidate)), candidate)
+    return list(found.values())
+
+
+def _test_clips(study: Study) -> list[dict[str, list[Source]]]:
+    by_patient: dict[str, list[Source]] = {}
+    for patient, source in zip(study.dataset.rows["patient"], sources(study.dataset), strict=True):
+        by_patient.setdefault(patient, []).append(source)
+    return [{patient: by_patient[patient] for patient in fold.test} for fold in study.splits]

@@ -1,0 +1,82 @@
+"""Chooses how each fold's candidates are proposed: by Optuna, or by forward search."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbsearch.data.audio import Audio
+from tbsearch.errors import InputError
+from tbsearch.features.config import Perturbation
+from tbsearch.features.frontends import compute
+from tbsearch.protocol.candidate import SUBSET, Candidate, Params
+from tbsearch.protocol.splits_file import read_splits, splits_table
+from tbsearch.results.folder import RunFolder
+from tbsearch.search.fold_study import FoldStudy
+from tbsearch.search.forward_search import ForwardSearch
+from tbsearch.search.proposer import Proposer
+from tbsearch.workflow.study import Study
+from trainables.catalogue import import_class
+from trainables.screening import can_screen
+
+
+@dataclass(frozen=True)
+class Proposers:
+    by_fold: list[Proposer]
+    known: list[Params]
+    """The configurations that are sure to be tried, apart from their feature subsets."""
+    method: str
+
+
+def make_proposers(study: Study) -> Proposers:
+    settings, sampling = study.settings, study.sampling
+    if settings.sfs.max_features:
+        bases = _inherited_winners(study) if settings.sfs.start else _only_point(study)
+        searches: list[Proposer] = [_forward(base, settings.sfs.max_features) for base in bases]
+        return Proposers(searches, bases, f"forward search to {settings.sfs.max_features} features")
+    if settings.sfs.start:
+        raise InputError("sfs.start needs sfs.max_features, or a space such as sfs_logistic")
+    studies: list[Proposer] = [
+        FoldStudy(
+            study.configuration.space, sampling, (settings.seed, fold), settings.search.startup
+        )
+        for fold in range(len(study.splits))
+    ]
+    known = [point.params for point in sampling.points or []]
+    return Proposers(studies, known, f"{sampling.trials:,} configurations ({sampling.sampler})")
+
+
+def _forward(base: Params, steps: int) -> ForwardSearch:
+    candidate = Candidate.from_params(base)
+    model, features = candidate.model, candidate.features
+    if model.recipe.pretrained or getattr(import_class(model.name), "needs_every_column", False):
+        what = "a pre-trained network" if model.recipe.pretrained else f"the model {model.name}"
+        raise InputError(f"Forward search cannot take features away from {what}")
+    silence = Audio(np.zeros(features.sample_rate, np.float32), features.sample_rate)
+    width = compute(silence, [(features, Perturbation())])[0].shape[1]
+    return ForwardSearch(base, width, steps, can_screen(model))
+
+
+def _only_point(study: Study) -> list[Params]:
+    space = study.configuration.space
+    if space.size > 1:
+        raise InputError(
+            "Forward search takes one configuration, but this space has several. Pin its keys, or "
+            "search it first and then start from each fold's winner with sfs.start=RUN."
+        )
+    return [space.grid[0].params] * len(study.splits)
+
+
+def _inherited_winners(study: Study) -> list[Params]:
+    assert study.settings.sfs.start
+    earlier = RunFolder(study.settings.sfs.start)
+    if earlier.read_config()["data"]["fingerprint"] != study.dataset.fingerprint:
+        raise InputError(
+            f"sfs.start={earlier.path} was run on other data than {study.dataset.source}"
+        )
+    # Under other splits, its winners would have been chosen with the help of our test patients.
+    theirs = read_splits(earlier.splits, study.dataset.patients)
+    if not splits_table(theirs).equals(splits_table(study.splits)):
+        raise InputError(
+            f"sfs.start={earlier.path} has other splits than folds.file; leave that out"
+        )
+    return [{k: v for k, v in w["params"].items() if k != SUBSET} for w in earlier.read_winners()]

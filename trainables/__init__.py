@@ -1,0 +1,1 @@
+"""What can be trained: networks and estimators. Arrays in, scores out."""

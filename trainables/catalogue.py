@@ -1,0 +1,48 @@
+"""Model names, and the classes and parameters behind them."""
+
+import importlib
+import inspect
+from functools import cache
+from typing import Any
+
+SHIPPED = {
+    "logistic": "trainables.estimators.elastic_net:ElasticNetLogistic",
+    "svm": "trainables.estimators.svm:PlattSVM",
+    "random_forest": "sklearn.ensemble:RandomForestClassifier",
+    "naive_bayes": "sklearn.naive_bayes:GaussianNB",
+    "knn": "sklearn.neighbors:KNeighborsClassifier",
+    "gradient_boosting": "sklearn.ensemble:HistGradientBoostingClassifier",
+    "bilstm": "trainables.networks.bilstm:BiLSTM",
+    "bilstm_attention": "trainables.networks.bilstm_attention:BiLSTMAttention",
+    "transformer": "trainables.networks.transformer:Transformer",
+    "cnn": "trainables.networks.residual_cnn:ResidualCNN",
+    "resnet": "trainables.networks.resnet:ResNet",
+    "ast": "trainables.networks.ast:SpectrogramTransformer",
+    "wav2vec2": "trainables.networks.wav2vec2:Wav2Vec2",
+    "mfcc_logistic": "trainables.networks.flat_logistic:FlatLogistic",
+    "mfcc_cnn": "trainables.networks.mfcc_cnn:MfccCNN",
+    "sonograph_cnn": "trainables.networks.sonograph_cnn:SonographCNN",
+    "ssl_transformer": "trainables.networks.ssl_transformer:SelfSupervisedTransformer",
+}
+
+SUPPLIED = ("inputs", "frames", "blueprint")
+"""Constructor arguments of a network that come from the data or from published weights."""
+
+
+@cache
+def import_class(name: str) -> Any:
+    """The class behind a shipped name or `package.module:Class`."""
+    module, _, attribute = SHIPPED.get(name, name).partition(":")
+    return getattr(importlib.import_module(module), attribute)
+
+
+def is_network(name: str) -> bool:
+    # Asking torch would import it, which costs a search of estimators seconds in every process.
+    return hasattr(import_class(name), "forward")
+
+
+@cache
+def arguments(name: str) -> dict[str, inspect.Parameter]:
+    """The named constructor arguments of a model."""
+    found = inspect.signature(import_class(name), eval_str=True).parameters
+    return {k: p for k, p in found.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}

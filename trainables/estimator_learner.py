@@ -1,0 +1,84 @@
+"""Fits anything with scikit-learn's `fit` and `predict_proba`."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from trainables.catalogue import arguments, import_class
+from trainables.examples import (
+    Array,
+    Clips,
+    Examples,
+    State,
+    class_weights,
+    lengths_of,
+    prefixed,
+    section,
+)
+from trainables.learner import ModelSpec
+from trainables.scaling import Scaler
+from trainables.sklearn_state import dump_object, load_object
+
+
+class EstimatorLearner:
+    """Each row of a clip is one example, and the clip's score is the mean over its rows.
+
+    Pooled features have one row per clip, or one per segment (Frost 2.3.2).
+    """
+
+    def __init__(self, spec: ModelSpec) -> None:
+        self.spec = spec
+
+    def begin(self, training: Examples, seed: int) -> None:
+        self.training = training
+        self.scaler = Scaler.fit(training.clips, self.spec.recipe.scale, self.spec.columns)
+        seeded = {"random_state": seed} if "random_state" in arguments(self.spec.name) else {}
+        self.estimator = import_class(self.spec.name)(**{**seeded, **self.spec.params})
+
+    def table(self) -> tuple[Array, Array, dict[str, Array]]:
+        """The training rows, their labels, and the extra arguments that `fit` takes."""
+        lengths = lengths_of(self.training.clips)
+        labels = np.repeat(self.training.labels, lengths)
+        extras = {"groups": np.repeat(self.training.patients, lengths)}
+        if self.spec.recipe.weighted:
+            extras["sample_weight"] = class_weights(labels)[labels]
+        accepted = inspect.signature(self.estimator.fit).parameters
+        extras = {name: value for name, value in extras.items() if name in accepted}
+        return self.rows(self.training.clips), labels, extras
+
+    def rows(self, clips: Clips) -> Array:
+        return self.scaler(np.concatenate(clips))
+
+    def fit_epoch(self, epoch: int) -> None:
+        rows, labels, extras = self.table()
+        self.estimator.fit(rows, labels, **extras)
+
+    def predict(self, clips: Clips) -> Array:
+        return clip_means(self.estimator.predict_proba(self.rows(clips))[:, 1], clips)
+
+    def facts(self) -> dict[str, float]:
+        linear = hasattr(self.estimator, "coef_")
+        return {"parameters": np.size(self.estimator.coef_) + 1} if linear else {}
+
+    def state(self, resumable: bool = False) -> State:
+        if hasattr(self.estimator, "to_arrays"):
+            fitted = prefixed("arrays", self.estimator.to_arrays())
+        else:
+            fitted = {"skops": dump_object(self.estimator)}
+        return prefixed("scaler", self.scaler.state()) | fitted
+
+    def load(self, state: State) -> None:
+        self.scaler = Scaler(**section("scaler", state))
+        model: Any = import_class(self.spec.name)
+        if "skops" in state:
+            self.estimator = load_object(state["skops"], also_trust=model)
+        else:
+            self.estimator = model(**self.spec.params).from_arrays(section("arrays", state))
+
+
+def clip_means(scores: Array, clips: Clips) -> Array:
+    """Average scores, which run over all rows along their last axis, within each clip."""
+    lengths = lengths_of(clips)
+    totals = np.add.reduceat(scores.astype(np.float64), np.cumsum(lengths) - lengths, axis=-1)
+    return np.asarray(totals / lengths)

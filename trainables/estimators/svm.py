@@ -1,0 +1,53 @@
+"""A support vector machine with Platt scaling (Haritaoglu III-C)."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import PositiveFloat
+from sklearn.base import BaseEstimator
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import cross_val_predict
+from sklearn.svm import SVC
+
+from trainables.examples import Array
+
+_PLATT_FOLDS = 3
+
+
+class PlattSVM(BaseEstimator):
+    """The sigmoid is fitted on margins of held-out patients, since coughs repeat within one."""
+
+    def __init__(
+        self,
+        C: PositiveFloat = 1.0,
+        gamma: PositiveFloat | Literal["scale"] = "scale",
+        kernel: Literal["rbf", "linear"] = "rbf",
+    ) -> None:
+        self.C = C
+        self.gamma = gamma
+        self.kernel = kernel
+
+    def fit(self, X: Array, y: Array, groups: Array, sample_weight: Array | None = None) -> Self:
+        weighting = {} if sample_weight is None else {"sample_weight": sample_weight}
+        self.machine_ = SVC(C=self.C, gamma=self.gamma, kernel=self.kernel).fit(X, y, **weighting)
+        folds = _patient_folds(y, groups)
+        if folds:
+            margins = cross_val_predict(
+                self.machine_, X, y, cv=folds, method="decision_function", params=weighting
+            )
+        else:
+            margins = self.machine_.decision_function(X)
+        self.sigmoid_ = LogisticRegression().fit(margins[:, None], y, **weighting)
+        return self
+
+    def predict_proba(self, X: Array) -> Array:
+        return np.asarray(self.sigmoid_.predict_proba(self.machine_.decision_function(X)[:, None]))
+
+
+def _patient_folds(labels: Array, patients: Array) -> list[tuple[Array, Array]]:
+    """Patients dealt into folds by class; none if a fold would be trained on one class."""
+    _, patient = np.unique(patients, return_inverse=True)
+    positive = np.bincount(patient, labels) > 0
+    fold = (np.argsort(np.argsort(positive, kind="stable")) % _PLATT_FOLDS)[patient]
+    folds = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
+    return folds if all(len(set(labels[train])) == 2 for train, _ in folds) else []

@@ -1,0 +1,70 @@
+"""The arrays that learners take and give."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Clips = Sequence[Array]
+"""One float32 array of frames x features per clip. They may be read-only shared memory."""
+State = dict[str, Array]
+"""Everything that a learner has learnt, in a form that safetensors stores."""
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Clips, each with a 0/1 label and a whole number that stands for its patient."""
+
+    clips: Clips
+    labels: Array
+    patients: Array
+
+    def __len__(self) -> int:
+        return len(self.clips)
+
+    def take(self, rows: Array) -> "Examples":
+        return Examples([self.clips[row] for row in rows], self.labels[rows], self.patients[rows])
+
+    @staticmethod
+    def join(parts: Sequence["Examples"]) -> "Examples":
+        return Examples(
+            [clip for part in parts for clip in part.clips],
+            np.concatenate([part.labels for part in parts]),
+            np.concatenate([part.patients for part in parts]),
+        )
+
+
+def lengths_of(clips: Clips) -> Array:
+    return np.fromiter(map(len, clips), np.int64, len(clips))
+
+
+def unpack(values: Array, lengths: Array) -> list[Array]:
+    """Cut concatenated clips apart again, without copying."""
+    ends = np.cumsum(lengths).tolist()
+    return [values[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+
+
+def class_weights(labels: Array) -> Array:
+    """The weights of class 0 and class 1: inverse to their shares, and 1 on average over rows."""
+    return len(labels) / (2 * np.maximum(np.bincount(labels, minlength=2), 1))
+
+
+def prefixed(prefix: str, state: State) -> State:
+    return {f"{prefix}.{name}": value for name, value in state.items()}
+
+
+def section(prefix: str, state: State) -> State:
+    """The inverse of `prefixed`."""
+    start = f"{prefix}."
+    return {name.removeprefix(start): v for name, v in state.items() if name.startswith(start)}
+
+
+def state_digest(state: State) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(state):
+        digest.update(name.encode() + state[name].tobytes())
+    return digest.hexdigest()

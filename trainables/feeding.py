@@ -1,0 +1,61 @@
+"""Prepares clips for a network's trainable part."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from trainables.batching import length_groups, pad
+from trainables.examples import Array, Clips, lengths_of, state_digest
+from trainables.network import Network
+from trainables.scaling import Scaler
+from trainables.specaugment import specaugment
+from trainables.torch_state import module_state
+
+
+class Feeder:
+    """Scales and augments clips, and runs the frozen trunk once for each."""
+
+    def __init__(
+        self, network: Network, scaler: Scaler, device: torch.device, memo: dict[Any, Any]
+    ) -> None:
+        self.network, self.scaler, self.device = network, scaler, device
+        # Inner models with the same trunk and scaling share its outputs.
+        self.known: dict[int, tuple[Array, Array]] = memo.setdefault(self._fingerprint(), {})
+
+    def prepare(self, clips: Clips, augmenting: np.random.Generator | None = None) -> Clips:
+        if augmenting:
+            return self._trunk([specaugment(self.scaler(clip), augmenting) for clip in clips])
+        if not self.network.frozen:
+            return [self.scaler(clip) for clip in clips]
+        for clip in clips:
+            # One at a time: rounding must not depend on which clips happened to be new.
+            if id(clip) not in self.known:
+                # Holding the clip keeps its id from being reused.
+                self.known[id(clip)] = clip, self._trunk([self.scaler(clip)])[0]
+        return [self.known[id(clip)][1] for clip in clips]
+
+    def groups(self, clips: Clips) -> list[Array]:
+        """How to run a batch: whole on a GPU, which does not mind padding."""
+        if self.network.group_cost is None or self.device.type != "cpu":
+            return [np.arange(len(clips))]
+        return length_groups(lengths_of(clips), self.network.group_cost)
+
+    def embed(self, clips: Clips) -> tuple[Tensor, Array]:
+        """Embeddings of prepared clips, and the position in `clips` of each."""
+        groups = self.groups(clips)
+        parts = [self.network.embed(*pad([clips[i] for i in g], self.device)) for g in groups]
+        return torch.cat(parts), np.concatenate(groups)
+
+    @torch.no_grad()
+    def _trunk(self, clips: Clips) -> Clips:
+        if not self.network.frozen:
+            return clips
+        values, lengths = self.network.trunk(*pad(clips, self.device))
+        outputs = values.float().cpu().numpy()
+        return [output[:length] for output, length in zip(outputs, lengths.tolist(), strict=True)]
+
+    def _fingerprint(self) -> str:
+        trunk = module_state(torch.nn.ModuleList(self.network.frozen))
+        return state_digest(trunk | self.scaler.state())

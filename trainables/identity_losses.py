@@ -1,0 +1,74 @@
+"""Extra losses that discourage learning who is coughing (Frost 8.2)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from trainables.network import perceptron
+
+
+class IdentityLoss(nn.Module):
+    def __init__(self, width: int, patients: int) -> None:
+        super().__init__()
+
+    def forward(self, embeddings: Tensor, labels: Tensor, patients: Tensor, done: float) -> Tensor:
+        """`done` is the share of training that has passed."""
+        return embeddings.new_zeros(())
+
+
+class PatientAdversary(IdentityLoss):
+    """DANN: a patient classifier behind a gradient reversal (Eqs. 8.2 and 8.3)."""
+
+    def __init__(self, width: int, patients: int) -> None:
+        super().__init__(width, patients)
+        self.classifier = perceptron(width, [max(width // 4, 1)] * 2, patients)
+
+    def forward(self, embeddings: Tensor, labels: Tensor, patients: Tensor, done: float) -> Tensor:
+        strength = 2 / (1 + math.exp(-10 * done)) - 1
+        reversed_gradient = 2 * embeddings.detach() - embeddings
+        return strength * functional.cross_entropy(self.classifier(reversed_gradient), patients)
+
+
+class BatchHardTriplet(IdentityLoss):
+    """Each clip against its farthest classmate and its nearest other (Eq. 8.5)."""
+
+    margin = 0.3
+
+    def forward(self, embeddings: Tensor, labels: Tensor, patients: Tensor, done: float) -> Tensor:
+        distances = (embeddings[:, None] - embeddings[None]).square().sum(-1)
+        same = labels[:, None] == labels[None]
+        farthest = distances.masked_fill(~same, 0).amax(1)
+        nearest = distances.masked_fill(same, math.inf).amin(1)
+        return functional.relu(farthest - nearest + self.margin).mean()
+
+
+class GeneralisedEndToEnd(IdentityLoss):
+    """GE2E with the two classes as its speakers (Eq. 8.7).
+
+    A clip is left out of its own centroid, and similarities have a learnt scale.
+    """
+
+    def __init__(self, width: int, patients: int) -> None:
+        super().__init__(width, patients)
+        self.scale = nn.Parameter(torch.tensor(10.0))
+
+    def forward(self, embeddings: Tensor, labels: Tensor, patients: Tensor, done: float) -> Tensor:
+        units = functional.normalize(embeddings, dim=1)
+        member = torch.stack([labels == 0, labels == 1], 1).to(units.dtype)
+        sums = (member.T @ units)[None] - member[:, :, None] * units[:, None]
+        similarity = (functional.normalize(sums, dim=2) * units[:, None]).sum(2)
+        losses = functional.cross_entropy(
+            self.scale.clamp(1e-6) * similarity, labels, reduction="none"
+        )
+        has_both_centroids = (member.sum(0) - member).amin(1) > 0
+        return (losses * has_both_centroids).mean()
+
+
+IDENTITY_LOSSES: dict[str, type[IdentityLoss]] = {
+    "none": IdentityLoss,
+    "dann": PatientAdversary,
+    "triplet": BatchHardTriplet,
+    "ge2e": GeneralisedEndToEnd,
+}

@@ -1,0 +1,85 @@
+"""What every network offers to the epoch loop."""
+
+from abc import ABC, abstractmethod
+from itertools import pairwise
+from typing import Annotated, Self
+
+from pydantic import Field
+from torch import Tensor, nn
+
+from trainables.batching import GroupCost
+
+Rate = Annotated[float, Field(ge=0, lt=1)]
+
+
+class Network(nn.Module, ABC):
+    """Maps zero-padded frames (clips x time x features) and their lengths to one logit per clip.
+
+    It does so in three stages: `trunk`, which is frozen and so computed once; `embed`; and `head`.
+    """
+
+    head: nn.Module
+    group_cost: GroupCost | None = None
+    """Set where a batch may run as groups of similar length, which rules out batch norm."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.frozen: list[nn.Module] = []
+
+    def freeze(self, *modules: nn.Module) -> None:
+        """Declare the modules that `trunk` runs."""
+        self.frozen = [module.requires_grad_(False).eval() for module in modules]
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        for module in self.frozen:
+            module.eval()
+        return self
+
+    def trunk(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Clips x steps x values, and the steps of each clip. Skipped if nothing is frozen."""
+        return frames, lengths
+
+    @abstractmethod
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """One vector per clip, from the trunk's output or, if nothing is frozen, the input."""
+
+    def forward(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        if self.frozen:
+            frames, lengths = self.trunk(frames, lengths)
+        logits: Tensor = self.head(self.embed(frames, lengths))
+        return logits.squeeze(-1)
+
+    def linear_layers(self) -> list[tuple[str, nn.Linear]]:
+        """The head's linear layers by name: the first takes the embedding, the last classifies."""
+        layers = self.head.named_modules(prefix="head")
+        return [(name, layer) for name, layer in layers if isinstance(layer, nn.Linear)]
+
+
+class PlainModule(Network):
+    """Adapts a user's `nn.Module`, whose `forward(frames, lengths)` gives a logit per clip."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+        self.head = nn.Identity()
+
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        logits: Tensor = self.module(frames, lengths)
+        if logits.numel() != len(frames):
+            raise ValueError(
+                f"{type(self.module).__name__}.forward gave shape {tuple(logits.shape)} for "
+                f"{len(frames)} clips; it must give one logit per clip"
+            )
+        return logits.reshape(-1, 1)
+
+
+def perceptron(
+    inputs: int, hidden: list[int], outputs: int = 1, dropout: float = 0.0
+) -> nn.Sequential:
+    """Linear layers with a ReLU and dropout after each but the last."""
+    sizes = [inputs, *hidden]
+    layers: list[nn.Module] = []
+    for before, after in pairwise(sizes):
+        layers += [nn.Linear(before, after), nn.ReLU(), nn.Dropout(dropout)]
+    return nn.Sequential(*layers, nn.Linear(sizes[-1], outputs))

@@ -1,0 +1,25 @@
+"""The BiLSTM of Frost 6.1.2."""
+
+from pydantic import PositiveInt
+from torch import Tensor, nn
+
+from trainables.batching import GroupCost
+from trainables.network import Network, Rate, perceptron
+from trainables.networks.recurrent import Bidirectional
+
+
+class BiLSTM(Network):
+    """`layers` is Frost's beta_n, and `width` beta_h."""
+
+    group_cost = GroupCost(per_frame=6, per_call=200)
+
+    def __init__(
+        self, inputs: int, layers: PositiveInt = 1, width: PositiveInt = 64, dropout: Rate = 0.5
+    ) -> None:
+        super().__init__()
+        self.encoder = Bidirectional(nn.LSTM, inputs, width, layers)
+        self.head = nn.Sequential(nn.Dropout(dropout), perceptron(2 * width, [32]))
+
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        final: Tensor = self.encoder(frames, lengths)[1]
+        return final

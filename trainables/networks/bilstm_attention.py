@@ -1,0 +1,37 @@
+"""The BiLSTM with attention of Frost 6.1.3."""
+
+import math
+
+from pydantic import PositiveInt
+from torch import Tensor, nn
+
+from trainables.batching import valid_frames
+from trainables.network import Rate
+from trainables.networks.bilstm import BiLSTM
+
+
+class BiLSTMAttention(BiLSTM):
+    """One attention head, with the BiLSTM's final outputs as its query."""
+
+    def __init__(
+        self, inputs: int, layers: PositiveInt = 1, width: PositiveInt = 64, dropout: Rate = 0.5
+    ) -> None:
+        super().__init__(inputs, layers, width, dropout)
+        self.query = nn.Linear(2 * width, 2 * width)
+        # A bias on the keys would add the same to every step, which softmax ignores.
+        self.key = nn.Linear(2 * width, 2 * width, bias=False)
+        self.value = nn.Linear(2 * width, 2 * width)
+        self.output = nn.Linear(2 * width, 2 * width)
+
+    def attend(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """The BiLSTM's outputs, and the weight of each step."""
+        outputs, final = self.encoder(frames, lengths)
+        # With one query it is cheaper to project the query than every key.
+        probe = self.query(final) @ self.key.weight / math.sqrt(final.shape[1])
+        affinity = (outputs @ probe[:, :, None]).squeeze(2)
+        return outputs, affinity.masked_fill(~valid_frames(lengths, frames), -math.inf).softmax(1)
+
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        outputs, weights = self.attend(frames, lengths)
+        embedding: Tensor = self.output(self.value((weights[:, None] @ outputs).squeeze(1)))
+        return embedding

@@ -1,0 +1,38 @@
+"""Bidirectional recurrent layers that never read padding."""
+
+import torch
+from torch import Tensor, nn
+
+from trainables.batching import send
+
+
+class Bidirectional(nn.Module):
+    """Two one-way stacks, the second reading each clip reversed within its own length.
+
+    It equals torch's bidirectional layer on packed sequences, but may use the fused CPU kernel,
+    which packing rules out.
+    """
+
+    def __init__(self, cell: type[nn.LSTM | nn.GRU], inputs: int, width: int, layers: int) -> None:
+        super().__init__()
+        sizes = [inputs] + [2 * width] * (layers - 1)
+        self.forwards = nn.ModuleList(cell(size, width) for size in sizes)
+        self.backwards = nn.ModuleList(cell(size, width) for size in sizes)
+
+    def forward(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Every step's output (clips x time x 2 width), and both directions' final ones."""
+        clips, steps = frames.shape[:2]
+        time, clip = torch.arange(steps)[:, None], torch.arange(clips)
+        mirrored = torch.where(time < lengths, lengths - 1 - time, time)
+        reversal = send((mirrored * clips + clip).flatten(), frames.device)
+        last = send((lengths - 1) * clips + clip, frames.device)
+
+        def reverse(values: Tensor) -> Tensor:
+            return values.flatten(0, 1).index_select(0, reversal).view_as(values)
+
+        outputs = frames.transpose(0, 1).contiguous()
+        for forwards, backwards in zip(self.forwards, self.backwards, strict=True):
+            ahead, behind = forwards(outputs)[0], backwards(reverse(outputs))[0]
+            outputs = torch.cat([ahead, reverse(behind)], 2)
+        final = torch.cat([side.flatten(0, 1).index_select(0, last) for side in (ahead, behind)], 1)
+        return outputs.transpose(0, 1), final

@@ -1,0 +1,53 @@
+"""The transformer of Frost 6.1.5."""
+
+from typing import Literal
+
+import torch
+from pydantic import NonNegativeInt, PositiveInt
+from torch import Tensor, nn
+
+from trainables.batching import GroupCost
+from trainables.network import Network, Rate, perceptron
+from trainables.networks.encoder import Encoder, sinusoids
+
+
+class Transformer(Network):
+    """`heads` is Frost's beta_ah, `layers` beta_e and `width` beta_d.
+
+    Frames past `max_positions` share the last learned position. `head_layers` hidden layers, a
+    quarter of `width` each, give the classifier that Frost 8.2.2 pairs with DANN.
+    """
+
+    group_cost = GroupCost(per_frame=0, per_call=100)
+
+    def __init__(
+        self,
+        inputs: int,
+        heads: PositiveInt = 4,
+        layers: PositiveInt = 4,
+        width: PositiveInt = 128,
+        positions: Literal["sinusoidal", "learned"] = "sinusoidal",
+        max_positions: PositiveInt = 256,
+        dropout: Rate = 0.1,
+        head_layers: NonNegativeInt = 0,
+    ) -> None:
+        super().__init__()
+        self.projection = nn.Linear(inputs, width)
+        self.class_token = nn.Parameter(0.02 * torch.randn(width))
+        learned = positions == "learned"
+        self.positions = nn.Parameter(0.02 * torch.randn(max_positions, width)) if learned else None
+        self.encoder = Encoder(layers, width, heads, 2 * width, dropout)
+        self.head = perceptron(width, [max(width // 4, 1)] * head_layers)
+
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        tokens = torch.cat(
+            [self.class_token.expand(len(frames), 1, -1), self.projection(frames)], 1
+        )
+        steps, width = tokens.shape[1:]
+        if self.positions is None:
+            codes = sinusoids(steps, width, tokens.device)
+        else:
+            places = torch.arange(steps, device=tokens.device).clamp(max=len(self.positions) - 1)
+            codes = self.positions.index_select(0, places)
+        encoded: Tensor = self.encoder(tokens + codes, lengths + 1, first_only=True)
+        return encoded[:, 0]

@@ -1,0 +1,38 @@
+"""How a model is trained: the `train.*` keys of a space."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+Scale = Literal["minmax", "standard", "none"]
+Optimizer = Literal["adam", "adamw", "adamax", "rmsprop"]
+
+ESTIMATOR_KEYS = ("scale", "weighted")
+"""The part of a recipe that means something to a model fitted in one shot."""
+
+
+class Recipe(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    scale: Scale = "minmax"
+    weighted: bool = True
+    epochs: PositiveInt = 15
+    patience: PositiveInt | None = None
+    batch_size: PositiveInt = 64
+    optimizer: Optimizer = "adam"
+    beta2: float = Field(0.999, gt=0, lt=1)
+    weight_decay: NonNegativeFloat = 0.0
+    lr: PositiveFloat | Literal["sweep"] = "sweep"
+    sweep_max: PositiveFloat = 0.003
+    sweep_steps: int = Field(20, ge=6)
+    schedule: Literal["constant", "linear"] = "constant"
+    warmup: float = Field(0.0, ge=0, lt=1)
+    identity_loss: Literal["none", "dann", "triplet", "ge2e"] = "none"
+    identity_weight: NonNegativeFloat = 0.1
+    pretrained: bool = False
+
+    def rate_factor(self, progress: float) -> float:
+        """The share of the learning rate to use when `progress` (0 to 1) of training is done."""
+        if progress < self.warmup:
+            return progress / self.warmup
+        return (1 - progress) / (1 - self.warmup) if self.schedule == "linear" else 1.0

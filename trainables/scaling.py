@@ -1,0 +1,62 @@
+"""Feature selection and normalisation, fitted on training rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from trainables.examples import Array, Clips, State
+from trainables.recipe import Scale
+
+_CLIPS_PER_BLOCK = 256
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """Keeps `columns` (all, if empty) and maps them by `(x - centre) * gain`."""
+
+    columns: Array
+    centre: Array
+    gain: Array
+
+    @staticmethod
+    def fit(clips: Clips, kind: Scale, columns: tuple[int, ...] = ()) -> "Scaler":
+        """`minmax` maps the range of all values to [-1, 1]; `standard` treats each column alone.
+
+        The statistics cover every column, so a feature's value is the same in any subset.
+        """
+        width = clips[0].shape[1]
+        centre, spread = np.zeros(width), np.ones(width)
+        if kind == "minmax":
+            ranges = np.array([(block.min(), block.max()) for block in _blocks(clips)], np.float64)
+            low, high = ranges.min(), ranges.max()
+            centre[:], spread[:] = (high + low) / 2, (high - low) / 2
+        elif kind == "standard":
+            frames = sum(map(len, clips))
+            centre[:] = sum(b.sum(axis=0, dtype=np.float64) for b in _blocks(clips)) / frames
+            spread[:] = np.sqrt(sum(((b - centre) ** 2).sum(0) for b in _blocks(clips)) / frames)
+        gain = 1 / np.where(spread > 1e-6, spread, 1.0)
+        kept = list(columns) or slice(None)
+        return Scaler(
+            np.array(columns, np.int64),
+            centre[kept].astype(np.float32),
+            gain[kept].astype(np.float32),
+        )
+
+    @property
+    def width(self) -> int:
+        return len(self.centre)
+
+    def __call__(self, frames: Array) -> Array:
+        scaled: Array = (frames[:, self.columns] if len(self.columns) else frames) - self.centre
+        scaled *= self.gain
+        return scaled
+
+    def state(self) -> State:
+        return dict(vars(self))
+
+
+def _blocks(clips: Clips) -> Iterator[Array]:
+    """Frames in bounded blocks, so that fitting never copies a whole training set."""
+    for start in range(0, len(clips), _CLIPS_PER_BLOCK):
+        yield np.concatenate(clips[start : start + _CLIPS_PER_BLOCK])

@@ -1,0 +1,34 @@
+"""The learning-rate sweep of Frost 3.7.3."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from trainables.examples import Array
+
+_DIVERGED = 4.0
+"""The sweep ends when the loss is this many times its best."""
+
+
+def sweep(step: Callable[[float], float], highest: float, steps: int) -> float:
+    """Raise the rate linearly from zero, and return the one at which the loss fell fastest.
+
+    `step` updates the model once at a given rate and returns the loss before the update.
+    """
+    rates = np.linspace(0, highest, steps + 1)[1:]
+    losses: list[float] = []
+    for rate in rates:
+        loss = step(float(rate))
+        if not np.isfinite(loss) or (losses and loss > _DIVERGED * min(losses)):
+            break
+        losses.append(loss)
+    return float(rates[steepest_descent(np.array(losses))])
+
+
+def steepest_descent(losses: Array) -> int:
+    """Where a line through neighbouring losses falls most; single batches are too noisy."""
+    reach = max(1, len(losses) // 6)
+    if len(losses) <= 2 * reach:
+        return 0
+    slopes = np.correlate(losses, np.arange(-reach, reach + 1), mode="valid")
+    return int(slopes.argmin()) + reach

@@ -1,0 +1,50 @@
+"""Optimisers, and the state of modules and optimisers as plain arrays."""
+
+from collections import defaultdict
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from trainables.examples import State
+from trainables.recipe import Recipe
+
+
+def make_optimizer(parameters: list[nn.Parameter], recipe: Recipe) -> Optimizer:
+    """The learning rate is set before each step."""
+    betas, decay = (0.9, recipe.beta2), recipe.weight_decay
+    if recipe.optimizer == "rmsprop":
+        return torch.optim.RMSprop(parameters, weight_decay=decay)
+    if recipe.optimizer == "adamax":
+        return torch.optim.Adamax(parameters, betas=betas, weight_decay=decay)
+    adam = torch.optim.AdamW if recipe.optimizer == "adamw" else torch.optim.Adam
+    fused = parameters[0].device.type in ("cpu", "cuda")
+    return adam(parameters, betas=betas, weight_decay=decay, fused=fused)
+
+
+def module_state(module: nn.Module) -> State:
+    return {name: value.cpu().numpy().copy() for name, value in module.state_dict().items()}
+
+
+def load_module(module: nn.Module, state: State, partial: bool = False) -> None:
+    """Load every array in `state`; unless `partial`, they must fill the module."""
+    tensors = {name: torch.tensor(value) for name, value in state.items()}
+    unexpected = module.load_state_dict(tensors, strict=not partial).unexpected_keys
+    if unexpected:
+        raise ValueError(f"the weights do not fit the network: it has no {unexpected[0]}")
+
+
+def optimizer_state(optimizer: Optimizer) -> State:
+    return {
+        f"{index}.{name}": value.cpu().numpy().copy()
+        for index, values in optimizer.state_dict()["state"].items()
+        for name, value in values.items()
+    }
+
+
+def load_optimizer(optimizer: Optimizer, state: State) -> None:
+    nested: dict[int, dict[str, Tensor]] = defaultdict(dict)
+    for key, value in state.items():
+        index, name = key.split(".")
+        nested[int(index)][name] = torch.tensor(value)
+    optimizer.load_state_dict({**optimizer.state_dict(), "state": dict(nested)})
