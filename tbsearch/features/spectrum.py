@@ -22,7 +22,7 @@ class Spectrum:
             config.window,
             config.fft_size,
         )
-        padded = np.zeros(len(samples) + self.size, np.float32)
+        padded = np.zeros(len(samples) + self.size // 2 * 2, np.float32)
         padded[self.size // 2 : self.size // 2 + len(samples)] = samples
         self._padded_frames = sliding_window_view(padded, self.size)[:: config.hop]
         self._bands: dict[tuple[str, int], Array] = {}

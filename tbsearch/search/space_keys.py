@@ -97,10 +97,14 @@ def _checked_domain(model: str, key: str, domain: Domain) -> Domain:
 def _checked_value(model: str, key: str, value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         raise InputError(f"{key}={value}: it must be a finite number")
+    given = value
     try:
-        value = _adapter(model, key).validate_python(value)
+        value = _adapter(model, key).validate_python(given)
     except ValidationError as error:
-        raise InputError(explain(error, key)) from None
+        hint = f". To search several, write {{choice: {value}}}" * isinstance(value, list)
+        raise InputError(explain(error, key) + hint) from None
+    if isinstance(given, bool) and not isinstance(value, bool):
+        raise InputError(f"{key}={given}: it must be a number")
     estimator = catalogue.import_class(model)
     name = key.removeprefix("model.")
     if rules := getattr(estimator, "_parameter_constraints", {}).get(name):
@@ -139,12 +143,9 @@ def feature_corners(branch: Branch) -> list[FeatureConfig]:
 
 
 def _check_features(model: str, branch: Branch) -> None:
-    expected = getattr(catalogue.import_class(model), "expects", {})
+    for key, value in getattr(catalogue.import_class(model), "expects", {}).items():
+        if branch.domains.get(key) != Choice((value,)):
+            raise InputError(f"The model {model} needs {key}={value}")
     for config in feature_corners(branch):
-        for name, value in expected.items():
-            if getattr(config, name) != value:
-                raise InputError(
-                    f"The model {model} needs features.{name}={value}, not {getattr(config, name)}"
-                )
         if "frames" in catalogue.arguments(model) and not config.seconds:
             raise InputError(f"The model {model} needs clips of one length: set features.seconds")

@@ -1,0 +1,75 @@
+import os
+import tempfile
+from itertools import count
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from tests import checkpoints
+from tests.helpers import make_cohort
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """No test touches the user's cache, MLflow store, cluster or a model hub.
+
+    This runs before test modules are imported: the hub's client reads its variables only then.
+    """
+    scratch = tempfile.TemporaryDirectory()
+    config.add_cleanup(scratch.cleanup)
+    home = Path(scratch.name)
+    os.environ.update(
+        TBSEARCH_CACHE=str(home / "cache"),
+        HF_HUB_OFFLINE="1",
+        HF_HOME=str(home / "hub"),
+        TORCH_HOME=str(home / "torch"),
+        MLFLOW_DISABLE_TELEMETRY="true",
+    )
+    for name in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS"):
+        os.environ.pop(name, None)
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def cohort(tmp_path_factory):
+    """The manifest of a small synthetic cohort with a strong effect."""
+    return make_cohort(
+        tmp_path_factory.mktemp("cohort"), patients=48, coughs=2, effect=5, seconds=0.2
+    )
+
+
+@pytest.fixture(scope="session")
+def published(tmp_path_factory):
+    """Small checkpoints in the formats in which the real ones are published."""
+    return checkpoints.save_all(tmp_path_factory.mktemp("published"))
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """One private Ray for all searches."""
+    from tbsearch.search.runtime import ray_session
+
+    with ray_session(num_cpus=2, num_gpus=0):
+        yield
+
+
+@pytest.fixture
+def search(cluster, cohort, tmp_path):
+    import tbsearch
+
+    numbers = count()
+
+    def run(space, keys=None, data=cohort):
+        quick = {"mlflow.enabled": False, "protocol.bootstrap": 100}
+        return tbsearch.run(
+            space, data, **{"out": tmp_path / f"run{next(numbers)}", **quick, **(keys or {})}
+        )
+
+    return run

@@ -1,0 +1,74 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import soundfile
+import yaml
+
+from tbsearch.data.cache import ArrayCache
+from tbsearch.data.dataset import load_dataset
+from tbsearch.data.manifest import read_manifest
+from tbsearch.data.synthetic import synthetic_manifest
+from tbsearch.settings import Synthetic
+from trainables.examples import Examples
+
+ROOT = Path(__file__).parents[1]
+REAL_DATA = ROOT.parent / "shared" / "data"
+needs_real_data = pytest.mark.skipif(
+    not REAL_DATA.is_dir(), reason="the real cough audio in ../shared/data is absent"
+)
+COMMAND = [sys.executable, "-m", "tbsearch"]
+SMALL_FEATURES = {"kind": "mel", "sample_rate": 16000, "window": 512, "hop": 512, "size": 12}
+
+
+def make_cohort(folder, seed=0, **cohort):
+    return synthetic_manifest(folder, Synthetic(**cohort), seed)
+
+
+def open_dataset(manifest, cache="cache", **options):
+    return load_dataset(read_manifest(Path(manifest), **options), ArrayCache(Path(cache), 1e9))
+
+
+def read_rows(manifest):
+    """A manifest's cells, with paths that work from anywhere."""
+    rows = pd.read_csv(manifest, dtype=str, keep_default_na=False)
+    return rows.assign(path=[str(manifest.parent / path) for path in rows["path"]])
+
+
+def write_rows(rows, name="manifest.csv"):
+    rows.to_csv(name, index=False)
+    return Path(name).absolute()
+
+
+def write_noise(name, seed=0, seconds=0.1, rate=16000, **options):
+    samples = np.random.default_rng(seed).normal(0, 0.1, round(seconds * rate))
+    soundfile.write(name, samples, rate, **options)
+    return Path(name).absolute()
+
+
+def write_space(name="space.yaml", **sections):
+    Path(name).write_text(yaml.safe_dump(sections, sort_keys=False))
+    return Path(name).absolute()
+
+
+def random_examples(count=24, width=6, lengths=(1, 20), seed=0):
+    """Positive clips are higher in their first feature."""
+    rng = np.random.default_rng(seed)
+    labels = np.arange(count) % 2
+    clips = [rng.normal(size=(rng.integers(*lengths), width)).astype(np.float32) for _ in labels]
+    for clip, label in zip(clips, labels, strict=True):
+        clip[:, 0] += label
+    return Examples(clips, labels, np.arange(count) % 12)
+
+
+def command(*words, prefix=(), **options):
+    return subprocess.run(
+        [*prefix, *COMMAND, *map(str, words)],
+        capture_output=True,
+        text=True,
+        timeout=600,
+        **options,
+    )

@@ -1,0 +1,45 @@
+"""Models of a user's own, some of which misbehave."""
+
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import torch
+from sklearn.naive_bayes import GaussianNB
+
+
+class Moody(GaussianNB):
+    def __init__(self, mood="fine"):
+        super().__init__()
+        self.mood = mood
+
+    def fit(self, X, y):
+        if self.mood == "raises":
+            raise RuntimeError("not today")
+        if self.mood == "dies":
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().fit(X, y)
+
+    def predict_proba(self, X):
+        return super().predict_proba(X) * (np.nan if self.mood == "nan" else 1)
+
+
+class DiesOnce(torch.nn.Module):
+    """Kills its worker at a set training step, if the file `fuse` exists, and counts its steps."""
+
+    steps = 0
+
+    def __init__(self, inputs, fuse=""):
+        super().__init__()
+        self.linear, self.fuse = torch.nn.Linear(inputs, 1), Path(fuse)
+
+    def forward(self, frames, lengths):
+        if self.training:
+            DiesOnce.steps += 1
+            with self.fuse.with_suffix(".steps").open("a") as tally:
+                tally.write(".")
+            if DiesOnce.steps == 5 and self.fuse.is_file():
+                self.fuse.unlink()
+                os.kill(os.getpid(), signal.SIGKILL)
+        return self.linear(torch.dropout(frames, 0.2, self.training).sum(1) / lengths[:, None])

@@ -1,0 +1,127 @@
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import torchvision
+import transformers as hf
+from safetensors.torch import load_file, save_file
+
+import tbsearch
+from tbsearch.data.audio import Audio
+from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.frontends import compute
+from trainables.batching import pad
+from trainables.catalogue import import_class
+from trainables.networks.ast import fit_positions
+from trainables.torch_state import load_module
+
+SAMPLES = np.random.default_rng(0).normal(0.01, 0.1, 16000).astype(np.float32)
+
+
+def features(samples, **keys):
+    config = FeatureConfig(sample_rate=16000, **keys)
+    return compute(Audio(samples, 16000), [(config, Perturbation())])[0]
+
+
+def embedding(name, source, clip, **params):
+    blueprint, state = import_class(name).published(**source)
+    network = import_class(name)(
+        **({"blueprint": blueprint} if blueprint else {}), **source, **params
+    )
+    load_module(network, state, partial=True)
+    inputs = pad([clip], torch.device("cpu"))
+    return network, network.eval().embed(*(network.trunk(*inputs) if network.frozen else inputs))
+
+
+@pytest.mark.parametrize("freeze", ["none", "all"])
+def test_ast_equals_transformers_own_pipeline(published, freeze):
+    folder, short = str(published / "ast"), SAMPLES[:8000]
+    inputs = hf.ASTFeatureExtractor.from_pretrained(folder)(short, 16000, return_tensors="pt")
+    expected = hf.ASTModel.from_pretrained(folder)(**inputs).pooler_output
+    source = {"weights": folder, "length": 64, "positions": "cut"}
+    clip = features(short, kind="kaldi", window=400, hop=160)
+    _, ours = embedding("ast", source, clip, inputs=128, freeze=freeze)
+    torch.testing.assert_close(ours, expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("length", "how", "times"), [(36, "cut", [1, 2, 3]), (26, "interpolate", [0.75, 3.25])]
+)
+def test_ast_positions_are_cut_from_the_middle_or_interpolated(length, how, times):
+    grid = (100 * torch.arange(12.0)[:, None] + torch.arange(5.0)).flatten()
+    table = torch.cat([torch.tensor([-1.0, -2.0]), grid])[None, :, None]
+    fitted = fit_positions(table, hf.ASTConfig(), length, how)[0, :, 0]
+    assert fitted.tolist() == [-1, -2, *(100 * row + time for row in range(12) for time in times)]
+
+
+@pytest.mark.parametrize("freeze", ["none", "features", "all"])
+@pytest.mark.parametrize("length", [16000, 6000])
+def test_wav2vec2_equals_transformers_own_pipeline(published, freeze, length):
+    folder, samples = str(published / "wav2vec2"), SAMPLES[:length]
+    inputs = hf.Wav2Vec2FeatureExtractor.from_pretrained(folder)(
+        samples, sampling_rate=16000, return_tensors="pt"
+    )
+    expected = hf.Wav2Vec2Model.from_pretrained(folder)(**inputs).last_hidden_state
+    _, ours = embedding(
+        "wav2vec2", {"weights": folder}, samples[:, None], head="linear", freeze=freeze
+    )
+    torch.testing.assert_close(ours, expected[:, -1], atol=1e-4, rtol=1e-4)
+    embedded = features(samples, kind="embedding", encoder=folder, pool="mean")
+    np.testing.assert_allclose(embedded, expected.mean(1).detach(), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("freeze", "trained"), [("all", 0), ("all_but_last", 8_393_728), ("none", 11_176_512)]
+)
+def test_resnet_equals_torchvisions_own_pipeline(published, freeze, trained):
+    theirs = torchvision.models.resnet18().eval()
+    theirs.load_state_dict(torch.load(published / "resnet" / "resnet18-local.pth"))
+    theirs.fc = torch.nn.Identity()
+    clip = np.random.default_rng(0).normal(size=(224, 224)).astype(np.float32)
+    grey = torch.tensor((clip - clip.min()) / np.ptp(clip)).T.expand(1, 3, -1, -1)
+    expected = theirs(torchvision.models.ResNet18_Weights.DEFAULT.transforms(resize_size=224)(grey))
+    network, ours = embedding(
+        "resnet", {"depth": 18, "weights": str(published / "resnet")}, clip, freeze=freeze
+    )
+    torch.testing.assert_close(ours, expected, atol=1e-4, rtol=1e-4)
+    assert sum(p.numel() for p in network.backbone.parameters() if p.requires_grad) == trained
+
+
+def test_hub_names_are_found_in_the_libraries_caches(published, monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path))
+    cached = Path("hub/checkpoints", Path(torchvision.models.ResNet18_Weights.DEFAULT.url).name)
+    cached.parent.mkdir(parents=True)
+    shutil.copy(published / "resnet" / "resnet18-local.pth", cached)
+    assert "backbone.conv1.weight" in import_class("resnet").published(18, "imagenet")[1]
+
+    repository = Path(os.environ["HF_HOME"], "hub", "models--lab--tiny")
+    shutil.copytree(published / "wav2vec2", repository / "snapshots" / ("a" * 40))
+    (repository / "refs").mkdir()
+    (repository / "refs" / "main").write_text("a" * 40)
+    assert import_class("wav2vec2").published("lab/tiny")[0]["config"]["hidden_size"] == 32
+
+
+@pytest.mark.parametrize("space", ["resnet", "ast", "wav2vec2", "embedding"])
+def test_missing_weights_stop_a_run_before_it_starts(space):
+    with pytest.raises(tbsearch.InputError, match="cannot be loaded"):
+        tbsearch.run(space, out="run")
+    assert not Path("run").exists()
+
+
+def test_weights_of_the_wrong_model_are_never_filled_in_at_random(published):
+    shutil.copytree(published / "wav2vec2", "partial")
+    weights = load_file("partial/model.safetensors")
+    save_file(
+        {k: v for k, v in weights.items() if "attention" not in k}, "partial/model.safetensors"
+    )
+    wrong = {
+        "wav2vec2": "partial",
+        "resnet": "partial/model.safetensors",
+        "ast": published / "wav2vec2",
+    }
+    for space, source in wrong.items():
+        with pytest.raises(tbsearch.InputError, match="cannot be loaded"):
+            tbsearch.run(space, model={"weights": source})

@@ -1,0 +1,93 @@
+"""The Audio Spectrogram Transformer from transformers (Frost 6.1.7)."""
+
+from typing import Annotated, Any, ClassVar, Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+from transformers import ASTConfig, ASTModel
+
+from trainables.batching import fit_length
+from trainables.examples import prefixed
+from trainables.network import Network
+from trainables.pretrained import (
+    RANDOM,
+    Published,
+    load_preprocessor,
+    load_transformers_model,
+    plain_config,
+)
+from trainables.torch_state import module_state
+
+_AUDIOSET_MEAN, _AUDIOSET_STD = -4.2677393, 4.5689974
+_POSITIONS = "embeddings.position_embeddings"
+_SUMMARY_TOKENS = 2
+
+
+class SpectrogramTransformer(Network):
+    """Reads `length` frames, for which the published positions are cut or interpolated."""
+
+    expects: ClassVar = {
+        "features.kind": "kaldi",
+        "features.sample_rate": 16_000,
+        "train.scale": "none",
+    }
+    needs_every_column = True
+
+    def __init__(
+        self,
+        inputs: int,
+        blueprint: dict[str, Any],
+        length: Annotated[int, Field(ge=16)] = 128,
+        positions: Literal["cut", "interpolate"] = "cut",
+        freeze: Literal["all", "none"] = "none",
+        weights: str = "MIT/ast-finetuned-audioset-10-10-0.4593",
+    ) -> None:
+        super().__init__()
+        config = ASTConfig.from_dict(blueprint["config"])
+        if inputs != config.num_mel_bins:
+            raise ValueError(
+                f"these weights need features.size={config.num_mel_bins}, not {inputs}"
+            )
+        self.length, self.mean, self.std = length, blueprint["mean"], blueprint["std"]
+        self.backbone = ASTModel(config)
+        if weights == RANDOM:
+            nn.init.trunc_normal_(self.backbone.get_parameter(_POSITIONS), std=0.02)
+        self.head = nn.Sequential(
+            nn.LayerNorm(config.hidden_size), nn.Linear(config.hidden_size, 1)
+        )
+        if freeze == "all":
+            self.freeze(self.backbone)
+
+    @staticmethod
+    def published(length: int, positions: str, weights: str) -> Published:
+        if weights == RANDOM:
+            config = plain_config(ASTConfig(max_length=length))
+            return {"config": config, "mean": _AUDIOSET_MEAN, "std": _AUDIOSET_STD}, {}
+        model, scaling = load_transformers_model(ASTModel, weights), load_preprocessor(weights)
+        state = module_state(model)
+        fitted = fit_positions(torch.from_numpy(state[_POSITIONS]), model.config, length, positions)
+        config = plain_config(model.config) | {"max_length": length}
+        # Halving is part of the formula in `trunk`, so this pair leaves the input as it is.
+        mean, std = (scaling.mean, scaling.std) if scaling.do_normalize else (0.0, 0.5)
+        blueprint = {"config": config, "mean": mean, "std": std}
+        return blueprint, prefixed("backbone", state | {_POSITIONS: fitted.numpy()})
+
+    def trunk(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        scaled = (fit_length(frames, self.length) - self.mean) / (2 * self.std)
+        return self.backbone(scaled).pooler_output[:, None], torch.ones_like(lengths)
+
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        return (frames if self.frozen else self.trunk(frames, lengths)[0])[:, 0]
+
+
+def fit_positions(table: Tensor, config: Any, length: int, how: str) -> Tensor:
+    """The middle of the time axis if `how` is `cut` and it is long enough; else all, resampled."""
+    rows = (config.num_mel_bins - config.patch_size) // config.frequency_stride + 1
+    columns = (length - config.patch_size) // config.time_stride + 1
+    grid = table[0, _SUMMARY_TOKENS:].unflatten(0, (rows, -1)).transpose(1, 2)
+    if how == "cut" and columns <= grid.shape[2]:
+        grid = grid.narrow(2, grid.shape[2] // 2 - columns // 2, columns)
+    else:
+        grid = nn.functional.interpolate(grid, columns, mode="linear")
+    return torch.cat([table[:, :_SUMMARY_TOKENS], grid.transpose(1, 2).flatten(0, 1)[None]], 1)

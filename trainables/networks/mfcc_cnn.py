@@ -1,0 +1,39 @@
+"""The MFCC CNN of Ellis 5.3.2."""
+
+from typing import Literal
+
+from pydantic import PositiveInt
+from torch import Tensor, nn
+
+from trainables.network import Network, Rate, perceptron
+
+
+class MfccCNN(Network):
+    """With `channels=3`, MFCCs and their two differentials are an image's three planes."""
+
+    def __init__(
+        self,
+        inputs: int,
+        frames: int,
+        channels: Literal[1, 3] = 1,
+        layers: PositiveInt = 2,
+        dropout: Rate = 0.25,
+    ) -> None:
+        super().__init__()
+        height, width = frames >> layers, (inputs // channels) >> layers
+        if inputs % channels or not height * width:
+            raise ValueError(
+                f"{frames} frames of {inputs} features do not fill {channels} channels through "
+                f"{layers} poolings"
+            )
+        self.channels, self.layers = channels, nn.Sequential()
+        for level in range(layers):
+            before, channels = channels, 16 * 2**level
+            convolution = nn.Conv2d(before, channels, 3, padding=1)
+            block = nn.Sequential(convolution, nn.BatchNorm2d(channels), nn.ReLU(), nn.MaxPool2d(2))
+            self.layers.append(block)
+        self.head = perceptron(channels * height * width, [512, 256, 128], dropout=dropout)
+
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        maps: Tensor = self.layers(frames.unflatten(2, (self.channels, -1)).transpose(1, 2))
+        return maps.flatten(1)

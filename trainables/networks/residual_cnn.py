@@ -1,0 +1,47 @@
+"""The residual CNN of Frost 6.1.4."""
+
+from typing import Annotated
+
+from pydantic import Field, PositiveInt
+from torch import Tensor, nn
+
+from trainables.images import SIDE, square_image
+from trainables.network import Network, Rate
+
+
+class ResidualCNN(Network):
+    """`channels` is Frost's beta_c, and `depth` beta_d."""
+
+    def __init__(
+        self,
+        channels: PositiveInt = 8,
+        depth: Annotated[int, Field(ge=1, le=6)] = 4,
+        dropout: Rate = 0.2,
+    ) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(
+            nn.Conv2d(1, channels, 7, stride=2, padding=3),
+            nn.ReLU(),
+            *(_Block(channels * 2**level, dropout) for level in range(depth)),
+        )
+        self.head = nn.Linear((SIDE // 2 ** (depth + 1)) ** 2, 1)
+
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        maps: Tensor = self.layers(square_image(frames))
+        return maps.mean(1).flatten(1)
+
+
+class _Block(nn.Module):
+    def __init__(self, inputs: int, dropout: float) -> None:
+        super().__init__()
+        width = 2 * inputs
+        self.expand = nn.Sequential(nn.Conv2d(inputs, width, 1), nn.ReLU())
+        self.body = nn.Sequential(
+            *(nn.Sequential(nn.Conv2d(width, width, 3, padding=1), nn.ReLU()) for _ in range(3))
+        )
+        self.reduce = nn.Sequential(nn.BatchNorm2d(width), nn.MaxPool2d(2), nn.Dropout(dropout))
+
+    def forward(self, maps: Tensor) -> Tensor:
+        expanded = self.expand(maps)
+        reduced: Tensor = self.reduce(expanded + self.body(expanded))
+        return reduced

@@ -1,0 +1,96 @@
+"""ResNet-18 and ResNet-50 from torchvision (Frost 6.1.6)."""
+
+import math
+import os
+from collections import OrderedDict
+from pathlib import Path
+from typing import Literal
+
+import torch
+import torchvision
+from safetensors.torch import load_file
+from torch import Tensor, nn
+
+from trainables.batching import valid_frames
+from trainables.examples import prefixed
+from trainables.images import square_image
+from trainables.network import Network
+from trainables.pretrained import RANDOM, Published
+from trainables.torch_state import module_state
+
+_STAGES = ("conv1", "bn1", "relu", "maxpool", "layer1", "layer2", "layer3", "layer4", "avgpool")
+_FROZEN_STAGES = {"none": 0, "all_but_last": _STAGES.index("layer4"), "all": len(_STAGES)}
+_IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+
+class ResNet(Network):
+    """`weights` is `imagenet`, `random`, a torchvision state dict, or a folder that has one."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(
+        self,
+        depth: Literal[18, 50] = 18,
+        freeze: Literal["all", "all_but_last", "none"] = "all",
+        weights: str = "imagenet",
+    ) -> None:
+        super().__init__()
+        self.backbone, self.cut = _backbone(depth), _FROZEN_STAGES[freeze]
+        self.head = nn.Linear(512 if depth == 18 else 2048, 1)
+        self.freeze(*self.backbone[: self.cut])
+        self.register_buffer("mean", torch.tensor(_IMAGENET_MEAN)[:, None, None], False)
+        self.register_buffer("std", torch.tensor(_IMAGENET_STD)[:, None, None], False)
+
+    @staticmethod
+    def published(depth: int, weights: str) -> Published:
+        if weights == RANDOM:
+            return {}, {}
+        backbone, state = _backbone(depth), _read(f"resnet{depth}", weights)
+        try:
+            backbone.load_state_dict({k: v for k, v in state.items() if not k.startswith("fc.")})
+        except RuntimeError:
+            raise ValueError(f"it is not torchvision's ResNet-{depth}") from None
+        return {}, prefixed("backbone", module_state(backbone))
+
+    def image(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """Each clip as a grey picture from 0 to 1, normalised as ImageNet's were."""
+        padding = ~valid_frames(lengths, frames)[..., None]
+        low = frames.masked_fill(padding, math.inf).amin((1, 2), keepdim=True)
+        high = frames.masked_fill(padding, -math.inf).amax((1, 2), keepdim=True)
+        grey = ((frames - low) / (high - low).clamp(1e-6)).masked_fill(padding, 0)
+        return (square_image(grey) - self.mean) / self.std
+
+    def trunk(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        maps = self.backbone[: self.cut](self.image(frames, lengths))
+        return maps.flatten(2), torch.full_like(lengths, maps.shape[1])
+
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        if self.frozen:
+            maps = frames.unflatten(2, (math.isqrt(frames.shape[2]), -1))
+        else:
+            maps = self.image(frames, lengths)
+        pooled: Tensor = self.backbone[self.cut :](maps)
+        return pooled.flatten(1)
+
+
+def _backbone(depth: int) -> nn.Sequential:
+    whole = torchvision.models.get_model(f"resnet{depth}", weights=None)
+    return nn.Sequential(OrderedDict((name, getattr(whole, name)) for name in _STAGES))
+
+
+def _read(name: str, weights: str) -> dict[str, Tensor]:
+    path = Path(weights)
+    if weights == "imagenet":
+        release = torchvision.models.get_model_weights(name)["IMAGENET1K_V1"]
+        path = Path(torch.hub.get_dir(), "checkpoints", Path(release.url).name)
+        if not path.exists() and not os.environ.get("HF_HUB_OFFLINE"):
+            return dict(release.get_state_dict(progress=False, weights_only=True))
+    elif path.is_dir():
+        files = [p for p in path.glob(f"{name}*") if p.suffix in (".pth", ".pt", ".safetensors")]
+        path = min(files, default=path / f"{name}.pth")
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no {path}")
+    if path.suffix == ".safetensors":
+        return load_file(path)
+    return dict(torch.load(path, "cpu", weights_only=True))

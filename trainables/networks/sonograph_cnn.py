@@ -1,0 +1,35 @@
+"""The sonograph CNN of Haritaoglu III-E and Table II."""
+
+from torch import Tensor, nn
+
+from trainables.network import Network, Rate, perceptron
+
+_CONVOLUTIONS = (
+    (32, 7, False),
+    (64, 5, True),
+    (256, 3, True),
+    (256, 3, True),
+    (256, 3, True),
+    (512, 3, False),
+)
+"""Filters, kernel size, and whether pooling follows."""
+
+
+class SonographCNN(Network):
+    """It takes `frames` to require clips of one length: padding would reach its pooling."""
+
+    def __init__(self, frames: int, dropout: Rate = 0.2) -> None:
+        super().__init__()
+        self.layers, channels = nn.Sequential(), 1
+        for filters, kernel, pooled in _CONVOLUTIONS:
+            convolution = nn.Conv2d(channels, filters, kernel, padding="same")
+            # Six layers without batch norm shrink the signal under torch's default start.
+            nn.init.kaiming_normal_(convolution.weight, nonlinearity="relu")
+            pooling = nn.MaxPool2d(2, ceil_mode=True) if pooled else nn.Identity()
+            self.layers.append(nn.Sequential(convolution, nn.ReLU(), pooling, nn.Dropout(dropout)))
+            channels = filters
+        self.head = perceptron(channels, [256], dropout=dropout)
+
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        maps: Tensor = self.layers(frames.transpose(1, 2)[:, None])
+        return maps.mean((2, 3))

@@ -1,0 +1,109 @@
+"""wav2vec 2.0 from transformers, on one second of audio (Frost 6.1.8)."""
+
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor, nn
+from transformers import Wav2Vec2Config, Wav2Vec2Model
+
+from trainables.batching import fit_length, send, valid_frames
+from trainables.examples import prefixed
+from trainables.network import Network
+from trainables.pretrained import (
+    RANDOM,
+    Published,
+    load_preprocessor,
+    load_transformers_model,
+    plain_config,
+)
+from trainables.torch_state import module_state
+
+_SAMPLES = 16_000
+_DECODER_CHANNELS = 112
+# Both belong to its self-supervised training, and layer drop would make a GPU wait.
+_AS_A_BACKBONE = {"mask_time_prob": 0.0, "mask_feature_prob": 0.0, "layerdrop": 0.0}
+
+
+class Wav2Vec2(Network):
+    """`freeze=features` fixes the convolutional feature extractor alone."""
+
+    expects: ClassVar = {
+        "features.kind": "waveform",
+        "features.sample_rate": _SAMPLES,
+        "train.scale": "none",
+    }
+    needs_every_column = True
+
+    def __init__(
+        self,
+        blueprint: dict[str, Any],
+        head: Literal["linear", "decoder"] = "decoder",
+        freeze: Literal["all", "features", "none"] = "features",
+        weights: str = "facebook/wav2vec2-base",
+    ) -> None:
+        super().__init__()
+        self.backbone = Wav2Vec2Model(Wav2Vec2Config.from_dict(blueprint["config"]))
+        self.normalise, self.level = blueprint["normalise"], freeze
+        width = self.backbone.config.hidden_size
+        self.decoder = _decoder(width) if head == "decoder" else None
+        self.head = nn.Linear(_DECODER_CHANNELS if self.decoder else width, 1)
+        if freeze != "none":
+            self.freeze(self.backbone if freeze == "all" else self.backbone.feature_extractor)
+
+    @staticmethod
+    def published(weights: str) -> Published:
+        if weights == RANDOM:
+            return {"config": plain_config(Wav2Vec2Config(**_AS_A_BACKBONE)), "normalise": True}, {}
+        model = load_transformers_model(Wav2Vec2Model, weights)
+        state = {k: v for k, v in module_state(model).items() if k != "masked_spec_embed"}
+        config = plain_config(model.config) | _AS_A_BACKBONE
+        blueprint = {"config": config, "normalise": load_preprocessor(weights).do_normalize}
+        return blueprint, prefixed("backbone", state)
+
+    def trunk(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        steps, lengths = self._convolve(frames, lengths)
+        return (self._contextualise(steps, lengths) if self.level == "all" else steps), lengths
+
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        if self.level == "none":
+            frames, lengths = self._convolve(frames, lengths)
+        if self.level != "all":
+            frames = self._contextualise(frames, lengths)
+        if self.decoder is None:
+            last = send(lengths - 1, frames.device)
+            return frames[torch.arange(len(frames), device=frames.device), last]
+        frames = frames * valid_frames(lengths, frames)[..., None]
+        whole_second = int(self._steps(torch.tensor(_SAMPLES)))
+        decoded: Tensor = self.decoder(fit_length(frames, whole_second).transpose(1, 2))
+        return decoded.mean(2)
+
+    def _convolve(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        samples, lengths = fit_length(frames, _SAMPLES)[..., 0], lengths.clamp(max=_SAMPLES)
+        if self.normalise:
+            valid, count = valid_frames(lengths, samples), send(lengths[:, None], samples.device)
+            samples = (samples - samples.sum(1, keepdim=True) / count) * valid
+            samples = samples / (samples.square().sum(1, keepdim=True) / count + 1e-7).sqrt()
+        return self.backbone.feature_extractor(samples).transpose(1, 2), self._steps(lengths)
+
+    def _contextualise(self, steps: Tensor, lengths: Tensor) -> Tensor:
+        projected = self.backbone.feature_projection(steps)[0]
+        encoded: Tensor = self.backbone.encoder(projected, valid_frames(lengths, steps))[0]
+        return encoded
+
+    def _steps(self, samples: Tensor) -> Tensor:
+        config = self.backbone.config
+        for kernel, stride in zip(config.conv_kernel, config.conv_stride, strict=True):
+            samples = (samples - kernel) // stride + 1
+        return samples.clamp(min=1)
+
+
+def _decoder(width: int) -> nn.Sequential:
+    """The first convolution spans all 49 steps of a second."""
+    return nn.Sequential(
+        nn.Conv1d(width, _DECODER_CHANNELS, 25, dilation=2),
+        nn.BatchNorm1d(_DECODER_CHANNELS),
+        nn.ReLU(),
+        nn.Conv1d(_DECODER_CHANNELS, _DECODER_CHANNELS, 1),
+        nn.BatchNorm1d(_DECODER_CHANNELS),
+        nn.ReLU(),
+    )
