@@ -41,7 +41,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
 def cohort(tmp_path_factory):
     """The manifest of a small synthetic cohort with a strong effect."""
     return make_cohort(
-        tmp_path_factory.mktemp("cohort"), patients=48, coughs=2, effect=5, seconds=0.2
+        tmp_path_factory.mktemp("cohort"), patients=80, coughs=1.5, effect=5, seconds=0.2
     )
 
 

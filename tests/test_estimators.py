@@ -10,13 +10,13 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.svm import SVC
 
 from tbsearch.protocol.fusion import TableModel, giveaway_warnings
+from tests.helpers import random_examples
 from trainables.estimators.elastic_net import ElasticNetLogistic
 from trainables.estimators.svm import PlattSVM
 from trainables.learner import ModelSpec, make_learner
 from trainables.recipe import Recipe
 from trainables.screening import screen_columns
 from trainables.sklearn_state import dump_object, load_object
-from tests.helpers import random_examples
 
 
 def correlated(seed, rows=80, columns=10, own=0.5):

@@ -3,11 +3,11 @@ import pytest
 import torch
 from torch.nn import functional
 
+from tests.helpers import random_examples
 from trainables.identity_losses import IDENTITY_LOSSES
 from trainables.learner import ModelSpec, make_learner
 from trainables.recipe import Recipe
 from trainables.reconstruction import mask_spectrogram
-from tests.helpers import random_examples
 
 LABELS, PATIENTS = torch.arange(10) % 2, torch.arange(10) % 4
 

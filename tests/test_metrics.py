@@ -8,7 +8,7 @@ from sklearn import metrics as sk
 
 from tbsearch import SearchError
 from tbsearch.protocol.development import DevelopmentRows
-from tbsearch.protocol.metrics import by_patient, eer_threshold, measure
+from tbsearch.protocol.metrics import auc, by_patient, eer_threshold, measure
 from tbsearch.protocol.selector import contenders, mean_eer_thresholds, pick_winner
 from tbsearch.protocol.summary import summarise
 from tbsearch.protocol.trials import Epoch, Trial
@@ -40,6 +40,8 @@ def test_metrics_match_scikit_learn_with_ties_and_weights(seed):
     }
     ours = {name: v[0] for name, v in measure(labels, scores, 0.6, counts[None] * 1.0).items()}
     assert ours == pytest.approx(expected)
+    several = np.stack([scores, rng.permutation(scores)])
+    assert auc(labels, several) == pytest.approx([sk.roc_auc_score(labels, s) for s in several])
 
 
 @given(seeds)

@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch import nn
 
+from tests.helpers import random_examples
 from trainables.batching import GroupCost, length_groups, pad, random_batches
 from trainables.catalogue import import_class
 from trainables.dropout import dropout
@@ -17,7 +18,6 @@ from trainables.recipe import Recipe
 from trainables.scaling import Scaler
 from trainables.specaugment import specaugment, time_warp
 from trainables.sweep import sweep
-from tests.helpers import random_examples
 
 CPU = torch.device("cpu")
 SMALL = {

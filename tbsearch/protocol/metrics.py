@@ -1,7 +1,7 @@
 """Scores of patients, and how good they are.
 
-Each function takes `counts`, how often each example is drawn in each of several resamples, so that
-a bootstrap is a few array operations. A score at or above the threshold is called positive.
+A score at or above the threshold is called positive. `counts` says how often each example is drawn
+in each of several resamples, so that a bootstrap is a few array operations.
 """
 
 import numpy as np
@@ -12,27 +12,35 @@ METRICS = ("auc", "eer", "sensitivity", "specificity", "accuracy", "f1")
 
 
 def by_patient(scores: Array, patients: Array, how: str = "mean") -> Array:
-    """One score per patient, in order of `patients`' sorted values.
+    """One score per patient along the last axis, in order of `patients`' sorted values.
 
     `vote` is the upper median: it reaches a threshold just when half of the coughs or more do,
     which is Frost's Eq. 2.5 at every threshold at once.
     """
-    order = np.lexsort([scores, patients])
-    _, starts, sizes = np.unique(patients[order], return_index=True, return_counts=True)
-    ordered = scores[order].astype(np.float64)
-    return (
-        ordered[starts + sizes // 2] if how == "vote" else np.add.reduceat(ordered, starts) / sizes
-    )
+    _, sizes = np.unique(patients, return_counts=True)
+    starts = np.cumsum(sizes) - sizes
+    if how == "vote":
+        order = np.lexsort([scores, np.broadcast_to(patients, scores.shape)])
+        return np.take_along_axis(scores, order[..., starts + sizes // 2], -1)
+    ordered = scores[..., np.argsort(patients, kind="stable")]
+    return np.asarray(np.add.reduceat(ordered, starts, axis=-1, dtype=np.float64) / sizes)
 
 
-def auc(labels: Array, scores: Array) -> float:
-    return float(_area(*_roc(labels, scores, np.ones((1, len(labels))))[:2])[0])
+def auc(labels: Array, scores: Array) -> Array:
+    """Along the last axis, from the positives' ranks; tied scores share their mean rank."""
+    order, count, positives = np.argsort(scores), len(labels), labels.sum()
+    ordered, place = np.take_along_axis(scores, order, -1), np.arange(count)
+    first = np.maximum.accumulate(np.where(np.diff(ordered, prepend=-np.inf), place, 0), -1)
+    last = np.where(np.diff(ordered, append=np.inf), place, count)[..., ::-1]
+    ranks = (first + np.minimum.accumulate(last, -1)[..., ::-1]) / 2
+    wins = (ranks * labels[order]).sum(-1) - positives * (positives - 1) / 2
+    return np.asarray(wins / (positives * (count - positives)))
 
 
-def log_loss(labels: Array, scores: Array) -> float:
-    """Cross-entropy with both classes counting equally."""
+def log_loss(labels: Array, scores: Array) -> Array:
+    """Cross-entropy along the last axis, with both classes counting equally."""
     losses = -np.log(np.where(labels == 1, scores, 1 - scores).clip(1e-12))
-    return float(np.mean([losses[labels == label].mean() for label in np.unique(labels)]))
+    return np.asarray(np.mean([losses[..., labels == k].mean(-1) for k in np.unique(labels)], 0))
 
 
 def eer_threshold(labels: Array, scores: Array) -> float:
@@ -53,7 +61,7 @@ def measure(labels: Array, scores: Array, threshold: float, counts: Array) -> di
     with np.errstate(invalid="ignore", divide="ignore"):
         false, true, _ = _roc(labels, scores, counts)
         return {
-            "auc": _area(false, true),
+            "auc": np.trapezoid(true, false, axis=1),
             "eer": _equal_error(false, true),
             "sensitivity": hits / (hits + misses),
             "specificity": passes / (passes + alarms),
@@ -72,11 +80,6 @@ def _roc(labels: Array, scores: Array, counts: Array) -> tuple[Array, Array, Arr
         reached[:, 1:] = np.cumsum(drawn * (labels[order] == label), axis=1)[:, ends]
         rates.append(reached / reached[:, -1:])
     return rates[0], rates[1], scores[order][ends]
-
-
-def _area(false: Array, true: Array) -> Array:
-    # Rounded so that equal AUCs compare equal, in whatever order their terms were summed.
-    return np.asarray(np.trapezoid(true, false, axis=1)).round(12)
 
 
 def _equal_error(false: Array, true: Array) -> Array:

@@ -8,6 +8,9 @@ from tbsearch.protocol.trials import Epoch, Trial
 from tbsearch.settings import Search
 from trainables.recipe import Recipe
 
+_TIE_BREAK = 1e-9
+"""ASHA keeps every tie, and small development sets tie often: let the loss decide them."""
+
 
 class Rungs:
     """Like is compared with like: the same architecture, epoch budget and forward-search step."""
@@ -28,5 +31,6 @@ class Rungs:
             )
         ladder, entrant = self._ladders[group], SimpleNamespace(trial_id=trial.number)
         ladder.on_trial_add(None, entrant)
-        standing = {"epoch": len(curve), "best": max(epoch.score for epoch in curve)}
+        score, minus_loss = max(epoch.merit for epoch in curve)
+        standing = {"epoch": len(curve), "best": score + _TIE_BREAK * minus_loss}
         return bool(ladder.on_trial_result(None, entrant, standing) == ladder.CONTINUE)

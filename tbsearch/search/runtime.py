@@ -11,6 +11,10 @@ from unittest import mock
 
 import ray
 
+from tbsearch.errors import InputError
+from tbsearch.machine import usable_cores
+from tbsearch.settings import Settings
+
 _PRIVATE_ENVIRONMENT = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Despite its name: bind to loopback, on any system.
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -19,6 +23,13 @@ _PRIVATE_ENVIRONMENT = {
 _CHATTY_LOGGERS = ("ray", "ray.tune", "ray.train", "ray.air", "ray.data", "optuna", "py.warnings")
 
 _ANALYSIS_LOGGER = "ray.tune.analysis.experiment_analysis"
+
+
+def check_resources(settings: Settings) -> None:
+    """A cluster's nodes are known only once it is joined; this machine's cores are known now."""
+    cpu, local = settings.resources.cpu, os.environ.get("RAY_ADDRESS", "local") == "local"
+    if local and cpu > usable_cores():
+        raise InputError(f"resources.cpu={cpu}: this machine has {usable_cores()} cores")
 
 
 @contextmanager

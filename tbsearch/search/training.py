@@ -82,7 +82,7 @@ class Training:
                 f"the loss or the scores became NaN or infinite in epoch {len(self.curve) + 1}"
             )
         train_loss = float(np.mean(known_losses)) if known_losses else None
-        epoch = replace(self._judge(scores), train_loss=train_loss)
+        epoch = replace(self._judge([fold[None] for fold in scores])[0], train_loss=train_loss)
         finished = self._is_last(epoch)
         if len(self.held_out[0]):
             improved = all(epoch.merit > earlier.merit for earlier in self.curve)
@@ -99,20 +99,22 @@ class Training:
             screened=self.screened,
         )
 
-    def _judge(self, scores: list[Array]) -> Epoch:
+    def _judge(self, scores: list[Array]) -> list[Epoch]:
+        """One verdict per row of each inner fold's scores."""
         pairs = zip(self.held_out, scores, strict=True)
         values, losses = zip(*(self._objective(*pair) for pair in pairs), strict=True)
-        return Epoch(len(self.curve) + 1, list(values), float(np.mean(losses)), time=time.time())
+        rows = zip(np.transpose(values).tolist(), np.mean(losses, 0).tolist(), strict=True)
+        return [Epoch(len(self.curve) + 1, inner, loss, time=time.time()) for inner, loss in rows]
 
-    def _objective(self, examples: Examples, scores: Array) -> tuple[float, float]:
+    def _objective(self, examples: Examples, scores: Array) -> tuple[Array, Array]:
         """The figure to maximise, and the loss."""
         if not len(examples):
-            return 0.0, 0.0
+            return np.zeros(1), np.zeros(1)
         if self.task.objective == "error":
-            return -float(scores.mean()), float(scores.mean())
+            return -scores.mean(1), scores.mean(1)
         loss = log_loss(examples.labels, scores)
         if self.task.objective == "accuracy":
-            return float(np.mean((scores >= 0.5) == examples.labels)), loss
+            return np.mean((scores >= 0.5) == examples.labels, 1), loss
         labels = by_patient(examples.labels, examples.patients)
         return auc(labels, by_patient(scores, examples.patients, self.task.aggregate)), loss
 
@@ -135,11 +137,8 @@ class Training:
             )
             for k in self.inner
         ]
-        epochs = {
-            column: self._judge([fold[index] for fold in scores])
-            for index, column in enumerate(self.task.screen)
-        }
-        return dict(sorted(epochs.items(), key=lambda item: item[1].merit, reverse=True))
+        epochs = zip(self.task.screen, self._judge(scores), strict=True)
+        return dict(sorted(epochs, key=lambda item: item[1].merit, reverse=True))
 
     def _members(self, resumable: bool = False) -> State:
         state: State = {}

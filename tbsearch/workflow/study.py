@@ -21,6 +21,7 @@ from tbsearch.protocol.splits_file import read_splits
 from tbsearch.results.folder import RunFolder
 from tbsearch.search.configuration import Configuration
 from tbsearch.search.published import PublishedWeights
+from tbsearch.search.runtime import check_resources
 from tbsearch.search.sampling import Sampling, plan_sampling
 from tbsearch.search.space_keys import feature_corners
 from tbsearch.settings import Settings
@@ -61,6 +62,7 @@ def open_cache(settings: Settings) -> ArrayCache:
 def load_study(configuration: Configuration, watcher: Watcher, splits: Path | None = None) -> Study:
     settings, space = configuration.settings, configuration.space
     _check_folds(settings)
+    check_resources(settings)
     sampling = plan_sampling(space, settings.search, settings.seed)
     published = require_weights(configuration)
     cache = open_cache(settings)

@@ -1,0 +1,1 @@
+"""Speed and scale, each beside a plain baseline. All data here is synthetic."""

@@ -1,0 +1,122 @@
+"""Cohorts, clocks and gauges that the cases share."""
+
+import os
+import re
+import statistics
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+
+import psutil
+from threadpoolctl import threadpool_limits
+
+from tbsearch.data.cache import ArrayCache
+from tbsearch.data.dataset import load_dataset
+from tbsearch.data.manifest import read_manifest
+from tbsearch.data.synthetic import synthetic_manifest
+from tbsearch.features.extraction import Extractor
+from tbsearch.machine import usable_cores
+from tbsearch.results.journal import Journal
+from tbsearch.settings import Synthetic
+
+FROST = {
+    "patients": 74,
+    "coughs": 14.5,
+    "seconds": 0.55,
+    "spread": 0.49,
+    "sample_rate": 44100,
+    "effect": 1.2,
+}
+"""Lengths have the mean and spread of Frost Table 4.3: 0.62 s and 0.32 s."""
+
+
+def cohort(scratch, seed=0, **settings):
+    return synthetic_manifest(scratch, Synthetic(**settings), seed)
+
+
+def open_cohort(manifest, cache_folder):
+    cache = ArrayCache(cache_folder, 1e11)
+    dataset = load_dataset(read_manifest(manifest), cache)
+    return dataset, Extractor(dataset.clips, cache)
+
+
+@contextmanager
+def one_core():
+    """As much as a trial gets, for both sides alike."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def seconds(work):
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def race(baseline, ours, rounds):
+    """Medians of alternating rounds on one core."""
+    with one_core():
+        times = [(seconds(baseline), seconds(ours)) for _ in range(rounds)]
+    theirs, mine = map(statistics.median, zip(*times, strict=True))
+    return {"baseline_s": theirs, "ours_s": mine}
+
+
+def run_command(scratch, name, *keys, watch_memory=False):
+    """`tbsearch run` as a user has it, from a cold cache and with MLflow on."""
+    out = scratch / name
+    words = [sys.executable, "-m", "tbsearch", "run", *keys, f"out={out}", f"cache.dir={out}-cache"]
+    environment = {
+        k: v for k, v in os.environ.items() if k not in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS")
+    }
+    began, peak = time.perf_counter(), 0
+    with subprocess.Popen(
+        words, cwd=scratch, env=environment, stdout=subprocess.DEVNULL
+    ) as process:
+        while watch_memory and process.poll() is None:
+            peak = max(peak, _memory(process.pid))
+            time.sleep(0.5)
+    wall = time.perf_counter() - began
+    if process.returncode:
+        raise RuntimeError(f"{words} failed")
+    return {
+        "wall_s": wall,
+        **({"peak_gb": peak / 1e9} if watch_memory else {}),
+        **shares(out, wall),
+    }
+
+
+def shares(out, wall):
+    """From a run's journal and log, with one worker on each core."""
+    trials, cores = Journal(out / "journal.jsonl").trials, usable_cores()
+    epochs = [epoch for trial in trials for epoch in trial.curve]
+    first_work = min(epoch.time - epoch.seconds for epoch in epochs)
+    # Until the last trial starts, every worker has something to do.
+    drained = max(trial.curve[0].time - trial.curve[0].seconds for trial in trials)
+    busy = sum(max(min(e.time, drained) - (e.time - e.seconds), 0) for e in epochs)
+    mirror = float(
+        re.findall(r"processor time: ([\d.]+)", (out / "logs/mlflow.log").read_text())[-1]
+    )
+    return {
+        "trials": len(trials),
+        "epochs": len(epochs),
+        "search_s": max(epoch.time for epoch in epochs) - first_work,
+        "outside_training_share": 1 - busy / (cores * (drained - first_work)),
+        "mlflow_s": mirror,
+        "mlflow_share": mirror / (cores * wall),
+    }
+
+
+def _memory(pid):
+    """Of the whole process tree, counting a shared page once."""
+    total = 0
+    with suppress(psutil.Error):
+        for process in [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]:
+            with suppress(psutil.Error):
+                total += process.memory_full_info().pss
+    return total

@@ -1,0 +1,174 @@
+"""The command as users run it: in a process of its own, with its own Ray and MLflow."""
+
+import ipaddress
+import json
+import re
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+from mlflow import MlflowClient
+
+import tbsearch
+from tbsearch.cli.main import main
+from tbsearch.results.journal import Journal
+from tests.helpers import COMMAND, command
+
+SEARCH = [
+    "space=bilstm",
+    "model.layers=1",
+    "model.width=4,8",
+    "train.epochs=3",
+    "train.lr=1e-4,0.01",
+]
+SEARCH += ["search.trials=5", "search.grace=1", "synthetic.patients=36", "synthetic.coughs=2"]
+OFFLINE = [
+    "unshare",
+    "--map-root-user",
+    "--net",
+    "sh",
+    "-c",
+    'ip link set lo up && exec "$@"',
+    "sh",
+]
+
+
+@pytest.fixture(scope="module")
+def traced(tmp_path_factory):
+    """One whole run, with loopback as its only network, and every address that it used."""
+    if (
+        not (shutil.which("strace") and shutil.which("ip"))
+        or subprocess.run([*OFFLINE, "true"]).returncode
+    ):
+        pytest.skip("needs strace, ip and permission to make a network namespace")
+    folder = tmp_path_factory.mktemp("traced")
+    trace = [
+        "strace",
+        "-f",
+        "--seccomp-bpf",
+        "-qq",
+        "-o",
+        "trace",
+        "-e",
+        "connect,bind,sendto,sendmsg,sendmmsg",
+        "-s0",
+    ]
+    done = command("run", *SEARCH, "out=run", prefix=[*OFFLINE, *trace], cwd=folder)
+    assert done.returncode == 0, done.stderr
+    return folder, done
+
+
+def addresses(trace):
+    pattern = r'inet_addr\("([^"]+)"\)|inet_pton\(AF_INET6, "([^"]+)"'
+    found = {ipaddress.ip_address(four or six) for four, six in re.findall(pattern, trace)}
+    return {getattr(address, "ipv4_mapped", None) or address for address in found}
+
+
+def test_a_local_run_listens_and_connects_on_loopback_only(traced):
+    trace = (traced[0] / "trace").read_text()
+    assert "bind(" in trace and "connect(" in trace
+    used = addresses(trace)
+    assert used and [address for address in used if not address.is_loopback] == []
+    assert "htons(53)" not in trace
+
+
+def test_piped_output_is_plain_and_says_that_the_data_is_synthetic(traced):
+    done = traced[1]
+    assert done.stderr == "" and "\x1b" not in done.stdout
+    for part in (
+        "15/15 trials",
+        "best development AUC by fold",
+        "on SYNTHETIC data",
+        "tbsearch ui",
+    ):
+        assert part in done.stdout
+
+
+def test_mlflow_mirrors_the_run_and_never_logs_twice(traced):
+    folder = traced[0]
+    result, client = tbsearch.load(folder / "run"), MlflowClient(f"sqlite:///{folder}/mlflow.db")
+    assert command("resume", "run", cwd=folder).returncode == 0
+    runs = client.search_runs([client.get_experiment_by_name("tbsearch").experiment_id])
+    (parent,) = (run for run in runs if "mlflow.parentRunId" not in run.data.tags)
+    children = [
+        run for run in runs if run.data.tags.get("mlflow.parentRunId") == parent.info.run_id
+    ]
+    assert len(children) == 5 and parent.info.status == "FINISHED"
+    assert parent.data.metrics["test_auc"] == result.metrics.loc["auc", "mean"]
+    assert all("synthetic" in run.info.run_name for run in runs)
+    won = set(zip(result.winners["outer_fold"], result.winners["trial"], strict=True))
+    for trial in Journal(folder / "run" / "journal.jsonl").trials:
+        (child,) = (
+            c for c in children if c.data.params == {k: str(v) for k, v in trial.params.items()}
+        )
+        curve = client.get_metric_history(child.info.run_id, f"dev_auc_fold{trial.fold}")
+        assert sorted((m.step, m.value) for m in curve) == [
+            (e.number, e.score) for e in trial.curve
+        ]
+        assert child.data.tags[f"status_fold{trial.fold}"] == trial.status
+        assert (f"test_auc_fold{trial.fold}" in child.data.metrics) == (
+            (trial.fold, trial.number) in won
+        )
+        assert ("winner" in child.data.tags) == any(n == trial.number for _, n in won)
+
+
+def test_a_killed_driver_leaves_nothing_running_and_resumes():
+    words = ["run", "space=logistic", "search.trials=30", "search.parallel=1", "out=run"]
+    journal = Path("run/journal.jsonl")
+    with subprocess.Popen([*COMMAND, *words], stdout=subprocess.DEVNULL) as driver:
+        while driver.poll() is None and len(Journal(journal).trials) < 5:
+            time.sleep(0.01)
+        family = psutil.Process(driver.pid).children(recursive=True)
+        driver.kill()
+    psutil.wait_procs(family, timeout=5)
+    deadline = time.monotonic() + 120
+    while (
+        left := [p for p in family if p.is_running() and p.status() != "zombie"]
+    ) and time.monotonic() < deadline:
+        time.sleep(0.2)
+    assert family and not left and not Path("run/results.json").exists()
+    finished = [trial for trial in Journal(journal).trials if trial.status == "complete"]
+    assert command("resume", "run").returncode == 0
+    assert all(trial in Journal(journal).trials for trial in finished)
+    assert json.loads(Path("run/results.json").read_text())["trials"]["complete"] == 90
+
+
+def test_help_imports_nothing_heavy():
+    probe = "from tbsearch.cli.main import main; import sys; main(['--help']); print(*sys.modules)"
+    output = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True).stdout
+    assert "tbsearch run" in output
+    assert {"numpy", "pandas", "ray", "torch", "pydantic", "rich"}.isdisjoint(output.split())
+
+
+def test_spaces_are_listed_and_shown(capsys):
+    assert main(["spaces"]) == main(["spaces", "transformer"]) == 0
+    output = capsys.readouterr().out
+    assert all(name in output for name in tbsearch.spaces()) and "heads: {choice: [4, 8]}" in output
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("rnu", "Did you mean run?"),
+        ("run", "space=NAME is missing"),
+        ("run space=transfomer", "Did you mean transformer?"),
+        ("run space=logistic --seed 1", "Expected key=value"),
+        ("run space=logistic seed=1 seed=2", "given twice"),
+        ("run space=logistic data=none.csv", "none.csv cannot be read"),
+        ("run space=logistic synthetic.patients=8", "at least 6 patients of each class"),
+        ("run space=logistic out=used", "never overwritten"),
+        ("run space=logistic resources.cpu=9999", "resources.cpu=9999"),
+        ("resume used", "not a run folder"),
+        ("ui", "There is no"),
+    ],
+)
+def test_bad_input_exits_with_2_and_leaves_no_trace(capsys, words, message):
+    Path("used").mkdir()
+    Path("used/notes.txt").write_text("mine")
+    assert main(words.split()) == 2
+    assert message in capsys.readouterr().err
+    assert sorted(map(str, Path().rglob("*"))) == ["used", "used/notes.txt"]
