@@ -42,7 +42,8 @@ def main(names):
             )
             verdict = "reached" if ratio >= target else "MISSED"
             print(
-                f"{name} (synthetic): {baseline:.2f} s / {ours:.2f} s = {ratio:.1f}x; {target}x {verdict}"
+                f"{name} (synthetic): {baseline:.2f} s / {ours:.2f} s = {ratio:.1f}x; "
+                f"{target}x {verdict}"
             )
         if figures:
             keep("measurements.json", {"name": name, "data": "synthetic", **figures})

@@ -7,7 +7,7 @@ one_of:
         - {name: logistic, C: {low: 1e-4, high: 10, log: true}, l1_ratio: {choice: [0, 0.5]}}
         - {name: svm, C: {low: 0.1, high: 100, log: true}}
         - {name: random_forest, min_samples_leaf: {low: 1, high: 16, log: true}}
-        - {name: gradient_boosting, max_depth: 3, max_features: 0.2, early_stopping: false}
+        - {name: gradient_boosting, max_depth: 3, max_bins: 16, max_features: 0.2, early_stopping: false}
     features:
       pool: {choice: [mean, mean_std]}
       segments: {choice: [1, 3]}
@@ -27,7 +27,7 @@ one_of:
     features: {loudest: 600}
     train: *network
     augment: *masking
-  - model: {name: mfcc_cnn, layers: {choice: [2, 3]}, dropout: {choice: [0.25, 0.5]}}
+  - model: {name: mfcc_cnn, layers: 3, dropout: {choice: [0.25, 0.5]}}
     features: {seconds: 0.5}
     train: *network
     augment: *masking
@@ -35,7 +35,7 @@ one_of:
 features:
   sample_rate: 16000
   window: {choice: [512, 1024, 2048]}
-  hop: 256
+  hop: 512
   one_of:
     - {kind: {choice: [mel, linear]}, size: {choice: [40, 80, 128]}}
     - {kind: mfcc, size: {choice: [13, 26, 39]}}
@@ -48,8 +48,8 @@ train:
 
 search:
   sampler: tpe
-  trials: 60
-  startup: 20
+  trials: 40
+  startup: 15
 
 resources:
   gpu: 0.25

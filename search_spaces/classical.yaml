@@ -20,6 +20,7 @@ model:
       learning_rate: {low: 0.02, high: 0.3, log: true}
       max_depth: {low: 2, high: 5}
       max_features: 0.3
+      max_bins: 16
 
 features:
   sample_rate: 16000

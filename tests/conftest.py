@@ -4,7 +4,9 @@ from itertools import count
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from tests import checkpoints
 from tests.helpers import make_cohort
@@ -30,6 +32,14 @@ def pytest_configure(config):
     )
     for name in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS"):
         os.environ.pop(name, None)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """The arrays here are small, and more threads only get in each other's way."""
+    torch.set_num_threads(1)
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(autouse=True)

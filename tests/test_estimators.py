@@ -69,8 +69,9 @@ def test_screening_scores_each_candidate_as_its_own_fit_would(chosen, C):
         np.testing.assert_allclose(scores, learner.predict(unseen.clips), atol=1e-5)
 
 
-def test_platt_scaling_keeps_the_order_of_scikit_learns_margins():
-    X, y, _ = correlated(0)
+@pytest.mark.parametrize("seed", range(6))
+def test_platt_scaling_keeps_the_order_of_scikit_learns_margins_even_on_noise(seed):
+    X, y = correlated(0)[0], correlated(seed)[1]
     scores = PlattSVM(C=3).fit(X, y, np.arange(80) // 2).predict_proba(X)[:, 1]
     assert np.array_equal(scores.argsort(), SVC(C=3).fit(X, y).decision_function(X).argsort())
 

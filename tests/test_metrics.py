@@ -8,7 +8,7 @@ from sklearn import metrics as sk
 
 from tbsearch import SearchError
 from tbsearch.protocol.development import DevelopmentRows
-from tbsearch.protocol.metrics import auc, by_patient, eer_threshold, measure
+from tbsearch.protocol.metrics import auc, by_patient, eer_threshold, log_loss, measure
 from tbsearch.protocol.selector import contenders, mean_eer_thresholds, pick_winner
 from tbsearch.protocol.summary import summarise
 from tbsearch.protocol.trials import Epoch, Trial
@@ -40,6 +40,11 @@ def test_metrics_match_scikit_learn_with_ties_and_weights(seed):
     }
     ours = {name: v[0] for name, v in measure(labels, scores, 0.6, counts[None] * 1.0).items()}
     assert ours == pytest.approx(expected)
+    chances, uneven = rng.random(len(labels) - 5), labels[5:]
+    balanced = 1 / np.bincount(uneven)[uneven]
+    assert log_loss(uneven, chances) == pytest.approx(
+        sk.log_loss(uneven, chances, sample_weight=balanced)
+    )
     several = np.stack([scores, rng.permutation(scores)])
     assert auc(labels, several) == pytest.approx([sk.roc_auc_score(labels, s) for s in several])
 

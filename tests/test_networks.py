@@ -164,9 +164,10 @@ def test_a_training_step_stays_on_its_device_and_never_reads_from_it(name, loss)
 
 
 @pytest.mark.parametrize("optimizer", ["adam", "adamax", "rmsprop"])
-def test_training_goes_on_from_a_saved_state_as_if_never_stopped(optimizer):
+@pytest.mark.parametrize("name", ["transformer", "sonograph_cnn"])
+def test_training_goes_on_from_a_saved_state_as_if_never_stopped(name, optimizer):
     straight, resumed = (
-        learner_of("transformer", optimizer=optimizer, identity_loss="dann")[0] for _ in "ab"
+        learner_of(name, optimizer=optimizer, identity_loss="dann")[0] for _ in "ab"
     )
     straight.fit_epoch(0)
     resumed.load(straight.state(resumable=True))

@@ -14,6 +14,7 @@ from trainables.examples import (
     class_weights,
     lengths_of,
     prefixed,
+    run_means,
     section,
 )
 from trainables.learner import ModelSpec
@@ -55,7 +56,7 @@ class EstimatorLearner:
         self.estimator.fit(rows, labels, **extras)
 
     def predict(self, clips: Clips) -> Array:
-        return clip_means(self.estimator.predict_proba(self.rows(clips))[:, 1], clips)
+        return run_means(self.estimator.predict_proba(self.rows(clips))[:, 1], lengths_of(clips))
 
     def facts(self) -> dict[str, float]:
         linear = hasattr(self.estimator, "coef_")
@@ -75,10 +76,3 @@ class EstimatorLearner:
             self.estimator = load_object(state["skops"], also_trust=model)
         else:
             self.estimator = model(**self.spec.params).from_arrays(section("arrays", state))
-
-
-def clip_means(scores: Array, clips: Clips) -> Array:
-    """Average scores, which run over all rows along their last axis, within each clip."""
-    lengths = lengths_of(clips)
-    totals = np.add.reduceat(scores.astype(np.float64), np.cumsum(lengths) - lengths, axis=-1)
-    return np.asarray(totals / lengths)

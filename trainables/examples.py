@@ -48,6 +48,14 @@ def unpack(values: Array, lengths: Array) -> list[Array]:
     return [values[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
 
+def run_means(values: Array, lengths: Array) -> Array:
+    """The mean of each consecutive run along the last axis."""
+    values = values.astype(np.float64, copy=False)
+    if len(lengths) == values.shape[-1]:
+        return values
+    return np.asarray(np.add.reduceat(values, np.cumsum(lengths) - lengths, axis=-1) / lengths)
+
+
 def class_weights(labels: Array) -> Array:
     """The weights of class 0 and class 1: inverse to their shares, and 1 on average over rows."""
     return len(labels) / (2 * np.maximum(np.bincount(labels, minlength=2), 1))

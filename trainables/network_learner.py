@@ -138,7 +138,10 @@ class NetworkLearner:
         supplied = {"inputs": self.scaler.width, "frames": self.frames}
         wanted = {k: v for k, v in supplied.items() if k in arguments(self.spec.name)}
         module = import_class(self.spec.name)(**wanted, **self.spec.params)
-        return (module if isinstance(module, Network) else PlainModule(module)).to(self.device)
+        if not isinstance(module, Network):
+            return PlainModule(module).to(self.device)
+        # Convolution and pooling are about twice as fast on a CPU in this layout.
+        return module.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def _initialise(self) -> None:
         self._reseed(0)

@@ -5,14 +5,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from trainables.estimator_learner import EstimatorLearner, clip_means
+from trainables.estimator_learner import EstimatorLearner
 from trainables.estimators.elastic_net import ElasticNetLogistic
-from trainables.examples import Array, Clips, Examples
+from trainables.examples import Array, Clips, Examples, lengths_of, run_means
 from trainables.learner import ModelSpec
 
-_TOLERANCE = 1e-10
+_LAST_STEP = 5e-3
+"""A Newton step that moves no logit further leaves an error of about its square."""
 _MAX_STEPS = 60
-_CELLS_AT_ONCE = 2_000_000
+_FEWEST_AT_ONCE = 16
+_CELLS_AT_ONCE = 60_000
+"""Small enough for the processor's cache."""
 
 
 def can_screen(spec: ModelSpec) -> bool:
@@ -34,12 +37,13 @@ def screen_columns(
     parent = ElasticNetLogistic(strength).fit(rows[:, :chosen], labels, weights)
     start = np.concatenate([parent.intercept_, parent.coef_, [0.0]])
     shared, added = _with_intercept(rows[:, :chosen]), np.ascontiguousarray(rows[:, chosen:].T)
-    blocks = np.array_split(added, min(-(-added.size // _CELLS_AT_ONCE), len(added)))
+    at_once = max(_CELLS_AT_ONCE // len(labels), _FEWEST_AT_ONCE)
+    blocks = np.split(added, range(at_once, len(added), at_once))
     coef = np.vstack(
         [_fit_all(shared, block, labels, strength * weights, start) for block in blocks]
     )
     logits = _logits(coef, _with_intercept(unseen[:, :chosen]), unseen[:, chosen:].T)
-    return clip_means(expit(logits), held_out)
+    return run_means(expit(logits), lengths_of(held_out))
 
 
 def _with_intercept(rows: Array) -> Array:
@@ -51,38 +55,38 @@ def _logits(coef: Array, shared: Array, added: Array) -> Array:
 
 
 def _fit_all(shared: Array, added: Array, labels: Array, weights: Array, start: Array) -> Array:
-    """Newton's method on one problem per row of `added`; each has the `shared` columns too."""
-    size = len(start)
+    """Newton's method on one problem per row of `added`; each has the `shared` columns too.
+
+    Arrays of candidates x rows are float32, which halves the time; the small systems are not.
+    """
+    size, upper = len(start), np.triu_indices(len(start) - 1)
     ridge = np.append(0.0, np.ones(size - 1))
-    upper = np.triu_indices(size - 1)
+    coef, live = np.tile(start, (len(added), 1)), np.arange(len(added))
+    # One row that stands for all candidates, until their first steps set them apart.
+    logits, shared, added, labels, weights = (
+        np.asarray(values, np.float32)
+        for values in ((shared @ start[:-1])[None], shared, added, labels, weights)
+    )
     products = shared[:, upper[0]] * shared[:, upper[1]]
-    coef = np.tile(start, (len(added), 1))
-    live = np.arange(len(added))
     for _ in range(_MAX_STEPS):
-        own = added[live]
-        chance = _sigmoid(_logits(coef[live], shared, own))
+        chance = 1 / (1 + np.exp(np.clip(-logits, -60, 60)))
         residual, curvature = (chance - labels) * weights, chance * (1 - chance) * weights
-        gradient = np.column_stack([residual @ shared, np.einsum("cn,cn->c", residual, own)])
-        gradient += ridge * coef[live]
-        hessian = np.empty((len(live), size, size))
+        gradient, hessian = ridge * coef[live], np.empty((len(live), size, size))
+        gradient[:, :-1] += residual @ shared
+        gradient[:, -1] += np.vecdot(residual, added)
         hessian[:, upper[0], upper[1]] = hessian[:, upper[1], upper[0]] = curvature @ products
-        curvature *= own
+        curvature = curvature * added
         hessian[:, -1, :-1] = hessian[:, :-1, -1] = curvature @ shared
-        hessian[:, -1, -1] = np.einsum("cn,cn->c", curvature, own)
+        hessian[:, -1, -1] = np.vecdot(curvature, added)
         step = np.linalg.solve(hessian + np.diag(ridge + 1e-12), gradient[..., None])[..., 0]
+        change = _logits(step.astype(np.float32), shared, added)
         # The loss's curvature changes by at most e^r when no logit moves more than r, so a step
         # shortened by log(1 + r) / r is sure to descend without a line search.
-        reach = np.abs(_logits(step, shared, own)).max(axis=1)
-        length = np.where(reach > 1, np.log1p(reach) / np.maximum(reach, 1), 1.0)
-        coef[live] -= length[:, None] * step
-        live = live[reach**4 > _TOLERANCE]
-        if not len(live):
+        reach = np.abs(change).max(axis=1, keepdims=True)
+        length = np.where(reach > 1, np.log1p(reach) / np.maximum(reach, 1), np.float32(1))
+        coef[live] -= length * step
+        moving = reach[:, 0] > _LAST_STEP
+        if not moving.any():
             break
+        live, added, logits = live[moving], added[moving], (logits - length * change)[moving]
     return coef
-
-
-def _sigmoid(logits: Array) -> Array:
-    """In place, through NumPy's vectorised `exp`."""
-    np.exp(np.minimum(np.negative(logits, out=logits), 700, out=logits), out=logits)
-    logits += 1
-    return np.asarray(np.reciprocal(logits, out=logits))

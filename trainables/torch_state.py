@@ -46,5 +46,8 @@ def load_optimizer(optimizer: Optimizer, state: State) -> None:
     nested: dict[int, dict[str, Tensor]] = defaultdict(dict)
     for key, value in state.items():
         index, name = key.split(".")
-        nested[int(index)][name] = torch.tensor(value)
+        parameter, tensor = optimizer.param_groups[0]["params"][int(index)], torch.tensor(value)
+        # Fused optimisers take it for granted that their state is laid out like the parameter.
+        like = torch.empty_like(parameter).copy_(tensor) if tensor.ndim else tensor
+        nested[int(index)][name] = like
     optimizer.load_state_dict({**optimizer.state_dict(), "state": dict(nested)})

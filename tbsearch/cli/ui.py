@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from tbsearch.errors import InputError, SearchError
-from tbsearch.results.tracking import NO_TELEMETRY, tracking_uri
+from tbsearch.results.tracking import NO_TELEMETRY, VIEW, VIEW_TAG, tracking_uri
 
 _HOST = "127.0.0.1"
 
@@ -31,7 +31,8 @@ def serve(port: int) -> None:
         raise InputError(f"Port {port} is in use. Choose another: tbsearch ui port={port + 1}")
     command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", uri]
     command += ["--host", _HOST, "--port", str(port), "--workers", "1"]
-    environment = os.environ | NO_TELEMETRY | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    os.environ.update(NO_TELEMETRY)
+    environment = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     with tempfile.TemporaryFile("w+") as log:
         server = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
         try:
@@ -51,7 +52,12 @@ def serve(port: int) -> None:
 
 
 def _address(port: int, uri: str) -> str:
-    return f"http://{_HOST}:{port}"
+    """Of the newest experiment's saved view."""
+    from mlflow import MlflowClient
+
+    ours = [e for e in MlflowClient(uri).search_experiments() if VIEW_TAG in e.tags]
+    page = f"/#/experiments/{ours[0].experiment_id}/runs?viewStateShareKey={VIEW}" if ours else ""
+    return f"http://{_HOST}:{port}{page}"
 
 
 def _listening(port: int) -> bool:

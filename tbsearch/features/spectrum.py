@@ -1,5 +1,6 @@
 """The short-time analysis of one clip, shared by every front end with the same framing."""
 
+import math
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -11,6 +12,7 @@ from tbsearch.features.filterbanks import filterbank
 from trainables.examples import Array
 
 _POWER_FLOOR = 1e-10
+_DB_PER_LOG = 10 / math.log(10)  # NumPy vectorises the natural logarithm, but not log10.
 
 
 class Spectrum:
@@ -52,7 +54,7 @@ class Spectrum:
 
 
 def decibels(power: Array) -> Array:
-    return np.asarray(10 * np.log10(np.maximum(power, _POWER_FLOOR)))
+    return np.asarray(np.log(np.maximum(power, _POWER_FLOOR)) * _DB_PER_LOG)
 
 
 @lru_cache(16)

@@ -6,7 +6,7 @@ in each of several resamples, so that a bootstrap is a few array operations.
 
 import numpy as np
 
-from trainables.examples import Array
+from trainables.examples import Array, run_means
 
 METRICS = ("auc", "eer", "sensitivity", "specificity", "accuracy", "f1")
 
@@ -18,29 +18,32 @@ def by_patient(scores: Array, patients: Array, how: str = "mean") -> Array:
     which is Frost's Eq. 2.5 at every threshold at once.
     """
     _, sizes = np.unique(patients, return_counts=True)
-    starts = np.cumsum(sizes) - sizes
     if how == "vote":
         order = np.lexsort([scores, np.broadcast_to(patients, scores.shape)])
-        return np.take_along_axis(scores, order[..., starts + sizes // 2], -1)
+        return np.take_along_axis(scores, order[..., np.cumsum(sizes) - (sizes + 1) // 2], -1)
     ordered = scores[..., np.argsort(patients, kind="stable")]
-    return np.asarray(np.add.reduceat(ordered, starts, axis=-1, dtype=np.float64) / sizes)
+    return run_means(ordered, sizes)
 
 
 def auc(labels: Array, scores: Array) -> Array:
     """Along the last axis, from the positives' ranks; tied scores share their mean rank."""
     order, count, positives = np.argsort(scores), len(labels), labels.sum()
-    ordered, place = np.take_along_axis(scores, order, -1), np.arange(count)
-    first = np.maximum.accumulate(np.where(np.diff(ordered, prepend=-np.inf), place, 0), -1)
-    last = np.where(np.diff(ordered, append=np.inf), place, count)[..., ::-1]
-    ranks = (first + np.minimum.accumulate(last, -1)[..., ::-1]) / 2
-    wins = (ranks * labels[order]).sum(-1) - positives * (positives - 1) / 2
+    ordered = np.take_along_axis(scores, order, -1)
+    starts_tie = np.ones(scores.shape, bool)
+    starts_tie[..., 1:] = ordered[..., 1:] != ordered[..., :-1]
+    starts = np.flatnonzero(starts_tie)
+    sizes = np.diff(starts, append=scores.size)
+    ranks = np.repeat(starts + (sizes - 1) / 2, sizes).reshape(scores.shape)
+    ranks -= np.arange(0, scores.size, count).reshape(*scores.shape[:-1], 1)
+    wins = np.vecdot(ranks, labels.astype(float)[order]) - positives * (positives - 1) / 2
     return np.asarray(wins / (positives * (count - positives)))
 
 
 def log_loss(labels: Array, scores: Array) -> Array:
     """Cross-entropy along the last axis, with both classes counting equally."""
-    losses = -np.log(np.where(labels == 1, scores, 1 - scores).clip(1e-12))
-    return np.asarray(np.mean([losses[..., labels == k].mean(-1) for k in np.unique(labels)], 0))
+    given = np.maximum(np.abs(1 - labels - scores), 1e-12)
+    sizes = np.bincount(labels)
+    return np.asarray(-np.log(given) @ (1 / sizes[labels]) / np.count_nonzero(sizes))
 
 
 def eer_threshold(labels: Array, scores: Array) -> float:

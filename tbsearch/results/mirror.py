@@ -20,8 +20,8 @@ from tbsearch.files import digest
 from tbsearch.protocol.trials import Trial
 from tbsearch.results.folder import RunFolder, read_json
 from tbsearch.results.journal import Journal
-from tbsearch.results.mirror_entries import Entry, child_entry, parent_entry
-from tbsearch.results.tracking import tracking_uri
+from tbsearch.results.mirror_entries import Entry, child_entry, parent_entry, saved_view
+from tbsearch.results.tracking import VIEW_TAG, tracking_uri
 
 _SECONDS_BETWEEN_SYNCS = 10
 _RUN_TAG, _CONFIGURATION_TAG = "tbsearch.run", "tbsearch.configuration"
@@ -39,6 +39,7 @@ class Mirror:
         else:
             self._connect(uri)
         self.sent: dict[str, Entry] = defaultdict(Entry)
+        self.view = ""
         self.run_ids = self._existing_runs()
 
     def sync(self, last: bool) -> None:
@@ -57,6 +58,10 @@ class Mirror:
         for key, trials in groups.items():
             entry = child_entry(trials, screened, winners, results, self.config["synthetic"])
             self._send(key, entry, "KILLED" if last and entry.status == "RUNNING" else entry.status)
+        children = [entry for key, entry in self.sent.items() if key != "parent"]
+        if self.view != (view := saved_view(self.run_ids["parent"], children)):
+            self.client.set_experiment_tag(self.experiment, VIEW_TAG, view)
+            self.view = view
         if last:
             if results:
                 self._attach_files()

@@ -1,5 +1,7 @@
 """What MLflow shows of a search and of each configuration."""
 
+import json
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -73,6 +75,17 @@ def child_entry(
         assert results
         entry.metrics.add((f"test_auc_fold{fold}", results["folds"][fold]["auc"], entry.started, 0))
     return entry
+
+
+def saved_view(parent_id: str, children: list[Entry]) -> str:
+    """The runs table with this search unfolded and sorted, and only the columns that vary."""
+    values = Counter(
+        key for key, _ in {pair for child in children for pair in child.params.items()}
+    )
+    columns = ["metrics.`dev_auc`", "metrics.`test_auc`", "tags.`status`", "tags.`winner_of_folds`"]
+    columns += [f"params.`{key}`" for key, count in sorted(values.items()) if count > 1]
+    view = {"selectedColumns": columns, "orderByKey": columns[0], "orderByAsc": False}
+    return json.dumps(view | {"runsExpanded": {parent_id: True}})
 
 
 def _add_fold(entry: Entry, trial: Trial, rivals: list[Trial]) -> None:

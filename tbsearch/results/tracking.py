@@ -13,6 +13,9 @@ from tbsearch.results.folder import RunFolder
 from tbsearch.settings import Settings
 
 NO_TELEMETRY = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true"}
+VIEW = "tbsearch"
+VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
+"""The experiment tag in which MLflow's UI looks for the saved view named `VIEW`."""
 _MIRROR_ENVIRONMENT = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "10",

@@ -3,6 +3,8 @@
 import logging
 import os
 import secrets
+import signal
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -44,7 +46,10 @@ def ray_session(**options: object) -> Iterator[None]:
             stack.enter_context(_private())
             options = {"include_dashboard": False, **options}
         stack.callback(ray.shutdown)
+        handler = signal.getsignal(signal.SIGTERM)
         ray.init(address, log_to_driver=False, configure_logging=False, **options)
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)  # Ray's would print a crash report.
         yield
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, PositiveFloat
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.lapack import dposv
 from scipy.special import expit
 
 from trainables.examples import Array, State
@@ -61,7 +61,8 @@ class ElasticNetLogistic:
 
 def _minimise(design: Array, labels: Array, weights: Array, l1: Array, l2: Array) -> Array:
     def objective(coef: Array, logits: Array) -> float:
-        loss = weights @ (np.logaddexp(0, logits) - labels * logits)
+        softplus = np.maximum(logits, 0) + np.log1p(np.exp(-np.abs(logits)))
+        loss = weights @ (softplus - labels * logits)
         return float(loss + l1 @ np.abs(coef) + l2 @ coef**2 / 2)
 
     coef, logits = np.zeros(design.shape[1]), np.zeros(len(labels))
@@ -74,7 +75,7 @@ def _minimise(design: Array, labels: Array, weights: Array, l1: Array, l2: Array
         root = design[:, live]
         root *= np.sqrt(weights * chance * (1 - chance))[:, None]
         hessian = root.T @ root
-        hessian[np.diag_indices_from(hessian)] += l2[live] + 1e-10 * hessian.max() + 1e-14
+        hessian.flat[:: len(live) + 1] += l2[live] + 1e-10 * hessian.max() + 1e-14
         step = np.zeros_like(coef)
         step[live] = _lasso_step(hessian, gradient[live], coef[live], l1[live])
         promised = gradient @ step + l1 @ (np.abs(coef + step) - np.abs(coef))
@@ -130,5 +131,8 @@ def _lasso_step(hessian: Array, gradient: Array, start: Array, l1: Array) -> Arr
 
 
 def _solve(matrix: Array, vector: Array) -> Array:
-    factor = cho_factor(matrix, check_finite=False)
-    return np.asarray(cho_solve(factor, vector, check_finite=False))
+    # LAPACK directly: SciPy's checks take longer than the small systems of a forward search.
+    _, solution, failed = dposv(matrix, vector)
+    if failed:
+        raise np.linalg.LinAlgError("the Hessian is not positive definite")
+    return np.asarray(solution)

@@ -30,14 +30,15 @@ class PlattSVM(BaseEstimator):
     def fit(self, X: Array, y: Array, groups: Array, sample_weight: Array | None = None) -> Self:
         weighting = {} if sample_weight is None else {"sample_weight": sample_weight}
         self.machine_ = SVC(C=self.C, gamma=self.gamma, kernel=self.kernel).fit(X, y, **weighting)
-        folds = _patient_folds(y, groups)
-        if folds:
+        if folds := _patient_folds(y, groups):
             margins = cross_val_predict(
                 self.machine_, X, y, cv=folds, method="decision_function", params=weighting
             )
-        else:
+            self.sigmoid_ = LogisticRegression().fit(margins[:, None], y, **weighting)
+        # On a weak signal the held-out slope can be negative, which would reverse the ranking.
+        if not folds or self.sigmoid_.coef_[0, 0] <= 0:
             margins = self.machine_.decision_function(X)
-        self.sigmoid_ = LogisticRegression().fit(margins[:, None], y, **weighting)
+            self.sigmoid_ = LogisticRegression().fit(margins[:, None], y, **weighting)
         return self
 
     def predict_proba(self, X: Array) -> Array:

@@ -11,7 +11,7 @@ from trainables.networks.recurrent import Bidirectional
 class BiLSTM(Network):
     """`layers` is Frost's beta_n, and `width` beta_h."""
 
-    group_cost = GroupCost(per_frame=6, per_call=200)
+    group_cost = GroupCost(per_frame=2, per_call=100)
 
     def __init__(
         self, inputs: int, layers: PositiveInt = 1, width: PositiveInt = 64, dropout: Rate = 0.5
