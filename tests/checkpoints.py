@@ -22,13 +22,27 @@ def save_all(folder):
 
     config = hf.Wav2Vec2Config(
         **TINY,
-        conv_dim=[16] * 7,
+        conv_dim=[16] * 3,
+        conv_kernel=[10, 10, 10],
+        conv_stride=[5, 8, 8],
         num_conv_pos_embeddings=16,
         feat_extract_norm="layer",
         do_stable_layer_norm=True,
     )
     hf.Wav2Vec2ForPreTraining(config).save_pretrained(folder / "wav2vec2")
     hf.Wav2Vec2FeatureExtractor().save_pretrained(folder / "wav2vec2")
+
+    sizes = {
+        "encoder_layers": 1,
+        "decoder_layers": 1,
+        "encoder_attention_heads": 2,
+        "decoder_attention_heads": 2,
+    }
+    config = hf.WhisperConfig(
+        **sizes, d_model=64, encoder_ffn_dim=64, decoder_ffn_dim=8, max_source_positions=50
+    )
+    hf.WhisperModel(config).save_pretrained(folder / "whisper")
+    hf.WhisperFeatureExtractor(chunk_length=1).save_pretrained(folder / "whisper")
 
     (folder / "resnet").mkdir()
     torch.save(torchvision.models.resnet18().state_dict(), folder / "resnet" / "resnet18-local.pth")

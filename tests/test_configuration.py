@@ -86,6 +86,7 @@ def test_a_key_reaches_only_the_models_that_have_it():
         ("features.kind", "mell", "Did you mean mel?"),
         ("model.name", "bilsmt", "Did you mean bilstm?"),
         ("model.name", "nowhere:Net", "cannot be imported"),
+        ("model.name", "./own.py:Net", "cannot be imported"),
         ("train.epochs", "0", "train.epochs=0: it must be greater than 0"),
         ("train.epochs", "true", "train.epochs=True"),
         ("folds.outer", "one", "folds.outer=one: it must be a valid integer"),
@@ -96,6 +97,18 @@ def test_a_key_reaches_only_the_models_that_have_it():
 def test_a_bad_key_or_value_is_refused_with_help(key, value, message):
     with pytest.raises(InputError, match=re.escape(message)):
         configure("transformer", {key: value})
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"model.class_weight": "{choice: [{0: 1, 1: 5}]}"}, "needs text keys"),
+        ({"train.pretrained": "true"}, "applies to networks"),
+    ],
+)
+def test_what_would_be_lost_on_the_way_to_a_trial_is_refused(keys, message):
+    with pytest.raises(InputError, match=message):
+        configure("classical", keys)
 
 
 def test_scikit_learns_own_rules_are_applied_before_training():

@@ -4,6 +4,7 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 import pytest
+import skops.io
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
@@ -88,9 +89,12 @@ def test_an_estimator_scores_the_same_after_saving(name):
     assert scores.std() > 0 and np.array_equal(restored.predict(examples.clips), scores)
 
 
-def test_loading_refuses_types_from_outside_scikit_learn():
+def test_types_from_outside_scikit_learn_are_neither_saved_nor_loaded():
+    foreign = {"coef": Fraction}
     with pytest.raises(ValueError, match=r"fractions\.Fraction"):
-        load_object(dump_object({"coef": Fraction}))
+        dump_object(foreign)
+    with pytest.raises(ValueError, match=r"fractions\.Fraction"):
+        load_object(np.frombuffer(skops.io.dumps(foreign), np.uint8))
 
 
 def test_the_clinical_model_imputes_medians_and_bears_new_categories():

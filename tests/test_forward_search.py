@@ -49,7 +49,10 @@ def test_it_starts_from_each_folds_own_winner_on_the_same_splits(search, cohort)
         {"search.sampler": "tpe", "search.trials": 2, "seed": 5},
     )
     keys = {"sfs.start": first.path, "sfs.max_features": 2}
-    second = search("sfs_logistic", keys)
+    second = search("sfs_logistic", keys | {"train.scale": "none"})
+    assert set(second.trials["train.scale"]) == {"none"}
+    with pytest.raises(tbsearch.InputError, match="cannot be set with sfs"):
+        search("sfs_logistic", keys | {"model.C": 3})
     strengths = [[params["model.C"] for params in run.winners["params"]] for run in (first, second)]
     assert strengths[0] == strengths[1] and len(set(strengths[0])) == 3
     assert second.splits.equals(first.splits) and len(second.trials) == 3 * (4 + 3)

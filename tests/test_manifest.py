@@ -59,11 +59,12 @@ def test_every_fault_is_listed_at_once_with_its_row():
         ("c.wav,A,1,,", "only in case or spacing from 'a' in row 2"),
         ("é.wav,i,1,,", "identical to that of patient a in row 2"),
         ("c.wav,,1,0,0.01", "patient is empty"),
+        ("é.wav,j,1,0.09,", "overlaps that of patient a in row 2"),
     ]
     with pytest.raises(InputError) as refusal:
         load("\n".join(["path,patient,label,start,end", *(row for row, _ in rows)]))
     heading, *lines = str(refusal.value).splitlines()
-    assert heading == "m.csv has 11 faults:"
+    assert heading == "m.csv has 12 faults:"
     for number, (line, (_, cause)) in enumerate(zip(lines, rows[1:], strict=True), 3):
         assert line.startswith(f"  row {number}: ") and cause in line
 

@@ -17,6 +17,7 @@ from tbsearch.features.extraction import Extractor
 from tbsearch.protocol.candidate import Candidate
 from tbsearch.protocol.partition import development
 from tbsearch.protocol.splits import make_splits
+from tbsearch.protocol.splits_file import splits_table
 from tbsearch.protocol.testing import open_test_views
 from tbsearch.protocol.trials import Epoch, Trial
 from tbsearch.results.journal import Journal
@@ -25,7 +26,14 @@ from tbsearch.search.fold_search import FoldSearch
 from tbsearch.search.rungs import Rungs
 from tbsearch.search.supply import Supply
 from tbsearch.settings import Folds, Search
-from tests.helpers import SMALL_FEATURES, make_cohort, open_dataset, write_space
+from tests.helpers import (
+    SMALL_FEATURES,
+    make_cohort,
+    open_dataset,
+    read_rows,
+    write_rows,
+    write_space,
+)
 
 POOLED = SMALL_FEATURES | {"pool": "mean"}
 
@@ -211,6 +219,26 @@ def test_a_stopped_search_resumes_to_the_same_result(search, noisy, monkeypatch,
     resumed = tbsearch.resume("stopped")
     assert resumed.trials.equals(calm.trials) and resumed.predictions.equals(calm.predictions)
     assert Journal(Path("stopped/journal.jsonl")).trials[:5] == before
+
+
+def test_a_resume_refuses_changed_data_splits_or_settings(search, cohort):
+    rows, space = read_rows(cohort), write_space(model={"name": "logistic"}, features=POOLED)
+    manifest = write_rows(rows)
+    result = search(space, {"folds.kind": "holdout"}, manifest)
+    (result.path / "results.json").unlink()
+    other = splits_table(make_splits(open_dataset(cohort), Folds(kind="holdout"), 1))
+    config = result.path / "config.yaml"
+    for path, text, message in [
+        (manifest, pd.concat([rows, rows[:1]]).to_csv(index=False), "clips went from"),
+        (result.path / "splits.csv", other.to_csv(index=False), "splits changed"),
+        (config, config.read_text().replace("seed: 0", "seed: 1"), "was edited"),
+    ]:
+        original = path.read_text()
+        path.write_text(text)
+        with pytest.raises(tbsearch.InputError, match=message):
+            tbsearch.resume(result.path)
+        path.write_text(original)
+    assert tbsearch.resume(result.path).summary == result.summary
 
 
 def test_tpe_never_spends_a_trial_on_a_repeat(search):

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import tbsearch
-from tests.helpers import REAL_DATA, ROOT, needs_real_data, read_rows, write_rows
+from tests.helpers import REAL_DATA, ROOT, make_cohort, needs_real_data, read_rows, write_rows
 
 ONE = {"search.trials": 1}
 SMALL = {
@@ -30,7 +30,8 @@ BUDGETS = {
     "transformer": RNN | {"train.sweep_max": 0.02},
     "identity": RNN
     | {
-        "train.lr": 0.01,
+        "train.lr": 0.002,
+        "model.width": 64,
         "train.identity_weight": 0.01,
         "search.trials": 4,
         "search.scheduler": "none",
@@ -49,7 +50,13 @@ BUDGETS = {
     },
     "ast": QUICK | {"model.length": 16, "features.loudest": 16, "train.lr": 0.003},
     "wav2vec2": QUICK
-    | {"model.head": "decoder", "model.freeze": "none", "train.lr": 0.003, "train.weight_decay": 0},
+    | {
+        "model.head": "decoder",
+        "model.freeze": "none",
+        "train.lr": 0.003,
+        "train.weight_decay": 0,
+        "train.epochs": 3,
+    },
     "embedding": {"search.trials": 2},
     "mfcc_logistic": MFCC | {"train.epochs": 10},
     "mfcc_cnn": MFCC
@@ -96,11 +103,13 @@ BUDGETS = {
 
 @pytest.mark.parametrize("space", tbsearch.spaces())
 def test_a_shipped_space_finds_the_planted_effect(search, cohort, published, space):
+    if space == "wav2vec2":  # With no front end, it memorises a few dozen short clips.
+        cohort = make_cohort(Path.cwd(), patients=80, coughs=6, effect=5, seconds=0.4)
     keys, rows = BUDGETS[space], read_rows(cohort)
     if space in ("resnet", "ast", "wav2vec2"):
         keys = keys | {"model.weights": published / space}
     if space == "embedding":
-        keys = keys | {"features.encoder": published / "ast"}
+        keys = keys | {"features.encoder": published / "whisper"}
     # One split keeps this quick.
     parts = {
         patient: ("train", "dev", "train", "test")[n // 10 % 4]

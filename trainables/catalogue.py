@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import sys
 from functools import cache
 from typing import Any
 
@@ -42,7 +43,19 @@ def is_network(name: str) -> bool:
 
 
 @cache
+def source_code(name: str) -> str:
+    """The module that defines a model: weights cached for another version may not fit it."""
+    try:
+        return inspect.getsource(sys.modules[import_class(name).__module__])
+    except (OSError, TypeError):
+        return ""
+
+
+@cache
 def arguments(name: str) -> dict[str, inspect.Parameter]:
     """The named constructor arguments of a model."""
-    found = inspect.signature(import_class(name), eval_str=True).parameters
+    try:
+        found = inspect.signature(import_class(name), eval_str=True).parameters
+    except NameError:  # A type that is imported for type checkers only.
+        found = inspect.signature(import_class(name)).parameters
     return {k: p for k, p in found.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}

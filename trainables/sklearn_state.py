@@ -12,7 +12,9 @@ _TRUSTED_PREFIXES = ("sklearn.", "numpy.dtype")
 def dump_object(fitted: Any) -> Array:
     import skops.io
 
-    return np.frombuffer(skops.io.dumps(fitted), np.uint8)
+    data = skops.io.dumps(fitted)
+    _types_to_trust(data, type(fitted))  # Fail now, and not when the search is over.
+    return np.frombuffer(data, np.uint8)
 
 
 def load_object(stored: Array, also_trust: type | None = None) -> Any:
@@ -20,12 +22,18 @@ def load_object(stored: Array, also_trust: type | None = None) -> Any:
     import skops.io
 
     data = stored.tobytes()
-    own = f"{also_trust.__module__}.{also_trust.__qualname__}" if also_trust else None
-    needed = skops.io.get_untrusted_types(data=data)
-    foreign = [name for name in needed if name != own and not name.startswith(_TRUSTED_PREFIXES)]
+    return skops.io.loads(data, trusted=_types_to_trust(data, also_trust))
+
+
+def _types_to_trust(data: bytes, own: type | None) -> list[str]:
+    import skops.io
+
+    own_name = f"{own.__module__}.{own.__name__}" if own else None
+    needed: list[str] = skops.io.get_untrusted_types(data=data)
+    foreign = [n for n in needed if n != own_name and not n.startswith(_TRUSTED_PREFIXES)]
     if foreign:
         raise ValueError(
             f"the estimator holds types that are not loaded without pickle: {', '.join(foreign)}. "
             "Give it to_arrays() and from_arrays() methods."
         )
-    return skops.io.loads(data, trusted=needed)
+    return needed

@@ -81,7 +81,9 @@ def load_dataset(
     clips = {row: clip for row, clip in sorted(found.items()) if isinstance(clip, Clip)}
     faults = manifest.faults + [(row, why) for row, why in found.items() if isinstance(why, str)]
     if not allow_copies:
-        faults += _copies(clips, manifest.rows["patient"].to_dict())
+        faulty = {row for row, _ in faults}
+        sound = {row: clip for row, clip in clips.items() if row not in faulty}
+        faults += _copies(sound, manifest.rows["patient"].to_dict())
     refuse_faults(manifest.path, [f"row {row}: {cause}" for row, cause in sorted(faults)])
     return Dataset(manifest.path, manifest.rows, list(clips.values()), synthetic)
 
@@ -113,10 +115,24 @@ def _cut(
 def _copies(clips: dict[int, Clip], patients: dict[int, str]) -> list[tuple[int, str]]:
     """The same sound under two patients would be trained on and tested on."""
     first: dict[str, int] = {}
+    by_recording: dict[str, dict[str, list[int]]] = {}
     faults = []
     for row, clip in clips.items():
-        earlier = first.setdefault(clip.sound, row)
-        if patients[earlier] != patients[row] and not clip.silent:
-            cause = f"the audio of patient {patients[row]} is identical to that of"
+        if clip.silent:
+            continue
+        speakers = by_recording.setdefault(clip.whole_sound, {})
+        overlapping = (
+            other
+            for patient, rows in speakers.items()
+            if patient != patients[row]
+            for other in rows
+            if clips[other].first < clip.stop and clip.first < clips[other].stop
+        )
+        earlier, relation = first.setdefault(clip.sound, row), "is identical to"
+        if patients[earlier] == patients[row]:
+            earlier, relation = next(overlapping, row), "overlaps"
+        if earlier != row:
+            cause = f"the audio of patient {patients[row]} {relation} that of"
             faults.append((row, f"{cause} patient {patients[earlier]} in row {earlier}"))
+        speakers.setdefault(patients[row], []).append(row)
     return faults

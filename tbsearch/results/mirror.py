@@ -71,6 +71,8 @@ class Mirror:
         self.client, name = MlflowClient(uri), self.config["settings"]["mlflow"]["experiment"]
         if experiment := self.client.get_experiment_by_name(name):
             self.experiment = experiment.experiment_id
+            if experiment.lifecycle_stage == "deleted":  # Its name stays taken.
+                self.client.restore_experiment(self.experiment)
         else:
             beside = (self.store.absolute().parent / "mlartifacts").as_uri() if self.store else None
             self.experiment = self.client.create_experiment(name, beside)

@@ -63,6 +63,5 @@ def _read(path: Path) -> pd.DataFrame:
         dtype={"patient": str},
         keep_default_na=False,
         na_values=[""],
-        float_precision="round_trip",
         low_memory=False,
     )

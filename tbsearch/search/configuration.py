@@ -1,7 +1,7 @@
 """Joins a space file and the user's keys into a checked configuration."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,8 @@ from pydantic import ValidationError
 
 from tbsearch.errors import InputError, suggest
 from tbsearch.files import digest
+from tbsearch.results.folder import RunFolder
+from tbsearch.search.shipped import shipped_spaces
 from tbsearch.search.space import Branch, Choice, Domain, Space
 from tbsearch.search.space_file import (
     FORKING_KEYS,
@@ -37,6 +39,8 @@ class Configuration:
     space: Space
     import_paths: tuple[str, ...] = ()
     """Where a user's own classes are looked for, besides the installed packages."""
+    pinned: dict[str, Any] = field(default_factory=dict)
+    """Training keys that replace those of the winners from which a forward search starts."""
 
     def written(self) -> dict[str, Any]:
         """As `config.yaml` has it."""
@@ -52,6 +56,7 @@ class Configuration:
             "settings": self.settings.model_dump(mode="json", exclude={"out"}),
             "branches": branches,
             "import_paths": list(self.import_paths),
+            "pinned": self.pinned,
         }
 
     @staticmethod
@@ -66,7 +71,11 @@ class Configuration:
         paths = tuple(content["import_paths"])
         extend_import_path(paths)
         return Configuration(
-            content["space"], Settings(**content["settings"]), Space(branches), paths
+            content["space"],
+            Settings(**content["settings"]),
+            Space(branches),
+            paths,
+            content["pinned"],
         )
 
 
@@ -74,11 +83,12 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
     """Later sources win: the file, its `demo` section if there is no data, then `keys`."""
     file, given = read_space(space), _anchored(flatten(keys), Path.cwd())
     home = file.path.absolute().parent
-    paths = tuple(dict.fromkeys([str(home), str(Path.cwd())]))
-    if any(":" in str(b.fixed("model.name")) for b in file.branches) or "model.name" in given:
-        extend_import_path(paths)
-    else:
-        paths = ()
+    paths = (
+        (str(Path.cwd()),)
+        if file.path in shipped_spaces().values()
+        else (str(home), str(Path.cwd()))
+    )
+    extend_import_path(paths)
     stated = _anchored(file.settings, home)
     use_demo = demo and not (stated | given).get("data.manifest")
     layers = [stated, _anchored(file.demo, home) if use_demo else {}, given]
@@ -110,7 +120,34 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
     distinct = {digest({k: d.written() for k, d in b.domains.items()}): b for b in branches}
     merged = {k: v for layer in layers for k, v in layer.items() if not is_searchable(k)}
     settings = _settings(merged, file.path, set(given))
-    return Configuration(file.path.stem, settings, Space(tuple(distinct.values())), paths)
+    configuration = Configuration(file.path.stem, settings, Space(tuple(distinct.values())), paths)
+    _refuse_ignored(given, branches)
+    return _continuing(configuration, given) if settings.sfs.start else configuration
+
+
+def _refuse_ignored(given: dict[str, Any], branches: list[Branch]) -> None:
+    """Estimators may ignore an epoch count, but not a request for a whole method."""
+    for key in ("train.pretrained", "train.identity_loss", "augment.specaugment"):
+        if key in given and not any(key in branch.domains for branch in branches):
+            raise InputError(f"{key} applies to networks, and this space has none")
+
+
+def _continuing(configuration: Configuration, given: dict[str, Any]) -> Configuration:
+    """A forward search from an earlier run has that run's models, features and splits."""
+    assert configuration.settings.sfs.start
+    earlier, pinned = RunFolder(configuration.settings.sfs.start), {}
+    earlier.read_winners()
+    for key in given:
+        if key.startswith(("model.", "features.", "folds.")) and key != "folds.file":
+            raise InputError(f"{key} cannot be set with sfs.start, which takes it from that run")
+        if is_searchable(key):
+            domain = configuration.space.branches[0].domains.get(key)
+            if domain is None or domain.size > 1:
+                raise InputError(f"With sfs.start, {key} needs one value and a space that has it")
+            pinned[key] = domain.probes[0]
+    paths = (*configuration.import_paths, *earlier.read_config()["import_paths"])
+    extend_import_path(paths)
+    return replace(configuration, import_paths=paths, pinned=pinned)
 
 
 def extend_import_path(paths: tuple[str, ...]) -> None:

@@ -24,7 +24,7 @@ from tbsearch.search.published import PublishedWeights
 from tbsearch.search.supply import Supply
 from tbsearch.search.training import Assignment
 from tbsearch.settings import Settings
-from trainables.catalogue import arguments
+from trainables.catalogue import arguments, source_code
 from trainables.examples import State, section
 from trainables.learner import ModelSpec
 from trainables.recipe import Recipe
@@ -35,6 +35,8 @@ _NOT_ARCHITECTURE = ("freeze", "dropout", "blueprint")
 
 
 class Pretrainer(Protocol):
+    fingerprint: str
+
     def job(self, fold: int, candidate: Candidate) -> Job | None:
         """The job that makes the weights; None once they exist."""
 
@@ -112,6 +114,7 @@ class CorpusPretrainer:
             )
             for fold in self.folds
         ]
+        self.fingerprint = digest(self.data_digests)
 
     @cached_property
     def supply(self) -> Supply:
@@ -154,6 +157,7 @@ class CorpusPretrainer:
             request_digest((pupil.features, Perturbation())),
             pupil.model.recipe.model_dump(),
             self.published.digest(pupil),
+            source_code(pupil.model.name),
             [self.settings.pretrain.task, self.settings.seed, self.data_digests[fold]],
         )
 

@@ -38,6 +38,7 @@ class ReadyMade:
                 f"pretrain.weights={folder} is not a finished tbsearch pretrain folder"
             )
         self.folder, self.index = folder, read_json(folder / INDEX)
+        self.fingerprint = digest(self.index)
         heard = set(self.index["sources"])
         for fold, patients in enumerate(tested):
             if shared := [name for name, clips in patients.items() if marks_of(clips) & heard]:

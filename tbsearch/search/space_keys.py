@@ -1,6 +1,6 @@
 """Which keys a branch may have, and which values they may take."""
 
-import inspect
+import json
 import math
 from functools import cache
 from itertools import product
@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic.errors import PydanticUserError
+from pydantic_core import to_json
 
 from tbsearch.errors import InputError, suggest
 from tbsearch.features.config import Augmentation, FeatureConfig
@@ -42,7 +43,7 @@ def model_of(branch: Branch) -> str:
         )
     try:
         model = catalogue.import_class(name)
-    except (ImportError, AttributeError, SyntaxError) as error:
+    except Exception as error:  # It runs the user's module, which may raise anything.
         extra = ". Install tbsearch with its `pretrained` extra" * (name in catalogue.SHIPPED)
         raise InputError(f"model.name={name} cannot be imported: {error}{extra}") from None
     if not (hasattr(model, "forward") or hasattr(model, "predict_proba")):
@@ -114,7 +115,11 @@ def _checked_value(model: str, key: str, value: Any) -> Any:
             validate_parameter_constraints({name: rules}, {name: value}, estimator.__name__)
         except ValueError as error:
             raise InputError(f"{key}={value}: {error}") from None
-    return list(value) if isinstance(value, tuple) else value
+    # Values travel through the journal, so they must come back from JSON as they went in.
+    stored = json.loads(to_json(value, fallback=repr))
+    if isinstance(value, dict) and stored != value:
+        raise InputError(f"{key}={value}: a mapping needs text keys and plain values")
+    return stored
 
 
 @cache
@@ -122,7 +127,11 @@ def _adapter(model: str, key: str) -> TypeAdapter[Any]:
     if key in COMMON_KEYS:
         return TypeAdapter(COMMON_KEYS[key])
     argument = catalogue.arguments(model).get(key.removeprefix("model."))
-    if argument is None or argument.annotation is inspect.Parameter.empty:
+    if (
+        argument is None
+        or argument.annotation is argument.empty
+        or isinstance(argument.annotation, str)
+    ):
         return TypeAdapter(Any)
     try:
         return TypeAdapter(argument.annotation)

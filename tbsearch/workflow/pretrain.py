@@ -26,7 +26,7 @@ def run_pretraining(space: str | Path, keys: dict[str, Any], watcher: Watcher) -
     job = Pretraining(configuration, folder, watcher)
     with folder.owned():
         folder.refuse_if_used()
-        write_config(folder, "pretrain", configuration, job.dataset)
+        write_config(folder, "pretrain", configuration, job.dataset, {})
         return job.finish()
 
 
@@ -34,7 +34,7 @@ def resume_pretraining(configuration: Configuration, folder: RunFolder, watcher:
     if (folder.path / INDEX).exists():
         return folder.path
     job = Pretraining(configuration, folder, watcher)
-    refuse_changed_data(folder, job.dataset)
+    refuse_changed_data(folder, job.dataset, {})
     return job.finish()
 
 

@@ -9,7 +9,6 @@ from tbsearch.errors import InputError
 from tbsearch.features.config import Perturbation
 from tbsearch.features.frontends import compute
 from tbsearch.protocol.candidate import SUBSET, Candidate, Params
-from tbsearch.protocol.splits_file import read_splits, splits_table
 from tbsearch.results.folder import RunFolder
 from tbsearch.search.fold_study import FoldStudy
 from tbsearch.search.forward_search import ForwardSearch
@@ -69,14 +68,16 @@ def _only_point(study: Study) -> list[Params]:
 def _inherited_winners(study: Study) -> list[Params]:
     assert study.settings.sfs.start
     earlier = RunFolder(study.settings.sfs.start)
-    if earlier.read_config()["data"]["fingerprint"] != study.dataset.fingerprint:
+    config = earlier.read_config()
+    if config["data"]["fingerprint"] != study.dataset.fingerprint:
         raise InputError(
             f"sfs.start={earlier.path} was run on other data than {study.dataset.source}"
         )
     # Under other splits, its winners would have been chosen with the help of our test patients.
-    theirs = read_splits(earlier.splits, study.dataset.patients)
-    if not splits_table(theirs).equals(splits_table(study.splits)):
-        raise InputError(
-            f"sfs.start={earlier.path} has other splits than folds.file; leave that out"
-        )
-    return [{k: v for k, v in w["params"].items() if k != SUBSET} for w in earlier.read_winners()]
+    if config["inputs"]["splits"] != study.splits_digest:
+        raise InputError(f"sfs.start={earlier.path} was run on other splits than these")
+    return [
+        {key: value for key, value in winner["params"].items() if key != SUBSET}
+        | study.configuration.pinned
+        for winner in earlier.read_winners()
+    ]

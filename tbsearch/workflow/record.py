@@ -31,8 +31,13 @@ def new_folder(configuration: Configuration) -> RunFolder:
 
 
 def write_config(
-    folder: RunFolder, job: str, configuration: Configuration, dataset: Dataset
+    folder: RunFolder,
+    job: str,
+    configuration: Configuration,
+    dataset: Dataset,
+    inputs: dict[str, str],
 ) -> None:
+    """`inputs` has a digest of everything besides the dataset that the job reads."""
     content = {
         "format": FORMAT,
         "job": job,
@@ -40,6 +45,7 @@ def write_config(
         "started": time.time(),
         "synthetic": dataset.synthetic,
         "data": _described(dataset),
+        "inputs": inputs,
         **configuration.written(),
         "tracking_uri": tracking_uri(public=True),
         "versions": {"python": platform.python_version()} | {p: _version(p) for p in _PACKAGES},
@@ -54,13 +60,14 @@ def read_configuration(folder: RunFolder) -> Configuration:
     if content["checksum"] != _checksum(content):
         raise InputError(
             f"{folder.config} was edited. A run must finish under the settings that it began with; "
-            "only the places of files, search.parallel, resources and cache may change."
+            "only data, search.parallel, resources and cache may change."
         )
     return Configuration.from_written(content)
 
 
-def refuse_changed_data(folder: RunFolder, dataset: Dataset) -> None:
-    before, now = folder.read_config()["data"], _described(dataset)
+def refuse_changed_data(folder: RunFolder, dataset: Dataset, inputs: dict[str, str]) -> None:
+    config = folder.read_config()
+    before, now = config["data"], _described(dataset)
     if before["fingerprint"] != now["fingerprint"]:
         counts = [k for k in ("patients", "positive", "clips") if before[k] != now[k]]
         changes = ", ".join(f"{k} went from {before[k]} to {now[k]}" for k in counts)
@@ -68,6 +75,9 @@ def refuse_changed_data(folder: RunFolder, dataset: Dataset) -> None:
             f"{dataset.source} has changed since {folder.path} began: "
             f"{changes or 'a cell or some audio differs'}"
         )
+    for name, value in inputs.items():
+        if config["inputs"].get(name) != value:
+            raise InputError(f"The {name} changed after {folder.path} began")
 
 
 def _described(dataset: Dataset) -> dict[str, Any]:

@@ -37,7 +37,7 @@ def run_search(space: str | Path, keys: dict[str, Any], watcher: Watcher) -> Res
     with folder.owned():
         folder.refuse_if_used()
         write_atomically(folder.splits, splits_table(search.study.splits).to_csv(index=False))
-        write_config(folder, "run", configuration, search.study.dataset)
+        write_config(folder, "run", configuration, search.study.dataset, search.inputs)
         return search.finish()
 
 
@@ -46,7 +46,7 @@ def resume_search(configuration: Configuration, folder: RunFolder, watcher: Watc
         with mirrored(folder, configuration.settings, watcher):
             return load(folder.path)
     search = Search(configuration, folder, watcher)
-    refuse_changed_data(folder, search.study.dataset)
+    refuse_changed_data(folder, search.study.dataset, search.inputs)
     return search.finish()
 
 
@@ -59,6 +59,9 @@ class Search:
         )
         self.proposers = make_proposers(self.study)
         self.pretrainer = make_pretrainer(self.study, folder.scratch, watcher)
+        self.inputs = {"splits": self.study.splits_digest}
+        if self.pretrainer:
+            self.inputs["pre-training data"] = self.pretrainer.fingerprint
 
     def finish(self) -> Result:
         study, folder = self.study, self.folder

@@ -13,11 +13,12 @@ from tbsearch.data.manifest import read_manifest
 from tbsearch.data.synthetic import synthetic_manifest
 from tbsearch.errors import InputError
 from tbsearch.features.extraction import Extractor
+from tbsearch.files import digest
 from tbsearch.progress import Watcher
 from tbsearch.protocol.fusion import giveaway_warnings
 from tbsearch.protocol.partition import Development, development
 from tbsearch.protocol.splits import Fold, make_splits
-from tbsearch.protocol.splits_file import read_splits
+from tbsearch.protocol.splits_file import read_splits, splits_table
 from tbsearch.results.folder import RunFolder
 from tbsearch.search.configuration import Configuration
 from tbsearch.search.published import PublishedWeights
@@ -40,6 +41,10 @@ class Study:
     @property
     def settings(self) -> Settings:
         return self.configuration.settings
+
+    @property
+    def splits_digest(self) -> str:
+        return digest(splits_table(self.splits).to_csv(index=False, lineterminator="\n"))
 
     @cached_property
     def extractor(self) -> Extractor:
@@ -107,5 +112,3 @@ def _check_folds(settings: Settings) -> None:
         raise InputError("folds.column names a fixed hold-out: add folds.kind=holdout")
     if folds.repeats > 1 and (folds.file or folds.column or folds.kind == "site"):
         raise InputError("folds.repeats needs test sets that are drawn at random, not given ones")
-    if settings.sfs.start:
-        RunFolder(settings.sfs.start).read_winners()
