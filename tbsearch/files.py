@@ -25,7 +25,13 @@ def read_text(path: Path) -> str:
     for encoding in encodings:
         try:
             text = data.decode(encoding)
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            # Accents that are valid UTF-8 rule out Windows-1252, which would garble them.
+            if encoding == "utf-8-sig" and not data.decode("utf-8", "ignore").isascii():
+                line = data.count(b"\n", 0, error.start) + 1
+                raise InputError(
+                    f"{path}, line {line}: a byte is not UTF-8, as the rest is"
+                ) from None
             continue
         if "\0" not in text:
             return text

@@ -84,6 +84,17 @@ def test_a_malformed_table_is_refused(text, cause):
         load(text)
 
 
+def test_a_stray_byte_does_not_turn_utf_8_into_windows_1252():
+    Path("m.csv").write_bytes(TABLE.encode().replace(b"NA", b"N\xe9"))
+    with pytest.raises(InputError, match="line 3: a byte is not UTF-8"):
+        open_dataset("m.csv")
+
+
+def test_a_no_break_space_is_a_space():
+    dataset = load("path,patient,label\nb.wav,a 1,1\nc.wav,a\xa01,1\n")
+    assert list(dataset.patients.index) == ["a 1"]
+
+
 def test_a_file_is_decoded_once_for_all_its_rows_and_all_runs(monkeypatch):
     calls, decode = [], recordings.decode
     monkeypatch.setattr(recordings, "decode", lambda data: calls.append(1) or decode(data))

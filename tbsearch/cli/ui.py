@@ -13,6 +13,8 @@ from tbsearch.errors import InputError, SearchError
 from tbsearch.results.tracking import NO_TELEMETRY, VIEW, VIEW_TAG, tracking_uri
 
 _HOST = "127.0.0.1"
+_QUERY = f"workflowType=machine_learning&viewStateShareKey={VIEW}"
+_UNUSED_SERVICES = ("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "MLFLOW_ENABLE_AI_GATEWAY")
 
 
 def serve(port: int) -> None:
@@ -32,7 +34,7 @@ def serve(port: int) -> None:
     command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", uri]
     command += ["--host", _HOST, "--port", str(port), "--workers", "1"]
     os.environ.update(NO_TELEMETRY)
-    environment = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    environment = os.environ | dict.fromkeys(_UNUSED_SERVICES, "false")
     with tempfile.TemporaryFile("w+") as log:
         server = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
         try:
@@ -56,7 +58,7 @@ def _address(port: int, uri: str) -> str:
     from mlflow import MlflowClient
 
     ours = [e for e in MlflowClient(uri).search_experiments() if VIEW_TAG in e.tags]
-    page = f"/#/experiments/{ours[0].experiment_id}/runs?viewStateShareKey={VIEW}" if ours else ""
+    page = f"/#/experiments/{ours[0].experiment_id}/runs?{_QUERY}" if ours else ""
     return f"http://{_HOST}:{port}{page}"
 
 

@@ -36,7 +36,7 @@ def read_table(path: Path, required: Sequence[str]) -> pd.DataFrame:
     ]
     body = {}
     for number, row in enumerate(rows[1:], header_row + 2):
-        cells = [unicodedata.normalize("NFC", cell).strip() for cell in row]
+        cells = [unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip() for cell in row]
         if any(cells[len(header) :]):
             faults.append(f"row {number}: {len(cells)} cells under {len(header)} columns")
         elif any(cells):

@@ -39,7 +39,7 @@ class Mirror:
         else:
             self._connect(uri)
         self.sent: dict[str, Entry] = defaultdict(Entry)
-        self.view = ""
+        self.view, self.ours = "", f"tags.`{_RUN_TAG}` = '{self.config['id']}'"
         self.run_ids = self._existing_runs()
 
     def sync(self, last: bool) -> None:
@@ -59,7 +59,7 @@ class Mirror:
             entry = child_entry(trials, screened, winners, results, self.config["synthetic"])
             self._send(key, entry, "KILLED" if last and entry.status == "RUNNING" else entry.status)
         children = [entry for key, entry in self.sent.items() if key != "parent"]
-        if self.view != (view := saved_view(self.run_ids["parent"], children)):
+        if self.view != (view := saved_view(self.ours, self.run_ids["parent"], children)):
             self.client.set_experiment_tag(self.experiment, VIEW_TAG, view)
             self.view = view
         if last:
@@ -82,9 +82,9 @@ class Mirror:
 
     def _existing_runs(self) -> dict[str, str]:
         found: dict[str, str] = {}
-        token, ours = None, f"tags.`{_RUN_TAG}` = '{self.config['id']}'"
+        token = None
         while True:
-            page = self.client.search_runs([self.experiment], ours, page_token=token)
+            page = self.client.search_runs([self.experiment], self.ours, page_token=token)
             found |= {run.data.tags[_CONFIGURATION_TAG]: run.info.run_id for run in page}
             if not (token := page.token):
                 return found

@@ -67,7 +67,7 @@ def child_entry(
     for trial in trials:
         _add_fold(entry, trial, screened.get((trial.fold, trial.step), []))
     if scores := [trial.best.score for trial in trials if trial.curve and not trial.error]:
-        entry.metrics.add(("dev_auc", fmean(scores), ended, 0))
+        entry.metrics.add(("dev_auc", round(fmean(scores), 4), ended, 0))
     won = [t.fold for t in trials if winners and winners[t.fold]["trial"] == t.number]
     if won:
         entry.tags |= {"winner": "true", "winner_of_folds": ",".join(map(str, won))}
@@ -77,15 +77,15 @@ def child_entry(
     return entry
 
 
-def saved_view(parent_id: str, children: list[Entry]) -> str:
-    """The runs table with this search unfolded and sorted, and only the columns that vary."""
+def saved_view(search: str, parent_id: str, children: list[Entry]) -> str:
+    """The runs table of the runs that `search` matches, sorted, with the parameters that vary."""
     values = Counter(
         key for key, _ in {pair for child in children for pair in child.params.items()}
     )
     columns = ["metrics.`dev_auc`", "metrics.`test_auc`", "tags.`status`", "tags.`winner_of_folds`"]
     columns += [f"params.`{key}`" for key, count in sorted(values.items()) if count > 1]
     view = {"selectedColumns": columns, "orderByKey": columns[0], "orderByAsc": False}
-    return json.dumps(view | {"runsExpanded": {parent_id: True}})
+    return json.dumps(view | {"searchFilter": search, "runsExpanded": {parent_id: True}})
 
 
 def _add_fold(entry: Entry, trial: Trial, rivals: list[Trial]) -> None:
