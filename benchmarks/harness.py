@@ -106,7 +106,9 @@ def shares(out, wall):
         "trials": len(trials),
         "epochs": len(epochs),
         "search_s": max(epoch.time for epoch in epochs) - first_work,
-        "outside_training_share": 1 - busy / (cores * (drained - first_work)),
+        "outside_training_share": 1 - busy / (cores * (drained - first_work))
+        if len(trials) > 2 * cores
+        else None,
         "mlflow_s": mirror,
         "mlflow_share": mirror / (cores * wall),
     }

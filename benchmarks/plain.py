@@ -11,13 +11,24 @@ import librosa
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GridSearchCV, StratifiedKFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import MinMaxScaler
 
 LEARNING_RATE = 1e-3
+
+
+class GlobalRange(TransformerMixin, BaseEstimator):
+    """Frost's scaling: one range for all columns."""
+
+    def fit(self, X, y=None):
+        self.low_, self.span_ = X.min(), np.ptp(X)
+        return self
+
+    def transform(self, X):
+        return 2 * (X - self.low_) / self.span_ - 1
 
 
 def log_mels(manifest, size):
@@ -54,7 +65,7 @@ def logistic(manifest):
     }
     for dev, test in patient_folds(rows, 3):
         pipeline, inner = (
-            make_pipeline(MinMaxScaler((-1, 1)), model),
+            make_pipeline(GlobalRange(), model),
             list(patient_folds(rows.iloc[dev], 4)),
         )
         search = GridSearchCV(pipeline, grid, scoring="roc_auc", cv=inner, n_jobs=-1).fit(

@@ -1,5 +1,7 @@
 """What ASHA costs in test AUC, and saves in epochs, against the full grid.
 
+The grid is the `bilstm` demo's, widened to 18 small configurations at 16 kHz.
+
 A trial's curve does not depend on the scheduler. So the full grid is trained once per cohort, and
 each setting of the rungs is replayed on its curves, in 20 orders of arrival.
 """

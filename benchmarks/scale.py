@@ -1,6 +1,9 @@
 """Time and memory as the data and the number of trials grow."""
 
+import numpy as np
+
 from benchmarks.harness import cohort, run_command
+from tbsearch.results.journal import Journal
 
 CODA = {
     "patients": 1100,
@@ -16,6 +19,14 @@ ONE_FEATURE_SET = [
     "augment.speed=false",
     "search.trials=6",
 ]
+LARGEST = [
+    "model.layers=3",
+    "model.width=256",
+    "features.kind=mel",
+    "features.size=180",
+    "augment.speed=false",
+    "train.lr=1e-3",
+]
 
 
 def coda(scratch):
@@ -26,10 +37,18 @@ def coda(scratch):
         "logistic_one_feature_set": ["space=logistic", *ONE_FEATURE_SET],
         "bilstm": [
             "space=bilstm",
-            "search.trials=3",
+            "search.trials=2",
             "train.epochs=2",
             "model.layers=1",
             "model.width=32",
+        ],
+        # The grid's largest network, for one epoch of 2 x 2 folds: its memory is what matters.
+        "bilstm_largest": [
+            "space=bilstm",
+            *LARGEST,
+            "folds.outer=2",
+            "folds.inner=2",
+            "train.epochs=1",
         ],
     }
     return {
@@ -51,13 +70,7 @@ def many_trials(scratch):
         "features.size=40",
         "model.C={low: 0.01, high: 10, log: true}",
     ]
-    runs = {
-        n: run_command(scratch, f"run{n}", *keys, f"search.trials={n // 2}") for n in (100, 1000)
-    }
-    return {
-        f"{n} trials": {
-            "wall_ms_per_trial": 1000 * run["wall_s"] / n,
-            "search_ms_per_trial": 1000 * run["search_s"] / n,
-        }
-        for n, run in runs.items()
-    }
+    run = run_command(scratch, "run", *keys, "search.trials=500")
+    ends = sorted(trial.curve[-1].time for trial in Journal(scratch / "run/journal.jsonl").trials)
+    by_hundred = [1000 * float(np.diff(part).mean()) for part in np.split(np.array(ends), 10)]
+    return run | {"ms_per_trial_by_hundred": by_hundred}

@@ -41,7 +41,6 @@ demo:  # Applies without data=: a smaller search for the synthetic cohort.
   features.size: {choice: [40, 80]}
   model.layers: 4
   model.width: 128
-  augment.speed: false
   train.batch_size: 16
   train.epochs: 10
   search.trials: 12

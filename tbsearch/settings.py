@@ -56,8 +56,8 @@ class Search(Section):
     sampler: Literal["auto", "grid", "random", "qmc", "tpe"] = "auto"
     scheduler: Literal["asha", "none"] = "asha"
     parallel: PositiveInt | None = None
-    grace: PositiveInt = 2
-    reduction: int = Field(3, ge=2)
+    grace: PositiveInt = 1
+    reduction: int = Field(4, ge=2)
     startup: PositiveInt = 10
     checkpoint_seconds: NonNegativeFloat = 60
 

@@ -116,6 +116,15 @@ def test_the_encoder_equals_torchs(rate):
     assert_same_gradients(ours.parameters(), theirs.parameters())
 
 
+def test_recomputing_long_clips_gives_the_same_gradient_under_dropout(monkeypatch):
+    learners = [learner_of("transformer")[0] for _ in "ab"]
+    for learner, longest in zip(learners, (999, 0), strict=True):
+        monkeypatch.setattr("trainables.networks.encoder._LONGEST_KEPT", longest)
+        torch.manual_seed(0)
+        learner.loss(np.arange(9), 0, None).backward()
+    assert_same_gradients(*(learner.network.parameters() for learner in learners))
+
+
 def test_attention_equals_torchs_single_head():
     ours, theirs = (
         import_class("bilstm_attention")(6, width=4),
@@ -151,15 +160,16 @@ def test_batches_are_random_and_groups_partition_them():
     assert sorted(map(sorted, groups)) == [[0, 2], [1, 3, 4]]
 
 
+@pytest.mark.filterwarnings("ignore:.*meta parameter")
 @pytest.mark.parametrize(
     ("name", "loss"),
-    [(name, "none") for name in SMALL if name not in ("ast", "wav2vec2", "resnet")]
+    [(name, "none") for name in SMALL]
     + [("transformer", loss) for loss in ("dann", "triplet", "ge2e")],
 )
-def test_a_training_step_stays_on_its_device_and_never_reads_from_it(name, loss):
+def test_a_training_step_stays_on_its_device_and_never_reads_from_it(name, loss, published):
     """A meta tensor has no values: mixing it with the CPU's or waiting for one raises."""
-    unfrozen = {"freeze": "none"} if name == "ssl_transformer" else {}
-    learner, _ = learner_of(name, device="meta", params=unfrozen, identity_loss=loss)
+    unfrozen = {"freeze": "none"} if name in ("ssl_transformer", "resnet", "wav2vec2") else {}
+    learner, _ = learner_of(name, published, device="meta", params=unfrozen, identity_loss=loss)
     assert learner.step(np.arange(4), 1e-3, 0.5, None).device.type == "meta"
 
 
@@ -236,9 +246,9 @@ def test_specaugment_warps_and_masks_a_twentieth_at_most():
     ramp = np.arange(1, 101, dtype=np.float32)[:, None] * np.ones(40, np.float32)
     assert time_warp(ramp, 30, 35)[[0, 35, 99], 0].tolist() == [1, 31, 100]
     results = [specaugment(ramp, np.random.default_rng(seed)) for seed in range(60)]
-    assert max((r == 0).all(1).sum() for r in results) == 5
-    assert max((r == 0).all(0).sum() for r in results) == 2
-    assert max(np.abs(r - ramp)[r > 0].max() for r in results) == pytest.approx(5)
+    assert max((r == 50.5).all(1).sum() for r in results) == 5
+    assert max((r == 50.5).all(0).sum() for r in results) == 2
+    assert max(np.abs(r - ramp)[r != 50.5].max() for r in results) == pytest.approx(5)
     for clip in random_examples(40).clips:
         assert lengths_of([specaugment(clip, np.random.default_rng(0))]) == len(clip)
 

@@ -13,6 +13,7 @@ import tbsearch
 from tbsearch.data.audio import Audio
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.frontends import compute
+from tests.checkpoints import TINY
 from trainables.batching import pad
 from trainables.catalogue import import_class
 from trainables.networks.ast import fit_positions
@@ -71,6 +72,22 @@ def test_wav2vec2_equals_transformers_own_pipeline(published, freeze, length):
     torch.testing.assert_close(ours, expected[:, -1], atol=1e-4, rtol=1e-4)
     embedded = features(samples, kind="embedding", encoder=folder, pool="mean")
     np.testing.assert_allclose(embedded, expected.mean(1).detach(), atol=1e-5)
+
+
+def test_wav2vec2_base_equals_transformers_on_a_padded_second():
+    """The base model normalises in other places than the stand-in above."""
+    config = hf.Wav2Vec2Config(**TINY, conv_dim=[8] * 7, num_conv_pos_embeddings=16)
+    theirs, scaling = (
+        hf.Wav2Vec2Model(config).eval(),
+        hf.Wav2Vec2FeatureExtractor(return_attention_mask=True),
+    )
+    theirs.save_pretrained("base")
+    scaling.save_pretrained("base")
+    inputs = scaling(SAMPLES[:6000], "max_length", 16000, sampling_rate=16000, return_tensors="pt")
+    _, ours = embedding("wav2vec2", {"weights": "base"}, SAMPLES[:6000, None], head="linear")
+    torch.testing.assert_close(
+        ours, theirs(**inputs).last_hidden_state[:, 17], atol=1e-4, rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,8 @@ from trainables.scaling import Scaler
 from trainables.specaugment import specaugment
 from trainables.torch_state import module_state
 
+_MOST_BYTES_REMEMBERED = 4 * 2**30
+
 
 class Feeder:
     """Scales and augments clips, and runs the frozen trunk once for each."""
@@ -20,7 +22,7 @@ class Feeder:
     def __init__(
         self, network: Network, scaler: Scaler, device: torch.device, memo: dict[Any, Any]
     ) -> None:
-        self.network, self.scaler, self.device = network, scaler, device
+        self.network, self.scaler, self.device, self.memo = network, scaler, device, memo
         # Inner models with the same trunk and scaling share its outputs.
         self.known: dict[int, tuple[Array, Array]] = memo.setdefault(self._fingerprint(), {})
 
@@ -29,12 +31,7 @@ class Feeder:
             return self._trunk([specaugment(self.scaler(clip), augmenting) for clip in clips])
         if not self.network.frozen:
             return [self.scaler(clip) for clip in clips]
-        for clip in clips:
-            # One at a time: rounding must not depend on which clips happened to be new.
-            if id(clip) not in self.known:
-                # Holding the clip keeps its id from being reused.
-                self.known[id(clip)] = clip, self._trunk([self.scaler(clip)])[0]
-        return [self.known[id(clip)][1] for clip in clips]
+        return [self._remembered(clip) for clip in clips]
 
     def groups(self, clips: Clips) -> list[Array]:
         """How to run a batch: whole on a GPU, which does not mind padding."""
@@ -47,6 +44,16 @@ class Feeder:
         groups = self.groups(clips)
         parts = [self.network.embed(*pad([clips[i] for i in g], self.device)) for g in groups]
         return torch.cat(parts), np.concatenate(groups)
+
+    def _remembered(self, clip: Array) -> Array:
+        if id(clip) in self.known:
+            return self.known[id(clip)][1]
+        # One at a time: rounding must not depend on which clips happened to be new.
+        (output,) = self._trunk([self.scaler(clip)])
+        self.memo["bytes"] = self.memo.get("bytes", 0) + output.nbytes
+        if self.memo["bytes"] <= _MOST_BYTES_REMEMBERED:
+            self.known[id(clip)] = clip, output  # Holding the clip keeps its id from being reused.
+        return output
 
     @torch.no_grad()
     def _trunk(self, clips: Clips) -> Clips:

@@ -1,5 +1,6 @@
 """The epoch loop."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain, count
@@ -56,7 +57,9 @@ class NetworkLearner:
             else Scaler.fit(training.clips, self.recipe.scale, self.spec.columns)
         )
         if self.recipe.lr == "sweep" and "lr" not in self.bench.memo:
+            began = time.perf_counter()
             self.bench.memo["lr"] = self._sweep()
+            self.bench.memo["sweep seconds"] = time.perf_counter() - began
         self.lr = float(self.bench.memo.get("lr", self.recipe.lr))
         self._initialise()
 

@@ -1,6 +1,7 @@
 """Finds published weights: a local path, a hub id, or `random`."""
 
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ def load_transformers_model(model_class: Any, source: str) -> Any:
     """A folder, or a hub id. The hub is contacted only for a model that is not cached."""
     import transformers
 
+    # It would ask the hub to convert a checkpoint in the old format, even a cached one.
+    os.environ.setdefault("DISABLE_SAFETENSORS_CONVERSION", "1")
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     model, report = cached_first(model_class.from_pretrained, source, output_loading_info=True)

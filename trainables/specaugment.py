@@ -15,8 +15,8 @@ def specaugment(frames: Array, rng: np.random.Generator) -> Array:
     if length > 4 * reach + 2:
         anchor = int(rng.integers(reach + 1, length - reach - 1))
         result = time_warp(frames, anchor, anchor + int(rng.integers(-reach, reach + 1)))
-    result[:, _band(width, rng)] = 0
-    result[_band(length, rng)] = 0
+    # The mean and not 0, which is very loud in features that are not scaled.
+    result[:, _band(width, rng)] = result[_band(length, rng)] = frames.mean()
     return result
 
 

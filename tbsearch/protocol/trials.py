@@ -19,6 +19,7 @@ class Epoch:
     dev_loss: float = 0.0
     train_loss: float | None = None
     seconds: float = 0.0
+    """Spent on training and scoring alone."""
     time: float = 0.0
 
     @property

@@ -4,15 +4,19 @@ from pathlib import Path
 
 import numpy as np
 from safetensors import SafetensorError
-from safetensors.numpy import load_file, save
+from safetensors.numpy import load_file, save_file
 
 from tbsearch.errors import SearchError
-from tbsearch.files import write_atomically
+from tbsearch.files import replacing
 from trainables.examples import State
 
 
 def write_state(path: Path, state: State) -> None:
-    write_atomically(path, save({name: np.asarray(v, order="C") for name, v in state.items()}))
+    try:
+        with replacing(path) as partial:
+            save_file({name: np.asarray(v, order="C") for name, v in state.items()}, partial)
+    except SafetensorError as error:
+        raise SearchError(f"{path} cannot be written: {error}") from None
 
 
 def read_state(path: Path) -> State:

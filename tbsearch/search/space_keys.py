@@ -78,7 +78,7 @@ def checked(branch: Branch) -> Branch:
         domains, key=lambda key: order.index(key if key in order else key.split(".")[0])
     )
     result = Branch({key: domains[key] for key in ranked}, branch.path)
-    _check_features(model, result)
+    _check_fit(model, result)
     return result
 
 
@@ -151,10 +151,13 @@ def feature_corners(branch: Branch) -> list[FeatureConfig]:
         raise InputError(explain(error, "features")) from None
 
 
-def _check_features(model: str, branch: Branch) -> None:
+def _check_fit(model: str, branch: Branch) -> None:
     for key, value in getattr(catalogue.import_class(model), "expects", {}).items():
         if branch.domains.get(key) != Choice((value,)):
             raise InputError(f"The model {model} needs {key}={value}")
+    losses = branch.domains.get("train.identity_loss", Choice(("none",)))
+    if losses.probes != ("none",) and not hasattr(catalogue.import_class(model), "embed"):
+        raise InputError(f"train.identity_loss needs embeddings, which {model} does not give")
     for config in feature_corners(branch):
         if "frames" in catalogue.arguments(model) and not config.seconds:
             raise InputError(f"The model {model} needs clips of one length: set features.seconds")

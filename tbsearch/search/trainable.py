@@ -5,7 +5,7 @@ import math
 import sys
 import time
 import traceback
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import ray
@@ -86,18 +86,14 @@ class JobTrainable(tune.Trainable):
             initial = ray.get(job.initial) if job.initial else None
             view, bench = job.view.open(), Workbench(self._device(), initial)
             checkpoint = read_state(job.checkpoint) if job.checkpoint.exists() else None
-            began = self.saved_at = time.perf_counter()
+            self.saved_at = time.perf_counter()
             self.training = Training(job.assignment, view, bench)
             self.training.begin(checkpoint)
-        else:
+        elif time.perf_counter() - self.saved_at >= self.worker.checkpoint_seconds:
             # Saved now and not after a step, so that the driver has recorded all that it holds.
-            if time.perf_counter() - self.saved_at >= self.worker.checkpoint_seconds:
-                write_state(job.checkpoint, self.training.checkpoint())
-                self.saved_at = time.perf_counter()
-            began = time.perf_counter()
-        report = self.training.step()
-        assert report.epoch
-        return replace(report, epoch=replace(report.epoch, seconds=time.perf_counter() - began))
+            write_state(job.checkpoint, self.training.checkpoint())
+            self.saved_at = time.perf_counter()
+        return self.training.step()
 
     def _limit_threads(self) -> None:
         """Keep to the cores that Ray reserved, in whatever libraries the model has loaded."""

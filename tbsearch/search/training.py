@@ -71,6 +71,7 @@ class Training:
         return state | prefixed("best", self.best) | self._members(resumable=True)
 
     def step(self) -> Report:
+        began = time.perf_counter() - self.bench.memo.pop("sweep seconds", 0.0)
         losses = [learner.fit_epoch(len(self.curve)) for learner in self.learners]
         scores = [
             learner.predict(examples.clips) if len(examples) else np.empty(0)
@@ -82,7 +83,11 @@ class Training:
                 f"the loss or the scores became NaN or infinite in epoch {len(self.curve) + 1}"
             )
         train_loss = float(np.mean(known_losses)) if known_losses else None
-        epoch = replace(self._judge([fold[None] for fold in scores])[0], train_loss=train_loss)
+        epoch = replace(
+            self._judge([fold[None] for fold in scores])[0],
+            train_loss=train_loss,
+            seconds=time.perf_counter() - began,
+        )
         finished = self._is_last(epoch)
         if len(self.held_out[0]):
             improved = all(epoch.merit > earlier.merit for earlier in self.curve)

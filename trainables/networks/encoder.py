@@ -6,9 +6,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
 
 from trainables.batching import valid_frames
 from trainables.dropout import dropout
+
+_LONGEST_KEPT = 256
 
 
 class Encoder(nn.Module):
@@ -32,8 +35,13 @@ class Encoder(nn.Module):
         """With `first_only`, the last layer works out the first token alone."""
         padding = tokens.new_zeros(tokens.shape[:2])
         padding.masked_fill_(~valid_frames(lengths, tokens), -math.inf)
+        # A CPU keeps every attention weight for the backward pass; redo long clips' instead.
+        recompute = self.training and tokens.is_cpu and tokens.shape[1] > _LONGEST_KEPT
         for depth, layer in enumerate(self.layers, 1):
-            tokens = layer(tokens, padding[:, None, None], first_only and depth == len(self.layers))
+            inputs = tokens, padding[:, None, None], first_only and depth == len(self.layers)
+            tokens = (
+                checkpoint(layer, *inputs, use_reentrant=False) if recompute else layer(*inputs)
+            )
         return tokens
 
 

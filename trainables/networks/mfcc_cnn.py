@@ -11,6 +11,8 @@ from trainables.network import Network, Rate, perceptron
 class MfccCNN(Network):
     """With `channels=3`, MFCCs and their two differentials are an image's three planes."""
 
+    needs_every_column = True
+
     def __init__(
         self,
         inputs: int,

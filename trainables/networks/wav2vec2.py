@@ -86,8 +86,16 @@ class Wav2Vec2(Network):
         return self.backbone.feature_extractor(samples).transpose(1, 2), self._steps(lengths)
 
     def _contextualise(self, steps: Tensor, lengths: Tensor) -> Tensor:
-        projected = self.backbone.feature_projection(steps)[0]
-        encoded: Tensor = self.backbone.encoder(projected, valid_frames(lengths, steps))[0]
+        """The encoder's own `forward` looks into its mask, and so waits for a GPU each step."""
+        encoder, norm_last = self.backbone.encoder, self.backbone.config.do_stable_layer_norm
+        valid = valid_frames(lengths, steps)
+        steps = self.backbone.feature_projection(steps)[0] * valid[..., None]
+        steps = steps + encoder.pos_conv_embed(steps)
+        steps = encoder.dropout(steps if norm_last else encoder.layer_norm(steps))
+        for layer in encoder.layers:
+            output = layer(steps, attention_mask=valid[:, None, None].to(steps.dtype).log())
+            steps = output[0] if isinstance(output, tuple) else output
+        encoded: Tensor = encoder.layer_norm(steps) if norm_last else steps
         return encoded
 
     def _steps(self, samples: Tensor) -> Tensor:
