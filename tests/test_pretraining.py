@@ -62,8 +62,8 @@ def test_people_shared_between_the_real_manifests_are_left_out():
 
 
 def test_pretraining_is_a_dimension_and_is_done_once_per_architecture(search, corpus, monkeypatch):
-    made, make_job = [], CorpusPretrainer.make_job
-    monkeypatch.setattr(CorpusPretrainer, "make_job", lambda *a: made.append(1) or make_job(*a))
+    made, keep = [], CorpusPretrainer.keep
+    monkeypatch.setattr(CorpusPretrainer, "keep", lambda *a: made.append(1) or keep(*a))
     keys = {"train.pretrained": [True, False], "train.batch_size": [8, 16], "model.width": [3, 5]}
     keys |= {"pretrain.data": corpus, "cache.dir": "cache"}
     first, again = (search(write_space(**SPACE), keys) for _ in "ab")
