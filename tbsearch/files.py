@@ -3,21 +3,29 @@
 import codecs
 import hashlib
 import json
+import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from tbsearch.errors import InputError
 
 
+def read_start(path: Path, most_bytes: int) -> bytes:
+    """A file's first bytes, by which its format is known. Too large a file is refused unread."""
+    with _reading(path), path.open("rb") as file:
+        start, size = file.read(16), path.stat().st_size
+    if size > most_bytes:
+        raise InputError(f"{path} is larger than {most_bytes // 10**6:,} MB, which is the limit")
+    return start
+
+
 def read_text(path: Path) -> str:
     """UTF-8, UTF-16 or, failing those, Windows-1252."""
-    try:
+    with _reading(path):
         data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}") from None
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encodings = ["utf-16"]
     elif b"\0" in data[:2]:
@@ -41,17 +49,47 @@ def read_text(path: Path) -> str:
 
 
 @contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+
+
+def refuse_overwriting(**outputs: Path | None) -> None:
+    """Check the files and folders that keys name, before the work that would fill them."""
+    given = {key: path for key, path in outputs.items() if path}
+    if len({path.resolve() for path in given.values()}) < len(given):
+        raise InputError(f"{' and '.join(given)} must differ")
+    for key, path in given.items():
+        if path.exists():
+            raise InputError(f"{key}={path} already exists and is never overwritten")
+        parent = next(folder for folder in path.absolute().parents if folder.exists())
+        if not (parent.is_dir() and os.access(parent, os.W_OK)):
+            raise InputError(f"{key}={path} cannot be written: {parent} is not a writable folder")
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A file to write, which takes the place of `path` if the block ends well."""
-    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        yield partial
-        partial.replace(path)
+        with naming(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield partial
+            partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """A full disk's error does not say which file it stopped."""
+    try:
+        yield
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:

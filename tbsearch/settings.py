@@ -1,10 +1,12 @@
 """The keys that set up a run. The searchable keys belong to its space."""
 
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -17,7 +19,36 @@ from pydantic import (
 
 
 def _listed(value: Any) -> Any:
-    return [p.strip() for p in value.split(",") if p.strip()] if isinstance(value, str) else value
+    if isinstance(value, str | int | float):
+        return [part.strip() for part in str(value).split(",") if part.strip()]
+    return value
+
+
+def _threshold_rule(rule: str) -> str:
+    if re.fullmatch(r"eer|youden|corner|(sensitivity|specificity):0?\.\d*[1-9]\d*", rule):
+        return rule
+    raise ValueError(
+        f"threshold={rule}: it must be eer, youden, corner, or a target between 0 and 1 such as "
+        "sensitivity:0.9 or specificity:0.7"
+    )
+
+
+def _storage(location: str) -> str:
+    if "://" in location and "@" in location:
+        raise ValueError("storage= is written to the run folder, so it must hold no credentials")
+    if "://" in location and not location.startswith("s3://"):
+        raise ValueError(f"storage={location}: it must be a folder or s3://BUCKET/PREFIX")
+    return location
+
+
+def _seconds(value: Any) -> Any:
+    """From a duration such as 90s, 45m or 1h30m."""
+    if not isinstance(value, str):
+        return value
+    if not re.fullmatch(r"(\d+(\.\d+)?(d|h|min|m|s))+|\d+(\.\d+)?", value):
+        raise ValueError(f"search.time={value}: it must be a duration such as 90s, 45m or 1h30m")
+    units = {"d": 86400, "h": 3600, "m": 60, "s": 1, "": 1}
+    return sum(float(n) * units[unit] for n, unit in re.findall(r"([\d.]+)([dhms]?)", value))
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
@@ -31,6 +62,17 @@ class Section(BaseModel):
 
 class Data(Section):
     manifest: Path | None = None
+    path: str | None = None
+    patient: str | None = None
+    label: str | None = None
+    site: str | None = None
+    start: str | None = None
+    end: str | None = None
+    events: str | None = None
+    positive: Names = ()
+    negative: Names = ()
+    event_labels: Names = ()
+    on_error: Literal["refuse", "skip"] = "refuse"
 
 
 class Synthetic(Section):
@@ -53,6 +95,7 @@ class Folds(Section):
 
 class Search(Section):
     trials: PositiveInt | None = None
+    time: Annotated[PositiveFloat | None, BeforeValidator(_seconds)] = None
     sampler: Literal["auto", "grid", "random", "qmc", "tpe"] = "auto"
     scheduler: Literal["asha", "none"] = "asha"
     parallel: PositiveInt | None = None
@@ -109,9 +152,23 @@ class Mlflow(Section):
     experiment: str = Field("tbsearch", min_length=1)
 
 
+class Who(Section):
+    sensitivity: float = Field(0.9, gt=0, lt=1)
+    specificity: float = Field(0.7, gt=0, lt=1)
+
+
+class Report(Section):
+    enabled: bool = True
+
+
 class Settings(Section):
     seed: NonNegativeInt = 0
     out: Path | None = None
+    storage: Annotated[str, AfterValidator(_storage)] | None = None
+    threshold: Annotated[str, AfterValidator(_threshold_rule)] = "eer"
+    calibration: Literal["none", "platt"] = "none"
+    subgroups: Names = ()
+    who: Who = Who()
     data: Data = Data()
     synthetic: Synthetic = Synthetic()
     folds: Folds = Folds()
@@ -123,11 +180,12 @@ class Settings(Section):
     sfs: Sfs = Sfs()
     cache: Cache = Field(default_factory=Cache)
     mlflow: Mlflow = Mlflow()
+    report: Report = Report()
 
 
-def setting_keys() -> list[str]:
+def setting_keys(model: type[Section] = Settings) -> list[str]:
     keys = []
-    for name, field in Settings.model_fields.items():
+    for name, field in model.model_fields.items():
         inner = getattr(field.annotation, "model_fields", None)
         keys += [f"{name}.{key}" for key in inner] if inner else [name]
     return keys

@@ -13,6 +13,8 @@ def explain(error: ValidationError, key: str | None = None) -> str:
     for problem in error.errors():
         if problem["type"] == "value_error":
             return problem["msg"].removeprefix("Value error, ")
+        if problem["type"] == "missing":
+            return f"{problem['loc'][-1]}= is missing"
         given = f"{key or '.'.join(map(str, problem['loc'][:2]))}={problem['input']}"
         rule = problem["msg"].replace("Input should", "it must").split(", unable to")[0]
         if problem["type"] == "literal_error":

@@ -88,7 +88,7 @@ def test_each_repeat_tests_everyone_in_new_company():
 def test_a_splits_file_comes_back_as_it_was(kind):
     dataset = people(12, 20)
     table = splits_table(make_splits(dataset, Folds(kind=kind), 0))
-    assert splits_table(read_splits(write_rows(table), dataset.patients)).equals(table)
+    assert splits_table(read_splits(write_rows(table), dataset)).equals(table)
 
 
 @pytest.mark.parametrize(
@@ -112,4 +112,4 @@ def test_a_faulty_splits_file_is_refused(spoil, cause):
     dataset = people(12, 20)
     table = splits_table(make_splits(dataset, Folds(), 0))
     with pytest.raises(InputError, match=cause):
-        read_splits(write_rows(spoil(table)), dataset.patients)
+        read_splits(write_rows(spoil(table)), dataset)

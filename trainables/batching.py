@@ -58,6 +58,12 @@ def valid_frames(lengths: Tensor, frames: Tensor) -> Tensor:
     return send(torch.arange(frames.shape[1]) < lengths[:, None], frames.device)
 
 
+def frame_places(lengths: Tensor, frames: Tensor) -> Tensor:
+    """The positions of the same frames, once clips and time are one axis."""
+    valid = torch.arange(frames.shape[1]) < lengths[:, None]
+    return send(valid.flatten().nonzero()[:, 0], frames.device)
+
+
 def fit_length(frames: Tensor, length: int) -> Tensor:
     """Cut or zero-pad the time axis to exactly `length`."""
     return torch.nn.functional.pad(frames, (0, 0, 0, length - frames.shape[1]))

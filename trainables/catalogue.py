@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import sys
+from collections.abc import Iterable
 from functools import cache
 from typing import Any
 
@@ -24,9 +25,13 @@ SHIPPED = {
     "mfcc_cnn": "trainables.networks.mfcc_cnn:MfccCNN",
     "sonograph_cnn": "trainables.networks.sonograph_cnn:SonographCNN",
     "ssl_transformer": "trainables.networks.ssl_transformer:SelfSupervisedTransformer",
+    "bigru": "trainables.networks.bigru:BiGRU",
+    "frame_cnn": "trainables.networks.frame_cnn:FrameCNN",
+    "sincnet": "trainables.networks.sincnet:SincNet",
+    "crnn": "trainables.networks.crnn:CRNN",
 }
 
-SUPPLIED = ("inputs", "frames", "blueprint")
+SUPPLIED = ("inputs", "frames", "subframes", "blueprint")
 """Constructor arguments of a network that come from the data or from published weights."""
 
 
@@ -35,6 +40,11 @@ def import_class(name: str) -> Any:
     """The class behind a shipped name or `package.module:Class`."""
     module, _, attribute = SHIPPED.get(name, name).partition(":")
     return getattr(importlib.import_module(module), attribute)
+
+
+def extend_import_path(paths: Iterable[str]) -> None:
+    """Add folders in which users' own classes are looked for."""
+    sys.path += [path for path in paths if path not in sys.path]
 
 
 def is_network(name: str) -> bool:

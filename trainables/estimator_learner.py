@@ -25,14 +25,15 @@ from trainables.sklearn_state import dump_object, load_object
 class EstimatorLearner:
     """Each row of a clip is one example, and the clip's score is the mean over its rows.
 
-    Pooled features have one row per clip, or one per segment (Frost 2.3.2).
+    Pooled features have one row per clip, or one per segment (Frost 2.3.2). In detection,
+    each row is a frame with a label and a score of its own.
     """
 
     def __init__(self, spec: ModelSpec) -> None:
         self.spec = spec
 
     def begin(self, training: Examples, seed: int) -> None:
-        self.training = training
+        self.training, self.seed = training, seed
         self.scaler = Scaler.fit(training.clips, self.spec.recipe.scale, self.spec.columns)
         seeded = {"random_state": seed} if "random_state" in arguments(self.spec.name) else {}
         self.estimator = import_class(self.spec.name)(**{**seeded, **self.spec.params})
@@ -40,13 +41,15 @@ class EstimatorLearner:
     def table(self) -> tuple[Array, Array, dict[str, Array]]:
         """The training rows, their labels, and the extra arguments that `fit` takes."""
         lengths = lengths_of(self.training.clips)
-        labels = np.repeat(self.training.labels, lengths)
-        extras = {"groups": np.repeat(self.training.patients, lengths)}
+        labels = self.training.targets
+        labels = labels if self.spec.framewise else np.repeat(labels, lengths)
+        kept = self._sample(labels)
+        labels, extras = labels[kept], {"groups": np.repeat(self.training.patients, lengths)[kept]}
         if self.spec.recipe.weighted:
             extras["sample_weight"] = class_weights(labels)[labels]
         accepted = inspect.signature(self.estimator.fit).parameters
         extras = {name: value for name, value in extras.items() if name in accepted}
-        return self.rows(self.training.clips), labels, extras
+        return self.rows(self.training.clips)[kept], labels, extras
 
     def rows(self, clips: Clips) -> Array:
         return self.scaler(np.concatenate(clips))
@@ -56,7 +59,11 @@ class EstimatorLearner:
         self.estimator.fit(rows, labels, **extras)
 
     def predict(self, clips: Clips) -> Array:
-        return run_means(self.estimator.predict_proba(self.rows(clips))[:, 1], lengths_of(clips))
+        return self.pooled(self.estimator.predict_proba(self.rows(clips))[:, 1], clips)
+
+    def pooled(self, by_row: Array, clips: Clips) -> Array:
+        scores = by_row.astype(np.float64)
+        return scores if self.spec.framewise else run_means(scores, lengths_of(clips))
 
     def facts(self) -> dict[str, float]:
         linear = hasattr(self.estimator, "coef_")
@@ -76,3 +83,15 @@ class EstimatorLearner:
             self.estimator = load_object(state["skops"], also_trust=model)
         else:
             self.estimator = model(**self.spec.params).from_arrays(section("arrays", state))
+
+    def _sample(self, labels: Array) -> Array | slice:
+        """At most `train.max_rows` rows, taken from the commoner class first."""
+        most = self.spec.recipe.max_rows
+        if most is None or len(labels) <= most:
+            return slice(None)
+        rng = np.random.default_rng(self.seed)
+        rare, common = sorted(
+            (rng.permutation(np.flatnonzero(labels == n)) for n in (0, 1)), key=len
+        )
+        rare = rare[: most // 2]
+        return np.sort(np.concatenate([rare, common[: most - len(rare)]]))

@@ -22,12 +22,23 @@ class Examples:
     clips: Clips
     labels: Array
     patients: Array
+    frame_labels: Clips | None = None
+    """For detection: a label for each frame of each clip, which is then what is learnt."""
+
+    @property
+    def targets(self) -> Array:
+        """One label for each score that a learner gives."""
+        if self.frame_labels is None or not len(self):
+            return self.labels
+        return np.concatenate(self.frame_labels).astype(np.int64)
 
     def __len__(self) -> int:
         return len(self.clips)
 
     def take(self, rows: Array) -> "Examples":
-        return Examples([self.clips[row] for row in rows], self.labels[rows], self.patients[rows])
+        frames = self.frame_labels and [self.frame_labels[row] for row in rows]
+        clips = [self.clips[row] for row in rows]
+        return Examples(clips, self.labels[rows], self.patients[rows], frames)
 
     @staticmethod
     def join(parts: Sequence["Examples"]) -> "Examples":
@@ -35,6 +46,7 @@ class Examples:
             [clip for part in parts for clip in part.clips],
             np.concatenate([part.labels for part in parts]),
             np.concatenate([part.patients for part in parts]),
+            [labels for part in parts for labels in part.frame_labels or ()] or None,
         )
 
 

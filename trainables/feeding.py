@@ -1,5 +1,6 @@
 """Prepares clips for a network's trainable part."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from trainables.batching import length_groups, pad
 from trainables.examples import Array, Clips, lengths_of, state_digest
 from trainables.network import Network
 from trainables.scaling import Scaler
-from trainables.specaugment import specaugment
 from trainables.torch_state import module_state
 
 _MOST_BYTES_REMEMBERED = 4 * 2**30
@@ -26,9 +26,9 @@ class Feeder:
         # Inner models with the same trunk and scaling share its outputs.
         self.known: dict[int, tuple[Array, Array]] = memo.setdefault(self._fingerprint(), {})
 
-    def prepare(self, clips: Clips, augmenting: np.random.Generator | None = None) -> Clips:
-        if augmenting:
-            return self._trunk([specaugment(self.scaler(clip), augmenting) for clip in clips])
+    def prepare(self, clips: Clips, augment: Callable[[Array], Array] | None = None) -> Clips:
+        if augment:
+            return self._trunk([augment(self.scaler(clip)) for clip in clips])
         if not self.network.frozen:
             return [self.scaler(clip) for clip in clips]
         return [self._remembered(clip) for clip in clips]

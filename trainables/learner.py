@@ -1,11 +1,15 @@
 """One interface over networks, which learn by epochs, and estimators, which learn in one shot."""
 
+import sys
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from trainables.catalogue import is_network
 from trainables.examples import Array, Clips, Examples, State
 from trainables.recipe import Recipe
+
+PIECE_FRAMES, CONTEXT_FRAMES = 512, 64
+"""A network scores a long recording in pieces, and sees some frames beyond each end of one."""
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,12 @@ class ModelSpec:
     specaugment: bool = False
     masked: bool = False
     """Learn to reconstruct masked frames instead of labels."""
+    subframes: int = 1
+    """How many equal parts, each from another instant, a frame's features consist of."""
+
+    @property
+    def framewise(self) -> bool:
+        return self.recipe.task == "detection"
 
     @property
     def epochs(self) -> int:
@@ -45,7 +55,7 @@ class Learner(Protocol):
         """Train epoch number `epoch` (from 0). Returns the training loss, where there is one."""
 
     def predict(self, clips: Clips) -> Array:
-        """A score from 0 to 1 for each clip, whatever other clips come with it."""
+        """A score from 0 to 1 for each clip, or each frame, whatever other clips come with it."""
 
     def facts(self) -> dict[str, float]:
         """Figures worth reporting, such as the number of parameters."""
@@ -63,7 +73,25 @@ def make_learner(spec: ModelSpec, bench: Workbench | None = None) -> Learner:
 
         return EstimatorLearner(spec)
 
+    from trainables.frame_learner import FrameLearner
     from trainables.network_learner import NetworkLearner
     from trainables.reconstruction import ReconstructionLearner
 
-    return (ReconstructionLearner if spec.masked else NetworkLearner)(spec, bench or Workbench())
+    labelled = FrameLearner if spec.framewise else NetworkLearner
+    return (ReconstructionLearner if spec.masked else labelled)(spec, bench or Workbench())
+
+
+def load_learner(spec: ModelSpec, state: State, device: str = "cpu") -> Learner:
+    learner = make_learner(spec, Workbench(device))
+    learner.load(state)
+    return learner
+
+
+def score_with(spec: ModelSpec, state: State, clips: Clips, gpu: bool = False) -> Array:
+    return load_learner(spec, state, device_for(spec, gpu)).predict(clips)
+
+
+def device_for(spec: ModelSpec, gpu: bool) -> str:
+    """`gpu` says whether this process has been given one; an estimator has no use for it."""
+    usable = gpu and is_network(spec.name) and sys.modules["torch"].cuda.is_available()
+    return "cuda" if usable else "cpu"

@@ -7,7 +7,7 @@ from typing import Annotated, Self
 from pydantic import Field
 from torch import Tensor, nn
 
-from trainables.batching import GroupCost
+from trainables.batching import GroupCost, frame_places
 
 Rate = Annotated[float, Field(ge=0, lt=1)]
 
@@ -57,21 +57,24 @@ class Network(nn.Module, ABC):
 
 
 class PlainModule(Network):
-    """Adapts a user's `nn.Module`, whose `forward(frames, lengths)` gives a logit per clip."""
+    """Adapts a user's `nn.Module`, whose `forward(frames, lengths)` gives the logits."""
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: nn.Module, framewise: bool = False) -> None:
         super().__init__()
-        self.module = module
+        self.module, self.framewise = module, framewise
         self.head = nn.Identity()
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         logits: Tensor = self.module(frames, lengths)
-        if logits.numel() != len(frames):
+        if logits.numel() != frames.shape[: 1 + self.framewise].numel():
             raise ValueError(
                 f"{type(self.module).__name__}.forward gave shape {tuple(logits.shape)} for "
                 f"{len(frames)} clips; it must give one logit per clip"
+                + " and frame"
+                * self.framewise
             )
-        return logits.reshape(-1, 1)
+        logits = logits.reshape(-1, 1)
+        return logits.index_select(0, frame_places(lengths, frames)) if self.framewise else logits
 
 
 def perceptron(

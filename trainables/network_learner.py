@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from itertools import chain, count
 
 import numpy as np
@@ -20,12 +21,14 @@ from trainables.examples import (
     lengths_of,
     prefixed,
     section,
+    unpack,
 )
 from trainables.feeding import Feeder
 from trainables.identity_losses import IDENTITY_LOSSES
 from trainables.learner import ModelSpec, Workbench
 from trainables.network import Network, PlainModule
 from trainables.scaling import Scaler
+from trainables.specaugment import specaugment
 from trainables.sweep import sweep
 from trainables.torch_state import (
     load_module,
@@ -45,9 +48,9 @@ class NetworkLearner:
         self.device = torch.device(bench.device)
 
     def begin(self, training: Examples, seed: int) -> None:
-        self.training, self.seed = training, seed
-        self.patients = np.unique(training.patients, return_inverse=True)[1]
-        self.weights = class_weights(training.labels) if self.recipe.weighted else np.ones(2)
+        self.examples, self.training, self.seed = training, training, seed
+        self.patients = np.unique(training.patients)
+        self.weights = class_weights(training.targets) if self.recipe.weighted else np.ones(2)
         self.frames = len(training.clips[0])
         # Pre-trained weights only make sense under the scaling that they were trained with.
         inherited = section("scaler", self.bench.initial or {})
@@ -65,6 +68,7 @@ class NetworkLearner:
 
     def fit_epoch(self, epoch: int) -> float:
         rng = self._reseed(epoch + 1)
+        self.training = self.epoch_examples(rng)
         batches = random_batches(len(self.training), self.recipe.batch_size, rng)
         losses = []
         for index, rows in enumerate(batches):
@@ -73,42 +77,52 @@ class NetworkLearner:
         # The only wait for the device in an epoch.
         return torch.stack(losses).mean().item()
 
+    def epoch_examples(self, rng: np.random.Generator) -> Examples:
+        return self.examples
+
     def step(self, rows: Array, lr: float, done: float, rng: np.random.Generator) -> Tensor:
         self.network.train()
         self.optimizer.param_groups[0]["lr"] = lr
         self.optimizer.zero_grad()
         with _without_denormals():
-            loss = self.loss(rows, done, rng)
+            with self._precision():
+                loss = self.loss(rows, done, rng)
             loss.backward()
             self.optimizer.step()
         return loss.detach()
 
     def loss(self, rows: Array, done: float, rng: np.random.Generator) -> Tensor:
         clips = [self.training.clips[row] for row in rows]
+        augment = partial(specaugment, rng=rng, warp=not self.spec.framewise)
         embeddings, order = self.feeder.embed(
-            self.feeder.prepare(clips, rng if self.spec.specaugment else None)
+            self.feeder.prepare(clips, augment if self.spec.specaugment else None)
         )
-        classes = self.training.labels[rows[order]]
+        batch = self.training.take(rows[order])
+        classes, patients = batch.targets, np.searchsorted(self.patients, batch.patients)
         labels, weights = self._send(classes), self._send(self.weights[classes].astype(np.float32))
         logits = self.network.head(embeddings).squeeze(-1)
         loss = nn.functional.binary_cross_entropy_with_logits(logits, labels.float(), weights)
-        extra: Tensor = self.auxiliary(
-            embeddings, labels, self._send(self.patients[rows[order]]), done
-        )
+        extra: Tensor = self.auxiliary(embeddings, labels, self._send(patients), done)
         return loss + self.recipe.identity_weight * extra
 
-    @torch.no_grad()
     def predict(self, clips: Clips) -> Array:
+        scores = np.empty(len(clips))
+        for positions, batch in self.batch_scores(clips, self.recipe.batch_size):
+            scores[positions] = batch
+        return scores
+
+    @torch.no_grad()
+    def batch_scores(self, clips: Clips, size: int) -> list[tuple[Array, Array]]:
+        """For each batch, its clips' positions and its scores. Always in full precision."""
         self.network.eval()
-        by_length, size = np.argsort(lengths_of(clips), kind="stable"), self.recipe.batch_size
+        by_length = np.argsort(lengths_of(clips), kind="stable")
         logits, positions = [], []
         for rows in np.split(by_length, range(size, len(clips), size)):
             embeddings, order = self.feeder.embed(self.feeder.prepare([clips[i] for i in rows]))
             logits.append(self.network.head(embeddings).squeeze(-1))
             positions.append(rows[order])
-        scores = np.empty(len(clips))
-        scores[np.concatenate(positions)] = torch.cat(logits).cpu().double().sigmoid().numpy()
-        return scores
+        scores = torch.cat(logits).cpu().double().sigmoid().numpy()
+        return list(zip(positions, unpack(scores, np.array(list(map(len, logits)))), strict=True))
 
     def facts(self) -> dict[str, float]:
         return {"parameters": sum(p.numel() for p in self.network.parameters()), "lr": self.lr}
@@ -135,14 +149,15 @@ class NetworkLearner:
         """What is trained beside the network and then thrown away."""
         layers = self.network.linear_layers()
         width = layers[0][1].in_features if layers else 1
-        return IDENTITY_LOSSES[self.recipe.identity_loss](width, int(self.patients.max()) + 1)
+        return IDENTITY_LOSSES[self.recipe.identity_loss](width, len(self.patients))
 
     def _build(self) -> Network:
         supplied = {"inputs": self.scaler.width, "frames": self.frames}
+        supplied["subframes"] = self.spec.subframes
         wanted = {k: v for k, v in supplied.items() if k in arguments(self.spec.name)}
         module = import_class(self.spec.name)(**wanted, **self.spec.params)
         if not isinstance(module, Network):
-            return PlainModule(module).to(self.device)
+            return PlainModule(module, self.spec.framewise).to(self.device)
         # Convolution and pooling are about twice as fast on a CPU in this layout.
         return module.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
@@ -163,6 +178,7 @@ class NetworkLearner:
     def _sweep(self) -> float:
         self._initialise()
         rng, size = self._reseed(0), self.recipe.batch_size
+        self.training = self.epoch_examples(rng)
         batches = (rows for _ in count() for rows in random_batches(len(self.training), size, rng))
         return sweep(
             lambda rate: self.step(next(batches), rate, 0.0, rng).item(),
@@ -175,6 +191,11 @@ class NetworkLearner:
         rng = np.random.default_rng([self.seed, stage])
         torch.manual_seed(int(rng.integers(2**62)))
         return rng
+
+    def _precision(self) -> AbstractContextManager[object]:
+        """bfloat16 has float32's range, so its losses need no scaling."""
+        mixed = self.recipe.precision == "bfloat16"
+        return torch.autocast(self.device.type, torch.bfloat16) if mixed else nullcontext()
 
     def _send(self, values: Array) -> Tensor:
         return send(torch.from_numpy(values), self.device)

@@ -7,15 +7,19 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFlo
 Scale = Literal["minmax", "standard", "none"]
 Optimizer = Literal["adam", "adamw", "adamax", "rmsprop"]
 
-ESTIMATOR_KEYS = ("scale", "weighted")
+ESTIMATOR_KEYS = ("task", "scale", "weighted", "max_rows")
 """The part of a recipe that means something to a model fitted in one shot."""
 
 
 class Recipe(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
+    task: Literal["classification", "detection"] = "classification"
     scale: Scale = "minmax"
     weighted: bool = True
+    max_rows: int | None = Field(None, ge=4)
+    crop: int = Field(256, ge=2)
+    precision: Literal["float32", "bfloat16"] = "float32"
     epochs: PositiveInt = 15
     patience: PositiveInt | None = None
     batch_size: PositiveInt = 64

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from trainables.estimator_learner import EstimatorLearner
 from trainables.estimators.elastic_net import ElasticNetLogistic
-from trainables.examples import Array, Clips, Examples, lengths_of, run_means
+from trainables.examples import Array, Clips, Examples
 from trainables.learner import ModelSpec
 
 _LAST_STEP = 5e-3
@@ -19,7 +19,7 @@ _CELLS_AT_ONCE = 60_000
 
 
 def can_screen(spec: ModelSpec) -> bool:
-    return spec.name == "logistic" and not spec.params.get("l1_ratio")
+    return spec.name == "logistic" and not (spec.params.get("l1_ratio") or spec.recipe.max_rows)
 
 
 def screen_columns(
@@ -43,7 +43,7 @@ def screen_columns(
         [_fit_all(shared, block, labels, strength * weights, start) for block in blocks]
     )
     logits = _logits(coef, _with_intercept(unseen[:, :chosen]), unseen[:, chosen:].T)
-    return run_means(expit(logits), lengths_of(held_out))
+    return learner.pooled(expit(logits), held_out)
 
 
 def _with_intercept(rows: Array) -> Array:

@@ -8,11 +8,12 @@ SHARE = 0.05
 """The largest warp and mask, as a share of the axis; one step where the axis is short."""
 
 
-def specaugment(frames: Array, rng: np.random.Generator) -> Array:
+def specaugment(frames: Array, rng: np.random.Generator, warp: bool = True) -> Array:
+    """Frames that have labels of their own must not be warped away from them."""
     length, width = frames.shape
     reach = _limit(length)
     result = frames.copy()
-    if length > 4 * reach + 2:
+    if warp and length > 4 * reach + 2:
         anchor = int(rng.integers(reach + 1, length - reach - 1))
         result = time_warp(frames, anchor, anchor + int(rng.integers(-reach, reach + 1)))
     # The mean and not 0, which is very loud in features that are not scaled.

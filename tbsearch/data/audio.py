@@ -1,12 +1,20 @@
 """Decodes audio files by their content, whatever their extension."""
 
 import io
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import BinaryIO
 
 import numpy as np
 import soundfile
 
 from trainables.examples import Array
+
+AUDIO_SUFFIXES = (".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".webm", ".m4a", ".aac")
+LONGEST_SECONDS = 3 * 3600
+"""Of a recording that is decoded whole. Streams have no limit."""
+_SAMPLE_RATES = range(1_000, 768_001)
+_BLOCK = 2**20
 
 
 class AudioError(ValueError):
@@ -18,38 +26,97 @@ class Audio:
     samples: Array
     """Mono float32."""
     sample_rate: int
+    channels: int = 1
+    """Of the file, before they were averaged."""
 
 
 def decode(data: bytes) -> Audio:
-    if not data:
+    parts = list(blocks(io.BytesIO(data), LONGEST_SECONDS))
+    samples = np.concatenate([part.samples for part in parts])
+    return Audio(samples, parts[0].sample_rate, parts[0].channels)
+
+
+def blocks(file: BinaryIO, longest: float = np.inf) -> Iterator[Audio]:
+    """Consecutive parts of a file, each of bounded size."""
+    if not file.read(1):
         raise AudioError("is empty")
-    try:
-        channels, rate = soundfile.read(io.BytesIO(data), dtype="float32", always_2d=True)
-    except (soundfile.SoundFileError, ValueError, MemoryError):
-        channels, rate = _decode_with_ffmpeg(data)
-    if not len(channels):
+    file.seek(0)
+    count = 0
+    for channels, rate in _read(file, longest):
+        if rate not in _SAMPLE_RATES:
+            raise AudioError(f"has an impossible sample rate, {rate} Hz")
+        count += len(channels)
+        _limit_length(count / rate, longest)
+        samples = channels[:, 0] if channels.shape[1] == 1 else channels.mean(axis=1)
+        if not np.isfinite(samples).all():
+            raise AudioError("holds samples that are not finite numbers")
+        yield Audio(np.ascontiguousarray(samples), int(rate), channels.shape[1])
+    if not count:
         raise AudioError("holds no samples")
-    samples = channels[:, 0] if channels.shape[1] == 1 else channels.mean(axis=1)
-    if not np.isfinite(samples).all():
-        raise AudioError("holds samples that are not finite numbers")
-    return Audio(np.ascontiguousarray(samples), int(rate))
 
 
-def _decode_with_ffmpeg(data: bytes) -> tuple[Array, int]:
+def unreadable(error: OSError | ValueError) -> AudioError:
+    if isinstance(error, FileNotFoundError):
+        return AudioError("does not exist")
+    return AudioError(f"cannot be read: {getattr(error, 'strerror', error)}")
+
+
+def _limit_length(seconds: float, longest: float) -> None:
+    if seconds > longest:
+        raise AudioError(
+            f"is longer than the limit of {longest / 3600:g} hours; split it into shorter files"
+        )
+
+
+def _read(file: BinaryIO, longest: float) -> Iterator[tuple[Array, int]]:
+    """Samples x channels, and the rate."""
+    try:
+        sound = soundfile.SoundFile(file)
+    except (soundfile.SoundFileError, ValueError):
+        file.seek(0)
+        yield from _read_with_ffmpeg(file)
+        return
+    with sound:
+        # libsndfile garbles an MP3 that is read in parts, and gives up on streamed FLAC.
+        if sound.format != "MP3" and sound.frames < 2**62:
+            _limit_length(sound.frames / sound.samplerate, longest)
+            try:
+                while len(block := sound.read(_BLOCK, "float32", always_2d=True)):
+                    yield block, sound.samplerate
+            except soundfile.SoundFileError as error:
+                raise AudioError(f"cannot be decoded to its end ({error})") from None
+            return
+    file.seek(0)
+    yield from _read_with_ffmpeg(file)
+
+
+def _read_with_ffmpeg(file: BinaryIO) -> Iterator[tuple[Array, int]]:
     """WebM, M4A and whatever else libsndfile does not know."""
     import av
 
     try:
         # A playlist posing as audio must not make FFmpeg open other files or addresses.
-        with av.open(io.BytesIO(data), options={"protocol_whitelist": "none"}) as container:
+        with av.open(_Nameless(file), "r", options={"protocol_whitelist": "none"}) as container:
             if not container.streams.audio:
                 raise AudioError("has no audio stream")
-            to_float = av.AudioResampler(format="fltp")
-            frames = [
-                out for frame in container.decode(audio=0) for out in to_float.resample(frame)
-            ]
-    except av.FFmpegError as error:
-        raise AudioError(f"cannot be decoded as audio ({error.strerror})") from None
-    if not frames:
-        raise AudioError("holds no samples")
-    return np.concatenate([frame.to_ndarray() for frame in frames], axis=1).T, frames[0].sample_rate
+            to_float = av.AudioResampler(format="fltp", frame_size=_BLOCK // 16)
+            for frame in _then_flush(container.decode(audio=0)):
+                for out in to_float.resample(frame):
+                    yield out.to_ndarray().T, out.sample_rate
+    except AudioError:
+        raise
+    except (av.FFmpegError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise AudioError(f"cannot be decoded as audio ({cause})") from None
+
+
+def _then_flush(frames: Iterator[object]) -> Iterator[object]:
+    yield from frames
+    yield None
+
+
+class _Nameless:
+    """Hides a file's name, which FFmpeg would take as a hint of its format."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.read, self.seek, self.tell = file.read, file.seek, file.tell

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.manifest import STRUCTURAL_COLUMNS, conflicts
+from tbsearch.data.manifest import STRUCTURAL_COLUMNS, Manifest, conflicts
 from tbsearch.data.table import parse_number, require_column
 from tbsearch.errors import InputError, refuse_faults
 from trainables.examples import Array
@@ -14,21 +14,29 @@ from trainables.examples import Array
 _MISSING = ("", "na", "n/a", "nan", "null", "#n/a", "?", "-")
 
 
-def clinical_table(dataset: Dataset, columns: Sequence[str]) -> pd.DataFrame:
-    """Lower-case text by patient, empty where a value is missing."""
-    table, faults = pd.DataFrame(index=dataset.patients.index), []
+def clinical_table(
+    dataset: Dataset | Manifest,
+    columns: Sequence[str],
+    asked_by: str = "clinical.columns",
+    numeric: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Lower-case text by patient, empty where a value is missing.
+
+    A fitted model says which columns are `numeric`; otherwise most of a column's values decide.
+    """
+    table, faults = pd.DataFrame(index=np.unique(dataset.rows["patient"])), []
     for asked in columns:
-        name = require_column(dataset.source, dataset.rows, asked, "clinical.columns")
+        name = require_column(dataset.source, dataset.rows, asked, asked_by)
         if name in STRUCTURAL_COLUMNS:
-            raise InputError(f"clinical.columns: {name} is not a clinical column")
+            raise InputError(f"{asked_by}: {name} is not a clinical column")
         rows = dataset.rows[["patient"]].assign(**{name: dataset.rows[name].str.casefold()})
         rows = rows[~rows[name].isin(_MISSING)]
         unreadable = np.isnan(as_numbers(rows[name]))
-        if rows.empty:
-            raise InputError(f"clinical.columns: the column {name} of {dataset.source} is empty")
-        if unreadable.mean() < 0.5:
+        if rows.empty and numeric is None:
+            raise InputError(f"{asked_by}: the column {name} of {dataset.source} is empty")
+        if unreadable.mean() < 0.5 if numeric is None else name in numeric:
             faults += [
-                (row, f"{name} {text!r} is not a number, as most of that column is")
+                (row, f"{name} {text!r} is not a number, as that column's values are")
                 for row, text in rows.loc[unreadable, name].items()
             ]
         faults += conflicts(rows, name)

@@ -1,41 +1,23 @@
 """A manifest joined to its audio, and checked."""
 
-import math
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from tbsearch.data.audio import AudioError
+from tbsearch import workers
 from tbsearch.data.cache import ArrayCache
-from tbsearch.data.manifest import Manifest
-from tbsearch.data.recordings import Recording, open_recording, sound_digest
-from tbsearch.errors import refuse_faults
+from tbsearch.data.clips import Clip, cut
+from tbsearch.data.copies import copies
+from tbsearch.data.manifest import Fault, Manifest
+from tbsearch.data.marks import read_marks
+from tbsearch.errors import InputError, refuse_faults
 from tbsearch.files import digest
-from tbsearch.machine import usable_cores
-
-_END_TOLERANCE = 0.05
-"""Seconds that `end` may lie past the recording: decoders and editors round differently."""
-
-
-@dataclass(frozen=True, slots=True)
-class Clip:
-    recording: Recording
-    first: int
-    stop: int
-    sample_rate: int
-    sound: str
-    """The digest of the clip's samples."""
-    whole_sound: str
-    """The digest of all samples of its recording."""
-    silent: bool
-
-    @property
-    def seconds(self) -> float:
-        return (self.stop - self.first) / self.sample_rate
+from tbsearch.settings import Data
+from trainables.examples import Array
 
 
 @dataclass(frozen=True)
@@ -45,6 +27,10 @@ class Dataset:
     """The manifest's rows, indexed by row number."""
     clips: list[Clip]
     synthetic: bool = False
+    events: list[Array] | None = None
+    """For detection: each clip's coughs, as (start, end) in seconds from the clip's start."""
+    skipped: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """`row`, `path`, `patient` and `cause` of every row that was left out."""
 
     @cached_property
     def patients(self) -> pd.DataFrame:
@@ -55,11 +41,23 @@ class Dataset:
         table = commonest.drop_duplicates("patient").set_index("patient").sort_index()
         return table.assign(label=rows.groupby("patient")["label"].max())[["label", "site"]]
 
+    @property
+    def classes(self) -> tuple[int, ...]:
+        """The labels that every part of a split needs. A recording with coughs has both kinds."""
+        return (0, 1) if self.events is None else (1,)
+
     @cached_property
+    def digests(self) -> dict[str, str]:
+        """Of the audio and of each column, so that a change can be named. Not of file names."""
+        parts = {"audio": digest([(clip.sound, clip.sample_rate) for clip in self.clips])}
+        if self.events is not None:
+            parts["marked coughs"] = digest([spans.tolist() for spans in self.events])
+        columns = sorted(set(self.rows) - {"path", "start", "end", "events"})
+        return parts | {f"column {name}": digest(self.rows[name].tolist()) for name in columns}
+
+    @property
     def fingerprint(self) -> str:
-        """Changes with any sample, patient, label or other cell, but not with where files lie."""
-        cells = self.rows.drop(columns=["path", "start", "end"]).sort_index(axis=1)
-        return digest([(c.sound, c.sample_rate) for c in self.clips], cells.to_dict("list"))
+        return digest(self.digests)
 
     def positions(self, patients: pd.Index | pd.Series | list[str]) -> np.ndarray:
         """Where these patients' clips are, in manifest order."""
@@ -67,72 +65,60 @@ class Dataset:
 
 
 def load_dataset(
-    manifest: Manifest, cache: ArrayCache, synthetic: bool = False, allow_copies: bool = False
+    manifest: Manifest,
+    cache: ArrayCache,
+    synthetic: bool = False,
+    allow_copies: bool = False,
+    options: Data | None = None,
+    marked: bool = False,
 ) -> Dataset:
-    """Decode every file once, and refuse the dataset with all of its faults if it has any."""
+    """Decode every file once, and refuse the dataset with all of its faults if it has any.
+
+    If `marked`, the `events` files are read, and a row's label is whether it holds a cough.
+    """
+    options, rows = options or Data(), manifest.rows
     spans: dict[str, list[tuple[int, float, float]]] = {}
-    for row, path, start, end in manifest.rows[["path", "start", "end"]].itertuples():
+    for row, path, start, end in rows[["path", "start", "end"]].itertuples():
         if path and start < end:
             spans.setdefault(path, []).append((row, start, end))
     found: dict[int, Clip | str] = {}
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        for cut in pool.map(lambda path: _cut(path, spans[path], cache), spans):
-            found |= cut
+    for part in workers.threaded(lambda path: cut(path, spans[path], cache), spans):
+        found |= part
+
     clips = {row: clip for row, clip in sorted(found.items()) if isinstance(clip, Clip)}
-    faults = manifest.faults + [(row, why) for row, why in found.items() if isinstance(why, str)]
+    faults = manifest.faults + [Fault(r, why) for r, why in found.items() if isinstance(why, str)]
+    if marked:
+        marks = read_marks(manifest, clips, options.event_labels, faults)
+        rows = rows.assign(label=[int(len(marks.get(row, ())) > 0) for row in rows.index])
     if not allow_copies:
-        faulty = {row for row, _ in faults}
-        sound = {row: clip for row, clip in clips.items() if row not in faulty}
-        faults += _copies(sound, manifest.rows["patient"].to_dict())
-    refuse_faults(manifest.path, [f"row {row}: {cause}" for row, cause in sorted(faults)])
-    return Dataset(manifest.path, manifest.rows, list(clips.values()), synthetic)
+        faulty = {fault.row for fault in faults}
+        faults += copies({row: clip for row, clip in clips.items() if row not in faulty}, rows)
+
+    skipped = settle(manifest, faults, options)
+    rows = rows[~rows.index.isin(skipped["row"])]
+    events = [marks[row] for row in rows.index] if marked else None
+    kept = [clips[row] for row in rows.index]
+    return Dataset(manifest.source, rows, kept, synthetic, events, skipped)
 
 
-def _cut(
-    path: str, spans: list[tuple[int, float, float]], cache: ArrayCache
-) -> dict[int, Clip | str]:
-    """Each row's clip, or why it has none."""
-    try:
-        recording, audio = open_recording(path, cache)
-    except AudioError as error:
-        return {row: f"{path} {error}" for row, _, _ in spans}
-    rate, length, whole = audio.sample_rate, len(audio.samples), sound_digest(audio.samples)
-    clips: dict[int, Clip | str] = {}
-    for row, start, end in spans:
-        first, stop = round(start * rate), round(min(end * rate, length))
-        if first >= length or length / rate + _END_TOLERANCE < end < math.inf:
-            time = f"start ({start:g} s)" if first >= length else f"end ({end:g} s)"
-            clips[row] = f"{time} is outside {path}, which lasts {length / rate:.3f} s"
-        elif first >= stop:
-            clips[row] = "start and end are less than one sample apart"
-        else:
-            samples = audio.samples[first:stop]
-            sound = whole if len(samples) == length else sound_digest(samples)
-            clips[row] = Clip(recording, first, stop, rate, sound, whole, not samples.any())
-    return clips
-
-
-def _copies(clips: dict[int, Clip], patients: dict[int, str]) -> list[tuple[int, str]]:
-    """The same sound under two patients would be trained on and tested on."""
-    first: dict[str, int] = {}
-    by_recording: dict[str, dict[str, list[int]]] = {}
-    faults = []
-    for row, clip in clips.items():
-        if clip.silent:
-            continue
-        speakers = by_recording.setdefault(clip.whole_sound, {})
-        overlapping = (
-            other
-            for patient, rows in speakers.items()
-            if patient != patients[row]
-            for other in rows
-            if clips[other].first < clip.stop and clip.first < clips[other].stop
-        )
-        earlier, relation = first.setdefault(clip.sound, row), "is identical to"
-        if patients[earlier] == patients[row]:
-            earlier, relation = next(overlapping, row), "overlaps"
-        if earlier != row:
-            cause = f"the audio of patient {patients[row]} {relation} that of"
-            faults.append((row, f"{cause} patient {patients[earlier]} in row {earlier}"))
-        speakers.setdefault(patients[row], []).append(row)
-    return faults
+def settle(manifest: Manifest, faults: Iterable[Fault], options: Data) -> pd.DataFrame:
+    """Refuse the faults or, under `data.on_error=skip`, list the rows that must be left out."""
+    faults = sorted(faults)
+    causes: dict[int, str] = {}
+    for row, cause, _ in faults:
+        causes[row] = f"{causes[row]}; {cause}" if row in causes else cause
+    for row, cause, taints in faults:
+        for other in taints:
+            causes.setdefault(other, f"see row {row}: {cause}")
+    none_left = len(causes) == len(manifest.rows)
+    if faults and (options.on_error == "refuse" or none_left):
+        try:
+            refuse_faults(manifest.source, [f"row {row}: {cause}" for row, cause, _ in faults])
+        except InputError as error:
+            if not none_left:
+                error.add_note("To go on without these rows, add data.on_error=skip")
+            raise
+    for row, label in manifest.left_out.items():
+        causes[row] = f"label {label!r} is neither data.positive nor data.negative"
+    cells = manifest.cells.loc[sorted(causes), ["path", "patient"]]
+    return cells.assign(cause=pd.Series(causes, dtype=object)).rename_axis("row").reset_index()

@@ -1,13 +1,18 @@
 """Finds the loud parts of a recording."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from trainables.examples import Array
 
+STEP_SECONDS = 0.01
 _BAND_HZ = (100, 2000)
-_STEP_SECONDS = 0.01
 _START_DB, _END_DB = -15.0, -30.0
-"""A cough must reach the first level, and lasts while above the second; 0 is the loudest step."""
+"""A cough must reach the first level, and lasts while above the second; 0 is the loudest nearby."""
+_START_ABOVE_NOISE_DB, _END_ABOVE_NOISE_DB = 15.0, 6.0
+_NOISE_PERCENTILE = 10
+_NEARBY_STEPS = 3001
 _MARGIN_STEPS = 3
 
 
@@ -17,24 +22,48 @@ def loudest_start(energy: Array, length: int) -> int:
     return int(np.argmax(totals[length:] - totals[:-length])) if len(energy) > length else 0
 
 
-def cough_spans(samples: Array, rate: int) -> list[tuple[int, int]]:
-    """Sample ranges whose band-passed energy stands out (after Haritaoglu III-B)."""
-    from scipy import ndimage, signal
+def band_levels(blocks: Iterable[Array], rate: int) -> Array:
+    """The band-passed power in dB of each step of a recording that comes in blocks."""
+    from scipy import signal
 
-    band_pass = signal.butter(4, _BAND_HZ, "bandpass", fs=rate, output="sos")
-    step = round(_STEP_SECONDS * rate)
-    power = signal.sosfilt(band_pass, samples) ** 2
-    energy = np.add.reduceat(power, np.arange(0, len(power), step))
-    if not energy.any():
-        return []
-    level = 10 * np.log10(np.maximum(energy / energy.max(), 1e-12))
-    loud = ndimage.binary_propagation(level > _START_DB, mask=level > _END_DB)
-    runs, _ = ndimage.label(ndimage.binary_dilation(loud, iterations=_MARGIN_STEPS))
-    spans = [span for (span,) in ndimage.find_objects(runs)]
-    return [(span.start * step, min(span.stop * step, len(samples))) for span in spans]
+    band = _BAND_HZ[0], min(_BAND_HZ[1], 0.45 * rate)
+    band_pass = signal.butter(4, band, "bandpass", fs=rate, output="sos")
+    step, state = round(STEP_SECONDS * rate), np.zeros((len(band_pass), 2))
+    means, rest = [], np.empty(0)
+    for block in filter(len, blocks):
+        filtered, state = signal.sosfilt(band_pass, block, zi=state)
+        power = np.concatenate([rest, filtered**2])
+        whole, rest = np.split(power, [len(power) // step * step])
+        means.append(whole.reshape(-1, step).mean(axis=1))
+    means.append(np.full(min(len(rest), 1), rest.sum() / step))
+    return np.asarray(10 * np.log10(np.maximum(np.concatenate(means), 1e-20)))
+
+
+def loud_steps(levels: Array) -> Array:
+    """Where the level stands out from the noise and nears the loudest (after Haritaoglu III-B)."""
+    from scipy import ndimage
+
+    size = min(_NEARBY_STEPS, 2 * len(levels) + 1)
+    peak = ndimage.maximum_filter1d(levels, size)
+    noise = ndimage.percentile_filter(levels, _NOISE_PERCENTILE, size)
+    starts = levels > np.maximum(peak + _START_DB, noise + _START_ABOVE_NOISE_DB)
+    lasts = levels > np.maximum(peak + _END_DB, noise + _END_ABOVE_NOISE_DB)
+    loud = ndimage.binary_propagation(starts, mask=lasts)
+    return np.asarray(ndimage.binary_dilation(loud, iterations=_MARGIN_STEPS))
+
+
+def runs(mask: Array) -> Array:
+    """Runs x (first, stop) of the true values."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def cough_spans(samples: Array, rate: int) -> list[tuple[int, int]]:
+    """Sample ranges."""
+    spans = runs(loud_steps(band_levels([samples], rate))) * round(STEP_SECONDS * rate)
+    return [(first, min(stop, len(samples))) for first, stop in spans.tolist()]
 
 
 def coughs_only(samples: Array, rate: int) -> Array:
-    """The coughs of a recording joined end to end; all of it, if it is silent."""
+    """The coughs of a recording joined end to end; all of it, if nothing stands out."""
     spans = cough_spans(samples, rate)
     return np.concatenate([samples[first:stop] for first, stop in spans]) if spans else samples

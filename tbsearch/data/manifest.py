@@ -1,51 +1,110 @@
 """The manifest: one row per cough or recording."""
 
 import math
+import os
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
-from tbsearch.data.table import parse_number, read_table
+from tbsearch.data.manifest_columns import read_columns
+from tbsearch.data.table import parse_number
+from tbsearch.errors import InputError, suggest
+from tbsearch.files import write_atomically
+from tbsearch.settings import Data
 
 _LABELS = {
-    **dict.fromkeys(["1", "1.0", "1,0", "yes", "true", "pos", "positive", "tb"], 1),
-    **dict.fromkeys(["0", "0.0", "0,0", "no", "false", "neg", "negative", "ntb"], 0),
+    **dict.fromkeys(["1", "yes", "true", "pos", "positive", "tb"], 1),
+    **dict.fromkeys(["0", "no", "false", "neg", "negative", "ntb"], 0),
 }
 STRUCTURAL_COLUMNS = ("path", "start", "end", "patient", "label", "events")
 """Every other column describes the patient."""
+UNLABELLED = -1
+
+
+class Fault(NamedTuple):
+    row: int
+    cause: str
+    taints: tuple[int, ...] = ()
+    """Other rows that cannot be trusted because of it."""
 
 
 @dataclass(frozen=True)
 class Manifest:
-    path: Path
+    source: Path
     rows: pd.DataFrame
-    """Indexed by row number. `path` is absolute, `label` is 0 or 1, and `end` may be infinite."""
-    faults: list[tuple[int, str]]
-    """What is wrong, by row number. They are reported together with faults in the audio."""
+    """Indexed by row number. Paths are absolute, `label` is a number, and `end` may be infinite."""
+    cells: pd.DataFrame
+    """The same rows with labels and times as they were written."""
+    faults: list[Fault]
+    """They are reported together with faults in the audio."""
+    left_out: dict[int, str] = field(default_factory=dict)
+    """The label of each row that is neither `data.positive` nor `data.negative`."""
 
 
-def read_manifest(path: Path, labelled: bool = True, label_per_patient: bool = True) -> Manifest:
-    """Pre-training data may lack labels, or give one patient both."""
-    rows = read_table(path, ["path", "patient", "label"] if labelled else ["path"])
-    faults: list[tuple[int, str]] = []
-    if "patient" not in rows:
-        rows["patient"] = rows["path"]
+def read_manifest(
+    path: Path,
+    labelled: bool | None = True,
+    label_per_patient: bool = True,
+    options: Data | None = None,
+) -> Manifest:
+    """Labels are required, ignored or, if `labelled` is None, read where they are given."""
+    options = options or Data()
+    cells = read_columns(path, ["path", "patient", "label"] if labelled else ["path"], options)
+    return manifest_of(path, cells, labelled, label_per_patient, options)
+
+
+def manifest_of(
+    path: Path, cells: pd.DataFrame, labelled: bool | None, label_per_patient: bool, options: Data
+) -> Manifest:
+    """From text cells whose paths are relative to `path`."""
+    if "patient" not in cells:
+        cells["patient"] = cells["path"]
+    for column in {"path", "events"} & set(cells):
+        located = {text: _locate(path.absolute().parent, text) for text in set(cells[column])}
+        cells[column] = [located[text] for text in cells[column]]
+
+    rows, faults, left_out = cells.assign(label=UNLABELLED), list[Fault](), {}
+    if labelled is not False and "label" in cells:
+        known = _label_values(path, cells["label"], options)
+        rows["label"] = [known.get(_label_key(text), UNLABELLED) for text in cells["label"]]
+        unknown = cells["label"][(rows["label"] < 0) & ((cells["label"] != "") | bool(labelled))]
+        if options.positive:
+            left_out, rows = unknown.to_dict(), rows.drop(unknown.index)
+        else:
+            faults += [Fault(row, _unknown_label(text)) for row, text in unknown.items()]
+
     for column in [name for name in ("path", "patient", "site") if name in rows]:
-        faults += [(row, f"{column} is empty") for row in rows.index[rows[column] == ""]]
-    folder = path.absolute().parent
-    located = {text: _locate(folder, text) for text in set(rows["path"])}
-    rows["path"] = [located[text] for text in rows["path"]]
-    rows["label"] = _labels(rows["label"], faults) if labelled else 0
+        faults += [Fault(row, f"{column} is empty") for row in rows.index[rows[column] == ""]]
     rows["start"] = _times(rows, "start", 0.0, faults)
     rows["end"] = _times(rows, "end", math.inf, faults)
     for row, start, end in rows.loc[rows["end"] <= rows["start"], ["start", "end"]].itertuples():
-        faults.append((row, f"end ({end:g} s) is not after start ({start:g} s)"))
-    faults += _lookalikes(rows["patient"])
+        faults.append(Fault(row, f"end ({end:g} s) is not after start ({start:g} s)"))
+
+    of_patients = _lookalikes(rows["patient"])
     if label_per_patient:
-        faults += conflicts(rows[rows["label"] >= 0], "label")
-    return Manifest(path, rows, faults)
+        of_patients += conflicts(rows[rows["label"] >= 0], "label")
+    if of_patients:
+        keys = rows["patient"].map(patient_key)
+        people = keys.groupby(keys).groups
+        faults += [Fault(row, cause, tuple(people[keys[row]])) for row, cause in of_patients]
+    return Manifest(path, rows, cells, faults, left_out)
+
+
+def write_manifest(path: Path, table: pd.DataFrame) -> None:
+    """As CSV, with its absolute paths made relative to the new file."""
+    folder = path.absolute().parent.resolve()
+
+    def relative(file: str) -> str:
+        # A link to the file itself is kept, but `..` must climb real folders.
+        real = Path(file).parent.resolve() / Path(file).name
+        return Path(os.path.relpath(real, folder)).as_posix() if file else ""
+
+    for column in {"path", "events"} & set(table):
+        table = table.assign(**{column: table[column].map({f: relative(f) for f in table[column]})})
+    write_atomically(path, table.to_csv(index=False))
 
 
 def patient_key(patient: str) -> str:
@@ -73,21 +132,40 @@ def _locate(folder: Path, text: str) -> str:
     slashed = text.replace("\\", "/")
     spellings = dict.fromkeys([slashed, text, unicodedata.normalize("NFD", slashed)])
     paths = [folder / spelling for spelling in spellings]
-    return str(next((path for path in paths if len(paths) > 1 and path.exists()), paths[0]))
+    found = (path for path in paths if len(paths) > 1 and os.path.exists(path))  # noqa: PTH110
+    return str(next(found, paths[0]))
 
 
-def _labels(cells: pd.Series, faults: list[tuple[int, str]]) -> list[int]:
-    labels = [_LABELS.get(text.casefold(), -1) for text in cells]
-    faults += [
-        (row, f"label {text!r} is not one of 0/1, no/yes, false/true, neg/pos, NTB/TB")
-        for (row, text), label in zip(cells.items(), labels, strict=True)
-        if label < 0
-    ]
-    return labels
+def _label_key(text: str) -> str:
+    number = parse_number(text)
+    return text.casefold() if number is None else f"{number:g}"
+
+
+def _label_values(path: Path, cells: pd.Series, options: Data) -> dict[str, int]:
+    if not (options.positive or options.negative):
+        return _LABELS
+    if not (options.positive and options.negative):
+        raise InputError("Give both data.positive and data.negative, or neither")
+    present, values = set(map(_label_key, cells.unique())), dict[str, int]()
+    for label, side in enumerate(("negative", "positive")):
+        for text in getattr(options, side):
+            if _label_key(text) not in present:
+                hint = suggest(text, cells.unique())
+                raise InputError(f"data.{side}: no row of {path} has the label {text}. {hint}")
+            if values.setdefault(_label_key(text), label) != label:
+                raise InputError(f"{text} is in both data.positive and data.negative")
+    return values
+
+
+def _unknown_label(text: str) -> str:
+    return (
+        f"label {text!r} is not one of 0/1, no/yes, false/true, neg/pos, NTB/TB; "
+        "name your own with data.positive and data.negative"
+    )
 
 
 def _times(
-    rows: pd.DataFrame, column: str, default: float, faults: list[tuple[int, str]]
+    rows: pd.DataFrame, column: str, default: float, faults: list[Fault]
 ) -> list[float] | float:
     if column not in rows:
         return default
@@ -95,7 +173,7 @@ def _times(
     for row, text in rows[column].items():
         seconds = parse_number(text) if text else default
         if seconds is None or seconds < 0:
-            faults.append((row, f"{column} {text!r} is not a time in seconds from 0"))
+            faults.append(Fault(row, f"{column} {text!r} is not a time in seconds from 0"))
             seconds = default
         times.append(seconds)
     return times

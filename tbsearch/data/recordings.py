@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tbsearch.data.audio import Audio, AudioError, decode
+from tbsearch import workers
+from tbsearch.data.audio import Audio, AudioError, decode, unreadable
 from tbsearch.data.cache import ArrayCache
 from tbsearch.errors import SearchError
 from trainables.examples import Array
@@ -24,16 +25,14 @@ class Recording:
 def open_recording(path: str, cache: ArrayCache) -> tuple[Recording, Audio]:
     try:
         data = Path(path).read_bytes()
-    except FileNotFoundError:
-        raise AudioError("does not exist") from None
-    except OSError as error:
-        raise AudioError(f"cannot be read: {error.strerror}") from None
+    except (OSError, ValueError) as error:
+        raise unreadable(error) from None
     recording = Recording(path, hashlib.sha256(data).hexdigest()[:32])
     audio = _cached(recording, cache)
     if audio is None:
-        audio = decode(data)
-        stored = {"samples": _compact(audio.samples), "rate": np.array([audio.sample_rate])}
-        cache.put("audio", recording.key, stored)
+        audio = workers.call(decode, data)
+        layout = np.array([audio.sample_rate, audio.channels])
+        cache.put("audio", recording.key, {"samples": _compact(audio.samples), "layout": layout})
     return recording, audio
 
 
@@ -57,12 +56,12 @@ def sound_digest(samples: Array) -> str:
 
 def _cached(recording: Recording, cache: ArrayCache) -> Audio | None:
     stored = cache.get("audio", recording.key)
-    if stored is None:
+    if stored is None or "layout" not in stored:
         return None
     samples = stored["samples"]
     if samples.dtype == np.int16:
         samples = samples / np.float32(_PCM16)
-    return Audio(samples, int(stored["rate"][0]))
+    return Audio(samples, *stored["layout"].tolist())
 
 
 def _compact(samples: Array) -> Array:

@@ -14,6 +14,7 @@ import soundfile
 from filelock import FileLock
 from scipy import fft
 
+from tbsearch.data.synthetic_recordings import write_recording
 from tbsearch.files import digest, write_atomically
 from tbsearch.settings import Synthetic
 from trainables.examples import Array
@@ -35,22 +36,29 @@ class _Patient:
     tilt: float
 
 
-def synthetic_manifest(folder: Path, cohort: Synthetic, seed: int) -> Path:
-    """The cohort's manifest, in a subfolder that is written the first time it is asked for."""
-    home = folder / f"synthetic-{digest(_VERSION, cohort.model_dump(), seed)[:12]}"
+def synthetic_manifest(folder: Path, cohort: Synthetic, seed: int, marked: bool = False) -> Path:
+    """The cohort's manifest, in a subfolder that is written the first time it is asked for.
+
+    If `marked`, each patient has one recording with labelled coughs, and not a file per cough.
+    """
+    home = folder / f"synthetic-{digest(_VERSION, cohort.model_dump(), seed, marked)[:12]}"
     home.mkdir(parents=True, exist_ok=True)
     manifest = home / "synthetic.csv"
     with FileLock(home / "lock"):
         if not manifest.exists():
-            rows = [
-                r for n in range(cohort.patients) for r in _write_patient(home, cohort, seed, n)
-            ]
+            numbers = range(cohort.patients)
+            rows = [r for n in numbers for r in _write_patient(home, cohort, seed, n, marked)]
             write_atomically(manifest, pd.DataFrame(rows).to_csv(index=False))
     return manifest
 
 
+def is_synthetic(manifest: Path) -> bool:
+    """The generated cohort stays synthetic when it is named with `data=`."""
+    return manifest.name == "synthetic.csv"
+
+
 def _write_patient(
-    home: Path, cohort: Synthetic, seed: int, number: int
+    home: Path, cohort: Synthetic, seed: int, number: int, marked: bool
 ) -> list[dict[str, object]]:
     rng = np.random.default_rng([seed, number])
     # Sites alternate and labels are spread evenly over each, so site says nothing of the label.
@@ -71,14 +79,16 @@ def _write_patient(
         "fever": "yes" if rng.random() < 0.25 + 0.35 * label else "no",
         "weight_loss": "yes" if rng.random() < 0.3 + 0.35 * label else "no",
     }
-    rows: list[dict[str, object]] = []
-    for cough in range(1 + rng.poisson(max(cohort.coughs - 1, 0))):
-        path = f"{name}-{cough}.wav"
-        soundfile.write(home / path, _cough(patient, cohort, rng), cohort.sample_rate, "PCM_16")
-        rows.append(
-            {"path": path, "patient": name, "label": label, "site": patient.site, **clinical}
-        )
-    return rows
+    row = {"patient": name, "label": label, "site": patient.site, **clinical}
+    count = 1 + rng.poisson(max(cohort.coughs - 1, 0))
+    coughs = {f"{name}-{n}.wav": _cough(patient, cohort, rng) for n in range(count)}
+    if marked:
+        file = home / f"{name}.wav"
+        labels = write_recording(file, list(coughs.values()), cohort.sample_rate, rng)
+        return [{"path": file.name, **row, "events": labels.name}]
+    for path, samples in coughs.items():
+        soundfile.write(home / path, samples, cohort.sample_rate, "PCM_16")
+    return [{"path": path, **row} for path in coughs]
 
 
 def _cough(patient: _Patient, cohort: Synthetic, rng: np.random.Generator) -> Array:

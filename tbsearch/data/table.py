@@ -1,42 +1,39 @@
 """Reads a user's table as text, keeping the row numbers that their editor shows."""
 
-import csv
-import io
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 
 import pandas as pd
 
+from tbsearch.data.table_formats import Grid, grids
 from tbsearch.errors import InputError, refuse_faults, suggest
-from tbsearch.files import read_text
 
-_SEPARATORS = ",;\t|"
 _ROWS_ABOVE_HEADER = 20
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff")) | {0xA0: " "}
 
 
-def read_table(path: Path, required: Sequence[str]) -> pd.DataFrame:
-    """Trimmed cells under lower-case headers, indexed by row number (the first line is 1).
+def read_table(
+    path: Path, required: Sequence[str], aliases: Mapping[str, Sequence[str]] | None = None
+) -> pd.DataFrame:
+    """Trimmed cells under lower-case headers, indexed by row number.
 
-    The header is the first row that names every `required` column.
+    The header is the first row that has every `required` column, or one of its `aliases`.
     """
-    text = read_text(path)
-    try:
-        separator, header_row = _find_header(path, text, required)
-        rows = list(_rows(text, separator))[header_row:]
-    except csv.Error as error:
-        raise InputError(f"{path} is not a valid table: {error}") from None
-    header = [column_name(cell) for cell in rows[0]]
+    options, first_number = grids(path)
+    header, above, rows = _find_header(path, options, required, aliases or {})
+    header_number = first_number + above
     named = [index for index, name in enumerate(header) if name]
     faults = [
-        f"row {header_row + 1}: the column {name} appears {header.count(name)} times"
+        f"row {header_number}: the column {name} appears {header.count(name)} times"
         for name in dict.fromkeys(header)
         if name and header.count(name) > 1
     ]
     body = {}
-    for number, row in enumerate(rows[1:], header_row + 2):
-        cells = [unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip() for cell in row]
+    for number, row in enumerate(rows, header_number + 1):
+        cells = list(map(_clean, row))
         if any(cells[len(header) :]):
             faults.append(f"row {number}: {len(cells)} cells under {len(header)} columns")
         elif any(cells):
@@ -49,7 +46,7 @@ def read_table(path: Path, required: Sequence[str]) -> pd.DataFrame:
 
 
 def column_name(text: str) -> str:
-    return re.sub(r"\s+", "_", unicodedata.normalize("NFC", text).strip().casefold())
+    return re.sub(r"\s+", "_", _clean(text).casefold())
 
 
 def parse_number(text: str) -> float | None:
@@ -59,29 +56,44 @@ def parse_number(text: str) -> float | None:
     return float(text.replace(",", "."))
 
 
-def _rows(text: str, separator: str) -> Iterator[list[str]]:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-
-
-def _find_header(path: Path, text: str, required: Sequence[str]) -> tuple[str, int]:
-    nearest: list[str] = []
-    for separator in _SEPARATORS:
-        for index, row in zip(range(_ROWS_ABOVE_HEADER), _rows(text, separator), strict=False):
-            names = [column_name(cell) for cell in row if cell.strip()]
-            if set(required) <= set(names):
-                return separator, index
-            nearest = max(nearest, names, key=lambda n: (len(set(required) & set(n)), len(n)))
-    if not nearest:
-        raise InputError(f"{path} is empty")
-    missing = [name for name in required if name not in nearest]
-    raise InputError(
-        f"{path} has no column {', '.join(missing)}. It needs {', '.join(required)}; "
-        f"its header is {', '.join(nearest)}"
-    )
-
-
 def require_column(path: Path, table: pd.DataFrame, name: str, asked_by: str) -> str:
     """The table's own spelling of a column that a key names."""
     if column_name(name) not in table.columns:
         raise InputError(f"{asked_by}: {path} has no column {name}. {suggest(name, table.columns)}")
     return column_name(name)
+
+
+def _clean(cell: str) -> str:
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).translate(_INVISIBLE)
+    return cell.strip()
+
+
+def _find_header(
+    path: Path,
+    options: Iterator[Grid],
+    required: Sequence[str],
+    aliases: Mapping[str, Sequence[str]],
+) -> tuple[list[str], int, Grid]:
+    """The header, the number of rows above it, and the rows below."""
+
+    def missing(names: list[str]) -> list[str]:
+        return [name for name in required if {name, *aliases.get(name, ())}.isdisjoint(names)]
+
+    nearest: list[str] = []
+    for grid in options:
+        rows = iter(grid)
+        for above, row in enumerate(islice(rows, _ROWS_ABOVE_HEADER)):
+            header = list(map(column_name, row))
+            if not missing(header):
+                return header, above, rows
+            names = [name for name in header if name]
+            nearest = max(nearest, names, key=lambda n: (-len(missing(n)), len(n)))
+    if not nearest:
+        raise InputError(f"{path} is empty")
+    lacking = missing(nearest)
+    hint = f". If it has another name, add data.{lacking[0]}=NAME" * (lacking[0] in aliases)
+    raise InputError(
+        f"{path} has no column {', '.join(lacking)}. It needs {', '.join(required)}; "
+        f"its header is {', '.join(nearest):.500}{hint}"
+    )

@@ -5,21 +5,19 @@ from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
-from tbsearch.features.config import FeatureConfig
+from tbsearch.features.config import STATISTICS, FeatureConfig
 from tbsearch.features.filterbanks import band_edges
 
 Column = dict[str, Any]
 """`column`, `name` and, for a frequency band, `hz`, `low_hz` and `high_hz`."""
 
-_STATISTICS = {"mean_std": ("mean", "std"), "summary": ("mean", "std", "max", "min")}
-
 
 def describe_columns(config: FeatureConfig, columns: Sequence[int]) -> list[Column]:
     described = _frame_columns(config)
-    if described and config.pool in _STATISTICS:
+    if described and len(STATISTICS.get(config.pool, ())) > 1:
         described = [
             column | {"name": f"{statistic} of {column['name']}"}
-            for statistic in _STATISTICS[config.pool]
+            for statistic in STATISTICS[config.pool]
             for column in described
         ]
     return [
@@ -56,6 +54,8 @@ def _overlap(a: Column, b: Column) -> bool:
 
 def _frame_columns(config: FeatureConfig) -> list[Column]:
     """Empty for front ends whose columns have no names."""
+    if config.subframes > 1:
+        return []
     if config.kind in ("mel", "linear"):
         scale = config.mel_scale if config.kind == "mel" else "linear"
         edges = band_edges(scale, config.size, config.sample_rate).tolist()

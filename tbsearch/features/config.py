@@ -8,9 +8,25 @@ from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 from tbsearch.settings import Section
 
 Kind = Literal[
-    "mel", "linear", "mfcc", "spectrogram", "descriptors", "kaldi", "waveform", "embedding"
+    "mel",
+    "linear",
+    "mfcc",
+    "spectrogram",
+    "descriptors",
+    "level",
+    "frames",
+    "kaldi",
+    "waveform",
+    "embedding",
 ]
 SPEEDS = (0.9, 1.1)
+UNFRAMED_KINDS = ("kaldi", "waveform", "embedding")
+"""Front ends whose rows are not frames centred on multiples of the hop."""
+STATISTICS = {
+    "mean": ("mean",),
+    "mean_std": ("mean", "std"),
+    "summary": ("mean", "std", "max", "min"),
+}
 
 
 class FeatureConfig(Section):
@@ -19,6 +35,7 @@ class FeatureConfig(Section):
     window: int = Field(2048, ge=16)
     hop: PositiveInt = 512
     fft: PositiveInt | None = None
+    subframes: PositiveInt = 1
     size: PositiveInt = 128
     mel_scale: Literal["slaney", "htk"] = "slaney"
     mels: PositiveInt = 128
@@ -39,8 +56,18 @@ class FeatureConfig(Section):
             raise ValueError(f"features.size={self.size} MFCCs exceed features.mels={self.mels}")
         if self.kind == "embedding" and not self.encoder:
             raise ValueError("embeddings need features.encoder: a model's folder or hub id")
-        if self.moments and self.kind in ("kaldi", "waveform", "embedding"):
+        if self.moments and self.kind in UNFRAMED_KINDS:
             raise ValueError(f"features.moments does not apply to features.kind={self.kind}")
+        if self.subframes > 1:
+            if self.kind not in ("mel", "linear", "spectrogram") or self.moments or self.fft:
+                raise ValueError(
+                    "features.subframes needs plain mel, linear or spectrogram features"
+                )
+            if self.window % self.subframes or self.window < 4 * self.subframes:
+                raise ValueError(
+                    f"features.subframes={self.subframes} must divide "
+                    f"features.window={self.window} into parts of 4 samples or more"
+                )
         if self.segments > 1 and self.pool == "none":
             raise ValueError("features.segments needs features.pool, such as mean")
         return self
@@ -48,6 +75,11 @@ class FeatureConfig(Section):
     @property
     def fft_size(self) -> int:
         return self.fft or self.window
+
+    @property
+    def step(self) -> float:
+        """Seconds from one frame's centre to the next."""
+        return self.hop / self.sample_rate
 
 
 @dataclass(frozen=True)

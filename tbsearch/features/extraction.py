@@ -1,21 +1,20 @@
 """Features of whole datasets, each computed once and kept in the cache."""
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 
 import numpy as np
 
+from tbsearch import workers
 from tbsearch.data.audio import Audio
 from tbsearch.data.cache import ArrayCache
-from tbsearch.data.dataset import Clip
+from tbsearch.data.clips import Clip
 from tbsearch.data.recordings import load_recording
 from tbsearch.features.frontends import Request, compute
 from tbsearch.files import digest
-from tbsearch.machine import usable_cores
 from trainables.examples import Array, State, lengths_of, unpack
 
-_VERSION = 1
+_VERSION = 2
 """Raise it when a front end's output changes, so that stale entries are not read."""
 _BATCH_SECONDS = 60
 
@@ -43,8 +42,7 @@ class Extractor:
             if lacking:
                 self._compute(index, lacking)
 
-        with ThreadPoolExecutor(usable_cores()) as pool:
-            list(pool.map(fill, self.batches))
+        workers.threaded(fill, self.batches)
 
     def features(self, request: Request) -> list[Array]:
         name = request_digest(request)
@@ -53,19 +51,19 @@ class Extractor:
             entry = self.cache.get("features", self._key(index, name))
             return unpack(**(entry or self._compute(index, {request: name})[0]))
 
-        with ThreadPoolExecutor(usable_cores()) as pool:
-            return [clip for batch in pool.map(load, self.batches) for clip in batch]
+        return [clip for batch in workers.threaded(load, self.batches) for clip in batch]
 
     def _key(self, index: int, name: str) -> str:
         return digest(self.batches[index][0], name)
 
     def _compute(self, index: int, names: dict[Request, str]) -> list[State]:
-        requests = list(names)
-        by_clip = [compute(audio, requests) for audio in self._audio(self.batches[index][1])]
-        entries = []
-        for name, clips in zip(names.values(), zip(*by_clip, strict=True), strict=True):
-            entries.append({"values": np.concatenate(clips), "lengths": lengths_of(clips)})
-            self.cache.put("features", self._key(index, name), entries[-1])
+        requests, audio = list(names), list(self._audio(self.batches[index][1]))
+        if any(config.kind == "embedding" for config, _ in requests):
+            entries = _entries(audio, requests)  # The encoder may be on this machine alone.
+        else:
+            entries = workers.call(_entries, audio, requests)
+        for name, entry in zip(names.values(), entries, strict=True):
+            self.cache.put("features", self._key(index, name), entry)
         return entries
 
     def _audio(self, clips: Sequence[Clip]) -> Iterator[Audio]:
@@ -73,7 +71,13 @@ class Extractor:
         for clip in clips:
             if clip.recording != opened:
                 opened, whole = clip.recording, load_recording(clip.recording, self.cache)
-            yield Audio(whole.samples[clip.first : clip.stop], whole.sample_rate)
+            # A copy, or a batch of short clips would keep all their recordings in memory.
+            yield Audio(whole.samples[clip.first : clip.stop].copy(), whole.sample_rate)
+
+
+def _entries(audio: list[Audio], requests: list[Request]) -> list[State]:
+    by_request = zip(*(compute(clip, requests) for clip in audio), strict=True)
+    return [{"values": np.concatenate(clips), "lengths": lengths_of(clips)} for clips in by_request]
 
 
 def request_digest(request: Request) -> str:

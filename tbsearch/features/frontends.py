@@ -7,7 +7,7 @@ from scipy import fft
 
 from tbsearch.data.audio import Audio
 from tbsearch.data.energy import loudest_start
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.config import STATISTICS, UNFRAMED_KINDS, FeatureConfig, Perturbation
 from tbsearch.features.descriptors import deltas, moments, spectral_shape
 from tbsearch.features.spectrum import Spectrum, decibels
 from tbsearch.features.waveform import preparation_key, prepare
@@ -15,12 +15,6 @@ from trainables.examples import Array
 
 Request = tuple[FeatureConfig, Perturbation]
 """One feature set: how every clip is altered, and what is then computed of it."""
-
-_STATISTICS = {
-    "mean": (np.mean,),
-    "mean_std": (np.mean, np.std),
-    "summary": (np.mean, np.std, np.max, np.min),
-}
 
 
 def compute(audio: Audio, requests: Sequence[Request]) -> list[Array]:
@@ -33,7 +27,7 @@ def compute(audio: Audio, requests: Sequence[Request]) -> list[Array]:
         if waveform_key not in waveforms:
             waveforms[waveform_key] = prepare(audio, config, change)
         samples = waveforms[waveform_key]
-        if config.kind in ("waveform", "kaldi", "embedding"):
+        if config.kind in UNFRAMED_KINDS:
             frames = _from_samples(samples, config)
         else:
             spectrum_key = (waveform_key, Spectrum.key(config))
@@ -47,6 +41,10 @@ def compute(audio: Audio, requests: Sequence[Request]) -> list[Array]:
 def _from_spectrum(spectrum: Spectrum, config: FeatureConfig) -> Array:
     if config.kind == "spectrogram":
         parts = [decibels(spectrum.power).T]
+    elif config.kind == "frames":
+        parts = [np.array(spectrum.frames)]
+    elif config.kind == "level":
+        parts = [decibels(np.square(spectrum.frames).mean(axis=1, keepdims=True))]
     elif config.kind in ("mel", "linear"):
         scale = config.mel_scale if config.kind == "mel" else "linear"
         parts = [spectrum.bands(scale, config.size)]
@@ -61,8 +59,10 @@ def _from_spectrum(spectrum: Spectrum, config: FeatureConfig) -> Array:
     if config.moments:
         parts.append(moments(spectrum.frames))
     frames = parts[0] if len(parts) == 1 else np.hstack(parts)
+    frames = frames.reshape(len(frames) // config.subframes, -1)
     if config.loudest and len(frames) > config.loudest:
-        start = loudest_start(spectrum.power.sum(axis=0), config.loudest)
+        energy = spectrum.power.sum(axis=0).reshape(len(frames), -1).sum(axis=1)
+        start = loudest_start(energy, config.loudest)
         frames = frames[start : start + config.loudest].copy()
     return frames
 
@@ -86,5 +86,5 @@ def _pool(frames: Array, config: FeatureConfig) -> Array:
         return frames
     count = min(config.segments, len(frames))
     segments = np.array_split(frames, count) if count > 1 else [frames]
-    statistics = _STATISTICS[config.pool]
+    statistics = [getattr(np, name) for name in STATISTICS[config.pool]]
     return np.array([np.concatenate([of(part, axis=0) for of in statistics]) for part in segments])

@@ -27,11 +27,19 @@ class Spectrum:
         padded = np.zeros(len(samples) + self.size // 2 * 2, np.float32)
         padded[self.size // 2 : self.size // 2 + len(samples)] = samples
         self._padded_frames = sliding_window_view(padded, self.size)[:: config.hop]
+        self.subframes = config.subframes
+        if self.subframes > 1:
+            # Each frame is itself cut into windows that overlap by half.
+            hop = self.size // self.subframes
+            self.window = self.size = 2 * hop
+            frames = np.pad(self._padded_frames, ((0, 0), (hop // 2, hop - hop // 2)))
+            windows = sliding_window_view(frames, self.size, axis=1)[:, ::hop]
+            self._padded_frames = windows.reshape(-1, self.size)
         self._bands: dict[tuple[str, int], Array] = {}
 
     @staticmethod
     def key(config: FeatureConfig) -> tuple[int, ...]:
-        return config.window, config.hop, config.fft_size
+        return config.window, config.hop, config.fft_size, config.subframes
 
     @property
     def frames(self) -> Array:

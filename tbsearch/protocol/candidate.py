@@ -26,9 +26,11 @@ class Candidate:
         features, model = part("features", params), part("model", params)
         columns = tuple(features.pop("subset", ()))
         augment = Augmentation(**part("augment", params))
-        recipe = Recipe(**part("train", params))
-        spec = ModelSpec(model.pop("name"), model, recipe, columns, augment.specaugment)
-        return Candidate(FeatureConfig(**features), augment, spec)
+        recipe, config = Recipe(**part("train", params)), FeatureConfig(**features)
+        spec = ModelSpec(
+            model.pop("name"), model, recipe, columns, augment.specaugment, False, config.subframes
+        )
+        return Candidate(config, augment, spec)
 
     def explicit(self) -> Params:
         """The parameters, with the defaults of every section but `model` written out."""

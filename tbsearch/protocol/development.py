@@ -1,11 +1,12 @@
 """All that a trial may see. Nothing here holds, or points to, a test patient's row."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tbsearch.features.config import Augmentation, Perturbation
+from tbsearch.protocol.detection import frame_labels
 from trainables.examples import Array, Clips, Examples
 
 
@@ -18,6 +19,8 @@ class DevelopmentRows:
     """Numbered within this fold's development set."""
     inner_fold: Array
     """Where the clip is held out; negative if never."""
+    events: Sequence[Array] | None = None
+    """For detection: the marked coughs."""
 
     @property
     def inner_folds(self) -> int:
@@ -32,6 +35,8 @@ class DevelopmentRows:
 class DevelopmentView:
     rows: DevelopmentRows
     versions: Mapping[Perturbation, Clips]
+    step: float = 0.0
+    """For detection: the seconds between frames."""
 
     def training(self, inner: int, augment: Augmentation) -> Examples:
         rest = self.rows.inner_fold != inner
@@ -48,4 +53,9 @@ class DevelopmentView:
         return self._examples(Perturbation()).take(self.rows.held_out(inner))
 
     def _examples(self, change: Perturbation) -> Examples:
-        return Examples(self.versions[change], self.rows.labels, self.rows.patients)
+        clips, events = self.versions[change], self.rows.events
+        frames = events and [
+            frame_labels(spans, len(clip), self.step * change.speed)
+            for spans, clip in zip(events, clips, strict=True)
+        ]
+        return Examples(clips, self.rows.labels, self.rows.patients, frames)

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import logit
 
 from tbsearch.data.clinical import as_numbers, is_numeric
-from tbsearch.protocol.metrics import auc, eer_threshold
+from tbsearch.protocol.metrics import auc
+from tbsearch.protocol.thresholds import HeldOut, on_applied_scale
 from trainables.examples import Array
 
 AUDIO = "audio score"
@@ -61,17 +62,15 @@ class TableModel:
         return np.column_stack([np.asarray(column, object) for column in columns])
 
 
-def fit_with_threshold(
-    table: pd.DataFrame, labels: Array, inner: Array
-) -> tuple[TableModel, float]:
-    """A model of all rows, and the mean EER threshold of models that left out one inner fold."""
-    model, thresholds = TableModel.fit(table, labels), []
+def fit_held_out(table: pd.DataFrame, labels: Array, inner: Array) -> tuple[TableModel, HeldOut]:
+    """A model of all rows, and the scores of models that left out one inner fold."""
+    model, scores = TableModel.fit(table, labels), []
     for fold in range(inner.max() + 1):
         out = inner == fold
         # Under a single hold-out, only the held-out patients have audio scores to fit on.
         judge = model if out.all() else TableModel.fit(table[~out], labels[~out])
-        thresholds.append(eer_threshold(labels[out], judge.predict(table[out])))
-    return model, float(np.mean(thresholds))
+        scores.append(judge.predict(table))
+    return model, on_applied_scale(labels, inner, np.array(scores), model.predict(table), True)
 
 
 def giveaway_warnings(table: pd.DataFrame, labels: Array) -> list[str]:

@@ -8,8 +8,6 @@ import numpy as np
 
 from trainables.examples import Array, run_means
 
-METRICS = ("auc", "eer", "sensitivity", "specificity", "accuracy", "f1")
-
 
 def by_patient(scores: Array, patients: Array, how: str = "mean") -> Array:
     """One score per patient along the last axis, in order of `patients`' sorted values.
@@ -46,23 +44,13 @@ def log_loss(labels: Array, scores: Array) -> Array:
     return np.asarray(-np.log(given) @ (1 / sizes[labels]) / np.count_nonzero(sizes))
 
 
-def eer_threshold(labels: Array, scores: Array) -> float:
-    """Where misses and false alarms are nearest to equal, midway between neighbouring scores."""
-    (false,), (true,), levels = _roc(labels, scores, np.ones((1, len(labels))))
-    cuts = np.concatenate(
-        [np.nextafter(levels[:1], np.inf), (levels[:-1] + levels[1:]) / 2, levels[-1:]]
-    )
-    missed = 1 - true
-    return float(cuts[np.lexsort([false + missed, np.abs(false - missed).round(12)])[0]])
-
-
 def measure(labels: Array, scores: Array, threshold: float, counts: Array) -> dict[str, Array]:
     """Every metric for each row of `counts`; NaN where a resample lacks a class."""
     called, positive = scores >= threshold, labels == 1
     hits, misses = counts @ (called & positive), counts @ (~called & positive)
     alarms, passes = counts @ (called & ~positive), counts @ (~called & ~positive)
     with np.errstate(invalid="ignore", divide="ignore"):
-        false, true, _ = _roc(labels, scores, counts)
+        false, true, _ = roc(labels, scores, counts)
         return {
             "auc": np.trapezoid(true, false, axis=1),
             "eer": _equal_error(false, true),
@@ -73,7 +61,7 @@ def measure(labels: Array, scores: Array, threshold: float, counts: Array) -> di
         }
 
 
-def _roc(labels: Array, scores: Array, counts: Array) -> tuple[Array, Array, Array]:
+def roc(labels: Array, scores: Array, counts: Array) -> tuple[Array, Array, Array]:
     """False and true positive rates from (0, 0) on, and the distinct scores from the highest."""
     order = np.argsort(-scores, kind="stable")
     ends = np.append(np.flatnonzero(np.diff(scores[order])), len(order) - 1)
@@ -81,7 +69,8 @@ def _roc(labels: Array, scores: Array, counts: Array) -> tuple[Array, Array, Arr
     for label in (0, 1):
         reached = np.zeros((len(counts), len(ends) + 1))
         reached[:, 1:] = np.cumsum(drawn * (labels[order] == label), axis=1)[:, ends]
-        rates.append(reached / reached[:, -1:])
+        with np.errstate(invalid="ignore"):
+            rates.append(reached / reached[:, -1:])
     return rates[0], rates[1], scores[order][ends]
 
 

@@ -1,15 +1,10 @@
-"""Picks a fold's winner and fixes its thresholds, from development data alone."""
+"""Picks a fold's winner from development data alone."""
 
 import statistics
 from collections.abc import Iterable, Sequence
 
-import numpy as np
-
 from tbsearch.errors import SearchError
-from tbsearch.protocol.development import DevelopmentRows
-from tbsearch.protocol.metrics import by_patient, eer_threshold
 from tbsearch.protocol.trials import Trial
-from trainables.examples import Array
 
 
 def contenders(trials: Iterable[Trial], rule: str = "argmax") -> list[Trial]:
@@ -39,17 +34,3 @@ def pick_winner(fold: int, trials: Sequence[Trial], rule: str = "argmax") -> Tri
     count = len(best.inner_scores)
     error = statistics.stdev(best.inner_scores) / count**0.5 if count > 1 else 0.0
     return next(trial for trial in field if trial.best.score >= best.score - error)
-
-
-def mean_eer_thresholds(
-    rows: DevelopmentRows, scores: Array, aggregate: str
-) -> tuple[float, float]:
-    """Frost Eq. 6.7, for patients and for single coughs. `scores` are out of fold."""
-    thresholds = []
-    for inner in range(rows.inner_folds):
-        held_out = rows.held_out(inner)
-        labels, patients, coughs = rows.labels[held_out], rows.patients[held_out], scores[held_out]
-        per_patient = by_patient(labels, patients), by_patient(coughs, patients, aggregate)
-        thresholds.append((eer_threshold(*per_patient), eer_threshold(labels, coughs)))
-    for_patients, for_coughs = np.mean(thresholds, axis=0)
-    return float(for_patients), float(for_coughs)

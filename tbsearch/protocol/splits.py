@@ -48,7 +48,7 @@ def make_splits(dataset: Dataset, folds: Folds, seed: int) -> list[Fold]:
             rest = patients[outer != fold]
             inner = pd.Series(deal(rest, folds.inner, rng), rest.index)
             splits.append(Fold(list(patients.index[outer == fold]), inner))
-    refuse_faults(f"The split of {dataset.source}", one_class_parts(splits, patients, folds.inner))
+    refuse_faults(f"The split of {dataset.source}", one_class_parts(splits, dataset, folds.inner))
     return splits
 
 
@@ -60,9 +60,9 @@ def deal(patients: pd.DataFrame, hands: int, rng: np.random.Generator) -> Array:
     return np.asarray(_stratified_rank(patients, rng) % hands)
 
 
-def one_class_parts(splits: list[Fold], patients: pd.DataFrame, inner: int = 1) -> list[str]:
+def one_class_parts(splits: list[Fold], dataset: Dataset, inner: int = 1) -> list[str]:
     """The test, held-out and training sets that lack a class."""
-    faults = []
+    faults, labels = [], dataset.patients["label"]
     for number, fold in enumerate(splits):
         held_out = fold.development
         count = max([0, *held_out]) + 1
@@ -75,7 +75,7 @@ def one_class_parts(splits: list[Fold], patients: pd.DataFrame, inner: int = 1) 
             faults += [
                 f"outer fold {number}: {name} has no patient with label {label}; the fold needs "
                 f"at least {needed} there{' to share among its inner folds' * (needed != '1')}"
-                for label in sorted({0, 1} - set(patients.loc[members, "label"]))
+                for label in sorted(set(dataset.classes) - set(labels[members]))
             ]
     return faults
 
@@ -92,9 +92,10 @@ def _needed(folds: Folds) -> int:
 
 def _require_patients(dataset: Dataset, needed: int, purpose: str) -> None:
     negative, positive = np.bincount(dataset.patients["label"], minlength=2)
-    if min(negative, positive) < needed:
+    if min((negative, positive)[label] for label in dataset.classes) < needed:
+        who = "of each class" if dataset.events is None else "with a marked cough"
         raise InputError(
-            f"{purpose} need at least {needed} patients of each class, but {dataset.source} has "
+            f"{purpose} need at least {needed} patients {who}, but {dataset.source} has "
             f"{positive} positive and {negative} negative. Add patients or use fewer folds."
         )
 
@@ -106,9 +107,9 @@ def _draw_parts(dataset: Dataset, rng: np.random.Generator) -> pd.Series:
     ranked = patients.iloc[np.argsort(_stratified_rank(patients, rng))]
     parts = pd.Series("train", patients.index)
     for _, members in ranked.groupby("label"):
-        count, left = max(1, round(_HOLDOUT_SHARE * len(members))), members.index
+        count, left = max(len(members) > 2, round(_HOLDOUT_SHARE * len(members))), members.index
         for name in ("test", "dev"):
-            picks = ((np.arange(count) + rng.random()) * len(left) / count).astype(int)
+            picks = ((np.arange(count) + rng.random()) * len(left) / max(count, 1)).astype(int)
             parts[left[picks]] = name
             left = left.delete(picks)
     return parts

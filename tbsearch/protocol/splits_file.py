@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from tbsearch.data.dataset import Dataset
 from tbsearch.data.table import parse_number, read_table
 from tbsearch.errors import refuse_faults
 from tbsearch.protocol.splits import ALWAYS_TRAINS, Fold, one_class_parts
@@ -22,9 +23,9 @@ def splits_table(splits: list[Fold]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=COLUMNS).astype({"inner_fold": "Int64"})
 
 
-def read_splits(path: Path, patients: pd.DataFrame) -> list[Fold]:
+def read_splits(path: Path, dataset: Dataset) -> list[Fold]:
     """A patient may be missing from some outer folds, but not from all."""
-    faults = []
+    faults, patients = [], dataset.patients
     folds: dict[int, dict[str, int | None]] = {}
     for row, outer_text, patient, role, inner_text in read_table(path, COLUMNS)[
         COLUMNS
@@ -37,6 +38,8 @@ def read_splits(path: Path, patients: pd.DataFrame) -> list[Fold]:
         elif role not in ("test", "dev"):
             faults.append(f"row {row}: role {role!r} is not test or dev")
         elif patient not in patients.index:
+            if patient in set(dataset.skipped.get("patient", ())):
+                continue
             faults.append(f"row {row}: patient {patient!r} is not in the manifest")
         elif patient in folds.setdefault(outer, {}):
             faults.append(f"row {row}: patient {patient} appears twice in outer fold {outer}")
@@ -57,7 +60,7 @@ def read_splits(path: Path, patients: pd.DataFrame) -> list[Fold]:
         )
         for _, members in sorted(folds.items())
     ]
-    refuse_faults(path, one_class_parts(splits, patients))
+    refuse_faults(path, one_class_parts(splits, dataset))
     return splits
 
 

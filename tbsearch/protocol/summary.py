@@ -1,49 +1,85 @@
-"""Test metrics per fold and over folds, with patient-bootstrap intervals."""
+"""Test figures per fold and over folds, with patient-bootstrap intervals."""
 
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tbsearch.protocol.metrics import METRICS, measure
+from tbsearch.protocol.metrics import measure
 from trainables.examples import Array
 
+Statistic = Callable[[int, pd.DataFrame, Array], dict[str, Array]]
+"""From a fold's number, its rows, and how often each resample draws each row."""
+Summary = tuple[dict[str, Any], list[dict[str, float]]]
+"""Each figure's `mean`, `std` and `ci` over folds, and its value in each fold."""
 _CELLS_AT_ONCE = 2_000_000
 
 
-def summarise(
-    scored: pd.DataFrame, thresholds: list[float], resamples: int, seed: int
-) -> tuple[dict[str, Any], list[dict[str, float]]]:
-    """The mean, standard deviation and 95% interval of each metric, and its value in each fold.
+class Bootstrap:
+    """Draws whole patients, within fold and class, and counts each in every fold that tests them.
 
-    `scored` has `outer_fold, patient, label, score`, for patients or for coughs. A resample draws
-    whole patients, within fold and class, and counts each in every fold that tests them.
+    Tables have `outer_fold, patient, label`, with a row per patient, cough or frame. All tables
+    get the same draws, so the figures of two can be subtracted.
     """
-    scored = scored.assign(number=pd.factorize(scored["patient"], sort=True)[0])
-    patients = scored.sort_values("outer_fold", kind="stable").drop_duplicates("number")
-    strata = [np.sort(g["number"]) for _, g in patients.groupby(["outer_fold", "label"])]
-    folds = [
-        (fold["label"].to_numpy(), fold["score"].to_numpy(), threshold, fold["number"].to_numpy())
-        for (_, fold), threshold in zip(scored.groupby("outer_fold"), thresholds, strict=True)
-    ]
 
-    def evaluate(counts: Array) -> Array:
-        """Folds x metrics x resamples."""
-        results = [measure(y, s, threshold, counts[:, who]) for y, s, threshold, who in folds]
-        return np.array([[result[name] for name in METRICS] for result in results])
+    def __init__(self, tested: pd.DataFrame, resamples: int, seed: int) -> None:
+        patients = tested.groupby("patient").agg({"outer_fold": "min", "label": "max"})
+        self.patients, self.resamples, self.seed = patients.index, resamples, seed
+        self.strata = list(patients.groupby(["outer_fold", "label"]).indices.values())
 
-    observed = evaluate(np.ones((1, len(patients))))[:, :, 0]
-    rng, block = np.random.default_rng(seed), max(_CELLS_AT_ONCE // len(scored), 1)
-    means = []
-    for start in range(0, resamples, block):
-        counts = np.zeros((min(block, resamples - start), len(patients)))
-        for members in strata:
-            even = np.full(len(members), 1 / len(members))
-            counts[:, members] = rng.multinomial(len(members), even, len(counts))
-        means.append(np.nanmean(evaluate(counts), axis=0))
-    intervals = np.percentile(np.hstack(means), [2.5, 97.5], axis=1).T
-    overall = {
-        name: {"mean": float(values.mean()), "std": float(values.std()), "ci": interval.tolist()}
-        for name, values, interval in zip(METRICS, observed.T, intervals, strict=True)
-    }
-    return overall, [dict(zip(METRICS, values.tolist(), strict=True)) for values in observed]
+    def summarise(self, table: pd.DataFrame, statistic: Statistic) -> Summary:
+        observed, drawn = self.distribution(table, statistic)
+        overall = {
+            name: {
+                "mean": float(v.mean()),
+                "std": float(v.std(ddof=0)),
+                "ci": interval(drawn[name]),
+            }
+            for name, v in observed.items()
+        }
+        return overall, observed.to_dict("records")
+
+    def distribution(
+        self, table: pd.DataFrame, statistic: Statistic
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The figures by fold, and their means over folds by resample."""
+        folds = [
+            (number, rows, self.patients.get_indexer(rows["patient"]))
+            for number, rows in table.groupby("outer_fold")
+        ]
+
+        def evaluate(counts: Array) -> list[pd.DataFrame]:
+            return [pd.DataFrame(statistic(n, rows, counts[:, who])) for n, rows, who in folds]
+
+        observed = pd.concat(evaluate(np.ones((1, len(self.patients)))), ignore_index=True)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            means = [np.nanmean(evaluate(counts), axis=0) for counts in self.draws(len(table))]
+        return observed, pd.DataFrame(np.vstack(means), columns=observed.columns)
+
+    def draws(self, rows: int) -> Iterator[Array]:
+        """Resamples x patients, in blocks that suit a table of so many rows."""
+        generators = np.random.default_rng(self.seed).spawn(len(self.strata))
+        block = max(_CELLS_AT_ONCE // rows, 1)
+        for start in range(0, self.resamples, block):
+            counts = np.zeros((min(block, self.resamples - start), len(self.patients)))
+            for members, rng in zip(self.strata, generators, strict=True):
+                # Drawing all n would understate the variance by (n - 1) / n, and n may be 5.
+                size, drawn = len(members), max(len(members) - 1, 1)
+                times = rng.multinomial(drawn, np.full(size, 1 / size), len(counts))
+                counts[:, members] = times * (size / drawn)
+            yield counts
+
+
+def at_thresholds(thresholds: Sequence[float]) -> Statistic:
+    """The common metrics of a table's `score`, at each fold's threshold."""
+    return lambda fold, rows, counts: measure(*labelled(rows), thresholds[fold], counts)
+
+
+def labelled(rows: pd.DataFrame) -> tuple[Array, Array]:
+    return rows["label"].to_numpy(), rows["score"].to_numpy()
+
+
+def interval(values: pd.Series | Array) -> list[float]:
+    return list(np.nanpercentile(values, [2.5, 97.5]).tolist())

@@ -21,6 +21,8 @@ class Epoch:
     seconds: float = 0.0
     """Spent on training and scoring alone."""
     time: float = 0.0
+    place: str = ""
+    """The node and any GPU that ran it."""
 
     @property
     def score(self) -> float:

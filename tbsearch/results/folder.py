@@ -1,7 +1,8 @@
 """Where things are in a run folder. Nothing in it records the folder's own path."""
 
 import json
-from collections.abc import Iterator
+import shutil
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +12,12 @@ import yaml
 from filelock import FileLock, Timeout
 
 from tbsearch.errors import InputError
+from tbsearch.files import read_text
 
 FORMAT = 1
+_YAML_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_SECONDS_FOR_A_GLANCE = 0.5
+"""`in_use` holds the lock for an instant."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,71 @@ class RunFolder:
         return self.path / "results.json"
 
     @property
+    def cohort(self) -> Path:
+        return self.path / "cohort.csv"
+
+    @property
+    def skipped(self) -> Path:
+        return self.path / "skipped.csv"
+
+    @property
+    def pace(self) -> Path:
+        return self.path / "progress.json"
+
+    @property
+    def report(self) -> Path:
+        return self.path / "report.html"
+
+    @property
+    def exports(self) -> Path:
+        """The report's tables and figures, each as a file."""
+        return self.path / "report"
+
+    @property
+    def audits(self) -> Path:
+        return self.path / "audits"
+
+    @property
+    def explanations(self) -> Path:
+        return self.path / "explanations"
+
+    @property
+    def pretrained(self) -> Path:
+        return self.path / "pretrained.json"
+
+    @property
+    def outcomes(self) -> list[Path]:
+        """All that follows from the choice of winners."""
+        figures = [self.results, self.predictions, self.cough_predictions, self.report]
+        folders = [self.exports, self.audits, self.explanations, self.model(0).parent]
+        return [*figures, *folders, self.winners]
+
+    def earlier(self, extension: int) -> Path:
+        """Where the outcomes from before an extension are kept."""
+        return self.path / "earlier" / str(extension)
+
+    @property
+    def outdated(self) -> bool:
+        """The search has been extended, and its earlier outcomes are yet to be set aside."""
+        extensions = self.read_config()["extensions"]
+        late = extensions and extensions[-1]["after_test"]
+        return bool(late) and not self.earlier(len(extensions)).exists()
+
+    @property
+    def finished(self) -> bool:
+        return self.pretrained.exists() or (self.results.exists() and not self.outdated)
+
+    @property
+    def in_use(self) -> bool:
+        try:
+            with FileLock(self.path / ".lock", timeout=0):
+                return False
+        except Timeout:
+            return True
+        except OSError:  # A folder that we may only read.
+            return False
+
+    @property
     def logs(self) -> Path:
         return self.path / "logs"
 
@@ -66,7 +136,7 @@ class RunFolder:
     def read_config(self) -> dict[str, Any]:
         if not self.config.is_file():
             raise InputError(f"{self.path} is not a run folder: it has no {self.config.name}")
-        return _checked(self.config, yaml.safe_load(self.config.read_text("utf-8")))
+        return _parsed(self.config, lambda text: yaml.load(text, _YAML_LOADER))
 
     def read_winners(self) -> list[dict[str, Any]]:
         if not self.winners.is_file():
@@ -85,7 +155,7 @@ class RunFolder:
         """Hold the folder against other drivers. The lock ends with the process."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(self.path / ".lock").acquire(timeout=0)
+            lock = FileLock(self.path / ".lock").acquire(timeout=_SECONDS_FOR_A_GLANCE)
         except Timeout:
             raise InputError(f"{self.path} is in use by a running tbsearch") from None
         except OSError as error:
@@ -93,12 +163,28 @@ class RunFolder:
         with lock:
             yield
 
+    @contextmanager
+    def emptied_on_error(self) -> Iterator[None]:
+        """For setting up a new folder, so that the same `out=` can be given again."""
+        try:
+            yield
+        except BaseException:
+            shutil.rmtree(self.scratch, ignore_errors=True)
+            for path in (self.cohort, self.splits, self.skipped, self.config):
+                path.unlink(missing_ok=True)
+            raise
+
 
 def read_json(path: Path) -> dict[str, Any]:
-    return _checked(path, json.loads(path.read_text("utf-8")))
+    return _parsed(path, json.loads)
 
 
-def _checked(path: Path, content: Any) -> dict[str, Any]:
+def _parsed(path: Path, parse: Callable[[str], Any]) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        content = parse(text)
+    except (ValueError, yaml.YAMLError) as error:
+        raise InputError(f"{path} is damaged: {error}") from None
     if not isinstance(content, dict) or not isinstance(content.get("format"), int):
         raise InputError(f"{path} was not written by tbsearch")
     if content["format"] > FORMAT:

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from tbsearch.files import naming
 from tbsearch.protocol.trials import Epoch, Status, Trial
 
 Event = dict[str, Any]
@@ -62,7 +63,7 @@ class Journal:
 
     def write(self, *events: Event) -> list[Trial]:
         """For the one process that owns the run folder."""
-        with self.path.open("ab") as file:
+        with naming(self.path), self.path.open("ab") as file:
             if file.tell() > self._read_up_to:  # A crash tore the last line.
                 file.truncate(self._read_up_to)
             file.write(json.dumps(events, allow_nan=False).encode() + b"\n")

@@ -23,7 +23,7 @@ class Result:
 
     @property
     def metrics(self) -> pd.DataFrame:
-        """Patient-level test metrics by name: `mean` and `std` over folds, and the interval."""
+        """Test metrics of patients or, in detection, frames, by name: mean and spread over folds."""
         rows = {n: [m["mean"], m["std"], *m["ci"]] for n, m in self.summary["metrics"].items()}
         return pd.DataFrame.from_dict(rows, "index", columns=["mean", "std", "ci_low", "ci_high"])
 
@@ -47,12 +47,17 @@ class Result:
     def splits(self) -> pd.DataFrame:
         return _read(RunFolder(self.path).splits)
 
+    @property
+    def cohort(self) -> pd.DataFrame:
+        """One row per clip."""
+        return _read(RunFolder(self.path).cohort)
+
 
 def load(path: str | Path) -> Result:
     """Open a finished run."""
     folder = RunFolder(Path(path))
     folder.read_config()
-    if not folder.results.is_file():
+    if not (folder.results.is_file() and folder.finished):
         raise InputError(f"{path} is not a finished search. Try: tbsearch resume {path}")
     return Result(folder.path, read_json(folder.results))
 
@@ -60,8 +65,9 @@ def load(path: str | Path) -> Result:
 def _read(path: Path) -> pd.DataFrame:
     return pd.read_csv(
         path,
-        dtype={"patient": str},
+        dtype={"patient": str, "site": str, "sound": str, "recording": str},
         keep_default_na=False,
         na_values=[""],
         low_memory=False,
+        float_precision="round_trip",
     )

@@ -1,20 +1,23 @@
 """A fold's winner on disk: `model.json` and `weights.safetensors`. No pickle is involved."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tbsearch import workers
 from tbsearch.files import write_json
 from tbsearch.protocol.candidate import Candidate, Params
+from tbsearch.protocol.detection import EventRule
 from tbsearch.protocol.fusion import AUDIO, TableModel
 from tbsearch.protocol.metrics import by_patient
+from tbsearch.protocol.thresholds import Calibration
 from tbsearch.results.folder import FORMAT, read_json
 from tbsearch.results.weights import read_state, write_state
 from trainables.examples import Array, Clips, State, prefixed, section
-from trainables.learner import Workbench, make_learner
+from trainables.learner import score_with
 from trainables.sklearn_state import dump_object, load_object
 
 
@@ -26,9 +29,12 @@ class SavedModel:
     """The inner models, or one refitted model."""
     aggregate: str
     thresholds: dict[str, float]
-    """For `audio` and `cough` scores and, with fusion, `clinical` and `fused`."""
+    """For `audio`, `cough` or `frame` scores, `clinical` and `fused` ones, and the `target`."""
     tables: dict[str, TableModel] = field(default_factory=dict)
     synthetic: bool = False
+    calibration: Calibration | None = None
+    """Of the headline score."""
+    event_rule: EventRule | None = None
 
     @property
     def candidate(self) -> Candidate:
@@ -36,23 +42,31 @@ class SavedModel:
 
     @property
     def headline(self) -> str:
-        return "fused" if self.tables else "audio"
+        return "frame" if self.event_rule else "fused" if self.tables else "audio"
+
+    @property
+    def clinical_columns(self) -> list[str]:
+        table = self.tables.get("clinical")
+        return [*table.numeric, *table.categorical] if table else []
+
+    def member_scores(self, clips: Clips) -> Array:
+        """Members x clips or, for a detector, members x the frames of all clips."""
+        calls = [(self.candidate.model, state, clips) for state in self.members]
+        return np.array(workers.on_devices(score_with, calls))
 
     def score(
         self, clips: Clips, patients: Array, clinical: pd.DataFrame
     ) -> tuple[Array, pd.DataFrame]:
         """Each clip's score, and each patient's `audio` score and, with fusion, the other two."""
-        spec, bench, coughs = self.candidate.model, Workbench(), []
-        for state in self.members:
-            learner = make_learner(spec, bench)
-            learner.load(state)
-            coughs.append(learner.predict(clips))
+        coughs = self.member_scores(clips)
         names, numbers = np.unique(patients, return_inverse=True)
-        audio = np.mean([by_patient(scores, numbers, self.aggregate) for scores in coughs], axis=0)
+        audio = by_patient(coughs, numbers, self.aggregate).mean(axis=0)
         scores = pd.DataFrame({"audio": audio}, pd.Index(names, name="patient"))
         for name, model in self.tables.items():
             scores[name] = model.predict(clinical.loc[names].assign(**{AUDIO: audio}))
-        return np.mean(coughs, axis=0), scores
+        if self.calibration:
+            scores[self.headline] = self.calibration(scores[self.headline].to_numpy())
+        return coughs.mean(axis=0), scores
 
     def save(self, folder: Path) -> None:
         state = {
@@ -63,6 +77,8 @@ class SavedModel:
         write_state(folder / "weights.safetensors", state)
         columns = {name: [model.numeric, model.categorical] for name, model in self.tables.items()}
         described = {**vars(self), "members": len(self.members), "tables": columns}
+        for name in ("calibration", "event_rule"):
+            described[name] = described[name] and asdict(described[name])
         write_json(folder / "model.json", {"format": FORMAT, **described})
 
     @staticmethod
@@ -75,4 +91,6 @@ class SavedModel:
             name: TableModel(numeric, categorical, load_object(state[f"table.{name}"]))
             for name, (numeric, categorical) in fields["tables"].items()
         }
+        for name, kind in (("calibration", Calibration), ("event_rule", EventRule)):
+            fields[name] = fields[name] and kind(**fields[name])
         return SavedModel(**fields)

@@ -1,14 +1,13 @@
 """Joins a space file and the user's keys into a checked configuration."""
 
-import sys
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
 from tbsearch.errors import InputError, suggest
 from tbsearch.files import digest
+from tbsearch.options import alike, anchored, build
 from tbsearch.results.folder import RunFolder
 from tbsearch.search.shipped import shipped_spaces
 from tbsearch.search.space import Branch, Choice, Domain, Space
@@ -23,12 +22,8 @@ from tbsearch.search.space_file import (
 from tbsearch.search.space_keys import COMMON_KEYS, checked, model_keys
 from tbsearch.search.yaml_reader import parse_yaml
 from tbsearch.settings import Settings, setting_keys
-from tbsearch.validation import explain
+from trainables.catalogue import extend_import_path
 
-_PATH_KEYS = (
-    *("out", "data.manifest", "folds.file", "pretrain.data", "pretrain.weights"),
-    *("sfs.start", "cache.dir"),
-)
 _MAYBE_PATH_KEYS = ("model.weights", "features.encoder")
 
 
@@ -41,6 +36,13 @@ class Configuration:
     """Where a user's own classes are looked for, besides the installed packages."""
     pinned: dict[str, Any] = field(default_factory=dict)
     """Training keys that replace those of the winners from which a forward search starts."""
+
+    @cached_property
+    def models(self) -> set[str]:
+        """Every `model.name` that a trial can have."""
+        if start := self.settings.sfs.start:
+            return {winner["params"]["model.name"] for winner in RunFolder(start).read_winners()}
+        return {branch.fixed("model.name") for branch in self.space.branches}
 
     def written(self) -> dict[str, Any]:
         """As `config.yaml` has it."""
@@ -81,7 +83,7 @@ class Configuration:
 
 def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Configuration:
     """Later sources win: the file, its `demo` section if there is no data, then `keys`."""
-    file, given = read_space(space), _anchored(flatten(keys), Path.cwd())
+    file, given = read_space(space), anchored(Settings, flatten(keys), Path.cwd())
     home = file.path.absolute().parent
     paths = (
         (str(Path.cwd()),)
@@ -89,23 +91,16 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
         else (str(home), str(Path.cwd()))
     )
     extend_import_path(paths)
-    stated = _anchored(file.settings, home)
+    stated = anchored(Settings, file.settings, home)
     use_demo = demo and not (stated | given).get("data.manifest")
-    layers = [stated, _anchored(file.demo, home) if use_demo else {}, given]
+    layers = [stated, anchored(Settings, file.demo, home) if use_demo else {}, given]
     if given.get("search.sampler") == "grid":
         given.setdefault("search.trials", None)
 
-    branches = [
+    branches = of_file = [
         Branch({k: _located(k, d, home) for k, d in branch.domains.items()}, branch.path)
         for branch in file.branches
     ]
-    try:
-        branches = [checked(branch) if "model.name" not in given else branch for branch in branches]
-    except InputError as error:
-        # The user's keys may mend it, so the verdict waits for the whole.
-        fault_in_file = str(error)
-    else:
-        fault_in_file = ""
     try:
         for layer in layers:
             overrides = {key: value for key, value in layer.items() if is_searchable(key)}
@@ -114,14 +109,14 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
                 branches = _override(branches, key, domain)
         branches = [checked(branch) for branch in branches]
     except InputError as error:
-        raise InputError(
-            f"{file.path}: {error}" if str(error) == fault_in_file else error
-        ) from None
+        blamed = f"{file.path}: " if _is_fault_of_file(of_file, error) else ""
+        raise InputError(f"{blamed}{error}") from None
     distinct = {digest({k: d.written() for k, d in b.domains.items()}): b for b in branches}
     merged = {k: v for layer in layers for k, v in layer.items() if not is_searchable(k)}
     settings = _settings(merged, file.path, set(given))
     configuration = Configuration(file.path.stem, settings, Space(tuple(distinct.values())), paths)
     _refuse_ignored(given, branches)
+    _refuse_mixed_tasks(branches)
     return _continuing(configuration, given) if settings.sfs.start else configuration
 
 
@@ -130,6 +125,12 @@ def _refuse_ignored(given: dict[str, Any], branches: list[Branch]) -> None:
     for key in ("train.pretrained", "train.identity_loss", "augment.specaugment"):
         if key in given and not any(key in branch.domains for branch in branches):
             raise InputError(f"{key} applies to networks, and this space has none")
+
+
+def _refuse_mixed_tasks(branches: list[Branch]) -> None:
+    default = Choice(("classification",))
+    if len({task for b in branches for task in b.domains.get("train.task", default).probes}) > 1:
+        raise InputError("train.task must be the same throughout a space")
 
 
 def _continuing(configuration: Configuration, given: dict[str, Any]) -> Configuration:
@@ -148,21 +149,6 @@ def _continuing(configuration: Configuration, given: dict[str, Any]) -> Configur
     paths = (*configuration.import_paths, *earlier.read_config()["import_paths"])
     extend_import_path(paths)
     return replace(configuration, import_paths=paths, pinned=pinned)
-
-
-def extend_import_path(paths: tuple[str, ...]) -> None:
-    sys.path += [path for path in paths if path not in sys.path]
-
-
-def _anchored(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """With `data` spelt out, and paths made absolute."""
-    keys = {"data.manifest" if key == "data" else key: value for key, value in keys.items()}
-    for key in _PATH_KEYS:
-        if keys.get(key) == "":
-            raise InputError(f"{key.removesuffix('.manifest')}= needs a path")
-        if keys.get(key) is not None:
-            keys[key] = folder / Path(str(keys[key])).expanduser()
-    return keys
 
 
 def _located(key: str, domain: Domain, folder: Path) -> Domain:
@@ -193,7 +179,7 @@ def _override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
         return [_without_foreign_keys(b) for b in forked] if key == "model.name" else forked
     known = [{*COMMON_KEYS, *model_keys(branch)} for branch in branches]
     if not any(key in keys for keys in known):
-        raise InputError(f"Unknown key {key}. {suggest(key, _alike(key, set().union(*known)))}")
+        raise InputError(f"Unknown key {key}. {suggest(key, alike(key, set().union(*known)))}")
     return [
         new if key in keys else old for old, new, keys in zip(branches, changed, known, strict=True)
     ]
@@ -205,27 +191,19 @@ def _without_foreign_keys(branch: Branch) -> Branch:
     return Branch(kept, branch.path)
 
 
-def _alike(key: str, known: set[str]) -> list[str]:
-    """The keys to suggest from: the same name in another section, or else its own section's."""
-    section, _, name = key.rpartition(".")
-    same_name = [other for other in known if other.rpartition(".")[2] == name]
-    return same_name or [other for other in known if other.startswith(f"{section}.")] or list(known)
-
-
 def _settings(keys: dict[str, Any], file: Path, given: set[str]) -> Settings:
     known = setting_keys()
-    tree: dict[str, Any] = {}
-    for key, value in keys.items():
-        if key not in known:
-            hint = suggest(
-                key, _alike(key, {*known, *COMMON_KEYS, "data", "model.name", "description"})
-            )
-            raise InputError(f"{'' if key in given else f'{file}: '}Unknown key {key}. {hint}")
-        section, _, name = key.rpartition(".")
-        (tree.setdefault(section, {}) if section else tree)[name] = (
-            None if value == "null" else value
-        )
+    for key in (key for key in keys if key not in known):
+        hint = suggest(key, alike(key, {*known, *COMMON_KEYS, "data", "model.name", "description"}))
+        raise InputError(f"{'' if key in given else f'{file}: '}Unknown key {key}. {hint}")
+    return build(Settings, keys)
+
+
+def _is_fault_of_file(branches: list[Branch], error: InputError) -> bool:
+    """Whether the file alone gives the same error."""
     try:
-        return Settings(**tree)
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
+        for branch in branches:
+            checked(branch)
+    except InputError as own:
+        return str(own) == str(error)
+    return False

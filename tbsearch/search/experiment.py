@@ -1,29 +1,35 @@
 """Runs a plan as one Tune experiment, through a thin searcher and a thin scheduler."""
 
+import math
 import os
 import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 from unittest import mock
 
-import ray
 from ray import tune
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
-from tbsearch.errors import InputError
-from tbsearch.search.jobs import Plan
-from tbsearch.search.trainable import JobTrainable, Parcel, WorkerSetup
+from tbsearch.errors import SearchError
+from tbsearch.search.cluster import MOST_AT_ONCE, capacity, trial_needs
+from tbsearch.search.configuration import Configuration
+from tbsearch.search.jobs import Job, Plan
+from tbsearch.search.storage import Store
+from tbsearch.search.trainable import ADVICE, JobTrainable, Parcel, WorkerSetup
 from tbsearch.search.training import Report
-from tbsearch.settings import Settings
-from trainables.catalogue import is_network
 
 _RETRIES_AFTER_A_CRASH = 2
+_SECONDS_BETWEEN_COUNTS = 2
 _TUNE_ENVIRONMENT = {
     # The run folder is the record; Tune's own logs and snapshots would only cost time.
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_GLOBAL_CHECKPOINT_S": "1000000000",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
     "TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S": "0",
+    "TUNE_FORCE_TRIAL_CLEANUP_S": "5",  # An abandoned trial may be in the middle of a long epoch.
     "RAY_AIR_NEW_OUTPUT": "0",
 }
 
@@ -31,28 +37,29 @@ _TUNE_ENVIRONMENT = {
 class Runner:
     """Knows what one trial reserves, and how many fit in the cluster."""
 
-    def __init__(self, settings: Settings, models: set[str], import_paths: tuple[str, ...]) -> None:
-        cpu, gpu = settings.resources.cpu, settings.resources.gpu
-        self.worker = WorkerSetup(cpu, settings.search.checkpoint_seconds, import_paths)
-        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-        self.needs = {"CPU": float(cpu)}
-        if gpu and any(map(is_network, models)) and any(node.get("GPU") for node in nodes):
-            self.needs["GPU"] = gpu
-        slots = sum(
-            min(int(node.get(name, 0) / share + 1e-6) for name, share in self.needs.items())
-            for node in nodes
+    def __init__(self, configuration: Configuration, store: Store) -> None:
+        self.settings = settings = configuration.settings
+        self.needs = trial_needs(settings.resources, configuration.models)
+        self.worker = WorkerSetup(
+            settings.resources.cpu,
+            self.needs.get("GPU", 0),
+            store,
+            settings.search.checkpoint_seconds,
+            configuration.import_paths,
         )
-        if not slots:
-            most = max(node.get("CPU", 0) for node in nodes)
-            raise InputError(
-                f"resources.cpu={cpu}: no node has that many cores; the most is {most:g}"
-            )
-        self.parallel = settings.search.parallel or slots
+        self._counted_at, self._capacity = -math.inf, 0
+
+    @property
+    def parallel(self) -> int:
+        """It follows the cluster as nodes come and go."""
+        if time.monotonic() - self._counted_at > _SECONDS_BETWEEN_COUNTS:
+            self._counted_at, self._capacity = time.monotonic(), capacity(self.needs)
+        return self.settings.search.parallel or max(self._capacity, 1)
 
     def run(self, plan: Plan) -> None:
-        if plan.exhausted:
+        if plan.exhausted or plan.abandoned:
             return
-        router = _Router(plan)
+        router = _Router(plan, self)
         with (
             tempfile.TemporaryDirectory() as folder,
             mock.patch.dict(os.environ, _TUNE_ENVIRONMENT),
@@ -72,13 +79,14 @@ class Runner:
                 search_alg=_PlanSearcher(router),
                 scheduler=_PlanScheduler(router),
                 num_samples=-1,
-                max_concurrent_trials=self.parallel,
+                max_concurrent_trials=MOST_AT_ONCE,
                 reuse_actors=True,
                 trial_dirname_creator=lambda trial: trial.trial_id,
             ),
             run_config=tune.RunConfig(
                 storage_path=folder,
                 verbose=0,
+                stop=_PlanStopper(router),
                 callbacks=[_CrashReporter(router)],
                 failure_config=tune.FailureConfig(max_failures=_RETRIES_AFTER_A_CRASH),
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
@@ -89,8 +97,8 @@ class Runner:
 class _Router:
     """What the searcher, scheduler and callback share: the plan and its running jobs."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
+    def __init__(self, plan: Plan, runner: Runner) -> None:
+        self.plan, self.runner = plan, runner
         self.running: dict[str, Parcel] = {}
         self.failure: Exception | None = None
 
@@ -99,14 +107,27 @@ class _Router:
         return type(None), ()
 
     def report(self, trial_id: str, report: Report) -> bool:
-        try:
+        with self._remembering_failure():
+            if report.halt:
+                raise SearchError(report.halt)
             goes_on = self.plan.report(self.running[trial_id].content.name, report)
+        if not goes_on:
+            name = self.running.pop(trial_id).take().name
+            if report.epoch is None or report.epoch.number > 1:
+                self.runner.worker.store.delete(name)
+        return goes_on
+
+    def next_job(self) -> Job | None:
+        with self._remembering_failure():
+            return self.plan.next_job() if len(self.running) < self.runner.parallel else None
+
+    @contextmanager
+    def _remembering_failure(self) -> Iterator[None]:
+        try:
+            yield
         except Exception as error:
             self.failure = error
             raise
-        if not goes_on:
-            self.running.pop(trial_id).take().checkpoint.unlink(missing_ok=True)
-        return goes_on
 
 
 class _PlanSearcher(Searcher):
@@ -115,7 +136,7 @@ class _PlanSearcher(Searcher):
         self.router = router
 
     def suggest(self, trial_id: str) -> dict[str, Parcel] | str | None:
-        job = self.router.plan.next_job()
+        job = self.router.next_job()
         if job is None:
             return Searcher.FINISHED if self.router.plan.exhausted else None
         self.router.running[trial_id] = Parcel(job)
@@ -143,10 +164,21 @@ class _PlanScheduler(FIFOScheduler):
         return next((t for t in tune_controller.get_live_trials() if t.status == t.PENDING), None)
 
 
+class _PlanStopper(tune.Stopper):
+    def __init__(self, router: _Router) -> None:
+        self.router = router
+
+    def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
+        return False
+
+    def stop_all(self) -> bool:
+        return self.router.plan.abandoned
+
+
 class _CrashReporter(tune.Callback):
     def __init__(self, router: _Router) -> None:
         self.router = router
 
     def on_trial_error(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
-        cause = f"Its worker died {trial.num_failures} times, perhaps for lack of memory."
+        cause = f"Its worker died {trial.num_failures} times, perhaps for lack of memory. {ADVICE}"
         self.router.report(trial.trial_id, Report("failed", error=f"{trial.get_error()}\n{cause}"))

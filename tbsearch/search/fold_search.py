@@ -15,8 +15,8 @@ from tbsearch.search.rungs import Rungs
 from tbsearch.search.training import Report
 
 
-def weights_path(scratch: Path, trial: Trial) -> Path:
-    return scratch / "contenders" / f"{trial.name}.safetensors"
+def weights_path(scratch: Path, name: str) -> Path:
+    return scratch / "contenders" / f"{name}.safetensors"
 
 
 class FoldSearch:
@@ -65,7 +65,7 @@ class FoldSearch:
             status = status if self.rungs.keeps(trial, curve) else "pruned"
         if report.weights:
             # Before the journal, which must never name a contender whose weights are missing.
-            write_state(weights_path(self.scratch, trial), report.weights)
+            write_state(weights_path(self.scratch, trial.name), report.weights)
         outcome = advanced(trial, status, report.epoch, report.facts, report.error)
         touched = self.journal.write(*self._screened(trial, report), outcome)
         if status == "running":
@@ -77,7 +77,7 @@ class FoldSearch:
         self.contenders = contenders(field, self.rule)
         for beaten in field:
             if beaten not in self.contenders:
-                weights_path(self.scratch, beaten).unlink(missing_ok=True)
+                weights_path(self.scratch, beaten.name).unlink(missing_ok=True)
         return False
 
     def _screened(self, trial: Trial, report: Report) -> list[Event]:

@@ -25,6 +25,7 @@ class FoldStudy:
         storage = optuna.storages.InMemoryStorage()
         self.search = OptunaSearch(self._define, _METRIC, "max", storage=storage, study_name="fold")
         self.study = optuna.load_study(study_name="fold", storage=storage)
+        self._points = iter(self.points or ())
         self._seen: set[str] = set()
         self._ids: dict[int, str] = {}
         self._sampler: optuna.samplers.BaseSampler = optuna.samplers.RandomSampler()
@@ -32,7 +33,12 @@ class FoldStudy:
     def propose(self, number: int) -> Proposal | None:
         if number >= self.budget:
             return None
-        point = self._ask(number, self.points[number].picks) if self.points else self._adapt(number)
+        if self.points:
+            # Not by number: an extended search may list its points in another order.
+            untried = next(point for point in self._points if point.key not in self._seen)
+            point = self._ask(number, untried.picks)
+        else:
+            point = self._adapt(number)
         return Proposal(point.params, point.picks)
 
     def recall(self, trial: Trial) -> None:

@@ -1,7 +1,6 @@
 """Turns trials into jobs: features, starting weights and seed."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,9 +24,8 @@ class JobFactory:
         supply: Supply,
         published: PublishedWeights,
         pretrainer: Pretrainer | None,
-        scratch: Path,
     ) -> None:
-        self.settings, self.supply, self.scratch = settings, supply, scratch
+        self.settings, self.supply = settings, supply
         self.published, self.pretrainer = published, pretrainer
 
     def candidate(self, trial: Trial) -> Candidate:
@@ -72,5 +70,4 @@ class JobFactory:
             initial = ray.put(self.pretrainer.weights(fold, candidate))
         else:
             initial = self.published.reference(candidate)
-        checkpoint = self.scratch / "checkpoints" / f"{name}.safetensors"
-        return Job(name, assignment, self.supply.view(fold, candidate), initial, checkpoint)
+        return Job(name, assignment, self.supply.view(fold, candidate), initial)

@@ -1,7 +1,6 @@
 """The work that the driver hands to Tune, whatever its purpose."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Protocol
 
 from tbsearch.search.supply import ViewHandle
@@ -15,7 +14,6 @@ class Job:
     view: ViewHandle
     initial: Any
     """A reference to the weights to start from, or None."""
-    checkpoint: Path
 
 
 class Plan(Protocol):
@@ -24,6 +22,10 @@ class Plan(Protocol):
     @property
     def exhausted(self) -> bool:
         """There will never be another job."""
+
+    @property
+    def abandoned(self) -> bool:
+        """The jobs that are running are no longer wanted."""
 
     def next_job(self) -> Job | None:
         """None while the next job depends on one that is running."""

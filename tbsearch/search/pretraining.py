@@ -26,7 +26,6 @@ from tbsearch.search.training import Assignment
 from tbsearch.settings import Settings
 from trainables.catalogue import arguments, source_code
 from trainables.examples import State, section
-from trainables.learner import ModelSpec
 from trainables.recipe import Recipe
 
 _LONGEST_FRAMES = 600
@@ -137,9 +136,8 @@ class CorpusPretrainer:
             (self.settings.seed,),
             "error" if pupil.model.masked else "accuracy",
         )
-        checkpoint = self.scratch / "checkpoints" / f"{name}.safetensors"
         initial = self.published.reference(pupil)
-        return Job(name, assignment, self.supply.view(fold, pupil), initial, checkpoint)
+        return Job(name, assignment, self.supply.view(fold, pupil), initial)
 
     def keep(self, name: str, weights: State) -> None:
         # The run holds its own copy, since the cache may drop one at any time.
@@ -169,14 +167,13 @@ class CorpusPretrainer:
         model, pretrain, features = candidate.model, self.settings.pretrain, candidate.features
         recipe = Recipe(
             **pretrain.model_dump(exclude={"task", "data", "weights"}),
-            **model.recipe.model_dump(include={"scale", "optimizer", "sweep_max"}),
+            **model.recipe.model_dump(include={"scale", "optimizer", "sweep_max", "precision"}),
             schedule="linear",
         )
         params = {k: v for k, v in model.params.items() if k != "dropout"}
         params |= {"freeze": "none"} if "freeze" in arguments(model.name) else {}
         if not (features.loudest or features.seconds or features.kind in ("waveform", "embedding")):
             features = features.model_copy(update={"loudest": _LONGEST_FRAMES})
-        spec = ModelSpec(
-            model.name, params, recipe, model.columns, masked=pretrain.task == "masked"
-        )
+        masked = pretrain.task == "masked"
+        spec = replace(model, params=params, recipe=recipe, specaugment=False, masked=masked)
         return replace(candidate, features=features, augment=Augmentation(), model=spec)

@@ -7,12 +7,10 @@ from tbsearch.errors import InputError
 from tbsearch.files import digest, write_json
 from tbsearch.protocol.candidate import Candidate
 from tbsearch.protocol.overlap import Source, marks_of
-from tbsearch.results.folder import FORMAT, read_json
+from tbsearch.results.folder import FORMAT, RunFolder, read_json
 from tbsearch.results.weights import read_state, write_state
 from tbsearch.search.pretraining import architecture
 from trainables.examples import State
-
-INDEX = "pretrained.json"
 
 
 def weights_file(folder: Path, candidate: Candidate) -> Path:
@@ -27,17 +25,17 @@ def write_ready_made(
         write_state(weights_file(folder, candidate), weights)
         architectures.append(architecture(candidate))
     index = {"architectures": architectures, "sources": sorted(marks_of(corpus))}
-    write_json(folder / INDEX, {"format": FORMAT, "synthetic": synthetic, **index})
+    write_json(RunFolder(folder).pretrained, {"format": FORMAT, "synthetic": synthetic, **index})
 
 
 class ReadyMade:
     def __init__(self, folder: Path, tested: Sequence[dict[str, list[Source]]]) -> None:
         """`tested` has each fold's test clips by patient."""
-        if not (folder / INDEX).is_file():
+        if not RunFolder(folder).pretrained.is_file():
             raise InputError(
                 f"pretrain.weights={folder} is not a finished tbsearch pretrain folder"
             )
-        self.folder, self.index = folder, read_json(folder / INDEX)
+        self.folder, self.index = folder, read_json(RunFolder(folder).pretrained)
         self.fingerprint = digest(self.index)
         heard = set(self.index["sources"])
         for fold, patients in enumerate(tested):

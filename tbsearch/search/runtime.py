@@ -1,56 +1,126 @@
-"""Starts Ray so that it stays on this machine, and keeps its chatter off the terminal."""
+"""Joins a cluster, or starts a Ray that stays on this machine."""
 
-import logging
 import os
 import secrets
 import signal
+import socket
 import threading
-import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from unittest import mock
 
 import ray
+from ray.exceptions import AuthenticationError
 
-from tbsearch.errors import InputError
+from tbsearch import workers
+from tbsearch.errors import InputError, SearchError
 from tbsearch.machine import usable_cores
-from tbsearch.settings import Settings
+from tbsearch.progress import Watcher
+from tbsearch.search.cluster import alive_nodes, cluster_workers, trial_needs
+from tbsearch.search.configuration import Configuration
 
 _PRIVATE_ENVIRONMENT = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Despite its name: bind to loopback, on any system.
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_AUTH_MODE": "token",
 }
-_CHATTY_LOGGERS = ("ray", "ray.tune", "ray.train", "ray.air", "ray.data", "optuna", "py.warnings")
-
-_ANALYSIS_LOGGER = "ray.tune.analysis.experiment_analysis"
 
 
-def check_resources(settings: Settings) -> None:
-    """A cluster's nodes are known only once it is joined; this machine's cores are known now."""
-    cpu, local = settings.resources.cpu, os.environ.get("RAY_ADDRESS", "local") == "local"
-    if local and cpu > usable_cores():
-        raise InputError(f"resources.cpu={cpu}: this machine has {usable_cores()} cores")
+def cluster_address() -> str | None:
+    """`RAY_ADDRESS`, or the cluster that `ray start` or `ray up` left running on this machine."""
+    from ray._private.utils import read_ray_address
+
+    if given := os.environ.get("RAY_ADDRESS"):
+        if given == "local":
+            return None
+        if "://" in given:
+            raise InputError(
+                f"RAY_ADDRESS={given} is for clients. Run tbsearch on a node of the cluster, or "
+                "send it there with: ray job submit -- tbsearch run ..."
+            )
+        if given != "auto" and not _answers(given):
+            raise InputError(f"RAY_ADDRESS={given} does not answer. Unset it to run here alone.")
+        return given
+    with suppress(OSError):  # The file may be another user's.
+        if (left := read_ray_address()) and _answers(left):
+            return str(left)
+    return None
+
+
+@contextmanager
+def machines(configuration: Configuration, watcher: Watcher) -> Iterator[None]:
+    """Join the cluster if there is one, and hand it the work that is done outside trials."""
+    resources, paths = configuration.settings.resources, configuration.import_paths
+    with ExitStack() as stack:
+        if address := not ray.is_initialized() and cluster_address():
+            modules = _own_modules(configuration)
+            stack.enter_context(
+                _started(address, runtime_env={"py_modules": modules} if modules else None)
+            )
+            have = ray.cluster_resources()
+            watcher.note(
+                f"Joined the Ray cluster at {address}: {len(alive_nodes())} nodes, "
+                f"{have.get('CPU', 0):g} cores, {have.get('GPU', 0):g} GPUs"
+            )
+        if address or (ray.is_initialized() and len(alive_nodes()) > 1):
+            trial_needs(resources, configuration.models)
+            chosen = cluster_workers(resources, configuration.models, paths)
+        elif resources.cpu > usable_cores():
+            raise InputError(
+                f"resources.cpu={resources.cpu}: this machine has {usable_cores()} cores"
+            )
+        else:
+            chosen = workers.local(gpu=resources.gpu > 0)
+        with workers.using(chosen):
+            yield
 
 
 @contextmanager
 def ray_session(**options: object) -> Iterator[None]:
-    """Use the caller's Ray, or the cluster at `RAY_ADDRESS`, or else start a private one."""
+    """Use the Ray that this process has joined or started, or else start a private one."""
     if ray.is_initialized():
         yield
         return
-    with ExitStack() as stack:
-        address = os.environ.get("RAY_ADDRESS") or "local"
-        if address == "local":
-            stack.enter_context(_private())
-            options = {"include_dashboard": False, **options}
-        stack.callback(ray.shutdown)
-        handler = signal.getsignal(signal.SIGTERM)
-        ray.init(address, log_to_driver=False, configure_logging=False, **options)
+    with _private(), _started("local", include_dashboard=False, **options):
+        yield
+
+
+@contextmanager
+def _started(address: str, **options: object) -> Iterator[None]:
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        try:
+            ray.init(address, log_to_driver=False, configure_logging=False, **options)
+        except (ConnectionError, AuthenticationError) as error:
+            raise SearchError(f"Ray at {address} cannot be joined: {error}") from None
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, handler)  # Ray's would print a crash report.
         yield
+    finally:
+        ray.shutdown()
+
+
+def _answers(address: str) -> bool:
+    """Ray itself would retry for many minutes."""
+    host, _, port = address.rpartition(":")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+    except (OSError, ValueError, OverflowError):
+        return False
+    return True
+
+
+def _own_modules(configuration: Configuration) -> list[str]:
+    """The files or packages of users' models that are not installed, and so must be sent."""
+    names = {name.split(":")[0].split(".")[0] for name in configuration.models if ":" in name}
+    places = [
+        Path(folder, file)
+        for name in sorted(names)
+        for folder in configuration.import_paths
+        for file in (name, f"{name}.py")
+    ]
+    return list(dict.fromkeys(str(place) for place in places if place.exists()))
 
 
 @contextmanager
@@ -67,24 +137,4 @@ def _private() -> Iterator[None]:
         # cloud metadata address which cloud it is in. Tune has no need of it.
         mock.patch.object(node.Node, "start_api_server"),
     ):
-        yield
-
-
-@contextmanager
-def chatter_to(path: Path) -> Iterator[None]:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    handler = logging.FileHandler(path, encoding="utf-8")
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
-    with ExitStack() as stack:
-        stack.callback(handler.close)
-        for logger in map(logging.getLogger, _CHATTY_LOGGERS):
-            stack.enter_context(mock.patch.object(logger, "handlers", [handler]))
-            stack.enter_context(mock.patch.object(logger, "propagate", False))
-        # It would complain of each trial's log file, which we tell Tune not to write.
-        stack.enter_context(
-            mock.patch.object(logging.getLogger(_ANALYSIS_LOGGER), "disabled", True)
-        )
-        stack.enter_context(warnings.catch_warnings())
-        stack.callback(logging.captureWarnings, False)
-        logging.captureWarnings(True)
         yield

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from tbsearch.protocol.trials import Trial
+from tbsearch.search.budget import Budget
 from tbsearch.search.fold_search import FoldSearch
 from tbsearch.search.job_factory import JobFactory
 from tbsearch.search.jobs import Job
@@ -15,9 +16,10 @@ class SearchPlan:
         folds: Sequence[FoldSearch],
         jobs: JobFactory,
         parallel: int,
+        budget: Budget,
         changed: Callable[[], None],
     ) -> None:
-        self.folds, self.jobs, self.changed = folds, jobs, changed
+        self.folds, self.jobs, self.budget, self.changed = folds, jobs, budget, changed
         self._most_waiting = -(-parallel // len(folds))
         self._running: dict[str, Trial] = {}
         self._ready: list[Trial] = []
@@ -26,7 +28,14 @@ class SearchPlan:
 
     @property
     def exhausted(self) -> bool:
-        return not (self._ready or self._waiting) and all(fold.exhausted for fold in self.folds)
+        return not (self._ready or self._waiting) and all(
+            fold.exhausted or (self.budget.spent and fold.contenders) for fold in self.folds
+        )
+
+    @property
+    def abandoned(self) -> bool:
+        """Time is up, and each fold has a trial that can win. The rest stay unfinished."""
+        return self.budget.spent and all(fold.contenders for fold in self.folds)
 
     def next_job(self) -> Job | None:
         while trial := self._next_trial():
@@ -57,6 +66,8 @@ class SearchPlan:
         waiting = [trial.fold for trials in self._waiting.values() for trial in trials]
         # The least busy fold first: fewer trials of a fold at once means better informed ones.
         for fold in sorted(self.folds, key=lambda fold: (fold.running, len(fold.trials))):
+            if self.budget.spent and (fold.contenders or fold.running):
+                continue
             if waiting.count(fold.fold) < self._most_waiting and (trial := fold.start_trial()):
                 return trial
         return None
@@ -77,6 +88,8 @@ class SearchPlan:
 
 class ListPlan:
     """Jobs that do not depend on one another, each made when there is room for it."""
+
+    abandoned = False
 
     def __init__(
         self, makers: Sequence[Callable[[], Job]], on_report: Callable[[str, Report], None]

@@ -88,6 +88,10 @@ class Branch:
     def fixed(self, key: str, default: Any = None) -> Any:
         return self.domains[key].probes[0] if key in self.domains else default
 
+    @property
+    def detects(self) -> bool:
+        return bool(self.fixed("train.task") == "detection")
+
     @cached_property
     def pick_names(self) -> dict[str, str]:
         """Branches that give a key the same domain share what a sampler learns of it."""
@@ -107,6 +111,10 @@ class Point:
 @dataclass(frozen=True)
 class Space:
     branches: tuple[Branch, ...]
+
+    @property
+    def detects(self) -> bool:
+        return self.branches[0].detects
 
     def draw(self, pick: Callable[[str, Domain], float]) -> Point:
         """Walk to a branch and fill it in, asking `pick` at each open choice."""

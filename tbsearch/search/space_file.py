@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from tbsearch.errors import InputError, suggest
-from tbsearch.files import read_text
+from tbsearch.files import read_start, read_text
 from tbsearch.search.shipped import find_space
 from tbsearch.search.space import Branch, Choice, Domain, Range
-from tbsearch.search.yaml_reader import parse_yaml
+from tbsearch.search.yaml_reader import LONGEST, parse_yaml
 
 SECTIONS = ("features", "augment", "model", "train")
 """What can be searched. Any other section of a file holds settings."""
@@ -30,6 +30,7 @@ class SpaceFile:
 
 def read_space(name: str | Path) -> SpaceFile:
     path = find_space(name)
+    read_start(path, 4 * LONGEST)
     content = parse_yaml(read_text(path), path)
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold sections such as model: and features:")

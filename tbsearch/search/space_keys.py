@@ -11,7 +11,7 @@ from pydantic.errors import PydanticUserError
 from pydantic_core import to_json
 
 from tbsearch.errors import InputError, suggest
-from tbsearch.features.config import Augmentation, FeatureConfig
+from tbsearch.features.config import UNFRAMED_KINDS, Augmentation, FeatureConfig
 from tbsearch.protocol.candidate import part
 from tbsearch.search.space import Branch, Choice, Domain, Range
 from tbsearch.validation import explain
@@ -30,6 +30,16 @@ COMMON_KEYS: dict[str, Any] = {
 }
 _NETWORK_KEYS = {f"train.{name}" for name in Recipe.model_fields if name not in ESTIMATOR_KEYS}
 _NETWORK_KEYS.add("augment.specaugment")
+_NOT_IN_DETECTION = {
+    "features.pool": "none",
+    "features.coughs_only": False,
+    "features.seconds": None,
+    "features.loudest": None,
+    "augment.shift": 0,
+    "train.identity_loss": "none",
+    "train.pretrained": False,
+}
+"""Keys that would part frames from their labels or that concern whole clips, and their off value."""
 
 
 def model_of(branch: Branch) -> str:
@@ -158,6 +168,19 @@ def _check_fit(model: str, branch: Branch) -> None:
     losses = branch.domains.get("train.identity_loss", Choice(("none",)))
     if losses.probes != ("none",) and not hasattr(catalogue.import_class(model), "embed"):
         raise InputError(f"train.identity_loss needs embeddings, which {model} does not give")
+    if branch.detects:
+        _check_detection(model, branch)
     for config in feature_corners(branch):
         if "frames" in catalogue.arguments(model) and not config.seconds:
             raise InputError(f"The model {model} needs clips of one length: set features.seconds")
+
+
+def _check_detection(model: str, branch: Branch) -> None:
+    for key, off in _NOT_IN_DETECTION.items():
+        if key in branch.domains and branch.domains[key].probes != (off,):
+            raise InputError(f"{key} does not apply to train.task=detection")
+    if (kind := branch.fixed("features.kind")) in UNFRAMED_KINDS:
+        raise InputError(f"features.kind={kind} does not apply to train.task=detection")
+    network = catalogue.import_class(model)
+    if hasattr(network, "embed") and not hasattr(network, "describe"):
+        raise InputError(f"The model {model} scores whole clips, and cannot detect coughs in them")

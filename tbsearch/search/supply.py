@@ -32,13 +32,14 @@ class ViewHandle:
     order: Any
     """Puts the shards' clips, taken one after another, into manifest order."""
     shards: dict[Perturbation, list[Any]]
+    step: float
 
     def open(self) -> DevelopmentView:
         order, versions = ray.get(self.order).tolist(), {}
         for change, references in self.shards.items():
             clips = [clip for shard in ray.get(references) for clip in unpack(*shard)]
             versions[change] = [clips[index] for index in order]
-        return DevelopmentView(ray.get(self.rows), versions)
+        return DevelopmentView(ray.get(self.rows), versions, self.step)
 
 
 class Supply:
@@ -65,7 +66,7 @@ class Supply:
         for request in requests:
             references = self._references(request)
             shards[request[1]] = [references[shard] for shard in own]
-        return ViewHandle(rows, order, shards)
+        return ViewHandle(rows, order, shards, candidate.features.step)
 
     def _references(self, request: Request) -> list[Any]:
         if request not in self._stored:

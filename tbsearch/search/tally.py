@@ -1,39 +1,37 @@
-"""Counts a search's trials, and estimates the time left."""
+"""Counts a search's trials, estimates the time left, and tells the watcher and the run folder."""
 
 import time
-from collections import Counter
 from collections.abc import Sequence
 
 from tbsearch.progress import FoldProgress, Progress, Watcher
+from tbsearch.results.folder import RunFolder
+from tbsearch.results.status import count, write_pace
+from tbsearch.search.budget import Budget
 from tbsearch.search.fold_search import FoldSearch
 
-_SECONDS_BETWEEN_UPDATES = 0.25
+_SECONDS_BETWEEN_UPDATES = 0.5
 
 
 class Tally:
-    def __init__(self, folds: Sequence[FoldSearch], watcher: Watcher) -> None:
-        self.folds, self.watcher = folds, watcher
-        self.began, self.updated = time.monotonic(), 0.0
-        self.done_before = sum(self._count(fold).done for fold in folds)
+    def __init__(
+        self, folds: Sequence[FoldSearch], budget: Budget, folder: RunFolder, watcher: Watcher
+    ) -> None:
+        self.folds, self.budget, self.folder, self.watcher = folds, budget, folder, watcher
+        self.began, self.updated = time.monotonic(), -_SECONDS_BETWEEN_UPDATES
+        self.done_before = sum(fold.done for fold in self._counts())
 
     def update(self, force: bool = False) -> None:
         now = time.monotonic()
         if now - self.updated < _SECONDS_BETWEEN_UPDATES and not force:
             return
-        self.updated = now
-        folds = [self._count(fold) for fold in self.folds]
+        self.updated, folds = now, self._counts()
         done, total = sum(fold.done for fold in folds), sum(fold.total for fold in folds)
         fresh = done - self.done_before
         left = (now - self.began) / fresh * (total - done) if fresh else None
+        if left and self.budget.left:
+            left = min(left, self.budget.left)
+        write_pace(self.folder, [fold.total for fold in folds], self.budget.used, left)
         self.watcher.update(Progress(folds, left))
 
-    @staticmethod
-    def _count(fold: FoldSearch) -> FoldProgress:
-        statuses = Counter(trial.status for trial in fold.trials.values())
-        return FoldProgress(
-            done=len(fold.trials) - statuses["running"],
-            total=max(fold.proposer.budget, len(fold.trials)),
-            pruned=statuses["pruned"],
-            failed=statuses["failed"],
-            best=fold.bar if fold.contenders else None,
-        )
+    def _counts(self) -> list[FoldProgress]:
+        return [count(fold.trials.values(), fold.proposer.budget) for fold in self.folds]

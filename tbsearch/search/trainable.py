@@ -5,23 +5,31 @@ import math
 import sys
 import time
 import traceback
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import ray
 from ray import tune
+from ray.exceptions import RayError
 from threadpoolctl import threadpool_limits
 
-from tbsearch.results.weights import read_state, write_state
 from tbsearch.search.jobs import Job
+from tbsearch.search.storage import REMEDY, StorageError, Store
 from tbsearch.search.training import Report, Training
-from trainables.catalogue import import_class, is_network
-from trainables.learner import Workbench
+from trainables.catalogue import extend_import_path, import_class, is_network
+from trainables.learner import Workbench, device_for
+
+ADVICE = (
+    "Lower train.batch_size, set train.precision=bfloat16, or give each trial more room with a "
+    "higher resources.gpu or resources.cpu."
+)
 
 
 @dataclass(frozen=True)
 class WorkerSetup:
     threads: int
+    gpu_share: float
+    store: Store
     checkpoint_seconds: float
     import_paths: tuple[str, ...]
 
@@ -53,8 +61,10 @@ class JobTrainable(tune.Trainable):
         self.worker: WorkerSetup = config["worker"]
         self.job: Job = config["job"].take()
         self.training: Training | None = None
+        self.device = "cpu"
+        self.store_seen: bool = getattr(self, "store_seen", False)
         self.threads_set_for: str | None = getattr(self, "threads_set_for", None)
-        sys.path += [path for path in self.worker.import_paths if path not in sys.path]
+        extend_import_path(self.worker.import_paths)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self.cleanup()
@@ -64,36 +74,45 @@ class JobTrainable(tune.Trainable):
     def step(self) -> dict[str, Any]:
         try:
             report = self._advance()
-        except Exception:
+        except StorageError as error:
+            report = Report("failed", halt=f"On the node {_place()}, {error}.\n{REMEDY}")
+        except RayError as error:
+            report = Report("failed", halt=f"The node {_place()} cannot get its data: {error}")
+        except Exception as error:
             # Raising would cost the actor, and Tune would retry a fault that only repeats.
-            report = Report("failed", error=traceback.format_exc())
+            advice = f"It ran out of memory. {ADVICE}" if _is_out_of_memory(error) else ""
+            report = Report("failed", error=traceback.format_exc() + advice)
         if report.status != "running":
             self.cleanup()
         score = report.epoch.score if report.epoch else math.nan
         return {"score": score, "report": Parcel(report)}
 
     def cleanup(self) -> None:
-        on_gpu = self.training is not None and self.training.bench.device == "cuda"
         self.training = None
-        if on_gpu:
+        if self.device == "cuda":
             gc.collect()
             sys.modules["torch"].cuda.empty_cache()
 
     def _advance(self) -> Report:
-        job = self.job
+        job, store = self.job, self.worker.store
         if self.training is None:
+            if not self.store_seen:
+                store.require()
+                self.store_seen = True
             self._limit_threads()
+            self._take_device()
             initial = ray.get(job.initial) if job.initial else None
-            view, bench = job.view.open(), Workbench(self._device(), initial)
-            checkpoint = read_state(job.checkpoint) if job.checkpoint.exists() else None
+            view, bench = job.view.open(), Workbench(self.device, initial)
+            checkpoint = store.read(job.name)
             self.saved_at = time.perf_counter()
             self.training = Training(job.assignment, view, bench)
             self.training.begin(checkpoint)
         elif time.perf_counter() - self.saved_at >= self.worker.checkpoint_seconds:
             # Saved now and not after a step, so that the driver has recorded all that it holds.
-            write_state(job.checkpoint, self.training.checkpoint())
+            store.write(job.name, self.training.checkpoint())
             self.saved_at = time.perf_counter()
-        return self.training.step()
+        report = self.training.step()
+        return replace(report, epoch=report.epoch and replace(report.epoch, place=_place()))
 
     def _limit_threads(self) -> None:
         """Keep to the cores that Ray reserved, in whatever libraries the model has loaded."""
@@ -105,7 +124,19 @@ class JobTrainable(tune.Trainable):
                 sys.modules["torch"].set_num_threads(self.worker.threads)
             self.threads_set_for = model
 
-    def _device(self) -> str:
+    def _take_device(self) -> None:
         """Ray shows an actor only the GPU that it was given."""
-        given = ray.get_gpu_ids() and is_network(self.job.assignment.model.name)
-        return "cuda" if given and sys.modules["torch"].cuda.is_available() else "cpu"
+        self.device = device_for(self.job.assignment.model, bool(ray.get_gpu_ids()))
+        if self.device == "cuda":
+            # A trial that outgrows its share must fail itself, and not a neighbour on the card.
+            sys.modules["torch"].cuda.set_per_process_memory_fraction(self.worker.gpu_share)
+
+
+def _place() -> str:
+    return " gpu ".join([ray.util.get_node_ip_address(), *map(str, ray.get_gpu_ids())])
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """torch raises a plain RuntimeError on a CPU."""
+    phrases = ("out of memory", "can't allocate memory")
+    return isinstance(error, MemoryError) or any(phrase in str(error) for phrase in phrases)

@@ -37,9 +37,11 @@ class Report:
     facts: dict[str, float] = field(default_factory=dict)
     error: str | None = None
     weights: State | None = None
-    """On completion: `member<k>.*` from the best epoch, and its `held_out` scores."""
+    """On completion: `member<k>.*` from the best epoch."""
     screened: dict[int, Epoch] = field(default_factory=dict)
     """What each screened column scored, best first."""
+    halt: str | None = None
+    """Why the whole search must stop: a fault of the machines, and not of this job."""
 
 
 class Training:
@@ -95,7 +97,7 @@ class Training:
             improved = finished
         self.curve.append(epoch)
         if improved and epoch.score >= self.task.bar:
-            self.best = self._members() | {"held_out": self._in_row_order(scores)}
+            self.best = self._members()
         return Report(
             "complete" if finished else "running",
             epoch,
@@ -117,7 +119,10 @@ class Training:
             return np.zeros(1), np.zeros(1)
         if self.task.objective == "error":
             return -scores.mean(1), scores.mean(1)
-        loss = log_loss(examples.labels, scores)
+        targets = examples.targets
+        loss = log_loss(targets, scores)
+        if self.task.model.framewise:
+            return auc(targets, scores), loss
         if self.task.objective == "accuracy":
             return np.mean((scores >= 0.5) == examples.labels, 1), loss
         labels = by_patient(examples.labels, examples.patients)
@@ -150,12 +155,6 @@ class Training:
         for k, learner in enumerate(self.learners):
             state |= prefixed(f"member{k}", learner.state(resumable))
         return state
-
-    def _in_row_order(self, scores: list[Array]) -> Array:
-        ordered = np.full(len(self.view.rows.labels), np.nan)
-        for k in self.inner:
-            ordered[self.view.rows.held_out(k)] = scores[k]
-        return ordered
 
     def _seed(self, inner: int) -> int:
         """The same for every configuration, so that they differ by their settings and not luck."""

@@ -1,13 +1,15 @@
 """YAML as people mean it: `1e-4` is a number, `no` is a word, and a repeated key is a mistake."""
 
 import re
+from itertools import chain
 from typing import Any
 
 import yaml
 
 from tbsearch.errors import InputError
 
-_LONGEST = 1_000_000
+LONGEST = 1_000_000
+_MOST_VALUES = 1_000_000
 _SCALARS = {
     "null": r"~|null|Null|NULL|",
     "bool": r"true|True|TRUE|false|False|FALSE",
@@ -26,6 +28,20 @@ class _Loader(yaml.SafeLoader):
         ]
     }
 
+    def construct_document(self, node: yaml.Node) -> Any:
+        # A few lines of aliases can stand for billions of values.
+        waiting = [node]
+        for _ in range(_MOST_VALUES):
+            if not waiting:
+                return super().construct_document(node)
+            if isinstance(inner := waiting.pop(), yaml.CollectionNode):
+                pairs = isinstance(inner, yaml.MappingNode)
+                waiting += chain.from_iterable(inner.value) if pairs else inner.value
+            if len(waiting) > _MOST_VALUES:
+                break
+        problem = f"it refers to itself, or expands to more than {_MOST_VALUES:,} values"
+        raise yaml.MarkedYAMLError(None, None, problem)
+
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         seen = set()
         for key, _ in node.value:
@@ -39,8 +55,8 @@ _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value)
 
 
 def parse_yaml(text: str, source: object) -> Any:
-    if len(text) > _LONGEST:
-        raise InputError(f"{source} is longer than {_LONGEST:,} characters")
+    if len(text) > LONGEST:
+        raise InputError(f"{source} is longer than {LONGEST:,} characters")
     try:
         return yaml.load(text.expandtabs(4).replace("\xa0", " "), _Loader)
     except yaml.MarkedYAMLError as error:

@@ -7,35 +7,50 @@ from typing import Any
 
 from tbsearch.errors import InputError, SearchError
 from tbsearch.progress import Watcher
+from tbsearch.results.cohort import write_skipped
 from tbsearch.results.folder import RunFolder
+from tbsearch.search.chatter import chatter_to
 from tbsearch.search.configuration import Configuration, configure
 from tbsearch.search.experiment import Runner
 from tbsearch.search.pretraining import Corpus, CorpusPretrainer
-from tbsearch.search.ready_made import INDEX, write_ready_made
-from tbsearch.search.runtime import chatter_to, ray_session
+from tbsearch.search.ready_made import write_ready_made
+from tbsearch.search.runtime import machines, ray_session
 from tbsearch.search.search_plan import ListPlan
+from tbsearch.search.storage import Store
 from tbsearch.search.training import Report
 from tbsearch.workflow.pretrainers import architectures, check_task, load_corpus
-from tbsearch.workflow.record import new_folder, refuse_changed_data, write_config
-from tbsearch.workflow.study import open_cache, require_weights
+from tbsearch.workflow.record import (
+    new_config,
+    new_folder,
+    open_store,
+    refuse_changed_data,
+    write_config,
+)
+from tbsearch.workflow.study import open_cache, require_weights, skipped_warnings
 
 
 def run_pretraining(space: str | Path, keys: dict[str, Any], watcher: Watcher) -> Path:
     configuration = configure(space, keys, demo=False)
     folder = new_folder(configuration)
-    job = Pretraining(configuration, folder, watcher)
-    with folder.owned():
-        folder.refuse_if_used()
-        write_config(folder, "pretrain", configuration, job.dataset, {})
-        return job.finish()
+    with machines(configuration, watcher):
+        job = Pretraining(configuration, folder, watcher)
+        with folder.owned():
+            folder.refuse_if_used()
+            config = new_config("pretrain", configuration, job.dataset, {})
+            with folder.emptied_on_error():
+                store = open_store(configuration, folder, config)
+                write_skipped(folder, job.dataset)
+                write_config(folder, config)
+            return job.finish(store)
 
 
 def resume_pretraining(configuration: Configuration, folder: RunFolder, watcher: Watcher) -> Path:
-    if (folder.path / INDEX).exists():
+    if folder.finished:
         return folder.path
-    job = Pretraining(configuration, folder, watcher)
-    refuse_changed_data(folder, job.dataset, {})
-    return job.finish()
+    with machines(configuration, watcher):
+        job = Pretraining(configuration, folder, watcher)
+        refuse_changed_data(folder, job.dataset, {})
+        return job.finish(open_store(configuration, folder, folder.read_config()))
 
 
 class Pretraining:
@@ -48,13 +63,15 @@ class Pretraining:
         check_task(settings.pretrain, list(space.branches))
         published, cache = require_weights(configuration), open_cache(settings)
         self.candidates = [published.complete(candidate) for candidate in architectures(space)]
-        self.dataset = load_corpus(manifest, settings.pretrain, cache)
+        self.dataset = load_corpus(manifest, settings.pretrain, cache, settings.data)
+        for warning in skipped_warnings(self.dataset):
+            watcher.warn(warning)
         self.corpus = Corpus([self.dataset])
         self.pretrainer = CorpusPretrainer(
             self.corpus, [[]], settings, published, cache, folder.scratch
         )
 
-    def finish(self) -> Path:
+    def finish(self, store: Store) -> Path:
         settings, pretrainer, folder = self.configuration.settings, self.pretrainer, self.folder
         self.watcher.note(
             f"Pre-training {len(self.candidates)} architectures ({settings.pretrain.task}) on "
@@ -64,12 +81,12 @@ class Pretraining:
         lacking = [candidate for candidate in self.candidates if not pretrainer.has(0, candidate)]
         if lacking:
             with chatter_to(folder.logs / "ray.log"), ray_session():
-                models = {candidate.model.name for candidate in lacking}
-                runner = Runner(settings, models, self.configuration.import_paths)
+                runner = Runner(self.configuration, store)
                 makers = [partial(pretrainer.make_job, 0, candidate) for candidate in lacking]
                 runner.run(ListPlan(makers, self._report))
         made = ((candidate, pretrainer.weights(0, candidate)) for candidate in self.candidates)
         write_ready_made(folder.path, made, self.corpus.sources, self.dataset.synthetic)
+        store.destroy()
         shutil.rmtree(folder.scratch, ignore_errors=True)
         return folder.path
 

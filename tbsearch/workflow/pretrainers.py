@@ -6,6 +6,7 @@ from pathlib import Path
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.dataset import Dataset, load_dataset
 from tbsearch.data.manifest import read_manifest
+from tbsearch.data.synthetic import is_synthetic
 from tbsearch.errors import InputError
 from tbsearch.files import digest
 from tbsearch.progress import Watcher
@@ -14,8 +15,8 @@ from tbsearch.protocol.overlap import Source, sources
 from tbsearch.search.pretraining import Corpus, CorpusPretrainer, Pretrainer, architecture
 from tbsearch.search.ready_made import ReadyMade
 from tbsearch.search.space import Branch, Space
-from tbsearch.settings import Pretrain
-from tbsearch.workflow.study import Study, is_synthetic
+from tbsearch.settings import Data, Pretrain
+from tbsearch.workflow.study import Study
 from trainables.catalogue import import_class, is_network
 
 
@@ -63,9 +64,11 @@ def make_pretrainer(study: Study, scratch: Path, watcher: Watcher) -> Pretrainer
     return pretrainer
 
 
-def load_corpus(path: Path, pretrain: Pretrain, cache: ArrayCache) -> Dataset:
-    manifest = read_manifest(path, labelled=pretrain.task == "cough", label_per_patient=False)
-    return load_dataset(manifest, cache, is_synthetic(path), allow_copies=True)
+def load_corpus(
+    path: Path, pretrain: Pretrain, cache: ArrayCache, options: Data | None = None
+) -> Dataset:
+    manifest = read_manifest(path, pretrain.task == "cough", False, options)
+    return load_dataset(manifest, cache, is_synthetic(path), allow_copies=True, options=options)
 
 
 def check_task(pretrain: Pretrain, branches: list[Branch]) -> None:

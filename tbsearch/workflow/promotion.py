@@ -1,19 +1,21 @@
 """Promotes each fold's winner and seals the choice. Nothing here reads a test row."""
 
+import math
+from dataclasses import asdict, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from tbsearch.errors import SearchError
 from tbsearch.features.columns import describe_columns
+from tbsearch.features.config import Perturbation
 from tbsearch.files import write_json
-from tbsearch.protocol.fusion import AUDIO, fit_with_threshold
-from tbsearch.protocol.metrics import by_patient
-from tbsearch.protocol.selector import mean_eer_thresholds, pick_winner
+from tbsearch.protocol.decision import DevelopmentScores, for_frames, for_patients
+from tbsearch.protocol.selector import pick_winner
 from tbsearch.protocol.trials import Trial
 from tbsearch.results.folder import FORMAT, RunFolder
 from tbsearch.results.journal import Journal
+from tbsearch.results.mlflow_model import write_mlflow_model
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.results.weights import read_state, write_state
 from tbsearch.search.experiment import Runner
@@ -22,66 +24,67 @@ from tbsearch.search.job_factory import JobFactory
 from tbsearch.search.search_plan import ListPlan
 from tbsearch.search.training import Report
 from tbsearch.workflow.study import Study
-from trainables.examples import section
+from trainables.examples import lengths_of, section
 
 
 def promote(
     study: Study, folder: RunFolder, journal: Journal, jobs: JobFactory, runner: Runner
 ) -> None:
-    settings = study.settings
     winners = [
-        pick_winner(fold, list(journal.folds[fold].values()), settings.sfs.rule)
+        pick_winner(fold, list(journal.folds[fold].values()), study.settings.sfs.rule)
         for fold in range(len(study.splits))
     ]
-    if settings.protocol.refit:
-        _refit(winners, folder, jobs, runner)
+    _train_missing(winners, study.settings.protocol.refit, folder.scratch, jobs, runner)
     sealed = []
     for winner in winners:
-        model = _assemble(study, folder, winner, jobs)
+        model = _assemble(study, folder.scratch, winner, jobs)
         model.save(folder.model(winner.fold))
+        write_mlflow_model(folder.model(winner.fold), model)
         sealed.append(_entry(winner, model))
     write_json(
         folder.winners, {"format": FORMAT, "synthetic": study.dataset.synthetic, "winners": sealed}
     )
 
 
-def _refit(winners: list[Trial], folder: RunFolder, jobs: JobFactory, runner: Runner) -> None:
+def _train_missing(
+    winners: list[Trial], refit: bool, scratch: Path, jobs: JobFactory, runner: Runner
+) -> None:
+    """The refitted models, and any winner from before an extension, whose weights have gone."""
+
     def keep(name: str, report: Report) -> None:
         if report.error:
             raise SearchError(f"{name} failed:\n{report.error}")
         if report.weights:
-            write_state(folder.scratch / f"{name}.safetensors", report.weights)
+            write_state(weights_path(scratch, name), report.weights)
 
-    lacking = [w for w in winners if not (folder.scratch / f"{w.name}-refit.safetensors").exists()]
-    runner.run(ListPlan([partial(jobs.refit, winner) for winner in lacking], keep))
+    makers = {w.name: partial(jobs.trial, w, -math.inf, ()) for w in winners}
+    makers |= {f"{w.name}-refit": partial(jobs.refit, w) for w in winners if refit}
+    lacking = [make for name, make in makers.items() if not weights_path(scratch, name).exists()]
+    runner.run(ListPlan(lacking, keep))
 
 
-def _assemble(study: Study, folder: RunFolder, winner: Trial, jobs: JobFactory) -> SavedModel:
-    protocol, rows = study.settings.protocol, study.developments[winner.fold].rows
-    kept = read_state(weights_path(folder.scratch, winner))
-    if protocol.refit:
-        members = [
-            section("member0", read_state(folder.scratch / f"{winner.name}-refit.safetensors"))
-        ]
-    else:
-        members = [section(f"member{inner}", kept) for inner in range(rows.inner_folds)]
-    audio, cough = mean_eer_thresholds(rows, kept["held_out"], protocol.aggregate)
-    thresholds, tables = {"audio": audio, "cough": cough}, {}
-    if study.settings.clinical.columns:
-        inner = study.splits[winner.fold].development
-        clinical, folds = study.clinical.loc[inner.index], inner.to_numpy()
-        labels = study.dataset.patients.loc[inner.index, "label"].to_numpy()
-        scores = by_patient(kept["held_out"], rows.patients, protocol.aggregate)
-        scored = ~np.isnan(scores)
-        both = clinical.assign(**{AUDIO: scores})[scored]
-        tables["clinical"], thresholds["clinical"] = fit_with_threshold(clinical, labels, folds)
-        tables["fused"], thresholds["fused"] = fit_with_threshold(
-            both, labels[scored], folds[scored]
-        )
-    params = jobs.candidate(winner).explicit()
-    return SavedModel(
-        params, members, protocol.aggregate, thresholds, tables, study.dataset.synthetic
+def _assemble(study: Study, scratch: Path, winner: Trial, jobs: JobFactory) -> SavedModel:
+    settings, development = study.settings, study.developments[winner.fold]
+    candidate, rows = jobs.candidate(winner), development.rows
+    features = study.extractor.features((candidate.features, Perturbation()))
+    clips = [features[position] for position in development.positions]
+
+    kept = read_state(weights_path(scratch, winner.name))
+    members = [section(f"member{inner}", kept) for inner in range(rows.inner_folds)]
+    model = SavedModel(
+        candidate.explicit(), members, settings.protocol.aggregate, {}, {}, study.dataset.synthetic
     )
+    scores = DevelopmentScores(model.member_scores(clips))
+    if settings.protocol.refit:
+        refitted = read_state(weights_path(scratch, f"{winner.name}-refit"))
+        model = replace(model, members=[section("member0", refitted)])
+        scores = replace(scores, refitted=model.member_scores(clips))
+
+    if candidate.model.framewise:
+        step, rule = candidate.features.step, settings.threshold
+        return replace(model, **for_frames(scores, rows, lengths_of(clips), step, rule))
+    clinical = study.clinical.loc[study.splits[winner.fold].development.index]
+    return replace(model, **for_patients(scores, rows, clinical, settings))
 
 
 def _entry(winner: Trial, model: SavedModel) -> dict[str, Any]:
@@ -96,6 +99,8 @@ def _entry(winner: Trial, model: SavedModel) -> dict[str, Any]:
         "thresholds": model.thresholds,
         **winner.facts,
     }
+    if model.event_rule:
+        entry["event_rule"] = asdict(model.event_rule)
     if columns := model.candidate.model.columns:
         entry["features"] = describe_columns(model.candidate.features, columns)
     return entry

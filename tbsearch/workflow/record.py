@@ -14,9 +14,17 @@ from tbsearch.errors import InputError
 from tbsearch.files import digest, write_atomically
 from tbsearch.results.folder import FORMAT, RunFolder
 from tbsearch.results.tracking import tracking_uri
+from tbsearch.search.cluster import require_shared
 from tbsearch.search.configuration import Configuration
+from tbsearch.search.space_file import flatten
+from tbsearch.search.storage import Store
 
 _PACKAGES = ("tbsearch", "ray", "optuna", "torch", "numpy", "scipy", "scikit-learn", "mlflow")
+FREE_KEYS = (
+    *("data.manifest", "storage", "search.parallel", "search.checkpoint_seconds"),
+    *("resources.", "cache.", "mlflow.", "report."),
+)
+"""How the keys begin that decide no result, and so may change when a run is resumed."""
 
 
 def new_folder(configuration: Configuration) -> RunFolder:
@@ -30,15 +38,11 @@ def new_folder(configuration: Configuration) -> RunFolder:
     return folder
 
 
-def write_config(
-    folder: RunFolder,
-    job: str,
-    configuration: Configuration,
-    dataset: Dataset,
-    inputs: dict[str, str],
-) -> None:
+def new_config(
+    job: str, configuration: Configuration, dataset: Dataset, inputs: dict[str, str]
+) -> dict[str, Any]:
     """`inputs` has a digest of everything besides the dataset that the job reads."""
-    content = {
+    return {
         "format": FORMAT,
         "job": job,
         "id": uuid.uuid4().hex,
@@ -47,20 +51,34 @@ def write_config(
         "data": _described(dataset),
         "inputs": inputs,
         **configuration.written(),
+        "extensions": [],
         "tracking_uri": tracking_uri(public=True),
         "versions": {"python": platform.python_version()} | {p: _version(p) for p in _PACKAGES},
     }
-    content["checksum"] = _checksum(content)
+
+
+def write_config(folder: RunFolder, content: dict[str, Any]) -> None:
+    checksum = " ".join(f"{key}={value}" for key, value in _checksums(content).items())
+    content = content | {"checksum": checksum}
     text = yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None)
     write_atomically(folder.config, text)
 
 
+def open_store(configuration: Configuration, folder: RunFolder, config: dict[str, Any]) -> Store:
+    store = Store.of_run(configuration.settings.storage, config["id"], folder.scratch)
+    require_shared(store)
+    return store
+
+
 def read_configuration(folder: RunFolder) -> Configuration:
     content = folder.read_config()
-    if content["checksum"] != _checksum(content):
+    before = dict(pair.split("=") for pair in content["checksum"].split())
+    now = _checksums(content)
+    if edited := [key for key in before | now if before.get(key) != now.get(key)]:
         raise InputError(
-            f"{folder.config} was edited. A run must finish under the settings that it began with; "
-            "only data, search.parallel, resources and cache may change."
+            f"{folder.config} was edited: {', '.join(edited)} changed. A run must finish under the "
+            f"settings that it began with. To extend it: tbsearch resume {folder.path} "
+            "search.trials=N"
         )
     return Configuration.from_written(content)
 
@@ -70,10 +88,12 @@ def refuse_changed_data(folder: RunFolder, dataset: Dataset, inputs: dict[str, s
     before, now = config["data"], _described(dataset)
     if before["fingerprint"] != now["fingerprint"]:
         counts = [k for k in ("patients", "positive", "clips") if before[k] != now[k]]
-        changes = ", ".join(f"{k} went from {before[k]} to {now[k]}" for k in counts)
+        changes = [f"{k} went from {before[k]} to {now[k]}" for k in counts]
+        parts = before["digests"] | now["digests"]
+        differing = [p for p in parts if before["digests"].get(p) != now["digests"].get(p)]
+        changes += [f"the {part} changed" for part in differing if "clips" not in counts]
         raise InputError(
-            f"{dataset.source} has changed since {folder.path} began: "
-            f"{changes or 'a cell or some audio differs'}"
+            f"{dataset.source} has changed since {folder.path} began: {', '.join(changes)}"
         )
     for name, value in inputs.items():
         if config["inputs"].get(name) != value:
@@ -84,19 +104,22 @@ def _described(dataset: Dataset) -> dict[str, Any]:
     return {
         "manifest": str(dataset.source),
         "fingerprint": dataset.fingerprint,
+        "digests": dataset.digests,
         "patients": len(dataset.patients),
-        "positive": int(dataset.patients["label"].sum()),
+        "positive": int(dataset.patients["label"].clip(0).sum()),
         "clips": len(dataset.clips),
     }
 
 
-def _checksum(content: dict[str, Any]) -> str:
-    """Of all that decides a run's results."""
-    settings = {
-        k: v for k, v in content["settings"].items() if k not in ("data", "resources", "cache")
-    }
-    settings["search"] = {k: v for k, v in settings["search"].items() if k != "parallel"}
-    return digest(settings, content["branches"], content["data"]["fingerprint"])
+def _checksums(content: dict[str, Any]) -> dict[str, str]:
+    """Of each thing that decides a run's results."""
+    values = {k: v for k, v in flatten(content["settings"]).items() if not k.startswith(FREE_KEYS)}
+    for branch in content["branches"]:
+        for key, domain in branch["keys"].items():
+            values.setdefault(key, []).append(domain)
+    values |= {name: content[name] for name in ("pinned", "inputs", "extensions")}
+    values["fingerprint"] = content["data"]["fingerprint"]
+    return {key: digest(value)[:6] for key, value in values.items()}
 
 
 def _version(package: str) -> str | None:

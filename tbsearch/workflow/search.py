@@ -5,63 +5,105 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from tbsearch.errors import InputError
 from tbsearch.files import write_atomically
 from tbsearch.progress import Watcher
 from tbsearch.protocol.candidate import Candidate
-from tbsearch.protocol.splits_file import splits_table
+from tbsearch.report.page import write_report
+from tbsearch.results.cohort import write_cohort
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
 from tbsearch.results.result import Result, load
+from tbsearch.results.status import read_pace
 from tbsearch.results.tracking import mirrored
+from tbsearch.search.budget import Budget
+from tbsearch.search.chatter import chatter_to
 from tbsearch.search.configuration import Configuration, configure
 from tbsearch.search.experiment import Runner
 from tbsearch.search.fold_search import FoldSearch
 from tbsearch.search.job_factory import JobFactory
 from tbsearch.search.rungs import Rungs
-from tbsearch.search.runtime import chatter_to, ray_session
+from tbsearch.search.runtime import machines, ray_session
 from tbsearch.search.search_plan import SearchPlan
 from tbsearch.search.supply import Supply
 from tbsearch.search.tally import Tally
 from tbsearch.workflow.evaluation import evaluate
+from tbsearch.workflow.extension import extension_entry, extension_warnings, set_aside_outdated
 from tbsearch.workflow.pretrainers import make_pretrainer
 from tbsearch.workflow.promotion import promote
 from tbsearch.workflow.proposers import make_proposers
-from tbsearch.workflow.record import new_folder, refuse_changed_data, write_config
-from tbsearch.workflow.study import load_study
+from tbsearch.workflow.record import (
+    new_config,
+    new_folder,
+    open_store,
+    refuse_changed_data,
+    write_config,
+)
+from tbsearch.workflow.study import Study, load_study
 
 
 def run_search(space: str | Path, keys: dict[str, Any], watcher: Watcher) -> Result:
     configuration = configure(space, keys)
     folder = new_folder(configuration)
-    search = Search(configuration, folder, watcher)
-    with folder.owned():
-        folder.refuse_if_used()
-        write_atomically(folder.splits, splits_table(search.study.splits).to_csv(index=False))
-        write_config(folder, "run", configuration, search.study.dataset, search.inputs)
+    with machines(configuration, watcher):
+        search = Search(load_study(configuration, watcher), folder, watcher)
+        with folder.owned():
+            search.begin("run")
+            return search.finish()
+
+
+def resume_search(
+    configuration: Configuration,
+    extension: dict[str, list[Any]],
+    folder: RunFolder,
+    watcher: Watcher,
+) -> Result:
+    if folder.finished and not extension:
+        with mirrored(folder, configuration.settings, watcher):
+            if configuration.settings.report.enabled and not folder.report.exists():
+                write_report(folder.path)
+            return load(folder.path)
+    with machines(configuration, watcher):
+        search = Search(load_study(configuration, watcher, folder.splits), folder, watcher)
+        search.take_up(extension)
         return search.finish()
 
 
-def resume_search(configuration: Configuration, folder: RunFolder, watcher: Watcher) -> Result:
-    if folder.results.exists():
-        with mirrored(folder, configuration.settings, watcher):
-            return load(folder.path)
-    search = Search(configuration, folder, watcher)
-    refuse_changed_data(folder, search.study.dataset, search.inputs)
-    return search.finish()
-
-
 class Search:
-    def __init__(self, configuration: Configuration, folder: RunFolder, watcher: Watcher) -> None:
-        """Reads and checks all input, and writes nothing to the run folder."""
-        self.folder, self.watcher = folder, watcher
-        self.study = load_study(
-            configuration, watcher, folder.splits if folder.splits.exists() else None
-        )
-        self.proposers = make_proposers(self.study)
-        self.pretrainer = make_pretrainer(self.study, folder.scratch, watcher)
-        self.inputs = {"splits": self.study.splits_digest}
+    def __init__(self, study: Study, folder: RunFolder, watcher: Watcher) -> None:
+        """Checks the rest of the input, and writes nothing to the run folder."""
+        self.study, self.folder, self.watcher = study, folder, watcher
+        self.budget = Budget(study.settings.search.time, read_pace(folder)["seconds_used"])
+        self.proposers = make_proposers(study)
+        self.pretrainer = make_pretrainer(study, folder.scratch, watcher)
+        self.journal = Journal(folder.journal)
+        self.inputs = {"splits": study.splits_digest}
         if self.pretrainer:
             self.inputs["pre-training data"] = self.pretrainer.fingerprint
+
+    def begin(self, job: str) -> None:
+        study, folder = self.study, self.folder
+        folder.refuse_if_used()
+        config = new_config(job, study.configuration, study.dataset, self.inputs)
+        with folder.emptied_on_error():
+            self.store = open_store(study.configuration, folder, config)
+            write_cohort(folder, study.dataset, study.splits)
+            write_config(folder, config)
+
+    def take_up(self, extension: dict[str, list[Any]]) -> None:
+        study, folder = self.study, self.folder
+        refuse_changed_data(folder, study.dataset, self.inputs)
+        set_aside_outdated(folder)
+        config = folder.read_config() | study.configuration.written()
+        if extension:
+            if self.budget.spent and folder.winners.exists():
+                raise InputError(f"{folder.path} has used its search.time. Give it more of that.")
+            if not self._cut_short():
+                raise InputError(f"{folder.path} has tried all that {', '.join(extension)} allows")
+            config["extensions"].append(extension_entry(folder, extension))
+        self.store = open_store(study.configuration, folder, config)
+        write_config(folder, config)
+        set_aside_outdated(folder)
 
     def finish(self) -> Result:
         study, folder = self.study, self.folder
@@ -72,40 +114,54 @@ class Search:
             f"{len(study.splits)} outer folds, into {folder.path}"
         )
         with mirrored(folder, study.settings, self.watcher), chatter_to(folder.logs / "ray.log"):
-            journal = Journal(folder.journal)
             if not folder.winners.exists():
                 known = [Candidate.from_params(params) for params in self.proposers.known]
                 study.extractor.prefetch(list({r: None for c in known for r in c.requests()}))
                 with ray_session():
-                    self._search_and_promote(journal)
+                    self._search_and_promote()
+            self.store.destroy()
             shutil.rmtree(folder.scratch, ignore_errors=True)
-            evaluate(study, folder, journal)
+            evaluate(study, folder, self.journal, self._caveats())
+            if study.settings.report.enabled:
+                write_report(folder.path)
         return load(folder.path)
 
-    def _search_and_promote(self, journal: Journal) -> None:
+    def _search_and_promote(self) -> None:
         study, scratch, settings = self.study, self.folder.scratch, self.study.settings
         folds = [
-            FoldSearch(n, proposer, Rungs(settings.search), journal, scratch, settings.sfs.rule)
-            for n, proposer in enumerate(self.proposers.by_fold)
+            FoldSearch(n, each, Rungs(settings.search), self.journal, scratch, settings.sfs.rule)
+            for n, each in enumerate(self.proposers.by_fold)
         ]
         supply = Supply(study.extractor, len(study.dataset.clips), study.developments)
-        jobs = JobFactory(settings, supply, study.published, self.pretrainer, scratch)
-        models = {b.fixed("model.name") for b in study.configuration.space.branches}
-        models |= {params["model.name"] for params in self.proposers.known}
-        runner = Runner(settings, models, study.configuration.import_paths)
-        tally = Tally(folds, self.watcher)
+        jobs = JobFactory(settings, supply, study.published, self.pretrainer)
+        runner = Runner(study.configuration, self.store)
+        tally = Tally(folds, self.budget, self.folder, self.watcher)
         tally.update()
         try:
-            runner.run(SearchPlan(folds, jobs, runner.parallel, tally.update))
+            runner.run(SearchPlan(folds, jobs, runner.parallel, self.budget, tally.update))
             tally.update(force=True)
         except BaseException:
             with suppress(OSError):
-                self._write_trials(journal)
+                self._write_trials()
             raise
-        self._write_trials(journal)
-        promote(study, self.folder, journal, jobs, runner)
+        self._write_trials()
+        promote(study, self.folder, self.journal, jobs, runner)
 
-    def _write_trials(self, journal: Journal) -> None:
+    def _cut_short(self) -> bool:
+        ended = sum(trial.status != "running" for trial in self.journal.trials)
+        return ended < sum(proposer.budget for proposer in self.proposers.by_fold)
+
+    def _caveats(self) -> list[str]:
+        caveats = extension_warnings(self.folder)
+        if self.budget.seconds and self._cut_short():
+            caveats.append(
+                f"search.time ({self.budget.seconds:g} s) ended the search before all of its "
+                "trials had run. The winners are the best of those that had."
+            )
+        return caveats
+
+    def _write_trials(self) -> None:
+        journal = self.journal
         table = journal.table().query("status != 'running'")
         table = table.assign(synthetic=True) if self.study.dataset.synthetic else table
         write_atomically(self.folder.trials, table.to_csv(index=False))

@@ -10,19 +10,21 @@ from tbsearch.data.cache import ArrayCache
 from tbsearch.data.clinical import clinical_table
 from tbsearch.data.dataset import Dataset, load_dataset
 from tbsearch.data.manifest import read_manifest
-from tbsearch.data.synthetic import synthetic_manifest
+from tbsearch.data.synthetic import is_synthetic, synthetic_manifest
 from tbsearch.errors import InputError
 from tbsearch.features.extraction import Extractor
 from tbsearch.files import digest
 from tbsearch.progress import Watcher
+from tbsearch.protocol.confounds import format_warnings
 from tbsearch.protocol.fusion import giveaway_warnings
+from tbsearch.protocol.groups import read_subgroups
 from tbsearch.protocol.partition import Development, development
 from tbsearch.protocol.splits import Fold, make_splits
 from tbsearch.protocol.splits_file import read_splits, splits_table
+from tbsearch.protocol.thresholds import target_warning
 from tbsearch.results.folder import RunFolder
 from tbsearch.search.configuration import Configuration
 from tbsearch.search.published import PublishedWeights
-from tbsearch.search.runtime import check_resources
 from tbsearch.search.sampling import Sampling, plan_sampling
 from tbsearch.search.space_keys import feature_corners
 from tbsearch.settings import Settings
@@ -37,6 +39,7 @@ class Study:
     dataset: Dataset
     splits: list[Fold]
     clinical: pd.DataFrame
+    subgroups: dict[str, pd.Series]
 
     @property
     def settings(self) -> Settings:
@@ -56,8 +59,13 @@ class Study:
 
     @cached_property
     def warnings(self) -> list[str]:
-        labels = self.dataset.patients["label"].to_numpy()
-        return giveaway_warnings(self.clinical, labels)
+        dataset, labels = self.dataset, self.dataset.patients["label"]
+        found = skipped_warnings(dataset) + giveaway_warnings(self.clinical, labels.to_numpy())
+        if dataset.events is not None:
+            return found
+        held_out = (fold.development.index[fold.development >= 0] for fold in self.splits)
+        too_few = (target_warning(self.settings.threshold, labels[p].to_numpy()) for p in held_out)
+        return found + format_warnings(dataset) + list(filter(None, too_few))[:1]
 
 
 def open_cache(settings: Settings) -> ArrayCache:
@@ -67,31 +75,40 @@ def open_cache(settings: Settings) -> ArrayCache:
 def load_study(configuration: Configuration, watcher: Watcher, splits: Path | None = None) -> Study:
     settings, space = configuration.settings, configuration.space
     _check_folds(settings)
-    check_resources(settings)
+    if space.detects:
+        _check_detection(settings)
     sampling = plan_sampling(space, settings.search, settings.seed)
     published = require_weights(configuration)
     cache = open_cache(settings)
-    path = settings.data.manifest or synthetic_manifest(
-        cache.folder, settings.synthetic, settings.seed
-    )
-    dataset = load_dataset(read_manifest(path), cache, is_synthetic(path))
+    dataset = _load_data(settings, cache, space.detects)
     patients = dataset.patients
     watcher.note(
-        f"{'SYNTHETIC cohort' if dataset.synthetic else path.name}: {len(patients):,} patients "
-        f"({patients['label'].sum():,} positive), {len(dataset.clips):,} clips"
+        f"{'SYNTHETIC cohort' if dataset.synthetic else dataset.source.name}: "
+        f"{len(patients):,} patients ({patients['label'].sum():,} "
+        f"{'with a cough' if space.detects else 'positive'}), {len(dataset.clips):,} clips"
     )
     inherited = RunFolder(settings.sfs.start).splits if settings.sfs.start else None
     if file := splits or settings.folds.file or inherited:
-        folds = read_splits(file, patients)
+        folds = read_splits(file, dataset)
     else:
         folds = make_splits(dataset, settings.folds, settings.seed)
     clinical = clinical_table(dataset, settings.clinical.columns)
-    return Study(configuration, sampling, published, cache, dataset, folds, clinical)
+    subgroups = read_subgroups(dataset, settings.subgroups)
+    return Study(configuration, sampling, published, cache, dataset, folds, clinical, subgroups)
 
 
-def is_synthetic(manifest: Path) -> bool:
-    """The generated cohort stays synthetic when it is named with `data=`."""
-    return manifest.name == "synthetic.csv"
+def skipped_warnings(dataset: Dataset) -> list[str]:
+    count = len(dataset.skipped)
+    text = f"{count:,} of {count + len(dataset.rows):,} rows were left out; skipped.csv says why."
+    return [text] if count else []
+
+
+def _load_data(settings: Settings, cache: ArrayCache, marked: bool) -> Dataset:
+    path = settings.data.manifest or synthetic_manifest(
+        cache.folder, settings.synthetic, settings.seed, marked
+    )
+    manifest = read_manifest(path, None if marked else True, not marked, settings.data)
+    return load_dataset(manifest, cache, is_synthetic(path), options=settings.data, marked=marked)
 
 
 def require_weights(configuration: Configuration) -> PublishedWeights:
@@ -112,3 +129,14 @@ def _check_folds(settings: Settings) -> None:
         raise InputError("folds.column names a fixed hold-out: add folds.kind=holdout")
     if folds.repeats > 1 and (folds.file or folds.column or folds.kind == "site"):
         raise InputError("folds.repeats needs test sets that are drawn at random, not given ones")
+
+
+def _check_detection(settings: Settings) -> None:
+    for key, given in (
+        ("clinical.columns", settings.clinical.columns),
+        ("subgroups", settings.subgroups),
+        ("calibration", settings.calibration != "none"),
+        ("protocol.aggregate", settings.protocol.aggregate != "mean"),
+    ):
+        if given:
+            raise InputError(f"{key} concerns patients' scores, and detection scores frames")

@@ -1,0 +1,64 @@
+"""The stretch of a recording that a manifest's row names."""
+
+import math
+from dataclasses import dataclass
+
+from tbsearch.data.audio import AudioError
+from tbsearch.data.cache import ArrayCache
+from tbsearch.data.recordings import Recording, open_recording, sound_digest
+
+END_TOLERANCE = 0.05
+"""Seconds that a time may lie past the recording: decoders and editors round differently."""
+
+
+@dataclass(frozen=True, slots=True)
+class Clip:
+    recording: Recording
+    first: int
+    stop: int
+    sample_rate: int
+    sound: str
+    """The digest of the clip's samples."""
+    whole_sound: str
+    """The digest of all samples of its recording."""
+    silent: bool
+    channels: int
+    whole_seconds: float
+
+    @property
+    def seconds(self) -> float:
+        return (self.stop - self.first) / self.sample_rate
+
+
+def cut(
+    path: str, spans: list[tuple[int, float, float]], cache: ArrayCache
+) -> dict[int, Clip | str]:
+    """Each row's clip, or why it has none. A span is a row's number, start and end."""
+    try:
+        recording, audio = open_recording(path, cache)
+    except AudioError as error:
+        return {row: f"{path} {error}" for row, _, _ in spans}
+    rate, length, whole = audio.sample_rate, len(audio.samples), sound_digest(audio.samples)
+    clips: dict[int, Clip | str] = {}
+    for row, start, end in spans:
+        first, stop = round(start * rate), round(min(end * rate, length))
+        if cause := outside(path, start, end, length / rate):
+            clips[row] = cause
+        elif first >= stop:
+            clips[row] = "start and end are less than one sample apart"
+        else:
+            samples = audio.samples[first:stop]
+            sound = whole if len(samples) == length else sound_digest(samples)
+            silent, seconds = not samples.any(), length / rate
+            clips[row] = Clip(
+                recording, first, stop, rate, sound, whole, silent, audio.channels, seconds
+            )
+    return clips
+
+
+def outside(path: str, start: float, end: float, seconds: float) -> str | None:
+    """What is wrong, if the times do not lie within a recording of that length."""
+    if start < seconds and not seconds + END_TOLERANCE < end < math.inf:
+        return None
+    time = f"start ({start:g} s)" if start >= seconds else f"end ({end:g} s)"
+    return f"{time} is outside {path}, which lasts {seconds:.3f} s"

@@ -1,0 +1,43 @@
+"""Finds the same sound under two patients, which would be trained on and tested on."""
+
+import pandas as pd
+
+from tbsearch.data.clips import Clip
+from tbsearch.data.manifest import Fault
+
+_COPIES_COMPARED = 20
+"""Later ones are faults themselves, and comparing all with all would take quadratic time."""
+
+
+def copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
+    patients, labels = rows["patient"].to_dict(), rows["label"].to_dict()
+    by_sound: dict[str, list[int]] = {}
+    by_recording: dict[str, dict[str, list[int]]] = {}
+    faults = []
+    for row, clip in clips.items():
+        if clip.silent:
+            continue
+        same = by_sound.setdefault(clip.sound, [])
+        speakers = by_recording.setdefault(clip.whole_sound, {})
+        identical = [other for other in same if patients[other] != patients[row]]
+        others = identical or [
+            other
+            for patient, theirs in speakers.items()
+            if patient != patients[row]
+            for other in theirs
+            if clips[other].first < clip.stop and clip.first < clips[other].stop
+        ]
+        if others:
+            other = max(others, key=lambda earlier: labels[earlier] != labels[row])
+            contradicts = {labels[row], labels[other]} == {0, 1}
+            cause = (
+                f"the audio of patient {patients[row]} "
+                f"{'is identical to' if identical else 'overlaps'} that of patient "
+                f"{patients[other]} in row {other}"
+                f"{', who has the other label' if contradicts else ''}"
+            )
+            faults.append(Fault(row, cause, tuple(others)))
+        if not others or len(same) < _COPIES_COMPARED:
+            same.append(row)
+        speakers.setdefault(patients[row], []).append(row)
+    return faults

@@ -1,0 +1,55 @@
+"""Reads a recording of any length in bounded memory."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import soxr
+
+from tbsearch.data.audio import Audio, AudioError, blocks, unreadable
+from tbsearch.data.clips import outside
+from trainables.examples import Array
+
+
+def stream(path: str, start: float = 0, end: float = math.inf) -> Iterator[Audio]:
+    """The blocks between two times."""
+    try:
+        file = Path(path).open("rb")  # noqa: SIM115
+    except (OSError, ValueError) as error:
+        raise unreadable(error) from None
+    done = 0
+    with file:
+        for block in blocks(file):
+            rate, count = block.sample_rate, len(block.samples)
+            first, stop = round(start * rate) - done, round(min(end * rate - done, count))
+            if max(first, 0) < stop:
+                yield Audio(block.samples[max(first, 0) : stop], rate, block.channels)
+            done += count
+            if done >= end * rate:
+                break
+    if cause := outside("it", start, end, done / rate):
+        raise AudioError(f"is too short: {cause}")
+    if round(start * rate) >= round(min(end * rate, done)):
+        raise AudioError("has no sample between start and end")
+
+
+class Resampled:
+    """Blocks of samples at one rate. Once they are read, `seconds` is their length."""
+
+    def __init__(self, source: Iterator[Audio], rate: int) -> None:
+        self.source, self.rate, self.seconds = source, rate, 0.0
+
+    def __iter__(self) -> Iterator[Array]:
+        resampler = None
+        for block in self.source:
+            self.seconds += len(block.samples) / block.sample_rate
+            if block.sample_rate == self.rate:
+                yield block.samples
+                continue
+            resampler = resampler or soxr.ResampleStream(block.sample_rate, self.rate, 1)
+            yield resampler.resample_chunk(block.samples)
+        if resampler:
+            yield resampler.resample_chunk(np.empty(0, np.float32), last=True)
+            if self.seconds * self.rate < 1:
+                yield np.zeros(1, np.float32)

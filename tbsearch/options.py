@@ -1,0 +1,68 @@
+"""From `key=value` pairs to a checked settings object."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import ValidationError
+
+from tbsearch.errors import InputError, suggest
+from tbsearch.settings import Section, setting_keys
+from tbsearch.validation import explain
+
+Options = TypeVar("Options", bound=Section)
+
+
+def parse(model: type[Options], keys: dict[str, Any]) -> Options:
+    """For a command's keys, nested or dotted, with paths relative to the working directory."""
+    flat = {}
+    for key, value in keys.items():
+        flat |= (
+            {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
+        )
+    known, flat = setting_keys(model), anchored(model, flat, Path.cwd())
+    for key in flat.keys() - set(known):
+        names = [name.removesuffix(".manifest") for name in known]
+        raise InputError(f"Unknown key {key}. {suggest(key, alike(key, names))}")
+    return build(model, flat)
+
+
+def build(model: type[Options], keys: dict[str, Any]) -> Options:
+    tree: dict[str, Any] = {}
+    for key, value in keys.items():
+        section, _, name = key.rpartition(".")
+        (tree.setdefault(section, {}) if section else tree)[name] = (
+            None if value == "null" else value
+        )
+    try:
+        return model(**tree)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+def anchored(model: type[Section], keys: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """With `data` spelt out, and paths made absolute."""
+    keys = {"data.manifest" if key == "data" else key: value for key, value in keys.items()}
+    for key, value in keys.items():
+        is_folder = key == "storage" and "://" not in str(value)
+        if (is_folder or _takes_a_path(model, key)) and value not in (None, "null"):
+            if value == "":
+                raise InputError(f"{key.removesuffix('.manifest')}= needs a path")
+            path = folder / Path(str(value)).expanduser()
+            keys[key] = str(path) if is_folder else path
+    return keys
+
+
+def alike(key: str, known: Iterable[str]) -> list[str]:
+    """The keys to suggest from: the same name in another section, or else its own section's."""
+    section, _, name = key.rpartition(".")
+    known = list(known)
+    same_name = [other for other in known if other.rpartition(".")[2] == name]
+    return same_name or [other for other in known if other.startswith(f"{section}.")] or known
+
+
+def _takes_a_path(model: Any, key: str) -> bool:
+    for name in key.split("."):
+        field = getattr(model, "model_fields", {}).get(name)
+        model = field and field.annotation
+    return Path in (model, *get_args(model))

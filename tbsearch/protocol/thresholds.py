@@ -1,0 +1,111 @@
+"""Thresholds and calibration for the model that is applied, from development scores alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from tbsearch.protocol.metrics import roc
+from trainables.examples import Array
+
+_NEAREST_TO_CERTAIN = 1e-15
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Scores from models that were not trained on the example."""
+
+    labels: Array
+    scores: Array
+    inner: Array
+
+    def threshold(self, rule: str) -> float:
+        """`rule` is a value of the key `threshold`."""
+        if rule != "eer":
+            return pick_threshold(rule, self.labels, self.scores)
+        folds = [self.inner == fold for fold in np.unique(self.inner)]  # Frost Eq. 6.7
+        return float(np.mean([pick_threshold(rule, self.labels[f], self.scores[f]) for f in folds]))
+
+
+def pick_threshold(rule: str, labels: Array, scores: Array) -> float:
+    kind, _, target = rule.partition(":")
+    if target:
+        # A new score falls below the k-th lowest of n with probability k / (n + 1).
+        label, share = (1, 1 - float(target)) if kind == "sensitivity" else (0, float(target))
+        cut = float(np.quantile(scores[labels == label], share, method="weibull"))
+        return cut if label else float(np.nextafter(cut, np.inf))
+    (false,), (true,), levels = roc(labels, scores, np.ones((1, len(labels))))
+    missed = 1 - true
+    cost = {
+        "eer": np.abs(false - missed),
+        "youden": false + missed,
+        "corner": np.hypot(false, missed),
+    }[kind]
+    between = np.maximum((levels[:-1] + levels[1:]) / 2, np.nextafter(levels[1:], np.inf))
+    cuts = np.concatenate([np.nextafter(levels[:1], np.inf), between, levels[-1:]])
+    return float(cuts[np.lexsort([false + missed, cost.round(12)])[0]])
+
+
+def target_warning(rule: str, labels: Array) -> str | None:
+    """Whether there are too few examples for any threshold to be expected to reach a target."""
+    kind, _, target = rule.partition(":")
+    count = int(np.sum(labels == (kind == "sensitivity")))
+    if not target or count / (count + 1) >= float(target):
+        return None
+    return (
+        f"threshold={rule} rests on {count} {'positive' if kind == 'sensitivity' else 'negative'} "
+        f"development patients in a fold, who can promise a {kind} of {count / (count + 1):.2f}."
+    )
+
+
+def on_applied_scale(
+    labels: Array, inner: Array, members: Array, applied: Array, refitted: bool = False
+) -> HeldOut:
+    """Each held-out score, moved to where the applied model would put such an example.
+
+    `members` has every inner model's score of every development example, and `applied` that of
+    their mean or of a refitted model. Each inner model has an offset and a spread of its own, and
+    the mean is less spread than any. So each is mapped, class by class, to the applied model's
+    mean and deviation, on examples that both have been trained on to the same extent.
+    """
+    scores, target = np.full(len(labels), np.nan), log_odds(applied)
+    for fold, member in enumerate(members):
+        own = log_odds(member)
+        for label in (0, 1):
+            shared = (labels == label) & ((inner != fold) | (not refitted))
+            wanted = (labels == label) & (inner == fold)
+            if np.array_equal(member, applied):
+                scores[wanted] = member[wanted]
+                continue
+            spread = own[shared].std()
+            gain = target[shared].std() / spread if spread > 1e-12 else 1.0
+            moved = expit(target[shared].mean() + gain * (own[wanted] - own[shared].mean()))
+            scores[wanted] = moved.clip(applied.min(), applied.max())
+    kept = inner >= 0
+    return HeldOut(labels[kept], scores[kept], inner[kept])
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Platt scaling. It keeps the order of scores, and so the AUC and every decision."""
+
+    slope: float
+    intercept: float
+
+    @staticmethod
+    def fit(held_out: HeldOut) -> "Calibration":
+        from sklearn.linear_model import LogisticRegression
+
+        odds = log_odds(held_out.scores)
+        centre, spread = odds.mean(), max(odds.std(), 1e-12)
+        model = LogisticRegression().fit((odds[:, None] - centre) / spread, held_out.labels)
+        # On a weak signal the slope can be negative, which would reverse the ranking.
+        slope = max(model.coef_[0, 0], 1e-3) / spread
+        return Calibration(float(slope), float(model.intercept_[0] - slope * centre))
+
+    def __call__(self, scores: Array) -> Array:
+        return np.asarray(expit(self.slope * log_odds(scores) + self.intercept))
+
+
+def log_odds(scores: Array) -> Array:
+    return np.asarray(logit(np.clip(scores, _NEAREST_TO_CERTAIN, 1 - _NEAREST_TO_CERTAIN)))

@@ -1,0 +1,26 @@
+"""The run folder's record of who was studied."""
+
+import pandas as pd
+
+from tbsearch.data.dataset import Dataset
+from tbsearch.files import write_atomically
+from tbsearch.protocol.splits import Fold
+from tbsearch.protocol.splits_file import splits_table
+from tbsearch.results.folder import RunFolder
+
+
+def write_cohort(folder: RunFolder, dataset: Dataset, splits: list[Fold]) -> None:
+    clips = pd.DataFrame(
+        [(round(c.seconds, 4), c.sample_rate, c.sound, c.whole_sound) for c in dataset.clips],
+        dataset.rows.index,
+        ["seconds", "sample_rate", "sound", "recording"],
+    )
+    cohort = dataset.rows.filter(["patient", "label", "site"]).join(clips)
+    write_atomically(folder.cohort, cohort.to_csv(index_label="row"))
+    write_atomically(folder.splits, splits_table(splits).to_csv(index=False))
+    write_skipped(folder, dataset)
+
+
+def write_skipped(folder: RunFolder, dataset: Dataset) -> None:
+    if len(dataset.skipped):
+        write_atomically(folder.skipped, dataset.skipped.to_csv(index=False))

@@ -1,0 +1,23 @@
+"""Makes a winner's folder an MLflow model, by naming a loader and not by pickling one."""
+
+from importlib import metadata
+from pathlib import Path
+
+import yaml
+
+from tbsearch.files import write_atomically
+from tbsearch.protocol.screening import NOT_A_DIAGNOSIS
+from tbsearch.results.saved_model import SavedModel
+
+
+def write_mlflow_model(folder: Path, model: SavedModel) -> None:
+    """Written here, since importing MLflow would cost the driver seconds."""
+    description = {
+        "flavors": {"python_function": {"loader_module": "tbsearch.apply.pyfunc", "data": "."}},
+        "metadata": {
+            "notice": NOT_A_DIAGNOSIS,
+            "data": "synthetic" if model.synthetic else "real",
+            "tbsearch": metadata.version("tbsearch"),
+        },
+    }
+    write_atomically(folder / "MLmodel", yaml.safe_dump(description))

@@ -1,0 +1,75 @@
+"""Changes the keys of a run that exists: where it runs, or how long it searches."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tbsearch.errors import InputError, suggest
+from tbsearch.options import anchored, build
+from tbsearch.results.folder import RunFolder
+from tbsearch.search.configuration import Configuration
+from tbsearch.search.space_file import flatten, is_searchable
+from tbsearch.settings import Settings
+from tbsearch.workflow.record import FREE_KEYS
+
+_EXTENDING_KEYS = ("search.trials", "search.time", "sfs.max_features")
+_CHANGEABLE = "data, storage, search.parallel, resources, cache and mlflow"
+
+
+def changed(
+    configuration: Configuration, keys: dict[str, Any]
+) -> tuple[Configuration, dict[str, list[Any]]]:
+    """The configuration with these keys, and the old and new value of each that extends it."""
+    given = anchored(Settings, flatten(keys), Path.cwd())
+    before = flatten(configuration.settings.model_dump())
+    for key in given:
+        if is_searchable(key) or key in ("space", "out"):
+            raise InputError(f"{key} cannot change once a run has begun. Start a new one.")
+        if key not in before:
+            raise InputError(f"Unknown key {key}. {suggest(key, before)}")
+    settings = build(Settings, before | given)
+    now, extension = flatten(settings.model_dump()), {}
+    for key in (key for key in given if now[key] != before[key] and not key.startswith(FREE_KEYS)):
+        old, new = before[key], now[key]
+        shrinks = None not in (old, new) and key in _EXTENDING_KEYS and not 0 < old < new
+        if key not in _EXTENDING_KEYS or shrinks:
+            raise InputError(
+                f"{key} was {old} when the run began, and cannot become {new}. Only {_CHANGEABLE} "
+                f"may change, and {', '.join(_EXTENDING_KEYS)} may grow."
+            )
+        extension[key] = [old, new]
+    return replace(configuration, settings=settings), extension
+
+
+def extension_entry(folder: RunFolder, changes: dict[str, list[Any]]) -> dict[str, Any]:
+    """Once the winners are sealed, their test results count as seen."""
+    return {"time": time.time(), "changes": changes, "after_test": folder.winners.exists()}
+
+
+def set_aside_outdated(folder: RunFolder) -> None:
+    """Move the results from before the latest extension to `earlier/N`. It is safe to repeat."""
+    if not folder.outdated:
+        return
+    earlier = folder.earlier(len(folder.read_config()["extensions"]))
+    partial = earlier.with_suffix(".partial")
+    partial.mkdir(parents=True, exist_ok=True)
+    for path in folder.outcomes:
+        if path.exists():
+            path.rename(partial / path.name)
+    partial.rename(earlier)
+
+
+def extension_warnings(folder: RunFolder) -> list[str]:
+    late = [entry for entry in folder.read_config()["extensions"] if entry["after_test"]]
+    changes = "; ".join(
+        f"{key} from {'its default' if old is None else f'{old:g}'} to {new or 'no limit'}"
+        for entry in late
+        for key, (old, new) in entry["changes"].items()
+    )
+    text = (
+        f"The search was extended after its test results had been opened ({changes}). The choice "
+        "to go on may rest on them, so these figures can be too high. Report the first ones too: "
+        "they are in the run folder, under earlier/."
+    )
+    return [text] if late else []

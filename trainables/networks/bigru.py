@@ -1,0 +1,13 @@
+"""The BiGRU on frame features of Sharan 3.4."""
+
+from pydantic import PositiveInt
+
+from trainables.network import Rate
+from trainables.networks.detector import Detector
+
+
+class BiGRU(Detector):
+    def __init__(
+        self, inputs: int, width: PositiveInt = 64, layers: PositiveInt = 1, dropout: Rate = 0.0
+    ) -> None:
+        super().__init__(inputs, "gru", width, layers, dropout)

@@ -1,0 +1,48 @@
+"""A small convolutional-recurrent detector on filter-bank frames."""
+
+from pydantic import PositiveInt
+from torch import Tensor, nn
+
+from trainables.network import Rate
+from trainables.networks.detector import Cell, Detector
+
+_BLOCKS = 3
+
+
+class CRNN(Detector):
+    """Convolves across neighbouring frames and bands. A frame's subframes are its channels."""
+
+    needs_every_column = True
+
+    def __init__(
+        self,
+        inputs: int,
+        subframes: int,
+        channels: PositiveInt = 16,
+        cell: Cell = "lstm",
+        width: PositiveInt = 64,
+        layers: PositiveInt = 1,
+        dropout: Rate = 0.2,
+    ) -> None:
+        bands = inputs // subframes >> _BLOCKS
+        if not bands:
+            raise ValueError(f"crnn needs features.size of {2**_BLOCKS} or more")
+        super().__init__(2 * channels * bands, cell, width, layers, dropout)
+        self.subframes, sizes = subframes, [subframes, channels, 2 * channels, 2 * channels]
+        self.blocks = nn.ModuleList(
+            nn.Sequential(
+                nn.Conv2d(sizes[level], sizes[level + 1], 3, padding=1, bias=False),
+                nn.MaxPool2d((1, 2)),
+                nn.BatchNorm2d(sizes[level + 1]),
+                nn.ReLU(),
+            )
+            for level in range(_BLOCKS)
+        )
+
+    def describe(self, frames: Tensor, places: Tensor) -> Tensor:
+        real = frames.new_zeros(frames.shape[:2].numel()).index_fill(0, places, 1)
+        maps = frames.unflatten(2, (self.subframes, -1)).transpose(1, 2)
+        for block in self.blocks:
+            # Padding is zeroed again, or it would reach a recording's last frames.
+            maps = block(maps) * real.view(len(frames), 1, -1, 1)
+        return super().describe(maps.permute(0, 2, 3, 1).flatten(2), places)

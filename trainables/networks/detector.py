@@ -1,0 +1,42 @@
+"""What the networks that score every frame share (Sharan 2.2)."""
+
+from typing import ClassVar, Literal
+
+import torch
+from torch import Tensor, nn
+
+from trainables.batching import frame_places
+from trainables.network import Network
+from trainables.networks.recurrent import Bidirectional
+
+Cell = Literal["none", "gru", "lstm"]
+
+
+class Detector(Network):
+    """Describes each frame, optionally reads the descriptions both ways, and classifies each."""
+
+    expects: ClassVar[dict[str, object]] = {"train.task": "detection"}
+
+    def __init__(self, size: int, cell: Cell, width: int, layers: int, dropout: float) -> None:
+        super().__init__()
+        kind = nn.GRU if cell == "gru" else nn.LSTM
+        self.recurrent = None if cell == "none" else Bidirectional(kind, size, width, layers)
+        self.dropout = nn.Dropout(dropout)
+        self.head = nn.Linear(2 * width if self.recurrent else size, 1)
+
+    def describe(self, frames: Tensor, places: Tensor) -> Tensor:
+        """One vector for each frame that is not padding, which `places` lists."""
+        return frames.flatten(0, 1).index_select(0, places)
+
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """One vector per frame, clip after clip."""
+        places = frame_places(lengths, frames)
+        rows: Tensor = self.dropout(self.describe(frames, places))
+        if self.recurrent is None:
+            return rows
+        padded = torch.zeros(frames.shape[:2].numel(), rows.shape[1], device=rows.device)
+        padded = padded.index_copy(0, places, rows.float()).unflatten(0, frames.shape[:2])
+        rows = self.dropout(
+            self.recurrent(padded, lengths)[0].flatten(0, 1).index_select(0, places)
+        )
+        return rows

@@ -1,0 +1,93 @@
+"""SincNet on the samples of each frame (Sharan 2.2.1)."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+import torch
+from pydantic import PositiveInt
+from torch import Tensor, nn
+
+from trainables.networks.detector import Cell, Detector
+
+SAMPLE_RATE = 16_000
+_TAPS, _KERNEL, _POOL, _SLOPE = 251, 5, 3, 0.2
+_LOWEST_HZ, _NARROWEST_HZ = 30, 5
+_CORNER_HZ = {"mel": 700.0, "erb": 1000 / 4.37}
+"""Both scales are proportional to log(1 + f / corner)."""
+
+
+class SincFilters(nn.Module):
+    """Hamming-windowed band-pass filters (Eq. 4) that learn their two cut-offs alone."""
+
+    times: Tensor
+    window: Tensor
+
+    def __init__(self, count: int, scale: str) -> None:
+        super().__init__()
+        ends = np.log1p(np.array([_LOWEST_HZ, SAMPLE_RATE / 2]) / _CORNER_HZ[scale])
+        edges = _CORNER_HZ[scale] * np.expm1(np.linspace(*ends, count + 1))
+        # In kHz, so that Adam's steps move a cut-off by about a hertz.
+        self.low = nn.Parameter(torch.tensor(edges[:-1] / 1000).float())
+        self.band = nn.Parameter(torch.tensor((np.diff(edges) - _NARROWEST_HZ) / 1000).float())
+        self.register_buffer("times", torch.arange(_TAPS) - (_TAPS - 1) / 2, persistent=False)
+        self.register_buffer("window", torch.hamming_window(_TAPS, False), persistent=False)
+
+    def cutoffs(self) -> tuple[Tensor, Tensor]:
+        """In Hz."""
+        low = (1000 * self.low.abs()).clamp(max=SAMPLE_RATE / 2 - _NARROWEST_HZ)
+        return low, (low + _NARROWEST_HZ + 1000 * self.band.abs()).clamp(max=SAMPLE_RATE / 2)
+
+    def forward(self) -> Tensor:
+        """Filters x taps, each with 1 at its centre."""
+        low, high = (2 * hertz[:, None] / SAMPLE_RATE for hertz in self.cutoffs())
+        taps = high * torch.sinc(high * self.times) - low * torch.sinc(low * self.times)
+        return taps * self.window / (high - low)
+
+
+class SincNet(Detector):
+    """`stride` is that of the max pooling: 1 in Sharan, 3 in the original SincNet."""
+
+    needs_every_column = True
+    expects: ClassVar[dict[str, object]] = {
+        **Detector.expects,
+        "features.kind": "frames",
+        "features.sample_rate": SAMPLE_RATE,
+    }
+
+    def __init__(
+        self,
+        inputs: int,
+        scale: Literal["mel", "erb"] = "erb",
+        stride: Literal[1, 2, 3] = 3,
+        filters: PositiveInt = 80,
+        channels: PositiveInt = 60,
+        dense: PositiveInt = 256,
+        cell: Cell = "none",
+        width: PositiveInt = 64,
+    ) -> None:
+        super().__init__(dense, cell, width, 1, 0.0)
+        self.filters, self.layers = SincFilters(filters, scale), nn.Sequential()
+        length, before = inputs, filters
+        for level, size in enumerate((filters, channels, channels)):
+            if level:
+                self.layers.append(nn.Conv2d(before, size, (1, _KERNEL), bias=False))
+            # Pooling commutes with the leaky ReLU, which then has less to do.
+            pooling = nn.MaxPool2d((1, _POOL), (1, stride))
+            self.layers.extend([nn.BatchNorm2d(size), pooling, nn.LeakyReLU(_SLOPE)])
+            length, before = (
+                (length - (_KERNEL if level else _TAPS) + 1 - _POOL) // stride + 1,
+                size,
+            )
+        if length < 1:
+            raise ValueError(f"frames of {inputs} samples are too short for sincnet")
+        self.layers.append(nn.Flatten())
+        for size in (channels * length, dense, dense):
+            linear = nn.Linear(size, dense, bias=False)
+            self.layers.extend([linear, nn.BatchNorm1d(dense), nn.LeakyReLU(_SLOPE)])
+
+    def describe(self, frames: Tensor, places: Tensor) -> Tensor:
+        samples = super().describe(frames, places)[:, None, None]
+        filters = self.filters()[:, None, None].contiguous(memory_format=torch.channels_last)
+        bands = nn.functional.conv2d(samples, filters)
+        described: Tensor = self.layers(bands.contiguous(memory_format=torch.channels_last))
+        return described
