@@ -18,6 +18,9 @@ RACES = {
 MEASUREMENTS = {
     "asha": "pruning",
     "sfs_rules": "forward_search",
+    "thresholds": "studies",
+    "detectors": "detection",
+    "segment_hour": "detection",
     "many_trials": "scale",
     "coda": "scale",
     "coda_tenfold": "scale",

@@ -71,16 +71,13 @@ def run_command(scratch, name, *keys, watch_memory=False):
     """`tbsearch run` as a user has it, from a cold cache and with MLflow on."""
     out = scratch / name
     words = [sys.executable, "-m", "tbsearch", "run", *keys, f"out={out}", f"cache.dir={out}-cache"]
-    environment = {
-        k: v for k, v in os.environ.items() if k not in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS")
-    }
-    began, peak = time.perf_counter(), 0
+    environment = {k: v for k, v in os.environ.items() if k != "MLFLOW_TRACKING_URI"}
+    environment["RAY_ADDRESS"] = "local"
+    began = time.perf_counter()
     with subprocess.Popen(
         words, cwd=scratch, env=environment, stdout=subprocess.DEVNULL
     ) as process:
-        while watch_memory and process.poll() is None:
-            peak = max(peak, _memory(process.pid))
-            time.sleep(0.5)
+        peak = peak_memory(process) if watch_memory else 0
     wall = time.perf_counter() - began
     if process.returncode:
         raise RuntimeError(f"{words} failed")
@@ -112,6 +109,14 @@ def shares(out, wall):
         "mlflow_s": mirror,
         "mlflow_share": mirror / (cores * wall),
     }
+
+
+def peak_memory(process):
+    peak = 0
+    while process.poll() is None:
+        peak = max(peak, _memory(process.pid))
+        time.sleep(0.5)
+    return peak
 
 
 def _memory(pid):

@@ -6,9 +6,43 @@ from typing import TYPE_CHECKING, Any
 from tbsearch.errors import InputError, SearchError
 
 if TYPE_CHECKING:
-    from tbsearch.api import Result, load, pretrain, resume, run, spaces
+    from tbsearch.api import (
+        Result,
+        audit,
+        check,
+        compare,
+        explain,
+        import_dataset,
+        load,
+        predict,
+        pretrain,
+        report,
+        resume,
+        run,
+        segment,
+        spaces,
+        status,
+    )
 
-__all__ = ["InputError", "Result", "SearchError", "load", "pretrain", "resume", "run", "spaces"]
+__all__ = [
+    "InputError",
+    "Result",
+    "SearchError",
+    "audit",
+    "check",
+    "compare",
+    "explain",
+    "import_dataset",
+    "load",
+    "predict",
+    "pretrain",
+    "report",
+    "resume",
+    "run",
+    "segment",
+    "spaces",
+    "status",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -56,6 +56,17 @@ def _reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
 
 
+def files_under(folder: Path) -> list[Path]:
+    """At any depth and through links, in order, less hidden files and macOS's copies."""
+    found, visited = [], set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        again = (real := os.path.realpath(parent)) in visited
+        visited.add(real)
+        folders[:] = sorted(n for n in folders if not (again or n.startswith((".", "__MACOSX"))))
+        found += [Path(parent, name) for name in names if not (again or name.startswith("."))]
+    return sorted(found)
+
+
 def refuse_overwriting(**outputs: Path | None) -> None:
     """Check the files and folders that keys name, before the work that would fill them."""
     given = {key: path for key, path in outputs.items() if path}

@@ -15,7 +15,7 @@ Options = TypeVar("Options", bound=Section)
 
 def parse(model: type[Options], keys: dict[str, Any]) -> Options:
     """For a command's keys, nested or dotted, with paths relative to the working directory."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in keys.items():
         flat |= (
             {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}

@@ -161,6 +161,10 @@ class Report(Section):
     enabled: bool = True
 
 
+class Ui(Section):
+    port: int = Field(5000, ge=1, le=65535)
+
+
 class Settings(Section):
     seed: NonNegativeInt = 0
     out: Path | None = None

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 from tbsearch.machine import usable_cores
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)

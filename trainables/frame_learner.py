@@ -35,7 +35,7 @@ class FrameLearner(NetworkLearner):
                 before = min(start, CONTEXT_FRAMES)
                 pieces.append(clip[start - before : start + PIECE_FRAMES + CONTEXT_FRAMES])
                 kept.append(slice(before, before + PIECE_FRAMES))
-        scores = {}
+        scores: dict[int, Array] = {}
         for order, batch in self.batch_scores(pieces, min(self.recipe.batch_size, _PIECES_AT_ONCE)):
             parts = unpack(batch, lengths_of([pieces[index] for index in order]))
             scores |= dict(zip(order.tolist(), parts, strict=True))

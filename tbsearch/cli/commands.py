@@ -1,88 +1,131 @@
-"""One function per command, each taking the words after its name."""
+"""One function per command. Each takes its positional words and keys, and the terminal."""
 
 from pathlib import Path
 
+from tbsearch.cli import views
+from tbsearch.cli.terminal import Terminal
 from tbsearch.errors import InputError, suggest
+from tbsearch.options import parse
 from tbsearch.search.shipped import find_space, shipped_spaces
+from tbsearch.settings import Ui
+
+Keys = dict[str, str]
 
 
-def run(words: list[str]) -> None:
-    space, keys = _space_and_keys(words)
-
-    from tbsearch.cli.results_view import show_result
-    from tbsearch.cli.terminal import Terminal
+def run(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    space = _pop_space(keys)
     from tbsearch.workflow.search import run_search
 
-    with Terminal() as terminal:
-        result = run_search(space, keys, terminal)
-    show_result(result, terminal.console)
+    views.show_result(run_search(space, keys, terminal), terminal)
 
 
-def pretrain(words: list[str]) -> None:
-    space, keys = _space_and_keys(words)
-
-    from tbsearch.cli.results_view import show_result
-    from tbsearch.cli.terminal import Terminal
+def pretrain(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    space = _pop_space(keys)
     from tbsearch.workflow.pretrain import run_pretraining
 
-    with Terminal() as terminal:
-        folder = run_pretraining(space, keys, terminal)
-    show_result(folder, terminal.console)
+    views.show_result(run_pretraining(space, keys, terminal), terminal)
 
 
-def resume(words: list[str]) -> None:
-    if len(words) != 1:
-        raise InputError("tbsearch resume takes one run folder and no keys")
-
-    from tbsearch.cli.results_view import show_result
-    from tbsearch.cli.terminal import Terminal
+def resume(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.workflow.resume import resume_job
 
-    with Terminal() as terminal:
-        result = resume_job(Path(words[0]).expanduser(), terminal)
-    show_result(result, terminal.console)
+    views.show_result(resume_job(_path(words[0]), keys, terminal), terminal)
 
 
-def spaces(words: list[str]) -> None:
+def status(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    from tbsearch.results.status import status
+
+    views.show_status(status(_path(words[0])), terminal)
+
+
+def spaces(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.files import read_text
     from tbsearch.search.yaml_reader import parse_yaml
 
-    if len(words) > 1:
-        raise InputError("tbsearch spaces takes one name at most")
     if words:
-        print(read_text(find_space(words[0].removeprefix("space="))), end="")
+        print(read_text(find_space(words[0])), end="")
         return
     for name, path in shipped_spaces().items():
         print(f"{name:18}{parse_yaml(read_text(path), path)['description']}")
     print("\ntbsearch spaces NAME shows one; save it to a file to make your own.")
 
 
-def ui(words: list[str]) -> None:
+def import_(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    from tbsearch.data.importers.importing import ImportOptions, import_dataset
+
+    import_dataset(words[0], _path(words[1]), parse(ImportOptions, _with_out(keys)), terminal)
+    terminal.note(f"Next: tbsearch check data={keys['out']}")
+
+
+def check(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    from tbsearch.apply.check import CheckOptions, check
+    from tbsearch.cli.check_view import show_check
+
+    options = parse(CheckOptions, keys)
+    show_check(found := check(options, terminal), options.out, terminal)
+    if not options.out and (faulty := found.dropped["refuse"].sum()):
+        raise InputError(f"{faulty:,} rows have faults, for which a run would be refused")
+
+
+def segment(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    from tbsearch.apply.segment import SegmentOptions, segment
+
+    segment(parse(SegmentOptions, _with_out(keys)), terminal)
+    terminal.note(f"Manifest: {keys['out']}")
+
+
+def predict(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    from tbsearch.apply.predict import PredictOptions, predict
+
+    views.show_prediction(predict(parse(PredictOptions, _with_out(keys))), keys["out"], terminal)
+
+
+def report(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    from tbsearch.analysis.finished import report
+
+    terminal.note(f"Report: {views.short(report(_path(words[0]), keys, terminal))}")
+
+
+def compare(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    from tbsearch.reporting.comparison import CompareOptions, compare
+
+    comparison = compare(list(map(_path, words)), parse(CompareOptions, keys))
+    terminal.show(comparison.table)
+    for warning in comparison.warnings:
+        terminal.warn(warning)
+
+
+def audit(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    from tbsearch.analysis.audit import audit
+    from tbsearch.reporting.audits import audit_table
+
+    terminal.show(audit_table(audit(words[0], _path(words[1]), keys, terminal)))
+
+
+def explain(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    from tbsearch.analysis.explain import explain
+
+    folder = explain(words[0], _path(words[1]), keys, terminal)
+    terminal.note(f"It is in the report, and in {views.short(folder)}")
+
+
+def ui(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.cli.ui import serve
 
-    keys = parse_keys(words)
-    for key in keys.keys() - {"port"}:
-        raise InputError(f"Unknown key {key}. {suggest(key, ['port'])}")
-    port = keys.get("port", "5000")
-    if not (port.isdecimal() and 0 < int(port) < 65536):
-        raise InputError(f"port={port}: it must be a whole number from 1 to 65535")
-    serve(int(port))
+    serve(parse(Ui, keys).port)
 
 
-def parse_keys(words: list[str]) -> dict[str, str]:
-    keys: dict[str, str] = {}
-    for word in words:
-        key, equals, value = word.partition("=")
-        if not (equals and key) or key.startswith("-"):
-            raise InputError(f"Expected key=value, such as space=logistic, but got {word!r}")
-        if key in keys:
-            raise InputError(f"{key} is given twice: as {keys[key]} and as {value}")
-        keys[key] = value
+def _path(word: str) -> Path:
+    return Path(word).expanduser()
+
+
+def _with_out(keys: Keys) -> Keys:
+    if "out" not in keys:
+        raise InputError("out=FILE is missing")
     return keys
 
 
-def _space_and_keys(words: list[str]) -> tuple[Path, dict[str, str]]:
-    keys = parse_keys(words)
+def _pop_space(keys: Keys) -> Path:
     if "space" not in keys:
         raise InputError(f"space=NAME is missing. {suggest('', shipped_spaces())}")
-    return find_space(keys.pop("space")), keys
+    return find_space(keys.pop("space"))

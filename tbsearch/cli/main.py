@@ -4,17 +4,44 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import closing
 from importlib import import_module
+from itertools import takewhile
+from keyword import iskeyword
+from pathlib import Path
 
 from tbsearch.errors import InputError, SearchError, suggest
 
 COMMANDS = {
     "run": ("space=NAME|FILE [data=MANIFEST] [out=DIR] [key=value ...]", "search, select and test"),
-    "resume": ("DIR", "finish a run that was stopped"),
-    "pretrain": ("space=NAME|FILE data=MANIFEST [out=DIR] [key=value ...]", "pre-train networks"),
+    "resume": ("DIR [search.trials=N] [search.time=2h]", "finish a stopped run, or extend one"),
+    "status": ("DIR", "show how far a run has come"),
     "spaces": ("[NAME]", "list the shipped spaces, or show one"),
     "ui": ("[port=5000]", "serve the MLflow UI on this machine"),
+    "import": (
+        "KIND DIR out=MANIFEST",
+        "list a download: coda, coda-longitudinal, tbscreen, cidrz, coswara, coughvid,\n"
+        "      covid19-cough, sharan, or folders (class/patient/file)",
+    ),
+    "check": (
+        "data=MANIFEST [model=DIR] [files=FILE] [out=MANIFEST]",
+        "describe a dataset and its faults; out= keeps the good rows",
+    ),
+    "segment": (
+        "[model=DIR] data=MANIFEST|AUDIO out=FILE [scores=FILE] [labels=DIR] [joined=DIR]",
+        "find the coughs in recordings",
+    ),
+    "pretrain": ("space=NAME|FILE data=MANIFEST [out=DIR] [key=value ...]", "pre-train networks"),
+    "report": ("DIR [subgroups=COLUMNS]", "write a run's report.html again"),
+    "compare": ("DIR DIR [DIR ...] [out=FILE]", "set runs on the same splits side by side"),
+    "audit": (
+        "KIND DIR [repeats=N]",
+        "repeat the search: permutation, identity, splits or learning-curve",
+    ),
+    "explain": ("KIND DIR [fold=0]", "draw attention, idealised, bands, embeddings or filters"),
+    "predict": ("model=DIR data=MANIFEST|AUDIO out=FILE [fold=N]", "score new patients"),
 }
+"""How each command is written, which also says which plain words it takes, and what it does."""
 _KEYS = """\
 Without data=, run uses a synthetic cohort. Common keys:
   seed=0                    fixes splits, sampling and training
@@ -23,11 +50,22 @@ Without data=, run uses a synthetic cohort. Common keys:
   search.sampler=auto       auto, grid, random, qmc or tpe
   search.scheduler=asha     asha or none
   search.parallel=N         trials at once (default: as many as fit)
+  search.time=2h            a wall-clock budget
+  threshold=sensitivity:0.9 or eer, youden, corner, specificity:0.7
+  data.on_error=skip        go on without faulty rows
+  storage=s3://BUCKET/DIR   or a shared folder: needed on several machines
   train.epochs=3            pin a value of the space
   model.heads=4,8           or give it other choices
   clinical.columns=age,sex  fuse clinical columns with the audio score
 
 Exit codes: 0 done, 2 bad input, 1 anything else."""
+
+_AFTER_A_STOP = {
+    **dict.fromkeys(
+        ["run", "resume", "pretrain"], "If a run folder was made, tbsearch resume DIR finishes it."
+    ),
+    "audit": "The same command goes on from here.",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -42,19 +80,47 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         if words[0] not in COMMANDS:
             raise InputError(f"Unknown command {words[0]}. {suggest(words[0], COMMANDS)}")
-        getattr(import_module("tbsearch.cli.commands"), words[0])(words[1:])
+        _dispatch(words[0], words[1:])
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (InputError, SearchError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        print(
-            "Stopped. If a run folder was made, tbsearch resume DIR finishes it.", file=sys.stderr
-        )
+        print(f"Stopped. {_AFTER_A_STOP.get(words[0], '')}".strip(), file=sys.stderr)
         return 1
     return 0
+
+
+def _dispatch(name: str, words: list[str]) -> None:
+    form = COMMANDS[name][0]
+    plain = [part for part in form.split() if "=" not in part and part != "...]"]
+    needed = sum(not part.startswith("[") for part in plain)
+    most = len(words) if "[DIR" in plain else len(plain)
+    # A folder's name may hold an equals sign.
+    given = list(takewhile(lambda w: "=" not in w or Path(w).is_dir(), words[:most]))
+    if len(given) < needed or (words[len(given) :] and "=" not in form):
+        raise InputError(f"It is written: tbsearch {name} {form}")
+    keys = parse_keys(words[len(given) :])
+
+    from tbsearch.cli import commands
+    from tbsearch.cli.terminal import Terminal
+
+    with closing(Terminal()) as terminal:
+        getattr(commands, name + "_" * iskeyword(name))(given, keys, terminal)
+
+
+def parse_keys(words: list[str]) -> dict[str, str]:
+    keys: dict[str, str] = {}
+    for word in words:
+        key, equals, value = word.partition("=")
+        if not (equals and key) or key.startswith("-"):
+            raise InputError(f"Expected key=value, such as space=logistic, but got {word!r}")
+        if key in keys:
+            raise InputError(f"{key} is given twice: as {keys[key]} and as {value}")
+        keys[key] = value
+    return keys
 
 
 def usage() -> str:

@@ -1,15 +1,17 @@
-"""Progress: a live table on a terminal, and plain lines when piped."""
+"""Prints tables and progress: a live table on a terminal, and plain lines when piped."""
 
 import math
 import time
-from typing import Self
 
+from rich import box
 from rich.console import Console
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from tbsearch.progress import Progress, Watcher
+from tbsearch.reporting.table import Table as TextTable
+from tbsearch.reporting.table import figure
 
 _SECONDS_BETWEEN_LINES = 10
 
@@ -22,10 +24,7 @@ class Terminal(Watcher):
         self._live = Live(console=self.console, auto_refresh=False)
         self._printed_at, self._printed_done = -math.inf, 0
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
+    def close(self) -> None:
         self._live.stop()
 
     def note(self, text: str) -> None:
@@ -34,41 +33,56 @@ class Terminal(Watcher):
     def warn(self, text: str) -> None:
         self.console.print(f"warning: {text}", style="yellow", soft_wrap=True)
 
+    def show(self, content: TextTable) -> None:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False)
+        for heading, numeric in zip(content.header, content.numeric, strict=True):
+            table.add_column(heading, justify="right" if numeric else "left", overflow="fold")
+        for row in content.rows:
+            table.add_row(*map(str, row))
+        self.console.print(f"\n{content.caption}", style="italic", soft_wrap=True)
+        self.console.print(table)
+        if content.note:
+            self.note(content.note)
+
     def update(self, progress: Progress) -> None:
-        done, total = sum(f.done for f in progress.folds), sum(f.total for f in progress.folds)
-        status = f"{done}/{total} trials, {_time_left(progress.seconds_left)}"
         if self.console.is_terminal:
             self._live.start()
-            self._live.update(_table(progress, status), refresh=True)
+            self._live.update(progress_table(progress), refresh=True)
             return
-        due = time.monotonic() - self._printed_at >= _SECONDS_BETWEEN_LINES or done == total
-        if due and done != self._printed_done:
+        done = sum(fold.done for fold in progress.folds)
+        due = time.monotonic() - self._printed_at >= _SECONDS_BETWEEN_LINES
+        if (due or progress.seconds_left == 0) and done != self._printed_done:
             self._printed_at, self._printed_done = time.monotonic(), done
-            best = " ".join(_auc(fold.best) for fold in progress.folds)
-            self.note(f"{status}; best development AUC by fold: {best}")
+            best = " ".join(figure(fold.best) for fold in progress.folds)
+            self.note(f"{_status(progress, True)}; best development AUC by fold: {best}")
 
 
-def _table(progress: Progress, status: str) -> Table:
-    table = Table("fold", "", box=None, caption=status, caption_justify="left")
+def progress_table(progress: Progress, timed: bool = True) -> Table:
+    table = Table("fold", "", box=None, caption=_status(progress, timed), caption_justify="left")
     for heading in ("trials", "pruned", "failed", "best dev AUC"):
         table.add_column(heading, justify="right")
     for number, fold in enumerate(progress.folds):
         bar = ProgressBar(fold.total, fold.done, width=24)
         counts = f"{fold.done}/{fold.total}", str(fold.pruned), str(fold.failed)
-        table.add_row(str(number), bar, *counts, _auc(fold.best))
+        table.add_row(str(number), bar, *counts, figure(fold.best))
     return table
 
 
-def _auc(value: float | None) -> str:
-    return "-" if value is None else f"{value:.3f}"
-
-
-def _time_left(seconds: float | None) -> str:
-    if seconds is None:
-        return "time left not yet known"
-    if seconds == 0:
-        return "done"
+def duration(seconds: float) -> str:
     minutes = round(seconds / 60)
     if minutes >= 90:
-        return f"about {minutes // 60} h {minutes % 60} min left"
-    return f"about {minutes} min left" if seconds >= 90 else f"about {math.ceil(seconds)} s left"
+        return f"{minutes // 60} h {minutes % 60} min"
+    return f"{minutes} min" if seconds >= 90 else f"{math.ceil(seconds)} s"
+
+
+def _status(progress: Progress, timed: bool) -> str:
+    done, total = sum(f.done for f in progress.folds), sum(f.total for f in progress.folds)
+    left = progress.seconds_left
+    when = (
+        "time left not yet known"
+        if left is None
+        else f"about {duration(left)} left"
+        if left
+        else "done"
+    )
+    return f"{done}/{total} trials{f', {when}' * timed}"

@@ -12,6 +12,7 @@ from safetensors.numpy import load_file, save
 
 from tbsearch.errors import InputError
 from tbsearch.files import write_atomically
+from tbsearch.settings import Cache
 from trainables.examples import Array, State
 
 _CHECKSUM = "__checksum__"
@@ -80,3 +81,7 @@ def _checksum(arrays: State) -> Array:
         value = zlib.crc32(f"{name}{arrays[name].shape}{arrays[name].dtype}".encode(), value)
         value = zlib.crc32(arrays[name].reshape(-1).view(np.uint8).data, value)
     return np.array([value], np.int64)
+
+
+def open_cache(settings: Cache) -> ArrayCache:
+    return ArrayCache(settings.dir, settings.max_gb * 1e9)

@@ -65,7 +65,7 @@ def for_frames(
     labels = [frame_labels(e, n, step) for e, n in zip(rows.events, lengths, strict=True)]
     frames = scores.held_out(np.concatenate(labels), np.repeat(rows.inner_fold, lengths))
     kept = np.flatnonzero(rows.inner_fold >= 0)
-    marked = [rows.events[row] for row in kept]
+    marked = [rows.events[row] for row in kept.tolist()]
     return {
         "thresholds": {"frame": frames.threshold(rule)},
         "event_rule": choose_event_rule(unpack(frames.scores, lengths[kept]), marked, step),

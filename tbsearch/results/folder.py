@@ -143,6 +143,9 @@ class RunFolder:
             raise InputError(f"{self.path} is not a finished search: it has no {self.winners.name}")
         return list(read_json(self.winners)["winners"])
 
+    def read_audits(self) -> list[dict[str, Any]]:
+        return [read_json(file) for file in sorted(self.audits.glob("*/audit.json"))]
+
     def refuse_if_used(self) -> None:
         if self.path.is_file() or any(p.name != ".lock" for p in self.path.glob("*")):
             raise InputError(

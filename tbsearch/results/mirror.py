@@ -20,11 +20,19 @@ from tbsearch.files import digest
 from tbsearch.protocol.trials import Trial
 from tbsearch.results.folder import RunFolder, read_json
 from tbsearch.results.journal import Journal
-from tbsearch.results.mirror_entries import Entry, child_entry, parent_entry, saved_view
+from tbsearch.results.mirror_entries import (
+    WINNER_TAGS,
+    Entry,
+    audit_entry,
+    child_entry,
+    parent_entry,
+    saved_view,
+)
 from tbsearch.results.tracking import VIEW_TAG, tracking_uri
 
 _SECONDS_BETWEEN_SYNCS = 10
 _RUN_TAG, _CONFIGURATION_TAG = "tbsearch.run", "tbsearch.configuration"
+_MODELS_TAG = "tbsearch.models"
 
 
 class Mirror:
@@ -44,10 +52,11 @@ class Mirror:
 
     def sync(self, last: bool) -> None:
         self.journal.refresh()
-        results = read_json(self.folder.results) if self.folder.results.exists() else None
+        self.config = self.folder.read_config()
+        results = read_json(self.folder.results) if self.folder.finished else None
         winners = self.folder.read_winners() if self.folder.winners.exists() else []
         parent = parent_entry(self.folder.path, self.config, results)
-        self._send("parent", parent, status="RUNNING" if not self.sent else None)
+        self._send("parent", parent, status=None if results else "RUNNING")
         groups: dict[str, list[Trial]] = defaultdict(list)
         screened: dict[tuple[int, int | None], list[Trial]] = defaultdict(list)
         for trial in self.journal.trials:
@@ -58,6 +67,10 @@ class Mirror:
         for key, trials in groups.items():
             entry = child_entry(trials, screened, winners, results, self.config["synthetic"])
             self._send(key, entry, "KILLED" if last and entry.status == "RUNNING" else entry.status)
+        for audit in self.folder.read_audits():
+            entry = audit_entry(audit, self.config["started"])
+            status = "KILLED" if last and entry.status == "RUNNING" else entry.status
+            self._send(f"audit-{audit['kind']}", entry, status)
         children = [entry for key, entry in self.sent.items() if key != "parent"]
         if self.view != (view := saved_view(self.ours, self.run_ids["parent"], children)):
             self.client.set_experiment_tag(self.experiment, VIEW_TAG, view)
@@ -85,7 +98,9 @@ class Mirror:
         token = None
         while True:
             page = self.client.search_runs([self.experiment], self.ours, page_token=token)
-            found |= {run.data.tags[_CONFIGURATION_TAG]: run.info.run_id for run in page}
+            for run in page:
+                found[key := run.data.tags[_CONFIGURATION_TAG]] = run.info.run_id
+                self.sent[key].tags = {n: v for n, v in run.data.tags.items() if n in WINNER_TAGS}
             if not (token := page.token):
                 return found
 
@@ -105,6 +120,9 @@ class Mirror:
             "params": [Param(n, v[:6000]) for n, v in entry.params.items() - sent.params.items()],
             "tags": [RunTag(n, v[-5000:]) for n, v in entry.tags.items() - sent.tags.items()],
         }
+        for name in WINNER_TAGS:
+            if name in sent.tags and name not in entry.tags:  # An extension found a better one.
+                self.client.delete_tag(run_id, name)
         if any(news.values()):
             self.client.log_batch(run_id, **news)
             print(f"logged {entry.name}", flush=True)
@@ -118,13 +136,15 @@ class Mirror:
 
     def _attach_files(self) -> None:
         """Not the splits or predictions: they name patients, and a store may be shared."""
-        for path in (
-            self.folder.config,
-            self.folder.trials,
-            self.folder.winners,
-            self.folder.results,
-        ):
-            self.client.log_artifact(self.run_ids["parent"], str(path))
+        folder, parent = self.folder, self.run_ids["parent"]
+        for path in (folder.config, folder.trials, folder.winners, folder.results, folder.report):
+            if path.exists():
+                self.client.log_artifact(parent, str(path))
+        models = folder.model(0).parent
+        sealed = digest(folder.read_winners())
+        if self.client.get_run(parent).data.tags.get(_MODELS_TAG) != sealed:
+            self.client.log_artifacts(parent, str(models), models.name)
+            self.client.set_tag(parent, _MODELS_TAG, sealed)
 
 
 def _ms(seconds: float) -> int:

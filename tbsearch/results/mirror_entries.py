@@ -1,6 +1,8 @@
 """What MLflow shows of a search and of each configuration."""
 
 import json
+import re
+import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,6 +11,8 @@ from statistics import fmean
 from typing import Any
 
 from tbsearch.protocol.trials import Trial
+
+WINNER_TAGS = ("winner", "winner_of_folds")
 
 
 @dataclass
@@ -32,19 +36,25 @@ def parent_entry(path: Path, config: dict[str, Any], results: dict[str, Any] | N
         f"{section}.{key}": str(value)
         for section in ("folds", "search", "protocol")
         for key, value in settings[section].items()
-        if key in ("kind", "outer", "inner", "trials", "sampler", "scheduler", "aggregate", "refit")
+        if key in ("kind", "outer", "inner", "sampler", "scheduler", "aggregate", "refit")
     }
     entry.tags = _data_tags(config["synthetic"]) | {"role": "search", "folder": str(path)}
+    entry.tags["search.trials"] = str(settings["search"]["trials"])  # A parameter cannot change.
     entry.tags["tbsearch.data"] = config["data"]["fingerprint"]
     if results:
         figures = {f"test_{name}": value["mean"] for name, value in results["metrics"].items()}
         figures["test_auc_low"], figures["test_auc_high"] = results["metrics"]["auc"]["ci"]
         figures["dev_auc"] = results["dev_auc"]["mean"]
-        figures["test_cough_auc"] = results["cough_metrics"]["auc"]["mean"]
+        for unit, name in (("cough", "auc"), ("audible", "auc"), ("event", "f1")):
+            if f"{unit}_metrics" in results:
+                figures[f"test_{unit}_{name}"] = results[f"{unit}_metrics"][name]["mean"]
         figures |= {f"test_auc_fold{fold['outer_fold']}": fold["auc"] for fold in results["folds"]}
         for source, measured in results.get("fusion", {}).items():
             figures[f"test_auc_{source}"] = measured["metrics"]["auc"]["mean"]
-        entry.metrics = {(name, value, entry.started, 0) for name, value in figures.items()}
+        # Each extension is a step, so that its figures stand after the earlier ones.
+        step = len(config["extensions"])
+        entry.metrics = {(name, value, entry.started, step) for name, value in figures.items()}
+        entry.tags["warnings"] = "\n".join(results["warnings"]) or "none"
     return entry
 
 
@@ -70,10 +80,23 @@ def child_entry(
         entry.metrics.add(("dev_auc", round(fmean(scores), 4), ended, 0))
     won = [t.fold for t in trials if winners and winners[t.fold]["trial"] == t.number]
     if won:
-        entry.tags |= {"winner": "true", "winner_of_folds": ",".join(map(str, won))}
+        entry.tags |= dict(zip(WINNER_TAGS, ("true", ",".join(map(str, won))), strict=True))
     for fold in won if results else []:
         assert results
         entry.metrics.add((f"test_auc_fold{fold}", results["folds"][fold]["auc"], entry.started, 0))
+    return entry
+
+
+def audit_entry(audit: dict[str, Any], started: float) -> Entry:
+    """The AUCs of an audit's searches, by condition and with the repeat as the step."""
+    entry = Entry(_named(f"audit-{audit['kind']}", audit["synthetic"]), started, time.time())
+    entry.status = "FINISHED" if len(audit["repeats"]) >= audit["planned"] else "RUNNING"
+    entry.tags = _data_tags(audit["synthetic"]) | {"role": "audit"}
+    for row in audit["repeats"]:
+        name = "_".join(re.findall(r"\w+", row["condition"]))
+        entry.metrics.add((f"auc_{name}", row["auc"], started, row["number"]))
+    if "p_value" in audit:
+        entry.metrics.add(("p_value", audit["p_value"], started, audit["planned"]))
     return entry
 
 

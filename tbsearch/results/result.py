@@ -18,12 +18,16 @@ class Result:
     """The content of `results.json`."""
 
     @property
+    def folder(self) -> RunFolder:
+        return RunFolder(self.path)
+
+    @property
     def synthetic(self) -> bool:
         return bool(self.summary["synthetic"])
 
     @property
     def metrics(self) -> pd.DataFrame:
-        """Test metrics of patients or, in detection, frames, by name: mean and spread over folds."""
+        """Test metrics by name: `mean` and `std` over folds, and the interval."""
         rows = {n: [m["mean"], m["std"], *m["ci"]] for n, m in self.summary["metrics"].items()}
         return pd.DataFrame.from_dict(rows, "index", columns=["mean", "std", "ci_low", "ci_high"])
 
@@ -33,24 +37,24 @@ class Result:
 
     @property
     def winners(self) -> pd.DataFrame:
-        return pd.DataFrame(RunFolder(self.path).read_winners())
+        return pd.DataFrame(self.folder.read_winners())
 
     @property
     def trials(self) -> pd.DataFrame:
-        return _read(RunFolder(self.path).trials)
+        return _read(self.folder.trials)
 
     @property
     def predictions(self) -> pd.DataFrame:
-        return _read(RunFolder(self.path).predictions)
+        return _read(self.folder.predictions)
 
     @property
     def splits(self) -> pd.DataFrame:
-        return _read(RunFolder(self.path).splits)
+        return _read(self.folder.splits)
 
     @property
     def cohort(self) -> pd.DataFrame:
         """One row per clip."""
-        return _read(RunFolder(self.path).cohort)
+        return _read(self.folder.cohort)
 
 
 def load(path: str | Path) -> Result:

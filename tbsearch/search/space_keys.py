@@ -39,7 +39,7 @@ _NOT_IN_DETECTION = {
     "train.identity_loss": "none",
     "train.pretrained": False,
 }
-"""Keys that would part frames from their labels or that concern whole clips, and their off value."""
+"""Keys that concern whole clips or would part frames from their labels, each when it is off."""
 
 
 def model_of(branch: Branch) -> str:

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from tbsearch.data.cache import open_cache
 from tbsearch.errors import InputError, SearchError
 from tbsearch.progress import Watcher
 from tbsearch.results.cohort import write_skipped
@@ -26,7 +27,7 @@ from tbsearch.workflow.record import (
     refuse_changed_data,
     write_config,
 )
-from tbsearch.workflow.study import open_cache, require_weights, skipped_warnings
+from tbsearch.workflow.study import require_weights, skipped_warnings
 
 
 def run_pretraining(space: str | Path, keys: dict[str, Any], watcher: Watcher) -> Path:
@@ -61,7 +62,7 @@ class Pretraining:
         if manifest is None:
             raise InputError("tbsearch pretrain needs data=MANIFEST")
         check_task(settings.pretrain, list(space.branches))
-        published, cache = require_weights(configuration), open_cache(settings)
+        published, cache = require_weights(configuration), open_cache(settings.cache)
         self.candidates = [published.complete(candidate) for candidate in architectures(space)]
         self.dataset = load_corpus(manifest, settings.pretrain, cache, settings.data)
         for warning in skipped_warnings(self.dataset):

@@ -108,6 +108,7 @@ def _described(dataset: Dataset) -> dict[str, Any]:
         "patients": len(dataset.patients),
         "positive": int(dataset.patients["label"].clip(0).sum()),
         "clips": len(dataset.clips),
+        "skipped": len(dataset.skipped),
     }
 
 

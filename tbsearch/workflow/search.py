@@ -9,7 +9,7 @@ from tbsearch.errors import InputError
 from tbsearch.files import write_atomically
 from tbsearch.progress import Watcher
 from tbsearch.protocol.candidate import Candidate
-from tbsearch.report.page import write_report
+from tbsearch.reporting.page import write_report
 from tbsearch.results.cohort import write_cohort
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
@@ -85,6 +85,7 @@ class Search:
         study, folder = self.study, self.folder
         folder.refuse_if_used()
         config = new_config(job, study.configuration, study.dataset, self.inputs)
+        config["sampler"] = study.sampling.sampler
         with folder.emptied_on_error():
             self.store = open_store(study.configuration, folder, config)
             write_cohort(folder, study.dataset, study.splits)

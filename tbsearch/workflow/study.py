@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from tbsearch.data.cache import ArrayCache
+from tbsearch.data.cache import ArrayCache, open_cache
 from tbsearch.data.clinical import clinical_table
 from tbsearch.data.dataset import Dataset, load_dataset
 from tbsearch.data.manifest import read_manifest
@@ -68,10 +68,6 @@ class Study:
         return found + format_warnings(dataset) + list(filter(None, too_few))[:1]
 
 
-def open_cache(settings: Settings) -> ArrayCache:
-    return ArrayCache(settings.cache.dir, settings.cache.max_gb * 1e9)
-
-
 def load_study(configuration: Configuration, watcher: Watcher, splits: Path | None = None) -> Study:
     settings, space = configuration.settings, configuration.space
     _check_folds(settings)
@@ -79,7 +75,7 @@ def load_study(configuration: Configuration, watcher: Watcher, splits: Path | No
         _check_detection(settings)
     sampling = plan_sampling(space, settings.search, settings.seed)
     published = require_weights(configuration)
-    cache = open_cache(settings)
+    cache = open_cache(settings.cache)
     dataset = _load_data(settings, cache, space.detects)
     patients = dataset.patients
     watcher.note(

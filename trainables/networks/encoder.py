@@ -68,6 +68,12 @@ class _Layer(nn.Module):
         result: Tensor = self.norm2(tokens + self._drop(self.linear2(hidden)))
         return result
 
+    def first_weights(self, tokens: Tensor) -> Tensor:
+        """The first token's attention to each, as a mean over heads. There must be no padding."""
+        by_time = tokens.transpose(0, 1)
+        weights: Tensor = self.self_attn(by_time[:1], by_time, by_time)[1][:, 0]
+        return weights
+
     def _attend(self, asking: Tensor, tokens: Tensor, padding: Tensor) -> Tensor:
         weights, biases = self.self_attn.in_proj_weight, self.self_attn.in_proj_bias
         query, key, value = (

@@ -11,6 +11,7 @@ from trainables.networks.detector import Cell, Detector
 
 SAMPLE_RATE = 16_000
 _TAPS, _KERNEL, _POOL, _SLOPE = 251, 5, 3, 0.2
+_BLOCK = 9
 _LOWEST_HZ, _NARROWEST_HZ = 30, 5
 _CORNER_HZ = {"mel": 700.0, "erb": 1000 / 4.37}
 """Both scales are proportional to log(1 + f / corner)."""
@@ -25,7 +26,7 @@ class SincFilters(nn.Module):
     def __init__(self, count: int, scale: str) -> None:
         super().__init__()
         ends = np.log1p(np.array([_LOWEST_HZ, SAMPLE_RATE / 2]) / _CORNER_HZ[scale])
-        edges = _CORNER_HZ[scale] * np.expm1(np.linspace(*ends, count + 1))
+        edges = _CORNER_HZ[scale] * np.expm1(np.linspace(ends[0], ends[1], count + 1))
         # In kHz, so that Adam's steps move a cut-off by about a hertz.
         self.low = nn.Parameter(torch.tensor(edges[:-1] / 1000).float())
         self.band = nn.Parameter(torch.tensor((np.diff(edges) - _NARROWEST_HZ) / 1000).float())
@@ -86,8 +87,18 @@ class SincNet(Detector):
             self.layers.extend([linear, nn.BatchNorm1d(dense), nn.LeakyReLU(_SLOPE)])
 
     def describe(self, frames: Tensor, places: Tensor) -> Tensor:
-        samples = super().describe(frames, places)[:, None, None]
-        filters = self.filters()[:, None, None].contiguous(memory_format=torch.channels_last)
-        bands = nn.functional.conv2d(samples, filters)
-        described: Tensor = self.layers(bands.contiguous(memory_format=torch.channels_last))
+        bands = filtered(super().describe(frames, places), self.filters())
+        described: Tensor = self.layers(bands[:, None].permute(0, 3, 1, 2))
         return described
+
+
+def filtered(samples: Tensor, taps: Tensor) -> Tensor:
+    """Frames x time x filters: a convolution, as one matrix product over blocks of outputs.
+
+    torch's own is slow on one input channel, and leaves its result in the slower layout.
+    """
+    length, span = samples.shape[1] - _TAPS + 1, _TAPS + _BLOCK - 1
+    shifted = [nn.functional.pad(taps, (lag, _BLOCK - 1 - lag)) for lag in range(_BLOCK)]
+    blocks = nn.functional.pad(samples, (0, -length % _BLOCK)).unfold(1, span, _BLOCK)
+    outputs = blocks.reshape(-1, span) @ torch.cat(shifted).T
+    return outputs.view(len(samples), -1, len(taps))[:, :length]

@@ -1,6 +1,6 @@
 """The transformer of Frost 6.1.5."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from pydantic import NonNegativeInt, PositiveInt
@@ -40,6 +40,18 @@ class Transformer(Network):
         self.head = perceptron(width, [max(width // 4, 1)] * head_layers)
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        encoded: Tensor = self.encoder(self._tokens(frames), lengths + 1, first_only=True)
+        return encoded[:, 0]
+
+    def attend(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """The last layer's inputs, and its class token's weight on each. For one clip."""
+        tokens, layers = self._tokens(frames), list[Any](self.encoder.layers)
+        for layer in layers[:-1]:
+            tokens = layer(tokens, tokens.new_zeros(1, 1, 1, tokens.shape[1]), False)
+        weights = layers[-1].first_weights(tokens)[:, 1:]
+        return tokens[:, 1:], weights / weights.sum(1, keepdim=True)
+
+    def _tokens(self, frames: Tensor) -> Tensor:
         tokens = torch.cat(
             [self.class_token.expand(len(frames), 1, -1), self.projection(frames)], 1
         )
@@ -49,5 +61,4 @@ class Transformer(Network):
         else:
             places = torch.arange(steps, device=tokens.device).clamp(max=len(self.positions) - 1)
             codes = self.positions.index_select(0, places)
-        encoded: Tensor = self.encoder(tokens + codes, lengths + 1, first_only=True)
-        return encoded[:, 0]
+        return tokens + codes

@@ -1,0 +1,119 @@
+"""Whether thresholds and intervals keep their promises, over many simulated studies.
+
+Each study draws its patients from one large synthetic cohort, and takes them through the real
+training, selector, thresholds and bootstrap, without Ray. The cohort's other patients give the
+true AUC of each fold's winner.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import cohort, one_core, open_cohort
+from tbsearch.features.config import Augmentation, FeatureConfig, Perturbation
+from tbsearch.protocol.decision import DevelopmentScores, for_patients
+from tbsearch.protocol.development import DevelopmentView
+from tbsearch.protocol.metrics import auc, by_patient
+from tbsearch.protocol.partition import development
+from tbsearch.protocol.selector import pick_winner
+from tbsearch.protocol.splits import make_splits
+from tbsearch.protocol.summary import Bootstrap, at_thresholds
+from tbsearch.protocol.thresholds import pick_threshold
+from tbsearch.protocol.trials import Trial
+from tbsearch.search.training import Assignment, Training
+from tbsearch.settings import Settings
+from trainables.examples import section
+from trainables.learner import ModelSpec, Workbench, score_with
+from trainables.recipe import Recipe
+
+SETTINGS = Settings(threshold="sensitivity:0.9")
+FEATURES = FeatureConfig(sample_rate=16000, window=512, size=40, pool="mean")
+SPACES = {
+    "logistic": [ModelSpec("logistic", {"C": C}) for C in (0.01, 1, 100)],
+    # Its inner models disagree far more, so their mean is spread quite unlike any of them.
+    "bilstm": [
+        ModelSpec(
+            "bilstm", {"width": 8}, Recipe(epochs=4, lr=0.01, scale="standard", batch_size=64)
+        )
+    ],
+}
+STUDIES = {74: 200, 1100: 50}
+_JUDGES = 1500
+
+
+def thresholds(scratch):
+    manifest = cohort(scratch, patients=6000, coughs=3, effect=1.4, seconds=0.2)
+    dataset, extractor = open_cohort(manifest, scratch / "cache")
+    clips = extractor.features((FEATURES, Perturbation()))
+    with one_core():
+        return {
+            f"{name}, {count} studies of {size}": summary(
+                [study(dataset, clips, models, size, seed) for seed in range(count)]
+            )
+            for size, count in STUDIES.items()
+            for name, models in SPACES.items()
+        }
+
+
+def summary(studies):
+    table = pd.DataFrame(studies)
+    return {name: f"{table[name].mean():.3f} ({table[name].sem():.3f})" for name in table}
+
+
+def study(population, clips, models, size, seed):
+    drawn = np.random.default_rng([size, seed]).permutation(population.patients.index)
+    dataset, own = _subset(population, clips, drawn[:size])
+    judges, unseen = _subset(population, clips, drawn[size : size + _JUDGES])
+    tables, cuts, plain_cuts, truths = [], [], [], []
+    for number, fold in enumerate(make_splits(dataset, SETTINGS.folds, seed)):
+        dev = development(dataset, fold)
+        seen = [own[position] for position in dev.positions]
+        score = _winner(models, DevelopmentView(dev.rows, {Perturbation(): seen}), (seed, number))
+        scores, nothing = score(seen), pd.DataFrame(index=fold.development.index)
+        decided = for_patients(DevelopmentScores(scores), dev.rows, nothing, SETTINGS)
+        cuts.append(decided["thresholds"]["audio"])
+        held_out = scores[dev.rows.inner_fold, np.arange(len(seen))]
+        pair = (by_patient(values, dev.rows.patients) for values in (dev.rows.labels, held_out))
+        plain_cuts.append(pick_threshold(SETTINGS.threshold, *pair))
+        tested = _by_patient(*_subset(dataset, own, fold.test), score)
+        tables.append(tested.assign(outer_fold=number))
+        judged = _by_patient(judges, unseen, score)
+        truths.append(auc(judged["label"].to_numpy(), judged["score"].to_numpy()))
+
+    table = pd.concat(tables)
+    bootstrap = Bootstrap(table, 1000, seed)
+    metrics, plain = (bootstrap.summarise(table, at_thresholds(c))[0] for c in (cuts, plain_cuts))
+    low, high = metrics["auc"]["ci"]
+    return {
+        "sensitivity": metrics["sensitivity"]["mean"],
+        "sensitivity_without_rescaling": plain["sensitivity"]["mean"],
+        "specificity": metrics["specificity"]["mean"],
+        "true_auc": np.mean(truths),
+        "coverage": low <= np.mean(truths) <= high,
+    }
+
+
+def _subset(dataset, clips, patients):
+    positions = dataset.positions(list(patients))
+    return replace(dataset, rows=dataset.rows.iloc[positions]), [clips[p] for p in positions]
+
+
+def _winner(models, view, seed):
+    """A function that gives the scores of the winner's inner models."""
+    trials, weights = [], []
+    for number, model in enumerate(models):
+        training = Training(Assignment(model, Augmentation(), seed), view, Workbench())
+        training.begin()
+        while (report := training.step()).status == "running":
+            pass
+        trials.append(Trial(0, number, {}, status="complete", curve=training.curve))
+        weights.append(report.weights)
+    best = pick_winner(0, trials).number
+    members = [section(f"member{k}", weights[best]) for k in range(view.rows.inner_folds)]
+    return lambda clips: np.array([score_with(models[best], state, clips) for state in members])
+
+
+def _by_patient(dataset, clips, score):
+    rows = dataset.rows.assign(score=score(clips).mean(axis=0))
+    return rows.groupby("patient", as_index=False).agg({"label": "max", "score": "mean"})

@@ -1,0 +1,1 @@
+"""Audits, explanations and comparisons of finished runs."""

@@ -1,0 +1,74 @@
+"""Which frequencies a winner uses: the bands of a forward search, and SincNet's filters."""
+
+import numpy as np
+import pandas as pd
+
+from tbsearch.analysis.subject import Explanation, Subject
+from tbsearch.errors import InputError
+from tbsearch.reporting.drawing import COLOURS, GREY, panels
+
+_RESPONSES_SHOWN = 6
+_FFT_SIZE = 4096
+
+
+def bands(subject: Subject) -> Explanation:
+    winners = subject.result.folder.read_winners()
+    table = pd.DataFrame(
+        {"outer_fold": winner["outer_fold"], "step": step, **feature}
+        for winner in winners
+        for step, feature in enumerate(winner.get("features", ()), 1)
+    )
+    if table.empty:
+        raise InputError("This needs a forward search, such as space=sfs_logistic")
+    figure, (axes,) = panels(size=(9.4, 1.4 + 0.55 * len(winners)))
+    in_hertz = "hz" in table and table["hz"].notna().all()
+    for row in table.itertuples():
+        low, high = (row.low_hz, row.high_hz) if in_hertz else (row.column - 0.5, row.column + 0.5)
+        shade = 0.25 + 0.75 / row.step**0.7
+        axes.barh(row.outer_fold, high - low, 0.5, low, color=COLOURS[0], alpha=shade)
+        if row.step <= 3:
+            axes.text((low + high) / 2, row.outer_fold - 0.28, row.step, ha="center", fontsize=8)
+    axes.set_yticks(range(len(winners)), [f"Fold {n}" for n in range(len(winners))])
+    axes.set(ylim=(len(winners) - 0.5, -0.7), xlabel="Hz" if in_hertz else "Feature column")
+    axes.set_xlim(0, subject.features.sample_rate / 2 if in_hertz else None)
+    caption = (
+        "What forward search kept in each fold. Earlier choices are darker, and the first three "
+        "are numbered. Trust a band only if the folds agree on it."
+    )
+    return Explanation("Chosen bands", caption, figure, table)
+
+
+def filters(subject: Subject) -> Explanation:
+    model = subject.model.candidate.model
+    subject.require(model.name == "sincnet", "sincnet")
+    from trainables.networks.sincnet import SAMPLE_RATE, SincFilters
+
+    learnt = subject.learners[0].network.filters.requires_grad_(False)
+    first = SincFilters(len(learnt.low), model.params.get("scale", "erb")).requires_grad_(False)
+    cutoffs = np.column_stack([*learnt.cutoffs(), *first.cutoffs()])
+    table = pd.DataFrame(
+        cutoffs, columns=["low_hz", "high_hz", "initial_low_hz", "initial_high_hz"]
+    )
+
+    figure, (responses, moves) = panels(1, 2, (9.4, 3.4))
+    hertz = np.fft.rfftfreq(_FFT_SIZE, 1 / SAMPLE_RATE)
+    gains = np.abs(np.fft.rfft(learnt().numpy(), _FFT_SIZE))
+    for index in np.unique(np.linspace(0, len(gains) - 1, _RESPONSES_SHOWN).round().astype(int)):
+        responses.plot(hertz, gains[index] / gains[index].max(), label=f"Filter {index + 1}")
+    responses.set(xlabel="Hz", ylabel="Relative gain")
+    for side in ("low", "high"):
+        start = table[f"initial_{side}_hz"]
+        colour = GREY if side == "low" else "black"
+        moves.plot(
+            start,
+            table[f"{side}_hz"] - start,
+            ".",
+            color=colour,
+            label=f"{side.capitalize()} cut-off",
+        )
+    moves.set(xlabel="Initial cut-off in Hz", ylabel="Change in Hz")
+    figure.legend(loc="outside right center")
+    caption = (
+        f"Some of the band-pass filters of one model of fold {subject.fold}, and how far all moved."
+    )
+    return Explanation("Learnt filters", caption, figure, table.rename_axis("filter").reset_index())

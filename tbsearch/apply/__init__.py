@@ -1,0 +1,1 @@
+"""Uses finished runs on new audio, without Ray: predict, segment and check."""

@@ -1,0 +1,132 @@
+"""`tbsearch check`: what a dataset holds, and how good its audio is, before any search."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from tbsearch import workers
+from tbsearch.apply.detector import Segmenter
+from tbsearch.apply.inputs import read_audio_or_manifest
+from tbsearch.apply.segment import load_segmenter
+from tbsearch.data.cache import ArrayCache, open_cache
+from tbsearch.data.clips import Clip
+from tbsearch.data.dataset import Dataset, load_dataset
+from tbsearch.data.manifest import write_manifest
+from tbsearch.data.quality import clipping_ratio, cough_to_background_db, volume_db
+from tbsearch.data.recordings import load_recording
+from tbsearch.data.synthetic import is_synthetic
+from tbsearch.errors import InputError
+from tbsearch.files import refuse_overwriting
+from tbsearch.progress import Watcher
+from tbsearch.protocol.confounds import format_warnings
+from tbsearch.settings import Cache, Data, Section
+
+
+class CheckOptions(Section):
+    data: Data = Data()
+    out: Path | None = None
+    files: Path | None = None
+    model: Path | None = None
+    min_volume_db: float = -50
+    max_clipping: float = Field(0.05, ge=0, le=1)
+    min_background_db: float | None = None
+    min_cough: float | None = Field(None, ge=0, le=1)
+    cache: Cache = Field(default_factory=Cache)
+
+
+@dataclass(frozen=True)
+class Check:
+    sites: pd.DataFrame
+    """Patients, clips and labels by site."""
+    formats: pd.DataFrame
+    """Clips by sample rate and channels."""
+    durations: pd.Series
+    files: pd.DataFrame
+    """The quality of each file."""
+    dropped: pd.DataFrame
+    """`row, path, patient, cause`, and whether a run would `refuse` the row."""
+    warnings: list[str]
+    synthetic: bool
+
+
+def check(options: CheckOptions, watcher: Watcher) -> Check:
+    beside = options.out and options.out.with_suffix(".dropped.csv")
+    refuse_overwriting(out=options.out, files=options.files, **{"its list of dropped rows": beside})
+    if options.min_cough is not None and not options.model:
+        raise InputError("min_cough needs a detector: model=DIR")
+    segmenter, cache = load_segmenter(options.model, None, watcher), open_cache(options.cache)
+    manifest = read_audio_or_manifest(options.data, labelled=None)
+    tolerant = options.data.model_copy(update={"on_error": "skip"})
+    dataset = load_dataset(manifest, cache, is_synthetic(manifest.source), options=tolerant)
+
+    whole = {clip.recording.path: clip for clip in dataset.clips}
+    files = pd.DataFrame(workers.threaded(lambda c: _quality(c, cache, segmenter), whole.values()))
+    causes = {
+        file["path"]: "; ".join(_failures(file, options)) for file in files.to_dict("records")
+    }
+    poor = dataset.rows[["path", "patient"]].assign(cause=dataset.rows["path"].map(causes))
+    poor = poor[poor["cause"] != ""].rename_axis("row").reset_index().assign(refuse=False)
+    faulty = dataset.skipped.assign(refuse=~dataset.skipped["row"].isin(manifest.left_out))
+    dropped = pd.concat([faulty, poor]).sort_values("row", ignore_index=True)
+    if options.files:
+        write_manifest(options.files, files.round(4))
+    if options.out and beside:
+        write_manifest(beside, dropped.drop(columns="refuse"))
+        write_manifest(options.out, manifest.cells.drop(dropped["row"]))
+
+    clips = pd.DataFrame(
+        [(clip.seconds, clip.sample_rate, clip.channels) for clip in dataset.clips],
+        columns=["seconds", "sample_rate", "channels"],
+    )
+    formats = clips.groupby(["sample_rate", "channels"]).size().rename("clips").reset_index()
+    warnings = format_warnings(dataset)
+    return Check(
+        _sites(dataset), formats, clips["seconds"], files, dropped, warnings, dataset.synthetic
+    )
+
+
+def _quality(clip: Clip, cache: ArrayCache, segmenter: Segmenter) -> dict[str, object]:
+    audio, found = load_recording(clip.recording, cache), segmenter(clip.recording.path)
+    return {
+        "path": clip.recording.path,
+        "seconds": clip.whole_seconds,
+        "sample_rate": audio.sample_rate,
+        "channels": audio.channels,
+        "volume_db": volume_db(audio.samples),
+        "clipping_ratio": clipping_ratio(audio.samples),
+        "cough_to_background_db": cough_to_background_db(audio, found.events),
+        "coughs": len(found.events),
+        **({} if found.confidence is None else {"cough_probability": found.confidence}),
+    }
+
+
+def _failures(file: dict[str, float], options: CheckOptions) -> Iterator[str]:
+    for measure, key in (
+        ("volume_db", "min_volume_db"),
+        ("clipping_ratio", "max_clipping"),
+        ("cough_to_background_db", "min_background_db"),
+        ("cough_probability", "min_cough"),
+    ):
+        limit, value, least = getattr(options, key), file.get(measure, np.nan), "min" in key
+        if limit is not None and (value < limit if least else value > limit):
+            yield f"{measure} is {value:.3g}, {'below' if least else 'above'} {key}={limit:g}"
+
+
+def _sites(dataset: Dataset) -> pd.DataFrame:
+    rows = dataset.rows.assign(seconds=[clip.seconds for clip in dataset.clips])
+    parts = [*(rows.groupby("site") if "site" in rows else ()), ("all", rows)]
+    return pd.DataFrame(
+        {
+            "site": site,
+            "patients": len(labels := part.groupby("patient")["label"].max()),
+            "positive": int((labels == 1).sum()),
+            "negative": int((labels == 0).sum()),
+            "clips": len(part),
+            "minutes": part["seconds"].sum() / 60,
+        }
+        for site, part in parts
+    )

@@ -1,0 +1,60 @@
+"""The audio and the models that a command is given."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from tbsearch.data.audio import AUDIO_SUFFIXES
+from tbsearch.data.manifest import Manifest, manifest_of, read_manifest
+from tbsearch.errors import InputError
+from tbsearch.files import files_under
+from tbsearch.results.folder import RunFolder
+from tbsearch.results.saved_model import SavedModel
+from tbsearch.settings import Data
+from trainables.catalogue import extend_import_path, import_class
+
+
+def read_audio_or_manifest(options: Data, labelled: bool | None) -> Manifest:
+    """A manifest, an audio file, or a folder in which each audio file is a patient."""
+    path = options.manifest
+    if path is None:
+        raise InputError("data= is missing: a manifest, an audio file or a folder of them")
+    if path.is_dir():
+        folder, files = path, [f for f in files_under(path) if f.suffix.lower() in AUDIO_SUFFIXES]
+        if not files:
+            raise InputError(f"{path} holds no file that ends in {', '.join(AUDIO_SUFFIXES)}")
+    elif path.suffix.lower() in AUDIO_SUFFIXES:
+        folder, files = path.parent, [path]
+    else:
+        return read_manifest(path, labelled, labelled is not False, options)
+    names = [file.relative_to(folder) for file in files]
+    stems = [name.with_suffix("").as_posix() for name in names]
+    patients = stems if len(set(stems)) == len(stems) else [name.as_posix() for name in names]
+    cells = pd.DataFrame({"path": list(map(str, files)), "patient": patients}, dtype=object)
+    return manifest_of(path, cells.set_axis(cells.index + 1), False, False, options)
+
+
+def load_winners(
+    path: Path, fold: int | None, detectors: bool | None
+) -> tuple[RunFolder, dict[int, SavedModel]]:
+    """A run's winners by fold, or one of them. `detectors` says which kind is needed."""
+    if (path / "model.json").is_file() and path.name.startswith("fold_"):
+        path, fold = path.resolve().parents[1], int(path.name.removeprefix("fold_"))
+    folder = RunFolder(path)
+    extend_import_path([*folder.read_config()["import_paths"], str(Path.cwd())])
+    count = len(folder.read_winners())
+    if fold is not None and fold >= count:
+        raise InputError(f"fold={fold}: {path} has the folds 0 to {count - 1}")
+    models = {
+        n: SavedModel.load(folder.model(n)) for n in (range(count) if fold is None else [fold])
+    }
+    for model in models.values():
+        name = model.candidate.model.name
+        if detectors is not None and bool(model.event_rule) != detectors:
+            does = ("classifies patients", "tbsearch predict"), ("finds coughs", "tbsearch segment")
+            raise InputError("model={} {}. It is for {}.".format(path, *does[not detectors]))
+        try:
+            import_class(name)
+        except (ImportError, AttributeError) as error:
+            raise InputError(f"The model {name} of {path} cannot be imported: {error}") from None
+    return folder, models

@@ -1,0 +1,112 @@
+"""`tbsearch predict`: scores new patients from a run folder alone."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pydantic import NonNegativeInt
+
+from tbsearch.apply.inputs import load_winners, read_audio_or_manifest
+from tbsearch.apply.scoring import score_patients, threshold_of
+from tbsearch.data.dataset import Dataset
+from tbsearch.data.manifest import patient_key
+from tbsearch.files import refuse_overwriting, write_atomically, write_json
+from tbsearch.protocol.screening import NOT_A_DIAGNOSIS, screening_statistic, who_verdict
+from tbsearch.protocol.summary import Bootstrap
+from tbsearch.results.folder import FORMAT, RunFolder
+from tbsearch.results.result import Result, load
+from tbsearch.results.saved_model import SavedModel
+from tbsearch.settings import Data, Section, Settings
+
+
+class PredictOptions(Section):
+    model: Path
+    data: Data = Data()
+    out: Path | None = None
+    fold: NonNegativeInt | None = None
+
+
+@dataclass(frozen=True)
+class Prediction:
+    table: pd.DataFrame
+    """`patient, score, decision`."""
+    summary: dict[str, Any]
+    """The threshold, warnings and, if there were labels, `metrics`."""
+
+
+def predict(options: PredictOptions) -> Prediction:
+    beside = options.out and options.out.with_suffix(".summary.json")
+    refuse_overwriting(**{"out": options.out, "its summary": beside})
+    folder, winners = load_winners(options.model, options.fold, detectors=False)
+    run, models = load(folder.path), list(winners.values())
+    manifest = read_audio_or_manifest(options.data, labelled=None)
+    dataset, table = score_patients(models, manifest, options.data)
+
+    seen = _seen_in_training(run, list(winners), dataset)
+    summary: dict[str, Any] = {
+        "format": FORMAT,
+        "notice": NOT_A_DIAGNOSIS,
+        "trained_on_synthetic_data": run.synthetic,
+        "folds": list(winners),
+        "threshold": threshold_of(models),
+        "seen_in_training": seen,
+        "skipped": dataset.skipped.to_dict("records"),
+        "warnings": _warnings(run, dataset, seen),
+    }
+    labels = table["patient"].map(dataset.patients["label"])
+    unseen = table.assign(label=labels, outer_fold=0)[(labels >= 0) & ~table["patient"].isin(seen)]
+    if unseen["label"].nunique() == 2:
+        summary |= _validation(unseen, models, folder)
+    elif (labels >= 0).any():
+        summary["warnings"].append("There are no metrics: they need new patients of both classes.")
+    if options.out and beside:
+        write_atomically(options.out, table.to_csv(index=False))
+        write_json(beside, summary)
+    return Prediction(table, summary)
+
+
+def _seen_in_training(run: Result, folds: list[int], dataset: Dataset) -> list[str]:
+    """Patients with the id or the audio of one on whom these folds were developed."""
+    splits, cohort = run.splits, run.cohort
+    trained = splits.loc[splits["outer_fold"].isin(folds) & (splits["role"] == "dev"), "patient"]
+    heard = cohort[cohort["patient"].isin(trained)]
+    keys, sounds = set(map(patient_key, trained)), {*heard["sound"], *heard["recording"]}
+    return sorted(
+        {
+            patient
+            for patient, clip in zip(dataset.rows["patient"], dataset.clips, strict=True)
+            if patient_key(patient) in keys
+            or (not clip.silent and {clip.sound, clip.whole_sound} & sounds)
+        }
+    )
+
+
+def _warnings(run: Result, dataset: Dataset, seen: list[str]) -> list[str]:
+    silent = sum(clip.silent for clip in dataset.clips)
+    lowest = run.cohort["sample_rate"].min()
+    narrow = sum(clip.sample_rate < lowest for clip in dataset.clips)
+    conditions = {
+        "The model was trained on SYNTHETIC data.": run.synthetic,
+        f"{len(seen):,} of {len(dataset.patients):,} patients were seen in training, by id or by "
+        f"audio ({', '.join(seen[:3])}{', ...' * (len(seen) > 3)}). Their scores flatter the "
+        "model, and no metric counts them.": seen,
+        f"{len(dataset.skipped):,} rows were left out; the summary says why.": len(dataset.skipped),
+        f"{silent:,} clips are silent, so their scores mean nothing.": silent,
+        f"{narrow:,} clips have a lower sample rate than any in training ({lowest} Hz).": narrow,
+    }
+    return [text for text, holds in conditions.items() if holds]
+
+
+def _validation(
+    scored: pd.DataFrame, models: list[SavedModel], folder: RunFolder
+) -> dict[str, Any]:
+    settings = Settings(**folder.read_config()["settings"])
+    thresholds = [threshold_of(models)], [threshold_of(models, "target")]
+    bootstrap = Bootstrap(scored, settings.protocol.bootstrap, settings.seed)
+    metrics, _ = bootstrap.summarise(scored, screening_statistic(*thresholds, settings.who))
+    return {
+        "patients": len(scored),
+        "metrics": {name: {"mean": m["mean"], "ci": m["ci"]} for name, m in metrics.items()},
+        "who": who_verdict(scored, settings.who),
+    }

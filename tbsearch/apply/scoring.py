@@ -1,0 +1,41 @@
+"""Scores a manifest's patients with saved classifiers."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from tbsearch.data.cache import ArrayCache
+from tbsearch.data.clinical import clinical_table
+from tbsearch.data.dataset import Dataset, load_dataset
+from tbsearch.data.manifest import Manifest
+from tbsearch.features.config import Perturbation
+from tbsearch.features.extraction import Extractor
+from tbsearch.results.saved_model import SavedModel
+from tbsearch.settings import Data
+
+
+def score_patients(
+    models: Sequence[SavedModel], manifest: Manifest, options: Data
+) -> tuple[Dataset, pd.DataFrame]:
+    """`patient, score, decision`: the models' mean score, against their mean threshold."""
+    clinical = models[0].tables.get("clinical")
+    columns, numeric = models[0].clinical_columns, clinical.numeric if clinical else []
+    table = clinical_table(manifest, columns, "The model uses clinical columns", numeric)
+    # A cache of its own, so that no copy of the audio stays behind.
+    with tempfile.TemporaryDirectory() as folder:
+        cache = ArrayCache(Path(folder), 2e9)
+        dataset = load_dataset(manifest, cache, allow_copies=True, options=options)
+        extractor, patients = Extractor(dataset.clips, cache), dataset.rows["patient"].to_numpy()
+        scores = []
+        for model in models:
+            clips = extractor.features((model.candidate.features, Perturbation()))
+            scores.append(model.score(clips, patients, table)[1][model.headline])
+    mean = pd.concat(scores, axis=1).mean(axis=1).rename("score").reset_index()
+    return dataset, mean.assign(decision=(mean["score"] >= threshold_of(models)).astype(int))
+
+
+def threshold_of(models: Sequence[SavedModel], kind: str | None = None) -> float:
+    return float(np.mean([model.thresholds[kind or model.headline] for model in models]))

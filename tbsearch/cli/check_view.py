@@ -1,0 +1,61 @@
+"""What is printed of a dataset's check."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from tbsearch.apply.check import Check
+from tbsearch.cli.terminal import Terminal
+from tbsearch.cli.views import short
+from tbsearch.reporting.table import Table
+
+_ROWS_SHOWN = 20
+_QUANTILES = {"Lowest": 0, "5%": 0.05, "Median": 0.5, "95%": 0.95, "Highest": 1}
+_MEASURES = {
+    "volume_db": "Volume (dB)",
+    "clipping_ratio": "Clipping ratio",
+    "cough_to_background_db": "Cough to background (dB)",
+    "coughs": "Coughs found",
+    "cough_probability": "Probability of a cough",
+}
+
+
+def show_check(check: Check, out: Path | None, terminal: Terminal) -> None:
+    def show(title: str, frame: pd.DataFrame) -> None:
+        header = [name.replace("_", " ").capitalize() for name in frame]
+        rows = list(frame.itertuples(index=False))
+        terminal.show(Table("", title, header, rows, synthetic=check.synthetic))
+
+    measures = {"Clip length (s)": check.durations}
+    measures |= {text: check.files[name] for name, text in _MEASURES.items() if name in check.files}
+    spreads = [
+        {"measure": text} | {name: _rounded(values.quantile(q)) for name, q in _QUANTILES.items()}
+        for text, values in measures.items()
+    ]
+    show("Patients and labels", check.sites.round(1))
+    show("Formats", check.formats)
+    show("Clips and files", pd.DataFrame(spreads))
+    terminal.note("")
+    for warning in check.warnings:
+        terminal.warn(warning)
+    for row in (
+        check.dropped.sort_values("refuse", ascending=False, kind="stable")
+        .head(_ROWS_SHOWN)
+        .itertuples()
+    ):
+        terminal.note(f"row {row.row}: {row.cause}")
+    if len(check.dropped) > _ROWS_SHOWN:
+        terminal.note(f"and {len(check.dropped) - _ROWS_SHOWN:,} more")
+    if out:
+        listed = short(out.with_suffix(".dropped.csv"))
+        terminal.note(f"Wrote {short(out)} without {len(check.dropped):,} rows; {listed} says why.")
+    elif len(check.dropped):
+        terminal.note(
+            f"Add out=FILE to write a manifest without these {len(check.dropped):,} rows."
+        )
+    else:
+        terminal.note("No row has a fault or fails a limit.")
+
+
+def _rounded(value: float) -> str:
+    return "-" if pd.isna(value) else f"{value:.3f}".rstrip("0").rstrip(".")

@@ -1,0 +1,107 @@
+"""What is printed of a run, its state, and its predictions."""
+
+import os
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from tbsearch.cli.terminal import Terminal, duration, progress_table
+
+if TYPE_CHECKING:
+    from tbsearch.apply.predict import Prediction
+    from tbsearch.results.result import Result
+    from tbsearch.results.status import Status
+
+_UNFINISHED_SHOWN = 10
+
+
+def show_result(result: "Result | Path", terminal: Terminal) -> None:
+    from tbsearch.protocol.screening import verdict_text
+    from tbsearch.reporting.table import bounds
+    from tbsearch.reporting.tables import run_tables
+
+    say = terminal.note
+    terminal.close()
+    if isinstance(result, Path):
+        say(f"\nUse these weights with: train.pretrained=true pretrain.weights={short(result)}")
+        return
+    summary, folder, tables = result.summary, result.folder, run_tables(result)
+    for name, table in tables.items():
+        if name not in ("cohort", "winners"):
+            terminal.show(table)
+    say("")
+    for fold, _, trial, epoch, _, choices in tables["winners"].rows:
+        say(f"Fold {fold} winner: {choices} (trial {trial}, epoch {epoch})")
+    if summary.get("sfs", {}).get("jaccard") is not None:
+        say(
+            "Agreement between folds: Jaccard {jaccard:.2f}, overlap {overlap:.2f}".format(
+                **summary["sfs"]
+            )
+        )
+    say("Trials: " + ", ".join(f"{n} {status}" for status, n in summary["trials"].items()))
+    if summary["trials"]["failed"]:
+        terminal.warn(f"The failures are in {short(folder.logs / 'failures.log')}")
+    for warning in summary["warnings"]:
+        terminal.warn(warning)
+    auc = summary["metrics"]["auc"]
+    terminal.console.print(
+        f"\nTest AUC {auc['mean']:.3f} (95% interval {bounds(auc)})"
+        f"{' on SYNTHETIC data' * result.synthetic}; "
+        f"development AUC {summary['dev_auc']['mean']:.3f}, which selection flatters.",
+        style="bold",
+        soft_wrap=True,
+    )
+    if "who" in summary:
+        say(verdict_text(summary["who"]))
+    say(f"Run folder: {short(result.path)}")
+    if folder.report.exists():
+        say(f"Report: {short(folder.report)}")
+    if folder.read_config()["settings"]["mlflow"]["enabled"]:
+        say("Browse the trials: tbsearch ui")
+
+
+def show_status(status: "Status", terminal: Terminal) -> None:
+    say, folder = terminal.note, short(status.path)
+    say(f"{folder}: {status.state} (space {status.space}{', SYNTHETIC data' * status.synthetic})")
+    if status.progress.folds:
+        terminal.console.print(progress_table(status.progress, timed=status.state == "running"))
+    if status.state == "finished":
+        return
+    for trial in status.unfinished[:_UNFINISHED_SHOWN]:
+        state = (
+            f"epoch {trial.curve[-1].number} on {trial.curve[-1].place}"
+            if trial.curve
+            else "no epoch yet"
+        )
+        say(f"{trial.name}: {state}")
+    if len(status.unfinished) > _UNFINISHED_SHOWN:
+        say(f"and {len(status.unfinished) - _UNFINISHED_SHOWN:,} more unfinished trials")
+    say(
+        f"Searched for {duration(status.seconds_used)}; "
+        f"last record {duration(status.seconds_idle)} ago."
+    )
+    if status.state == "stopped":
+        say(f"Finish it with: tbsearch resume {folder}")
+
+
+def show_prediction(prediction: "Prediction", out: str, terminal: Terminal) -> None:
+    from tbsearch.protocol.screening import verdict_text
+    from tbsearch.reporting.tables import overall_table, screening_table
+
+    summary, table = prediction.summary, prediction.table
+    if "metrics" in summary:
+        title = f"External validation on {summary['patients']:,} new patients"
+        terminal.show(overall_table(summary["metrics"], title))
+        terminal.show(screening_table(summary))
+        terminal.note(f"\n{verdict_text(summary['who'])}")
+    for warning in summary["warnings"]:
+        terminal.warn(warning)
+    terminal.note(
+        f"{table['decision'].sum():,} of {len(table):,} patients reach the threshold "
+        f"{summary['threshold']:.3f}. Scores: {out}\n{summary['notice']}"
+    )
+
+
+def short(path: Path) -> str:
+    """As it can be typed."""
+    return shlex.quote(os.path.relpath(path) if path.is_relative_to(Path.cwd()) else str(path))

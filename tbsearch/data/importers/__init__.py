@@ -1,0 +1,1 @@
+"""`tbsearch import`: manifests from the layouts of public datasets."""

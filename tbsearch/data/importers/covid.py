@@ -1,0 +1,42 @@
+"""The COVID-19 datasets. Only Coswara knows who is who; in the others a file is a patient."""
+
+import pandas as pd
+
+from tbsearch.data.importers.download import Download
+
+_COSWARA = {"positive_mild": 1, "positive_moderate": 1, "positive_asymp": 1, "healthy": 0}
+
+
+def coswara(download: Download) -> pd.DataFrame:
+    people = download.table("combined_data.csv", ["id", "covid_status"], "id")
+    people = people.filter(["covid_status", "a", "g", "l_c"])
+    files = pd.DataFrame(
+        [
+            (str(file), file.parent.name, file.stem[len("cough-") :].casefold())
+            for file in download.audio
+            if file.stem.casefold() in ("cough-heavy", "cough-shallow")
+        ],
+        columns=["path", "patient", "cough_type"],
+        dtype=object,
+    )
+    rows = files.join(
+        people.rename(columns={"a": "age", "g": "sex", "l_c": "country"}), on="patient"
+    )
+    return download.labelled(rows, "covid_status", _COSWARA)
+
+
+def coughvid(download: Download) -> pd.DataFrame:
+    rows = download.table("metadata_compiled.csv", ["uuid", "status"])
+    rows = rows.assign(path=rows["uuid"].map(download.find), patient=rows["uuid"])
+    rows = rows.filter(["path", "patient", "status", "cough_detected", "age", "gender"])
+    return download.labelled(
+        rows.rename(columns={"gender": "sex"}), "status", {"covid-19": 1, "healthy": 0}
+    )
+
+
+def covid19_cough(download: Download) -> pd.DataFrame:
+    rows = download.table("metadata.json", ["filename", "covid19"])
+    patients = rows["filename"].str.replace(r"\.\w+$", "", regex=True)
+    rows = rows.assign(path=rows["filename"].map(download.find), patient=patients)
+    rows = rows.rename(columns={"source": "site"}).filter(["path", "patient", "covid19", "site"])
+    return download.labelled(rows, "covid19", {"true": 1, "1": 1, "false": 0, "0": 0})

@@ -1,0 +1,70 @@
+"""A downloaded folder, searched whatever the depth and letter case of its files."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatch
+from pathlib import Path
+
+import pandas as pd
+
+from tbsearch.data.audio import AUDIO_SUFFIXES
+from tbsearch.data.table import read_table
+from tbsearch.errors import InputError, refuse_faults
+from tbsearch.files import files_under
+
+
+class Download:
+    def __init__(self, folder: Path) -> None:
+        if not folder.is_dir():
+            raise InputError(f"{folder} is not a folder")
+        self.folder, self.files = folder, files_under(folder.absolute())
+        self.audio = [file for file in self.files if file.suffix.lower() in AUDIO_SUFFIXES]
+        self.left_out: Counter[str] = Counter()
+        """Rows, by the reason."""
+        self._by_stem: dict[str, list[Path]] = defaultdict(list)
+        for file in sorted(self.audio, key=lambda file: AUDIO_SUFFIXES.index(file.suffix.lower())):
+            self._by_stem[file.stem.casefold()].append(file)
+
+    def matching(self, pattern: str, required: bool = True) -> list[Path]:
+        found = [file for file in self.files if fnmatch(file.name.casefold(), pattern.casefold())]
+        if required and not found:
+            raise InputError(f"{self.folder} has no file {pattern}, at any depth")
+        return found
+
+    def table(self, pattern: str, columns: Sequence[str], key: str | None = None) -> pd.DataFrame:
+        """The rows of every matching file; indexed by `key`, which must not contradict itself."""
+        files = self.matching(pattern)
+        table = (
+            pd.concat([read_table(file, columns) for file in files]).fillna("").drop_duplicates()
+        )
+        if key is None:
+            return table.reset_index(drop=True)
+        table = table[table[key] != ""]
+        twice = table.loc[table[key].duplicated(), key].items()
+        refuse_faults(files[0], [f"row {row}: {key} {name} has two rows" for row, name in twice])
+        return table.set_index(key)
+
+    def find(self, name: str, under: Path | None = None) -> str:
+        """The audio file of this name, with any extension; empty if there is none."""
+        wanted = Path(name.replace("\\", "/"))
+        stem = wanted.stem if wanted.suffix.lower() in AUDIO_SUFFIXES else wanted.name
+        files = [f for f in self._by_stem.get(stem.casefold(), ()) if f.is_relative_to(under or f)]
+        folders = [part.casefold() for part in wanted.parent.parts]
+
+        def mismatch(file: Path) -> tuple[bool, bool]:
+            own = [part.casefold() for part in file.parent.parts]
+            return own[len(own) - len(folders) :] != folders, file.name != wanted.name
+
+        return str(min(files, key=mismatch, default=""))
+
+    def keep(self, table: pd.DataFrame, kept: pd.Series, otherwise: str) -> pd.DataFrame:
+        self.left_out[otherwise] += int((~kept).sum())
+        return table[kept]
+
+    def labelled(self, table: pd.DataFrame, column: str, labels: Mapping[str, int]) -> pd.DataFrame:
+        """With `column` turned into `label`. Rows with other values are left out."""
+        values = table[column].fillna("").str.casefold()
+        for other in sorted(set(values) - set(labels)):
+            self.left_out[f"{column} is {other or 'empty'}"] += int((values == other).sum())
+        known = values.isin(labels)
+        return table[known].drop(columns=column).assign(label=values[known].map(labels).astype(int))

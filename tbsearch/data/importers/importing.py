@@ -1,0 +1,61 @@
+"""Runs the importer for one kind of dataset."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+
+from tbsearch.data.importers import covid, plain, tb
+from tbsearch.data.importers.download import Download
+from tbsearch.data.manifest import write_manifest
+from tbsearch.errors import InputError, suggest
+from tbsearch.files import refuse_overwriting
+from tbsearch.progress import Watcher
+from tbsearch.settings import Section
+
+IMPORTERS: dict[str, Callable[[Download], pd.DataFrame]] = {
+    "coda": tb.coda,
+    "coda-longitudinal": tb.coda_longitudinal,
+    "tbscreen": tb.tbscreen,
+    "cidrz": tb.cidrz,
+    "coswara": covid.coswara,
+    "coughvid": covid.coughvid,
+    "covid19-cough": covid.covid19_cough,
+    "sharan": plain.sharan,
+    "folders": plain.folders,
+}
+
+
+class ImportOptions(Section):
+    out: Path | None = None
+
+
+def import_dataset(
+    kind: str, folder: Path, options: ImportOptions, watcher: Watcher
+) -> pd.DataFrame:
+    if kind.casefold() not in IMPORTERS:
+        raise InputError(f"Unknown dataset {kind}. {suggest(kind, IMPORTERS)}")
+    refuse_overwriting(out=options.out)
+    download = Download(folder)
+    if not download.audio:
+        raise InputError(f"{folder} holds no audio file. Unpack any archives in it first.")
+    table = IMPORTERS[kind.casefold()](download).fillna("")
+    table = download.keep(table, table["path"] != "", "the audio file is absent")
+    reasons = [
+        f"{count:,} rows were left out: {why}" for why, count in (+download.left_out).items()
+    ]
+    if table.empty:
+        raise InputError(
+            "\n".join([f"{folder} has no labelled audio in {kind}'s layout.", *reasons])
+        )
+    if "site" in table:
+        table = table.assign(site=table["site"].replace("", "unknown"))
+    table = table[list(dict.fromkeys(["path", "patient", "label", *table]))].reset_index(drop=True)
+    if options.out:
+        write_manifest(options.out, table)
+    for reason in reasons:
+        watcher.warn(reason)
+    classes = table.groupby("label")["patient"].nunique().items()
+    counts = ", ".join(f"{count:,} with label {label}" for label, count in classes)
+    watcher.note(f"{len(table):,} files of {table['patient'].nunique():,} patients: {counts}")
+    return table

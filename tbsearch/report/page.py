@@ -1,2 +1,0 @@
-def write_report(p):
-    pass

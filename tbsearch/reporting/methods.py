@@ -1,0 +1,135 @@
+"""A methods paragraph, from a run's configuration."""
+
+from typing import Any
+
+from tbsearch.results.result import Result
+from tbsearch.settings import Settings
+
+_RULES = {
+    "eer": "the mean of the inner folds' equal-error points",
+    "youden": "the point with the highest Youden index",
+    "corner": "the point of the ROC curve closest to its top-left corner",
+}
+_SAMPLERS = {
+    "grid": "grid search",
+    "random": "random search",
+    "qmc": "Sobol sampling",
+    "tpe": "a tree-structured Parzen estimator",
+}
+
+
+def methods_paragraph(result: Result) -> str:
+    config = result.folder.read_config()
+    settings, data, versions = Settings(**config["settings"]), config["data"], config["versions"]
+    detects, folds = result.summary["task"] == "detection", len(result.summary["folds"])
+    skipped = data["skipped"] and f", after {data['skipped']:,} rows of the manifest were left out"
+    sentences = [
+        f"We analysed {data['clips']:,} {'synthetic ' * result.synthetic}audio clips from "
+        f"{data['patients']:,} patients, {data['positive']:,} of them "
+        f"{'with a marked cough' if detects else 'positive'}{skipped or ''}.",
+        _splits(settings, result),
+        _search(settings, config, result),
+        _pretraining(settings, config),
+        "The winner was trained again on all development patients."
+        if settings.protocol.refit
+        else "The scores of the winner's inner models were averaged.",
+        "" if detects else _patients(settings),
+        f"The decision threshold was {rule_text(settings.threshold)}, on held-out development "
+        "scores brought to the scale of the applied model.",
+        "Scores were calibrated on the same patients by Platt scaling."
+        * (settings.calibration != "none"),
+        "Smoothing, the level and the shortest duration of a cough were chosen on the same "
+        "recordings; a detected cough was correct if it began within 200 ms of a marked one."
+        * detects,
+        "Test patients were scored after the winners and thresholds had been fixed.",
+        "The search was extended after test results had been opened."
+        * any(entry["after_test"] for entry in config["extensions"]),
+        f"{'Figures are means over the outer folds. ' * (folds > 1)}The 95% intervals come from "
+        f"{settings.protocol.bootstrap:,} bootstrap resamples of test patients, within fold and "
+        "class.",
+        f"We used tbsearch {versions['tbsearch']} (seed {settings.seed}) with Ray Tune "
+        f"{versions['ray']}, Optuna {versions['optuna']}, PyTorch {versions['torch']} and "
+        f"scikit-learn {versions['scikit-learn']}.",
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def rule_text(rule: str) -> str:
+    kind, _, target = rule.partition(":")
+    return f"set for a {kind} of {float(target):g}" if target else _RULES[kind]
+
+
+def _splits(settings: Settings, result: Result) -> str:
+    folds, outer = settings.folds, len(result.summary["folds"])
+    inner = int(result.splits["inner_fold"].max()) + 1
+    strata = "label and site" if "site" in result.cohort else "label"
+    if folds.file or folds.column or settings.sfs.start:
+        how = f"as given beforehand, into {outer} test sets with {inner} inner folds each"
+        how = (
+            "as given beforehand, into training, development and test sets"
+            if outer == inner == 1
+            else how
+        )
+    elif folds.kind == "site":
+        how = f"so that each of {outer} sites was the test set once, with {inner} inner folds"
+    elif folds.kind == "holdout":
+        how = f"70/15/15 into training, development and test sets, stratified by {strata}"
+    else:
+        how = f"into {folds.outer} outer and {inner} nested inner folds, stratified by {strata}"
+    repeats = f", {folds.repeats} times over" * (folds.repeats > 1)
+    return f"Patients were split {how}{repeats}; no patient was on both sides of a split."
+
+
+def _search(settings: Settings, config: dict[str, Any], result: Result) -> str:
+    trials, sfs = result.trials, settings.sfs
+    counts = trials.groupby("outer_fold").size()
+    tried = f"{counts.min():,}" + f" to {counts.max():,}" * bool(counts.min() < counts.max())
+    kinds = trials.get("features.kind", ["mel"])
+    how = (
+        f"forward selection of up to {sfs.max_features} features"
+        if sfs.max_features
+        else _SAMPLERS[config["sampler"]]
+    )
+    pruned = settings.search.scheduler == "asha" and trials["epochs"].max() > 1
+    pruning = (
+        f", with asynchronous successive halving from epoch {settings.search.grace} "
+        f"(factor {settings.search.reduction})"
+    )
+    best = (
+        "The smallest subset within one standard error of the highest"
+        if sfs.max_features and sfs.rule == "one_se"
+        else "The configuration with the highest"
+    )
+    return (
+        f"Within each outer fold, and independently of the others, {tried} configurations (models: "
+        f"{_listed(trials['model.name'])}; features: {_listed(kinds)}) were tried by {how}"
+        f"{pruning * bool(pruned)}. {best} mean AUC on the held-out development patients won."
+    )
+
+
+def _pretraining(settings: Settings, config: dict[str, Any]) -> str:
+    if "pre-training data" not in config["inputs"]:
+        return ""
+    task = (
+        "to rebuild masked spectrograms"
+        if settings.pretrain.task == "masked"
+        else "to tell coughs from other sounds"
+    )
+    return (
+        f"Networks could be pre-trained{'' if settings.pretrain.weights else f' {task}'}, on audio "
+        "that shared no patient or recording with the fold's test set."
+    )
+
+
+def _patients(settings: Settings) -> str:
+    how = "mean" if settings.protocol.aggregate == "mean" else "upper median"
+    fusion = (
+        f" A logistic regression fused it with the clinical columns "
+        f"{_listed(settings.clinical.columns)}, and was fitted on held-out audio scores."
+    )
+    fusion *= bool(settings.clinical.columns)
+    return f"A patient's score was the {how} over their coughs.{fusion}"
+
+
+def _listed(values: Any) -> str:
+    return ", ".join(sorted({value for value in values if isinstance(value, str)}))

@@ -1,0 +1,92 @@
+"""How each fold's search went, and which keys mattered in it."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from tbsearch.protocol.candidate import SUBSET
+from tbsearch.reporting.drawing import COLOURS, GREY, panels
+
+_FEWEST_TRIALS = 5
+_MOST_KEYS = 12
+_MOST_POINTS_AS_SHAPES = 1000
+_PER_ROW = 3
+
+
+def history(trials: pd.DataFrame, winners: pd.DataFrame) -> Figure:
+    rows, columns = -(-len(winners) // _PER_ROW), min(len(winners), _PER_ROW)
+    figure, all_axes = panels(rows, columns, (9.4, 0.6 + 2.4 * rows), sharey=True)
+    for axes, (fold, own) in zip(all_axes, trials.groupby("outer_fold"), strict=False):
+        many = len(own) > _MOST_POINTS_AS_SHAPES
+        for status, colour in (("pruned", GREY), ("complete", COLOURS[0])):
+            part = own[own["status"] == status]
+            style = {"color": colour, "label": status.capitalize(), "rasterized": many}
+            axes.plot(part["trial"], part["dev_auc"], ".", **style)
+        best = own["dev_auc"].where(own["status"] == "complete").cummax().ffill()
+        axes.step(own["trial"], best, where="post", linewidth=1, label="Best so far")
+        won = winners.loc[fold, ["trial", "dev_auc"]]
+        axes.plot(*won, "*", color=COLOURS[1], markersize=12, label="Winner")
+        axes.set(title=f"Fold {fold}", xlabel="Trial")
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    for axes in all_axes[::columns]:
+        axes.set_ylabel("Development AUC")
+    for axes in all_axes[len(winners) :]:
+        axes.remove()
+    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def importances(trials: pd.DataFrame) -> pd.DataFrame:
+    """Keys x folds, by Optuna's default evaluator. A fold with too few trials is left out."""
+    keys = [key for key in trials if "." in key and key != SUBSET]
+    by_fold = {}
+    for fold, own in trials.dropna(subset="dev_auc").groupby("outer_fold"):
+        varied = own[[key for key in keys if own[key].nunique() > 1]]
+        if len(own) >= _FEWEST_TRIALS and len(varied.columns) and own["dev_auc"].nunique() > 1:
+            by_fold[f"Fold {fold}"] = _importance(varied, own["dev_auc"])
+    table = pd.DataFrame(by_fold).fillna(0)
+    return table.loc[table.mean(axis=1).sort_values(ascending=False).index[:_MOST_KEYS]]
+
+
+def importance_bars(table: pd.DataFrame) -> Figure:
+    folds = len(table.columns)
+    figure, (axes,) = panels(size=(9.4, 1.1 + len(table) * min(0.12 * folds + 0.1, 0.8)))
+    for place, (fold, shares) in enumerate(table.items()):
+        offsets = np.arange(len(table)) + 0.8 * ((place + 0.5) / folds - 0.5)
+        axes.barh(offsets, shares, 0.8 / folds, label=fold)
+    axes.set_yticks(range(len(table)), table.index)
+    axes.invert_yaxis()
+    axes.set_xlabel("Share of importance")
+    if folds <= len(COLOURS):
+        axes.legend(loc="lower right")
+    return figure
+
+
+def _importance(params: pd.DataFrame, scores: pd.Series) -> dict[str, float]:
+    import optuna
+
+    # Numbers go by rank, which suits any scale. A key that a branch lacks has a value of its own.
+    distributions: dict[str, optuna.distributions.BaseDistribution] = {}
+    codes = {}
+    for key, values in params.items():
+        if pd.api.types.is_float_dtype(values) and values.notna().all() and values.nunique() > 8:
+            codes[key] = values.rank(pct=True)
+            distributions[key] = optuna.distributions.FloatDistribution(0, 1)
+        else:
+            if pd.api.types.is_float_dtype(values) and values.nunique() > 8:
+                values = pd.qcut(values, 3, labels=False, duplicates="drop")
+            codes[key] = values.map(str)
+            distributions[key] = optuna.distributions.CategoricalDistribution(
+                sorted(set(codes[key]))
+            )
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    study = optuna.create_study(direction="maximize")
+    study.add_trials(
+        optuna.trial.create_trial(params=point, distributions=distributions, value=score)
+        for point, score in zip(pd.DataFrame(codes).to_dict("records"), scores, strict=True)
+    )
+    with warnings.catch_warnings(action="ignore"):
+        return optuna.importance.get_param_importances(study)
