@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench constraints
+.PHONY: demo test test-cluster lint bench constraints
 
 demo: .venv/.core
 	$(BIN)/tbsearch run space=transformer
 
 test: .venv/.dev
 	$(BIN)/python -m pytest
+
+# As root, on Debian or Ubuntu: the hosts are namespaces.
+test-cluster: .venv/.dev
+	test -x /usr/sbin/sshd && command -v rsync && command -v ip && command -v ps || \
+	  { apt-get update -qq && apt-get install -y -qq openssh-server rsync iproute2 procps; }
+	$(BIN)/python -m pytest -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

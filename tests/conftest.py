@@ -9,7 +9,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from tests import checkpoints
-from tests.helpers import make_cohort
+from tests.helpers import QUICK, make_cohort
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -28,10 +28,10 @@ def pytest_configure(config):
         HF_HUB_OFFLINE="1",
         HF_HOME=str(home / "hub"),
         TORCH_HOME=str(home / "torch"),
+        RAY_ADDRESS="local",
         MLFLOW_DISABLE_TELEMETRY="true",
     )
-    for name in ("MLFLOW_TRACKING_URI", "RAY_ADDRESS"):
-        os.environ.pop(name, None)
+    os.environ.pop("MLFLOW_TRACKING_URI", None)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -56,6 +56,12 @@ def cohort(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def recordings(tmp_path_factory):
+    """The manifest of synthetic recordings with marked coughs."""
+    return make_cohort(tmp_path_factory.mktemp("recordings"), marked=True, patients=30, coughs=3)
+
+
+@pytest.fixture(scope="session")
 def published(tmp_path_factory):
     """Small checkpoints in the formats in which the real ones are published."""
     return checkpoints.save_all(tmp_path_factory.mktemp("published"))
@@ -77,9 +83,8 @@ def search(cluster, cohort, tmp_path):
     numbers = count()
 
     def run(space, keys=None, data=cohort):
-        quick = {"mlflow.enabled": False, "protocol.bootstrap": 100}
         return tbsearch.run(
-            space, data, **{"out": tmp_path / f"run{next(numbers)}", **quick, **(keys or {})}
+            space, data, **{"out": tmp_path / f"run{next(numbers)}", **QUICK, **(keys or {})}
         )
 
     return run

@@ -12,7 +12,7 @@ from tbsearch.data.cache import ArrayCache
 from tbsearch.data.dataset import load_dataset
 from tbsearch.data.manifest import read_manifest
 from tbsearch.data.synthetic import synthetic_manifest
-from tbsearch.settings import Synthetic
+from tbsearch.settings import Data, Synthetic
 from trainables.examples import Examples
 
 ROOT = Path(__file__).parents[1]
@@ -22,20 +22,26 @@ needs_real_data = pytest.mark.skipif(
 )
 COMMAND = [sys.executable, "-m", "tbsearch"]
 SMALL_FEATURES = {"kind": "mel", "sample_rate": 16000, "window": 512, "hop": 512, "size": 12}
+POOLED = SMALL_FEATURES | {"pool": "mean"}
+QUICK = {"mlflow.enabled": False, "report.enabled": False, "protocol.bootstrap": 100}
 
 
-def make_cohort(folder, seed=0, **cohort):
-    return synthetic_manifest(folder, Synthetic(**cohort), seed)
+def make_cohort(folder, seed=0, marked=False, **cohort):
+    return synthetic_manifest(folder, Synthetic(**cohort), seed, marked)
 
 
-def open_dataset(manifest, cache="cache", **options):
-    return load_dataset(read_manifest(Path(manifest), **options), ArrayCache(Path(cache), 1e9))
+def open_dataset(manifest, cache="cache", marked=False, **keys):
+    options = Data(**keys)
+    rows = read_manifest(Path(manifest), None if marked else True, not marked, options)
+    return load_dataset(rows, ArrayCache(Path(cache), 1e9), options=options, marked=marked)
 
 
 def read_rows(manifest):
     """A manifest's cells, with paths that work from anywhere."""
     rows = pd.read_csv(manifest, dtype=str, keep_default_na=False)
-    return rows.assign(path=[str(manifest.parent / path) for path in rows["path"]])
+    for column in {"path", "events"} & set(rows):
+        rows[column] = [path and str(manifest.parent / path) for path in rows[column]]
+    return rows
 
 
 def write_rows(rows, name="manifest.csv"):

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,8 @@ class Moody(GaussianNB):
     def fit(self, X, y):
         if self.mood == "raises":
             raise RuntimeError("not today")
+        if self.mood == "greedy":
+            np.ones(2**50)
         if self.mood == "dies":
             os.kill(os.getpid(), signal.SIGKILL)
         return super().fit(X, y)
@@ -43,3 +46,25 @@ class DiesOnce(torch.nn.Module):
                 self.fuse.unlink()
                 os.kill(os.getpid(), signal.SIGKILL)
         return self.linear(torch.dropout(frames, 0.2, self.training).sum(1) / lengths[:, None])
+
+
+class Slow(torch.nn.Module):
+    """Takes long enough over an epoch for a test to step in, without using the processor."""
+
+    def __init__(self, inputs, width=2, pause=0.5):
+        super().__init__()
+        self.layers = torch.nn.Sequential(torch.nn.Linear(inputs, width), torch.nn.Linear(width, 1))
+        self.pause = pause
+
+    def forward(self, frames, lengths):
+        time.sleep(self.pause * self.training)
+        return self.layers(torch.dropout(frames, 0.2, self.training).sum(1) / lengths[:, None])
+
+
+class FrameLinear(torch.nn.Module):
+    def __init__(self, inputs):
+        super().__init__()
+        self.linear = torch.nn.Linear(inputs, 1)
+
+    def forward(self, frames, lengths):
+        return self.linear(frames)

@@ -1,22 +1,19 @@
 """The command as users run it: in a process of its own, with its own Ray and MLflow."""
 
 import ipaddress
-import json
 import re
 import shutil
 import subprocess
 import sys
-import time
 from pathlib import Path
 
-import psutil
 import pytest
 from mlflow import MlflowClient
 
 import tbsearch
 from tbsearch.cli.main import main
 from tbsearch.results.journal import Journal
-from tests.helpers import COMMAND, command
+from tests.helpers import command
 
 SEARCH = [
     "space=bilstm",
@@ -116,27 +113,6 @@ def test_mlflow_mirrors_the_run_and_never_logs_twice(traced):
         assert ("winner" in child.data.tags) == any(n == trial.number for _, n in won)
 
 
-def test_a_killed_driver_leaves_nothing_running_and_resumes():
-    words = ["run", "space=logistic", "search.trials=30", "search.parallel=1", "out=run"]
-    journal = Path("run/journal.jsonl")
-    with subprocess.Popen([*COMMAND, *words], stdout=subprocess.DEVNULL) as driver:
-        while driver.poll() is None and len(Journal(journal).trials) < 5:
-            time.sleep(0.01)
-        family = psutil.Process(driver.pid).children(recursive=True)
-        driver.kill()
-    psutil.wait_procs(family, timeout=5)
-    deadline = time.monotonic() + 120
-    while (
-        left := [p for p in family if p.is_running() and p.status() != "zombie"]
-    ) and time.monotonic() < deadline:
-        time.sleep(0.2)
-    assert family and not left and not Path("run/results.json").exists()
-    finished = [trial for trial in Journal(journal).trials if trial.status == "complete"]
-    assert command("resume", "run").returncode == 0
-    assert all(trial in Journal(journal).trials for trial in finished)
-    assert json.loads(Path("run/results.json").read_text())["trials"]["complete"] == 90
-
-
 def test_help_imports_nothing_heavy():
     probe = "from tbsearch.cli.main import main; import sys; main(['--help']); print(*sys.modules)"
     output = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True).stdout
@@ -163,6 +139,22 @@ def test_spaces_are_listed_and_shown(capsys):
         ("run space=logistic out=used", "never overwritten"),
         ("run space=logistic resources.cpu=9999", "resources.cpu=9999"),
         ("resume used", "not a run folder"),
+        ("resume", "It is written: tbsearch resume DIR"),
+        ("status used more", "It is written"),
+        ("compare used", "It is written"),
+        ("run space=logistic threshold=sensitivity:90", "a target between 0 and 1"),
+        ("run space=logistic search.time=soon", "a duration such as"),
+        ("run space=logistic storage=s3://key:secret@bucket", "must hold no credentials"),
+        ("run space=detect_bigru features.pool=mean", "does not apply to train.task=detection"),
+        ("run space=bilstm train.task=detection features.loudest=null", "scores whole clips"),
+        ("segment data=a.wav", "out=FILE is missing"),
+        ("segment data=a.wav out=used/notes.txt", "never overwritten"),
+        ("segment data=a.wav out=a.csv", "a.wav does not exist"),
+        ("predict data=a.wav out=a.csv", "model= is missing"),
+        ("predict modle=used data=a.wav out=a.csv", "Did you mean model?"),
+        ("import koda used out=a.csv", "Did you mean coda?"),
+        ("audit permutaton used", "Did you mean permutation?"),
+        ("explain filter used", "Did you mean filters?"),
         ("ui", "There is no"),
     ],
 )

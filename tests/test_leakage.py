@@ -47,6 +47,8 @@ CASES = {
         "train": {"scale": "standard"},
         "clinical": {"columns": ["age", "sex", "fever"]},
         "protocol": {"refit": True},
+        "threshold": "sensitivity:0.8",
+        "calibration": "platt",
         "search": TPE,
     },
     "masked pre-training": {
@@ -136,6 +138,22 @@ def test_a_folds_test_patients_change_nothing_decided_for_it(both_runs, case):
     assert decisions(before, 1)["weights"] != decisions(after, 1)["weights"]
     if case == "networks":
         assert {"pruned", "complete"} == {status for status, _ in decisions(before, 0)["pruning"]}
+
+
+def test_a_folds_test_recordings_change_nothing_decided_for_its_detector(search):
+    cohort = make_cohort(Path.cwd(), marked=True, patients=12, coughs=2)
+    splits, rows = make_splits(open_dataset(cohort), Folds(outer=2, inner=2), 0), read_rows(cohort)
+    tested = rows["patient"].isin(splits[0].test)
+    Path("marks.txt").write_text("0.1 0.3")
+    rows.loc[tested, "path"] = [str(write_noise(f"{n}.wav", n, 0.6)) for n in range(tested.sum())]
+    rows.loc[tested, "events"] = str(Path("marks.txt").absolute())
+    keys = {"folds.file": write_rows(splits_table(splits), "splits.csv"), "protocol.refit": True}
+    keys |= {"model.width": 4, "train.epochs": 2}
+    before, after = (search("detect_bigru", keys, data) for data in (cohort, write_rows(rows)))
+    assert decisions(before, 0) == decisions(after, 0)
+    assert (
+        decisions(before, 1)["winner"]["event_rule"] != decisions(after, 1)["winner"]["event_rule"]
+    )
 
 
 def test_the_check_fails_for_an_objective_pooled_over_folds(both_runs, monkeypatch):

@@ -7,10 +7,9 @@ from scipy import optimize, stats
 from sklearn import metrics as sk
 
 from tbsearch import SearchError
-from tbsearch.protocol.development import DevelopmentRows
-from tbsearch.protocol.metrics import auc, by_patient, eer_threshold, log_loss, measure
-from tbsearch.protocol.selector import contenders, mean_eer_thresholds, pick_winner
-from tbsearch.protocol.summary import summarise
+from tbsearch.protocol.metrics import auc, by_patient, log_loss, measure
+from tbsearch.protocol.selector import contenders, pick_winner
+from tbsearch.protocol.summary import Bootstrap, at_thresholds
 from tbsearch.protocol.trials import Epoch, Trial
 
 seeds = st.integers(0, 10_000)
@@ -49,16 +48,6 @@ def test_metrics_match_scikit_learn_with_ties_and_weights(seed):
     assert auc(labels, several) == pytest.approx([sk.roc_auc_score(labels, s) for s in several])
 
 
-@given(seeds)
-def test_no_threshold_has_more_nearly_equal_errors(seed):
-    labels, scores, _ = scored(seed)
-
-    def gap(cut):
-        return abs((scores[labels == 0] >= cut).mean() - (scores[labels == 1] < cut).mean())
-
-    assert gap(eer_threshold(labels, scores)) == pytest.approx(min(map(gap, [*scores, 9])))
-
-
 @given(seeds, st.floats(0, 1.3))
 def test_a_patient_is_the_mean_or_the_majority_of_their_coughs(seed, cut):
     _, scores, rng = scored(seed)
@@ -68,14 +57,6 @@ def test_a_patient_is_the_mean_or_the_majority_of_their_coughs(seed, cut):
     )
     majority = pd.Series(scores >= cut).groupby(patients).mean() >= 0.5
     assert (by_patient(scores, patients, "vote") >= cut).tolist() == majority.tolist()
-
-
-def test_the_threshold_is_the_mean_over_inner_folds():
-    rows = DevelopmentRows(
-        np.array([0, 0, 1, 0, 1]), np.array([0, 0, 1, 2, 3]), np.array([0, 0, 0, 1, 1])
-    )
-    thresholds = mean_eer_thresholds(rows, np.array([0.1, 0.3, 0.4, 0.6, 0.8]), "mean")
-    assert thresholds == pytest.approx(((0.3 + 0.7) / 2, (0.35 + 0.7) / 2))
 
 
 def test_the_interval_matches_scipys_bootstrap_and_extra_coughs_do_not_narrow_it():
@@ -88,7 +69,8 @@ def test_the_interval_matches_scipys_bootstrap_and_extra_coughs_do_not_narrow_it
         rng=0,
     ).confidence_interval
     for rows in (table, pd.concat([table] * 5)):
-        assert summarise(rows, [0.5], 4000, 0)[0]["auc"]["ci"] == pytest.approx(expected, abs=0.012)
+        metrics, _ = Bootstrap(rows, 4000, 0).summarise(rows, at_thresholds([0.5]))
+        assert metrics["auc"]["ci"] == pytest.approx(expected, abs=0.012)
 
 
 def trial(number, *scores, status="complete", step=None, error=None):

@@ -27,6 +27,7 @@ from tbsearch.search.rungs import Rungs
 from tbsearch.search.supply import Supply
 from tbsearch.settings import Folds, Search
 from tests.helpers import (
+    POOLED,
     SMALL_FEATURES,
     make_cohort,
     open_dataset,
@@ -34,8 +35,6 @@ from tests.helpers import (
     write_rows,
     write_space,
 )
-
-POOLED = SMALL_FEATURES | {"pool": "mean"}
 
 
 @pytest.fixture(scope="module")
@@ -93,7 +92,7 @@ def test_a_search_equals_nested_cross_validation_written_with_scikit_learn(searc
     assert list(result.trials)[:5] == ["outer_fold", "trial", "status", "epochs", "dev_auc"]
     assert list(result.predictions) == ["outer_fold", "patient", "label", "score", "decision"]
     for file in result.path.rglob("*"):
-        if file.suffix in (".csv", ".json", ".yaml"):
+        if file.suffix in (".csv", ".json", ".yaml") and file.name != "progress.json":
             assert "synthetic" in file.read_text(), file
     assert yaml.safe_load((result.path / "config.yaml").read_text())["synthetic"] is True
     shutil.move(result.path, "moved")
@@ -163,13 +162,16 @@ def test_rungs_compare_only_like_with_like():
 def test_trials_that_raise_yield_nan_or_kill_their_worker_fail_alone(search):
     model = {
         "name": "tests.own_models:Moody",
-        "mood": {"choice": ["fine", "raises", "nan", "dies"]},
+        "mood": {"choice": ["fine", "raises", "nan", "dies", "greedy"]},
     }
     result = search(write_space(model=model, features=POOLED), {"folds.kind": "holdout"})
     statuses = result.trials.set_index("model.mood")["status"].to_dict()
-    assert statuses == {"fine": "complete", "raises": "failed", "nan": "failed", "dies": "failed"}
+    assert statuses == {"fine": "complete"} | dict.fromkeys(
+        ["raises", "nan", "dies", "greedy"], "failed"
+    )
     log = (result.path / "logs" / "failures.log").read_text()
     assert "not today" in log and "NaN" in log and "worker died" in log
+    assert "ran out of memory. Lower train.batch_size" in log
 
 
 def test_a_fold_with_no_complete_trial_is_an_error_with_the_first_cause(search):
@@ -231,14 +233,18 @@ def test_a_resume_refuses_changed_data_splits_or_settings(search, cohort):
     for path, text, message in [
         (manifest, pd.concat([rows, rows[:1]]).to_csv(index=False), "clips went from"),
         (result.path / "splits.csv", other.to_csv(index=False), "splits changed"),
-        (config, config.read_text().replace("seed: 0", "seed: 1"), "was edited"),
+        (config, config.read_text().replace("seed: 0", "seed: 1"), "was edited: seed changed"),
+        (manifest, rows.assign(age="1").to_csv(index=False), "the column age changed"),
     ]:
         original = path.read_text()
         path.write_text(text)
         with pytest.raises(tbsearch.InputError, match=message):
             tbsearch.resume(result.path)
         path.write_text(original)
-    assert tbsearch.resume(result.path).summary == result.summary
+    with pytest.raises(tbsearch.InputError, match="seed was 0 when the run began"):
+        tbsearch.resume(result.path, seed=1)
+    moved = manifest.rename("moved.csv")
+    assert tbsearch.resume(result.path, data=moved, seed=0).summary == result.summary
 
 
 def test_tpe_never_spends_a_trial_on_a_repeat(search):

@@ -88,6 +88,14 @@ BUDGETS = {
     },
     "classical": SMALL | {"search.sampler": "random", "search.trials": 24, "features.pool": "mean"},
     "all": {"search.trials": 4, "search.startup": 2, "train.epochs": 2},
+    "detect_baselines": {"model.C": 1, "model.n_estimators": 10},
+    "detect_bigru": {"model.width": 8, "train.batch_size": 4, "train.epochs": 3},
+    "detect_cnn": {"model.width": 8, "train.batch_size": 4, "train.epochs": 2},
+    "detect_crnn": {"model.layers": 1, "train.batch_size": 4, "train.epochs": 2},
+    "detect_sincnet": {
+        **{"model.filters": 8, "model.channels": 8, "model.dense": 16, "model.width": 8},
+        **{"train.batch_size": 4, "train.epochs": 3, "train.lr": 0.005},
+    },
     "sfs_logistic": SMALL | {"sfs.max_features": 2},
     "sfs_bilstm": SMALL
     | {
@@ -102,7 +110,8 @@ BUDGETS = {
 
 
 @pytest.mark.parametrize("space", tbsearch.spaces())
-def test_a_shipped_space_finds_the_planted_effect(search, cohort, published, space):
+def test_a_shipped_space_finds_the_planted_effect(search, cohort, recordings, published, space):
+    cohort = recordings if space.startswith("detect") else cohort
     if space == "wav2vec2":  # With no front end, it memorises a few dozen short clips.
         cohort = make_cohort(Path.cwd(), patients=80, coughs=6, effect=5, seconds=0.4)
     keys, rows = BUDGETS[space], read_rows(cohort)
@@ -112,14 +121,16 @@ def test_a_shipped_space_finds_the_planted_effect(search, cohort, published, spa
         keys = keys | {"features.encoder": published / "whisper"}
     # One split keeps this quick.
     parts = {
-        patient: ("train", "dev", "train", "test")[n // 10 % 4]
+        patient: ("train", "dev", "train", "test")[n // (2 if cohort is recordings else 10) % 4]
         for n, patient in enumerate(rows["patient"].unique())
     }
     manifest = write_rows(rows.assign(part=rows["patient"].map(parts)))
     result = search(space, keys | {"folds.kind": "holdout", "folds.column": "part"}, manifest)
     assert "failed" not in set(result.trials["status"])
     assert result.metrics.loc["auc", "mean"] >= 0.85
-    for key in {"model.name", "train.identity_loss", "model.channels"} & set(result.trials):
+    for key in {"model.name", "train.identity_loss", "model.channels", "model.cell"} & set(
+        result.trials
+    ):
         if space != "all":
             assert result.trials.groupby(key)["dev_auc"].max().min() >= 0.85
     if space == "classical":

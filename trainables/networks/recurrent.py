@@ -1,5 +1,8 @@
 """Bidirectional recurrent layers that never read padding."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
 import torch
 from torch import Tensor, nn
 
@@ -32,7 +35,22 @@ class Bidirectional(nn.Module):
 
         outputs = frames.transpose(0, 1).contiguous()
         for forwards, backwards in zip(self.forwards, self.backwards, strict=True):
-            ahead, behind = forwards(outputs)[0], backwards(reverse(outputs))[0]
+            with nullcontext() if self.training else _one_thread():
+                ahead, behind = forwards(outputs)[0], backwards(reverse(outputs))[0]
             outputs = torch.cat([ahead, reverse(behind)], 2)
         final = torch.cat([side.flatten(0, 1).index_select(0, last) for side in (ahead, behind)], 1)
         return outputs.transpose(0, 1), final
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Threads would meet at every small step, which on a busy machine takes many times as long."""
+    before = torch.get_num_threads()
+    if before == 1:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
