@@ -12,7 +12,7 @@ import pandas as pd
 
 from benchmarks.harness import cohort, one_core, open_cohort
 from tbsearch.features.config import Augmentation, FeatureConfig, Perturbation
-from tbsearch.protocol.decision import DevelopmentScores, for_patients
+from tbsearch.protocol.decision import for_patients
 from tbsearch.protocol.development import DevelopmentView
 from tbsearch.protocol.metrics import auc, by_patient
 from tbsearch.protocol.partition import development
@@ -71,7 +71,7 @@ def study(population, clips, models, size, seed):
         seen = [own[position] for position in dev.positions]
         score = _winner(models, DevelopmentView(dev.rows, {Perturbation(): seen}), (seed, number))
         scores, nothing = score(seen), pd.DataFrame(index=fold.development.index)
-        decided = for_patients(DevelopmentScores(scores), dev.rows, nothing, SETTINGS)
+        decided = for_patients(scores, dev.rows, nothing, SETTINGS)
         cuts.append(decided["thresholds"]["audio"])
         held_out = scores[dev.rows.inner_fold, np.arange(len(seen))]
         pair = (by_patient(values, dev.rows.patients) for values in (dev.rows.labels, held_out))
@@ -87,7 +87,7 @@ def study(population, clips, models, size, seed):
     low, high = metrics["auc"]["ci"]
     return {
         "sensitivity": metrics["sensitivity"]["mean"],
-        "sensitivity_without_rescaling": plain["sensitivity"]["mean"],
+        "sensitivity_from_plain_held_out_scores": plain["sensitivity"]["mean"],
         "specificity": metrics["specificity"]["mean"],
         "true_auc": np.mean(truths),
         "coverage": low <= np.mean(truths) <= high,

@@ -1,6 +1,5 @@
 """Fixes how a fold's winner turns its scores into decisions, from development data alone."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,38 +9,24 @@ from tbsearch.protocol.detection import choose_event_rule, frame_labels
 from tbsearch.protocol.development import DevelopmentRows
 from tbsearch.protocol.fusion import AUDIO, fit_held_out
 from tbsearch.protocol.metrics import by_patient
-from tbsearch.protocol.thresholds import Calibration, HeldOut, on_applied_scale
+from tbsearch.protocol.thresholds import Calibration, HeldOut
 from tbsearch.settings import Settings
 from trainables.examples import Array, unpack
 
 
-@dataclass(frozen=True)
-class DevelopmentScores:
-    """Models x development clips or frames."""
-
-    inner_models: Array
-    refitted: Array | None = None
-
-    def held_out(self, labels: Array, inner: Array) -> HeldOut:
-        applied = (self.inner_models if self.refitted is None else self.refitted).mean(axis=0)
-        return on_applied_scale(
-            labels, inner, self.inner_models, applied, self.refitted is not None
-        )
-
-    def by_patient(self, patients: Array, how: str) -> "DevelopmentScores":
-        refitted = None if self.refitted is None else by_patient(self.refitted, patients, how)
-        return DevelopmentScores(by_patient(self.inner_models, patients, how), refitted)
-
-
 def for_patients(
-    scores: DevelopmentScores, rows: DevelopmentRows, clinical: pd.DataFrame, settings: Settings
+    scores: Array, rows: DevelopmentRows, clinical: pd.DataFrame, settings: Settings
 ) -> dict[str, Any]:
-    """The fields of a saved classifier. `clinical` has a row per patient, in order of number."""
+    """The fields of a saved classifier.
+
+    `scores` are inner models x development clips, and `clinical` has a row for each patient.
+    """
     labels, inner = (
         by_patient(values, rows.patients).astype(int) for values in (rows.labels, rows.inner_fold)
     )
-    audio = scores.by_patient(rows.patients, settings.protocol.aggregate).held_out(labels, inner)
-    held_out = {"cough": scores.held_out(rows.labels, rows.inner_fold), "audio": audio}
+    averaged, how = not settings.protocol.refit, settings.protocol.aggregate
+    audio = HeldOut.of(labels, inner, by_patient(scores, rows.patients, how), averaged)
+    held_out = {"cough": HeldOut.of(rows.labels, rows.inner_fold, scores, averaged), "audio": audio}
     tables, calibration = {}, None
     if len(clinical.columns):
         both = clinical[inner >= 0].assign(**{AUDIO: audio.scores})
@@ -58,15 +43,16 @@ def for_patients(
 
 
 def for_frames(
-    scores: DevelopmentScores, rows: DevelopmentRows, lengths: Array, step: float, rule: str
+    scores: Array, rows: DevelopmentRows, lengths: Array, step: float, settings: Settings
 ) -> dict[str, Any]:
     """The fields of a saved detector. `lengths` are the frames of each clip."""
     assert rows.events is not None
     labels = [frame_labels(e, n, step) for e, n in zip(rows.events, lengths, strict=True)]
-    frames = scores.held_out(np.concatenate(labels), np.repeat(rows.inner_fold, lengths))
+    inner = np.repeat(rows.inner_fold, lengths)
+    frames = HeldOut.of(np.concatenate(labels), inner, scores, not settings.protocol.refit)
     kept = np.flatnonzero(rows.inner_fold >= 0)
     marked = [rows.events[row] for row in kept.tolist()]
     return {
-        "thresholds": {"frame": frames.threshold(rule)},
+        "thresholds": {"frame": frames.threshold(settings.threshold)},
         "event_rule": choose_event_rule(unpack(frames.scores, lengths[kept]), marked, step),
     }

@@ -9,7 +9,7 @@ from scipy.special import logit
 
 from tbsearch.data.clinical import as_numbers, is_numeric
 from tbsearch.protocol.metrics import auc
-from tbsearch.protocol.thresholds import HeldOut, on_applied_scale
+from tbsearch.protocol.thresholds import HeldOut
 from trainables.examples import Array
 
 AUDIO = "audio score"
@@ -70,7 +70,7 @@ def fit_held_out(table: pd.DataFrame, labels: Array, inner: Array) -> tuple[Tabl
         # Under a single hold-out, only the held-out patients have audio scores to fit on.
         judge = model if out.all() else TableModel.fit(table[~out], labels[~out])
         scores.append(judge.predict(table))
-    return model, on_applied_scale(labels, inner, np.array(scores), model.predict(table), True)
+    return model, HeldOut.of(labels, inner, np.array(scores), averaged=False)
 
 
 def giveaway_warnings(table: pd.DataFrame, labels: Array) -> list[str]:

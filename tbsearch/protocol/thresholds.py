@@ -18,11 +18,36 @@ class HeldOut:
     labels: Array
     scores: Array
     inner: Array
+    as_applied: Array
+    """The same scores, spread as those of the model that is applied will be."""
+
+    @staticmethod
+    def of(labels: Array, inner: Array, members: Array, averaged: bool) -> "HeldOut":
+        """`members` has every inner model's score of every development example.
+
+        If their mean is what is applied, it has only 1/K of the variance that comes from their
+        disagreement, so each class's scores are drawn towards their mean by that much. The
+        disagreement is measured among the models that trained on an example: set against the one
+        that did not, it would be mostly what they memorised.
+        """
+        kept, count = np.flatnonzero(inner >= 0), len(members)
+        labels, inner, members = labels[kept], inner[kept], members[:, kept]
+        own = np.arange(count)[:, None] == inner
+        scores = members.sum(axis=0, where=own)
+        as_applied = scores.copy()
+        if averaged and count > 2:
+            disagreement = members.var(axis=0, ddof=1, where=~own)
+            for rows in (labels == 0, labels == 1):
+                mean, variance = scores[rows].mean(), scores[rows].var(ddof=1)
+                share = min(disagreement[rows].mean() / variance, 1) if variance else 0
+                lost = 1 - np.sqrt(1 - share * (1 - 1 / count))
+                as_applied[rows] -= lost * (scores[rows] - mean)
+        return HeldOut(labels, scores, inner, as_applied)
 
     def threshold(self, rule: str) -> float:
         """`rule` is a value of the key `threshold`."""
         if rule != "eer":
-            return pick_threshold(rule, self.labels, self.scores)
+            return pick_threshold(rule, self.labels, self.as_applied)
         folds = [self.inner == fold for fold in np.unique(self.inner)]  # Frost Eq. 6.7
         return float(np.mean([pick_threshold(rule, self.labels[f], self.scores[f]) for f in folds]))
 
@@ -58,33 +83,6 @@ def target_warning(rule: str, labels: Array) -> str | None:
     )
 
 
-def on_applied_scale(
-    labels: Array, inner: Array, members: Array, applied: Array, refitted: bool = False
-) -> HeldOut:
-    """Each held-out score, moved to where the applied model would put such an example.
-
-    `members` has every inner model's score of every development example, and `applied` that of
-    their mean or of a refitted model. Each inner model has an offset and a spread of its own, and
-    the mean is less spread than any. So each is mapped, class by class, to the applied model's
-    mean and deviation, on examples that both have been trained on to the same extent.
-    """
-    scores, target = np.full(len(labels), np.nan), log_odds(applied)
-    for fold, member in enumerate(members):
-        own = log_odds(member)
-        for label in (0, 1):
-            shared = (labels == label) & ((inner != fold) | (not refitted))
-            wanted = (labels == label) & (inner == fold)
-            if np.array_equal(member, applied):
-                scores[wanted] = member[wanted]
-                continue
-            spread = own[shared].std()
-            gain = target[shared].std() / spread if spread > 1e-12 else 1.0
-            moved = expit(target[shared].mean() + gain * (own[wanted] - own[shared].mean()))
-            scores[wanted] = moved.clip(applied.min(), applied.max())
-    kept = inner >= 0
-    return HeldOut(labels[kept], scores[kept], inner[kept])
-
-
 @dataclass(frozen=True)
 class Calibration:
     """Platt scaling. It keeps the order of scores, and so the AUC and every decision."""
@@ -96,7 +94,7 @@ class Calibration:
     def fit(held_out: HeldOut) -> "Calibration":
         from sklearn.linear_model import LogisticRegression
 
-        odds = log_odds(held_out.scores)
+        odds = log_odds(held_out.as_applied)
         centre, spread = odds.mean(), max(odds.std(), 1e-12)
         model = LogisticRegression().fit((odds[:, None] - centre) / spread, held_out.labels)
         # On a weak signal the slope can be negative, which would reverse the ranking.

@@ -34,8 +34,8 @@ def methods_paragraph(result: Result) -> str:
         if settings.protocol.refit
         else "The scores of the winner's inner models were averaged.",
         "" if detects else _patients(settings),
-        f"The decision threshold was {rule_text(settings.threshold)}, on held-out development "
-        "scores brought to the scale of the applied model.",
+        f"The decision threshold was {rule_text(settings.threshold)}, on the held-out scores of "
+        "development patients.",
         "Scores were calibrated on the same patients by Platt scaling."
         * (settings.calibration != "none"),
         "Smoothing, the level and the shortest duration of a cough were chosen on the same "

@@ -10,7 +10,7 @@ from tbsearch.errors import SearchError
 from tbsearch.features.columns import describe_columns
 from tbsearch.features.config import Perturbation
 from tbsearch.files import write_json
-from tbsearch.protocol.decision import DevelopmentScores, for_frames, for_patients
+from tbsearch.protocol.decision import for_frames, for_patients
 from tbsearch.protocol.selector import pick_winner
 from tbsearch.protocol.trials import Trial
 from tbsearch.results.folder import FORMAT, RunFolder
@@ -74,15 +74,14 @@ def _assemble(study: Study, scratch: Path, winner: Trial, jobs: JobFactory) -> S
     model = SavedModel(
         candidate.explicit(), members, settings.protocol.aggregate, {}, {}, study.dataset.synthetic
     )
-    scores = DevelopmentScores(model.member_scores(clips))
+    scores = model.member_scores(clips)
     if settings.protocol.refit:
         refitted = read_state(weights_path(scratch, f"{winner.name}-refit"))
         model = replace(model, members=[section("member0", refitted)])
-        scores = replace(scores, refitted=model.member_scores(clips))
 
     if candidate.model.framewise:
-        step, rule = candidate.features.step, settings.threshold
-        return replace(model, **for_frames(scores, rows, lengths_of(clips), step, rule))
+        step = candidate.features.step
+        return replace(model, **for_frames(scores, rows, lengths_of(clips), step, settings))
     clinical = study.clinical.loc[study.splits[winner.fold].development.index]
     return replace(model, **for_patients(scores, rows, clinical, settings))
 
