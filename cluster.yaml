@@ -18,6 +18,9 @@ docker:
   image: rayproject/ray:2.61.0-py311-gpu  # The version of Ray in constraints.txt.
   container_name: tbsearch
   run_options: [--ulimit nofile=65536:65536]
+  # All else in the container is lost when it restarts, so work in ~/work.
+  head_run_options: [--volume /home/ubuntu/work:/home/ray/work]
+initialization_commands: [mkdir -p ~/work]
 
 head_node_type: head
 available_node_types:

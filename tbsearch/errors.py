@@ -21,6 +21,10 @@ def suggest(given: object, valid: Iterable[object]) -> str:
     return f"Did you mean {near[0]}?" if near else f"Choose from: {', '.join(names)}."
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def refuse_faults(source: object, faults: Sequence[str]) -> None:
     """Raise one error that lists every fault, so that users can mend them in one go."""
     if not faults:
@@ -28,5 +32,4 @@ def refuse_faults(source: object, faults: Sequence[str]) -> None:
     lines = [f"  {fault}" for fault in faults[:_FAULTS_SHOWN]]
     if len(faults) > _FAULTS_SHOWN:
         lines.append(f"  and {len(faults) - _FAULTS_SHOWN} more")
-    count = f"{len(faults)} fault{'s' * (len(faults) > 1)}"
-    raise InputError("\n".join([f"{source} has {count}:", *lines]))
+    raise InputError("\n".join([f"{source} has {counted(len(faults), 'fault')}:", *lines]))

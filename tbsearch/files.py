@@ -4,13 +4,14 @@ import codecs
 import hashlib
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from tbsearch.errors import InputError
+from tbsearch.errors import InputError, refuse_faults
 
 
 def read_start(path: Path, most_bytes: int) -> bytes:
@@ -64,6 +65,8 @@ def files_under(folder: Path) -> list[Path]:
         visited.add(real)
         folders[:] = sorted(n for n in folders if not (again or n.startswith((".", "__MACOSX"))))
         found += [Path(parent, name) for name in names if not (again or name.startswith("."))]
+    garbled = [ascii(str(file)) for file in found if re.search("[\udc80-\udcff]", str(file))]
+    refuse_faults(folder, [f"the name {name} is not UTF-8; rename it" for name in garbled])
     return sorted(found)
 
 
@@ -81,13 +84,19 @@ def refuse_overwriting(**outputs: Path | None) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` if the block ends well."""
+def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` if the block ends well.
+
+    Unless `durable`, a power cut may leave it empty, and its reader must allow for that.
+    """
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with naming(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield partial
+            if durable:
+                with partial.open("rb+") as file:
+                    os.fsync(file.fileno())
             partial.replace(path)
     finally:
         with suppress(OSError):
@@ -103,8 +112,8 @@ def naming(path: Path) -> Iterator[None]:
         raise OSError(error.errno, error.strerror, str(path)) from None
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
-    with replacing(path) as partial:
+def write_atomically(path: Path, content: bytes | str, durable: bool = True) -> None:
+    with replacing(path, durable) as partial:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)
 
 

@@ -23,7 +23,13 @@ needs_real_data = pytest.mark.skipif(
 COMMAND = [sys.executable, "-m", "tbsearch"]
 SMALL_FEATURES = {"kind": "mel", "sample_rate": 16000, "window": 512, "hop": 512, "size": 12}
 POOLED = SMALL_FEATURES | {"pool": "mean"}
-QUICK = {"mlflow.enabled": False, "report.enabled": False, "protocol.bootstrap": 100}
+QUICK = {
+    "search.parallel": 1,
+    "mlflow.enabled": False,
+    "report.enabled": False,
+    "protocol.bootstrap": 100,
+}
+"""A second worker would cost more to start than it saves."""
 
 
 def make_cohort(folder, seed=0, marked=False, **cohort):

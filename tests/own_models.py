@@ -20,6 +20,9 @@ class Moody(GaussianNB):
             raise RuntimeError("not today")
         if self.mood == "greedy":
             np.ones(2**50)
+        if self.mood == "swells":
+            self.ballast = np.ones(2**29)
+            time.sleep(60)
         if self.mood == "dies":
             os.kill(os.getpid(), signal.SIGKILL)
         return super().fit(X, y)

@@ -54,6 +54,7 @@ def run(cluster, recordings, tmp_path_factory):
         "model.width": 8,
         "train.batch_size": 4,
         "train.epochs": 6,
+        "train.lr": 0.02,
         "folds.outer": 2,
         "folds.inner": 2,
     }
@@ -82,7 +83,7 @@ def test_label_files_read_alike(form):
         Path("marks").write_text(
             Path("marks").read_text(), "utf-16" if form == "utf-16" else "utf-8"
         )
-    assert read_events(Path("marks")) == [(0.5, 0.75, "cough"), (1.0, 1.5, "cough")]
+    assert read_events(Path("marks")) == [(0.5, 0.75, "cough 1"), (1.0, 1.5, "cough 2")]
 
 
 def test_faults_in_labels_are_listed_by_row_and_kinds_are_never_guessed():
@@ -112,8 +113,12 @@ def test_faults_in_labels_are_listed_by_row_and_kinds_are_never_guessed():
     ):
         assert f"row {row}:" in line and cause in line
 
-    Path("good").write_text("0.2\t0.6\tcough\n0.7\t0.9\tspeech")
     manifest = write_rows(rows.iloc[[0, -1]])
+    Path("good").write_text("0.4 0.5 class 1\n0.6 0.7 class 2\n0.8 0.9 class 1")
+    with pytest.raises(tbsearch.InputError, match="several kinds of sound: class 1, class 2"):
+        open_dataset(manifest, marked=True)
+    assert len(open_dataset(manifest, marked=True, event_labels="class 1").events[0]) == 2
+    Path("good").write_text("0.2\t0.6\tcough\n0.7\t0.9\tspeech")
     with pytest.raises(tbsearch.InputError, match="several kinds of sound: cough, speech"):
         open_dataset(manifest, marked=True)
     coughs, none = open_dataset(manifest, marked=True, event_labels="Cough").events
@@ -225,7 +230,8 @@ def test_frame_figures_follow_from_the_label_files(run, recordings):
 
 
 def test_segment_repeats_a_folds_scores_and_writes_a_manifest_that_runs(run, recordings, search):
-    words = f"segment model={run.path} fold=1 data={recordings} out=new/coughs.csv scores=s.csv labels=l joined=j"
+    words = f"segment model={run.path} fold=1 data={recordings}"
+    words += " out=new/coughs.csv scores=s.csv labels=l joined=j"
     assert main(words.split()) == 0
     rows, scores = read_rows(recordings), pd.read_csv("s.csv")
     assert list(scores) == ["path", "time", "score"]
@@ -276,6 +282,7 @@ def test_a_long_recording_read_in_blocks_scores_as_if_whole(run, recordings, mon
 def test_without_a_model_loud_bursts_are_found_and_steady_noise_is_not():
     samples = np.random.default_rng(0).normal(0, 0.002, 48000 * 4)
     Path("in").mkdir()
+    samples[-24000:] = 0  # Padding is no measure of the noise.
     soundfile.write("in/noise.wav", samples, 48000)
     soundfile.write("in/silence.wav", 0 * samples, 48000)
     for start in (1, 2.5):
@@ -288,7 +295,7 @@ def test_without_a_model_loud_bursts_are_found_and_steady_noise_is_not():
 
 
 def test_check_measures_each_file_and_says_why_rows_go(run, recordings):
-    rows = read_rows(recordings).head(7)
+    rows = read_rows(recordings).head(7).drop(columns="events")
     cough, rate = soundfile.read(rows["path"][0])
     square = np.sign(np.sin(np.arange(rate) / 20)) * np.repeat([0.5, 0.05], rate // 2)
     sounds = {"quiet": 1e-3 * cough, "clipped": square, "hiss": cough[: rate // 6]}

@@ -14,12 +14,14 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import ray
 from mlflow import MlflowClient
 
 import tbsearch
 from tbsearch.cli.main import main
 from tbsearch.results.folder import RunFolder
 from tbsearch.search.budget import Budget
+from tbsearch.search.fold_search import FoldSearch
 from tbsearch.search.storage import StorageError, Store
 from tests.cluster.hosts import network, wait_for
 from tests.cluster.searches import assert_same_results, trials
@@ -238,6 +240,16 @@ def test_an_extension_is_recorded_and_equals_the_longer_search(calm, monkeypatch
     assert json.loads(Path("run/earlier/1/results.json").read_text()) == first.summary
 
 
+def test_ctrl_c_gives_the_callers_ray_its_cores_back(search, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(FoldSearch, "record", interrupt)
+    with pytest.raises(KeyboardInterrupt) as held:
+        search(write_space(**SPACE))
+    wait_for(lambda: ray.available_resources().get("CPU") == 2, f"the cores, after {held}", 60)
+
+
 def test_a_spent_time_budget_still_gives_every_fold_a_winner(calm, capsys):
     result = tbsearch.run(calm[0], out="run", **QUICK, **{"search.time": "0.001s"})
     assert result.trials["outer_fold"].tolist() == [0, 1] == result.winners["outer_fold"].tolist()
@@ -252,6 +264,7 @@ def test_time_running_out_abandons_trials_that_can_be_taken_up_later(search, mon
     model = {"name": "tests.own_models:Slow", "pause": {"choice": [0, 1]}}
     space = write_space(model=model, features=SMALL_FEATURES, train={"epochs": 20, "lr": 0.01})
     keys = {"folds.kind": "holdout", "search.scheduler": "none", "search.time": "1h", "out": "run"}
+    keys["search.parallel"] = 2
 
     def once_a_trial_is_complete(budget):
         return 7200 * any(trial.status == "complete" for trial in trials(Path("run")))

@@ -12,14 +12,15 @@ from tbsearch.cli.main import main
 from tests.helpers import open_dataset, write_noise
 
 SOUND = object()
-GIVEAWAYS = "Microbiologicreferencestandard,Sputumxpertreferencestandard,Xpertcombinedsemiquant"
+EXTRAS = "participant,Country,HIVstatus,"
+EXTRAS += "Microbiologicreferencestandard,Sputumxpertreferencestandard,Xpertcombinedsemiquant"
 TREES = {
     "coda": {
         "meta_data/CODA_TB_Solicited_Meta_Info.csv": "participant,filename,sound_prediction_score\n"
         "007,a.wav,0.9\nP2,b.wav,0.9\nP2,absent.wav,0.9\nP3,c.wav,0.9",
         "meta_data/Clinical/CODA_TB_Clinical_Meta_Info.csv": "participant,age,fever,tb_status\n"
         "007,30,Not sure,1\nP2,41,No,0",
-        "meta_data/CODA_TB_additional_variables_train.csv": f"participant,Country,HIVstatus,{GIVEAWAYS}\n"
+        "meta_data/CODA_TB_additional_variables_train.csv": f"{EXTRAS}\n"
         "007,UG,Negative,TB Positive,TB Positive,High\nP2,VN,Positive,TB Negative,TB Negative,",
         **{f"raw_data/solicited_data/{name}.wav": SOUND for name in "abc"},
     },
@@ -30,7 +31,7 @@ TREES = {
     },
     "tbscreen": {
         "Passive_coughs/Passive_coughs.csv": "path,subject,device,Label,age,Permission_sound\n"
-        "x.1,007,pixel,TB,30,Yes\nsecret,P9,yeti,TB,30,No\nabsent,P2,yeti,NTB,41,Yes",
+        "x.1,007,pixel,TB,30,Yes\nsecret,P9,yeti,TB,30,No\nabsent/x.1,P2,yeti,NTB,41,Yes",
         "Forced_coughs/Forced_coughs.csv": "path,subject,device,Label,age,Permission_sound\n"
         "x.1,P2,codec,NTB,41,Yes",
         "Passive_coughs/Audio_files/x.1.wav": SOUND,
@@ -38,7 +39,8 @@ TREES = {
         "Forced_coughs/Audio_files/x.1.wav": SOUND,
     },
     "cidrz": {
-        "Metadata and Codebook/GHAI_Final_Data_2023.csv": "barcode,ground_truth_tb,age,facility_code\n"
+        "Metadata and Codebook/GHAI_Final_Data_2023.csv": "barcode,ground_truth_tb,age,"
+        "facility_code\n"
         "01-399-0001,pos,30,north\n02-399-0002,neg,41,south\n02-399-0003,,50,south",
         "North/Phone A/rec_01-399-0001 (1).wav": SOUND,
         "North/Phone A/rec_01-399-0001.wav": SOUND,
@@ -53,7 +55,8 @@ TREES = {
         "20200413/007/breathing-deep.wav": SOUND,
     },
     "coughvid": {
-        "metadata_compiled.csv": ",uuid,cough_detected,status\n0,007,0.9,COVID-19\n1,P2,0.8,healthy\n2,P3,0.9,",
+        "metadata_compiled.csv": ",uuid,cough_detected,status\n"
+        "0,007,0.9,COVID-19\n1,P2,0.8,healthy\n2,P3,0.9,",
         **dict.fromkeys(["007.webm", "P2.ogg", "P2.wav", "P3.wav", "._007.wav"], SOUND),
     },
     "covid19-cough": {
@@ -110,7 +113,7 @@ def test_an_import_gives_a_manifest_that_loads(kind, capsys):
     assert dataset.patients["label"].to_dict() == dict(zip(ids, (1, 0), strict=True))
     assert len(dataset.clips) == 2 and all(soundfile.info(path) for path in dataset.rows["path"])
     assert set(pd.read_csv("lists/m.csv")) == {"path", "patient", "label", *COLUMNS.get(kind, ())}
-    left_out = capsys.readouterr().out.count("1 rows were left out")
+    left_out = capsys.readouterr().out.count("1 row left out")
     assert left_out == {"coda": 2, "tbscreen": 2, "cidrz": 3, "coswara": 1, "coughvid": 1}.get(
         kind, 0
     )

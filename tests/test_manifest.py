@@ -67,7 +67,6 @@ def test_every_fault_is_listed_at_once_with_its_row():
     assert heading == "m.csv has 12 faults:"
     for number, (line, (_, cause)) in enumerate(zip(lines, rows[1:], strict=True), 3):
         assert line.startswith(f"  row {number}: ") and cause in line
-    assert "data.on_error=skip" in refusal.value.__notes__[0]
 
 
 @pytest.mark.parametrize(

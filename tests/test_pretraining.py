@@ -65,7 +65,7 @@ def test_pretraining_is_a_dimension_and_is_done_once_per_architecture(search, co
     made, keep = [], CorpusPretrainer.keep
     monkeypatch.setattr(CorpusPretrainer, "keep", lambda *a: made.append(1) or keep(*a))
     keys = {"train.pretrained": [True, False], "train.batch_size": [8, 16], "model.width": [3, 5]}
-    keys |= {"pretrain.data": corpus, "cache.dir": "cache"}
+    keys |= {"pretrain.data": corpus, "cache.dir": "cache", "search.parallel": 2}
     first, again = (search(write_space(**SPACE), keys) for _ in "ab")
     assert len(made) == 2
     assert first.trials.equals(again.trials) and set(first.trials["status"]) == {"complete"}

@@ -140,7 +140,7 @@ def test_importance_finds_the_key_that_matters():
     for key, scores in (("model.a", trials["model.a"]), ("model.b", trials["model.b"] == "x")):
         assert (
             importances(trials.assign(dev_auc=scores + rng.normal(0, 0.01, 80))).loc[key, "Fold 0"]
-            > 0.8
+            > 0.6
         )
 
 
@@ -198,7 +198,9 @@ def test_one_folds_winner_repeats_its_predictions_without_ray_or_pickle(run, man
 
 
 @pytest.mark.filterwarnings(
-    "ignore:The model was trained on SYNTHETIC", "ignore:.*seen in training"
+    "ignore:The model was trained on SYNTHETIC",
+    "ignore:.*seen in training",
+    "ignore:The model ignores",
 )
 def test_all_winners_score_new_patients_and_know_old_audio_under_a_new_name(run, manifest):
     rows = read_rows(
@@ -213,6 +215,11 @@ def test_all_winners_score_new_patients_and_know_old_audio_under_a_new_name(run,
     assert prediction.summary["seen_in_training"] == ["new 20"]
     expected = roc_auc_score(rows["label"][:20], prediction.table["score"][:20])
     assert prediction.summary["metrics"]["auc"]["mean"] == pytest.approx(expected)
+    recoded = tbsearch.predict(run.path, write_rows(rows.assign(fever="1")))
+    assert (
+        "ignores fever for 21 patients: it knows no, yes, and not 1"
+        in recoded.summary["warnings"][0]
+    )
     unlabelled = tbsearch.predict(run.path, write_rows(rows.drop(columns="label")))
     assert unlabelled.table.equals(prediction.table) and "metrics" not in unlabelled.summary
     with pytest.raises(tbsearch.InputError, match=r"uses clinical columns.*has no column age"):

@@ -129,7 +129,9 @@ def test_asha_prunes_within_each_fold_and_optuna_is_told(search, noisy, monkeypa
     monkeypatch.setattr(FoldSearch, "record", watched)
     train = {"epochs": 4, "lr": {"low": 1e-4, "high": 0.1, "log": True}}
     space = write_space(model={"name": "bilstm", "width": 4}, features=SMALL_FEATURES, train=train)
-    result = search(space, {"search.trials": 8, "search.grace": 1, "search.sampler": "qmc"}, noisy)
+    result = search(
+        space, {"search.trials": 8, "search.parallel": 2, "search.sampler": "qmc"}, noisy
+    )
     states = {
         "complete": optuna.trial.TrialState.COMPLETE,
         "pruned": optuna.trial.TrialState.PRUNED,

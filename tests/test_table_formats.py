@@ -13,10 +13,12 @@ import soxr
 import tbsearch
 from tbsearch import InputError
 from tbsearch.data import audio, table_formats
+from tbsearch.data.manifest_columns import inherited
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.frontends import compute
 from tbsearch.protocol.confounds import format_warnings
 from tbsearch.search.configuration import configure
+from tbsearch.settings import Data
 from tests.helpers import (
     REAL_DATA,
     needs_real_data,
@@ -134,10 +136,11 @@ def test_skipping_drops_every_row_that_a_fault_puts_in_doubt(search, cohort):
     manifest = write_rows(pd.concat([extra, read_rows(cohort)[list(extra)]]))
     with pytest.raises(
         InputError, match=r"identical to that of patient copied in row 6, who has the other"
-    ):
+    ) as refusal:
         open_dataset(manifest)
+    assert "data.on_error=skip" in refusal.value.__notes__[0]
     keys = {"data.on_error": "skip", "search.trials": 1, "folds.kind": "holdout"}
-    with pytest.warns(UserWarning, match="^7 of .* rows were left out"):
+    with pytest.warns(UserWarning, match="^Left out: 7 rows of"):
         result = search("logistic", keys, manifest)
     assert pd.read_csv(result.folder.skipped)["row"].tolist() == list(range(2, 9))
     assert set(result.splits["patient"]) & set(extra["patient"]) == {"partly"}
@@ -209,3 +212,50 @@ def test_a_space_file_past_the_limits_is_refused(text):
     Path("space.yaml").write_text(text)
     with pytest.raises(tbsearch.InputError, match="1,000,000"):
         configure("space.yaml", {})
+
+
+@pytest.mark.parametrize("later", ["", '"'])
+def test_an_unclosed_quote_never_swallows_rows(later):
+    rows = ["path,patient,label,note", 'b.wav,a,1,"barking', "c.wav,b,0,", f"d.wav,c,0,{later}"]
+    Path("m.csv").write_text("\n".join(rows))
+    with pytest.raises(InputError, match="line 2: a quotation mark is never closed"):
+        open_dataset("m.csv")
+    Path("m.csv").write_text("\n".join(rows[:3]).replace("barking", 'two\nlines"'))
+    assert len(open_dataset("m.csv").clips) == 2
+
+
+def test_a_workbook_loses_no_sheet_and_no_formula():
+    book = openpyxl.Workbook()
+    for row in [["path", "patient", "label", "end"], ["b.wav", "a", 1, "=1/20"]]:
+        book.active.append(row)
+    book.save("m.xlsx")
+    with pytest.raises(InputError, match="formula in D2 has no stored result"):
+        open_dataset("m.xlsx")
+    book.active["D2"] = 0.05
+    book.copy_worksheet(book.active)
+    book.save("m.xlsx")
+    with pytest.raises(InputError, match="several sheets"):
+        open_dataset("m.xlsx")
+
+
+def test_times_go_by_common_names_and_repeated_rows_draw_a_warning():
+    rows = pd.DataFrame({"path": "b.wav", "patient": "a", "label": 1, "Start time": [0, 0.05]})
+    assert [clip.first for clip in open_dataset(write_rows(rows)).clips] == [0, 800]
+    (warning,) = open_dataset(write_rows(rows.assign(**{"Start time": "12:30"}))).warnings
+    assert "only repeat the audio" in warning
+    with pytest.warns(UserWarning) as caught:
+        tbsearch.segment(write_rows(TABLE[["path"]]))
+    assert "each file counts as one person" in str(caught[0].message)
+
+
+def test_a_wav_that_is_cut_short_is_refused_and_one_never_closed_is_read():
+    data = Path("b.wav").read_bytes()
+    with pytest.raises(audio.AudioError, match="cut short"):
+        audio.decode(data[:2000])
+    assert len(audio.decode(data[:40] + bytes(4) + data[44:]).samples) == 1600
+
+
+def test_a_runs_column_names_carry_over_where_the_new_table_has_them():
+    earlier = Data(patient="who", label="xpert", positive="mtb", negative="none")
+    table = write_rows(TABLE.rename(columns={"patient": "Who"}))
+    assert inherited(Data(manifest=table), earlier) == Data(manifest=table, patient="who")

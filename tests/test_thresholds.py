@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from sklearn import metrics as sk
 
+from tbsearch.protocol.confounds import association
 from tbsearch.protocol.groups import by_group, site_audit, site_warning
 from tbsearch.protocol.screening import screening_statistic, who_verdict
 from tbsearch.protocol.splits import Fold
@@ -143,4 +144,29 @@ def test_a_site_that_explains_the_score_draws_a_warning(confounded):
     group, _ = by_group(table.assign(outer_fold=0), patients["site"], bootstrap)
     assert group["auc"]["mean"] == pytest.approx(
         sk.roc_auc_score(labels[north], table["score"][north])
+    )
+
+
+def test_a_target_holds_for_overconfident_models():
+    rng, labels, inner = np.random.default_rng(0), np.arange(8000) % 2, np.arange(8000) // 2 % 4
+    members, unseen = special.expit(
+        10 * (rng.normal(labels - 0.5, 1, (2, 1, 8000)) + rng.normal(0, 0.3, (2, 4, 8000)))
+    )
+    cut = HeldOut.of(labels, inner, members, averaged=True).threshold("sensitivity:0.9")
+    assert np.mean(unseen.mean(axis=0)[labels == 1] >= cut) == pytest.approx(0.9, abs=0.02)
+
+
+def test_a_few_patients_never_give_a_certain_figure():
+    table = table_of([0, 0, 1, 1], [0.1, 0.2, 0.8, 0.9])
+    figures, _ = Bootstrap(table, 100, 0).summarise(table, at_thresholds([0.5]))
+    assert figures["auc"]["ci"][0] < 0.5
+    assert figures["sensitivity"]["ci"] == pytest.approx(
+        stats.binomtest(2, 2).proportion_ci(method="wilson")
+    )
+
+
+def test_chance_differences_between_many_small_sites_are_seldom_significant():
+    rng, labels = np.random.default_rng(0), pd.Series(np.arange(74) % 5 < 2)
+    assert (
+        sum(association(pd.Series(rng.integers(7, size=74)), labels) < 0.01 for _ in range(40)) <= 2
     )

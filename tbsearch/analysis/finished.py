@@ -17,7 +17,7 @@ from tbsearch.results.tracking import mirrored
 from tbsearch.search.configuration import Configuration
 from tbsearch.settings import Names, Section
 from tbsearch.workflow.extension import changed
-from tbsearch.workflow.record import read_configuration, refuse_changed_data
+from tbsearch.workflow.record import read_configuration, refuse_changed_data, refuse_changed_inputs
 from tbsearch.workflow.study import Study, load_study
 
 
@@ -36,7 +36,8 @@ def open_finished(path: Path, keys: dict[str, Any]) -> tuple[Result, Configurati
 
 def reload_study(folder: RunFolder, configuration: Configuration) -> Study:
     study = load_study(configuration, Watcher(), folder.splits)
-    refuse_changed_data(folder, study.dataset, {"splits": study.splits_digest})
+    refuse_changed_data(folder, study.dataset)
+    refuse_changed_inputs(folder, folder.read_config()["inputs"] | study.inputs)
     return study
 
 

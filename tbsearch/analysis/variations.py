@@ -108,7 +108,5 @@ def thinned(study: Study, share: float, number: int) -> Study:
 
 def _require_random_splits(study: Study, kind: str) -> None:
     folds = study.settings.folds
-    if folds.column or folds.kind == "site":
-        raise InputError(
-            f"The {kind} audit draws new test sets, but this run's are fixed by design"
-        )
+    if folds.file or folds.column or folds.kind == "site":
+        raise InputError(f"The {kind} audit draws new test sets, but this run's were given")

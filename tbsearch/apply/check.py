@@ -1,7 +1,7 @@
 """`tbsearch check`: what a dataset holds, and how good its audio is, before any search."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from tbsearch.apply.segment import load_segmenter
 from tbsearch.data.cache import ArrayCache, open_cache
 from tbsearch.data.clips import Clip
 from tbsearch.data.dataset import Dataset, load_dataset
-from tbsearch.data.manifest import write_manifest
+from tbsearch.data.manifest import manifest_of, write_manifest
 from tbsearch.data.quality import clipping_ratio, cough_to_background_db, volume_db
 from tbsearch.data.recordings import load_recording
 from tbsearch.data.synthetic import is_synthetic
@@ -59,9 +59,14 @@ def check(options: CheckOptions, watcher: Watcher) -> Check:
     if options.min_cough is not None and not options.model:
         raise InputError("min_cough needs a detector: model=DIR")
     segmenter, cache = load_segmenter(options.model, None, watcher), open_cache(options.cache)
-    manifest = read_audio_or_manifest(options.data, labelled=None)
+    manifest = read_audio_or_manifest(options.data, labelled=False)
+    marked = "events" in manifest.cells  # It is then read as a detection run reads it.
+    if "label" in manifest.cells:
+        labelled = None if marked else True
+        rows = manifest_of(manifest.source, manifest.cells, labelled, not marked, options.data)
+        manifest = replace(rows, warnings=manifest.warnings)
     tolerant = options.data.model_copy(update={"on_error": "skip"})
-    dataset = load_dataset(manifest, cache, is_synthetic(manifest.source), options=tolerant)
+    dataset = load_dataset(manifest, cache, is_synthetic(manifest.source), False, tolerant, marked)
 
     whole = {clip.recording.path: clip for clip in dataset.clips}
     files = pd.DataFrame(workers.threaded(lambda c: _quality(c, cache, segmenter), whole.values()))
@@ -83,7 +88,7 @@ def check(options: CheckOptions, watcher: Watcher) -> Check:
         columns=["seconds", "sample_rate", "channels"],
     )
     formats = clips.groupby(["sample_rate", "channels"]).size().rename("clips").reset_index()
-    warnings = format_warnings(dataset)
+    warnings = manifest.warnings + ([] if marked else format_warnings(dataset))
     return Check(
         _sites(dataset), formats, clips["seconds"], files, dropped, warnings, dataset.synthetic
     )
@@ -105,6 +110,8 @@ def _quality(clip: Clip, cache: ArrayCache, segmenter: Segmenter) -> dict[str, o
 
 
 def _failures(file: dict[str, float], options: CheckOptions) -> Iterator[str]:
+    if options.min_background_db is not None and not file["coughs"]:
+        yield "no cough stands out from the background"
     for measure, key in (
         ("volume_db", "min_volume_db"),
         ("clipping_ratio", "max_clipping"),

@@ -6,6 +6,7 @@ import pandas as pd
 
 from tbsearch.data.audio import AUDIO_SUFFIXES
 from tbsearch.data.manifest import Manifest, manifest_of, read_manifest
+from tbsearch.data.manifest_columns import inherited
 from tbsearch.errors import InputError
 from tbsearch.files import files_under
 from tbsearch.results.folder import RunFolder
@@ -14,8 +15,13 @@ from tbsearch.settings import Data
 from trainables.catalogue import extend_import_path, import_class
 
 
-def read_audio_or_manifest(options: Data, labelled: bool | None) -> Manifest:
-    """A manifest, an audio file, or a folder in which each audio file is a patient."""
+def read_audio_or_manifest(
+    options: Data, labelled: bool | None, earlier: Data | None = None
+) -> Manifest:
+    """A manifest, an audio file, or a folder in which each audio file is a patient.
+
+    `earlier` is how a run read its own manifest.
+    """
     path = options.manifest
     if path is None:
         raise InputError("data= is missing: a manifest, an audio file or a folder of them")
@@ -26,6 +32,7 @@ def read_audio_or_manifest(options: Data, labelled: bool | None) -> Manifest:
     elif path.suffix.lower() in AUDIO_SUFFIXES:
         folder, files = path.parent, [path]
     else:
+        options = inherited(options, earlier) if earlier else options
         return read_manifest(path, labelled, labelled is not False, options)
     names = [file.relative_to(folder) for file in files]
     stems = [name.with_suffix("").as_posix() for name in names]

@@ -9,12 +9,14 @@ from pydantic import NonNegativeInt
 
 from tbsearch.apply.inputs import load_winners, read_audio_or_manifest
 from tbsearch.apply.scoring import score_patients, threshold_of
+from tbsearch.data.copies import copies
 from tbsearch.data.dataset import Dataset
 from tbsearch.data.manifest import patient_key
+from tbsearch.errors import counted
 from tbsearch.files import refuse_overwriting, write_atomically, write_json
 from tbsearch.protocol.screening import NOT_A_DIAGNOSIS, screening_statistic, who_verdict
 from tbsearch.protocol.summary import Bootstrap
-from tbsearch.results.folder import FORMAT, RunFolder
+from tbsearch.results.folder import FORMAT
 from tbsearch.results.result import Result, load
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.settings import Data, Section, Settings
@@ -25,6 +27,7 @@ class PredictOptions(Section):
     data: Data = Data()
     out: Path | None = None
     fold: NonNegativeInt | None = None
+    same_ids: bool = True
 
 
 @dataclass(frozen=True)
@@ -40,10 +43,11 @@ def predict(options: PredictOptions) -> Prediction:
     refuse_overwriting(**{"out": options.out, "its summary": beside})
     folder, winners = load_winners(options.model, options.fold, detectors=False)
     run, models = load(folder.path), list(winners.values())
-    manifest = read_audio_or_manifest(options.data, labelled=None)
+    settings = Settings(**folder.read_config()["settings"])
+    manifest = read_audio_or_manifest(options.data, None, settings.data)
     dataset, table = score_patients(models, manifest, options.data)
 
-    seen = _seen_in_training(run, list(winners), dataset)
+    seen = _seen_in_training(run, list(winners), dataset, options.same_ids)
     summary: dict[str, Any] = {
         "format": FORMAT,
         "notice": NOT_A_DIAGNOSIS,
@@ -57,7 +61,7 @@ def predict(options: PredictOptions) -> Prediction:
     labels = table["patient"].map(dataset.patients["label"])
     unseen = table.assign(label=labels, outer_fold=0)[(labels >= 0) & ~table["patient"].isin(seen)]
     if unseen["label"].nunique() == 2:
-        summary |= _validation(unseen, models, folder)
+        summary |= _validation(unseen, models, settings)
     elif (labels >= 0).any():
         summary["warnings"].append("There are no metrics: they need new patients of both classes.")
     if options.out and beside:
@@ -66,7 +70,7 @@ def predict(options: PredictOptions) -> Prediction:
     return Prediction(table, summary)
 
 
-def _seen_in_training(run: Result, folds: list[int], dataset: Dataset) -> list[str]:
+def _seen_in_training(run: Result, folds: list[int], dataset: Dataset, same_ids: bool) -> list[str]:
     """Patients with the id or the audio of one on whom these folds were developed."""
     splits, cohort = run.splits, run.cohort
     trained = splits.loc[splits["outer_fold"].isin(folds) & (splits["role"] == "dev"), "patient"]
@@ -76,7 +80,7 @@ def _seen_in_training(run: Result, folds: list[int], dataset: Dataset) -> list[s
         {
             patient
             for patient, clip in zip(dataset.rows["patient"], dataset.clips, strict=True)
-            if patient_key(patient) in keys
+            if (same_ids and patient_key(patient) in keys)
             or (not clip.silent and {clip.sound, clip.whole_sound} & sounds)
         }
     )
@@ -86,22 +90,23 @@ def _warnings(run: Result, dataset: Dataset, seen: list[str]) -> list[str]:
     silent = sum(clip.silent for clip in dataset.clips)
     lowest = run.cohort["sample_rate"].min()
     narrow = sum(clip.sample_rate < lowest for clip in dataset.clips)
+    copied = copies(dict(zip(dataset.rows.index, dataset.clips, strict=True)), dataset.rows)
     conditions = {
         "The model was trained on SYNTHETIC data.": run.synthetic,
         f"{len(seen):,} of {len(dataset.patients):,} patients were seen in training, by id or by "
         f"audio ({', '.join(seen[:3])}{', ...' * (len(seen) > 3)}). Their scores flatter the "
-        "model, and no metric counts them.": seen,
-        f"{len(dataset.skipped):,} rows were left out; the summary says why.": len(dataset.skipped),
-        f"{silent:,} clips are silent, so their scores mean nothing.": silent,
-        f"{narrow:,} clips have a lower sample rate than any in training ({lowest} Hz).": narrow,
+        "model, and no metric counts them. If the ids only happen to match, add "
+        "same_ids=false.": seen,
+        f"Another patient's audio is repeated in {counted(len(copied), 'row')}.": copied,
+        f"Silence has no meaningful score, and fills {counted(silent, 'clip')}.": silent,
+        f"The sample rate is lower than any in training, in {counted(narrow, 'clip')}.": narrow,
     }
-    return [text for text, holds in conditions.items() if holds]
+    return dataset.warnings + [text for text, holds in conditions.items() if holds]
 
 
 def _validation(
-    scored: pd.DataFrame, models: list[SavedModel], folder: RunFolder
+    scored: pd.DataFrame, models: list[SavedModel], settings: Settings
 ) -> dict[str, Any]:
-    settings = Settings(**folder.read_config()["settings"])
     thresholds = [threshold_of(models)], [threshold_of(models, "target")]
     bootstrap = Bootstrap(scored, settings.protocol.bootstrap, settings.seed)
     metrics, _ = bootstrap.summarise(scored, screening_statistic(*thresholds, settings.who))

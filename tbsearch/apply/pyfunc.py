@@ -1,5 +1,6 @@
 """The loader that `mlflow.pyfunc.load_model` calls for a winner."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,10 @@ class Winner:
         manifest = manifest_of(Path("the input"), cells.astype(object), False, False, Data())
         if self.model.event_rule:
             return find_coughs(Detector([self.model]), manifest, Data()).table
-        return score_patients([self.model], manifest, Data())[1]
+        dataset, scores = score_patients([self.model], manifest, Data())
+        for warning in dataset.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return scores
 
 
 def _load_pyfunc(path: str) -> Winner:

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from tbsearch.data.cache import ArrayCache
 from tbsearch.data.clinical import clinical_table
 from tbsearch.data.dataset import Dataset, load_dataset
 from tbsearch.data.manifest import Manifest
+from tbsearch.errors import counted
 from tbsearch.features.config import Perturbation
 from tbsearch.features.extraction import Extractor
 from tbsearch.results.saved_model import SavedModel
@@ -33,9 +35,23 @@ def score_patients(
         for model in models:
             clips = extractor.features((model.candidate.features, Perturbation()))
             scores.append(model.score(clips, patients, table)[1][model.headline])
+    dataset = replace(dataset, warnings=dataset.warnings + _unknown_categories(models, table))
     mean = pd.concat(scores, axis=1).mean(axis=1).rename("score").reset_index()
     return dataset, mean.assign(decision=(mean["score"] >= threshold_of(models)).astype(int))
 
 
 def threshold_of(models: Sequence[SavedModel], kind: str | None = None) -> float:
     return float(np.mean([model.thresholds[kind or model.headline] for model in models]))
+
+
+def _unknown_categories(models: Sequence[SavedModel], table: pd.DataFrame) -> list[str]:
+    known: dict[str, set[str]] = {}
+    for fitted in (model.tables["clinical"] for model in models if model.tables):
+        for name, values in fitted.categories.items():
+            known.setdefault(name, set()).update(values)
+    return [
+        f"The model ignores {name} for {counted(len(new), 'patient')}: it knows "
+        f"{', '.join(sorted(values - {''})):.200}, and not {', '.join(sorted(set(new))):.200}."
+        for name, values in known.items()
+        if len(new := table[name][~table[name].isin(values | {""})])
+    ]

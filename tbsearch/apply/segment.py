@@ -16,6 +16,7 @@ from tbsearch.data.dataset import settle
 from tbsearch.data.events import audacity_text
 from tbsearch.data.manifest import Fault, Manifest, write_manifest
 from tbsearch.data.stream import stream
+from tbsearch.errors import counted
 from tbsearch.files import refuse_overwriting, replacing, write_atomically
 from tbsearch.progress import Watcher
 from tbsearch.settings import Data, Section
@@ -67,6 +68,8 @@ def segment(options: SegmentOptions, watcher: Watcher) -> pd.DataFrame:
     refuse_overwriting(**options.model_dump(include={"out", "scores", "labels", "joined"}))
     segmenter = load_segmenter(options.model, options.fold, watcher)
     manifest = read_audio_or_manifest(options.data, labelled=False)
+    for warning in manifest.warnings:
+        watcher.warn(warning)
     coughs = find_coughs(segmenter, manifest, options.data)
     table = coughs.table
     if options.scores:
@@ -82,10 +85,13 @@ def segment(options: SegmentOptions, watcher: Watcher) -> pd.DataFrame:
     for row, cause in coughs.skipped[["row", "cause"]].itertuples(index=False):
         watcher.warn(f"row {row} was left out: {cause}")
     minutes = sum(found.seconds for found in coughs.found.values()) / 60
-    watcher.note(f"{len(table):,} coughs in {len(coughs.found):,} recordings ({minutes:.1f} min)")
+    watcher.note(
+        f"{counted(len(table), 'cough')} in {counted(len(coughs.found), 'recording')} "
+        f"({minutes:.1f} min)"
+    )
     if lost := sorted(set(manifest.rows["patient"]) - set(table["patient"])):
         watcher.warn(
-            f"No cough was found for {len(lost):,} patients, who are not in the new manifest: "
+            f"No cough was found for {counted(len(lost), 'patient')}, who will be missing: "
             f"{', '.join(lost[:5])}{', ...' * (len(lost) > 5)}"
         )
     return table

@@ -7,6 +7,7 @@ import pandas as pd
 from tbsearch.apply.check import Check
 from tbsearch.cli.terminal import Terminal
 from tbsearch.cli.views import short
+from tbsearch.errors import counted
 from tbsearch.reporting.table import Table
 
 _ROWS_SHOWN = 20
@@ -46,13 +47,12 @@ def show_check(check: Check, out: Path | None, terminal: Terminal) -> None:
         terminal.note(f"row {row.row}: {row.cause}")
     if len(check.dropped) > _ROWS_SHOWN:
         terminal.note(f"and {len(check.dropped) - _ROWS_SHOWN:,} more")
+    rows = counted(len(check.dropped), "row")
     if out:
         listed = short(out.with_suffix(".dropped.csv"))
-        terminal.note(f"Wrote {short(out)} without {len(check.dropped):,} rows; {listed} says why.")
+        terminal.note(f"Wrote {short(out)} without {rows}; {listed} says why.")
     elif len(check.dropped):
-        terminal.note(
-            f"Add out=FILE to write a manifest without these {len(check.dropped):,} rows."
-        )
+        terminal.note(f"Add out=FILE to write a manifest without {rows}.")
     else:
         terminal.note("No row has a fault or fails a limit.")
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from tbsearch.cli import views
 from tbsearch.cli.terminal import Terminal
-from tbsearch.errors import InputError, suggest
+from tbsearch.errors import InputError, counted, suggest
 from tbsearch.options import parse
 from tbsearch.search.shipped import find_space, shipped_spaces
 from tbsearch.settings import Ui
@@ -64,7 +64,7 @@ def check(words: list[str], keys: Keys, terminal: Terminal) -> None:
     options = parse(CheckOptions, keys)
     show_check(found := check(options, terminal), options.out, terminal)
     if not options.out and (faulty := found.dropped["refuse"].sum()):
-        raise InputError(f"{faulty:,} rows have faults, for which a run would be refused")
+        raise InputError(f"A run would be refused for the faults in {counted(faulty, 'row')}")
 
 
 def segment(words: list[str], keys: Keys, terminal: Terminal) -> None:

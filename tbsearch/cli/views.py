@@ -39,8 +39,6 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
             )
         )
     say("Trials: " + ", ".join(f"{n} {status}" for status, n in summary["trials"].items()))
-    if summary["trials"]["failed"]:
-        terminal.warn(f"The failures are in {short(folder.logs / 'failures.log')}")
     for warning in summary["warnings"]:
         terminal.warn(warning)
     auc = summary["metrics"]["auc"]

@@ -1,6 +1,7 @@
 """Decodes audio files by their content, whatever their extension."""
 
 import io
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO
@@ -68,6 +69,13 @@ def _limit_length(seconds: float, longest: float) -> None:
         )
 
 
+def _refuse_cut_short(log: str) -> None:
+    """libsndfile reads what there is, and only logs it. A stream's header states a huge size."""
+    for stated, actual in re.findall(r"data : (\d+) \(should be (\d+)\)", log):
+        if 1.1 * int(actual) < int(stated) < 2**30:
+            raise AudioError(f"is cut short: it has {actual} of its {stated} bytes of audio")
+
+
 def _read(file: BinaryIO, longest: float) -> Iterator[tuple[Array, int]]:
     """Samples x channels, and the rate."""
     try:
@@ -77,8 +85,9 @@ def _read(file: BinaryIO, longest: float) -> Iterator[tuple[Array, int]]:
         yield from _read_with_ffmpeg(file)
         return
     with sound:
-        # libsndfile garbles an MP3 that is read in parts, and gives up on streamed FLAC.
-        if sound.format != "MP3" and sound.frames < 2**62:
+        # libsndfile garbles an MP3 that is read in parts, and needs a length in the header.
+        if sound.format != "MP3" and 0 < sound.frames < 2**62:
+            _refuse_cut_short(sound.extra_info)
             _limit_length(sound.frames / sound.samplerate, longest)
             try:
                 while len(block := sound.read(_BLOCK, "float32", always_2d=True)):

@@ -48,7 +48,7 @@ class ArrayCache:
     def put(self, kind: str, key: str, arrays: State) -> None:
         arrays = {name: np.asarray(value, order="C") for name, value in arrays.items()}
         data = save(arrays | {_CHECKSUM: _checksum(arrays)})
-        write_atomically(self._path(kind, key), data)
+        write_atomically(self._path(kind, key), data, durable=False)
         with self._lock:
             if self._size is None or self._size + len(data) > self.max_bytes:
                 self._size = self._evict()

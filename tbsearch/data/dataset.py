@@ -14,7 +14,7 @@ from tbsearch.data.clips import Clip, cut
 from tbsearch.data.copies import copies
 from tbsearch.data.manifest import Fault, Manifest
 from tbsearch.data.marks import read_marks
-from tbsearch.errors import InputError, refuse_faults
+from tbsearch.errors import InputError, counted, refuse_faults
 from tbsearch.files import digest
 from tbsearch.settings import Data
 from trainables.examples import Array
@@ -31,6 +31,7 @@ class Dataset:
     """For detection: each clip's coughs, as (start, end) in seconds from the clip's start."""
     skipped: pd.DataFrame = field(default_factory=pd.DataFrame)
     """`row`, `path`, `patient` and `cause` of every row that was left out."""
+    warnings: list[str] = field(default_factory=list)
 
     @cached_property
     def patients(self) -> pd.DataFrame:
@@ -98,7 +99,11 @@ def load_dataset(
     rows = rows[~rows.index.isin(skipped["row"])]
     events = [marks[row] for row in rows.index] if marked else None
     kept = [clips[row] for row in rows.index]
-    return Dataset(manifest.source, rows, kept, synthetic, events, skipped)
+    dropped = (
+        f"Left out: {counted(len(skipped), 'row')} of {len(manifest.cells):,}, listed as skipped."
+    )
+    warnings = manifest.warnings + [dropped] * bool(len(skipped))
+    return Dataset(manifest.source, rows, kept, synthetic, events, skipped, warnings)
 
 
 def settle(manifest: Manifest, faults: Iterable[Fault], options: Data) -> pd.DataFrame:

@@ -12,6 +12,8 @@ _START_DB, _END_DB = -15.0, -30.0
 """A cough must reach the first level, and lasts while above the second; 0 is the loudest nearby."""
 _START_ABOVE_NOISE_DB, _END_ABOVE_NOISE_DB = 15.0, 6.0
 _NOISE_PERCENTILE = 10
+_DIGITAL_SILENCE_DB = -120.0
+_LONGEST_GATED_STEPS = 200
 _NEARBY_STEPS = 3001
 _MARGIN_STEPS = 3
 
@@ -45,7 +47,14 @@ def loud_steps(levels: Array) -> Array:
 
     size = min(_NEARBY_STEPS, 2 * len(levels) + 1)
     peak = ndimage.maximum_filter1d(levels, size)
-    noise = ndimage.percentile_filter(levels, _NOISE_PERCENTILE, size)
+    # Digital silence is no measure of the noise, unless it is all that lies around short sounds.
+    noise = np.full(len(levels), _DIGITAL_SILENCE_DB)
+    for first, stop in runs(levels > _DIGITAL_SILENCE_DB):
+        if stop - first > _LONGEST_GATED_STEPS or stop - first == len(levels):
+            span = min(size, 2 * (stop - first) + 1)
+            noise[first:stop] = ndimage.percentile_filter(
+                levels[first:stop], _NOISE_PERCENTILE, span
+            )
     starts = levels > np.maximum(peak + _START_DB, noise + _START_ABOVE_NOISE_DB)
     lasts = levels > np.maximum(peak + _END_DB, noise + _END_ABOVE_NOISE_DB)
     loud = ndimage.binary_propagation(starts, mask=lasts)

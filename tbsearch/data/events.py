@@ -18,8 +18,13 @@ _MOST_BYTES = 10**8
 class Event(NamedTuple):
     start: float
     end: float
-    kind: str
-    """The label's text in lower case, less any number at its end."""
+    text: str
+    """In lower case."""
+
+    @property
+    def kind(self) -> str:
+        """The text, less any number at its end."""
+        return re.sub(r"[\s_#-]*\d+$", "", self.text) or self.text
 
 
 def read_events(path: Path) -> list[Event]:
@@ -29,12 +34,7 @@ def read_events(path: Path) -> list[Event]:
     for place, start, end, _ in found:
         if not 0 <= start < end:
             raise InputError(f"{path}, {place}: {start:g} to {end:g} s is not a stretch of time")
-    return sorted({Event(start, end, event_kind(name)) for _, start, end, name in found})
-
-
-def event_kind(text: str) -> str:
-    name = text.strip().casefold()
-    return re.sub(r"[\s_#-]*\d+$", "", name) or name
+    return sorted({Event(start, end, name.strip().casefold()) for _, start, end, name in found})
 
 
 def within(events: Sequence[Event], start: float, end: float) -> Array:

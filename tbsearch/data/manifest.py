@@ -11,7 +11,7 @@ import pandas as pd
 
 from tbsearch.data.manifest_columns import read_columns
 from tbsearch.data.table import parse_number
-from tbsearch.errors import InputError, suggest
+from tbsearch.errors import InputError, counted, suggest
 from tbsearch.files import write_atomically
 from tbsearch.settings import Data
 
@@ -42,6 +42,7 @@ class Manifest:
     """They are reported together with faults in the audio."""
     left_out: dict[int, str] = field(default_factory=dict)
     """The label of each row that is neither `data.positive` nor `data.negative`."""
+    warnings: list[str] = field(default_factory=list)
 
 
 def read_manifest(
@@ -60,7 +61,12 @@ def manifest_of(
     path: Path, cells: pd.DataFrame, labelled: bool | None, label_per_patient: bool, options: Data
 ) -> Manifest:
     """From text cells whose paths are relative to `path`."""
+    warnings = []
     if "patient" not in cells:
+        warnings.append(
+            f"{path.name} has no column patient, so each file counts as one person. If people have "
+            "several files, that is a leak: name their column with data.patient=NAME."
+        )
         cells["patient"] = cells["path"]
     for column in {"path", "events"} & set(cells):
         located = {text: _locate(path.absolute().parent, text) for text in set(cells[column])}
@@ -68,7 +74,7 @@ def manifest_of(
 
     rows, faults, left_out = cells.assign(label=UNLABELLED), list[Fault](), {}
     if labelled is not False and "label" in cells:
-        known = _label_values(path, cells["label"], options)
+        known = _label_values(path, cells["label"], options, bool(labelled))
         rows["label"] = [known.get(_label_key(text), UNLABELLED) for text in cells["label"]]
         unknown = cells["label"][(rows["label"] < 0) & ((cells["label"] != "") | bool(labelled))]
         if options.positive:
@@ -90,7 +96,12 @@ def manifest_of(
         keys = rows["patient"].map(patient_key)
         people = keys.groupby(keys).groups
         faults += [Fault(row, cause, tuple(people[keys[row]])) for row, cause in of_patients]
-    return Manifest(path, rows, cells, faults, left_out)
+    if len(repeats := rows.index[rows.duplicated(["path", "start", "end", "patient"])]):
+        warnings.append(
+            f"{counted(len(repeats), 'row')} of {path.name}, from row {repeats[0]} on, "
+            "only repeat the audio of an earlier row. Different coughs need a start and an end."
+        )
+    return Manifest(path, rows, cells, faults, left_out, warnings)
 
 
 def write_manifest(path: Path, table: pd.DataFrame) -> None:
@@ -103,7 +114,9 @@ def write_manifest(path: Path, table: pd.DataFrame) -> None:
         return Path(os.path.relpath(real, folder)).as_posix() if file else ""
 
     for column in {"path", "events"} & set(table):
-        table = table.assign(**{column: table[column].map({f: relative(f) for f in table[column]})})
+        table = table.assign(
+            **{column: table[column].map({f: relative(f) for f in set(table[column])})}
+        )
     write_atomically(path, table.to_csv(index=False))
 
 
@@ -141,7 +154,7 @@ def _label_key(text: str) -> str:
     return text.casefold() if number is None else f"{number:g}"
 
 
-def _label_values(path: Path, cells: pd.Series, options: Data) -> dict[str, int]:
+def _label_values(path: Path, cells: pd.Series, options: Data, all_used: bool) -> dict[str, int]:
     if not (options.positive or options.negative):
         return _LABELS
     if not (options.positive and options.negative):
@@ -149,7 +162,7 @@ def _label_values(path: Path, cells: pd.Series, options: Data) -> dict[str, int]
     present, values = set(map(_label_key, cells.unique())), dict[str, int]()
     for label, side in enumerate(("negative", "positive")):
         for text in getattr(options, side):
-            if _label_key(text) not in present:
+            if all_used and _label_key(text) not in present:
                 hint = suggest(text, cells.unique())
                 raise InputError(f"data.{side}: no row of {path} has the label {text}. {hint}")
             if values.setdefault(_label_key(text), label) != label:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from tbsearch.data.table import column_name, read_table, require_column
+from tbsearch.data.table import column_name, parse_number, read_table, require_column
 from tbsearch.errors import InputError
 from tbsearch.settings import Data
 
@@ -20,8 +20,8 @@ _ALIASES = {
     ),
     "label": ("tb_status", "tb"),
     "site": (),
-    "start": ("start_s", "start_seconds"),
-    "end": ("end_s", "end_seconds"),
+    "start": ("start_s", "start_(s)", "start_sec", "start_seconds", "start_time", "onset"),
+    "end": ("end_s", "end_(s)", "end_sec", "end_seconds", "end_time", "offset"),
     "events": (),
 }
 
@@ -39,6 +39,8 @@ def read_columns(path: Path, required: Sequence[str], options: Data) -> pd.DataF
     for role, names in aliases.items():
         free = [name for name in table if name not in renames]
         found = [] if role in free else [name for name in free if name in names]
+        if role in ("start", "end"):  # They may be times of day.
+            found = [n for n in found if any(parse_number(c) is not None for c in table[n])]
         if len(found) > 1:
             raise InputError(
                 f"{path}: {' or '.join(found)} could be the {role} column. "
@@ -49,3 +51,15 @@ def read_columns(path: Path, required: Sequence[str], options: Data) -> pd.DataF
     if missing := [role for role in required if role not in table]:
         raise InputError(f"{path} has no column {missing[0]}. Name it: data.{missing[0]}=NAME")
     return table
+
+
+def inherited(options: Data, earlier: Data) -> Data:
+    """`options`, filled in with an earlier run's names for the columns that this table has."""
+    assert options.manifest
+    paths = [column_name(name) for name in (options.path, earlier.path) if name]
+    columns = read_table(options.manifest, ["path"], {"path": [*paths, *_ALIASES["path"]]}).columns
+    names = {role: getattr(earlier, role) for role in _ALIASES}
+    update = {role: name for role, name in names.items() if name and column_name(name) in columns}
+    if earlier.label is None or "label" in update:
+        update |= earlier.model_dump(include={"positive", "negative"})
+    return options.model_copy(update={k: v for k, v in update.items() if not getattr(options, k)})

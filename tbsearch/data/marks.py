@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from tbsearch.data.clips import END_TOLERANCE, Clip
-from tbsearch.data.events import Event, event_kind, read_events, within
+from tbsearch.data.events import Event, read_events, within
 from tbsearch.data.manifest import Fault, Manifest
 from tbsearch.errors import InputError, suggest
 from trainables.examples import Array
@@ -25,8 +25,8 @@ def read_marks(
             events[file] = read_events(Path(file))
         except InputError as error:
             events[file] = str(error)
-    present = {e.kind for found in events.values() if isinstance(found, list) for e in found}
-    kinds, marks = _cough_kinds(manifest.source, present, wanted), {}
+    read = [found for found in events.values() if isinstance(found, list)]
+    texts, marks = _cough_texts(manifest.source, read, wanted), {}
     for row, file, label in manifest.rows[["events", "label"]].itertuples():
         found, clip = events[file], clips.get(row)
         if isinstance(found, str):
@@ -41,20 +41,28 @@ def read_marks(
             faults.append(Fault(row, f"{file}: {cause}"))
         elif clip:
             start = clip.first / clip.sample_rate
-            marks[row] = within([e for e in found if e.kind in kinds], start, start + clip.seconds)
+            marks[row] = within([e for e in found if e.text in texts], start, start + clip.seconds)
     return marks
 
 
-def _cough_kinds(source: Path, present: set[str], wanted: Sequence[str]) -> set[str]:
+def _cough_texts(source: Path, files: list[list[Event]], wanted: Sequence[str]) -> set[str]:
+    kinds = {event.text: event.kind for events in files for event in events}
+    chosen = set()
     for name in wanted:
-        if event_kind(name) not in present:
-            hint = suggest(name, present - {""})
+        if not (texts := {t for t, kind in kinds.items() if name.casefold() in (t, kind)}):
+            hint = suggest(name, set(kinds.values()) - {""})
             raise InputError(f"data.event_labels: no label of {source} says {name}. {hint}")
-    named = sorted(kind for kind in present if kind and not kind.isdecimal())
-    if not wanted and named and present - {named[0]}:
+        chosen |= texts
+    # Numbers count coughs, unless one comes twice in a file: then they are classes.
+    numbered = [[event.text for event in events if event.text[-1:].isdecimal()] for events in files]
+    if any(len(set(texts)) < len(texts) for texts in numbered):
+        classes = set(kinds)
+    else:
+        classes = {"" if kind.isdecimal() else kind for kind in kinds.values()}
+    if not wanted and len(classes) > 1:
         raise InputError(
             f"The label files of {source} mark several kinds of sound: "
-            f"{', '.join(sorted(kind or '(no text)' for kind in present)):.300}. "
+            f"{', '.join(sorted(name or '(no text)' for name in classes)):.300}. "
             "Say which are coughs, as in data.event_labels=cough"
         )
-    return set(map(event_kind, wanted)) or present
+    return chosen or set(kinds)

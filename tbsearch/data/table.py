@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 
 import pandas as pd
@@ -86,6 +86,11 @@ def _find_header(
         for above, row in enumerate(islice(rows, _ROWS_ABOVE_HEADER)):
             header = list(map(column_name, row))
             if not missing(header):
+                # Sheets come as lists. Other separators of one text are not other tables.
+                others = takewhile(lambda other: isinstance(other, list), options)
+                tops = (top for other in others for top in islice(other, _ROWS_ABOVE_HEADER))
+                if any(not missing(list(map(column_name, top))) for top in tops):
+                    raise InputError(f"{path} has this table on several sheets. Join them in one.")
                 return header, above, rows
             names = [name for name in header if name]
             nearest = max(nearest, names, key=lambda n: (-len(missing(n)), len(n)))

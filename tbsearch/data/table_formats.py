@@ -9,9 +9,11 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from tbsearch.data.audio import AUDIO_SUFFIXES
 from tbsearch.errors import InputError
 from tbsearch.files import read_start, read_text
 
@@ -19,6 +21,8 @@ Grid = Iterable[list[str]]
 MOST_ROWS = 2_000_000
 MOST_BYTES = 10**9
 _SEPARATORS = ",;\t|"
+_END = "\x1c end of the file"
+_SWALLOWED = re.compile(rf"[\r\n].*({'|'.join(map(re.escape, (_END, *AUDIO_SUFFIXES)))})")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -47,30 +51,50 @@ def _limit_rows(path: Path, count: int) -> None:
 
 
 def _separated(path: Path, text: str, separator: str) -> Grid:
-    lines = io.StringIO(text, newline="")
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    lines = io.StringIO(f"{text}\n{_END}", newline="")
+    reader, began = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
     try:
-        yield from reader
+        for row in reader:
+            if row == [_END]:
+                return
+            # It would swallow the rows below, up to the next quote or the end of the file.
+            if reader.line_num > began and any(map(_SWALLOWED.search, row)):
+                raise InputError(f"{path}, line {began}: a quotation mark is never closed")
+            began = reader.line_num + 1
+            yield row
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
 
 
 def _sheets(path: Path) -> Iterator[Grid]:
-    import openpyxl
-
     try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            if sum(part.file_size for part in zipfile.ZipFile(file).infolist()) > MOST_BYTES:
+        with zipfile.ZipFile(path) as parts:
+            if sum(part.file_size for part in parts.infolist()) > MOST_BYTES:
                 raise ValueError(f"it unpacks to more than {MOST_BYTES // 10**6:,} MB")
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = []
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # Other programs often write them wrongly.
-                if sheet.sheet_state == "visible":
-                    sheets.append([list(map(_shown, row)) for row in sheet.iter_rows()])
+            has_formulas = any(re.search(rb"<f[ >]", parts.read(name)) for name in parts.namelist())
+        sheets = _cells(path, values=True)
+        for shown, typed in (
+            zip(sheets, _cells(path, values=False), strict=True) if has_formulas else ()
+        ):
+            for value, formula in zip(chain(*shown), chain(*typed), strict=True):
+                if formula.data_type == "f" and value.value is None and value.data_type == "n":
+                    raise ValueError(f"the formula in {formula.coordinate} has no stored result")
     except Exception as error:  # A damaged workbook fails in many ways.
         raise InputError(f"{path} cannot be read as xlsx: {error}") from None
-    return iter(sheets)
+    _limit_rows(path, sum(map(len, sheets)) - 1)
+    return iter([[list(map(_shown, row)) for row in sheet] for sheet in sheets])
+
+
+def _cells(path: Path, values: bool) -> list[list[Any]]:
+    """The rows of each visible sheet."""
+    import openpyxl
+
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+        book = openpyxl.load_workbook(file, read_only=True, data_only=values)
+        visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        for sheet in visible:
+            sheet.reset_dimensions()  # Other programs often write them wrongly.
+        return [list(sheet.iter_rows()) for sheet in visible]
 
 
 def _shown(cell: Any) -> str:

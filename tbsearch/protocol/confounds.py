@@ -1,16 +1,28 @@
 """Warns when the way that audio was recorded tells the label."""
 
+import numpy as np
 import pandas as pd
 
 from tbsearch.data.dataset import Dataset
 from tbsearch.protocol.metrics import auc
 
-_LEAST_AUC, _MOST_P = 0.6, 0.01
+SIGNIFICANT = 0.01
+_LEAST_AUC = 0.6
+_SHUFFLES = 1999
+
+
+def association(groups: pd.Series, labels: pd.Series) -> float:
+    """The p-value of a chi-square test by shuffling, which holds for groups of any size."""
+    codes, rng, values = pd.factorize(groups)[0], np.random.default_rng(0), labels.to_numpy()
+    sizes = np.bincount(codes)
+    observed, *shuffled = (
+        np.sum(np.bincount(codes, rng.permutation(values) if n else values) ** 2 / sizes)
+        for n in range(_SHUFFLES + 1)
+    )
+    return float((1 + np.sum(np.array(shuffled) >= observed - 1e-9)) / (1 + _SHUFFLES))
 
 
 def format_warnings(dataset: Dataset) -> list[str]:
-    from scipy.stats import chi2_contingency
-
     labels, warnings = dataset.patients["label"], []
     labels = labels[labels >= 0]
     for name, field in (("sample rate", "sample_rate"), ("number of channels", "channels")):
@@ -22,8 +34,7 @@ def format_warnings(dataset: Dataset) -> list[str]:
         formats = values.groupby(level=0).agg(lambda own: " and ".join(map(str, sorted(set(own)))))
         shares = labels.groupby(formats).mean()
         strength = float(auc(labels.to_numpy(), formats[labels.index].map(shares).to_numpy()))
-        table = pd.crosstab(formats[labels.index], labels)
-        if strength >= _LEAST_AUC and chi2_contingency(table).pvalue < _MOST_P:
+        if strength >= _LEAST_AUC and association(formats[labels.index], labels) < SIGNIFICANT:
             examples = ", ".join(f"{share:.0%} at {value}" for value, share in shares.items())
             warnings.append(
                 f"The {name} alone predicts the label, with AUC {strength:.2f} (positive: "

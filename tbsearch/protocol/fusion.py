@@ -50,6 +50,12 @@ class TableModel:
         pipeline.fit(model._matrix(table), labels)
         return model
 
+    @property
+    def categories(self) -> dict[str, list[str]]:
+        """The values that each categorical column had in training."""
+        found = getattr(self.pipeline[0].named_transformers_["onehotencoder"], "categories_", [])
+        return dict(zip(self.categorical, map(list, found), strict=True))
+
     def predict(self, table: pd.DataFrame) -> Array:
         return np.asarray(self.pipeline.predict_proba(self._matrix(table))[:, 1])
 

@@ -10,9 +10,11 @@ from tbsearch.data.clinical import as_numbers, clinical_table, is_numeric
 from tbsearch.data.dataset import Dataset
 from tbsearch.data.manifest import Manifest
 from tbsearch.errors import InputError
+from tbsearch.protocol.confounds import SIGNIFICANT, association
+from tbsearch.protocol.intervals import at_least_analytic
 from tbsearch.protocol.metrics import measure
 from tbsearch.protocol.splits import Fold
-from tbsearch.protocol.summary import Bootstrap, at_thresholds, interval, labelled
+from tbsearch.protocol.summary import Bootstrap, at_thresholds, class_counts, interval, labelled
 from trainables.examples import Array
 
 MOST_GROUPS = 50
@@ -35,7 +37,7 @@ def _as_groups(cells: pd.Series) -> pd.Series:
     """Categories as they are, and numbers in thirds."""
     if is_numeric(cells) and cells[cells != ""].nunique() > _MOST_NUMBERS_AS_GROUPS:
         numbers = pd.Series(as_numbers(cells), cells.index)
-        thirds = numbers.groupby(pd.qcut(numbers, 3, labels=False, duplicates="drop"))
+        thirds = numbers.groupby(np.searchsorted(numbers.quantile([1 / 3, 2 / 3]), numbers))
         ranges = thirds.transform("min"), thirds.transform("max")
         names = ["{:g} to {:g}".format(*ends) for ends in zip(*ranges, strict=True)]
         cells = pd.Series(names, cells.index).where(numbers.notna(), "")
@@ -75,6 +77,7 @@ def site_audit(
     alone = bootstrap.summarise(pd.concat(guesses), at_thresholds([0.5] * len(splits)))[0]["auc"]
     return {
         "alone": alone,
+        "p_value": association(patients["site"], patients["label"]),
         "within": _auc_within(decided, ["outer_fold", "site"], bootstrap),
         "sites": by_group(decided, patients["site"], bootstrap),
     }
@@ -84,7 +87,8 @@ def site_warning(audit: dict[str, Any], auc: float) -> str | None:
     alone, within, excess = audit["alone"], audit["within"], auc - 0.5
     explains = alone["mean"] - 0.5 >= _EXPLAINED_ALONE * excess
     falls = within is None or auc - within["mean"] >= _LOST_WITHIN * excess
-    if alone["ci"][0] <= 0.5 or not (explains or falls):
+    # Stratified splits copy chance differences between sites into every test set.
+    if audit["p_value"] >= SIGNIFICANT or not (explains or falls):
         return None
     inside = f"Within sites it is {within['mean']:.3f}" if within else "No site has both classes"
     return (
@@ -121,4 +125,5 @@ def _auc_within(
         [evaluate(counts) for counts in bootstrap.draws(len(bootstrap.patients))]
     )
     observed = evaluate(np.ones((1, len(bootstrap.patients))))
-    return {"mean": float(observed[0]), "ci": interval(drawn)}
+    bounds = at_least_analytic("auc", observed[0], interval(drawn), class_counts(rows))
+    return {"mean": float(observed[0]), "ci": bounds}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tbsearch.protocol.intervals import wilson
 from tbsearch.protocol.metrics import measure, roc
 from tbsearch.protocol.summary import Statistic, labelled
 from tbsearch.settings import Who
@@ -51,16 +52,14 @@ def who_verdict(decided: pd.DataFrame, who: Who) -> dict[str, Any]:
 
     A bootstrap would be certain of a rate of 1. A patient tested in several repeats counts once.
     """
-    from scipy.stats import binomtest
-
     right = (decided["decision"] == decided["label"]).groupby(
         [decided["label"], decided["patient"]]
     )
     rates, targets = {}, who.model_dump()
     for name, label in (("sensitivity", 1), ("specificity", 0)):
         shares = right.mean()[label]
-        bounds = binomtest(round(shares.sum()), len(shares)).proportion_ci(method="wilson")
-        rates[name] = {"target": targets[name], "value": shares.mean(), "ci": [*map(float, bounds)]}
+        bounds = wilson(shares.mean(), len(shares))
+        rates[name] = {"target": targets[name], "value": shares.mean(), "ci": bounds}
     if any(rate["ci"][1] < rate["target"] for rate in rates.values()):
         verdict = "not met"
     else:

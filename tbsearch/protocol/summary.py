@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tbsearch.protocol.intervals import at_least_analytic
 from tbsearch.protocol.metrics import measure
 from trainables.examples import Array
 
@@ -15,6 +16,7 @@ Statistic = Callable[[int, pd.DataFrame, Array], dict[str, Array]]
 Summary = tuple[dict[str, Any], list[dict[str, float]]]
 """Each figure's `mean`, `std` and `ci` over folds, and its value in each fold."""
 _CELLS_AT_ONCE = 2_000_000
+_SMALLEST_STRATUM = 3
 
 
 class Bootstrap:
@@ -28,6 +30,8 @@ class Bootstrap:
         patients = tested.groupby("patient").agg({"outer_fold": "min", "label": "max"})
         self.patients, self.resamples, self.seed = patients.index, resamples, seed
         self.strata = list(patients.groupby(["outer_fold", "label"]).indices.values())
+        if min(map(len, self.strata)) < _SMALLEST_STRATUM:
+            self.strata = list(patients.groupby("label").indices.values())
 
     def summarise(self, table: pd.DataFrame, statistic: Statistic) -> Summary:
         observed, drawn = self.distribution(table, statistic)
@@ -39,7 +43,7 @@ class Bootstrap:
             }
             for name, v in observed.items()
         }
-        return overall, observed.to_dict("records")
+        return _widened(overall, table), observed.to_dict("records")
 
     def distribution(
         self, table: pd.DataFrame, statistic: Statistic
@@ -70,6 +74,20 @@ class Bootstrap:
                 times = rng.multinomial(drawn, np.full(size, 1 / size), len(counts))
                 counts[:, members] = times * (size / drawn)
             yield counts
+
+
+def _widened(figures: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
+    if "label" not in table or table.duplicated(["outer_fold", "patient"]).any():
+        return figures
+    counts = class_counts(table)
+    for name, figure in figures.items():
+        figure["ci"] = at_least_analytic(name, figure["mean"], figure["ci"], counts)
+    return figures
+
+
+def class_counts(table: pd.DataFrame) -> list[int]:
+    """Of distinct patients: negative, then positive."""
+    return list(np.bincount(table.groupby("patient")["label"].max(), minlength=2).tolist())
 
 
 def at_thresholds(thresholds: Sequence[float]) -> Statistic:

@@ -36,12 +36,11 @@ class HeldOut:
         scores = members.sum(axis=0, where=own)
         as_applied = scores.copy()
         if averaged and count > 2:
-            disagreement = members.var(axis=0, ddof=1, where=~own)
             for rows in (labels == 0, labels == 1):
-                mean, variance = scores[rows].mean(), scores[rows].var(ddof=1)
-                share = min(disagreement[rows].mean() / variance, 1) if variance else 0
-                lost = 1 - np.sqrt(1 - share * (1 - 1 / count))
-                as_applied[rows] -= lost * (scores[rows] - mean)
+                as_chances = _shrunk(members[:, rows], own[:, rows])
+                as_odds = expit(_shrunk(log_odds(members[:, rows]), own[:, rows]))
+                # Chances overshoot for scores near 0 and 1, and odds for scores at them.
+                as_applied[rows] = np.median([scores[rows], as_chances, as_odds], axis=0)
         return HeldOut(labels, scores, inner, as_applied)
 
     def threshold(self, rule: str) -> float:
@@ -52,13 +51,20 @@ class HeldOut:
         return float(np.mean([pick_threshold(rule, self.labels[f], self.scores[f]) for f in folds]))
 
 
+def _shrunk(members: Array, own: Array) -> Array:
+    scores, disagreement = members.sum(axis=0, where=own), members.var(axis=0, ddof=1, where=~own)
+    share = min(disagreement.mean() / scores.var(ddof=1), 1) if scores.var() else 0
+    lost = 1 - np.sqrt(1 - share * (1 - 1 / len(members)))
+    return np.asarray(scores - lost * (scores - scores.mean()))
+
+
 def pick_threshold(rule: str, labels: Array, scores: Array) -> float:
     kind, _, target = rule.partition(":")
     if target:
         # A new score falls below the k-th lowest of n with probability k / (n + 1).
         label, share = (1, 1 - float(target)) if kind == "sensitivity" else (0, float(target))
         cut = float(np.quantile(scores[labels == label], share, method="weibull"))
-        return cut if label else float(np.nextafter(cut, np.inf))
+        return cut if label else cut + max(1e-9 * cut, 1e-300)  # Clear of ties, even if calibrated.
     (false,), (true,), levels = roc(labels, scores, np.ones((1, len(labels))))
     missed = 1 - true
     cost = {

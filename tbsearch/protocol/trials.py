@@ -6,6 +6,8 @@ from typing import Literal
 from tbsearch.protocol.candidate import Params
 
 Status = Literal["running", "complete", "pruned", "failed"]
+UNUSED_GPU = " (unused)"
+"""Ends the place of an epoch that had a GPU which torch cannot use."""
 
 
 @dataclass(frozen=True)

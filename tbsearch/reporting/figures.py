@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy.stats import binomtest
 
+from tbsearch.protocol.intervals import wilson
 from tbsearch.protocol.metrics import roc
 from tbsearch.protocol.summary import labelled
 from tbsearch.reporting.drawing import COLOURS, GREY, panels
@@ -36,10 +36,10 @@ def roc_curves(predictions: pd.DataFrame, summary: dict[str, Any]) -> Figure:
 
 def calibration_curve(predictions: pd.DataFrame) -> Figure:
     figure, (axes,) = panels()
-    count = int(np.clip(len(predictions) // 15, 2, 10))
+    count = int(np.clip(predictions["patient"].nunique() // 15, 2, 10))
     bins = pd.qcut(predictions["score"].rank(method="first"), count, labels=False)
     for _, rows in predictions.groupby(bins):
-        low, high = binomtest(int(rows["label"].sum()), len(rows)).proportion_ci(method="wilson")
+        low, high = wilson(rows["label"].mean(), rows["patient"].nunique())
         axes.plot([rows["score"].mean()] * 2, [low, high], color=COLOURS[0], alpha=0.4)
     means = predictions.groupby(bins)[["score", "label"]].mean()
     axes.plot(means["score"], means["label"], "o-", label="Observed, with 95% interval")
@@ -53,11 +53,12 @@ def confusion_matrix(predictions: pd.DataFrame) -> Figure:
     figure, (axes,) = panels(size=(4.6, 3.4))
     counts = pd.crosstab(predictions["label"], predictions["decision"])
     counts = counts.reindex(index=[1, 0], columns=[1, 0], fill_value=0).to_numpy()
+    repeats = predictions.groupby("patient")["outer_fold"].nunique().mean()
     shares = counts / counts.sum(axis=1, keepdims=True)
     axes.pcolormesh(shares, cmap="Blues", vmin=0, vmax=1.1, edgecolors="white", linewidth=3)
     names = [["found", "missed"], ["false alarms", "cleared"]]
     for (row, column), count in np.ndenumerate(counts):
-        text = f"{count:,} {names[row][column]}\n{shares[row, column]:.0%}"
+        text = f"{count / repeats:,.0f} {names[row][column]}\n{shares[row, column]:.0%}"
         colour = "white" if shares[row, column] > 0.6 else "black"
         axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=colour)
     axes.set_xticks([0.5, 1.5], ["Called positive", "Called negative"])

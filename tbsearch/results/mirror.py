@@ -175,4 +175,6 @@ def follow(folder: RunFolder) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(follow(RunFolder(Path(sys.argv[1]))))
+    run = RunFolder(Path(sys.argv[1]))
+    with FileLock(run.logs / "mlflow.lock"):  # A killed driver's mirror may still be catching up.
+        sys.exit(follow(run))

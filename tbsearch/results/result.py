@@ -73,5 +73,4 @@ def _read(path: Path) -> pd.DataFrame:
         keep_default_na=False,
         na_values=[""],
         low_memory=False,
-        float_precision="round_trip",
     )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tbsearch.files import write_json
+from tbsearch.files import write_atomically
 from tbsearch.progress import FoldProgress, Progress
 from tbsearch.protocol.trials import Trial
 from tbsearch.results.folder import RunFolder
@@ -62,10 +62,12 @@ def count(trials: Iterable[Trial], budget: int) -> FoldProgress:
 
 
 def write_pace(folder: RunFolder, budgets: list[int], used: float, left: float | None) -> None:
-    write_json(folder.pace, {"budgets": budgets, "seconds_used": used, "seconds_left": left})
+    pace = {"budgets": budgets, "seconds_used": used, "seconds_left": left}
+    write_atomically(folder.pace, json.dumps(pace), durable=False)
 
 
 def read_pace(folder: RunFolder) -> dict[str, Any]:
-    if not folder.pace.exists():
+    try:
+        return dict(json.loads(folder.pace.read_text()))
+    except (FileNotFoundError, ValueError):
         return {"budgets": [], "seconds_used": 0.0, "seconds_left": None}
-    return dict(json.loads(folder.pace.read_text()))

@@ -1,9 +1,14 @@
 """What a Ray cluster can hold, and the work outside trials that is spread over it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
+import psutil
 import ray
+import yaml
 from ray.exceptions import RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
@@ -25,15 +30,37 @@ def alive_nodes() -> list[dict[str, Any]]:
 
 
 def launchable() -> list[tuple[Shape, int]]:
-    """The kinds of node that the autoscaler may run, and how many of each."""
-    from ray._private.state import state
-
-    config = state.get_cluster_config()
+    """The kinds of worker that the autoscaler may run, and how many of each."""
+    config = _autoscaler_config(ray.get_runtime_context().gcs_address)
+    most = config.get("max_workers", MOST_AT_ONCE)
     return [
-        (dict(group.resources), MOST_AT_ONCE if group.max_count < 0 else group.max_count)
-        for group in (config.node_group_configs if config else ())
-        if group.max_count
+        (kind.get("resources", {}), count)
+        for name, kind in config.get("available_node_types", {}).items()
+        if (count := min(kind.get("max_workers", most * (name != config["head_node_type"])), most))
     ]
+
+
+def awaited_workers() -> int:
+    """How many of the workers that the cluster always has are not up yet."""
+    kinds = _autoscaler_config(ray.get_runtime_context().gcs_address).get(
+        "available_node_types", {}
+    )
+    return max(
+        sum(int(k.get("min_workers", 0)) for k in kinds.values()) + 1 - len(alive_nodes()), 0
+    )
+
+
+@cache
+def _autoscaler_config(address: str) -> dict[str, Any]:
+    """Ray does not publish it, but its autoscaler's command line, on the head, names the file."""
+    for process in psutil.process_iter(["cmdline"]):
+        options = dict(word.partition("=")[::2] for word in process.info["cmdline"] or ())
+        if options.get("--gcs-address") == address and "--autoscaling-config" in options:
+            with suppress(OSError):
+                return dict(
+                    yaml.safe_load(Path(options["--autoscaling-config"]).expanduser().read_text())
+                )
+    return {}
 
 
 def trial_needs(resources: Resources, models: set[str]) -> Shape:
@@ -41,7 +68,7 @@ def trial_needs(resources: Resources, models: set[str]) -> Shape:
     needs = {"CPU": float(resources.cpu)}
     if resources.gpu and any(map(is_network, models)) and any(s.get("GPU") for s in shapes):
         needs["GPU"] = resources.gpu
-    if not capacity(needs):
+    if not capacity(needs) and any(shape.get("CPU") for shape in shapes):
         most = max(
             shape.get("CPU", 0) for shape in shapes if shape.get("GPU") or "GPU" not in needs
         )
@@ -67,8 +94,8 @@ def capacity(needs: Shape) -> int:
     return min(max(now, sum(fitting(shape) * most for shape, most in launchable())), MOST_AT_ONCE)
 
 
-def require_shared(store: Store) -> None:
-    """Nodes that join later are checked by their first trial."""
+def require_shared(store: Store, chosen: bool) -> None:
+    """`chosen` says whether the user named it. A node that joins later checks it itself."""
     try:
         store.create()
     except StorageError as error:
@@ -83,11 +110,12 @@ def require_shared(store: Store) -> None:
         for node in (alive_nodes() if here else ())
         if node["NodeID"] != here
     }
+    if here and not (probes or chosen) and launchable():
+        raise InputError(f"This cluster's workers are yet to start.\n{REMEDY}")
     for address, probe in probes.items():
         try:
             _result(probe)
         except StorageError as error:
-            store.destroy()
             raise InputError(f"On the node {address}, {error}.\n{REMEDY}") from None
 
 
@@ -110,15 +138,20 @@ def cluster_workers(resources: Resources, models: set[str], paths: tuple[str, ..
             return function(*arguments, gpu="GPU" in needs)
 
         options = {"num_cpus": needs["CPU"], "num_gpus": needs.get("GPU", 0)}
-        tasks = [_remote(run, *(stored[id(v)] for v in values), **options) for values in calls]
+        task = (_apply_and_exit if "GPU" in needs else _apply).options(**options)
+        tasks = [task.remote(run, *(stored[id(v)] for v in values)) for values in calls]
         return list(map(_result, tasks))
 
     return Workers(count, call, on_devices)
 
 
-@ray.remote
-def _apply(function: Callable[..., Any], *arguments: Any) -> Any:
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
+
+
+_apply = ray.remote(_call)
+_apply_and_exit = ray.remote(max_calls=1)(_call)
+"""A process that has used a GPU keeps its memory, and would stay on that card."""
 
 
 def _remote(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

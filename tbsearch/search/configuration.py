@@ -70,7 +70,7 @@ class Configuration:
             )
             for branch in content["branches"]
         )
-        paths = tuple(content["import_paths"])
+        paths = tuple(dict.fromkeys([*content["import_paths"], str(Path.cwd())]))
         extend_import_path(paths)
         return Configuration(
             content["space"],

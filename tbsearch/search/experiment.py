@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import tempfile
 import time
 from collections.abc import Iterator
@@ -10,18 +11,19 @@ from typing import Any
 from unittest import mock
 
 from ray import tune
+from ray.air.execution._internal import RayActorManager
+from ray.exceptions import RayActorError, RayTaskError
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
-from tbsearch.errors import SearchError
 from tbsearch.search.cluster import MOST_AT_ONCE, capacity, trial_needs
 from tbsearch.search.configuration import Configuration
-from tbsearch.search.jobs import Job, Plan
+from tbsearch.search.jobs import Plan
+from tbsearch.search.router import Router
 from tbsearch.search.storage import Store
-from tbsearch.search.trainable import ADVICE, JobTrainable, Parcel, WorkerSetup
-from tbsearch.search.training import Report
+from tbsearch.search.trainable import JobTrainable, Parcel, WorkerSetup
 
-_RETRIES_AFTER_A_CRASH = 2
+_NODE_DEATH = re.compile("node (has died|was terminated|died)|preempted", re.IGNORECASE)
 _SECONDS_BETWEEN_COUNTS = 2
 _TUNE_ENVIRONMENT = {
     # The run folder is the record; Tune's own logs and snapshots would only cost time.
@@ -59,19 +61,19 @@ class Runner:
     def run(self, plan: Plan) -> None:
         if plan.exhausted or plan.abandoned:
             return
-        router = _Router(plan, self)
+        router = Router(plan, self.worker.store, lambda: self.parallel)
         with (
             tempfile.TemporaryDirectory() as folder,
             mock.patch.dict(os.environ, _TUNE_ENVIRONMENT),
+            _managed_actors(),
         ):
             try:
                 self._tuner(router, folder).fit()
             finally:
-                # Tune turns an exception from its hooks into text.
                 if router.failure:
                     raise router.failure
 
-    def _tuner(self, router: "_Router", folder: str) -> tune.Tuner:
+    def _tuner(self, router: Router, folder: str) -> tune.Tuner:
         return tune.Tuner(
             tune.with_resources(JobTrainable, self.needs),
             param_space={"worker": self.worker},
@@ -88,59 +90,20 @@ class Runner:
                 verbose=0,
                 stop=_PlanStopper(router),
                 callbacks=[_CrashReporter(router)],
-                failure_config=tune.FailureConfig(max_failures=_RETRIES_AFTER_A_CRASH),
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
             ),
         )
 
 
-class _Router:
-    """What the searcher, scheduler and callback share: the plan and its running jobs."""
-
-    def __init__(self, plan: Plan, runner: Runner) -> None:
-        self.plan, self.runner = plan, runner
-        self.running: dict[str, Parcel] = {}
-        self.failure: Exception | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Tune pickles its configuration for a restore that the journal makes unnecessary.
-        return type(None), ()
-
-    def report(self, trial_id: str, report: Report) -> bool:
-        with self._remembering_failure():
-            if report.halt:
-                raise SearchError(report.halt)
-            goes_on = self.plan.report(self.running[trial_id].content.name, report)
-        if not goes_on:
-            name = self.running.pop(trial_id).take().name
-            if report.epoch is None or report.epoch.number > 1:
-                self.runner.worker.store.delete(name)
-        return goes_on
-
-    def next_job(self) -> Job | None:
-        with self._remembering_failure():
-            return self.plan.next_job() if len(self.running) < self.runner.parallel else None
-
-    @contextmanager
-    def _remembering_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self.failure = error
-            raise
-
-
 class _PlanSearcher(Searcher):
-    def __init__(self, router: _Router) -> None:
+    def __init__(self, router: Router) -> None:
         super().__init__(metric="score", mode="max")
         self.router = router
 
     def suggest(self, trial_id: str) -> dict[str, Parcel] | str | None:
-        job = self.router.next_job()
-        if job is None:
-            return Searcher.FINISHED if self.router.plan.exhausted else None
-        self.router.running[trial_id] = Parcel(job)
-        return {"job": self.router.running[trial_id]}
+        if parcel := self.router.start(trial_id):
+            return {"job": parcel}
+        return Searcher.FINISHED if self.router.finished else None
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
         """The plan has heard already, from the scheduler or the callback."""
@@ -151,7 +114,7 @@ class _PlanSearcher(Searcher):
 
 
 class _PlanScheduler(FIFOScheduler):
-    def __init__(self, router: _Router) -> None:
+    def __init__(self, router: Router) -> None:
         super().__init__()
         self.router = router
 
@@ -165,7 +128,7 @@ class _PlanScheduler(FIFOScheduler):
 
 
 class _PlanStopper(tune.Stopper):
-    def __init__(self, router: _Router) -> None:
+    def __init__(self, router: Router) -> None:
         self.router = router
 
     def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
@@ -176,9 +139,35 @@ class _PlanStopper(tune.Stopper):
 
 
 class _CrashReporter(tune.Callback):
-    def __init__(self, router: _Router) -> None:
+    def __init__(self, router: Router) -> None:
         self.router = router
 
     def on_trial_error(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
-        cause = f"Its worker died {trial.num_failures} times, perhaps for lack of memory. {ADVICE}"
-        self.router.report(trial.trial_id, Report("failed", error=f"{trial.get_error()}\n{cause}"))
+        cause = str(trial.get_error())
+        self.router.died(trial.trial_id, cause, bool(_NODE_DEATH.search(cause)))
+
+
+@contextmanager
+def _managed_actors() -> Iterator[None]:
+    """Mends two faults in how Tune looks after its actors."""
+    managers = []
+
+    class Manager(RayActorManager):
+        def __init__(self, resource_manager: Any) -> None:
+            super().__init__(resource_manager)
+            managers.append(self)
+
+        def _actor_task_failed(self, tracked_actor_task: Any, exception: Exception) -> None:
+            # A kill by Ray's memory monitor, or a lost report, would end the whole experiment.
+            if not isinstance(exception, RayActorError | RayTaskError):
+                exception = RayActorError(error_msg=str(exception))
+            super()._actor_task_failed(tracked_actor_task, exception)
+
+    try:
+        with mock.patch("ray.tune.execution.tune_controller.RayActorManager", Manager):
+            yield
+    except KeyboardInterrupt:
+        # Or they would hold their cores for as long as the caller's Ray lives.
+        for manager in managers[:1]:
+            manager.cleanup()
+        raise

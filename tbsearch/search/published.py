@@ -32,6 +32,10 @@ class PublishedWeights:
             for values in product(*(domains[key].probes for key in keys)):
                 self._load(ModelSpec(name, dict(zip(keys, values, strict=True))))
 
+    @property
+    def fingerprint(self) -> list[str]:
+        return sorted(state_digest(state) for _, state in self._loaded.values())
+
     def complete(self, candidate: Candidate) -> Candidate:
         """With the blueprint from which the network can be built without its source."""
         model = candidate.model

@@ -17,7 +17,7 @@ from tbsearch import workers
 from tbsearch.errors import InputError, SearchError
 from tbsearch.machine import usable_cores
 from tbsearch.progress import Watcher
-from tbsearch.search.cluster import alive_nodes, cluster_workers, trial_needs
+from tbsearch.search.cluster import alive_nodes, awaited_workers, cluster_workers, trial_needs
 from tbsearch.search.configuration import Configuration
 
 _PRIVATE_ENVIRONMENT = {
@@ -63,6 +63,15 @@ def machines(configuration: Configuration, watcher: Watcher) -> Iterator[None]:
                 f"Joined the Ray cluster at {address}: {len(alive_nodes())} nodes, "
                 f"{have.get('CPU', 0):g} cores, {have.get('GPU', 0):g} GPUs"
             )
+            if awaited := awaited_workers():
+                watcher.warn(
+                    f"{awaited} workers are not up yet. They will be used once they are, but their "
+                    "GPUs only if the cluster file declares them or a node that is up has one."
+                )
+            elif not have.get("CPU"):
+                watcher.note(
+                    "No worker is up. Trials will wait for one; ray status shows how long."
+                )
         if address or (ray.is_initialized() and len(alive_nodes()) > 1):
             trial_needs(resources, configuration.models)
             chosen = cluster_workers(resources, configuration.models, paths)

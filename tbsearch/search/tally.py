@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 
 from tbsearch.progress import FoldProgress, Progress, Watcher
+from tbsearch.protocol.trials import UNUSED_GPU
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.status import count, write_pace
 from tbsearch.search.budget import Budget
@@ -18,6 +19,7 @@ class Tally:
     ) -> None:
         self.folds, self.budget, self.folder, self.watcher = folds, budget, folder, watcher
         self.began, self.updated = time.monotonic(), -_SECONDS_BETWEEN_UPDATES
+        self.warned = False
         self.done_before = sum(fold.done for fold in self._counts())
 
     def update(self, force: bool = False) -> None:
@@ -32,6 +34,16 @@ class Tally:
             left = min(left, self.budget.left)
         write_pace(self.folder, [fold.total for fold in folds], self.budget.used, left)
         self.watcher.update(Progress(folds, left))
+        self._warn_of_unused_gpus()
+
+    def _warn_of_unused_gpus(self) -> None:
+        places = (t.curve[-1].place for fold in self.folds for t in fold.trials.values() if t.curve)
+        if not self.warned and (place := next((p for p in places if p.endswith(UNUSED_GPU)), None)):
+            self.warned = True
+            self.watcher.warn(
+                f"torch cannot use {place.removesuffix(UNUSED_GPU)}, so trials there run on one "
+                "core. The NVIDIA driver may be too old for the installed torch."
+            )
 
     def _counts(self) -> list[FoldProgress]:
         return [count(fold.trials.values(), fold.proposer.budget) for fold in self.folds]

@@ -13,6 +13,7 @@ from ray import tune
 from ray.exceptions import RayError
 from threadpoolctl import threadpool_limits
 
+from tbsearch.protocol.trials import UNUSED_GPU
 from tbsearch.search.jobs import Job
 from tbsearch.search.storage import REMEDY, StorageError, Store
 from tbsearch.search.training import Report, Training
@@ -21,7 +22,7 @@ from trainables.learner import Workbench, device_for
 
 ADVICE = (
     "Lower train.batch_size, set train.precision=bfloat16, or give each trial more room with a "
-    "higher resources.gpu or resources.cpu."
+    "higher resources.gpu or resources.cpu, in a new run."
 )
 
 
@@ -112,7 +113,11 @@ class JobTrainable(tune.Trainable):
             store.write(job.name, self.training.checkpoint())
             self.saved_at = time.perf_counter()
         report = self.training.step()
-        return replace(report, epoch=report.epoch and replace(report.epoch, place=_place()))
+        place = _place() + UNUSED_GPU * bool(self.device == "cpu" and self._wants_gpu())
+        return replace(report, epoch=report.epoch and replace(report.epoch, place=place))
+
+    def _wants_gpu(self) -> bool:
+        return bool(ray.get_gpu_ids()) and is_network(self.job.assignment.model.name)
 
     def _limit_threads(self) -> None:
         """Keep to the cores that Ray reserved, in whatever libraries the model has loaded."""

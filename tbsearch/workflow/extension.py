@@ -14,7 +14,7 @@ from tbsearch.settings import Settings
 from tbsearch.workflow.record import FREE_KEYS
 
 _EXTENDING_KEYS = ("search.trials", "search.time", "sfs.max_features")
-_CHANGEABLE = "data, storage, search.parallel, resources, cache and mlflow"
+_CHANGEABLE = "where things are, search.parallel, resources, mlflow and report"
 
 
 def changed(

@@ -27,7 +27,7 @@ from tbsearch.workflow.record import (
     refuse_changed_data,
     write_config,
 )
-from tbsearch.workflow.study import require_weights, skipped_warnings
+from tbsearch.workflow.study import require_weights
 
 
 def run_pretraining(space: str | Path, keys: dict[str, Any], watcher: Watcher) -> Path:
@@ -50,7 +50,7 @@ def resume_pretraining(configuration: Configuration, folder: RunFolder, watcher:
         return folder.path
     with machines(configuration, watcher):
         job = Pretraining(configuration, folder, watcher)
-        refuse_changed_data(folder, job.dataset, {})
+        refuse_changed_data(folder, job.dataset)
         return job.finish(open_store(configuration, folder, folder.read_config()))
 
 
@@ -65,7 +65,7 @@ class Pretraining:
         published, cache = require_weights(configuration), open_cache(settings.cache)
         self.candidates = [published.complete(candidate) for candidate in architectures(space)]
         self.dataset = load_corpus(manifest, settings.pretrain, cache, settings.data)
-        for warning in skipped_warnings(self.dataset):
+        for warning in self.dataset.warnings:
             watcher.warn(warning)
         self.corpus = Corpus([self.dataset])
         self.pretrainer = CorpusPretrainer(

@@ -9,7 +9,7 @@ from typing import Any
 from tbsearch.errors import SearchError
 from tbsearch.features.columns import describe_columns
 from tbsearch.features.config import Perturbation
-from tbsearch.files import write_json
+from tbsearch.files import write_atomically, write_json
 from tbsearch.protocol.decision import for_frames, for_patients
 from tbsearch.protocol.selector import pick_winner
 from tbsearch.protocol.trials import Trial
@@ -26,6 +26,9 @@ from tbsearch.search.training import Report
 from tbsearch.workflow.study import Study
 from trainables.examples import lengths_of, section
 
+_INNER_MODELS = "inner.safetensors"
+"""Beside a refitted winner, for an extension that it wins again."""
+
 
 def promote(
     study: Study, folder: RunFolder, journal: Journal, jobs: JobFactory, runner: Runner
@@ -39,6 +42,9 @@ def promote(
     for winner in winners:
         model = _assemble(study, folder.scratch, winner, jobs)
         model.save(folder.model(winner.fold))
+        if study.settings.protocol.refit:
+            inner = folder.model(winner.fold) / _INNER_MODELS
+            write_atomically(inner, weights_path(folder.scratch, winner.name).read_bytes())
         write_mlflow_model(folder.model(winner.fold), model)
         sealed.append(_entry(winner, model))
     write_json(
@@ -46,10 +52,24 @@ def promote(
     )
 
 
+def restore_earlier_winners(folder: RunFolder) -> None:
+    """After an extension, the last winners' weights are contenders again."""
+    extensions = range(1, len(folder.read_config()["extensions"]) + 1)
+    earlier = [RunFolder(folder.earlier(n)) for n in extensions if folder.earlier(n).exists()]
+    for winner in earlier[-1].read_winners() if earlier else ():
+        name = Trial(winner["outer_fold"], winner["trial"], {}).name
+        model = earlier[-1].model(winner["outer_fold"])
+        files = {name: model / "weights.safetensors"}
+        if (model / _INNER_MODELS).exists():
+            files = {name: model / _INNER_MODELS, f"{name}-refit": files[name]}
+        for job, file in files.items():
+            write_atomically(weights_path(folder.scratch, job), file.read_bytes())
+
+
 def _train_missing(
     winners: list[Trial], refit: bool, scratch: Path, jobs: JobFactory, runner: Runner
 ) -> None:
-    """The refitted models, and any winner from before an extension, whose weights have gone."""
+    """The refitted models, and a subset that wins only since a forward search was extended."""
 
     def keep(name: str, report: Report) -> None:
         if report.error:

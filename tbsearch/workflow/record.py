@@ -22,6 +22,7 @@ from tbsearch.search.storage import Store
 _PACKAGES = ("tbsearch", "ray", "optuna", "torch", "numpy", "scipy", "scikit-learn", "mlflow")
 FREE_KEYS = (
     *("data.manifest", "storage", "search.parallel", "search.checkpoint_seconds"),
+    *("pretrain.data", "pretrain.weights", "sfs.start", "folds.file"),  # Digests guard these.
     *("resources.", "cache.", "mlflow.", "report."),
 )
 """How the keys begin that decide no result, and so may change when a run is resumed."""
@@ -33,6 +34,11 @@ def new_folder(configuration: Configuration) -> RunFolder:
     if path is None:
         stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
         path = Path("runs", f"{configuration.name}-{stamp}").absolute()
+    if "runtime_resources" in path.parts:
+        raise InputError(
+            f"{path} is in a Ray job's working directory, which Ray deletes. Submit the job "
+            "without --working-dir, and begin its command with cd and a folder that lasts."
+        )
     folder = RunFolder(path)
     folder.refuse_if_used()
     return folder
@@ -66,7 +72,12 @@ def write_config(folder: RunFolder, content: dict[str, Any]) -> None:
 
 def open_store(configuration: Configuration, folder: RunFolder, config: dict[str, Any]) -> Store:
     store = Store.of_run(configuration.settings.storage, config["id"], folder.scratch)
-    require_shared(store)
+    try:
+        require_shared(store, chosen=configuration.settings.storage is not None)
+    except InputError:
+        if not folder.config.exists():  # A run that has begun keeps its checkpoints.
+            store.destroy()
+        raise
     return store
 
 
@@ -83,7 +94,7 @@ def read_configuration(folder: RunFolder) -> Configuration:
     return Configuration.from_written(content)
 
 
-def refuse_changed_data(folder: RunFolder, dataset: Dataset, inputs: dict[str, str]) -> None:
+def refuse_changed_data(folder: RunFolder, dataset: Dataset) -> None:
     config = folder.read_config()
     before, now = config["data"], _described(dataset)
     if before["fingerprint"] != now["fingerprint"]:
@@ -95,8 +106,12 @@ def refuse_changed_data(folder: RunFolder, dataset: Dataset, inputs: dict[str, s
         raise InputError(
             f"{dataset.source} has changed since {folder.path} began: {', '.join(changes)}"
         )
-    for name, value in inputs.items():
-        if config["inputs"].get(name) != value:
+
+
+def refuse_changed_inputs(folder: RunFolder, inputs: dict[str, str]) -> None:
+    before = folder.read_config()["inputs"]
+    for name in before | inputs:
+        if before.get(name) != inputs.get(name):
             raise InputError(f"The {name} changed after {folder.path} began")
 
 

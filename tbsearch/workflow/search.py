@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from tbsearch.errors import InputError
-from tbsearch.files import write_atomically
+from tbsearch.errors import InputError, counted
+from tbsearch.files import digest, write_atomically
 from tbsearch.progress import Watcher
 from tbsearch.protocol.candidate import Candidate
 from tbsearch.reporting.page import write_report
@@ -30,13 +30,14 @@ from tbsearch.search.tally import Tally
 from tbsearch.workflow.evaluation import evaluate
 from tbsearch.workflow.extension import extension_entry, extension_warnings, set_aside_outdated
 from tbsearch.workflow.pretrainers import make_pretrainer
-from tbsearch.workflow.promotion import promote
+from tbsearch.workflow.promotion import promote, restore_earlier_winners
 from tbsearch.workflow.proposers import make_proposers
 from tbsearch.workflow.record import (
     new_config,
     new_folder,
     open_store,
     refuse_changed_data,
+    refuse_changed_inputs,
     write_config,
 )
 from tbsearch.workflow.study import Study, load_study
@@ -77,7 +78,9 @@ class Search:
         self.proposers = make_proposers(study)
         self.pretrainer = make_pretrainer(study, folder.scratch, watcher)
         self.journal = Journal(folder.journal)
-        self.inputs = {"splits": study.splits_digest}
+        self.inputs = study.inputs
+        if study.settings.sfs.start:
+            self.inputs["winners of sfs.start"] = digest(self.proposers.known)
         if self.pretrainer:
             self.inputs["pre-training data"] = self.pretrainer.fingerprint
 
@@ -85,7 +88,7 @@ class Search:
         study, folder = self.study, self.folder
         folder.refuse_if_used()
         config = new_config(job, study.configuration, study.dataset, self.inputs)
-        config["sampler"] = study.sampling.sampler
+        config |= self._plan()
         with folder.emptied_on_error():
             self.store = open_store(study.configuration, folder, config)
             write_cohort(folder, study.dataset, study.splits)
@@ -93,18 +96,24 @@ class Search:
 
     def take_up(self, extension: dict[str, list[Any]]) -> None:
         study, folder = self.study, self.folder
-        refuse_changed_data(folder, study.dataset, self.inputs)
+        refuse_changed_data(folder, study.dataset)
+        refuse_changed_inputs(folder, self.inputs)
         set_aside_outdated(folder)
         config = folder.read_config() | study.configuration.written()
         if extension:
+            if (trials := self._plan()["trials"]) < config["trials"]:
+                raise InputError(
+                    f"{folder.path} has {config['trials']} trials a fold, not {trials}"
+                )
             if self.budget.spent and folder.winners.exists():
                 raise InputError(f"{folder.path} has used its search.time. Give it more of that.")
             if not self._cut_short():
                 raise InputError(f"{folder.path} has tried all that {', '.join(extension)} allows")
             config["extensions"].append(extension_entry(folder, extension))
         self.store = open_store(study.configuration, folder, config)
-        write_config(folder, config)
+        write_config(folder, config | self._plan())
         set_aside_outdated(folder)
+        restore_earlier_winners(folder)
 
     def finish(self) -> Result:
         study, folder = self.study, self.folder
@@ -148,12 +157,17 @@ class Search:
         self._write_trials()
         promote(study, self.folder, self.journal, jobs, runner)
 
+    def _plan(self) -> dict[str, Any]:
+        return {"sampler": self.study.sampling.sampler, "trials": self.proposers.by_fold[0].budget}
+
     def _cut_short(self) -> bool:
         ended = sum(trial.status != "running" for trial in self.journal.trials)
         return ended < sum(proposer.budget for proposer in self.proposers.by_fold)
 
     def _caveats(self) -> list[str]:
         caveats = extension_warnings(self.folder)
+        if failed := sum(trial.status == "failed" for trial in self.journal.trials):
+            caveats.append(f"{counted(failed, 'trial')} failed; logs/failures.log says why.")
         if self.budget.seconds and self._cut_short():
             caveats.append(
                 f"search.time ({self.budget.seconds:g} s) ended the search before all of its "

@@ -28,6 +28,7 @@ from tbsearch.search.published import PublishedWeights
 from tbsearch.search.sampling import Sampling, plan_sampling
 from tbsearch.search.space_keys import feature_corners
 from tbsearch.settings import Settings
+from trainables.catalogue import source_code
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,16 @@ class Study:
     def splits_digest(self) -> str:
         return digest(splits_table(self.splits).to_csv(index=False, lineterminator="\n"))
 
+    @property
+    def inputs(self) -> dict[str, str]:
+        """A digest of what the search reads besides the dataset, by the name that errors use."""
+        inputs = {"splits": self.splits_digest}
+        if own := sorted(name for name in self.configuration.models if ":" in name):
+            inputs["code of the models"] = digest(list(map(source_code, own)))
+        if weights := self.published.fingerprint + _encoder_digests(self.configuration):
+            inputs["published weights"] = digest(weights)
+        return inputs
+
     @cached_property
     def extractor(self) -> Extractor:
         return Extractor(self.dataset.clips, self.cache)
@@ -60,7 +71,7 @@ class Study:
     @cached_property
     def warnings(self) -> list[str]:
         dataset, labels = self.dataset, self.dataset.patients["label"]
-        found = skipped_warnings(dataset) + giveaway_warnings(self.clinical, labels.to_numpy())
+        found = dataset.warnings + giveaway_warnings(self.clinical, labels.to_numpy())
         if dataset.events is not None:
             return found
         held_out = (fold.development.index[fold.development >= 0] for fold in self.splits)
@@ -93,12 +104,6 @@ def load_study(configuration: Configuration, watcher: Watcher, splits: Path | No
     return Study(configuration, sampling, published, cache, dataset, folds, clinical, subgroups)
 
 
-def skipped_warnings(dataset: Dataset) -> list[str]:
-    count = len(dataset.skipped)
-    text = f"{count:,} of {count + len(dataset.rows):,} rows were left out; skipped.csv says why."
-    return [text] if count else []
-
-
 def _load_data(settings: Settings, cache: ArrayCache, marked: bool) -> Dataset:
     path = settings.data.manifest or synthetic_manifest(
         cache.folder, settings.synthetic, settings.seed, marked
@@ -110,13 +115,18 @@ def _load_data(settings: Settings, cache: ArrayCache, marked: bool) -> Dataset:
 def require_weights(configuration: Configuration) -> PublishedWeights:
     published = PublishedWeights()
     published.require(configuration.space)
-    for branch in configuration.space.branches:
-        if branch.fixed("features.kind") == "embedding":
-            from tbsearch.features.encoders import encoder_digest
-
-            for config in feature_corners(branch):
-                encoder_digest(config)
+    _encoder_digests(configuration)
     return published
+
+
+def _encoder_digests(configuration: Configuration) -> list[str]:
+    """It loads each encoder, and so refuses one that is missing."""
+    branches = [b for b in configuration.space.branches if b.fixed("features.kind") == "embedding"]
+    if not branches:
+        return []
+    from tbsearch.features.encoders import encoder_digest
+
+    return sorted({encoder_digest(config) for b in branches for config in feature_corners(b)})
 
 
 def _check_folds(settings: Settings) -> None:

@@ -29,7 +29,7 @@ mount --bind {shared} /mnt
 mount -t tmpfs tmpfs /dev/shm
 mount -t tmpfs tmpfs /run
 for hidden in {hidden}; do mount -t tmpfs tmpfs $hidden; done
-for kept in {kept}; do mkdir -p {folder}/tmp/${{kept#/tmp/}}; mount --bind $kept {folder}/tmp/${{kept#/tmp/}}; done
+for kept in {kept}; do mkdir -p {folder}$kept; mount --rbind $kept {folder}$kept; done
 mount --rbind {folder}/tmp /tmp
 mkdir /run/sshd
 ip link set lo up
@@ -77,8 +77,8 @@ class Host:
         self.environment = {"HOME": HOME, "PATH": f"{sys.prefix}/bin:/usr/sbin:/usr/bin:/sbin:/bin"}
 
     def start(self, script, **options):
-        enter = ["nsenter", "--target", str(self.init.pid), "--net", "--pid", "--mount", "--uts"]
-        words = [shutil.which("nsenter"), *enter[1:], "bash", "-c", f"cd {HOME}; {script}"]
+        enter = ["--target", str(self.init.pid), "--net", "--pid", "--mount", "--uts"]
+        words = [shutil.which("nsenter"), *enter, "bash", "-c", f"cd {HOME}; {script}"]
         return subprocess.Popen(words, env=self.environment, stdin=subprocess.DEVNULL, **options)
 
     def attempt(self, script, seconds=900):
@@ -122,7 +122,8 @@ def network(folder, names, with_source=()):
                 host.run(f"ip link add eth0 type bridge; ip address add {host.address}/24 dev eth0")
             else:
                 port = f"port{number}"
-                cable = f"ip link add {port} netns {switch.init.pid} type veth peer eth0 netns {host.init.pid}"
+                cable = f"ip link add {port} netns {switch.init.pid} type veth"
+                cable += f" peer eth0 netns {host.init.pid}"
                 subprocess.run(["unshare", "--net", *cable.split()], check=True)
                 switch.run(f"ip link set {port} master eth0 up")
                 host.run(f"ip address add {host.address}/24 dev eth0")

@@ -50,7 +50,10 @@ def most_at_once(folder):
     changes = defaultdict(list)
     for trial in trials(folder):
         first, last = trial.curve[0], trial.curve[-1]
-        changes[first.place] += [(first.time - first.seconds, 1), (last.time, -1)]
+        changes[first.place.removesuffix(" (unused)")] += [
+            (first.time - first.seconds, 1),
+            (last.time, -1),
+        ]
     return {
         place: pd.Series([n for _, n in sorted(c)]).cumsum().max() for place, c in changes.items()
     }

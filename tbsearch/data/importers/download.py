@@ -49,13 +49,13 @@ class Download:
         wanted = Path(name.replace("\\", "/"))
         stem = wanted.stem if wanted.suffix.lower() in AUDIO_SUFFIXES else wanted.name
         files = [f for f in self._by_stem.get(stem.casefold(), ()) if f.is_relative_to(under or f)]
-        folders = [part.casefold() for part in wanted.parent.parts]
-
-        def mismatch(file: Path) -> tuple[bool, bool]:
-            own = [part.casefold() for part in file.parent.parts]
-            return own[len(own) - len(folders) :] != folders, file.name != wanted.name
-
-        return str(min(files, key=mismatch, default=""))
+        if folder := wanted.parent.name.casefold():  # Names may repeat from patient to patient.
+            files = [file for file in files if file.parent.name.casefold() == folder]
+        if len(places := {file.parent for file in files}) > 1:
+            raise InputError(
+                f"{name} could be in {' or '.join(sorted(map(str, places)))}. Keep one."
+            )
+        return str(min(files, key=lambda file: file.name != wanted.name, default=""))
 
     def keep(self, table: pd.DataFrame, kept: pd.Series, otherwise: str) -> pd.DataFrame:
         self.left_out[otherwise] += int((~kept).sum())

@@ -8,7 +8,7 @@ import pandas as pd
 from tbsearch.data.importers import covid, plain, tb
 from tbsearch.data.importers.download import Download
 from tbsearch.data.manifest import write_manifest
-from tbsearch.errors import InputError, suggest
+from tbsearch.errors import InputError, counted, suggest
 from tbsearch.files import refuse_overwriting
 from tbsearch.progress import Watcher
 from tbsearch.settings import Section
@@ -42,7 +42,7 @@ def import_dataset(
     table = IMPORTERS[kind.casefold()](download).fillna("")
     table = download.keep(table, table["path"] != "", "the audio file is absent")
     reasons = [
-        f"{count:,} rows were left out: {why}" for why, count in (+download.left_out).items()
+        f"{counted(count, 'row')} left out: {why}" for why, count in (+download.left_out).items()
     ]
     if table.empty:
         raise InputError(

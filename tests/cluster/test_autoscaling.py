@@ -1,0 +1,65 @@
+"""Ray's own autoscaler and memory monitor, on one host."""
+
+import psutil
+import pytest
+import yaml
+
+import tbsearch
+from tests.cluster.hosts import network
+from tests.cluster.searches import RUN, SPACE, put_study, trials
+from tests.helpers import POOLED
+
+pytestmark = pytest.mark.slow
+START = "ray start --head --disable-usage-stats --include-dashboard=false"
+CLUSTER = {
+    "cluster_name": "growing",
+    "auth_mode": "disabled",
+    "max_workers": 2,
+    "idle_timeout_minutes": 5,
+    # Ray's provider for tests, whose nodes are processes.
+    "provider": {
+        "type": "fake_multinode",
+        "use_node_id_as_ip": True,
+        "disable_node_updaters": True,
+        "disable_launch_config_check": True,
+    },
+    "head_node_type": "ray.head.default",
+    "available_node_types": {
+        "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
+        "gpu_worker": {"resources": {"CPU": 1, "GPU": 1}, "node_config": {}, "max_workers": 2},
+    },
+    **{f"{role}_start_ray_commands": [] for role in ("head", "worker")},
+    "auth": {},
+}
+
+
+@pytest.fixture
+def host(tmp_path):
+    with network(tmp_path, ["head"], with_source=["head"]) as hosts:
+        put_study(hosts["head"].home)
+        hosts["head"].environment["RAY_AUTH_MODE"] = "disabled"
+        yield hosts["head"]
+
+
+def test_pending_trials_grow_a_cluster_from_its_bare_head(host):
+    (host.home / "cluster.yaml").write_text(yaml.safe_dump(CLUSTER))
+    fake = "RAY_FAKE_CLUSTER=1 AUTOSCALER_UPDATE_INTERVAL_S=1 RAY_enable_autoscaler_v2=0"
+    host.run(f"{fake} {START} --num-cpus=0 --autoscaling-config=cluster.yaml")
+    code, output = host.attempt(f"{RUN} out=run")
+    assert code == 2 and "Add storage=" in output
+    assert "No worker is up" in host.run(f"{RUN} out=run storage=/mnt model.pause=0")
+    assert "/2.0 GPU" in host.run("ray status")
+    assert all("gpu 0" in trial.curve[0].place for trial in trials(host.home / "run"))
+
+
+def test_a_trial_that_the_memory_monitor_kills_fails_alone(host):
+    model = {"name": "own_models:Moody", "mood": {"choice": ["fine", "swells"]}}
+    space = SPACE | {"model": model, "features": POOLED, "folds": {"kind": "holdout"}}
+    (host.home / "space.yaml").write_text(yaml.safe_dump(space))
+    memory = psutil.virtual_memory()
+    limit = (memory.total - memory.available + 3e9) / memory.total  # The trial takes 4.3 GB.
+    host.run(f"RAY_memory_usage_threshold={limit} {START} --num-cpus=1")
+    host.run(f"{RUN} out=run")
+    statuses = tbsearch.load(host.home / "run").trials.set_index("model.mood")["status"]
+    assert statuses.to_dict() == {"fine": "complete", "swells": "failed"}
+    assert "Lower train.batch_size" in (host.home / "run/logs/failures.log").read_text()
