@@ -7,7 +7,7 @@ demo: .venv/.core
 	$(BIN)/tbsearch run space=transformer
 
 test: .venv/.dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 # As root, on Debian or Ubuntu: the hosts are namespaces.
 test-cluster: .venv/.dev

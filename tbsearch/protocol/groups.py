@@ -9,6 +9,7 @@ import pandas as pd
 from tbsearch.data.clinical import as_numbers, clinical_table, is_numeric
 from tbsearch.data.dataset import Dataset
 from tbsearch.data.manifest import Manifest
+from tbsearch.data.table import parse_number
 from tbsearch.errors import InputError
 from tbsearch.protocol.confounds import SIGNIFICANT, association
 from tbsearch.protocol.intervals import at_least_analytic
@@ -18,6 +19,7 @@ from tbsearch.protocol.summary import Bootstrap, at_thresholds, class_counts, in
 from trainables.examples import Array
 
 MOST_GROUPS = 50
+_MISSING = "(missing)"
 _MOST_NUMBERS_AS_GROUPS = 5
 _EXPLAINED_ALONE, _LOST_WITHIN = 0.5, 0.25
 """Shares of the AUC's excess over chance: reached by site alone, and lost within sites."""
@@ -41,7 +43,7 @@ def _as_groups(cells: pd.Series) -> pd.Series:
         ranges = thirds.transform("min"), thirds.transform("max")
         names = ["{:g} to {:g}".format(*ends) for ends in zip(*ranges, strict=True)]
         cells = pd.Series(names, cells.index).where(numbers.notna(), "")
-    return cells.replace("", "(missing)")
+    return cells.replace("", _MISSING)
 
 
 def by_group(
@@ -62,7 +64,11 @@ def by_group(
                 "specificity": rates.get(0),
             }
         )
-    return results
+    return sorted(results, key=lambda result: _natural_order(result["group"]))
+
+
+def _natural_order(name: str) -> tuple[bool, float, str]:
+    return name == _MISSING, parse_number(name.split()[0]) or 0.0, name
 
 
 def site_audit(
