@@ -29,9 +29,10 @@ setup_commands:
 # Cores and GPUs are detected. To lend fewer, add --num-cpus=N or --num-gpus=N to ray start.
 head_start_ray_commands:
   - ray stop
+  # The newer autoscaler counts the head as a worker, and would leave one machine unused.
   - >-
-    ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
-    --autoscaling-config=~/ray_bootstrap_config.yaml
+    RAY_enable_autoscaler_v2=0 ray start --head --port=6379 --dashboard-host=127.0.0.1
+    --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
   - ray stop
   - ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats

@@ -73,6 +73,10 @@ def test_every_fault_is_listed_at_once_with_its_row():
     ("text", "cause"),
     [
         ("", "is empty"),
+        (
+            "path,patient,label,site\nb.wav,a,1,N\nc.wav,b,0,n",
+            "row 3: site 'n' differs only in case",
+        ),
         ("path,patient,label\n", "no rows"),
         ("path,person,label\nb.wav,a,1", "no column patient"),
         ("path,patient,label,label\nb.wav,a,1,0", "label appears 2 times"),

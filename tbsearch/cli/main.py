@@ -1,5 +1,6 @@
 """The `tbsearch` command. Heavy imports wait until a command needs them."""
 
+import io
 import os
 import signal
 import sys
@@ -76,6 +77,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if words[0] == "--version":
         print(f"tbsearch {import_module('importlib.metadata').version('tbsearch')}")
         return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name that the locale cannot show.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if words[0] not in COMMANDS:

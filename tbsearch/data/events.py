@@ -68,7 +68,7 @@ def _textgrid(path: Path, text: str) -> list[tuple[str, float, float, str]]:
     from praatio.utilities.textgrid_io import parseTextgridStr
 
     try:
-        tiers = parseTextgridStr(text.replace("\r\n", "\n"), includeEmptyIntervals=True)["tiers"]
+        tiers = parseTextgridStr(re.sub("\r\n?", "\n", text), includeEmptyIntervals=True)["tiers"]
         tiers = [tier for tier in tiers if tier["class"] == "IntervalTier"]
         found = [
             (f"tier {tier['name']}", float(start), float(end), name)

@@ -89,6 +89,8 @@ def manifest_of(
     for row, start, end in rows.loc[rows["end"] <= rows["start"], ["start", "end"]].itertuples():
         faults.append(Fault(row, f"end ({end:g} s) is not after start ({start:g} s)"))
 
+    if "site" in rows:
+        faults += [Fault(row, cause) for row, cause in _lookalikes(rows["site"])]
     of_patients = _lookalikes(rows["patient"])
     if label_per_patient:
         of_patients += conflicts(rows[rows["label"] >= 0], "label")
@@ -122,7 +124,7 @@ def write_manifest(path: Path, table: pd.DataFrame) -> None:
 
 def patient_key(patient: str) -> str:
     """What stays of an id when case and spacing are ignored."""
-    return "".join(patient.casefold().split())
+    return "".join(unicodedata.normalize("NFKC", patient).casefold().split())
 
 
 def conflicts(rows: pd.DataFrame, column: str) -> list[tuple[int, str]]:
@@ -192,13 +194,13 @@ def _times(
     return times
 
 
-def _lookalikes(patients: pd.Series) -> list[tuple[int, str]]:
-    """One person under two spellings could be trained on and tested on."""
+def _lookalikes(names: pd.Series) -> list[tuple[int, str]]:
+    """One person or site under two spellings could be trained on and tested on."""
     first: dict[str, tuple[int, str]] = {}
     faults = []
-    for row, patient in patients.drop_duplicates().items():
-        earlier, spelling = first.setdefault(patient_key(patient), (row, patient))
-        if spelling != patient:
-            cause = f"patient {patient!r} differs only in case or spacing from {spelling!r}"
+    for row, name in names.drop_duplicates().items():
+        earlier, spelling = first.setdefault(patient_key(name), (row, name))
+        if spelling != name:
+            cause = f"{names.name} {name!r} differs only in case or spacing from {spelling!r}"
             faults.append((row, f"{cause} in row {earlier}"))
     return faults

@@ -34,7 +34,8 @@ mount --rbind {folder}/tmp /tmp
 mkdir /run/sshd
 ip link set lo up
 echo ready
-while true; do sleep 1000; done
+cat  # The host lasts no longer than the test's process.
+exit
 """
 
 
@@ -70,7 +71,9 @@ class Host:
         )
         spaces = ["--net", "--pid", "--mount", "--uts", "--mount-proc", "--fork", "--kill-child"]
         self.process = subprocess.Popen(
-            ["unshare", *spaces, "bash", "-c", script], stdout=subprocess.PIPE
+            ["unshare", *spaces, "bash", "-c", script],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
         )
         assert self.process.stdout.readline() == b"ready\n"
         (self.init,) = psutil.Process(self.process.pid).children()
@@ -101,8 +104,7 @@ class Host:
         """Like a power cut: the kernel ends every process of the namespace."""
         with suppress(psutil.NoSuchProcess):
             self.init.send_signal(signal.SIGKILL)
-        self.process.wait()
-        self.process.stdout.close()
+        self.process.__exit__(None, None, None)
 
 
 @contextmanager

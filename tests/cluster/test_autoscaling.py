@@ -3,6 +3,10 @@
 import psutil
 import pytest
 import yaml
+from ray.autoscaler._private.fake_multi_node.node_provider import (
+    FAKE_HEAD_NODE_ID,
+    FakeMultiNodeProvider,
+)
 
 import tbsearch
 from tests.cluster.hosts import network
@@ -18,7 +22,10 @@ CLUSTER = {
     "idle_timeout_minutes": 5,
     # Ray's provider for tests, whose nodes are processes.
     "provider": {
-        "type": "fake_multinode",
+        "type": "external",
+        "module": f"{FakeMultiNodeProvider.__module__}.FakeMultiNodeProvider",
+        "launch_multiple": True,
+        "head_node_id": FAKE_HEAD_NODE_ID,
         "use_node_id_as_ip": True,
         "disable_node_updaters": True,
         "disable_launch_config_check": True,
@@ -28,8 +35,13 @@ CLUSTER = {
         "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
         "gpu_worker": {"resources": {"CPU": 1, "GPU": 1}, "node_config": {}, "max_workers": 2},
     },
-    **{f"{role}_start_ray_commands": [] for role in ("head", "worker")},
-    "auth": {},
+    **{
+        f"{role}_{step}_commands": []
+        for role in ("head", "worker")
+        for step in ("setup", "start_ray")
+    },
+    **{key: [] for key in ("setup_commands", "initialization_commands", "cluster_synced_files")},
+    **{key: {} for key in ("auth", "docker", "file_mounts")},
 }
 
 
@@ -43,11 +55,13 @@ def host(tmp_path):
 
 def test_pending_trials_grow_a_cluster_from_its_bare_head(host):
     (host.home / "cluster.yaml").write_text(yaml.safe_dump(CLUSTER))
-    fake = "RAY_FAKE_CLUSTER=1 AUTOSCALER_UPDATE_INTERVAL_S=1 RAY_enable_autoscaler_v2=0"
+    fake = "RAY_FAKE_CLUSTER=1 AUTOSCALER_UPDATE_INTERVAL_S=1 RAY_enable_autoscaler_v2=1"
+    for name in ("RAY_CLOUD_INSTANCE_ID", "RAY_OVERRIDE_NODE_ID_FOR_TESTING"):
+        fake += f" {name}={FAKE_HEAD_NODE_ID}"
     host.run(f"{fake} {START} --num-cpus=0 --autoscaling-config=cluster.yaml")
     code, output = host.attempt(f"{RUN} out=run")
     assert code == 2 and "Add storage=" in output
-    assert "No worker is up" in host.run(f"{RUN} out=run storage=/mnt model.pause=0")
+    assert "No worker is up" in host.run(f"{RUN} out=run storage=/mnt model.pause=0", 400)
     assert "/2.0 GPU" in host.run("ray status")
     assert all("gpu 0" in trial.curve[0].place for trial in trials(host.home / "run"))
 

@@ -69,7 +69,7 @@ def lab(tmp_path_factory):
         ray(laptop, "up -y --no-config-cache")
         for name in ("study", "space.yaml", "own_models.py"):
             ray(laptop, "rsync-up", f"~/{name}", "'~/'")
-        wait_for(lambda: "/3.0 GPU" in ray(laptop, "exec", "'ray status'"), "the workers", 600)
+        wait_for(lambda: "/3.0 GPU" in head.attempt("sleep 5; ray status")[1], "the workers", 600)
         yield hosts
 
 

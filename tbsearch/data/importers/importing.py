@@ -39,7 +39,7 @@ def import_dataset(
     download = Download(folder)
     if not download.audio:
         raise InputError(f"{folder} holds no audio file. Unpack any archives in it first.")
-    table = IMPORTERS[kind.casefold()](download).fillna("")
+    table = IMPORTERS[kind.casefold()](download).fillna("").drop_duplicates()
     table = download.keep(table, table["path"] != "", "the audio file is absent")
     reasons = [
         f"{counted(count, 'row')} left out: {why}" for why, count in (+download.left_out).items()
