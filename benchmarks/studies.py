@@ -39,11 +39,12 @@ SPACES = {
     ],
 }
 STUDIES = {74: 200, 1100: 50}
-_JUDGES = 1500
+_JUDGES_PER_PATIENT = 15
+"""The true AUC must be known far more precisely than a study's, or intervals seem to miss it."""
 
 
 def thresholds(scratch):
-    manifest = cohort(scratch, patients=6000, coughs=3, effect=1.4, seconds=0.2)
+    manifest = cohort(scratch, patients=20_000, coughs=2, effect=1.4, seconds=0.2)
     dataset, extractor = open_cohort(manifest, scratch / "cache")
     clips = extractor.features((FEATURES, Perturbation()))
     with one_core():
@@ -64,7 +65,7 @@ def summary(studies):
 def study(population, clips, models, size, seed):
     drawn = np.random.default_rng([size, seed]).permutation(population.patients.index)
     dataset, own = _subset(population, clips, drawn[:size])
-    judges, unseen = _subset(population, clips, drawn[size : size + _JUDGES])
+    judges, unseen = _subset(population, clips, drawn[size : size * (1 + _JUDGES_PER_PATIENT)])
     tables, cuts, plain_cuts, truths = [], [], [], []
     for number, fold in enumerate(make_splits(dataset, SETTINGS.folds, seed)):
         dev = development(dataset, fold)
