@@ -22,7 +22,7 @@ def suggest(given: object, valid: Iterable[object]) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def refuse_faults(source: object, faults: Sequence[str]) -> None:

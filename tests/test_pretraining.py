@@ -101,6 +101,7 @@ def test_ready_made_weights_resume_and_start_a_search(search, corpus, monkeypatc
         search(space, keys, write_rows(pd.read_csv(corpus).assign(patient=range(50, 70))))
 
 
+@pytest.mark.filterwarnings("ignore:.*has no column patient")
 def test_masked_pretraining_takes_unlabelled_audio(cluster, corpus):
     keys = {"model": {"width": 8, "heads": 2, "layers": 1}, "pretrain": {"epochs": 1}}
     folder = tbsearch.pretrain("ssl_transformer", write_rows(pd.read_csv(corpus)[["path"]]), **keys)

@@ -7,7 +7,7 @@ import torch
 from ray._private import utils
 
 from tbsearch import InputError
-from tbsearch.search import cluster as capacity
+from tbsearch.search import capacity
 from tbsearch.search.runtime import cluster_address
 from tbsearch.search.trainable import JobTrainable
 from tbsearch.settings import Resources, Search

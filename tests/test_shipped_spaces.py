@@ -94,7 +94,7 @@ BUDGETS = {
     "detect_crnn": {"model.layers": 1, "train.batch_size": 4, "train.epochs": 2},
     "detect_sincnet": {
         **{"model.filters": 8, "model.channels": 8, "model.dense": 16, "model.width": 8},
-        **{"train.batch_size": 4, "train.epochs": 3, "train.lr": 0.005},
+        **{"train.batch_size": 4, "train.epochs": 8, "train.lr": 0.01},
     },
     "sfs_logistic": SMALL | {"sfs.max_features": 2},
     "sfs_bilstm": SMALL

@@ -147,13 +147,13 @@ def test_a_site_that_explains_the_score_draws_a_warning(confounded):
     )
 
 
-def test_a_target_holds_for_overconfident_models():
+def test_overconfident_models_err_on_the_safe_side_of_a_target():
     rng, labels, inner = np.random.default_rng(0), np.arange(8000) % 2, np.arange(8000) // 2 % 4
     members, unseen = special.expit(
         10 * (rng.normal(labels - 0.5, 1, (2, 1, 8000)) + rng.normal(0, 0.3, (2, 4, 8000)))
     )
     cut = HeldOut.of(labels, inner, members, averaged=True).threshold("sensitivity:0.9")
-    assert np.mean(unseen.mean(axis=0)[labels == 1] >= cut) == pytest.approx(0.9, abs=0.02)
+    assert 0.9 <= np.mean(unseen.mean(axis=0)[labels == 1] >= cut) <= 0.93
 
 
 def test_a_few_patients_never_give_a_certain_figure():

@@ -9,9 +9,9 @@ import pandas as pd
 from pydantic import Field
 
 from tbsearch import workers
+from tbsearch.apply.coughs import load_segmenter
 from tbsearch.apply.detector import Segmenter
 from tbsearch.apply.inputs import read_audio_or_manifest
-from tbsearch.apply.segment import load_segmenter
 from tbsearch.data.cache import ArrayCache, open_cache
 from tbsearch.data.clips import Clip
 from tbsearch.data.dataset import Dataset, load_dataset

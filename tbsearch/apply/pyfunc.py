@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from tbsearch.apply.coughs import find_coughs
 from tbsearch.apply.detector import Detector
 from tbsearch.apply.scoring import score_patients
-from tbsearch.apply.segment import find_coughs
 from tbsearch.data.manifest import manifest_of
 from tbsearch.data.table import column_name
 from tbsearch.data.table_formats import as_text

@@ -1,20 +1,16 @@
 """`tbsearch segment`: from recordings to a manifest of their coughs."""
 
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 import soundfile
 from pydantic import NonNegativeInt
 
-from tbsearch.apply.detector import Detector, Found, Segmenter, by_energy
-from tbsearch.apply.inputs import load_winners, read_audio_or_manifest
-from tbsearch.data.audio import AudioError
-from tbsearch.data.dataset import settle
+from tbsearch.apply.coughs import Coughs, find_coughs, load_segmenter
+from tbsearch.apply.inputs import read_audio_or_manifest
 from tbsearch.data.events import audacity_text
-from tbsearch.data.manifest import Fault, Manifest, write_manifest
+from tbsearch.data.manifest import write_manifest
 from tbsearch.data.stream import stream
 from tbsearch.errors import counted
 from tbsearch.files import refuse_overwriting, replacing, write_atomically
@@ -31,37 +27,6 @@ class SegmentOptions(Section):
     scores: Path | None = None
     labels: Path | None = None
     joined: Path | None = None
-
-
-@dataclass(frozen=True)
-class Coughs:
-    manifest: Manifest
-    found: dict[int, Found]
-    """By row."""
-    skipped: pd.DataFrame
-
-    def events(self, row: int) -> Array:
-        """In seconds from the start of the row's file."""
-        return (self.found[row].events + self.manifest.rows.loc[row, "start"]).round(4)
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """A manifest with one row per cough."""
-        spans = [(row, *span) for row in self.found for span in self.events(row)]
-        times = pd.DataFrame(spans, columns=["row", "start", "end"])
-        cells = self.manifest.cells.loc[times["row"]].reset_index(drop=True)
-        table = cells.assign(start=times["start"], end=times["end"])
-        return table[list(dict.fromkeys(["path", "start", "end", "patient", *table]))]
-
-    @property
-    def scores(self) -> pd.DataFrame:
-        rows, parts = self.manifest.rows, []
-        for row, found in self.found.items():
-            times = (found.times + rows.loc[row, "start"]).round(6)
-            parts.append(
-                pd.DataFrame({"path": rows.loc[row, "path"], "time": times, "score": found.scores})
-            )
-        return pd.concat(parts, ignore_index=True)
 
 
 def segment(options: SegmentOptions, watcher: Watcher) -> pd.DataFrame:
@@ -95,34 +60,6 @@ def segment(options: SegmentOptions, watcher: Watcher) -> pd.DataFrame:
             f"{', '.join(lost[:5])}{', ...' * (len(lost) > 5)}"
         )
     return table
-
-
-def load_segmenter(model: Path | None, fold: int | None, watcher: Watcher) -> Segmenter:
-    if model is None:
-        return by_energy
-    models = list(load_winners(model, fold, detectors=True)[1].values())
-    if models[0].synthetic:
-        watcher.warn("The detector was trained on SYNTHETIC data.")
-    return Detector(models)
-
-
-def find_coughs(segmenter: Segmenter, manifest: Manifest, options: Data) -> Coughs:
-    faults, found = list(manifest.faults), {}
-    faulty, spans = {fault.row for fault in faults}, manifest.rows[["path", "start", "end"]]
-    # Each file's start is read first, so that a missing one does not cost hours of work.
-    for row, path, start, end in spans.drop(faulty).itertuples():
-        try:
-            next(stream(path, 0, math.inf))
-            found[row] = path, start, end
-        except AudioError as error:
-            faults.append(Fault(row, f"{path} {error}"))
-    results, left_out = dict[int, Found](), set(settle(manifest, faults, options)["row"])
-    for row, span in found.items():
-        try:
-            results |= {} if row in left_out else {row: segmenter(*span)}
-        except AudioError as error:
-            faults.append(Fault(row, f"{span[0]} {error}"))
-    return Coughs(manifest, results, settle(manifest, faults, options))
 
 
 def _file_names(coughs: Coughs) -> Iterator[tuple[int, str]]:

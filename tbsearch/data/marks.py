@@ -59,7 +59,7 @@ def _cough_texts(source: Path, files: list[list[Event]], wanted: Sequence[str]) 
         classes = set(kinds)
     else:
         classes = {"" if kind.isdecimal() else kind for kind in kinds.values()}
-    if not wanted and len(classes) > 1:
+    if not wanted and len(classes) > 1 and classes != {"", "cough"}:
         raise InputError(
             f"The label files of {source} mark several kinds of sound: "
             f"{', '.join(sorted(name or '(no text)' for name in classes)):.300}. "

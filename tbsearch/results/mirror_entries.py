@@ -117,6 +117,9 @@ def _add_fold(entry: Entry, trial: Trial, rivals: list[Trial]) -> None:
     if trial.error:
         entry.tags[f"error_{fold}"] = trial.error
     entry.metrics |= {(f"dev_auc_{fold}", e.score, e.time, e.number) for e in trial.curve}
+    entry.metrics |= {
+        (f"train_loss_{fold}", e.train_loss, e.time, e.number) for e in trial.curve if e.train_loss
+    }
     if trial.curve and trial.status in ("complete", "pruned"):
         entry.metrics.add((f"best_dev_auc_{fold}", trial.best.score, trial.curve[-1].time, 0))
     # A batched forward-search step is one run, with every candidate's score by feature column.

@@ -1,97 +1,21 @@
-"""What a Ray cluster can hold, and the work outside trials that is spread over it."""
+"""The work outside trials that is spread over a cluster's nodes."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any
 
-import psutil
 import ray
-import yaml
 from ray.exceptions import RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from tbsearch.errors import InputError, SearchError
 from tbsearch.machine import usable_cores
+from tbsearch.search.capacity import alive_nodes, launchable, trial_needs
 from tbsearch.search.storage import REMEDY, StorageError, Store
 from tbsearch.settings import Resources
 from tbsearch.workers import Workers
-from trainables.catalogue import extend_import_path, is_network
+from trainables.catalogue import extend_import_path
 
-Shape = dict[str, float]
-"""The resources of one node, or those that one trial reserves."""
-MOST_AT_ONCE = 4096
 _MOST_THREADS = 64
-
-
-def alive_nodes() -> list[dict[str, Any]]:
-    return [node for node in ray.nodes() if node["Alive"]]
-
-
-def launchable() -> list[tuple[Shape, int]]:
-    """The kinds of worker that the autoscaler may run, and how many of each."""
-    config = _autoscaler_config(ray.get_runtime_context().gcs_address)
-    most = config.get("max_workers", MOST_AT_ONCE)
-    return [
-        (kind.get("resources", {}), count)
-        for name, kind in config.get("available_node_types", {}).items()
-        if (count := min(kind.get("max_workers", most * (name != config["head_node_type"])), most))
-    ]
-
-
-def awaited_workers() -> int:
-    """How many of the workers that the cluster always has are not up yet."""
-    kinds = _autoscaler_config(ray.get_runtime_context().gcs_address).get(
-        "available_node_types", {}
-    )
-    return max(
-        sum(int(k.get("min_workers", 0)) for k in kinds.values()) + 1 - len(alive_nodes()), 0
-    )
-
-
-@cache
-def _autoscaler_config(address: str) -> dict[str, Any]:
-    """Ray does not publish it, but its autoscaler's command line, on the head, names the file."""
-    for process in psutil.process_iter(["cmdline"]):
-        options = dict(word.partition("=")[::2] for word in process.info["cmdline"] or ())
-        if options.get("--gcs-address") == address and "--autoscaling-config" in options:
-            with suppress(OSError):
-                return dict(
-                    yaml.safe_load(Path(options["--autoscaling-config"]).expanduser().read_text())
-                )
-    return {}
-
-
-def trial_needs(resources: Resources, models: set[str]) -> Shape:
-    shapes = [node["Resources"] for node in alive_nodes()] + [shape for shape, _ in launchable()]
-    needs = {"CPU": float(resources.cpu)}
-    if resources.gpu and any(map(is_network, models)) and any(s.get("GPU") for s in shapes):
-        needs["GPU"] = resources.gpu
-    if not capacity(needs) and any(shape.get("CPU") for shape in shapes):
-        most = max(
-            shape.get("CPU", 0) for shape in shapes if shape.get("GPU") or "GPU" not in needs
-        )
-        raise InputError(
-            f"resources.cpu={resources.cpu}: no node has that many cores; the most is {most:g}"
-        )
-    return needs
-
-
-def capacity(needs: Shape) -> int:
-    """How many trials fit, counting nodes that the autoscaler would add for pending ones."""
-
-    def fitting(shape: Shape) -> int:
-        # A trial cannot take its share from two cards.
-        return min(
-            int(shape.get(name, 0)) * int(1 / share + 1e-6)
-            if share < 1
-            else int(shape.get(name, 0) / share)
-            for name, share in needs.items()
-        )
-
-    now = sum(fitting(node["Resources"]) for node in alive_nodes())
-    return min(max(now, sum(fitting(shape) * most for shape, most in launchable())), MOST_AT_ONCE)
 
 
 def require_shared(store: Store, chosen: bool) -> None:

@@ -16,7 +16,7 @@ from ray.exceptions import RayActorError, RayTaskError
 from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
-from tbsearch.search.cluster import MOST_AT_ONCE, capacity, trial_needs
+from tbsearch.search.capacity import MOST_AT_ONCE, capacity, trial_needs
 from tbsearch.search.configuration import Configuration
 from tbsearch.search.jobs import Plan
 from tbsearch.search.router import Router

@@ -109,7 +109,7 @@ class CorpusPretrainer:
         self.data_digests = [
             digest(
                 [(self.clips[i].sound, self.clips[i].sample_rate) for i in fold.positions],
-                [values.tolist() for values in vars(fold.rows).values()],
+                [values.tolist() for values in vars(fold.rows).values() if values is not None],
             )
             for fold in self.folds
         ]

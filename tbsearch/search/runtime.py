@@ -17,7 +17,8 @@ from tbsearch import workers
 from tbsearch.errors import InputError, SearchError
 from tbsearch.machine import usable_cores
 from tbsearch.progress import Watcher
-from tbsearch.search.cluster import alive_nodes, awaited_workers, cluster_workers, trial_needs
+from tbsearch.search.capacity import alive_nodes, awaited_workers, trial_needs
+from tbsearch.search.cluster import cluster_workers
 from tbsearch.search.configuration import Configuration
 
 _PRIVATE_ENVIRONMENT = {

@@ -1,0 +1,76 @@
+"""The coughs in a manifest's recordings."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from tbsearch.apply.detector import Detector, Found, Segmenter, by_energy
+from tbsearch.apply.inputs import load_winners
+from tbsearch.data.audio import AudioError
+from tbsearch.data.dataset import settle
+from tbsearch.data.manifest import Fault, Manifest
+from tbsearch.data.stream import stream
+from tbsearch.progress import Watcher
+from tbsearch.settings import Data
+from trainables.examples import Array
+
+
+@dataclass(frozen=True)
+class Coughs:
+    manifest: Manifest
+    found: dict[int, Found]
+    """By row."""
+    skipped: pd.DataFrame
+
+    def events(self, row: int) -> Array:
+        """In seconds from the start of the row's file."""
+        return (self.found[row].events + self.manifest.rows.loc[row, "start"]).round(4)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A manifest with one row per cough."""
+        spans = [(row, *span) for row in self.found for span in self.events(row)]
+        times = pd.DataFrame(spans, columns=["row", "start", "end"])
+        cells = self.manifest.cells.loc[times["row"]].reset_index(drop=True)
+        table = cells.assign(start=times["start"], end=times["end"])
+        return table[list(dict.fromkeys(["path", "start", "end", "patient", *table]))]
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        rows, parts = self.manifest.rows, []
+        for row, found in self.found.items():
+            times = (found.times + rows.loc[row, "start"]).round(6)
+            parts.append(
+                pd.DataFrame({"path": rows.loc[row, "path"], "time": times, "score": found.scores})
+            )
+        return pd.concat(parts, ignore_index=True)
+
+
+def load_segmenter(model: Path | None, fold: int | None, watcher: Watcher) -> Segmenter:
+    if model is None:
+        return by_energy
+    models = list(load_winners(model, fold, detectors=True)[1].values())
+    if models[0].synthetic:
+        watcher.warn("The detector was trained on SYNTHETIC data.")
+    return Detector(models)
+
+
+def find_coughs(segmenter: Segmenter, manifest: Manifest, options: Data) -> Coughs:
+    faults, found = list(manifest.faults), {}
+    faulty, spans = {fault.row for fault in faults}, manifest.rows[["path", "start", "end"]]
+    # Each file's start is read first, so that a missing one does not cost hours of work.
+    for row, path, start, end in spans.drop(faulty).itertuples():
+        try:
+            next(stream(path, 0, math.inf))
+            found[row] = path, start, end
+        except AudioError as error:
+            faults.append(Fault(row, f"{path} {error}"))
+    results, left_out = dict[int, Found](), set(settle(manifest, faults, options)["row"])
+    for row, span in found.items():
+        try:
+            results |= {} if row in left_out else {row: segmenter(*span)}
+        except AudioError as error:
+            faults.append(Fault(row, f"{span[0]} {error}"))
+    return Coughs(manifest, results, settle(manifest, faults, options))
