@@ -36,9 +36,10 @@ SPACE = {
     "protocol": {"bootstrap": 100},
 }
 WAIT_AT = """
-import sys, time, pathlib, pkgutil
+import signal, sys, time, pathlib, pkgutil
 from tbsearch.cli.main import main
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits it ignored.
 owner, _, name = sys.argv[1].rpartition(".")
 owner, calls = pkgutil.resolve_name(owner), []
 original = getattr(owner, name)

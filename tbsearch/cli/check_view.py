@@ -58,4 +58,4 @@ def show_check(check: Check, out: Path | None, terminal: Terminal) -> None:
 
 
 def _rounded(value: float) -> str:
-    return "-" if pd.isna(value) else f"{value:.3f}".rstrip("0").rstrip(".")
+    return "-" if pd.isna(value) else f"{value:z.3f}".rstrip("0").rstrip(".")

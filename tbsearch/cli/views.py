@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tbsearch.cli.terminal import Terminal, duration, progress_table
+from tbsearch.errors import counted
 
 if TYPE_CHECKING:
     from tbsearch.apply.predict import Prediction
@@ -95,7 +96,7 @@ def show_prediction(prediction: "Prediction", out: str, terminal: Terminal) -> N
     for warning in summary["warnings"]:
         terminal.warn(warning)
     terminal.note(
-        f"{table['decision'].sum():,} of {len(table):,} patients reach the threshold "
+        f"{table['decision'].sum():,} of {counted(len(table), 'patient')} at or over "
         f"{summary['threshold']:.3f}. Scores: {out}\n{summary['notice']}"
     )
 

@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterator
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import BinaryIO
 
@@ -78,15 +79,14 @@ def _refuse_cut_short(log: str) -> None:
 
 def _read(file: BinaryIO, longest: float) -> Iterator[tuple[Array, int]]:
     """Samples x channels, and the rate."""
-    try:
-        sound = soundfile.SoundFile(file)
-    except (soundfile.SoundFileError, ValueError):
-        file.seek(0)
-        yield from _read_with_ffmpeg(file)
-        return
-    with sound:
-        # libsndfile garbles an MP3 that is read in parts, and needs a length in the header.
-        if sound.format != "MP3" and 0 < sound.frames < 2**62:
+    start, sound = file.read(3), None
+    file.seek(0)
+    # libsndfile garbles an MP3 that is read in parts, and its decoder writes to the terminal.
+    if not start.startswith((b"ID3", b"\xff")):
+        with suppress(soundfile.SoundFileError, ValueError):
+            sound = soundfile.SoundFile(file)
+    with nullcontext() if sound is None else sound:
+        if sound is not None and 0 < sound.frames < 2**62:  # It needs a length in the header.
             _refuse_cut_short(sound.extra_info)
             _limit_length(sound.frames / sound.samplerate, longest)
             try:

@@ -36,7 +36,8 @@ def copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
                 f"{patients[other]} in row {other}"
                 f"{', who has the other label' if contradicts else ''}"
             )
-            faults.append(Fault(row, cause, tuple(others)))
+            # One copy can stay, unless there is no telling which label is right.
+            faults.append(Fault(row, cause, tuple(others) if contradicts else ()))
         if not others or len(same) < _COPIES_COMPARED:
             same.append(row)
         speakers.setdefault(patients[row], []).append(row)
