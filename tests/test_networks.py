@@ -277,3 +277,21 @@ def test_parameter_counts_are_the_papers(name, params, count, tolerance):
         assert sum(p.numel() for p in model(**params).parameters()) == pytest.approx(
             count, tolerance
         )
+
+
+@pytest.mark.parametrize("name", ["bilstm_attention", "transformer", "mfcc_cnn"])
+def test_mixed_precision_trains_on_nearly_the_same_loss_and_keeps_full_weights(name):
+    full, mixed = (learner_of(name, precision=kind)[0] for kind in ("float32", "bfloat16"))
+    seen = []
+    mixed.network.head.register_forward_hook(lambda *call: seen.append(call[2].dtype))
+    assert mixed.fit_epoch(0) == pytest.approx(full.fit_epoch(0), abs=0.05)
+    assert set(seen) == {torch.bfloat16}
+    assert {parameter.dtype for parameter in mixed.network.parameters()} == {torch.float32}
+
+
+def test_a_sample_of_rows_is_as_balanced_as_it_can_be():
+    examples = random_examples(100, lengths=(1, 2))
+    for positives, expected in ((50, [10, 10]), (4, [16, 4])):
+        learner = make_learner(ModelSpec("logistic", recipe=Recipe(max_rows=20)))
+        learner.begin(replace(examples, labels=(np.arange(100) < positives).astype(int)), 0)
+        assert np.bincount(learner.table()[1]).tolist() == expected

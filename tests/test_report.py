@@ -246,6 +246,7 @@ def test_a_winner_is_an_mlflow_model_that_can_be_registered(run, manifest, monke
 
 @needs_real_data
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The number of channels")
 def test_the_real_confound_draws_a_warning(search):
     space = write_space(model={"name": "logistic"}, features=POOLED | {"size": 80})
     with pytest.warns(UserWarning, match="sample rate"):

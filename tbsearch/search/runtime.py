@@ -99,16 +99,22 @@ def ray_session(**options: object) -> Iterator[None]:
 @contextmanager
 def _started(address: str, **options: object) -> Iterator[None]:
     handler = signal.getsignal(signal.SIGTERM)
+
+    def restore_handler() -> None:
+        """Ray replaces it as it starts and as it stops, and SIGTERM would skip all cleaning up."""
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)
+
     try:
         try:
             ray.init(address, log_to_driver=False, configure_logging=False, **options)
         except (ConnectionError, AuthenticationError) as error:
             raise SearchError(f"Ray at {address} cannot be joined: {error}") from None
-        if threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, handler)  # Ray's would print a crash report.
+        restore_handler()
         yield
     finally:
         ray.shutdown()
+        restore_handler()
 
 
 def _answers(address: str) -> bool:
