@@ -279,9 +279,11 @@ def test_parameter_counts_are_the_papers(name, params, count, tolerance):
         )
 
 
-@pytest.mark.parametrize("name", ["bilstm_attention", "transformer", "mfcc_cnn"])
-def test_mixed_precision_trains_on_nearly_the_same_loss_and_keeps_full_weights(name):
-    full, mixed = (learner_of(name, precision=kind)[0] for kind in ("float32", "bfloat16"))
+@pytest.mark.parametrize("name", sorted(set(SMALL) - {"resnet", "cnn", "wav2vec2"}))
+def test_mixed_precision_trains_on_nearly_the_same_loss_and_keeps_full_weights(name, published):
+    full, mixed = (
+        learner_of(name, published, precision=kind)[0] for kind in ("float32", "bfloat16")
+    )
     seen = []
     mixed.network.head.register_forward_hook(lambda *call: seen.append(call[2].dtype))
     assert mixed.fit_epoch(0) == pytest.approx(full.fit_epoch(0), abs=0.05)

@@ -1,5 +1,6 @@
 """Turns clips of unequal length into padded tensors, wasting little on padding."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,6 +52,12 @@ def pad(clips: Clips, device: torch.device) -> tuple[Tensor, Tensor]:
 def send(tensor: Tensor, device: torch.device) -> Tensor:
     """Copy to a device without waiting for the work queued on it."""
     return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Suspends mixed precision."""
+    mixed = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if mixed else nullcontext()
 
 
 def valid_frames(lengths: Tensor, frames: Tensor) -> Tensor:

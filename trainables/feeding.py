@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from trainables.batching import length_groups, pad
+from trainables.batching import full_precision, length_groups, pad
 from trainables.examples import Array, Clips, lengths_of, state_digest
 from trainables.network import Network
 from trainables.scaling import Scaler
@@ -59,7 +59,8 @@ class Feeder:
     def _trunk(self, clips: Clips) -> Clips:
         if not self.network.frozen:
             return clips
-        values, lengths = self.network.trunk(*pad(clips, self.device))
+        with full_precision(self.device):  # The output is kept, and scoring uses it too.
+            values, lengths = self.network.trunk(*pad(clips, self.device))
         outputs = values.float().cpu().numpy()
         return [output[:length] for output, length in zip(outputs, lengths.tolist(), strict=True)]
 

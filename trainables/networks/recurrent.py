@@ -6,14 +6,14 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor, nn
 
-from trainables.batching import send
+from trainables.batching import full_precision, send
 
 
 class Bidirectional(nn.Module):
     """Two one-way stacks, the second reading each clip reversed within its own length.
 
     It equals torch's bidirectional layer on packed sequences, but may use the fused CPU kernel,
-    which packing rules out.
+    which packing rules out. Many processors lack it in bfloat16, so these layers keep float32.
     """
 
     def __init__(self, cell: type[nn.LSTM | nn.GRU], inputs: int, width: int, layers: int) -> None:
@@ -33,9 +33,9 @@ class Bidirectional(nn.Module):
         def reverse(values: Tensor) -> Tensor:
             return values.flatten(0, 1).index_select(0, reversal).view_as(values)
 
-        outputs = frames.transpose(0, 1).contiguous()
+        outputs = frames.float().transpose(0, 1).contiguous()
         for forwards, backwards in zip(self.forwards, self.backwards, strict=True):
-            with nullcontext() if self.training else _one_thread():
+            with full_precision(frames.device), nullcontext() if self.training else _one_thread():
                 ahead, behind = forwards(outputs)[0], backwards(reverse(outputs))[0]
             outputs = torch.cat([ahead, reverse(behind)], 2)
         final = torch.cat([side.flatten(0, 1).index_select(0, last) for side in (ahead, behind)], 1)
