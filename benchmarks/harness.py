@@ -71,6 +71,7 @@ def run_command(scratch, name, *keys, watch_memory=False):
     """`tbsearch run` as a user has it, from a cold cache and with MLflow on."""
     out = scratch / name
     words = [sys.executable, "-m", "tbsearch", "run", *keys, f"out={out}", f"cache.dir={out}-cache"]
+    words.append("report.enabled=false")  # No baseline draws figures.
     environment = {k: v for k, v in os.environ.items() if k != "MLFLOW_TRACKING_URI"}
     environment["RAY_ADDRESS"] = "local"
     began = time.perf_counter()

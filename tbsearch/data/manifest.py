@@ -90,7 +90,9 @@ def manifest_of(
         faults.append(Fault(row, f"end ({end:g} s) is not after start ({start:g} s)"))
 
     if "site" in rows:
-        faults += [Fault(row, cause) for row, cause in _lookalikes(rows["site"])]
+        sites = rows.groupby("site").groups
+        for row, cause in _lookalikes(rows["site"]):
+            faults.append(Fault(row, cause, tuple(sites[rows["site"][row]])))
     of_patients = _lookalikes(rows["patient"])
     if label_per_patient:
         of_patients += conflicts(rows[rows["label"] >= 0], "label")
