@@ -35,12 +35,10 @@ def launchable() -> list[tuple[Shape, int]]:
 
 def awaited_workers() -> int:
     """How many of the workers that the cluster always has are not up yet."""
-    kinds = _autoscaler_config(ray.get_runtime_context().gcs_address).get(
-        "available_node_types", {}
-    )
-    return max(
-        sum(int(k.get("min_workers", 0)) for k in kinds.values()) + 1 - len(alive_nodes()), 0
-    )
+    config = _autoscaler_config(ray.get_runtime_context().gcs_address)
+    kinds = config.get("available_node_types", {}).values()
+    wanted = sum(int(kind.get("min_workers", 0)) for kind in kinds)
+    return max(wanted + 1 - len(alive_nodes()), 0)
 
 
 @cache

@@ -123,10 +123,11 @@ def test_a_job_outlives_the_laptops_connection_with_s3_and_an_mlflow_server(lab)
     storage = (
         f"s3://runs/trials?region=us-east-1&scheme=http&endpoint_override={storer.address}:9000"
     )
-    job = f"cd; MLFLOW_TRACKING_URI=http://127.0.0.1:5000 {RUN}"
+    job = f"MLFLOW_TRACKING_URI=http://127.0.0.1:5000 {RUN}"
     job += f" 'storage={storage}' mlflow.enabled=true out=job"
     (head.home / "job.sh").write_text(job)
-    ray(laptop, "exec", "'ray job submit --no-wait --submission-id study -- bash ~/job.sh'")
+    submit = 'ray job submit --no-wait --submission-id study -- bash -c "cd ~ &&\n  bash job.sh"'
+    ray(laptop, "exec", f"'{submit}'")
     assert not (head.home / "job" / "results.json").exists()
     wait_for(
         lambda: any(w in on_head(lab, "ray job status study")[1] for w in ("succeeded", "failed")),
