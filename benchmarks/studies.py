@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import torch
 
 from benchmarks.harness import cohort, one_core, open_cohort
 from tbsearch.features.config import Augmentation, FeatureConfig, Perturbation
@@ -38,7 +39,7 @@ SPACES = {
         )
     ],
 }
-STUDIES = {74: 200, 1100: 50}
+STUDIES = {("logistic", 74): 200, ("bilstm", 74): 100, ("logistic", 1100): 50}
 _JUDGES_PER_PATIENT = 15
 """The true AUC must be known far more precisely than a study's, or intervals seem to miss it."""
 
@@ -47,13 +48,13 @@ def thresholds(scratch):
     manifest = cohort(scratch, patients=20_000, coughs=2, effect=1.4, seconds=0.2)
     dataset, extractor = open_cohort(manifest, scratch / "cache")
     clips = extractor.features((FEATURES, Perturbation()))
+    torch.set_num_threads(1)
     with one_core():
         return {
             f"{name}, {count} studies of {size}": summary(
-                [study(dataset, clips, models, size, seed) for seed in range(count)]
+                [study(dataset, clips, SPACES[name], size, seed) for seed in range(count)]
             )
-            for size, count in STUDIES.items()
-            for name, models in SPACES.items()
+            for (name, size), count in STUDIES.items()
         }
 
 
