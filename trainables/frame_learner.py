@@ -6,7 +6,8 @@ from trainables.examples import Array, Clips, Examples, lengths_of, unpack
 from trainables.learner import CONTEXT_FRAMES, PIECE_FRAMES
 from trainables.network_learner import NetworkLearner
 
-_PIECES_AT_ONCE = 8
+_MOST_PIECES, _MOST_VALUES = 32, 8192
+"""In a batch, and in one frame of all its pieces: wide inputs have large activations."""
 
 
 class FrameLearner(NetworkLearner):
@@ -36,7 +37,8 @@ class FrameLearner(NetworkLearner):
                 pieces.append(clip[start - before : start + PIECE_FRAMES + CONTEXT_FRAMES])
                 kept.append(slice(before, before + PIECE_FRAMES))
         scores: dict[int, Array] = {}
-        for order, batch in self.batch_scores(pieces, min(self.recipe.batch_size, _PIECES_AT_ONCE)):
+        at_once = min(max(_MOST_VALUES // self.scaler.width, 1), _MOST_PIECES)
+        for order, batch in self.batch_scores(pieces, at_once):
             parts = unpack(batch, lengths_of([pieces[index] for index in order]))
             scores |= dict(zip(order.tolist(), parts, strict=True))
         return np.concatenate([scores[index][span] for index, span in enumerate(kept)])
