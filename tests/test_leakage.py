@@ -51,6 +51,13 @@ CASES = {
         "calibration": "platt",
         "search": TPE,
     },
+    "a threshold for the mean of three inner models": {
+        "model": {"name": "logistic"},
+        "features": SMALL_FEATURES | {"pool": "mean"},
+        "folds": {"inner": 3},
+        "threshold": "sensitivity:0.8",
+        "calibration": "platt",
+    },
     "masked pre-training": {
         "model": TINY_TRANSFORMER,
         "features": SMALL_FEATURES,
@@ -88,10 +95,14 @@ def both_runs(search):
     rows.loc[tested, "label"] = rows.loc[tested, "label"].map({"0": "1", "1": "0"})
     rows.loc[tested, "path"] = [str(write_noise(f"{n}.wav", n, 0.6)) for n in range(tested.sum())]
     rows.loc[tested, ["age", "sex"]] = "99", "unknown"
-    fixed = {"folds.file": write_rows(splits_table(splits), "splits.csv"), "search.parallel": 1}
 
     def run(case):
-        results = []
+        results, folds = (
+            [],
+            make_splits(open_dataset(original), Folds(**case.get("folds", {"inner": 2})), 0),
+        )
+        assert folds[0].test == splits[0].test
+        fixed = {"folds.file": write_rows(splits_table(folds), "splits.csv"), "search.parallel": 1}
         for number, manifest in enumerate([original, write_rows(rows)]):
             keys = fixed | {"cache.dir": f"cache{number}"}
             if case.get("pretrain", {}).get("task") == "cough":
