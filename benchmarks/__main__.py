@@ -21,6 +21,7 @@ MEASUREMENTS = {
     "sfs_rules": "forward_search",
     "detectors": "detection",
     "segment_hour": "detection",
+    "driver": "driver",
     "many_trials": "scale",
     "coda": "scale",
     "coda_tenfold": "scale",

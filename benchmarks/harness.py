@@ -21,7 +21,8 @@ from tbsearch.machine import usable_cores
 from tbsearch.results.journal import Journal
 from tbsearch.settings import SyntheticSettings
 
-REAL_DATA = Path(os.environ.get("TBSEARCH_REAL_DATA") or Path(__file__).parents[2] / "shared/data")
+ROOT = Path(__file__).parents[1]
+REAL_DATA = Path(os.environ.get("TBSEARCH_REAL_DATA") or ROOT.parent / "shared/data")
 STUDIES = {
     "coughs-sex": REAL_DATA / "coughvid-segmented/coughs-sex.csv",
     **{name: REAL_DATA / f"studies/{name}.csv" for name in ("lungs", "voices", "cries")},

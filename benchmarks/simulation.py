@@ -43,11 +43,12 @@ def search_fold(rows, features, candidates, seed, settings):
         lambda trial: Candidate.from_params(trial.params),
         weights.get,
         lambda trial: held_out[trial.number],
+        Selector.of(settings),
     )
 
 
 def winner_of(outcome, settings, among=None):
     """Return the winner's model and record, of all trials or of some."""
-    outcome = replace(outcome, trials=among or outcome.trials)
-    chosen = Selector.of(settings).choose(0, outcome.trials, outcome.rows.held_out_labels)
+    outcome = replace(outcome, trials=among or outcome.trials, selector=Selector.of(settings))
+    chosen = outcome.selector.choose(0, outcome.trials, outcome.rows.held_out_labels)
     return assemble_winner(outcome, chosen, TASK, settings)

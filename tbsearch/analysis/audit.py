@@ -1,7 +1,7 @@
 """`tbsearch audit`: repeats a whole search on altered labels or splits."""
 
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,10 +20,12 @@ from tbsearch.results.analyses import Audit, AuditSearch
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.result import Result, load
 from tbsearch.results.tracking import mirror_to_mlflow
+from tbsearch.search.execution.capacity import capacity, trial_needs
+from tbsearch.search.execution.logs import redirect_logs
 from tbsearch.search.execution.runtime import connect_workers, ray_session
 from tbsearch.settings import Section
 from tbsearch.workflow.inputs import RunInputs
-from tbsearch.workflow.search import SearchRun
+from tbsearch.workflow.search import SearchRun, search_and_promote
 
 KINDS: dict[str, tuple[Callable[[RunInputs, int], list[Repeat]], int]] = {
     "permutation": (variations.permutation, 99),
@@ -32,6 +34,7 @@ KINDS: dict[str, tuple[Callable[[RunInputs, int], list[Repeat]], int]] = {
     "learning-curve": (variations.learning_curve, 3),
 }
 """For each audit, the function that lists its searches and the default number of repeats."""
+_FEWEST_AT_ONCE, _TRIALS_PER_WORKER = 20, 8
 
 
 class _AuditOptions(Section):
@@ -55,20 +58,22 @@ def audit(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> Au
         count = parse(_AuditOptions, {"repeats": keys.get("repeats", record.count)}).repeats
         if record.repeats and count < record.count:
             raise InputError(f"repeats={count}: this audit has {record.count}, and can only grow")
-        repeats = KINDS[kind][0](reload_inputs(folder, configuration), count)
+        inputs = reload_inputs(folder, configuration)
+        repeats = KINDS[kind][0](inputs, count)
         done = {(row.condition, row.number) for row in record.repeats}
         record = record.model_copy(update={"count": count, "planned": len(repeats)})
         listener.note(f"{kind} audit: {len(repeats)} whole searches, {len(done)} of them done")
         with mirror_to_mlflow(folder, settings, listener), ray_session():
-            for repeat in (r for r in repeats if (r.condition, r.number) not in done):
-                scratch = RunFolder(file.parent / digest(repeat.condition, repeat.number)[:12])
-                row = _row(kind, repeat, _search(repeat.make(), scratch) if repeat.make else result)
-                record.repeats.append(row)
-                _with_p_value(record).write(file)
-                # Only figures are kept: a model from shuffled labels must never be used.
-                shutil.rmtree(scratch.path, ignore_errors=True)
-                place = f"{len(record.repeats)}/{len(repeats)}"
-                listener.note(f"{place} {repeat.condition}: AUC {row.auc:.3f}")
+            left, size = (
+                [r for r in repeats if (r.condition, r.number) not in done],
+                _at_once(inputs),
+            )
+            for group in (left[start : start + size] for start in range(0, len(left), size)):
+                for repeat, found in zip(group, _results(group, result, file.parent), strict=True):
+                    record.repeats.append(row := _row(kind, repeat, found))
+                    _with_p_value(record).write(file)
+                    place = f"{len(record.repeats)}/{len(repeats)}"
+                    listener.note(f"{place} {repeat.condition}: AUC {row.auc:.3f}")
             if settings.report.enabled:
                 write_report(folder.path)
     return _with_p_value(record)
@@ -86,24 +91,53 @@ def _new_audit(kind: str, result: Result) -> Audit:
     )
 
 
-def _search(inputs: RunInputs, folder: RunFolder) -> Result:
+def _at_once(inputs: RunInputs) -> int:
+    """Return how many searches to run side by side: enough to keep every worker busy.
+
+    A search with a time limit runs alone, since it must have the whole cluster as the run did.
+    """
+    settings, sampling = inputs.settings, inputs.sampling
+    if settings.search.time:
+        return 1
+    workers = capacity(trial_needs(settings.resources, inputs.configuration.models))
+    trials = len(inputs.splits) * (len(sampling.portfolio) + sampling.trials)
+    return max(_FEWEST_AT_ONCE, _TRIALS_PER_WORKER * workers // trials)
+
+
+def _results(repeats: list[Repeat], run: Result, parent: Path) -> Iterator[Result]:
+    """Run searches side by side, and yield each one's result. Its folder is deleted afterwards."""
+    folders = [RunFolder(parent / digest(r.condition, r.number)[:12]) for r in repeats]
+    searches = {
+        folder: _open_search(repeat.make(), folder)
+        for repeat, folder in zip(repeats, folders, strict=True)
+        if repeat.make and not (folder.config.exists() and folder.finished)
+    }
+    with redirect_logs(run.folder.logs / "ray.log"):
+        search_and_promote({f"{f.read_config().id}-": search for f, search in searches.items()})
+    for repeat, folder in zip(repeats, folders, strict=True):
+        if folder in searches:
+            searches.pop(folder).conclude()
+        yield load(folder.path) if repeat.make else run
+        # Only figures are kept: a model from shuffled labels must never be used.
+        shutil.rmtree(folder.path, ignore_errors=True)
+
+
+def _open_search(inputs: RunInputs, folder: RunFolder) -> SearchRun:
+    """Begin or resume one repeat. The audit's lock on the run covers its folder too."""
     settings = inputs.settings.model_dump()
     settings["mlflow"]["enabled"] = settings["report"]["enabled"] = False
     settings["protocol"]["bootstrap"] = 100  # No interval of a repeat is used.
     configuration = replace(inputs.configuration, settings=type(inputs.settings)(**settings))
-    if folder.config.exists() and folder.finished:
-        return load(folder.path)
     if not folder.config.exists():
         shutil.rmtree(folder.path, ignore_errors=True)
     search = SearchRun(
         replace(inputs, configuration=configuration, subgroups={}), folder, Listener()
     )
-    with folder.locked():
-        if folder.config.exists():
-            search.resume({})
-        else:
-            search.begin("repeat")
-        return search.finish()
+    if folder.config.exists():
+        search.resume({})
+    else:
+        search.begin("repeat")
+    return search
 
 
 def _row(kind: str, repeat: Repeat, result: Result) -> AuditSearch:

@@ -136,7 +136,8 @@ def _split_refusal(dataset: Dataset, folds: FoldSettings) -> str | None:
 
 
 def _quality(clip: Clip, cache: ArrayCache, segmenter: Segmenter) -> dict[str, object]:
-    audio, found = load_recording(clip.recording, cache), segmenter(clip.recording.path)
+    audio = load_recording(clip.recording, cache)
+    found = segmenter(audio)
     return {
         "path": clip.recording.path,
         "seconds": clip.whole_seconds,

@@ -38,17 +38,19 @@ class Segmentation:
 
 
 class Segmenter(Protocol):
-    """A function that finds the coughs in a file, between `start` and `end` seconds."""
+    """A function that finds the coughs in a file or in audio, between `start` and `end` seconds."""
 
-    def __call__(self, path: str, start: float = 0, end: float = math.inf) -> Segmentation: ...
+    def __call__(
+        self, source: str | Audio, start: float = 0, end: float = math.inf
+    ) -> Segmentation: ...
 
 
-def by_energy(path: str, start: float = 0, end: float = math.inf) -> Segmentation:
+def by_energy(source: str | Audio, start: float = 0, end: float = math.inf) -> Segmentation:
     """Find coughs by their loudness, without a model.
 
     A score is the band-passed level, from 0 at -80 dB to 1 at full scale.
     """
-    blocks = Resampled(stream(path, start, end), _ENERGY_RATE)
+    blocks = Resampled(stream(source, start, end), _ENERGY_RATE)
     levels = band_levels(blocks, _ENERGY_RATE)
     spans = (runs(loud_steps(levels)) * STEP_SECONDS).clip(max=blocks.seconds)
     return Segmentation(
@@ -81,10 +83,12 @@ class ModelSegmenter:
             ]
             self.learners.setdefault(features, []).extend(loaded)
 
-    def __call__(self, path: str, start: float = 0, end: float = math.inf) -> Segmentation:
+    def __call__(
+        self, source: str | Audio, start: float = 0, end: float = math.inf
+    ) -> Segmentation:
         totals = []
         for features, learners in self.learners.items():
-            blocks = Resampled(stream(path, start, end), features.sample_rate)
+            blocks = Resampled(stream(source, start, end), features.sample_rate)
             parts = [
                 sum(learner.predict([frames])[kept] for learner in learners)
                 for frames, kept in _frames(blocks, features)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tbsearch.apply.segmenters import Segmentation, by_energy
+from tbsearch.data.audio import Audio
 from tbsearch.data.stream import Resampled, stream
 from tbsearch.features.encoders import yamnet
 from tbsearch.features.encoders.loading import YAMNET, load_encoder
@@ -30,8 +31,13 @@ class YamnetSegmenter:
         assert isinstance(network, yamnet.Yamnet)
         self.network = network
 
-    def __call__(self, path: str, start: float = 0, end: float = math.inf) -> Segmentation:
-        loud, blocks = by_energy(path, start, end), Resampled(stream(path, start, end), yamnet.RATE)
+    def __call__(
+        self, source: str | Audio, start: float = 0, end: float = math.inf
+    ) -> Segmentation:
+        loud, blocks = (
+            by_energy(source, start, end),
+            Resampled(stream(source, start, end), yamnet.RATE),
+        )
         probabilities = np.concatenate(
             [self.network.class_probabilities(p)[:, yamnet.COUGH] for p in _patches(blocks)]
         )

@@ -81,11 +81,6 @@ def duration(seconds: float) -> str:
 def _status(progress: Progress, timed: bool) -> str:
     done, total = sum(f.done for f in progress.folds), sum(f.total for f in progress.folds)
     left = progress.seconds_left
-    when = (
-        "time left not yet known"
-        if left is None
-        else f"about {duration(left)} left"
-        if left
-        else "done"
-    )
-    return f"{done}/{total} trials{f', {when}' * timed}"
+    if left is None or not timed:
+        return f"{done}/{total} trials"
+    return f"{done}/{total} trials, {f'about {duration(left)} left' if left else 'done'}"

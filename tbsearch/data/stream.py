@@ -13,26 +13,30 @@ from tbsearch.data.containers import AudioError
 from trainables.examples import Array
 
 
-def stream(path: str, start: float = 0, end: float = math.inf) -> Iterator[Audio]:
-    """Yield a file's audio between two times in seconds, block by block."""
-    try:
-        file = Path(path).open("rb")  # noqa: SIM115
-    except (OSError, ValueError) as error:
-        raise unreadable(error) from None
+def stream(source: str | Audio, start: float = 0, end: float = math.inf) -> Iterator[Audio]:
+    """Yield the audio between two times in seconds, block by block, from a file or from memory."""
     done = 0
-    with file:
-        for block in blocks(file):
-            rate, count = block.sample_rate, len(block.samples)
-            first, stop = round(start * rate) - done, round(min(end * rate - done, count))
-            if max(first, 0) < stop:
-                yield Audio(block.samples[max(first, 0) : stop], rate, block.channels)
-            done += count
-            if done >= end * rate:
-                break
+    for block in [source] if isinstance(source, Audio) else _read(source):
+        rate, count = block.sample_rate, len(block.samples)
+        first, stop = round(start * rate) - done, round(min(end * rate - done, count))
+        if max(first, 0) < stop:
+            yield Audio(block.samples[max(first, 0) : stop], rate, block.channels)
+        done += count
+        if done >= end * rate:
+            break
     if cause := time_range_error("it", start, end, done / rate):
         raise AudioError(f"is too short: {cause}")
     if round(start * rate) >= round(min(end * rate, done)):
         raise AudioError("has no sample between start and end")
+
+
+def _read(path: str) -> Iterator[Audio]:
+    try:
+        file = Path(path).open("rb")  # noqa: SIM115
+    except (OSError, ValueError) as error:
+        raise unreadable(error) from None
+    with file:
+        yield from blocks(file)
 
 
 class Resampled:

@@ -51,7 +51,7 @@ class HeldOut:
         if choices:
             cross_fitted = on_winners_scale(choices[0][:, kept], choices[1][kept], scores)
         members, as_applied = np.where(own, cross_fitted, members), cross_fitted.copy()
-        if averaged and count > 2:
+        if needs_every_score(count, averaged):
             for rows in (labels == 0, labels == 1):
                 as_probabilities = _shrunk(members[:, rows], own[:, rows])
                 as_odds = expit(_shrunk(log_odds(members[:, rows]), own[:, rows]))
@@ -75,6 +75,11 @@ class HeldOut:
                 ]
             )
         )
+
+
+def needs_every_score(inner_folds: int, averaged: bool) -> bool:
+    """Return whether `HeldOut.of` reads models' scores of the examples that they trained on."""
+    return averaged and inner_folds > 2
 
 
 def _shrunk(members: Array, own: Array) -> Array:

@@ -1,6 +1,7 @@
 """What is known of a trial: one configuration in one outer fold."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 from tbsearch.protocol.candidate import Params
@@ -28,7 +29,7 @@ class Epoch:
     steps: int = 0
     """The gradient steps of an inner model so far."""
 
-    @property
+    @cached_property
     def score(self) -> float:
         """Return the mean objective over the inner folds."""
         return round(sum(self.inner_scores) / len(self.inner_scores), 10)

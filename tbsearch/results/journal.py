@@ -71,11 +71,7 @@ class Journal:
             file.seek(self._read_up_to)
             lines = [line for line in file if line.endswith(b"\n")]
         self._read_up_to += sum(map(len, lines))
-        return [
-            self._apply(event)
-            for line in lines
-            for event in _LINE.validate_python(json.loads(line))
-        ]
+        return [trial for line in lines for trial in self._replay(line)]
 
     def write(self, *events: JournalEvent) -> list[Trial]:
         """Append events as one line, and return the trials that they touched.
@@ -87,7 +83,8 @@ class Journal:
                 file.truncate(self._read_up_to)
             line = json.dumps([event.model_dump() for event in events], allow_nan=False)
             file.write(line.encode() + b"\n")
-        return self.refresh()
+        self._read_up_to += len(line) + 1
+        return self._replay(line)
 
     def table(self) -> pd.DataFrame:
         """Return one row per trial, with the columns of `trials.csv`."""
@@ -99,6 +96,9 @@ class Journal:
         # As objects, so that a whole number stays whole where other rows lack its key.
         params = pd.DataFrame([trial.params for trial in trials], dtype=object)
         return pd.concat([figures, params], axis=1)
+
+    def _replay(self, line: str | bytes) -> list[Trial]:
+        return [self._apply(event) for event in _LINE.validate_python(json.loads(line))]
 
     def _apply(self, event: JournalEvent) -> Trial:
         fold = self.folds[event.fold]

@@ -10,15 +10,12 @@ import threading
 import time
 import traceback
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain, count
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock
-from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunTag
 
 from tbsearch.files import digest
 from tbsearch.machine import collect_garbage_seldom
@@ -33,7 +30,8 @@ from tbsearch.results.mirror_entries import (
     parent_entry,
     saved_view,
 )
-from tbsearch.results.mlflow_store import artifacts_uri, follow_move, sqlite_file
+from tbsearch.results.mlflow_sqlite import open_writer
+from tbsearch.results.mlflow_store import artifacts_uri, sqlite_file
 from tbsearch.results.summary import Summary
 from tbsearch.results.tracking import VIEW_TAG, tracking_uri
 
@@ -50,105 +48,103 @@ class Mirror:
     def __init__(self, folder: RunFolder, uri: str) -> None:
         self.folder, self.config = folder, folder.read_config()
         self.journal = Journal(folder.journal)
-        self.store = sqlite_file(uri)
-        if self.store:
-            # Two searches that create the same new database at once would corrupt its schema.
-            with FileLock(f"{self.store}.lock"):
-                self._connect(uri)
-                follow_move(self.store)
-        else:
-            self._connect(uri)
+        self.writer = open_writer(uri, self.config.parsed_settings.cache)
+        with self.writer.transaction():
+            self.experiment = self._open_experiment(sqlite_file(uri))
         self.sent: dict[str, MlflowRun] = defaultdict(MlflowRun)
-        self.view, self.ours = "", f"tags.`{_RUN_TAG}` = '{self.config.id}'"
-        self.run_ids = self._existing_runs()
+        self.view, self.run_ids, self.uploaded = "", dict[str, str](), ""
+        self._keys: dict[str, str] = {}
+        self._described: dict[str, object] = {}
+        for run_id, tags in self.writer.runs(self.experiment, _RUN_TAG, self.config.id).items():
+            self.run_ids[key := tags[_CONFIGURATION_TAG]] = run_id
+            self.sent[key].tags = {n: v for n, v in tags.items() if n.startswith(PASSING_TAGS)}
+            self.uploaded = tags.get(_MODELS_TAG, self.uploaded)
 
     def sync(self, last: bool) -> None:
         """Log what is new. If `last`, also close the runs and attach a finished run's files."""
         self.journal.refresh()
         self.config = self.folder.read_config()
         results = Summary.read(self.folder.results) if self.folder.finished else None
-        winners = self.folder.read_winners() if self.folder.winners.exists() else []
         parent = parent_entry(self.folder.path, self.config, results)
-        self._send("parent", parent, status=None if results else "RUNNING")
+        children = dict(self._children(results))
+        for audit in self.folder.read_audits():
+            children[f"audit-{audit.kind}"] = audit_entry(audit, self.config.started)
+        with self.writer.transaction():
+            self._send("parent", parent, status=None if results else "RUNNING")
+            for key, entry in children.items():
+                stopped = last and entry.status == "RUNNING"
+                self._send(key, entry, "KILLED" if stopped else entry.status)
+            self._save_view()
+        if last:
+            if results:
+                self._attach_files()
+            with self.writer.transaction():
+                self._send("parent", parent, "FINISHED" if results else "KILLED")
+
+    def _children(self, results: Summary | None) -> Iterator[tuple[str, MlflowRun]]:
+        """Yield the key and the content of each configuration that may have changed."""
+        winners = self.folder.read_winners() if self.folder.winners.exists() else []
+        won = {(w.outer_fold, member.trial) for w in winners for member in w.all_members}
         groups: dict[str, list[Trial]] = defaultdict(list)
         screened: dict[tuple[int, int | None], list[Trial]] = defaultdict(list)
         for trial in self.journal.trials:
             if trial.screened:
                 screened[trial.fold, trial.step].append(trial)
-            elif trial.curve or trial.error:
-                groups[digest(trial.params)].append(trial)
+            elif trial.curve or trial.status != "running":
+                if trial.name not in self._keys:
+                    self._keys[trial.name] = digest(trial.params)
+                groups[self._keys[trial.name]].append(trial)
         for key, trials in groups.items():
-            entry = child_entry(trials, screened, winners, results, self.config.synthetic)
-            self._send(key, entry, "KILLED" if last and entry.status == "RUNNING" else entry.status)
-        for audit in self.folder.read_audits():
-            entry = audit_entry(audit, self.config.started)
-            status = "KILLED" if last and entry.status == "RUNNING" else entry.status
-            self._send(f"audit-{audit.kind}", entry, status)
-        children = [entry for key, entry in self.sent.items() if key != "parent"]
-        if self.view != (view := saved_view(self.ours, self.run_ids["parent"], children)):
-            self.client.set_experiment_tag(self.experiment, VIEW_TAG, view)
-            self.view = view
-        if last:
-            if results:
-                self._attach_files()
-            self._send("parent", parent, "FINISHED" if results else "KILLED")
+            progress = [(trial.status, len(trial.curve)) for trial in trials]
+            open_ended = any(t.status == "running" or (t.fold, t.number) in won for t in trials)
+            if open_ended or progress != self._described.get(key):
+                self._described[key] = None if open_ended else progress
+                yield key, child_entry(trials, screened, winners, results, self.config.synthetic)
 
-    def _connect(self, uri: str) -> None:
-        self.client, name = MlflowClient(uri), self.config.parsed_settings.mlflow.experiment
+    def _save_view(self) -> None:
+        children = [entry for key, entry in self.sent.items() if key != "parent"]
+        ours = f"tags.`{_RUN_TAG}` = '{self.config.id}'"
+        if self.view != (view := saved_view(ours, self.run_ids["parent"], children)):
+            self.writer.tag_experiment(self.experiment, VIEW_TAG, view)
+            self.view = view
+
+    def _open_experiment(self, database: Path | None) -> str:
+        name = self.config.parsed_settings.mlflow.experiment
         # An experiment that the user deleted stays deleted, and its name stays taken.
         for each in chain([name], (f"{name}-{number}" for number in count(2))):
-            experiment = self.client.get_experiment_by_name(each)
-            if experiment is None or experiment.lifecycle_stage != "deleted":
+            if (found := self.writer.experiment(each)) is None:
                 break
-        if experiment:
-            self.experiment = experiment.experiment_id
-        else:
-            beside = artifacts_uri(self.store) if self.store else None
-            self.experiment = self.client.create_experiment(each, beside)
-            # Without it, the UI opens on its pages for language models.
-            kind = "mlflow.experimentKind", "custom_model_development"
-            self.client.set_experiment_tag(self.experiment, *kind)
-
-    def _existing_runs(self) -> dict[str, str]:
-        found: dict[str, str] = {}
-        token = None
-        while True:
-            page = self.client.search_runs([self.experiment], self.ours, page_token=token)
-            for run in page:
-                found[key := run.data.tags[_CONFIGURATION_TAG]] = run.info.run_id
-                self.sent[key].tags = {
-                    n: v for n, v in run.data.tags.items() if n.startswith(PASSING_TAGS)
-                }
-            if not (token := page.token):
-                return found
+            if found[1] != "deleted":
+                return found[0]
+        experiment = self.writer.create_experiment(
+            each, artifacts_uri(database) if database else None
+        )
+        # Without it, the UI opens on its pages for language models.
+        self.writer.tag_experiment(experiment, "mlflow.experimentKind", "custom_model_development")
+        return experiment
 
     def _send(self, key: str, entry: MlflowRun, status: str | None) -> None:
         """Log what `entry` has beyond what was sent before."""
-        sent = self.sent[key]
+        sent, writer = self.sent[key], self.writer
         if key not in self.run_ids:
             tags = entry.tags | {_RUN_TAG: self.config.id, _CONFIGURATION_TAG: key}
             tags |= {} if key == "parent" else {"mlflow.parentRunId": self.run_ids["parent"]}
-            run = self.client.create_run(self.experiment, _ms(entry.started), tags, entry.name)
-            self.run_ids[key], sent.tags, sent.status = run.info.run_id, entry.tags, "RUNNING"
+            self.run_ids[key] = writer.create_run(
+                self.experiment, entry.name, _ms(entry.started), _shortened(tags.items())
+            )
+            sent.tags, sent.status = entry.tags, "RUNNING"
         run_id = self.run_ids[key]
-        news: dict[str, list[Any]] = {
-            "metrics": [
-                Metric(n, v, _ms(t), step) for n, v, t, step in entry.metrics - sent.metrics
-            ],
-            "params": [Param(n, v[:6000]) for n, v in entry.params.items() - sent.params.items()],
-            "tags": [RunTag(n, v[-5000:]) for n, v in entry.tags.items() - sent.tags.items()],
-        }
+        metrics = [(n, v, _ms(t), step) for n, v, t, step in entry.metrics - sent.metrics]
+        params = {n: v[:6000] for n, v in entry.params.items() - sent.params.items()}
+        tags = _shortened(entry.tags.items() - sent.tags.items())
         for name in sent.tags.keys() - entry.tags.keys():
             if name.startswith(PASSING_TAGS):
-                self.client.delete_tag(run_id, name)
-        if any(news.values()):
-            self.client.log_batch(run_id, **news)
+                writer.delete_tag(run_id, name)
+        if metrics or params or tags:
+            writer.log(run_id, metrics, params, tags)
             print(f"logged {entry.name}", flush=True)
         if status and status != sent.status:
-            if status == "RUNNING":
-                self.client.update_run(run_id, status)
-            else:
-                self.client.set_terminated(run_id, status, _ms(entry.ended))
+            writer.set_status(run_id, status, _ms(entry.ended))
         entry.status = status or sent.status
         self.sent[key] = entry
 
@@ -161,13 +157,14 @@ class Mirror:
         for path in (folder.config, folder.trials, folder.winners, folder.results, folder.report):
             if path.exists():
                 with _uploading(path):
-                    self.client.log_artifact(parent, str(path))
+                    self.writer.upload(parent, path)
         models = folder.model(0).parent
         sealed = digest([winner.to_dict() for winner in folder.read_winners()])
-        if self.client.get_run(parent).data.tags.get(_MODELS_TAG) != sealed:
+        if self.uploaded != sealed:
             with _uploading(models):
-                self.client.log_artifacts(parent, str(models), models.name)
-            self.client.set_tag(parent, _MODELS_TAG, sealed)
+                self.writer.upload(parent, models)
+            with self.writer.transaction():
+                self.writer.log(parent, [], {}, {_MODELS_TAG: sealed})
 
 
 @contextmanager
@@ -189,6 +186,11 @@ def _uploading(path: Path) -> Iterator[None]:
     finally:
         done.set()
         os.environ[_TIMEOUT] = usual
+
+
+def _shortened(tags: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Return tags cut to what MLflow takes. The end of a traceback is what matters."""
+    return {name: value[-5000:] for name, value in tags}
 
 
 def _ms(seconds: float) -> int:

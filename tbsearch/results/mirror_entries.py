@@ -17,7 +17,6 @@ from tbsearch.results.summary import Summary
 
 PASSING_TAGS = ("winner", "weight_fold", "error_")
 """How the tags begin that an extension of the search can make untrue."""
-"""How the tags begin that an extension can take away again."""
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """A fold's winner on disk: `model.json` and `weights.safetensors`. No pickle is involved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar
@@ -67,10 +67,13 @@ class Member:
 
     def scores(self, features: Features) -> Array:
         """Return scores as models x clips or, for a detector, models x all clips' frames."""
-        candidate = self.candidate
-        clips = features(candidate.features)
-        calls = [(candidate.model, state, clips) for state in self.states]
-        return np.array(workers.on_devices(score_with, calls, is_network(candidate.model.name)))
+        return np.array(self.scores_of_each([features(self.candidate.features)] * len(self.states)))
+
+    def scores_of_each(self, clips: Sequence[Clips]) -> list[Array]:
+        """Return each model's scores of the clips that are given for it."""
+        spec = self.candidate.model
+        calls = [(spec, state, own) for state, own in zip(self.states, clips, strict=True)]
+        return workers.on_devices(score_with, calls, is_network(spec.name))
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,10 @@ def status(path: str | Path) -> Status:
     )
 
 
-def fold_progress(trials: Iterable[Trial], budget: int) -> FoldProgress:
+def fold_progress(
+    trials: Iterable[Trial], budget: int, leaders: list[Trial] | None = None
+) -> FoldProgress:
+    """Count a fold's trials. Given its `leaders`, only those are searched for the best score."""
     trials = list(trials)
     statuses = Counter(trial.status for trial in trials)
     return FoldProgress(
@@ -77,7 +80,7 @@ def fold_progress(trials: Iterable[Trial], budget: int) -> FoldProgress:
         total=max(budget, len(trials)),
         pruned=statuses["pruned"],
         failed=statuses["failed"],
-        best=max((t.best.score for t in trials if t.status == "complete"), default=None),
+        best=max((t.best.score for t in leaders or trials if t.status == "complete"), default=None),
     )
 
 

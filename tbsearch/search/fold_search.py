@@ -47,10 +47,15 @@ class FoldSearch:
         """Whether every trial of the fold has been started."""
         return len(self.trials) >= self.proposer.budget and not self.interrupted
 
-    def start_trial(self) -> Trial | None:
-        """Return an interrupted trial or else a new one; None if the proposer has none now."""
+    def start_trial(self, ahead: bool = False) -> Trial | None:
+        """Return an interrupted trial or else a new one; None if the proposer has none now.
+
+        If it is asked for `ahead` of its turn, an adaptive sampler has none.
+        """
         if self.interrupted:
             trial = self.interrupted.pop(0)
+        elif ahead and self.proposer.adapts(len(self.trials)):
+            return None
         elif proposal := self.proposer.propose(len(self.trials)):
             new = Trial(self.fold, len(self.trials), **vars(proposal), started=time.time())
             (trial,) = self.journal.write(TrialStarted.of(new))
@@ -67,7 +72,7 @@ class FoldSearch:
             status = status if self.pruner.should_continue(trial, curve) else "pruned"
         if report.epoch and report.gpu_problem:
             self.unused_gpu = report.epoch.place.removesuffix(UNUSED_GPU), report.gpu_problem
-        if report.weights:
+        if report.weights and self._can_win(trial, report):
             # Before the journal, which must never name a possible winner that has no weights.
             write_state(self.folder.trial_weights(trial.name), report.weights)
         if report.held_out:
@@ -88,14 +93,21 @@ class FoldSearch:
             self.proposer.finish(ended)
         candidates = [*self.possible_winners, touched[-1]]
         self.possible_winners = self.selector.shortlist(candidates)
+        kept = {trial.number for trial in self.possible_winners}
         for beaten in candidates:
-            if beaten not in self.possible_winners:
+            if beaten.number not in kept:
                 self.folder.trial_weights(beaten.name).unlink(missing_ok=True)
         return False
 
     def set_aside(self) -> None:
         """Stop counting a trial as running. It stays unfinished, for a larger time budget."""
         self.running -= 1
+
+    def _can_win(self, trial: Trial, report: StepResult) -> bool:
+        """Return whether a trial's last result beats those that came in since it was sent out."""
+        assert report.epoch
+        curve = [*trial.curve[: report.epoch.number - 1], report.epoch]
+        return replace(trial, curve=curve).best.score >= self.score_to_beat
 
     def _screened(self, trial: Trial, report: StepResult) -> list[JournalEvent]:
         """Return the journal events for the feature columns that a batched trial tried.

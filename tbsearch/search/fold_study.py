@@ -43,6 +43,9 @@ class FoldStudy:
             point = self._adapt(number)
         return Proposal(point.params, point.picks)
 
+    def adapts(self, number: int) -> bool:
+        return self.points is None
+
     def restore(self, trial: Trial) -> None:
         self._ask(trial.number, trial.picks)
 

@@ -31,6 +31,9 @@ class ForwardSearch:
         added = [] if self.batched else [self._queue[place]]
         return Proposal(self.base | {SUBSET: self._subset + added}, step=step)
 
+    def adapts(self, number: int) -> bool:
+        return False  # No step is proposed until the one before has ended.
+
     def restore(self, trial: Trial) -> None:
         self._proposed[trial.step or 0] += 1
 

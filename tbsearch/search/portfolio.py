@@ -22,6 +22,9 @@ class PortfolioFirst:
             return Proposal(self.portfolio[number].params)
         return self.then.propose(number - len(self.portfolio))
 
+    def adapts(self, number: int) -> bool:
+        return number >= len(self.portfolio) and self.then.adapts(number - len(self.portfolio))
+
     def restore(self, trial: Trial) -> None:
         if trial.number >= len(self.portfolio):
             self.then.restore(self._renumbered(trial))

@@ -1,5 +1,6 @@
 """Counts a search's trials and estimates the time left."""
 
+import math
 import time
 from collections.abc import Sequence
 
@@ -10,6 +11,28 @@ from tbsearch.search.budget import Budget
 from tbsearch.search.fold_search import FoldSearch
 
 _SECONDS_BETWEEN_UPDATES = 0.5
+_FEWEST_TRIALS, _FEWEST_SECONDS = 10, 5
+
+
+class TimeLeft:
+    """Estimates the time left from the pace of trials, once there is a pace to speak of.
+
+    The clock starts when the first trial ends, since that one waited for the workers to start.
+    """
+
+    def __init__(self, done_before: int) -> None:
+        self._done, self._began = done_before, math.inf
+
+    def update(self, now: float, done: int, total: int) -> float | None:
+        """Return the seconds left, or None if it is too early to tell."""
+        if done > self._done and self._began == math.inf:
+            self._done, self._began = done, now
+        if done == total:
+            return 0.0
+        timed, seconds = done - self._done, now - self._began
+        if timed < min(_FEWEST_TRIALS, total / 4) or seconds < _FEWEST_SECONDS:
+            return None
+        return seconds / timed * (total - done)
 
 
 class ProgressReporter:
@@ -19,9 +42,8 @@ class ProgressReporter:
         self, folds: Sequence[FoldSearch], budget: Budget, folder: RunFolder, listener: Listener
     ) -> None:
         self.folds, self.budget, self.folder, self.listener = folds, budget, folder, listener
-        self.began, self.updated = time.monotonic(), -_SECONDS_BETWEEN_UPDATES
-        self.warned = False
-        self.done_before = sum(fold.done for fold in self._counts())
+        self.updated, self.warned = -math.inf, False
+        self.estimate = TimeLeft(sum(fold.done for fold in self._counts()))
 
     def update(self, force: bool = False) -> None:
         """Report the progress, unless that was done a moment ago and `force` is false."""
@@ -30,8 +52,7 @@ class ProgressReporter:
             return
         self.updated, folds = now, self._counts()
         done, total = sum(fold.done for fold in folds), sum(fold.total for fold in folds)
-        fresh = done - self.done_before
-        left = (now - self.began) / fresh * (total - done) if fresh else None
+        left = self.estimate.update(now, done, total)
         if left and self.budget.left:
             left = min(left, self.budget.left)
         budgets = [fold.total for fold in folds]
@@ -50,4 +71,7 @@ class ProgressReporter:
             )
 
     def _counts(self) -> list[FoldProgress]:
-        return [fold_progress(fold.trials.values(), fold.proposer.budget) for fold in self.folds]
+        return [
+            fold_progress(fold.trials.values(), fold.proposer.budget, fold.possible_winners)
+            for fold in self.folds
+        ]

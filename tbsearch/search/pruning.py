@@ -1,5 +1,7 @@
 """Stops one outer fold's weak trials early, by asynchronous successive halving (ASHA)."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from types import SimpleNamespace
 
 from ray.tune.schedulers import ASHAScheduler
@@ -23,24 +25,17 @@ class AshaPruner:
         self.search = search
         self._schedulers: dict[object, ASHAScheduler] = {}
 
+    def rung_of(self, trial: Trial) -> Callable[[Sequence[Epoch]], int]:
+        """Return a function by which a worker can tell when this trial is to be judged."""
+        return partial(_new_rung, self.search, _epochs(trial))
+
     def should_continue(self, trial: Trial, curve: list[Epoch]) -> bool:
         """Return whether a running trial goes on, judged by its best epoch so far."""
-        search = self.search
-        epochs = trial.params.get("train.epochs", Recipe.model_fields["epochs"].default)
-        if search.scheduler == "none":
+        search, epochs = self.search, _epochs(trial)
+        if not (rung := _new_rung(search, epochs, curve)):
             return True
-        if search.grace_steps:
-            # An epoch may pass no rung, or several. It is judged once, at the highest.
-            steps = [0, *(epoch.steps for epoch in curve)]
-            before, now = (self._rung_below(count, search.grace_steps) for count in steps[-2:])
-            if now == before:
-                return True
-            group, first, last = (trial.params["model.name"], trial.step, now), now, now + 1
-        elif epochs > search.grace:
-            group, now = (trial.params["model.name"], trial.step, epochs), len(curve)
-            first, last = search.grace, epochs
-        else:
-            return True
+        first, last = (rung, rung + 1) if search.grace_steps else (search.grace, epochs)
+        group = trial.params["model.name"], trial.step, last
         if group not in self._schedulers:
             self._schedulers[group] = ASHAScheduler(
                 "work", "best", "max", last, first, search.reduction
@@ -48,12 +43,22 @@ class AshaPruner:
         scheduler, tune_trial = self._schedulers[group], SimpleNamespace(trial_id=trial.number)
         scheduler.on_trial_add(None, tune_trial)
         score, minus_loss = max(epoch.rank_key for epoch in curve)
-        result = {"work": now, "best": score + _TIE_BREAK * minus_loss}
+        result = {"work": rung, "best": score + _TIE_BREAK * minus_loss}
         return bool(scheduler.on_trial_result(None, tune_trial, result) == scheduler.CONTINUE)
 
-    def _rung_below(self, steps: int, first: int) -> int:
-        """Return the highest rung that so many steps have reached; 0 before the first."""
-        reached, rung = 0, first
-        while rung <= steps:
-            reached, rung = rung, rung * self.search.reduction
-        return reached
+
+def _epochs(trial: Trial) -> int:
+    return int(trial.params.get("train.epochs", Recipe.model_fields["epochs"].default))
+
+
+def _new_rung(search: SearchSettings, epochs: int, curve: Sequence[Epoch]) -> int:
+    """Return the rung that a curve's last epoch reached, or 0. Of several, it is the highest."""
+    if search.scheduler == "none" or (epochs <= search.grace and not search.grace_steps):
+        return 0
+    before, now = len(curve) - 1, len(curve)
+    if search.grace_steps:
+        before, now = curve[-2].steps if before else 0, curve[-1].steps
+    reached, rung = 0, search.grace_steps or search.grace
+    while rung <= now:
+        reached, rung = rung, rung * search.reduction
+    return reached if reached > before else 0

@@ -1,6 +1,7 @@
 """Spreads the folds' trials over the cluster, and routes each report back to its own fold."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from tbsearch.protocol.candidate import section_params
 from tbsearch.protocol.trials import Trial
@@ -40,16 +41,19 @@ class TrialQueue:
         """Whether time is up and each fold has a trial that can win. The rest stay unfinished."""
         return self.budget.spent and all(fold.possible_winners for fold in self.folds)
 
-    def next_job(self) -> Job | None:
-        while trial := self._next_trial():
+    def next_job(self, ahead: bool = False) -> Job | None:
+        while trial := self._next_trial(ahead):
             needed = self.jobs.pretraining(trial)
             if needed is None:
                 fold = self.folds[trial.fold]
                 self._running[trial.name] = trial
-                return self.jobs.trial(trial, fold.score_to_beat, fold.proposer.screen(trial))
+                job = self.jobs.trial(trial, fold.score_to_beat, fold.proposer.screen(trial))
+                return replace(job, rung=fold.pruner.rung_of(trial))
             self._waiting.setdefault(needed.name, []).append(trial)
             if len(self._waiting[needed.name]) == 1:
                 return needed
+        if self.exhausted:
+            self.jobs.features.release()
         return None
 
     def report(self, name: str, report: StepResult) -> bool:
@@ -72,12 +76,14 @@ class TrialQueue:
 
     def _can_finish(self, trial: Trial) -> bool:
         """Return whether a trial's remaining epochs fit in the time that is left."""
-        left, recipe = self.budget.left, Recipe(**section_params("train", trial.params))
-        if left is None or recipe.patience or (recipe.lr == "sweep" and len(trial.curve) < 2):
-            return True  # There is no limit, or no telling how long it needs.
+        if (left := self.budget.left) is None:
+            return True
+        recipe = Recipe(**section_params("train", trial.params))
+        if recipe.patience or (recipe.lr == "sweep" and len(trial.curve) < 2):
+            return True  # There is no telling how long it needs.
         return (recipe.epochs - len(trial.curve)) * min(e.seconds for e in trial.curve) <= left
 
-    def _next_trial(self) -> Trial | None:
+    def _next_trial(self, ahead: bool) -> Trial | None:
         if self._ready:
             return self._ready.pop(0)
         waiting = [trial.fold for trials in self._waiting.values() for trial in trials]
@@ -85,7 +91,7 @@ class TrialQueue:
         for fold in sorted(self.folds, key=lambda fold: (fold.running, len(fold.trials))):
             if self.budget.spent and (fold.possible_winners or fold.running):
                 continue
-            if waiting.count(fold.fold) < self._most_waiting and (trial := fold.start_trial()):
+            if waiting.count(fold.fold) < self._most_waiting and (trial := fold.start_trial(ahead)):
                 return trial
         return None
 
@@ -101,25 +107,3 @@ class TrialQueue:
                 failure = StepResult("failed", error=f"Pre-training failed.\n{report.error}")
                 self.folds[trial.fold].record(trial, failure)
         return False
-
-
-class JobList:
-    """A `JobQueue` of independent jobs, each made when there is room for it."""
-
-    abandoned = False
-
-    def __init__(
-        self, makers: Sequence[Callable[[], Job]], on_report: Callable[[str, StepResult], None]
-    ) -> None:
-        self.makers, self.on_report = list(makers), on_report
-
-    @property
-    def exhausted(self) -> bool:
-        return not self.makers
-
-    def next_job(self) -> Job | None:
-        return self.makers.pop(0)() if self.makers else None
-
-    def report(self, name: str, report: StepResult) -> bool:
-        self.on_report(name, report)
-        return report.status == "running"

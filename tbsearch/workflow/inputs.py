@@ -49,6 +49,8 @@ class RunInputs:
     splits: list[Fold]
     clinical: pd.DataFrame
     subgroups: dict[str, pd.Series]
+    extractor: Extractor
+    """It knows the clips alone, so inputs with other labels or splits share it."""
 
     @property
     def settings(self) -> Settings:
@@ -75,10 +77,6 @@ class RunInputs:
         if weights := self.published.fingerprint + _encoder_digests(self.configuration):
             digests["published weights"] = digest(weights)
         return digests
-
-    @cached_property
-    def extractor(self) -> Extractor:
-        return Extractor(self.dataset.clips, self.cache)
 
     @cached_property
     def developments(self) -> list[Development]:
@@ -145,7 +143,10 @@ def load_inputs(
         folds = make_splits(dataset, settings.folds, settings.seed)
     clinical = clinical_table(dataset, settings.clinical.columns)
     subgroups = read_subgroups(dataset, settings.subgroups)
-    return RunInputs(configuration, sampling, published, cache, dataset, folds, clinical, subgroups)
+    extractor = Extractor(dataset.clips, cache)
+    return RunInputs(
+        configuration, sampling, published, cache, dataset, folds, clinical, subgroups, extractor
+    )
 
 
 def _load_data(settings: Settings, cache: ArrayCache, task: Task) -> Dataset:

@@ -16,10 +16,10 @@ from tbsearch.search.execution.object_store import ObjectReference
 from tbsearch.search.execution.runtime import connect_workers, ray_session
 from tbsearch.search.execution.storage import CheckpointStore
 from tbsearch.search.execution.tune_runner import TuneRunner
+from tbsearch.search.job_queues import JobList
 from tbsearch.search.training.jobs import StepResult
 from tbsearch.search.training.pretrained_weights import write_pretrained_weights
 from tbsearch.search.training.pretraining import Corpus, CorpusPretrainer
-from tbsearch.search.trial_queue import JobList
 from tbsearch.spaces.configuration import Configuration, configure
 from tbsearch.workflow.inputs import require_weights
 from tbsearch.workflow.pretrainers import architectures, check_pretraining_task, load_corpus

@@ -15,10 +15,9 @@ from tbsearch.results.journal import Journal
 from tbsearch.results.mlflow_model import write_mlflow_model
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.results.weights import read_state, write_state
-from tbsearch.search.execution.tune_runner import TuneRunner
+from tbsearch.search.job_queues import JobList
 from tbsearch.search.training.job_factory import JobFactory
 from tbsearch.search.training.jobs import StepResult
-from tbsearch.search.trial_queue import JobList
 from tbsearch.workflow.inputs import RunInputs
 from tbsearch.workflow.winner import FoldOutcome, assemble_winner
 from trainables.examples import State, prefixed
@@ -27,46 +26,65 @@ _INNER_MODELS = "inner.safetensors"
 """The inner models of a refitted member, kept in case it is chosen again after an extension."""
 
 
-def promote(
-    inputs: RunInputs, folder: RunFolder, journal: Journal, jobs: JobFactory, runner: TuneRunner
-) -> None:
-    """Choose each fold's winner, fit its thresholds, save its model and write `winners.json`."""
-    settings, refit = inputs.settings, inputs.settings.protocol.refit
+class Promotion:
+    """Chooses each fold's trials. Run the jobs of `missing_models`, and then call `seal`."""
 
-    def weights(job: str) -> State:
-        return read_state(folder.trial_weights(job))
+    def __init__(
+        self, inputs: RunInputs, folder: RunFolder, journal: Journal, jobs: JobFactory
+    ) -> None:
+        self.inputs, self.folder, self.jobs = inputs, folder, jobs
+        self.outcomes = [
+            FoldOutcome(
+                list(journal.folds[number].values()),
+                development.rows,
+                partial(inputs.extractor.originals, positions=development.positions),
+                inputs.clinical.loc[inputs.splits[number].development.index],
+                jobs.candidate,
+                self._weights,
+                self._held_out,
+                Selector.of(inputs.settings),
+            )
+            for number, development in enumerate(inputs.developments)
+        ]
+        self.chosen = [
+            outcome.selector.choose(number, outcome.trials, outcome.rows.held_out_labels)
+            for number, outcome in enumerate(self.outcomes)
+        ]
 
-    def held_out(trial: Trial) -> State | None:
-        path = folder.held_out_scores(trial.name)
+    def missing_models(self) -> JobList:
+        """Return the jobs that refit the chosen trials, or train one whose weights were dropped."""
+        trials, jobs = [trial for chosen in self.chosen for trial, _ in chosen], self.jobs
+        makers = {t.name: partial(jobs.trial, t, -math.inf, ()) for t in trials}
+        if self.inputs.settings.protocol.refit:
+            makers |= {f"{t.name}-refit": partial(jobs.refit, t) for t in trials}
+        lacking = [m for name, m in makers.items() if not self.folder.trial_weights(name).exists()]
+        return JobList(lacking, self._keep)
+
+    def seal(self) -> None:
+        """Fit each winner's thresholds, save its model, and write `winners.json`."""
+        inputs, folder, sealed = self.inputs, self.folder, []
+        for number, (outcome, chosen) in enumerate(zip(self.outcomes, self.chosen, strict=True)):
+            model, winner = assemble_winner(outcome, chosen, inputs.task, inputs.settings)
+            model = replace(model, synthetic=inputs.dataset.synthetic)
+            model.save(folder.model(number))
+            for place, (trial, _) in enumerate(chosen if inputs.settings.protocol.refit else ()):
+                write_state(_inner_models(folder, number, place), self._weights(trial.name))
+            write_mlflow_model(folder.model(number), model)
+            sealed.append(winner)
+        Winners(synthetic=inputs.dataset.synthetic, winners=sealed).write(folder.winners)
+
+    def _weights(self, job: str) -> State:
+        return read_state(self.folder.trial_weights(job))
+
+    def _held_out(self, trial: Trial) -> State | None:
+        path = self.folder.held_out_scores(trial.name)
         return read_state(path) if path.exists() else None
 
-    folds = [
-        FoldOutcome(
-            list(journal.folds[number].values()),
-            development.rows,
-            partial(inputs.extractor.originals, positions=development.positions),
-            inputs.clinical.loc[inputs.splits[number].development.index],
-            jobs.candidate,
-            weights,
-            held_out,
-        )
-        for number, development in enumerate(inputs.developments)
-    ]
-    selector = Selector.of(settings)
-    by_fold = [selector.choose(n, f.trials, f.rows.held_out_labels) for n, f in enumerate(folds)]
-    _train_missing(
-        [trial for chosen in by_fold for trial, _ in chosen], refit, folder, jobs, runner
-    )
-    sealed = []
-    for number, (outcome, chosen) in enumerate(zip(folds, by_fold, strict=True)):
-        model, winner = assemble_winner(outcome, chosen, inputs.task, settings)
-        model = replace(model, synthetic=inputs.dataset.synthetic)
-        model.save(folder.model(number))
-        for place, (trial, _) in enumerate(chosen if refit else ()):
-            write_state(_inner_models(folder, number, place), weights(trial.name))
-        write_mlflow_model(folder.model(number), model)
-        sealed.append(winner)
-    Winners(synthetic=inputs.dataset.synthetic, winners=sealed).write(folder.winners)
+    def _keep(self, name: str, report: StepResult) -> None:
+        if report.error:
+            raise SearchError(f"{name} failed:\n{report.error}")
+        if report.weights:
+            write_state(self.folder.trial_weights(name), report.weights)
 
 
 def restore_earlier_winners(folder: RunFolder) -> None:
@@ -91,20 +109,3 @@ def restore_earlier_winners(folder: RunFolder) -> None:
 
 def _inner_models(folder: RunFolder, fold: int, place: int) -> Path:
     return folder.model(fold) / (f"ensemble{place}.{_INNER_MODELS}" if place else _INNER_MODELS)
-
-
-def _train_missing(
-    trials: list[Trial], refit: bool, folder: RunFolder, jobs: JobFactory, runner: TuneRunner
-) -> None:
-    """Train the refitted models, and any trial that is chosen only since an extension."""
-
-    def keep(name: str, report: StepResult) -> None:
-        if report.error:
-            raise SearchError(f"{name} failed:\n{report.error}")
-        if report.weights:
-            write_state(folder.trial_weights(name), report.weights)
-
-    makers = {t.name: partial(jobs.trial, t, -math.inf, ()) for t in trials}
-    makers |= {f"{t.name}-refit": partial(jobs.refit, t) for t in trials if refit}
-    lacking = [make for name, make in makers.items() if not folder.trial_weights(name).exists()]
-    runner.run(JobList(lacking, keep))

@@ -2,7 +2,9 @@
 
 import shutil
 import time
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,7 @@ from tbsearch.search.execution.object_store import ObjectReference
 from tbsearch.search.execution.runtime import connect_workers, ray_session
 from tbsearch.search.execution.tune_runner import TuneRunner
 from tbsearch.search.fold_search import FoldSearch
+from tbsearch.search.job_queues import SideBySide
 from tbsearch.search.progress_reporter import ProgressReporter
 from tbsearch.search.pruning import AshaPruner
 from tbsearch.search.training.feature_store import FeatureStore
@@ -40,7 +43,7 @@ from tbsearch.workflow.extension import (
 )
 from tbsearch.workflow.inputs import RunInputs, load_inputs
 from tbsearch.workflow.pretrainers import make_pretrainer
-from tbsearch.workflow.promotion import promote, restore_earlier_winners
+from tbsearch.workflow.promotion import Promotion, restore_earlier_winners
 from tbsearch.workflow.proposers import make_proposers
 from tbsearch.workflow.run_config import (
     new_config,
@@ -82,6 +85,34 @@ def resume_search(
         )
         search.resume(extension)
         return search.finish()
+
+
+def search_and_promote(searches: Mapping[str, "SearchRun"]) -> None:
+    """Run searches of one space side by side, and seal their winners.
+
+    Each is given with a prefix for the names of its jobs.
+    """
+    searches = {prefix: s for prefix, s in searches.items() if not s.folder.winners.exists()}
+    if not searches:
+        return
+    for search in searches.values():
+        search.inputs.extractor.prefetch(search.inputs.requests(search.proposers.known))
+    first = next(iter(searches.values()))
+    with ray_session():
+        runner = TuneRunner(first.inputs.configuration, first.store)
+        with ExitStack() as stack:
+            queues = {
+                prefix: stack.enter_context(search.trial_queue(runner.parallel))
+                for prefix, search in searches.items()
+            }
+            runner.run(SideBySide(queues))
+        promotions = {
+            prefix: Promotion(s.inputs, s.folder, s.journal, s.jobs)
+            for prefix, s in searches.items()
+        }
+        runner.run(SideBySide({p: each.missing_models() for p, each in promotions.items()}))
+        for promotion in promotions.values():
+            promotion.seal()
 
 
 class SearchRun:
@@ -157,46 +188,44 @@ class SearchRun:
             mirror_to_mlflow(folder, inputs.settings, self.listener),
             redirect_logs(folder.logs / "ray.log"),
         ):
-            if not folder.winners.exists():
-                inputs.extractor.prefetch(inputs.requests(self.proposers.known))
-                with ray_session():
-                    self._search_and_promote()
-            self.store.destroy()
-            shutil.rmtree(folder.scratch, ignore_errors=True)
-            evaluate(inputs, folder, self.journal, self._caveats())
-            if inputs.settings.report.enabled:
-                write_report(folder.path)
+            search_and_promote({"": self})
+            self.conclude()
         return load(folder.path)
 
-    def _search_and_promote(self) -> None:
-        inputs, settings = self.inputs, self.inputs.settings
+    def conclude(self) -> None:
+        """Test the sealed winners, and write the report."""
+        self.store.destroy()
+        shutil.rmtree(self.folder.scratch, ignore_errors=True)
+        evaluate(self.inputs, self.folder, self.journal, self._caveats())
+        if self.inputs.settings.report.enabled:
+            write_report(self.folder.path)
+
+    @contextmanager
+    def trial_queue(self, parallel: int) -> Iterator[TrialQueue]:
+        """Yield the queue of every fold's trials, and write `trials.csv` after the block."""
+        settings, selector = self.inputs.settings, Selector.of(self.inputs.settings)
         folds = [
-            FoldSearch(
-                n,
-                each,
-                AshaPruner(settings.search),
-                self.journal,
-                self.folder,
-                Selector.of(settings),
-            )
+            FoldSearch(n, each, AshaPruner(settings.search), self.journal, self.folder, selector)
             for n, each in enumerate(self.proposers.by_fold)
         ]
-        features = FeatureStore(
-            inputs.extractor, len(inputs.dataset.clips), inputs.developments, ObjectReference
-        )
-        jobs = JobFactory(settings, inputs.task, features, inputs.published, self.pretrainer)
-        runner = TuneRunner(inputs.configuration, self.store)
         reporter = ProgressReporter(folds, self.budget, self.folder, self.listener)
         reporter.update()
         try:
-            runner.run(TrialQueue(folds, jobs, runner.parallel, self.budget, reporter.update))
+            yield TrialQueue(folds, self.jobs, parallel, self.budget, reporter.update)
             reporter.update(force=True)
         except BaseException:
             with suppress(OSError):
                 self._write_trials()
             raise
         self._write_trials()
-        promote(inputs, self.folder, self.journal, jobs, runner)
+
+    @cached_property
+    def jobs(self) -> JobFactory:
+        inputs = self.inputs
+        features = FeatureStore(
+            inputs.extractor, len(inputs.dataset.clips), inputs.developments, ObjectReference
+        )
+        return JobFactory(inputs.settings, inputs.task, features, inputs.published, self.pretrainer)
 
     def _plan(self) -> dict[str, Any]:
         return {"sampler": self.inputs.sampling.sampler, "trials": self.proposers.by_fold[0].budget}

@@ -11,13 +11,14 @@ from tbsearch.protocol.candidate import Candidate
 from tbsearch.protocol.cross_fitting import cross_fit
 from tbsearch.protocol.development import DevelopmentRows
 from tbsearch.protocol.ensemble import Blend, blended
+from tbsearch.protocol.held_out import needs_every_score
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import Epoch, Trial
 from tbsearch.protocol.winners import Winner, WinnerMember
 from tbsearch.results.saved_model import Features, Member, SavedModel
 from tbsearch.settings import Settings
 from tbsearch.tasks.interface import DevelopmentScores, Task
-from trainables.examples import Array, State, section
+from trainables.examples import Array, State, lengths_of, section
 
 Chosen = list[tuple[Trial, float]]
 """A winner's trials with their weights, heaviest first."""
@@ -35,6 +36,7 @@ class FoldOutcome:
     weights: Callable[[str], State]
     """By the name of the job."""
     held_out: Callable[[Trial], State | None]
+    selector: Selector
 
 
 def assemble_winner(
@@ -47,7 +49,7 @@ def assemble_winner(
         kept = outcome.weights(trial.name)
         states = [section(f"member{inner}", kept) for inner in range(rows.inner_folds)]
         member = Member(outcome.candidate(trial).to_params(), states)
-        scores.append(member.scores(outcome.features))
+        scores.append(_development_scores(member, outcome, settings))
         if len(chosen) > 1:
             member = replace(
                 member, blend=Blend.fit(weight, np.concatenate(_held_out(scores[-1], rows)))
@@ -72,11 +74,30 @@ def assemble_winner(
         ]
     fit = None
     if task.cross_fits:
-        fit = cross_fit(outcome.trials, outcome.held_out, Selector.of(settings), rows, objective)
+        fit = cross_fit(outcome.trials, outcome.held_out, outcome.selector, rows, objective)
     model = task.fit_decisions(
         model, DevelopmentScores(rows, clips, together, outcome.clinical, fit), settings
     )
     return model, _winner_record(chosen, inner_aucs, fit.auc if fit else None, model, task)
+
+
+def _development_scores(member: Member, outcome: FoldOutcome, settings: Settings) -> Array:
+    """Return each inner model's scores of the development clips, or of their frames.
+
+    Its own training clips are scored only if `HeldOut.of` will use them; otherwise they get 0.5.
+    """
+    rows = outcome.rows
+    if needs_every_score(rows.inner_folds, averaged=not settings.protocol.refit):
+        return member.scores(outcome.features)
+    clips = outcome.features(member.candidate.features)
+    counts = np.ones(len(clips), int)
+    if len(rows.examples(clips, 1).targets) > len(clips):
+        counts = lengths_of(clips)
+    scores = np.full((rows.inner_folds, counts.sum()), 0.5)
+    own = [[clips[row] for row in rows.held_out(inner)] for inner in range(rows.inner_folds)]
+    for inner, held_out in enumerate(member.scores_of_each(own)):
+        scores[inner, np.repeat(rows.inner_fold, counts) == inner] = held_out
+    return scores
 
 
 def _held_out(scores: Array, rows: DevelopmentRows) -> list[Array]:

@@ -1,20 +1,29 @@
-"""Connects a `JobQueue` to Tune: hands out jobs, returns results and restarts jobs that die."""
+"""Deals a `JobQueue`'s jobs out to workers, returns their results, and restarts jobs that die."""
 
-from collections import Counter
+import math
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from tbsearch.errors import SearchError
+from tbsearch.search.execution.messages import Orders, WorkerReport
 from tbsearch.search.execution.storage import CheckpointStore
-from tbsearch.search.execution.trainable import OUT_OF_MEMORY_HINT, Payload
+from tbsearch.search.execution.worker import OUT_OF_MEMORY_HINT
 from tbsearch.search.training.jobs import Job, JobQueue, StepResult
 
 _MOST_WORKER_DEATHS, _MOST_NODE_DEATHS = 3, 10
+_LEAST_SECONDS_BETWEEN_REPORTS = 1.0
+_ROUTINE_REPORTS_PER_SECOND = 50
+"""Of all workers together: the more there are, the less often each reports."""
+_MOST_JOBS_AT_ONCE = 100
 
 
 class Dispatcher:
-    """Tracks a queue's running jobs by Tune's trial id."""
+    """Tracks the jobs that each worker holds, by its Tune trial's id.
+
+    A worker gets one job at a time, or several if jobs of that model have proved to be quick.
+    """
 
     def __init__(
         self, queue: JobQueue, store: CheckpointStore, parallel: Callable[[], int]
@@ -22,9 +31,11 @@ class Dispatcher:
         self.queue, self.store, self.parallel = queue, store, parallel
         self.failure: Exception | None = None
         """Tune turns an exception from its hooks into text, so the original is kept."""
-        self._running: dict[str, Payload] = {}
-        self._restarting: list[Job] = []
+        self._ready: deque[Job] = deque()
+        self._starting: set[str] = set()
+        self._held: dict[str, dict[str, Job]] = {}
         self._deaths: Counter[tuple[str, bool]] = Counter()
+        self._seconds_by_model: dict[str, float] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Tune pickles its configuration for a restore that the journal makes unnecessary.
@@ -32,50 +43,98 @@ class Dispatcher:
 
     @property
     def finished(self) -> bool:
-        return self.queue.exhausted and not (self._running or self._restarting)
+        return not (self._held or self._ready) and self.queue.exhausted
 
-    def start(self, trial_id: str) -> Payload | None:
-        """Return the job for a new Tune trial, or None if there is no room or no job is ready."""
+    def add_worker(self, worker: str) -> bool:
+        """Return whether there is room and a job for one more worker, and if so expect it."""
         with self._remembering_failure():
-            if len(self._running) >= self.parallel():
+            if len(self._starting) + len(self._held) >= self.parallel():
+                return False
+            if len(self._ready) <= len(self._starting):
+                if (job := self.queue.next_job()) is None:
+                    return False
+                self._ready.append(job)
+        self._starting.add(worker)
+        return True
+
+    def report(self, worker: str, report: WorkerReport) -> Orders | None:
+        """Pass a worker's results to the queue, and return its orders; None if its job goes on.
+
+        Orders without a job dismiss the worker.
+        """
+        with self._remembering_failure():
+            self._starting.discard(worker)
+            held = self._held.pop(worker, {})
+            if held and not report.results:
+                raise SearchError(f"The job {next(iter(held))} did not reach its worker")
+            for name, result in report.results:
+                if name in held:  # The queue may have stopped it at an earlier epoch.
+                    model = held[name].spec.model.name
+                    self._seconds_by_model[model] = report.whole_jobs.get(name, math.inf)
+                    if not self._record(name, result):
+                        del held[name]
+            running = held.pop(report.results[-1][0], None) if report.results else None
+            self._ready.extendleft(reversed(held.values()))
+            if running:
+                self._held[worker] = {running.name: running}
                 return None
-            job = self._restarting.pop(0) if self._restarting else self.queue.next_job()
-        if job:
-            self._running[trial_id] = Payload(job)
-        return self._running.get(trial_id)
+            orders = self._orders()
+            if orders.jobs:
+                self._held[worker] = {job.name: job for job in orders.jobs}
+            return orders
 
-    def report(self, trial_id: str, report: StepResult) -> bool:
-        """Pass a step's result to the queue, and return whether the job goes on."""
-        with self._remembering_failure():
-            if report.halt:
-                raise SearchError(report.halt)
-            goes_on = self.queue.report(self._running[trial_id].content.name, report)
-        if not goes_on:
-            name = self._running.pop(trial_id).take().name
-            if report.epoch is None or report.epoch.number > 1:
-                self.store.delete(name)
-        return goes_on
-
-    def died(self, trial_id: str, cause: str, with_its_node: bool) -> None:
-        """Restart a job whose worker died, or give up if that has happened too often.
+    def died(self, worker: str, cause: str, with_its_node: bool) -> None:
+        """Restart the jobs of a worker that died, or give up on one if that keeps happening.
 
         A job that keeps killing its worker fails. One that keeps losing its node is not to blame,
         and the search stops instead.
         """
-        if trial_id not in self._running:
-            return
-        key = self._running[trial_id].content.name, with_its_node
-        self._deaths[key] += 1
-        if self._deaths[key] < (_MOST_NODE_DEATHS if with_its_node else _MOST_WORKER_DEATHS):
-            self._restarting.append(self._running.pop(trial_id).take())
-        elif with_its_node:
-            halt = f"{key[0]} lost its node {self._deaths[key]} times. The last time: {cause}"
-            self.report(trial_id, StepResult("failed", halt=halt))
-        else:
-            blame = f"Its worker died {self._deaths[key]} times, perhaps for lack of memory."
-            self.report(
-                trial_id, StepResult("failed", error=f"{cause}\n{blame} {OUT_OF_MEMORY_HINT}")
-            )
+        jobs = list(self._held.pop(worker, {}).values())
+        if worker in self._starting:
+            self._starting.remove(worker)
+            # Blame the job that it was for, or workers that cannot start would be tried for ever.
+            jobs = [self._ready.popleft()] if self._ready else []
+        with self._remembering_failure():
+            for job in reversed(jobs):
+                self._deaths[job.name, with_its_node] += 1
+                deaths = self._deaths[job.name, with_its_node]
+                if deaths < (_MOST_NODE_DEATHS if with_its_node else _MOST_WORKER_DEATHS):
+                    self._ready.appendleft(job)
+                elif with_its_node:
+                    raise SearchError(
+                        f"{job.name} lost its node {deaths} times. The last time: {cause}"
+                    )
+                else:
+                    blame = f"Its worker died {deaths} times, perhaps for lack of memory."
+                    error = f"{cause}\n{blame} {OUT_OF_MEMORY_HINT}"
+                    self._record(job.name, StepResult("failed", error=error))
+
+    def _record(self, name: str, result: StepResult) -> bool:
+        if result.halt:
+            raise SearchError(result.halt)
+        goes_on = self.queue.report(name, result)
+        if not goes_on and (result.epoch is None or result.epoch.number > 1):
+            self.store.delete(name)
+        return goes_on
+
+    def _orders(self) -> Orders:
+        """Take jobs until they are likely to last to the worker's next report."""
+        workers = len(self._starting) + len(self._held)
+        seconds = max(_LEAST_SECONDS_BETWEEN_REPORTS, workers / _ROUTINE_REPORTS_PER_SECOND)
+        jobs, expected = list[Job](), 0.0
+        while expected < seconds / 2 and len(jobs) < _MOST_JOBS_AT_ONCE:
+            job = self._ready.popleft() if self._ready else self.queue.next_job(ahead=bool(jobs))
+            if job is None:
+                break
+            # Alone, so that a second death shows which job is to blame.
+            alone = (job.name, False) in self._deaths
+            if alone and jobs:
+                self._ready.appendleft(job)
+                break
+            jobs.append(job)
+            known = self._seconds_by_model.get(job.spec.model.name, math.inf)
+            expected += math.inf if alone else known
+        return Orders(jobs, seconds)
 
     @contextmanager
     def _remembering_failure(self) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""Runs a `JobQueue` as one Tune experiment, through a thin searcher and a thin scheduler."""
+"""Runs a `JobQueue` as one Tune experiment, with a Tune trial for each worker."""
 
 import math
 import re
@@ -14,7 +14,8 @@ from tbsearch.search.execution.capacity import MOST_AT_ONCE, capacity, trial_nee
 from tbsearch.search.execution.dispatcher import Dispatcher
 from tbsearch.search.execution.ray_workarounds import quiet_tune, resilient_actors
 from tbsearch.search.execution.storage import CheckpointStore
-from tbsearch.search.execution.trainable import JobTrainable, Payload, WorkerSetup
+from tbsearch.search.execution.trainable import WorkerTrainable
+from tbsearch.search.execution.worker import WorkerSetup
 from tbsearch.search.training.jobs import JobQueue
 from tbsearch.spaces.configuration import Configuration
 
@@ -62,7 +63,7 @@ class TuneRunner:
 
     def _tuner(self, dispatcher: Dispatcher, folder: str) -> tune.Tuner:
         return tune.Tuner(
-            tune.with_resources(JobTrainable, self.needs),
+            tune.with_resources(WorkerTrainable, self.needs),
             param_space={"worker": self.worker},
             tune_config=tune.TuneConfig(
                 search_alg=_QueueSearcher(dispatcher),
@@ -84,12 +85,12 @@ class TuneRunner:
 
 class _QueueSearcher(Searcher):
     def __init__(self, dispatcher: Dispatcher) -> None:
-        super().__init__(metric="score", mode="max")
+        super().__init__()
         self.dispatcher = dispatcher
 
-    def suggest(self, trial_id: str) -> dict[str, Payload] | str | None:
-        if payload := self.dispatcher.start(trial_id):
-            return {"job": payload}
+    def suggest(self, trial_id: str) -> dict[str, str] | str | None:
+        if self.dispatcher.add_worker(trial_id):
+            return {"name": trial_id}
         return Searcher.FINISHED if self.dispatcher.finished else None
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
@@ -104,10 +105,22 @@ class _QueueScheduler(FIFOScheduler):
     def __init__(self, dispatcher: Dispatcher) -> None:
         super().__init__()
         self.dispatcher = dispatcher
+        self._actors: dict[str, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> Any:
-        goes_on = self.dispatcher.report(trial.trial_id, result["report"].take())
-        return self.CONTINUE if goes_on else self.STOP
+        worker, report = trial.trial_id, result["report"].take()
+        if report.actor:
+            self._actors[worker] = report.actor
+        orders = self.dispatcher.report(worker, report)
+        if orders and not orders.jobs:
+            del self._actors[worker]
+            return self.STOP
+        if orders:  # An actor takes calls in order, so these arrive before Tune's next step.
+            self._actors[worker].receive.remote(orders)
+        return self.CONTINUE
 
     def choose_trial_to_run(self, tune_controller: Any) -> Any:
         # FIFOScheduler looks through every trial that there has ever been.
@@ -122,7 +135,7 @@ class _QueueStopper(tune.Stopper):
         return False
 
     def stop_all(self) -> bool:
-        return self.dispatcher.queue.abandoned
+        return self.dispatcher.finished or self.dispatcher.queue.abandoned
 
 
 class _CrashReporter(tune.Callback):

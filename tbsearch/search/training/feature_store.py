@@ -75,6 +75,10 @@ class FeatureStore:
             shards[request[1]] = [references[shard] for shard in own]
         return ViewHandle(rows, order, shards, candidate.features.step)
 
+    def release(self) -> None:
+        """Let go of every feature set. Those that running trials use stay until they end."""
+        self._stored.clear()
+
     def _references(self, request: Request) -> list[Any]:
         if request not in self._stored:
             clips, references = self.extractor.features(request), []

@@ -42,6 +42,11 @@ class InnerModels:
             if checkpoint:
                 learner.load(section(f"member{k}", checkpoint))
 
+    @property
+    def checkpoint_bytes(self) -> float:
+        """About how large a checkpoint is: the weights, their best copy and two moments of each."""
+        return 16 * len(self.learners) * self.learners[0].facts().get("parameters", 0)
+
     def checkpoint(self) -> State:
         """Return the state from which `begin` can resume."""
         progress = {"lr": self.learners[0].facts()["lr"], "curve": list(map(asdict, self.curve))}

@@ -1,6 +1,7 @@
 """A job, and what it reports. A trial, a pre-training and a refit are all jobs."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -59,6 +60,8 @@ class Job:
     view: ViewHandle
     initial: Reference[State] | None
     """The weights to start from."""
+    rung: Callable[[Sequence[Epoch]], int] | None = None
+    """The rung that a curve has just reached, or 0. At a rung, the job waits for the driver."""
 
 
 class JobQueue(Protocol):
@@ -72,8 +75,11 @@ class JobQueue(Protocol):
     def abandoned(self) -> bool:
         """Whether the running jobs are no longer wanted."""
 
-    def next_job(self) -> Job | None:
-        """Return the next job, or None if there is none or it depends on one that is running."""
+    def next_job(self, ahead: bool = False) -> Job | None:
+        """Return the next job, or None if there is none or it depends on one that is running.
+
+        A job that is asked for `ahead` will wait, so it must not be one that results could improve.
+        """
 
     def report(self, name: str, report: StepResult) -> bool:
         """Take a job's latest step, and return whether the job goes on."""

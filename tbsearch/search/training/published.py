@@ -32,7 +32,7 @@ class PublishedWeights:
 
     @property
     def fingerprint(self) -> list[str]:
-        return sorted(state_digest(state) for _, state in self._loaded.values())
+        return sorted(map(self._digest, self._loaded))
 
     def with_blueprint(self, candidate: Candidate) -> Candidate:
         """Return the candidate with the blueprint that builds its network without the source."""
@@ -50,9 +50,12 @@ class PublishedWeights:
 
     def digest(self, candidate: Candidate) -> str | None:
         key = self._load(candidate.model)
-        if key and key not in self._digests:
+        return key and self._digest(key)
+
+    def _digest(self, key: str) -> str:
+        if key not in self._digests:
             self._digests[key] = state_digest(self._loaded[key][1])
-        return self._digests.get(key or "")
+        return self._digests[key]
 
     def _load(self, model: ModelSpec) -> str | None:
         """Load a model's published weights once, and return their key; None if it has no loader."""

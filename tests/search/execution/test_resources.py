@@ -10,7 +10,7 @@ from ray._private import utils
 from tbsearch import InputError
 from tbsearch.search.execution import capacity
 from tbsearch.search.execution.runtime import cluster_address
-from tbsearch.search.execution.trainable import JobTrainable
+from tbsearch.search.execution.worker import Worker
 from tbsearch.settings import ResourceSettings
 from trainables.learners.interface import ModelSpec
 
@@ -56,8 +56,8 @@ def test_a_network_keeps_to_the_share_of_a_gpu_that_ray_gave_it(monkeypatch, giv
     monkeypatch.setattr("trainables.devices.cuda_problem", lambda: None)
     monkeypatch.setattr(torch.cuda, "set_per_process_memory_fraction", (shares := []).append)
     job = SimpleNamespace(spec=SimpleNamespace(model=ModelSpec("bilstm")))
-    actor = SimpleNamespace(job=job, worker=SimpleNamespace(gpu_share=0.25))
-    JobTrainable._take_device(actor)
+    actor = SimpleNamespace(job=job, setup=SimpleNamespace(gpu_share=0.25))
+    Worker._take_device(actor)
     assert (actor.device, shares) == (device, limits)
 
 
