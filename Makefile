@@ -28,7 +28,7 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(CASES)
 
 bench-studies: .venv/.bench
-	$(BIN)/python -m benchmarks accuracy promises
+	$(BIN)/python -m benchmarks studies
 
 # Pins whatever is installed now. torch pins its own CUDA libraries, so another build of it fits too.
 constraints:

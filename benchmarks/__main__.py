@@ -8,60 +8,69 @@ from pathlib import Path
 
 from benchmarks.harness import OUT, REAL_DATA
 
-RACES = {
-    "bilstm_epoch": ("epochs", 2.5),
-    "transformer_epoch": ("epochs", 3),
-    "sfs_logistic": ("forward_search", 100),
-    "features": ("extraction", 5),
-    "logistic_grid": ("searches", 5),
-    "bilstm_search": ("searches", 8),
+CASES = {
+    "epochs": ["bilstm_epoch", "transformer_epoch"],
+    "forward_search": ["sfs_logistic", "sfs_rules"],
+    "extraction": ["features"],
+    "searches": ["logistic_grid", "bilstm_search"],
+    "driver": ["driver"],
+    "waiting": ["one_trial", "demo", "permutation_audit"],
+    "detection": ["detectors", "segment_hour", "untrained_segmenters"],
+    "scale": [
+        "many_trials",
+        "auto_lungs",
+        "auto_coda",
+        "auto_many_patients",
+        "coda",
+        "coda_tenfold",
+    ],
+    "copies": ["near_copies", "near_copies_time"],
+    "pruning": ["asha"],
+    "accuracy": ["accuracy", "chance", "sites"],
+    "promises": ["promises"],
+    "phone": ["phone"],
 }
-"""Each case's module, and the ratio that it should reach."""
-MEASUREMENTS = {
-    "sfs_rules": "forward_search",
-    "detectors": "detection",
-    "segment_hour": "detection",
-    "driver": "driver",
-    "many_trials": "scale",
-    "coda": "scale",
-    "coda_tenfold": "scale",
-    "auto_coda": "scale",
-    "auto_many_patients": "scale",
-    "near_copies_time": "copies",
+"""The cases of each module."""
+TARGETS = {
+    "bilstm_epoch": 3,
+    "transformer_epoch": 3,
+    "sfs_logistic": 100,
+    "features": 4,
+    "logistic_grid": 5,
+    "bilstm_search": 3,
 }
+"""The cases that race a baseline, and the ratio that each should reach."""
+STUDIES = ["accuracy", "chance", "sites", "asha", "sfs_rules", "phone", "promises"]
+"""The studies of accuracy and coverage. Each runs by its name, and all by `studies`."""
 ON_REAL_AUDIO = {
-    "auto_lungs": "scale",
-    "asha": "pruning",
-    "untrained_segmenters": "detection",
-    "near_copies": "copies",
-    "chance": "accuracy",
-    "sites": "accuracy",
+    *("bilstm_search", "one_trial", "permutation_audit", "auto_lungs", "untrained_segmenters"),
+    *("near_copies", "asha", "accuracy", "chance", "sites", "phone"),
 }
-LONG = {"accuracy": "accuracy", "promises": "promises"}
-"""Run only when they are named."""
-ALIASES = {"thresholds": "promises"}
+GROUPS = {"studies": STUDIES, "thresholds": ["promises"]}
 
 
-def main(names):
-    modules = {name: module for name, (module, _) in RACES.items()} | MEASUREMENTS
-    usual = [*modules, *(ON_REAL_AUDIO if REAL_DATA.is_dir() else ())]
-    known, names = modules | ON_REAL_AUDIO | LONG, [ALIASES.get(name, name) for name in names]
-    if unknown := set(names) - set(known):
-        sys.exit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(known)}")
-    for name in names or usual:
-        module, data = known[name], "real" if name in (*ON_REAL_AUDIO, "accuracy") else "synthetic"
+def main(asked):
+    modules = {name: module for module, names in CASES.items() for name in names}
+    names = [name for word in asked for name in GROUPS.get(word, [word])]
+    if unknown := set(names) - set(modules):
+        sys.exit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(modules)}")
+    for name in names or [name for name in modules if name not in STUDIES]:
+        module, data = modules[name], "real" if name in ON_REAL_AUDIO else "synthetic"
+        if data == "real" and not REAL_DATA.is_dir():
+            print(f"{name} is skipped: TBSEARCH_REAL_DATA names no folder of real audio")
+            continue
         with tempfile.TemporaryDirectory() as scratch:
             figures = getattr(import_module(f"benchmarks.{module}"), name)(Path(scratch))
-        if name in RACES:
+        if name in TARGETS:
             baseline, ours = figures.pop("baseline_s"), figures.pop("ours_s")
-            ratio, target = baseline / ours, RACES[name][1]
+            ratio, target = baseline / ours, TARGETS[name]
             keep(
                 "results.json",
                 {"name": name, "baseline_s": baseline, "ours_s": ours, "ratio": ratio},
             )
             verdict = "reached" if ratio >= target else "MISSED"
             print(
-                f"{name} (synthetic): {baseline:.2f} s / {ours:.2f} s = {ratio:.1f}x; "
+                f"{name} ({data}): {baseline:.2f} s / {ours:.2f} s = {ratio:.1f}x; "
                 f"{target}x {verdict}"
             )
         if figures:

@@ -1,5 +1,7 @@
 """One training epoch over 1,024 clips of 128 bins, with the lengths of Frost Table 4.3."""
 
+import math
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -15,12 +17,15 @@ from trainables.recipe import Recipe
 
 def bilstm_epoch(scratch):
     spec = ModelSpec("bilstm", {"width": 64}, Recipe(lr=1e-3, batch_size=128, optimizer="rmsprop"))
-    return _race(spec, PackedBiLSTM(128, 1, 64), torch.optim.RMSprop, rounds=5)
+    layers = [(128, 512), (64, 256), (64, 256)]
+    return _race(spec, PackedBiLSTM(128, 1, 64), torch.optim.RMSprop, layers, attentions=0)
 
 
 def transformer_epoch(scratch):
     spec = ModelSpec("transformer", {"layers": 4, "width": 128}, Recipe(lr=1e-4, batch_size=64))
-    return _race(spec, PaddedTransformer(128, 4, 128), torch.optim.Adam, rounds=3)
+    # The last layer needs keys and values of every frame, but the rest for one token only.
+    layers = [(128, 128), *[(128, 384), (128, 128), (128, 256), (256, 128)] * 3, (128, 256)]
+    return _race(spec, PaddedTransformer(128, 4, 128), torch.optim.Adam, layers, attentions=3)
 
 
 def examples():
@@ -32,14 +37,42 @@ def examples():
     return Examples(clips, rng.integers(2, size=1024), np.arange(1024))
 
 
-def _race(spec, model, optimizer_class, rounds):
+def _race(spec, model, optimizer_class, layers, attentions):
+    """The baseline is the faster of random batches and batches bucketed by length."""
     torch.set_num_threads(1)
     data, learner, epoch = examples(), make_learner(spec), count()
     learner.begin(data, 0)
     tensors, labels = list(map(torch.tensor, data.clips)), torch.tensor(data.labels).float()
-    optimizer = optimizer_class(model.parameters(), spec.recipe.lr)
-    return race(
-        lambda: train_epoch(model, optimizer, tensors, labels, spec.recipe.batch_size),
+    optimizer, size = optimizer_class(model.parameters(), spec.recipe.lr), spec.recipe.batch_size
+    times = race(
+        partial(train_epoch, model, optimizer, tensors, labels, size, bucketed=True),
         lambda: learner.fit_epoch(next(epoch)),
-        rounds,
+        rounds=3,
+        unbucketed=partial(train_epoch, model, optimizer, tensors, labels, size, bucketed=False),
+        products=partial(_products, list(map(len, tensors)), size, layers, attentions),
     )
+    times["baseline_s"] = min(times["baseline_s"], times["unbucketed_s"])
+    return times | {
+        f"{side}_over_products": times[f"{side}_s"] / times["products_s"]
+        for side in ("baseline", "ours")
+    }
+
+
+def _products(lengths, batch_size, layers, attentions):
+    """Do an epoch's matrix products alone, forwards and backwards, with no padding."""
+    values = torch.ones(sum(sorted(lengths)[-batch_size:]) * 512)
+
+    def matrix(*shape):
+        return values[: math.prod(shape)].view(shape)
+
+    for start in range(0, len(lengths), batch_size):
+        frames = sum(lengths[start : start + batch_size])
+        for depth, (before, after) in enumerate(layers):
+            given, gradient = matrix(frames, before), matrix(frames, after)
+            given @ matrix(before, after), given.T @ gradient
+            if depth:
+                gradient @ matrix(after, before)
+    for length in lengths:
+        heads, weights = matrix(4 * attentions, length, 32), matrix(4 * attentions, length, length)
+        for _ in range(2 * bool(attentions)):
+            heads @ heads.mT, weights @ heads, weights @ heads

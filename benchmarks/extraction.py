@@ -24,23 +24,29 @@ def features(scratch):
         lambda: _with_librosa(files),
         lambda: open_cohort(manifest, scratch / f"cache{next(round_)}")[1].prefetch(requests),
         rounds=3,
+        reading_and_checking=lambda: open_cohort(manifest, scratch / f"cache{next(round_)}"),
     )
 
 
 def _with_librosa(files):
-    for kind, size in SETS:
-        if kind == "linear":
-            bank = filterbank("linear", size, 44100, 2048).toarray()
-        else:
-            bank = librosa.filters.mel(sr=44100, n_fft=2048, n_mels=size if kind == "mel" else 128)
-        for file in files:
-            samples, rate = librosa.load(file, sr=44100)
-            for speed in SPEEDS:
-                changed = librosa.resample(samples, orig_sr=rate * speed, target_sr=rate)
-                frames = librosa.power_to_db(bank @ np.abs(librosa.stft(changed)) ** 2, top_db=None)
-                if kind == "mfcc":
-                    frames = librosa.feature.mfcc(S=frames, n_mfcc=size)
-                    velocity = librosa.feature.delta(frames, width=5, mode="nearest")
-                    np.vstack(
-                        [frames, velocity, librosa.feature.delta(velocity, width=5, mode="nearest")]
-                    )
+    """Each file is decoded once and resampled once for each speed, and the sets share spectra."""
+    banks = {
+        (kind, size): librosa.filters.mel(sr=44100, n_fft=2048, n_mels=size)
+        if kind == "mel"
+        else filterbank("linear", size, 44100, 2048).toarray()
+        for kind, size in SETS
+        if kind != "mfcc"
+    }
+    results = []
+    for file in files:
+        samples, rate = librosa.load(file, sr=44100)
+        for speed in SPEEDS:
+            changed = librosa.resample(samples, orig_sr=rate * speed, target_sr=rate)
+            power = np.abs(librosa.stft(changed)) ** 2
+            bands = {k: librosa.power_to_db(bank @ power, top_db=None) for k, bank in banks.items()}
+            orders = [librosa.feature.mfcc(S=bands["mel", 128], n_mfcc=39)]
+            for _ in range(2):
+                orders.append(librosa.feature.delta(orders[-1], width=5, mode="nearest"))
+            results += bands.values()
+            results += [np.vstack([order[:size] for order in orders]) for size in (13, 26, 39)]
+    return results

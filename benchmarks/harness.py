@@ -67,16 +67,20 @@ def seconds(work):
     return time.perf_counter() - began
 
 
-def race(baseline, ours, rounds):
-    """Medians of alternating rounds on one core."""
+def race(baseline, ours, rounds, **others):
+    """Medians of alternating rounds on one core. Each of `others` is timed beside the two."""
+    sides = {"baseline": baseline, "ours": ours} | others
     with one_core():
-        times = [(seconds(baseline), seconds(ours)) for _ in range(rounds)]
-    theirs, mine = map(statistics.median, zip(*times, strict=True))
-    return {"baseline_s": theirs, "ours_s": mine}
+        times = [[seconds(side) for side in sides.values()] for _ in range(rounds)]
+    medians = map(statistics.median, zip(*times, strict=True))
+    return {f"{name}_s": median for name, median in zip(sides, medians, strict=True)}
 
 
 def run_command(scratch, name, *keys, watch_memory=False, report=False):
-    """`tbsearch run` as a user has it, from a cold cache and with MLflow on."""
+    """`tbsearch run` as a user has it, from a cold cache and with MLflow on.
+
+    Runs in one `scratch` folder share MLflow's store, which the first of them creates.
+    """
     out = scratch / name
     words = [sys.executable, "-m", "tbsearch", "run", *keys, f"out={out}", f"cache.dir={out}-cache"]
     words.append(f"report.enabled={report}")  # No baseline draws figures.

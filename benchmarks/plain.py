@@ -1,53 +1,52 @@
-"""The baselines: what a competent user would write with the libraries alone.
+"""The baselines: the best that a competent user would write with the libraries alone.
 
-`python -m benchmarks.plain logistic|bilstm MANIFEST` runs a nested search on every core.
+`python -m benchmarks.plain logistic|bilstm MANIFEST SPLITS` runs a nested search on every core,
+and prints its test AUC.
 """
 
+import copy
 import sys
+import tempfile
 from itertools import product
 from pathlib import Path
 
 import librosa
 import numpy as np
 import pandas as pd
+import soundfile
 from joblib import Parallel, delayed
-from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
-from sklearn.model_selection import GridSearchCV, StratifiedKFold
-from sklearn.pipeline import make_pipeline
 
-LEARNING_RATE = 1e-3
-
-
-class GlobalRange(TransformerMixin, BaseEstimator):
-    """Frost's scaling: one range for all columns."""
-
-    def fit(self, X, y=None):
-        self.low_, self.span_ = X.min(), np.ptp(X)
-        return self
-
-    def transform(self, X):
-        return 2 * (X - self.low_) / self.span_ - 1
+STRENGTHS, L1_RATIOS = (0.001, 0.01, 0.1, 1, 10, 100, 1000), (0, 0.25, 0.5, 0.75, 1)
+BILSTMS = {"model.layers": (1, 2), "model.width": (32, 64), "train.lr": (0.0003, 0.001, 0.003)}
+EPOCHS, BATCH_SIZE, FIRST_RUNG, REDUCTION = 15, 32, 3, 3
 
 
-def log_mels(manifest, size):
-    rows, bank = (
-        pd.read_csv(manifest),
-        librosa.filters.mel(sr=44100, n_fft=2048, n_mels=size, htk=True),
-    )
-    spectra = (
-        np.abs(librosa.stft(librosa.load(manifest.parent / p, sr=44100)[0])) ** 2
-        for p in rows["path"]
-    )
-    return rows, [librosa.power_to_db(bank @ power, top_db=None).T for power in spectra]
+def log_mels(manifest, size, window):
+    rows, clips = pd.read_csv(manifest, dtype={"patient": str}), {}
+    rate = soundfile.info(manifest.parent / rows["path"][0]).samplerate
+    bank = librosa.filters.mel(sr=rate, n_fft=window, n_mels=size, htk=True)
+    for path, own in rows.groupby("path"):
+        samples = soundfile.read(manifest.parent / path, dtype="float32")[0]
+        for number, row in own.iterrows():
+            span = (
+                slice(round(row["start"] * rate), round(row["end"] * rate)) if "end" in row else ...
+            )
+            power = np.abs(librosa.stft(samples[span], n_fft=window, hop_length=512)) ** 2
+            clips[number] = librosa.power_to_db(bank @ power, top_db=None).T
+    return rows, [clips[number] for number in rows.index]
 
 
-def patient_folds(rows, count):
-    labels = rows.groupby("patient")["label"].first()
-    for _, held_out in StratifiedKFold(count, shuffle=True, random_state=0).split(labels, labels):
-        out = rows["patient"].isin(labels.index[held_out]).to_numpy()
-        yield np.flatnonzero(~out), np.flatnonzero(out)
+def nested_folds(rows, splits):
+    """Yield each outer fold's test rows, and its inner folds' training and held-out rows."""
+    for _, fold in pd.read_csv(splits, dtype={"patient": str}).groupby("outer_fold"):
+        inner = rows["patient"].map(fold.set_index("patient")["inner_fold"]).to_numpy()
+        test = np.isnan(inner)
+        parts = [
+            (np.flatnonzero(~test & (inner != k)), np.flatnonzero(inner == k)) for k in range(4)
+        ]
+        yield np.flatnonzero(test), parts
 
 
 def patient_auc(rows, scores):
@@ -55,67 +54,91 @@ def patient_auc(rows, scores):
     return roc_auc_score(means["label"], means["score"])
 
 
-def logistic(manifest):
-    rows, clips = log_mels(manifest, 128)
-    X, y = np.array([clip.mean(0) for clip in clips]), rows["label"].to_numpy()
-    model = LogisticRegression(solver="saga", max_iter=10_000, class_weight="balanced")
-    grid = {
-        "logisticregression__C": [0.001, 0.01, 0.1, 1, 10, 100, 1000],
-        "logisticregression__l1_ratio": [0, 0.25, 0.5, 0.75, 1],
-    }
-    for dev, test in patient_folds(rows, 3):
-        pipeline, inner = (
-            make_pipeline(GlobalRange(), model),
-            list(patient_folds(rows.iloc[dev], 4)),
-        )
-        search = GridSearchCV(pipeline, grid, scoring="roc_auc", cv=inner, n_jobs=-1).fit(
-            X[dev], y[dev]
-        )
-        yield patient_auc(rows.iloc[test], search.predict_proba(X[test])[:, 1])
-
-
-def bilstm(manifest):
-    features = {size: log_mels(manifest, size)[1] for size in (80, 128, 180)}
-    rows, grid = pd.read_csv(manifest), list(product(features, (1, 2, 3), (32, 64, 128, 256)))
-    folds = list(patient_folds(rows, 3))
-    outcomes = Parallel(-1)(
-        delayed(_bilstm_trial)(rows, features[size], layers, width, *fold)
-        for fold in folds
-        for size, layers, width in grid
+def logistic(manifest, splits):
+    rows, clips = log_mels(manifest, 128, 2048)
+    X, folds = np.array([clip.mean(0) for clip in clips]), list(nested_folds(rows, splits))
+    paths = Parallel(-1)(
+        delayed(_path)(rows, X, ratio, *part, test)
+        for test, parts in folds
+        for ratio in L1_RATIOS
+        for part in parts
     )
-    for number, (_, test) in enumerate(folds):
-        own = outcomes[number * len(grid) : (number + 1) * len(grid)]
-        yield patient_auc(rows.iloc[test], max(own, key=lambda outcome: outcome[0])[1])
+    for number, (test, _) in enumerate(folds):
+        aucs, scores = zip(*paths[20 * number : 20 * (number + 1)], strict=True)
+        aucs, scores = (np.reshape(each, (5, 4, 7, -1)).mean(axis=1) for each in (aucs, scores))
+        yield patient_auc(rows.iloc[test], scores.reshape(35, -1)[aucs.argmax()])
 
 
-def _bilstm_trial(rows, clips, layers, width, dev, test):
-    """The best mean development AUC over 15 epochs, and that epoch's ensemble on the test rows."""
-    import copy
+def _path(rows, X, l1_ratio, train, held_out, test):
+    """Fit every strength, each from the last one's coefficients. Newton's method cannot do L1."""
+    X = 2 * (X - X[train].min()) / np.ptp(X[train]) - 1
+    X -= X[train].mean(axis=0)  # It changes only the intercept, and saga converges sooner.
+    options = {"max_iter": 10_000, "class_weight": "balanced", "warm_start": True}
+    solver = "saga" if l1_ratio else "newton-cholesky"
+    model, aucs, scores = LogisticRegression(solver=solver, l1_ratio=l1_ratio, **options), [], []
+    for strength in STRENGTHS:
+        model.set_params(C=strength).fit(X[train], rows["label"][train])
+        aucs.append(patient_auc(rows.iloc[held_out], model.predict_proba(X[held_out])[:, 1]))
+        scores.append(model.predict_proba(X[test])[:, 1])
+    return aucs, scores
 
+
+def bilstm(manifest, splits):
+    rows, clips = log_mels(manifest, 40, 1024)
+    folds, grid = list(nested_folds(rows, splits)), list(product(*BILSTMS.values()))
+    with tempfile.TemporaryDirectory() as folder:
+        outcomes = Parallel(-1)(
+            delayed(_bilstm_trial)(f"{folder}/{number}", rows, clips, *grid[point], *fold)
+            for point in np.random.default_rng(0).permutation(len(grid))
+            for number, fold in enumerate(folds)
+        )
+    for number, (test, _) in enumerate(folds):
+        complete = filter(None, outcomes[number :: len(folds)])
+        yield patient_auc(rows.iloc[test], max(complete, key=lambda outcome: outcome[0])[1])
+
+
+def _bilstm_trial(journal, rows, clips, layers, width, lr, test, parts):
+    """The best development AUC, and that epoch's scores of the test rows; None if it is pruned."""
+    import optuna
     import torch
 
     from benchmarks.plain_networks import PackedBiLSTM, predict, train_epoch
 
-    labels, members = torch.tensor(rows["label"].to_numpy(), dtype=torch.float32), []
-    for train, held_out in patient_folds(rows.iloc[dev], 4):
-        frames = np.concatenate([clips[i] for i in dev[train]])
-        low, span = frames.min(), np.ptp(frames)
-        scaled = [torch.tensor(2 * (clip - low) / span - 1, dtype=torch.float32) for clip in clips]
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    study = optuna.create_study(
+        storage=optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend(journal)),
+        pruner=optuna.pruners.SuccessiveHalvingPruner(FIRST_RUNG, REDUCTION),
+        study_name="fold",
+        direction="maximize",
+        load_if_exists=True,
+    )
+    trial, members = study.ask(), []
+    labels = torch.tensor(rows["label"].to_numpy(), dtype=torch.float32)
+    torch.manual_seed(0)
+    for train, held_out in parts:
+        frames = np.concatenate([clips[i] for i in train])
+        mean, deviation = frames.mean(axis=0), frames.std(axis=0)
+        scaled = [torch.tensor((clip - mean) / deviation) for clip in clips]
         model = PackedBiLSTM(frames.shape[1], layers, width)
-        optimizer = torch.optim.RMSprop(model.parameters(), LEARNING_RATE, weight_decay=1e-4)
-        members.append((model, optimizer, scaled, dev[train], dev[held_out]))
+        optimizer = torch.optim.RMSprop(model.parameters(), lr, weight_decay=1e-4)
+        members.append((model, optimizer, scaled, train, held_out))
     best, kept = -1, None
-    for _ in range(15):
+    for epoch in range(1, EPOCHS + 1):
         aucs = []
         for model, optimizer, scaled, train, held_out in members:
-            train_epoch(model, optimizer, [scaled[i] for i in train], labels[train], 128)
-            aucs.append(
-                patient_auc(rows.iloc[held_out], predict(model, [scaled[i] for i in held_out]))
-            )
+            train_epoch(model, optimizer, [scaled[i] for i in train], labels[train], BATCH_SIZE)
+            scores = predict(model, [scaled[i] for i in held_out])
+            aucs.append(patient_auc(rows.iloc[held_out], scores))
         if np.mean(aucs) > best:
             best, kept = np.mean(aucs), [(copy.deepcopy(m[0]), m[2]) for m in members]
+        trial.report(best, epoch)
+        if epoch < EPOCHS and trial.should_prune():
+            study.tell(trial, state=optuna.trial.TrialState.PRUNED)
+            return None
+    study.tell(trial, best)
     return best, np.mean([predict(model, [scaled[i] for i in test]) for model, scaled in kept], 0)
 
 
 if __name__ == "__main__":
-    print(np.mean(list({"logistic": logistic, "bilstm": bilstm}[sys.argv[1]](Path(sys.argv[2])))))
+    search = {"logistic": logistic, "bilstm": bilstm}[sys.argv[1]]
+    print(np.mean(list(search(*map(Path, sys.argv[2:])))))

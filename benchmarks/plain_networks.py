@@ -34,10 +34,15 @@ class PaddedTransformer(nn.Module):
         return self.head(encoded[:, 0])[:, 0]
 
 
-def train_epoch(model, optimizer, clips, labels, batch_size):
+def train_epoch(model, optimizer, clips, labels, batch_size, bucketed=True):
+    """If `bucketed`, each batch holds clips of similar length, and the batches are shuffled."""
     model.train()
     loss = nn.BCEWithLogitsLoss(pos_weight=(1 - labels.mean()) / labels.mean())
-    for rows in torch.randperm(len(clips)).split(batch_size):
+    order = torch.randperm(len(clips))
+    if bucketed:
+        order = order[torch.tensor([len(clips[row]) for row in order]).argsort(stable=True)]
+    batches = order.split(batch_size)
+    for rows in (batches[number] for number in torch.randperm(len(batches))):
         optimizer.zero_grad()
         loss(model([clips[row] for row in rows]), labels[rows]).backward()
         optimizer.step()

@@ -72,10 +72,16 @@ def many_trials(scratch):
         "features.size=40",
         "model.C={low: 0.01, high: 10, log: true}",
     ]
-    run = run_command(scratch, "run", "recipe=paper", *keys, "search.trials=500")
+    first, run = (
+        run_command(scratch, name, "recipe=paper", *keys, "search.trials=500")
+        for name in ("first", "run")
+    )
     ends = sorted(trial.curve[-1].time for trial in Journal(scratch / "run/journal.jsonl").trials)
     by_hundred = [1000 * float(np.diff(part).mean()) for part in np.split(np.array(ends), 10)]
-    return run | {"ms_per_trial_by_hundred": by_hundred}
+    return run | {
+        "mlflow_share_with_a_new_store": first["mlflow_share"],
+        "ms_per_trial_by_hundred": by_hundred,
+    }
 
 
 def auto_lungs(scratch):

@@ -3,36 +3,45 @@
 import subprocess
 import sys
 import time
-from pathlib import Path
+
+import pandas as pd
 
 import tbsearch
-from benchmarks.harness import FROST, cohort, run_command
-from benchmarks.plain import LEARNING_RATE
+from benchmarks import plain
+from benchmarks.harness import FROST, ROOT, STUDIES, cohort, run_command
 
 GRID = ["features.kind=mel", "augment.speed=false", "search.sampler=grid"]
 
 
 def logistic_grid(scratch):
-    return _race(scratch, "logistic", cohort(scratch, **FROST), "features.size=128")
+    keys = "recipe=paper", "features.size=128"
+    return _race(scratch, "logistic", cohort(scratch, **FROST), 0, *keys)
 
 
 def bilstm_search(scratch):
-    """One cough per patient, and a fixed rate on both sides, so that the baseline takes minutes."""
-    manifest = cohort(scratch, **FROST | {"patients": 36, "coughs": 1})
-    return _race(scratch, "bilstm", manifest, f"train.lr={LEARNING_RATE}")
+    """Twelve BiLSTMs under successive halving on `coughs-sex`, as the mean of three seeds."""
+    keys = [f"{key}={','.join(map(str, values))}" for key, values in plain.BILSTMS.items()]
+    keys += ["features.size=40", "features.window=1024", "train.scale=standard"]
+    keys += [f"train.epochs={plain.EPOCHS}", f"train.batch_size={plain.BATCH_SIZE}"]
+    keys += ["search.grace_steps=null", f"search.grace={plain.FIRST_RUNG}"]
+    keys += [f"search.reduction={plain.REDUCTION}"]
+    races = [_race(scratch, "bilstm", STUDIES["coughs-sex"], seed, *keys) for seed in range(3)]
+    return pd.DataFrame(races).mean().to_dict()
 
 
-def _race(scratch, space, manifest, *keys):
+def _race(scratch, space, manifest, seed, *keys):
+    """The baseline gets the run's splits."""
+    out = scratch / f"seed{seed}"
     ours = run_command(
-        scratch, "ours", f"space={space}", "recipe=paper", f"data={manifest}", *GRID, *keys
+        scratch, out.name, f"space={space}", f"data={manifest}", f"seed={seed}", *GRID, *keys
     )
     began = time.perf_counter()
     words = [sys.executable, "-W", "ignore", "-m", "benchmarks.plain", space, manifest]
-    their_auc = float(subprocess.check_output(words, cwd=Path(__file__).parents[1]))
+    their_auc = float(subprocess.check_output([*words, out / "splits.csv"], cwd=ROOT))
     return {
         "baseline_s": time.perf_counter() - began,
         "ours_s": ours.pop("wall_s"),
         "baseline_auc": their_auc,
-        "our_auc": tbsearch.load(scratch / "ours").summary["metrics"]["auc"]["mean"],
+        "our_auc": tbsearch.load(out).summary["metrics"]["auc"]["mean"],
         **ours,
     }

@@ -90,12 +90,16 @@ def _hashes(peaks: Array) -> Iterator[tuple[Array, Array]]:
 
 
 def _is_match(first: Array, second: Array, shift: int) -> bool:
-    for tried in (shift, shift - 1, shift + 1):
-        _, a, b = np.intersect1d(first["time"] + tried, second["time"], True, True)
-        if len(a) < max(_LEAST_OVERLAP * min(len(first), len(second)), 1):
-            continue
-        agreement = 1 - np.bitwise_count(first["bits"][a] ^ second["bits"][b]).mean() / 8
-        z = (2 * agreement - 1) * np.sqrt(_INDEPENDENT_BITS * len(a))
-        if agreement >= _LEAST_AGREEMENT and z >= _LEAST_Z:
-            return True
+    shifted, times = first["time"] + np.array([[shift], [shift - 1], [shift + 1]]), second["time"]
+    partners = times.searchsorted(shifted).clip(max=len(times) - 1)
+    shared = times[partners] == shifted
+    differing = np.bitwise_count(first["bits"] ^ second["bits"][partners]).sum(axis=2)
+    for frames, bits in zip(
+        shared.sum(1).tolist(), np.vecdot(shared, differing).tolist(), strict=True
+    ):
+        if frames >= max(_LEAST_OVERLAP * min(len(first), len(second)), 1):
+            agreement = 1 - bits / (frames * BITS)
+            z = (2 * agreement - 1) * (_INDEPENDENT_BITS * frames) ** 0.5
+            if agreement >= _LEAST_AGREEMENT and z >= _LEAST_Z:
+                return True
     return False

@@ -1,10 +1,10 @@
 """From a clip's samples to frames x features."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from tbsearch.data.audio import Audio
 from tbsearch.data.energy import loudest_start
@@ -32,9 +32,9 @@ def compute(
     done: dict[object, Any] = {}
 
     def once(key: object, function: Callable[..., Any], *arguments: Any) -> Any:
-        if key not in done:
-            done[key] = function(*arguments)
-        return done[key]
+        if (value := done.get(key)) is None:
+            value = done[key] = function(*arguments)
+        return value
 
     results = []
     for config, change in requests:
@@ -51,10 +51,14 @@ def compute(
             frames = _from_samples(samples, config)
         else:
             spectrum = once((waveform, Spectrum.key(config)), Spectrum, samples, config)
-            unpooled = config.model_copy(update={"pool": "none", "segments": 1})
-            frames = once((change, unpooled), _from_spectrum, spectrum, config)
+            frames = once((change, _unpooled(config)), _from_spectrum, spectrum, config)
         results.append(pool(frames, config).astype(np.float32, copy=False))
     return results
+
+
+@lru_cache(1024)
+def _unpooled(config: FeatureConfig) -> FeatureConfig:
+    return config.model_copy(update={"pool": "none", "segments": 1})
 
 
 def _from_spectrum(spectrum: Spectrum, config: FeatureConfig) -> Array:
@@ -70,8 +74,7 @@ def _from_spectrum(spectrum: Spectrum, config: FeatureConfig) -> Array:
         scale = config.mel_scale if config.kind == "mel" else "linear"
         parts = [spectrum.bands(scale, config.size)]
     else:
-        log_mel = spectrum.bands(config.mel_scale, config.mels)
-        parts = [fft.dct(log_mel, norm="ortho")[:, : config.size]]
+        parts = [spectrum.mfccs(config.mel_scale, config.mels)[:, : config.size]]
         if config.deltas:
             velocity = deltas(parts[0])
             parts += [velocity, deltas(velocity)]

@@ -36,6 +36,7 @@ class Spectrum:
             windows = sliding_window_view(frames, self.size, axis=1)[:, ::hop]
             self._padded_frames = windows.reshape(-1, self.size)
         self._bands: dict[tuple[str, int], Array] = {}
+        self._mfccs: dict[tuple[str, int], Array] = {}
 
     @staticmethod
     def key(config: FeatureConfig) -> tuple[int, ...]:
@@ -61,9 +62,18 @@ class Spectrum:
             self._bands[scale, count] = np.ascontiguousarray(decibels(energies).T)
         return self._bands[scale, count]
 
+    def mfccs(self, scale: str, mels: int) -> Array:
+        """Return all cepstral coefficients of so many mel bands, as frames x coefficients."""
+        if (scale, mels) not in self._mfccs:
+            self._mfccs[scale, mels] = fft.dct(self.bands(scale, mels), norm="ortho")
+        return self._mfccs[scale, mels]
+
 
 def decibels(power: Array) -> Array:
-    return np.asarray(np.log(np.maximum(power, _POWER_FLOOR)) * _DB_PER_LOG)
+    levels: Array = np.maximum(power, _POWER_FLOOR)
+    np.log(levels, out=levels)
+    levels *= _DB_PER_LOG
+    return levels
 
 
 @lru_cache(16)

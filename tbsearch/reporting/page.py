@@ -2,7 +2,9 @@
 
 import base64
 import shutil
+import threading
 import time
+from importlib import import_module
 from pathlib import Path
 
 from tbsearch.files import write_atomically
@@ -13,6 +15,11 @@ from tbsearch.results.analyses import Audit, ExplanationRecord
 from tbsearch.results.result import Result, load
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.registry import TASKS
+
+
+def load_in_background() -> None:
+    """Begin to import what `write_report` needs, while the driver has only workers to wait for."""
+    threading.Thread(target=import_module, args=["matplotlib.figure"], daemon=True).start()
 
 
 def write_report(path: Path) -> Path:

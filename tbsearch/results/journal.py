@@ -3,7 +3,6 @@
 Each line is a JSON list of events that happened together, so a crash loses all of them or none.
 """
 
-import json
 from collections import defaultdict
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -78,13 +77,16 @@ class Journal:
 
         Only the process that owns the run folder may call this.
         """
+        line = _LINE.dump_json(list(events)) + b"\n"
         with naming_file_in_errors(self.path), self.path.open("ab") as file:
             if file.tell() > self._read_up_to:  # A crash tore the last line.
                 file.truncate(self._read_up_to)
-            line = json.dumps([event.model_dump() for event in events], allow_nan=False)
-            file.write(line.encode() + b"\n")
-        self._read_up_to += len(line) + 1
+            file.write(line)
+        self._read_up_to += len(line)
         return self._replay(line)
+
+    def _replay(self, line: bytes) -> list[Trial]:
+        return [self._apply(event) for event in _LINE.validate_json(line)]
 
     def table(self) -> pd.DataFrame:
         """Return one row per trial, with the columns of `trials.csv`."""
@@ -96,9 +98,6 @@ class Journal:
         # As objects, so that a whole number stays whole where other rows lack its key.
         params = pd.DataFrame([trial.params for trial in trials], dtype=object)
         return pd.concat([figures, params], axis=1)
-
-    def _replay(self, line: str | bytes) -> list[Trial]:
-        return [self._apply(event) for event in _LINE.validate_python(json.loads(line))]
 
     def _apply(self, event: JournalEvent) -> Trial:
         fold = self.folds[event.fold]

@@ -11,9 +11,9 @@ from tbsearch.files import atomic_file
 from trainables.examples import State
 
 
-def write_state(path: Path, state: State) -> None:
+def write_state(path: Path, state: State, durable: bool = True) -> None:
     try:
-        with atomic_file(path) as partial:
+        with atomic_file(path, durable) as partial:
             save_file({name: np.asarray(v, order="C") for name, v in state.items()}, partial)
     except SafetensorError as error:
         raise SearchError(f"{path} cannot be written: {error}") from None

@@ -76,7 +76,8 @@ class FoldSearch:
             # Before the journal, which must never name a possible winner that has no weights.
             write_state(self.folder.trial_weights(trial.name), report.weights)
         if report.held_out:
-            write_state(self.folder.held_out_scores(trial.name), report.held_out)
+            # Waiting for the disk would cost more than a cheap trial. Promotion mends a lost file.
+            write_state(self.folder.held_out_scores(trial.name), report.held_out, durable=False)
         outcome = TrialAdvanced(
             fold=self.fold,
             number=trial.number,

@@ -8,7 +8,7 @@ from ray.tune.search.optuna import OptunaSearch
 
 from tbsearch.protocol.trials import Trial
 from tbsearch.search.proposer import Proposal
-from tbsearch.search.sampling import Sampling, draws
+from tbsearch.search.sampling import draws
 from tbsearch.spaces.space import Choice, Domain, Point, Space
 
 _METRIC = "dev_auc"
@@ -16,18 +16,15 @@ _TRIES_FOR_A_NEW_POINT = 5
 
 
 class FoldStudy:
-    """A `Proposer` backed by Optuna: it follows a fixed list of points, or samples with TPE."""
+    """A `Proposer` that samples with Optuna's TPE."""
 
-    def __init__(
-        self, space: Space, sampling: Sampling, seed: tuple[int, int], startup: int
-    ) -> None:
-        self.space, self.points, self.budget = space, sampling.points, sampling.trials
+    def __init__(self, space: Space, budget: int, seed: tuple[int, int], startup: int) -> None:
+        self.space, self.budget = space, budget
         self.seed, self.startup = seed, startup
         optuna.logging.set_verbosity(optuna.logging.WARNING)
         storage = optuna.storages.InMemoryStorage()
         self.search = OptunaSearch(self._define, _METRIC, "max", storage=storage, study_name="fold")
         self.study = optuna.load_study(study_name="fold", storage=storage)
-        self._points = iter(self.points or ())
         self._seen: set[str] = set()
         self._ids: dict[int, str] = {}
         self._sampler: optuna.samplers.BaseSampler = optuna.samplers.RandomSampler()
@@ -35,16 +32,11 @@ class FoldStudy:
     def propose(self, number: int) -> Proposal | None:
         if number >= self.budget:
             return None
-        if self.points:
-            # Take the first untried point: an extended search may list them in another order.
-            untried = next(point for point in self._points if point.key not in self._seen)
-            point = self._ask(number, untried.picks)
-        else:
-            point = self._adapt(number)
+        point = self._adapt(number)
         return Proposal(point.params, point.picks)
 
     def adapts(self, number: int) -> bool:
-        return self.points is None
+        return True
 
     def restore(self, trial: Trial) -> None:
         self._ask(trial.number, trial.picks)

@@ -52,13 +52,17 @@ class Promotion:
         ]
 
     def missing_models(self) -> JobList:
-        """Return the jobs that refit the chosen trials, or train one whose weights were dropped."""
+        """Return the jobs that refit the chosen trials, or train again one whose files are gone."""
         trials, jobs = [trial for chosen in self.chosen for trial, _ in chosen], self.jobs
         makers = {t.name: partial(jobs.trial, t, -math.inf, ()) for t in trials}
         if self.inputs.settings.protocol.refit:
             makers |= {f"{t.name}-refit": partial(jobs.refit, t) for t in trials}
-        lacking = [m for name, m in makers.items() if not self.folder.trial_weights(name).exists()]
-        return JobList(lacking, self._keep)
+        lacking = {n: m for n, m in makers.items() if not self.folder.trial_weights(n).exists()}
+        for trial in (trial for outcome in self.outcomes for trial in outcome.trials):
+            scores = self.folder.held_out_scores(trial.name)
+            if scores.exists() and not scores.stat().st_size:  # As after a power cut.
+                lacking[trial.name] = partial(jobs.trial, trial, -math.inf, ())
+        return JobList(list(lacking.values()), self._keep)
 
     def seal(self) -> None:
         """Fit each winner's thresholds, save its model, and write `winners.json`."""
@@ -85,6 +89,8 @@ class Promotion:
             raise SearchError(f"{name} failed:\n{report.error}")
         if report.weights:
             write_state(self.folder.trial_weights(name), report.weights)
+        if report.held_out and self.folder.held_out_scores(name).exists():
+            write_state(self.folder.held_out_scores(name), report.held_out)
 
 
 def restore_earlier_winners(folder: RunFolder) -> None:

@@ -1,4 +1,4 @@
-"""Chooses how each fold's candidates are proposed: by Optuna, or by forward search."""
+"""Chooses how each fold's candidates are proposed: from a list, by Optuna or by forward search."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from tbsearch.features.config import Perturbation
 from tbsearch.features.frontends import compute
 from tbsearch.protocol.candidate import SUBSET, Candidate, Params
 from tbsearch.results.folder import RunFolder
-from tbsearch.search.fold_study import FoldStudy
+from tbsearch.search.fixed_points import FixedPoints
 from tbsearch.search.forward_search import ForwardSearch
 from tbsearch.search.portfolio import PortfolioFirst
 from tbsearch.search.proposer import Proposer
@@ -40,14 +40,7 @@ def make_proposers(inputs: RunInputs) -> Proposers:
         return Proposers(searches, bases, f"forward search to {settings.sfs.max_features} features")
     if settings.sfs.start:
         raise InputError("sfs.start needs sfs.max_features, or a space such as sfs_logistic")
-    space, folds, first = (
-        inputs.configuration.space.sampled,
-        range(len(inputs.splits)),
-        sampling.portfolio,
-    )
-    studies: list[Proposer] = [
-        FoldStudy(space, sampling, (settings.seed, fold), settings.search.startup) for fold in folds
-    ]
+    first, studies = sampling.portfolio, [_sampler(inputs, n) for n in range(len(inputs.splits))]
     known = [point.params for point in first + (sampling.points or [])]
     methods = [f"a portfolio of {len(first):,} configurations"] * bool(first)
     if sampling.trials:
@@ -56,6 +49,16 @@ def make_proposers(inputs: RunInputs) -> Proposers:
     if first:
         studies = [PortfolioFirst(first, study) for study in studies]
     return Proposers(studies, known, ", then ".join(methods))
+
+
+def _sampler(inputs: RunInputs, fold: int) -> Proposer:
+    settings, sampling = inputs.settings, inputs.sampling
+    if sampling.points is not None:
+        return FixedPoints(sampling.points)
+    from tbsearch.search.fold_study import FoldStudy
+
+    space = inputs.configuration.space.sampled
+    return FoldStudy(space, sampling.trials, (settings.seed, fold), settings.search.startup)
 
 
 def _forward(base: Params, steps: int, audio_rate: int) -> ForwardSearch:

@@ -12,7 +12,7 @@ from tbsearch.errors import InputError, pluralize
 from tbsearch.files import digest, write_atomically
 from tbsearch.progress import Listener
 from tbsearch.protocol.selector import Selector
-from tbsearch.reporting.page import write_report
+from tbsearch.reporting.page import load_in_background, write_report
 from tbsearch.results.cohort import write_cohort
 from tbsearch.results.config import JobKind
 from tbsearch.results.folder import RunFolder
@@ -188,6 +188,8 @@ class SearchRun:
             mirror_to_mlflow(folder, inputs.settings, self.listener),
             redirect_logs(folder.logs / "ray.log"),
         ):
+            if inputs.settings.report.enabled:
+                load_in_background()
             search_and_promote({"": self})
             self.conclude()
         return load(folder.path)

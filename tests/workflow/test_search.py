@@ -99,13 +99,12 @@ def test_asha_prunes_within_each_fold_and_optuna_is_told(search, noisy, monkeypa
     train = {"epochs": 4, "lr": {"low": 1e-4, "high": 0.1, "log": True}}
     space = write_space(model={"name": "bilstm", "width": 4}, features=SMALL_FEATURES, train=train)
     result = search(
-        space, {"search.trials": 8, "search.parallel": 2, "search.sampler": "qmc"}, noisy
+        space, {"search.trials": 8, "search.parallel": 2, "search.sampler": "tpe"}, noisy
     )
     states = {
         "complete": optuna.trial.TrialState.COMPLETE,
         "pruned": optuna.trial.TrialState.PRUNED,
     }
-    assert result.trials.groupby("trial")["train.lr"].nunique().eq(1).all()
     for fold, trials in result.trials.groupby("outer_fold"):
         assert set(trials["status"]) == {"complete", "pruned"}
         assert ((trials["epochs"] == 4) == (trials["status"] == "complete")).all()

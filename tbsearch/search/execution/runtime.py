@@ -23,6 +23,7 @@ from tbsearch.search.execution.ray_workarounds import (
     last_started_address,
     loopback_only,
     short_socket_paths,
+    without_monitoring,
 )
 from tbsearch.spaces.configuration import Configuration
 from trainables.devices import has_cuda_platform
@@ -96,6 +97,7 @@ def ray_session(**options: object) -> Iterator[None]:
     options = _this_machine() | options
     with (
         loopback_only(),
+        without_monitoring(),
         short_socket_paths(),
         _started("local", include_dashboard=False, **options),
     ):

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 import ray
+from ray import tune
 from ray._private import node, ray_constants, services, utils
 from ray.air.execution._internal import RayActorManager
 from ray.exceptions import RayActorError
@@ -46,10 +47,24 @@ def test_a_private_node_takes_the_loopback_address_and_starts_no_api_server():
     ) == before
 
 
+def test_a_private_ray_runs_no_monitor_and_an_idle_agent(cluster):
+    commands = [
+        " ".join(p.cmdline()) for p in psutil.Process().children() if p.status() != "zombie"
+    ]
+    (raylet,) = (command for command in commands if "--raylet_socket_name" in command)
+    assert "idle_agent.py" in raylet and not any("monitor.py" in command for command in commands)
+
+
 def test_tunes_complaints_come_from_the_logger_that_we_silence():
     with workarounds.quiet_tune():
         assert experiment_analysis.logger.disabled
     assert not experiment_analysis.logger.disabled
+
+
+def test_tune_counts_callbacks_through_the_function_that_we_replace():
+    assert "air_usage.tag_callbacks(" in inspect.getsource(tune.run)
+    with workarounds.quiet_tune():
+        assert inspect.getmodule(tune.run).air_usage.tag_callbacks([tune.Callback()]) is False
 
 
 def test_an_unknown_error_ends_tunes_manager_but_only_an_actor_of_ours(monkeypatch):
@@ -101,6 +116,7 @@ def test_one_process_starts_one_private_ray_after_another_under_a_long_tmpdir():
     (long := Path("job" * 30).absolute()).mkdir()
     script = """
 import ray
+from ray import tune
 from tbsearch.search.execution.runtime import ray_session
 for number in range(2):
     with ray_session(num_cpus=1):
