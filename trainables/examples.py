@@ -43,13 +43,18 @@ class Examples:
         }
         return replace(self, **taken)
 
-    def patient_means(self) -> "Examples":
-        """Return one example for each patient, with one row: the mean of their clips."""
-        groups: dict[int, list[Array]] = {}
+    def patient_means(self, known: dict[int, Array] | None = None) -> "Examples":
+        """Return one example for each patient, with one row: the mean of their clips.
+
+        `known` keeps the means by patient, for other examples in which they have the same clips.
+        """
+        means, groups = {} if known is None else known, dict[int, list[Array]]()
         for clip, patient in zip(self.clips, self.patients.tolist(), strict=True):
-            groups.setdefault(patient, []).append(clip[0] if len(clip) == 1 else clip.mean(axis=0))
-        means = [(sum(rows[1:], rows[0]) / len(rows))[None] for _, rows in sorted(groups.items())]
-        return replace(self.take(np.unique(self.patients, return_index=True)[1]), clips=means)
+            if patient not in means:
+                groups.setdefault(patient, []).append(clip[0] if len(clip) == 1 else clip.mean(0))
+        means |= {who: (sum(rows[1:], rows[0]) / len(rows))[None] for who, rows in groups.items()}
+        patients, first = np.unique(self.patients, return_index=True)
+        return replace(self.take(first), clips=[means[patient] for patient in patients.tolist()])
 
     def join(self, *others: Self) -> Self:
         """Return these examples followed by the others."""

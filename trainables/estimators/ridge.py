@@ -55,9 +55,10 @@ class RidgeClassifier:
         """Return the regression's estimate of the label, coded as -1 and 1."""
         blocks = []
         for start in range(0, len(X), _ROWS_AT_ONCE):
-            rows = (X[start : start + _ROWS_AT_ONCE] - self.centre_) / self.length_
+            rows = X[start : start + _ROWS_AT_ONCE] - self.centre_
+            rows /= self.length_
             if self.kernel == "linear":
-                blocks.append(np.vecdot(rows, self.coef_))
+                blocks.append(np.vecdot(rows, self.coef_.astype(rows.dtype)))
             else:
                 blocks.append(np.vecdot(_rbf(rows, self.landmarks_), self.dual_coef_))
         return np.asarray(np.concatenate(blocks) + self.intercept_)

@@ -31,10 +31,11 @@ class EstimatorLearner:
     """
 
     def __init__(self, spec: ModelSpec, context: TrialContext | None = None) -> None:
-        self.spec = spec
+        self.spec, self.context = spec, context or TrialContext()
 
     def begin(self, training: Examples, seed: int) -> None:
-        training = training.patient_means() if self.spec.recipe.per_patient else training
+        if self.spec.recipe.per_patient:
+            training = training.patient_means(self.context.shared.setdefault("patient means", {}))
         self.training, self.seed, self.steps = training, seed, 0
         self.scaler = Scaler.fit(training.clips, self.spec.recipe.scale, self.spec.columns)
         seeded = {"random_state": seed} if "random_state" in arguments(self.spec.name) else {}
