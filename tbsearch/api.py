@@ -20,6 +20,7 @@ from tbsearch.spaces.shipped import DEFAULT_SPACE
 if TYPE_CHECKING:
     from tbsearch.apply.check import Check
     from tbsearch.apply.predict import Prediction
+    from tbsearch.exporting.record import Export
     from tbsearch.reporting.comparison import Comparison
 
 __all__ = ["Result", "load", "status"]
@@ -211,6 +212,35 @@ def predict(model: PathLike, data: PathLike, **keys: Any) -> "Prediction":
     for warning in prediction.summary["warnings"]:
         _WarningListener().warn(warning)
     return prediction
+
+
+def export(path: PathLike, out: PathLike, **keys: Any) -> "Export":
+    """Write a run's winners as one ONNX file that scores raw audio, with a model card beside it.
+
+    Args:
+        path: The folder of a finished run.
+        out: A new `.onnx` file.
+        **keys: `fold` to export one winner, `precision="int8"` for a smaller file, and `data` if
+            the run's manifest has moved.
+
+    Returns:
+        The paths of the file and its `card`, its `megabytes`, its `milliseconds` for a cough, and
+        the `largest_difference` between its scores and those of `predict`.
+
+    Raises:
+        InputError: A key is wrong, an output exists, or a winner cannot be exported.
+        SearchError: The exported model's scores do not match. Nothing was written.
+
+    Example:
+        >>> tbsearch.export("first", "model.onnx", fold=0).card.name
+        'model.card.md'
+    """
+    from tbsearch.exporting.options import parse_export_options
+
+    options = parse_export_options({"out": out, **keys})
+    from tbsearch.exporting import export
+
+    return export.export(Path(path), options, _WarningListener())
 
 
 def report(path: PathLike, **keys: Any) -> Path:

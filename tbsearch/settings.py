@@ -135,6 +135,13 @@ class ProtocolSettings(Section):
     bootstrap: int = Field(2000, ge=100)
 
 
+class BudgetSettings(Section):
+    """The `budget.*` keys: limits on each fold's whole winner, as it would be exported."""
+
+    megabytes: PositiveFloat | None = None
+    mflops: PositiveFloat | None = None
+
+
 class ClinicalSettings(Section):
     columns: Names = ()
 
@@ -206,6 +213,7 @@ class Settings(Section):
     search: SearchSettings = SearchSettings()
     resources: ResourceSettings = ResourceSettings()
     protocol: ProtocolSettings = ProtocolSettings()
+    budget: BudgetSettings = BudgetSettings()
     clinical: ClinicalSettings = ClinicalSettings()
     pretrain: PretrainSettings = PretrainSettings()
     sfs: SfsSettings = SfsSettings()

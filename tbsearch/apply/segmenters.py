@@ -61,19 +61,21 @@ def by_energy(source: str | Audio, start: float = 0, end: float = math.inf) -> S
     )
 
 
-class ModelSegmenter:
-    """A segmenter that averages the frame scores of several winners.
+def common_rule(models: Sequence[SavedModel]) -> EventRule:
+    """Return a rule with the winners' mean level, and median smoothing and shortest duration."""
+    rules = [model.event_rule for model in models if model.event_rule]
+    return EventRule(
+        fmean(rule.level for rule in rules),
+        median_low(rule.smoothing for rule in rules),
+        median_low(rule.shortest for rule in rules),
+    )
 
-    Its event rule has their mean level, and their median smoothing and shortest duration.
-    """
+
+class ModelSegmenter:
+    """A segmenter that averages the frame scores of several winners."""
 
     def __init__(self, models: Sequence[SavedModel]) -> None:
-        rules = [model.event_rule for model in models if model.event_rule]
-        self.rule = EventRule(
-            fmean(rule.level for rule in rules),
-            median_low(rule.smoothing for rule in rules),
-            median_low(rule.shortest for rule in rules),
-        )
+        self.rule = common_rule(models)
         self.learners: dict[FeatureConfig, list[Learner]] = {}
         for model in models:
             spec, features = model.candidate.model, model.candidate.features

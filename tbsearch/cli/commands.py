@@ -83,6 +83,20 @@ def predict(words: list[str], keys: Keys, terminal: Terminal) -> None:
     views.show_prediction(predict(parse(PredictOptions, _with_out(keys))), keys["out"], terminal)
 
 
+def export(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    from tbsearch.exporting.options import parse_export_options
+
+    options = parse_export_options(_with_out(keys))
+    from tbsearch.exporting.export import export
+
+    exported = export(_path(words[0]), options, terminal)
+    terminal.note("\n".join(exported.summary))
+    terminal.note(
+        f"Model: {views.shell_path(exported.path)}, for audio at {exported.sample_rate} Hz"
+    )
+    terminal.note(f"Model card: {views.shell_path(exported.card)}")
+
+
 def report(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.analysis.finished import report
 

@@ -48,6 +48,10 @@ COMMANDS = {
     ),
     "explain": ("KIND DIR [fold=0]", "draw attention, idealised, bands, embeddings or filters"),
     "predict": ("model=DIR data=MANIFEST|AUDIO out=FILE [fold=N]", "score new patients"),
+    "export": (
+        "DIR out=FILE.onnx [fold=N] [precision=int8]",
+        "write the winners as one ONNX file, for a phone or a browser",
+    ),
 }
 """Each command's syntax and description. The syntax also decides its positional arguments."""
 _KEYS = """\
@@ -59,6 +63,7 @@ Without data=, run uses a synthetic cohort. Common keys:
   search.scheduler=asha     asha or none
   search.parallel=N         trials at once (default: as many as fit)
   search.time=2h            a wall-clock budget; auto then goes on to networks
+  budget.megabytes=1        the size of each fold's winner; also budget.mflops
   recipe=paper              a paper's space with that paper's exact recipe
   threshold=sensitivity:0.9 or eer, youden, corner, specificity:0.7
   data.on_error=skip        go on without faulty rows

@@ -8,17 +8,17 @@ from trainables.examples import Array
 
 STEP_SECONDS = 0.01
 _BAND_HZ = (100, 2000)
-_START_DB, _END_DB = -15.0, -30.0
+START_DB, END_DB = -15.0, -30.0
 """The level that a cough must reach, and the level above which it lasts.
 
 0 dB is the loudest step nearby.
 """
-_START_ABOVE_NOISE_DB, _END_ABOVE_NOISE_DB = 15.0, 6.0
-_NOISE_PERCENTILE = 10
-_DIGITAL_SILENCE_DB = -120.0
-_LONGEST_GATED_STEPS = 200
-_NEARBY_STEPS = 3001
-_MARGIN_STEPS = 3
+START_ABOVE_NOISE_DB, END_ABOVE_NOISE_DB = 15.0, 6.0
+NOISE_PERCENTILE = 10
+DIGITAL_SILENCE_DB = -120.0
+LONGEST_GATED_STEPS = 200
+NEARBY_STEPS = 3001
+MARGIN_STEPS = 3
 
 
 def loudest_start(energy: Array, length: int) -> int:
@@ -27,16 +27,23 @@ def loudest_start(energy: Array, length: int) -> int:
     return int(np.argmax(totals[length:] - totals[:-length])) if len(energy) > length else 0
 
 
+def band_pass(rate: int) -> Array:
+    """Return the filter that keeps a cough's loudest band, as second-order sections."""
+    from scipy import signal
+
+    band = _BAND_HZ[0], min(_BAND_HZ[1], 0.45 * rate)
+    return np.asarray(signal.butter(4, band, "bandpass", fs=rate, output="sos"))
+
+
 def band_levels(blocks: Iterable[Array], rate: int) -> Array:
     """Return the band-passed power in dB of each step of a recording that comes in blocks."""
     from scipy import signal
 
-    band = _BAND_HZ[0], min(_BAND_HZ[1], 0.45 * rate)
-    band_pass = signal.butter(4, band, "bandpass", fs=rate, output="sos")
-    step, state = round(STEP_SECONDS * rate), np.zeros((len(band_pass), 2))
+    sections = band_pass(rate)
+    step, state = round(STEP_SECONDS * rate), np.zeros((len(sections), 2))
     means, rest = [], np.empty(0)
     for block in filter(len, blocks):
-        filtered, state = signal.sosfilt(band_pass, block, zi=state)
+        filtered, state = signal.sosfilt(sections, block, zi=state)
         power = np.concatenate([rest, filtered**2])
         whole, rest = np.split(power, [len(power) // step * step])
         means.append(whole.reshape(-1, step).mean(axis=1))
@@ -51,20 +58,20 @@ def loud_steps(levels: Array) -> Array:
     """
     from scipy import ndimage
 
-    size = min(_NEARBY_STEPS, 2 * len(levels) + 1)
+    size = min(NEARBY_STEPS, 2 * len(levels) + 1)
     peak = ndimage.maximum_filter1d(levels, size)
     # Digital silence is no measure of the noise, unless it is all that lies around short sounds.
-    noise = np.full(len(levels), _DIGITAL_SILENCE_DB)
-    for first, stop in runs(levels > _DIGITAL_SILENCE_DB):
-        if stop - first > _LONGEST_GATED_STEPS or stop - first == len(levels):
+    noise = np.full(len(levels), DIGITAL_SILENCE_DB)
+    for first, stop in runs(levels > DIGITAL_SILENCE_DB):
+        if stop - first > LONGEST_GATED_STEPS or stop - first == len(levels):
             span = min(size, 2 * (stop - first) + 1)
             noise[first:stop] = ndimage.percentile_filter(
-                levels[first:stop], _NOISE_PERCENTILE, span
+                levels[first:stop], NOISE_PERCENTILE, span
             )
-    starts = levels > np.maximum(peak + _START_DB, noise + _START_ABOVE_NOISE_DB)
-    lasts = levels > np.maximum(peak + _END_DB, noise + _END_ABOVE_NOISE_DB)
+    starts = levels > np.maximum(peak + START_DB, noise + START_ABOVE_NOISE_DB)
+    lasts = levels > np.maximum(peak + END_DB, noise + END_ABOVE_NOISE_DB)
     loud = ndimage.binary_propagation(starts, mask=lasts)
-    return np.asarray(ndimage.binary_dilation(loud, iterations=_MARGIN_STEPS))
+    return np.asarray(ndimage.binary_dilation(loud, iterations=MARGIN_STEPS))
 
 
 def runs(mask: Array) -> Array:

@@ -6,7 +6,7 @@ from scipy import fft
 from tbsearch.features.spectrum import Spectrum
 from trainables.examples import Array
 
-_ROLL_OFF_SHARES = (0.25, 0.75)
+ROLL_OFF_SHARES = (0.25, 0.75)
 _PITCH_HZ = (1000, 62.5)
 
 
@@ -33,8 +33,14 @@ def spectral_shape(spectrum: Spectrum) -> Array:
     hertz = fft.rfftfreq(spectrum.size, 1 / spectrum.sample_rate)
     below = np.cumsum(magnitude, axis=0)
     centroid = (hertz[:, None] * magnitude).sum(axis=0) / np.maximum(below[-1], 1e-30)
-    roll_offs = [hertz[(below >= share * below[-1]).argmax(axis=0)] for share in _ROLL_OFF_SHARES]
+    roll_offs = [hertz[(below >= share * below[-1]).argmax(axis=0)] for share in ROLL_OFF_SHARES]
     return np.column_stack([centroid, *roll_offs, np.sqrt(spectrum.power.mean(axis=0))])
+
+
+def pitch_periods(sample_rate: int, fft_size: int, bands: int) -> Array:
+    """Return the edges of the ranges of pitch, as periods in samples."""
+    periods = np.round(sample_rate / np.geomspace(*_PITCH_HZ, bands + 1)).astype(int)
+    return np.asarray(periods.clip(1, fft_size // 2))
 
 
 def cepstral_peaks(spectrum: Spectrum, bands: int) -> Array:
@@ -42,9 +48,10 @@ def cepstral_peaks(spectrum: Spectrum, bands: int) -> Array:
 
     Two more columns give the highest of all peaks, and the logarithm of its pitch in Hz.
     """
-    cepstrum = fft.irfft(np.log(np.ascontiguousarray(spectrum.power.T) + 1e-10))
-    periods = np.round(spectrum.sample_rate / np.geomspace(*_PITCH_HZ, bands + 1)).astype(int)
-    periods = periods.clip(1, cepstrum.shape[1] // 2)
+    levels = np.log(np.ascontiguousarray(spectrum.power.T) + 1e-10)
+    levels[np.ptp(levels, axis=1) == 0] = 0  # Or rounding would decide the pitch of silence.
+    cepstrum = fft.irfft(levels)
+    periods = pitch_periods(spectrum.sample_rate, spectrum.size, bands)
     voiced = cepstrum[:, periods[0] : max(periods[-1], periods[-2] + 1)]
     peaks = np.maximum.reduceat(voiced, periods[:-1] - periods[0], axis=1)
     pitch = spectrum.sample_rate / (periods[0] + voiced.argmax(axis=1))

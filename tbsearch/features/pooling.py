@@ -8,8 +8,8 @@ from scipy import fft
 from tbsearch.features.config import FeatureConfig
 from trainables.examples import Array
 
-_PERCENTILES = (10, 50, 90)
-_MODULATION_HZ = (0, 1, 2, 4, 8, 16, 32, 64)
+PERCENTILES = (10, 50, 90)
+MODULATION_HZ = (0, 1, 2, 4, 8, 16, 32, 64)
 _SHORTEST_TRANSFORM_SECONDS = 1.28
 """Short clips are padded to this, so that the lowest band has a bin."""
 STATISTICS = {
@@ -17,10 +17,10 @@ STATISTICS = {
     "std": ("std",),
     "mean_std": ("mean", "std"),
     "summary": ("mean", "std", "max", "min"),
-    "percentiles": tuple(f"percentile {share}" for share in _PERCENTILES),
+    "percentiles": tuple(f"percentile {share}" for share in PERCENTILES),
     "thirds": ("first third", "middle third", "last third"),
     "differentials": ("mean change", "std of change"),
-    "modulation": tuple(f"{low} to {high} Hz modulation" for low, high in pairwise(_MODULATION_HZ)),
+    "modulation": tuple(f"{low} to {high} Hz modulation" for low, high in pairwise(MODULATION_HZ)),
 }
 """For each value of `features.pool`, the statistics that it gives of every column."""
 
@@ -51,17 +51,22 @@ def _statistics(frames: Array, config: FeatureConfig) -> list[Array]:
 def _percentiles(frames: Array) -> list[Array]:
     """Return what `np.percentile` does, from one sort, which is several times as fast."""
     ordered, rows = np.sort(frames.T.copy(), axis=1).T, []
-    for share in _PERCENTILES:
+    for share in PERCENTILES:
         below, fraction = divmod(share / 100 * (len(frames) - 1), 1)
         low, high = ordered[int(below)], ordered[min(int(below) + 1, len(frames) - 1)]
         rows.append(low + fraction * (high - low))
     return rows
 
 
+def modulation_bins(frames: int, step: float) -> tuple[int, Array]:
+    """Return the size of the transform of so many frames, and the bins at which its bands meet."""
+    size = fft.next_fast_len(max(frames, round(_SHORTEST_TRANSFORM_SECONDS / step)), True)
+    return size, np.searchsorted(fft.rfftfreq(size, step), MODULATION_HZ, side="right")
+
+
 def _modulation_spectrum(frames: Array, step: float) -> list[Array]:
     """Return the log power with which each column fluctuates, in octave bands."""
-    size = fft.next_fast_len(max(len(frames), round(_SHORTEST_TRANSFORM_SECONDS / step)), True)
+    size, edges = modulation_bins(len(frames), step)
     magnitude = np.abs(fft.rfft(frames - frames.mean(axis=0), size, axis=0))
     power = np.square(magnitude) / (size * len(frames))
-    edges = np.searchsorted(fft.rfftfreq(size, step), _MODULATION_HZ, side="right")
     return [np.log(power[first:stop].sum(axis=0) + 1e-6) for first, stop in pairwise(edges)]

@@ -11,8 +11,8 @@ from tbsearch.features.config import FeatureConfig
 from tbsearch.features.filterbanks import filterbank
 from trainables.examples import Array
 
-_POWER_FLOOR = 1e-10
-_DB_PER_LOG = 10 / math.log(10)  # NumPy vectorises the natural logarithm, but not log10.
+POWER_FLOOR = 1e-10
+DB_PER_LOG = 10 / math.log(10)  # NumPy vectorises the natural logarithm, but not log10.
 
 
 class Spectrum:
@@ -52,7 +52,7 @@ class Spectrum:
     @cached_property
     def power(self) -> Array:
         """Return the power spectrogram, as bins x frames."""
-        magnitude = np.abs(fft.rfft(self._padded_frames * _hann(self.window, self.size)))
+        magnitude = np.abs(fft.rfft(self._padded_frames * hann(self.window, self.size)))
         return np.square(magnitude.T, order="C")
 
     def bands(self, scale: str, count: int) -> Array:
@@ -70,13 +70,14 @@ class Spectrum:
 
 
 def decibels(power: Array) -> Array:
-    levels: Array = np.maximum(power, _POWER_FLOOR)
+    levels: Array = np.maximum(power, POWER_FLOOR)
     np.log(levels, out=levels)
-    levels *= _DB_PER_LOG
+    levels *= DB_PER_LOG
     return levels
 
 
 @lru_cache(16)
-def _hann(window: int, size: int) -> Array:
+def hann(window: int, size: int) -> Array:
+    """Return a periodic Hann window, centred among zeros."""
     before = (size - window) // 2
     return np.pad(np.hanning(window + 1)[:-1], (before, size - window - before)).astype(np.float32)

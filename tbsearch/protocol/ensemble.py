@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 from tbsearch.records import Record
 from trainables.examples import Array
 
-_NEAREST_TO_CERTAIN = 1e-6
+NEAREST_TO_CERTAIN = 1e-6
 """A model that gives scores of 0 or 1 must not outvote the others."""
 
 
@@ -41,4 +41,4 @@ def blended(scores: Sequence[Array], blends: Sequence[Blend]) -> Array:
 
 
 def _log_odds(scores: Array) -> Array:
-    return np.asarray(logit(scores.clip(_NEAREST_TO_CERTAIN, 1 - _NEAREST_TO_CERTAIN)))
+    return np.asarray(logit(scores.clip(NEAREST_TO_CERTAIN, 1 - NEAREST_TO_CERTAIN)))

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import logit
 
 from tbsearch.data.clinical import as_numbers, is_numeric
+from tbsearch.protocol.ensemble import NEAREST_TO_CERTAIN
 from tbsearch.protocol.held_out import HeldOut
 from tbsearch.stats.metrics import auc
 from trainables.examples import Array, site_weights
@@ -62,7 +63,9 @@ class TableModel:
 
     def _matrix(self, table: pd.DataFrame) -> Array:
         numbers = [
-            logit(table[name].clip(1e-6, 1 - 1e-6)) if name == AUDIO else as_numbers(table[name])
+            logit(table[name].clip(NEAREST_TO_CERTAIN, 1 - NEAREST_TO_CERTAIN))
+            if name == AUDIO
+            else as_numbers(table[name])
             for name in self.numeric
         ]
         columns = [*numbers, *(table[name] for name in self.categorical)]

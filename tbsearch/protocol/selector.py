@@ -2,12 +2,13 @@
 
 import math
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tbsearch.errors import SearchError
+from tbsearch.protocol.candidate import Params
 from tbsearch.protocol.trials import Trial
 from tbsearch.settings import Settings
 from trainables.examples import Array
@@ -40,7 +41,9 @@ def pick_winner(fold: int, trials: Sequence[Trial], rule: str = "argmax") -> Tri
     if not candidates:
         failed = [trial for trial in trials if trial.error]
         cause = (
-            f" The first failure, in trial {failed[0].number}:\n{failed[0].error}" if failed else ""
+            f" The first failure, in trial {failed[0].number}:\n{failed[0].error}"
+            if failed
+            else " None fits the budget."
         )
         raise SearchError(f"Outer fold {fold} has no complete trial among {len(trials)}.{cause}")
     best = candidates[-1].best
@@ -56,6 +59,8 @@ class Selector:
     size: int = 1
     rule: str = "argmax"
     """The value of `sfs.rule`."""
+    fits: Callable[[Sequence[Params]], bool] = lambda members: True
+    """Whether a winner with these members is within the budget."""
 
     @staticmethod
     def of(settings: Settings) -> "Selector":
@@ -63,13 +68,13 @@ class Selector:
         return Selector(protocol.members if protocol.select == "ensemble" else 1, settings.sfs.rule)
 
     def shortlist(self, trials: Iterable[Trial]) -> list[Trial]:
-        """Return the complete trials that could still be chosen, whatever trials follow."""
+        """Return the complete trials whose weights are worth keeping, whatever trials follow.
+
+        Under a budget another may be chosen, which is then trained again.
+        """
         if self.size == 1:
             return possible_winners(trials, self.rule)
-        complete = [trial for trial in trials if trial.status == "complete"]
-        return sorted(complete, key=lambda t: (-t.best.score, t.best.dev_loss, t.number))[
-            : self.size
-        ]
+        return _ranked(trials)[: self.size]
 
     def score_to_beat(self, shortlist: list[Trial]) -> float:
         """Return the development score below which a new trial cannot be chosen."""
@@ -84,10 +89,24 @@ class Selector:
         for each standard error by which its AUC trails the best. Trials that the data cannot tell
         apart so count about equally, and a larger study trusts its best trials more.
         """
-        if self.size == 1 or not (best := self.shortlist(trials)):
-            return [(pick_winner(fold, trials, self.rule), 1.0)]
+        if self.size == 1 or not (best := self._best_that_fit(trials)):
+            kept = [t for t in trials if t.status != "complete" or self.fits([t.params])]
+            return [(pick_winner(fold, kept, self.rule), 1.0)]
         negatives, positives = np.bincount(labels, minlength=2)
         error = math.sqrt((negatives + positives + 1) / (12 * negatives * positives))
         weights = np.exp([(trial.best.score - best[0].best.score) / error for trial in best])
         weights = weights[weights >= _LEAST_WEIGHT]
         return list(zip(best, (weights / weights.sum()).tolist(), strict=False))
+
+    def _best_that_fit(self, trials: Sequence[Trial]) -> list[Trial]:
+        """Return the best trials, passing over each that would take the winner over the budget."""
+        best: list[Trial] = []
+        for trial in _ranked(trials):
+            if len(best) < self.size and self.fits([t.params for t in (*best, trial)]):
+                best.append(trial)
+        return best
+
+
+def _ranked(trials: Iterable[Trial]) -> list[Trial]:
+    complete = [trial for trial in trials if trial.status == "complete"]
+    return sorted(complete, key=lambda t: (-t.best.score, t.best.dev_loss, t.number))

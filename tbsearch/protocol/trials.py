@@ -7,6 +7,8 @@ from typing import Literal
 from tbsearch.protocol.candidate import Params
 
 TrialStatus = Literal["running", "complete", "pruned", "failed"]
+COSTS = ("megabytes", "mflops")
+"""The names of a trial's costs among its facts."""
 UNUSED_GPU = " (unused)"
 """The suffix of `Epoch.place` when the epoch had a GPU that torch cannot use."""
 

@@ -33,6 +33,9 @@ class Winner(Record):
     """The threshold for each kind of score; see `SavedModel.thresholds`."""
     parameters: int | None = None
     """The size of one inner model, for models that can tell."""
+    megabytes: float | None = None
+    mflops: float | None = None
+    """The whole winner's costs, as the `budget` keys count them, if it can be exported."""
     lr: float | None = None
     event_rule: EventRule | None = None
     features: list[Column] | None = None

@@ -77,6 +77,9 @@ def _figures(result: Result, audits: list[Audit]) -> dict[str, str]:
             "development": figures.development_against_test(result.record),
             "history": search_figures.history(trials, result.winners),
         }
+        if (costed := search_figures.costed_trials(trials))["megabytes"].nunique() > 1:
+            budget = result.folder.read_config().parsed_settings.budget
+            drawn["cost"] = search_figures.auc_against_cost(costed, result.winners, budget)
         if len(shares := search_figures.importances(trials)):
             drawn["importance"] = search_figures.importance_bars(shares)
         drawn |= {f"audit_{a.kind}": audit_figure(a) for a in audits if a.repeats}

@@ -5,10 +5,12 @@ import warnings
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from tbsearch.protocol.candidate import SUBSET
+from tbsearch.protocol.trials import COSTS
 from tbsearch.reporting.drawing import COLOURS, GREY, panels
+from tbsearch.settings import BudgetSettings
 
 _FEWEST_TRIALS = 5
 _MOST_KEYS = 12
@@ -37,6 +39,55 @@ def history(trials: pd.DataFrame, winners: pd.DataFrame) -> Figure:
     for axes in all_axes[len(winners) :]:
         axes.remove()
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def pareto_front(trials: pd.DataFrame, cost: str) -> pd.DataFrame:
+    """Return the trials that beat every cheaper one, cheapest first."""
+    ordered = trials.sort_values([cost, "dev_auc"], ascending=[True, False])
+    return ordered[ordered["dev_auc"] > ordered["dev_auc"].cummax().shift(fill_value=-np.inf)]
+
+
+def costed_trials(trials: pd.DataFrame) -> pd.DataFrame:
+    """Return the complete trials whose costs are known. Runs of format 1 have none."""
+    columns = ["outer_fold", "dev_auc", *COSTS]
+    return trials[trials["status"] == "complete"].reindex(columns=columns).dropna()
+
+
+def auc_against_cost(trials: pd.DataFrame, winners: pd.DataFrame, budget: BudgetSettings) -> Figure:
+    """Plot each trial's development AUC against each cost, with every fold's Pareto front."""
+    figure, all_axes = panels(1, 2, (9.4, 3.6), sharey=True)
+    titles = "Megabytes", "MFLOPs per second of audio"
+    winners = winners.reindex(columns=["dev_auc", *COSTS])
+    for axes, cost, title in zip(all_axes, COSTS, titles, strict=True):
+        many = len(trials) > _MOST_POINTS_AS_SHAPES
+        axes.plot(
+            trials[cost],
+            trials["dev_auc"],
+            ".",
+            color=GREY,
+            alpha=0.5,
+            label="Trial",
+            rasterized=many,
+        )
+        for place, (_, own) in enumerate(trials.groupby("outer_fold")):
+            front, label = pareto_front(own, cost), None if place else "A fold's Pareto front"
+            axes.step(
+                front[cost], front["dev_auc"], ".-", where="post", color=COLOURS[0], label=label
+            )
+        axes.plot(
+            winners[cost], winners["dev_auc"], "*", color=COLOURS[1], markersize=12, label="Winner"
+        )
+        if limit := getattr(budget, cost):
+            axes.axvline(limit, linestyle="--", color=COLOURS[2], label="Budget")
+        axes.set(xlabel=title, xscale="log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    all_axes[0].set_ylabel("Development AUC")
+    labelled = {
+        line.get_label(): line for axes in all_axes for line in axes.get_legend_handles_labels()[0]
+    }
+    figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=4)
     return figure
 
 

@@ -12,7 +12,7 @@ from pydantic import Field, TypeAdapter
 
 from tbsearch.files import naming_file_in_errors
 from tbsearch.protocol.candidate import Params
-from tbsearch.protocol.trials import Epoch, Trial, TrialStatus
+from tbsearch.protocol.trials import COSTS, Epoch, Trial, TrialStatus
 from tbsearch.records import Record
 
 
@@ -97,7 +97,8 @@ class Journal:
         )
         # As objects, so that a whole number stays whole where other rows lack its key.
         params = pd.DataFrame([trial.params for trial in trials], dtype=object)
-        return pd.concat([figures, params], axis=1)
+        costs = pd.DataFrame([trial.facts for trial in trials], columns=list(COSTS))
+        return pd.concat([figures, params, costs], axis=1)
 
     def _apply(self, event: JournalEvent) -> Trial:
         fold = self.folds[event.fold]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
 
-from tbsearch.protocol.trials import Trial
+from tbsearch.protocol.trials import COSTS, Trial
 from tbsearch.protocol.winners import Winner
 from tbsearch.results.analyses import Audit
 from tbsearch.results.config import RunConfig
@@ -105,6 +105,9 @@ def child_entry(
         _add_fold(entry, trial, screened.get((trial.fold, trial.step), []))
     if scores := [trial.best.score for trial in trials if trial.curve and not trial.error]:
         entry.metrics.add(("dev_auc", round(fmean(scores), 4), ended, 0))
+    for name in COSTS:  # They may differ between folds, with the number of patients.
+        if costs := [trial.facts[name] for trial in trials if name in trial.facts]:
+            entry.metrics.add((name, max(costs), ended, 0))
     won = [
         t.fold
         for t in trials

@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 
+from tbsearch.costs.fold_costs import FoldCosts
 from tbsearch.protocol.candidate import SUBSET
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import UNUSED_GPU, Trial
@@ -25,7 +26,9 @@ class FoldSearch:
         journal: Journal,
         folder: RunFolder,
         selector: Selector,
+        costs: FoldCosts,
     ) -> None:
+        self.costs = costs
         self.fold, self.proposer, self.pruner = fold, proposer, pruner
         self.journal, self.folder, self.selector = journal, folder, selector
         self.trials = journal.folds[fold]
@@ -78,15 +81,17 @@ class FoldSearch:
         if report.held_out:
             # Waiting for the disk would cost more than a cheap trial. Promotion mends a lost file.
             write_state(self.folder.held_out_scores(trial.name), report.held_out, durable=False)
+        added = {SUBSET: [*trial.params[SUBSET], 0]} if report.screened else {}
+        cost = {} if status == "running" else self.costs.facts([trial.params | added])
         outcome = TrialAdvanced(
             fold=self.fold,
             number=trial.number,
             status=status,
             epoch=report.epoch,
-            facts=report.facts,
+            facts=report.facts | cost,
             error=report.error,
         )
-        touched = self.journal.write(*self._screened(trial, report), outcome)
+        touched = self.journal.write(*self._screened(trial, report, cost), outcome)
         if status == "running":
             return True
         self.running -= 1
@@ -110,7 +115,9 @@ class FoldSearch:
         curve = [*trial.curve[: report.epoch.number - 1], report.epoch]
         return replace(trial, curve=curve).best.score >= self.score_to_beat
 
-    def _screened(self, trial: Trial, report: StepResult) -> list[JournalEvent]:
+    def _screened(
+        self, trial: Trial, report: StepResult, cost: dict[str, float]
+    ) -> list[JournalEvent]:
         """Return the journal events for the feature columns that a batched trial tried.
 
         The trial takes the best column, and each other column becomes a pruned trial of its own.
@@ -123,7 +130,9 @@ class FoldSearch:
             events.append(TrialStarted.of(tried))
             if rank:
                 events.append(
-                    TrialAdvanced(fold=self.fold, number=number, status="pruned", epoch=epoch)
+                    TrialAdvanced(
+                        fold=self.fold, number=number, status="pruned", epoch=epoch, facts=cost
+                    )
                 )
         return events
 

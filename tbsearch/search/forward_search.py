@@ -39,7 +39,7 @@ class ForwardSearch:
 
     def finish(self, trial: Trial) -> None:
         self._ended.append(trial)
-        batch_failed = self.batched and trial.status == "failed"
+        batch_failed = self.batched and (trial.status == "failed" or not trial.curve)
         if len(self._ended) < len(self._queue) and not batch_failed:
             return
         best = possible_winners(self._ended)

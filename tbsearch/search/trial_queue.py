@@ -43,9 +43,12 @@ class TrialQueue:
 
     def next_job(self, ahead: bool = False) -> Job | None:
         while trial := self._next_trial(ahead):
+            fold = self.folds[trial.fold]
+            if not fold.costs.fits([trial.params]):
+                fold.record(trial, StepResult("pruned"))
+                continue
             needed = self.jobs.pretraining(trial)
             if needed is None:
-                fold = self.folds[trial.fold]
                 self._running[trial.name] = trial
                 job = self.jobs.trial(trial, fold.score_to_beat, fold.proposer.screen(trial))
                 return replace(job, rung=fold.pruner.rung_of(trial))

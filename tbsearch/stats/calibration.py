@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 from trainables.examples import Array
 
-_NEAREST_TO_CERTAIN = 1e-15
+NEAREST_TO_CERTAIN = 1e-15
 
 
 @dataclass(frozen=True)
@@ -34,4 +34,4 @@ class Calibration:
 
 def log_odds(scores: Array) -> Array:
     """Return the logit of the scores, clipped so that 0 and 1 stay finite."""
-    return np.asarray(logit(np.clip(scores, _NEAREST_TO_CERTAIN, 1 - _NEAREST_TO_CERTAIN)))
+    return np.asarray(logit(np.clip(scores, NEAREST_TO_CERTAIN, 1 - NEAREST_TO_CERTAIN)))

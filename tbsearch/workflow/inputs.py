@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from tbsearch.costs.fold_costs import FoldCosts
 from tbsearch.data.cache import ArrayCache, open_cache
 from tbsearch.data.clinical import clinical_table
 from tbsearch.data.dataset import Dataset
@@ -83,6 +85,12 @@ class RunInputs:
         """The development rows of each outer fold."""
         return [self.task.development(self.dataset, fold, self.settings) for fold in self.splits]
 
+    @cached_property
+    def costs(self) -> list[FoldCosts]:
+        """What counts the candidates' costs in each outer fold."""
+        seconds = np.array([clip.seconds for clip in self.dataset.clips])
+        return [FoldCosts(own, seconds[own.positions], self.settings) for own in self.developments]
+
     def requests(self, known: list[Params]) -> list[Request]:
         """Return the feature sets to compute before a search that is sure to try `known`.
 
@@ -94,6 +102,7 @@ class RunInputs:
         ):
             if branch.fixed("features.kind") == "embedding":
                 points += _feature_grid(branch)
+        points = [params for params in points if any(fold.fits([params]) for fold in self.costs)]
         candidates = (Candidate.from_params(params, rate) for params in points for rate in rates)
         return list(dict.fromkeys(request for c in candidates for request in c.requests()))
 

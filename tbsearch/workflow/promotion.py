@@ -42,7 +42,7 @@ class Promotion:
                 jobs.candidate,
                 self._weights,
                 self._held_out,
-                Selector.of(inputs.settings),
+                replace(Selector.of(inputs.settings), fits=inputs.costs[number].fits),
             )
             for number, development in enumerate(inputs.developments)
         ]
@@ -74,7 +74,8 @@ class Promotion:
             for place, (trial, _) in enumerate(chosen if inputs.settings.protocol.refit else ()):
                 write_state(_inner_models(folder, number, place), self._weights(trial.name))
             write_mlflow_model(folder.model(number), model)
-            sealed.append(winner)
+            cost = inputs.costs[number].facts([trial.params for trial, _ in chosen])
+            sealed.append(winner.model_copy(update=cost))
         Winners(synthetic=inputs.dataset.synthetic, winners=sealed).write(folder.winners)
 
     def _weights(self, job: str) -> State:

@@ -33,6 +33,7 @@ from tbsearch.search.training.feature_store import FeatureStore
 from tbsearch.search.training.job_factory import JobFactory
 from tbsearch.search.trial_queue import TrialQueue
 from tbsearch.spaces.configuration import Configuration, configure
+from tbsearch.workflow.budget_check import check_budget
 from tbsearch.workflow.evaluation import evaluate
 from tbsearch.workflow.extension import (
     FAILED_TRIALS,
@@ -129,6 +130,7 @@ class SearchRun:
         used = ProgressRecord.read(folder).seconds_used + (time.monotonic() - began if began else 0)
         self.budget = Budget(inputs.settings.search.time, used)
         self.proposers = make_proposers(inputs)
+        self.budget_notes = check_budget(inputs, self.proposers.known)
         self.pretrainer = make_pretrainer(inputs, folder.scratch, listener)
         self.journal = Journal(folder.journal)
         self.digests = inputs.digests
@@ -184,6 +186,8 @@ class SearchRun:
             f"{inputs.configuration.name}: {self.proposers.method} in each of "
             f"{len(inputs.splits)} outer folds, into {folder.path}"
         )
+        for note in self.budget_notes:
+            self.listener.note(note)
         with (
             mirror_to_mlflow(folder, inputs.settings, self.listener),
             redirect_logs(folder.logs / "ray.log"),
@@ -207,8 +211,12 @@ class SearchRun:
         """Yield the queue of every fold's trials, and write `trials.csv` after the block."""
         settings, selector = self.inputs.settings, Selector.of(self.inputs.settings)
         folds = [
-            FoldSearch(n, each, AshaPruner(settings.search), self.journal, self.folder, selector)
-            for n, each in enumerate(self.proposers.by_fold)
+            FoldSearch(
+                n, each, AshaPruner(settings.search), self.journal, self.folder, selector, costs
+            )
+            for n, (each, costs) in enumerate(
+                zip(self.proposers.by_fold, self.inputs.costs, strict=True)
+            )
         ]
         reporter = ProgressReporter(folds, self.budget, self.folder, self.listener)
         reporter.update()

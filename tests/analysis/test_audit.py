@@ -10,6 +10,7 @@ import tbsearch
 from tbsearch.cli.main import main
 from tbsearch.search.fold_search import FoldSearch
 from tests.helpers import POOLED, make_cohort, write_space
+from tests.in_process import run_in_process
 
 LOGISTIC = {"model": {"name": "logistic"}, "features": POOLED, "folds": {"kind": "holdout"}}
 
@@ -74,3 +75,15 @@ def test_the_other_audits_reach_the_report(search):
     assert all(
         title in run.folder.report.read_text() for title in ("Other splits", "Learning curve")
     )
+
+
+@pytest.mark.tune
+def test_repeats_side_by_side_equal_repeats_in_turn(search, noisy, monkeypatch):
+    space = write_space(**LOGISTIC | {"model": {"name": "logistic", "C": {"choice": [0.01, 1]}}})
+    with monkeypatch.context() as patch:
+        patch.setattr("tbsearch.search.execution.tune_runner.TuneRunner.run", run_in_process)
+        first, second = (search(space, data=noisy).path for _ in range(2))
+        patch.setattr("tbsearch.analysis.audit._at_once", lambda inputs: 1)
+        in_turn = tbsearch.audit("permutation", first, repeats=4)
+    assert tbsearch.audit("permutation", second, repeats=4) == in_turn
+    assert len({row["auc"] for row in in_turn["repeats"]}) > 2

@@ -153,3 +153,11 @@ def test_no_stored_file_names_a_machine_path():
             assert not re.search(
                 r"(^|[\s'\"\[,]|///)/[a-z]{3,}/", file.read_text("utf-8", "ignore")
             ), file
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_a_run_is_exported(name):
+    manifest = "recordings" if name == "detector" else "patients"
+    exported = tbsearch.export(f"jobs/{name}", "model.onnx", data=f"{manifest}/synthetic.csv")
+    assert exported.largest_difference < 1e-4 and exported.card.exists()
+    assert not any("generated audio alone" in warning for warning in exported.warnings)

@@ -95,6 +95,13 @@ CASES = {
         "threshold": "youden",
         "conformal": 0.8,
     },
+    "an ensemble within a budget": {
+        "model": {"name": "ridge", "kernel": "rbf"},
+        "features": SMALL_FEATURES
+        | {"sample_rate": "auto", "size": {"choice": [4, 8, 12, 60]}, "pool": "none"},
+        "protocol": {"select": "ensemble"},
+        "budget": {"megabytes": 0.085},
+    },
     "ready-made weights": {
         "model": {"name": "bilstm", "width": 4},
         "features": SMALL_FEATURES,
@@ -211,7 +218,9 @@ def test_a_folds_test_patients_change_nothing_decided_for_it(both_runs, case):
     assert "failed" not in set(before.trials["status"])
     # The same patients are development patients elsewhere, so the change did reach the search.
     assert decisions(before, 1)["weights"] != decisions(after, 1)["weights"]
-    if "ensemble" in case:
+    if "budget" in case:
+        assert {"pruned", "complete"} == {status for status, _ in decisions(before, 0)["pruning"]}
+    if "encoder" in case:
         assert len(decisions(before, 0)["winner"].members) > 1
         rates = [
             SavedModel.load(after.folder.model(n)).candidate.features.sample_rate for n in (0, 1)

@@ -1,15 +1,18 @@
 import os
 import shutil
+import sqlite3
 import time
+from contextlib import closing
 from pathlib import Path
 
 from mlflow import MlflowClient
 
-from tbsearch.results import mirror
+from tbsearch.results import mirror, mlflow_sqlite
 from tbsearch.results.folder import RunFolder
-from tbsearch.results.mlflow_store import follow_move, sqlite_file
+from tbsearch.results.mlflow_client import MlflowWriter
+from tbsearch.results.mlflow_store import follow_move, sqlite_file, sqlite_uri
 from tbsearch.results.tracking import store_of, tracking_uri
-from tests.helpers import POOLED, write_space
+from tests.helpers import POOLED, SMALL_FEATURES, write_space
 
 
 def test_a_store_under_an_odd_name_survives_a_move_and_a_deleted_experiment(search, monkeypatch):
@@ -47,3 +50,30 @@ def test_a_large_upload_gets_its_time_and_keeps_the_driver_waiting(monkeypatch, 
         while "uploading weights" not in capsys.readouterr().out:
             assert time.monotonic() < deadline
     assert os.environ["MLFLOW_HTTP_REQUEST_TIMEOUT"] == "10"
+
+
+def test_writing_to_sqlite_directly_leaves_the_rows_that_mlflows_client_leaves(search, monkeypatch):
+    model = {"name": "bilstm", "width": {"choice": [2, 3]}}
+    space = write_space(model=model, features=SMALL_FEATURES, train={"epochs": 3, "lr": 0.01})
+    folder, stores = search(space, {"folds.outer": 2, "folds.inner": 2}).folder, []
+    for name, kind in (("direct", mlflow_sqlite.SqliteWriter), ("client", MlflowWriter)):
+        Path(name).mkdir()
+        for last in (False, True, True):
+            copier = mirror.Mirror(folder, sqlite_uri(Path(name, "mlflow.db")))
+            copier.sync(last)
+        assert type(copier.writer) is kind
+        stores.append(contents(Path(name)))
+        monkeypatch.setattr(mlflow_sqlite, "SCHEMA", "another")
+    assert stores[0] == stores[1] and sum("latest_metrics" in row for row in stores[0]) > 20
+
+
+def contents(home):
+    """Every row and artifact of a store, with run names for ids and without creation times."""
+    with closing(sqlite3.connect(home / "mlflow.db")) as store:
+        store.execute("UPDATE experiments SET creation_time = 0, last_update_time = 0")
+        names = store.execute("SELECT run_uuid, name FROM runs").fetchall()
+        rows = [row for row in store.iterdump() if row.startswith("INSERT")]
+    text = "\0".join([*rows, *(str(file.absolute()) for file in home.glob("mlartifacts/**/*"))])
+    for run, name in [*names, (str(home.absolute()), "")]:
+        text = text.replace(run, name)
+    return sorted(row for row in text.split("\0") if "'Default'" not in row)

@@ -1,4 +1,5 @@
 import shutil
+from pathlib import Path
 
 import numpy as np
 import optuna
@@ -128,3 +129,14 @@ def test_tpe_never_spends_a_trial_on_a_repeat(search):
         result.trials.groupby("outer_fold")["model.C"].agg(sorted).tolist()
         == [list(range(1, 9))] * 3
     )
+
+
+def test_held_out_scores_that_a_power_cut_emptied_are_made_again(search, monkeypatch):
+    space = write_space(model={"name": "logistic", "C": {"choice": [1e-3, 1]}}, features=POOLED)
+    calm = search(space)
+    with monkeypatch.context() as patch, pytest.raises(TypeError):
+        patch.setattr("tbsearch.workflow.search.Promotion", None)
+        search(space, {"out": "cut"})
+    for file in Path("cut/held_out").iterdir():
+        file.write_bytes(b"")
+    assert tbsearch.resume("cut").winners.equals(calm.winners)

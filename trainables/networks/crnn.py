@@ -40,7 +40,7 @@ class CRNN(Detector):
         )
 
     def describe(self, frames: Tensor, places: Tensor) -> Tensor:
-        real = frames.new_zeros(frames.shape[:2].numel()).index_fill(0, places, 1)
+        real = frames.new_zeros(frames.shape[0] * frames.shape[1]).index_fill(0, places, 1)
         maps = frames.unflatten(2, (self.subframes, -1)).transpose(1, 2)
         for block in self.blocks:
             # Padding is zeroed again, or it would reach a recording's last frames.

@@ -34,8 +34,9 @@ class Detector(Network):
         rows: Tensor = self.dropout(self.describe(frames, places))
         if self.recurrent is None:
             return rows
-        padded = torch.zeros(frames.shape[:2].numel(), rows.shape[1], device=rows.device)
-        padded = padded.index_copy(0, places, rows.float()).unflatten(0, frames.shape[:2])
+        clips, steps = frames.shape[:2]
+        padded = torch.zeros(clips * steps, rows.shape[1], device=rows.device)
+        padded = padded.index_copy(0, places, rows.float()).view(clips, steps, -1)
         rows = self.dropout(
             self.recurrent(padded, lengths)[0].flatten(0, 1).index_select(0, places)
         )

@@ -106,4 +106,4 @@ def filtered(samples: Tensor, taps: Tensor) -> Tensor:
     shifted = [nn.functional.pad(taps, (lag, _BLOCK - 1 - lag)) for lag in range(_BLOCK)]
     blocks = nn.functional.pad(samples, (0, -length % _BLOCK)).unfold(1, span, _BLOCK)
     outputs = blocks.reshape(-1, span) @ torch.cat(shifted).T
-    return outputs.view(len(samples), -1, len(taps))[:, :length]
+    return outputs.view(samples.shape[0], -1, len(taps))[:, :length]

@@ -10,7 +10,7 @@ from trainables.examples import Array
 
 SHORTEST_SECONDS = 0.1
 """The length to which clips are padded: a first convolution needs a few hundred samples."""
-_LONGEST_SECONDS = 30
+LONGEST_SECONDS = 30
 
 
 class AudioEncoder(ABC):
@@ -35,7 +35,7 @@ class AudioEncoder(ABC):
     def all_layers(self, samples: Array, rate: int) -> list[Array]:
         """Return every layer's steps over the whole clip, without those that cover only padding."""
         samples, rate = self.resampled(samples, rate)
-        size, shortest = self.window or _LONGEST_SECONDS * rate, round(SHORTEST_SECONDS * rate)
+        size, shortest = self.window or LONGEST_SECONDS * rate, round(SHORTEST_SECONDS * rate)
         parts = []
         for start in range(0, len(samples), size):
             piece = samples[start : start + size]

@@ -26,7 +26,7 @@ COUGH = 42
 """The number of that class."""
 _ARCHIVE = "sead/data/YamNet_w8a8.onnx.zip"
 _SHA256 = "cf149c90fc9b46c19569d7d6a841d7211ebfc45e6c927c3de0c9b080096bfb54"
-_FFT_SIZE, _BANDS, _LOWEST_HZ, _HIGHEST_HZ = 512, 64, 125, 7500
+FFT_SIZE, _BANDS, _LOWEST_HZ, _HIGHEST_HZ = 512, 64, 125, 7500
 
 
 class Yamnet(AudioEncoder):
@@ -47,6 +47,14 @@ class Yamnet(AudioEncoder):
         self.convolutions.to(device)
         self.classifier.to(device)
         self.device = device
+
+    def number(self, layer: int | None) -> int:
+        """Return the layer that a value of `features.layer` means."""
+        return self.layers[-1] if layer is None or layer == -1 else layer
+
+    def convolutions_to(self, layer: int) -> list[Any]:
+        """Return the convolutions that lead to a layer."""
+        return list(self.convolutions)[: 2 * layer - 1]
 
     @torch.inference_mode()
     def forward(self, samples: Array) -> list[Array]:
@@ -73,10 +81,8 @@ class Yamnet(AudioEncoder):
 def log_mel(samples: Array) -> Array:
     """Return YAMNet's input: frames x 64 bands, from samples at 16 kHz."""
     frames = sliding_window_view(padded(samples, WINDOW), WINDOW)[::HOP]
-    magnitudes = np.abs(
-        fft.rfft(frames * np.hanning(WINDOW + 1)[:-1].astype(np.float32), _FFT_SIZE)
-    )
-    return np.asarray(np.log(magnitudes @ _mel_bands() + np.float32(0.001)))
+    magnitudes = np.abs(fft.rfft(frames * np.hanning(WINDOW + 1)[:-1].astype(np.float32), FFT_SIZE))
+    return np.asarray(np.log(magnitudes @ mel_bands() + np.float32(0.001)))
 
 
 def read_archive() -> dict[str, bytes]:
@@ -99,10 +105,10 @@ def read_archive() -> dict[str, bytes]:
 
 
 @cache
-def _mel_bands() -> Array:
+def mel_bands() -> Array:
     """Return bins x bands of triangles that are straight on the HTK mel scale."""
     edges = np.linspace(math.log1p(_LOWEST_HZ / 700), math.log1p(_HIGHEST_HZ / 700), _BANDS + 2)
-    bins = np.log1p(fft.rfftfreq(_FFT_SIZE, 1 / RATE) / 700)[:, None]
+    bins = np.log1p(fft.rfftfreq(FFT_SIZE, 1 / RATE) / 700)[:, None]
     return np.asarray((1 - np.abs(bins - edges[1:-1]) / (edges[1] - edges[0])).clip(0), np.float32)
 
 

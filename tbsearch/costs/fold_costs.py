@@ -1,0 +1,107 @@
+"""What one outer fold's candidates and ensembles cost, and whether they fit the budget."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost, Parts
+from tbsearch.costs.exportable import export_obstacle, holds_training_rows, parameter
+from tbsearch.costs.front_ends import feature_shape, front_end_parts, resampling_cost
+from tbsearch.protocol.candidate import Candidate, Params
+from tbsearch.protocol.partition import Development
+from tbsearch.settings import Settings
+from trainables.catalogue import is_network
+from trainables.examples import Array
+
+_FILE_BYTES = 12_000
+"""The inputs, the metadata, averaging, fusion and calibration."""
+
+
+class FoldCosts:
+    """Counts costs from a fold's development rows. `seconds` is the length of each of their clips.
+
+    A model that keeps training rows is counted as keeping all that it could.
+    """
+
+    def __init__(self, development: Development, seconds: Array, settings: Settings) -> None:
+        self.rate, self.rows, self.seconds = development.audio_rate, development.rows, seconds
+        self.budget, rows = settings.budget, development.rows
+        self._training = [rows.inner_fold != inner for inner in range(rows.inner_folds)]
+        if settings.protocol.refit:
+            self._training = [np.ones(len(seconds), bool)]
+        self._networks: dict[str, Cost | None] = {}
+
+    def of(self, members: Sequence[Params]) -> Cost | None:
+        """Return the cost of a winner with these members; None if one cannot be exported."""
+        candidates = [Candidate.from_params(params, self.rate) for params in members]
+        parts: Parts = {"file": Cost(_FILE_BYTES)}
+        highest = max(candidate.features.sample_rate for candidate in candidates)
+        for place, candidate in enumerate(candidates):
+            if export_obstacle(candidate) or (models := self._models(candidate)) is None:
+                return None
+            rate = candidate.features.sample_rate
+            parts |= front_end_parts(candidate.features)
+            parts |= {("member", place): models, ("rate", rate): resampling_cost(highest, rate)}
+        return Cost.sum(parts.values())
+
+    def facts(self, members: Sequence[Params]) -> dict[str, float]:
+        """Return the `megabytes` and `mflops` of such a winner, if they can be counted."""
+        return cost.facts() if (cost := self.of(members)) else {}
+
+    def fits(self, members: Sequence[Params]) -> bool:
+        """Return whether a winner with these members is known to be within the budget."""
+        limits = self.budget.model_dump(exclude_none=True)
+        facts = self.facts(members) if limits else {}
+        return all(facts.get(key, np.inf) <= limit for key, limit in limits.items())
+
+    def _models(self, candidate: Candidate) -> Cost | None:
+        """Return the cost of a member's inner models, or of its one refitted model."""
+        spec, (rows, width) = candidate.model, feature_shape(candidate.features)
+        width = len(spec.columns) or width
+        if is_network(spec.name):
+            costs = [self._network(candidate, rows, width)] * len(self._training)
+        else:
+            costs = [self._estimator(candidate, rows, width, own) for own in self._training]
+        shared = Cost(8 * len(spec.columns) + 40 * NODE_BYTES)
+        return Cost.sum([shared, *filter(None, costs)]) if all(costs) else None
+
+    def _network(self, candidate: Candidate, frames: int, width: int) -> Cost | None:
+        from tbsearch.costs.networks import network_cost
+
+        spec = candidate.model
+        if (
+            key := repr((spec.name, spec.params, spec.subframes, frames, width))
+        ) not in self._networks:
+            try:
+                self._networks[key] = network_cost(spec, frames, width)
+            except (ValueError, RuntimeError):  # Its trial fails, and says why.
+                self._networks[key] = None
+        return self._networks[key]
+
+    def _estimator(self, candidate: Candidate, rows: int, width: int, training: Array) -> Cost:
+        spec, vectors = candidate.model, 2 * FLOAT_BYTES * width
+        if not holds_training_rows(spec):
+            return Cost(vectors + 8 * NODE_BYTES, 3 * rows * width)
+        kept, value_bytes = self._training_rows(candidate, training), FLOAT_BYTES
+        if spec.name == "ridge":  # It keeps its rows in half precision.
+            kept, value_bytes = min(kept, parameter(spec, "landmarks")), 2
+        size = vectors + kept * (value_bytes * width + FLOAT_BYTES) + 25 * NODE_BYTES
+        return Cost(size, 2 * rows * width * (kept + 2))
+
+    def _training_rows(self, candidate: Candidate, training: Array) -> int:
+        """Return at most how many rows an estimator is fitted on."""
+        recipe, features = candidate.model.recipe, candidate.features
+        if recipe.per_patient:
+            count = len(np.unique(self.rows.patients[training]))
+        else:
+            count, per_second = 0, feature_shape(features)[0]
+            for change, positives_only in candidate.augment.copies():
+                seconds = self.seconds[training & (self.rows.labels >= positives_only)]
+                if features.pool != "none":
+                    count += len(seconds) * features.segments
+                elif features.seconds:
+                    count += len(seconds) * per_second
+                else:
+                    rate = max(per_second + 2, 1 / features.step * (features.kind != "embedding"))
+                    count += int(np.ceil(seconds / change.speed * rate + 1).sum())
+        return min(count, recipe.max_rows or count)

@@ -1,0 +1,119 @@
+"""What it costs to compute a feature set."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost, Parts
+from tbsearch.data.audio import Audio
+from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.descriptors import pitch_periods
+from tbsearch.features.encoders.loading import YAMNET, load_encoder
+from tbsearch.features.frontends import compute
+from tbsearch.features.spectrum import Spectrum
+from tbsearch.features.waveform import preparation_key
+
+BAND_PASS_SECONDS = 0.12
+"""After this long, the response of the filter behind `features.coughs_only` has died away."""
+_RESAMPLING_REACH = 150
+"""How far soxr's filter reaches to each side, in samples of the lower rate."""
+_MODULATION_TABLE_BYTES = 24_000
+
+
+@lru_cache(1024)
+def feature_shape(config: FeatureConfig) -> tuple[int, int]:
+    """Return the rows and columns that a clip of one second has."""
+    silence = Audio(np.zeros(config.sample_rate, np.float32), config.sample_rate)
+    rows, columns = compute(silence, [(config, Perturbation())])[0].shape
+    return rows, columns
+
+
+def fourier_factors(size: int) -> tuple[int, int]:
+    """Return the two factors of a transform's size that are nearest to each other."""
+    smaller = max(factor for factor in range(1, math.isqrt(size) + 1) if size % factor == 0)
+    return smaller, size // smaller
+
+
+def resampling_filter_shape(source: int, target: int) -> tuple[int, int]:
+    """Return the phases of the filter between two sample rates, and the taps of each."""
+    up, down = (rate // math.gcd(source, target) for rate in (target, source))
+    return up, down + 2 * math.ceil(_RESAMPLING_REACH * max(source / target, 1))
+
+
+def resampling_cost(source: int, target: int) -> Cost:
+    if source == target:
+        return Cost()
+    phases, taps = resampling_filter_shape(source, target)
+    return Cost(FLOAT_BYTES * phases * taps + 30 * NODE_BYTES, 2 * taps * target)
+
+
+@lru_cache(1024)
+def front_end_parts(config: FeatureConfig) -> Parts:
+    """Return the costs from samples at the features' own rate to the features."""
+    waveform, rate = preparation_key(config), config.sample_rate
+    taps = round(BAND_PASS_SECONDS * rate) * config.coughs_only
+    nodes = 20 + 150 * config.coughs_only
+    parts: Parts = {waveform: Cost(FLOAT_BYTES * taps + nodes * NODE_BYTES, 2 * taps * rate)}
+    unpooled = config.model_copy(update={"pool": "none", "segments": 1})
+    if config.kind == "embedding":
+        parts |= _yamnet_parts(config)
+    else:
+        parts |= _spectral_parts(unpooled)
+    frames, columns = feature_shape(unpooled)
+    if config.pool == "modulation":
+        parts["modulation", config.step] = Cost(_MODULATION_TABLE_BYTES)
+    passes = frames if config.pool == "modulation" else 2
+    parts[config] = Cost(100 * NODE_BYTES, 2 * passes * frames * columns * (config.pool != "none"))
+    return parts
+
+
+def _spectral_parts(config: FeatureConfig) -> Parts:
+    framing = preparation_key(config), Spectrum.key(config)
+    size = 2 * config.fft_size // config.subframes if config.subframes > 1 else config.fft_size
+    frames, bins = (1 + (config.seconds or 1) / config.step) * config.subframes, size // 2 + 1
+    parts: Parts = {}
+    if config.kind not in ("frames", "level") or config.loudest:
+        parts[framing] = _spectrum_cost(size, frames)
+    stored, products = 0, 0
+    if config.kind in ("mfcc", "descriptors"):
+        stored = products = config.mels * config.size
+    elif config.kind == "cepstrum":
+        periods = pitch_periods(config.sample_rate, size, config.size)
+        stored, products = bins + 40 * config.size, bins * int(np.ptp(periods))
+    if config.kind in ("mel", "linear", "mfcc", "descriptors"):
+        scale = "linear" if config.kind == "linear" else config.mel_scale
+        bands = config.size if config.kind in ("mel", "linear") else config.mels
+        # Two filters for each bin, each with its place.
+        parts[framing, scale, bands] = Cost(4 * FLOAT_BYTES * bins, 2 * frames * bins * bands)
+    parts["frames", config] = Cost(FLOAT_BYTES * stored + 120 * NODE_BYTES, 2 * frames * products)
+    return parts
+
+
+def _spectrum_cost(size: int, frames: float) -> Cost:
+    outer, inner = fourier_factors(size)
+    return Cost(FLOAT_BYTES * size + 90 * NODE_BYTES, frames * size * (4 * (outer + inner) + 9))
+
+
+def _yamnet_parts(config: FeatureConfig) -> Parts:
+    from tbsearch.features.encoders import yamnet
+
+    network, source = load_encoder(YAMNET), (preparation_key(config), config.loudest)
+    assert isinstance(network, yamnet.Yamnet)
+    frames, bank = (config.seconds or 1) * yamnet.RATE / yamnet.HOP, yamnet.mel_bands()
+    parts: Parts = {
+        (YAMNET, "bands"): Cost(bank.nbytes),
+        (YAMNET, source): Cost.sum(
+            [
+                resampling_cost(config.sample_rate, yamnet.RATE),
+                _spectrum_cost(yamnet.FFT_SIZE, frames),
+                Cost(60 * NODE_BYTES, 2 * frames * bank.size),
+            ]
+        ),
+    }
+    places = frames * bank.shape[1]
+    for depth, layer in enumerate(network.convolutions_to(network.number(config.layer))):
+        places /= math.prod(layer.stride)
+        parts[YAMNET, depth] = Cost(FLOAT_BYTES * (layer.weight.numel() + layer.bias.numel()))
+        parts[YAMNET, depth, source] = Cost(6 * NODE_BYTES, 2 * places * layer.weight.numel())
+    return parts

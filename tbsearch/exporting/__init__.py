@@ -1,0 +1,1 @@
+"""Writes a run's winners as one ONNX file that takes raw audio."""

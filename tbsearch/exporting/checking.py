@@ -1,0 +1,86 @@
+"""Runs an exported model beside the code that `predict` and `segment` use."""
+
+import statistics
+import time
+from collections.abc import Sequence
+
+import numpy as np
+import onnxruntime
+import pandas as pd
+
+from tbsearch.apply.segmenters import ModelSegmenter
+from tbsearch.data.audio import Audio
+from tbsearch.data.clinical import as_numbers
+from tbsearch.exporting.classifier import UNKNOWN_CATEGORY, clinical_inputs, input_name
+from tbsearch.exporting.members import input_rate
+from tbsearch.exporting.people import Person
+from tbsearch.features.config import Perturbation
+from tbsearch.features.frontends import compute
+from tbsearch.results.saved_model import SavedModel
+from tbsearch.tasks.classification.scoring import primary_score, score_clips_and_patients
+from trainables.examples import Array, lengths_of
+
+_TIMED_CALLS = 7
+
+
+class Session:
+    """An exported model in onnxruntime, on one core."""
+
+    def __init__(self, content: bytes, models: Sequence[SavedModel]) -> None:
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads, options.log_severity_level = 1, 3
+        self.session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+        self.clinical = clinical_inputs(models)
+
+    def __call__(self, person: Person) -> list[Array]:
+        """Return the score and the decision."""
+        lengths = lengths_of(person.clips)
+        audio = np.array([np.pad(clip, (0, lengths.max() - len(clip))) for clip in person.clips])
+        inputs = {"audio": audio, "lengths": lengths}
+        for name, known in self.clinical.items():
+            cell = person.clinical[name]
+            if known is None:
+                inputs[input_name(name)] = np.array(as_numbers(pd.Series([cell]))[0], np.float32)
+            else:
+                place = known.index(cell) if cell in known else UNKNOWN_CATEGORY
+                inputs[input_name(name)] = np.array(place, np.int64)
+        return list(self.session.run(["score", "decision"], inputs))
+
+    def largest_difference(self, people: Sequence[Person], expected: Sequence[Array]) -> float:
+        """Return how far any score is from what is expected; NaN if one is not a number."""
+        pairs = zip(people, expected, strict=True)
+        return float(np.max([np.abs(self(person)[0] - scores).max() for person, scores in pairs]))
+
+    def milliseconds(self, person: Person) -> float:
+        def once() -> float:
+            began = time.perf_counter()
+            self(person)
+            return time.perf_counter() - began
+
+        return 1000 * statistics.median(once() for _ in range(_TIMED_CALLS))
+
+
+def predicted_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> list[Array]:
+    """Return each person's score as `predict` gives it."""
+    configs = list({m.candidate.features: None for model in models for m in model.members})
+    requests, rate = [(config, Perturbation()) for config in configs], input_rate(models)
+    by_clip = [compute(Audio(clip, rate), requests) for person in people for clip in person.clips]
+    features = dict(zip(configs, zip(*by_clip, strict=True), strict=True))
+    owners = np.repeat(np.arange(len(people)), [len(person.clips) for person in people])
+    clinical = pd.DataFrame([person.clinical for person in people], index=range(len(people)))
+    scores = [
+        score_clips_and_patients(model, features.__getitem__, owners, clinical)[1][
+            primary_score(model)
+        ]
+        for model in models
+    ]
+    return list(np.mean(scores, axis=0))
+
+
+def segmented_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> list[Array]:
+    """Return each person's clips x frames as `segment` scores them, with zeros after each clip."""
+    segmenter, rate, results = ModelSegmenter(models), input_rate(models), []
+    for person in people:
+        rows = [segmenter(Audio(clip, rate)).scores for clip in person.clips]
+        results.append(np.array([np.pad(r, (0, max(map(len, rows)) - len(r))) for r in rows]))
+    return results

@@ -1,0 +1,40 @@
+"""A run's detectors as one graph: from recordings to the score of each frame."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from statistics import fmean
+
+import numpy as np
+
+from tbsearch.apply.segmenters import common_rule
+from tbsearch.exporting import frontends
+from tbsearch.exporting.graph import FLOAT, INT64, Graph, Value
+from tbsearch.exporting.log_odds import probability
+from tbsearch.exporting.members import audio_inputs, input_rate, member_log_odds
+from tbsearch.results.saved_model import SavedModel
+
+
+def detector_graph(graph: Graph, models: Sequence[SavedModel]) -> dict[str, str]:
+    """Build the frame scores that `segment` computes, and return the file's metadata."""
+    configs = [model.candidate.features for model in models]
+    if len({(config.sample_rate, config.hop) for config in configs}) > 1:
+        raise ValueError("the folds' winners differ in their frames; give fold=N")
+    audio, lengths, clip_at = audio_inputs(graph)
+    most_frames = audio.size(1) // configs[0].hop + 1
+
+    def score_clip(number: Value) -> list[Value]:
+        features = frontends.compute(clip_at(number), input_rate(models), configs)
+        odds = [member_log_odds(m.members[0], features[m.candidate.features], True) for m in models]
+        scores = probability(number.graph.join(odds)).reduce("Mean")
+        return [scores.pad(0, number.graph.here(most_frames) - scores.size())]
+
+    score = graph.loop(lengths.size(), score_clip, [np.empty(0)])[0].reshape(-1, most_frames)
+    threshold = fmean(model.thresholds["frame"] for model in models)
+    graph.output(score, FLOAT, ["clips", "frames"], "score")
+    graph.output((score >= threshold).to(INT64), INT64, ["clips", "frames"], "decision")
+    return {
+        "threshold": str(threshold),
+        "frame_seconds": str(configs[0].step),
+        "event_rule": json.dumps(asdict(common_rule(models))),
+    }

@@ -1,0 +1,122 @@
+"""Estimators as graphs: from rows of features to the log-odds of each row.
+
+skl2onnx does not serve here. It does not know our estimators, and its `SVC` and nearest neighbours
+use operators outside ONNX's standard domain.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from tbsearch.exporting.graph import Graph, Value
+from trainables.batches.scaling import Scaler
+from trainables.examples import Array
+
+_SAME_ROW = 1e-5
+"""A squared distance, relative to the rows' mean squared length, that only rounding explains."""
+_MOST_GAIN_RATIO = 2
+
+
+@dataclass(frozen=True)
+class _Head:
+    """An estimator that reads `(features - shift) * gain`."""
+
+    shift: Array
+    gain: Array
+    weights: Array
+    """Of each feature if there are no `rows`, and else of each row."""
+    intercept: float = 0.0
+    rows: Array | None = None
+    """The training rows that it compares with, by a kernel of unit width or as neighbours."""
+    neighbours: int = 0
+
+
+def estimator_log_odds(name: str, learners: Sequence[Any], frames: Value) -> list[Value]:
+    """Return each inner model's log-odds of each row of `frames`."""
+    heads = [_HEADS[name](learner.estimator, learner.scaler) for learner in learners]
+    if len(columns := learners[0].scaler.columns):
+        frames = frames.take(columns, axis=1)
+    if heads[0].rows is None:
+        return [(frames - h.shift) @ (h.gain * h.weights) + h.intercept for h in heads]
+    return [
+        _compare((frames - head.shift) * head.gain, rows, head)
+        for head, rows in zip(heads, _stored_rows(frames.graph, heads), strict=True)
+    ]
+
+
+def _compare(scaled: Value, rows: Value, head: _Head) -> Value:
+    lengths = (scaled * scaled).reduce("Sum", 1, keep=True) + (rows * rows).reduce("Sum", 1)
+    closeness = scaled @ rows.transpose() - lengths * 0.5
+    if not head.neighbours:
+        return closeness.op("Min", 0.0).op("Exp") @ head.weights + head.intercept
+    nearest = scaled.graph.ops("TopK", 2, closeness, [head.neighbours], axis=1)[1]
+    share = scaled.graph.constant(head.weights).take(nearest).reduce("Mean", 1)
+    return share.op("Log") - (1.0 - share).op("Log")
+
+
+def _stored_rows(graph: Graph, heads: list[_Head]) -> list[Value]:
+    """Return each head's training rows. With int8, a row that several have is stored once.
+
+    Inner models scale the same patients differently, so the rows are stored on the first one's
+    scale. A column that they scale very differently would lose its precision so, and is not shared.
+    """
+    first, own = heads[0], [np.asarray(head.rows) for head in heads]
+    gains = np.array([head.gain for head in heads])
+    alike = gains.max(axis=0) <= _MOST_GAIN_RATIO * gains.min(axis=0)
+    if not (graph.shared.int8 and alike.any()):
+        return list(map(graph.weights, own))
+    pool, places = np.empty((0, alike.sum())), []
+    for head, rows in zip(heads, own, strict=True):
+        common = ((rows / head.gain + head.shift - first.shift) * first.gain)[:, alike]
+        distances = cdist(common, pool, "sqeuclidean")
+        new = distances.min(axis=1, initial=np.inf) > _SAME_ROW * np.square(common).sum(1).mean()
+        place = distances.argmin(axis=1) if len(pool) else np.zeros(len(rows), np.int64)
+        place[new] = len(pool) + np.arange(new.sum())
+        pool = np.concatenate([pool, common[new]])
+        places.append(place)
+    shared = graph.constant(alike)
+    order = np.argsort(np.argsort(~alike, kind="stable")).astype(np.int32)
+    results = []
+    for head, rows, place in zip(heads, own, places, strict=True):
+        stored = graph.join([graph.weights(pool).take(place), graph.weights(rows[:, ~alike])], 1)
+        stored = stored.take(order, axis=1)
+        rescaled = (stored / first.gain + (graph.constant(first.shift) - head.shift)) * head.gain
+        results.append(shared.op("Where", rescaled, stored))
+    return results
+
+
+def _logistic(model: Any, scaler: Scaler) -> _Head:
+    return _Head(scaler.centre, scaler.gain, model.coef_, float(model.intercept_[0]))
+
+
+def _ridge(model: Any, scaler: Scaler) -> _Head:
+    shift, gain = scaler.centre + model.centre_ / scaler.gain, scaler.gain / model.length_
+    if model.kernel == "linear":
+        return _Head(shift, gain, 2 * model.coef_, 2 * float(model.intercept_))
+    return _Head(shift, gain, 2 * model.dual_coef_, 2 * float(model.intercept_), model.landmarks_)
+
+
+def _svm(model: Any, scaler: Scaler) -> _Head:
+    machine, slope = model.machine_, model.sigmoid_.coef_[0, 0]
+    intercept = float(slope * machine.intercept_[0] + model.sigmoid_.intercept_[0])
+    if model.kernel == "linear":
+        return _Head(scaler.centre, scaler.gain, slope * machine.coef_[0], intercept)
+    shift, gain, rows = _centred(machine.support_vectors_, scaler, np.sqrt(2 * machine._gamma))
+    return _Head(shift, gain, slope * machine.dual_coef_[0], intercept, rows)
+
+
+def _knn(model: Any, scaler: Scaler) -> _Head:
+    shift, gain, rows = _centred(model._fit_X, scaler, 1.0)
+    return _Head(shift, gain, model._y.astype(np.float32), 0.0, rows, model.n_neighbors)
+
+
+def _centred(rows: Array, scaler: Scaler, factor: float) -> tuple[Array, Array, Array]:
+    """Return a shift, a gain and the rows, about their mean: float32 then keeps their distances."""
+    mean = rows.mean(axis=0, dtype=np.float64)
+    return scaler.centre + mean / scaler.gain, scaler.gain * factor, (rows - mean) * factor
+
+
+_HEADS = {"logistic": _logistic, "ridge": _ridge, "svm": _svm, "knn": _knn}

@@ -1,0 +1,47 @@
+"""Fourier transforms as matrix products.
+
+ONNX has a DFT operator. In onnxruntime it is several times as slow, and errs by 0.1% unless the
+size is a power of two. The tables here are computed when the model is loaded, and not stored.
+"""
+
+import math
+
+import numpy as np
+
+from tbsearch.costs.front_ends import fourier_factors
+from tbsearch.exporting.graph import FLOAT, Value
+from trainables.examples import Array
+
+
+def cosines_and_sines(rows: Value, columns: Value, size: Value | int) -> tuple[Value, Value]:
+    """Return the tables of cos and sin of 2 pi x row x column / size."""
+    size = size if isinstance(size, Value) else rows.graph.constant(size)
+    # Whole turns are dropped exactly, which keeps the angles small and so precise.
+    turns = (rows.expand(1) * columns + size // 2) % size - size // 2
+    angles = turns.to(FLOAT) * (2 * math.pi / size.to(FLOAT))
+    return angles.op("Cos"), angles.op("Sin")
+
+
+def frames_of(samples: Value, size: int, hop: int) -> Value:
+    """Return every whole window along the last axis, on a new axis before it."""
+    graph = samples.graph
+    starts = graph.range((samples.size(-1) - size) // hop + 1) * hop
+    return samples.take(starts.expand(1) + graph.range(size), axis=-1)
+
+
+def power_spectrum(frames: Value, window: Array) -> Value:
+    """Return frames x bins of squared magnitudes, by one step of Cooley and Tukey's method."""
+    graph, size = frames.graph, len(window)
+    outer, inner = fourier_factors(size)
+    # Sample `inner * a + b` adds to bin `k + outer * m`: first sum over a, and then over b.
+    a, b, m = graph.range(outer), graph.range(inner), graph.range(size // 2 // outer + 1)
+    parts = (frames * window.astype(np.float32)).reshape(-1, outer, inner).transpose(0, 2, 1)
+    cos, sin = cosines_and_sines(a, a, outer)
+    real, imaginary = parts @ cos, parts @ sin
+    cos, sin = cosines_and_sines(b, a, size)
+    turned = graph.join([real * cos - imaginary * sin, real * sin + imaginary * cos], 1)
+    cos, sin = cosines_and_sines(b, m, inner)
+    turned = turned.transpose(0, 2, 1)
+    real, imaginary = turned @ graph.join([cos, sin.op("Neg")]), turned @ graph.join([sin, cos])
+    power = (real * real + imaginary * imaginary).transpose(0, 2, 1).op("Flatten", axis=1)
+    return power.slice(0, size // 2 + 1, axis=1)

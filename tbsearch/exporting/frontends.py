@@ -1,0 +1,143 @@
+"""`features/frontends.py` as a graph: from one clip's samples to frames x features."""
+
+from collections.abc import Iterable
+from itertools import pairwise
+
+import numpy as np
+from scipy import fft
+
+from tbsearch.exporting.encoder import yamnet_layers
+from tbsearch.exporting.energy import loudest
+from tbsearch.exporting.fourier import cosines_and_sines, frames_of, power_spectrum
+from tbsearch.exporting.graph import FLOAT, Value
+from tbsearch.exporting.pooling import pool
+from tbsearch.exporting.waveform import prepare
+from tbsearch.features.config import FeatureConfig
+from tbsearch.features.descriptors import ROLL_OFF_SHARES, pitch_periods
+from tbsearch.features.filterbanks import filterbank
+from tbsearch.features.spectrum import DB_PER_LOG, POWER_FLOOR, hann
+
+
+def compute(clip: Value, rate: int, configs: Iterable[FeatureConfig]) -> dict[FeatureConfig, Value]:
+    """Return each feature set of a clip that is sampled at `rate`."""
+    frames, encoded = {}, dict[tuple[Value, int], list[FeatureConfig]]()
+    for config in dict.fromkeys(configs):
+        samples = prepare(clip, rate, config)
+        if config.kind != "embedding":
+            frames[config] = _from_spectrum(_Spectrum(samples, config), config)
+            continue
+        if config.loudest:
+            samples = loudest(samples, samples * samples, config.loudest)
+        encoded.setdefault((samples, config.sample_rate), []).append(config)
+    for source, alike in encoded.items():
+        frames |= zip(alike, yamnet_layers(*source, [c.layer for c in alike]), strict=True)
+    return {config: pool(values, config) for config, values in frames.items()}
+
+
+class _Spectrum:
+    """A clip's frames, centred on multiples of the hop, and their power as frames x bins."""
+
+    def __init__(self, samples: Value, config: FeatureConfig) -> None:
+        self.rate, window, size = config.sample_rate, config.window, config.fft_size
+        padded = frames_of(samples.pad(size // 2, size // 2), size, config.hop)
+        if config.subframes > 1:
+            hop = size // config.subframes
+            window = size = 2 * hop
+            padded = frames_of(padded.pad(hop // 2, hop - hop // 2, axis=1), size, hop)
+            padded = padded.reshape(-1, size)
+        self.size, self._padded, self._window = size, padded, window
+
+    @property
+    def frames(self) -> Value:
+        start = (self.size - self._window) // 2
+        return self._padded.slice(start, start + self._window, axis=1)
+
+    @property
+    def power(self) -> Value:
+        return power_spectrum(self._padded, hann(self._window, self.size))
+
+    def bands(self, scale: str, count: int) -> Value:
+        """Return the filter-bank energies in dB. Only the bank's entries above 0 are stored."""
+        bank, graph = filterbank(scale, count, self.rate, self.size).T.tocoo(), self.power.graph
+        zeros = graph.op("ConstantOfShape", [bank.shape[0] * count])
+        places = (bank.row * count + bank.col).astype(np.int32)
+        dense = zeros.op("ScatterElements", places, bank.data).reshape(-1, count)
+        return _decibels(self.power @ dense)
+
+
+def _from_spectrum(spectrum: _Spectrum, config: FeatureConfig) -> Value:
+    if config.kind == "spectrogram":
+        parts = [_decibels(spectrum.power)]
+    elif config.kind == "frames":
+        parts = [spectrum.frames]
+    elif config.kind == "level":
+        parts = [_decibels((spectrum.frames * spectrum.frames).reduce("Mean", 1, keep=True))]
+    elif config.kind == "cepstrum":
+        parts = _cepstral_peaks(spectrum, config.size)
+    elif config.kind in ("mel", "linear"):
+        parts = [
+            spectrum.bands(config.mel_scale if config.kind == "mel" else "linear", config.size)
+        ]
+    else:
+        cosines = fft.dct(np.eye(config.mels), norm="ortho")[:, : config.size]
+        parts = [spectrum.bands(config.mel_scale, config.mels) @ cosines]
+        for _ in range(2 * config.deltas):
+            parts.append(_deltas(parts[-1]))
+        if config.kind == "descriptors":
+            parts += _spectral_shape(spectrum)
+    if config.moments:
+        parts += _moments(spectrum.frames)
+    frames = parts[0].graph.join(parts, 1)
+    count = frames.size() // config.subframes
+    frames = frames.reshape(count, -1)
+    if config.loudest:
+        return loudest(frames, spectrum.power.reshape(count, -1).reduce("Sum", 1), config.loudest)
+    return frames
+
+
+def _decibels(power: Value) -> Value:
+    return power.op("Max", POWER_FLOOR).op("Log") * DB_PER_LOG
+
+
+def _deltas(frames: Value) -> Value:
+    padded = frames.op("Pad", [2, 0, 2, 0], mode="edge")
+    near, far = padded.slice(3, -1) - padded.slice(1, -3), padded.slice(4) - padded.slice(0, -4)
+    return (near + 2.0 * far) / 10.0
+
+
+def _moments(frames: Value) -> list[Value]:
+    negative = (frames < 0.0).to(FLOAT)
+    crossings = (negative.slice(1, axis=1) - negative.slice(0, -1, axis=1)).op("Abs")
+    centred = frames - frames.reduce("Mean", 1, keep=True)
+    squares = centred * centred
+    relative = squares / squares.reduce("Mean", 1, keep=True).op("Max", 1e-30)
+    return [each.reduce("Mean", 1, keep=True) for each in (crossings, relative * relative)]
+
+
+def _spectral_shape(spectrum: _Spectrum) -> list[Value]:
+    magnitude, hertz_per_bin = spectrum.power.op("Sqrt"), spectrum.rate / spectrum.size
+    below = magnitude.op("CumSum", 1)
+    total, bins = below.slice(-1, axis=1), magnitude.graph.range(magnitude.size(1)).to(FLOAT)
+    centroid = (magnitude * bins).reduce("Sum", 1, keep=True) / total.op("Max", 1e-30)
+    roll_offs = [
+        (below < share * total).to(FLOAT).reduce("Sum", 1, keep=True) for share in ROLL_OFF_SHARES
+    ]
+    rms = spectrum.power.reduce("Mean", 1, keep=True).op("Sqrt")
+    return [*(each * hertz_per_bin for each in (centroid, *roll_offs)), rms]
+
+
+def _cepstral_peaks(spectrum: _Spectrum, bands: int) -> list[Value]:
+    graph, half = spectrum.power.graph, spectrum.size // 2
+    periods = pitch_periods(spectrum.rate, spectrum.size, bands).tolist()
+    periods[-1] = max(periods[-1], periods[-2] + 1)
+    levels = (spectrum.power + 1e-10).op("Log")
+    # A constant changes no period above 0. Without it, silence gives exact zeros.
+    levels = (levels - levels.slice(0, 1, axis=1)) * (np.r_[1, [2] * (half - 1), 1] / (2 * half))
+    lags = graph.range(periods[-1], periods[0])
+    voiced = levels @ cosines_and_sines(graph.range(half + 1), lags, 2 * half)[0]
+    peaks = [
+        voiced.slice(first, max(stop, first + 1), axis=1).reduce("Max", 1, keep=True)
+        for first, stop in pairwise(period - periods[0] for period in periods)
+    ]
+    period = (voiced.op("ArgMax", axis=1, keepdims=1) + periods[0]).to(FLOAT)
+    return [*peaks, voiced.reduce("Max", 1, keep=True), (float(spectrum.rate) / period).op("Log")]

@@ -1,0 +1,232 @@
+"""Builds ONNX graphs from expressions, such as `(frames - centre) @ weights`.
+
+An expression that was built before is reused, and equal constants are stored once. Members so
+share their spectra and their encoder without knowing of each other.
+"""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper, numpy_helper
+
+from tbsearch.exporting.quantisation import quantise, worth_quantising
+from trainables.examples import Array
+
+OPSET, _IR_VERSION = 18, 8
+FLOAT, INT64 = TensorProto.FLOAT, TensorProto.INT64
+END = 2**31 - 1
+"""The end of a slice that runs to the last element."""
+
+
+def _operator(kind: str, reflected: bool = False) -> Callable[["Value", Any], "Value"]:
+    def apply(value: "Value", other: Any) -> "Value":
+        return value.graph.op(kind, *((other, value) if reflected else (value, other)))
+
+    return apply
+
+
+@dataclass(frozen=True)
+class Value:
+    """A tensor of a graph. Python's floats stand for float32, and its whole numbers for int64."""
+
+    graph: "Graph"
+    name: str
+
+    __array_ufunc__ = None  # So that NumPy leaves `array * value` to this class.
+    __add__, __radd__ = _operator("Add"), _operator("Add", True)
+    __sub__, __rsub__ = _operator("Sub"), _operator("Sub", True)
+    __mul__, __rmul__ = _operator("Mul"), _operator("Mul", True)
+    __truediv__, __rtruediv__ = _operator("Div"), _operator("Div", True)
+    __floordiv__, __mod__, __matmul__ = _operator("Div"), _operator("Mod"), _operator("MatMul")
+    __lt__, __le__ = _operator("Less"), _operator("LessOrEqual")
+    __gt__, __ge__ = _operator("Greater"), _operator("GreaterOrEqual")
+    __and__, __or__ = _operator("And"), _operator("Or")
+
+    def op(self, kind: str, *others: Any, **attributes: Any) -> "Value":
+        """Apply an ONNX operator, with this tensor as its first input."""
+        return self.graph.op(kind, self, *others, **attributes)
+
+    def size(self, axis: int = 0) -> "Value":
+        return self.op("Shape").take(axis)
+
+    def take(self, indices: Any, axis: int = 0) -> "Value":
+        return self.op("Gather", indices, axis=axis)
+
+    def slice(self, start: Any, stop: Any = END, axis: int = 0) -> "Value":
+        return self.op("Slice", self.graph.vector(start), self.graph.vector(stop), [axis])
+
+    def pad(self, before: Any, after: Any, axis: int = 0) -> "Value":
+        """Add zeros at both ends of an axis."""
+        return self.op("Pad", self.graph.vector(before, after), None, [axis])
+
+    def reshape(self, *shape: Any) -> "Value":
+        return self.op("Reshape", self.graph.vector(*shape))
+
+    def expand(self, *axes: int) -> "Value":
+        """Insert axes of length 1."""
+        return self.op("Unsqueeze", list(axes))
+
+    def transpose(self, *axes: int) -> "Value":
+        return self.op("Transpose", perm=list(axes or (1, 0)))
+
+    def reduce(self, how: str, axis: int = 0, keep: bool = False) -> "Value":
+        """Return the `Sum`, `Mean`, `Max` or `Min` along an axis."""
+        return self.op(f"Reduce{how}", [axis], keepdims=int(keep))
+
+    def sorted(self, axis: int = 0) -> "Value":
+        return self.graph.ops("TopK", 2, self, self.size(axis).expand(0), axis=axis, largest=0)[0]
+
+    def to(self, kind: int) -> "Value":
+        return self.op("Cast", to=kind)
+
+
+@dataclass
+class _Shared:
+    """What a graph has in common with the bodies of its loops."""
+
+    int8: bool
+    names: "count[int]" = field(default_factory=count)
+    constants: dict[bytes, tuple[str, Array, set["Graph"]]] = field(default_factory=dict)
+    """Each one's name, its values and the graphs that use it, by a digest."""
+
+
+class Graph:
+    """A graph that is being built, or the body of a loop. With `int8`, weights are stored so."""
+
+    def __init__(self, int8: bool = False, parent: "Graph | None" = None) -> None:
+        self.shared: _Shared = parent.shared if parent else _Shared(int8)
+        self.inputs: list[onnx.ValueInfoProto] = []
+        self.outputs: list[onnx.ValueInfoProto] = []
+        self._nodes: list[tuple[onnx.NodeProto, Graph | None]] = []
+        self._built: dict[str, list[Value]] = {}
+
+    def input(self, kind: int, shape: Sequence[Any] | None, name: str | None = None) -> Value:
+        self.inputs.append(helper.make_tensor_value_info(name or self._name(), kind, shape))
+        return Value(self, self.inputs[-1].name)
+
+    def output(
+        self, value: Value, kind: int, shape: Sequence[Any] | None = None, name: str | None = None
+    ) -> None:
+        self.outputs.append(helper.make_tensor_value_info(name or self._name(), kind, shape))
+        self._nodes.append(
+            (helper.make_node("Identity", [value.name], [self.outputs[-1].name]), None)
+        )
+
+    def constant(self, values: Any) -> Value:
+        """Return a tensor that is stored as it is, though never with more than single precision."""
+        array = np.asarray(values)
+        array = array.astype(np.float32) if array.dtype == np.float64 else array
+        key = hashlib.sha256(f"{array.dtype}{array.shape}".encode() + array.tobytes()).digest()
+        name, _, users = self.shared.constants.setdefault(key, (self._name(), array, set()))
+        users.add(self)
+        return Value(self, name)
+
+    def weights(self, values: Array) -> Value:
+        """Return learnt values as float32, from the smallest form that the precision allows."""
+        if self.shared.int8 and worth_quantising(values):
+            whole, scales = quantise(values)
+            return self.constant(whole).to(FLOAT) * scales
+        with np.errstate(over="ignore"):
+            half = values.astype(np.float16)
+        return self.constant(half).to(FLOAT) if (half == values).all() else self.constant(values)
+
+    def op(self, kind: str, *inputs: Any, **attributes: Any) -> Value:
+        return self.ops(kind, 1, *inputs, **attributes)[0]
+
+    def ops(self, kind: str, outputs: int, *inputs: Any, **attributes: Any) -> list[Value]:
+        """Apply an operator that has several outputs. An input of None is left out."""
+        names = ["" if each is None else self._value(each).name for each in inputs]
+        if (key := repr((kind, names, attributes))) not in self._built:
+            results = [self._name() for _ in range(outputs)]
+            self._nodes.append((helper.make_node(kind, names, results, **attributes), None))
+            self._built[key] = [Value(self, name) for name in results]
+        return self._built[key]
+
+    def vector(self, *items: Any) -> Value:
+        """Return whole numbers, each of them fixed or computed, as one tensor."""
+        if not any(isinstance(item, Value) for item in items):
+            return self.constant(np.array(items, np.int64))
+        return self.join([self._value(item).expand(0) for item in items])
+
+    def join(self, parts: Sequence[Value], axis: int = 0) -> Value:
+        return parts[0] if len(parts) == 1 else self.op("Concat", *parts, axis=axis)
+
+    def range(self, stop: Any, start: Any = 0) -> Value:
+        return self.op("Range", start, stop, 1)
+
+    def here(self, value: Value) -> Value:
+        """Return a tensor of an enclosing graph, for expressions that are to be built in this."""
+        return Value(self, value.name)
+
+    def loop(
+        self, times: Value, body: Callable[[Value], Sequence[Value]], empty: Sequence[Array]
+    ) -> list[Value]:
+        """Call `body` on each number below `times`, and join each of its results along axis 0.
+
+        `empty` gives the shape of each result, with no rows.
+        """
+        inner = Graph(parent=self)
+        number, goes_on = inner.input(INT64, []), inner.input(TensorProto.BOOL, [])
+        so_far = [inner.input(FLOAT, [None, *each.shape[1:]]) for each in empty]
+        inner.output(goes_on, TensorProto.BOOL, [])
+        for before, part, each in zip(so_far, body(number), empty, strict=True):
+            inner.output(inner.join([before, part]), FLOAT, [None, *each.shape[1:]])
+        inputs = [times.name, *(self.constant(each).name for each in (True, *empty))]
+        results = [self._name() for _ in empty]
+        self._nodes.append((helper.make_node("Loop", inputs, results), inner))
+        return [Value(self, name) for name in results]
+
+    def inline(self, model: onnx.ModelProto, **inputs: Value) -> Value:
+        """Add another model's nodes to this graph, and return its one output."""
+        source = model.graph
+        values = dict(inputs)
+        for tensor in source.initializer:
+            store = self.weights if tensor.data_type == FLOAT else self.constant
+            values[tensor.name] = store(numpy_helper.to_array(tensor))
+        for node in source.node:
+            attributes = {each.name: helper.get_attribute_value(each) for each in node.attribute}
+            if any(isinstance(each, onnx.GraphProto) for each in attributes.values()):
+                raise ValueError(f"its graph has a branch or a loop ({node.op_type})")
+            if node.op_type == "Constant":
+                results = [self.constant(numpy_helper.to_array(attributes["value"]))]
+            else:
+                given = [values[name] if name else None for name in node.input]
+                results = self.ops(node.op_type, len(node.output), *given, **attributes)
+            values |= zip(node.output, results, strict=True)
+        return values[source.output[0].name]
+
+    def model(self, metadata: dict[str, str]) -> onnx.ModelProto:
+        model = helper.make_model(
+            self._proto(self),
+            opset_imports=[helper.make_opsetid("", OPSET)],
+            ir_version=_IR_VERSION,
+            producer_name="tbsearch",
+        )
+        helper.set_model_props(model, metadata)
+        return model
+
+    def _proto(self, root: "Graph") -> onnx.GraphProto:
+        # A runtime tunes a convolution best if its weights are in the same graph.
+        constants = [
+            numpy_helper.from_array(array, name)
+            for name, array, users in self.shared.constants.values()
+            if (users == {self} if len(users) == 1 else self is root)
+        ]
+        nodes = [
+            helper.make_node("Loop", node.input, node.output, body=body._proto(root))
+            if body
+            else node
+            for node, body in self._nodes
+        ]
+        return helper.make_graph(nodes, "tbsearch", self.inputs, self.outputs, constants)
+
+    def _value(self, given: Any) -> Value:
+        return given if isinstance(given, Value) else self.constant(given)
+
+    def _name(self) -> str:
+        return f"_{next(self.shared.names):x}"

@@ -1,0 +1,21 @@
+"""Arithmetic on scores. They are kept as log-odds, since float32 is too coarse near 1."""
+
+import math
+
+from tbsearch.exporting.graph import Value
+
+
+def probability(odds: Value) -> Value:
+    return 1.0 / (1.0 + limited(odds, 1e-30).op("Neg").op("Exp"))
+
+
+def mean_score(odds: Value, axis: int = 0) -> Value:
+    """Return the log-odds of the mean probability along an axis."""
+    positive, negative = (probability(x).reduce("Mean", axis) for x in (odds, odds.op("Neg")))
+    return positive.op("Log") - negative.op("Log")
+
+
+def limited(odds: Value, nearest_to_certain: float) -> Value:
+    """Return the log-odds of a score that is kept this far from 0 and from 1."""
+    most = math.log1p(-nearest_to_certain) - math.log(nearest_to_certain)
+    return odds.op("Clip", -most, most)

@@ -1,0 +1,41 @@
+"""What classifiers and detectors share: the audio inputs, and a member's inner models."""
+
+from collections.abc import Callable, Sequence
+
+from tbsearch.exporting.estimators import estimator_log_odds
+from tbsearch.exporting.graph import FLOAT, INT64, Graph, Value
+from tbsearch.results.saved_model import Member, SavedModel
+from trainables.catalogue import is_network
+from trainables.learners.factory import load_learner
+
+
+def input_rate(models: Sequence[SavedModel]) -> int:
+    """Return the sample rate that the graph takes: the highest that a member reads."""
+    return max(m.candidate.features.sample_rate for model in models for m in model.members)
+
+
+def audio_inputs(graph: Graph) -> tuple[Value, Value, Callable[[Value], Value]]:
+    """Add the inputs `audio` and `lengths`. Return them, and a function that gives one clip."""
+    audio = graph.input(FLOAT, ["clips", "samples"], "audio")
+    lengths = graph.input(INT64, ["clips"], "lengths")
+
+    def clip_at(number: Value) -> Value:
+        body = number.graph
+        places = body.range(body.here(lengths).take(number))
+        # Gathered and not sliced, so that a length of 0 or one beyond the row is an error.
+        return body.here(audio).take(number).take(places + places.take(0))
+
+    return audio, lengths, clip_at
+
+
+def member_log_odds(member: Member, frames: Value, by_frame: bool = False) -> Value:
+    """Return inner models x log-odds: of each row, or of the whole clip from its network."""
+    spec = member.candidate.model
+    learners = [load_learner(spec, state) for state in member.states]
+    if is_network(spec.name):
+        from tbsearch.exporting.networks import clip_log_odds, frame_log_odds
+
+        rows = [(frame_log_odds if by_frame else clip_log_odds)(one, frames) for one in learners]
+    else:
+        rows = estimator_log_odds(spec.name, learners, frames)
+    return frames.graph.join([row.expand(0) for row in rows])

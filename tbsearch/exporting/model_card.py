@@ -1,0 +1,52 @@
+"""The model card: what a person who is handed the file should know. It names no patient."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from tbsearch.exporting.classifier import UNKNOWN_CATEGORY, clinical_inputs, input_name
+from tbsearch.exporting.record import Export
+from tbsearch.reporting.methods import methods_paragraph, rule_text
+from tbsearch.reporting.tables import run_tables
+from tbsearch.results.result import Result
+from tbsearch.results.saved_model import SavedModel
+from tbsearch.stats.triage import NOT_A_DIAGNOSIS
+from tbsearch.tasks.registry import TASKS
+from tbsearch.text_table import Table
+
+_FIGURES = ("metrics", "screening", "conformal", "events", "fusion", "folds")
+
+
+def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str:
+    """Return the card as Markdown."""
+    import jinja2
+
+    tables, summary, seconds = run_tables(run), run.record, run.cohort["seconds"]
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    templates = jinja2.Environment(
+        loader=loader, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    return templates.get_template("model_card.md").render(
+        export=export,
+        summary=summary,
+        wording=TASKS[summary.task].wording,
+        notice=NOT_A_DIAGNOSIS,
+        cohort=_markdown(tables["cohort"]),
+        figures=[_markdown(tables[key]) for key in _FIGURES if key in tables],
+        sites=[_markdown(t) for key, t in tables.items() if key.startswith(("sites", "subgroups"))],
+        rule=rule_text(run.folder.read_config().parsed_settings.threshold),
+        seconds=seconds.quantile([0.05, 0.95]).tolist(),
+        clinical={input_name(name): known for name, known in clinical_inputs(models).items()},
+        unknown=UNKNOWN_CATEGORY,
+        methods=methods_paragraph(run),
+    )
+
+
+def _markdown(table: Table) -> str:
+    def line(cells: Sequence[object]) -> str:
+        texts = (
+            " ".join(str(cell).split()).replace("|", "\\|").replace("<", "&lt;") for cell in cells
+        )
+        return f"| {' | '.join(texts)} |"
+
+    rows = map(line, [table.header, ["---"] * len(table.header), *table.rows])
+    return "\n".join([f"**{table.caption}**", "", *rows, "", table.note]).strip()

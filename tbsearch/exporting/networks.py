@@ -1,0 +1,64 @@
+"""Networks as graphs, by torch's exporter."""
+
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+import onnx
+import torch
+
+from tbsearch.exporting.graph import END, OPSET, Value
+from trainables.learners.interface import CONTEXT_FRAMES, PIECE_FRAMES
+
+
+def clip_log_odds(learner: Any, frames: Value, longest: int = END) -> Value:
+    """Return a network's one logit for a clip or, from a detector, one for each frame.
+
+    It is traced on a clip like those that it was trained on, of at most `longest` frames.
+    """
+    scaler = learner.scaler
+    frames = frames.take(scaler.columns, axis=1) if len(scaler.columns) else frames
+    scaled = (frames - scaler.centre) * scaler.gain
+    inputs = {"frames": scaled.expand(0), "lengths": frames.size().expand(0)}
+    return frames.graph.inline(_traced(learner, longest), **inputs).reshape(-1)
+
+
+def frame_log_odds(learner: Any, frames: Value) -> Value:
+    """Return a detector's logit for each frame, from pieces with context as `FrameLearner` does."""
+
+    def piece(number: Value) -> list[Value]:
+        start = number * PIECE_FRAMES
+        before = start.op("Min", CONTEXT_FRAMES)
+        part = number.graph.here(frames).slice(
+            start - before, start + PIECE_FRAMES + CONTEXT_FRAMES
+        )
+        return [clip_log_odds(learner, part, CONTEXT_FRAMES).slice(before, before + PIECE_FRAMES)]
+
+    pieces = (frames.size() + PIECE_FRAMES - 1) // PIECE_FRAMES
+    return frames.graph.loop(pieces, piece, [np.empty(0)])[0]
+
+
+def _traced(learner: Any, longest: int) -> onnx.ModelProto:
+    """Trace a network on one clip. The tracing exporter is used: the newer one takes far longer."""
+    frames, file = min(learner.frames, longest), io.BytesIO()
+    example = torch.zeros(1, frames, learner.scaler.width), torch.tensor([frames])
+    with warnings.catch_warnings(action="ignore"), torch.no_grad():
+        torch.onnx.register_custom_op_symbolic("aten::sinc", _sinc, OPSET)
+        torch.onnx.export(
+            learner.network.eval(),
+            example,
+            file,  # type: ignore[arg-type]
+            input_names=["frames", "lengths"],
+            dynamic_axes={"frames": {1: "time"}},
+            opset_version=OPSET,
+            dynamo=False,
+        )
+    return onnx.load_from_string(file.getvalue())
+
+
+def _sinc(graph: Any, values: Any) -> Any:
+    """Spell out the one operator of SincNet that the exporter lacks."""
+    pi, tiny = (graph.op("Constant", value_t=torch.tensor(each)) for each in (np.pi, 1e-20))
+    angles = graph.op("Max", graph.op("Abs", graph.op("Mul", values, pi)), tiny)
+    return graph.op("Div", graph.op("Sin", angles), angles)

@@ -1,0 +1,29 @@
+"""The keys of `tbsearch export`, which can be read without ONNX's packages."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, NonNegativeInt
+
+from tbsearch.errors import InputError
+from tbsearch.options import parse
+from tbsearch.settings import CacheSettings, DataSettings, Section
+
+
+class ExportOptions(Section):
+    out: Path
+    fold: NonNegativeInt | None = None
+    precision: Literal["float32", "int8"] = "float32"
+    data: DataSettings = DataSettings()
+    cache: CacheSettings = Field(default_factory=CacheSettings)
+
+
+def parse_export_options(keys: dict[str, Any]) -> ExportOptions:
+    """Check the keys, and that the packages which an export needs are installed."""
+    if not (find_spec("onnx") and find_spec("onnxruntime")):
+        raise InputError("Exporting needs tbsearch's `export` extra, which is not installed")
+    options = parse(ExportOptions, keys)
+    if options.data != DataSettings(manifest=options.data.manifest):
+        raise InputError("data= may say where the run's manifest is; its other keys are the run's")
+    return options

@@ -1,0 +1,28 @@
+"""Stores weights as 8-bit whole numbers. They are turned back into floats when a model is loaded.
+
+Activations stay float32, so no calibration data is needed, and the time per cough is unchanged.
+"""
+
+import numpy as np
+
+from trainables.examples import Array
+
+_FEWEST_VALUES, _LARGEST = 1024, 127
+
+
+def worth_quantising(values: Array) -> bool:
+    """Return whether values are a large matrix. Biases and normalisations keep their precision."""
+    return values.size >= _FEWEST_VALUES and np.squeeze(values).ndim > 1
+
+
+def quantise(values: Array) -> tuple[Array, Array]:
+    """Return int8 values and their scales: one for each channel, along the axis that errs least."""
+
+    def along(axis: int) -> tuple[Array, Array]:
+        others = tuple(other for other in range(values.ndim) if other != axis)
+        largest = np.abs(values).max(axis=others, keepdims=True)
+        scales = (np.where(largest > 0, largest, 1) / _LARGEST).astype(np.float32)
+        return np.round(values / scales).astype(np.int8), scales
+
+    forms = [along(axis) for axis in range(values.ndim)]
+    return min(forms, key=lambda form: np.square(form[0] * form[1] - values).sum())

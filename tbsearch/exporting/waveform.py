@@ -1,0 +1,51 @@
+"""`features/waveform.py` as a graph: what happens to a clip's samples before any front end."""
+
+import math
+
+import numpy as np
+import soxr
+
+from tbsearch.costs.front_ends import resampling_filter_shape
+from tbsearch.exporting.energy import coughs_only
+from tbsearch.exporting.graph import Value
+from tbsearch.features.config import FeatureConfig
+from trainables.examples import Array
+
+
+def prepare(samples: Value, rate: int, config: FeatureConfig) -> Value:
+    samples = resample(samples, rate, config.sample_rate)
+    if config.coughs_only:
+        samples = coughs_only(samples, config.sample_rate)
+    if config.seconds:
+        length = max(round(config.seconds * config.sample_rate), 1)
+        samples = samples.pad(0, length).slice(0, length)
+    if config.normalise == "peak":
+        samples = samples / samples.op("Abs").reduce("Max").op("Max", 1e-6)
+    return samples
+
+
+def resample(samples: Value, source: int, target: int) -> Value:
+    """Resample as soxr does, with a polyphase filter."""
+    if source == target:
+        return samples
+    taps, down = _polyphase_filter(source, target), source // math.gcd(source, target)
+    reach = (taps.shape[1] - down) // 2
+    phases = samples.pad(reach, reach + down).expand(0, 1).op("Conv", taps[:, None], strides=[down])
+    length = (samples.size() * (2 * target) + source) // (2 * source)
+    return phases.transpose(0, 2, 1).reshape(-1).slice(0, length.op("Max", 1))
+
+
+def _polyphase_filter(source: int, target: int) -> Array:
+    """Return phases x taps, from soxr's response to an impulse at each place in its period."""
+    up, width = resampling_filter_shape(source, target)
+    down = source // math.gcd(source, target)
+    reach, periods = (width - down) // 2, width // down + 1
+    taps = np.zeros((up, width), np.float32)
+    for offset in range(down):
+        impulse = np.zeros((2 * periods + 1) * down)
+        impulse[place := periods * down + offset] = 1
+        response = soxr.resample(impulse, source, target).reshape(-1, up)
+        columns = place + reach - down * np.arange(len(response))
+        inside = (columns >= 0) & (columns < width)
+        taps[:, columns[inside]] = response[inside].T
+    return taps
