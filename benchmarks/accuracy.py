@@ -38,6 +38,7 @@ METHODS = {
     "auto, five times the time": (SLOW_SEEDS, "auto", PROMISES | {"search.time": LONG_SECONDS}),
     "all": (SLOW_SEEDS, "all", PROMISES | {"search.time": LONG_SECONDS}),
 }
+QUIET = {"mlflow.enabled": False, "report.enabled": False, "protocol.bootstrap": 200}
 PEER = "openSMILE"
 _STRENGTHS = (1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1)
 _RESULTS = OUT / "accuracy.jsonl"
@@ -65,9 +66,8 @@ def accuracy(scratch):
 def search(scratch, space, manifest, keys):
     """Run one search with the user's own cache, and return its figures."""
     began, out = time.perf_counter(), scratch / "run"
-    quiet = {"mlflow.enabled": False, "report.enabled": False, "protocol.bootstrap": 200}
     with warnings.catch_warnings(action="ignore"):
-        result = tbsearch.run(space, manifest, out=out, **quiet, **keys).record
+        result = tbsearch.run(space, manifest, out=out, **QUIET, **keys).record
     shutil.rmtree(out)
     figures = {name: result.metrics[name].mean for name in ("auc", "sensitivity")}
     if result.conformal:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from benchmarks.harness import FROST, race
-from benchmarks.plain_networks import PackedBiLSTM, PaddedTransformer, train_epoch
+from benchmarks.plain_networks import PackedBiLSTM, PaddedBiLSTM, PaddedTransformer, train_epoch
 from trainables.examples import Examples
 from trainables.learners.factory import make_learner
 from trainables.learners.interface import ModelSpec
@@ -18,14 +18,16 @@ from trainables.recipe import Recipe
 def bilstm_epoch(scratch):
     spec = ModelSpec("bilstm", {"width": 64}, Recipe(lr=1e-3, batch_size=128, optimizer="rmsprop"))
     layers = [(128, 512), (64, 256), (64, 256)]
-    return _race(spec, PackedBiLSTM(128, 1, 64), torch.optim.RMSprop, layers, attentions=0)
+    models = PaddedBiLSTM(128, 1, 64), PackedBiLSTM(128, 1, 64)
+    return _race(spec, models, torch.optim.RMSprop, layers, attentions=0)
 
 
 def transformer_epoch(scratch):
     spec = ModelSpec("transformer", {"layers": 4, "width": 128}, Recipe(lr=1e-4, batch_size=64))
     # The last layer needs keys and values of every frame, but the rest for one token only.
     layers = [(128, 128), *[(128, 384), (128, 128), (128, 256), (256, 128)] * 3, (128, 256)]
-    return _race(spec, PaddedTransformer(128, 4, 128), torch.optim.Adam, layers, attentions=3)
+    models = PaddedTransformer(128, 4, 128), PaddedTransformer(128, 4, 128)
+    return _race(spec, models, torch.optim.Adam, layers, attentions=3)
 
 
 def examples():
@@ -37,18 +39,24 @@ def examples():
     return Examples(clips, rng.integers(2, size=1024), np.arange(1024))
 
 
-def _race(spec, model, optimizer_class, layers, attentions):
-    """The baseline is the faster of random batches and batches bucketed by length."""
+def _race(spec, models, optimizer_class, layers, attentions):
+    """The baseline is the faster of one model on bucketed batches, and another on random ones."""
     torch.set_num_threads(1)
     data, learner, epoch = examples(), make_learner(spec), count()
     learner.begin(data, 0)
     tensors, labels = list(map(torch.tensor, data.clips)), torch.tensor(data.labels).float()
-    optimizer, size = optimizer_class(model.parameters(), spec.recipe.lr), spec.recipe.batch_size
+    size = spec.recipe.batch_size
+    bucketed, unbucketed = (
+        partial(
+            train_epoch, m, optimizer_class(m.parameters(), spec.recipe.lr), tensors, labels, size
+        )
+        for m in models
+    )
     times = race(
-        partial(train_epoch, model, optimizer, tensors, labels, size, bucketed=True),
+        bucketed,
         lambda: learner.fit_epoch(next(epoch)),
         rounds=3,
-        unbucketed=partial(train_epoch, model, optimizer, tensors, labels, size, bucketed=False),
+        unbucketed=partial(unbucketed, bucketed=False),
         products=partial(_products, list(map(len, tensors)), size, layers, attentions),
     )
     times["baseline_s"] = min(times["baseline_s"], times["unbucketed_s"])

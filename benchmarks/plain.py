@@ -102,7 +102,7 @@ def _bilstm_trial(journal, rows, clips, layers, width, lr, test, parts):
     import optuna
     import torch
 
-    from benchmarks.plain_networks import PackedBiLSTM, predict, train_epoch
+    from benchmarks.plain_networks import PaddedBiLSTM, predict, train_epoch
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     study = optuna.create_study(
@@ -119,7 +119,7 @@ def _bilstm_trial(journal, rows, clips, layers, width, lr, test, parts):
         frames = np.concatenate([clips[i] for i in train])
         mean, deviation = frames.mean(axis=0), frames.std(axis=0)
         scaled = [torch.tensor((clip - mean) / deviation) for clip in clips]
-        model = PackedBiLSTM(frames.shape[1], layers, width)
+        model = PaddedBiLSTM(frames.shape[1], layers, width)
         optimizer = torch.optim.RMSprop(model.parameters(), lr, weight_decay=1e-4)
         members.append((model, optimizer, scaled, train, held_out))
     best, kept = -1, None

@@ -18,6 +18,17 @@ class PackedBiLSTM(nn.Module):
         return self.head(torch.cat([hidden[-2], hidden[-1]], 1))[:, 0]
 
 
+class PaddedBiLSTM(PackedBiLSTM):
+    """For bucketed batches. It reads their little padding, and so can use the fused kernel."""
+
+    def forward(self, clips):
+        if not self.training:
+            return super().forward(clips)
+        outputs, last = self.lstm(rnn.pad_sequence(clips))[0], [len(clip) - 1 for clip in clips]
+        ahead, behind = outputs.chunk(2, dim=2)
+        return self.head(torch.cat([ahead[last, range(len(clips))], behind[0]], 1))[:, 0]
+
+
 class PaddedTransformer(nn.Module):
     def __init__(self, inputs, layers, width):
         super().__init__()

@@ -10,7 +10,7 @@ from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost
 from trainables.catalogue import arguments, import_class
 from trainables.learners.interface import ModelSpec
 
-_NODES, _NODES_PER_MODULE = 150, 20
+_NODES, _NODES_PER_TENSOR = 150, 8
 
 
 class _FlopCounter(TorchFunctionMode):
@@ -43,5 +43,5 @@ def network_cost(spec: ModelSpec, frames: int, width: int) -> Cost:
         with _FlopCounter() as counter:
             network(torch.zeros(1, frames, width), torch.tensor([frames]))
     values = 2 * width + sum(each.numel() for each in network.state_dict().values())
-    nodes = _NODES + _NODES_PER_MODULE * len(list(network.modules()))
+    nodes = _NODES + _NODES_PER_TENSOR * len(list(network.parameters()))
     return Cost(FLOAT_BYTES * values + NODE_BYTES * nodes, counter.flops)

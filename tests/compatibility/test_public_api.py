@@ -34,6 +34,7 @@ SIGNATURES = {
     "compare": "*paths, out=None",
     "audit": "kind, path, **keys",
     "explain": "kind, path, **keys",
+    "export": "path, out, **keys",
 }
 ATTRIBUTES = {
     tbsearch.Result: "path summary synthetic metrics folds trials winners predictions splits "

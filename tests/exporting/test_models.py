@@ -67,7 +67,7 @@ def exported(build, model, int8=False):
 
 
 def assert_counted(proto, costs, members):
-    assert 0 <= costs.of(members).bytes - proto.ByteSize() < 0.1 * proto.ByteSize() + 120_000
+    assert 0 <= costs.of(members).bytes - proto.ByteSize() < 0.1 * proto.ByteSize() + 80_000
 
 
 @pytest.mark.parametrize("case", CLASSIFIERS, ids=str)

@@ -102,8 +102,10 @@ def filtered(samples: Tensor, taps: Tensor) -> Tensor:
 
     torch's convolution is slow on one input channel, and leaves its result in the slower layout.
     """
+    if torch.onnx.is_in_onnx_export():  # The exporter cannot unfold.
+        return nn.functional.conv1d(samples[:, None], taps[:, None]).transpose(1, 2)
     length, span = samples.shape[1] - _TAPS + 1, _TAPS + _BLOCK - 1
     shifted = [nn.functional.pad(taps, (lag, _BLOCK - 1 - lag)) for lag in range(_BLOCK)]
     blocks = nn.functional.pad(samples, (0, -length % _BLOCK)).unfold(1, span, _BLOCK)
     outputs = blocks.reshape(-1, span) @ torch.cat(shifted).T
-    return outputs.view(samples.shape[0], -1, len(taps))[:, :length]
+    return outputs.view(len(samples), -1, len(taps))[:, :length]
