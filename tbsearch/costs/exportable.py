@@ -9,7 +9,11 @@ from trainables.learners.interface import ModelSpec
 
 ESTIMATORS = ("logistic", "ridge", "svm", "knn")
 _REFUSED = ("random_forest", "naive_bayes", "gradient_boosting", "ast", "wav2vec2")
-_PLAIN_NEIGHBOURS = {"weights": ["uniform"], "metric": ["minkowski", "euclidean"], "p": [2]}
+_PLAIN_NEIGHBOURS: dict[str, list[object]] = {
+    "weights": ["uniform"],
+    "metric": ["minkowski", "euclidean"],
+    "p": [2],
+}
 
 
 def export_obstacle(candidate: Candidate) -> str | None:

@@ -1,12 +1,15 @@
 """What one outer fold's candidates and ensembles cost, and whether they fit the budget."""
 
+import json
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost, Parts
 from tbsearch.costs.exportable import export_obstacle, holds_training_rows, parameter
 from tbsearch.costs.front_ends import feature_shape, front_end_parts, resampling_cost
+from tbsearch.data.clinical import is_numeric
 from tbsearch.protocol.candidate import Candidate, Params
 from tbsearch.protocol.partition import Development
 from tbsearch.settings import Settings
@@ -14,16 +17,19 @@ from trainables.catalogue import is_network
 from trainables.examples import Array
 
 _FILE_BYTES = 12_000
-"""The inputs, the metadata, averaging, fusion and calibration."""
+"""The inputs, the metadata, averaging and calibration."""
 
 
 class FoldCosts:
-    """Counts costs from a fold's development rows. `seconds` is the length of each of their clips.
+    """Counts costs from a fold's development rows, their clips' `seconds` and `clinical` cells.
 
     A model that keeps training rows is counted as keeping all that it could.
     """
 
-    def __init__(self, development: Development, seconds: Array, settings: Settings) -> None:
+    def __init__(
+        self, development: Development, seconds: Array, clinical: pd.DataFrame, settings: Settings
+    ) -> None:
+        self._file = Cost(_FILE_BYTES + sum(_column_bytes(clinical[name]) for name in clinical))
         self.rate, self.rows, self.seconds = development.audio_rate, development.rows, seconds
         self.budget, rows = settings.budget, development.rows
         self._training = [rows.inner_fold != inner for inner in range(rows.inner_folds)]
@@ -34,7 +40,7 @@ class FoldCosts:
     def of(self, members: Sequence[Params]) -> Cost | None:
         """Return the cost of a winner with these members; None if one cannot be exported."""
         candidates = [Candidate.from_params(params, self.rate) for params in members]
-        parts: Parts = {"file": Cost(_FILE_BYTES)}
+        parts: Parts = {"file": self._file}
         highest = max(candidate.features.sample_rate for candidate in candidates)
         for place, candidate in enumerate(candidates):
             if export_obstacle(candidate) or (models := self._models(candidate)) is None:
@@ -105,3 +111,9 @@ class FoldCosts:
                     rate = max(per_second + 2, 1 / features.step * (features.kind != "embedding"))
                     count += int(np.ceil(seconds / change.speed * rate + 1).sum())
         return min(count, recipe.max_rows or count)
+
+
+def _column_bytes(cells: pd.Series) -> int:
+    """Return what fusion stores for a clinical column: its nodes, and each category."""
+    categories = [] if is_numeric(cells) else sorted(set(cells))
+    return 10 * NODE_BYTES + FLOAT_BYTES * len(categories) + len(json.dumps(categories))

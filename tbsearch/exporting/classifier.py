@@ -8,7 +8,7 @@ import numpy as np
 from tbsearch.apply.scoring import threshold_of
 from tbsearch.exporting import frontends
 from tbsearch.exporting.graph import FLOAT, INT64, Graph, Value
-from tbsearch.exporting.log_odds import limited, mean_score, probability
+from tbsearch.exporting.log_odds import clear_of_ties, limited, mean_score, probability
 from tbsearch.exporting.members import audio_inputs, input_rate, member_log_odds
 from tbsearch.features.config import FeatureConfig
 from tbsearch.protocol import ensemble
@@ -38,20 +38,20 @@ def classifier_graph(graph: Graph, models: Sequence[SavedModel]) -> dict[str, st
     odds = [_person(m, clips, columns, models) for m, clips in zip(models, by_fold, strict=True)]
     score = probability(graph.join([each.expand(0) for each in odds])).reduce("Mean")
     graph.output(score, FLOAT, [], "score")
-    graph.output((score >= threshold_of(models)).to(INT64), INT64, [], "decision")
+    graph.output((score >= clear_of_ties(threshold_of(models))).to(INT64), INT64, [], "decision")
     cuts = {
-        name: str(threshold_of(models, name))
+        name: str(clear_of_ties(threshold_of(models, name)))
         for name in (LOW, HIGH)
         if name in models[0].thresholds
     }
     categories = {input_name(n): v for n, v in clinical_inputs(models).items() if v is not None}
     listed = {"categories": json.dumps(categories)} if categories else {}
-    return {"threshold": str(threshold_of(models))} | cuts | listed
+    return {"threshold": str(clear_of_ties(threshold_of(models)))} | cuts | listed
 
 
 def clinical_inputs(models: Sequence[SavedModel]) -> dict[str, list[str] | None]:
     """Return each clinical column with its categories, or with None if it is a number."""
-    tables = [model.tables["clinical"] for model in models if model.tables]
+    tables = [table for model in models for table in model.tables.values()]
     return {
         name: sorted({value for table in tables for value in table.categories.get(name, ())})
         or None
@@ -106,12 +106,13 @@ def _fused(
     total = columns[AUDIO].graph.constant(table.pipeline[1].intercept_[0])
     statistics = (each.tolist() for each in (imputer.statistics_, scaler.mean_, scaler.scale_))
     for name, median, mean, deviation in zip(table.numeric, *statistics, strict=True):
+        if listed.get(name):  # Another fold has categories where this one had only empty cells.
+            total += (median - mean) * next(weights) / deviation
+            continue
         known = columns[name].op("IsNaN").op("Where", float(median), columns[name])
         total += (known - mean) * (next(weights) / deviation)
     for name, categories in table.categories.items():
         own = {category: next(weights) for category in categories}
-        if listed[name] is None:
-            raise ValueError(f"the folds disagree on whether {name} is a number; give fold=N")
         # The last entry is the one that `UNKNOWN_CATEGORY` picks.
         by_index = [*(own.get(category, 0.0) for category in listed[name] or ()), 0.0]
         total += total.graph.constant(by_index).take(columns[name])

@@ -10,7 +10,7 @@ import numpy as np
 from tbsearch.apply.segmenters import common_rule
 from tbsearch.exporting import frontends
 from tbsearch.exporting.graph import FLOAT, INT64, Graph, Value
-from tbsearch.exporting.log_odds import probability
+from tbsearch.exporting.log_odds import clear_of_ties, probability
 from tbsearch.exporting.members import audio_inputs, input_rate, member_log_odds
 from tbsearch.results.saved_model import SavedModel
 
@@ -18,10 +18,10 @@ from tbsearch.results.saved_model import SavedModel
 def detector_graph(graph: Graph, models: Sequence[SavedModel]) -> dict[str, str]:
     """Build the frame scores that `segment` computes, and return the file's metadata."""
     configs = [model.candidate.features for model in models]
-    if len({(config.sample_rate, config.hop) for config in configs}) > 1:
+    if len({(config.sample_rate, config.hop, config.fft_size % 2) for config in configs}) > 1:
         raise ValueError("the folds' winners differ in their frames; give fold=N")
     audio, lengths, clip_at = audio_inputs(graph)
-    most_frames = audio.size(1) // configs[0].hop + 1
+    most_frames = (audio.size(1) - configs[0].fft_size % 2) // configs[0].hop + 1
 
     def score_clip(number: Value) -> list[Value]:
         features = frontends.compute(clip_at(number), input_rate(models), configs)
@@ -30,7 +30,7 @@ def detector_graph(graph: Graph, models: Sequence[SavedModel]) -> dict[str, str]
         return [scores.pad(0, number.graph.here(most_frames) - scores.size())]
 
     score = graph.loop(lengths.size(), score_clip, [np.empty(0)])[0].reshape(-1, most_frames)
-    threshold = fmean(model.thresholds["frame"] for model in models)
+    threshold = clear_of_ties(fmean(model.thresholds["frame"] for model in models))
     graph.output(score, FLOAT, ["clips", "frames"], "score")
     graph.output((score >= threshold).to(INT64), INT64, ["clips", "frames"], "decision")
     return {

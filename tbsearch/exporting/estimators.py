@@ -4,7 +4,7 @@ skl2onnx does not serve here. It does not know our estimators, and its `SVC` and
 use operators outside ONNX's standard domain.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,15 +68,10 @@ def _stored_rows(graph: Graph, heads: list[_Head]) -> list[Value]:
     alike = gains.max(axis=0) <= _MOST_GAIN_RATIO * gains.min(axis=0)
     if not (graph.shared.int8 and alike.any()):
         return list(map(graph.weights, own))
-    pool, places = np.empty((0, alike.sum())), []
-    for head, rows in zip(heads, own, strict=True):
-        common = ((rows / head.gain + head.shift - first.shift) * first.gain)[:, alike]
-        distances = cdist(common, pool, "sqeuclidean")
-        new = distances.min(axis=1, initial=np.inf) > _SAME_ROW * np.square(common).sum(1).mean()
-        place = distances.argmin(axis=1) if len(pool) else np.zeros(len(rows), np.int64)
-        place[new] = len(pool) + np.arange(new.sum())
-        pool = np.concatenate([pool, common[new]])
-        places.append(place)
+    pool, places = _distinct_rows(
+        ((rows / head.gain + head.shift - first.shift) * first.gain)[:, alike]
+        for head, rows in zip(heads, own, strict=True)
+    )
     shared = graph.constant(alike)
     order = np.argsort(np.argsort(~alike, kind="stable")).astype(np.int32)
     results = []
@@ -86,6 +81,18 @@ def _stored_rows(graph: Graph, heads: list[_Head]) -> list[Value]:
         rescaled = (stored / first.gain + (graph.constant(first.shift) - head.shift)) * head.gain
         results.append(shared.op("Where", rescaled, stored))
     return results
+
+
+def _distinct_rows(tables: Iterable[Array]) -> tuple[Array, list[Array]]:
+    """Return the rows of several tables without repeats, and where each table's rows are."""
+    pool, *others = tables
+    places, rounding = [np.arange(len(pool))], _SAME_ROW * np.square(pool).sum(axis=1).mean()
+    for rows in others:
+        distances = cdist(rows, pool, "sqeuclidean")
+        new = distances.min(axis=1) > rounding
+        places.append(np.where(new, len(pool) + new.cumsum() - 1, distances.argmin(axis=1)))
+        pool = np.concatenate([pool, rows[new]])
+    return pool, places
 
 
 def _logistic(model: Any, scaler: Scaler) -> _Head:

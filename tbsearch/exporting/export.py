@@ -8,8 +8,6 @@ import numpy as np
 
 from tbsearch.apply.inputs import load_winners
 from tbsearch.costs.exportable import export_obstacle, holds_training_rows
-from tbsearch.data.cache import open_cache
-from tbsearch.data.manifest import read_manifest
 from tbsearch.errors import InputError, SearchError
 from tbsearch.exporting.checking import Session, predicted_scores, segmented_scores
 from tbsearch.exporting.classifier import classifier_graph
@@ -18,7 +16,7 @@ from tbsearch.exporting.graph import Graph
 from tbsearch.exporting.members import input_rate
 from tbsearch.exporting.model_card import model_card
 from tbsearch.exporting.options import ExportOptions
-from tbsearch.exporting.people import Person, generated_people, study_people
+from tbsearch.exporting.people import Person, generated_people, shortened, tested_people
 from tbsearch.exporting.record import Export, FoldChange
 from tbsearch.files import refuse_overwriting, write_atomically
 from tbsearch.progress import Listener
@@ -27,15 +25,11 @@ from tbsearch.results.saved_model import SavedModel
 from tbsearch.stats.metrics import auc
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.registry import TASKS
-from tbsearch.workflow.run_config import refuse_changed_data
 
 TOLERANCE = 0.001
-_PATIENTS_CHECKED = 5
-_BY_COMMAND = {
-    "predict": (classifier_graph, predicted_scores),
-    "segment": (detector_graph, segmented_scores),
-}
-"""For the command that applies a winner: how to build its graph, and the scores to match."""
+_GRAPHS = {"predict": classifier_graph, "segment": detector_graph}
+_REFERENCES = {"predict": predicted_scores, "segment": segmented_scores}
+"""By the command that applies a winner: the scores that its exported form must match."""
 
 
 def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
@@ -43,50 +37,47 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
     card = options.out.with_suffix(".card.md")
     refuse_overwriting(out=options.out, **{"its model card": card})
     folder, winners = load_winners(path, options.fold)
-    run, models = load(folder.path), list(winners.values())
+    run, models, folds = load(folder.path), list(winners.values()), list(winners)
     _refuse_obstacles(run, winners)
-    rate, warnings = input_rate(models), _warnings(models)
-    people, tested = generated_people(models, rate), []
+    task, warnings, rate = TASKS[run.record.task], _warnings(models), input_rate(models)
     try:
-        tested, own = _study_sample(run, options, list(winners), models)
+        tested = tested_people(run, options.data.manifest, folds[0], models)
     except InputError as error:
         if options.data.manifest:
             raise
+        tested = {}
+        listener.note(str(error).splitlines()[0])
         warnings.append(
             "The model was checked on generated audio alone, as the run's own could not be read. "
             "Give data=MANIFEST to check on that too."
         )
-        listener.note(str(error).splitlines()[0])
-    else:
-        people += own
+    people = generated_people(models) + shortened(list(tested.values()), rate)
+    expected = _REFERENCES[task.command](models, people)
 
-    expected = _BY_COMMAND[TASKS[run.record.task].command][1](models, people)
-    content, facts = _serialised(run, winners, "float32")
-    session = Session(content, models)
-    difference = session.largest_difference(people, expected)
-    if not difference <= TOLERANCE:
-        raise SearchError(
-            f"The exported model's scores differ from the run's own by {difference:.2g}, and "
-            f"{TOLERANCE} is allowed. Nothing was written."
-        )
-    if options.precision == "int8":
-        content, facts = _serialised(run, winners, "int8")
+    for precision in dict.fromkeys(["float32", options.precision]):
+        content, facts = _serialised(run, winners, precision)
         session = Session(content, models)
         difference = session.largest_difference(people, expected)
+        if not difference <= (TOLERANCE if precision == "float32" else 1):
+            raise SearchError(
+                f"The exported model's scores differ from the run's own by {difference:.2g}, and "
+                f"{TOLERANCE} is allowed. Nothing was written."
+            )
+    change = None
+    if options.precision == "int8" and len(folds) == 1 and tested and task.label_per_patient:
+        change = _fold_change(run, folds[0], tested, session)
     exported = Export(
-        options.out,
-        card,
-        list(winners),
-        options.precision,
-        rate,
-        float(facts["threshold"]),
-        len(content) / 1e6,
-        session.milliseconds(people[0]),
-        difference,
-        _fold_change(run, list(winners), tested, people[-len(tested) :], session)
-        if tested
-        else None,
-        warnings,
+        path=options.out,
+        card=card,
+        folds=folds,
+        precision=options.precision,
+        sample_rate=rate,
+        threshold=float(facts["threshold"]),
+        megabytes=len(content) / 1e6,
+        milliseconds=session.milliseconds(people[0]),
+        largest_difference=max(difference, change.largest_change if change else 0),
+        test=change,
+        warnings=warnings,
     )
     text = model_card(exported, run, models)
     write_atomically(options.out, content)
@@ -117,35 +108,13 @@ def _warnings(models: Sequence[SavedModel]) -> list[str]:
     return [private] * bool(names)
 
 
-def _study_sample(
-    run: Result, options: ExportOptions, folds: list[int], models: list[SavedModel]
-) -> tuple[list[str], list[Person]]:
-    """Return a few of the study's patients or, to measure a fold as int8, all its test patients.
-
-    The ids are returned too in the second case.
-    """
-    config, task = run.folder.read_config(), TASKS[run.record.task]
-    settings = config.parsed_settings
-    source, cache = options.data.manifest or Path(config.data.manifest), open_cache(options.cache)
-    manifest = read_manifest(source, task.labels_required, task.label_per_patient, settings.data)
-    dataset = task.load_dataset(manifest, cache, settings.data)
-    refuse_changed_data(run.folder, dataset)
-    splits = run.splits
-    patients = list(
-        splits.loc[(splits["outer_fold"] == folds[0]) & (splits["role"] == "test"), "patient"]
-    )
-    measured = options.precision == "int8" and len(folds) == 1 and task.label_per_patient
-    patients = patients if measured else patients[:_PATIENTS_CHECKED]
-    return patients * measured, study_people(dataset, patients, cache, models, input_rate(models))
-
-
 def _serialised(
     run: Result, winners: dict[int, SavedModel], precision: str
 ) -> tuple[bytes, dict[str, str]]:
     """Return the file's content, and its metadata."""
     graph, models = Graph(int8=precision == "int8"), list(winners.values())
     try:
-        facts = _BY_COMMAND[TASKS[run.record.task].command][0](graph, models)
+        facts = _GRAPHS[TASKS[run.record.task].command](graph, models)
     except (ValueError, RuntimeError) as error:
         names = ", ".join(sorted({m.params["model.name"] for w in models for m in w.members}))
         raise InputError(f"{run.path} ({names}) cannot be exported: {error}") from None
@@ -160,11 +129,14 @@ def _serialised(
     return graph.model(facts).SerializeToString(), facts
 
 
-def _fold_change(
-    run: Result, folds: list[int], patients: list[str], people: list[Person], session: Session
-) -> FoldChange:
-    stored = run.predictions.query(f"outer_fold == {folds[0]}").set_index("patient").loc[patients]
-    scores, decisions = np.array([session(person) for person in people]).T
-    labels = stored["label"].to_numpy()
-    before, after = (float(auc(labels, each)) for each in (stored["score"].to_numpy(), scores))
-    return FoldChange(len(patients), before, after, int((decisions != stored["decision"]).sum()))
+def _fold_change(run: Result, fold: int, tested: dict[str, Person], session: Session) -> FoldChange:
+    stored = run.predictions.query(f"outer_fold == {fold}").set_index("patient").loc[list(tested)]
+    scores, decisions = np.array([session(person) for person in tested.values()]).T
+    labels, own = stored["label"].to_numpy(), stored["score"].to_numpy()
+    return FoldChange(
+        patients=len(tested),
+        auc=float(auc(labels, own)),
+        exported_auc=float(auc(labels, scores)),
+        changed_decisions=int((decisions != stored["decision"]).sum()),
+        largest_change=float(np.abs(scores - own).max()),
+    )

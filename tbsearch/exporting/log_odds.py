@@ -1,6 +1,7 @@
 """Arithmetic on scores. They are kept as log-odds, since float32 is too coarse near 1."""
 
 import math
+from fractions import Fraction
 
 from tbsearch.exporting.graph import Value
 
@@ -19,3 +20,14 @@ def limited(odds: Value, nearest_to_certain: float) -> Value:
     """Return the log-odds of a score that is kept this far from 0 and from 1."""
     most = math.log1p(-nearest_to_certain) - math.log(nearest_to_certain)
     return odds.op("Clip", -most, most)
+
+
+def clear_of_ties(threshold: float) -> float:
+    """Return a threshold that decides in float32 as this one does in double precision.
+
+    Nearest neighbours score in simple fractions, and a threshold may lie on one or a hair above.
+    """
+    fraction = float(Fraction(threshold).limit_denominator(1000))
+    if abs(threshold - fraction) > 1e-8 * fraction:
+        return max(threshold, 1e-29)  # `probability` never gives 0.
+    return fraction + (1e-6 if threshold > fraction * (1 + 1e-12) else -1e-6)

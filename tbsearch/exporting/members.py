@@ -22,8 +22,9 @@ def audio_inputs(graph: Graph) -> tuple[Value, Value, Callable[[Value], Value]]:
     def clip_at(number: Value) -> Value:
         body = number.graph
         places = body.range(body.here(lengths).take(number))
-        # Gathered and not sliced, so that a length of 0 or one beyond the row is an error.
-        return body.here(audio).take(number).take(places + places.take(0))
+        zero = places.take(0)  # An error if the clip has no samples.
+        # Gathered and not sliced, so that a length beyond the row is an error too.
+        return body.here(audio).take(number).take(places + zero)
 
     return audio, lengths, clip_at
 

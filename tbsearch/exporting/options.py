@@ -4,11 +4,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field, NonNegativeInt
+from pydantic import NonNegativeInt
 
 from tbsearch.errors import InputError
 from tbsearch.options import parse
-from tbsearch.settings import CacheSettings, DataSettings, Section
+from tbsearch.settings import DataSettings, Section
 
 
 class ExportOptions(Section):
@@ -16,7 +16,6 @@ class ExportOptions(Section):
     fold: NonNegativeInt | None = None
     precision: Literal["float32", "int8"] = "float32"
     data: DataSettings = DataSettings()
-    cache: CacheSettings = Field(default_factory=CacheSettings)
 
 
 def parse_export_options(keys: dict[str, Any]) -> ExportOptions:
@@ -26,4 +25,6 @@ def parse_export_options(keys: dict[str, Any]) -> ExportOptions:
     options = parse(ExportOptions, keys)
     if options.data != DataSettings(manifest=options.data.manifest):
         raise InputError("data= may say where the run's manifest is; its other keys are the run's")
+    if options.out.suffix.lower() != ".onnx":
+        raise InputError(f"out={options.out}: its name must end in .onnx")
     return options

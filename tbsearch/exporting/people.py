@@ -1,21 +1,30 @@
 """The audio on which an exported model is checked."""
 
+import os
+import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import soxr
 
-from tbsearch.data.cache import ArrayCache
+from tbsearch.data.cache import ArrayCache, open_cache
 from tbsearch.data.clinical import clinical_table
-from tbsearch.data.dataset import Dataset
+from tbsearch.data.clips import Clip
+from tbsearch.data.manifest import read_manifest
 from tbsearch.data.recordings import load_recording
 from tbsearch.exporting.classifier import clinical_inputs
+from tbsearch.exporting.members import input_rate
+from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel
+from tbsearch.tasks.registry import TASKS
+from tbsearch.workflow.run_config import refuse_changed_data
 from trainables.examples import Array
 
 _GENERATED_SECONDS = ((0.5,), (0.04, 0.31), (0.2, 0.97, 2.3), (20.0,))
 """The lengths of each generated person's clips. The first is the cough that is timed."""
+_MOST_PEOPLE, _MOST_CLIPS, _MOST_SECONDS = 5, 10, 40
 
 
 @dataclass(frozen=True)
@@ -26,9 +35,9 @@ class Person:
     clinical: dict[str, str]
 
 
-def generated_people(models: Sequence[SavedModel], rate: int) -> list[Person]:
+def generated_people(models: Sequence[SavedModel]) -> list[Person]:
     """Return people whose clips are bursts of noise. Some of their clinical cells are missing."""
-    rng, people = np.random.default_rng(0), []
+    rng, rate, people = np.random.default_rng(0), input_rate(models), []
     for number, lengths in enumerate(_GENERATED_SECONDS):
         clinical = {
             name: known[number % len(known)] if known else str(number) * (number % 2)
@@ -38,23 +47,43 @@ def generated_people(models: Sequence[SavedModel], rate: int) -> list[Person]:
     return people
 
 
-def study_people(
-    dataset: Dataset,
-    patients: Sequence[str],
-    cache: ArrayCache,
-    models: Sequence[SavedModel],
-    rate: int,
-) -> list[Person]:
-    """Return these patients of a dataset, with their audio resampled as `predict` does it."""
-    table, people = clinical_table(dataset, models[0].clinical_columns), []
-    for patient in patients:
-        clips = []
-        for clip in (dataset.clips[position] for position in dataset.positions([patient])):
-            samples = load_recording(clip.recording, cache).samples[clip.first : clip.stop]
-            same = clip.sample_rate == rate
-            clips.append(samples if same else soxr.resample(samples, clip.sample_rate, rate))
-        people.append(Person(clips, table.loc[patient].to_dict()))
-    return people
+def tested_people(
+    run: Result, manifest: Path | None, fold: int, models: Sequence[SavedModel]
+) -> dict[str, Person]:
+    """Return a fold's test patients by id. Raise `InputError` if the data is gone or has changed.
+
+    The audio is kept in no cache but the run's own.
+    """
+    config, task, rate = run.folder.read_config(), TASKS[run.record.task], input_rate(models)
+    settings, splits = config.parsed_settings, run.splits
+    source = manifest or Path(config.data.manifest)
+    rows = read_manifest(source, task.labels_required, task.label_per_patient, settings.data)
+    with tempfile.TemporaryDirectory() as spare:
+        folder = settings.cache.dir if os.access(settings.cache.dir, os.W_OK) else Path(spare)
+        cache = open_cache(settings.cache.model_copy(update={"dir": folder}))
+        dataset = task.load_dataset(rows, cache, settings.data)
+        refuse_changed_data(run.folder, dataset)
+        table = clinical_table(dataset, models[0].clinical_columns)
+        return {
+            patient: Person(
+                [_samples(dataset.clips[n], cache, rate) for n in dataset.positions([patient])],
+                table.loc[patient].to_dict(),
+            )
+            for patient in splits.query(f"outer_fold == {fold} and role == 'test'")["patient"]
+        }
+
+
+def shortened(people: Sequence[Person], rate: int) -> list[Person]:
+    """Return the first few people, with no more audio than a check needs."""
+    return [
+        replace(person, clips=[clip[: _MOST_SECONDS * rate] for clip in person.clips[:_MOST_CLIPS]])
+        for person in people[:_MOST_PEOPLE]
+    ]
+
+
+def _samples(clip: Clip, cache: ArrayCache, rate: int) -> Array:
+    samples = load_recording(clip.recording, cache).samples[clip.first : clip.stop].copy()
+    return samples if clip.sample_rate == rate else soxr.resample(samples, clip.sample_rate, rate)
 
 
 def _bursts(seconds: float, rate: int, rng: np.random.Generator) -> Array:

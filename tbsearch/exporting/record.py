@@ -12,6 +12,7 @@ class FoldChange:
     auc: float
     exported_auc: float
     changed_decisions: int
+    largest_change: float
 
 
 @dataclass(frozen=True)

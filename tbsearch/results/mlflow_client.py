@@ -40,7 +40,7 @@ class MlflowWriter:
 
     def runs(self, experiment: str, tag: str, value: str) -> dict[str, dict[str, str]]:
         """Return the tags, by run id, of every run that has this tag and is not deleted."""
-        found, token = {}, None
+        found, token = dict[str, dict[str, str]](), None
         while True:
             search = f"tags.`{tag}` = '{value}'"
             page = self.client.search_runs([experiment], search, page_token=token)

@@ -4,7 +4,7 @@ import time
 from dataclasses import replace
 
 from tbsearch.costs.fold_costs import FoldCosts
-from tbsearch.protocol.candidate import SUBSET
+from tbsearch.protocol.candidate import SUBSET, Params
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import UNUSED_GPU, Trial
 from tbsearch.results.folder import RunFolder
@@ -81,8 +81,7 @@ class FoldSearch:
         if report.held_out:
             # Waiting for the disk would cost more than a cheap trial. Promotion mends a lost file.
             write_state(self.folder.held_out_scores(trial.name), report.held_out, durable=False)
-        added = {SUBSET: [*trial.params[SUBSET], 0]} if report.screened else {}
-        cost = {} if status == "running" else self.costs.facts([trial.params | added])
+        cost = {} if status == "running" else self.costs.facts([self._as_trained(trial)])
         outcome = TrialAdvanced(
             fold=self.fold,
             number=trial.number,
@@ -105,9 +104,17 @@ class FoldSearch:
                 self.folder.trial_weights(beaten.name).unlink(missing_ok=True)
         return False
 
+    def fits_budget(self, trial: Trial) -> bool:
+        return self.costs.fits([self._as_trained(trial)])
+
     def set_aside(self) -> None:
         """Stop counting a trial as running. It stays unfinished, for a larger time budget."""
         self.running -= 1
+
+    def _as_trained(self, trial: Trial) -> Params:
+        """Return a trial's parameters, with a stand-in for the column that it is yet to choose."""
+        added = self.proposer.screen(trial)[:1]
+        return trial.params | ({SUBSET: [*trial.params[SUBSET], *added]} if added else {})
 
     def _can_win(self, trial: Trial, report: StepResult) -> bool:
         """Return whether a trial's last result beats those that came in since it was sent out."""

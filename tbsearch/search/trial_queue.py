@@ -44,7 +44,7 @@ class TrialQueue:
     def next_job(self, ahead: bool = False) -> Job | None:
         while trial := self._next_trial(ahead):
             fold = self.folds[trial.fold]
-            if not fold.costs.fits([trial.params]):
+            if not fold.fits_budget(trial):
                 fold.record(trial, StepResult("pruned"))
                 continue
             needed = self.jobs.pretraining(trial)

@@ -2,7 +2,7 @@
 
 from tbsearch.costs.exportable import export_obstacle
 from tbsearch.errors import InputError
-from tbsearch.protocol.candidate import Candidate, Params
+from tbsearch.protocol.candidate import SUBSET, Candidate, Params
 from tbsearch.workflow.inputs import RunInputs
 
 
@@ -14,6 +14,8 @@ def check_budget(inputs: RunInputs, known: list[Params]) -> list[str]:
     limits = inputs.settings.budget.model_dump(exclude_none=True)
     if not (limits and known):
         return []
+    if inputs.settings.sfs.max_features:
+        known = [params | {SUBSET: [0]} for params in known]
     keys = " ".join(f"budget.{key}={limit:g}" for key, limit in limits.items())
     rate = inputs.developments[0].audio_rate
     obstacles = sorted(

@@ -89,7 +89,15 @@ class RunInputs:
     def costs(self) -> list[FoldCosts]:
         """What counts the candidates' costs in each outer fold."""
         seconds = np.array([clip.seconds for clip in self.dataset.clips])
-        return [FoldCosts(own, seconds[own.positions], self.settings) for own in self.developments]
+        return [
+            FoldCosts(
+                own,
+                seconds[own.positions],
+                self.clinical.loc[fold.development.index],
+                self.settings,
+            )
+            for own, fold in zip(self.developments, self.splits, strict=True)
+        ]
 
     def requests(self, known: list[Params]) -> list[Request]:
         """Return the feature sets to compute before a search that is sure to try `known`.

@@ -86,3 +86,11 @@ def test_the_pareto_front_holds_the_trials_that_nothing_cheaper_matches():
         if not ((trials["mflops"] <= row.mflops) & (trials["dev_auc"] > row.dev_auc)).any()
     ]
     assert sorted(pareto_front(trials, "mflops").index) == unbeaten
+
+
+def test_a_forward_search_stops_at_the_subset_that_fills_the_budget(search):
+    space = write_space(model={"name": "logistic"}, features=POOLED, sfs={"max_features": 4})
+    free = search(space, {"folds.kind": "holdout"}).trials.query("status == 'complete'")
+    keys = {"folds.kind": "holdout", "budget.megabytes": free["megabytes"].iloc[1]}
+    within = search(space, keys).trials.query("status == 'complete'")
+    assert within["features.subset"].tolist() == free["features.subset"].tolist()[:2]

@@ -3,6 +3,7 @@
 import numpy as np
 import onnx
 import onnxruntime
+import pandas as pd
 
 from tbsearch.costs.fold_costs import FoldCosts
 from tbsearch.data.audio import Audio
@@ -54,7 +55,7 @@ def train(params, patients=24, inner=2):
     weights = models.step().weights
     member = Member(candidate.to_params(), [section(f"member{k}", weights) for k in range(inner)])
     seconds = np.array([len(clip) / RATE for clip in clips])
-    return member, FoldCosts(Development(numbers, rows, RATE), seconds, Settings())
+    return member, FoldCosts(Development(numbers, rows, RATE), seconds, pd.DataFrame(), Settings())
 
 
 def _no_objective(examples, scores):

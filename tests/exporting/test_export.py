@@ -81,7 +81,7 @@ def test_the_file_and_its_card_say_what_they_hold(auto):
     run, cohort, exported = auto
     facts = onnxruntime.InferenceSession(exported.path).get_modelmeta().custom_metadata_map
     assert (facts["sample_rate"], facts["data"]) == ("22050", "synthetic")
-    assert float(facts["threshold"]) == pytest.approx(run.winners["threshold"].mean())
+    assert float(facts["threshold"]) == pytest.approx(run.winners["threshold"].mean(), abs=2e-6)
     assert exported.megabytes <= run.winners["megabytes"].sum()
     card, auc = exported.card.read_text(), run.metrics.loc["auc"]
     for part in ("for research", "SYNTHETIC", "22050 Hz", "features of the training patients"):
@@ -133,6 +133,8 @@ def test_nothing_is_written_for_a_model_that_is_refused_or_differs(search, monke
     for wrong, message in [({"fold": 1}, "folds 0 to 0"), ({"precision": "int4"}, "precision")]:
         with pytest.raises(tbsearch.InputError, match=message):
             tbsearch.export(run.path, "model.onnx", **wrong)
+    with pytest.raises(tbsearch.InputError, match="must end in"):
+        tbsearch.export(run.path, ".")
     right = log_odds.probability
     monkeypatch.setattr("tbsearch.exporting.classifier.probability", lambda x: right(x) + 0.0015)
     with pytest.raises(tbsearch.SearchError, match=r"by 0\.0015"):

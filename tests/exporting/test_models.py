@@ -9,6 +9,7 @@ from tbsearch.exporting.checking import Session, predicted_scores, segmented_sco
 from tbsearch.exporting.classifier import classifier_graph
 from tbsearch.exporting.detector import detector_graph
 from tbsearch.exporting.graph import Graph
+from tbsearch.exporting.log_odds import clear_of_ties
 from tbsearch.exporting.people import Person
 from tbsearch.protocol.candidate import Candidate
 from tbsearch.protocol.ensemble import Blend
@@ -37,7 +38,7 @@ CLASSIFIERS = [
     ("sonograph_cnn", {}, FIXED | {"coughs_only": True, "deltas": False}),
 ]
 DETECTORS = [
-    ("logistic", {}, {}),
+    ("logistic", {}, {"window": 401, "hop": 160}),
     ("bigru", {"width": 4}, {}),
     ("crnn", {"channels": 2, "width": 4}, {"subframes": 2}),
     ("frame_cnn", {"channels": 2}, {"subframes": 4}),
@@ -124,3 +125,10 @@ def test_a_length_that_the_audio_cannot_have_is_an_error(length):
     session = exported(classifier_graph, model)[1].session
     with pytest.raises(Exception, match="out of data bounds"):
         session.run(None, {"audio": np.ones((1, 100), "f"), "lengths": np.array([length])})
+
+
+@pytest.mark.parametrize("score", [0, 0.4, 1 / 3, 1])
+def test_a_tied_score_is_decided_alike_however_float32_rounds_it(score):
+    rounded = np.float32([max(score * (1 + error), 1e-30) for error in (-3e-7, 3e-7)])
+    assert (rounded >= np.float32(clear_of_ties(score))).all()
+    assert (rounded < np.float32(clear_of_ties(score + max(1e-9 * score, 1e-300)))).all()
