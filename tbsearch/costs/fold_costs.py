@@ -35,7 +35,7 @@ class FoldCosts:
         self._training = [rows.inner_fold != inner for inner in range(rows.inner_folds)]
         if settings.protocol.refit:
             self._training = [np.ones(len(seconds), bool)]
-        self._networks: dict[str, Cost | None] = {}
+        self._networks: dict[str, Cost] = {}
 
     def of(self, members: Sequence[Params]) -> Cost | None:
         """Return the cost of a winner with these members; None if one cannot be exported."""
@@ -43,11 +43,14 @@ class FoldCosts:
         parts: Parts = {"file": self._file}
         highest = max(candidate.features.sample_rate for candidate in candidates)
         for place, candidate in enumerate(candidates):
-            if export_obstacle(candidate) or (models := self._models(candidate)) is None:
+            if export_obstacle(candidate):
                 return None
             rate = candidate.features.sample_rate
             parts |= front_end_parts(candidate.features)
-            parts |= {("member", place): models, ("rate", rate): resampling_cost(highest, rate)}
+            parts |= {
+                ("member", place): self._models(candidate),
+                ("rate", rate): resampling_cost(highest, rate),
+            }
         return Cost.sum(parts.values())
 
     def facts(self, members: Sequence[Params]) -> dict[str, float]:
@@ -60,7 +63,7 @@ class FoldCosts:
         facts = self.facts(members) if limits else {}
         return all(facts.get(key, np.inf) <= limit for key, limit in limits.items())
 
-    def _models(self, candidate: Candidate) -> Cost | None:
+    def _models(self, candidate: Candidate) -> Cost:
         """Return the cost of a member's inner models, or of its one refitted model."""
         spec, (rows, width) = candidate.model, feature_shape(candidate.features)
         width = len(spec.columns) or width
@@ -69,9 +72,9 @@ class FoldCosts:
         else:
             costs = [self._estimator(candidate, rows, width, own) for own in self._training]
         shared = Cost(8 * len(spec.columns) + 40 * NODE_BYTES)
-        return Cost.sum([shared, *filter(None, costs)]) if all(costs) else None
+        return Cost.sum([shared, *costs])
 
-    def _network(self, candidate: Candidate, frames: int, width: int) -> Cost | None:
+    def _network(self, candidate: Candidate, frames: int, width: int) -> Cost:
         from tbsearch.costs.networks import network_cost
 
         spec = candidate.model
@@ -80,8 +83,8 @@ class FoldCosts:
         ) not in self._networks:
             try:
                 self._networks[key] = network_cost(spec, frames, width)
-            except (ValueError, RuntimeError):  # Its trial fails, and says why.
-                self._networks[key] = None
+            except (ValueError, RuntimeError):  # Its trial is let through, to fail and say why.
+                self._networks[key] = Cost()
         return self._networks[key]
 
     def _estimator(self, candidate: Candidate, rows: int, width: int, training: Array) -> Cost:

@@ -103,11 +103,15 @@ def child_entry(
     entry.tags = _data_tags(synthetic) | {"role": "configuration", "status": status}
     for trial in trials:
         _add_fold(entry, trial, screened.get((trial.fold, trial.step), []))
+    # MLflow shows a metric's newest value. Results arrive out of order, so count them instead.
+    revised = (
+        max(trial.started for trial in trials) + sum(len(trial.curve) + 1 for trial in trials) / 500
+    )
     if scores := [trial.best.score for trial in trials if trial.curve and not trial.error]:
-        entry.metrics.add(("dev_auc", round(fmean(scores), 4), ended, 0))
+        entry.metrics.add(("dev_auc", round(fmean(scores), 4), revised, 0))
     for name in COSTS:  # They may differ between folds, with the number of patients.
         if costs := [trial.facts[name] for trial in trials if name in trial.facts]:
-            entry.metrics.add((name, max(costs), ended, 0))
+            entry.metrics.add((name, max(costs), revised, 0))
     won = [
         t.fold
         for t in trials

@@ -140,7 +140,8 @@ class SqliteWriter(MlflowWriter):
         values = "(key, value, timestamp, step, run_uuid, is_nan) VALUES (?, ?, ?, ?, ?, 0)"
         many(f"INSERT OR IGNORE INTO metrics {values}", rows)
         many(
-            f"INSERT INTO latest_metrics {values} ON CONFLICT DO UPDATE "
+            f"INSERT INTO latest_metrics {values} ON CONFLICT (key, run_uuid) "
+            "DO UPDATE "
             "SET (step, timestamp, value) = (excluded.step, excluded.timestamp, excluded.value) "
             "WHERE (step, timestamp, value) < (excluded.step, excluded.timestamp, excluded.value)",
             rows,

@@ -81,7 +81,9 @@ class FoldSearch:
         if report.held_out:
             # Waiting for the disk would cost more than a cheap trial. Promotion mends a lost file.
             write_state(self.folder.held_out_scores(trial.name), report.held_out, durable=False)
-        cost = {} if status == "running" else self.costs.facts([self._as_trained(trial)])
+        cost = (
+            {} if status in ("running", "failed") else self.costs.facts([self._as_trained(trial)])
+        )
         outcome = TrialAdvanced(
             fold=self.fold,
             number=trial.number,

@@ -35,6 +35,7 @@ class Dispatcher:
         self._starting: set[str] = set()
         self._held: dict[str, dict[str, Job]] = {}
         self._deaths: Counter[tuple[str, bool]] = Counter()
+        self._failed_starts = 0
         self._seconds_by_model: dict[str, float] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -64,6 +65,7 @@ class Dispatcher:
         """
         with self._remembering_failure():
             self._starting.discard(worker)
+            self._failed_starts = 0
             held = self._held.pop(worker, {})
             if held and not report.results:
                 raise SearchError(f"The job {next(iter(held))} did not reach its worker")
@@ -90,15 +92,18 @@ class Dispatcher:
         and the search stops instead.
         """
         jobs = list(self._held.pop(worker, {}).values())
-        if worker in self._starting:
-            self._starting.remove(worker)
-            # Blame the job that it was for, or workers that cannot start would be tried for ever.
-            jobs = [self._ready.popleft()] if self._ready else []
+        most = _MOST_NODE_DEATHS if with_its_node else _MOST_WORKER_DEATHS
         with self._remembering_failure():
+            self._failed_starts += worker in self._starting
+            self._starting.discard(worker)
+            if self._failed_starts >= most * self.parallel():
+                raise SearchError(
+                    f"{self._failed_starts} workers in a row died as they started. The last one: {cause}"
+                )
             for job in reversed(jobs):
                 self._deaths[job.name, with_its_node] += 1
                 deaths = self._deaths[job.name, with_its_node]
-                if deaths < (_MOST_NODE_DEATHS if with_its_node else _MOST_WORKER_DEATHS):
+                if deaths < most:
                     self._ready.appendleft(job)
                 elif with_its_node:
                     raise SearchError(
@@ -126,14 +131,13 @@ class Dispatcher:
             job = self._ready.popleft() if self._ready else self.queue.next_job(ahead=bool(jobs))
             if job is None:
                 break
-            # Alone, so that a second death shows which job is to blame.
-            alone = (job.name, False) in self._deaths
-            if alone and jobs:
+            known = self._seconds_by_model.get(job.spec.model.name, math.inf)
+            # One that died goes alone, so that a second death shows which job is to blame.
+            expected += math.inf if (job.name, False) in self._deaths else known
+            if jobs and expected > seconds:  # It would hold up the results of the others.
                 self._ready.appendleft(job)
                 break
             jobs.append(job)
-            known = self._seconds_by_model.get(job.spec.model.name, math.inf)
-            expected += math.inf if alone else known
         return Orders(jobs, seconds)
 
     @contextmanager

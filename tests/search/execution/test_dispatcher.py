@@ -44,6 +44,14 @@ def test_quick_jobs_travel_together_and_those_not_begun_come_back():
     assert [name for name, status in heard if status == "complete"] == list("012345")
 
 
+def test_a_job_of_unknown_length_does_not_travel_behind_quick_ones():
+    dispatcher, _ = dispatcher_of(3)
+    slow = SimpleNamespace(name="s", spec=SimpleNamespace(model=SimpleNamespace(name="other")))
+    dispatcher.queue.makers.insert(2, lambda: slow)
+    reports = WorkerReport(), finished("0"), finished("1"), finished("s", seconds=60)
+    assert [names(dispatcher.report("a", report)) for report in reports] == ["0", "1", "s", "2"]
+
+
 def test_a_worker_that_never_starts_holds_up_no_job():
     dispatcher, _ = dispatcher_of(2, parallel=5)
     assert [dispatcher.add_worker(worker) for worker in "abc"] == [True, True, False]
@@ -64,12 +72,14 @@ def test_of_the_jobs_that_died_together_only_the_killer_fails():
 
 def test_workers_that_cannot_start_or_keep_their_node_end_the_search():
     dispatcher, heard = dispatcher_of(1)
-    while dispatcher.add_worker("a"):
-        dispatcher.died("a", "no such module", with_its_node=False)
-    assert heard == [("0", "failed")]
+    with pytest.raises(SearchError, match=r"3 workers in a row.*no such module"):
+        while dispatcher.add_worker("a"):
+            dispatcher.died("a", "no such module", with_its_node=False)
+    assert not heard
     dispatcher, _ = dispatcher_of(1)
     with pytest.raises(SearchError, match="lost its node 10 times"):
         while dispatcher.add_worker("a"):
+            dispatcher.report("a", WorkerReport())
             dispatcher.died("a", "preempted", with_its_node=True)
 
 
