@@ -28,7 +28,7 @@ CASES = {
     "pruning": ["asha"],
     "accuracy": ["accuracy", "chance", "sites"],
     "promises": ["promises"],
-    "phone": ["phone"],
+    "phone": ["int8", "one_megabyte"],
 }
 """The cases of each module."""
 TARGETS = {
@@ -40,11 +40,11 @@ TARGETS = {
     "bilstm_search": 3,
 }
 """The cases that race a baseline, and the ratio that each should reach."""
-STUDIES = ["accuracy", "chance", "sites", "asha", "sfs_rules", "phone", "promises"]
+STUDIES = ["accuracy", "chance", "sites", "asha", "sfs_rules", "int8", "one_megabyte", "promises"]
 """The studies of accuracy and coverage. Each runs by its name, and all by `studies`."""
 ON_REAL_AUDIO = {
     *("bilstm_search", "one_trial", "permutation_audit", "auto_lungs", "untrained_segmenters"),
-    *("near_copies", "asha", "accuracy", "chance", "sites", "phone"),
+    *("near_copies", "asha", "accuracy", "chance", "sites", "int8", "one_megabyte"),
 }
 GROUPS = {"studies": STUDIES, "thresholds": ["promises"]}
 

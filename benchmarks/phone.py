@@ -2,28 +2,37 @@
 
 import shutil
 import warnings
-from itertools import product
+from statistics import fmean
 
 import pandas as pd
 
 import tbsearch
-from benchmarks.accuracy import QUIET, search
+from benchmarks.accuracy import QUIET, SEEDS, search
 from benchmarks.harness import STUDIES
 from tbsearch.search.execution.runtime import ray_session
 
 
-def phone(scratch):
+def int8(scratch):
+    """Each fold of one run for each study. Sizes and times are the largest of the folds'."""
     with ray_session(), warnings.catch_warnings(action="ignore"):
         exports = pd.DataFrame(row for study in STUDIES for row in _exported(scratch, study))
-        small = pd.DataFrame(
-            {"study": study, **search(scratch, "auto", data, {"budget.megabytes": 1, "seed": seed})}
-            for (study, data), seed in product(STUDIES.items(), range(5))
-        )
     largest = ["float32_megabytes", "megabytes", "milliseconds", "largest_difference"]
     how = dict.fromkeys(largest, "max") | {"auc": "mean", "int8_auc": "mean"}
-    table = exports.groupby("study").agg(how | {"changed_decisions": "sum"})
-    table["auc_within_one_megabyte"] = small.groupby("study")["auc"].mean()
-    return table.round(4).to_dict("index")
+    return (
+        exports.groupby("study").agg(how | {"changed_decisions": "sum"}).round(4).to_dict("index")
+    )
+
+
+def one_megabyte(scratch):
+    """The mean test AUC over the seeds of the `accuracy` case."""
+    with ray_session():
+        return {
+            study: fmean(
+                search(scratch, "auto", data, {"budget.megabytes": 1, "seed": seed})["auc"]
+                for seed in SEEDS
+            )
+            for study, data in STUDIES.items()
+        }
 
 
 def _exported(scratch, study):

@@ -76,4 +76,4 @@ def test_a_trial_that_the_memory_monitor_kills_fails_alone(host):
     host.run(f"{RUN} out=run")
     statuses = tbsearch.load(host.home / "run").trials.set_index("model.mood")["status"]
     assert statuses.to_dict() == {"fine": "complete", "swells": "failed"}
-    assert "Lower train.batch_size" in (host.home / "run/logs/failures.log").read_text()
+    assert "lower train.batch_size" in (host.home / "run/logs/failures.log").read_text()

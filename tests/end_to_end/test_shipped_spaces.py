@@ -110,7 +110,14 @@ BUDGETS = {
 }
 
 
-@pytest.mark.parametrize("space", tbsearch.spaces())
+SLOW = ("detect_sincnet", "resnet")
+"""`test_shipped_recipes.py` runs these too, more briefly."""
+
+
+@pytest.mark.parametrize(
+    "space",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in tbsearch.spaces()],
+)
 def test_a_shipped_space_finds_the_planted_effect(search, cohort, recordings, published, space):
     cohort = recordings if space.startswith("detect") else cohort
     if space == "wav2vec2":  # With no front end, it memorises a few dozen short clips.

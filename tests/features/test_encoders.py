@@ -176,6 +176,7 @@ def test_what_cannot_be_driven_is_refused_by_name():
     assert not Path("run").exists()
 
 
+@pytest.mark.slow
 def test_a_clusters_workers_embed_with_a_file_that_only_the_driver_has(cluster, cohort):
     file = save_onnx("own.onnx", [1600])
     request = (

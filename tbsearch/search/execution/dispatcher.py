@@ -98,7 +98,7 @@ class Dispatcher:
             self._starting.discard(worker)
             if self._failed_starts >= most * self.parallel():
                 raise SearchError(
-                    f"{self._failed_starts} workers in a row died as they started. The last one: {cause}"
+                    f"{self._failed_starts} workers in a row died on starting: {cause}"
                 )
             for job in reversed(jobs):
                 self._deaths[job.name, with_its_node] += 1
