@@ -16,7 +16,7 @@ from tbsearch.exporting.graph import Graph
 from tbsearch.exporting.members import input_rate
 from tbsearch.exporting.model_card import model_card
 from tbsearch.exporting.options import ExportOptions
-from tbsearch.exporting.people import Person, generated_people, shortened, tested_people
+from tbsearch.exporting.people import Person, people_to_check, tested_people
 from tbsearch.exporting.record import Export, FoldChange
 from tbsearch.files import refuse_overwriting, write_atomically
 from tbsearch.progress import Listener
@@ -51,7 +51,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
             "The model was checked on generated audio alone, as the run's own could not be read. "
             "Give data=MANIFEST to check on that too."
         )
-    people = generated_people(models) + shortened(list(tested.values()), rate)
+    people = people_to_check(models, list(tested.values()))
     expected = _REFERENCES[task.command](models, people)
 
     for precision in dict.fromkeys(["float32", options.precision]):

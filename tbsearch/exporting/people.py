@@ -22,8 +22,8 @@ from tbsearch.tasks.registry import TASKS
 from tbsearch.workflow.run_config import refuse_changed_data
 from trainables.examples import Array
 
-_GENERATED_SECONDS = ((0.5,), (0.04, 0.31), (0.2, 0.97, 2.3), (20.0,))
-"""The lengths of each generated person's clips. The first is the cough that is timed."""
+_SECONDS = ((0.5,), (0.04, 0.31), (0.2, 0.97, 2.3), (20.0,))
+"""The lengths of each made-up person's clips. The first is the cough that is timed."""
 _MOST_PEOPLE, _MOST_CLIPS, _MOST_SECONDS = 5, 10, 40
 
 
@@ -35,16 +35,30 @@ class Person:
     clinical: dict[str, str]
 
 
-def generated_people(models: Sequence[SavedModel]) -> list[Person]:
-    """Return people whose clips are bursts of noise. Some of their clinical cells are missing."""
+def people_to_check(models: Sequence[SavedModel], study: Sequence[Person]) -> list[Person]:
+    """Return made-up people with clips of several lengths, and then a few of the study's.
+
+    The clips are cut from the study's audio if there is any. Scaling magnifies the features of
+    quite different sounds, and their rounding errors with them.
+    """
     rng, rate, people = np.random.default_rng(0), input_rate(models), []
-    for number, lengths in enumerate(_GENERATED_SECONDS):
-        clinical = {
+    own = [
+        replace(person, clips=[clip[: _MOST_SECONDS * rate] for clip in person.clips[:_MOST_CLIPS]])
+        for person in study[:_MOST_PEOPLE]
+    ]
+    sound = np.concatenate(
+        [clip for person in own for clip in person.clips] or [_bursts(rate, rng)]
+    )
+    for number, lengths in enumerate(_SECONDS):
+        # Repeats fade a little, or they would tie as the loudest part.
+        sizes = (round(seconds * rate) for seconds in lengths)
+        clips = [np.resize(sound, n) * np.linspace(1, 0.7, n, dtype=np.float32) for n in sizes]
+        clinical = {  # Every other person's numbers are missing.
             name: known[number % len(known)] if known else str(number) * (number % 2)
             for name, known in clinical_inputs(models).items()
         }
-        people.append(Person([_bursts(seconds, rate, rng) for seconds in lengths], clinical))
-    return people
+        people.append(Person(clips, clinical))
+    return people + own
 
 
 def tested_people(
@@ -73,22 +87,14 @@ def tested_people(
         }
 
 
-def shortened(people: Sequence[Person], rate: int) -> list[Person]:
-    """Return the first few people, with no more audio than a check needs."""
-    return [
-        replace(person, clips=[clip[: _MOST_SECONDS * rate] for clip in person.clips[:_MOST_CLIPS]])
-        for person in people[:_MOST_PEOPLE]
-    ]
-
-
 def _samples(clip: Clip, cache: ArrayCache, rate: int) -> Array:
     samples = load_recording(clip.recording, cache).samples[clip.first : clip.stop].copy()
     return samples if clip.sample_rate == rate else soxr.resample(samples, clip.sample_rate, rate)
 
 
-def _bursts(seconds: float, rate: int, rng: np.random.Generator) -> Array:
+def _bursts(rate: int, rng: np.random.Generator) -> Array:
     """Return noise and a tone that start suddenly and fade, over a quiet background."""
-    times = np.arange(round(seconds * rate)) / rate
+    times = np.arange(_MOST_SECONDS * rate) / rate
     noise = np.convolve(rng.normal(size=len(times)), 0.7 ** np.arange(16))[: len(times)]
     sound = noise + np.sin(2 * np.pi * rng.uniform(150, 600) * times)
     envelope = np.exp(-12 * (times % 1.3)) * (1 + 0.5 * np.sin(times)) + 0.01

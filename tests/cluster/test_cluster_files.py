@@ -56,8 +56,9 @@ def test_ray_sets_up_the_aws_cluster_and_ec2_accepts_its_nodes(monkeypatch, tmp_
     text = AWS.read_text().replace("# InstanceMarket", "InstanceMarket")
     with mock_aws():
         ec2 = boto3.client("ec2", prepared(text)["provider"]["region"])
-        with pytest.raises(Exception, match="security group"):
+        with pytest.raises(AssertionError) as refusal:
             AWSNodeProvider.bootstrap_config(prepared(text))
+        assert "_get_vpc_id_of_sg" in [entry.name for entry in refusal.traceback]
         group = ec2.create_security_group(GroupName="nodes", Description="The stack's")["GroupId"]
         config = AWSNodeProvider.bootstrap_config(
             prepared(text.replace("sg-FROM-THE-STACK", group))
