@@ -102,7 +102,7 @@ def _yamnet_parts(config: FeatureConfig) -> Parts:
     assert isinstance(network, yamnet.Yamnet)
     frames, bank = (config.seconds or 1) * yamnet.RATE / yamnet.HOP, yamnet.mel_bands()
     parts: Parts = {
-        (YAMNET, "bands"): Cost(bank.nbytes),
+        (YAMNET, "bands", config.sample_rate): Cost(bank.nbytes),
         (YAMNET, source): Cost.sum(
             [
                 resampling_cost(config.sample_rate, yamnet.RATE),

@@ -25,7 +25,8 @@ def yamnet_layers(samples: Value, rate: int, layers: Sequence[int | None]) -> li
     def encode(number: Value) -> list[Value]:
         piece = number.graph.here(samples).slice(number * _PIECE, (number + 1) * _PIECE)
         heard = piece.size().op("Min", _SHORTEST)
-        outputs, results = _outputs(network, piece.pad(0, _SHORTEST - heard), wanted[-1]), []
+        log_mel = _log_mel(piece.pad(0, _SHORTEST - heard), rate)
+        outputs, results = _outputs(network, log_mel.expand(0, 1), wanted[-1]), []
         for layer in wanted:
             steps = outputs[layer - 1].transpose(0, 2, 3, 1).op("Flatten", axis=2)
             results.append(steps.slice(0, (steps.size() * heard + _SHORTEST - 1) // _SHORTEST))
@@ -36,11 +37,15 @@ def yamnet_layers(samples: Value, rate: int, layers: Sequence[int | None]) -> li
     return [joined[wanted.index(number)] for number in numbers]
 
 
-def _outputs(network: yamnet.Yamnet, samples: Value, deepest: int) -> list[Value]:
-    graph, padding = samples.graph, yamnet.FFT_SIZE - yamnet.WINDOW
+def _log_mel(samples: Value, source_rate: int) -> Value:
+    padding = yamnet.FFT_SIZE - yamnet.WINDOW
     frames = frames_of(samples, yamnet.WINDOW, yamnet.HOP).pad(0, padding, axis=1)
     power = power_spectrum(frames, np.pad(hann(yamnet.WINDOW, yamnet.WINDOW), (0, padding)))
-    values, outputs = (power.op("Sqrt") @ yamnet.mel_bands() + 0.001).op("Log").expand(0, 1), []
+    return (power.op("Sqrt") @ yamnet.mel_bands(source_rate) + 0.001).op("Log")
+
+
+def _outputs(network: yamnet.Yamnet, values: Value, deepest: int) -> list[Value]:
+    graph, outputs = values.graph, []
     for layer in network.convolutions_to(deepest):
         assert layer.bias is not None
         values = values.op(

@@ -202,3 +202,10 @@ def test_an_encoder_goes_to_the_gpu_and_back(cohort, monkeypatch):
     with workers.using(workers.local(gpu=True)):
         Extractor(open_dataset(cohort).clips[:2], ArrayCache(Path("cache"), 1e9)).originals(config)
     assert moves == ["cuda", "cpu"]
+
+
+def test_yamnet_hears_nothing_above_what_the_audios_rate_holds():
+    rng, encoder = np.random.default_rng(0), load_encoder("yamnet")
+    clips = rng.normal(0, 0.1, (2, 4000)).astype(np.float32)
+    first, second = (encoder.all_layers(clip, 8000)[0].reshape(-1, 32, 32) for clip in clips)
+    assert (first[:, 26:] == second[:, 26:]).all() and (first[:, 22] != second[:, 22]).any()

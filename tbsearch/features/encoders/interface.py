@@ -29,18 +29,22 @@ class AudioEncoder(ABC):
     def forward(self, samples: Array) -> list[Array]:
         """Return steps x width for each layer. Samples are at most `window`, if there is one."""
 
+    def forward_resampled(self, samples: Array, source_rate: int) -> list[Array]:
+        """Do as `forward`, for samples that were resampled from `source_rate`."""
+        return self.forward(samples)
+
     def to(self, device: str) -> None:  # noqa: B027
         """Move the model to `cpu` or `cuda`."""
 
     def all_layers(self, samples: Array, rate: int) -> list[Array]:
         """Return every layer's steps over the whole clip, without those that cover only padding."""
-        samples, rate = self.resampled(samples, rate)
+        source_rate, (samples, rate) = rate, self.resampled(samples, rate)
         size, shortest = self.window or LONGEST_SECONDS * rate, round(SHORTEST_SECONDS * rate)
         parts = []
         for start in range(0, len(samples), size):
             piece = samples[start : start + size]
             share = min(len(piece) / (self.window or shortest), 1)
-            layers = self.forward(padded(piece, min(shortest, size)))
+            layers = self.forward_resampled(padded(piece, min(shortest, size)), source_rate)
             parts.append([steps[: math.ceil(share * len(steps))] for steps in layers])
         return parts[0] if len(parts) == 1 else list(map(np.concatenate, zip(*parts, strict=True)))
 

@@ -35,7 +35,7 @@ class Yamnet(AudioEncoder):
     It is convolutional, so it takes a clip as it is, and needs no padding to a whole patch.
     """
 
-    digest = _SHA256
+    digest = f"{_SHA256}, without empty bins"
     layers = range(1, 15)
     sample_rate = RATE
 
@@ -56,9 +56,12 @@ class Yamnet(AudioEncoder):
         """Return the convolutions that lead to a layer."""
         return list(self.convolutions)[: 2 * layer - 1]
 
-    @torch.inference_mode()
     def forward(self, samples: Array) -> list[Array]:
-        outputs = self._outputs(log_mel(samples)[None])
+        return self.forward_resampled(samples, RATE)
+
+    @torch.inference_mode()
+    def forward_resampled(self, samples: Array, source_rate: int) -> list[Array]:
+        outputs = self._outputs(log_mel(samples, source_rate)[None])
         return [output[0].permute(1, 2, 0).flatten(1).cpu().numpy() for output in outputs]
 
     @torch.inference_mode()
@@ -78,11 +81,11 @@ class Yamnet(AudioEncoder):
         return outputs[::2]  # After the first, a layer is a depthwise and a pointwise convolution.
 
 
-def log_mel(samples: Array) -> Array:
+def log_mel(samples: Array, source_rate: int = RATE) -> Array:
     """Return YAMNet's input: frames x 64 bands, from samples at 16 kHz."""
     frames = sliding_window_view(padded(samples, WINDOW), WINDOW)[::HOP]
     magnitudes = np.abs(fft.rfft(frames * np.hanning(WINDOW + 1)[:-1].astype(np.float32), FFT_SIZE))
-    return np.asarray(np.log(magnitudes @ mel_bands() + np.float32(0.001)))
+    return np.asarray(np.log(magnitudes @ mel_bands(source_rate) + np.float32(0.001)))
 
 
 def read_archive() -> dict[str, bytes]:
@@ -105,11 +108,16 @@ def read_archive() -> dict[str, bytes]:
 
 
 @cache
-def mel_bands() -> Array:
-    """Return bins x bands of triangles that are straight on the HTK mel scale."""
+def mel_bands(source_rate: int = RATE) -> Array:
+    """Return bins x bands of triangles that are straight on the HTK mel scale.
+
+    Bins that audio from `source_rate` cannot fill are left out. They hold only rounding errors,
+    which standardising would make as large as any real feature.
+    """
     edges = np.linspace(math.log1p(_LOWEST_HZ / 700), math.log1p(_HIGHEST_HZ / 700), _BANDS + 2)
-    bins = np.log1p(fft.rfftfreq(FFT_SIZE, 1 / RATE) / 700)[:, None]
-    return np.asarray((1 - np.abs(bins - edges[1:-1]) / (edges[1] - edges[0])).clip(0), np.float32)
+    hertz = fft.rfftfreq(FFT_SIZE, 1 / RATE)[:, None]
+    triangles = (1 - np.abs(np.log1p(hertz / 700) - edges[1:-1]) / (edges[1] - edges[0])).clip(0)
+    return np.asarray(triangles * (hertz < source_rate / 2), np.float32)
 
 
 def _read_weights(files: dict[str, bytes]) -> tuple[nn.Sequential, nn.Linear]:
