@@ -25,7 +25,7 @@ def one_trial(scratch):
         words = [*ONE_TRIAL, "cache.dir=cache"]
         return _seconds(words, home, PYTHONPATH=str(code))
 
-    _, *warm = [(timed(release), timed(ROOT)) for _ in range(4)]
+    _, *warm = [(timed(release), timed(ROOT)) for _ in range(3)]
     before, now = map(statistics.median, zip(*warm, strict=True))
     return {"release_s": before, "ours_s": now, "share": now / before}
 

@@ -148,7 +148,7 @@ def test_skipping_drops_every_row_that_a_fault_puts_in_doubt(search, cohort):
 @pytest.mark.slow
 def test_the_published_covid_data_loses_its_broken_and_contradicting_files():
     folder = REAL_DATA / "covid19-cough"
-    dataset = open_dataset(folder / "as-published.csv", on_error="skip")
+    dataset = open_dataset(folder / "as-published.csv", on_error="skip", near_copies="ignore")
     assert set(dataset.rows["patient"]) == set(pd.read_csv(folder / "clean.csv")["patient"])
     assert dataset.skipped["cause"].str.contains("identical").sum() == len(dataset.skipped) - 2
     assert "sample rate alone predicts the label" in format_warnings(dataset)[0]

@@ -197,7 +197,7 @@ def test_a_full_disk_is_a_clear_error_and_the_run_can_be_finished(cluster, tmp_p
         host, out = hosts["host"], "disk/here" if key == "out" else "run"
         write_space(host.home / "space.yaml", **space | {"data": "study/synthetic.csv"})
         shutil.copytree(
-            Path(expected.folder.read_config()["data"]["manifest"]).parent, host.home / "study"
+            Path(expected.folder.read_config().data.manifest).parent, host.home / "study"
         )
         host.run(f"mkdir disk; mount -t tmpfs -o size={size} tmpfs disk")
         code, output = host.attempt(f"tbsearch run space=space.yaml {words}")
