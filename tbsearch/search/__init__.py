@@ -1,1 +1,1 @@
-"""Decides what to try next: each fold's Optuna study, pruning, forward search and the budget."""
+"""Decides what to try next: each fold's sampler, pruning, forward search and the budget."""

@@ -180,7 +180,7 @@ def test_torn_cache_entries_are_computed_again(calm):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("key", "size"), [("cache.dir", "100k"), ("out", "40k"), ("storage", "4k")]
+    ("key", "size"), [("cache.dir", "100k"), ("out", None), ("storage", "4k")]
 )
 @pytest.mark.tune
 def test_a_full_disk_is_a_clear_error_and_the_run_can_be_finished(cluster, tmp_path, key, size):
@@ -192,6 +192,8 @@ def test_a_full_disk_is_a_clear_error_and_the_run_can_be_finished(cluster, tmp_p
     }
     keys = QUICK | {"search.scheduler": "none", "search.checkpoint_seconds": 0}
     expected = tbsearch.run(write_space(**space), **keys)
+    # For the run folder, room to begin and no more.
+    size = size or expected.folder.fingerprints.stat().st_size + 40_000
     words = " ".join(f"{k}={v}" for k, v in ({"out": "run"} | keys | {key: "disk/here"}).items())
     with network(tmp_path, ["host"], with_source=["host"]) as hosts:
         host, out = hosts["host"], "disk/here" if key == "out" else "run"
