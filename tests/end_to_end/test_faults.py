@@ -179,9 +179,7 @@ def test_torn_cache_entries_are_computed_again(calm):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("key", "size"), [("cache.dir", "100k"), ("out", None), ("storage", "4k")]
-)
+@pytest.mark.parametrize(("key", "size"), [("cache.dir", "100k"), ("out", None), ("storage", "4k")])
 @pytest.mark.tune
 def test_a_full_disk_is_a_clear_error_and_the_run_can_be_finished(cluster, tmp_path, key, size):
     space = {"model": {"name": "bilstm", "width": {"choice": [4, 6]}}, "features": SMALL_FEATURES}
