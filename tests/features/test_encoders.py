@@ -79,8 +79,10 @@ def test_yamnet_gives_a_step_per_stride_at_any_length_and_rate(seconds):
 
 
 def test_all_layers_come_from_one_pass(monkeypatch):
-    calls, forward = [], yamnet.Yamnet.forward
-    monkeypatch.setattr(yamnet.Yamnet, "forward", lambda *a: calls.append(1) or forward(*a))
+    calls, forward = [], yamnet.Yamnet.forward_resampled
+    monkeypatch.setattr(
+        yamnet.Yamnet, "forward_resampled", lambda *a: calls.append(1) or forward(*a)
+    )
     keys = {"kind": "embedding", "encoder": "yamnet", "sample_rate": 16000}
     requests = [
         (FeatureConfig(**keys, layer=n, pool=p), Perturbation())
