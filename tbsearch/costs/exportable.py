@@ -7,7 +7,6 @@ from tbsearch.protocol.candidate import Candidate
 from trainables.catalogue import SHIPPED, arguments
 from trainables.learners.interface import ModelSpec
 
-ESTIMATORS = ("logistic", "ridge", "svm", "knn")
 _REFUSED = ("random_forest", "naive_bayes", "gradient_boosting", "ast", "wav2vec2")
 _PLAIN_NEIGHBOURS: dict[str, list[object]] = {
     "weights": ["uniform"],

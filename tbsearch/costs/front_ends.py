@@ -10,7 +10,7 @@ from tbsearch.data.audio import Audio
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.descriptors import pitch_periods
 from tbsearch.features.encoders.loading import YAMNET, load_encoder
-from tbsearch.features.frontends import compute
+from tbsearch.features.frontends import compute, without_pooling
 from tbsearch.features.spectrum import Spectrum
 from tbsearch.features.waveform import preparation_key
 
@@ -55,7 +55,7 @@ def front_end_parts(config: FeatureConfig) -> Parts:
     taps = round(BAND_PASS_SECONDS * rate) * config.coughs_only
     nodes = 20 + 150 * config.coughs_only
     parts: Parts = {waveform: Cost(FLOAT_BYTES * taps + nodes * NODE_BYTES, 2 * taps * rate)}
-    unpooled = config.model_copy(update={"pool": "none", "segments": 1})
+    unpooled = without_pooling(config)
     if config.kind == "embedding":
         parts |= _yamnet_parts(config)
     else:

@@ -51,13 +51,13 @@ def compute(
             frames = _from_samples(samples, config)
         else:
             spectrum = once((waveform, Spectrum.key(config)), Spectrum, samples, config)
-            frames = once((change, _unpooled(config)), _from_spectrum, spectrum, config)
+            frames = once((change, without_pooling(config)), _from_spectrum, spectrum, config)
         results.append(pool(frames, config).astype(np.float32, copy=False))
     return results
 
 
 @lru_cache(1024)
-def _unpooled(config: FeatureConfig) -> FeatureConfig:
+def without_pooling(config: FeatureConfig) -> FeatureConfig:
     return config.model_copy(update={"pool": "none", "segments": 1})
 
 

@@ -2,12 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from tbsearch.data.audio import Audio
+from tbsearch.costs.front_ends import feature_shape
 from tbsearch.errors import InputError
-from tbsearch.features.config import Perturbation
-from tbsearch.features.frontends import compute
 from tbsearch.protocol.candidate import SUBSET, Candidate, Params
 from tbsearch.results.folder import RunFolder
 from tbsearch.search.fixed_points import FixedPoints
@@ -67,8 +63,7 @@ def _forward(base: Params, steps: int, audio_rate: int) -> ForwardSearch:
     if model.recipe.pretrained or getattr(import_class(model.name), "needs_every_column", False):
         what = "a pre-trained network" if model.recipe.pretrained else f"the model {model.name}"
         raise InputError(f"Forward search cannot take features away from {what}")
-    silence = Audio(np.zeros(features.sample_rate, np.float32), features.sample_rate)
-    width = compute(silence, [(features, Perturbation())])[0].shape[1]
+    width = feature_shape(features)[1]
     return ForwardSearch(base, width, steps, can_batch_columns(model))
 
 
