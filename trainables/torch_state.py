@@ -13,12 +13,12 @@ from trainables.recipe import Recipe
 def make_optimizer(parameters: list[nn.Parameter], recipe: Recipe) -> Optimizer:
     """Return the recipe's optimiser. The caller sets its learning rate before each step."""
     betas, decay = (0.9, recipe.beta2), recipe.weight_decay
-    if recipe.optimizer == "rmsprop":
-        return torch.optim.RMSprop(parameters, weight_decay=decay)
-    if recipe.optimizer == "adamax":
-        return torch.optim.Adamax(parameters, betas=betas, weight_decay=decay)
-    adam = torch.optim.AdamW if recipe.optimizer == "adamw" else torch.optim.Adam
     fused = parameters[0].device.type in ("cpu", "cuda")
+    if recipe.optimizer == "rmsprop":
+        return torch.optim.RMSprop(parameters, weight_decay=decay, foreach=fused)
+    if recipe.optimizer == "adamax":
+        return torch.optim.Adamax(parameters, betas=betas, weight_decay=decay, foreach=fused)
+    adam = torch.optim.AdamW if recipe.optimizer == "adamw" else torch.optim.Adam
     return adam(parameters, betas=betas, weight_decay=decay, fused=fused)
 
 

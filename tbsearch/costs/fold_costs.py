@@ -31,11 +31,10 @@ class FoldCosts:
     ) -> None:
         self._file = Cost(_FILE_BYTES + sum(_column_bytes(clinical[name]) for name in clinical))
         self.rate, self.rows, self.seconds = development.audio_rate, development.rows, seconds
-        self.budget, rows = settings.budget, development.rows
+        self.limits, rows = settings.budget.model_dump(exclude_none=True), development.rows
         self._training = [rows.inner_fold != inner for inner in range(rows.inner_folds)]
         if settings.protocol.refit:
             self._training = [np.ones(len(seconds), bool)]
-        self._networks: dict[str, Cost] = {}
 
     def of(self, members: Sequence[Params]) -> Cost | None:
         """Return the cost of a winner with these members; None if one cannot be exported."""
@@ -59,33 +58,21 @@ class FoldCosts:
 
     def fits(self, members: Sequence[Params]) -> bool:
         """Return whether a winner with these members is known to be within the budget."""
-        limits = self.budget.model_dump(exclude_none=True)
-        facts = self.facts(members) if limits else {}
-        return all(facts.get(key, np.inf) <= limit for key, limit in limits.items())
+        facts = self.facts(members) if self.limits else {}
+        return all(facts.get(key, np.inf) <= limit for key, limit in self.limits.items())
 
     def _models(self, candidate: Candidate) -> Cost:
         """Return the cost of a member's inner models, or of its one refitted model."""
         spec, (rows, width) = candidate.model, feature_shape(candidate.features)
         width = len(spec.columns) or width
         if is_network(spec.name):
-            costs = [self._network(candidate, rows, width)] * len(self._training)
+            from tbsearch.costs.networks import network_cost
+
+            costs = [network_cost(spec, rows, width)] * len(self._training)
         else:
             costs = [self._estimator(candidate, rows, width, own) for own in self._training]
         shared = Cost(8 * len(spec.columns) + 40 * NODE_BYTES)
         return Cost.sum([shared, *costs])
-
-    def _network(self, candidate: Candidate, frames: int, width: int) -> Cost:
-        from tbsearch.costs.networks import network_cost
-
-        spec = candidate.model
-        if (
-            key := repr((spec.name, spec.params, spec.subframes, frames, width))
-        ) not in self._networks:
-            try:
-                self._networks[key] = network_cost(spec, frames, width)
-            except (ValueError, RuntimeError):  # Its trial is let through, to fail and say why.
-                self._networks[key] = Cost()
-        return self._networks[key]
 
     def _estimator(self, candidate: Candidate, rows: int, width: int, training: Array) -> Cost:
         spec, vectors = candidate.model, 2 * FLOAT_BYTES * width

@@ -7,10 +7,10 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost
-from trainables.catalogue import arguments, import_class
 from trainables.learners.interface import ModelSpec
 
 _NODES, _NODES_PER_TENSOR = 150, 8
+_counted: dict[str, Cost] = {}
 
 
 class _FlopCounter(TorchFunctionMode):
@@ -35,11 +35,18 @@ class _FlopCounter(TorchFunctionMode):
 
 
 def network_cost(spec: ModelSpec, frames: int, width: int) -> Cost:
-    """Return the cost of one model on so many frames."""
-    supplied = {"inputs": width, "frames": frames, "subframes": spec.subframes}
-    wanted = {name: value for name, value in supplied.items() if name in arguments(spec.name)}
+    """Return the cost of one model on so many frames. Each architecture is counted once."""
+    if (key := repr((spec.name, spec.params, spec.subframes, frames, width))) not in _counted:
+        try:
+            _counted[key] = _count(spec, frames, width)
+        except (ValueError, RuntimeError):  # Its trial is let through, to fail and say why.
+            _counted[key] = Cost()
+    return _counted[key]
+
+
+def _count(spec: ModelSpec, frames: int, width: int) -> Cost:
     with torch.random.fork_rng(devices=[]), torch.no_grad():
-        network = import_class(spec.name)(**wanted, **spec.params).eval()
+        network = spec.build(width, frames).eval()
         with _FlopCounter() as counter:
             network(torch.zeros(1, frames, width), torch.tensor([frames]))
     values = 2 * width + sum(each.numel() for each in network.state_dict().values())

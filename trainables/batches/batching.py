@@ -24,6 +24,8 @@ class GroupCost:
 def length_groups(lengths: Array, cost: GroupCost) -> list[Array]:
     """Return a batch's positions, cut into the groups of similar length that cost least in all."""
     order = np.argsort(lengths, kind="stable")
+    if lengths.max() * len(lengths) - lengths.sum() <= cost.per_call:
+        return [order]
     cheapest, last_start = np.zeros(len(order) + 1), np.zeros(len(order) + 1, int)
     for end in range(1, len(order) + 1):
         sizes = np.arange(end, 0, -1)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from trainables.batches.batching import GroupCost, full_precision, length_groups, pad
 from trainables.batches.scaling import Scaler
-from trainables.examples import Array, Clips, lengths_of, state_digest
+from trainables.examples import Array, Clips, lengths_of, state_digest, unpack
 from trainables.torch_state import module_state
 
 _MOST_BYTES_CACHED = 4 * 2**30
@@ -41,7 +41,7 @@ class Feeder:
         if augment:
             return self._trunk([augment(self.scaler(clip)) for clip in clips])
         if not self.network.frozen:
-            return [self.scaler(clip) for clip in clips]
+            return unpack(self.scaler(np.concatenate(clips)), lengths_of(clips))
         return [self._cached_trunk(clip) for clip in clips]
 
     def groups(self, clips: Clips) -> list[Array]:

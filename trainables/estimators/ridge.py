@@ -40,7 +40,7 @@ class RidgeClassifier:
             self.coef_ = self._linear(rows, targets, weights)
             return self
         kept = np.linspace(0, len(rows) - 1, min(len(rows), self.landmarks)).astype(int)
-        self.landmarks_ = rows[kept].astype(np.float16).astype(np.float32)
+        self._keep(rows[kept].astype(np.float16))
         similarity = _rbf(self.landmarks_, self.landmarks_)
         if len(kept) == len(rows):
             self.dual_coef_ = self._dual(similarity, targets, weights)
@@ -72,7 +72,7 @@ class RidgeClassifier:
         arrays = {"centre": self.centre_, "scalars": np.array([self.length_, self.intercept_])}
         if self.kernel == "linear":
             return arrays | {"coef": self.coef_}
-        return arrays | {"landmarks": self.landmarks_.astype(np.float16), "dual": self.dual_coef_}
+        return arrays | {"landmarks": self._stored, "dual": self.dual_coef_}
 
     def from_arrays(self, arrays: State) -> Self:
         self.centre_, (length, self.intercept_) = arrays["centre"], arrays["scalars"]
@@ -80,11 +80,12 @@ class RidgeClassifier:
         if self.kernel == "linear":
             self.coef_ = arrays["coef"]
         else:
-            self.landmarks_, self.dual_coef_ = (
-                arrays["landmarks"].astype(np.float32),
-                arrays["dual"],
-            )
+            self._keep(arrays["landmarks"])
+            self.dual_coef_ = arrays["dual"]
         return self
+
+    def _keep(self, landmarks: Array) -> None:
+        self._stored, self.landmarks_ = landmarks, landmarks.astype(np.float32)
 
     def _linear(self, rows: Array, targets: Array, weights: Array) -> Array:
         """Return the coefficients, by whichever of the two normal equations is smaller."""

@@ -14,7 +14,6 @@ from trainables.batches.batching import random_batches, send
 from trainables.batches.feeding import Feeder
 from trainables.batches.scaling import Scaler
 from trainables.batches.specaugment import specaugment
-from trainables.catalogue import arguments, import_class
 from trainables.examples import (
     Array,
     Clips,
@@ -91,7 +90,8 @@ class NetworkLearner:
 
     def step(self, rows: Array, lr: float, done: float, rng: np.random.Generator) -> Tensor:
         """Take one optimiser step and return its loss. `done` is the share of training passed."""
-        self.network.train()
+        if not self.network.training:
+            self.network.train()
         self.optimizer.param_groups[0]["lr"] = lr
         self.optimizer.zero_grad()
         with _without_denormals():
@@ -171,10 +171,7 @@ class NetworkLearner:
         return IDENTITY_LOSSES[self.recipe.identity_loss](width, len(self.patients))
 
     def _build(self) -> Network:
-        supplied = {"inputs": self.scaler.width, "frames": self.frames}
-        supplied["subframes"] = self.spec.subframes
-        wanted = {k: v for k, v in supplied.items() if k in arguments(self.spec.name)}
-        module = import_class(self.spec.name)(**wanted, **self.spec.params)
+        module = self.spec.build(self.scaler.width, self.frames)
         if not isinstance(module, Network):
             return self.adapter(module).to(self.device)
         # Convolution and pooling are about twice as fast on a CPU in this layout.
@@ -182,7 +179,7 @@ class NetworkLearner:
 
     def _initialise(self) -> None:
         self._reseed(0)
-        self.network = self._build()
+        self.network = self._build().train()
         if self.context.initial:
             # The layer that classified another task is discarded (Frost 6.2).
             last = tuple(f"{name}." for name, _ in self.network.linear_layers()[-1:])

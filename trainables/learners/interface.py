@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from trainables.catalogue import is_network
+from trainables.catalogue import arguments, import_class, is_network
 from trainables.examples import Array, Clips, Examples, State
 from trainables.recipe import Recipe
 
@@ -29,6 +29,12 @@ class ModelSpec:
     @property
     def epochs(self) -> int:
         return self.recipe.epochs if is_network(self.name) else 1
+
+    def build(self, inputs: int, frames: int) -> Any:
+        """Return an untrained network, telling it as much of its input's shape as it asks for."""
+        supplied = {"inputs": inputs, "frames": frames, "subframes": self.subframes}
+        wanted = {name: value for name, value in supplied.items() if name in arguments(self.name)}
+        return import_class(self.name)(**wanted, **self.params)
 
 
 @dataclass(frozen=True)

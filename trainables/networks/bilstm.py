@@ -14,7 +14,7 @@ class BiLSTM(Network):
     `layers` is Frost's beta_n, and `width` beta_h.
     """
 
-    group_cost = GroupCost(per_frame=2, per_call=100)
+    group_cost = GroupCost(per_frame=0, per_call=20_000)  # In training, padding is only copied.
 
     def __init__(
         self, inputs: int, layers: PositiveInt = 1, width: PositiveInt = 64, dropout: Rate = 0.5
@@ -24,5 +24,4 @@ class BiLSTM(Network):
         self.head = nn.Sequential(nn.Dropout(dropout), perceptron(2 * width, [32]))
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        final: Tensor = self.encoder(frames, lengths)[1]
-        return final
+        return self.encoder.final(frames, lengths)

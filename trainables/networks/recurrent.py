@@ -12,8 +12,8 @@ from trainables.batches.batching import full_precision, send
 class Bidirectional(nn.Module):
     """Two one-way stacks, the second reading each clip reversed within its own length.
 
-    It equals torch's bidirectional layer on packed sequences, but may use the fused CPU kernel,
-    which packing rules out. Many processors lack it in bfloat16, so these layers keep float32.
+    It equals torch's bidirectional layer on packed sequences, which is slow on a CPU. Many
+    processors lack the fused kernel in bfloat16, so these layers keep float32.
     """
 
     def __init__(self, cell: type[nn.LSTM | nn.GRU], inputs: int, width: int, layers: int) -> None:
@@ -24,6 +24,33 @@ class Bidirectional(nn.Module):
 
     def forward(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Return every step's output (clips x time x 2 width), and both directions' final ones."""
+        if not self._packs(frames):
+            return self._padded(frames, lengths)
+        rows, places, final = self._packed(frames, lengths)
+        outputs = rows.new_zeros(frames.shape[:2].numel(), rows.shape[1])
+        return outputs.index_copy_(0, places, rows).unflatten(0, frames.shape[:2]), final
+
+    def final(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """Return both directions' final outputs alone."""
+        return (self._packed if self._packs(frames) else self._padded)(frames, lengths)[-1]
+
+    def _packs(self, frames: Tensor) -> bool:
+        """Return whether to use our kernel. Scoring never does, so it needs no compiler."""
+        return self.training and frames.is_cpu and isinstance(self.forwards[0], nn.LSTM)
+
+    def _packed(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        from trainables.networks.packed_lstm import Packing, packed_lstm
+
+        packing = Packing(lengths, frames.shape[1])
+        rows, sides = frames.flatten(0, 1).index_select(0, packing.places).float(), []
+        with full_precision(frames.device):
+            for layers in zip(self.forwards, self.backwards, strict=True):
+                sides = [packed_lstm(each, rows, packing, n == 1) for n, each in enumerate(layers)]
+                rows = torch.cat(sides, 1)
+        ends = sides[0].index_select(0, packing.last), sides[1].index_select(0, packing.first)
+        return rows, packing.places, torch.cat(ends, 1)
+
+    def _padded(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         clips, steps = frames.shape[:2]
         time, clip = torch.arange(steps)[:, None], torch.arange(clips)
         reversed_time = torch.where(time < lengths, lengths - 1 - time, time)

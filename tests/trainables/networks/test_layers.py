@@ -34,25 +34,47 @@ def test_a_transformers_attention_is_what_its_last_layer_applies():
     torch.testing.assert_close(network.attend(frames, torch.tensor([5]))[1][0], expected)
 
 
-def test_the_bidirectional_layers_equal_torchs_on_packed_sequences():
-    theirs, ours = nn.LSTM(6, 5, 2, bidirectional=True), Bidirectional(nn.LSTM, 6, 5, 2)
+@pytest.mark.parametrize("width", [5, 67])
+@pytest.mark.parametrize(("cell", "training"), [(nn.LSTM, True), (nn.LSTM, False), (nn.GRU, True)])
+def test_the_bidirectional_layers_equal_torchs_on_packed_sequences(cell, training, width):
+    torch.manual_seed(0)
+    theirs = cell(6, width, 2, bidirectional=True)
+    ours = Bidirectional(cell, 6, width, 2).train(training)
     mirrored = [
         p
         for pair in zip(ours.forwards, ours.backwards, strict=True)
-        for cell in pair
-        for p in cell.parameters()
+        for layer in pair
+        for p in layer.parameters()
     ]
     for mine, other in zip(mirrored, theirs.parameters(), strict=True):
         mine.data.copy_(other)
     frames, lengths = pad(random_examples().clips, CPU)
-    packed, (hidden, _) = theirs(nn.utils.rnn.pack_padded_sequence(frames, lengths, True, False))
+    packed, hidden = theirs(nn.utils.rnn.pack_padded_sequence(frames, lengths, True, False))
+    hidden = hidden[0] if cell is nn.LSTM else hidden
     steps, final = ours(frames, lengths)
     steps = steps * (torch.arange(frames.shape[1]) < lengths[:, None])[..., None]
     torch.testing.assert_close(steps, nn.utils.rnn.pad_packed_sequence(packed, True)[0])
     torch.testing.assert_close(final, torch.cat([hidden[-2], hidden[-1]], 1))
+    torch.testing.assert_close(final, ours.final(frames, lengths))
     (steps.square().sum() + final.sum()).backward()
     (packed.data.square().sum() + hidden[-2:].sum()).backward()
     assert_same_gradients(mirrored, theirs.parameters())
+
+
+@pytest.mark.parametrize("size", [1e-3, 30, 1e30, float("nan")])
+def test_the_compiled_lstm_follows_torchs_to_saturation_and_passes_on_a_nan(size):
+    torch.manual_seed(0)
+    layers, frames = Bidirectional(nn.LSTM, 1, 40, 1), size * torch.randn(3, 9, 1)
+    lengths = torch.tensor([1, 9, 4])
+    compiled, fused = (layers.train(mode).final(frames, lengths) for mode in (True, False))
+    assert compiled.isnan().all() if size != size else torch.allclose(compiled, fused, atol=1e-5)
+
+
+def test_the_compiled_lstm_refuses_a_second_backward_pass():
+    loss = Bidirectional(nn.LSTM, 2, 3, 1).final(torch.ones(1, 4, 2), torch.tensor([4])).sum()
+    loss.backward(retain_graph=True)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()
 
 
 @pytest.mark.parametrize("rate", [0, 1e-9], ids=["fused attention", "attention with dropout"])

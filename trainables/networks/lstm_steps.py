@@ -1,0 +1,99 @@
+"""The steps of one LSTM layer in one direction, compiled by Numba.
+
+Frames are packed as in torch's `PackedSequence`: the rows from `starts[t]` up to `starts[t + 1]`
+are step t of every clip that is still going, longest clip first. `steps` is the order to take them
+in. A row of gates is torch's: input, forget, candidate, output.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from trainables.examples import Array
+
+_ZERO, _HALF, _ONE, _SATURATED = np.float32([0, 0.5, 1, 9])
+_ODD_NUMBERS = tuple(np.arange(25, 0, -2, dtype=np.float32))
+
+
+def _compiled(function: Callable[..., Any]) -> Any:
+    # Reordering sums is allowed, but not assuming that a number is finite: a NaN must get out.
+    options: dict[str, Any] = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # No folder can be written, so each process compiles for itself.
+        return numba.njit(function, **options)
+
+
+@_compiled
+def _tanh(x: np.float32) -> np.float32:
+    """Return tanh by Lambert's continued fraction, which unlike the C library's is vectorised."""
+    x = _SATURATED if x > _SATURATED else x
+    x = -_SATURATED if x < -_SATURATED else x
+    above, below = _ZERO, _ONE
+    for odd in _ODD_NUMBERS:
+        above, below = below, odd * below + x * x * above
+    return np.float32(x * above / below)
+
+
+@_compiled
+def forward(
+    gates: Array, weights: Array, starts: Array, steps: Array, states: Array, outputs: Array
+) -> None:
+    """Run the layer. `gates` holds the inputs' share of each gate, and is left holding the gates.
+
+    `states` gets each row's earlier output, its earlier cell, and the tanh of its new cell.
+    """
+    width = outputs.shape[1]
+    output = np.zeros((starts[1], width), np.float32)
+    cell = np.zeros((starts[1], width), np.float32)
+    recurrent = np.empty((starts[1], 4 * width), np.float32)
+    for step in steps:
+        first, count = starts[step], starts[step + 1] - starts[step]
+        np.dot(output[:count], weights, recurrent[:count])
+        for clip in range(count):
+            row = first + clip
+            gate, added, h, c = gates[row], recurrent[clip], output[clip], cell[clip]
+            for k in range(4 * width):
+                # The logistic function is a scaled and shifted tanh.
+                scale = _ONE if 2 * width <= k < 3 * width else _HALF
+                gate[k] = scale * _tanh(scale * (gate[k] + added[k])) + (_ONE - scale)
+            i, f, g, o = gate[:width], gate[width:], gate[2 * width :], gate[3 * width :]
+            old_h, old_c, squashed = states[0, row], states[1, row], states[2, row]
+            for k in range(width):
+                old_h[k], old_c[k] = h[k], c[k]
+            for k in range(width):
+                c[k] = f[k] * c[k] + i[k] * g[k]
+            for k in range(width):
+                squashed[k] = _tanh(c[k])
+            for k in range(width):
+                outputs[row, k] = h[k] = o[k] * squashed[k]
+
+
+@_compiled
+def backward(
+    gates: Array, weights: Array, starts: Array, steps: Array, states: Array, d_outputs: Array
+) -> None:
+    """Replace each gate by the gradient of its input. `d_outputs` is that of the outputs."""
+    width = d_outputs.shape[1]
+    d_output = np.zeros((starts[1], width), np.float32)
+    d_cell = np.zeros((starts[1], width), np.float32)
+    for step in steps[::-1]:
+        first, count = starts[step], starts[step + 1] - starts[step]
+        for clip in range(count):
+            row = first + clip
+            gate, d_h, d_c = gates[row], d_output[clip], d_cell[clip]
+            i, f, g, o = gate[:width], gate[width:], gate[2 * width :], gate[3 * width :]
+            old_c, squashed = states[1, row], states[2, row]
+            for k in range(width):
+                through = (d_h[k] + d_outputs[row, k]) * o[k]
+                d_c[k] += through * (_ONE - squashed[k] * squashed[k])
+                o[k] = through * squashed[k] * (_ONE - o[k])
+            for k in range(width):
+                through = d_c[k] * i[k]
+                i[k], g[k] = through * g[k] * (_ONE - i[k]), through * (_ONE - g[k] * g[k])
+            for k in range(width):
+                d_c[k] *= f[k]
+                f[k] = d_c[k] * old_c[k] * (_ONE - f[k])
+        np.dot(gates[first : first + count], weights, d_output[:count])
