@@ -3,11 +3,17 @@
 import math
 from dataclasses import dataclass, field
 
-from tbsearch.data.audio import has_no_signal
+from tbsearch.data.audio import Audio, has_no_signal
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.containers import AudioError
-from tbsearch.data.fingerprints import acoustic_fingerprint
+from tbsearch.data.fingerprints import (
+    FINGERPRINT_VERSION,
+    acoustic_fingerprint,
+    pack_fingerprints,
+    unpack_fingerprints,
+)
 from tbsearch.data.recordings import Recording, open_recording, sound_digest
+from tbsearch.files import digest
 from trainables.examples import Array
 
 END_TOLERANCE = 0.05
@@ -46,6 +52,7 @@ def cut_clips(
         return {row: f"{path} {error}" for row, _, _ in spans}
     rate, length, whole = audio.sample_rate, len(audio.samples), sound_digest(audio.samples)
     clips: dict[int, Clip | str] = {}
+    bounds: dict[int, tuple[int, int]] = {}
     for row, start, end in spans:
         first, stop = round(start * rate), round(min(end * rate, length))
         if cause := time_range_error(path, start, end, length / rate):
@@ -53,22 +60,37 @@ def cut_clips(
         elif first >= stop:
             clips[row] = "start and end are less than one sample apart"
         else:
-            samples = audio.samples[first:stop]
-            sound = whole if len(samples) == length else sound_digest(samples)
-            silent = has_no_signal(samples) if strict else not samples.any()
-            clips[row] = Clip(
-                recording,
-                first,
-                stop,
-                rate,
-                sound,
-                whole,
-                silent,
-                audio.channels,
-                length / rate,
-                acoustic_fingerprint(samples, rate),
-            )
+            bounds[row] = first, stop
+    fingerprints = _fingerprints(audio, whole, list(bounds.values()), cache) if bounds else []
+    for (row, (first, stop)), fingerprint in zip(bounds.items(), fingerprints, strict=True):
+        samples = audio.samples[first:stop]
+        sound = whole if len(samples) == length else sound_digest(samples)
+        silent = has_no_signal(samples) if strict else not samples.any()
+        clips[row] = Clip(
+            recording,
+            first,
+            stop,
+            rate,
+            sound,
+            whole,
+            silent,
+            audio.channels,
+            length / rate,
+            fingerprint,
+        )
     return clips
+
+
+def _fingerprints(
+    audio: Audio, sound: str, bounds: list[tuple[int, int]], cache: ArrayCache
+) -> list[Array]:
+    """Return the acoustic fingerprints of a recording's clips, from the cache if it has them."""
+    key = digest(FINGERPRINT_VERSION, sound, audio.sample_rate, bounds)
+    if stored := cache.get("fingerprints", key):
+        return unpack_fingerprints(stored)
+    made = [acoustic_fingerprint(audio.samples[slice(*each)], audio.sample_rate) for each in bounds]
+    cache.put("fingerprints", key, pack_fingerprints(made))
+    return made
 
 
 def time_range_error(path: str, start: float, end: float, seconds: float) -> str | None:

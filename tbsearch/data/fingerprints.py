@@ -16,6 +16,8 @@ from scipy import fft
 
 from trainables.examples import Array, State, lengths_of, unpack
 
+FINGERPRINT_VERSION = 1
+"""Part of their cache key. Increase it when a fingerprint changes."""
 RATE, HOP = 8000, 128
 _WINDOW = np.hanning(1024).astype(np.float32)
 _FIRST_BIN, BITS, PEAKS = 26, 384, 7

@@ -54,6 +54,16 @@ def test_each_altered_cough_is_paired_with_its_original_alone(long_coughs, alter
     assert all(second - first == 20 for first, second in pairs) and len(pairs) >= 19
 
 
+def test_fingerprints_are_cached_by_the_stretch_that_they_describe(long_coughs, monkeypatch):
+    def loaded(end):
+        clips = open_dataset(write_rows(read_rows(long_coughs).assign(start=0, end=end))).clips
+        return [clip.acoustic_fingerprint.tobytes() for clip in clips]
+
+    shorter, longer = loaded(0.1), loaded(0.15)
+    monkeypatch.setattr("tbsearch.data.clips.acoustic_fingerprint", None)
+    assert loaded(0.1) == shorter != longer == loaded(0.15)
+
+
 def test_silence_tiny_clips_and_voices_at_one_pitch_are_not_paired():
     rng, times = np.random.default_rng(0), np.arange(16000) / 8000
     vowel = 2 * (125 * times % 1) - 1
