@@ -1,5 +1,6 @@
 """What this machine lets the process use."""
 
+import atexit
 import gc
 import math
 import os
@@ -29,9 +30,11 @@ def usable_memory() -> int:
 def collect_garbage_seldom() -> None:
     """Make Python's cycle collector run less often. Only for processes that tbsearch owns.
 
-    By default it walks every object many times while torch and Ray load, which takes seconds.
+    By default it walks every object many times while torch and Ray load, which takes seconds,
+    and once more as the process ends.
     """
     gc.set_threshold(100_000, 10, 10)
+    atexit.register(gc.freeze)
 
 
 def _limits(controller: str, *files: str) -> Iterator[list[int]]:

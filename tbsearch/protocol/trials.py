@@ -71,3 +71,7 @@ class Trial:
         if self.params.get("train.keep_epoch") == "last":
             return self.curve[-1]
         return max(self.curve, key=lambda epoch: epoch.rank_key)
+
+    def curve_ending_in(self, epoch: Epoch) -> list[Epoch]:
+        """Return the curve with a new last epoch, which after a restart replaces earlier ones."""
+        return [*self.curve[: epoch.number - 1], epoch]

@@ -109,8 +109,7 @@ class Journal:
         trial.status, trial.error = event.status, event.error
         trial.facts |= event.facts
         if event.epoch:
-            # A restarted trial repeats the epochs since its checkpoint.
-            trial.curve[event.epoch.number - 1 :] = [event.epoch]
+            trial.curve = trial.curve_ending_in(event.epoch)
         return trial
 
 

@@ -71,8 +71,8 @@ class FoldSearch:
         """Write a step's result to the journal, and return whether the trial goes on."""
         status = report.status
         if status == "running" and report.epoch:
-            curve = [*trial.curve[: report.epoch.number - 1], report.epoch]
-            status = status if self.pruner.should_continue(trial, curve) else "pruned"
+            goes_on = self.pruner.should_continue(trial, trial.curve_ending_in(report.epoch))
+            status = status if goes_on else "pruned"
         if report.epoch and report.gpu_problem:
             self.unused_gpu = report.epoch.place.removesuffix(UNUSED_GPU), report.gpu_problem
         if report.weights and self._can_win(trial, report):
@@ -121,8 +121,8 @@ class FoldSearch:
     def _can_win(self, trial: Trial, report: StepResult) -> bool:
         """Return whether a trial's last result beats those that came in since it was sent out."""
         assert report.epoch
-        curve = [*trial.curve[: report.epoch.number - 1], report.epoch]
-        return replace(trial, curve=curve).best.score >= self.score_to_beat
+        ended = replace(trial, curve=trial.curve_ending_in(report.epoch))
+        return ended.best.score >= self.score_to_beat
 
     def _screened(
         self, trial: Trial, report: StepResult, cost: dict[str, float]

@@ -51,4 +51,4 @@ class WorkerTrainable(tune.Trainable):
         return {"report": Payload(self.worker.work())}
 
     def cleanup(self) -> None:
-        self.worker.drop_job()
+        self.worker.receive(Orders([], 0.0))

@@ -5,11 +5,13 @@ import sys
 import time
 import traceback
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import ray
 from ray.exceptions import RayError
 from threadpoolctl import threadpool_limits
 
+from tbsearch.protocol.development import DevelopmentView
 from tbsearch.protocol.trials import UNUSED_GPU
 from tbsearch.search.execution.checkpoint_timer import CheckpointTimer
 from tbsearch.search.execution.messages import Orders, WorkerReport
@@ -46,12 +48,19 @@ class Worker:
         self.setup, self.orders = setup, Orders([], 0.0)
         self.job: Job
         self.training: InnerModels | None = None
-        self.device, self.store_seen, self.threads_set_for = "cpu", False, ""
+        self.device, self.store_seen, self.prepared_for = "cpu", False, ""
+        self._views: dict[object, DevelopmentView] = {}
+        """Those that the current orders' jobs have opened."""
         extend_import_path(setup.import_paths)
+
+    @cached_property
+    def place(self) -> str:
+        """This node's address, and the GPU that the actor was given, if any."""
+        return " gpu ".join([ray.util.get_node_ip_address(), *map(str, ray.get_gpu_ids())])
 
     def receive(self, orders: Orders) -> None:
         self.drop_job()
-        self.orders = orders
+        self.orders, self._views = orders, {}
 
     def work(self) -> WorkerReport:
         """Train until the driver must decide, the jobs are done or a report is due."""
@@ -85,9 +94,9 @@ class Worker:
         try:
             return self._advance()
         except StorageError as error:
-            return StepResult("failed", halt=f"On the node {_place()}, {error}.\n{STORAGE_HINT}")
+            return StepResult("failed", halt=f"On the node {self.place}, {error}.\n{STORAGE_HINT}")
         except RayError as error:
-            return StepResult("failed", halt=f"The node {_place()} cannot get its data: {error}")
+            return StepResult("failed", halt=f"The node {self.place} cannot get its data: {error}")
         except Exception as error:
             # Raising would cost the actor, and Tune would retry a fault that only repeats.
             advice = f"It ran out of memory. {OUT_OF_MEMORY_HINT}" * _is_out_of_memory(error)
@@ -107,7 +116,7 @@ class Worker:
             self.timer.save(lambda: store.write(job.name, training.checkpoint()))
         report = training.step()
         unused = self.device == "cpu" and self._wants_gpu()
-        place, problem = _place() + UNUSED_GPU * unused, cuda_problem() if unused else None
+        place, problem = self.place + UNUSED_GPU * unused, cuda_problem() if unused else None
         return replace(
             report, epoch=report.epoch and replace(report.epoch, place=place), gpu_problem=problem
         )
@@ -118,26 +127,27 @@ class Worker:
         if not self.store_seen:
             store.require()
             self.store_seen = True
-        self._limit_threads()
-        self._take_device()
+        if job.spec.model.name != self.prepared_for:
+            self._limit_threads()
+            self._take_device()
+            self.prepared_for = job.spec.model.name
         context = TrialContext(self.device, job.initial.get() if job.initial else None)
-        self.training = InnerModels(job.spec, job.view.open(), context)
+        if (key := job.view.key) not in self._views:
+            self._views[key] = job.view.open()
+        self.training = InnerModels(job.spec, self._views[key], context)
         self.training.begin(store.read(job.name) if job.spec.model.epochs > 1 else None)
         self.timer = CheckpointTimer(self.setup.checkpoint_seconds, self.training.checkpoint_bytes)
         return self.training
 
     def _wants_gpu(self) -> bool:
-        return bool(ray.get_gpu_ids()) and is_network(self.job.spec.model.name)
+        return is_network(self.job.spec.model.name) and bool(ray.get_gpu_ids())
 
     def _limit_threads(self) -> None:
         """Keep to the cores that Ray reserved, in whatever libraries the model has loaded."""
-        model = self.job.spec.model.name
-        if model != self.threads_set_for:
-            import_class(model)
-            threadpool_limits(self.setup.threads)
-            if is_network(model):
-                sys.modules["torch"].set_num_threads(self.setup.threads)
-            self.threads_set_for = model
+        import_class(model := self.job.spec.model.name)
+        threadpool_limits(self.setup.threads)
+        if is_network(model):
+            sys.modules["torch"].set_num_threads(self.setup.threads)
 
     def _take_device(self) -> None:
         """Choose the device, and cap its GPU memory. Ray shows an actor only its own GPU."""
@@ -145,11 +155,6 @@ class Worker:
         if self.device == "cuda":
             # A trial that outgrows its share must fail itself, and not a neighbour on the card.
             sys.modules["torch"].cuda.set_per_process_memory_fraction(self.setup.gpu_share)
-
-
-def _place() -> str:
-    """Return this node's address, and the GPU that the actor was given, if any."""
-    return " gpu ".join([ray.util.get_node_ip_address(), *map(str, ray.get_gpu_ids())])
 
 
 def _is_out_of_memory(error: Exception) -> bool:

@@ -64,10 +64,9 @@ class JobFactory:
 
     def pretraining(self, trial: Trial) -> Job | None:
         """Return the job that must finish before this trial can start, if there is one."""
-        candidate = self.candidate(trial)
-        if self.pretrainer is None or not candidate.model.recipe.pretrained:
-            return None
-        return self.pretrainer.job(trial.fold, candidate)
+        if self.pretrainer and (candidate := self.candidate(trial)).model.recipe.pretrained:
+            return self.pretrainer.job(trial.fold, candidate)
+        return None
 
     def keep_pretrained(self, name: str, weights: State) -> None:
         assert self.pretrainer
