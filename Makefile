@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick test-cluster lint bench bench-studies constraints
+.PHONY: demo test test-quick test-cluster lint bench bench-studies bench-large constraints
 
 demo: .venv/.core
 	$(BIN)/tbsearch run
@@ -29,6 +29,9 @@ bench: .venv/.bench
 
 bench-studies: .venv/.bench
 	$(BIN)/python -m benchmarks studies
+
+bench-large: .venv/.bench
+	$(BIN)/python -m benchmarks large
 
 # Pins whatever is installed now. torch pins its own CUDA libraries, so another build of it fits too.
 constraints:

@@ -3,6 +3,7 @@
 import json
 import sys
 import tempfile
+import time
 from importlib import import_module
 from pathlib import Path
 
@@ -40,13 +41,25 @@ TARGETS = {
     "bilstm_search": 3,
 }
 """The cases that race a baseline, and the ratio that each should reach."""
-STUDIES = ["accuracy", "chance", "sites", "asha", "sfs_rules", "int8", "one_megabyte", "promises"]
+STUDIES = [
+    *("accuracy", "chance", "sites", "asha", "sfs_rules", "int8", "one_megabyte", "promises"),
+    *("untrained_segmenters", "near_copies"),
+]
 """The studies of accuracy and coverage. Each runs by its name, and all by `studies`."""
+LARGE = [
+    "auto_coda",
+    "auto_many_patients",
+    "coda",
+    "coda_tenfold",
+    "near_copies_time",
+    "segment_hour",
+]
+"""The cases on hours of audio. Each runs by its name, and all by `large`."""
 ON_REAL_AUDIO = {
     *("bilstm_search", "one_trial", "permutation_audit", "auto_lungs", "untrained_segmenters"),
     *("near_copies", "asha", "accuracy", "chance", "sites", "int8", "one_megabyte"),
 }
-GROUPS = {"studies": STUDIES, "thresholds": ["promises"]}
+GROUPS = {"studies": STUDIES, "large": LARGE, "thresholds": ["promises"]}
 
 
 def main(asked):
@@ -54,11 +67,12 @@ def main(asked):
     names = [name for word in asked for name in GROUPS.get(word, [word])]
     if unknown := set(names) - set(modules):
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(modules)}")
-    for name in names or [name for name in modules if name not in STUDIES]:
+    for name in names or [name for name in modules if name not in STUDIES + LARGE]:
         module, data = modules[name], "real" if name in ON_REAL_AUDIO else "synthetic"
         if data == "real" and not REAL_DATA.is_dir():
             print(f"{name} is skipped: TBSEARCH_REAL_DATA names no folder of real audio")
             continue
+        began = time.perf_counter()
         with tempfile.TemporaryDirectory() as scratch:
             figures = getattr(import_module(f"benchmarks.{module}"), name)(Path(scratch))
         if name in TARGETS:
@@ -76,7 +90,7 @@ def main(asked):
         if figures:
             keep("measurements.json", {"name": name, "data": data, **figures})
             print(f"{name} ({data}): {json.dumps(figures, indent=1)}")
-        sys.stdout.flush()
+        print(f"{name} took {time.perf_counter() - began:.0f} s", flush=True)
 
 
 def keep(file, row):

@@ -27,16 +27,14 @@ from tbsearch.settings import FoldSettings
 
 SEEDS = range(5)
 """`auto` was designed on the seeds 100 to 103."""
-SLOW_SEEDS = range(int(os.environ.get("TBSEARCH_SLOW_SEEDS", 2)))
-"""For the two methods that run for a fixed time."""
 LONG_SECONDS = 100
 """About five times what the portfolio takes with cached features."""
 PROMISES = {"threshold": "sensitivity:0.9", "conformal": 0.9}
 METHODS = {
-    "auto": (SEEDS, "auto", PROMISES),
-    "logistic": (SEEDS, "logistic", PROMISES),
-    "auto, five times the time": (SLOW_SEEDS, "auto", PROMISES | {"search.time": LONG_SECONDS}),
-    "all": (SLOW_SEEDS, "all", PROMISES | {"search.time": LONG_SECONDS}),
+    "auto": ("auto", PROMISES),
+    "logistic": ("logistic", PROMISES),
+    "auto, five times the time": ("auto", PROMISES | {"search.time": LONG_SECONDS}),
+    "all": ("all", PROMISES | {"search.time": LONG_SECONDS}),
 }
 QUIET = {"mlflow.enabled": False, "report.enabled": False, "protocol.bootstrap": 200}
 PEER = "openSMILE"
@@ -52,8 +50,8 @@ def accuracy(scratch):
             _once(PEER, study, seed, partial(_peer, scratch, study, seed))
     with ray_session():
         for seed, method, study in product(SEEDS, METHODS, STUDIES):
-            seeds, space, keys = METHODS[method]
-            if method in wanted and seed in seeds:
+            space, keys = METHODS[method]
+            if method in wanted:
                 _once(
                     method,
                     study,
@@ -126,8 +124,7 @@ def _once(method, study, seed, measure):
 def _summary(table):
     by_study = table.pivot_table("auc", "method", "study")
     means = table.drop(columns=["study", "seed"]).groupby("method").mean()
-    early = table[table["seed"].isin(SLOW_SEEDS)].groupby("method")["auc"].mean()
-    together = by_study.join(means).assign(auc_on_the_slow_seeds=early).round(3)
+    together = by_study.join(means).round(3)
     return {method: row.dropna().to_dict() for method, row in together.iterrows()}
 
 

@@ -27,7 +27,7 @@ def sfs_logistic(scratch):
         model, n_features_to_select=10, scoring="roc_auc", cv=PredefinedSplit(folds)
     )
     chosen = []
-    times = race(lambda: theirs.fit(X, y), lambda: chosen.append(select(X, y, folds)), rounds=3)
+    times = race(lambda: theirs.fit(X, y), lambda: chosen.append(select(X, y, folds)), rounds=1)
     return times | {"features_in_common": len(set(chosen[0]) & set(theirs.get_support(True)))}
 
 
