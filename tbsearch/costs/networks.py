@@ -40,7 +40,7 @@ def network_cost(spec: ModelSpec, frames: int, width: int) -> Cost:
         try:
             _counted[key] = _count(spec, frames, width)
         except (ValueError, RuntimeError):  # Its trial is let through, to fail and say why.
-            _counted[key] = Cost()
+            return Cost()
     return _counted[key]
 
 

@@ -170,7 +170,7 @@ def test_two_searches_at_once_share_a_cache_a_store_and_mlflow(calm):
 def test_torn_cache_entries_are_computed_again(calm):
     tbsearch.run(calm[0], **QUICK, **{"cache.dir": "cache", "search.trials": 1})
     entries = sorted(Path("cache").rglob("*.entry"))
-    assert {entry.parts[1] for entry in entries} == {"audio", "features"}
+    assert {entry.parts[1] for entry in entries} == {"audio", "features", "fingerprints"}
     for number, entry in enumerate(entries):
         data = entry.read_bytes()
         entry.write_bytes(data[:-9] if number % 2 else data[:-9] + bytes(b ^ 1 for b in data[-9:]))

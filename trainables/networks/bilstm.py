@@ -14,7 +14,7 @@ class BiLSTM(Network):
     `layers` is Frost's beta_n, and `width` beta_h.
     """
 
-    group_cost = GroupCost(per_frame=0, per_call=20_000)  # In training, padding is only copied.
+    group_cost = GroupCost(per_frame=0, per_call=2000)  # In training, padding is only copied.
 
     def __init__(
         self, inputs: int, layers: PositiveInt = 1, width: PositiveInt = 64, dropout: Rate = 0.5

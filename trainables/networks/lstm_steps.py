@@ -5,28 +5,39 @@ are step t of every clip that is still going, longest clip first. `steps` is the
 in. A row of gates is torch's: input, forget, candidate, output.
 """
 
+import zlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 
 from trainables.examples import Array
 
-_ZERO, _HALF, _ONE, _SATURATED = np.float32([0, 0.5, 1, 9])
+_ZERO, _HALF, _ONE, _SATURATED = map(np.float32, [0, 0.5, 1, 9])
 _ODD_NUMBERS = tuple(np.arange(25, 0, -2, dtype=np.float32))
+_PASS = "void(f4[:, ::1], f4[:, ::1], i8[::1], i8[::1], f4[:, :, ::1], f4[:, ::1])"
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
+def _compiled(signature: str) -> Callable[[Any], Any]:
+    """Return a decorator that compiles a function now, or loads it from Numba's cache on disk."""
     # Reordering sums is allowed, but not assuming that a number is finite: a NaN must get out.
-    options: dict[str, Any] = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # No folder can be written, so each process compiles for itself.
-        return numba.njit(function, **options)
+    jit = partial(numba.njit, signature, fastmath={"contract", "reassoc"}, error_model="numpy")
+
+    def decorate(function: Any) -> Any:
+        # The cache has no lock, so nodes that share an installation must not share its files.
+        function.__qualname__ += f"_{zlib.crc32(get_host_cpu_features().encode())}"
+        try:
+            return jit(cache=True)(function)
+        except (RuntimeError, OSError):  # The cache cannot be used.
+            return jit()(function)
+
+    return decorate
 
 
-@_compiled
+@_compiled("f4(f4)")
 def _tanh(x: np.float32) -> np.float32:
     """Return tanh by Lambert's continued fraction, which unlike the C library's is vectorised."""
     x = _SATURATED if x > _SATURATED else x
@@ -37,7 +48,7 @@ def _tanh(x: np.float32) -> np.float32:
     return np.float32(x * above / below)
 
 
-@_compiled
+@_compiled(_PASS)
 def forward(
     gates: Array, weights: Array, starts: Array, steps: Array, states: Array, outputs: Array
 ) -> None:
@@ -71,7 +82,7 @@ def forward(
                 outputs[row, k] = h[k] = o[k] * squashed[k]
 
 
-@_compiled
+@_compiled(_PASS)
 def backward(
     gates: Array, weights: Array, starts: Array, steps: Array, states: Array, d_outputs: Array
 ) -> None:

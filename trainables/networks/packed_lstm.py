@@ -1,16 +1,13 @@
-"""Trains an `nn.LSTM` on a CPU without padding.
+"""Trains an `nn.LSTM` on one core, without padding.
 
 torch's fused kernel needs padding and is set up anew for every shape, and its packed path calls a
 dozen small operations at each step. Here only the recurrence goes step by step, in compiled code.
 """
 
-from contextlib import nullcontext
-from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
-from threadpoolctl import ThreadpoolController
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
@@ -38,13 +35,13 @@ def packed_lstm(layer: nn.RNNBase, rows: Tensor, packing: Packing, reverse: bool
     """Return a one-layer LSTM's output for each packed row."""
     weights, recurrent_weights, *biases = layer.all_weights[0]
     steps = np.arange(len(packing.starts) - 1)[:: -1 if reverse else 1].copy()
-    outputs: Tensor = _Layer.apply(
+    outputs: Tensor = _Recurrence.apply(
         rows, weights, recurrent_weights, biases[0] + biases[1], packing.starts, steps
     )
     return outputs
 
 
-class _Layer(torch.autograd.Function):
+class _Recurrence(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, rows: Tensor, weights: Tensor, recurrent: Tensor, bias: Tensor, *order: Array
@@ -67,15 +64,4 @@ class _Layer(torch.autograd.Function):
 
 
 def _run(kernel: Any, *values: Tensor | Array) -> None:
-    arrays = [v.detach().contiguous().numpy() if isinstance(v, Tensor) else v for v in values]
-    # A step's product is too small to share between threads.
-    threaded = any(library.num_threads > 1 for library in _blas().lib_controllers)
-    with _blas().limit(limits=1) if threaded else nullcontext():
-        kernel(*arrays)
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  # Numba multiplies with its BLAS, which must be loaded.
-
-    return ThreadpoolController().select(user_api="blas")
+    kernel(*(v.detach().contiguous().numpy() if isinstance(v, Tensor) else v for v in values))

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from importlib import import_module
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +26,7 @@ class Bidirectional(nn.Module):
 
     def forward(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Return every step's output (clips x time x 2 width), and both directions' final ones."""
-        if not self._packs(frames):
+        if not self._packs():
             return self._padded(frames, lengths)
         rows, places, final = self._packed(frames, lengths)
         outputs = rows.new_zeros(frames.shape[:2].numel(), rows.shape[1])
@@ -32,11 +34,19 @@ class Bidirectional(nn.Module):
 
     def final(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """Return both directions' final outputs alone."""
-        return (self._packed if self._packs(frames) else self._padded)(frames, lengths)[-1]
+        return (self._packed if self._packs() else self._padded)(frames, lengths)[-1]
 
-    def _packs(self, frames: Tensor) -> bool:
-        """Return whether to use our kernel. Scoring never does, so it needs no compiler."""
-        return self.training and frames.is_cpu and isinstance(self.forwards[0], nn.LSTM)
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        if self._packs():  # Compile now: a time budget is planned by the first epoch's seconds.
+            import_module("trainables.networks.packed_lstm")
+        return self
+
+    def _packs(self) -> bool:
+        """Return whether to use our one-core kernel. Scoring never does, so needs no compiler."""
+        if not (self.training and isinstance(layer := self.forwards[0], nn.LSTM)):
+            return False
+        return next(layer.parameters()).is_cpu and torch.get_num_threads() == 1
 
     def _packed(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         from trainables.networks.packed_lstm import Packing, packed_lstm

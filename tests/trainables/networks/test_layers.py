@@ -11,6 +11,7 @@ from tests.trainables.helpers import CPU, assert_same_gradients, learner_of
 from trainables.batches.batching import pad
 from trainables.catalogue import import_class
 from trainables.dropout import dropout
+from trainables.networks import lstm_steps
 from trainables.networks.encoder import Encoder
 from trainables.networks.recurrent import Bidirectional
 from trainables.networks.transformer import Transformer
@@ -68,6 +69,14 @@ def test_the_compiled_lstm_follows_torchs_to_saturation_and_passes_on_a_nan(size
     lengths = torch.tensor([1, 9, 4])
     compiled, fused = (layers.train(mode).final(frames, lengths) for mode in (True, False))
     assert compiled.isnan().all() if size != size else torch.allclose(compiled, fused, atol=1e-5)
+
+
+def test_the_lstm_is_compiled_even_if_numbas_cache_fails(monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.load", refuse)
+    assert lstm_steps._compiled("f4(f4)")(lambda x: x + 1)(2) == 3
 
 
 def test_the_compiled_lstm_refuses_a_second_backward_pass():
