@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Reordered, the files with a few long tests would come last, and leave a core idle.
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-quick test-cluster lint bench bench-studies bench-large constraints
 
@@ -7,10 +9,10 @@ demo: .venv/.core
 	$(BIN)/tbsearch run
 
 test: .venv/.dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(PYTEST)
 
 test-quick: .venv/.dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not ray and not slow"
+	$(PYTEST) -m "not ray and not slow"
 
 # As root, on Debian or Ubuntu: the hosts are namespaces.
 test-cluster: .venv/.dev

@@ -58,7 +58,6 @@ STAGES = {
     "search": ("tbsearch.search.fold_search:FoldSearch.record", "7"),
     "sealed": ("tbsearch.workflow.search.evaluate", "1"),
 }
-QUICK_STOPS = {("search", signal.SIGKILL)}
 
 
 @pytest.fixture(scope="module")
@@ -82,19 +81,11 @@ def assert_logged_once(uri, searches=1):
     assert statuses == ("FINISHED",) * 13 * searches and sum(points) == 6 * searches
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("stage", "stop"),
-    [
-        pytest.param(
-            stage,
-            stop,
-            marks=() if (stage, stop) in QUICK_STOPS else pytest.mark.slow,
-            id=f"{stage}-{stop.name}",
-        )
-        for stage in STAGES
-        for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL)
-    ],
+    "stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda s: s.name
 )
+@pytest.mark.parametrize("stage", STAGES)
 def test_a_stopped_driver_leaves_no_process_and_resumes(calm, stage, stop):
     words = [*STAGES[stage], "run", f"space={calm[0]}", "out=run", "cache.dir=cache"]
     options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "start_new_session": True}
@@ -131,6 +122,7 @@ def is_alive(process):
         return False
 
 
+@pytest.mark.slow
 def test_a_search_goes_on_while_the_mlflow_server_is_down_and_catches_up_later(calm, monkeypatch):
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))

@@ -50,13 +50,21 @@ def install_and_search(package):
     assert Path("run/report.html").exists()
 
 
-def test_the_wheel_holds_every_file_and_runs(source):
-    files = {str(p.relative_to(source)) for name in SHIPPED for p in (source / name).rglob("*.*")}
+def build_wheel(source):
     run(sys.executable, *PIP, "wheel", *OFFLINE, "--no-deps", "--wheel-dir=dist", source)
-    (wheel,) = Path("dist").glob("*.whl")
-    assert {name for name in zipfile.ZipFile(wheel).namelist() if "dist-info" not in name} == files
+    return next(Path("dist").glob("*.whl"))
+
+
+def test_the_wheel_holds_every_file(source):
+    files = {str(p.relative_to(source)) for name in SHIPPED for p in (source / name).rglob("*.*")}
+    packed = zipfile.ZipFile(build_wheel(source)).namelist()
+    assert {name for name in packed if "dist-info" not in name} == files
     assert {"tbsearch/py.typed", "trainables/py.typed"} <= files
-    install_and_search(wheel)
+
+
+@pytest.mark.slow
+def test_it_installs_from_a_wheel(source):
+    install_and_search(build_wheel(source))
 
 
 @pytest.mark.slow

@@ -110,7 +110,10 @@ BUDGETS = {
 }
 
 
-SLOW = ("detect_sincnet", "resnet")
+SLOW = {
+    *("detect_sincnet", "detect_cnn", "resnet", "cnn", "sonograph_cnn", "mfcc_cnn"),
+    *("wav2vec2", "ast", "ssl_transformer", "classical", "sfs_bilstm"),
+}
 """`test_shipped_recipes.py` runs these too, more briefly."""
 
 

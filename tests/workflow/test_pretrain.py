@@ -32,6 +32,7 @@ def test_pretraining_is_a_dimension_and_is_done_once_per_architecture(search, co
 
 
 @pytest.mark.tune
+@pytest.mark.slow
 def test_ready_made_weights_resume_and_start_a_search(search, corpus, monkeypatch):
     space, report, epochs = write_space(**SPACE), Pretraining._report, []
 

@@ -31,9 +31,9 @@ class Packing:
         """The row of each clip's last frame, as `first` is of its first."""
 
 
-def packed_lstm(layer: nn.RNNBase, rows: Tensor, packing: Packing, reverse: bool) -> Tensor:
+def packed_lstm(layer: nn.Module, rows: Tensor, packing: Packing, reverse: bool) -> Tensor:
     """Return a one-layer LSTM's output for each packed row."""
-    weights, recurrent_weights, *biases = layer.all_weights[0]
+    weights, recurrent_weights, *biases = layer.parameters()
     steps = np.arange(len(packing.starts) - 1)[:: -1 if reverse else 1].copy()
     outputs: Tensor = _Recurrence.apply(
         rows, weights, recurrent_weights, biases[0] + biases[1], packing.starts, steps

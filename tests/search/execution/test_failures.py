@@ -12,6 +12,7 @@ from tests.helpers import (
 
 
 @pytest.mark.tune
+@pytest.mark.slow
 def test_trials_that_raise_yield_nan_or_kill_their_worker_fail_alone(search):
     model = {
         "name": "tests.own_models:Moody",
@@ -35,6 +36,7 @@ def test_a_fold_with_no_complete_trial_is_an_error_with_the_first_cause(search):
 
 
 @pytest.mark.tune
+@pytest.mark.slow
 def test_a_trial_goes_on_from_its_checkpoint_when_its_worker_dies(search):
     model = {"name": "tests.own_models:DiesOnce", "fuse": str(Path("fuse").absolute())}
     space = write_space(

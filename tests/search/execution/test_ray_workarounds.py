@@ -112,6 +112,7 @@ def test_the_autoscalers_command_line_names_its_cluster_file(monkeypatch):
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_one_process_starts_one_private_ray_after_another_under_a_long_tmpdir():
     (long := Path("job" * 30).absolute()).mkdir()
     script = """
