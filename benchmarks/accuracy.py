@@ -28,12 +28,12 @@ from tbsearch.settings import FoldSettings
 SEEDS = range(5)
 """`auto` was designed on the seeds 100 to 103."""
 LONG_SECONDS = 100
-"""About five times what the portfolio takes with cached features."""
+"""Three to five times the 20 to 30 s that the portfolio takes with cached features."""
 PROMISES = {"threshold": "sensitivity:0.9", "conformal": 0.9}
 METHODS = {
     "auto": ("auto", PROMISES),
     "logistic": ("logistic", PROMISES),
-    "auto, five times the time": ("auto", PROMISES | {"search.time": LONG_SECONDS}),
+    "auto, more time": ("auto", PROMISES | {"search.time": LONG_SECONDS}),
     "all": ("all", PROMISES | {"search.time": LONG_SECONDS}),
 }
 QUIET = {"mlflow.enabled": False, "report.enabled": False, "protocol.bootstrap": 200}
