@@ -1,6 +1,6 @@
 """What the release with format 1 stored still opens, and gives what that release gave.
 
-`record.py` made the files, from synthetic data.
+`record_format1.py` made the files, from synthetic data.
 """
 
 import json
@@ -148,7 +148,7 @@ def test_a_later_format_or_a_damaged_record_is_refused_by_name():
 
 
 def test_no_stored_file_names_a_machine_path():
-    for file in STORED.rglob("*"):
+    for file in STORED.parent.glob("format*/**/*"):
         if file.is_file() and file.suffix != ".safetensors":
             assert not re.search(
                 r"(^|[\s'\"\[,]|///)/[a-z]{3,}/", file.read_text("utf-8", "ignore")

@@ -1,21 +1,13 @@
-"""Stores what a released tbsearch writes, for the tests beside this file.
-
-Usage: python -m tests.compatibility.record FOLDER COMMAND...
-COMMAND runs the released `tbsearch`. FOLDER is new, and is named after the release's format.
-"""
+"""Stores what the release with format 1 writes. `recording.py` gives the usage."""
 
 import shutil
 import subprocess
 import sys
-import tempfile
-import time
 from pathlib import Path
 
-from tests.compatibility.cohorts import write_cohorts
+from tests.compatibility.recording import PATIENTS, RECORDINGS, STRANGERS, stop_midway, workplace
 from tests.helpers import POOLED, SMALL_FEATURES, write_space
 
-PATIENTS, RECORDINGS = "data=patients/synthetic.csv", "data=recordings/synthetic.csv"
-STRANGERS = "data=strangers/synthetic.csv"
 COMMON = {
     "folds": {"outer": 2, "inner": 2},
     "protocol": {"bootstrap": 100},
@@ -77,11 +69,7 @@ def record(target, command):
         data = RECORDINGS if name == "detector" else PATIENTS
         return ["run", f"space=spaces/{name}.yaml", data, *words]
 
-    with tempfile.TemporaryDirectory() as scratch:
-        work = Path(scratch).resolve()
-        write_cohorts(work)
-        for folder in ("spaces", "expected"):
-            (work / folder).mkdir()
+    with workplace(target) as work:
         for name, sections in SPACES.items():
             write_space(work / "spaces" / f"{name}.yaml", **COMMON | sections)
 
@@ -98,25 +86,7 @@ def record(target, command):
         tbsearch(*search("stopped", "out=undisturbed"))
         for name, run in (("pretrained", "tuned"), ("stopped", "undisturbed")):
             shutil.copy(work / run / "predictions.csv", work / "expected" / f"{name}.csv")
-        _stop_midway([*command, *search("stopped", "out=jobs/stopped")], work)
-
-        for folder in ("spaces", "jobs", "expected"):
-            shutil.copytree(work / folder, target / folder, ignore=_UNNEEDED)
-        for file in target.rglob("config.yaml"):
-            text = file.read_text().replace(f"{work}/spaces/../", "")
-            file.write_text(text.replace(f"{work}/", "").replace(str(work), "."))
-
-
-_UNNEEDED = shutil.ignore_patterns("logs", ".lock")
-
-
-def _stop_midway(command, work):
-    journal = work / "jobs" / "stopped" / "journal.jsonl"
-    with subprocess.Popen(command, cwd=work, stdout=subprocess.DEVNULL) as driver:
-        while not journal.exists() or journal.read_text().count("\n") < _LINES_BEFORE_THE_STOP:
-            assert driver.poll() is None, "the search ended before it could be stopped"
-            time.sleep(0.01)
-        driver.terminate()
+        stop_midway([*command, *search("stopped")], work, _LINES_BEFORE_THE_STOP)
 
 
 if __name__ == "__main__":
