@@ -1,8 +1,8 @@
-# An autoscaling AWS cluster: a CPU head, and GPU workers that come and go with the trials.
+# An autoscaling AWS cluster: a CPU head, and workers that come and go with the trials.
 # docs/clusters.md has the steps. cluster/aws-stack.yaml makes the roles and image named here.
 cluster_name: tbsearch
 auth_mode: token
-max_workers: 4
+max_workers: 5
 upscaling_speed: 4
 idle_timeout_minutes: 5
 
@@ -34,6 +34,16 @@ available_node_types:
       BlockDeviceMappings: &disk
         - DeviceName: /dev/sda1
           Ebs: {VolumeSize: 200, VolumeType: gp3, Encrypted: true}
+  cpu_worker:  # For trials that use no GPU, such as all those of a plain tbsearch run.
+    min_workers: 0
+    max_workers: 1
+    resources: {CPU: 32}
+    node_config:
+      InstanceType: m6i.8xlarge
+      ImageId: *image
+      IamInstanceProfile: {Name: tbsearch-worker}
+      SecurityGroupIds: *firewall
+      BlockDeviceMappings: *disk
   gpu_worker:
     min_workers: 0
     max_workers: 4

@@ -15,7 +15,7 @@ CASES = {
     "extraction": ["features"],
     "searches": ["logistic_grid", "bilstm_search"],
     "driver": ["driver"],
-    "waiting": ["one_trial", "demo", "permutation_audit"],
+    "waiting": ["one_trial", "auto_cached", "bilstm_beside_release", "demo", "permutation_audit"],
     "detection": ["detectors", "segment_hour", "untrained_segmenters"],
     "scale": [
         "many_trials",
@@ -58,6 +58,7 @@ LARGE = [
 ON_REAL_AUDIO = {
     *("bilstm_search", "one_trial", "permutation_audit", "auto_lungs", "untrained_segmenters"),
     *("near_copies", "asha", "accuracy", "chance", "sites", "int8", "one_megabyte"),
+    *("auto_cached", "bilstm_beside_release"),
 }
 GROUPS = {"studies": STUDIES, "large": LARGE, "thresholds": ["promises"]}
 

@@ -20,14 +20,15 @@ from tbsearch.search.execution.checkpoint_timer import CheckpointTimer
 from tbsearch.search.execution.logs import redirect_logs
 from tbsearch.search.execution.patching import patch_attribute, patch_environment
 from tbsearch.search.execution.runtime import ray_session
-from tbsearch.search.execution.trainable import WorkerTrainable
-from tbsearch.search.execution.worker import Worker
+from tbsearch.search.execution.trainable import JobTrainable
 from tbsearch.search.training.jobs import StepResult
 from tbsearch.spaces.configuration import configure
 from tbsearch.workflow.inputs import load_inputs
 from tbsearch.workflow.search import SearchRun
 
 EPOCHS, STEPS_PER_EPOCH, DEVELOPMENT_CLIPS = 15, 9, 733
+SECONDS = 0.6
+"""What an epoch claims to have taken, so that it is reported as often as on half of a GPU."""
 KEYS = {
     "features.kind": "mel",
     "features.size": 8,
@@ -49,7 +50,7 @@ class IdleModels:
 
     def step(self):
         number, aucs = len(self.curve) + 1, self.rng.normal(self.level, 0.03, 4).tolist()
-        epoch = Epoch(number, aucs, 0.6, 0.6, 0.0, time.time(), steps=number * STEPS_PER_EPOCH)
+        epoch = Epoch(number, aucs, 0.6, 0.6, SECONDS, time.time(), steps=number * STEPS_PER_EPOCH)
         self.curve.append(epoch)
         if number < EPOCHS:
             return StepResult("running", epoch)
@@ -58,17 +59,10 @@ class IdleModels:
         return StepResult("complete", epoch, weights=scores if can_win else None, held_out=scores)
 
 
-class IdleWorker(Worker):
+class IdleTrainable(JobTrainable):
     def _begin(self):
-        self.training = IdleModels(self.job.spec)
-        self.timer = CheckpointTimer(self.setup.checkpoint_seconds, 0)
-        return self.training
-
-
-class IdleTrainable(WorkerTrainable):
-    def setup(self, config):
-        collect_garbage_seldom()
-        self.worker = IdleWorker(config["worker"])
+        self.timer = CheckpointTimer(self.settings.checkpoint_seconds, 0)
+        return IdleModels(self.job.spec)
 
 
 def driver(scratch):
@@ -79,7 +73,7 @@ def driver(scratch):
     }
     with (
         patch_environment(environment),
-        patch_attribute(tune_runner, "WorkerTrainable", IdleTrainable),
+        patch_attribute(tune_runner, "JobTrainable", IdleTrainable),
         ray_session(),
     ):
         return {scheduler: _rates(scratch, scheduler) for scheduler in ("none", "asha")}

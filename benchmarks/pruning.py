@@ -4,6 +4,7 @@ A trial's curve does not depend on the scheduler. So a grid of small BiLSTMs is 
 each setting of the rungs is replayed on its curves, in 20 orders of arrival.
 """
 
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 import torch
 from joblib import Parallel, delayed
+from ray.tune.experiment import Trial as TuneTrial
 from sklearn.metrics import roc_auc_score
 from threadpoolctl import threadpool_limits
 
@@ -19,7 +21,7 @@ from benchmarks.simulation import search_fold, winner_of
 from tbsearch.protocol.partition import development
 from tbsearch.protocol.selector import pick_winner
 from tbsearch.protocol.splits import make_splits
-from tbsearch.search.pruning import AshaPruner
+from tbsearch.search.pruning import AshaPruner, tune_metrics
 from tbsearch.settings import FoldSettings, SearchSettings, Settings
 from tbsearch.spaces.configuration import configure
 
@@ -100,9 +102,13 @@ def _replay(trials, search):
     pruner, kept, spent = AshaPruner(search), [], 0
     for trial in trials:
         last = len(trial.curve)
-        stop = next(
-            (n for n in range(1, last) if not pruner.should_continue(trial, trial.curve[:n])), last
+        tune_trial = TuneTrial(trial.name, trial_id=trial.name, stub=True)
+        asha = pruner.add(replace(trial, curve=[]), tune_trial)
+        verdicts = (
+            asha.on_trial_result(None, tune_trial, tune_metrics(trial.curve[:epochs]))
+            for epochs in range(1, last)
         )
+        stop = next((n for n, verdict in enumerate(verdicts, 1) if verdict == asha.STOP), last)
         spent += trial.curve[stop - 1].steps
         kept += [trial] * (stop == last)
     return kept, spent / sum(trial.curve[-1].steps for trial in trials)

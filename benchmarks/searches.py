@@ -11,6 +11,13 @@ from benchmarks import plain
 from benchmarks.harness import FROST, ROOT, STUDIES, cohort, run_command
 
 GRID = ["features.kind=mel", "augment.speed=false", "search.sampler=grid"]
+BILSTM_KEYS = [
+    *(f"{key}={','.join(map(str, values))}" for key, values in plain.BILSTMS.items()),
+    *("features.size=40", "features.window=1024", "train.scale=standard"),
+    *(f"train.epochs={plain.EPOCHS}", f"train.batch_size={plain.BATCH_SIZE}"),
+    *("search.grace_steps=null", f"search.grace={plain.FIRST_RUNG}"),
+    f"search.reduction={plain.REDUCTION}",
+]
 
 
 def logistic_grid(scratch):
@@ -20,12 +27,8 @@ def logistic_grid(scratch):
 
 def bilstm_search(scratch):
     """Twelve BiLSTMs under successive halving on `coughs-sex`, as the mean of three seeds."""
-    keys = [f"{key}={','.join(map(str, values))}" for key, values in plain.BILSTMS.items()]
-    keys += ["features.size=40", "features.window=1024", "train.scale=standard"]
-    keys += [f"train.epochs={plain.EPOCHS}", f"train.batch_size={plain.BATCH_SIZE}"]
-    keys += ["search.grace_steps=null", f"search.grace={plain.FIRST_RUNG}"]
-    keys += [f"search.reduction={plain.REDUCTION}"]
-    races = [_race(scratch, "bilstm", STUDIES["coughs-sex"], seed, *keys) for seed in range(3)]
+    study = STUDIES["coughs-sex"]
+    races = [_race(scratch, "bilstm", study, seed, *BILSTM_KEYS) for seed in range(3)]
     return pd.DataFrame(races).mean().to_dict()
 
 

@@ -6,28 +6,46 @@ import subprocess
 import sys
 
 from benchmarks.harness import ROOT, STUDIES, run_command, seconds
+from benchmarks.searches import BILSTM_KEYS, GRID
 
-RELEASE = "04649c2"
+RELEASE = "d271c82"
+COUGHS = f"data={STUDIES['coughs-sex']}"
 ONE_TRIAL = [
-    *("run", "space=logistic", "search.trials=1", "features.kind=mel", "features.size=80"),
-    *("features.sample_rate=16000", "augment.speed=false", f"data={STUDIES['coughs-sex']}"),
+    *("space=logistic", "search.trials=1", "features.kind=mel", "features.size=80"),
+    *("features.sample_rate=16000", "augment.speed=false", COUGHS),
 ]
 
 
 def one_trial(scratch):
-    """With a warm cache, MLflow and the report, beside the release of format 1. It needs git."""
+    return _beside_the_release(scratch, [ONE_TRIAL] * 4)
+
+
+def auto_cached(scratch):
+    return _beside_the_release(scratch, [[COUGHS]] * 4)
+
+
+def bilstm_beside_release(scratch):
+    """The search of `bilstm_search`, on its three seeds."""
+    runs = [["space=bilstm", COUGHS, f"seed={seed}", *GRID, *BILSTM_KEYS] for seed in range(3)]
+    return _beside_the_release(scratch, [[*runs[0], "search.trials=1"], *runs])
+
+
+def _beside_the_release(scratch, runs):
+    """Time each run in the release and then here, with MLflow and the report. It needs git.
+
+    The first run only fills the caches.
+    """
     (release := scratch / RELEASE).mkdir()
     archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
 
-    def timed(code):
+    def timed(code, keys):
         (home := scratch / f"home-{code.name}").mkdir(exist_ok=True)
-        words = [*ONE_TRIAL, "cache.dir=cache"]
-        return _seconds(words, home, PYTHONPATH=str(code))
+        return _seconds(["run", *keys, "cache.dir=cache"], home, PYTHONPATH=str(code))
 
-    _, *warm = [(timed(release), timed(ROOT)) for _ in range(3)]
-    before, now = map(statistics.median, zip(*warm, strict=True))
-    return {"release_s": before, "ours_s": now, "share": now / before}
+    times = [(timed(release, keys), timed(ROOT, keys)) for keys in runs][1:]
+    before, now = map(statistics.mean, zip(*times, strict=True))
+    return {"release_s": before, "ours_s": now, "share": now / before, "pairs": times}
 
 
 def demo(scratch):
@@ -36,7 +54,7 @@ def demo(scratch):
 
 
 def permutation_audit(scratch):
-    run_command(scratch, "run", f"data={STUDIES['coughs-sex']}", report=True)
+    run_command(scratch, "run", COUGHS, report=True)
     return {"seconds": _seconds(["audit", "permutation", "run", "repeats=99"], scratch)}
 
 

@@ -1,5 +1,8 @@
 import os
+import subprocess
+import sys
 import tempfile
+from functools import cache
 from itertools import count
 from pathlib import Path
 
@@ -14,10 +17,17 @@ from tests.helpers import QUICK, make_cohort, read_rows, write_noise, write_rows
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+_ENVIRONMENT = {k: v for k, v in os.environ.items() if k not in ("HF_HUB_OFFLINE", "HF_HOME")}
+_DOWNLOAD = """
+import sys
+from huggingface_hub import snapshot_download
+files = ["config.json", "preprocessor_config.json", "model.safetensors"]
+print(snapshot_download(sys.argv[1], allow_patterns=files))
+"""
 
 
 def pytest_configure(config):
-    """No test touches the user's cache, MLflow store, cluster or a model hub.
+    """No test touches the user's cache, MLflow store or cluster; only `hub` a model hub.
 
     This runs before test modules are imported: the hub's client reads its variables only then.
     """
@@ -77,15 +87,37 @@ def published(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def hub():
+    """Return a function that downloads a published model to the user's cache, and gives its folder.
+
+    It skips the test if the model is neither cached nor within reach.
+    """
+
+    @cache
+    def folder_of(name):
+        done = subprocess.run(
+            [sys.executable, "-c", _DOWNLOAD, name],
+            env=_ENVIRONMENT,
+            capture_output=True,
+            text=True,
+        )
+        if done.returncode:
+            pytest.skip(f"{name} cannot be downloaded: {done.stderr[-200:]}")
+        return Path(done.stdout.strip())
+
+    return folder_of
+
+
+@pytest.fixture(scope="session")
 def cluster():
-    """Start one private Ray for all searches, and yield `TuneRunner.run` as the product has it."""
+    """Start one private Ray for all searches, and yield `run_experiment` as the product has it."""
+    from tbsearch.search.execution import tune_runner
     from tbsearch.search.execution.runtime import ray_session
-    from tbsearch.search.execution.tune_runner import TuneRunner
     from tests.in_process import run_in_process
 
     with ray_session(num_cpus=2, num_gpus=0), pytest.MonkeyPatch.context() as patch:
-        through_tune = TuneRunner.run
-        patch.setattr(TuneRunner, "run", run_in_process)
+        through_tune = tune_runner.run_experiment
+        patch.setattr(tune_runner, "run_experiment", run_in_process)
         yield through_tune
 
 
@@ -93,7 +125,7 @@ def cluster():
 def tune_if_marked(request, monkeypatch):
     if request.node.get_closest_marker("tune"):
         run = request.getfixturevalue("cluster")
-        monkeypatch.setattr("tbsearch.search.execution.tune_runner.TuneRunner.run", run)
+        monkeypatch.setattr("tbsearch.search.execution.tune_runner.run_experiment", run)
 
 
 @pytest.fixture

@@ -1,30 +1,32 @@
-"""Runs a search's jobs in the test's own process.
+"""Runs a search's trials in the test's own process.
 
 Tune starts new workers for every search, and their imports take far longer than a test's training.
-Tests with the mark `tune`, and those that start the command, go through Tune itself.
+This plays Tune's controller with the product's own searcher, scheduler and trainable. Tests with
+the mark `tune`, and those that start the command, go through Tune itself.
 """
 
-import traceback
+from itertools import count
 
-from tbsearch.search.training.inner_models import InnerModels
-from tbsearch.search.training.jobs import StepResult
-from trainables.learners.interface import TrialContext
+from ray.tune.experiment import Trial
+from ray.tune.search import Searcher
 
+from tbsearch.search.execution.trainable import JobTrainable
 
-def run_in_process(runner, queue):
-    """Stand in for `TuneRunner.run` with one trial at a time."""
-    while not queue.abandoned and (job := queue.next_job()):
-        for result in _steps(job):
-            if not queue.report(job.name, result) or queue.abandoned:
-                break
+_ids = count()
 
 
-def _steps(job):
-    try:
-        context = TrialContext("cpu", job.initial.get() if job.initial else None)
-        models = InnerModels(job.spec, job.view.open(), context)
-        models.begin()
-        while True:
-            yield models.step()
-    except Exception:
-        yield StepResult("failed", error=traceback.format_exc())
+def run_in_process(searcher, scheduler, stopper):
+    """Stand in for `run_experiment`, with one trial at a time."""
+    trainable = JobTrainable.__new__(JobTrainable)  # Tune's constructor would make a log folder.
+    while not stopper.stop_all():
+        config = searcher.suggest(trial_id := str(next(_ids)))
+        if config == Searcher.FINISHED:
+            return
+        trial = Trial("job", config=config, trial_id=trial_id, stub=True)
+        scheduler.on_trial_add(None, trial)
+        trainable.reset_config(config)
+        while scheduler.on_trial_result(None, trial, result := trainable.step()) != scheduler.STOP:
+            if stopper.stop_all():
+                return
+        scheduler.on_trial_complete(None, trial, result)
+        searcher.on_trial_complete(trial_id, result)

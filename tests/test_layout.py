@@ -33,8 +33,9 @@ def ray_imports():
 
 
 def test_outside_execution_only_tunes_algorithms_are_imported():
-    outside = {name for file, name in ray_imports() if "/execution/" not in file}
-    assert outside == {"ray.tune.schedulers.ASHAScheduler", "ray.tune.search.optuna.OptunaSearch"}
+    """`search/execution/test_tune.py` checks that a search uses them."""
+    outside = {name.rpartition(".")[0] for file, name in ray_imports() if "/execution/" not in file}
+    assert outside == {"ray.tune.schedulers", "ray.tune.experiment", "ray.tune.search.optuna"}
 
 
 def test_one_module_touches_rays_internals():

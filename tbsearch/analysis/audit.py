@@ -20,7 +20,7 @@ from tbsearch.results.analyses import Audit, AuditSearch
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.result import Result, load
 from tbsearch.results.tracking import mirror_to_mlflow
-from tbsearch.search.execution.capacity import capacity, trial_needs
+from tbsearch.search.execution.capacity import Room
 from tbsearch.search.execution.logs import redirect_logs
 from tbsearch.search.execution.runtime import connect_workers, ray_session
 from tbsearch.settings import Section
@@ -99,7 +99,7 @@ def _at_once(inputs: RunInputs) -> int:
     settings, sampling = inputs.settings, inputs.sampling
     if settings.search.time:
         return 1
-    workers = capacity(trial_needs(settings.resources, inputs.configuration.models))
+    workers = Room(settings).parallel(inputs.configuration.models)
     trials = len(inputs.splits) * (len(sampling.portfolio) + sampling.trials)
     return max(_FEWEST_AT_ONCE, _TRIALS_PER_WORKER * workers // trials)
 

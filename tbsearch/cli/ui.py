@@ -9,7 +9,7 @@ import time
 from contextlib import suppress
 
 from tbsearch.errors import InputError, SearchError
-from tbsearch.results.mlflow_store import follow_move, sqlite_file
+from tbsearch.results.mlflow_store import is_stale, open_client, sqlite_file
 from tbsearch.results.tracking import NO_TELEMETRY, VIEW, VIEW_TAG, tracking_uri
 
 _HOST = "127.0.0.1"
@@ -32,11 +32,16 @@ def serve(port: int) -> None:
         )
     if _listening(port):
         raise InputError(f"Port {port} is in use. Choose another: tbsearch ui port={port + 1}")
-    if database:
-        follow_move(database)
+    os.environ.update(NO_TELEMETRY)
+    ours = [each for each in open_client(uri).search_experiments() if VIEW_TAG in each.tags]
+    page = f"/#/experiments/{ours[0].experiment_id}/runs?{_QUERY}" if ours else ""
+    if ours and is_stale(ours[0], database):
+        print(
+            "This store has moved, so its runs show their figures but not their files. "
+            "tbsearch resume DIR logs a run again, with them."
+        )
     command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", uri]
     command += ["--host", _HOST, "--port", str(port), "--workers", "1"]
-    os.environ.update(NO_TELEMETRY)
     environment = os.environ | dict.fromkeys(_UNUSED_SERVICES, "false")
     with tempfile.TemporaryFile("w+") as log:
         server = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
@@ -44,7 +49,7 @@ def serve(port: int) -> None:
             while server.poll() is None and not _listening(port):
                 time.sleep(0.2)
             if server.poll() is None:
-                print(f"MLflow is at {_address(port, uri)}\nCtrl-C stops it.", flush=True)
+                print(f"MLflow is at http://{_HOST}:{port}{page}\nCtrl-C stops it.", flush=True)
             server.wait()
         except KeyboardInterrupt:
             return
@@ -54,15 +59,6 @@ def serve(port: int) -> None:
                 server.wait(10)
         log.seek(0)
         raise SearchError(f"The MLflow server stopped:\n{log.read()[-2000:]}")
-
-
-def _address(port: int, uri: str) -> str:
-    """Return the URL of the newest experiment's saved view, or else of the UI's front page."""
-    from mlflow import MlflowClient
-
-    ours = [e for e in MlflowClient(uri).search_experiments() if VIEW_TAG in e.tags]
-    page = f"/#/experiments/{ours[0].experiment_id}/runs?{_QUERY}" if ours else ""
-    return f"http://{_HOST}:{port}{page}"
 
 
 def _listening(port: int) -> bool:

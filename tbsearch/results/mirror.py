@@ -16,7 +16,9 @@ from itertools import chain, count
 from pathlib import Path
 
 from filelock import FileLock
+from mlflow.entities import Metric, Param, Run, RunTag
 
+from tbsearch.errors import InputError
 from tbsearch.files import digest
 from tbsearch.machine import collect_garbage_seldom
 from tbsearch.protocol.trials import Trial
@@ -30,10 +32,9 @@ from tbsearch.results.mirror_entries import (
     parent_entry,
     saved_view,
 )
-from tbsearch.results.mlflow_sqlite import open_writer
-from tbsearch.results.mlflow_store import artifacts_uri, sqlite_file
+from tbsearch.results.mlflow_store import artifacts_uri, is_stale, open_client, sqlite_file
 from tbsearch.results.summary import Summary
-from tbsearch.results.tracking import VIEW_TAG, tracking_uri
+from tbsearch.results.tracking import STORE_REFUSED, VIEW_TAG, tracking_uri
 
 _SECONDS_BETWEEN_SYNCS = 10
 _TIMEOUT = "MLFLOW_HTTP_REQUEST_TIMEOUT"
@@ -48,15 +49,16 @@ class Mirror:
     def __init__(self, folder: RunFolder, uri: str) -> None:
         self.folder, self.config = folder, folder.read_config()
         self.journal = Journal(folder.journal)
-        self.writer = open_writer(uri, self.config.parsed_settings.cache)
-        with self.writer.transaction():
-            self.experiment = self._open_experiment(sqlite_file(uri))
+        self.client = open_client(uri)
+        self.experiment = self._open_experiment(sqlite_file(uri))
         self.sent: dict[str, MlflowRun] = defaultdict(MlflowRun)
         self.view, self.run_ids, self.uploaded = "", dict[str, str](), ""
         self._keys: dict[str, str] = {}
         self._described: dict[str, object] = {}
-        for run_id, tags in self.writer.runs(self.experiment, _RUN_TAG, self.config.id).items():
-            self.run_ids[key := tags[_CONFIGURATION_TAG]] = run_id
+        self.filter = f"tags.`{_RUN_TAG}` = '{self.config.id}'"
+        for run in self._logged_runs():
+            tags = run.data.tags
+            self.run_ids[key := tags[_CONFIGURATION_TAG]] = run.info.run_id
             self.sent[key].tags = {n: v for n, v in tags.items() if n.startswith(PASSING_TAGS)}
             self.uploaded = tags.get(_MODELS_TAG, self.uploaded)
 
@@ -69,17 +71,22 @@ class Mirror:
         children = dict(self._children(results))
         for audit in self.folder.read_audits():
             children[f"audit-{audit.kind}"] = audit_entry(audit, self.config.started)
-        with self.writer.transaction():
-            self._send("parent", parent, status=None if results else "RUNNING")
-            for key, entry in children.items():
-                stopped = last and entry.status == "RUNNING"
-                self._send(key, entry, "KILLED" if stopped else entry.status)
-            self._save_view()
+        self._send("parent", parent, status=None if results else "RUNNING")
+        for key, entry in children.items():
+            stopped = last and entry.status == "RUNNING"
+            self._send(key, entry, "KILLED" if stopped else entry.status)
+        self._save_view()
         if last:
             if results:
                 self._attach_files()
-            with self.writer.transaction():
-                self._send("parent", parent, "FINISHED" if results else "KILLED")
+            self._send("parent", parent, "FINISHED" if results else "KILLED")
+
+    def _logged_runs(self) -> Iterator[Run]:
+        page = self.client.search_runs([self.experiment], self.filter)
+        yield from page
+        while page.token:
+            page = self.client.search_runs([self.experiment], self.filter, page_token=page.token)
+            yield from page
 
     def _children(self, results: Summary | None) -> Iterator[tuple[str, MlflowRun]]:
         """Yield the key and the content of each configuration that may have changed."""
@@ -103,48 +110,47 @@ class Mirror:
 
     def _save_view(self) -> None:
         children = [entry for key, entry in self.sent.items() if key != "parent"]
-        ours = f"tags.`{_RUN_TAG}` = '{self.config.id}'"
-        if self.view != (view := saved_view(ours, self.run_ids["parent"], children)):
-            self.writer.tag_experiment(self.experiment, VIEW_TAG, view)
+        if self.view != (view := saved_view(self.filter, self.run_ids["parent"], children)):
+            self.client.set_experiment_tag(self.experiment, VIEW_TAG, view)
             self.view = view
 
     def _open_experiment(self, database: Path | None) -> str:
         name = self.config.parsed_settings.mlflow.experiment
-        # An experiment that the user deleted stays deleted, and its name stays taken.
+        # MLflow lets nobody use the name of a deleted experiment, or relocate one's artifacts.
         for each in chain([name], (f"{name}-{number}" for number in count(2))):
-            if (found := self.writer.experiment(each)) is None:
+            if (found := self.client.get_experiment_by_name(each)) is None:
                 break
-            if found[1] != "deleted":
-                return found[0]
-        experiment = self.writer.create_experiment(
-            each, artifacts_uri(database) if database else None
-        )
+            if found.lifecycle_stage != "deleted" and not is_stale(found, database):
+                return str(found.experiment_id)
         # Without it, the UI opens on its pages for language models.
-        self.writer.tag_experiment(experiment, "mlflow.experimentKind", "custom_model_development")
-        return experiment
+        tags = {"mlflow.experimentKind": "custom_model_development"}
+        return str(self.client.create_experiment(each, database and artifacts_uri(database), tags))
 
     def _send(self, key: str, entry: MlflowRun, status: str | None) -> None:
         """Log what `entry` has beyond what was sent before."""
-        sent, writer = self.sent[key], self.writer
+        sent, client = self.sent[key], self.client
         if key not in self.run_ids:
             tags = entry.tags | {_RUN_TAG: self.config.id, _CONFIGURATION_TAG: key}
             tags |= {} if key == "parent" else {"mlflow.parentRunId": self.run_ids["parent"]}
-            self.run_ids[key] = writer.create_run(
-                self.experiment, entry.name, _ms(entry.started), _shortened(tags.items())
+            run = client.create_run(
+                self.experiment, _ms(entry.started), _shortened(tags.items()), entry.name
             )
+            self.run_ids[key] = run.info.run_id
             sent.tags, sent.status = entry.tags, "RUNNING"
         run_id = self.run_ids[key]
-        metrics = [(n, v, _ms(t), step) for n, v, t, step in entry.metrics - sent.metrics]
-        params = {n: v[:6000] for n, v in entry.params.items() - sent.params.items()}
-        tags = _shortened(entry.tags.items() - sent.tags.items())
+        metrics = [Metric(n, v, _ms(t), step) for n, v, t, step in entry.metrics - sent.metrics]
+        params = [Param(n, v[:6000]) for n, v in entry.params.items() - sent.params.items()]
+        changed = _shortened(entry.tags.items() - sent.tags.items())
         for name in sent.tags.keys() - entry.tags.keys():
             if name.startswith(PASSING_TAGS):
-                writer.delete_tag(run_id, name)
-        if metrics or params or tags:
-            writer.log(run_id, metrics, params, tags)
+                client.delete_tag(run_id, name)
+        if metrics or params or changed:
+            client.log_batch(run_id, metrics, params, [RunTag(*tag) for tag in changed.items()])
             print(f"logged {entry.name}", flush=True)
-        if status and status != sent.status:
-            writer.set_status(run_id, status, _ms(entry.ended))
+        if status == "RUNNING" != sent.status:
+            client.update_run(run_id, status)
+        elif status and status != sent.status:
+            client.set_terminated(run_id, status, _ms(entry.ended))
         entry.status = status or sent.status
         self.sent[key] = entry
 
@@ -157,14 +163,13 @@ class Mirror:
         for path in (folder.config, folder.trials, folder.winners, folder.results, folder.report):
             if path.exists():
                 with _uploading(path):
-                    self.writer.upload(parent, path)
+                    self.client.log_artifact(parent, str(path))
         models = folder.model(0).parent
         sealed = digest([winner.to_dict() for winner in folder.read_winners()])
         if self.uploaded != sealed:
             with _uploading(models):
-                self.writer.upload(parent, models)
-            with self.writer.transaction():
-                self.writer.log(parent, [], {}, {_MODELS_TAG: sealed})
+                self.client.log_artifacts(parent, str(models), models.name)
+            self.client.set_tag(parent, _MODELS_TAG, sealed)
 
 
 @contextmanager
@@ -212,6 +217,9 @@ def follow(folder: RunFolder) -> int:
         try:
             mirror = mirror or Mirror(folder, tracking_uri())
             mirror.sync(last)
+        except InputError as refusal:
+            print(refusal)
+            return STORE_REFUSED
         except Exception:
             traceback.print_exc()
             mirror = None  # A call may have half worked, so look again at what the store has.

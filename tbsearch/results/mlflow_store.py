@@ -1,17 +1,18 @@
-"""MLflow's local store: a SQLite file, and the folder of artifacts beside it."""
+"""MLflow's store: where a local one is, and opening any without changing its schema."""
 
-import sqlite3
-from contextlib import closing
+import uuid
+from importlib import metadata, resources
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote, unquote
+
+from filelock import FileLock
+
+from tbsearch.errors import InputError
 
 DATABASE, ARTIFACTS = "mlflow.db", "mlartifacts"
 _SCHEME = "sqlite:///"
-_LOCATIONS = {
-    "experiments": ["artifact_location"],
-    "runs": ["artifact_uri"],
-    "model_versions": ["source", "storage_location"],
-}
+_DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 
 
 def sqlite_uri(file: Path) -> str:
@@ -29,26 +30,49 @@ def artifacts_uri(database: Path) -> str:
     return (database.absolute().parent / ARTIFACTS).as_uri()
 
 
-def follow_move(database: Path) -> None:
-    """Point a store that was moved or copied at the artifacts that came with it.
+def is_stale(experiment: Any, database: Path | None) -> bool:
+    """Return whether an experiment still points to where its store was before a move or a copy."""
+    if database is None or not (database.parent / ARTIFACTS).is_dir():
+        return False
+    location = str(experiment.artifact_location)
+    beside_a_store = location.startswith("file:") and location.endswith(f"/{ARTIFACTS}")
+    return beside_a_store and location != artifacts_uri(database)
 
-    MLflow keeps absolute locations, and has no call to change them.
-    """
-    here = artifacts_uri(database)
-    if not (database.parent / ARTIFACTS).is_dir():
+
+def open_client(uri: str) -> Any:
+    """Return MLflow's client. Raise `InputError` for a database of another version of MLflow."""
+    from mlflow import MlflowClient
+
+    if file := sqlite_file(uri):
+        # Made under another name: half a store would look like one of an older MLflow.
+        with FileLock(f"{file}.lock"):
+            if not file.exists():
+                MlflowClient(sqlite_uri(new := Path(f"{file}.{uuid.uuid4().hex[:8]}")))
+                new.rename(file)
+    if uri.startswith(_DATABASES):
+        _require_our_schema(uri)
+    return MlflowClient(uri)
+
+
+def _require_our_schema(uri: str) -> None:
+    """MLflow's client migrates an older database unasked, and its owner then cannot open it."""
+    import sqlalchemy
+    from alembic.migration import MigrationContext
+    from alembic.script import ScriptDirectory
+
+    with sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool).connect() as database:
+        revision = MigrationContext.configure(database).get_current_revision()
+        has_runs = sqlalchemy.inspect(database).has_table("runs")
+    migrations = ScriptDirectory(str(resources.files("mlflow.store.db_migrations")))
+    if revision == migrations.get_current_head() or not (revision or has_runs):
         return
-    with closing(sqlite3.connect(database, timeout=30)) as store, store:
-        found = store.execute(
-            "SELECT DISTINCT artifact_location FROM experiments "
-            "WHERE artifact_location LIKE ? AND artifact_location != ?",
-            (f"file:%/{ARTIFACTS}", here),
-        )
-        for (old,) in found.fetchall():
-            for table, columns in _LOCATIONS.items():
-                for column in columns:
-                    store.execute(
-                        f"UPDATE {table} "
-                        f"SET {column} = :here || substr({column}, length(:old) + 1) "
-                        f"WHERE substr({column} || '/', 1, length(:old) + 1) = :old || '/'",
-                        {"here": here, "old": old},
-                    )
+    shown, ours = sqlalchemy.make_url(uri), f"MLflow {metadata.version('mlflow')}"
+    if revision in (None, *(each.revision for each in migrations.walk_revisions())):
+        age, remedy = "older", f"back it up and run `mlflow db upgrade {shown}`"
+    else:
+        age, remedy = "newer", "upgrade MLflow here"
+    raise InputError(
+        f"The store {sqlite_file(uri) or shown} is from an MLflow that is {age} than {ours}, and "
+        f"was left alone. Set MLFLOW_TRACKING_URI to another, such as sqlite:///tbsearch.db, or "
+        f"{remedy}."
+    )

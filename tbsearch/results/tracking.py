@@ -23,6 +23,8 @@ _MIRROR_ENVIRONMENT = {
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "OMP_NUM_THREADS": "1",
 }
+STORE_REFUSED = 3
+"""The mirror's exit code if it left the store alone. The last line of its log says why."""
 _LOG = "mlflow.log"
 _SECONDS_WITHOUT_PROGRESS = 60
 
@@ -74,10 +76,10 @@ def mirror_to_mlflow(folder: RunFolder, settings: Settings, listener: Listener) 
         yield
     finally:
         if not _caught_up(mirror, log):
-            listener.warn(
-                f"MLflow is behind; {log} says why. Nothing is lost: "
-                f"tbsearch resume {folder.path} logs the rest."
-            )
+            why = f"MLflow is behind; {log} says why."
+            if mirror.returncode == STORE_REFUSED:
+                why = log.read_text().splitlines()[-1]
+            listener.warn(f"{why} Nothing is lost: tbsearch resume {folder.path} logs the rest.")
 
 
 def _caught_up(mirror: "subprocess.Popen[bytes]", log: Path) -> bool:

@@ -16,7 +16,7 @@ from tbsearch.search.training.jobs import StepResult
 
 
 class FoldSearch:
-    """Starts, prunes and records one outer fold's trials, resuming from those in the journal."""
+    """Starts and records one outer fold's trials, resuming from those in the journal."""
 
     def __init__(
         self,
@@ -35,10 +35,12 @@ class FoldSearch:
         self.possible_winners = selector.shortlist(self.trials.values())
         self.interrupted = [trial for trial in self.trials.values() if trial.status == "running"]
         self.running = 0
-        self.unused_gpu: tuple[str, str] | None = None
-        """The place of a GPU that torch could not use, and why."""
+        self.gpu_warning: str | None = None
         for trial in self.trials.values():
-            self._replay(trial)
+            proposer.restore(trial)
+            if trial.status != "running":
+                pruner.restore(trial)
+                proposer.finish(trial)
 
     @property
     def score_to_beat(self) -> float:
@@ -50,15 +52,10 @@ class FoldSearch:
         """Whether every trial of the fold has been started."""
         return len(self.trials) >= self.proposer.budget and not self.interrupted
 
-    def start_trial(self, ahead: bool = False) -> Trial | None:
-        """Return an interrupted trial or else a new one; None if the proposer has none now.
-
-        If it is asked for `ahead` of its turn, an adaptive sampler has none.
-        """
+    def start_trial(self) -> Trial | None:
+        """Return an interrupted trial or else a new one; None if the proposer has none now."""
         if self.interrupted:
             trial = self.interrupted.pop(0)
-        elif ahead and self.proposer.adapts(len(self.trials)):
-            return None
         elif proposal := self.proposer.propose(len(self.trials)):
             new = Trial(self.fold, len(self.trials), **vars(proposal), started=time.time())
             (trial,) = self.journal.write(TrialStarted.of(new))
@@ -70,11 +67,12 @@ class FoldSearch:
     def record(self, trial: Trial, report: StepResult) -> bool:
         """Write a step's result to the journal, and return whether the trial goes on."""
         status = report.status
-        if status == "running" and report.epoch:
-            goes_on = self.pruner.should_continue(trial, trial.curve_ending_in(report.epoch))
-            status = status if goes_on else "pruned"
         if report.epoch and report.gpu_problem:
-            self.unused_gpu = report.epoch.place.removesuffix(UNUSED_GPU), report.gpu_problem
+            self.gpu_warning = (
+                f"torch cannot use {report.epoch.place.removesuffix(UNUSED_GPU)}, so trials there "
+                f"run on one core. {report.gpu_problem} Until then, resources.gpu=0 uses every "
+                "core."
+            )
         if report.weights and self._can_win(trial, report):
             # Before the journal, which must never name a possible winner that has no weights.
             write_state(self.folder.trial_weights(trial.name), report.weights)
@@ -144,12 +142,3 @@ class FoldSearch:
                     )
                 )
         return events
-
-    def _replay(self, trial: Trial) -> None:
-        """Bring the proposer and the pruner up to date with a trial from the journal."""
-        self.proposer.restore(trial)
-        judged = 0 if trial.screened else len(trial.curve) - (trial.status == "complete")
-        for epochs in range(1, judged + 1):
-            self.pruner.should_continue(trial, trial.curve[:epochs])
-        if trial.status != "running":
-            self.proposer.finish(trial)

@@ -1,4 +1,4 @@
-"""One outer fold's Optuna study."""
+"""One outer fold's Optuna study, from which each of its candidates comes."""
 
 from typing import Any
 
@@ -7,39 +7,36 @@ import optuna
 from ray.tune.search.optuna import OptunaSearch
 
 from tbsearch.protocol.trials import Trial
-from tbsearch.search.proposer import Proposal
-from tbsearch.search.sampling import draws
 from tbsearch.spaces.space import Choice, Domain, Point, Space
 
 _METRIC = "dev_auc"
-_TRIES_FOR_A_NEW_POINT = 5
 
 
 class FoldStudy:
-    """A `Proposer` that samples with Optuna's TPE."""
+    """Asks Optuna for trials by their number, and tells it how they ended."""
 
-    def __init__(self, space: Space, budget: int, seed: tuple[int, int], startup: int) -> None:
-        self.space, self.budget = space, budget
-        self.seed, self.startup = seed, startup
+    def __init__(self) -> None:
         optuna.logging.set_verbosity(optuna.logging.WARNING)
         storage = optuna.storages.InMemoryStorage()
         self.search = OptunaSearch(self._define, _METRIC, "max", storage=storage, study_name="fold")
         self.study = optuna.load_study(study_name="fold", storage=storage)
-        self._seen: set[str] = set()
         self._ids: dict[int, str] = {}
+        self._asked = 0
         self._sampler: optuna.samplers.BaseSampler = optuna.samplers.RandomSampler()
 
-    def propose(self, number: int) -> Proposal | None:
-        if number >= self.budget:
-            return None
-        point = self._adapt(number)
-        return Proposal(point.params, point.picks)
+    def enqueue(self, number: int, space: Space, picks: dict[str, float]) -> Point:
+        """Return the point that these picks lead to, as the study's next trial."""
+        self.study.enqueue_trial(picks)
+        return self._ask(number, space)
 
-    def adapts(self, number: int) -> bool:
-        return True
+    def sample(self, number: int, space: Space, seed: int, startup: int, skipped: int) -> Point:
+        """Return TPE's next point. It learns from all but the first `skipped` trials."""
+        self._sampler = _TpeAfter(skipped, n_startup_trials=startup, seed=seed, multivariate=False)
+        return self._ask(number, space)
 
-    def restore(self, trial: Trial) -> None:
-        self._ask(trial.number, trial.picks)
+    def discard(self, number: int) -> None:
+        """Take back a trial's point. TPE ignores a failed trial."""
+        self.search.on_trial_complete(self._ids.pop(number), error=True)
 
     def finish(self, trial: Trial) -> None:
         name, best = self._ids.pop(trial.number), -np.inf
@@ -50,30 +47,10 @@ class FoldStudy:
         result = {_METRIC: trial.best.score} if trial.status == "complete" else None
         self.search.on_trial_complete(name, result, error=trial.status == "failed")
 
-    def screen(self, trial: Trial) -> tuple[int, ...]:
-        return ()
-
-    def _adapt(self, number: int) -> Point:
-        """Return TPE's next point that this fold has not tried. A repeat would score the same."""
-        # Seeded anew for each trial, so that a resumed search proposes what the first would have.
-        rng, seen = np.random.default_rng([*self.seed, number]), set(self._seen)
-        for attempt in range(_TRIES_FOR_A_NEW_POINT):
-            self._sampler = optuna.samplers.TPESampler(
-                n_startup_trials=self.startup, seed=int(rng.integers(2**31)), multivariate=False
-            )
-            point = self._ask(number, attempt=attempt)
-            if point.key not in seen:
-                return point
-            self.search.on_trial_complete(self._ids[number], error=True)  # TPE ignores these.
-        fresh = next(p for p in draws(self.space, "random", rng, self.budget) if p.key not in seen)
-        return self._ask(number, fresh.picks, _TRIES_FOR_A_NEW_POINT)
-
-    def _ask(self, number: int, picks: dict[str, float] | None = None, attempt: int = 0) -> Point:
-        if picks is not None:
-            self.study.enqueue_trial(picks)
-        self._ids[number] = f"{number}.{attempt}"
+    def _ask(self, number: int, space: Space) -> Point:
+        self._asked += 1
+        self._ids[number], self._space = str(self._asked), space
         self.search.suggest(self._ids[number])
-        self._seen.add(self._drawn.key)
         return self._drawn
 
     def _define(self, trial: Any) -> None:
@@ -84,4 +61,19 @@ class FoldStudy:
             return suggest(name, domain.low, domain.high, log=domain.log)
 
         trial.study.sampler = self._sampler
-        self._drawn = self.space.draw(pick)
+        self._drawn = self._space.draw(pick)
+
+
+class _TpeAfter(optuna.samplers.TPESampler):
+    """TPE that is blind to a portfolio, whose other models would crowd out its own best trials."""
+
+    def __init__(self, skipped: int, **options: Any) -> None:
+        super().__init__(**options)
+        self._skipped = skipped
+        self._rest: optuna.Study | None = None
+
+    def sample_independent(self, study: Any, trial: Any, *parameter: Any) -> Any:
+        if self._skipped and self._rest is None:
+            self._rest = optuna.create_study(direction="maximize")
+            self._rest.add_trials(study.get_trials(deepcopy=False)[self._skipped : trial.number])
+        return super().sample_independent(self._rest or study, trial, *parameter)

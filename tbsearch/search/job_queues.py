@@ -1,9 +1,40 @@
-"""Queues of jobs other than one search's trials."""
+"""What Tune is given to run: queues of jobs, each with the way back for its results."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Protocol
 
-from tbsearch.search.training.jobs import Job, JobQueue, StepResult
+from tbsearch.protocol.candidate import Params
+from tbsearch.search.training.jobs import Job, StepResult
+
+
+@dataclass(frozen=True)
+class QueuedJob:
+    """A job, with what stays on the driver while it runs."""
+
+    job: Job
+    report: Callable[[StepResult], bool]
+    """Takes the job's latest step, and returns whether the job goes on."""
+    config: Params = field(default_factory=dict)
+    """What Tune shows of it."""
+    add_to_pruner: Callable[[Any, Any], Any] | None = None
+    """Takes Tune's trial and controller, and returns the scheduler that is to judge the trial."""
+
+
+class JobQueue(Protocol):
+    """Decides what runs. Its methods are called by the driver, one at a time."""
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether there will never be another job."""
+
+    @property
+    def abandoned(self) -> bool:
+        """Whether the running jobs are no longer wanted."""
+
+    def next_job(self) -> QueuedJob | None:
+        """Return the next job, or None if there is none or it depends on one that is running."""
 
 
 class JobList:
@@ -20,10 +51,13 @@ class JobList:
     def exhausted(self) -> bool:
         return not self.makers
 
-    def next_job(self, ahead: bool = False) -> Job | None:
-        return self.makers.pop(0)() if self.makers else None
+    def next_job(self) -> QueuedJob | None:
+        if not self.makers:
+            return None
+        job = self.makers.pop(0)()
+        return QueuedJob(job, partial(self._report, job.name))
 
-    def report(self, name: str, report: StepResult) -> bool:
+    def _report(self, name: str, report: StepResult) -> bool:
         self.on_report(name, report)
         return report.status == "running"
 
@@ -37,7 +71,6 @@ class SideBySide:
 
     def __init__(self, queues: Mapping[str, JobQueue]) -> None:
         self.queues, self._open = queues, dict(queues)
-        self._running: dict[str, tuple[JobQueue, str]] = {}
 
     @property
     def exhausted(self) -> bool:
@@ -47,17 +80,10 @@ class SideBySide:
     def abandoned(self) -> bool:
         return all(queue.abandoned for queue in self.queues.values())
 
-    def next_job(self, ahead: bool = False) -> Job | None:
+    def next_job(self) -> QueuedJob | None:
         for prefix, queue in list(self._open.items()):
-            if job := queue.next_job(ahead):
-                self._running[prefix + job.name] = queue, job.name
-                return replace(job, name=prefix + job.name)
+            if queued := queue.next_job():
+                return replace(queued, job=replace(queued.job, name=prefix + queued.job.name))
             if queue.exhausted:
                 del self._open[prefix]
         return None
-
-    def report(self, name: str, report: StepResult) -> bool:
-        queue, own_name = self._running[name]
-        if not (goes_on := queue.report(own_name, report)):
-            del self._running[name]
-        return goes_on

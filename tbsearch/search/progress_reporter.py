@@ -9,6 +9,7 @@ from tbsearch.results.folder import RunFolder
 from tbsearch.results.status import ProgressRecord, fold_progress
 from tbsearch.search.budget import Budget
 from tbsearch.search.fold_search import FoldSearch
+from tbsearch.search.pruning import early_rung_warning
 
 _SECONDS_BETWEEN_UPDATES = 0.5
 _FEWEST_TRIALS, _FEWEST_SECONDS = 10, 5
@@ -42,7 +43,7 @@ class ProgressReporter:
         self, folds: Sequence[FoldSearch], budget: Budget, folder: RunFolder, listener: Listener
     ) -> None:
         self.folds, self.budget, self.folder, self.listener = folds, budget, folder, listener
-        self.updated, self.warned = -math.inf, False
+        self.updated, self.warned = -math.inf, set[str]()
         self.estimate = TimeLeft(sum(fold.done for fold in self._counts()))
 
     def update(self, force: bool = False) -> None:
@@ -60,15 +61,14 @@ class ProgressReporter:
             self.folder
         )
         self.listener.update(Progress(folds, left))
-        self._warn_of_unused_gpus()
-
-    def _warn_of_unused_gpus(self) -> None:
-        if not self.warned and (unused := [f.unused_gpu for f in self.folds if f.unused_gpu]):
-            self.warned, (place, why) = True, unused[0]
-            self.listener.warn(
-                f"torch cannot use {place}, so trials there run on one core. {why} Until then, "
-                "resources.gpu=0 uses every core."
-            )
+        warnings = {
+            "gpu": next(filter(None, (fold.gpu_warning for fold in self.folds)), None),
+            "rung": early_rung_warning(self.folds[0].pruner.rungs, self.folds[0].trials.values()),
+        }
+        for topic, warning in warnings.items():
+            if warning and topic not in self.warned:
+                self.warned.add(topic)
+                self.listener.warn(warning)
 
     def _counts(self) -> list[FoldProgress]:
         return [

@@ -25,9 +25,6 @@ class Proposer(Protocol):
     def propose(self, number: int) -> Proposal | None:
         """Return the candidate for the next trial, or None if there is none for now."""
 
-    def adapts(self, number: int) -> bool:
-        """Return whether a trial's candidate would change if it waited for running trials."""
-
     def restore(self, trial: Trial) -> None:
         """Take note of a trial proposed before a restart."""
 

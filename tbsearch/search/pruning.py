@@ -1,64 +1,93 @@
 """Stops one outer fold's weak trials early, by asynchronous successive halving (ASHA)."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from types import SimpleNamespace
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-from ray.tune.schedulers import ASHAScheduler
+from ray.tune.experiment import Trial as TuneTrial
+from ray.tune.schedulers import ASHAScheduler, FIFOScheduler, TrialScheduler
 
 from tbsearch.protocol.trials import Epoch, Trial
+from tbsearch.search.training.jobs import Rungs
 from tbsearch.settings import SearchSettings
 from trainables.recipe import Recipe
 
 _TIE_BREAK = 1e-9
 """The weight of the loss, which breaks ties. ASHA keeps every tie, and small sets tie often."""
+_LAST_RUNG, _FEWEST_STEPS = 10**9, 10
+
+
+def tune_metrics(curve: Sequence[Epoch]) -> dict[str, float]:
+    """Return what a trial reports to Tune. ASHA judges it by its best epoch so far."""
+    score, minus_loss = max(epoch.rank_key for epoch in curve)
+    return {
+        "epoch": curve[-1].number,
+        "steps": curve[-1].steps,
+        "dev_auc": curve[-1].score,
+        "best_dev_auc": score + _TIE_BREAK * minus_loss,
+    }
 
 
 class AshaPruner:
-    """Prunes a trial against those with the same model and forward-search step.
+    """Has one `ASHAScheduler` for each model and forward-search step.
 
     Rungs are counted in gradient steps under `search.grace_steps`. Otherwise they are counted in
     epochs, and only trials with the same epoch budget are compared.
     """
 
     def __init__(self, search: SearchSettings) -> None:
-        self.search = search
-        self._schedulers: dict[object, ASHAScheduler] = {}
+        self.rungs = rungs_of(search)
+        self._schedulers: dict[object, TrialScheduler] = {}
 
-    def rung_of(self, trial: Trial) -> Callable[[Sequence[Epoch]], int]:
-        """Return a function by which a worker can tell when this trial is to be judged."""
-        return partial(_new_rung, self.search, _epochs(trial))
-
-    def should_continue(self, trial: Trial, curve: list[Epoch]) -> bool:
-        """Return whether a running trial goes on, judged by its best epoch so far."""
-        search, epochs = self.search, _epochs(trial)
-        if not (rung := _new_rung(search, epochs, curve)):
-            return True
-        first, last = (rung, rung + 1) if search.grace_steps else (search.grace, epochs)
-        group = trial.params["model.name"], trial.step, last
+    def add(self, trial: Trial, tune_trial: Any, controller: Any = None) -> TrialScheduler:
+        """Add a trial to its scheduler, with the epochs that it has had, and return that."""
+        if self.rungs is None:
+            return FIFOScheduler()
+        epochs = trial.params.get("train.epochs", Recipe.model_fields["epochs"].default)
+        group = trial.params["model.name"], trial.step, None if self.rungs.in_steps else epochs
         if group not in self._schedulers:
             self._schedulers[group] = ASHAScheduler(
-                "work", "best", "max", last, first, search.reduction
+                time_attr="steps" if self.rungs.in_steps else "epoch",
+                metric="best_dev_auc",
+                mode="max",
+                max_t=_LAST_RUNG,
+                grace_period=self.rungs.first,
+                reduction_factor=self.rungs.reduction,
+                stop_last_trials=False,  # An epoch that passes two rungs is judged at the higher.
             )
-        scheduler, tune_trial = self._schedulers[group], SimpleNamespace(trial_id=trial.number)
-        scheduler.on_trial_add(None, tune_trial)
-        score, minus_loss = max(epoch.rank_key for epoch in curve)
-        result = {"work": rung, "best": score + _TIE_BREAK * minus_loss}
-        return bool(scheduler.on_trial_result(None, tune_trial, result) == scheduler.CONTINUE)
+        scheduler = self._schedulers[group]
+        scheduler.on_trial_add(controller, tune_trial)
+        for end in range(1, len(_judged(trial)) + 1):
+            scheduler.on_trial_result(controller, tune_trial, tune_metrics(trial.curve[:end]))
+        return scheduler
+
+    def restore(self, trial: Trial) -> None:
+        """Put the scores of a trial that ended before a restart back on their rungs."""
+        if _judged(trial):
+            self.add(trial, TuneTrial(trial.name, trial_id=trial.name, stub=True))
 
 
-def _epochs(trial: Trial) -> int:
-    return int(trial.params.get("train.epochs", Recipe.model_fields["epochs"].default))
+def rungs_of(search: SearchSettings) -> Rungs | None:
+    if search.scheduler == "none":
+        return None
+    return Rungs(search.grace_steps or search.grace, search.reduction, bool(search.grace_steps))
 
 
-def _new_rung(search: SearchSettings, epochs: int, curve: Sequence[Epoch]) -> int:
-    """Return the rung that a curve's last epoch reached, or 0. Of several, it is the highest."""
-    if search.scheduler == "none" or (epochs <= search.grace and not search.grace_steps):
-        return 0
-    before, now = len(curve) - 1, len(curve)
-    if search.grace_steps:
-        before, now = curve[-2].steps if before else 0, curve[-1].steps
-    reached, rung = 0, search.grace_steps or search.grace
-    while rung <= now:
-        reached, rung = rung, rung * search.reduction
-    return reached if reached > before else 0
+def early_rung_warning(rungs: Rungs | None, trials: Iterable[Trial]) -> str | None:
+    """Warn if a trial reached its first rung after only a handful of gradient steps."""
+    if rungs is None:
+        return None
+    for trial in trials:
+        first = next(filter(rungs.passed, _judged(trial)), None)
+        if first and 0 < first.steps < _FEWEST_STEPS:
+            return (
+                f"ASHA's first rung came after gradient step {first.steps}, where it stops trials "
+                "almost at random. Try search.grace_steps=30 search.reduction=3."
+            )
+    return None
+
+
+def _judged(trial: Trial) -> list[Epoch]:
+    """Return the epochs after which a trial could have been stopped."""
+    if trial.screened:
+        return []
+    return trial.curve[:-1] if trial.status == "complete" else trial.curve

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from tbsearch.protocol.candidate import section_params
 from tbsearch.protocol.trials import Trial
 from tbsearch.search.budget import Budget
 from tbsearch.search.fold_search import FoldSearch
+from tbsearch.search.job_queues import QueuedJob
 from tbsearch.search.training.job_factory import JobFactory
-from tbsearch.search.training.jobs import Job, StepResult
+from tbsearch.search.training.jobs import StepResult
 from trainables.recipe import Recipe
 
 
@@ -25,7 +27,6 @@ class TrialQueue:
     ) -> None:
         self.folds, self.jobs, self.budget, self.changed = folds, jobs, budget, changed
         self._most_waiting = -(-parallel // len(folds))
-        self._running: dict[str, Trial] = {}
         self._ready: list[Trial] = []
         self._waiting: dict[str, list[Trial]] = {}
         """Trials by the name of the pre-training job that they need."""
@@ -41,39 +42,38 @@ class TrialQueue:
         """Whether time is up and each fold has a trial that can win. The rest stay unfinished."""
         return self.budget.spent and all(fold.possible_winners for fold in self.folds)
 
-    def next_job(self, ahead: bool = False) -> Job | None:
-        while trial := self._next_trial(ahead):
+    def next_job(self) -> QueuedJob | None:
+        while trial := self._next_trial():
             fold = self.folds[trial.fold]
             if not fold.fits_budget(trial):
                 fold.record(trial, StepResult("pruned"))
                 continue
             needed = self.jobs.pretraining(trial)
             if needed is None:
-                self._running[trial.name] = trial
                 job = self.jobs.trial(trial, fold.score_to_beat, fold.proposer.screen(trial))
-                return replace(job, rung=fold.pruner.rung_of(trial))
+                return QueuedJob(
+                    replace(job, rungs=fold.pruner.rungs),
+                    partial(self._report, trial),
+                    {"outer_fold": trial.fold, "trial": trial.number, **trial.params},
+                    partial(fold.pruner.add, trial),
+                )
             self._waiting.setdefault(needed.name, []).append(trial)
             if len(self._waiting[needed.name]) == 1:
-                return needed
+                return QueuedJob(needed, partial(self._pretrained, needed.name))
         if self.exhausted:
             self.jobs.features.release()
         return None
 
-    def report(self, name: str, report: StepResult) -> bool:
-        if name in self._running:
-            trial = self._running[name]
-            fold = self.folds[trial.fold]
-            goes_on = fold.record(trial, report)
-            if goes_on and fold.possible_winners and not self._can_finish(trial):
-                fold.set_aside()
-                goes_on = False
-            if not goes_on:
-                del self._running[name]
-                # Scoring every clip takes a model no longer than an epoch does.
-                winners = (trial for fold in self.folds for trial in fold.possible_winners)
-                self.budget.scoring_seconds = sum(trial.curve[-1].seconds for trial in winners)
-        else:
-            goes_on = self._pretrained(name, report)
+    def _report(self, trial: Trial, report: StepResult) -> bool:
+        fold = self.folds[trial.fold]
+        goes_on = fold.record(trial, report)
+        if goes_on and fold.possible_winners and not self._can_finish(trial):
+            fold.set_aside()
+            goes_on = False
+        if not goes_on:
+            # Scoring every clip takes a model no longer than an epoch does.
+            winners = (trial for fold in self.folds for trial in fold.possible_winners)
+            self.budget.scoring_seconds = sum(trial.curve[-1].seconds for trial in winners)
         self.changed()
         return goes_on
 
@@ -86,7 +86,7 @@ class TrialQueue:
             return True  # There is no telling how long it needs.
         return (recipe.epochs - len(trial.curve)) * min(e.seconds for e in trial.curve) <= left
 
-    def _next_trial(self, ahead: bool) -> Trial | None:
+    def _next_trial(self) -> Trial | None:
         if self._ready:
             return self._ready.pop(0)
         waiting = [trial.fold for trials in self._waiting.values() for trial in trials]
@@ -94,11 +94,12 @@ class TrialQueue:
         for fold in sorted(self.folds, key=lambda fold: (fold.running, len(fold.trials))):
             if self.budget.spent and (fold.possible_winners or fold.running):
                 continue
-            if waiting.count(fold.fold) < self._most_waiting and (trial := fold.start_trial(ahead)):
+            if waiting.count(fold.fold) < self._most_waiting and (trial := fold.start_trial()):
                 return trial
         return None
 
     def _pretrained(self, name: str, report: StepResult) -> bool:
+        self.changed()
         if report.status == "running":
             return True
         trials = self._waiting.pop(name)

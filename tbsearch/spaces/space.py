@@ -126,10 +126,14 @@ class Space:
     branches: tuple[Branch, ...]
 
     @cached_property
+    def fixed(self) -> "Space":
+        """The branches of the portfolio. There may be none."""
+        return Space(tuple(branch for branch in self.branches if branch.in_portfolio))
+
+    @property
     def portfolio(self) -> list[Point]:
         """The configurations that every fold tries first, in the order of the file."""
-        branches = tuple(branch for branch in self.branches if branch.in_portfolio)
-        return Space(branches).grid if branches else []
+        return self.fixed.grid if self.fixed.branches else []
 
     @cached_property
     def sampled(self) -> "Space":

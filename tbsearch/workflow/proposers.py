@@ -1,4 +1,4 @@
-"""Chooses how each fold's candidates are proposed: from a list, by Optuna or by forward search."""
+"""Chooses how each fold's candidates are proposed: from the space, or by forward search."""
 
 from dataclasses import dataclass
 
@@ -6,10 +6,9 @@ from tbsearch.costs.front_ends import feature_shape
 from tbsearch.errors import InputError
 from tbsearch.protocol.candidate import SUBSET, Candidate, Params
 from tbsearch.results.folder import RunFolder
-from tbsearch.search.fixed_points import FixedPoints
 from tbsearch.search.forward_search import ForwardSearch
-from tbsearch.search.portfolio import PortfolioFirst
 from tbsearch.search.proposer import Proposer
+from tbsearch.search.sampled_search import SampledSearch
 from tbsearch.workflow.inputs import RunInputs
 from trainables.catalogue import import_class
 from trainables.learners.forward_step import can_batch_columns
@@ -36,25 +35,17 @@ def make_proposers(inputs: RunInputs) -> Proposers:
         return Proposers(searches, bases, f"forward search to {settings.sfs.max_features} features")
     if settings.sfs.start:
         raise InputError("sfs.start needs sfs.max_features, or a space such as sfs_logistic")
-    first, studies = sampling.portfolio, [_sampler(inputs, n) for n in range(len(inputs.splits))]
+    first, space, startup = sampling.portfolio, inputs.configuration.space, settings.search.startup
+    searches = [
+        SampledSearch(space, sampling, (settings.seed, fold), startup)
+        for fold in range(len(inputs.splits))
+    ]
     known = [point.params for point in first + (sampling.points or [])]
     methods = [f"a portfolio of {len(first):,} configurations"] * bool(first)
     if sampling.trials:
         count = "further" if first and settings.search.trials is None else f"{sampling.trials:,}"
         methods.append(f"{count} configurations ({sampling.sampler})")
-    if first:
-        studies = [PortfolioFirst(first, study) for study in studies]
-    return Proposers(studies, known, ", then ".join(methods))
-
-
-def _sampler(inputs: RunInputs, fold: int) -> Proposer:
-    settings, sampling = inputs.settings, inputs.sampling
-    if sampling.points is not None:
-        return FixedPoints(sampling.points)
-    from tbsearch.search.fold_study import FoldStudy
-
-    space = inputs.configuration.space.sampled
-    return FoldStudy(space, sampling.trials, (settings.seed, fold), settings.search.startup)
+    return Proposers(searches, known, ", then ".join(methods))
 
 
 def _forward(base: Params, steps: int, audio_rate: int) -> ForwardSearch:

@@ -28,7 +28,7 @@ from tbsearch.search.execution.tune_runner import TuneRunner
 from tbsearch.search.fold_search import FoldSearch
 from tbsearch.search.job_queues import SideBySide
 from tbsearch.search.progress_reporter import ProgressReporter
-from tbsearch.search.pruning import AshaPruner
+from tbsearch.search.pruning import AshaPruner, early_rung_warning, rungs_of
 from tbsearch.search.training.feature_store import FeatureStore
 from tbsearch.search.training.job_factory import JobFactory
 from tbsearch.search.trial_queue import TrialQueue
@@ -254,6 +254,8 @@ class SearchRun:
             len(self.journal.folds[0])
             > len(self.inputs.sampling.portfolio) + settings.search.startup
         )
+        if early := early_rung_warning(rungs_of(settings.search), self.journal.trials):
+            caveats.append(early)
         promises = settings.threshold != "eer" or settings.conformal
         if self.inputs.task.cross_fits and (settings.sfs.max_features or (adapted and promises)):
             caveats.append(

@@ -81,7 +81,7 @@ def test_the_other_audits_reach_the_report(search):
 def test_repeats_side_by_side_equal_repeats_in_turn(search, noisy, monkeypatch):
     space = write_space(**LOGISTIC | {"model": {"name": "logistic", "C": {"choice": [0.01, 1]}}})
     with monkeypatch.context() as patch:
-        patch.setattr("tbsearch.search.execution.tune_runner.TuneRunner.run", run_in_process)
+        patch.setattr("tbsearch.search.execution.tune_runner.run_experiment", run_in_process)
         first, second = (search(space, data=noisy).path for _ in range(2))
         patch.setattr("tbsearch.analysis.audit._at_once", lambda inputs: 1)
         in_turn = tbsearch.audit("permutation", first, repeats=4)

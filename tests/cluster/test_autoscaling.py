@@ -53,17 +53,50 @@ def host(tmp_path):
         yield hosts["head"]
 
 
-def test_pending_trials_grow_a_cluster_from_its_bare_head(host):
-    (host.home / "cluster.yaml").write_text(yaml.safe_dump(CLUSTER))
+def start_bare_head(host, file):
+    (host.home / file).write_text(yaml.safe_dump(CLUSTER))
     fake = "RAY_FAKE_CLUSTER=1 AUTOSCALER_UPDATE_INTERVAL_S=1 RAY_enable_autoscaler_v2=1"
     for name in ("RAY_CLOUD_INSTANCE_ID", "RAY_OVERRIDE_NODE_ID_FOR_TESTING"):
         fake += f" {name}={FAKE_HEAD_NODE_ID}"
-    host.run(f"{fake} {START} --num-cpus=0 --autoscaling-config=cluster.yaml")
+    host.run(f"{fake} {START} --num-cpus=0 --autoscaling-config={file}")
+
+
+@pytest.mark.parametrize("file", ["ray_bootstrap_config.yaml", "unknown_to_the_driver.yaml"])
+def test_pending_trials_grow_a_cluster_from_its_bare_head(host, file):
+    start_bare_head(host, file)
     code, output = host.attempt(f"{RUN} out=run")
     assert code == 2 and "Add storage=" in output
-    assert "No worker is up" in host.run(f"{RUN} out=run storage=/mnt model.pause=0", 400)
+    host.run(f"{RUN} out=run storage=/mnt model.pause=0.2", 400)
     assert "/2.0 GPU" in host.run("ray status")
     assert all("gpu 0" in trial.curve[0].place for trial in trials(host.home / "run"))
+
+
+CARDS = """
+import contextlib, ray
+from tbsearch.search.execution.cluster import cluster_workers
+from tbsearch.settings import ResourceSettings
+
+class Service:
+    def started(self, gpu):
+        return contextlib.nullcontext(lambda: len(ray.get_gpu_ids()))
+
+def cards_of_an_encoder():
+    with cluster_workers(ResourceSettings(), ()).serving(Service()) as call:
+        return call()
+
+ray.init()
+print("from a bare head:", cards_of_an_encoder(), "of", ray.cluster_resources()["GPU"])
+shares = [ray.util.placement_group([{"CPU": 1, "GPU": 0.5}]) for _ in range(2)]
+ray.get([share.ready() for share in shares])
+print("with two halves free:", cards_of_an_encoder())
+"""
+
+
+def test_an_encoder_starts_one_gpu_node_and_never_waits_for_a_card_that_trials_share(host):
+    start_bare_head(host, "ray_bootstrap_config.yaml")
+    (host.home / "cards.py").write_text(CARDS)
+    output = host.run("python cards.py", 300)
+    assert "from a bare head: 1 of 1.0" in output and "with two halves free: 0" in output
 
 
 def test_a_trial_that_the_memory_monitor_kills_fails_alone(host):

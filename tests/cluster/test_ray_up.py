@@ -101,6 +101,13 @@ def test_a_search_uses_every_node_and_has_one_machines_winners(lab):
     assert not list(lab["head"].folder.parent.glob("shared/*"))
 
 
+def test_a_driver_on_a_worker_finds_the_autoscalers_limits(lab):
+    script = "import ray; from tbsearch.search.execution import autoscaler; ray.init(); "
+    script += "print('limit', autoscaler.cluster_file()['max_workers'])"
+    address = f"RAY_ADDRESS={lab['head'].address}:6379"
+    assert "limit 2" in lab["worker1"].run(f'. .bashrc; {address} python -c "{script}"')
+
+
 def test_the_cluster_wants_its_token_and_serves_its_pages_on_loopback(lab):
     listening = lab["head"].run("ss -ltnH").split()
     assert "127.0.0.1:8265" in listening and [a for a in listening if a.endswith(":8265")] == [

@@ -53,7 +53,7 @@ def test_a_budget_bounds_each_folds_exported_winner(search, noisy, monkeypatch):
     models = [{"name": "ridge", "kernel": {"choice": ["linear", "rbf"]}}, {"name": "naive_bayes"}]
     space = write_space(model={"one_of": models}, features=features, train={"scale": "standard"})
     trained, begin = [], InnerModels.begin
-    monkeypatch.setattr(InnerModels, "begin", lambda self: trained.append(begin(self)))
+    monkeypatch.setattr(InnerModels, "begin", lambda *given: trained.append(begin(*given)))
     keys = {"protocol.select": "ensemble", "folds.outer": 2, "budget.megabytes": 0.45}
     run = search(space, keys | {"mlflow.enabled": True, "report.enabled": True}, noisy)
 

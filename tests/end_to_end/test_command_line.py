@@ -77,6 +77,7 @@ def test_piped_output_is_plain_and_says_that_the_data_is_synthetic(traced):
         "best development AUC by fold",
         "on SYNTHETIC data",
         "tbsearch ui",
+        "ASHA's first rung came after gradient step",
     ):
         assert part in done.stdout
 

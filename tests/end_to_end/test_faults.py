@@ -81,11 +81,19 @@ def assert_logged_once(uri, searches=1):
     assert statuses == ("FINISHED",) * 13 * searches and sum(points) == 6 * searches
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda s: s.name
-)
-@pytest.mark.parametrize("stage", STAGES)
+STOPS = [
+    pytest.param(
+        stage,
+        stop,
+        id=f"{stage}-{stop.name}",
+        marks=[] if (stage, stop) == ("search", signal.SIGKILL) else pytest.mark.slow,
+    )
+    for stage in STAGES
+    for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGKILL)
+]
+
+
+@pytest.mark.parametrize(("stage", "stop"), STOPS)
 def test_a_stopped_driver_leaves_no_process_and_resumes(calm, stage, stop):
     words = [*STAGES[stage], "run", f"space={calm[0]}", "out=run", "cache.dir=cache"]
     options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "start_new_session": True}
@@ -103,7 +111,7 @@ def test_a_stopped_driver_leaves_no_process_and_resumes(calm, stage, stop):
         assert (
             driver.returncode == 1 and errors.startswith("Stopped.") and "Traceback" not in errors
         )
-    wait_for(lambda: not any(map(is_alive, family)), "the driver's processes to end", 120)
+    wait_for(lambda: not any(map(is_alive, family)), "the driver's processes to end", 45)
     assert tbsearch.status("run").state == "stopped"
     finished = [trial for trial in trials(Path("run")) if trial.status != "running"]
     assert len(finished) == {"features": 0, "search": 6, "sealed": 12}[stage]
@@ -113,6 +121,37 @@ def test_a_stopped_driver_leaves_no_process_and_resumes(calm, stage, stop):
     assert all(trial in trials(Path("run")) for trial in finished)
     assert_logged_once(f"sqlite:///{Path.cwd()}/mlflow.db")
     assert tbsearch.status("run").state == "finished"
+
+
+@pytest.mark.parametrize("runs", [1, pytest.param(12, marks=pytest.mark.slow)])
+@pytest.mark.ray
+def test_no_process_outlives_a_run_that_ends_normally(cohort, runs):
+    """One worker is frozen as the search ends, like one that hangs while it exits."""
+    script = """
+import psutil, sys, tbsearch
+from tbsearch.workflow.promotion import Promotion
+seal, family = Promotion.seal, []
+def freeze_a_worker(self):
+    family.extend(psutil.Process().children(recursive=True))
+    for worker in [p for p in family if "ray::" in p.name()][: sys.argv[1] == "0"]:
+        worker.suspend()
+    seal(self)
+Promotion.seal = freeze_a_worker
+tbsearch.run("space.yaml", search={"trials": 2, "parallel": 2}, mlflow={"enabled": False})
+print(len(family), *(p.pid for p in family))
+"""
+    write_space(**SPACE, data=str(cohort))
+    for run in range(runs):
+        count, *pids = subprocess.check_output([sys.executable, "-c", script, str(run)]).split()
+        assert int(count) > 2
+        wait_for(lambda: not any(map(pid_is_alive, pids)), "the run's processes to end", 5)  # noqa: B023
+
+
+def pid_is_alive(pid):
+    try:
+        return is_alive(psutil.Process(int(pid)))
+    except psutil.NoSuchProcess:
+        return False
 
 
 def is_alive(process):

@@ -188,12 +188,30 @@ def test_a_clusters_workers_embed_with_a_file_that_only_the_driver_has(cluster, 
     clips = open_dataset(cohort).clips[:5]
     here = Extractor(clips, ArrayCache(Path("here"), 1e9)).features(request)
     with (
-        workers.using(cluster_workers(ResourceSettings(), {"logistic"}, ())),
+        workers.using(cluster_workers(ResourceSettings(), ())),
         pytest.MonkeyPatch.context() as patch,
     ):
         patch.setattr(load_encoder(str(file)), "_session", "This process must not use it.")
         there = Extractor(clips, ArrayCache(Path("there"), 1e9)).features(request)
     assert np.array_equal(np.concatenate(here), np.concatenate(there))
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["openai/whisper-tiny", pytest.param("facebook/wav2vec2-base-960h", marks=pytest.mark.slow)],
+)
+def test_a_published_encoder_is_rebuilt_in_a_workers_process(cluster, cohort, hub, name):
+    folder = hub(name)
+    config = FeatureConfig(kind="embedding", encoder=str(folder), sample_rate=16000, layer=2)
+    clips = open_dataset(cohort).clips[:1]
+    here = Extractor(clips, ArrayCache(Path("here"), 1e9)).originals(config)
+    with (
+        workers.using(cluster_workers(ResourceSettings(), ())),
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        patch.setattr(type(load_encoder(str(folder))), "outputs", "This process must not use it.")
+        there = Extractor(clips, ArrayCache(Path("there"), 1e9)).originals(config)
+    np.testing.assert_allclose(there[0], here[0], atol=1e-4)
 
 
 def test_an_encoder_goes_to_the_gpu_and_back(cohort, monkeypatch):

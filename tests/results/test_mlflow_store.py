@@ -5,14 +5,16 @@ import time
 from contextlib import closing
 from pathlib import Path
 
+import pytest
 from mlflow import MlflowClient
 
-from tbsearch.results import mirror, mlflow_sqlite
+import tbsearch
+from tbsearch.cli.main import main
+from tbsearch.results import mirror
 from tbsearch.results.folder import RunFolder
-from tbsearch.results.mlflow_client import MlflowWriter
-from tbsearch.results.mlflow_store import follow_move, sqlite_file, sqlite_uri
+from tbsearch.results.mlflow_store import open_client, sqlite_file, sqlite_uri
 from tbsearch.results.tracking import store_of, tracking_uri
-from tests.helpers import POOLED, SMALL_FEATURES, write_space
+from tests.helpers import POOLED, write_space
 
 
 def test_a_store_under_an_odd_name_survives_a_move_and_a_deleted_experiment(search, monkeypatch):
@@ -27,15 +29,16 @@ def test_a_store_under_an_odd_name_survives_a_move_and_a_deleted_experiment(sear
     second = Path(shutil.move(first, top / "fetched%2F"))
     folder = RunFolder(second / "run")
     assert sqlite_file(store_of(folder)) == second / "mlflow.db"
-    follow_move(second / "mlflow.db")
+    mirror.Mirror(folder, store_of(folder)).sync(last=True)
     client = MlflowClient(store_of(folder))
-    experiment = client.get_experiment_by_name("tbsearch").experiment_id
+    experiment = client.get_experiment_by_name("tbsearch-2").experiment_id
     (parent,) = client.search_runs([experiment], "tags.`tbsearch.configuration` = 'parent'")
     assert {"results.json", "models"} <= {a.path for a in client.list_artifacts(parent.info.run_id)}
 
     client.delete_experiment(experiment)
     mirror.Mirror(folder, store_of(folder)).sync(last=False)
-    assert {each.name for each in client.search_experiments()} == {"Default", "tbsearch-2"}
+    names = {each.name for each in client.search_experiments()}
+    assert names == {"Default", "tbsearch", "tbsearch-3"}
     assert not first.exists() and sqlite_file(tracking_uri()) == top / "mlflow.db"
 
 
@@ -52,28 +55,28 @@ def test_a_large_upload_gets_its_time_and_keeps_the_driver_waiting(monkeypatch, 
     assert os.environ["MLFLOW_HTTP_REQUEST_TIMEOUT"] == "10"
 
 
-def test_writing_to_sqlite_directly_leaves_the_rows_that_mlflows_client_leaves(search, monkeypatch):
-    model = {"name": "bilstm", "width": {"choice": [2, 3]}}
-    space = write_space(model=model, features=SMALL_FEATURES, train={"epochs": 3, "lr": 0.01})
-    folder, stores = search(space, {"folds.outer": 2, "folds.inner": 2}).folder, []
-    for name, kind in (("direct", mlflow_sqlite.SqliteWriter), ("client", MlflowWriter)):
-        Path(name).mkdir()
-        for last in (False, True, True):
-            copier = mirror.Mirror(folder, sqlite_uri(Path(name, "mlflow.db")))
-            copier.sync(last)
-        assert type(copier.writer) is kind
-        stores.append(contents(Path(name)))
-        monkeypatch.setattr(mlflow_sqlite, "SCHEMA", "another")
-    assert stores[0] == stores[1] and sum("latest_metrics" in row for row in stores[0]) > 20
+def store_of_another_mlflow(revision):
+    """Make `mlflow.db` as a release with this schema has it: without one of today's tables."""
+    open_client(tracking_uri())
+    with closing(sqlite3.connect("mlflow.db")) as store, store:
+        store.execute("UPDATE alembic_version SET version_num = ?", [revision])
+        store.execute("DROP TABLE assessments")
+    return Path("mlflow.db").read_bytes()
 
 
-def contents(home):
-    """Every row and artifact of a store, with run names for ids and without creation times."""
-    with closing(sqlite3.connect(home / "mlflow.db")) as store:
-        store.execute("UPDATE experiments SET creation_time = 0, last_update_time = 0")
-        names = store.execute("SELECT run_uuid, name FROM runs").fetchall()
-        rows = [row for row in store.iterdump() if row.startswith("INSERT")]
-    text = "\0".join([*rows, *(str(file.absolute()) for file in home.glob("mlartifacts/**/*"))])
-    for run, name in [*names, (str(home.absolute()), "")]:
-        text = text.replace(run, name)
-    return sorted(row for row in text.split("\0") if "'Default'" not in row)
+def test_a_run_leaves_the_store_of_an_older_mlflow_alone_and_says_what_to_do(search, monkeypatch):
+    before = store_of_another_mlflow("0584bdc529eb")  # The schema of MLflow 2.22.
+    space = write_space(model={"name": "logistic"}, features=POOLED)
+    with pytest.warns(UserWarning, match="older than.*left alone.*mlflow db upgrade sqlite:///"):
+        result = search(space, {"mlflow.enabled": True})
+    assert Path("mlflow.db").read_bytes() == before
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri := sqlite_uri(Path("other.db")))
+    tbsearch.resume(result.path)
+    assert MlflowClient(uri).get_experiment_by_name("tbsearch")
+
+
+@pytest.mark.parametrize(("revision", "age"), [("0584bdc529eb", "older"), ("f" * 12, "newer")])
+def test_the_ui_leaves_the_store_of_another_mlflow_alone(revision, age, capsys):
+    before = store_of_another_mlflow(revision)
+    assert main(["ui", "port=5999"]) == 2 and f"that is {age} than" in capsys.readouterr().err
+    assert Path("mlflow.db").read_bytes() == before

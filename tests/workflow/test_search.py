@@ -109,7 +109,7 @@ def test_asha_prunes_within_each_fold_and_optuna_is_told(search, noisy, monkeypa
     for fold, trials in result.trials.groupby("outer_fold"):
         assert set(trials["status"]) == {"complete", "pruned"}
         assert ((trials["epochs"] == 4) == (trials["status"] == "complete")).all()
-        assert [t.state for t in folds[fold].proposer.study.trials] == [
+        assert [t.state for t in folds[fold].proposer.study.study.trials] == [
             states[s] for s in trials["status"]
         ]
         winner, complete = result.winners.iloc[fold], trials.query("status == 'complete'")

@@ -28,10 +28,18 @@ class BiLSTMAttention(BiLSTM):
         outputs, final = self.encoder(frames, lengths)
         # With one query it is cheaper to project the query than every key.
         probe = self.query(final) @ self.key.weight / math.sqrt(final.shape[1])
-        affinity = (outputs @ probe[:, :, None]).squeeze(2)
+        affinity = _weighted_sum(outputs, probe[:, None], axis=2)
         return outputs, affinity.masked_fill(~valid_frames(lengths, frames), -math.inf).softmax(1)
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         outputs, weights = self.attend(frames, lengths)
-        embedding: Tensor = self.output(self.value((weights[:, None] @ outputs).squeeze(1)))
+        embedding: Tensor = self.output(self.value(_weighted_sum(outputs, weights[..., None], 1)))
         return embedding
+
+
+def _weighted_sum(values: Tensor, weights: Tensor, axis: int) -> Tensor:
+    """As a matrix product, its gradient would be a batched outer product.
+
+    On CUDA, torch hands those to Triton, which needs a C compiler and Python's headers.
+    """
+    return (values * weights).sum(axis)

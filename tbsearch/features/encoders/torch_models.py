@@ -10,7 +10,7 @@ from tbsearch.features.encoders.interface import SHORTEST_SECONDS, AudioEncoder,
 from trainables.catalogue import import_class
 from trainables.examples import Array, state_digest
 from trainables.pretrained import load_preprocessor, load_transformers_model
-from trainables.torch_state import module_state
+from trainables.torch_state import load_module, module_state
 
 
 class TorchEncoder(AudioEncoder):
@@ -72,6 +72,16 @@ class TransformersEncoder(TorchEncoder):
             self.window = preprocessor.max_length * preprocessor.sampling_rate // 100
         else:
             self.window = getattr(preprocessor, "n_samples", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Stand the configuration and weights in for the model, whose hooks cannot be pickled."""
+        parts = type(self.model), self.model.config, module_state(self.model)
+        return vars(self) | {"model": parts, "device": "cpu"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        kind, config, weights = state["model"]
+        vars(self).update(state, model=kind(config).eval())
+        load_module(self.model, weights)
 
     def outputs(self, samples: Array) -> list[Tensor]:
         result = self._run(samples, output_hidden_states=True)

@@ -1,54 +1,30 @@
-"""How many trials a Ray cluster can hold, now or once it has grown."""
+"""What a trial reserves, and how many fit in a Ray cluster, now or once it has grown."""
 
+import math
+import time
+from collections.abc import Collection
 from typing import Any
 
-import ray
-
 from tbsearch.errors import InputError
-from tbsearch.search.execution.ray_workarounds import autoscaler_config
-from tbsearch.settings import ResourceSettings
+from tbsearch.search.execution.autoscaler import alive_nodes, cluster_file, launchable
+from tbsearch.settings import ResourceSettings, Settings
 from trainables.catalogue import is_network
 from trainables.devices import has_cuda_platform
 
-ResourceCounts = dict[str, float]
+ResourceCounts = dict[str, Any]
 """The resources of one node, or those that one trial reserves."""
 MOST_AT_ONCE = 4096
+_SECONDS_BETWEEN_COUNTS = 2
 
 
-def alive_nodes() -> list[dict[str, Any]]:
-    return [node for node in ray.nodes() if node["Alive"]]
-
-
-def launchable() -> list[tuple[ResourceCounts, int]]:
-    """Return the resources of each kind of worker that the autoscaler may run, and how many."""
-    config = autoscaler_config(ray.get_runtime_context().gcs_address)
-    most = config.get("max_workers", MOST_AT_ONCE)
-    return [
-        (kind.get("resources", {}), count)
-        for name, kind in config.get("available_node_types", {}).items()
-        if (count := min(kind.get("max_workers", most * (name != config["head_node_type"])), most))
-    ]
-
-
-def awaited_workers() -> int:
-    """Return how many of the cluster's `min_workers` are not up yet."""
-    config = autoscaler_config(ray.get_runtime_context().gcs_address)
-    kinds = config.get("available_node_types", {}).values()
-    wanted = sum(int(kind.get("min_workers", 0)) for kind in kinds)
-    return max(wanted + 1 - len(alive_nodes()), 0)
-
-
-def trial_needs(resources: ResourceSettings, models: set[str]) -> ResourceCounts:
+def trial_needs(resources: ResourceSettings, network: bool) -> ResourceCounts:
     """Return the resources that one trial reserves. Raise `InputError` if no node has the cores."""
     shapes = [node["Resources"] for node in alive_nodes()] + [shape for shape, _ in launchable()]
     needs = {"CPU": float(resources.cpu)}
-    wanted = resources.gpu and has_cuda_platform() and any(map(is_network, models))
-    if wanted and any(s.get("GPU") for s in shapes):
+    if network and resources.gpu and has_cuda_platform() and any(s.get("GPU") for s in shapes):
         needs["GPU"] = resources.gpu
-    if not capacity(needs) and any(shape.get("CPU") for shape in shapes):
-        most = max(
-            shape.get("CPU", 0) for shape in shapes if shape.get("GPU") or "GPU" not in needs
-        )
+        shapes = [shape for shape in shapes if shape.get("GPU")]
+    if 0 < (most := max(shape.get("CPU", 0) for shape in shapes)) < resources.cpu:
         raise InputError(
             f"resources.cpu={resources.cpu}: no node has that many cores; the most is {most:g}"
         )
@@ -68,4 +44,38 @@ def capacity(needs: ResourceCounts) -> int:
         )
 
     now = sum(fitting(node["Resources"]) for node in alive_nodes())
-    return min(max(now, sum(fitting(shape) * most for shape, most in launchable())), MOST_AT_ONCE)
+    if cluster_file() == {}:  # Its limits are unknown, so one waiting trial asks it for more.
+        return now + 1
+    # Trials that use no GPU start a node with GPUs only if they can run nowhere else.
+    kinds = [(s, most) for s, most in launchable() if "GPU" in needs or not s.get("GPU")]
+    grown = sum(fitting(shape) * most for shape, most in kinds)
+    return min(max(now, grown, 1), MOST_AT_ONCE)
+
+
+class Room:
+    """Says whether another trial may start. It looks at the cluster anew every few seconds."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.resources, self.limit = settings.resources, settings.search.parallel
+        self._counted_at = -math.inf
+
+    def needs(self, model: str) -> ResourceCounts:
+        self._count()
+        return self._needs[is_network(model)]
+
+    def parallel(self, models: Collection[str]) -> int:
+        """Return how many trials of these models can surely run at once."""
+        return self.limit or min(capacity(self.needs(model)) for model in models)
+
+    def is_full(self, reserved: list[ResourceCounts]) -> bool:
+        if self.limit:
+            return len(reserved) >= self.limit
+        self._count()
+        on_gpus = sum("GPU" in needs for needs in reserved)
+        return on_gpus / self._fit[True] + (len(reserved) - on_gpus) / self._fit[False] >= 1
+
+    def _count(self) -> None:
+        if time.monotonic() - self._counted_at > _SECONDS_BETWEEN_COUNTS:
+            self._needs = {each: trial_needs(self.resources, each) for each in (False, True)}
+            self._fit = {network: capacity(needs) for network, needs in self._needs.items()}
+            self._counted_at = time.monotonic()

@@ -11,11 +11,16 @@ from typing import Any
 import ray
 from ray import cloudpickle
 from ray.exceptions import RayError, RayTaskError
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+from ray.util import placement_group, remove_placement_group
+from ray.util.scheduling_strategies import (
+    NodeAffinitySchedulingStrategy,
+    PlacementGroupSchedulingStrategy,
+)
 
 from tbsearch.errors import InputError, SearchError
 from tbsearch.machine import usable_cores
-from tbsearch.search.execution.capacity import alive_nodes, launchable, trial_needs
+from tbsearch.search.execution.autoscaler import alive_nodes, cluster_file, launchable
+from tbsearch.search.execution.capacity import trial_needs
 from tbsearch.search.execution.storage import STORAGE_HINT, CheckpointStore, StorageError
 from tbsearch.settings import ResourceSettings
 from tbsearch.workers import Service, Workers
@@ -23,6 +28,7 @@ from trainables.catalogue import extend_import_path
 
 _MOST_THREADS = 64
 _RESTARTS = 3
+_SECONDS_FOR_A_CARD = 5
 
 
 def require_shared(store: CheckpointStore, chosen: bool) -> None:
@@ -44,7 +50,7 @@ def require_shared(store: CheckpointStore, chosen: bool) -> None:
         for node in (alive_nodes() if here else ())
         if node["NodeID"] != here
     }
-    if here and not (probes or chosen) and launchable():
+    if here and not (probes or chosen) and cluster_file() is not None:
         raise InputError(f"This cluster's workers are yet to start.\n{STORAGE_HINT}")
     for address, probe in probes.items():
         try:
@@ -53,9 +59,11 @@ def require_shared(store: CheckpointStore, chosen: bool) -> None:
             raise InputError(f"On the node {address}, {error}.\n{STORAGE_HINT}") from None
 
 
-def cluster_workers(
-    resources: ResourceSettings, models: set[str], paths: tuple[str, ...]
-) -> Workers:
+def wait_for_a_worker() -> None:
+    _result(_remote(int, num_cpus=1))
+
+
+def cluster_workers(resources: ResourceSettings, paths: tuple[str, ...]) -> Workers:
     """Return `Workers` that run the work outside trials as Ray tasks."""
 
     def count() -> int:
@@ -69,7 +77,7 @@ def cluster_workers(
     def on_devices(
         function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], wants_gpu: bool
     ) -> list[Any]:
-        needs = trial_needs(resources, models if wants_gpu else set())
+        needs = trial_needs(resources, wants_gpu)
         options = {"num_cpus": needs["CPU"], "num_gpus": needs.get("GPU", 0)}
 
         def run(*arguments: Any) -> Any:
@@ -105,16 +113,23 @@ def _actor_pool(
 
     Actors start only when they are needed. They reserve no core, since trials may hold them all.
     """
-    gpus = int(ray.available_resources().get("GPU", 0)) if resources.gpu else 0
-    options = {"num_gpus": int(gpus > 0), "scheduling_strategy": "SPREAD"}
-    remote = ray.remote(num_cpus=0, max_restarts=_RESTARTS, max_task_retries=_RESTARTS, **options)
+    remote = ray.remote(num_cpus=0, max_restarts=_RESTARTS, max_task_retries=_RESTARTS)
     pickled = cache(lambda: ray.put(cloudpickle.dumps(service)))
-    actors, idle, lock = list[Any](), Queue[Any](), Lock()
+    actors, cards, idle, lock = list[Any](), list[Any](), Queue[Any](), Lock()
+
+    def start_actor() -> Any:
+        options: dict[str, Any] = {"scheduling_strategy": "SPREAD"}
+        if cards:
+            strategy = PlacementGroupSchedulingStrategy(cards[len(actors)])
+            options = {"num_gpus": 1, "scheduling_strategy": strategy}
+        return remote(_ServiceActor).options(**options).remote(pickled(), bool(cards), paths)
 
     def call(*arguments: Any) -> Any:
         with lock:
-            if idle.empty() and len(actors) < (gpus or _MOST_THREADS):
-                actors.append(remote(_ServiceActor).remote(pickled(), gpus > 0, paths))
+            if resources.gpu and not actors:
+                _reserve_free_cards(cards)
+            if idle.empty() and len(actors) < (len(cards) or _MOST_THREADS):
+                actors.append(start_actor())
                 idle.put(actors[-1])
             actor = idle.get()
         try:
@@ -127,6 +142,26 @@ def _actor_pool(
     finally:
         for actor in actors:
             ray.kill(actor)
+        for card in cards:
+            remove_placement_group(card)
+
+
+def _reserve_free_cards(cards: list[Any]) -> None:
+    """Reserve each GPU that is wholly free. If none is up, have the autoscaler start one node.
+
+    Only Ray's scheduler knows which are free: two halves may lie on different cards.
+    """
+
+    def alive() -> float:
+        return float(ray.cluster_resources().get("GPU", 0))
+
+    while len(cards) < (alive() or any(shape.get("GPU") for shape, _ in launchable())):
+        cards.append(placement_group([{"GPU": 1}]))
+        while not alive():
+            cards[-1].wait(_SECONDS_FOR_A_CARD)
+        if not cards[-1].wait(_SECONDS_FOR_A_CARD):
+            remove_placement_group(cards.pop())
+            return
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:

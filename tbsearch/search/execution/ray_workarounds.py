@@ -2,35 +2,25 @@
 
 import logging
 import secrets
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-import psutil
-import yaml
 from ray._common.utils import get_default_system_temp_dir
-from ray._private import node, ray_constants, services, utils
+from ray._private import node, ray_constants, utils
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
-from ray.air._internal import usage
 from ray.air.execution._internal import RayActorManager
 from ray.exceptions import RayActorError, RayTaskError
 from ray.tune.execution import tune_controller
 
-from tbsearch.search.execution import idle_agent
 from tbsearch.search.execution.patching import patch_attribute, patch_environment
 
 PRIVATE_ENVIRONMENT = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Despite its name: bind to loopback, on any system.
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_AUTH_MODE": "token",
-}
-UNMONITORED_ENVIRONMENT = {
-    "RAY_enable_metrics_collection": "0",
-    "RAY_task_events_report_interval_ms": "0",
 }
 TUNE_ENVIRONMENT = {
     # The run folder is the record; Tune's own logs and snapshots would only cost time.
@@ -67,30 +57,6 @@ def loopback_only() -> Iterator[None]:
 
 
 @contextmanager
-def without_monitoring() -> Iterator[None]:
-    """Make a Ray that starts in this block leave out what serves a dashboard or an autoscaler.
-
-    Those processes would take more than half of the time that Ray needs to start.
-    """
-    python = services._build_python_executable_command_memory_profileable
-
-    def command(component: str, *arguments: Any) -> Any:
-        if component == ray_constants.PROCESS_TYPE_DASHBOARD_AGENT:
-            return [sys.executable, "-I", "-S", idle_agent.__file__]
-        return python(component, *arguments)
-
-    with (
-        patch_attribute(services, "_build_python_executable_command_memory_profileable", command),
-        patch_environment(UNMONITORED_ENVIRONMENT),
-        patch_attribute(node.Node, "start_monitor", lambda self: None),
-        patch_attribute(node.Node, "start_log_monitor", lambda self: None),
-        # To see if the dashboard's packages are there, Ray would import them.
-        patch_attribute(utils, "get_dashboard_dependency_error", ImportError),
-    ):
-        yield
-
-
-@contextmanager
 def short_socket_paths() -> Iterator[None]:
     """Let Ray reach its temporary folder by a short link, if its sockets' paths would be too long.
 
@@ -111,8 +77,6 @@ def short_socket_paths() -> Iterator[None]:
 def quiet_tune() -> Iterator[None]:
     """Stop Tune from writing its own logs and snapshots, and from complaining of their absence."""
     with (
-        # To count our callbacks for its usage statistics, Tune would spend seconds on MLflow.
-        patch_attribute(usage, "tag_callbacks", lambda callbacks: False),
         patch_environment(TUNE_ENVIRONMENT),
         patch_attribute(logging.getLogger(ANALYSIS_LOGGER), "disabled", True),
     ):
@@ -150,19 +114,3 @@ def last_started_address() -> str | None:
     with suppress(OSError):  # The file may be another user's.
         return utils.read_ray_address() or None
     return None
-
-
-@cache
-def autoscaler_config(address: str) -> dict[str, Any]:
-    """Return the cluster file of the autoscaler that serves `address`; empty if there is none.
-
-    Ray does not publish it, but the autoscaler's command line, on the head, names the file.
-    """
-    for process in psutil.process_iter(["cmdline"]):
-        options = dict(word.partition("=")[::2] for word in process.info["cmdline"] or ())
-        if options.get("--gcs-address") == address and "--autoscaling-config" in options:
-            with suppress(OSError):
-                return dict(
-                    yaml.safe_load(Path(options["--autoscaling-config"]).expanduser().read_text())
-                )
-    return {}

@@ -4,10 +4,12 @@ import os
 import shutil
 import signal
 import socket
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from subprocess import PIPE, Popen
 
 import psutil
 import ray
@@ -17,15 +19,17 @@ from tbsearch import workers
 from tbsearch.errors import InputError, SearchError
 from tbsearch.machine import usable_cores, usable_memory
 from tbsearch.progress import Listener
-from tbsearch.search.execution.capacity import alive_nodes, awaited_workers, trial_needs
-from tbsearch.search.execution.cluster import cluster_workers
+from tbsearch.search.execution import orphans
+from tbsearch.search.execution.autoscaler import alive_nodes, awaited_workers, launchable
+from tbsearch.search.execution.capacity import trial_needs
+from tbsearch.search.execution.cluster import cluster_workers, wait_for_a_worker
 from tbsearch.search.execution.ray_workarounds import (
     last_started_address,
     loopback_only,
     short_socket_paths,
-    without_monitoring,
 )
 from tbsearch.spaces.configuration import Configuration
+from trainables.catalogue import is_network
 from trainables.devices import has_cuda_platform
 
 _OBJECT_STORE_SHARE, _SMALL_STORE = 0.3, 10**9
@@ -75,9 +79,11 @@ def connect_workers(configuration: Configuration, listener: Listener) -> Iterato
                 listener.note(
                     "No worker is up. Trials will wait for one; ray status shows how long."
                 )
+                if not launchable():  # Only a worker can then show whether there are GPUs.
+                    wait_for_a_worker()
         if address or (ray.is_initialized() and len(alive_nodes()) > 1):
-            trial_needs(resources, configuration.models)
-            chosen = cluster_workers(resources, configuration.models, paths)
+            trial_needs(resources, any(map(is_network, configuration.models)))
+            chosen = cluster_workers(resources, paths)
         elif resources.cpu > usable_cores():
             raise InputError(
                 f"resources.cpu={resources.cpu}: this machine has {usable_cores()} cores"
@@ -95,12 +101,17 @@ def ray_session(**options: object) -> Iterator[None]:
         yield
         return
     options = _this_machine() | options
+    before = set(psutil.Process().children())
     with (
+        ExitStack() as afterwards,
         loopback_only(),
-        without_monitoring(),
         short_socket_paths(),
         _started("local", include_dashboard=False, **options),
     ):
+        started = set(psutil.Process().children()) - before
+        raylets = [str(process.pid) for process in started if process.name() == "raylet"]
+        guard = [sys.executable, "-P", orphans.__file__, *raylets]
+        afterwards.enter_context(Popen(guard, stdin=PIPE, start_new_session=True))
         yield
 
 

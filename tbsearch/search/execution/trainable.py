@@ -1,54 +1,175 @@
-"""The Tune trainable. A Tune trial is a worker, which trains many of our trials in turn."""
+"""The Tune trainable, which trains one job. Tune reuses its actor for the next."""
 
+import gc
+import sys
+import traceback
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import ray
 from ray import tune
+from ray.exceptions import RayError
+from threadpoolctl import threadpool_limits
 
 from tbsearch.machine import collect_garbage_seldom
-from tbsearch.search.execution.messages import Orders, WorkerReport
-from tbsearch.search.execution.worker import Worker
+from tbsearch.protocol.trials import UNUSED_GPU
+from tbsearch.search.execution.checkpoint_timer import CheckpointTimer
+from tbsearch.search.execution.storage import STORAGE_HINT, CheckpointStore, StorageError
+from tbsearch.search.pruning import tune_metrics
+from tbsearch.search.training.inner_models import InnerModels
+from tbsearch.search.training.jobs import Job, StepResult
+from trainables.catalogue import extend_import_path, import_class, is_network
+from trainables.devices import cuda_problem
+from trainables.learners.factory import device_for
+from trainables.learners.interface import TrialContext
+
+OUT_OF_MEMORY_HINT = (
+    "Give each trial more room: tbsearch resume DIR retry=true with a higher resources.gpu or "
+    "resources.cpu. In a new run, you can also lower train.batch_size or set "
+    "train.precision=bfloat16."
+)
+_SECONDS_BETWEEN_REPORTS = 2
+"""Slow epochs are reported between rungs too, for the progress display and the time budget."""
 
 
-class Payload:
-    """Carries a report through Tune, which keeps and copies all that it is given.
+class Parcel(str):
+    """A label in a Tune config or result, with something large attached.
 
-    The driver empties it, and so lets go of the weights inside.
+    Tune copies, stores and keeps all that it is given. Of a parcel it stores only the label, and
+    features and weights are freed once the content has been taken.
     """
 
-    def __init__(self, content: Any) -> None:
-        self.content = content
+    content: Any = None
+
+    @classmethod
+    def of(cls, label: str, content: Any) -> Self:
+        parcel = cls(label)
+        parcel.content = content
+        return parcel
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
 
-    def __repr__(self) -> str:
-        return "payload"
-
     def take(self) -> Any:
-        """Return the content, and drop the reference to it."""
         content, self.content = self.content, None
         return content
 
 
-class WorkerTrainable(tune.Trainable):
-    """A `Worker` in a Tune actor. Tune has no way to send it orders, so the driver calls it."""
+@dataclass(frozen=True)
+class TrainableSetup:
+    """The settings that are the same for every job of a run."""
+
+    store: CheckpointStore
+    checkpoint_seconds: float
+    import_paths: tuple[str, ...]
+
+
+class JobTrainable(tune.Trainable):
+    """Trains a job's inner models. One Tune step runs epochs until there is reason to report."""
+
+    device, store_seen, threads_limited_for = "cpu", False, ""
+
+    @classmethod
+    def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
+        return tune.PlacementGroupFactory([config["resources"]])
 
     def setup(self, config: dict[str, Any]) -> None:
         collect_garbage_seldom()
-        self.worker = Worker(config["worker"])
+        self.reset_config(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self.cleanup()
+        self.job: Job
+        self.settings: TrainableSetup
+        self.job, self.settings = new_config["job"].take()
+        self.resources = new_config["resources"]
         return True
 
-    def receive(self, orders: Orders) -> None:
-        self.worker.receive(orders)
-
     def step(self) -> dict[str, Any]:
-        if self.iteration == 0:
-            return {"report": Payload(WorkerReport(actor=ray.get_runtime_context().current_actor))}
-        return {"report": Payload(self.worker.work())}
+        results = [self._epoch()]
+        while results[-1].status == "running" and not self._must_report(results):
+            results.append(self._epoch())
+        metrics = tune_metrics(self.models.curve) if self.models and self.models.curve else {}
+        if results[-1].status != "running":
+            self.cleanup()
+        return metrics | {"status": Parcel.of(results[-1].status, results)}
+
+    def log_result(self, result: dict[str, Any]) -> None:
+        """Print each report with its trial's config: Ray's dashboard shows an actor's output."""
+        shown = ("status", "epoch", "dev_auc")
+        print(self.job.name, {name: result.get(name) for name in shown}, result["config"])
 
     def cleanup(self) -> None:
-        self.worker.receive(Orders([], 0.0))
+        self.models: InnerModels | None = None
+        if self.device == "cuda":
+            gc.collect()
+            sys.modules["torch"].cuda.empty_cache()
+
+    def _must_report(self, unreported: list[StepResult]) -> bool:
+        """Return whether the job is at a rung, is due a checkpoint, or has long been silent.
+
+        A checkpoint must hold no epoch that the journal lacks, so it is written after the report.
+        """
+        assert self.models
+        self.checkpoint_due = self.timer.due
+        at_rung = self.job.rungs is not None and self.job.rungs.just_reached(self.models.curve)
+        seconds = sum(epoch.seconds for epoch in self.models.curve[-len(unreported) :])
+        return self.checkpoint_due or at_rung or seconds >= _SECONDS_BETWEEN_REPORTS
+
+    def _epoch(self) -> StepResult:
+        place = " gpu ".join([ray.util.get_node_ip_address(), *map(str, ray.get_gpu_ids())])
+        try:
+            if (models := self.models) is None:
+                models = self.models = self._begin()
+            elif self.checkpoint_due:
+                store = self.settings.store
+                self.timer.save(lambda: store.write(self.job.name, models.checkpoint()))
+            result = models.step()
+        except StorageError as error:
+            return StepResult("failed", halt=f"On the node {place}, {error}.\n{STORAGE_HINT}")
+        except RayError as error:
+            return StepResult("failed", halt=f"The node {place} cannot get its data: {error}")
+        except Exception as error:
+            # Raising would cost the actor, and Tune would retry a fault that only repeats.
+            advice = f"It ran out of memory. {OUT_OF_MEMORY_HINT}" if _lacks_memory(error) else ""
+            return StepResult("failed", error=traceback.format_exc() + advice)
+        if "GPU" in self.resources and self.device == "cpu":
+            place, result = place + UNUSED_GPU, replace(result, gpu_problem=cuda_problem())
+        return replace(result, epoch=result.epoch and replace(result.epoch, place=place))
+
+    def _begin(self) -> InnerModels:
+        """Set up the job's models, from its checkpoint if it has one."""
+        job, store = self.job, self.settings.store
+        if not self.store_seen:
+            store.require()
+            self.store_seen = True
+        extend_import_path(self.settings.import_paths)
+        self._limit_threads(job.spec.model.name)
+        self._take_device()
+        context = TrialContext(self.device, job.initial.get() if job.initial else None)
+        models = InnerModels(job.spec, job.view.open(), context)
+        models.begin(store.read(job.name) if job.spec.model.epochs > 1 else None)
+        self.timer = CheckpointTimer(self.settings.checkpoint_seconds, models.checkpoint_bytes)
+        return models
+
+    def _limit_threads(self, model: str) -> None:
+        """Keep to the cores that Ray reserved, in whatever libraries the model has loaded."""
+        if model != self.threads_limited_for:
+            import_class(model)
+            threadpool_limits(int(self.resources["CPU"]))
+            if is_network(model):
+                sys.modules["torch"].set_num_threads(int(self.resources["CPU"]))
+            self.threads_limited_for = model
+
+    def _take_device(self) -> None:
+        """Choose the device, and cap its GPU memory. Ray shows an actor only its own GPU."""
+        self.device = device_for(self.job.spec.model, "GPU" in self.resources)
+        if self.device == "cuda":
+            # A trial that outgrows its share must fail itself, and not a neighbour on the card.
+            sys.modules["torch"].cuda.set_per_process_memory_fraction(self.resources["GPU"])
+
+
+def _lacks_memory(error: Exception) -> bool:
+    """On a CPU, torch says so with a plain RuntimeError."""
+    phrases = ("out of memory", "can't allocate memory")
+    return isinstance(error, MemoryError) or any(phrase in str(error) for phrase in phrases)

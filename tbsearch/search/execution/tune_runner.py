@@ -1,147 +1,68 @@
-"""Runs a `JobQueue` as one Tune experiment, with a Tune trial for each worker."""
+"""Runs a `JobQueue` as one Tune experiment, with a Tune trial for each job."""
 
-import math
-import re
 import tempfile
-import time
-from typing import Any
 
 from ray import tune
-from ray.tune.schedulers import FIFOScheduler
-from ray.tune.search import Searcher
 
-from tbsearch.search.execution.capacity import MOST_AT_ONCE, capacity, trial_needs
-from tbsearch.search.execution.dispatcher import Dispatcher
+from tbsearch.search.execution.capacity import MOST_AT_ONCE, Room
 from tbsearch.search.execution.ray_workarounds import quiet_tune, resilient_actors
+from tbsearch.search.execution.routing import MOST_DEATHS, FoldScheduler, FoldSearcher
 from tbsearch.search.execution.storage import CheckpointStore
-from tbsearch.search.execution.trainable import WorkerTrainable
-from tbsearch.search.execution.worker import WorkerSetup
-from tbsearch.search.training.jobs import JobQueue
+from tbsearch.search.execution.trainable import JobTrainable, TrainableSetup
+from tbsearch.search.job_queues import JobQueue
 from tbsearch.spaces.configuration import Configuration
-
-_NODE_DEATH = re.compile("node (has died|was terminated|died)|preempted", re.IGNORECASE)
-_SECONDS_BETWEEN_COUNTS = 2
 
 
 class TuneRunner:
     """Runs queues of jobs on Tune, with as many at once as fit in the cluster."""
 
     def __init__(self, configuration: Configuration, store: CheckpointStore) -> None:
-        self.settings = settings = configuration.settings
-        self.needs = trial_needs(settings.resources, configuration.models)
-        self.worker = WorkerSetup(
-            settings.resources.cpu,
-            self.needs.get("GPU", 0),
-            store,
-            settings.search.checkpoint_seconds,
-            configuration.import_paths,
-        )
-        self._counted_at, self._capacity = -math.inf, 0
-
-    @property
-    def parallel(self) -> int:
-        """The number of jobs to run at once: `search.parallel`, or as many as now fit."""
-        if time.monotonic() - self._counted_at > _SECONDS_BETWEEN_COUNTS:
-            self._counted_at, self._capacity = time.monotonic(), capacity(self.needs)
-        return self.settings.search.parallel or max(self._capacity, 1)
+        seconds = configuration.settings.search.checkpoint_seconds
+        self.setup = TrainableSetup(store, seconds, configuration.import_paths)
+        self.room = Room(configuration.settings)
+        self.parallel = self.room.parallel(configuration.models)
 
     def run(self, queue: JobQueue) -> None:
         """Run the queue's jobs until all have ended or the queue abandons them."""
         if queue.exhausted or queue.abandoned:
             return
-        dispatcher = Dispatcher(queue, self.worker.store, lambda: self.parallel)
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            quiet_tune(),
-            resilient_actors(),
-        ):
-            try:
-                self._tuner(dispatcher, folder).fit()
-            finally:
-                if dispatcher.failure:
-                    raise dispatcher.failure
+        searcher = FoldSearcher(queue, self.room, self.setup)
+        try:
+            run_experiment(searcher, FoldScheduler(searcher), _QueueStopper(searcher))
+        finally:
+            if searcher.failure:
+                raise searcher.failure
 
-    def _tuner(self, dispatcher: Dispatcher, folder: str) -> tune.Tuner:
-        return tune.Tuner(
-            tune.with_resources(WorkerTrainable, self.needs),
-            param_space={"worker": self.worker},
+
+def run_experiment(searcher: FoldSearcher, scheduler: FoldScheduler, stopper: tune.Stopper) -> None:
+    with tempfile.TemporaryDirectory() as folder, quiet_tune(), resilient_actors():
+        tune.Tuner(
+            JobTrainable,
             tune_config=tune.TuneConfig(
-                search_alg=_QueueSearcher(dispatcher),
-                scheduler=_QueueScheduler(dispatcher),
+                search_alg=searcher,
+                scheduler=scheduler,
                 num_samples=-1,
-                max_concurrent_trials=MOST_AT_ONCE,
+                max_concurrent_trials=MOST_AT_ONCE,  # Or Tune would start one trial at a time.
                 reuse_actors=True,
+                trial_name_creator=lambda trial: str(trial.config["job"]),
                 trial_dirname_creator=lambda trial: trial.trial_id,
             ),
             run_config=tune.RunConfig(
                 storage_path=folder,
                 verbose=0,
-                stop=_QueueStopper(dispatcher),
-                callbacks=[_CrashReporter(dispatcher)],
+                stop=stopper,
+                failure_config=tune.FailureConfig(max_failures=MOST_DEATHS - 1),
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
             ),
-        )
-
-
-class _QueueSearcher(Searcher):
-    def __init__(self, dispatcher: Dispatcher) -> None:
-        super().__init__()
-        self.dispatcher = dispatcher
-
-    def suggest(self, trial_id: str) -> dict[str, str] | str | None:
-        if self.dispatcher.add_worker(trial_id):
-            return {"name": trial_id}
-        return Searcher.FINISHED if self.dispatcher.finished else None
-
-    def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
-        """Do nothing: the queue has heard already, from the scheduler or the callback."""
-
-    def save(self, checkpoint_path: str) -> None:
-        """Write an empty file, since Tune expects one. The journal holds the state."""
-        open(checkpoint_path, "wb").close()  # noqa: PTH123
-
-
-class _QueueScheduler(FIFOScheduler):
-    def __init__(self, dispatcher: Dispatcher) -> None:
-        super().__init__()
-        self.dispatcher = dispatcher
-        self._actors: dict[str, Any] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {}
-
-    def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> Any:
-        worker, report = trial.trial_id, result["report"].take()
-        if report.actor:
-            self._actors[worker] = report.actor
-        orders = self.dispatcher.report(worker, report)
-        if orders and not orders.jobs:
-            del self._actors[worker]
-            return self.STOP
-        if orders:  # An actor takes calls in order, so these arrive before Tune's next step.
-            self._actors[worker].receive.remote(orders)
-        return self.CONTINUE
-
-    def choose_trial_to_run(self, tune_controller: Any) -> Any:
-        # FIFOScheduler looks through every trial that there has ever been.
-        return next((t for t in tune_controller.get_live_trials() if t.status == t.PENDING), None)
+        ).fit()
 
 
 class _QueueStopper(tune.Stopper):
-    def __init__(self, dispatcher: Dispatcher) -> None:
-        self.dispatcher = dispatcher
+    def __init__(self, searcher: FoldSearcher) -> None:
+        self.searcher = searcher
 
-    def __call__(self, trial_id: str, result: dict[str, Any]) -> bool:
+    def __call__(self, trial_id: str, result: dict[str, object]) -> bool:
         return False
 
     def stop_all(self) -> bool:
-        return self.dispatcher.finished or self.dispatcher.queue.abandoned
-
-
-class _CrashReporter(tune.Callback):
-    def __init__(self, dispatcher: Dispatcher) -> None:
-        self.dispatcher = dispatcher
-
-    def on_trial_error(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
-        cause = str(trial.get_error())
-        self.dispatcher.died(trial.trial_id, cause, bool(_NODE_DEATH.search(cause)))
+        return self.searcher.queue.abandoned

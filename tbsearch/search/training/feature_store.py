@@ -34,11 +34,6 @@ class ViewHandle:
     shards: dict[Perturbation, list[Reference[tuple[Array, Array]]]]
     step: float
 
-    @property
-    def key(self) -> object:
-        """Equal for handles that hold the very same references."""
-        return self.rows, self.step, *((change, *each) for change, each in self.shards.items())
-
     def open(self) -> DevelopmentView:
         """Fetch the shards, and return the development view."""
         order, versions = self.order.get().tolist(), {}

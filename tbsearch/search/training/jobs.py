@@ -1,9 +1,8 @@
 """A job, and what it reports. A trial, a pre-training and a refit are all jobs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
 from tbsearch.features.config import Augmentation
 from tbsearch.protocol.objectives import Objective, patient_auc
@@ -52,6 +51,25 @@ class StepResult:
 
 
 @dataclass(frozen=True)
+class Rungs:
+    """ASHA's rungs: the `first`, and each `reduction` times the last, in steps or epochs."""
+
+    first: int
+    reduction: int
+    in_steps: bool
+
+    def passed(self, epoch: Epoch) -> int:
+        """Return how many rungs a trial has reached by the end of an epoch."""
+        work, count = epoch.steps if self.in_steps else epoch.number, 0
+        while self.first * self.reduction**count <= work:
+            count += 1
+        return count
+
+    def just_reached(self, curve: Sequence[Epoch]) -> bool:
+        return self.passed(curve[-1]) > (self.passed(curve[-2]) if len(curve) > 1 else 0)
+
+
+@dataclass(frozen=True)
 class Job:
     """The work that is sent to a worker: what to train, on which data and from which weights."""
 
@@ -60,26 +78,5 @@ class Job:
     view: ViewHandle
     initial: Reference[State] | None
     """The weights to start from."""
-    rung: Callable[[Sequence[Epoch]], int] | None = None
-    """The rung that a curve has just reached, or 0. At a rung, the job waits for the driver."""
-
-
-class JobQueue(Protocol):
-    """Decides what runs. Its methods are called by the driver, one at a time."""
-
-    @property
-    def exhausted(self) -> bool:
-        """Whether there will never be another job."""
-
-    @property
-    def abandoned(self) -> bool:
-        """Whether the running jobs are no longer wanted."""
-
-    def next_job(self, ahead: bool = False) -> Job | None:
-        """Return the next job, or None if there is none or it depends on one that is running.
-
-        A job that is asked for `ahead` will wait, so it must not be one that results could improve.
-        """
-
-    def report(self, name: str, report: StepResult) -> bool:
-        """Take a job's latest step, and return whether the job goes on."""
+    rungs: Rungs | None = None
+    """Where the job waits for ASHA's decision."""

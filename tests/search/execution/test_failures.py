@@ -36,7 +36,6 @@ def test_a_fold_with_no_complete_trial_is_an_error_with_the_first_cause(search):
 
 
 @pytest.mark.tune
-@pytest.mark.slow
 def test_a_trial_goes_on_from_its_checkpoint_when_its_worker_dies(search):
     model = {"name": "tests.own_models:DiesOnce", "fuse": str(Path("fuse").absolute())}
     space = write_space(

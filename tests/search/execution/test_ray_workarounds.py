@@ -7,10 +7,8 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
-import psutil
 import pytest
 import ray
-from ray import tune
 from ray._private import node, ray_constants, services, utils
 from ray.air.execution._internal import RayActorManager
 from ray.exceptions import RayActorError
@@ -47,24 +45,10 @@ def test_a_private_node_takes_the_loopback_address_and_starts_no_api_server():
     ) == before
 
 
-def test_a_private_ray_runs_no_monitor_and_an_idle_agent(cluster):
-    commands = [
-        " ".join(p.cmdline()) for p in psutil.Process().children() if p.status() != "zombie"
-    ]
-    (raylet,) = (command for command in commands if "--raylet_socket_name" in command)
-    assert "idle_agent.py" in raylet and not any("monitor.py" in command for command in commands)
-
-
 def test_tunes_complaints_come_from_the_logger_that_we_silence():
     with workarounds.quiet_tune():
         assert experiment_analysis.logger.disabled
     assert not experiment_analysis.logger.disabled
-
-
-def test_tune_counts_callbacks_through_the_function_that_we_replace():
-    assert "air_usage.tag_callbacks(" in inspect.getsource(tune.run)
-    with workarounds.quiet_tune():
-        assert inspect.getmodule(tune.run).air_usage.tag_callbacks([tune.Callback()]) is False
 
 
 def test_an_unknown_error_ends_tunes_manager_but_only_an_actor_of_ours(monkeypatch):
@@ -96,19 +80,6 @@ def test_the_address_is_read_from_where_ray_start_writes_it(monkeypatch):
     Path("ray").mkdir()
     utils.write_ray_address("127.0.0.1:1")
     assert workarounds.last_started_address() == "127.0.0.1:1"
-
-
-def test_the_autoscalers_command_line_names_its_cluster_file(monkeypatch):
-    Path("cluster.yaml").write_text("max_workers: 7")
-    monkeypatch.setattr(services, "start_ray_process", lambda command, *_, **__: command)
-    command = services.start_monitor(
-        "127.0.0.1:2", "logs", autoscaling_config=str(Path("cluster.yaml").absolute())
-    )
-    monkeypatch.setattr(
-        psutil, "process_iter", lambda _: [SimpleNamespace(info={"cmdline": command})]
-    )
-    assert workarounds.autoscaler_config("127.0.0.1:2") == {"max_workers": 7}
-    assert workarounds.autoscaler_config("127.0.0.1:3") == {}
 
 
 @pytest.mark.ray

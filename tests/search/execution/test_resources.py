@@ -5,19 +5,34 @@ from types import SimpleNamespace
 import pytest
 import ray
 import torch
+import yaml
 from ray._private import utils
 
 from tbsearch import InputError
-from tbsearch.search.execution import capacity
+from tbsearch.search.execution import autoscaler, capacity
 from tbsearch.search.execution.runtime import cluster_address
-from tbsearch.search.execution.worker import Worker
-from tbsearch.settings import ResourceSettings
+from tbsearch.search.execution.trainable import JobTrainable
+from tbsearch.settings import Settings
+from tests.helpers import ROOT
 from trainables.learners.interface import ModelSpec
 
+AWS = yaml.safe_load((ROOT / "cluster.yaml").read_text())
 
-def pretend(monkeypatch, alive, launchable=()):
+
+def room_in(monkeypatch, alive, cluster_file=None, **resources):
     monkeypatch.setattr(ray, "nodes", lambda: [{"Alive": True, "Resources": n} for n in alive])
-    monkeypatch.setattr(capacity, "launchable", lambda: list(launchable))
+    for module in (autoscaler, capacity):
+        monkeypatch.setattr(module, "cluster_file", lambda: cluster_file)
+    return capacity.Room(Settings(resources=resources))
+
+
+def started(room, models):
+    """Return what the first of these trials reserve, up to where the cluster is full."""
+    reserved = []
+    for model in models:
+        if not room.is_full(reserved):
+            reserved.append(room.needs(model))
+    return reserved
 
 
 @pytest.mark.parametrize(
@@ -31,33 +46,51 @@ def pretend(monkeypatch, alive, launchable=()):
     ],
 )
 def test_networks_reserve_their_share_of_a_gpu(monkeypatch, model, gpu, needs, parallel):
-    pretend(monkeypatch, [{"CPU": 4}, {"CPU": 16, "GPU": 2}])
-    assert capacity.trial_needs(ResourceSettings(gpu=gpu), {model}) == needs
-    assert capacity.capacity(needs) == parallel
+    room = room_in(monkeypatch, [{"CPU": 4}, {"CPU": 16, "GPU": 2}], gpu=gpu)
+    assert started(room, [model] * 99) == [needs] * parallel
+
+
+def test_in_one_space_estimators_fill_the_cores_and_networks_the_card(monkeypatch):
+    room = room_in(monkeypatch, [{"CPU": 64, "GPU": 1}], gpu=0.25)
+    assert started(room, ["ridge"] * 99) == [{"CPU": 1}] * 64
+    assert sum("GPU" in each for each in started(room, ["ridge"] * 9 + ["bilstm"] * 9)) == 4
 
 
 def test_a_mac_trains_on_every_core_and_reserves_no_gpu(monkeypatch):
-    pretend(monkeypatch, [{"CPU": 10, "GPU": 1}])
     monkeypatch.setattr(sys, "platform", "darwin")
-    assert capacity.capacity(capacity.trial_needs(ResourceSettings(), {"bilstm"})) == 10
+    room = room_in(monkeypatch, [{"CPU": 10, "GPU": 1}])
+    assert started(room, ["bilstm"] * 99) == [{"CPU": 1}] * 10
 
 
-def test_nodes_that_the_autoscaler_could_add_count(monkeypatch):
-    pretend(monkeypatch, [{}], [({}, 1), ({"CPU": 48, "GPU": 4}, 4)])
-    needs = capacity.trial_needs(ResourceSettings(gpu=0.25), {"bilstm"})
-    assert (needs["GPU"], capacity.capacity(needs)) == (0.25, 64)
+def test_only_networks_make_the_aws_cluster_start_its_gpu_nodes(monkeypatch):
+    room = room_in(monkeypatch, [{}], AWS, gpu=0.25)
+    assert started(room, ["bilstm"] * 99) == [{"CPU": 1, "GPU": 0.25}] * 64
+    cores = AWS["available_node_types"]["cpu_worker"]["resources"]["CPU"]
+    assert started(room, ["ridge"] * 999) == [{"CPU": 1}] * cores
     with pytest.raises(InputError, match="the most is 48"):
-        capacity.trial_needs(ResourceSettings(cpu=49), {"bilstm"})
+        room_in(monkeypatch, [{}], AWS, cpu=49).needs("bilstm")
 
 
-@pytest.mark.parametrize(("given", "device", "limits"), [([1], "cuda", [0.25]), ([], "cpu", [])])
-def test_a_network_keeps_to_the_share_of_a_gpu_that_ray_gave_it(monkeypatch, given, device, limits):
-    monkeypatch.setattr(ray, "get_gpu_ids", lambda: given)
+def test_without_a_cpu_node_estimators_start_one_gpu_node_and_fill_it(monkeypatch):
+    kinds = {k: v for k, v in AWS["available_node_types"].items() if k != "cpu_worker"}
+    file = AWS | {"available_node_types": kinds}
+    assert room_in(monkeypatch, [{}], file).parallel(["ridge"]) == 1
+    assert room_in(monkeypatch, [{}, {"CPU": 48, "GPU": 4}], file).parallel(["ridge"]) == 48
+
+
+def test_an_autoscaler_with_unknown_limits_is_asked_for_one_trial_more(monkeypatch):
+    assert room_in(monkeypatch, [{}, {"CPU": 8}], {}).parallel(["ridge"]) == 9
+
+
+@pytest.mark.parametrize(
+    ("reserved", "device", "limits"), [({"GPU": 0.25}, "cuda", [0.25]), ({}, "cpu", [])]
+)
+def test_a_network_keeps_to_its_share_of_a_gpu(monkeypatch, reserved, device, limits):
     monkeypatch.setattr("trainables.devices.cuda_problem", lambda: None)
     monkeypatch.setattr(torch.cuda, "set_per_process_memory_fraction", (shares := []).append)
     job = SimpleNamespace(spec=SimpleNamespace(model=ModelSpec("bilstm")))
-    actor = SimpleNamespace(job=job, setup=SimpleNamespace(gpu_share=0.25))
-    Worker._take_device(actor)
+    actor = SimpleNamespace(job=job, resources=reserved)
+    JobTrainable._take_device(actor)
     assert (actor.device, shares) == (device, limits)
 
 

@@ -35,6 +35,16 @@ def test_a_training_step_stays_on_its_device_and_never_reads_from_it(name, loss,
     assert learner.step(np.arange(4), 1e-3, 0.5, None).device.type == "meta"
 
 
+@pytest.mark.parametrize("name", ["bilstm", "bilstm_attention"])
+def test_a_training_step_has_no_batched_outer_product(name):
+    """On CUDA, torch would hand it to Triton, which needs a C compiler."""
+    learner, _ = learner_of(name)
+    with torch.profiler.profile(record_shapes=True) as profile:
+        learner.step(np.arange(4), 1e-3, 0.5, None)
+    shapes = [event.input_shapes for event in profile.events() if event.name == "aten::bmm"]
+    assert profile.events() and [left for left, *_ in shapes if left[2] == 1] == []
+
+
 @pytest.mark.parametrize("optimizer", ["adam", "adamax", "rmsprop"])
 @pytest.mark.parametrize("name", ["transformer", "sonograph_cnn"])
 def test_training_goes_on_from_a_saved_state_as_if_never_stopped(name, optimizer):

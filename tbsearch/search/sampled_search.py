@@ -1,0 +1,69 @@
+"""Proposes a space's candidates: its portfolio, and then a grid, a sample or TPE's choices."""
+
+import numpy as np
+
+from tbsearch.protocol.trials import Trial
+from tbsearch.search.fold_study import FoldStudy
+from tbsearch.search.proposer import Proposal
+from tbsearch.search.sampling import Sampling, draws
+from tbsearch.spaces.space import Point, Space
+
+_TRIES_FOR_A_NEW_POINT = 5
+
+
+class SampledSearch:
+    """A `Proposer` that enqueues the planned points in its study, and leaves the rest to TPE."""
+
+    def __init__(self, space: Space, plan: Sampling, seed: tuple[int, int], startup: int) -> None:
+        self.space, self.plan, self.seed, self.startup = space, plan, seed, startup
+        self.budget = len(plan.portfolio) + plan.trials
+        self.study = FoldStudy()
+        self._points = iter(plan.points or ())
+        self._tried: set[str] = set()
+
+    def propose(self, number: int) -> Proposal | None:
+        if number >= self.budget:
+            return None
+        if number < len(self.plan.portfolio):
+            point = self._enqueue(number, {})
+        elif self.plan.points is None:
+            point = self._adapt(number)
+        else:  # The first untried point: an extended search may list them in another order.
+            untried = next(point for point in self._points if point.key not in self._tried)
+            point = self._enqueue(number, untried.picks)
+        return Proposal(point.params, point.picks)
+
+    def restore(self, trial: Trial) -> None:
+        self._enqueue(trial.number, trial.picks)
+
+    def finish(self, trial: Trial) -> None:
+        self.study.finish(trial)
+
+    def screen(self, trial: Trial) -> tuple[int, ...]:
+        return ()
+
+    def _enqueue(self, number: int, picks: dict[str, float]) -> Point:
+        """Enqueue the portfolio's point of this number or, after the portfolio, these picks."""
+        if number < len(self.plan.portfolio):
+            return self.study.enqueue(number, self.space.fixed, self.plan.portfolio[number].picks)
+        point = self.study.enqueue(number, self.space.sampled, picks)
+        self._tried.add(point.key)
+        return point
+
+    def _adapt(self, number: int) -> Point:
+        """Return TPE's next point that this fold has not tried. A repeat would score the same."""
+        space, skipped = self.space.sampled, len(self.plan.portfolio)
+        # Seeded anew for each trial, so that a resumed search proposes what the first would have.
+        rng = np.random.default_rng([*self.seed, number - skipped])
+        for _ in range(_TRIES_FOR_A_NEW_POINT):
+            point = self.study.sample(
+                number, space, int(rng.integers(2**31)), self.startup, skipped
+            )
+            if point.key not in self._tried:
+                self._tried.add(point.key)
+                return point
+            self.study.discard(number)
+        fresh = (
+            p for p in draws(space, "random", rng, self.plan.trials) if p.key not in self._tried
+        )
+        return self._enqueue(number, next(fresh).picks)
