@@ -43,7 +43,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/.core: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet -c constraints.txt -e '.[yamnet]'
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[export]'
 	touch $@
 
 .venv/.bench: .venv/.dev

@@ -69,7 +69,7 @@ file_mounts:
 rsync_exclude: ["**/__pycache__"]
 
 setup_commands:
-  - bash ~/tbsearch-source/cluster/install.sh pretrained,yamnet,aws
+  - bash ~/tbsearch-source/cluster/install.sh pretrained,export,aws
 head_setup_commands: []
 worker_setup_commands: []
 

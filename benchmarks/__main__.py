@@ -27,7 +27,7 @@ CASES = {
     ],
     "copies": ["near_copies", "near_copies_time"],
     "pruning": ["asha"],
-    "accuracy": ["accuracy", "chance", "sites"],
+    "accuracy": ["accuracy", "more_time", "chance", "sites"],
     "promises": ["promises"],
     "phone": ["int8", "one_megabyte"],
 }
@@ -43,7 +43,7 @@ TARGETS = {
 """The cases that race a baseline, and the ratio that each should reach."""
 STUDIES = [
     *("accuracy", "chance", "sites", "asha", "sfs_rules", "int8", "one_megabyte", "promises"),
-    *("untrained_segmenters", "near_copies"),
+    *("untrained_segmenters", "near_copies", "more_time"),
 ]
 """The studies of accuracy and coverage. Each runs by its name, and all by `studies`."""
 LARGE = [
@@ -58,7 +58,7 @@ LARGE = [
 ON_REAL_AUDIO = {
     *("bilstm_search", "one_trial", "permutation_audit", "auto_lungs", "untrained_segmenters"),
     *("near_copies", "asha", "accuracy", "chance", "sites", "int8", "one_megabyte"),
-    *("auto_cached", "bilstm_beside_release"),
+    *("auto_cached", "bilstm_beside_release", "more_time"),
 }
 GROUPS = {"studies": STUDIES, "large": LARGE, "thresholds": ["promises"]}
 

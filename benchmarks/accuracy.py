@@ -1,4 +1,4 @@
-"""Test AUC on four real studies, for `auto` beside two other spaces and an expert's script.
+"""Test AUC on five real studies, for `auto` beside an expert's script, and with more time.
 
 Every method gets the same splits. Each result is appended to `out/accuracy.jsonl`, and what is
 there is not run again, so the case can be stopped and continued.
@@ -7,6 +7,8 @@ there is not run again, so the case can be stopped and continued.
 import json
 import os
 import shutil
+import subprocess
+import sys
 import time
 import warnings
 from functools import cache, partial
@@ -14,6 +16,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
@@ -26,16 +29,10 @@ from tbsearch.search.execution.runtime import ray_session
 from tbsearch.settings import FoldSettings
 
 SEEDS = range(5)
-"""`auto` was designed on the seeds 100 to 103."""
-LONG_SECONDS = 100
-"""Three to five times the 20 to 30 s that the portfolio takes with cached features."""
+"""`auto` was designed on seeds from 100 on."""
 PROMISES = {"threshold": "sensitivity:0.9", "conformal": 0.9}
-METHODS = {
-    "auto": ("auto", PROMISES),
-    "logistic": ("logistic", PROMISES),
-    "auto, more time": ("auto", PROMISES | {"search.time": LONG_SECONDS}),
-    "all": ("all", PROMISES | {"search.time": LONG_SECONDS}),
-}
+METHODS = {"auto": ("auto", PROMISES), "logistic": ("logistic", PROMISES)}
+MORE_TIME = {"murmurs": "10m", "coughs-sex": "3m", "voices": "3m"}
 QUIET = {"mlflow.enabled": False, "report.enabled": False, "protocol.bootstrap": 200}
 PEER = "openSMILE"
 _STRENGTHS = (1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1)
@@ -58,7 +55,12 @@ def accuracy(scratch):
                     seed,
                     partial(search, scratch, space, STUDIES[study], keys | {"seed": seed}),
                 )
-    return _summary(pd.read_json(_RESULTS, lines=True))
+    table = pd.read_json(_RESULTS, lines=True)
+    table = table[table["method"].isin([*METHODS, PEER])]
+    by_study = table.pivot_table("auc", "study", "method")
+    lead = by_study["auto"] - by_study[PEER]
+    interval = stats.ttest_1samp(lead, 0).confidence_interval()
+    return _summary(table) | {"lead": lead.mean(), "lead_over_studies": list(interval)}
 
 
 def search(scratch, space, manifest, keys):
@@ -78,6 +80,30 @@ def search(scratch, space, manifest, keys):
         "expected_auc": result.expected_auc,
         "complete_trials": result.trials.complete,
         "seconds": time.perf_counter() - began,
+    }
+
+
+def more_time(scratch):
+    """The whole command with `search.time`, beside plain `auto`. Features are cached."""
+    for seed, (study, budget) in product(range(2), MORE_TIME.items()):
+        for method, keys in {"auto": [], f"auto, {budget}": [f"search.time={budget}"]}.items():
+            _once(method, study, seed, partial(_command, scratch, study, f"seed={seed}", *keys))
+    table = pd.read_json(_RESULTS, lines=True)
+    return _summary(table[table["seed"].isin(range(2)) & table["study"].isin(list(MORE_TIME))])
+
+
+def _command(scratch, study, *keys):
+    began, out = time.perf_counter(), scratch / "run"
+    words = [sys.executable, "-m", "tbsearch", "run", f"data={STUDIES[study]}", f"out={out}", *keys]
+    subprocess.run(words, cwd=scratch, check=True, env=os.environ | {"RAY_ADDRESS": "local"})
+    seconds, result = time.perf_counter() - began, tbsearch.load(out)
+    networks = result.trials.query("epochs > 1 and status == 'complete'")
+    shutil.rmtree(out)
+    return {
+        "auc": result.record.metrics["auc"].mean,
+        "expected_auc": result.record.expected_auc,
+        "complete_networks": len(networks),
+        "seconds": seconds,
     }
 
 

@@ -25,7 +25,7 @@ ROOT = Path(__file__).parents[1]
 REAL_DATA = Path(os.environ.get("TBSEARCH_REAL_DATA") or ROOT.parent / "shared/data")
 STUDIES = {
     "coughs-sex": REAL_DATA / "coughvid-segmented/coughs-sex.csv",
-    **{name: REAL_DATA / f"studies/{name}.csv" for name in ("lungs", "voices", "cries")},
+    **{name: REAL_DATA / f"studies/{name}.csv" for name in ("lungs", "voices", "cries", "murmurs")},
 }
 OUT = Path(__file__).parent / "out"
 FROST = {

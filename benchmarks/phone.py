@@ -1,4 +1,4 @@
-"""What int8 and a budget of one megabyte cost `auto` in accuracy, on the four real studies."""
+"""What int8 and a budget of one megabyte cost `auto` in accuracy, on the real studies."""
 
 import shutil
 import warnings

@@ -24,7 +24,7 @@ file_mounts:
 rsync_exclude: ["**/__pycache__"]
 
 setup_commands:
-  - bash ~/tbsearch-source/cluster/install.sh pretrained,yamnet ~/.tbsearch/venv
+  - bash ~/tbsearch-source/cluster/install.sh pretrained,export ~/.tbsearch/venv
 
 # Cores and GPUs are detected. To lend fewer, add --num-cpus=N or --num-gpus=N to ray start.
 head_start_ray_commands:

@@ -2,7 +2,7 @@ description: A light classifier on the cached output of a frozen encoder
 
 features:
   kind: embedding
-  encoder: facebook/wav2vec2-base  # Or yamnet, a folder, an ONNX file, or package.module:Class.
+  encoder: facebook/wav2vec2-base  # Or a folder, an ONNX file, or package.module:Class.
   layer: {choice: [3, 6, 9, 12]}  # Middle layers often beat the last.
   sample_rate: 16000
   loudest: 160000  # Samples: ten seconds.

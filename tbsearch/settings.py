@@ -129,6 +129,7 @@ class ProtocolSettings(Section):
 
     select: Literal["best", "ensemble"] = "best"
     members: PositiveInt = 15
+    weights: Literal["by_trial", "by_model"] = "by_trial"
     balance: Literal["none", "site"] = "none"
     aggregate: Literal["mean", "vote"] = "mean"
     refit: bool = False

@@ -71,3 +71,12 @@ class FrameLinear(torch.nn.Module):
 
     def forward(self, frames, lengths):
         return self.linear(frames)
+
+
+class TwoSecondEncoder(torch.nn.Module):
+    """Takes exactly two seconds at 16 kHz, as HeAR does."""
+
+    sample_rate, window = 16000, 32000
+
+    def forward(self, samples):
+        return samples.reshape(1, 32000).std(1, keepdim=True)

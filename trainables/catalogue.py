@@ -18,6 +18,8 @@ SHIPPED = {
     "bilstm": "trainables.networks.bilstm:BiLSTM",
     "bilstm_attention": "trainables.networks.bilstm_attention:BiLSTMAttention",
     "transformer": "trainables.networks.transformer:Transformer",
+    "tcn": "trainables.networks.tcn:TCN",
+    "whisper": "trainables.networks.whisper:FineTunedWhisper",
     "cnn": "trainables.networks.residual_cnn:ResidualCNN",
     "resnet": "trainables.networks.resnet:ResNet",
     "ast": "trainables.networks.ast:SpectrogramTransformer",

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Annotated, Self
 
 from pydantic import Field
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from trainables.batches.batching import GroupCost, frame_places
 
@@ -23,6 +23,11 @@ class Network(nn.Module, ABC):
     """The cost model for running a batch as groups of similar length, or None to run it whole.
 
     Grouping rules out batch norm.
+    """
+    generator: Generator | None = None
+    """The one source of its random numbers on a CPU, if it has one of its own.
+
+    Several such networks can train at once in threads, and still repeat their results.
     """
 
     def __init__(self) -> None:

@@ -1,7 +1,9 @@
-"""Finds published weights: a local path, a hub id, or `random`."""
+"""Finds published weights: a local path, a hub id (also as `id@revision`), or `random`."""
 
 import json
 import os
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,54 @@ Published = tuple[dict[str, Any], State]
 """A blueprint from which the network is built, and the weights to load into it."""
 
 
+class UnavailableError(OSError):
+    """Published weights are not on this machine, and cannot be fetched."""
+
+
+def is_offline() -> bool:
+    """Return whether `HF_HUB_OFFLINE` forbids downloads, by the values that the hub counts."""
+    return os.environ.get("HF_HUB_OFFLINE", "").upper() in ("1", "ON", "YES", "TRUE")
+
+
+def announce_download(what: str, host: str) -> None:
+    print(f"Downloading {what} from {host}, once. Nothing of your study is sent.", file=sys.stderr)
+
+
+def hub_files(source: str, names: Sequence[str]) -> list[Path]:
+    """Return these files of a folder or hub id. The hub is asked only for what is not cached."""
+    if _is_folder(source):
+        return [Path(source, name) for name in names]
+    import huggingface_hub as hub
+
+    model, revision = _id_and_revision(source)
+    cached = [hub.try_to_load_from_cache(model, name, revision=revision) for name in names]
+    if all(isinstance(path, str) for path in cached):
+        return [Path(str(path)) for path in cached]
+    if is_offline():
+        raise UnavailableError("it is not cached, and HF_HUB_OFFLINE forbids downloads")
+    try:
+        # One request without retries, so that a machine with no network finds out at once.
+        size = hub.get_hf_file_metadata(hub.hf_hub_url(model, names[-1], revision=revision)).size
+        announce_download(f"{source} ({(size or 0) / 1e6:.0f} MB)", hub.constants.ENDPOINT)
+        return [Path(hub.hf_hub_download(model, name, revision=revision)) for name in names]
+    except Exception as error:  # The hub's client passes on those of its HTTP library.
+        reason = str(error).strip().partition("\n")[0] or type(error).__name__
+        raise UnavailableError(
+            f"it is not cached, and the hub did not serve it ({reason})"
+        ) from None
+
+
+def hub_revision(source: str) -> str | None:
+    """Return the commit of a hub id's cached files; None for a folder."""
+    if _is_folder(source):
+        return None
+    from huggingface_hub import try_to_load_from_cache
+
+    model, revision = _id_and_revision(source)
+    config = try_to_load_from_cache(model, "config.json", revision=revision)
+    return Path(config).parent.name if isinstance(config, str) else None
+
+
 def load_transformers_model(model_class: Any, source: str) -> Any:
     """Load a model from a folder or hub id, contacting the hub only if it is not cached."""
     import transformers
@@ -19,7 +69,6 @@ def load_transformers_model(model_class: Any, source: str) -> Any:
     # Otherwise transformers asks the hub to convert an old-format checkpoint, even a cached one.
     os.environ.setdefault("DISABLE_SAFETENSORS_CONVERSION", "1")
     transformers.logging.set_verbosity_error()
-    transformers.logging.disable_progress_bar()
     model, report = cached_first(model_class.from_pretrained, source, output_loading_info=True)
     # transformers would fill these with random numbers and only warn.
     missing = sorted(set(report["missing_keys"]) - {"masked_spec_embed"})
@@ -42,11 +91,30 @@ def plain_config(config: Any) -> dict[str, Any]:
 
 def cached_first(load: Any, source: str, **options: Any) -> Any:
     """Call `load` on local files alone, and allow a download only if that fails for a hub id."""
+    from huggingface_hub import constants
+    from transformers import logging
+
+    local = _is_folder(source)
+    name, options["revision"] = (source, None) if local else _id_and_revision(source)
+    logging.disable_progress_bar()
+    try:
+        return load(name, local_files_only=True, **options)
+    except OSError:
+        if local or is_offline():
+            raise
+    finally:
+        logging.enable_progress_bar()  # It also switches the hub's, which a download should show.
+    announce_download(source, constants.ENDPOINT)
+    return load(name, **options)
+
+
+def _is_folder(source: str) -> bool:
+    """Return whether a source is a path, and not a hub id. Raise if nothing is at that path."""
     if source.startswith(("/", ".", "~")) and not Path(source).exists():
         raise FileNotFoundError("there is no such folder")
-    try:
-        return load(source, local_files_only=True, **options)
-    except OSError:
-        if Path(source).exists():
-            raise
-        return load(source, **options)
+    return Path(source).exists()
+
+
+def _id_and_revision(source: str) -> tuple[str, str | None]:
+    model, _, revision = source.partition("@")
+    return model, revision or None

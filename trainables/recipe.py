@@ -1,5 +1,6 @@
 """How a model is trained: the `train.*` keys of a space."""
 
+import math
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFloat, PositiveInt
@@ -22,6 +23,7 @@ class Recipe(BaseModel):
     max_rows: int | None = Field(None, ge=4)
     per_patient: bool = False
     crop: int = Field(256, ge=2)
+    random_crop: PositiveInt | None = None
     precision: Literal["float32", "bfloat16"] = "float32"
     epochs: PositiveInt = 15
     patience: PositiveInt | None = None
@@ -33,7 +35,7 @@ class Recipe(BaseModel):
     lr: PositiveFloat | Literal["sweep"] = "sweep"
     sweep_max: PositiveFloat = 0.003
     sweep_steps: int = Field(20, ge=6)
-    schedule: Literal["constant", "linear"] = "constant"
+    schedule: Literal["constant", "linear", "one_cycle"] = "constant"
     warmup: float = Field(0.0, ge=0, lt=1)
     identity_loss: Literal["none", "dann", "triplet", "ge2e"] = "none"
     identity_weight: NonNegativeFloat = 0.1
@@ -41,6 +43,15 @@ class Recipe(BaseModel):
 
     def rate_factor(self, progress: float) -> float:
         """Return the factor on the learning rate when `progress` (0 to 1) of training is done."""
+        if self.schedule == "one_cycle":
+            return _one_cycle(progress, self.warmup or 0.3)
         if progress < self.warmup:
             return progress / self.warmup
         return (1 - progress) / (1 - self.warmup) if self.schedule == "linear" else 1.0
+
+
+def _one_cycle(progress: float, rising: float) -> float:
+    """Rise from a 25th and fall to nothing, each along half a cosine (Smith and Topin, 2019)."""
+    if progress < rising:
+        return 1 - 0.96 * (1 + math.cos(math.pi * progress / rising)) / 2
+    return (1 + math.cos(math.pi * (progress - rising) / (1 - rising))) / 2

@@ -13,7 +13,7 @@ from tbsearch.data.dataset import resolve_faults
 from tbsearch.data.manifest import Fault, Manifest
 from tbsearch.data.stream import stream
 from tbsearch.errors import InputError
-from tbsearch.features.encoders.loading import YAMNET
+from tbsearch.features.encoders.loading import YAMNET, is_yamnet_file
 from tbsearch.progress import Listener
 from tbsearch.results.folder import RunFolder
 from tbsearch.settings import DataSettings
@@ -56,7 +56,8 @@ class Coughs:
 
 def is_yamnet(model: Path) -> bool:
     """Return whether `model=` means YAMNet, and not a run that has that name."""
-    return model.name == YAMNET and not RunFolder(model).config.exists()
+    named = model.name == YAMNET or is_yamnet_file(model.name)
+    return named and not RunFolder(model).config.exists()
 
 
 def load_segmenter(model: Path | None, fold: int | None, listener: Listener) -> Segmenter:
@@ -68,7 +69,7 @@ def load_segmenter(model: Path | None, fold: int | None, listener: Listener) -> 
 
         if fold is not None:
             raise InputError("fold= is for a detection run, and model=yamnet has no folds")
-        return YamnetSegmenter()
+        return YamnetSegmenter(YAMNET if model.name == YAMNET else str(model))
     models = list(load_winners(model, fold, command="segment")[1].values())
     if models[0].synthetic:
         listener.warn("The detector was trained on SYNTHETIC data.")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from tbsearch.apply.encoders import with_checked_encoders
 from tbsearch.data.audio_files import is_audio, not_audio_warnings
 from tbsearch.data.manifest import Manifest, manifest_of, read_manifest
 from tbsearch.data.manifest_columns import inherit_column_names
@@ -45,9 +46,12 @@ def read_audio_or_manifest(
 
 
 def load_winners(
-    path: Path, fold: int | None, command: str | None = None
+    path: Path, fold: int | None, command: str | None = None, encoder: Path | None = None
 ) -> tuple[RunFolder, dict[int, SavedModel]]:
-    """Load a run's winners by fold, or one of them. They must suit `command`, if it is given."""
+    """Load a run's winners by fold, or one of them. They must suit `command`, if it is given.
+
+    `encoder` is where their encoder's weights now are.
+    """
     if (path / "model.json").is_file() and path.name.startswith("fold_"):
         path, fold = path.resolve().parents[1], int(path.name.removeprefix("fold_"))
     folder = RunFolder(path)
@@ -70,4 +74,4 @@ def load_winners(
             import_class(name)
         except (ImportError, AttributeError) as error:
             raise InputError(f"The model {name} of {path} cannot be imported: {error}") from None
-    return folder, models
+    return folder, {n: with_checked_encoders(model, encoder) for n, model in models.items()}

@@ -31,6 +31,7 @@ class PredictOptions(Section):
     out: Path | None = None
     fold: NonNegativeInt | None = None
     same_ids: bool = True
+    encoder: Path | None = None
 
 
 class PredictionSummary(FileRecord):
@@ -68,7 +69,7 @@ def predict(options: PredictOptions) -> Prediction:
     """Score new patients, and measure the result if they have labels."""
     beside = options.out and options.out.with_suffix(".summary.json")
     refuse_overwriting(**{"out": options.out, "its summary": beside})
-    folder, winners = load_winners(options.model, options.fold, command="predict")
+    folder, winners = load_winners(options.model, options.fold, "predict", options.encoder)
     run, models = load(folder.path), list(winners.values())
     settings = folder.read_config().parsed_settings
     manifest = read_audio_or_manifest(options.data, None, settings.data)

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from tbsearch.apply.coughs import find_coughs
+from tbsearch.apply.encoders import with_checked_encoders
 from tbsearch.apply.scoring import score_patients
 from tbsearch.apply.segmenters import ModelSegmenter
 from tbsearch.data.manifest import Manifest, manifest_of
@@ -53,4 +54,4 @@ _COMMANDS = {"predict": _predict, "segment": _segment}
 
 
 def _load_pyfunc(path: str) -> PyfuncModel:
-    return PyfuncModel(SavedModel.load(Path(path)))
+    return PyfuncModel(with_checked_encoders(SavedModel.load(Path(path))))

@@ -26,8 +26,8 @@ class YamnetSegmenter:
     probability of a cough around the frame.
     """
 
-    def __init__(self) -> None:
-        network = load_encoder(YAMNET)
+    def __init__(self, source: str = YAMNET) -> None:
+        network = load_encoder(source)
         assert isinstance(network, yamnet.Yamnet)
         self.network = network
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tbsearch.features.encoders.loading import YAMNET
+from tbsearch.features.encoders.loading import require_layer
 from tbsearch.protocol.candidate import Candidate
 from trainables.catalogue import SHIPPED, arguments
 from trainables.learners.interface import ModelSpec
@@ -22,7 +22,7 @@ def export_obstacle(candidate: Candidate) -> str | None:
         return f"model.name={model.name}"
     if features.kind in ("kaldi", "waveform"):
         return f"features.kind={features.kind}"
-    if features.kind == "embedding" and features.encoder != YAMNET:
+    if features.kind == "embedding" and not require_layer(features).traceable:
         return f"features.encoder={features.encoder}"
     for key, allowed in _PLAIN_NEIGHBOURS.items() if model.name == "knn" else ():
         if parameter(model, key) not in allowed:

@@ -9,7 +9,7 @@ from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost, Parts
 from tbsearch.data.audio import Audio
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.descriptors import pitch_periods
-from tbsearch.features.encoders.loading import YAMNET, load_encoder
+from tbsearch.features.encoders.loading import require_layer
 from tbsearch.features.frontends import compute, without_pooling
 from tbsearch.features.spectrum import Spectrum
 from tbsearch.features.waveform import preparation_key
@@ -57,7 +57,13 @@ def front_end_parts(config: FeatureConfig) -> Parts:
     parts: Parts = {waveform: Cost(FLOAT_BYTES * taps + nodes * NODE_BYTES, 2 * taps * rate)}
     unpooled = without_pooling(config)
     if config.kind == "embedding":
-        parts |= _yamnet_parts(config)
+        from tbsearch.costs.encoders import encoder_parts  # It loads torch.
+
+        encoder = require_layer(config)
+        rates = encoder.source_rate(config), encoder.sample_rate or rate
+        parts |= encoder_parts(unpooled) | {
+            (waveform, config.loudest, rates): resampling_cost(*rates)
+        }
     else:
         parts |= _spectral_parts(unpooled)
     frames, columns = feature_shape(unpooled)
@@ -93,27 +99,3 @@ def _spectral_parts(config: FeatureConfig) -> Parts:
 def _spectrum_cost(size: int, frames: float) -> Cost:
     outer, inner = fourier_factors(size)
     return Cost(FLOAT_BYTES * size + 90 * NODE_BYTES, frames * size * (4 * (outer + inner) + 9))
-
-
-def _yamnet_parts(config: FeatureConfig) -> Parts:
-    from tbsearch.features.encoders import yamnet
-
-    network, source = load_encoder(YAMNET), (preparation_key(config), config.loudest)
-    assert isinstance(network, yamnet.Yamnet)
-    frames, bank = (config.seconds or 1) * yamnet.RATE / yamnet.HOP, yamnet.mel_bands()
-    parts: Parts = {
-        (YAMNET, "bands", config.sample_rate): Cost(bank.nbytes),
-        (YAMNET, source): Cost.sum(
-            [
-                resampling_cost(config.sample_rate, yamnet.RATE),
-                _spectrum_cost(yamnet.FFT_SIZE, frames),
-                Cost(60 * NODE_BYTES, 2 * frames * bank.size),
-            ]
-        ),
-    }
-    places = frames * bank.shape[1]
-    for depth, layer in enumerate(network.convolutions_to(network.number(config.layer))):
-        places /= math.prod(layer.stride)
-        parts[YAMNET, depth] = Cost(FLOAT_BYTES * (layer.weight.numel() + layer.bias.numel()))
-        parts[YAMNET, depth, source] = Cost(6 * NODE_BYTES, 2 * places * layer.weight.numel())
-    return parts

@@ -1,37 +1,18 @@
 """Counts a network's weights and arithmetic, by running an untrained one."""
 
-from collections.abc import Callable
-from typing import Any
+import inspect
+from dataclasses import replace
 
 import torch
-from torch.overrides import TorchFunctionMode
 
 from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost
+from tbsearch.costs.exportable import parameter
+from tbsearch.costs.operations import OperationCounter
+from trainables.catalogue import arguments, import_class
 from trainables.learners.interface import ModelSpec
 
 _NODES, _NODES_PER_TENSOR = 150, 8
 _counted: dict[str, Cost] = {}
-
-
-class _FlopCounter(TorchFunctionMode):
-    """Counts matrix products and convolutions. torch's counter misses fused recurrent layers."""
-
-    flops = 0
-
-    def __torch_function__(
-        self, function: Callable[..., Any], types: Any, given: Any = (), options: Any = None
-    ) -> Any:
-        result, name = function(*given, **(options or {})), function.__name__
-        if name in ("linear", "conv1d", "conv2d"):
-            self.flops += 2 * result.numel() * given[1][0].numel()
-        elif name in ("matmul", "__matmul__"):
-            self.flops += 2 * result.numel() * given[0].shape[-1]
-        elif name == "scaled_dot_product_attention":
-            self.flops += 4 * result.numel() * given[1].shape[-2]
-        elif name in ("lstm", "gru"):
-            weights = sum(each.numel() for each in given[2] if each.ndim == 2)
-            self.flops += 2 * given[0].shape[:2].numel() * weights
-        return result
 
 
 def network_cost(spec: ModelSpec, frames: int, width: int) -> Cost:
@@ -44,11 +25,23 @@ def network_cost(spec: ModelSpec, frames: int, width: int) -> Cost:
     return _counted[key]
 
 
+def _with_blueprint(spec: ModelSpec) -> ModelSpec:
+    """Return the specification with the sizes of its published weights, if it needs those."""
+    if "blueprint" not in arguments(spec.name):
+        return spec
+    published = import_class(spec.name).published
+    source = {name: parameter(spec, name) for name in inspect.signature(published).parameters}
+    return replace(spec, params=spec.params | {"blueprint": published(**source)[0]})
+
+
 def _count(spec: ModelSpec, frames: int, width: int) -> Cost:
     with torch.random.fork_rng(devices=[]), torch.no_grad():
-        network = spec.build(width, frames).eval()
-        with _FlopCounter() as counter:
+        network = _with_blueprint(spec).build(width, frames).eval()
+        with OperationCounter() as counter:
             network(torch.zeros(1, frames, width), torch.tensor([frames]))
     values = 2 * width + sum(each.numel() for each in network.state_dict().values())
     nodes = _NODES + _NODES_PER_TENSOR * len(list(network.parameters()))
-    return Cost(FLOAT_BYTES * values + NODE_BYTES * nodes, counter.flops)
+    return Cost(
+        FLOAT_BYTES * values + NODE_BYTES * nodes,
+        sum(operation.flops for operation in counter.operations),
+    )

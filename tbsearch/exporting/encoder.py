@@ -1,60 +1,51 @@
-"""YAMNet as a graph, up to the deepest layer that a member reads."""
+"""An encoder as a graph, traced by torch up to the deepest layer that a member reads."""
 
 from collections.abc import Sequence
 
-import numpy as np
+import torch
+from torch import Tensor, nn
 
-from tbsearch.exporting.fourier import frames_of, power_spectrum
 from tbsearch.exporting.graph import Value
+from tbsearch.exporting.networks import traced
 from tbsearch.exporting.waveform import resample
-from tbsearch.features.encoders import yamnet
-from tbsearch.features.encoders.interface import LONGEST_SECONDS, SHORTEST_SECONDS
-from tbsearch.features.encoders.loading import YAMNET, load_encoder
-from tbsearch.features.spectrum import hann
-
-_PIECE, _SHORTEST = LONGEST_SECONDS * yamnet.RATE, round(SHORTEST_SECONDS * yamnet.RATE)
+from tbsearch.features.config import FeatureConfig
+from tbsearch.features.encoders.loading import require_layer
+from tbsearch.features.encoders.traceable import TraceableEncoder
 
 
-def yamnet_layers(samples: Value, rate: int, layers: Sequence[int | None]) -> list[Value]:
-    """Return steps x width for each value of `features.layer`, as `all_layers` does."""
-    network = load_encoder(YAMNET)
-    assert isinstance(network, yamnet.Yamnet)
-    samples, numbers = resample(samples, rate, yamnet.RATE), list(map(network.number, layers))
-    wanted, shapes = sorted(set(numbers)), network.forward(np.zeros(_SHORTEST, np.float32))
+class _WantedLayers(nn.Module):
+    def __init__(self, encoder: TraceableEncoder, source_rate: int, wanted: list[int]) -> None:
+        super().__init__()
+        self.model, self.encoder = encoder.model, encoder
+        self.source_rate, self.wanted = source_rate, wanted
+
+    def forward(self, samples: Tensor) -> tuple[Tensor, ...]:
+        layers = self.encoder.layers_of(samples, self.source_rate, self.wanted[-1])
+        return tuple(layers[number] for number in self.wanted)
+
+
+def encoder_layers(samples: Value, configs: Sequence[FeatureConfig]) -> list[Value]:
+    """Return steps x width for configurations that differ in their layer, as `all_layers` does."""
+    encoder = require_layer(configs[0])
+    assert isinstance(encoder, TraceableEncoder)
+    rate = encoder.source_rate(configs[0])
+    samples = resample(samples, rate, encoder.sample_rate or rate)
+    size, fewest = encoder.piece_lengths(encoder.sample_rate or rate)
+    numbers = [encoder.number(config.layer) for config in configs]
+    wanted = sorted(set(numbers))
+    module, example = (
+        _WantedLayers(encoder, rate, wanted).eval(),
+        torch.zeros(min(3 * fewest, size)),
+    )
+    model = traced(module, {"samples": example}, {"samples": {0: "time"}})
 
     def encode(number: Value) -> list[Value]:
-        piece = number.graph.here(samples).slice(number * _PIECE, (number + 1) * _PIECE)
-        heard = piece.size().op("Min", _SHORTEST)
-        log_mel = _log_mel(piece.pad(0, _SHORTEST - heard), rate)
-        outputs, results = _outputs(network, log_mel.expand(0, 1), wanted[-1]), []
-        for layer in wanted:
-            steps = outputs[layer - 1].transpose(0, 2, 3, 1).op("Flatten", axis=2)
-            results.append(steps.slice(0, (steps.size() * heard + _SHORTEST - 1) // _SHORTEST))
-        return results
+        piece = number.graph.here(samples).slice(number * size, (number + 1) * size)
+        heard = piece.size().op("Min", fewest)
+        layers = number.graph.inline(model, samples=piece.pad(0, fewest - heard))
+        return [steps.slice(0, (steps.size() * heard + fewest - 1) // fewest) for steps in layers]
 
-    pieces = (samples.size() + _PIECE - 1) // _PIECE
-    joined = samples.graph.loop(pieces, encode, [shapes[layer - 1][:0] for layer in wanted])
+    with torch.no_grad():
+        empty = [steps[:0].numpy() for steps in module(example)]
+    joined = samples.graph.loop((samples.size() + size - 1) // size, encode, empty)
     return [joined[wanted.index(number)] for number in numbers]
-
-
-def _log_mel(samples: Value, source_rate: int) -> Value:
-    padding = yamnet.FFT_SIZE - yamnet.WINDOW
-    frames = frames_of(samples, yamnet.WINDOW, yamnet.HOP).pad(0, padding, axis=1)
-    power = power_spectrum(frames, np.pad(hann(yamnet.WINDOW, yamnet.WINDOW), (0, padding)))
-    return (power.op("Sqrt") @ yamnet.mel_bands(source_rate) + 0.001).op("Log")
-
-
-def _outputs(network: yamnet.Yamnet, values: Value, deepest: int) -> list[Value]:
-    graph, outputs = values.graph, []
-    for layer in network.convolutions_to(deepest):
-        assert layer.bias is not None
-        values = values.op(
-            "Conv",
-            graph.weights(layer.weight.numpy()),
-            layer.bias.numpy(),
-            group=layer.groups,
-            strides=list(layer.stride),
-            pads=[0, 0, 2, 1] if layer.stride == (2, 2) else list(layer.padding) * 2,
-        ).op("Relu")
-        outputs.append(values)
-    return outputs[::2]

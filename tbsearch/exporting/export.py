@@ -36,7 +36,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
     """Write a run's winners as one ONNX file, with a model card beside it."""
     card = options.out.with_suffix(".card.md")
     refuse_overwriting(out=options.out, **{"its model card": card})
-    folder, winners = load_winners(path, options.fold)
+    folder, winners = load_winners(path, options.fold, encoder=options.encoder)
     run, models, folds = load(folder.path), list(winners.values()), list(winners)
     _refuse_obstacles(run, winners)
     task, warnings, rate = TASKS[run.record.task], _warnings(models), input_rate(models)

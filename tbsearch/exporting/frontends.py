@@ -6,7 +6,6 @@ from itertools import pairwise
 import numpy as np
 from scipy import fft
 
-from tbsearch.exporting.encoder import yamnet_layers
 from tbsearch.exporting.energy import loudest
 from tbsearch.exporting.fourier import cosines_and_sines, frames_of, power_spectrum
 from tbsearch.exporting.graph import FLOAT, Value
@@ -15,12 +14,13 @@ from tbsearch.exporting.waveform import prepare
 from tbsearch.features.config import FeatureConfig
 from tbsearch.features.descriptors import ROLL_OFF_SHARES, pitch_periods
 from tbsearch.features.filterbanks import filterbank
+from tbsearch.features.frontends import encoder_pass
 from tbsearch.features.spectrum import DB_PER_LOG, POWER_FLOOR, hann
 
 
 def compute(clip: Value, rate: int, configs: Iterable[FeatureConfig]) -> dict[FeatureConfig, Value]:
     """Return each feature set of a clip that is sampled at `rate`."""
-    frames, encoded = {}, dict[tuple[Value, int], list[FeatureConfig]]()
+    frames, encoded = {}, dict[tuple[Value, object], list[FeatureConfig]]()
     for config in dict.fromkeys(configs):
         samples = prepare(clip, rate, config)
         if config.kind != "embedding":
@@ -28,9 +28,11 @@ def compute(clip: Value, rate: int, configs: Iterable[FeatureConfig]) -> dict[Fe
             continue
         if config.loudest:
             samples = loudest(samples, samples * samples, config.loudest)
-        encoded.setdefault((samples, config.sample_rate), []).append(config)
-    for source, alike in encoded.items():
-        frames |= zip(alike, yamnet_layers(*source, [c.layer for c in alike]), strict=True)
+        encoded.setdefault((samples, encoder_pass(config)), []).append(config)
+    for (samples, _), alike in encoded.items():
+        from tbsearch.exporting.encoder import encoder_layers  # It loads torch.
+
+        frames |= zip(alike, encoder_layers(samples, alike), strict=True)
     return {config: pool(values, config) for config, values in frames.items()}
 
 

@@ -181,8 +181,8 @@ class Graph:
         self._nodes.append((helper.make_node("Loop", inputs, results), inner))
         return [Value(self, name) for name in results]
 
-    def inline(self, model: onnx.ModelProto, **inputs: Value) -> Value:
-        """Add another model's nodes to this graph, and return its one output."""
+    def inline(self, model: onnx.ModelProto, **inputs: Value) -> list[Value]:
+        """Add another model's nodes to this graph, and return its outputs."""
         source = model.graph
         values = dict(inputs)
         for tensor in source.initializer:
@@ -198,7 +198,7 @@ class Graph:
                 given = [values[name] if name else None for name in node.input]
                 results = self.ops(node.op_type, len(node.output), *given, **attributes)
             values |= zip(node.output, results, strict=True)
-        return values[source.output[0].name]
+        return [values[output.name] for output in source.output]
 
     def model(self, metadata: dict[str, str]) -> onnx.ModelProto:
         model = helper.make_model(

@@ -21,7 +21,10 @@ def clip_log_odds(learner: Any, frames: Value, longest: int = END) -> Value:
     frames = frames.take(scaler.columns, axis=1) if len(scaler.columns) else frames
     scaled = (frames - scaler.centre) * scaler.gain
     inputs = {"frames": scaled.expand(0), "lengths": frames.size().expand(0)}
-    return frames.graph.inline(_traced(learner, longest), **inputs).reshape(-1)
+    length = min(learner.frames, longest)
+    example = {"frames": torch.zeros(1, length, scaler.width), "lengths": torch.tensor([length])}
+    model = traced(learner.network.eval(), example, {"frames": {1: "time"}})
+    return frames.graph.inline(model, **inputs)[0].reshape(-1)
 
 
 def frame_log_odds(learner: Any, frames: Value) -> Value:
@@ -39,18 +42,19 @@ def frame_log_odds(learner: Any, frames: Value) -> Value:
     return frames.graph.loop(pieces, piece, [np.empty(0)])[0]
 
 
-def _traced(learner: Any, longest: int) -> onnx.ModelProto:
-    """Trace a network on one clip. The tracing exporter is used: the newer one takes far longer."""
-    frames, file = min(learner.frames, longest), io.BytesIO()
-    example = torch.zeros(1, frames, learner.scaler.width), torch.tensor([frames])
+def traced(
+    module: torch.nn.Module, example: dict[str, torch.Tensor], varying: dict[str, dict[int, str]]
+) -> onnx.ModelProto:
+    """Trace a module on one input. The tracing exporter is used: the newer one takes far longer."""
+    file = io.BytesIO()
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
         torch.onnx.register_custom_op_symbolic("aten::sinc", _sinc, OPSET)
         torch.onnx.export(
-            learner.network.eval(),
-            example,
+            module,
+            tuple(example.values()),
             file,  # type: ignore[arg-type]
-            input_names=["frames", "lengths"],
-            dynamic_axes={"frames": {1: "time"}},
+            input_names=list(example),
+            dynamic_axes=varying,
             opset_version=OPSET,
             dynamo=False,
         )

@@ -16,6 +16,7 @@ class ExportOptions(Section):
     fold: NonNegativeInt | None = None
     precision: Literal["float32", "int8"] = "float32"
     data: DataSettings = DataSettings()
+    encoder: Path | None = None
 
 
 def parse_export_options(keys: dict[str, Any]) -> ExportOptions:

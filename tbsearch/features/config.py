@@ -52,6 +52,8 @@ class FeatureConfig(Section):
     moments: bool = False
     encoder: str | None = None
     layer: int | None = Field(None, ge=-1)
+    pad: bool = True
+    upsample: bool = True
     normalise: Literal["none", "peak"] = "none"
     coughs_only: bool = False
     seconds: PositiveFloat | None = None
@@ -66,7 +68,7 @@ class FeatureConfig(Section):
         if self.kind in ("mfcc", "descriptors") and self.size > self.mels:
             raise ValueError(f"features.size={self.size} MFCCs exceed features.mels={self.mels}")
         if self.kind == "embedding" and not self.encoder:
-            raise ValueError("embeddings need features.encoder: yamnet, a path or a hub id")
+            raise ValueError("embeddings need features.encoder: a path or a hub id")
         if self.moments and self.kind in UNFRAMED_KINDS:
             raise ValueError(f"features.moments does not apply to features.kind={self.kind}")
         if self.pool == "modulation" and self.kind in ("waveform", "embedding"):
@@ -94,7 +96,7 @@ class FeatureConfig(Section):
         """
         off = {
             k
-            for k in ("layer", "normalise")
+            for k in ("layer", "normalise", "pad", "upsample")
             if getattr(self, k) == type(self).model_fields[k].default
         }
         return self.model_dump(exclude=off)

@@ -1,7 +1,7 @@
 """Features of whole datasets, each computed once and kept in the cache."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -16,9 +16,8 @@ from tbsearch.data.cache import ArrayCache
 from tbsearch.data.clips import Clip
 from tbsearch.data.recordings import load_recording
 from tbsearch.features.config import FeatureConfig, Perturbation
-from tbsearch.features.encoders.interface import AudioEncoder
-from tbsearch.features.encoders.loading import load_encoder, require_layer
-from tbsearch.features.frontends import Request, compute
+from tbsearch.features.encoders.loading import encoder_key, load_encoder, require_layer
+from tbsearch.features.frontends import Encoders, Request, compute_each
 from tbsearch.files import digest
 from trainables.devices import torch_device
 from trainables.examples import Array, State, lengths_of, unpack
@@ -111,17 +110,17 @@ class Extractor:
 @contextmanager
 def _computing(requests: Sequence[Request]) -> Iterator[Callable[..., Any]]:
     """Yield a function that computes cache entries on a worker, from audio and requests."""
-    sources = {str(config.encoder) for config, _ in requests if config.kind == "embedding"}
+    sources = {encoder_key(config) for config, _ in requests if config.kind == "embedding"}
     if not sources:
         yield partial(workers.call, _entries)
         return
-    with workers.serving(_EncodingService({name: load_encoder(name) for name in sources})) as call:
+    with workers.serving(_EncodingService({key: load_encoder(*key) for key in sources})) as call:
         yield call
 
 
 @dataclass(frozen=True)
 class _EncodingService:
-    encoders: dict[str, AudioEncoder]
+    encoders: Encoders
 
     @contextmanager
     def started(self, gpu: bool) -> Iterator[Callable[..., Any]]:
@@ -141,9 +140,9 @@ class _EncodingService:
 
 
 def _entries(
-    audio: list[Audio], requests: list[Request], encoders: Mapping[str, AudioEncoder] | None = None
+    audio: list[Audio], requests: list[Request], encoders: Encoders | None = None
 ) -> list[State]:
-    by_request = zip(*(compute(clip, requests, encoders) for clip in audio), strict=True)
+    by_request = zip(*compute_each(audio, requests, encoders), strict=True)
     return [{"values": np.concatenate(clips), "lengths": lengths_of(clips)} for clips in by_request]
 
 

@@ -1,6 +1,6 @@
 """From a clip's samples to frames x features."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -11,7 +11,7 @@ from tbsearch.data.energy import loudest_start
 from tbsearch.features.config import UNFRAMED_KINDS, FeatureConfig, Perturbation
 from tbsearch.features.descriptors import cepstral_peaks, deltas, moments, spectral_shape
 from tbsearch.features.encoders.interface import AudioEncoder
-from tbsearch.features.encoders.loading import load_encoder
+from tbsearch.features.encoders.loading import encoder_key, load_encoder
 from tbsearch.features.pooling import pool
 from tbsearch.features.spectrum import Spectrum, decibels
 from tbsearch.features.waveform import preparation_key, prepare
@@ -19,16 +19,58 @@ from trainables.examples import Array
 
 Request = tuple[FeatureConfig, Perturbation]
 """One feature set: how every clip is altered, and what is then computed of it."""
+Encoders = Mapping[tuple[str, bool], AudioEncoder]
+"""By their `encoder_key`."""
 
 
-def compute(
-    audio: Audio, requests: Sequence[Request], encoders: Mapping[str, AudioEncoder] | None = None
-) -> list[Array]:
-    """Return every requested feature set of one clip.
+def compute(audio: Audio, requests: Sequence[Request]) -> list[Array]:
+    """Return every requested feature set of one clip."""
+    return next(compute_each([audio], requests))
+
+
+def compute_each(
+    clips: Sequence[Audio], requests: Sequence[Request], encoders: Encoders | None = None
+) -> Iterator[list[Array]]:
+    """Yield every requested feature set of each clip.
 
     Requests share their resampling, their spectra and each encoder's forward pass. An encoder that
     is not among `encoders` is loaded here.
     """
+    passes: dict[object, list[Request]] = {}
+    for config, change in requests:
+        if config.kind == "embedding":
+            passes.setdefault((encoder_pass(config), change), []).append((config, change))
+    embedded: dict[Request, list[Array]] = {}
+    for alike in passes.values():
+        key = encoder_key(alike[0][0])
+        embedded |= _embed((encoders or {}).get(key) or load_encoder(*key), clips, alike)
+    for number, audio in enumerate(clips):
+        yield _compute(audio, requests, {r: each[number] for r, each in embedded.items()})
+
+
+def encoder_pass(config: FeatureConfig) -> tuple[object, ...]:
+    """Return a key that is equal for embeddings that come from one forward pass."""
+    feeding = config.loudest, config.upsample, config.layer is None
+    return encoder_key(config), preparation_key(config), feeding
+
+
+def _embed(
+    encoder: AudioEncoder, clips: Sequence[Audio], requests: list[Request]
+) -> dict[Request, list[Array]]:
+    """Return each clip's steps, for requests that differ only in their layer and pooling."""
+    config, change = requests[0]
+    samples = [_loudest(prepare(audio, config, change), config.loudest) for audio in clips]
+    rate = encoder.source_rate(config)
+    if config.layer is None:
+        return dict.fromkeys(requests, encoder.plain_outputs(samples, rate))
+    numbers = {request: encoder.number(request[0].layer) for request in requests}
+    by_clip = encoder.all_layers(samples, rate, max(numbers.values()))
+    return {request: [layers[n] for layers in by_clip] for request, n in numbers.items()}
+
+
+def _compute(
+    audio: Audio, requests: Sequence[Request], embedded: dict[Request, Array]
+) -> list[Array]:
     done: dict[object, Any] = {}
 
     def once(key: object, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -39,17 +81,12 @@ def compute(
     results = []
     for config, change in requests:
         waveform = preparation_key(config), change
-        samples = once(waveform, prepare, audio, config, change)
         if config.kind == "embedding":
-            encoder = (encoders or {}).get(str(config.encoder)) or load_encoder(str(config.encoder))
-            key = waveform, config.encoder, config.loudest, config.layer is None
-            layers = once(key, _encode, encoder, samples, config)
-            frames = layers[
-                -1 if config.layer in (None, -1) else encoder.layers.index(config.layer)
-            ]
+            frames = embedded[config, change]
         elif config.kind in UNFRAMED_KINDS:
-            frames = _from_samples(samples, config)
+            frames = _from_samples(once(waveform, prepare, audio, config, change), config)
         else:
+            samples = once(waveform, prepare, audio, config, change)
             spectrum = once((waveform, Spectrum.key(config)), Spectrum, samples, config)
             frames = once((change, without_pooling(config)), _from_spectrum, spectrum, config)
         results.append(pool(frames, config).astype(np.float32, copy=False))
@@ -98,13 +135,6 @@ def _from_samples(samples: Array, config: FeatureConfig) -> Array:
 
     span = config.loudest and (config.loudest - 1) * config.hop + config.window
     return kaldi(_loudest(samples, span), config)
-
-
-def _encode(encoder: AudioEncoder, samples: Array, config: FeatureConfig) -> list[Array]:
-    samples = _loudest(samples, config.loudest)
-    if config.layer is None:
-        return [encoder.plain_output(samples, config.sample_rate)]
-    return encoder.all_layers(samples, config.sample_rate)
 
 
 def _loudest(samples: Array, span: int | None) -> Array:

@@ -61,11 +61,16 @@ class Selector:
     """The value of `sfs.rule`."""
     fits: Callable[[Sequence[Params]], bool] = lambda members: True
     """Whether a winner with these members is within the budget."""
+    by_model: bool = False
+    """Whether each `model.name` counts once, however many of its trials are members."""
 
     @staticmethod
     def of(settings: Settings) -> "Selector":
         protocol = settings.protocol
-        return Selector(protocol.members if protocol.select == "ensemble" else 1, settings.sfs.rule)
+        size = protocol.members if protocol.select == "ensemble" else 1
+        return Selector(
+            size, settings.sfs.rule, by_model=size > 1 and protocol.weights == "by_model"
+        )
 
     def shortlist(self, trials: Iterable[Trial]) -> list[Trial]:
         """Return the complete trials whose weights are worth keeping, whatever trials follow.
@@ -74,7 +79,11 @@ class Selector:
         """
         if self.size == 1:
             return possible_winners(trials, self.rule)
-        return _ranked(trials)[: self.size]
+        return [trial for group in self._groups(trials) for trial in group[: self.size]]
+
+    def rivals(self, trial: Trial, shortlist: list[Trial]) -> list[Trial]:
+        """Return the part of the shortlist in which a trial competes for a place."""
+        return [other for other in shortlist if self._group(other) == self._group(trial)]
 
     def score_to_beat(self, shortlist: list[Trial]) -> float:
         """Return the development score below which a new trial cannot be chosen."""
@@ -89,19 +98,39 @@ class Selector:
         for each standard error by which its AUC trails the best. Trials that the data cannot tell
         apart so count about equally, and a larger study trusts its best trials more.
         """
-        if self.size == 1 or not (best := self._best_that_fit(trials)):
+        groups = [] if self.size == 1 else list(map(self._best_that_fit, self._groups(trials)))
+        if not any(groups):
             kept = [t for t in trials if t.status != "complete" or self.fits([t.params])]
             return [(pick_winner(fold, kept, self.rule), 1.0)]
         negatives, positives = np.bincount(labels, minlength=2)
         error = math.sqrt((negatives + positives + 1) / (12 * negatives * positives))
-        weights = np.exp([(trial.best.score - best[0].best.score) / error for trial in best])
-        weights = weights[weights >= _LEAST_WEIGHT]
-        return list(zip(best, (weights / weights.sum()).tolist(), strict=False))
+        top = max(group[0].best.score for group in groups if group)
+        weighted: list[tuple[Trial, float]] = []
+        for group in filter(None, groups):
+            weights = np.exp([(trial.best.score - top) / error for trial in group])
+            weights = weights[weights >= _LEAST_WEIGHT]
+            if len(groups) > 1 and len(weights):
+                weights *= weights[0] / weights.sum()  # Together, what their best has alone.
+            weighted += zip(group, weights.tolist(), strict=False)
+        weighted.sort(key=lambda pair: -pair[1])
+        chosen = self._best_that_fit([trial for trial, _ in weighted])
+        weights = np.array([weight for trial, weight in weighted if trial in chosen])
+        return list(zip(chosen, (weights / weights.sum()).tolist(), strict=True))
 
-    def _best_that_fit(self, trials: Sequence[Trial]) -> list[Trial]:
-        """Return the best trials, passing over each that would take the winner over the budget."""
-        best: list[Trial] = []
+    def _group(self, trial: Trial) -> str:
+        return str(trial.params["model.name"]) if self.by_model else ""
+
+    def _groups(self, trials: Iterable[Trial]) -> list[list[Trial]]:
+        """Return the complete trials of each model, or of all together, best first."""
+        groups: dict[str, list[Trial]] = {}
         for trial in _ranked(trials):
+            groups.setdefault(self._group(trial), []).append(trial)
+        return list(groups.values())
+
+    def _best_that_fit(self, ranked: Sequence[Trial]) -> list[Trial]:
+        """Return the first trials, passing over each that would take the winner over the budget."""
+        best: list[Trial] = []
+        for trial in ranked:
             if len(best) < self.size and self.fits([t.params for t in (*best, trial)]):
                 best.append(trial)
         return best

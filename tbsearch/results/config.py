@@ -50,7 +50,7 @@ class Extension(Record):
 class RunConfig(FileRecord):
     """`config.yaml`: a job's settings, space, data and package versions."""
 
-    FORMAT: ClassVar[int] = 2
+    FORMAT: ClassVar[int] = 3
 
     job: JobKind
     id: str
@@ -63,6 +63,8 @@ class RunConfig(FileRecord):
     settings: dict[str, Any]
     """The settings as stored, since the checksum covers them. `parsed_settings` has them typed."""
     branches: list[BranchRecord]
+    start: list[dict[str, Any]] = Field(default_factory=list)
+    """The configurations with which sampling begins."""
     import_paths: list[str]
     pinned: dict[str, Any]
     notes: list[str] = Field(default_factory=list)

@@ -4,7 +4,7 @@ import uuid
 from importlib import metadata, resources
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote, urlparse
 
 from filelock import FileLock
 
@@ -36,7 +36,8 @@ def is_stale(experiment: Any, database: Path | None) -> bool:
         return False
     location = str(experiment.artifact_location)
     beside_a_store = location.startswith("file:") and location.endswith(f"/{ARTIFACTS}")
-    return beside_a_store and location != artifacts_uri(database)
+    here = (database.parent / ARTIFACTS).resolve()
+    return beside_a_store and Path(unquote(urlparse(location).path)).resolve() != here
 
 
 def open_client(uri: str) -> Any:

@@ -31,10 +31,19 @@ class MemberRecord(Record):
     blend: Blend
 
 
+class EncoderRecord(Record):
+    """The weights that `features.encoder` and `features.pad` stood for in training."""
+
+    source: str
+    pad: bool
+    revision: str | None
+    digest: str
+
+
 class ModelRecord(FileRecord):
     """`model.json`. Most fields are those of `SavedModel`."""
 
-    FORMAT: ClassVar[int] = 2
+    FORMAT: ClassVar[int] = 3
 
     params: Params
     """The heaviest member's."""
@@ -49,6 +58,7 @@ class ModelRecord(FileRecord):
     event_rule: EventRule | None
     ensemble: list[MemberRecord] = Field(default_factory=list)
     """Every member, if there are several."""
+    encoders: list[EncoderRecord] = Field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -90,6 +100,7 @@ class SavedModel:
     calibration: Calibration | None = None
     """The calibration of the primary score, which is the fused one or else the audio's."""
     event_rule: EventRule | None = None
+    encoders: list[EncoderRecord] = field(default_factory=list)
 
     @property
     def candidate(self) -> Candidate:
@@ -128,6 +139,7 @@ class SavedModel:
             calibration=self.calibration,
             event_rule=self.event_rule,
             ensemble=ensemble if len(ensemble) > 1 else [],
+            encoders=self.encoders,
         ).write(folder / "model.json")
 
     @staticmethod
@@ -156,6 +168,7 @@ class SavedModel:
             record.synthetic,
             record.calibration,
             record.event_rule,
+            record.encoders,
         )
 
 

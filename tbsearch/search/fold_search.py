@@ -42,10 +42,9 @@ class FoldSearch:
                 pruner.restore(trial)
                 proposer.finish(trial)
 
-    @property
-    def score_to_beat(self) -> float:
-        """The development score below which a trial cannot win."""
-        return self.selector.score_to_beat(self.possible_winners)
+    def score_to_beat(self, trial: Trial) -> float:
+        """Return the development score below which a trial cannot win."""
+        return self.selector.score_to_beat(self.selector.rivals(trial, self.possible_winners))
 
     @property
     def exhausted(self) -> bool:
@@ -120,7 +119,7 @@ class FoldSearch:
         """Return whether a trial's last result beats those that came in since it was sent out."""
         assert report.epoch
         ended = replace(trial, curve=trial.curve_ending_in(report.epoch))
-        return ended.best.score >= self.score_to_beat
+        return ended.best.score >= self.score_to_beat(trial)
 
     def _screened(
         self, trial: Trial, report: StepResult, cost: dict[str, float]

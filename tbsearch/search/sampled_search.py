@@ -18,7 +18,7 @@ class SampledSearch:
         self.space, self.plan, self.seed, self.startup = space, plan, seed, startup
         self.budget = len(plan.portfolio) + plan.trials
         self.study = FoldStudy()
-        self._points = iter(plan.points or ())
+        self._points = iter(space.sampled.starting_points if plan.points is None else plan.points)
         self._tried: set[str] = set()
 
     def propose(self, number: int) -> Proposal | None:
@@ -26,11 +26,11 @@ class SampledSearch:
             return None
         if number < len(self.plan.portfolio):
             point = self._enqueue(number, {})
-        elif self.plan.points is None:
-            point = self._adapt(number)
-        else:  # The first untried point: an extended search may list them in another order.
-            untried = next(point for point in self._points if point.key not in self._tried)
+        # The first untried point: an extended search may list them in another order.
+        elif untried := next((p for p in self._points if p.key not in self._tried), None):
             point = self._enqueue(number, untried.picks)
+        else:
+            point = self._adapt(number)
         return Proposal(point.params, point.picks)
 
     def restore(self, trial: Trial) -> None:

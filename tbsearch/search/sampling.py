@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
 
@@ -64,7 +65,8 @@ def _plan(space: Space, search: SearchSettings, seed: int) -> Sampling:
     if sampler == "tpe":
         return Sampling(sampler, trials, None)
     points: dict[str, Point] = {}
-    for point in draws(space, sampler, np.random.default_rng(seed), trials):
+    drawn = draws(space, sampler, np.random.default_rng(seed), trials)
+    for point in chain(space.starting_points, drawn):
         points.setdefault(point.key, point)
         if len(points) == trials:
             break

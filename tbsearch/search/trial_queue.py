@@ -22,11 +22,14 @@ class TrialQueue:
         folds: Sequence[FoldSearch],
         jobs: JobFactory,
         parallel: int,
+        portfolio: int,
         budget: Budget,
         changed: Callable[[], None],
     ) -> None:
         self.folds, self.jobs, self.budget, self.changed = folds, jobs, budget, changed
         self._most_waiting = -(-parallel // len(folds))
+        self._portfolio, self._quickest = portfolio, dict[int, float]()
+        """The seconds of each fold's quickest complete trial after the portfolio."""
         self._ready: list[Trial] = []
         self._waiting: dict[str, list[Trial]] = {}
         """Trials by the name of the pre-training job that they need."""
@@ -34,7 +37,7 @@ class TrialQueue:
     @property
     def exhausted(self) -> bool:
         return not (self._ready or self._waiting) and all(
-            fold.exhausted or (self.budget.spent and fold.possible_winners) for fold in self.folds
+            fold.exhausted or self._out_of_time(fold) for fold in self.folds
         )
 
     @property
@@ -50,7 +53,7 @@ class TrialQueue:
                 continue
             needed = self.jobs.pretraining(trial)
             if needed is None:
-                job = self.jobs.trial(trial, fold.score_to_beat, fold.proposer.screen(trial))
+                job = self.jobs.trial(trial, fold.score_to_beat(trial), fold.proposer.screen(trial))
                 return QueuedJob(
                     replace(job, rungs=fold.pruner.rungs),
                     partial(self._report, trial),
@@ -70,12 +73,20 @@ class TrialQueue:
         if goes_on and fold.possible_winners and not self._can_finish(trial):
             fold.set_aside()
             goes_on = False
+        if report.status == "complete" and trial.number >= self._portfolio:
+            seconds = sum(epoch.seconds for epoch in trial.curve)
+            self._quickest[trial.fold] = min(seconds, self._quickest.get(trial.fold, seconds))
         if not goes_on:
             # Scoring every clip takes a model no longer than an epoch does.
             winners = (trial for fold in self.folds for trial in fold.possible_winners)
             self.budget.scoring_seconds = sum(trial.curve[-1].seconds for trial in winners)
         self.changed()
         return goes_on
+
+    def _out_of_time(self, fold: FoldSearch) -> bool:
+        """Return whether a fold has a winner, and no time for its quickest trial so far."""
+        left, needed = self.budget.left, 0 if fold.interrupted else self._quickest.get(fold.fold, 0)
+        return left is not None and bool(fold.possible_winners) and left <= needed
 
     def _can_finish(self, trial: Trial) -> bool:
         """Return whether a trial's remaining epochs fit in the time that is left."""
@@ -92,7 +103,7 @@ class TrialQueue:
         waiting = [trial.fold for trials in self._waiting.values() for trial in trials]
         # The least busy fold first: fewer trials of a fold at once means better informed ones.
         for fold in sorted(self.folds, key=lambda fold: (fold.running, len(fold.trials))):
-            if self.budget.spent and (fold.possible_winners or fold.running):
+            if self._out_of_time(fold) or (self.budget.spent and fold.running):
                 continue
             if waiting.count(fold.fold) < self._most_waiting and (trial := fold.start_trial()):
                 return trial

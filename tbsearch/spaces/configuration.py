@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from tbsearch.errors import InputError, suggest
-from tbsearch.features.encoders.loading import YAMNET, yamnet_is_installed
 from tbsearch.files import digest
 from tbsearch.options import build, resolve_paths, similar_keys
 from tbsearch.results.config import BranchRecord, RunConfig
 from tbsearch.results.folder import RunFolder
 from tbsearch.settings import Settings, setting_keys
+from tbsearch.spaces.availability import with_tuned_encoders, without_missing_encoders
 from tbsearch.spaces.keys import COMMON_KEYS, task_of_branch, validate_branch
 from tbsearch.spaces.overrides import with_absolute_paths, with_keys
 from tbsearch.spaces.shipped import shipped_spaces
@@ -67,6 +67,7 @@ class Configuration:
             "space": self.name,
             "settings": self.settings.model_dump(mode="json", exclude={"out"}),
             "branches": branches,
+            "start": list(self.space.start),
             "import_paths": list(self.import_paths),
             "pinned": self.pinned,
             "notes": list(self.notes),
@@ -87,7 +88,7 @@ class Configuration:
         return Configuration(
             config.space,
             config.parsed_settings,
-            Space(branches),
+            Space(branches, tuple(config.start)),
             paths,
             config.pinned,
             tuple(config.notes),
@@ -110,21 +111,21 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
     try:
         for layer in layers:
             branches = with_keys(branches, layer)
-        branches = [validate_branch(branch) for branch in branches]
+        branches = [validate_branch(branch) for branch in with_tuned_encoders(branches)]
     except InputError as error:
         blamed = f"{file.path}: " if _is_fault_of_file(of_file, error) else ""
         raise InputError(f"{blamed}{error}") from None
-    branches, notes = _without_missing_encoders(branches, given)
+    merged = {k: v for layer in layers for k, v in layer.items() if not is_searchable(k)}
+    settings = _settings(merged, file.path, set(given))
+    _refuse_ignored(given, branches)
+    _refuse_mixed_tasks(branches)
+    branches, notes = without_missing_encoders(branches, given)
     distinct = {
         digest(b.in_portfolio, {k: d.to_yaml() for k, d in b.domains.items()}): b for b in branches
     }
-    merged = {k: v for layer in layers for k, v in layer.items() if not is_searchable(k)}
-    settings = _settings(merged, file.path, set(given))
     configuration = Configuration(
-        file.path.stem, settings, Space(tuple(distinct.values())), paths, notes=notes
+        file.path.stem, settings, Space(tuple(distinct.values()), file.start), paths, notes=notes
     )
-    _refuse_ignored(given, branches)
-    _refuse_mixed_tasks(branches)
     return _continuing(configuration, given) if settings.sfs.start else configuration
 
 
@@ -155,18 +156,6 @@ def _recipe_of(weights: RunFolder) -> str:
     if not weights.config.is_file():
         return "default"
     return str(weights.read_config().settings.get("recipe", "paper"))
-
-
-def _without_missing_encoders(
-    branches: list[Branch], given: dict[str, Any]
-) -> tuple[list[Branch], tuple[str, ...]]:
-    """Drop YAMNet from a portfolio if it is not installed, and return a note that says so."""
-    kept = [b for b in branches if not (b.in_portfolio and b.fixed("features.encoder") == YAMNET)]
-    if len(kept) in (0, len(branches)) or "features.encoder" in given or yamnet_is_installed():
-        return branches, ()
-    return kept, (
-        "YAMNet's features are left out. To search them, install tbsearch's `yamnet` extra.",
-    )
 
 
 def _refuse_ignored(given: dict[str, Any], branches: list[Branch]) -> None:

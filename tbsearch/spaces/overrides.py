@@ -6,10 +6,12 @@ from typing import Any
 
 from tbsearch.errors import InputError, suggest
 from tbsearch.options import similar_keys
+from tbsearch.spaces.availability import TUNED_ENCODER
 from tbsearch.spaces.keys import COMMON_KEYS, model_keys
 from tbsearch.spaces.space import Branch, Choice, Domain
 from tbsearch.spaces.space_file import FORKING_KEYS, fork, is_searchable, parse_domain
 from tbsearch.spaces.yaml_reader import parse_yaml
+from trainables.catalogue import SHIPPED
 
 _MAYBE_PATH_KEYS = ("model.weights", "features.encoder")
 
@@ -52,6 +54,10 @@ def _override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
         any(b.fixed(key) == v for b in branches) for v in domain.boundary_values
     ):
         return [branch for branch in branches if branch.fixed(key) in domain.boundary_values]
+    if key == "model.name" and all(_is_shipped_network(name) for name in domain.boundary_values):
+        # A network that the space lacks takes the place of its networks, and not of a portfolio.
+        searched = [b for b in branches if not b.in_portfolio and b.fixed(key) != TUNED_ENCODER]
+        branches = searched or branches
     changed = [replace(branch, domains=branch.domains | {key: domain}) for branch in branches]
     if key in FORKING_KEYS:
         forked = [fork_ for branch in changed for fork_ in fork(branch)]
@@ -64,6 +70,10 @@ def _override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
     return [
         new if key in keys else old for old, new, keys in zip(branches, changed, known, strict=True)
     ]
+
+
+def _is_shipped_network(name: object) -> bool:
+    return ".networks." in SHIPPED.get(str(name), "")
 
 
 def _without_foreign_keys(branch: Branch) -> Branch:

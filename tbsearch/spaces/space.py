@@ -30,6 +30,9 @@ class Choice:
     def value(self, pick: float) -> Any:
         return self.values[int(pick)]
 
+    def has(self, value: Any) -> bool:
+        return value in self.values
+
     def pick_at(self, share: float) -> float:
         """Return the pick that lies `share` of the way through the domain."""
         return int(share * len(self.values))
@@ -65,6 +68,9 @@ class Range:
 
     def value(self, pick: float) -> Any:
         return pick
+
+    def has(self, value: Any) -> bool:
+        return isinstance(value, int | float) and self.low <= value <= self.high
 
     def pick_at(self, share: float) -> float:
         """Return the number that lies `share` of the way through the range, on its scale."""
@@ -124,6 +130,8 @@ class Space:
     """A search space, as a tree whose leaves are branches."""
 
     branches: tuple[Branch, ...]
+    start: tuple[Params, ...] = ()
+    """Values that are known to be good. Sampling begins with the point nearest to each."""
 
     @cached_property
     def fixed(self) -> "Space":
@@ -138,7 +146,40 @@ class Space:
     @cached_property
     def sampled(self) -> "Space":
         """The branches that are not in the portfolio. There may be none."""
-        return Space(tuple(branch for branch in self.branches if not branch.in_portfolio))
+        return Space(
+            tuple(branch for branch in self.branches if not branch.in_portfolio), self.start
+        )
+
+    @cached_property
+    def starting_points(self) -> list[Point]:
+        """The point for each entry of `start` whose model and features the space still has."""
+        points = {}
+        for wanted in self.start:
+            forks = [key for key in ("model.name", "features.kind") if key in wanted]
+            alike = [b for b in self.branches if all(b.fixed(k) == wanted[k] for k in forks)]
+            if drawn := [self._nearest(branch, wanted) for branch in alike]:
+                point = max(
+                    drawn, key=lambda p: sum(p.params.get(k) == v for k, v in wanted.items())
+                )
+                points[point.key] = point
+        return list(points.values())
+
+    def _nearest(self, branch: Branch, wanted: Params) -> Point:
+        """Return a branch's point with the wanted values, and otherwise the middle of each key."""
+        keys = {name: key for key, name in branch.pick_names.items()}
+
+        def pick(name: str, domain: Domain) -> float:
+            value: Any = wanted.get(keys.get(name, ""))
+            if isinstance(domain, Choice):
+                options = [value] if name in keys else branch.path
+                return next(
+                    (n for n, v in enumerate(domain.values) if v in options), domain.pick_at(0.5)
+                )
+            if domain.has(value):
+                return round(value) if domain.whole else float(value)
+            return domain.pick_at(0.5)
+
+        return self.draw(pick)
 
     def values(self, key: str) -> set[Any]:
         """Return the choices and range ends that any branch gives a key."""

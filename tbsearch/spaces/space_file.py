@@ -30,6 +30,7 @@ class SpaceFile:
     """Keys that shrink the search when it runs on the synthetic cohort."""
     paper: dict[str, Any]
     """Keys that restore the source paper's recipe, under `recipe=paper`."""
+    start: tuple[dict[str, Any], ...]
 
 
 def read_space(name: str | Path) -> SpaceFile:
@@ -42,6 +43,7 @@ def read_space(name: str | Path) -> SpaceFile:
     try:
         demo = flatten(content.pop("demo", None) or {})
         paper = flatten(content.pop("paper", None) or {})
+        start = _start(content.pop("start", None) or [])
         first = (
             expand(content.pop("portfolio"), place="portfolio.") if "portfolio" in content else []
         )
@@ -50,11 +52,30 @@ def read_space(name: str | Path) -> SpaceFile:
         first = [replace(branch, in_portfolio=True) for branch in first]
         rest = expand(searched) if searched or not first else []
         branches = [b for branch in first + rest for b in fork(branch)]
+        _check_start(start, [branch for branch in branches if not branch.in_portfolio])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except RecursionError:
         raise InputError(f"{path} refers to itself, or is nested too deeply") from None
-    return SpaceFile(path, branches, settings, demo, paper)
+    return SpaceFile(path, branches, settings, demo, paper, start)
+
+
+def _start(entries: Any) -> tuple[dict[str, Any], ...]:
+    if not isinstance(entries, list):
+        raise InputError("start must be a list of configurations")
+    return tuple(map(flatten, entries))
+
+
+def _check_start(start: tuple[dict[str, Any], ...], sampled: list[Branch]) -> None:
+    """Raise `InputError` unless each entry is a point of the space that is sampled."""
+    for number, entry in enumerate(start, 1):
+        fitting = sampled
+        for key, value in entry.items():
+            fitting = [b for b in fitting if key in b.domains and b.domains[key].has(value)]
+            if not fitting:
+                raise InputError(
+                    f"entry {number} of start has {key}={value}, which the space lacks"
+                )
 
 
 def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from tbsearch.errors import SearchError
+from tbsearch.features.encoders.loading import encoder_key, load_encoder
 from tbsearch.files import write_atomically
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import Trial
@@ -13,7 +14,7 @@ from tbsearch.protocol.winners import Winners
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
 from tbsearch.results.mlflow_model import write_mlflow_model
-from tbsearch.results.saved_model import SavedModel
+from tbsearch.results.saved_model import EncoderRecord, SavedModel
 from tbsearch.results.weights import read_state, write_state
 from tbsearch.search.job_queues import JobList
 from tbsearch.search.training.job_factory import JobFactory
@@ -69,7 +70,7 @@ class Promotion:
         inputs, folder, sealed = self.inputs, self.folder, []
         for number, (outcome, chosen) in enumerate(zip(self.outcomes, self.chosen, strict=True)):
             model, winner = assemble_winner(outcome, chosen, inputs.task, inputs.settings)
-            model = replace(model, synthetic=inputs.dataset.synthetic)
+            model = replace(model, synthetic=inputs.dataset.synthetic, encoders=_encoders(model))
             model.save(folder.model(number))
             for place, (trial, _) in enumerate(chosen if inputs.settings.protocol.refit else ()):
                 write_state(_inner_models(folder, number, place), self._weights(trial.name))
@@ -112,6 +113,16 @@ def restore_earlier_winners(folder: RunFolder) -> None:
             write_state(
                 folder.trial_weights(name), {k: v for part in parts for k, v in part.items()}
             )
+
+
+def _encoders(model: SavedModel) -> list[EncoderRecord]:
+    configs = [member.candidate.features for member in model.members]
+    keys = sorted({encoder_key(config) for config in configs if config.kind == "embedding"})
+    encoders = {key: load_encoder(*key) for key in keys}
+    return [
+        EncoderRecord(source=source, pad=pad, revision=each.revision, digest=each.weights_digest)
+        for (source, pad), each in encoders.items()
+    ]
 
 
 def _inner_models(folder: RunFolder, fold: int, place: int) -> Path:

@@ -137,6 +137,8 @@ def _checksums(config: RunConfig) -> dict[str, str]:
         for key, domain in branch.keys.items():
             values.setdefault(key, []).append(domain)
     values |= config.model_dump(include={"pinned", "inputs", "extensions"})
+    if config.start:
+        values["start"] = config.start
     values["fingerprint"] = config.data.fingerprint
     return {key: digest(value)[:6] for key, value in values.items()}
 

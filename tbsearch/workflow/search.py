@@ -4,6 +4,7 @@ import shutil
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,9 @@ from tbsearch.search.pruning import AshaPruner, early_rung_warning, rungs_of
 from tbsearch.search.training.feature_store import FeatureStore
 from tbsearch.search.training.job_factory import JobFactory
 from tbsearch.search.trial_queue import TrialQueue
+from tbsearch.spaces.availability import within_reach
 from tbsearch.spaces.configuration import Configuration, configure
+from tbsearch.spaces.space_file import flatten
 from tbsearch.workflow.budget_check import check_budget
 from tbsearch.workflow.evaluation import evaluate
 from tbsearch.workflow.extension import (
@@ -60,7 +63,9 @@ def run_search(space: str | Path, keys: dict[str, Any], listener: Listener) -> R
     """Run a new search from start to finish, and return its result."""
     began, configuration = time.monotonic(), configure(space, keys)
     folder = new_folder(configuration)
-    with connect_workers(configuration, listener):
+    with connect_workers(configuration, listener) as has_gpu:
+        if "model.name" not in flatten(keys):
+            configuration = replace(configuration, space=within_reach(configuration.space, has_gpu))
         search = SearchRun(load_inputs(configuration, listener), folder, listener, began)
         with folder.locked():
             search.begin("run")
@@ -221,7 +226,8 @@ class SearchRun:
         reporter = ProgressReporter(folds, self.budget, self.folder, self.listener)
         reporter.update()
         try:
-            yield TrialQueue(folds, self.jobs, parallel, self.budget, reporter.update)
+            portfolio = len(self.inputs.sampling.portfolio)
+            yield TrialQueue(folds, self.jobs, parallel, portfolio, self.budget, reporter.update)
             reporter.update(force=True)
         except BaseException:
             with suppress(OSError):

@@ -29,7 +29,7 @@ def test_spaces_are_listed_and_shown(capsys):
         ("run space=detect_bigru protocol.select=ensemble", "protocol.select concerns"),
         ("run space=sfs_logistic protocol.select=ensemble sfs.rule=one_se", "picks one subset"),
         ("run space=logistic features.window=3s", "features.window=3s"),
-        ("run features.layer=15", "yamnet has the layers 1 to 14"),
+        ("run features.encoder=yamnet features.layer=15", "yamnet has the layers 0 to 14"),
         ("run space=transfomer", "Did you mean transformer?"),
         ("run space=logistic --seed 1", "Expected key=value"),
         ("run space=logistic seed=1 seed=2", "given twice"),

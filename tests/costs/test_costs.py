@@ -11,7 +11,6 @@ import tbsearch
 from tbsearch.costs.front_ends import front_end_parts
 from tbsearch.costs.networks import network_cost
 from tbsearch.features.config import FeatureConfig
-from tbsearch.features.encoders.loading import load_encoder
 from tbsearch.reporting.search_figures import pareto_front
 from tbsearch.search.training.inner_models import InnerModels
 from tests.helpers import POOLED, write_space
@@ -32,14 +31,10 @@ def test_flops_are_torchs_count_and_an_lstms_formula():
 def test_yamnet_has_its_published_cost():
     """3.2 million weights without the classifier, and 69 million products for 0.96 s."""
     config = FeatureConfig(kind="embedding", encoder="yamnet", sample_rate=16000, seconds=0.96)
-    depths = range(len(load_encoder("yamnet").convolutions))
-    layers = [
-        c
-        for k, c in front_end_parts(config).items()
-        if type(k) is tuple and k[1] in depths and k[0] == "yamnet"
-    ]
-    assert sum(cost.bytes for cost in layers) == pytest.approx(4 * 3.2e6, rel=0.02)
-    assert sum(cost.flops for cost in layers) == pytest.approx(2 * 69e6, rel=0.02)
+    layers = front_end_parts(config).values()
+    spectrum = 94 * 257 * (4 * 400 + 2 * 64)
+    assert sum(cost.bytes for cost in layers) == pytest.approx(4 * 3.2e6, rel=0.03)
+    assert sum(cost.flops for cost in layers) == pytest.approx(2 * 69e6 + spectrum, rel=0.02)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -159,6 +159,6 @@ def test_the_default_space_stays_at_chance_without_a_signal_and_its_summary_fits
     words = "run synthetic.effect=0 synthetic.coughs=1 synthetic.patients=150 synthetic.seconds=0.2"
     assert main([*words.split(), "protocol.bootstrap=100", "out=run", "mlflow.enabled=false"]) == 0
     result, summary = tbsearch.load("run"), capsys.readouterr().out.partition("Outer folds")[2]
-    assert result.summary["space"] == "auto" and len(result.trials) == 3 * 54
+    assert result.summary["space"] == "auto" and len(result.trials) == 3 * 26
     assert result.metrics.loc["auc", "mean"] < 0.65 and "ensemble of" in summary
     assert len(summary.splitlines()) <= 22

@@ -87,6 +87,15 @@ CASES = {
         "protocol": {"select": "ensemble", "members": 5},
         "threshold": "sensitivity:0.8",
     },
+    "a network with crops beside ridges, weighted by model": {
+        "portfolio": {"model": {"name": "ridge", "alpha": {"choice": [0.1, 1]}}},
+        "model": {"name": "tcn", "width": {"low": 2, "high": 9}},
+        "features": SMALL_FEATURES,
+        "train": {"epochs": 2, "lr": 0.01, "random_crop": 4, "schedule": "one_cycle"},
+        "start": [{"model.width": 4}],
+        "search": TPE | {"trials": 6, "startup": 2},
+        "protocol": {"select": "ensemble", "weights": "by_model"},
+    },
     "site weights, a cross-fitted epoch and unsure answers": {
         "model": {"one_of": [{"name": "logistic"}, {"name": "bilstm", "width": 4}]},
         "features": SMALL_FEATURES,

@@ -26,6 +26,7 @@ MFCC = ONE | {
 BUDGETS = {
     "auto": {},
     "logistic": SMALL | {"model.C": 10, "search.trials": 2},
+    "tcn": ONE | {"train.batch_size": 8},
     "bilstm": RNN,
     "bilstm_attention": RNN,
     "transformer": RNN | {"train.sweep_max": 0.02},

@@ -32,6 +32,7 @@ CLASSIFIERS = [
     ("knn", {"n_neighbors": 3}, MEAN),
     ("bilstm", SMALL["bilstm"], {"subset": [3, 1]}),
     *((name, SMALL[name], {}) for name in ("bilstm_attention", "transformer", "ssl_transformer")),
+    *(("tcn", SMALL["tcn"] | {"pooling": pooling}, {}) for pooling in ("mean_std", "mean_max")),
     ("transformer", {"width": 8, "layers": 1}, {"loudest": 40}),
     *((name, SMALL[name], {}) for name in ("cnn", "resnet")),
     *((name, SMALL[name], FIXED) for name in ("mfcc_logistic", "mfcc_cnn")),
@@ -94,7 +95,7 @@ def test_a_detector_scores_frames_as_segment_does(case):
 
 
 def test_every_shipped_model_is_exported_here_or_refused():
-    covered = {case[0] for case in CLASSIFIERS + DETECTORS}
+    covered = {case[0] for case in CLASSIFIERS + DETECTORS} | {"whisper"}  # In test_auto.py.
     refused = {n for n in SHIPPED if export_obstacle(Candidate.from_params({"model.name": n}))}
     assert covered | refused == set(SHIPPED) and not covered & refused
 

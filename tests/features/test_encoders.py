@@ -1,11 +1,13 @@
 import pickle
 from pathlib import Path
 
+import h5py
 import numpy as np
 import onnx
 import onnxruntime
 import pytest
 import soundfile
+import soxr
 import transformers as hf
 from scipy.special import expit
 
@@ -13,8 +15,9 @@ import tbsearch
 from tbsearch import workers
 from tbsearch.data.audio import Audio
 from tbsearch.data.cache import ArrayCache
+from tbsearch.exporting import frontends
 from tbsearch.features.config import FeatureConfig, Perturbation
-from tbsearch.features.encoders import yamnet
+from tbsearch.features.encoders import yamnet, yamnet_weights
 from tbsearch.features.encoders.interface import padded
 from tbsearch.features.encoders.loading import load_encoder, require_layer
 from tbsearch.features.extraction import Extractor
@@ -22,6 +25,7 @@ from tbsearch.features.frontends import compute
 from tbsearch.search.execution.cluster import cluster_workers
 from tbsearch.settings import ResourceSettings
 from tests.checkpoints import TINY
+from tests.exporting.helpers import as_function
 from tests.helpers import REAL_DATA, needs_real_data, open_dataset, read_rows
 
 SAMPLES = np.random.default_rng(0).normal(0, 0.1, 40000).astype(np.float32)
@@ -34,7 +38,7 @@ def embed(samples, encoder, rate=16000, **keys):
 
 
 def test_yamnet_equals_the_published_graph_without_its_rounding():
-    for name, content in yamnet.read_archive().items():
+    for name, content in yamnet_weights.read_archive().items():
         Path(name).write_bytes(content)
     model = onnx.load("model.onnx")
     for node in model.graph.node:
@@ -79,10 +83,8 @@ def test_yamnet_gives_a_step_per_stride_at_any_length_and_rate(seconds):
 
 
 def test_all_layers_come_from_one_pass(monkeypatch):
-    calls, forward = [], yamnet.Yamnet.forward_resampled
-    monkeypatch.setattr(
-        yamnet.Yamnet, "forward_resampled", lambda *a: calls.append(1) or forward(*a)
-    )
+    calls, forward = [], yamnet.Yamnet.layers_of
+    monkeypatch.setattr(yamnet.Yamnet, "layers_of", lambda *a: calls.append(1) or forward(*a))
     keys = {"kind": "embedding", "encoder": "yamnet", "sample_rate": 16000}
     requests = [
         (FeatureConfig(**keys, layer=n, pool=p), Perturbation())
@@ -94,9 +96,60 @@ def test_all_layers_come_from_one_pass(monkeypatch):
 
 
 def test_other_weights_under_yamnets_name_are_refused(monkeypatch):
-    monkeypatch.setattr(yamnet, "_SHA256", "0" * 64)
+    monkeypatch.setattr(yamnet_weights, "ARCHIVE_SHA256", "0" * 64)
     with pytest.raises(ValueError, match="not the pinned ones"):
         yamnet.Yamnet()
+
+
+def save_as_keras(name):
+    """Write the extra's weights in the layout of Google's file, with batch norms to fold in."""
+    (*convolutions, (matrix, bias)), rng = yamnet_weights.read_extra(), np.random.default_rng(0)
+    kinds = ("depthwise_conv", "pointwise_conv")
+    layers = ["layer1/conv", *(f"layer{n}/{kind}" for n in range(2, 15) for kind in kinds)]
+    with h5py.File(name, "w") as file:
+        for layer, (weight, shift) in zip(layers, convolutions, strict=True):
+            mean, variance = rng.uniform(0.001, 1, (2, len(shift)))
+            deviation = np.sqrt(variance + 1e-4)
+            kernel = (weight * deviation[:, None, None, None]).transpose(2, 3, 1, 0)
+            if "depthwise" in layer:
+                file[f"{layer}/{layer}/depthwise_kernel:0"] = kernel.swapaxes(2, 3)
+            else:
+                file[f"{layer}/{layer}/kernel:0"] = kernel
+            norm = {
+                "beta": shift + mean / deviation,
+                "moving_mean": mean,
+                "moving_variance": variance,
+            }
+            for part, values in norm.items():
+                file[f"{layer}/bn/{layer}/bn/{part}:0"] = values
+        file["logits/logits/kernel:0"], file["logits/logits/bias:0"] = matrix.T, bias
+    return str(Path(name).absolute())
+
+
+@pytest.mark.filterwarnings("ignore:No cough was found")
+def test_yamnet_is_read_from_a_keras_file(cohort, monkeypatch):
+    file, patch = save_as_keras("yamnet.h5"), yamnet.log_mel(SAMPLES)[None, :96]
+    expected = embed(SAMPLES, "yamnet", layer=9), load_encoder("yamnet").class_probabilities(patch)
+    monkeypatch.setattr(yamnet_weights, "read_archive", "The extra must not be needed.")
+    np.testing.assert_allclose(embed(SAMPLES, file, layer=9), expected[0], atol=1e-3)
+    np.testing.assert_allclose(
+        load_encoder(file).class_probabilities(patch), expected[1], atol=1e-4
+    )
+    audio = read_rows(cohort)["path"][0]
+    assert 0 <= tbsearch.check(audio, model="yamnet.h5").files["cough_probability"].item() <= 1
+    h5py.File("other.h5", "w").close()
+    with pytest.raises(tbsearch.InputError, match="not YAMNet's file"):
+        load_encoder("other.h5")
+
+
+@pytest.mark.parametrize("layer", [None, 0])
+def test_a_module_gets_the_rate_and_the_windows_that_it_states(layer):
+    name, slow = "tests.own_models:TwoSecondEncoder", SAMPLES[:20000]  # 2.5 s at 8 kHz.
+    windows = padded(soxr.resample(slow, 8000, 16000), 64000).reshape(2, -1)
+    np.testing.assert_allclose(embed(slow, name, 8000, layer=layer)[:, 0], windows.std(1), 1e-4)
+    config = FeatureConfig(kind="embedding", encoder=name, sample_rate=8000, layer=layer)
+    exported = as_function(lambda clip: frontends.compute(clip, 8000, [config])[config])
+    np.testing.assert_allclose(exported(slow)[:, 0], windows.std(1), 1e-3)
 
 
 def test_a_layer_of_whisper_leaves_out_the_padding_and_covers_a_long_clip(published):
@@ -142,7 +195,7 @@ def test_an_onnx_files_outputs_are_its_layers(shape):
     assert np.array_equal(embed(SAMPLES[:4000], file), np.abs(expected))
     sent = pickle.dumps(load_encoder(str(file)))
     file.unlink()
-    assert np.array_equal(pickle.loads(sent).all_layers(SAMPLES[:4000], 16000)[0], expected)
+    assert np.array_equal(pickle.loads(sent).all_layers([SAMPLES[:4000]], 16000, 0)[0][0], expected)
 
 
 def test_an_onnx_file_gets_audio_at_the_rate_that_it_states():
@@ -209,7 +262,7 @@ def test_a_published_encoder_is_rebuilt_in_a_workers_process(cluster, cohort, hu
         workers.using(cluster_workers(ResourceSettings(), ())),
         pytest.MonkeyPatch.context() as patch,
     ):
-        patch.setattr(type(load_encoder(str(folder))), "outputs", "This process must not use it.")
+        patch.setattr(type(load_encoder(str(folder))), "_run", "This process must not use it.")
         there = Extractor(clips, ArrayCache(Path("there"), 1e9)).originals(config)
     np.testing.assert_allclose(there[0], here[0], atol=1e-4)
 
@@ -227,5 +280,5 @@ def test_an_encoder_goes_to_the_gpu_and_back(cohort, monkeypatch):
 def test_yamnet_hears_nothing_above_what_the_audios_rate_holds():
     rng, encoder = np.random.default_rng(0), load_encoder("yamnet")
     clips = rng.normal(0, 0.1, (2, 4000)).astype(np.float32)
-    first, second = (encoder.all_layers(clip, 8000)[0].reshape(-1, 32, 32) for clip in clips)
+    first, second = (each[1].reshape(-1, 32, 32) for each in encoder.all_layers(clips, 8000, 1))
     assert (first[:, 26:] == second[:, 26:]).all() and (first[:, 22] != second[:, 22]).any()

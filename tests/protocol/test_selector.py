@@ -63,3 +63,20 @@ def test_a_network_that_keeps_its_last_epoch_gains_nothing_from_a_lucky_one():
     network = Trial(0, 0, {"train.keep_epoch": "last"}, status="complete", curve=curve)
     assert pick_winner(0, [network, trial(1, 0.75)]).number == 1
     assert pick_winner(0, [replace(network, params={}), trial(1, 0.75)]).number == 0
+
+
+def test_by_model_look_alikes_cannot_outvote_a_better_network():
+    scores = [("tcn", 0.9), *[("ridge", 0.87)] * 20, ("knn", 0.5)]
+    trials = [
+        Trial(0, n, {"model.name": name}, status="complete", curve=[Epoch(1, [score])])
+        for n, (name, score) in enumerate(scores)
+    ]
+    labels = np.arange(400) % 2
+    by_trial, by_model = (Selector(15, by_model=each) for each in (False, True))
+    assert by_trial.choose(0, trials, labels)[0][1] < 0.2
+    chosen, lead = by_model.choose(0, trials, labels), np.exp(0.03 / (401 / 480_000) ** 0.5)
+    assert chosen[0] == (trials[0], pytest.approx(lead / (lead + 14 / 15)))
+    assert len(chosen) == 15 and trials[-1] not in [trial for trial, _ in chosen]
+    assert by_model.choose(0, trials[1:-1], labels) == by_trial.choose(0, trials[1:-1], labels)
+    # A model that trails all of another's trials still keeps its weights, and can be a member.
+    assert trials[-1] in by_model.shortlist(trials) and trials[-1] not in by_trial.shortlist(trials)

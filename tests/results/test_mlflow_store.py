@@ -25,6 +25,7 @@ def test_a_store_under_an_odd_name_survives_a_move_and_a_deleted_experiment(sear
     mirror.Mirror(result.folder, store_of(result.folder)).sync(last=True)
     assert [path.parent for path in top.rglob("mlflow.db")] == [first]
 
+    mirror.Mirror(result.folder, sqlite_uri(Path("run/../mlflow.db")))  # Another path is no move.
     monkeypatch.chdir(top)
     second = Path(shutil.move(first, top / "fetched%2F"))
     folder = RunFolder(second / "run")

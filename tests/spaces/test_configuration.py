@@ -1,11 +1,11 @@
 import re
-import sys
 from pathlib import Path
 
 import pytest
 
 import tbsearch
 from tbsearch import InputError
+from tbsearch.features.encoders import loading, yamnet_weights
 from tbsearch.results.config import RunConfig
 from tbsearch.search.sampling import plan_sampling
 from tbsearch.spaces.configuration import Configuration, configure
@@ -159,27 +159,34 @@ def test_weights_from_format_1_bring_the_recipe_that_they_fit():
 @pytest.mark.parametrize(
     ("keys", "portfolio", "sampled"),
     [
-        ({}, 54, 0),
+        ({}, 42, 0),
         ({"search.trials": 5}, 5, 0),
-        ({"search.trials": 60}, 54, 6),
-        ({"search.time": "1h"}, 54, 1000),
+        ({"search.trials": 48}, 42, 6),
+        ({"search.time": "1h"}, 42, 1000),
+        ({"model.name": "tcn", "search.trials": 3}, 0, 3),
         ({"model.name": "bilstm", "search.trials": 3}, 0, 3),
-        ({"model.name": "ridge", "search.time": 9}, 54, 0),
+        ({"model.name": "ridge", "search.time": 9}, 42, 0),
     ],
 )
 def test_auto_goes_beyond_its_portfolio_only_when_asked(keys, portfolio, sampled):
-    configuration = configure("auto", keys)
+    configuration = configure("auto", keys | {"features.encoder": "openai/whisper-base"})
     plan = plan_sampling(configuration.space, configuration.settings.search, 0)
     assert (len(plan.portfolio), plan.trials) == (portfolio, sampled)
 
 
-def test_without_yamnet_auto_says_so_in_one_line(monkeypatch):
-    monkeypatch.setattr(sys.modules[configure.__module__], "yamnet_is_installed", lambda: False)
-    configuration = configure("auto", {})
-    assert len(configuration.space.portfolio) == 26 and not configuration.space.values(
-        "features.encoder"
+def test_a_portfolio_goes_on_without_the_yamnet_extra_and_says_so(monkeypatch):
+    monkeypatch.setattr(yamnet_weights, "_ARCHIVE", "absent")
+    loading._load.cache_clear()
+    views = {"one_of": [{"kind": "mel"}, {"kind": "embedding", "encoder": "yamnet"}]}
+    configuration = configure(
+        write_space(portfolio={"model": {"name": "ridge"}, "features": views}), {}
     )
-    assert len(configuration.notes) == 1 and "`yamnet` extra" in configuration.notes[0]
+    assert len(configuration.space.portfolio) == len(configuration.notes) == 1
+    assert "yamnet.h5" in configuration.notes[0]
+
+
+def test_no_shipped_space_uses_yamnet():
+    assert [name for name, file in tbsearch.spaces().items() if "yamnet" in file.read_text()] == []
 
 
 def test_a_portfolio_with_a_range_is_refused():

@@ -16,6 +16,8 @@ SMALL = {
     "bilstm": {"width": 8, "layers": 2},
     "bilstm_attention": {"width": 8},
     "transformer": {"width": 16, "layers": 2, "positions": "learned", "max_positions": 8},
+    "tcn": {"width": 4, "depth": 2, "stride": 2},
+    "whisper": {"blocks": 1},
     "cnn": {"channels": 1, "depth": 2},
     "resnet": {"weights": "random", "freeze": "all_but_last"},
     "ast": {"length": 32},
@@ -27,7 +29,7 @@ SMALL = {
 }
 
 
-SHAPES = {"ast": (128, (1, 40)), "wav2vec2": (1, (100, 17000))}
+SHAPES = {"ast": (128, (1, 40)), "wav2vec2": (1, (100, 17000)), "whisper": (64, (1, 20))}
 
 
 SHAPES |= dict.fromkeys(["mfcc_logistic", "mfcc_cnn", "sonograph_cnn"], (6, (8, 9)))
@@ -35,8 +37,8 @@ SHAPES |= dict.fromkeys(["mfcc_logistic", "mfcc_cnn", "sonograph_cnn"], (6, (8, 
 
 def learner_of(name, published=None, device="cpu", params=None, **recipe):
     params, initial = SMALL[name] | (params or {}), None
-    if name in ("ast", "wav2vec2"):
-        source = {"length": 32, "positions": "cut"} if name == "ast" else {}
+    sources = {"ast": {"length": 32, "positions": "cut"}, "wav2vec2": {}, "whisper": {"blocks": 1}}
+    if (source := sources.get(name)) is not None:
         params["blueprint"], state = import_class(name).published(
             **source, weights=str(published / name)
         )

@@ -36,12 +36,14 @@ class Feeder:
         # Inner models with the same trunk and scaling share its outputs.
         self.known: dict[int, tuple[Array, Array]] = shared.setdefault(self._fingerprint(), {})
 
-    def prepare(self, clips: Clips, augment: Callable[[Array], Array] | None = None) -> Clips:
+    def prepare(
+        self, clips: Clips, augment: Callable[[Array], Array] | None = None, seen_again: bool = True
+    ) -> Clips:
         """Return the clips scaled, augmented if asked, and passed through any frozen trunk."""
         if augment:
             return self._trunk([augment(self.scaler(clip)) for clip in clips])
-        if not self.network.frozen:
-            return unpack(self.scaler(np.concatenate(clips)), lengths_of(clips))
+        if not (self.network.frozen and seen_again):
+            return self._trunk(unpack(self.scaler(np.concatenate(clips)), lengths_of(clips)))
         return [self._cached_trunk(clip) for clip in clips]
 
     def groups(self, clips: Clips) -> list[Array]:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from itertools import chain, count
 
@@ -85,8 +86,17 @@ class NetworkLearner:
         return torch.stack(losses).mean().item()
 
     def epoch_examples(self, rng: np.random.Generator) -> Examples:
-        """Return the examples for one epoch. A subclass may draw new ones each time."""
-        return self.examples
+        """Return the examples for one epoch: the clips, or a new random crop of each."""
+        if (size := self.recipe.random_crop) is None:
+            return self.examples
+        clips = self.examples.clips
+        starts = rng.integers(np.maximum(lengths_of(clips) - size, 0) + 1)
+        crops = [clip[start : start + size] for clip, start in zip(clips, starts, strict=True)]
+        return replace(self.examples, clips=crops)
+
+    @property
+    def thread_safe(self) -> bool:
+        return self.network.generator is not None and self.recipe.identity_loss == "none"
 
     def step(self, rows: Array, lr: float, done: float, rng: np.random.Generator) -> Tensor:
         """Take one optimiser step and return its loss. `done` is the share of training passed."""
@@ -105,8 +115,9 @@ class NetworkLearner:
         """Return a batch's weighted cross-entropy plus any identity loss."""
         clips = [self.training.clips[row] for row in rows]
         augment = partial(specaugment, rng=rng, warp=self.time_warp)
+        seen_again = self.training is self.examples
         embeddings, order = self.feeder.embed(
-            self.feeder.prepare(clips, augment if self.spec.specaugment else None)
+            self.feeder.prepare(clips, augment if self.spec.specaugment else None, seen_again)
         )
         batch = self.training.take(rows[order])
         classes, patients = batch.targets, np.searchsorted(self.patients, batch.patients)
@@ -208,7 +219,9 @@ class NetworkLearner:
         Each epoch has its own seed, so it runs the same after a restart or in a reused actor.
         """
         rng = np.random.default_rng([self.seed, stage])
-        torch.manual_seed(int(rng.integers(2**62)))
+        torch.manual_seed(seed := int(rng.integers(2**62)))
+        if hasattr(self, "network") and self.network.generator:
+            self.network.generator.manual_seed(seed)
         return rng
 
     def _precision(self) -> AbstractContextManager[object]:

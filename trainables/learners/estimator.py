@@ -30,6 +30,8 @@ class EstimatorLearner:
     features have one row per clip, or one per segment (Frost 2.3.2).
     """
 
+    thread_safe = False
+
     def __init__(self, spec: ModelSpec, context: TrialContext | None = None) -> None:
         self.spec, self.context = spec, context or TrialContext()
 

@@ -54,6 +54,10 @@ class Learner(Protocol):
     steps: int
     """The gradient steps that the last epoch took; 0 for an estimator."""
 
+    @property
+    def thread_safe(self) -> bool:
+        """Whether it can train beside others in threads, and give the same result."""
+
     def begin(self, training: Examples, seed: int) -> None:
         """Fit the normalisation and initialise the model."""
 

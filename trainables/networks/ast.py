@@ -1,11 +1,15 @@
 """The Audio Spectrogram Transformer from transformers (Frost 6.1.7)."""
 
+import tempfile
+from functools import cache
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
 import torch
 from pydantic import Field
+from safetensors.torch import load_file
 from torch import Tensor, nn
-from transformers import ASTConfig, ASTModel
+from transformers import ASTConfig, ASTModel, logging
 
 from trainables.batches.batching import fit_length
 from trainables.examples import prefixed
@@ -51,6 +55,8 @@ class SpectrogramTransformer(Network):
             )
         self.length, self.mean, self.std = length, blueprint["mean"], blueprint["std"]
         self.backbone = ASTModel(config)
+        self.backbone.register_state_dict_post_hook(_to_checkpoint_names)
+        self.backbone.register_load_state_dict_pre_hook(_to_own_names)
         if weights == RANDOM:
             nn.init.trunc_normal_(self.backbone.get_parameter(_POSITIONS), std=0.02)
         self.head = nn.Sequential(
@@ -80,6 +86,36 @@ class SpectrogramTransformer(Network):
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         return (frames if self.frozen else self.trunk(frames, lengths)[0])[:, 0]
+
+
+def _to_checkpoint_names(backbone: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    for own, stored in _checkpoint_names(backbone.config.num_hidden_layers).items():
+        if prefix + own in state:
+            state[prefix + stored] = state.pop(prefix + own)
+
+
+def _to_own_names(backbone: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    for own, stored in _checkpoint_names(backbone.config.num_hidden_layers).items():
+        if prefix + stored in state:
+            state[prefix + own] = state.pop(prefix + stored)
+
+
+@cache
+def _checkpoint_names(layers: int) -> dict[str, str]:
+    """Return the name that published checkpoints have for each of transformers' own.
+
+    Its own names change between versions. So it saves a tiny model whose weights are numbered.
+    """
+    sizes = {"hidden_size": 1, "num_attention_heads": 1, "intermediate_size": 1, "max_length": 16}
+    with torch.random.fork_rng(devices=[]), tempfile.TemporaryDirectory() as folder:
+        model = ASTModel(ASTConfig(num_hidden_layers=layers, **sizes))
+        own = list(model.state_dict())
+        for number, tensor in enumerate(model.state_dict().values()):
+            tensor.fill_(number)
+        logging.disable_progress_bar()
+        model.save_pretrained(folder)
+        saved = load_file(Path(folder, "model.safetensors"))
+        return {own[int(tensor.max())]: name for name, tensor in saved.items()}
 
 
 def fit_positions(table: Tensor, config: Any, length: int, how: str) -> Tensor:

@@ -1,10 +1,10 @@
 """ResNet-18 and ResNet-50 from torchvision (Frost 6.1.6)."""
 
 import math
-import os
+import re
 from collections import OrderedDict
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 import torchvision
@@ -15,18 +15,27 @@ from trainables.batches.batching import valid_frames
 from trainables.examples import prefixed
 from trainables.images import square_image
 from trainables.network import Network
-from trainables.pretrained import RANDOM, Published
+from trainables.pretrained import RANDOM, Published, announce_download, hub_files, is_offline
 from trainables.torch_state import module_state
 
 _STAGES = ("conv1", "bn1", "relu", "maxpool", "layer1", "layer2", "layer3", "layer4", "avgpool")
 _FROZEN_STAGES = {"none": 0, "all_but_last": _STAGES.index("layer4"), "all": len(_STAGES)}
 _IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_SUFFIXES = (".pth", ".pt", ".safetensors")
+_TRANSFORMERS_NAMES: dict[str, Any] = {
+    r"^(resnet\.)?embedder\.embedder": "layer.0",
+    r"^(?:resnet\.)?encoder\.stages\.(\d)\.layers": lambda match: f"layer{int(match[1]) + 1}",
+    r"layer\.(\d)\.convolution": lambda match: f"conv{int(match[1]) + 1}",
+    r"layer\.(\d)\.normalization": lambda match: f"bn{int(match[1]) + 1}",
+    r"shortcut\.convolution": "downsample.0",
+    r"shortcut\.normalization": "downsample.1",
+}
 
 
 class ResNet(Network):
     """A torchvision ResNet that reads a clip as a grey image.
 
-    `weights` is `imagenet`, `random`, a torchvision state dict, or a folder that has one.
+    `weights` is `imagenet`, `random`, a hub id, a state dict, or a folder that has one.
     """
 
     mean: Tensor
@@ -52,9 +61,9 @@ class ResNet(Network):
             return {}, {}
         backbone, state = _backbone(depth), _read(f"resnet{depth}", weights)
         try:
-            backbone.load_state_dict({k: v for k, v in state.items() if not k.startswith("fc.")})
+            backbone.load_state_dict(_as_torchvisions(state))
         except RuntimeError:
-            raise ValueError(f"it is not torchvision's ResNet-{depth}") from None
+            raise ValueError(f"it is not a ResNet-{depth}, which model.depth asks for") from None
         return {}, prefixed("backbone", module_state(backbone))
 
     def image(self, frames: Tensor, lengths: Tensor) -> Tensor:
@@ -83,16 +92,30 @@ def _backbone(depth: int) -> nn.Sequential:
     return nn.Sequential(OrderedDict((name, getattr(whole, name)) for name in _STAGES))
 
 
+def _as_torchvisions(state: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Return the backbone's weights by torchvision's names, which timm has too."""
+    renamed = {}
+    for name, values in state.items():
+        for pattern, replacement in _TRANSFORMERS_NAMES.items():
+            name = re.sub(pattern, replacement, name)
+        if not name.startswith(("fc.", "classifier.")):
+            renamed[name] = values
+    return renamed
+
+
 def _read(name: str, weights: str) -> dict[str, Tensor]:
     path = Path(weights)
     if weights == "imagenet":
         release = torchvision.models.get_model_weights(name)["IMAGENET1K_V1"]
         path = Path(torch.hub.get_dir(), "checkpoints", Path(release.url).name)
-        if not path.exists() and not os.environ.get("HF_HUB_OFFLINE"):
-            return dict(release.get_state_dict(progress=False, weights_only=True))
+        if not path.exists() and not is_offline():
+            announce_download(f"torchvision's {name}", release.url.split("/")[2])
+            return dict(release.get_state_dict(weights_only=True))
     elif path.is_dir():
-        files = [p for p in path.glob(f"{name}*") if p.suffix in (".pth", ".pt", ".safetensors")]
-        path = min(files, default=path / f"{name}.pth")
+        files = [p for p in path.glob(f"{name}*") if p.suffix in _SUFFIXES]
+        path = min(files or path.glob("model.safetensors"), default=path / f"{name}.pth")
+    elif not path.exists() and path.suffix not in _SUFFIXES and len(path.parts) == 2:
+        (path,) = hub_files(weights, ["model.safetensors"])
     if not path.is_file():
         raise FileNotFoundError(f"there is no {path}")
     if path.suffix == ".safetensors":

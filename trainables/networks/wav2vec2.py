@@ -47,6 +47,8 @@ class Wav2Vec2(Network):
         super().__init__()
         self.backbone = Wav2Vec2Model(Wav2Vec2Config.from_dict(blueprint["config"]))
         self.normalise, self.level = blueprint["normalise"], freeze
+        # Models of format 1 and 2 were trained with the padding in their group norm, and keep it.
+        self.unpadded = blueprint.get("unpadded", False)
         width = self.backbone.config.hidden_size
         self.decoder = _decoder(width) if head == "decoder" else None
         self.head = nn.Linear(_DECODER_CHANNELS if self.decoder else width, 1)
@@ -57,11 +59,13 @@ class Wav2Vec2(Network):
     def published(weights: str) -> Published:
         """Return the blueprint and the backbone's pretrained weights."""
         if weights == RANDOM:
-            return {"config": plain_config(Wav2Vec2Config(**_AS_A_BACKBONE)), "normalise": True}, {}
+            config = plain_config(Wav2Vec2Config(**_AS_A_BACKBONE))
+            return {"config": config, "normalise": True, "unpadded": True}, {}
         model = load_transformers_model(Wav2Vec2Model, weights)
         state = {k: v for k, v in module_state(model).items() if k != "masked_spec_embed"}
         config = plain_config(model.config) | _AS_A_BACKBONE
-        blueprint = {"config": config, "normalise": load_preprocessor(weights).do_normalize}
+        normalise = load_preprocessor(weights).do_normalize
+        blueprint = {"config": config, "normalise": normalise, "unpadded": True}
         return blueprint, prefixed("backbone", state)
 
     def trunk(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,7 +91,24 @@ class Wav2Vec2(Network):
             valid, count = valid_frames(lengths, samples), send(lengths[:, None], samples.device)
             samples = (samples - samples.sum(1, keepdim=True) / count) * valid
             samples = samples / (samples.square().sum(1, keepdim=True) / count + 1e-7).sqrt()
-        return self.backbone.feature_extractor(samples).transpose(1, 2), self._steps(lengths)
+        extract, counts = self.backbone.feature_extractor, self._steps(lengths)
+        if not self.unpadded:
+            return extract(samples).transpose(1, 2), counts
+        # Its group norm spans time, so only clips of one length can share a pass.
+        parts, order = [], torch.argsort(lengths, stable=True)
+        for length in lengths.unique().tolist():
+            rows = send((lengths == length).nonzero()[:, 0], samples.device)
+            steps = extract(samples[rows, : max(length, self._reach)]).transpose(1, 2)
+            parts.append(fit_length(steps, int(counts.max())))
+        return torch.cat(parts)[send(torch.argsort(order), samples.device)], counts
+
+    @property
+    def _reach(self) -> int:
+        """The samples that give one step."""
+        config, samples = self.backbone.config, 1
+        for kernel, stride in zip(config.conv_kernel[::-1], config.conv_stride[::-1], strict=True):
+            samples = (samples - 1) * stride + kernel
+        return samples
 
     def _contextualise(self, steps: Tensor, lengths: Tensor) -> Tensor:
         """Run the transformer encoder layer by layer.

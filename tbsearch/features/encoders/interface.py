@@ -1,11 +1,13 @@
-"""What every encoder offers, and how a clip of any length is fed to one."""
+"""What every encoder offers, and how clips of any length are fed to one."""
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 import soxr
 
+from tbsearch.features.config import FeatureConfig
 from trainables.examples import Array
 
 SHORTEST_SECONDS = 0.1
@@ -17,45 +19,80 @@ class AudioEncoder(ABC):
     """Can be pickled, so that workers need none of its files."""
 
     digest: str
-    """Names the weights, so that new ones under an old name are embedded anew."""
+    """Names the weights in the cache, so that new ones under an old name are embedded anew."""
+    revision: str | None = None
+    """The commit, if it came from a hub."""
     layers: range
     """The values that `features.layer` may take, besides -1 for the last."""
     sample_rate: int | None = None
     """The rate to which audio is resampled for it; None if it takes any."""
     window: int | None = None
     """The samples that it always takes, if its input has a fixed length."""
+    traceable = False
+    """Whether it is a `TraceableEncoder`, and so can be exported and costed."""
+
+    @property
+    def weights_digest(self) -> str:
+        """Names the weights in a saved model, and so must not change with a library's version."""
+        return self.digest
 
     @abstractmethod
     def forward(self, samples: Array) -> list[Array]:
         """Return steps x width for each layer. Samples are at most `window`, if there is one."""
 
-    def forward_resampled(self, samples: Array, source_rate: int) -> list[Array]:
-        """Do as `forward`, for samples that were resampled from `source_rate`."""
-        return self.forward(samples)
+    def forward_batch(
+        self, pieces: Sequence[Array], source_rate: int, deepest: int
+    ) -> list[list[Array]]:
+        """Do as `forward` for each piece, at least up to the `deepest` layer.
+
+        The pieces were resampled from `source_rate`.
+        """
+        return list(map(self.forward, pieces))
 
     def to(self, device: str) -> None:  # noqa: B027
         """Move the model to `cpu` or `cuda`."""
 
-    def all_layers(self, samples: Array, rate: int) -> list[Array]:
-        """Return every layer's steps over the whole clip, without those that cover only padding."""
-        source_rate, (samples, rate) = rate, self.resampled(samples, rate)
-        size, shortest = self.window or LONGEST_SECONDS * rate, round(SHORTEST_SECONDS * rate)
-        parts = []
-        for start in range(0, len(samples), size):
-            piece = samples[start : start + size]
-            share = min(len(piece) / (self.window or shortest), 1)
-            layers = self.forward_resampled(padded(piece, min(shortest, size)), source_rate)
-            parts.append([steps[: math.ceil(share * len(steps))] for steps in layers])
-        return parts[0] if len(parts) == 1 else list(map(np.concatenate, zip(*parts, strict=True)))
+    def number(self, layer: int | None) -> int:
+        """Return the layer that a value of `features.layer` means."""
+        return self.layers[-1] if layer is None or layer == -1 else layer
 
-    def plain_output(self, samples: Array, rate: int) -> Array:
+    def source_rate(self, config: FeatureConfig) -> int:
+        """Return the rate that samples are taken to have. Without upsampling, they play faster."""
+        return (
+            config.sample_rate
+            if config.upsample
+            else max(config.sample_rate, self.sample_rate or 0)
+        )
+
+    def piece_lengths(self, rate: int) -> tuple[int, int]:
+        """Return the samples into which a clip is cut, and the fewest that the model is given."""
+        return self.window or LONGEST_SECONDS * rate, self.window or round(SHORTEST_SECONDS * rate)
+
+    def all_layers(self, clips: Sequence[Array], rate: int, deepest: int) -> list[list[Array]]:
+        """Return each clip's steps for every layer, without those that cover only padding."""
+        own_rate = self.sample_rate or rate
+        size, fewest = self.piece_lengths(own_rate)
+        pieces, owners = list[Array](), list[int]()
+        for owner, clip in enumerate(clips):
+            samples = self.resampled(clip, rate)
+            pieces += [samples[start : start + size] for start in range(0, len(samples), size)]
+            owners += [owner] * (len(pieces) - len(owners))
+        shortest = min(round(SHORTEST_SECONDS * own_rate), size)
+        outputs = self.forward_batch([padded(piece, shortest) for piece in pieces], rate, deepest)
+        parts: list[list[list[Array]]] = [[] for _ in clips]
+        for owner, piece, layers in zip(owners, pieces, outputs, strict=True):
+            share = min(len(piece) / fewest, 1)
+            parts[owner].append([steps[: math.ceil(share * len(steps))] for steps in layers])
+        return [list(map(np.concatenate, zip(*own, strict=True))) for own in parts]
+
+    def plain_outputs(self, clips: Sequence[Array], rate: int) -> list[Array]:
         """Return the last layer as the model gives it, for when `features.layer` is not set."""
-        return self.all_layers(samples, rate)[-1]
+        return [layers[-1] for layers in self.all_layers(clips, rate, self.layers[-1])]
 
-    def resampled(self, samples: Array, rate: int) -> tuple[Array, int]:
+    def resampled(self, samples: Array, rate: int) -> Array:
         if self.sample_rate is None or self.sample_rate == rate:
-            return samples, rate
-        return padded(soxr.resample(samples, rate, self.sample_rate), 1), self.sample_rate
+            return samples
+        return padded(soxr.resample(samples, rate, self.sample_rate), 1)
 
 
 def padded(samples: Array, length: int) -> Array:

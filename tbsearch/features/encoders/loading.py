@@ -1,7 +1,7 @@
 """Finds the encoder that `features.encoder` names, and checks that it can be used."""
 
+import json
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 from threading import Lock
 
@@ -10,24 +10,35 @@ import numpy as np
 from tbsearch.errors import InputError
 from tbsearch.features.config import FeatureConfig
 from tbsearch.features.encoders.interface import AudioEncoder
+from trainables.pretrained import UnavailableError, hub_files
 
 YAMNET = "yamnet"
 _LOADING = Lock()
 _PROBE_SECONDS = 2
 
 
-def load_encoder(source: str) -> AudioEncoder:
+class MissingEncoderError(InputError):
+    """An encoder's weights are not on this machine, and cannot be fetched."""
+
+
+def load_encoder(source: str, pad: bool = True) -> AudioEncoder:
     """Return the encoder, which is loaded once. Raise `InputError` if it cannot be driven."""
     with _LOADING:
         try:
-            return _load(source, Path(source).stat().st_mtime_ns if Path(source).exists() else 0)
+            return _load(source, pad, _last_changes(Path(source)))
         except Exception as error:  # It runs other people's models, which may raise anything.
-            raise InputError(f"features.encoder={source} cannot be loaded: {error}") from None
+            kind = MissingEncoderError if isinstance(error, UnavailableError) else InputError
+            raise kind(f"features.encoder={source} cannot be loaded: {error}") from None
+
+
+def encoder_key(config: FeatureConfig) -> tuple[str, bool]:
+    """Return the arguments of `load_encoder` for these features."""
+    return str(config.encoder), config.pad
 
 
 def require_layer(config: FeatureConfig) -> AudioEncoder:
     """Return the encoder of these features, after checking that it has their layer."""
-    encoder = load_encoder(str(config.encoder))
+    encoder = load_encoder(*encoder_key(config))
     if config.layer not in (None, -1, *encoder.layers):
         raise InputError(
             f"features.layer={config.layer}: {config.encoder} has the layers {encoder.layers[0]} "
@@ -36,27 +47,54 @@ def require_layer(config: FeatureConfig) -> AudioEncoder:
     return encoder
 
 
-def yamnet_is_installed() -> bool:
-    return all(find_spec(package) for package in ("sead", "onnx"))
+def is_yamnet_file(source: str) -> bool:
+    return source.lower().endswith(".h5")
+
+
+def is_class_name(source: str) -> bool:
+    return ":" in source and "/" not in source
+
+
+def is_whisper(source: str) -> bool:
+    """Return whether a source is a folder or hub id with a Whisper model."""
+    if source == YAMNET or is_class_name(source) or Path(source).suffix.lower() in (".h5", ".onnx"):
+        return False
+    if source.startswith("openai/whisper-"):  # Known without asking the hub.
+        return True
+    (config,) = hub_files(source, ["config.json"])
+    return bool(json.loads(config.read_text()).get("model_type") == "whisper")
+
+
+def _last_changes(path: Path) -> tuple[int, ...]:
+    """Return when a file, or each file of a folder, was last changed."""
+    files = sorted(path.iterdir()) if path.is_dir() else [path]
+    return tuple(file.stat().st_ctime_ns for file in files if file.is_file())
 
 
 @cache
-def _load(source: str, modified: int) -> AudioEncoder:
-    """Load an encoder. `modified` is there so that a file which changed is read again."""
+def _load(source: str, pad: bool, changes: tuple[int, ...]) -> AudioEncoder:
+    """Load an encoder. `changes` is there so that a file which was replaced is read again."""
     encoder: AudioEncoder
-    if source == YAMNET:
+    if source == YAMNET or is_yamnet_file(source):
         from tbsearch.features.encoders.yamnet import Yamnet
 
-        return Yamnet()
+        return Yamnet(None if source == YAMNET else source)
+    if not pad and is_whisper(source):
+        from tbsearch.features.encoders.whisper import UnpaddedWhisper
+
+        return UnpaddedWhisper(source)
     if source.lower().endswith(".onnx"):
         from tbsearch.features.encoders.onnx_file import OnnxEncoder
 
         encoder = OnnxEncoder(source)
-    else:
-        from tbsearch.features.encoders.torch_models import ModuleEncoder, TransformersEncoder
+    elif is_class_name(source):
+        from tbsearch.features.encoders.traceable import ModuleEncoder
 
-        is_class = ":" in source and "/" not in source
-        encoder = ModuleEncoder(source) if is_class else TransformersEncoder(source)
+        encoder = ModuleEncoder(source)
+    else:
+        from tbsearch.features.encoders.transformers_models import TransformersEncoder
+
+        encoder = TransformersEncoder(source)
     encoder.layers = range(_count_layers(encoder))
     return encoder
 

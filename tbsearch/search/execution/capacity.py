@@ -18,17 +18,24 @@ _SECONDS_BETWEEN_COUNTS = 2
 
 
 def trial_needs(resources: ResourceSettings, network: bool) -> ResourceCounts:
-    """Return the resources that one trial reserves. Raise `InputError` if no node has the cores."""
-    shapes = [node["Resources"] for node in alive_nodes()] + [shape for shape, _ in launchable()]
-    needs = {"CPU": float(resources.cpu)}
-    if network and resources.gpu and has_cuda_platform() and any(s.get("GPU") for s in shapes):
-        needs["GPU"] = resources.gpu
-        shapes = [shape for shape in shapes if shape.get("GPU")]
-    if 0 < (most := max(shape.get("CPU", 0) for shape in shapes)) < resources.cpu:
+    """Return the resources that one trial reserves."""
+    wanted = network and resources.gpu and has_cuda_platform()
+    if wanted and any(shape.get("GPU") for shape in _node_shapes()):
+        return {"CPU": float(resources.cpu), "GPU": resources.gpu}
+    return {"CPU": float(resources.cpu)}
+
+
+def require_cores(needs: ResourceCounts) -> None:
+    """Raise `InputError` if no node has the cores for one trial."""
+    shapes = [shape for shape in _node_shapes() if shape.get("GPU") or "GPU" not in needs]
+    if 0 < (most := max(shape.get("CPU", 0) for shape in shapes)) < needs["CPU"]:
         raise InputError(
-            f"resources.cpu={resources.cpu}: no node has that many cores; the most is {most:g}"
+            f"resources.cpu={needs['CPU']:g}: no node has that many cores; the most is {most:g}"
         )
-    return needs
+
+
+def _node_shapes() -> list[ResourceCounts]:
+    return [node["Resources"] for node in alive_nodes()] + [shape for shape, _ in launchable()]
 
 
 def capacity(needs: ResourceCounts) -> int:
@@ -58,6 +65,7 @@ class Room:
     def __init__(self, settings: Settings) -> None:
         self.resources, self.limit = settings.resources, settings.search.parallel
         self._counted_at = -math.inf
+        self._needs = {network: trial_needs(self.resources, network) for network in (False, True)}
 
     def needs(self, model: str) -> ResourceCounts:
         self._count()
@@ -76,6 +84,7 @@ class Room:
 
     def _count(self) -> None:
         if time.monotonic() - self._counted_at > _SECONDS_BETWEEN_COUNTS:
-            self._needs = {each: trial_needs(self.resources, each) for each in (False, True)}
+            if "GPU" not in self._needs[True]:  # Once there was a GPU, networks wait for one.
+                self._needs[True] = trial_needs(self.resources, network=True)
             self._fit = {network: capacity(needs) for network, needs in self._needs.items()}
             self._counted_at = time.monotonic()

@@ -1,5 +1,6 @@
 """The work outside trials that is spread over a cluster's nodes."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
@@ -28,7 +29,7 @@ from trainables.catalogue import extend_import_path
 
 _MOST_THREADS = 64
 _RESTARTS = 3
-_SECONDS_FOR_A_CARD = 5
+_SECONDS_FOR_A_CARD, _SECONDS_FOR_A_NODE = 5, 20 * 60
 
 
 def require_shared(store: CheckpointStore, chosen: bool) -> None:
@@ -157,7 +158,8 @@ def _reserve_free_cards(cards: list[Any]) -> None:
 
     while len(cards) < (alive() or any(shape.get("GPU") for shape, _ in launchable())):
         cards.append(placement_group([{"GPU": 1}]))
-        while not alive():
+        deadline = time.monotonic() + _SECONDS_FOR_A_NODE
+        while not alive() and time.monotonic() < deadline:
             cards[-1].wait(_SECONDS_FOR_A_CARD)
         if not cards[-1].wait(_SECONDS_FOR_A_CARD):
             remove_placement_group(cards.pop())

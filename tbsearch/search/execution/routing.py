@@ -1,6 +1,7 @@
 """Tune's searcher and scheduler. Each only routes a trial to its own fold's study and ASHA."""
 
 import re
+import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from tbsearch.search.training.jobs import StepResult
 
 MOST_DEATHS, _MOST_LOSSES = 3, 10
 """How often a job may kill its worker, and how often lose one through no fault of its own."""
+_SECONDS_TO_WAIT_FOR_AN_ACTOR = 60
 _LOST_WORKER = re.compile(
     "node (has died|was terminated|died)|preempted|is unavailable|in its creation task", re.I
 )
@@ -47,13 +49,18 @@ class FoldSearcher(Searcher):
     def save(self, checkpoint_path: str) -> None:
         Path(checkpoint_path).touch()
 
+    @property
+    def has_jobs(self) -> bool:
+        return bool(self._again) or not self.queue.exhausted
+
     def suggest(self, trial_id: str) -> dict[str, Any] | str | None:
         with self._remembering_failure():
             if self.room.is_full([config["resources"] for _, config in self.live.values()]):
                 return None
             queued = self._again.pop() if self._again else self.queue.next_job()
             if queued is None:
-                return Searcher.FINISHED if self.queue.exhausted and not self.live else None
+                # Told so, Tune frees its spare actors, whose cores the last trials can then use.
+                return None if self.has_jobs else Searcher.FINISHED
             config = queued.config | {
                 "resources": self.room.needs(queued.job.spec.model.name),
                 "job": Parcel.of(queued.job.name, (queued.job, self.setup)),
@@ -110,12 +117,14 @@ class FoldScheduler(FIFOScheduler):
         super().__init__()
         self.searcher = searcher
         self._schedulers: dict[str, TrialScheduler] = {}
+        self._added: dict[str, float] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {}
 
     def on_trial_add(self, tune_controller: Any, trial: Any) -> None:
         queued, _ = self.searcher.live[trial.trial_id]
+        self._added[trial.trial_id] = time.monotonic()
         if queued.add_to_pruner:
             self._schedulers[trial.trial_id] = queued.add_to_pruner(trial, tune_controller)
 
@@ -132,9 +141,16 @@ class FoldScheduler(FIFOScheduler):
             asha.on_trial_remove(tune_controller, trial)
 
     def on_trial_error(self, tune_controller: Any, trial: Any) -> None:
+        if trial.status == trial.PENDING:  # Tune reports a death between two trials twice.
+            return
         failures = Path(trial.error_file).read_text()
         self.searcher.worker_died(trial.trial_id, failures.rpartition("Failure #")[2])
 
     def choose_trial_to_run(self, tune_controller: Any) -> Any:
-        # FIFOScheduler looks through every trial that there has ever been.
-        return next((t for t in tune_controller.get_live_trials() if t.status == t.PENDING), None)
+        """Give the next free actor to a trial that has long waited for a node, if there is one.
+
+        Otherwise it goes to a new trial. One whose own actor is starting would discard that.
+        """
+        before = time.monotonic() - _SECONDS_TO_WAIT_FOR_AN_ACTOR
+        pending = (t for t in tune_controller.get_live_trials() if t.status == t.PENDING)
+        return next((trial for trial in pending if self._added[trial.trial_id] < before), None)

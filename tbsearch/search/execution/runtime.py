@@ -6,8 +6,9 @@ import signal
 import socket
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from subprocess import PIPE, Popen
 
@@ -21,13 +22,14 @@ from tbsearch.machine import usable_cores, usable_memory
 from tbsearch.progress import Listener
 from tbsearch.search.execution import orphans
 from tbsearch.search.execution.autoscaler import alive_nodes, awaited_workers, launchable
-from tbsearch.search.execution.capacity import trial_needs
+from tbsearch.search.execution.capacity import require_cores, trial_needs
 from tbsearch.search.execution.cluster import cluster_workers, wait_for_a_worker
 from tbsearch.search.execution.ray_workarounds import (
     last_started_address,
     loopback_only,
     short_socket_paths,
 )
+from tbsearch.settings import ResourceSettings
 from tbsearch.spaces.configuration import Configuration
 from trainables.catalogue import is_network
 from trainables.devices import has_cuda_platform
@@ -56,8 +58,13 @@ def cluster_address() -> str | None:
 
 
 @contextmanager
-def connect_workers(configuration: Configuration, listener: Listener) -> Iterator[None]:
-    """Join the cluster if there is one, and hand it the work that is done outside trials."""
+def connect_workers(
+    configuration: Configuration, listener: Listener
+) -> Iterator[Callable[[], bool]]:
+    """Join the cluster if there is one, and hand it the work that is done outside trials.
+
+    Yield a function that says whether a network would get a GPU.
+    """
     resources, paths = configuration.settings.resources, configuration.import_paths
     with ExitStack() as stack:
         if address := not ray.is_initialized() and cluster_address():
@@ -82,7 +89,7 @@ def connect_workers(configuration: Configuration, listener: Listener) -> Iterato
                 if not launchable():  # Only a worker can then show whether there are GPUs.
                     wait_for_a_worker()
         if address or (ray.is_initialized() and len(alive_nodes()) > 1):
-            trial_needs(resources, any(map(is_network, configuration.models)))
+            require_cores(trial_needs(resources, any(map(is_network, configuration.models))))
             chosen = cluster_workers(resources, paths)
         elif resources.cpu > usable_cores():
             raise InputError(
@@ -91,7 +98,15 @@ def connect_workers(configuration: Configuration, listener: Listener) -> Iterato
         else:
             chosen = workers.local(gpu=resources.gpu > 0)
         with workers.using(chosen):
-            yield
+            yield partial(_has_gpu, resources)
+
+
+def _has_gpu(resources: ResourceSettings) -> bool:
+    if ray.is_initialized():
+        return "GPU" in trial_needs(resources, network=True)
+    import torch
+
+    return resources.gpu > 0 and torch.cuda.device_count() > 0
 
 
 @contextmanager
@@ -110,9 +125,12 @@ def ray_session(**options: object) -> Iterator[None]:
     ):
         started = set(psutil.Process().children()) - before
         raylets = [str(process.pid) for process in started if process.name() == "raylet"]
-        guard = [sys.executable, "-P", orphans.__file__, *raylets]
-        afterwards.enter_context(Popen(guard, stdin=PIPE, start_new_session=True))
-        yield
+        command = [sys.executable, "-P", orphans.__file__, *raylets]
+        guard = Popen(command, stdin=PIPE, start_new_session=True)
+        afterwards.callback(guard.wait)
+        assert guard.stdin
+        with guard.stdin:
+            yield
 
 
 def _this_machine() -> dict[str, object]:

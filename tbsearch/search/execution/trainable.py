@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from tbsearch.machine import collect_garbage_seldom
 from tbsearch.protocol.trials import UNUSED_GPU
 from tbsearch.search.execution.checkpoint_timer import CheckpointTimer
+from tbsearch.search.execution.idle_cores import idle_cores
 from tbsearch.search.execution.storage import STORAGE_HINT, CheckpointStore, StorageError
 from tbsearch.search.pruning import tune_metrics
 from tbsearch.search.training.inner_models import InnerModels
@@ -30,6 +31,7 @@ OUT_OF_MEMORY_HINT = (
 )
 _SECONDS_BETWEEN_REPORTS = 2
 """Slow epochs are reported between rungs too, for the progress display and the time budget."""
+_SECONDS_WORTH_SHARING = 0.5
 
 
 class Parcel(str):
@@ -62,6 +64,7 @@ class TrainableSetup:
     store: CheckpointStore
     checkpoint_seconds: float
     import_paths: tuple[str, ...]
+    takes_idle_cores: bool
 
 
 class JobTrainable(tune.Trainable):
@@ -124,7 +127,8 @@ class JobTrainable(tune.Trainable):
             elif self.checkpoint_due:
                 store = self.settings.store
                 self.timer.save(lambda: store.write(self.job.name, models.checkpoint()))
-            result = models.step()
+            with idle_cores(self._spare_threads(models)) as more:
+                result = models.step(1 + more)
         except StorageError as error:
             return StepResult("failed", halt=f"On the node {place}, {error}.\n{STORAGE_HINT}")
         except RayError as error:
@@ -136,6 +140,12 @@ class JobTrainable(tune.Trainable):
         if "GPU" in self.resources and self.device == "cpu":
             place, result = place + UNUSED_GPU, replace(result, gpu_problem=cuda_problem())
         return replace(result, epoch=result.epoch and replace(result.epoch, place=place))
+
+    def _spare_threads(self, models: InnerModels) -> int:
+        """Return how many more cores the inner models could use in their next epoch."""
+        slow = bool(models.curve) and models.curve[0].seconds >= _SECONDS_WORTH_SHARING
+        alone = self.settings.takes_idle_cores and self.resources == {"CPU": 1}
+        return models.most_threads - 1 if slow and alone else 0
 
     def _begin(self) -> InnerModels:
         """Set up the job's models, from its checkpoint if it has one."""

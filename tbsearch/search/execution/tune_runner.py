@@ -17,21 +17,21 @@ class TuneRunner:
     """Runs queues of jobs on Tune, with as many at once as fit in the cluster."""
 
     def __init__(self, configuration: Configuration, store: CheckpointStore) -> None:
-        seconds = configuration.settings.search.checkpoint_seconds
-        self.setup = TrainableSetup(store, seconds, configuration.import_paths)
+        search, paths = configuration.settings.search, configuration.import_paths
+        self.setup = TrainableSetup(store, search.checkpoint_seconds, paths, not search.parallel)
         self.room = Room(configuration.settings)
         self.parallel = self.room.parallel(configuration.models)
 
     def run(self, queue: JobQueue) -> None:
         """Run the queue's jobs until all have ended or the queue abandons them."""
-        if queue.exhausted or queue.abandoned:
-            return
         searcher = FoldSearcher(queue, self.room, self.setup)
-        try:
-            run_experiment(searcher, FoldScheduler(searcher), _QueueStopper(searcher))
-        finally:
-            if searcher.failure:
-                raise searcher.failure
+        # A job can come back after the searcher has told Tune that there are no more.
+        while searcher.has_jobs and not queue.abandoned:
+            try:
+                run_experiment(searcher, FoldScheduler(searcher), _QueueStopper(searcher))
+            finally:
+                if searcher.failure:
+                    raise searcher.failure
 
 
 def run_experiment(searcher: FoldSearcher, scheduler: FoldScheduler, stopper: tune.Stopper) -> None:

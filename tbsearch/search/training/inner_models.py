@@ -2,6 +2,7 @@
 
 import json
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -54,14 +55,17 @@ class InnerModels:
         state |= prefixed("scores", self.scores)
         return state | prefixed("best", self.best) | self._members(resumable=True)
 
-    def step(self) -> StepResult:
+    @property
+    def most_threads(self) -> int:
+        """How many of the models can train at once."""
+        return len(self.learners) if self.learners[0].thread_safe else 1
+
+    def step(self, threads: int = 1) -> StepResult:
         """Train every model for one epoch, and score each on its held-out fold."""
         began = time.perf_counter() - self.context.shared.pop("sweep seconds", 0.0)
-        losses = [learner.fit_epoch(len(self.curve)) for learner in self.learners]
-        scores = [
-            learner.predict(examples.clips) if len(examples) else np.empty(0)
-            for learner, examples in zip(self.learners, self.held_out, strict=True)
-        ]
+        with ThreadPoolExecutor(threads) as pool:
+            outcomes = list((pool.map if threads > 1 else map)(self._train_and_score, self.inner))
+        losses, scores = [loss for loss, _ in outcomes], [own for _, own in outcomes]
         known_losses = [loss for loss in losses if loss is not None]
         if not np.isfinite(np.concatenate([known_losses, *scores])).all():
             raise FloatingPointError(
@@ -92,6 +96,11 @@ class InnerModels:
             screened=self.screened,
             held_out=self.scores if finished else {},
         )
+
+    def _train_and_score(self, inner: int) -> tuple[float | None, Array]:
+        learner, held_out = self.learners[inner], self.held_out[inner]
+        loss = learner.fit_epoch(len(self.curve))
+        return loss, learner.predict(held_out.clips) if len(held_out) else np.empty(0)
 
     def _judge(self, scores: list[Array]) -> list[Epoch]:
         """Return one `Epoch` per candidate, from each inner fold's scores with a row for each."""

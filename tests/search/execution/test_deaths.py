@@ -35,6 +35,7 @@ def outcome_of(errors):
             assert config["job"].content[0] is job
             trial = Trial("job", trial_id=name, max_failures=MOST_DEATHS - 1, stub=True)
             trial.storage = SimpleNamespace(trial_driver_staging_path=str(Path.cwd()))
+        trial.set_status(Trial.RUNNING)
         trial.handle_error(error)
         FoldScheduler(searcher).on_trial_error(None, trial)
         if not trial.should_recover():

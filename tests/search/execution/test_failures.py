@@ -53,10 +53,10 @@ def test_failed_trials_can_be_tried_again(search, monkeypatch):
     space = write_space(model={"name": "logistic", "C": {"choice": [0.001, 10]}}, features=POOLED)
     calm, step = search(space), InnerModels.step
 
-    def short_of_memory(self):
+    def short_of_memory(self, threads):
         if self.spec.model.params["C"] == 10:
             raise MemoryError
-        return step(self)
+        return step(self, threads)
 
     with monkeypatch.context() as patch:
         patch.setattr(InnerModels, "step", short_of_memory)

@@ -56,6 +56,13 @@ def test_in_one_space_estimators_fill_the_cores_and_networks_the_card(monkeypatc
     assert sum("GPU" in each for each in started(room, ["ridge"] * 9 + ["bilstm"] * 9)) == 4
 
 
+def test_networks_wait_for_a_gpu_node_that_has_dropped_out(monkeypatch):
+    monkeypatch.setattr(capacity, "_SECONDS_BETWEEN_COUNTS", -1)
+    room = room_in(monkeypatch, alive := [{"CPU": 4}, {"CPU": 4, "GPU": 1}])
+    alive.pop()
+    assert started(room, ["bilstm"] * 9) == [{"CPU": 1, "GPU": 1}]
+
+
 def test_a_mac_trains_on_every_core_and_reserves_no_gpu(monkeypatch):
     monkeypatch.setattr(sys, "platform", "darwin")
     room = room_in(monkeypatch, [{"CPU": 10, "GPU": 1}])
@@ -68,7 +75,7 @@ def test_only_networks_make_the_aws_cluster_start_its_gpu_nodes(monkeypatch):
     cores = AWS["available_node_types"]["cpu_worker"]["resources"]["CPU"]
     assert started(room, ["ridge"] * 999) == [{"CPU": 1}] * cores
     with pytest.raises(InputError, match="the most is 48"):
-        room_in(monkeypatch, [{}], AWS, cpu=49).needs("bilstm")
+        capacity.require_cores(room_in(monkeypatch, [{}], AWS, cpu=49).needs("bilstm"))
 
 
 def test_without_a_cpu_node_estimators_start_one_gpu_node_and_fill_it(monkeypatch):

@@ -3,6 +3,7 @@
 import optuna
 import pytest
 from ray import tune
+from ray.air.execution._internal import RayActorManager
 from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.schedulers import ASHAScheduler
 
@@ -52,6 +53,17 @@ def test_each_candidate_is_a_tune_trial_that_tunes_asha_judges(search, noisy, mo
     assert stopped == {trial.name for trial in trials if trial.status == "pruned"} != set()
     served = {(id(asha), trial.config["outer_fold"]) for asha, _, trial, *_ in verdicts}
     assert len(served) == len(dict(served)) == 2  # Each fold has an ASHA of its own.
+
+
+@pytest.mark.tune
+def test_quick_trials_share_the_actors_that_were_started(search, monkeypatch):
+    starts, add_actor = [], RayActorManager.add_actor
+    monkeypatch.setattr(
+        RayActorManager, "add_actor", lambda *a, **k: starts.append(1) or add_actor(*a, **k)
+    )
+    space = write_space(model={"name": "ridge", "alpha": {"low": 0.1, "high": 9}}, features=POOLED)
+    assert len(search(space, {"search.trials": 20, "search.parallel": 2}).trials) == 60
+    assert len(starts) == 2
 
 
 @pytest.mark.parametrize("sampler", ["grid", "random", "tpe"])

@@ -7,13 +7,17 @@ import pytest
 import torch
 import torchvision
 import transformers as hf
+from safetensors.numpy import load_file
 
 from tbsearch.data.audio import Audio
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.frontends import compute
 from tests.checkpoints import TINY
+from tests.trainables.helpers import learner_of
 from trainables.batches.batching import pad
 from trainables.catalogue import import_class
+from trainables.examples import prefixed, section
+from trainables.learners.factory import load_learner
 from trainables.networks.ast import fit_positions
 from trainables.torch_state import load_module
 
@@ -72,20 +76,69 @@ def test_wav2vec2_equals_transformers_own_pipeline(published, freeze, length):
     np.testing.assert_allclose(embedded, expected.mean(1).detach(), atol=1e-5)
 
 
-def test_wav2vec2_base_equals_transformers_on_a_padded_second():
-    """The base model normalises in other places than the stand-in above."""
-    config = hf.Wav2Vec2Config(**TINY, conv_dim=[8] * 7, num_conv_pos_embeddings=16)
-    theirs, scaling = (
-        hf.Wav2Vec2Model(config).eval(),
-        hf.Wav2Vec2FeatureExtractor(return_attention_mask=True),
+def test_the_published_wav2vec2_gives_a_short_clip_what_transformers_gives_it_alone(hub):
+    """Its group norm spans time, so padding would change every step."""
+    folder, clips = (
+        str(hub("facebook/wav2vec2-base-960h")),
+        [SAMPLES[:8000], SAMPLES, SAMPLES[:3000]],
     )
-    theirs.save_pretrained("base")
-    scaling.save_pretrained("base")
+    network, _ = embedding("wav2vec2", {"weights": folder}, SAMPLES[:400, None], head="linear")
+    theirs = hf.Wav2Vec2Model.from_pretrained(folder)
+    scaling = hf.Wav2Vec2FeatureExtractor.from_pretrained(folder)
+    with torch.no_grad():
+        ours = network.embed(*network.trunk(*pad([c[:, None] for c in clips], torch.device("cpu"))))
+        for clip, own in zip(clips, ours, strict=True):
+            expected = theirs(**scaling(clip, sampling_rate=16000, return_tensors="pt"))
+            torch.testing.assert_close(own, expected.last_hidden_state[0, -1], atol=1e-3, rtol=1e-3)
+
+
+def test_a_wav2vec2_of_an_earlier_format_keeps_the_padding_that_it_was_trained_with():
+    config = hf.Wav2Vec2Config(**TINY, conv_dim=[8] * 7, num_conv_pos_embeddings=16)
+    theirs = hf.Wav2Vec2Model(config).eval()
+    network = import_class("wav2vec2")({"config": config.to_dict(), "normalise": True}, "linear")
+    network.backbone.load_state_dict(theirs.state_dict())
+    scaling = hf.Wav2Vec2FeatureExtractor(return_attention_mask=True)
     inputs = scaling(SAMPLES[:6000], "max_length", 16000, sampling_rate=16000, return_tensors="pt")
-    _, ours = embedding("wav2vec2", {"weights": "base"}, SAMPLES[:6000, None], head="linear")
+    ours = network.eval().embed(*network.trunk(*pad([SAMPLES[:6000, None]], torch.device("cpu"))))
     torch.testing.assert_close(
         ours, theirs(**inputs).last_hidden_state[:, 17], atol=1e-4, rtol=1e-4
     )
+
+
+def test_ast_is_stored_by_the_names_of_its_checkpoints_and_loads_by_either(published):
+    """transformers 5.0 used the checkpoints' names inside too. Later versions have others."""
+    learner, examples = learner_of("ast", published)
+    stored, scores = learner.state(), learner.predict(examples.clips)
+    names = load_file(published / "ast" / "model.safetensors")
+    backbone = section("network.backbone", stored)
+    assert set(backbone) == set(section("audio_spectrogram_transformer", names))
+    assert "encoder.layer.0.attention.attention.query.weight" in backbone
+
+    own = {k: v.detach().numpy() for k, v in learner.network.named_parameters()}
+    by_own_names = {k: v for k, v in stored.items() if "network" not in k} | prefixed(
+        "network", own
+    )
+    for state in (stored, by_own_names):
+        assert np.array_equal(load_learner(learner.spec, state).predict(examples.clips), scores)
+
+
+def test_resnet_takes_timms_hub_id(hub):
+    folder = hub("timm/resnet18.a1_in1k")
+    shutil.copytree(folder.parents[1], Path(os.environ["HF_HOME"], "hub", folder.parents[1].name))
+    _, state = import_class("resnet").published(18, "timm/resnet18.a1_in1k")
+    expected = load_file(folder / "model.safetensors")["layer4.1.conv2.weight"]
+    assert np.array_equal(state["backbone.layer4.1.conv2.weight"], expected)
+    with pytest.raises(ValueError, match="not a ResNet-50"):
+        import_class("resnet").published(50, "timm/resnet18.a1_in1k")
+
+
+def test_resnet_reads_a_checkpoint_of_transformers():
+    theirs = hf.ResNetForImageClassification(hf.ResNetConfig()).eval()
+    theirs.save_pretrained("saved")
+    clip = np.random.default_rng(0).normal(size=(30, 20)).astype(np.float32)
+    network, ours = embedding("resnet", {"depth": 50, "weights": "saved"}, clip)
+    expected = theirs.resnet(network.image(*pad([clip], torch.device("cpu")))).pooler_output
+    torch.testing.assert_close(ours, expected.flatten(1), atol=1e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

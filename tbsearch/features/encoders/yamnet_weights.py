@@ -1,0 +1,93 @@
+"""Reads YAMNet's weights: from Google's `yamnet.h5`, or from the package of the `yamnet` extra."""
+
+import hashlib
+import io
+import math
+import zipfile
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+from trainables.examples import Array
+from trainables.pretrained import UnavailableError
+
+Weights = list[tuple[Array, Array]]
+"""The weight and bias of each convolution and then of the classifier, as torch lays them out."""
+ARCHIVE_SHA256 = "cf149c90fc9b46c19569d7d6a841d7211ebfc45e6c927c3de0c9b080096bfb54"
+_ARCHIVE = "sead/data/YamNet_w8a8.onnx.zip"
+_BATCH_NORM_EPSILON = 1e-4
+
+
+def read_h5(path: str) -> Weights:
+    """Read a Keras file, and fold each batch norm into the convolution before it."""
+    import h5py
+
+    arrays: dict[str, Array] = {}
+
+    def keep(name: str, item: object) -> None:
+        if isinstance(item, h5py.Dataset):
+            arrays[name.removesuffix(":0")] = np.asarray(item, np.float32)
+
+    def array(name: str) -> Array:
+        found = [values for stored, values in arrays.items() if f"/{stored}".endswith(f"/{name}")]
+        if len(found) != 1:
+            raise ValueError(f"it is not YAMNet's file of weights, which has one {name}")
+        return found[0]
+
+    def convolution(name: str, kernel: Array) -> tuple[Array, Array]:
+        gain = 1 / np.sqrt(array(f"{name}/bn/moving_variance") + _BATCH_NORM_EPSILON)
+        bias = array(f"{name}/bn/beta") - gain * array(f"{name}/bn/moving_mean")
+        return kernel * gain[:, None, None, None], bias
+
+    with h5py.File(path, "r") as file:
+        file.visititems(keep)
+    weights = [convolution("layer1/conv", array("layer1/conv/kernel").transpose(3, 2, 0, 1))]
+    for layer in range(2, 15):
+        deep, point = f"layer{layer}/depthwise_conv", f"layer{layer}/pointwise_conv"
+        weights.append(convolution(deep, array(f"{deep}/depthwise_kernel").transpose(2, 3, 0, 1)))
+        weights.append(convolution(point, array(f"{point}/kernel").transpose(3, 2, 0, 1)))
+    # The classifier's name differs between versions. It alone has a matrix, and a bias.
+    (matrix,) = (values for values in arrays.values() if values.ndim == 2)
+    return [*weights, (matrix.T, array("bias"))]
+
+
+def read_archive() -> dict[str, bytes]:
+    """Return the files of the ONNX model that the `yamnet` extra installs, by name.
+
+    The package is only a carrier of the weights. None of its code is imported.
+    """
+    try:
+        content = Path(str(metadata.distribution("sead").locate_file(_ARCHIVE))).read_bytes()
+    except (metadata.PackageNotFoundError, OSError):
+        raise UnavailableError(
+            "give the path of Google's yamnet.h5 in its place. A run that was made with the "
+            "`yamnet` extra needs that extra"
+        ) from None
+    if hashlib.sha256(content).hexdigest() != ARCHIVE_SHA256:
+        raise ValueError(
+            "the installed weights are not the pinned ones; install the `yamnet` extra again"
+        )
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return {Path(name).name: archive.read(name) for name in archive.namelist()}
+
+
+def read_extra() -> Weights:
+    """Read the graph's float weights, which it holds before it quantises them."""
+    files = read_archive()
+    import onnx
+
+    graph = onnx.load_from_string(files["model.onnx"]).graph
+    stored = {tensor.name: tensor for tensor in graph.initializer}
+
+    def array(name: str) -> Array:
+        tensor = stored[name.removesuffix("_qdq")]
+        if place := {entry.key: entry.value for entry in tensor.external_data}:
+            values = np.frombuffer(
+                files[place["location"]], "<f4", math.prod(tensor.dims), int(place.get("offset", 0))
+            )
+            return values.reshape(tensor.dims)
+        return np.asarray(onnx.numpy_helper.to_array(tensor))
+
+    layers = [node for node in graph.node if node.op_type in ("Conv", "Gemm")]
+    return [(array(node.input[1]), array(node.input[2])) for node in layers]

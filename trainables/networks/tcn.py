@@ -1,0 +1,84 @@
+"""A temporal convolutional network: dilated residual convolutions over the frames of a clip."""
+
+from typing import Annotated
+
+import torch
+from pydantic import Field, NonNegativeInt, PositiveInt
+from torch import Tensor, nn
+from torch.nn import functional
+
+from trainables.batches.batching import frame_places, send, valid_frames
+from trainables.dropout import dropout
+from trainables.network import Network, Rate
+from trainables.pooling import STATISTICS, Pooling, pool
+
+
+class TCN(Network):
+    """One convolution, and `depth` residual ones whose dilation doubles.
+
+    The clip's mean level is removed first. The first convolution takes a step every `stride`
+    frames. In training, up to `mask` neighbouring features of each clip are blanked.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        width: PositiveInt = 48,
+        depth: Annotated[int, Field(ge=1, le=10)] = 4,
+        stride: Annotated[int, Field(ge=1, le=5)] = 1,
+        pooling: Pooling = "mean_std",
+        dropout: Rate = 0.1,
+        mask: NonNegativeInt = 6,
+    ) -> None:
+        super().__init__()
+        self.stride, self.pooling, self.rate = stride, pooling, dropout
+        self.mask = min(mask, inputs // 4)
+        self.generator = torch.Generator()
+        self.first = _Layer(inputs, width, kernel=5, stride=stride)
+        self.layers = nn.ModuleList(_Layer(width, width, 3, dilation=2**n) for n in range(depth))
+        self.head = nn.Linear(STATISTICS[pooling] * width, 1)
+
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        valid = valid_frames(lengths, frames)[..., None]
+        frames = (frames - pool(frames, valid, "mean").mean(1)[:, None, None]) * valid
+        if self.training and self.mask:
+            frames = frames * self._unmasked(frames)
+        lengths = (lengths + self.stride - 1) // self.stride
+        steps = self.first(frames, lengths)
+        for layer in self.layers:
+            steps = steps + dropout(layer(steps, lengths), self.rate, self.training, self.generator)
+        return pool(steps, valid_frames(lengths, steps)[..., None], self.pooling)
+
+    def _unmasked(self, frames: Tensor) -> Tensor:
+        clips, _, features = frames.shape
+        widths = torch.randint(self.mask + 1, (clips, 1, 1), generator=self.generator)
+        starts = torch.rand(clips, 1, 1, generator=self.generator) * (features - widths + 1)
+        offsets = torch.arange(features) - starts.long()
+        return send((offsets < 0) | (offsets >= widths), frames.device)
+
+
+class _Layer(nn.Module):
+    """A convolution over time, batch norm and a ReLU. Padding stays zero, and is never counted."""
+
+    def __init__(
+        self, inputs: int, width: int, kernel: int, stride: int = 1, dilation: int = 1
+    ) -> None:
+        super().__init__()
+        # In two dimensions, a convolution can read clips x time x channels where they lie.
+        padding = 0, dilation * (kernel // 2)
+        self.convolution = nn.Conv2d(
+            inputs, width, (1, kernel), (1, stride), padding, (1, dilation), bias=False
+        )
+        self.norm = nn.BatchNorm1d(width)
+
+    def forward(self, steps: Tensor, lengths: Tensor) -> Tensor:
+        steps = self.convolution(steps[:, None].permute(0, 3, 1, 2)).permute(0, 2, 3, 1)[:, 0]
+        rows = steps.flatten(0, 1)
+        if not self.training:
+            normalised = self.norm(rows).view_as(steps)
+            return functional.relu(normalised) * valid_frames(lengths, steps)[..., None]
+        if int(lengths.min()) == steps.shape[1]:
+            return functional.relu(self.norm(rows)).view_as(steps)
+        places = frame_places(lengths, steps)
+        heard = functional.relu(self.norm(rows.index_select(0, places)))
+        return heard.new_zeros(rows.shape).index_copy_(0, places, heard).view_as(steps)

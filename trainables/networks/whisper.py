@@ -1,0 +1,111 @@
+"""The blocks of Whisper's encoder (Radford et al., 2023), and a network that fine-tunes them.
+
+They are written out here because transformers' encoder takes nothing but 30 s of audio.
+"""
+
+import json
+from typing import Any, ClassVar
+
+import torch
+from pydantic import PositiveInt
+from safetensors import safe_open
+from torch import Tensor, nn
+from torch.nn import functional
+
+from trainables.batches.batching import GroupCost, valid_frames
+from trainables.examples import State
+from trainables.network import Network
+from trainables.pooling import pool
+from trainables.pretrained import Published, hub_files
+
+WHISPER_BASE = "openai/whisper-base"
+_SIZES = ("d_model", "encoder_attention_heads", "encoder_ffn_dim")
+
+
+def read_whisper(source: str) -> tuple[dict[str, Any], State]:
+    """Return the configuration and the encoder's weights, by their names in the checkpoint."""
+    config_file, weights_file = hub_files(source, ["config.json", "model.safetensors"])
+    config = json.loads(config_file.read_text())
+    if config.get("model_type") != "whisper" or config.get("activation_function") != "gelu":
+        raise ValueError("it is not a Whisper model")
+    with safe_open(weights_file, "pt") as file:
+        names = {name.removeprefix("model."): name for name in file.keys()}  # noqa: SIM118
+        return config, {
+            name.removeprefix("encoder."): file.get_tensor(stored).float().numpy()
+            for name, stored in names.items()
+            if name.startswith("encoder.")
+        }
+
+
+class WhisperBlock(nn.Module):
+    """A pre-norm transformer layer, whose parts have the names of the published checkpoints."""
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        super().__init__()
+        width, self.heads, hidden = (config[name] for name in _SIZES)
+        self.self_attn = nn.ModuleDict(
+            {f"{n}_proj": nn.Linear(width, width, n != "k") for n in ("q", "k", "v", "out")}
+        )
+        self.self_attn_layer_norm, self.final_layer_norm = nn.LayerNorm(width), nn.LayerNorm(width)
+        self.fc1, self.fc2 = nn.Linear(width, hidden), nn.Linear(hidden, width)
+
+    def forward(
+        self, steps: Tensor, valid: Tensor | None = None, packed: list[int] | None = None
+    ) -> Tensor:
+        """Take clips x time x width. `packed` gives the lengths of clips that lie end to end."""
+        normalised = self.self_attn_layer_norm(steps)
+        parts = [self.self_attn[f"{name}_proj"](normalised) for name in "qkv"]
+        if packed:
+            clips = zip(*(part.split(packed, 1) for part in parts), strict=True)
+            mixed = torch.cat([self._attend(*clip) for clip in clips], 1)
+        else:
+            mixed = self._attend(*parts, valid=valid)
+        steps = steps + self.self_attn["out_proj"](mixed)
+        result: Tensor = steps + self.fc2(functional.gelu(self.fc1(self.final_layer_norm(steps))))
+        return result
+
+    def _attend(self, *parts: Tensor, valid: Tensor | None = None) -> Tensor:
+        query, key, value = (
+            part.reshape(part.shape[0], part.shape[1], self.heads, -1).transpose(1, 2)
+            for part in parts
+        )
+        mixed = functional.scaled_dot_product_attention(query, key, value, valid)
+        return mixed.transpose(1, 2).flatten(2)
+
+
+class FineTunedWhisper(Network):
+    """Whisper's first `blocks`, trained on the output of its frozen convolutions."""
+
+    expects: ClassVar = {
+        "features.kind": "embedding",
+        "features.layer": 0,
+        "features.pad": False,
+        "train.scale": "none",
+    }
+    needs_every_column = True
+    group_cost = GroupCost(per_frame=0, per_call=100)
+
+    def __init__(
+        self, blueprint: dict[str, Any], blocks: PositiveInt = 3, weights: str = WHISPER_BASE
+    ) -> None:
+        super().__init__()
+        self.generator = torch.Generator()
+        self.layers = nn.ModuleList(WhisperBlock(blueprint) for _ in range(blocks))
+        self.norm = nn.LayerNorm(blueprint["d_model"])
+        self.head = nn.Linear(2 * blueprint["d_model"], 1)
+
+    @staticmethod
+    def published(blocks: int, weights: str) -> Published:
+        """Return the blocks' sizes and their pretrained weights."""
+        config, state = read_whisper(weights)
+        if blocks > config["encoder_layers"]:
+            raise ValueError(f"it has {config['encoder_layers']} blocks, not model.blocks={blocks}")
+        kept = tuple(f"layers.{block}." for block in range(blocks))
+        blueprint = {name: config[name] for name in _SIZES}
+        return blueprint, {name: value for name, value in state.items() if name.startswith(kept)}
+
+    def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        valid = valid_frames(lengths, frames)
+        for layer in self.layers:
+            frames = layer(frames, valid[:, None, None])
+        return pool(self.norm(frames), valid[..., None], "mean_std")
