@@ -164,8 +164,8 @@ def segment(data: PathLike, model: PathLike | None = None, **keys: Any) -> pd.Da
 
     Args:
         data: A manifest, an audio file, or a folder in which each file is one person.
-        model: The folder of a finished detection run, or `yamnet`. Without one, loud bursts
-            count as coughs.
+        model: The folder of a finished detection run, or `yamnet.h5`. Without one, loud
+            bursts count as coughs.
         **keys: `fold` to use one winner; `out`, `scores`, `labels` and `joined` for files to
             write; and the `data` settings.
 
@@ -192,7 +192,7 @@ def predict(model: PathLike, data: PathLike, **keys: Any) -> "Prediction":
         model: The folder of a finished classification run.
         data: A manifest, an audio file, or a folder in which each file is one person.
         **keys: `fold` to use one winner, `out` for a file of scores, `same_ids=False` if ids only
-            happen to match the run's, and the `data` settings.
+            happen to match the run's, `encoder` if its weights have moved, and the `data` settings.
 
     Returns:
         The `table` of scores and decisions, and a `summary` with metrics if there are labels.
@@ -221,7 +221,7 @@ def export(path: PathLike, out: PathLike, **keys: Any) -> "Export":
         path: The folder of a finished run.
         out: A new `.onnx` file.
         **keys: `fold` to export one winner, `precision="int8"` for a smaller file, and `data` if
-            the run's manifest has moved.
+            the run's manifest has moved, or `encoder` if its weights have.
 
     Returns:
         The paths of the file and its `card`, its `megabytes`, its `milliseconds` for a cough, and

@@ -80,3 +80,13 @@ class TwoSecondEncoder(torch.nn.Module):
 
     def forward(self, samples):
         return samples.reshape(1, 32000).std(1, keepdim=True)
+
+
+class RateEncoder(torch.nn.Module):
+    """States a rate, and gives two layers that depend on it."""
+
+    sample_rate = 4000
+
+    def forward(self, samples):
+        changes = torch.nn.functional.conv1d(samples[None], weight=torch.tensor([[[1.0, -1]]]))
+        return [samples[..., None], changes.abs().mT]

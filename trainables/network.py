@@ -24,7 +24,7 @@ class Network(nn.Module, ABC):
 
     Grouping rules out batch norm.
     """
-    generator: Generator | None = None
+    own_generator: Generator | None = None
     """The one source of its random numbers on a CPU, if it has one of its own.
 
     Several such networks can train at once in threads, and still repeat their results.

@@ -67,7 +67,7 @@ def check(options: CheckOptions, listener: Listener) -> Check:
     beside = options.out and options.out.with_suffix(".dropped.csv")
     refuse_overwriting(out=options.out, files=options.files, **{"its list of dropped rows": beside})
     if options.min_cough is not None and not options.model:
-        raise InputError("min_cough needs a detector: model=yamnet or model=DIR")
+        raise InputError("min_cough needs a detector: model=yamnet.h5 or model=DIR")
     segmenter, cache = load_segmenter(options.model, None, listener), open_cache(options.cache)
     manifest = read_audio_or_manifest(options.data, labelled=False)
     task, refusal = TASKS[options.task] if options.task else task_of_manifest(manifest), None

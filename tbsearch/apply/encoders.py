@@ -4,7 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from tbsearch.errors import InputError
-from tbsearch.features.encoders.loading import encoder_key, load_encoder
+from tbsearch.features.encoders.interface import AS_GIVEN
+from tbsearch.features.encoders.loading import encoder_key, is_class_name, load_encoder
 from tbsearch.results.saved_model import EncoderRecord, Member, SavedModel
 
 
@@ -33,6 +34,8 @@ def _checked(member: Member, records: list[EncoderRecord], moved: Path | None) -
                 f"encoder={moved} cannot be checked: this model is from a release that recorded "
                 f"no digest of {source}"
             )
+        if is_class_name(source):
+            return replace(member, params=member.params | {"features.encoder": source + AS_GIVEN})
         return member
     if moved:
         source = str(moved)

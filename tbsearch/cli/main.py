@@ -32,11 +32,12 @@ COMMANDS = {
         "      covid19-cough, sharan, or folders (class/patient/file)",
     ),
     "check": (
-        "data=MANIFEST [model=DIR|yamnet] [files=FILE] [out=MANIFEST]",
+        "data=MANIFEST [model=DIR|yamnet.h5] [files=FILE] [out=MANIFEST]",
         "describe a dataset and its faults; out= keeps the good rows",
     ),
     "segment": (
-        "[model=DIR|yamnet] data=MANIFEST|AUDIO out=FILE [scores=FILE] [labels=DIR] [joined=DIR]",
+        "[model=DIR|yamnet.h5] data=MANIFEST|AUDIO out=FILE [scores=FILE] [labels=DIR] "
+        "[joined=DIR]",
         "find the coughs in recordings",
     ),
     "pretrain": ("space=NAME|FILE data=MANIFEST [out=DIR] [key=value ...]", "pre-train networks"),

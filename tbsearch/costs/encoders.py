@@ -8,7 +8,7 @@ from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost, Parts
 from tbsearch.costs.operations import OperationCounter
 from tbsearch.features.config import FeatureConfig
 from tbsearch.features.encoders.loading import encoder_key, require_layer
-from tbsearch.features.encoders.traceable import TraceableEncoder
+from tbsearch.features.encoders.traceable import ModuleEncoder, TraceableEncoder
 from tbsearch.features.waveform import preparation_key
 
 _NODES_PER_OPERATION = 3
@@ -28,8 +28,10 @@ def encoder_parts(config: FeatureConfig) -> Parts:
 
     name = encoder_key(config)
     one_pass = name, preparation_key(config), config.loudest, source_rate
-    weights = {id(each) for each in encoder.model.state_dict(keep_vars=True).values()}
+    weights = {id(each): each for each in encoder.model.state_dict(keep_vars=True).values()}
     parts: Parts = {one_pass: Cost(60 * NODE_BYTES)}
+    if isinstance(encoder, ModuleEncoder):  # It runs whole, and may use weights unseen.
+        parts |= {(name, key): Cost(FLOAT_BYTES * each.numel()) for key, each in weights.items()}
     computed = {id(samples)}
     for number, operation in enumerate(counter.operations):
         for tensor in operation.inputs:

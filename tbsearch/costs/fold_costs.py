@@ -45,7 +45,10 @@ class FoldCosts:
             if export_obstacle(candidate):
                 return None
             rate = candidate.features.sample_rate
-            parts |= front_end_parts(candidate.features)
+            try:
+                parts |= front_end_parts(candidate.features)
+            except Exception:  # A user's encoder may refuse a second of silence, with any error.
+                return None
             parts |= {
                 ("member", place): self._models(candidate),
                 ("rate", rate): resampling_cost(highest, rate),

@@ -27,8 +27,10 @@ class OperationCounter(TorchFunctionMode):
         self, function: Callable[..., Any], types: Any, given: Any = (), options: Any = None
     ) -> Any:
         result = function(*given, **(options or {}))
-        inputs = [each for each in (*given, *(options or {}).values()) if isinstance(each, Tensor)]
-        self.operations.append(Operation(_flops(function.__name__, given, result), inputs, result))
+        arguments = (*given, *(options or {}).values())
+        inputs = [each for each in arguments if isinstance(each, Tensor)]
+        flops = _flops(function.__name__, arguments, result)
+        self.operations.append(Operation(flops, inputs, result))
         return result
 
 

@@ -149,7 +149,7 @@ def _entries(
 def request_digest(request: Request) -> str:
     """Return the digest that identifies a feature set in the cache."""
     config, change = request
-    weights = require_layer(config).digest if config.kind == "embedding" else None
+    weights = require_layer(config).features_digest(config) if config.kind == "embedding" else None
     return digest(_VERSION, config.identity(), asdict(change), weights)
 
 

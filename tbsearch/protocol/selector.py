@@ -4,6 +4,7 @@ import math
 import statistics
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -98,24 +99,28 @@ class Selector:
         for each standard error by which its AUC trails the best. Trials that the data cannot tell
         apart so count about equally, and a larger study trusts its best trials more.
         """
-        groups = [] if self.size == 1 else list(map(self._best_that_fit, self._groups(trials)))
-        if not any(groups):
+        groups = [] if self.size == 1 else self._groups(trials)
+        groups = [group for group in map(self._first_that_fit, groups) if group]
+        if not groups:
             kept = [t for t in trials if t.status != "complete" or self.fits([t.params])]
             return [(pick_winner(fold, kept, self.rule), 1.0)]
         negatives, positives = np.bincount(labels, minlength=2)
         error = math.sqrt((negatives + positives + 1) / (12 * negatives * positives))
-        top = max(group[0].best.score for group in groups if group)
-        weighted: list[tuple[Trial, float]] = []
-        for group in filter(None, groups):
-            weights = np.exp([(trial.best.score - top) / error for trial in group])
-            weights = weights[weights >= _LEAST_WEIGHT]
-            if len(groups) > 1 and len(weights):
-                weights *= weights[0] / weights.sum()  # Together, what their best has alone.
-            weighted += zip(group, weights.tolist(), strict=False)
-        weighted.sort(key=lambda pair: -pair[1])
-        chosen = self._best_that_fit([trial for trial, _ in weighted])
-        weights = np.array([weight for trial, weight in weighted if trial in chosen])
-        return list(zip(chosen, (weights / weights.sum()).tolist(), strict=True))
+        top = max(group[0].best.score for group in groups)
+
+        def weights_of(group: list[Trial]) -> Array:
+            return np.exp([(trial.best.score - top) / error for trial in group])
+
+        # The groups take turns at the places, and each shares out what its best trial has alone.
+        groups = [group[: (weights_of(group) >= _LEAST_WEIGHT).sum()] for group in groups]
+        turns = [trial for turn in zip_longest(*groups) for trial in turn if trial]
+        members, shares = list[Trial](), list[float]()
+        for group in self._groups(self._first_that_fit(turns)):
+            weights = weights_of(group)
+            members += group
+            shares += (weights / weights.sum() * weights[0]).tolist()
+        pairs = zip(members, (share / math.fsum(shares) for share in shares), strict=True)
+        return sorted(pairs, key=lambda pair: -pair[1])
 
     def _group(self, trial: Trial) -> str:
         return str(trial.params["model.name"]) if self.by_model else ""
@@ -127,7 +132,7 @@ class Selector:
             groups.setdefault(self._group(trial), []).append(trial)
         return list(groups.values())
 
-    def _best_that_fit(self, ranked: Sequence[Trial]) -> list[Trial]:
+    def _first_that_fit(self, ranked: Sequence[Trial]) -> list[Trial]:
         """Return the first trials, passing over each that would take the winner over the budget."""
         best: list[Trial] = []
         for trial in ranked:

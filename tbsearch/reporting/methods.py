@@ -118,6 +118,8 @@ def _search(settings: Settings, config: RunConfig, result: Result) -> str:
             "with the highest mean AUC on the held-out development patients. Their standardised "
             "log-odds were averaged, with weights from a softmax of those AUCs."
         )
+        if settings.protocol.weights == "by_model" and trials["model.name"].nunique() > 1:
+            outcome += " The configurations of each model shared the weight of its best one."
     return (
         f"Within each outer fold, and independently of the others, {tried} configurations (models: "
         f"{_listed(trials['model.name'])}; features: {_listed(kinds)}) were tried by {how}"

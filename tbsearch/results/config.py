@@ -74,6 +74,8 @@ class RunConfig(FileRecord):
     sampler: str | None = None
     trials: int | None = None
     """The number of trials per outer fold."""
+    begun_in_format: int = 2
+    """The format when the job began, or 2 for any earlier. A resumed job trains as it did then."""
     checksum: str = ""
 
     @property

@@ -52,7 +52,7 @@ def with_tuned_encoders(branches: list[Branch]) -> list[Branch]:
             if others and not _can_be_tuned(branch):
                 continue
             weights = {"model.weights": branch.domains["features.encoder"]}
-            branch = replace(branch, domains=branch.domains | weights)
+            branch = replace(branch, domains=weights | branch.domains)
         kept.append(branch)
     return kept
 

@@ -41,6 +41,7 @@ class Configuration:
     """Training keys that replace those of the winners from which a forward search starts."""
     notes: tuple[str, ...] = ()
     """What was left out of the space on this machine, as warnings."""
+    begun_in_format: int = RunConfig.FORMAT
 
     @property
     def task(self) -> Task:
@@ -71,6 +72,7 @@ class Configuration:
             "import_paths": list(self.import_paths),
             "pinned": self.pinned,
             "notes": list(self.notes),
+            "begun_in_format": self.begun_in_format,
         }
 
     @staticmethod
@@ -92,6 +94,7 @@ class Configuration:
             paths,
             config.pinned,
             tuple(config.notes),
+            config.begun_in_format,
         )
 
 

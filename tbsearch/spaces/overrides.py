@@ -18,6 +18,10 @@ _MAYBE_PATH_KEYS = ("model.weights", "features.encoder")
 
 def with_keys(branches: list[Branch], keys: dict[str, Any]) -> list[Branch]:
     """Return the branches with every searchable key among `keys` applied."""
+    if "model.name" in keys and any(b.fixed("model.name") == TUNED_ENCODER for b in branches):
+        names = _argument_domain("model.name", keys["model.name"]).boundary_values
+        branches = [*branches, *_in_place_of_tcn(branches, names)]
+        keys = {"model.name": keys["model.name"]} | keys  # Before any kind of features is chosen.
     for key in sorted(filter(is_searchable, keys), key=lambda key: key not in FORKING_KEYS):
         domain = _located(key, _argument_domain(key, keys[key]), Path.cwd())
         branches = _override(branches, key, domain)
@@ -54,10 +58,6 @@ def _override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
         any(b.fixed(key) == v for b in branches) for v in domain.boundary_values
     ):
         return [branch for branch in branches if branch.fixed(key) in domain.boundary_values]
-    if key == "model.name" and all(_is_shipped_network(name) for name in domain.boundary_values):
-        # A network that the space lacks takes the place of its networks, and not of a portfolio.
-        searched = [b for b in branches if not b.in_portfolio and b.fixed(key) != TUNED_ENCODER]
-        branches = searched or branches
     changed = [replace(branch, domains=branch.domains | {key: domain}) for branch in branches]
     if key in FORKING_KEYS:
         forked = [fork_ for branch in changed for fork_ in fork(branch)]
@@ -72,8 +72,23 @@ def _override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
     ]
 
 
-def _is_shipped_network(name: object) -> bool:
-    return ".networks." in SHIPPED.get(str(name), "")
+def _in_place_of_tcn(branches: list[Branch], names: tuple[Any, ...]) -> list[Branch]:
+    """Return a branch for each shipped network that `auto` lacks, on the frames that `tcn` reads.
+
+    As for other spaces, it would otherwise also replace the portfolio, whose features are pooled.
+    """
+    present = {branch.fixed("model.name") for branch in branches}
+    lacking = [n for n in names if ".networks." in SHIPPED.get(str(n), "") and n not in present]
+    return [
+        Branch(
+            {k: d for k, d in branch.domains.items() if not k.startswith("model.")}
+            | {"model.name": Choice((name,))},
+            ((branch.path[0][0], len(branches) + number), *branch.path[1:]),
+        )
+        for number, name in enumerate(lacking)
+        for branch in branches
+        if branch.fixed("model.name") == "tcn" and branch.path
+    ]
 
 
 def _without_foreign_keys(branch: Branch) -> Branch:

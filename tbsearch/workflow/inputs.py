@@ -174,7 +174,7 @@ def _load_data(settings: Settings, cache: ArrayCache, task: Task) -> Dataset:
 
 def require_weights(configuration: Configuration) -> PublishedWeights:
     """Load the published weights and encoders of the space, so that a missing one fails early."""
-    published = PublishedWeights()
+    published = PublishedWeights(configuration.begun_in_format)
     published.require(configuration.space)
     _encoder_digests(configuration)
     return published
@@ -183,7 +183,8 @@ def require_weights(configuration: Configuration) -> PublishedWeights:
 def _encoder_digests(configuration: Configuration) -> list[str]:
     """Return a digest of each encoder in the space. Each is loaded, so a missing one is refused."""
     branches = [b for b in configuration.space.branches if b.fixed("features.kind") == "embedding"]
-    return sorted({require_layer(c).digest for b in branches for c in boundary_feature_configs(b)})
+    configs = [config for branch in branches for config in boundary_feature_configs(branch)]
+    return sorted({require_layer(config).features_digest(config) for config in configs})
 
 
 def _feature_grid(branch: Branch) -> list[Params]:

@@ -11,6 +11,7 @@ import pytest
 from safetensors.numpy import load_file, save_file
 
 import tbsearch
+from tbsearch.features.encoders.interface import AS_GIVEN
 from tests.helpers import write_space
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -65,3 +66,16 @@ def test_a_model_keeps_its_revision_when_the_hub_moves_on(search, published, coh
     scores = tbsearch.predict(run, cohort).table.set_index("patient")["score"]
     np.testing.assert_allclose(scores[tested["patient"]], tested["score"], atol=1e-5)
     assert tbsearch.export(run, "model.onnx").largest_difference < 1e-4
+
+
+def test_a_model_of_an_earlier_format_feeds_its_module_as_it_was_trained(search, cohort):
+    """Those formats ignored a module's `sample_rate`, and recorded no encoder."""
+    name = "tests.own_models:RateEncoder"
+    run = search_with(search, name + AS_GIVEN, pad=True)
+    file = run / "models/fold_0/model.json"
+    stored = json.loads(file.read_text().replace(AS_GIVEN, ""))
+    del stored["encoders"]
+    file.write_text(json.dumps(stored | {"format": 2}))
+    tested = tbsearch.load(run).predictions
+    scores = tbsearch.predict(run, cohort).table.set_index("patient")["score"]
+    np.testing.assert_allclose(scores[tested["patient"]], tested["score"], atol=1e-6)

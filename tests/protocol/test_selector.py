@@ -75,8 +75,20 @@ def test_by_model_look_alikes_cannot_outvote_a_better_network():
     by_trial, by_model = (Selector(15, by_model=each) for each in (False, True))
     assert by_trial.choose(0, trials, labels)[0][1] < 0.2
     chosen, lead = by_model.choose(0, trials, labels), np.exp(0.03 / (401 / 480_000) ** 0.5)
-    assert chosen[0] == (trials[0], pytest.approx(lead / (lead + 14 / 15)))
+    assert chosen[0] == (trials[0], pytest.approx(lead / (lead + 1)))
     assert len(chosen) == 15 and trials[-1] not in [trial for trial, _ in chosen]
     assert by_model.choose(0, trials[1:-1], labels) == by_trial.choose(0, trials[1:-1], labels)
     # A model that trails all of another's trials still keeps its weights, and can be a member.
     assert trials[-1] in by_model.shortlist(trials) and trials[-1] not in by_trial.shortlist(trials)
+
+
+@pytest.mark.parametrize("networks", [1, 8, 30])
+def test_by_model_a_models_share_does_not_depend_on_how_many_trials_it_has(networks):
+    scores = [("ridge", 0.8)] * 15 + [("tcn", 0.79)] * networks
+    trials = [
+        Trial(0, n, {"model.name": name}, status="complete", curve=[Epoch(1, [score])])
+        for n, (name, score) in enumerate(scores)
+    ]
+    chosen = Selector(15, by_model=True).choose(0, trials, np.arange(400) % 2)
+    share = sum(weight for trial, weight in chosen if trial.params["model.name"] == "tcn")
+    assert len(chosen) == 15 and share == pytest.approx(expit(-0.01 / (401 / 480_000) ** 0.5))

@@ -163,6 +163,8 @@ def test_weights_from_format_1_bring_the_recipe_that_they_fit():
         ({"search.trials": 5}, 5, 0),
         ({"search.trials": 48}, 42, 6),
         ({"search.time": "1h"}, 42, 1000),
+        ({"model.name": "ridge,bilstm,cnn", "search.trials": 45}, 42, 3),
+        ({"features.kind": "mfcc", "model.name": "resnet", "search.trials": 3}, 0, 3),
         ({"model.name": "tcn", "search.trials": 3}, 0, 3),
         ({"model.name": "bilstm", "search.trials": 3}, 0, 3),
         ({"model.name": "ridge", "search.time": 9}, 42, 0),

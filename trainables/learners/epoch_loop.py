@@ -96,7 +96,7 @@ class NetworkLearner:
 
     @property
     def thread_safe(self) -> bool:
-        return self.network.generator is not None and self.recipe.identity_loss == "none"
+        return self.network.own_generator is not None and self.recipe.identity_loss == "none"
 
     def step(self, rows: Array, lr: float, done: float, rng: np.random.Generator) -> Tensor:
         """Take one optimiser step and return its loss. `done` is the share of training passed."""
@@ -220,8 +220,8 @@ class NetworkLearner:
         """
         rng = np.random.default_rng([self.seed, stage])
         torch.manual_seed(seed := int(rng.integers(2**62)))
-        if hasattr(self, "network") and self.network.generator:
-            self.network.generator.manual_seed(seed)
+        if hasattr(self, "network") and self.network.own_generator:
+            self.network.own_generator.manual_seed(seed)
         return rng
 
     def _precision(self) -> AbstractContextManager[object]:

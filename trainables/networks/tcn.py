@@ -33,7 +33,7 @@ class TCN(Network):
         super().__init__()
         self.stride, self.pooling, self.rate = stride, pooling, dropout
         self.mask = min(mask, inputs // 4)
-        self.generator = torch.Generator()
+        self.own_generator = torch.Generator()
         self.first = _Layer(inputs, width, kernel=5, stride=stride)
         self.layers = nn.ModuleList(_Layer(width, width, 3, dilation=2**n) for n in range(depth))
         self.head = nn.Linear(STATISTICS[pooling] * width, 1)
@@ -46,13 +46,15 @@ class TCN(Network):
         lengths = (lengths + self.stride - 1) // self.stride
         steps = self.first(frames, lengths)
         for layer in self.layers:
-            steps = steps + dropout(layer(steps, lengths), self.rate, self.training, self.generator)
+            steps = steps + dropout(
+                layer(steps, lengths), self.rate, self.training, self.own_generator
+            )
         return pool(steps, valid_frames(lengths, steps)[..., None], self.pooling)
 
     def _unmasked(self, frames: Tensor) -> Tensor:
         clips, _, features = frames.shape
-        widths = torch.randint(self.mask + 1, (clips, 1, 1), generator=self.generator)
-        starts = torch.rand(clips, 1, 1, generator=self.generator) * (features - widths + 1)
+        widths = torch.randint(self.mask + 1, (clips, 1, 1), generator=self.own_generator)
+        starts = torch.rand(clips, 1, 1, generator=self.own_generator) * (features - widths + 1)
         offsets = torch.arange(features) - starts.long()
         return send((offsets < 0) | (offsets >= widths), frames.device)
 

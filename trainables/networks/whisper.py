@@ -89,7 +89,7 @@ class FineTunedWhisper(Network):
         self, blueprint: dict[str, Any], blocks: PositiveInt = 3, weights: str = WHISPER_BASE
     ) -> None:
         super().__init__()
-        self.generator = torch.Generator()
+        self.own_generator = torch.Generator()
         self.layers = nn.ModuleList(WhisperBlock(blueprint) for _ in range(blocks))
         self.norm = nn.LayerNorm(blueprint["d_model"])
         self.head = nn.Linear(2 * blueprint["d_model"], 1)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import soxr
@@ -13,6 +13,8 @@ from trainables.examples import Array
 SHORTEST_SECONDS = 0.1
 """The length to which clips are padded: a first convolution needs a few hundred samples."""
 LONGEST_SECONDS = 30
+AS_GIVEN = "@as-given"
+"""After a module's name: neither resample nor cut its input, as formats 1 and 2 did not."""
 
 
 class AudioEncoder(ABC):
@@ -36,18 +38,22 @@ class AudioEncoder(ABC):
         """Names the weights in a saved model, and so must not change with a library's version."""
         return self.digest
 
+    def features_digest(self, config: FeatureConfig) -> str:
+        """Return `digest`, with whatever else of the encoder decides these features."""
+        return self.digest
+
     @abstractmethod
     def forward(self, samples: Array) -> list[Array]:
         """Return steps x width for each layer. Samples are at most `window`, if there is one."""
 
     def forward_batch(
         self, pieces: Sequence[Array], source_rate: int, deepest: int
-    ) -> list[list[Array]]:
+    ) -> Iterator[list[Array]]:
         """Do as `forward` for each piece, at least up to the `deepest` layer.
 
         The pieces were resampled from `source_rate`.
         """
-        return list(map(self.forward, pieces))
+        return map(self.forward, pieces)
 
     def to(self, device: str) -> None:  # noqa: B027
         """Move the model to `cpu` or `cuda`."""
@@ -69,7 +75,7 @@ class AudioEncoder(ABC):
         return self.window or LONGEST_SECONDS * rate, self.window or round(SHORTEST_SECONDS * rate)
 
     def all_layers(self, clips: Sequence[Array], rate: int, deepest: int) -> list[list[Array]]:
-        """Return each clip's steps for every layer, without those that cover only padding."""
+        """Return each clip's steps for each layer to the `deepest`, less those of padding alone."""
         own_rate = self.sample_rate or rate
         size, fewest = self.piece_lengths(own_rate)
         pieces, owners = list[Array](), list[int]()
@@ -82,7 +88,9 @@ class AudioEncoder(ABC):
         parts: list[list[list[Array]]] = [[] for _ in clips]
         for owner, piece, layers in zip(owners, pieces, outputs, strict=True):
             share = min(len(piece) / fewest, 1)
-            parts[owner].append([steps[: math.ceil(share * len(steps))] for steps in layers])
+            # Copied, since a short clip's padding can be sixty times its size.
+            heard = [steps[: math.ceil(share * len(steps))] for steps in layers[: deepest + 1]]
+            parts[owner].append([steps.copy() for steps in heard])
         return [list(map(np.concatenate, zip(*own, strict=True))) for own in parts]
 
     def plain_outputs(self, clips: Sequence[Array], rate: int) -> list[Array]:

@@ -2,16 +2,20 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from tbsearch.features.encoders.interface import SHORTEST_SECONDS, AudioEncoder, padded
+from tbsearch.features.config import FeatureConfig
+from tbsearch.features.encoders.interface import AS_GIVEN, SHORTEST_SECONDS, AudioEncoder, padded
 from trainables.catalogue import import_class
 from trainables.examples import Array, state_digest
 from trainables.torch_state import module_state
+
+_FEWEST_STATED = 2049
+"""Fewer samples are more likely the window of a Fourier transform."""
 
 
 class TraceableEncoder(AudioEncoder):
@@ -32,14 +36,15 @@ class TraceableEncoder(AudioEncoder):
         self.device = device
 
     def forward(self, samples: Array) -> list[Array]:
-        return self.forward_batch([samples], self.sample_rate or 0, self.layers[-1])[0]
+        return next(self.forward_batch([samples], self.sample_rate or 0, self.layers[-1]))
 
     @torch.inference_mode()
     def forward_batch(
         self, pieces: Sequence[Array], source_rate: int, deepest: int
-    ) -> list[list[Array]]:
-        outputs = (self.layers_of(self.tensor(piece), source_rate, deepest) for piece in pieces)
-        return [[steps.float().cpu().numpy() for steps in layers] for layers in outputs]
+    ) -> Iterator[list[Array]]:
+        for piece in pieces:
+            layers = self.layers_of(self.tensor(piece), source_rate, deepest)
+            yield [steps.float().cpu().numpy() for steps in layers]
 
     def tensor(self, samples: Array) -> Tensor:
         return torch.from_numpy(padded(samples, self.window or 0)).to(self.device)
@@ -54,11 +59,19 @@ class ModuleEncoder(TraceableEncoder):
     layers = range(1)  # Until they have been counted.
 
     def __init__(self, name: str) -> None:
-        self.model = import_class(name)().eval()
-        self.sample_rate, self.window = map(self._stated, ("sample_rate", "window"))
+        self.model = import_class(name.removesuffix(AS_GIVEN))().eval()
         self.digest = state_digest(module_state(self.model))
-        if self.sample_rate or self.window:
-            self.digest += f", {self.window} samples at {self.sample_rate} Hz"
+        if not name.endswith(AS_GIVEN):
+            self.sample_rate, self.window = map(self._stated, ("sample_rate", "window"))
+
+    def features_digest(self, config: FeatureConfig) -> str:
+        if self.window is None and self.sample_rate in (None, config.sample_rate):
+            return self.digest
+        return self.weights_digest
+
+    @property
+    def weights_digest(self) -> str:
+        return f"{self.digest}, {self.window} samples at {self.sample_rate} Hz"
 
     def layers_of(self, samples: Tensor, source_rate: int, deepest: int) -> list[Tensor]:
         output = self.model(samples[None])
@@ -75,9 +88,10 @@ class ModuleEncoder(TraceableEncoder):
         value = getattr(self.model, name, None)
         if not isinstance(value, int | float):  # Such as the tensor of a Hann window.
             return None
-        if value != int(value) or value < 100:
+        if value != int(value) or value < _FEWEST_STATED:
             raise ValueError(
-                f"its {name} is {value}, but must count samples: 32000 is 2 s at 16 kHz"
+                f"its `{name}` is {value}. That attribute counts the samples of the module's whole "
+                "input, as 32000 does for 2 s at 16 kHz. If it means something else, rename it"
             )
         return int(value)
 

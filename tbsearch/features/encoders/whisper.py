@@ -45,15 +45,13 @@ class UnpaddedWhisper(TraceableEncoder):
     @torch.inference_mode()
     def forward_batch(
         self, pieces: Sequence[Array], source_rate: int, deepest: int
-    ) -> list[list[Array]]:
+    ) -> Iterator[list[Array]]:
         """Lay short pieces end to end, so that they share matrix products but not attention."""
-        results: list[list[Array]] = []
         for batch in _batches([self._convolved(self.tensor(piece)) for piece in pieces]):
             lengths = list(map(len, batch))
             layers = self._blocks(torch.cat(batch), deepest, lengths)
             by_piece = zip(*(steps.cpu().split(lengths) for steps in layers), strict=True)
-            results += [[steps.numpy() for steps in own] for own in by_piece]
-        return results
+            yield from ([steps.numpy() for steps in own] for own in by_piece)
 
     def _convolved(self, samples: Tensor) -> Tensor:
         centred = functional.pad(samples[None], (_WINDOW // 2, _WINDOW // 2), "reflect")[0]

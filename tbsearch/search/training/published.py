@@ -17,7 +17,10 @@ from trainables.learners.interface import ModelSpec
 class PublishedWeights:
     """Loads and keeps the blueprint and weights that a network's `published` function gives."""
 
-    def __init__(self) -> None:
+    def __init__(self, begun_in_format: int) -> None:
+        self._begun_in_format = begun_in_format
+        self.fingerprint: list[str] = []
+        """A digest of each set of weights that `require` loaded."""
         self._loaded: dict[str, tuple[Params, State]] = {}
         self._references: dict[str, Reference[State]] = {}
         self._digests: dict[str, str] = {}
@@ -29,10 +32,7 @@ class PublishedWeights:
             keys = [key for key in _source_keys(name) if key in domains]
             for values in product(*(domains[key].boundary_values for key in keys)):
                 self._load(ModelSpec(name, dict(zip(keys, values, strict=True))))
-
-    @property
-    def fingerprint(self) -> list[str]:
-        return sorted(map(self._digest, self._loaded))
+        self.fingerprint = sorted(map(self._digest, self._loaded))
 
     def with_blueprint(self, candidate: Candidate) -> Candidate:
         """Return the candidate with the blueprint that builds its network without the source."""
@@ -75,6 +75,8 @@ class PublishedWeights:
                     f"{error}\nGive a local folder or a reachable hub id, or ask for untrained "
                     "weights with model.weights=random."
                 ) from None
+            if self._begun_in_format < 3:  # Its wav2vec 2.0 trials were trained with padding.
+                self._loaded[key][0].pop("unpadded", None)
         return key
 
 

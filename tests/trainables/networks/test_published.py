@@ -12,6 +12,8 @@ from safetensors.numpy import load_file
 from tbsearch.data.audio import Audio
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.frontends import compute
+from tbsearch.protocol.candidate import Candidate
+from tbsearch.search.training.published import PublishedWeights
 from tests.checkpoints import TINY
 from tests.trainables.helpers import learner_of
 from trainables.batches.batching import pad
@@ -103,6 +105,13 @@ def test_a_wav2vec2_of_an_earlier_format_keeps_the_padding_that_it_was_trained_w
     torch.testing.assert_close(
         ours, theirs(**inputs).last_hidden_state[:, 17], atol=1e-4, rtol=1e-4
     )
+
+
+@pytest.mark.parametrize(("begun_in_format", "unpadded"), [(2, False), (3, True)])
+def test_a_resumed_search_builds_wav2vec2_as_it_began(published, begun_in_format, unpadded):
+    params = {"model.name": "wav2vec2", "model.weights": str(published / "wav2vec2")}
+    candidate = PublishedWeights(begun_in_format).with_blueprint(Candidate.from_params(params))
+    assert candidate.model.build(1, 1).unpadded == unpadded
 
 
 def test_ast_is_stored_by_the_names_of_its_checkpoints_and_loads_by_either(published):
