@@ -15,21 +15,26 @@ CASES = {
     "extraction": ["features"],
     "searches": ["logistic_grid", "bilstm_search"],
     "driver": ["driver"],
-    "waiting": ["one_trial", "auto_cached", "bilstm_beside_release", "demo", "permutation_audit"],
+    "waiting": [
+        "one_trial",
+        "auto_cached",
+        "auto_cold",
+        "bilstm_beside_release",
+        "demo",
+        "permutation_audit",
+    ],
     "detection": ["detectors", "segment_hour", "untrained_segmenters"],
     "scale": [
         "many_trials",
-        "auto_lungs",
-        "auto_coda",
         "auto_many_patients",
         "coda",
         "coda_tenfold",
     ],
     "copies": ["near_copies", "near_copies_time"],
     "pruning": ["asha"],
-    "accuracy": ["accuracy", "more_time", "chance", "sites"],
+    "accuracy": ["accuracy", "more_time", "published", "chance", "sites"],
     "promises": ["promises"],
-    "phone": ["int8", "one_megabyte"],
+    "phone": ["int8", "one_megabyte", "encoder"],
 }
 """The cases of each module."""
 TARGETS = {
@@ -43,11 +48,11 @@ TARGETS = {
 """The cases that race a baseline, and the ratio that each should reach."""
 STUDIES = [
     *("accuracy", "chance", "sites", "asha", "sfs_rules", "int8", "one_megabyte", "promises"),
-    *("untrained_segmenters", "near_copies", "more_time"),
+    *("untrained_segmenters", "near_copies", "more_time", "published"),
 ]
 """The studies of accuracy and coverage. Each runs by its name, and all by `studies`."""
 LARGE = [
-    "auto_coda",
+    "auto_cold",
     "auto_many_patients",
     "coda",
     "coda_tenfold",
@@ -56,9 +61,9 @@ LARGE = [
 ]
 """The cases on hours of audio. Each runs by its name, and all by `large`."""
 ON_REAL_AUDIO = {
-    *("bilstm_search", "one_trial", "permutation_audit", "auto_lungs", "untrained_segmenters"),
+    *("bilstm_search", "one_trial", "permutation_audit", "auto_cold", "untrained_segmenters"),
     *("near_copies", "asha", "accuracy", "chance", "sites", "int8", "one_megabyte"),
-    *("auto_cached", "bilstm_beside_release", "more_time"),
+    *("auto_cached", "bilstm_beside_release", "more_time", "published"),
 }
 GROUPS = {"studies": STUDIES, "large": LARGE, "thresholds": ["promises"]}
 

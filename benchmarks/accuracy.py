@@ -33,6 +33,15 @@ SEEDS = range(5)
 PROMISES = {"threshold": "sensitivity:0.9", "conformal": 0.9}
 METHODS = {"auto": ("auto", PROMISES), "logistic": ("logistic", PROMISES)}
 MORE_TIME = {"murmurs": "10m", "coughs-sex": "3m", "voices": "3m"}
+FROZEN = {"model.freeze": "all", "augment.speed": False, "train.lr": 0.001, "search.trials": 1}
+WAV2VEC2 = "facebook/wav2vec2-base-960h"
+PUBLISHED = {
+    "resnet": FROZEN
+    | {"model.weights": "timm/resnet18.a1_in1k", "model.depth": 18, "train.batch_size": 16}
+    | {"features.kind": "mel", "features.size": 128, "features.window": 512, "features.hop": 64},
+    "wav2vec2": FROZEN | {"model.weights": WAV2VEC2, "model.head": "linear"},
+    "embedding": {"features.encoder": WAV2VEC2},
+}
 QUIET = {"mlflow.enabled": False, "report.enabled": False, "protocol.bootstrap": 200}
 PEER = "openSMILE"
 _STRENGTHS = (1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1)
@@ -105,6 +114,15 @@ def _command(scratch, study, *keys):
         "complete_networks": len(networks),
         "seconds": seconds,
     }
+
+
+def published(scratch):
+    """The spaces of large models on `coughs-sex`, once each, with a budget for two cores."""
+    with ray_session():
+        return {
+            space: search(scratch, space, STUDIES["coughs-sex"], keys)
+            for space, keys in PUBLISHED.items()
+        }
 
 
 def chance(scratch):

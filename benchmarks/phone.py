@@ -4,11 +4,14 @@ import shutil
 import warnings
 from statistics import fmean
 
+import numpy as np
 import pandas as pd
+import torch
 
 import tbsearch
 from benchmarks.accuracy import QUIET, SEEDS, search
-from benchmarks.harness import STUDIES
+from benchmarks.harness import STUDIES, race
+from tbsearch.features.encoders.loading import load_encoder
 from tbsearch.search.execution.runtime import ray_session
 
 
@@ -21,6 +24,19 @@ def int8(scratch):
     return (
         exports.groupby("study").agg(how | {"changed_decisions": "sum"}).round(4).to_dict("index")
     )
+
+
+def encoder(scratch):
+    """Milliseconds of one core for half a second of noise: in a batch of 120 clips, and alone."""
+    whisper = load_encoder("openai/whisper-base", False)
+    clips = list(np.random.default_rng(0).normal(0, 0.1, (120, 8000)).astype(np.float32))
+    torch.set_num_threads(1)
+    times = race(
+        lambda: [whisper.all_layers([clip], 16000, 3) for clip in clips],
+        lambda: whisper.all_layers(clips, 16000, 3),
+        rounds=3,
+    )
+    return {"alone_ms": times["baseline_s"] / 0.12, "in_a_batch_ms": times["ours_s"] / 0.12}
 
 
 def one_megabyte(scratch):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.harness import STUDIES, cohort, run_command
+from benchmarks.harness import cohort, run_command
 from tbsearch.results.journal import Journal
 
 CODA = {
@@ -82,16 +82,6 @@ def many_trials(scratch):
         "mlflow_share_with_a_new_store": first["mlflow_share"],
         "ms_per_trial_by_hundred": by_hundred,
     }
-
-
-def auto_lungs(scratch):
-    """The whole command on real audio, from a cold cache and with its report."""
-    return run_command(scratch, "run", f"data={STUDIES['lungs']}", watch_memory=True, report=True)
-
-
-def auto_coda(scratch):
-    data = f"data={cohort(scratch, **CODA)}"
-    return run_command(scratch, "run", data, watch_memory=True, report=True)
 
 
 def auto_many_patients(scratch):

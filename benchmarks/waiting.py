@@ -5,7 +5,8 @@ import statistics
 import subprocess
 import sys
 
-from benchmarks.harness import ROOT, STUDIES, run_command, seconds
+from benchmarks.harness import ROOT, STUDIES, cohort, run_command, seconds
+from benchmarks.scale import CODA
 from benchmarks.searches import BILSTM_KEYS, GRID
 
 RELEASE = "d271c82"
@@ -24,6 +25,20 @@ def auto_cached(scratch):
     return _beside_the_release(scratch, [[COUGHS]] * 4)
 
 
+def auto_cold(scratch):
+    """`auto` from a cold cache, beside the release's with YAMNet. Whisper has been downloaded."""
+    studies = {"lungs": STUDIES["lungs"], "coda": cohort(scratch, **CODA)}
+    release, figures = _checkout(scratch), {}
+    for name, manifest in studies.items():
+        (home := scratch / f"release-{name}").mkdir()
+        words = ["run", f"data={manifest}", "cache.dir=cache"]
+        before = _seconds(words, home, PYTHONPATH=str(release))
+        (home := scratch / name).mkdir()
+        ours = run_command(home, "run", f"data={manifest}", watch_memory=True, report=True)
+        figures[name] = {"release_s": before, "ours_s": ours["wall_s"], "peak_gb": ours["peak_gb"]}
+    return figures
+
+
 def bilstm_beside_release(scratch):
     """The search of `bilstm_search`, on its three seeds."""
     runs = [["space=bilstm", COUGHS, f"seed={seed}", *GRID, *BILSTM_KEYS] for seed in range(3)]
@@ -35,9 +50,7 @@ def _beside_the_release(scratch, runs):
 
     The first run only fills the caches.
     """
-    (release := scratch / RELEASE).mkdir()
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+    release = _checkout(scratch)
 
     def timed(code, keys):
         (home := scratch / f"home-{code.name}").mkdir(exist_ok=True)
@@ -46,6 +59,13 @@ def _beside_the_release(scratch, runs):
     times = [(timed(release, keys), timed(ROOT, keys)) for keys in runs][1:]
     before, now = map(statistics.mean, zip(*times, strict=True))
     return {"release_s": before, "ours_s": now, "share": now / before, "pairs": times}
+
+
+def _checkout(scratch):
+    (release := scratch / RELEASE).mkdir()
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+    return release
 
 
 def demo(scratch):

@@ -64,8 +64,9 @@ def start_bare_head(host, file):
 @pytest.mark.parametrize("file", ["ray_bootstrap_config.yaml", "unknown_to_the_driver.yaml"])
 def test_pending_trials_grow_a_cluster_from_its_bare_head(host, file):
     start_bare_head(host, file)
-    code, output = host.attempt(f"{RUN} out=run")
-    assert code == 2 and "Add storage=" in output
+    if "bootstrap" in file:  # Otherwise a worker is started and asked, and here shares the disk.
+        code, output = host.attempt(f"{RUN} out=run")
+        assert code == 2 and "Add storage=" in output
     host.run(f"{RUN} out=run storage=/mnt model.pause=0.2", 400)
     assert "/2.0 GPU" in host.run("ray status")
     assert all("gpu 0" in trial.curve[0].place for trial in trials(host.home / "run"))
