@@ -54,7 +54,7 @@ setattr(owner, name, wait)
 sys.exit(main(sys.argv[3:]))
 """
 STAGES = {
-    "features": ("tbsearch.features.extraction.compute", "50"),
+    "features": ("tbsearch.features.frontends._compute", "50"),
     "search": ("tbsearch.search.fold_search:FoldSearch.record", "7"),
     "sealed": ("tbsearch.workflow.search.evaluate", "1"),
 }

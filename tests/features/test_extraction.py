@@ -6,7 +6,7 @@ from tbsearch.data.cache import ArrayCache
 from tbsearch.features import extraction
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.extraction import Extractor
-from tbsearch.features.frontends import compute
+from tbsearch.features.frontends import compute_each
 from tests.helpers import SMALL_FEATURES, open_dataset
 
 AS_IT_IS = Perturbation()
@@ -14,7 +14,9 @@ AS_IT_IS = Perturbation()
 
 def test_features_are_computed_once_and_again_only_if_their_entry_is_torn(cohort, monkeypatch):
     clips, calls = open_dataset(cohort).clips, []
-    monkeypatch.setattr(extraction, "compute", lambda *a: calls.append(1) or compute(*a))
+    monkeypatch.setattr(
+        extraction, "compute_each", lambda *a: calls.extend(a[0]) or compute_each(*a)
+    )
     requests = [(FeatureConfig(**SMALL_FEATURES | {"size": n}), AS_IT_IS) for n in (8, 12)]
     Extractor(clips, ArrayCache(Path("cache"), 1e9)).prefetch(requests)
     extractor = Extractor(clips, ArrayCache(Path("cache"), 1e9))

@@ -34,8 +34,10 @@ class TCN(Network):
         self.stride, self.pooling, self.rate = stride, pooling, dropout
         self.mask = min(mask, inputs // 4)
         self.own_generator = torch.Generator()
-        self.first = _Layer(inputs, width, kernel=5, stride=stride)
-        self.layers = nn.ModuleList(_Layer(width, width, 3, dilation=2**n) for n in range(depth))
+        self.first = _Convolution(inputs, width, kernel=5, stride=stride)
+        self.layers = nn.ModuleList(
+            _Convolution(width, width, 3, dilation=2**n) for n in range(depth)
+        )
         self.head = nn.Linear(STATISTICS[pooling] * width, 1)
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
@@ -59,7 +61,7 @@ class TCN(Network):
         return send((offsets < 0) | (offsets >= widths), frames.device)
 
 
-class _Layer(nn.Module):
+class _Convolution(nn.Module):
     """A convolution over time, batch norm and a ReLU. Padding stays zero, and is never counted."""
 
     def __init__(
