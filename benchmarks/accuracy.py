@@ -67,7 +67,9 @@ def accuracy(scratch):
     table = pd.read_json(_RESULTS, lines=True)
     table = table[table["method"].isin([*METHODS, PEER])]
     by_study = table.pivot_table("auc", "study", "method")
-    lead = by_study["auto"] - by_study[PEER]
+    if not {"auto", PEER} <= set(by_study):
+        return _summary(table)
+    lead = (by_study["auto"] - by_study[PEER]).dropna()
     interval = stats.ttest_1samp(lead, 0).confidence_interval()
     return _summary(table) | {"lead": lead.mean(), "lead_over_studies": list(interval)}
 
