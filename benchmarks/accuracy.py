@@ -108,11 +108,11 @@ def _command(scratch, study, *keys):
     words = [sys.executable, "-m", "tbsearch", "run", f"data={STUDIES[study]}", f"out={out}", *keys]
     subprocess.run(words, cwd=scratch, check=True, env=os.environ | {"RAY_ADDRESS": "local"})
     seconds, result = time.perf_counter() - began, tbsearch.load(out)
-    networks = result.trials.query("epochs > 1 and status == 'complete'")
+    networks, record = result.trials.query("epochs > 1 and status == 'complete'"), result.record
     shutil.rmtree(out)
     return {
-        "auc": result.record.metrics["auc"].mean,
-        "expected_auc": result.record.expected_auc,
+        "auc": record.metrics["auc"].mean,
+        "expected_auc": record.expected_auc,
         "complete_networks": len(networks),
         "seconds": seconds,
     }
