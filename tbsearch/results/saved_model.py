@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import ClassVar
 
@@ -82,8 +83,12 @@ class Member:
     def scores_of_each(self, clips: Sequence[Clips]) -> list[Array]:
         """Return each model's scores of the clips that are given for it."""
         spec = self.candidate.model
-        calls = [(spec, state, own) for state, own in zip(self.states, clips, strict=True)]
-        return workers.on_devices(score_with, calls, is_network(spec.name))
+        calls: list[tuple[object, ...]]
+        if spec.params.get("freeze") == "all":  # The trunk is nearly all the work: run it once.
+            calls = [(spec, self.states, *clips)]
+        else:
+            calls = [(spec, [state], own) for state, own in zip(self.states, clips, strict=True)]
+        return list(chain(*workers.on_devices(score_with, calls, is_network(spec.name))))
 
 
 @dataclass(frozen=True)

@@ -164,7 +164,7 @@ def both_runs(search):
     rows.loc[tested, ["age", "sex"]] = "99", "unknown"
     rows.loc[tested, "site"] = "synthetic-north"
 
-    def run(case):
+    def run(case, given=None):
         results, folds = (
             [],
             make_splits(open_dataset(original), FoldSettings(**case.get("folds", {"inner": 2})), 0),
@@ -177,7 +177,7 @@ def both_runs(search):
             tbsearch.pretrain(write_space(**case), corpus, out="weights")
         for number, manifest in enumerate([original, write_rows(rows, "synthetic.csv")]):
             # The second run has the first one's cache, which must give it nothing stale.
-            keys = fixed | {"cache.dir": f"cache{number * ('pretrain' in case)}"}
+            keys = fixed | {"cache.dir": f"cache{number * ('pretrain' in case)}"} | (given or {})
             if case.get("pretrain", {}).get("task") == "cough":
                 keys["pretrain.data"] = manifest
             if "start" in case.get("sfs", {}):
@@ -237,6 +237,30 @@ def test_a_folds_test_patients_change_nothing_decided_for_it(both_runs, case):
         assert rates == [16000, 8000]
     if case == "networks":
         assert {"pruned", "complete"} == {status for status, _ in decisions(before, 0)["pruning"]}
+
+
+def test_whisper_frozen_and_fine_tuned_hears_nothing_of_the_test_clips_in_its_batches(
+    both_runs, published
+):
+    whisper = {"kind": "embedding", "encoder": str(published / "whisper"), "pad": False}
+    whisper |= {"upsample": False, "layer": 0, "sample_rate": 16000}
+    before, after = both_runs(
+        {
+            "portfolio": {
+                "model": {"name": "ridge"},
+                "features": whisper | {"layer": 1, "pool": "mean"},
+            },
+            "model": {"name": "whisper", "blocks": 1},
+            "features": whisper,
+            "train": {"scale": "none", "epochs": 2, "lr": 0.001},
+            "search": {"trials": 2},
+            "protocol": {"select": "ensemble", "weights": "by_model"},
+        },
+        {"model.name": ["ridge", "whisper"]},  # Or it would wait for a GPU.
+    )
+    assert set(before.trials.query("status == 'complete'")["model.name"]) == {"ridge", "whisper"}
+    assert decisions(before, 0) == decisions(after, 0)
+    assert decisions(before, 1)["weights"] != decisions(after, 1)["weights"]
 
 
 def test_a_folds_test_recordings_change_nothing_decided_for_its_detector(search):

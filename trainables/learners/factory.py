@@ -1,5 +1,6 @@
 """Chooses the learner for a model, and restores one from its state."""
 
+from collections.abc import Sequence
 from typing import cast
 
 from trainables.catalogue import import_class, is_network
@@ -33,9 +34,19 @@ def load_learner(spec: ModelSpec, state: State, device: str = "cpu") -> Learner:
     return learner
 
 
-def score_with(spec: ModelSpec, state: State, clips: Clips, gpu: bool = False) -> Array:
-    """Restore a model from its state, and return its scores of the clips."""
-    return load_learner(spec, state, device_for(spec, gpu)).predict(clips)
+def score_with(
+    spec: ModelSpec, states: Sequence[State], *clips: Clips, gpu: bool = False
+) -> list[Array]:
+    """Restore each model from its state, and return its scores of the clips given for it.
+
+    The models share the output of a frozen trunk.
+    """
+    context, scores = TrialContext(device_for(spec, gpu)), []
+    for state, own in zip(states, clips, strict=True):
+        learner = make_learner(spec, context)
+        learner.load(state)
+        scores.append(learner.predict(own))
+    return scores
 
 
 def device_for(spec: ModelSpec, gpu: bool) -> str:

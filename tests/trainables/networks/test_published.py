@@ -19,7 +19,7 @@ from tests.trainables.helpers import learner_of
 from trainables.batches.batching import pad
 from trainables.catalogue import import_class
 from trainables.examples import prefixed, section
-from trainables.learners.factory import load_learner
+from trainables.learners.factory import load_learner, score_with
 from trainables.networks.ast import fit_positions
 from trainables.torch_state import load_module
 
@@ -179,3 +179,13 @@ def test_hub_names_are_found_in_the_libraries_caches(published, monkeypatch, tmp
     (repository / "refs").mkdir()
     (repository / "refs" / "main").write_text("a" * 40)
     assert import_class("wav2vec2").published("lab/tiny")[0]["config"]["hidden_size"] == 32
+
+
+def test_inner_models_are_scored_with_one_pass_of_their_frozen_trunk(published, monkeypatch):
+    learner, examples = learner_of("wav2vec2", published, params={"freeze": "all"})
+    expected, kind, passes = learner.predict(examples.clips), type(learner.network), []
+    trunk = kind.trunk
+    monkeypatch.setattr(kind, "trunk", lambda *given: passes.append(1) or trunk(*given))
+    scores = score_with(learner.spec, [learner.state()] * 3, *[examples.clips] * 3)
+    np.testing.assert_array_equal(scores, [expected] * 3)
+    assert len(passes) == len(examples.clips)
