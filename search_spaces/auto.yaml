@@ -83,6 +83,7 @@ search:
 protocol:
   select: ensemble
   weights: by_model
+  final: true
 
 resources:
   gpu: 0.25

@@ -186,42 +186,44 @@ def segment(data: PathLike, model: PathLike | None = None, **keys: Any) -> pd.Da
 
 
 def predict(model: PathLike, data: PathLike, **keys: Any) -> "Prediction":
-    """Score new patients with a run's winners. This is for research, and is not a diagnosis.
+    """Score new patients with a run's model. This is for research, and is not a diagnosis.
 
     Args:
         model: The folder of a finished classification run.
         data: A manifest, an audio file, or a folder in which each file is one person.
-        **keys: `fold` to use one winner, `out` for a file of scores, `same_ids=False` if ids only
-            happen to match the run's, `encoder` if its weights have moved, and the `data` settings.
+        **keys: `out` for a file of scores; `threshold` for another rule than the run's; `segment`
+            to cut the coughs out first, by `"energy"` or with a detector; `fold` for one fold's
+            winner, or `"all"` for their mean; `subgroups`; `same_ids=False` if ids only happen to
+            match the run's; `encoder` if its weights have moved; and the `data` settings.
 
     Returns:
-        The `table` of scores and decisions, and a `summary` with metrics if there are labels.
+        The `table` of scores, decisions and warnings, and a `summary`. With labels, that has
+        metrics, and with `out` too there is a `report`.
 
     Raises:
         InputError: A key or the data is faulty, an output exists, or `model` is a detector.
 
     Example:
         >>> list(tbsearch.predict("first", "recording.wav").table)
-        ['patient', 'score', 'decision']
+        ['patient', 'score', 'decision', 'warning']
     """
     from tbsearch.apply import predict
 
-    prediction = predict.predict(
-        parse(predict.PredictOptions, {"model": model, "data": data, **keys})
-    )
+    options = parse(predict.PredictOptions, {"model": model, "data": data, **keys})
+    prediction = predict.predict(options, _WarningListener())
     for warning in prediction.summary["warnings"]:
         _WarningListener().warn(warning)
     return prediction
 
 
 def export(path: PathLike, out: PathLike, **keys: Any) -> "Export":
-    """Write a run's winners as one ONNX file that scores raw audio, with a model card beside it.
+    """Write a run's model as one ONNX file that scores raw audio, with a model card beside it.
 
     Args:
         path: The folder of a finished run.
         out: A new `.onnx` file.
-        **keys: `fold` to export one winner, `precision="int8"` for a smaller file, and `data` if
-            the run's manifest has moved, or `encoder` if its weights have.
+        **keys: `fold` and `threshold` as for `predict`, `precision="int8"` for a smaller file,
+            and `data` if the run's manifest has moved, or `encoder` if its weights have.
 
     Returns:
         The paths of the file and its `card`, its `megabytes`, its `milliseconds` for a cough, and
@@ -267,10 +269,11 @@ def report(path: PathLike, **keys: Any) -> Path:
 
 
 def compare(*paths: PathLike, out: PathLike | None = None) -> "Comparison":
-    """Set runs on the same splits side by side, with paired intervals against the first.
+    """Set runs or external validations side by side, with paired intervals against the first.
 
     Args:
-        *paths: Two run folders or more.
+        *paths: Two or more folders of runs on the same splits, or files of scores that `predict`
+            wrote for one labelled cohort.
         out: A new `.csv` or `.tex` file for the table.
 
     Returns:

@@ -21,6 +21,8 @@ class Progress:
 
     folds: list[FoldProgress]
     seconds_left: float | None
+    has_final: bool = False
+    """Whether the last of `folds` is the search on all patients."""
 
 
 class Listener:

@@ -3,7 +3,7 @@
 import os
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Final, Literal
 
 from pydantic import (
     AfterValidator,
@@ -33,6 +33,12 @@ def _threshold_rule(rule: str) -> str:
     )
 
 
+def _fold(value: Any) -> Any:
+    if value is None or str(value).isdecimal() or value in ("final", "all"):
+        return value
+    raise ValueError(f"fold={value}: it must be a fold's number, final, or all for their mean")
+
+
 def _storage(location: str) -> str:
     if "://" in location and "@" in location:
         raise ValueError("storage= is written to the run folder, so it must hold no credentials")
@@ -52,6 +58,11 @@ def _seconds(value: Any) -> Any:
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+ThresholdRule = Annotated[str, AfterValidator(_threshold_rule)]
+FINAL: Final = "final"
+"""Stands where a fold's number does, for the search on all patients."""
+FoldName = int | Literal["final"]
+FoldChoice = Annotated[NonNegativeInt | Literal["final", "all"] | None, BeforeValidator(_fold)]
 
 
 class Section(BaseModel):
@@ -80,6 +91,8 @@ class DataSettings(Section):
     near_copies: Literal["find", "ignore"] = "find"
     on_error: Literal["refuse", "skip"] = "refuse"
     ids: Literal["check", "literal"] = "check"
+    decimal: Literal["auto", "point", "comma", "either"] = "auto"
+    """The decimal mark of clinical columns. `either` is how runs of formats 1 and 2 read them."""
     strict: bool = True
     """False reads files as runs of format 1 did, so that those can be resumed."""
 
@@ -133,6 +146,7 @@ class ProtocolSettings(Section):
     balance: Literal["none", "site"] = "none"
     aggregate: Literal["mean", "vote"] = "mean"
     refit: bool = False
+    final: bool = False
     bootstrap: int = Field(2000, ge=100)
 
 
@@ -203,7 +217,7 @@ class Settings(Section):
     recipe: Literal["default", "paper"] = "default"
     out: Path | None = None
     storage: Annotated[str, AfterValidator(_storage)] | None = None
-    threshold: Annotated[str, AfterValidator(_threshold_rule)] = "eer"
+    threshold: ThresholdRule = "eer"
     calibration: Literal["none", "platt"] = "none"
     conformal: float | None = Field(None, gt=0.5, lt=1)
     subgroups: Names = ()

@@ -126,6 +126,7 @@ def _open_search(inputs: RunInputs, folder: RunFolder) -> SearchRun:
     """Begin or resume one repeat. The audit's lock on the run covers its folder too."""
     settings = inputs.settings.model_dump()
     settings["mlflow"]["enabled"] = settings["report"]["enabled"] = False
+    settings["protocol"]["final"] = False
     settings["protocol"]["bootstrap"] = 100  # No interval of a repeat is used.
     configuration = replace(inputs.configuration, settings=type(inputs.settings)(**settings))
     if not folder.config.exists():

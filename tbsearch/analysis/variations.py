@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from tbsearch.data.clinical import Clinical
 from tbsearch.errors import InputError
 from tbsearch.protocol.splits import Fold, make_splits
 from tbsearch.workflow.inputs import RunInputs
@@ -102,7 +103,7 @@ def overlapping(inputs: RunInputs, number: int) -> RunInputs:
     """Return the inputs split by clip, so that people end up on both sides of every split."""
     rows = inputs.dataset.rows.assign(patient=[f"row {row}" for row in inputs.dataset.rows.index])
     dataset = replace(inputs.dataset, rows=rows)
-    clinical = pd.DataFrame(index=dataset.patients.index)
+    clinical = Clinical(pd.DataFrame(index=dataset.patients.index))
     return resplit(replace(inputs, dataset=dataset, clinical=clinical), number)
 
 

@@ -16,7 +16,7 @@ from tbsearch.errors import InputError
 from tbsearch.features.encoders.loading import YAMNET, is_yamnet_file
 from tbsearch.progress import Listener
 from tbsearch.results.folder import RunFolder
-from tbsearch.settings import DataSettings
+from tbsearch.settings import DataSettings, FoldChoice
 from trainables.examples import Array
 
 
@@ -60,7 +60,7 @@ def is_yamnet(model: Path) -> bool:
     return named and not RunFolder(model).config.exists()
 
 
-def load_segmenter(model: Path | None, fold: int | None, listener: Listener) -> Segmenter:
+def load_segmenter(model: Path | None, fold: FoldChoice, listener: Listener) -> Segmenter:
     """Return a segmenter from a run's detectors or from YAMNet; by energy if `model` is None."""
     if model is None:
         return by_energy

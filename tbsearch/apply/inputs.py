@@ -1,5 +1,7 @@
 """The audio and the models that a command is given."""
 
+import re
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,8 +14,9 @@ from tbsearch.data.manifest_columns import inherit_column_names
 from tbsearch.errors import InputError
 from tbsearch.files import files_under
 from tbsearch.results.folder import RunFolder
+from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.settings import DataSettings
+from tbsearch.settings import FINAL, DataSettings, FoldChoice, FoldName
 from tbsearch.tasks.registry import task_of_model
 from trainables.catalogue import extend_import_path, import_class
 
@@ -46,22 +49,19 @@ def read_audio_or_manifest(
 
 
 def load_winners(
-    path: Path, fold: int | None, command: str | None = None, encoder: Path | None = None
-) -> tuple[RunFolder, dict[int, SavedModel]]:
-    """Load a run's winners by fold, or one of them. They must suit `command`, if it is given.
+    path: Path, fold: FoldChoice, command: str | None = None, encoder: Path | None = None
+) -> tuple[RunFolder, dict[FoldName, SavedModel]]:
+    """Load the models that `fold` names. They must suit `command`, if it is given.
 
-    `encoder` is where their encoder's weights now are.
+    Without `fold`, that is the final model or, if the run has none, every fold's winner. `encoder`
+    is where their encoder's weights now are.
     """
-    if (path / "model.json").is_file() and path.name.startswith("fold_"):
-        path, fold = path.resolve().parents[1], int(path.name.removeprefix("fold_"))
+    if (path / "model.json").is_file() and re.fullmatch(rf"fold_\d+|{FINAL}", path.name):
+        fold = FINAL if path.name == FINAL else int(path.name.removeprefix("fold_"))
+        path = path.resolve().parents[1]
     folder = RunFolder(path)
     extend_import_path([*folder.read_config().import_paths, str(Path.cwd())])
-    count = len(folder.read_winners())
-    if fold is not None and fold >= count:
-        raise InputError(f"fold={fold}: {path} has the folds 0 to {count - 1}")
-    models = {
-        n: SavedModel.load(folder.model(n)) for n in (range(count) if fold is None else [fold])
-    }
+    models = {name: SavedModel.load(folder.model(name)) for name in _chosen(folder, fold)}
     for model in models.values():
         if command not in (None, (task := task_of_model(model)).command):
             raise InputError(
@@ -75,3 +75,27 @@ def load_winners(
         except (ImportError, AttributeError) as error:
             raise InputError(f"The model {name} of {path} cannot be imported: {error}") from None
     return folder, {n: with_checked_encoders(model, encoder) for n, model in models.items()}
+
+
+def training_clips(run: Result, folds: Collection[FoldName]) -> pd.DataFrame:
+    """Return the rows of a run's cohort that these models were trained or chosen on."""
+    cohort = run.cohort
+    if FINAL in folds:
+        return cohort
+    splits = run.splits
+    trained = splits["outer_fold"].isin(list(folds)) & (splits["role"] == "dev")
+    return cohort[cohort["patient"].isin(splits.loc[trained, "patient"])]
+
+
+def _chosen(folder: RunFolder, fold: FoldChoice) -> list[FoldName]:
+    sealed = folder.read_all_winners()
+    outer = [name for name in sealed if name != FINAL]
+    if fold is None:
+        return [FINAL] if FINAL in sealed else list(outer)
+    if fold == "all":
+        return list(outer)
+    if fold in sealed:
+        return [fold]
+    if fold == FINAL:
+        raise InputError(f"fold=final: {folder.path} was run without protocol.final=true")
+    raise InputError(f"fold={fold}: {folder.path} has the folds 0 to {len(outer) - 1}")

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from tbsearch.apply.classifiers import with_profile
 from tbsearch.apply.coughs import find_coughs
 from tbsearch.apply.encoders import with_checked_encoders
 from tbsearch.apply.scoring import score_patients
@@ -40,10 +41,10 @@ class PyfuncModel:
 
 
 def _predict(model: SavedModel, manifest: Manifest) -> pd.DataFrame:
-    dataset, scores = score_patients([model], manifest, DataSettings())
-    for warning in dataset.warnings:
+    scored = score_patients([with_profile(model)], manifest)
+    for warning in scored.counted_warnings + scored.warnings:
         warnings.warn(warning, stacklevel=3)
-    return scores
+    return scored.table
 
 
 def _segment(model: SavedModel, manifest: Manifest) -> pd.DataFrame:

@@ -5,10 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 import soundfile
-from pydantic import NonNegativeInt
 
 from tbsearch.apply.coughs import Coughs, find_coughs, is_yamnet, load_segmenter
-from tbsearch.apply.inputs import load_winners, read_audio_or_manifest
+from tbsearch.apply.inputs import load_winners, read_audio_or_manifest, training_clips
 from tbsearch.data.containers import AudioError
 from tbsearch.data.events import audacity_text
 from tbsearch.data.ids import patient_key
@@ -19,7 +18,7 @@ from tbsearch.errors import pluralize
 from tbsearch.files import atomic_file, refuse_overwriting, write_atomically
 from tbsearch.progress import Listener
 from tbsearch.results.result import Result
-from tbsearch.settings import DataSettings, Section
+from tbsearch.settings import DataSettings, FoldChoice, Section
 from trainables.examples import Array
 
 
@@ -27,7 +26,7 @@ class SegmentOptions(Section):
     data: DataSettings = DataSettings()
     out: Path | None = None
     model: Path | None = None
-    fold: NonNegativeInt | None = None
+    fold: FoldChoice = None
     scores: Path | None = None
     labels: Path | None = None
     joined: Path | None = None
@@ -78,15 +77,8 @@ def _heard_in_training(options: SegmentOptions, coughs: Coughs) -> list[str]:
     if options.model is None or is_yamnet(options.model):
         return []
     folder, models = load_winners(options.model, options.fold)
-    run = Result(folder.path, {})
-    splits, cohort = run.splits, run.cohort
-    trained = splits.loc[
-        splits["outer_fold"].isin(list(models)) & (splits["role"] == "dev"), "patient"
-    ]
-    keys, recordings = (
-        set(map(patient_key, trained)),
-        set(cohort.loc[cohort["patient"].isin(trained), "recording"]),
-    )
+    trained = training_clips(Result(folder.path, {}), models)
+    keys, recordings = set(map(patient_key, trained["patient"])), set(trained["recording"])
     rows = coughs.manifest.rows.loc[list(coughs.found)]
     same_id = rows["patient"].map(patient_key).isin(keys)
     copies = {

@@ -80,7 +80,8 @@ def segment(words: list[str], keys: Keys, terminal: Terminal) -> None:
 def predict(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.apply.predict import PredictOptions, predict
 
-    views.show_prediction(predict(parse(PredictOptions, _with_out(keys))), keys["out"], terminal)
+    prediction = predict(parse(PredictOptions, _with_out(keys)), terminal)
+    views.show_prediction(prediction, keys["out"], terminal)
 
 
 def export(words: list[str], keys: Keys, terminal: Terminal) -> None:

@@ -42,16 +42,22 @@ COMMANDS = {
     ),
     "pretrain": ("space=NAME|FILE data=MANIFEST [out=DIR] [key=value ...]", "pre-train networks"),
     "report": ("DIR [subgroups=COLUMNS]", "write a run's report.html again"),
-    "compare": ("DIR DIR [DIR ...] [out=FILE]", "set runs on the same splits side by side"),
+    "compare": (
+        "DIR DIR [DIR ...] [out=FILE]",
+        "set runs on the same splits side by side, or predict's files for one labelled cohort",
+    ),
     "audit": (
         "KIND DIR [repeats=N]",
         "repeat the search: permutation, identity, splits or learning-curve",
     ),
     "explain": ("KIND DIR [fold=0]", "draw attention, idealised, bands, embeddings or filters"),
-    "predict": ("model=DIR data=MANIFEST|AUDIO out=FILE [fold=N]", "score new patients"),
+    "predict": (
+        "model=DIR data=MANIFEST|AUDIO out=FILE [segment=energy|DIR] [threshold=RULE] [fold=N|all]",
+        "score new patients; with labels, validate the model on them",
+    ),
     "export": (
-        "DIR out=FILE.onnx [fold=N] [precision=int8]",
-        "write the winners as one ONNX file, for a phone or a browser",
+        "DIR out=FILE.onnx [threshold=RULE] [fold=N|all] [precision=int8]",
+        "write the model as one ONNX file, for a phone or a browser",
     ),
 }
 """Each command's syntax and description. The syntax also decides its positional arguments."""

@@ -66,7 +66,8 @@ def progress_table(progress: Progress, timed: bool = True) -> Table:
     for number, fold in enumerate(progress.folds):
         bar = ProgressBar(fold.total, fold.done, width=24)
         counts = f"{fold.done}/{fold.total}", str(fold.pruned), str(fold.failed)
-        table.add_row(str(number), bar, *counts, figure(fold.best))
+        is_final = progress.has_final and number == len(progress.folds) - 1
+        table.add_row("final" if is_final else str(number), bar, *counts, figure(fold.best))
     return table
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from tbsearch.cli.terminal import Terminal, duration, progress_table
 from tbsearch.errors import pluralize
+from tbsearch.settings import FINAL
 from tbsearch.text_table import metric_name
 
 if TYPE_CHECKING:
@@ -39,11 +40,8 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
         terminal.show(tables["folds"])
         say("")
         for fold, model, *_, choices in tables["winners"].rows:
-            say(
-                textwrap.shorten(
-                    f"Fold {fold} winner, {model}: {choices}", _WIDTH, placeholder=" ..."
-                )
-            )
+            name = "Final model" if fold == FINAL else f"Fold {fold} winner"
+            say(textwrap.shorten(f"{name}, {model}: {choices}", _WIDTH, placeholder=" ..."))
     if (sfs := summary.sfs) and sfs.jaccard is not None:
         say(f"Agreement between folds: Jaccard {sfs.jaccard:.2f}, overlap {sfs.overlap:.2f}")
     say("Trials: " + ", ".join(f"{n} {status}" for status, n in summary.trials))
@@ -100,25 +98,32 @@ def show_status(status: "Status", terminal: Terminal) -> None:
 
 
 def show_prediction(prediction: "Prediction", out: str, terminal: Terminal) -> None:
-    from tbsearch.tasks.classification.tables import conformal_table, overall_table, triage_table
+    from tbsearch.tasks.classification.tables import validation_tables
 
-    summary, table = prediction.record, prediction.table
-    if summary.metrics and summary.who:
-        title = f"External validation on {summary.patients:,} new patients"
-        terminal.show(overall_table(summary.metrics, title))
-        terminal.show(triage_table(summary.metrics, summary.who))
-        terminal.note(f"\n{summary.who.text}")
-    if summary.conformal:
-        terminal.show(conformal_table(summary.conformal))
+    summary, table, say = prediction.record, prediction.table, terminal.note
+    if summary.who:
+        for shown in validation_tables(summary):
+            if shown.name in ("metrics", "fusion", "screening", "conformal"):
+                terminal.show(shown)
+        say(f"\n{summary.who.text}")
     for warning in summary.warnings:
         terminal.warn(warning)
     if "answer" in table:
         counts = table["answer"].value_counts()
-        terminal.note("Answers: " + ", ".join(f"{n:,} {answer}" for answer, n in counts.items()))
-    terminal.note(
-        f"{table['decision'].sum():,} of {pluralize(len(table), 'patient')} at or over "
-        f"{summary.threshold:.3f}. Scores: {out}\n{summary.notice}"
+        say("Answers: " + ", ".join(f"{n:,} {answer}" for answer, n in counts.items()))
+    decisions = table["decision"]
+    say(
+        f"{(decisions == 1).sum():,} of {pluralize(len(table), 'patient')} at or over "
+        f"{summary.threshold:.3f}. Scores: {out}"
     )
+    if warned := (table["warning"] != "").sum():
+        say(
+            f"Do not trust the {pluralize(warned, 'row')} with a warning, of which "
+            f"{(decisions < 0).sum():,} could not be decided."
+        )
+    if prediction.report:
+        say(f"Report: {shell_path(prediction.report)}")
+    say(summary.notice)
 
 
 def shell_path(path: Path) -> str:

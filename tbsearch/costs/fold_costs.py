@@ -8,11 +8,17 @@ import pandas as pd
 
 from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost, Parts
 from tbsearch.costs.exportable import export_obstacle, holds_training_rows, parameter
-from tbsearch.costs.front_ends import feature_shape, front_end_parts, resampling_cost
+from tbsearch.costs.front_ends import (
+    feature_shape,
+    front_end_parts,
+    input_checks_cost,
+    resampling_cost,
+)
 from tbsearch.data.clinical import is_numeric
 from tbsearch.protocol.candidate import Candidate, Params
 from tbsearch.protocol.partition import Development
 from tbsearch.settings import Settings
+from tbsearch.tasks.registry import TASKS
 from trainables.catalogue import is_network
 from trainables.examples import Array
 
@@ -41,6 +47,8 @@ class FoldCosts:
         candidates = [Candidate.from_params(params, self.rate) for params in members]
         parts: Parts = {"file": self._file}
         highest = max(candidate.features.sample_rate for candidate in candidates)
+        if TASKS[candidates[0].model.recipe.task].label_per_patient:
+            parts["input checks"] = input_checks_cost(highest)
         for place, candidate in enumerate(candidates):
             if export_obstacle(candidate):
                 return None
@@ -107,6 +115,6 @@ class FoldCosts:
 
 
 def _column_bytes(cells: pd.Series) -> int:
-    """Return what fusion stores for a clinical column: its nodes, and each category."""
+    """Return what fusion stores for a clinical column: its nodes, warnings and categories."""
     categories = [] if is_numeric(cells) else sorted(set(cells))
-    return 10 * NODE_BYTES + FLOAT_BYTES * len(categories) + len(json.dumps(categories))
+    return 30 * NODE_BYTES + FLOAT_BYTES * len(categories) + 2 * len(json.dumps(categories))

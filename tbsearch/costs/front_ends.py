@@ -7,6 +7,7 @@ import numpy as np
 
 from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost, Parts
 from tbsearch.data.audio import Audio
+from tbsearch.data.measures import BANDS, frame_window
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.descriptors import pitch_periods
 from tbsearch.features.encoders.loading import require_layer
@@ -72,6 +73,14 @@ def front_end_parts(config: FeatureConfig) -> Parts:
     passes = frames if config.pool == "modulation" else 2
     parts[config] = Cost(100 * NODE_BYTES, 2 * passes * frames * columns * (config.pool != "none"))
     return parts
+
+
+def input_checks_cost(rate: int) -> Cost:
+    """Return the cost of a classifier's measures of a clip, with its limits and their texts."""
+    size = len(frame_window(rate))
+    frames, bins = 2 * rate / size, size // 2 + 1
+    rest = Cost(FLOAT_BYTES * bins + 200 * NODE_BYTES, 2 * bins * (frames + len(BANDS)))
+    return Cost.sum([_spectrum_cost(size, frames), rest])
 
 
 def _spectral_parts(config: FeatureConfig) -> Parts:

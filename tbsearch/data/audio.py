@@ -17,6 +17,7 @@ from trainables.examples import Array
 
 LONGEST_SECONDS = 3 * 3600
 """The maximum length of a recording that is decoded whole. Streams have no limit."""
+NOT_FINITE, NO_SAMPLES = "holds samples that are not finite numbers", "holds no samples"
 _SAMPLE_RATES = range(1_000, 768_001)
 _CANCELLED = 0.2
 """Channels cancel if their mean has under this share of the power that unrelated ones give."""
@@ -80,7 +81,7 @@ def _blocks(file: BinaryIO, parts: list[Part], longest: float, strict: bool) -> 
         resampler = soxr.ResampleStream(rate, first_rate, 1) if rate != first_rate else None
         for channels, _ in alike:
             if not np.isfinite(channels).all():
-                raise AudioError("holds samples that are not finite numbers")
+                raise AudioError(NOT_FINITE)
             samples = np.ascontiguousarray(_mono(channels, strict))
             samples = resampler.resample_chunk(samples) if resampler else samples
             count += len(samples)
@@ -89,7 +90,7 @@ def _blocks(file: BinaryIO, parts: list[Part], longest: float, strict: bool) -> 
         if resampler:
             yield Audio(resampler.resample_chunk(np.empty(0, np.float32), last=True), first_rate)
     if not count:
-        raise AudioError("holds no samples")
+        raise AudioError(NO_SAMPLES)
 
 
 def _mono(channels: Array, strict: bool) -> Array:

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from tbsearch.data.audio import Audio, has_no_signal
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.containers import AudioError
@@ -12,6 +14,7 @@ from tbsearch.data.fingerprints import (
     pack_fingerprints,
     unpack_fingerprints,
 )
+from tbsearch.data.measures import MEASURES_VERSION, measure_clip
 from tbsearch.data.recordings import Recording, open_recording, sound_digest
 from tbsearch.files import digest
 from trainables.examples import Array
@@ -36,6 +39,8 @@ class Clip:
     channels: int
     whole_seconds: float
     acoustic_fingerprint: Array = field(compare=False, repr=False)
+    measures: Array = field(compare=False, repr=False)
+    """Its `MEASURES`."""
 
     @property
     def seconds(self) -> float:
@@ -61,8 +66,8 @@ def cut_clips(
             clips[row] = "start and end are less than one sample apart"
         else:
             bounds[row] = first, stop
-    fingerprints = _fingerprints(audio, whole, list(bounds.values()), cache) if bounds else []
-    for (row, (first, stop)), fingerprint in zip(bounds.items(), fingerprints, strict=True):
+    described = _descriptions(audio, whole, list(bounds.values()), cache) if bounds else []
+    for (row, (first, stop)), description in zip(bounds.items(), described, strict=True):
         samples = audio.samples[first:stop]
         sound = whole if len(samples) == length else sound_digest(samples)
         silent = has_no_signal(samples) if strict else not samples.any()
@@ -76,21 +81,22 @@ def cut_clips(
             silent,
             audio.channels,
             length / rate,
-            fingerprint,
+            *description,
         )
     return clips
 
 
-def _fingerprints(
+def _descriptions(
     audio: Audio, sound: str, bounds: list[tuple[int, int]], cache: ArrayCache
-) -> list[Array]:
-    """Return the acoustic fingerprints of a recording's clips, from the cache if it has them."""
-    key = digest(FINGERPRINT_VERSION, sound, audio.sample_rate, bounds)
-    if stored := cache.get("fingerprints", key):
-        return unpack_fingerprints(stored)
-    made = [acoustic_fingerprint(audio.samples[slice(*each)], audio.sample_rate) for each in bounds]
-    cache.put("fingerprints", key, pack_fingerprints(made))
-    return made
+) -> list[tuple[Array, Array]]:
+    """Return the acoustic fingerprint and the measures of each clip, from the cache if it can."""
+    key = digest(FINGERPRINT_VERSION, MEASURES_VERSION, sound, audio.sample_rate, bounds)
+    if not (stored := cache.get("fingerprints", key)):
+        clips, rate = [audio.samples[first:stop] for first, stop in bounds], audio.sample_rate
+        stored = pack_fingerprints([acoustic_fingerprint(clip, rate) for clip in clips])
+        stored["measures"] = np.array([measure_clip(clip, rate) for clip in clips])
+        cache.put("fingerprints", key, stored)
+    return list(zip(unpack_fingerprints(stored), stored["measures"], strict=True))
 
 
 def time_range_error(path: str, start: float, end: float, seconds: float) -> str | None:

@@ -1,8 +1,9 @@
 """A manifest joined to its audio, and checked."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import ClassVar
 
@@ -14,6 +15,7 @@ from tbsearch.data.cache import ArrayCache
 from tbsearch.data.clips import Clip, cut_clips
 from tbsearch.data.copies import find_copies, find_near_copies, near_copies_warning
 from tbsearch.data.manifest import Fault, Manifest
+from tbsearch.data.measures import MEASURES
 from tbsearch.data.time_columns import refuse_unused_duration
 from tbsearch.errors import InputError, pluralize, refuse_faults
 from tbsearch.files import digest
@@ -47,6 +49,12 @@ class Dataset:
         return table.assign(label=rows.groupby("patient")["label"].max())[["label", "site"]]
 
     @cached_property
+    def measures(self) -> pd.DataFrame:
+        """Return each clip's `MEASURES`, under its patient's id."""
+        values = np.reshape([clip.measures for clip in self.clips], (-1, len(MEASURES)))
+        return pd.DataFrame(values, pd.Index(self.rows["patient"]), list(MEASURES), dtype=float)
+
+    @cached_property
     def digests(self) -> dict[str, str]:
         """Return digests of the audio and of each column, so that a change can be named.
 
@@ -60,6 +68,10 @@ class Dataset:
     def fingerprint(self) -> str:
         """Return one digest of the whole dataset."""
         return digest(self.digests)
+
+    def take(self, kept: np.ndarray) -> "Dataset":
+        """Return the dataset with only the clips at which `kept` is true."""
+        return replace(self, rows=self.rows[kept], clips=list(compress(self.clips, kept)))
 
     def positions(self, patients: pd.Index | pd.Series | list[str]) -> np.ndarray:
         """Return the positions of these patients' clips, in manifest order."""

@@ -3,21 +3,25 @@
 import statistics
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import onnxruntime
 import pandas as pd
 
+from tbsearch.apply.limits import Limits, clinical_inputs
 from tbsearch.apply.segmenters import ModelSegmenter
-from tbsearch.data.audio import Audio
+from tbsearch.apply.unfamiliar import is_muted
+from tbsearch.data.audio import Audio, has_no_signal
 from tbsearch.data.clinical import as_numbers
-from tbsearch.exporting.classifier import UNKNOWN_CATEGORY, clinical_inputs, input_name
+from tbsearch.data.measures import MEASURES, measure_clip
+from tbsearch.exporting.classifier import UNKNOWN_CATEGORY, input_name
 from tbsearch.exporting.members import input_rate
 from tbsearch.exporting.people import Person
 from tbsearch.features.config import Perturbation
 from tbsearch.features.frontends import compute
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.tasks.classification.scoring import primary_score, score_clips_and_patients
+from tbsearch.tasks.classification.scoring import mean_scores, primary_score
 from trainables.examples import Array, lengths_of
 
 _TIMED_CALLS = 7
@@ -68,13 +72,16 @@ def predicted_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> 
     features = dict(zip(configs, zip(*by_clip, strict=True), strict=True))
     owners = np.repeat(np.arange(len(people)), [len(person.clips) for person in people])
     clinical = pd.DataFrame([person.clinical for person in people], index=range(len(people)))
-    scores = [
-        score_clips_and_patients(model, features.__getitem__, owners, clinical)[1][
-            primary_score(model)
-        ]
-        for model in models
-    ]
-    return list(np.mean(scores, axis=0))
+    scores = mean_scores(models, features.__getitem__, owners, clinical)
+    return list(scores[primary_score(models[0])].to_numpy())
+
+
+def with_signal(models: Sequence[SavedModel], person: Person) -> Person:
+    """Return the person with only the clips that a classifier scores."""
+    rate, limits = input_rate(models), Limits.of(models)
+    measures = pd.DataFrame([measure_clip(clip, rate) for clip in person.clips], columns=MEASURES)
+    pairs = zip(person.clips, is_muted(measures, limits), strict=True)
+    return replace(person, clips=[c for c, muted in pairs if not (muted or has_no_signal(c))])
 
 
 def segmented_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> list[Array]:

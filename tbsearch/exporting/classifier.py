@@ -1,15 +1,17 @@
 """A run's classifiers as one graph: from a person's clips to their score and decision."""
 
 import json
-from collections.abc import Sequence
 
 import numpy as np
 
-from tbsearch.apply.scoring import threshold_of
+from tbsearch.apply.classifiers import threshold_of
+from tbsearch.apply.limits import NO_DECISION, Limits
+from tbsearch.data.clinical_checks import OTHER
 from tbsearch.exporting import frontends
 from tbsearch.exporting.graph import FLOAT, INT64, Graph, Value
 from tbsearch.exporting.log_odds import clear_of_ties, limited, mean_score, probability
 from tbsearch.exporting.members import audio_inputs, input_rate, member_log_odds
+from tbsearch.exporting.unfamiliar import at_least_one_row, usable_clips, warning_code
 from tbsearch.features.config import FeatureConfig
 from tbsearch.protocol import ensemble
 from tbsearch.protocol.fusion import AUDIO, TableModel
@@ -20,48 +22,57 @@ from tbsearch.stats.conformal import HIGH, LOW
 UNKNOWN_CATEGORY = -1
 
 
-def classifier_graph(graph: Graph, models: Sequence[SavedModel]) -> dict[str, str]:
-    """Build what `predict` computes with these folds' winners, and return the file's metadata."""
+def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
+    """Build what `predict` computes with these models, and return the file's metadata."""
     _, lengths, clip_at = audio_inputs(graph)
+    limits, threshold = Limits.of(models), clear_of_ties(threshold_of(models))
+    usable = usable_clips(lengths, clip_at, limits)
     configs = [member.candidate.features for model in models for member in model.members]
     counts = [len(model.members[0].states) for model in models]
 
-    def score_clip(number: Value) -> list[Value]:
-        features = frontends.compute(clip_at(number), input_rate(models), configs)
+    def score_clip(place: Value) -> list[Value]:
+        samples = clip_at(place.graph.here(usable.numbers).take(place))
+        features = frontends.compute(samples, input_rate(models), configs)
         return [_blended(model, features).expand(0) for model in models]
 
-    by_fold = graph.loop(lengths.size(), score_clip, [np.empty((0, count)) for count in counts])
-    columns = {
-        name: graph.input(FLOAT if known is None else INT64, [], input_name(name))
-        for name, known in clinical_inputs(models).items()
+    by_fold = graph.loop(usable.numbers.size(), score_clip, [np.empty((0, n)) for n in counts])
+    columns = {name: _column(graph, name, known) for name, known in limits.categories.items()}
+    odds = [
+        _person(model, at_least_one_row(clips), columns, limits.categories)
+        for model, clips in zip(models, by_fold, strict=True)
+    ]
+    each_model = graph.join([each.expand(0) for each in odds])
+    # The logistic function is clipped, which would hide a NaN.
+    undecided = (usable.numbers.size() < 1) | each_model.reduce("Sum").op("IsNaN")
+    score = probability(each_model).reduce("Mean")
+    decision = undecided.op("Where", NO_DECISION, (score >= threshold).to(INT64))
+    graph.output(undecided.op("Where", np.nan, score), FLOAT, [], "score")
+    graph.output(decision, INT64, [], "decision")
+    graph.output(warning_code(limits, usable, columns, undecided), INT64, [], "warning")
+
+    facts = {
+        "threshold": str(threshold),
+        "warnings": json.dumps({limit.code: limit.text for limit in limits.all}),
     }
-    odds = [_person(m, clips, columns, models) for m, clips in zip(models, by_fold, strict=True)]
-    score = probability(graph.join([each.expand(0) for each in odds])).reduce("Mean")
-    graph.output(score, FLOAT, [], "score")
-    graph.output((score >= clear_of_ties(threshold_of(models))).to(INT64), INT64, [], "decision")
-    cuts = {
-        name: str(clear_of_ties(threshold_of(models, name)))
-        for name in (LOW, HIGH)
-        if name in models[0].thresholds
-    }
-    categories = {input_name(n): v for n, v in clinical_inputs(models).items() if v is not None}
-    listed = {"categories": json.dumps(categories)} if categories else {}
-    return {"threshold": str(clear_of_ties(threshold_of(models)))} | cuts | listed
+    for name in {LOW, HIGH} & set(models[0].thresholds):
+        facts[name] = str(clear_of_ties(threshold_of(models, name)))
+    if listed := {input_name(n): known for n, known in limits.categories.items() if known}:
+        facts["categories"] = json.dumps(listed)
+    return dict(sorted(facts.items()))
 
 
-def clinical_inputs(models: Sequence[SavedModel]) -> dict[str, list[str] | None]:
-    """Return each clinical column with its categories, or with None if it is a number."""
-    tables = [table for model in models for table in model.tables.values()]
-    return {
-        name: sorted({value for table in tables for value in table.categories.get(name, ())})
-        or None
-        for name in models[0].clinical_columns
-    }
+def _column(graph: Graph, name: str, categories: list[str] | None) -> Value:
+    """Add a clinical column's input. A place that is not in its categories counts as unknown."""
+    if categories is None:
+        return graph.input(FLOAT, [], input_name(name))
+    place = graph.input(INT64, [], input_name(name))
+    return ((place >= 0) & (place < len(categories))).op("Where", place, UNKNOWN_CATEGORY)
 
 
 def input_name(column: str) -> str:
     """Return the name of a clinical column's input: its own, unless the graph uses that."""
-    taken = column in ("audio", "lengths", "score", "decision") or column.startswith("_")
+    own = ("audio", "lengths", "score", "decision", "warning")
+    taken = column in own or column.startswith("_")
     return f"clinical_{column}" if taken else column
 
 
@@ -84,14 +95,14 @@ def _blended(model: SavedModel, features: dict[FeatureConfig, Value]) -> Value:
 
 
 def _person(
-    model: SavedModel, clips: Value, columns: dict[str, Value], models: Sequence[SavedModel]
+    model: SavedModel, clips: Value, columns: dict[str, Value], listed: dict[str, list[str] | None]
 ) -> Value:
     """Return a person's log-odds, from those of clips x inner folds."""
     vote = model.aggregate == "vote"
     odds = mean_score(clips.sorted().take(clips.size() // 2) if vote else mean_score(clips))
     if model.tables:
         audio = {AUDIO: limited(odds, ensemble.NEAREST_TO_CERTAIN)}
-        odds = _fused(model.tables["fused"], columns | audio, clinical_inputs(models))
+        odds = _fused(model.tables["fused"], columns | audio, listed)
     if platt := model.calibration:
         odds = limited(odds, calibration.NEAREST_TO_CERTAIN) * platt.slope + platt.intercept
     return odds
@@ -101,11 +112,9 @@ def _fused(
     table: TableModel, columns: dict[str, Value], listed: dict[str, list[str] | None]
 ) -> Value:
     """Return the log-odds of the logistic regression on clinical columns and the audio score."""
-    imputer, scaler = table.pipeline[0].named_transformers_["pipeline"]
     weights = iter(table.pipeline[1].coef_[0].tolist())
     total = columns[AUDIO].graph.constant(table.pipeline[1].intercept_[0])
-    statistics = (each.tolist() for each in (imputer.statistics_, scaler.mean_, scaler.scale_))
-    for name, median, mean, deviation in zip(table.numeric, *statistics, strict=True):
+    for name, (median, mean, deviation) in table.scaling.items():
         if listed.get(name):  # Another fold has categories where this one had only empty cells.
             total += (median - mean) * next(weights) / deviation
             continue
@@ -114,6 +123,7 @@ def _fused(
     for name, categories in table.categories.items():
         own = {category: next(weights) for category in categories}
         # The last entry is the one that `UNKNOWN_CATEGORY` picks.
-        by_index = [*(own.get(category, 0.0) for category in listed[name] or ()), 0.0]
+        other = own.get(OTHER, 0.0)
+        by_index = [*(own.get(category, other) for category in listed[name] or ()), other]
         total += total.graph.constant(by_index).take(columns[name])
     return total

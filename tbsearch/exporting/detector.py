@@ -7,11 +7,13 @@ from statistics import fmean
 
 import numpy as np
 
+from tbsearch.apply.limits import NO_DECISION
 from tbsearch.apply.segmenters import common_rule
 from tbsearch.exporting import frontends
 from tbsearch.exporting.graph import FLOAT, INT64, Graph, Value
 from tbsearch.exporting.log_odds import clear_of_ties, probability
 from tbsearch.exporting.members import audio_inputs, input_rate, member_log_odds
+from tbsearch.exporting.unfamiliar import is_corrupt
 from tbsearch.results.saved_model import SavedModel
 
 
@@ -24,15 +26,19 @@ def detector_graph(graph: Graph, models: Sequence[SavedModel]) -> dict[str, str]
     most_frames = (audio.size(1) - configs[0].fft_size % 2) // configs[0].hop + 1
 
     def score_clip(number: Value) -> list[Value]:
-        features = frontends.compute(clip_at(number), input_rate(models), configs)
+        samples = clip_at(number)
+        samples = samples.slice(number.graph.range(samples.size()).take(0))  # An error if empty.
+        features = frontends.compute(samples, input_rate(models), configs)
         odds = [member_log_odds(m.members[0], features[m.candidate.features], True) for m in models]
         scores = probability(number.graph.join(odds)).reduce("Mean")
+        scores = (is_corrupt(samples) > 0.5).op("Where", np.nan, scores)
         return [scores.pad(0, number.graph.here(most_frames) - scores.size())]
 
     score = graph.loop(lengths.size(), score_clip, [np.empty(0)])[0].reshape(-1, most_frames)
     threshold = clear_of_ties(fmean(model.thresholds["frame"] for model in models))
     graph.output(score, FLOAT, ["clips", "frames"], "score")
-    graph.output((score >= threshold).to(INT64), INT64, ["clips", "frames"], "decision")
+    decision = score.op("IsNaN").op("Where", NO_DECISION, (score >= threshold).to(INT64))
+    graph.output(decision, INT64, ["clips", "frames"], "decision")
     return {
         "threshold": str(threshold),
         "frame_seconds": str(configs[0].step),

@@ -1,15 +1,18 @@
 """`tbsearch export`: checks that a run's winners can be exported, and writes the file and card."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
 
 import numpy as np
 
+from tbsearch.apply.classifiers import ready_to_apply, threshold_of
 from tbsearch.apply.inputs import load_winners
+from tbsearch.apply.limits import clinical_inputs
 from tbsearch.costs.exportable import export_obstacle, holds_training_rows
+from tbsearch.data.clinical_checks import FEWEST_IN_A_CATEGORY
 from tbsearch.errors import InputError, SearchError
-from tbsearch.exporting.checking import Session, predicted_scores, segmented_scores
+from tbsearch.exporting.checking import Session, predicted_scores, segmented_scores, with_signal
 from tbsearch.exporting.classifier import classifier_graph
 from tbsearch.exporting.detector import detector_graph
 from tbsearch.exporting.graph import Graph
@@ -22,12 +25,17 @@ from tbsearch.files import refuse_overwriting, write_atomically
 from tbsearch.progress import Listener
 from tbsearch.results.result import Result, load
 from tbsearch.results.saved_model import SavedModel
+from tbsearch.settings import FINAL, FoldName
 from tbsearch.stats.metrics import auc
+from tbsearch.stats.thresholds import target_warning
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.registry import TASKS
 
 TOLERANCE = 0.001
-_GRAPHS = {"predict": classifier_graph, "segment": detector_graph}
+_GRAPHS: dict[str, Callable[[Graph, list[SavedModel]], dict[str, str]]] = {
+    "predict": classifier_graph,
+    "segment": detector_graph,
+}
 _REFERENCES = {"predict": predicted_scores, "segment": segmented_scores}
 """By the command that applies a winner: the scores that its exported form must match."""
 
@@ -37,11 +45,16 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
     card = options.out.with_suffix(".card.md")
     refuse_overwriting(out=options.out, **{"its model card": card})
     folder, winners = load_winners(path, options.fold, encoder=options.encoder)
-    run, models, folds = load(folder.path), list(winners.values()), list(winners)
+    run, folds = load(folder.path), [name for name in winners if name != FINAL]
     _refuse_obstacles(run, winners)
-    task, warnings, rate = TASKS[run.record.task], _warnings(models), input_rate(models)
+    task, models = TASKS[run.record.task], list(winners.values())
+    if task.label_per_patient:
+        models = ready_to_apply(run, winners, options.threshold)
+    elif options.threshold:
+        raise InputError(f"threshold= is for a classifier, and {path} {task.wording.purpose}")
+    warnings, rate = _warnings(models, run, options.threshold), input_rate(models)
     try:
-        tested = tested_people(run, options.data.manifest, folds[0], models)
+        tested = tested_people(run, options.data.manifest, min(folds, default=0), models)
     except InputError as error:
         if options.data.manifest:
             raise
@@ -52,10 +65,12 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
             "Give data=MANIFEST to check on that too."
         )
     people = people_to_check(models, list(tested.values()))
+    if task.label_per_patient:
+        people = [own for person in people if (own := with_signal(models, person)).clips]
     expected = _REFERENCES[task.command](models, people)
 
     for precision in dict.fromkeys(["float32", options.precision]):
-        content, facts = _serialised(run, winners, precision)
+        content, facts = _serialised(run, models, list(winners), precision)
         session = Session(content, models)
         difference = session.largest_difference(people, expected)
         if not difference <= (TOLERANCE if precision == "float32" else 1):
@@ -65,7 +80,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
             )
     change = None
     if options.precision == "int8" and len(folds) == 1 and tested and task.label_per_patient:
-        change = _fold_change(run, folds[0], tested, session)
+        change = _fold_change(run, folds[0], tested, session, threshold_of(models))
     exported = Export(
         path=options.out,
         card=card,
@@ -73,6 +88,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
         precision=options.precision,
         sample_rate=rate,
         threshold=float(facts["threshold"]),
+        threshold_rule=options.threshold or folder.read_config().parsed_settings.threshold,
         megabytes=len(content) / 1e6,
         milliseconds=session.milliseconds(people[0]),
         largest_difference=max(difference, change.largest_change if change else 0),
@@ -87,7 +103,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
     return exported
 
 
-def _refuse_obstacles(run: Result, winners: dict[int, SavedModel]) -> None:
+def _refuse_obstacles(run: Result, winners: dict[FoldName, SavedModel]) -> None:
     obstacles = {
         f"fold {fold}: {obstacle}": None
         for fold, model in winners.items()
@@ -98,21 +114,31 @@ def _refuse_obstacles(run: Result, winners: dict[int, SavedModel]) -> None:
         raise InputError("\n  ".join([f"{run.path} cannot be exported:", *obstacles]))
 
 
-def _warnings(models: Sequence[SavedModel]) -> list[str]:
-    specs = [member.candidate.model for model in models for member in model.members]
-    names = ", ".join(sorted({spec.name for spec in specs if holds_training_rows(spec)}))
-    private = (
-        f"The file holds features of the training patients' audio, in its {names} models. "
-        "Share it only as you would share that data."
-    )
-    return [private] * bool(names)
+def _warnings(models: Sequence[SavedModel], run: Result, rule: str | None) -> list[str]:
+    specs, warnings = [member.candidate.model for model in models for member in model.members], []
+    if names := ", ".join(sorted({spec.name for spec in specs if holds_training_rows(spec)})):
+        warnings.append(
+            f"The file holds features of the training patients' audio, in its {names} models. "
+            "Share it only as you would share that data."
+        )
+    patients = run.cohort["patient"].nunique()
+    for name, known in clinical_inputs(models).items():
+        if known and len(known) > max(patients / FEWEST_IN_A_CATEGORY, FEWEST_IN_A_CATEGORY):
+            warnings.append(
+                f"The clinical column {name} has {len(known):,} categories, which may identify "
+                "people: the file and its card list them, with weights that tell their labels. Do "
+                "not share either. Run the search again, which now pools rare categories."
+            )
+    if rule and (held_out := models[0].held_out):
+        warnings += filter(None, [target_warning(rule, held_out.labels)])
+    return warnings
 
 
 def _serialised(
-    run: Result, winners: dict[int, SavedModel], precision: str
+    run: Result, models: list[SavedModel], folds: list[FoldName], precision: str
 ) -> tuple[bytes, dict[str, str]]:
     """Return the file's content, and its metadata."""
-    graph, models = Graph(int8=precision == "int8"), list(winners.values())
+    graph = Graph(int8=precision == "int8")
     try:
         facts = _GRAPHS[TASKS[run.record.task].command](graph, models)
     except (ValueError, RuntimeError) as error:
@@ -120,7 +146,7 @@ def _serialised(
         raise InputError(f"{run.path} ({names}) cannot be exported: {error}") from None
     facts |= {
         "sample_rate": str(input_rate(models)),
-        "folds": ",".join(map(str, winners)),
+        "folds": ",".join(map(str, folds)),
         "precision": precision,
         "data": "synthetic" if run.synthetic else "real",
         "notice": NOT_A_DIAGNOSIS,
@@ -129,14 +155,17 @@ def _serialised(
     return graph.model(facts).SerializeToString(), facts
 
 
-def _fold_change(run: Result, fold: int, tested: dict[str, Person], session: Session) -> FoldChange:
+def _fold_change(
+    run: Result, fold: int, tested: dict[str, Person], session: Session, threshold: float
+) -> FoldChange:
     stored = run.predictions.query(f"outer_fold == {fold}").set_index("patient").loc[list(tested)]
     scores, decisions = np.array([session(person) for person in tested.values()]).T
     labels, own = stored["label"].to_numpy(), stored["score"].to_numpy()
+    scores = np.where(np.isnan(scores), own, scores)  # Nothing to score: a changed decision.
     return FoldChange(
         patients=len(tested),
         auc=float(auc(labels, own)),
         exported_auc=float(auc(labels, scores)),
-        changed_decisions=int((decisions != stored["decision"]).sum()),
+        changed_decisions=int((decisions != (own >= threshold)).sum()),
         largest_change=float(np.abs(scores - own).max()),
     )

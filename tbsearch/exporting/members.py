@@ -11,7 +11,7 @@ from trainables.learners.factory import load_learner
 
 def input_rate(models: Sequence[SavedModel]) -> int:
     """Return the sample rate that the graph takes: the highest that a member reads."""
-    return max(m.candidate.features.sample_rate for model in models for m in model.members)
+    return max(model.sample_rate for model in models)
 
 
 def audio_inputs(graph: Graph) -> tuple[Value, Value, Callable[[Value], Value]]:
@@ -22,9 +22,9 @@ def audio_inputs(graph: Graph) -> tuple[Value, Value, Callable[[Value], Value]]:
     def clip_at(number: Value) -> Value:
         body = number.graph
         places = body.range(body.here(lengths).take(number))
-        zero = places.take(0)  # An error if the clip has no samples.
-        # Gathered and not sliced, so that a length beyond the row is an error too.
-        return body.here(audio).take(number).take(places + zero)
+        # Gathered, so that a length beyond the row is an error. Without `Abs`, onnxruntime would
+        # turn that into a slice, which ends early in silence.
+        return body.here(audio).take(number).take(places.op("Abs"))
 
     return audio, lengths, clip_at
 

@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from tbsearch.exporting.classifier import UNKNOWN_CATEGORY, clinical_inputs, input_name
+from tbsearch.apply.limits import Limits, clinical_inputs
+from tbsearch.exporting.classifier import UNKNOWN_CATEGORY, input_name
 from tbsearch.exporting.record import Export
 from tbsearch.reporting.methods import methods_paragraph, rule_text
 from tbsearch.reporting.tables import run_tables
 from tbsearch.results.result import Result
-from tbsearch.results.saved_model import SavedModel
+from tbsearch.results.saved_model import SavedModel, stored_threshold
+from tbsearch.stats.bootstrap import Bootstrap, at_thresholds
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.registry import TASKS
-from tbsearch.text_table import Table
+from tbsearch.text_table import Table, with_interval
 
-_FIGURES = ("metrics", "screening", "conformal", "events", "fusion", "folds")
+_FIGURES = ("metrics", "screening", "conformal", "events", "fusion", "clips", "folds")
 
 
 def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str:
@@ -21,6 +23,7 @@ def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str
     import jinja2
 
     tables, summary, seconds = run_tables(run), run.record, run.cohort["seconds"]
+    settings = run.folder.read_config().parsed_settings
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     templates = jinja2.Environment(
         loader=loader, undefined=jinja2.StrictUndefined, trim_blocks=True
@@ -33,12 +36,29 @@ def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str
         cohort=_markdown(tables["cohort"]),
         figures=[_markdown(tables[key]) for key in _FIGURES if key in tables],
         sites=[_markdown(t) for key, t in tables.items() if key.startswith(("sites", "subgroups"))],
-        rule=rule_text(run.folder.read_config().parsed_settings.threshold),
+        rule=rule_text(export.threshold_rule),
+        own_rule=rule_text(settings.threshold),
+        at_rule=_rates_at(export.threshold_rule, run),
+        codes={limit.code: limit.text for limit in Limits.of(models).all} if summary.who else {},
         seconds=seconds.quantile([0.05, 0.95]).tolist(),
         clinical={input_name(name): known for name, known in clinical_inputs(models).items()},
         unknown=UNKNOWN_CATEGORY,
         methods=methods_paragraph(run),
     )
+
+
+def _rates_at(rule: str, run: Result) -> str | None:
+    """Return how the folds' winners do on their test patients under another rule than the run's."""
+    settings, predictions = run.folder.read_config().parsed_settings, run.predictions
+    if rule == settings.threshold:
+        return None
+    cuts = []
+    for winner in run.folder.read_winners():
+        cut = stored_threshold(run.folder.model(winner.outer_fold), rule)
+        cuts.append(winner.thresholds["target"] if cut is None else cut)  # Format 2's only other.
+    bootstrap = Bootstrap(predictions, settings.protocol.bootstrap, settings.seed)
+    rates = bootstrap.summarise(predictions, at_thresholds(cuts))[0]
+    return " and ".join(f"{n} {with_interval(rates[n])}" for n in ("sensitivity", "specificity"))
 
 
 def _markdown(table: Table) -> str:

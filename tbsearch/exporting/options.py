@@ -4,16 +4,15 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import NonNegativeInt
-
 from tbsearch.errors import InputError
 from tbsearch.options import parse
-from tbsearch.settings import DataSettings, Section
+from tbsearch.settings import DataSettings, FoldChoice, Section, ThresholdRule
 
 
 class ExportOptions(Section):
     out: Path
-    fold: NonNegativeInt | None = None
+    fold: FoldChoice = None
+    threshold: ThresholdRule | None = None
     precision: Literal["float32", "int8"] = "float32"
     data: DataSettings = DataSettings()
     encoder: Path | None = None

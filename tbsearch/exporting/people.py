@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import soxr
 
+from tbsearch.apply.limits import clinical_inputs
 from tbsearch.data.cache import ArrayCache, open_cache
-from tbsearch.data.clinical import clinical_table
+from tbsearch.data.clinical import read_clinical
 from tbsearch.data.clips import Clip
 from tbsearch.data.manifest import read_manifest
 from tbsearch.data.recordings import load_recording
-from tbsearch.exporting.classifier import clinical_inputs
 from tbsearch.exporting.members import input_rate
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel
@@ -77,7 +77,11 @@ def tested_people(
         cache = open_cache(settings.cache.model_copy(update={"dir": folder}))
         dataset = task.load_dataset(rows, cache, settings.data)
         refuse_changed_data(run.folder, dataset)
-        table = clinical_table(dataset, models[0].clinical_columns)
+        columns = clinical_inputs(models)
+        numeric = [name for name, known in columns.items() if known is None]
+        table = read_clinical(
+            dataset, list(columns), numeric=numeric, decimal=settings.data.decimal
+        ).table
         return {
             patient: Person(
                 [_samples(dataset.clips[n], cache, rate) for n in dataset.positions([patient])],

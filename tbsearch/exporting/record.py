@@ -23,9 +23,11 @@ class Export:
     card: Path
     """The model card."""
     folds: list[int]
+    """Empty for the final model."""
     precision: str
     sample_rate: int
     threshold: float
+    threshold_rule: str
     megabytes: float
     milliseconds: float
     """For one cough of half a second, on one core of this machine."""

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import logit
 
 from tbsearch.data.clinical import as_numbers, is_numeric
+from tbsearch.data.clinical_checks import OTHER, with_rare_pooled
 from tbsearch.protocol.ensemble import NEAREST_TO_CERTAIN
 from tbsearch.protocol.held_out import HeldOut
 from tbsearch.stats.metrics import auc
@@ -49,27 +50,40 @@ class TableModel:
         )
         model = TableModel(numeric, categorical, pipeline)
         weights = site_weights(labels, sites)
-        pipeline.fit(model._matrix(table), labels, logisticregression__sample_weight=weights)
+        matrix = model._matrix(table, [with_rare_pooled(table[name]) for name in categorical])
+        pipeline.fit(matrix, labels, logisticregression__sample_weight=weights)
         return model
 
     @property
     def categories(self) -> dict[str, list[str]]:
-        """Return the values that each categorical column had in training."""
+        """Return the values that each categorical column had in training, less the rare ones."""
         found = getattr(self.pipeline[0].named_transformers_["onehotencoder"], "categories_", [])
         return dict(zip(self.categorical, map(list, found), strict=True))
 
-    def predict(self, table: pd.DataFrame) -> Array:
-        return np.asarray(self.pipeline.predict_proba(self._matrix(table))[:, 1])
+    @property
+    def scaling(self) -> dict[str, tuple[float, float, float]]:
+        """Return each numeric column's median, mean and standard deviation in training."""
+        if not self.numeric:
+            return {}
+        imputer, scaler = self.pipeline[0].named_transformers_["pipeline"]
+        figures = np.transpose([imputer.statistics_, scaler.mean_, scaler.scale_]).astype(float)
+        return dict(zip(self.numeric, map(tuple, figures.tolist()), strict=True))
 
-    def _matrix(self, table: pd.DataFrame) -> Array:
+    def predict(self, table: pd.DataFrame) -> Array:
+        categories = [
+            table[name].where(table[name].isin(known), OTHER)
+            for name, known in self.categories.items()
+        ]
+        return np.asarray(self.pipeline.predict_proba(self._matrix(table, categories))[:, 1])
+
+    def _matrix(self, table: pd.DataFrame, categories: list[pd.Series]) -> Array:
         numbers = [
             logit(table[name].clip(NEAREST_TO_CERTAIN, 1 - NEAREST_TO_CERTAIN))
             if name == AUDIO
             else as_numbers(table[name])
             for name in self.numeric
         ]
-        columns = [*numbers, *(table[name] for name in self.categorical)]
-        return np.column_stack([np.asarray(column, object) for column in columns])
+        return np.column_stack([np.asarray(column, object) for column in [*numbers, *categories]])
 
 
 def fit_held_out(

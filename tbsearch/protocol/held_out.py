@@ -8,7 +8,7 @@ from scipy.special import expit
 from tbsearch.protocol.cross_fitting import on_winners_scale
 from tbsearch.stats.calibration import log_odds
 from tbsearch.stats.thresholds import pick_threshold
-from trainables.examples import Array, site_weights
+from trainables.examples import Array, State, site_weights
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,11 @@ class HeldOut:
                 )
         weights = site_weights(labels, None if sites is None else sites[kept])
         return HeldOut(labels, scores, inner, cross_fitted, as_applied, weights)
+
+    def state(self) -> State:
+        """Return the arrays in order of score, so that their order does not tell who is who."""
+        order = np.lexsort([self.inner, self.labels, self.scores, self.as_applied])
+        return {name: values[order] for name, values in vars(self).items()}
 
     def threshold(self, rule: str) -> float:
         """Return the decision threshold under `rule`, a value of the key `threshold`."""

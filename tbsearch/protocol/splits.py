@@ -54,6 +54,15 @@ def make_splits(dataset: Dataset, folds: FoldSettings, seed: int) -> list[Fold]:
     return splits
 
 
+def final_fold(dataset: Dataset, folds: FoldSettings, seed: int) -> Fold:
+    """Return the fold of the final model, in which every patient is a development patient."""
+    patients, rng = dataset.patients, np.random.default_rng([seed, folds.repeats])
+    # A hold-out may have fewer patients of a class than `folds.inner`.
+    rarest = min((patients["label"] == label).sum() for label in dataset.classes)
+    inner = stratified_folds(patients, min(folds.inner, rarest), rng)
+    return Fold([], pd.Series(inner, patients.index))
+
+
 def stratified_folds(patients: pd.DataFrame, folds: int, rng: np.random.Generator) -> Array:
     """Return each patient's fold, assigned in rotation within shuffled label and site strata.
 

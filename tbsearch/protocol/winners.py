@@ -5,6 +5,7 @@ from typing import ClassVar
 from tbsearch.features.columns import Column
 from tbsearch.protocol.candidate import Params
 from tbsearch.records import FileRecord, Record
+from tbsearch.settings import FINAL, FoldName
 from tbsearch.stats.events import EventRule
 
 
@@ -51,7 +52,15 @@ class Winner(Record):
 class Winners(FileRecord):
     """The content of `winners.json`."""
 
-    FORMAT: ClassVar[int] = 2
+    FORMAT: ClassVar[int] = 3
 
     synthetic: bool
     winners: list[Winner]
+    final: Winner | None = None
+    """The winner of the search on all patients. Its `outer_fold` follows the last fold's."""
+
+    @property
+    def by_name(self) -> dict[FoldName, Winner]:
+        """Every winner, in the order of the journal's folds."""
+        named: dict[FoldName, Winner] = {winner.outer_fold: winner for winner in self.winners}
+        return named | {FINAL: self.final} if self.final else named

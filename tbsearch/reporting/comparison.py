@@ -1,4 +1,4 @@
-"""`tbsearch compare`: runs on the same splits, side by side (Frost Table 7.10)."""
+"""`tbsearch compare`: models that were tested on the same patients (Frost Table 7.10)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,11 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from tbsearch.errors import InputError
+from tbsearch.errors import InputError, pluralize
 from tbsearch.files import refuse_overwriting, write_atomically
 from tbsearch.results.result import Result, load
+from tbsearch.results.scores_files import ScoresFiles
+from tbsearch.results.summary import PredictionSummary
 from tbsearch.settings import Section
-from tbsearch.stats.bootstrap import Bootstrap
+from tbsearch.stats.bootstrap import Bootstrap, Estimate, Metrics
 from tbsearch.text_table import Table, figure
 
 CAUTION = (
@@ -26,7 +28,7 @@ class CompareOptions(Section):
 
 @dataclass(frozen=True)
 class Comparison:
-    """The test figures of several runs on the same splits."""
+    """The test figures of several runs on the same splits, or of models on one cohort."""
 
     figures: pd.DataFrame
     """A row per run. `difference` is its AUC less the first run's, on the same resamples."""
@@ -35,70 +37,107 @@ class Comparison:
 
     @property
     def table(self) -> Table:
-        header = ["Run", "Parameters", "Development AUC", "Sensitivity", "Specificity", "EER"]
-        header += ["Test AUC (95% interval)", "Against the first (95% interval)"]
-        rows = [
-            (
-                row.run,
-                "-" if pd.isna(row.parameters) else f"{row.parameters:,.0f}",
-                *map(figure, (row.dev_auc, row.sensitivity, row.specificity, row.eer)),
-                f"{row.auc:.3f} ({row.auc_low:.3f} to {row.auc_high:.3f})",
-                f"{row.difference:+.3f} ({row.difference_low:+.3f} to {row.difference_high:+.3f})"
-                if row.Index
-                else "-",
-            )
-            for row in self.figures.itertuples()
-        ]
-        return Table("comparison", "Runs on the same splits", header, rows, CAUTION, self.synthetic)
+        figures = self.figures
+        columns = {
+            "Run": figures["run"],
+            "Parameters": figures["parameters"].map("{:,.0f}".format, na_action="ignore"),
+            "Development AUC": figures["dev_auc"].map(figure, na_action="ignore"),
+            "Sensitivity": figures["sensitivity"].map(figure),
+            "Specificity": figures["specificity"].map(figure),
+            "EER": figures["eer"].map(figure),
+            "Test AUC (95% interval)": self._with_interval("auc", ""),
+            "Against the first (95% interval)": self._with_interval("difference", "+")[1:],
+        }
+        rows = pd.DataFrame(columns, dtype=object).fillna("-").to_numpy().tolist()
+        title = "Models on the same test patients"
+        return Table("comparison", title, list(columns), rows, CAUTION, self.synthetic)
+
+    def _with_interval(self, name: str, sign: str) -> pd.Series:
+        rows = self.figures[[name, f"{name}_low", f"{name}_high"]].to_numpy()
+        return pd.Series([f"{m:{sign}.3f} ({a:{sign}.3f} to {b:{sign}.3f})" for m, a, b in rows])
+
+
+@dataclass(frozen=True)
+class _Tested:
+    """A run or an external validation."""
+
+    predictions: pd.DataFrame
+    metrics: Metrics
+    synthetic: bool
+    warnings: list[str]
+    parameters: float | None = None
+    dev_auc: float | None = None
 
 
 def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
-    """Compare each run's test AUC with the first's, by a paired bootstrap."""
+    """Compare each test AUC with the first, by a paired bootstrap."""
     if len(paths) < 2:
-        raise InputError("tbsearch compare needs two run folders or more")
+        raise InputError("tbsearch compare needs two run folders or more, or two files of scores")
     if options.out and options.out.suffix not in (".csv", ".tex"):
         raise InputError(f"out={options.out}: it must end in .csv or .tex")
     refuse_overwriting(out=options.out)
-    results = list(map(load, paths))
-    for result in results[1:]:
-        _refuse_unpaired(results[0], result)
+    files = [path for path in paths if path.is_file()]
+    if files and (others := [path for path in paths if path not in files]):
+        raise InputError(f"{files[0]} is a file of scores, and {others[0]} is not")
+    tested, warnings = _validations(paths) if files else (_runs(paths), [])
 
-    bootstrap, rows = Bootstrap(results[0].predictions, _RESAMPLES, seed=0), []
-    names = [path.resolve().name for path in paths]
-    for result, name in zip(results, names, strict=True):
-        winners, means = result.winners, result.metrics["mean"]
-        low, high = (
-            (0.0, 0.0)
-            if result is results[0]
-            else bootstrap.auc_difference(result.predictions, results[0].predictions).ci
-        )
+    first, names, rows = tested[0], [path.resolve().name for path in paths], []
+    bootstrap = Bootstrap(first.predictions, _RESAMPLES, seed=0)
+    for path, name, each in zip(paths, names, tested, strict=True):
+        difference = Estimate(mean=0, ci=[0, 0])
+        if each is not first:
+            difference = bootstrap.auc_difference(each.predictions, first.predictions)
+        name = str(path) if names.count(name) > 1 else name
+        warnings += [f"{name}: {warning}" for warning in each.warnings]
+        figures = {n: each.metrics[n].mean for n in ("sensitivity", "specificity", "eer")}
+        figures |= _columns("auc", each.metrics["auc"]) | _columns("difference", difference)
         rows.append(
-            {
-                "run": str(result.path) if names.count(name) > 1 else name,
-                "parameters": winners["parameters"].mean(skipna=False)
-                if "parameters" in winners
-                else None,
-                "dev_auc": result.record.dev_auc.mean,
-                **means[["sensitivity", "specificity", "eer", "auc"]],
-                "auc_low": result.metrics.loc["auc", "ci_low"],
-                "auc_high": result.metrics.loc["auc", "ci_high"],
-                "difference": means["auc"] - results[0].metrics.loc["auc", "mean"],
-                "difference_low": low,
-                "difference_high": high,
-            }
+            {"run": name, "parameters": each.parameters, "dev_auc": each.dev_auc, **figures}
         )
-    warnings = [
-        f"{row['run']}: {warning}"
-        for row, result in zip(rows, results, strict=True)
-        for warning in result.record.warnings
-    ]
-    comparison = Comparison(pd.DataFrame(rows), any(r.synthetic for r in results), warnings)
+    comparison = Comparison(pd.DataFrame(rows), any(t.synthetic for t in tested), warnings)
     if options.out:
         table = comparison.table
         write_atomically(
             options.out, table.csv() if options.out.suffix == ".csv" else table.latex()
         )
     return comparison
+
+
+def _columns(name: str, estimate: Estimate) -> dict[str, float]:
+    return {name: estimate.mean, f"{name}_low": estimate.ci[0], f"{name}_high": estimate.ci[1]}
+
+
+def _runs(paths: Sequence[Path]) -> list[_Tested]:
+    results, tested = list(map(load, paths)), []
+    for result in results:
+        _refuse_unpaired(results[0], result)
+        winners, record = result.winners, result.record
+        size = winners["parameters"].mean(skipna=False) if "parameters" in winners else None
+        figures = record.metrics, record.synthetic, record.warnings, size, record.dev_auc.mean
+        tested.append(_Tested(result.predictions, *figures))
+    return tested
+
+
+def _validations(paths: Sequence[Path]) -> tuple[list[_Tested], list[str]]:
+    """Return external validations on the patients that all of them count, and any warning."""
+    tables = [ScoresFiles(path).read_predictions() for path in paths]
+    labels = pd.concat([table.set_index("patient")["label"] for table in tables], axis=1)
+    shared, names = labels.dropna(), " and ".join(map(str, paths))
+    if (shared.nunique(axis=1) > 1).any():
+        raise InputError(f"{names} give some patients different labels")
+    if shared.iloc[:, 0].nunique() < 2:
+        raise InputError(f"{names} do not share patients of both classes, so cannot be paired")
+    tested, warnings = [], []
+    for path, table in zip(paths, tables, strict=True):
+        summary = PredictionSummary.read(ScoresFiles(path).summary)
+        figures = summary.metrics, summary.trained_on_synthetic_data, summary.warnings
+        tested.append(_Tested(table[table["patient"].isin(shared.index)], *figures))
+    if unpaired := len(labels) - len(shared):
+        warnings.append(
+            f"The differences are of the {len(shared):,} patients that all files count. They "
+            f"leave out {pluralize(unpaired, 'patient')} whom the other figures include."
+        )
+    return tested, warnings
 
 
 def _refuse_unpaired(first: Result, other: Result) -> None:

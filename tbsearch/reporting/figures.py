@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from tbsearch.reporting.drawing import COLOURS, GREY, panels
-from tbsearch.results.summary import Summary
+from tbsearch.results.summary import Figures, Summary
 from tbsearch.stats.bootstrap import labels_and_scores
 from tbsearch.stats.intervals import wilson
 from tbsearch.stats.metrics import roc
@@ -14,18 +14,30 @@ _MOST_NAMED_FOLDS = 6
 _UNIT = (-0.02, 1.02)
 
 
-def roc_curves(predictions: pd.DataFrame, summary: Summary) -> Figure:
+def of_predictions(predictions: pd.DataFrame, summary: Figures) -> dict[str, Figure]:
+    """Return the figures that a run and an external validation share, by name."""
+    return {
+        "roc": roc_curves(predictions, summary),
+        "calibration": calibration_curve(predictions),
+        "confusion": confusion_matrix(predictions),
+    }
+
+
+def roc_curves(predictions: pd.DataFrame, summary: Figures) -> Figure:
     figure, (axes,) = panels()
-    named = len(summary.folds) <= _MOST_NAMED_FOLDS
+    folds = predictions.groupby("outer_fold")
+    named = folds.ngroups <= _MOST_NAMED_FOLDS
     if who := summary.who:
         corner = [0, 1 - who.specificity.target], who.sensitivity.target, 1
         axes.fill_between(*corner, color=COLOURS[2], alpha=0.18, linewidth=0, label="WHO target")
-    for fold, (_, rows) in zip(summary.folds, predictions.groupby("outer_fold"), strict=True):
+    for fold, rows in folds:
         (fpr,), (tpr,), _ = roc(*labels_and_scores(rows), np.ones((1, len(rows))))
-        label = f"Fold {fold.outer_fold}: AUC {fold.auc:.2f}"
+        label = f"AUC {np.trapezoid(tpr, fpr):.2f}"
+        if folds.ngroups > 1:
+            label = f"Fold {fold}: {label}"
         style = {"label": label} if named else {"color": COLOURS[0], "alpha": 0.4}
         (line,) = axes.plot(fpr, tpr, linewidth=1.6, **style)
-        point = 1 - fold.specificity, fold.sensitivity
+        point = rows.groupby("label")["decision"].mean()
         axes.plot(*point, "o", color=line.get_color(), markeredgecolor="white", zorder=3)
     axes.plot([0, 1], [0, 1], ":", color=GREY, label="Chance")
     axes.set(xlabel="1 - specificity", ylabel="Sensitivity", xlim=_UNIT, ylim=_UNIT)

@@ -46,6 +46,8 @@ def methods_paragraph(result: Result) -> str:
         else "The scores of the winner's inner models were averaged.",
         *task.methods(settings, thresholds),
         "Test patients were scored after the winners and thresholds had been fixed.",
+        "The same search was also run on all patients, to give a final model. It could not be "
+        "tested, and the nested figures are its estimate." * settings.protocol.final,
         "The search was extended after test results had been opened."
         * any(entry.after_test for entry in config.extensions),
         f"{'Figures are means over the outer folds. ' * (folds > 1)}The 95% intervals come from "

@@ -1,19 +1,16 @@
-"""Writes `report.html`, and its tables and figures as files. The report names no patient."""
+"""A run's report. It names no patient."""
 
-import base64
-import shutil
 import threading
 import time
 from importlib import import_module
 from pathlib import Path
 
-from tbsearch.files import write_atomically
 from tbsearch.reporting.audits import audit_figure, audit_table
 from tbsearch.reporting.methods import methods_paragraph, rule_text
+from tbsearch.reporting.rendering import render_report
 from tbsearch.reporting.tables import run_tables
 from tbsearch.results.analyses import Audit, ExplanationRecord
 from tbsearch.results.result import Result, load
-from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.registry import TASKS
 
 
@@ -23,8 +20,6 @@ def load_in_background() -> None:
 
 
 def write_report(path: Path) -> Path:
-    import jinja2
-
     result = load(path)
     folder, summary = result.folder, result.record
     audits = folder.read_audits()
@@ -34,34 +29,27 @@ def write_report(path: Path) -> Path:
         explanations[name := f"explanation_{file.parent.name}"] = ExplanationRecord.read(file)
         figures[name] = file.with_name("figure.svg").read_text("utf-8")
 
-    shutil.rmtree(folder.exports, ignore_errors=True)
-    for name, table in tables.items():
-        write_atomically(folder.exports / f"{name}.csv", table.csv())
-        write_atomically(folder.exports / f"{name}.tex", table.latex())
-    for name, text in figures.items():
-        write_atomically(folder.exports / f"{name}.svg", text)
-
-    config, loader = folder.read_config(), jinja2.FileSystemLoader(Path(__file__).parent)
-    templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    page = templates.get_template("report.html").render(
+    config = folder.read_config()
+    date = time.strftime("%Y-%m-%d", time.localtime(config.started))
+    return render_report(
+        "report.html",
+        folder.report,
+        folder.exports,
+        tables,
+        figures,
+        title="test results",
         name=folder.path.resolve().name,
-        date=time.strftime("%Y-%m-%d", time.localtime(config.started)),
-        data=config.data,
-        settings=config.settings,
+        subtitle=f"{config.data.patients:,} patients · space {summary.space} · {date}",
+        synthetic=summary.synthetic,
+        settings=config.parsed_settings,
         rule=rule_text(config.parsed_settings.threshold),
         summary=summary,
         wording=TASKS[summary.task].wording,
         rates=TASKS[summary.task].headline_rates(summary),
-        tables=tables,
-        # As images, their ids cannot clash and nothing in them can run.
-        figures={name: base64.b64encode(text.encode()).decode() for name, text in figures.items()},
         audits=[f"audit_{audit.kind}" for audit in audits],
         explanations=explanations,
         methods=methods_paragraph(result),
-        notice=NOT_A_DIAGNOSIS,
     )
-    write_atomically(folder.report, page)
-    return folder.report
 
 
 def _figures(result: Result, audits: list[Audit]) -> dict[str, str]:
@@ -71,9 +59,7 @@ def _figures(result: Result, audits: list[Audit]) -> dict[str, str]:
     predictions, trials = result.predictions, result.trials
     with styled():
         drawn = {
-            "roc": figures.roc_curves(predictions, result.record),
-            "calibration": figures.calibration_curve(predictions),
-            "confusion": figures.confusion_matrix(predictions),
+            **figures.of_predictions(predictions, result.record),
             "development": figures.development_against_test(result.record),
             "history": search_figures.history(trials, result.winners),
         }

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import pandas as pd
+
 from tbsearch.reporting.winners import winner_tables
 from tbsearch.results.result import Result
 from tbsearch.results.summary import MOST_GROUPS, Summary
@@ -12,12 +14,13 @@ from tbsearch.text_table import Table, figure
 
 def run_tables(result: Result) -> dict[str, Table]:
     summary, task = result.record, TASKS[result.record.task]
-    tables = [_cohort(result, task), _folds(summary), *winner_tables(result), *task.tables(summary)]
+    tables = [cohort_summary(result.cohort, task), _folds(summary), *winner_tables(result)]
+    tables += task.tables(summary)
     return {table.name: replace(table, synthetic=result.synthetic) for table in tables}
 
 
-def _cohort(result: Result, task: Task) -> Table:
-    cohort = result.cohort
+def cohort_summary(cohort: pd.DataFrame, task: Task) -> Table:
+    """Return the patients and clips by site, from a table with a row for each clip."""
     sites = (
         cohort.groupby("site")
         if "site" in cohort and cohort["site"].nunique() <= MOST_GROUPS

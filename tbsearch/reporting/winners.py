@@ -11,6 +11,7 @@ from tbsearch.protocol.candidate import SUBSET, Params
 from tbsearch.protocol.winners import Winner, WinnerMember
 from tbsearch.results.config import RunConfig
 from tbsearch.results.result import Result
+from tbsearch.settings import FINAL, FoldName
 from tbsearch.text_table import Table
 
 _MOST_MEMBERS_LISTED = 30
@@ -18,17 +19,17 @@ _MOST_MEMBERS_LISTED = 30
 
 def winner_tables(result: Result) -> list[Table]:
     """Return the table of winners and, if any is an ensemble, that of their members."""
-    config, winners, rows = result.folder.read_config(), result.folder.read_winners(), []
-    for winner in winners:
+    config, winners, rows = result.folder.read_config(), result.folder.read_all_winners(), []
+    for fold, winner in winners.items():
         size = f"{winner.parameters:,.0f}" if winner.parameters is not None else "-"
         model, choices = winner.params["model.name"], _choices(winner.params, config)
         if len(members := winner.all_members) > 1:
             model, choices = f"ensemble of {len(members)}", _composition(members)
         elif winner.features:
             choices = ", ".join(feature.name for feature in winner.features)
-        rows.append((winner.outer_fold, model, winner.trial, winner.epoch, size, choices))
+        rows.append((fold, model, winner.trial, winner.epoch, size, choices))
     header = ["Fold", "Model", "Trial", "Epoch", "Parameters", "Choices"]
-    if all(len(winner.all_members) == 1 for winner in winners):
+    if all(len(winner.all_members) == 1 for winner in winners.values()):
         return [Table("winners", "Winners", header, rows)]
     note = "The trial and the epoch are those of an ensemble's heaviest member."
     return [Table("winners", "Winners", header, rows, note), _members(winners, config)]
@@ -43,10 +44,10 @@ def shared_weight(weights: pd.DataFrame) -> float | None:
     return fmean(pairs) if pairs else None
 
 
-def _members(winners: list[Winner], config: RunConfig) -> Table:
+def _members(winners: dict[FoldName, Winner], config: RunConfig) -> Table:
     by_fold: dict[str, dict[str, float]] = {}
-    for winner in winners:
-        own = by_fold[f"Fold {winner.outer_fold}"] = defaultdict(float)
+    for fold, winner in winners.items():
+        own = by_fold["Final" if fold == FINAL else f"Fold {fold}"] = defaultdict(float)
         for member in winner.all_members:
             own[
                 f"{member.params['model.name']}: {_choices(member.params, config, named=True)}"
@@ -55,7 +56,7 @@ def _members(winners: list[Winner], config: RunConfig) -> Table:
     heaviest = weights.sum(axis=1).nlargest(_MOST_MEMBERS_LISTED).index
     rows = [(name, *(f"{w:.2f}" if w else "-" for w in weights.loc[name])) for name in heaviest]
     notes = [f"These are the heaviest {len(rows)} of {len(weights)}."] * (len(rows) < len(weights))
-    if (shared := shared_weight(weights)) is not None:
+    if (shared := shared_weight(weights.drop(columns="Final", errors="ignore"))) is not None:
         notes.append(
             f"Two folds give {shared:.0%} of their weight to the same members, on average. A low "
             "share means that the data does not single out any features or models."

@@ -14,16 +14,20 @@ from trainables.examples import Array
 
 def write_cohort(folder: RunFolder, dataset: Dataset, splits: list[Fold]) -> None:
     """Write `cohort.csv`, `splits.csv` and, if rows were left out, `skipped.csv`."""
+    write_atomically(folder.cohort, cohort_table(dataset).to_csv(index_label="row"))
+    write_atomically(folder.splits, splits_table(splits).to_csv(index=False))
+    write_fingerprints(folder, [clip.acoustic_fingerprint for clip in dataset.clips])
+    write_skipped(folder, dataset)
+
+
+def cohort_table(dataset: Dataset) -> pd.DataFrame:
+    """Return each clip's patient, label, site, length, sample rate and digests."""
     clips = pd.DataFrame(
         [(round(c.seconds, 4), c.sample_rate, c.sound, c.whole_sound) for c in dataset.clips],
         dataset.rows.index,
         ["seconds", "sample_rate", "sound", "recording"],
     )
-    cohort = dataset.rows.filter(["patient", "label", "site"]).join(clips)
-    write_atomically(folder.cohort, cohort.to_csv(index_label="row"))
-    write_atomically(folder.splits, splits_table(splits).to_csv(index=False))
-    write_fingerprints(folder, [clip.acoustic_fingerprint for clip in dataset.clips])
-    write_skipped(folder, dataset)
+    return pd.concat([dataset.rows.filter(["patient", "label", "site"]), clips], axis=1)
 
 
 def write_skipped(folder: RunFolder, dataset: Dataset) -> None:

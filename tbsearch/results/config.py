@@ -74,15 +74,17 @@ class RunConfig(FileRecord):
     sampler: str | None = None
     trials: int | None = None
     """The number of trials per outer fold."""
+    final_fold: int | None = None
+    """The number under which the journal has the search on all patients, if there is one."""
     begun_in_format: int = 2
     """The format when the job began, or 2 for any earlier. A resumed job trains as it did then."""
     checksum: str = ""
 
     @property
     def parsed_settings(self) -> Settings:
-        # A run of format 1 lacks these keys, and must go on with the rows and audio that it had.
-        data = {"near_copies": "ignore", "strict": False} | self.settings["data"]
-        return Settings(**self.settings | {"data": data})
+        # A run of an earlier format lacks some keys, and must go on with the data that it had.
+        earlier = {"near_copies": "ignore", "strict": False, "decimal": "either"}
+        return Settings(**self.settings | {"data": earlier | self.settings["data"]})
 
     def write(self, path: Path) -> None:
         text = yaml.safe_dump(

@@ -12,6 +12,7 @@ from tbsearch.errors import InputError
 from tbsearch.protocol.winners import Winner, Winners
 from tbsearch.results.analyses import Audit
 from tbsearch.results.config import RunConfig
+from tbsearch.settings import FINAL, FoldName
 
 _SECONDS_TO_WAIT_FOR_LOCK = 0.5
 """`in_use` holds the lock for an instant, which must not count as another driver."""
@@ -38,6 +39,10 @@ class RunFolder:
     @property
     def trials(self) -> Path:
         return self.path / "trials.csv"
+
+    @property
+    def final_trials(self) -> Path:
+        return self.path / "final_trials.csv"
 
     @property
     def winners(self) -> Path:
@@ -143,8 +148,8 @@ class RunFolder:
         """Return the file of a complete trial's scores of its held-out development clips."""
         return self.path / "held_out" / f"{trial}.safetensors"
 
-    def model(self, fold: int) -> Path:
-        return self.path / "models" / f"fold_{fold}"
+    def model(self, fold: FoldName) -> Path:
+        return self.path / "models" / (FINAL if fold == FINAL else f"fold_{fold}")
 
     def read_config(self) -> RunConfig:
         if not self.config.is_file():
@@ -152,9 +157,14 @@ class RunFolder:
         return RunConfig.read(self.config)
 
     def read_winners(self) -> list[Winner]:
+        """Return the outer folds' winners."""
+        return [winner for name, winner in self.read_all_winners().items() if name != FINAL]
+
+    def read_all_winners(self) -> dict[FoldName, Winner]:
+        """Return the outer folds' winners, and then any final one."""
         if not self.winners.is_file():
             raise InputError(f"{self.path} is not a finished search: it has no {self.winners.name}")
-        return Winners.read(self.winners).winners
+        return Winners.read(self.winners).by_name
 
     def read_audits(self) -> list[Audit]:
         return [Audit.read(file) for file in sorted(self.audits.glob("*/audit.json"))]

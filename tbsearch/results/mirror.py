@@ -90,7 +90,8 @@ class Mirror:
 
     def _children(self, results: Summary | None) -> Iterator[tuple[str, MlflowRun]]:
         """Yield the key and the content of each configuration that may have changed."""
-        winners = self.folder.read_winners() if self.folder.winners.exists() else []
+        sealed = self.folder.winners.exists()
+        winners = list(self.folder.read_all_winners().values()) if sealed else []
         won = {(w.outer_fold, member.trial) for w in winners for member in w.all_members}
         groups: dict[str, list[Trial]] = defaultdict(list)
         screened: dict[tuple[int, int | None], list[Trial]] = defaultdict(list)
@@ -106,7 +107,7 @@ class Mirror:
             open_ended = any(t.status == "running" or (t.fold, t.number) in won for t in trials)
             if open_ended or progress != self._described.get(key):
                 self._described[key] = None if open_ended else progress
-                yield key, child_entry(trials, screened, winners, results, self.config.synthetic)
+                yield key, child_entry(trials, screened, winners, results, self.config)
 
     def _save_view(self) -> None:
         children = [entry for key, entry in self.sent.items() if key != "parent"]
@@ -160,12 +161,13 @@ class Mirror:
         The splits and predictions are left out: they name patients, and a store may be shared.
         """
         folder, parent = self.folder, self.run_ids["parent"]
-        for path in (folder.config, folder.trials, folder.winners, folder.results, folder.report):
+        trials = folder.trials, folder.final_trials
+        for path in (folder.config, *trials, folder.winners, folder.results, folder.report):
             if path.exists():
                 with _uploading(path):
                     self.client.log_artifact(parent, str(path))
         models = folder.model(0).parent
-        sealed = digest([winner.to_dict() for winner in folder.read_winners()])
+        sealed = digest([winner.to_dict() for winner in folder.read_all_winners().values()])
         if self.uploaded != sealed:
             with _uploading(models):
                 self.client.log_artifacts(parent, str(models), models.name)

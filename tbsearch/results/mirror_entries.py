@@ -14,8 +14,9 @@ from tbsearch.protocol.winners import Winner
 from tbsearch.results.analyses import Audit
 from tbsearch.results.config import RunConfig
 from tbsearch.results.summary import Summary
+from tbsearch.settings import FINAL
 
-PASSING_TAGS = ("winner", "weight_fold", "error_")
+PASSING_TAGS = ("winner", "weight_", "error_")
 """How the tags begin that an extension of the search can make untrue."""
 
 
@@ -88,10 +89,11 @@ def child_entry(
     screened: Mapping[tuple[int, int | None], list[Trial]],
     winners: list[Winner],
     results: Summary | None,
-    synthetic: bool,
+    config: RunConfig,
 ) -> MlflowRun:
-    """Describe one configuration, in every outer fold that tried it."""
-    first = min(trials, key=lambda trial: trial.started)
+    """Describe one configuration, in every fold that tried it."""
+    first, synthetic = min(trials, key=lambda trial: trial.started), config.synthetic
+    folds = {t.fold: FINAL if t.fold == config.final_fold else f"fold{t.fold}" for t in trials}
     name = _named(f"{first.params['model.name']}-{first.number:03d}", synthetic)
     ended = max(trial.curve[-1].time if trial.curve else trial.started for trial in trials)
     entry = MlflowRun(
@@ -102,7 +104,7 @@ def child_entry(
     entry.status = {"complete": "FINISHED", "pruned": "KILLED"}.get(status, status.upper())
     entry.tags = _data_tags(synthetic) | {"role": "configuration", "status": status}
     for trial in trials:
-        _add_fold(entry, trial, screened.get((trial.fold, trial.step), []))
+        _add_fold(entry, folds[trial.fold], trial, screened.get((trial.fold, trial.step), []))
     # MLflow shows a metric's newest value. Results arrive out of order, so count them instead.
     revised = (
         max(trial.started for trial in trials) + sum(len(trial.curve) + 1 for trial in trials) / 500
@@ -112,16 +114,15 @@ def child_entry(
     for name in COSTS:  # They may differ between folds, with the number of patients.
         if costs := [trial.facts[name] for trial in trials if name in trial.facts]:
             entry.metrics.add((name, max(costs), revised, 0))
-    won = [
-        t.fold
-        for t in trials
-        if winners and t.number in [m.trial for m in winners[t.fold].all_members]
-    ]
+    won = []
+    for trial in trials if winners else []:
+        weights = {member.trial: member.weight for member in winners[trial.fold].all_members}
+        if trial.number in weights:
+            entry.tags[f"weight_{folds[trial.fold]}"] = f"{weights[trial.number]:.3f}"
+            if trial.fold != config.final_fold:
+                won.append(trial.fold)
     if won:
         entry.tags |= {"winner": "true", "winner_of_folds": ",".join(map(str, won))}
-    for trial in (trial for trial in trials if trial.fold in won):
-        weights = {m.trial: m.weight for m in winners[trial.fold].all_members}
-        entry.tags[f"weight_fold{trial.fold}"] = f"{weights[trial.number]:.3f}"
     for fold in won if results else []:
         assert results
         entry.metrics.add((f"test_auc_fold{fold}", results.folds[fold].auc, entry.started, 0))
@@ -155,8 +156,7 @@ def saved_view(search: str, parent_id: str, children: list[MlflowRun]) -> str:
     return json.dumps(view | {"searchFilter": search, "runsExpanded": {parent_id: True}})
 
 
-def _add_fold(entry: MlflowRun, trial: Trial, rivals: list[Trial]) -> None:
-    fold = f"fold{trial.fold}"
+def _add_fold(entry: MlflowRun, fold: str, trial: Trial, rivals: list[Trial]) -> None:
     entry.tags[f"status_{fold}"] = trial.status
     if trial.error:
         entry.tags[f"error_{fold}"] = trial.error

@@ -50,20 +50,20 @@ class Result:
 
     @property
     def trials(self) -> pd.DataFrame:
-        return _read(self.folder.trials)
+        return read_csv(self.folder.trials)
 
     @property
     def predictions(self) -> pd.DataFrame:
-        return _read(self.folder.predictions)
+        return read_csv(self.folder.predictions)
 
     @property
     def splits(self) -> pd.DataFrame:
-        return _read(self.folder.splits)
+        return read_csv(self.folder.splits)
 
     @property
     def cohort(self) -> pd.DataFrame:
         """The run's cohort, with one row per clip."""
-        return _read(self.folder.cohort)
+        return read_csv(self.folder.cohort)
 
 
 def load(path: str | Path) -> Result:
@@ -90,7 +90,7 @@ def load(path: str | Path) -> Result:
     return Result(folder.path, Summary.read_dict(folder.results))
 
 
-def _read(path: Path) -> pd.DataFrame:
+def read_csv(path: Path) -> pd.DataFrame:
     return pd.read_csv(
         path,
         dtype={"patient": str, "site": str, "sound": str, "recording": str},

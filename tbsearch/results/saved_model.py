@@ -14,6 +14,8 @@ from tbsearch.features.config import FeatureConfig
 from tbsearch.protocol.candidate import Candidate, Params
 from tbsearch.protocol.ensemble import Blend, blended
 from tbsearch.protocol.fusion import TableModel
+from tbsearch.protocol.held_out import HeldOut
+from tbsearch.protocol.profile import StudyProfile
 from tbsearch.records import FileRecord, Record
 from tbsearch.results.weights import read_state, write_state
 from tbsearch.stats.calibration import Calibration
@@ -23,6 +25,7 @@ from trainables.examples import Array, Clips, State, prefixed, section
 from trainables.learners.factory import score_with
 from trainables.sklearn_state import dump_object, load_object
 
+_HELD_OUT = "held_out.safetensors"
 Features = Callable[[FeatureConfig], Clips]
 """Gives any feature set of some fixed clips."""
 
@@ -60,6 +63,7 @@ class ModelRecord(FileRecord):
     ensemble: list[MemberRecord] = Field(default_factory=list)
     """Every member, if there are several."""
     encoders: list[EncoderRecord] = Field(default_factory=list)
+    profile: StudyProfile = StudyProfile()
 
 
 @dataclass(frozen=True)
@@ -106,11 +110,19 @@ class SavedModel:
     """The calibration of the primary score, which is the fused one or else the audio's."""
     event_rule: EventRule | None = None
     encoders: list[EncoderRecord] = field(default_factory=list)
+    profile: StudyProfile = field(default_factory=StudyProfile)
+    held_out: HeldOut | None = None
+    """The development scores behind the primary threshold. Formats 1 and 2 kept none."""
 
     @property
     def candidate(self) -> Candidate:
         """The heaviest member's."""
         return self.members[0].candidate
+
+    @property
+    def sample_rate(self) -> int:
+        """The highest that a member reads."""
+        return max(member.candidate.features.sample_rate for member in self.members)
 
     @property
     def clinical_columns(self) -> list[str]:
@@ -129,6 +141,8 @@ class SavedModel:
             for inner, weights in enumerate(member.states):
                 state |= prefixed(_prefix(place, inner), weights)
         write_state(folder / "weights.safetensors", state)
+        if self.held_out:
+            write_state(folder / _HELD_OUT, self.held_out.state())
         ensemble = [
             MemberRecord(params=member.params, blend=member.blend) for member in self.members
         ]
@@ -145,6 +159,7 @@ class SavedModel:
             event_rule=self.event_rule,
             ensemble=ensemble if len(ensemble) > 1 else [],
             encoders=self.encoders,
+            profile=self.profile,
         ).write(folder / "model.json")
 
     @staticmethod
@@ -174,7 +189,29 @@ class SavedModel:
             record.calibration,
             record.event_rule,
             record.encoders,
+            record.profile,
+            _read_held_out(folder),
         )
+
+
+def stored_threshold(folder: Path, rule: str) -> float | None:
+    """Return a saved model's threshold under a rule, without loading its weights.
+
+    Return None if it kept no held-out scores.
+    """
+    held_out = _read_held_out(folder)
+    calibration = ModelRecord.read(folder / "model.json").calibration
+    return threshold_under(rule, held_out, calibration) if held_out else None
+
+
+def threshold_under(rule: str, held_out: HeldOut, calibration: Calibration | None) -> float:
+    """Return the threshold of the primary score under a rule, such as `sensitivity:0.9`."""
+    cut = held_out.threshold(rule)
+    return float(calibration(np.array(cut))) if calibration else cut
+
+
+def _read_held_out(folder: Path) -> HeldOut | None:
+    return HeldOut(**read_state(folder / _HELD_OUT)) if (folder / _HELD_OUT).exists() else None
 
 
 def _prefix(place: int, inner: int) -> str:

@@ -62,7 +62,7 @@ def status(path: str | Path) -> Status:
         state,
         config.space,
         config.synthetic,
-        Progress(folds, left),
+        Progress(folds, left, config.final_fold is not None),
         [trial for trial in journal.trials if trial.status == "running"],
         stored.seconds_used,
         time.time() - touched,

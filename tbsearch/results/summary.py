@@ -1,6 +1,6 @@
 """`results.json`: a finished search's test figures."""
 
-from typing import Literal
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -86,23 +86,43 @@ class TrialCounts(Record):
     failed: int
 
 
-class Summary(FileRecord):
-    """`results.json`: the test figures overall, by fold and by group, with any warnings."""
+class ClipCountResult(Record):
+    """The test figures if at most `clips` of each patient's clips, drawn at random, are scored."""
 
-    synthetic: bool
-    space: str
-    task: str
-    metrics: Metrics
+    clips: int
+    share_with_as_many: float
+    auc: float
+    sensitivity: float
+    specificity: float
+
+
+class Figures(Record):
+    """What is measured of test patients, in a run and in an external validation alike."""
+
+    metrics: Metrics = Field(default_factory=dict)
     """The test metrics over patients or, for a detector, over frames."""
-    cough_metrics: Metrics = Field(default_factory=dict)
-    folds: list[FoldResult]
-    event_metrics: Metrics = Field(default_factory=dict)
-    audible_metrics: Metrics = Field(default_factory=dict)
     who: TriageVerdict | None = None
     fusion: dict[str, FusionResult] = Field(default_factory=dict)
     site: SiteResults | None = None
     subgroups: dict[str, list[GroupResult]] = Field(default_factory=dict)
     conformal: ConformalResult | None = None
+
+
+class Summary(Figures, FileRecord):
+    """`results.json`: the test figures overall, by fold and by group, with any warnings."""
+
+    FORMAT: ClassVar[int] = 3
+
+    synthetic: bool
+    space: str
+    task: str
+    cough_metrics: Metrics = Field(default_factory=dict)
+    folds: list[FoldResult]
+    event_metrics: Metrics = Field(default_factory=dict)
+    audible_metrics: Metrics = Field(default_factory=dict)
+    by_clips: list[ClipCountResult] = Field(default_factory=list)
+    clips_to_record: int | None = None
+    """The fewest clips a person with which the figures nearly hold."""
     dev_auc: Spread
     expected_auc: float | None = None
     """The cross-fitted development AUC, averaged over folds."""
@@ -111,3 +131,23 @@ class Summary(FileRecord):
     intervals: Literal["bootstrap", "dependent folds"] = "bootstrap"
     """Format 1 made no allowance for the dependence between folds."""
     sfs: Agreement | None = None
+
+
+class PredictionSummary(Figures, FileRecord):
+    """`NAME.summary.json`, beside `predict`'s scores. Its figures need labels."""
+
+    notice: str
+    trained_on_synthetic_data: bool
+    folds: list[int]
+    """Empty for the final model."""
+    threshold: float
+    threshold_rule: str | None = None
+    seen_in_training: list[str]
+    skipped: list[dict[str, Any]]
+    warnings: list[str]
+    warned: dict[str, int] = Field(default_factory=dict)
+    """How many people have each warning."""
+    patients: int | None = None
+    """How many the figures are of."""
+    by_warning: list[GroupResult] = Field(default_factory=list)
+    """The figures of people with a warning, and of those without."""

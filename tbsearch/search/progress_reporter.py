@@ -40,8 +40,14 @@ class ProgressReporter:
     """Sends a search's progress to the listener, and writes it to `progress.json`."""
 
     def __init__(
-        self, folds: Sequence[FoldSearch], budget: Budget, folder: RunFolder, listener: Listener
+        self,
+        folds: Sequence[FoldSearch],
+        has_final: bool,
+        budget: Budget,
+        folder: RunFolder,
+        listener: Listener,
     ) -> None:
+        self.has_final = has_final
         self.folds, self.budget, self.folder, self.listener = folds, budget, folder, listener
         self.updated, self.warned = -math.inf, set[str]()
         self.estimate = TimeLeft(sum(fold.done for fold in self._counts()))
@@ -60,7 +66,7 @@ class ProgressReporter:
         ProgressRecord(budgets=budgets, seconds_used=self.budget.used, seconds_left=left).write(
             self.folder
         )
-        self.listener.update(Progress(folds, left))
+        self.listener.update(Progress(folds, left, self.has_final))
         warnings = {
             "gpu": next(filter(None, (fold.gpu_warning for fold in self.folds)), None),
             "rung": early_rung_warning(self.folds[0].pruner.rungs, self.folds[0].trials.values()),

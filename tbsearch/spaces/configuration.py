@@ -51,7 +51,8 @@ class Configuration:
     def models(self) -> set[str]:
         """Every `model.name` that a trial can have."""
         if start := self.settings.sfs.start:
-            return {winner.params["model.name"] for winner in RunFolder(start).read_winners()}
+            winners = RunFolder(start).read_all_winners().values()
+            return {winner.params["model.name"] for winner in winners}
         return {branch.fixed("model.name") for branch in self.space.branches}
 
     def config_fields(self) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from tbsearch.protocol.partition import Development
 from tbsearch.protocol.splits import Fold
 from tbsearch.protocol.winners import Winner
 from tbsearch.results.saved_model import Features, SavedModel
-from tbsearch.results.summary import GroupResult, Summary
+from tbsearch.results.summary import Figures, GroupResult, Summary
 from tbsearch.settings import DataSettings, Settings
 from tbsearch.stats.bootstrap import Estimate
 from tbsearch.text_table import Table
@@ -190,7 +190,7 @@ class Task(ABC):
         """Return the tables of test figures."""
 
     @abstractmethod
-    def headline_rates(self, summary: Summary) -> dict[str, Estimate]:
+    def headline_rates(self, summary: Figures) -> dict[str, Estimate]:
         """Return the sensitivity and specificity that the report leads with."""
 
     @abstractmethod

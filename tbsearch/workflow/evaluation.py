@@ -36,7 +36,8 @@ def evaluate(inputs: RunInputs, folder: RunFolder, journal: Journal, caveats: li
         )
         for winner, fold, figures in zip(winners, inputs.splits, measured.folds, strict=True)
     ]
-    statuses, dev_aucs = Counter(t.status for t in journal.trials), [w.dev_auc for w in winners]
+    statuses = Counter(trial.status for trial in journal.trials if trial.fold < len(winners))
+    dev_aucs = [winner.dev_auc for winner in winners]
     expected = [winner.expected_auc for winner in winners if winner.expected_auc is not None]
     subsets = [winner.features or [] for winner in winners]
     Summary(

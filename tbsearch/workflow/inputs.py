@@ -9,7 +9,8 @@ import pandas as pd
 
 from tbsearch.costs.fold_costs import FoldCosts
 from tbsearch.data.cache import ArrayCache, open_cache
-from tbsearch.data.clinical import clinical_table
+from tbsearch.data.clinical import Clinical, is_numeric, read_clinical
+from tbsearch.data.clinical_checks import cell_warnings, refuse_identifiers
 from tbsearch.data.dataset import Dataset
 from tbsearch.data.manifest import read_manifest
 from tbsearch.errors import InputError
@@ -23,12 +24,12 @@ from tbsearch.protocol.balance import check_balance
 from tbsearch.protocol.candidate import Candidate, Params
 from tbsearch.protocol.fusion import label_leak_warnings
 from tbsearch.protocol.partition import Development
-from tbsearch.protocol.splits import Fold, make_splits
+from tbsearch.protocol.splits import Fold, final_fold, make_splits
 from tbsearch.protocol.splits_file import read_splits, splits_table
 from tbsearch.results.folder import RunFolder
 from tbsearch.search.sampling import Sampling, plan_sampling
 from tbsearch.search.training.published import PublishedWeights
-from tbsearch.settings import Settings
+from tbsearch.settings import FINAL, FoldName, Settings
 from tbsearch.spaces.configuration import Configuration
 from tbsearch.spaces.keys import boundary_feature_configs
 from tbsearch.spaces.space import Branch, Choice, Space
@@ -49,7 +50,7 @@ class RunInputs:
     cache: ArrayCache
     dataset: Dataset
     splits: list[Fold]
-    clinical: pd.DataFrame
+    clinical: Clinical
     subgroups: dict[str, pd.Series]
     extractor: Extractor
     """It knows the clips alone, so inputs with other labels or splits share it."""
@@ -64,7 +65,7 @@ class RunInputs:
 
     @property
     def cohort(self) -> Cohort:
-        return Cohort(self.dataset, self.splits, self.clinical, self.subgroups)
+        return Cohort(self.dataset, self.splits, self.clinical.table, self.subgroups)
 
     @property
     def splits_digest(self) -> str:
@@ -74,6 +75,8 @@ class RunInputs:
     def digests(self) -> dict[str, str]:
         """A digest of what the search reads besides the dataset, by the name that errors use."""
         digests = {"splits": self.splits_digest}
+        if self.settings.protocol.final:
+            digests["folds of the final model"] = digest(self.folds[-1].development.tolist())
         if own := sorted(name for name in self.configuration.models if ":" in name):
             digests["code of the models"] = digest(list(map(source_code, own)))
         if weights := self.published.fingerprint + _encoder_digests(self.configuration):
@@ -81,22 +84,32 @@ class RunInputs:
         return digests
 
     @cached_property
+    def folds(self) -> list[Fold]:
+        """The folds that are searched: the outer ones, and then any final one."""
+        if not self.settings.protocol.final:
+            return self.splits
+        return [*self.splits, final_fold(self.dataset, self.settings.folds, self.settings.seed)]
+
+    def fold_name(self, number: int) -> FoldName:
+        return number if number < len(self.splits) else FINAL
+
+    @cached_property
     def developments(self) -> list[Development]:
-        """The development rows of each outer fold."""
-        return [self.task.development(self.dataset, fold, self.settings) for fold in self.splits]
+        """The development rows of each fold."""
+        return [self.task.development(self.dataset, fold, self.settings) for fold in self.folds]
 
     @cached_property
     def costs(self) -> list[FoldCosts]:
-        """What counts the candidates' costs in each outer fold."""
+        """What counts the candidates' costs in each fold."""
         seconds = np.array([clip.seconds for clip in self.dataset.clips])
         return [
             FoldCosts(
                 own,
                 seconds[own.positions],
-                self.clinical.loc[fold.development.index],
+                self.clinical.table.loc[fold.development.index],
                 self.settings,
             )
-            for own, fold in zip(self.developments, self.splits, strict=True)
+            for own, fold in zip(self.developments, self.folds, strict=True)
         ]
 
     def requests(self, known: list[Params]) -> list[Request]:
@@ -122,11 +135,13 @@ class RunInputs:
         )
         configs = [config for b in branches for config in boundary_feature_configs(b, rate)]
         bands = empty_bands_warning(configs, [clip.sample_rate for clip in self.dataset.clips])
+        clinical = self.clinical.table
         return [
             *self.configuration.notes,
             *self.dataset.warnings,
             *([bands] if bands else []),
-            *label_leak_warnings(self.clinical, self.dataset.patients["label"].to_numpy()),
+            *cell_warnings(clinical, [name for name in clinical if is_numeric(clinical[name])]),
+            *label_leak_warnings(clinical, self.dataset.patients["label"].to_numpy()),
             *self.task.audio_warnings(self.dataset),
             *self.task.split_warnings(self.cohort, self.settings),
         ]
@@ -158,8 +173,10 @@ def load_inputs(
         folds = read_splits(file, dataset)
     else:
         folds = make_splits(dataset, settings.folds, settings.seed)
-    clinical = clinical_table(dataset, settings.clinical.columns)
-    subgroups = read_subgroups(dataset, settings.subgroups)
+    clinical = read_clinical(dataset, settings.clinical.columns, decimal=settings.data.decimal)
+    if splits is None:  # A run that has begun goes on: its rare categories are pooled.
+        refuse_identifiers(clinical.table, "clinical.columns")
+    subgroups = read_subgroups(dataset, settings.subgroups, settings.data.decimal)
     extractor = Extractor(dataset.clips, cache)
     return RunInputs(
         configuration, sampling, published, cache, dataset, folds, clinical, subgroups, extractor

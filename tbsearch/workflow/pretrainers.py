@@ -127,4 +127,4 @@ def _test_clips(inputs: RunInputs) -> list[dict[str, list[Source]]]:
         inputs.dataset.rows["patient"], sources(inputs.dataset), strict=True
     ):
         by_patient.setdefault(patient, []).append(source)
-    return [{patient: by_patient[patient] for patient in fold.test} for fold in inputs.splits]
+    return [{patient: by_patient[patient] for patient in fold.test} for fold in inputs.folds]

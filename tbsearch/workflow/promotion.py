@@ -8,6 +8,7 @@ from pathlib import Path
 from tbsearch.errors import SearchError
 from tbsearch.features.encoders.loading import encoder_key, load_encoder
 from tbsearch.files import write_atomically
+from tbsearch.protocol.profile import StudyProfile
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import Trial
 from tbsearch.protocol.winners import Winners
@@ -39,7 +40,7 @@ class Promotion:
                 list(journal.folds[number].values()),
                 development.rows,
                 partial(inputs.extractor.originals, positions=development.positions),
-                inputs.clinical.loc[inputs.splits[number].development.index],
+                inputs.clinical.table.loc[inputs.folds[number].development.index],
                 jobs.candidate,
                 self._weights,
                 self._held_out,
@@ -70,14 +71,22 @@ class Promotion:
         inputs, folder, sealed = self.inputs, self.folder, []
         for number, (outcome, chosen) in enumerate(zip(self.outcomes, self.chosen, strict=True)):
             model, winner = assemble_winner(outcome, chosen, inputs.task, inputs.settings)
-            model = replace(model, synthetic=inputs.dataset.synthetic, encoders=_encoders(model))
-            model.save(folder.model(number))
+            measures = inputs.dataset.measures.iloc[inputs.developments[number].positions]
+            model = replace(
+                model,
+                synthetic=inputs.dataset.synthetic,
+                encoders=_encoders(model),
+                profile=StudyProfile.of(measures, inputs.clinical),
+            )
+            model.save(home := folder.model(inputs.fold_name(number)))
             for place, (trial, _) in enumerate(chosen if inputs.settings.protocol.refit else ()):
-                write_state(_inner_models(folder, number, place), self._weights(trial.name))
-            write_mlflow_model(folder.model(number), model)
+                write_state(_inner_models(home, place), self._weights(trial.name))
+            write_mlflow_model(home, model)
             cost = inputs.costs[number].facts([trial.params for trial, _ in chosen])
             sealed.append(winner.model_copy(update=cost))
-        Winners(synthetic=inputs.dataset.synthetic, winners=sealed).write(folder.winners)
+        final = sealed.pop() if inputs.settings.protocol.final else None
+        record = Winners(synthetic=inputs.dataset.synthetic, winners=sealed, final=final)
+        record.write(folder.winners)
 
     def _weights(self, job: str) -> State:
         return read_state(self.folder.trial_weights(job))
@@ -99,14 +108,13 @@ def restore_earlier_winners(folder: RunFolder) -> None:
     """Copy the last winners' weights back to the scratch folder, to compete after an extension."""
     extensions = range(1, len(folder.read_config().extensions) + 1)
     earlier = [RunFolder(folder.earlier(n)) for n in extensions if folder.earlier(n).exists()]
-    for winner in earlier[-1].read_winners() if earlier else ():
-        fold = winner.outer_fold
-        model = SavedModel.load(earlier[-1].model(fold))
+    for fold, winner in earlier[-1].read_all_winners().items() if earlier else ():
+        model = SavedModel.load(home := earlier[-1].model(fold))
         for place, (entry, member) in enumerate(
             zip(winner.all_members, model.members, strict=True)
         ):
-            name = Trial(fold, entry.trial, {}).name
-            if (inner := _inner_models(earlier[-1], fold, place)).exists():
+            name = Trial(winner.outer_fold, entry.trial, {}).name
+            if (inner := _inner_models(home, place)).exists():
                 write_atomically(folder.trial_weights(name), inner.read_bytes())
                 name = f"{name}-refit"
             parts = (prefixed(f"member{k}", state) for k, state in enumerate(member.states))
@@ -125,5 +133,5 @@ def _encoders(model: SavedModel) -> list[EncoderRecord]:
     ]
 
 
-def _inner_models(folder: RunFolder, fold: int, place: int) -> Path:
-    return folder.model(fold) / (f"ensemble{place}.{_INNER_MODELS}" if place else _INNER_MODELS)
+def _inner_models(model: Path, place: int) -> Path:
+    return model / (f"ensemble{place}.{_INNER_MODELS}" if place else _INNER_MODELS)

@@ -38,7 +38,7 @@ def make_proposers(inputs: RunInputs) -> Proposers:
     first, space, startup = sampling.portfolio, inputs.configuration.space, settings.search.startup
     searches = [
         SampledSearch(space, sampling, (settings.seed, fold), startup)
-        for fold in range(len(inputs.splits))
+        for fold in range(len(inputs.folds))
     ]
     known = [point.params for point in first + (sampling.points or [])]
     methods = [f"a portfolio of {len(first):,} configurations"] * bool(first)
@@ -66,7 +66,7 @@ def _only_point(inputs: RunInputs) -> list[Params]:
             "Forward search takes one configuration, but this space has several. Pin its keys, or "
             "search it first and then start from each fold's winner with sfs.start=RUN."
         )
-    return [space.grid[0].params] * len(inputs.splits)
+    return [space.grid[0].params] * len(inputs.folds)
 
 
 def _inherited_winners(inputs: RunInputs) -> list[Params]:
@@ -81,8 +81,11 @@ def _inherited_winners(inputs: RunInputs) -> list[Params]:
     # Under other splits, its winners would have been chosen with the help of our test patients.
     if config.inputs["splits"] != inputs.splits_digest:
         raise InputError(f"sfs.start={earlier.path} was run on other splits than these")
+    winners = list(earlier.read_all_winners().values())[: len(inputs.folds)]
+    if len(winners) < len(inputs.folds):
+        raise InputError(f"protocol.final: sfs.start={earlier.path} has no final model to build on")
     return [
         {key: value for key, value in winner.params.items() if key != SUBSET}
         | inputs.configuration.pinned
-        for winner in earlier.read_winners()
+        for winner in winners
     ]

@@ -187,9 +187,10 @@ class SearchRun:
         inputs, folder = self.inputs, self.folder
         for warning in inputs.warnings:
             self.listener.warn(warning)
+        final = " and on all patients" if inputs.settings.protocol.final else ""
         self.listener.note(
             f"{inputs.configuration.name}: {self.proposers.method} in each of "
-            f"{len(inputs.splits)} outer folds, into {folder.path}"
+            f"{len(inputs.splits)} outer folds{final}, into {folder.path}"
         )
         for note in self.budget_notes:
             self.listener.note(note)
@@ -223,7 +224,9 @@ class SearchRun:
                 zip(self.proposers.by_fold, self.inputs.costs, strict=True)
             )
         ]
-        reporter = ProgressReporter(folds, self.budget, self.folder, self.listener)
+        reporter = ProgressReporter(
+            folds, settings.protocol.final, self.budget, self.folder, self.listener
+        )
         reporter.update()
         try:
             portfolio = len(self.inputs.sampling.portfolio)
@@ -244,7 +247,12 @@ class SearchRun:
         return JobFactory(inputs.settings, inputs.task, features, inputs.published, self.pretrainer)
 
     def _plan(self) -> dict[str, Any]:
-        return {"sampler": self.inputs.sampling.sampler, "trials": self.proposers.by_fold[0].budget}
+        inputs = self.inputs
+        return {
+            "sampler": inputs.sampling.sampler,
+            "trials": self.proposers.by_fold[0].budget,
+            "final_fold": len(inputs.splits) if inputs.settings.protocol.final else None,
+        }
 
     def _cut_short(self) -> bool:
         """Return whether some trials of the budget have not ended."""
@@ -283,7 +291,11 @@ class SearchRun:
         journal = self.journal
         table = journal.table().query("status != 'running'")
         table = table.assign(synthetic=True) if self.inputs.dataset.synthetic else table
-        write_atomically(self.folder.trials, table.to_csv(index=False))
+        outer = table["outer_fold"] < len(self.inputs.splits)
+        write_atomically(self.folder.trials, table[outer].to_csv(index=False))
+        if self.inputs.settings.protocol.final:
+            final = table[~outer].drop(columns="outer_fold")
+            write_atomically(self.folder.final_trials, final.to_csv(index=False))
         if failures := [f"{t.name} {t.params}\n{t.error}\n" for t in journal.trials if t.error]:
             write_atomically(self.folder.logs / "failures.log", "\n".join(failures))
         else:  # They may have been tried again.

@@ -6,7 +6,7 @@ import soundfile
 
 from tbsearch import InputError
 from tbsearch.data import recordings
-from tbsearch.data.clinical import clinical_table
+from tbsearch.data.clinical import read_clinical
 from tests.helpers import REAL_DATA, needs_real_data, open_dataset, write_noise
 
 TABLE = "path,patient,label,start,end\né.wav,007,1,0.01,0.05\nb.wav,NA,0,,\n"
@@ -132,13 +132,13 @@ def test_formats_beyond_libsndfile_decode_whatever_their_extension(container, co
 
 def test_clinical_values_are_checked_by_row():
     text = "path,patient,label,age\né.wav,a,1,30\nb.wav,b,0,{}\nc.wav,a,1,{}\n"
-    assert clinical_table(load(text.format("NA", "")), ["Age"])["age"].tolist() == ["30", ""]
+    assert read_clinical(load(text.format("NA", "")), ["Age"]).table["age"].tolist() == ["30", ""]
     with pytest.raises(
         InputError, match=r"row 3: age 'old' is not a number.*\n.*row 4: patient a has"
     ):
-        clinical_table(load(text.format("old", "31")), ["age"])
+        read_clinical(load(text.format("old", "31")), ["age"])
     with pytest.raises(InputError, match="Did you mean age"):
-        clinical_table(load(text.format(1, 30)), ["aeg"])
+        read_clinical(load(text.format(1, 30)), ["aeg"])
 
 
 @needs_real_data

@@ -51,7 +51,7 @@ CASES = {
         "features": SMALL_FEATURES | {"pool": "mean_std", "size": {"low": 4, "high": 12}},
         "train": {"scale": "standard"},
         "clinical": {"columns": ["age", "sex", "fever"]},
-        "protocol": {"refit": True},
+        "protocol": {"refit": True, "final": True},
         "threshold": "sensitivity:0.8",
         "calibration": "platt",
         "search": TPE,
@@ -197,6 +197,9 @@ def decisions(result, fold):
         "curves": [[(e.inner_scores, e.dev_loss) for e in trial.curve] for trial in trials],
         "winner": folder.read_winners()[fold],
         "model": (folder.model(fold) / "model.json").read_text(),
+        "scores for thresholds": [
+            path.read_bytes() for path in folder.model(fold).glob("held_out.safetensors")
+        ],
         "held out": [
             path.read_bytes() for path in sorted(folder.path.glob(f"held_out/fold{fold}-*"))
         ],

@@ -79,10 +79,11 @@ def test_onnxruntime_web_scores_as_predict_does(auto, precision, tolerance):
 
 def test_the_file_and_its_card_say_what_they_hold(auto):
     run, cohort, exported = auto
+    final = run.folder.read_all_winners()["final"]
     facts = onnxruntime.InferenceSession(exported.path).get_modelmeta().custom_metadata_map
     assert (facts["sample_rate"], facts["data"]) == ("22050", "synthetic")
-    assert float(facts["threshold"]) == pytest.approx(run.winners["threshold"].mean(), abs=2e-6)
-    assert exported.megabytes <= run.winners["megabytes"].sum()
+    assert float(facts["threshold"]) == pytest.approx(final.threshold, abs=2e-6)
+    assert exported.megabytes <= final.megabytes and facts["folds"] == "final"
     card, auc = exported.card.read_text(), run.metrics.loc["auc"]
     for part in ("for research", "SYNTHETIC", "22050 Hz", "features of the training patients"):
         assert part in card
@@ -98,7 +99,9 @@ def test_int8_is_smaller_and_measured_on_the_folds_test_patients(auto, capsys):
     assert Path("small.onnx").stat().st_size < 0.45e6 * run.winners["megabytes"][1]
     session, rows = onnxruntime.InferenceSession("small.onnx"), read_rows(cohort)
     by_patient = rows.groupby("patient")["path"].agg(list)[tested["patient"]]
-    scores, decisions = np.array([session.run(None, inputs_of(own)) for own in by_patient]).T
+    scores, decisions = np.array(
+        [session.run(["score", "decision"], inputs_of(own)) for own in by_patient]
+    ).T
     np.testing.assert_allclose(scores, tested["score"], atol=0.02)
     assert f"changed: {(decisions != tested['decision']).sum()}." in output
 
@@ -119,7 +122,7 @@ def test_clinical_columns_are_inputs_and_calibration_is_inside(search, noisy):
             "age": np.array(age or np.nan, np.float32),
             "sex": np.array(sexes.index(sex) if sex in sexes else -1),
         }
-        score, decision = session.run(None, inputs_of(own["path"]) | clinical)
+        score, decision, _ = session.run(None, inputs_of(own["path"]) | clinical)
         assert score == pytest.approx(row.score, abs=1e-4) and decision == row.decision
         assert (score < float(facts["unsure_from"])) == (row.answer == "negative")
 

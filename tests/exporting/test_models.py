@@ -120,12 +120,19 @@ def test_members_share_an_encoder_and_as_int8_their_training_rows():
     assert small.ByteSize() < 0.4 * proto.ByteSize()  # Halving each value would give 0.5.
 
 
-@pytest.mark.parametrize("length", [0, -3, 101])
-def test_a_length_that_the_audio_cannot_have_is_an_error(length):
+def test_a_length_that_the_audio_cannot_have_is_an_error():
     model = SavedModel([train(params_of("logistic", {}, MEAN))[0]], thresholds={"audio": 0.5})
     session = exported(classifier_graph, model)[1].session
     with pytest.raises(Exception, match="out of data bounds"):
-        session.run(None, {"audio": np.ones((1, 100), "f"), "lengths": np.array([length])})
+        session.run(None, {"audio": np.ones((1, 100), "f"), "lengths": np.array([101])})
+
+
+def test_a_detector_decides_no_frame_of_a_clip_that_is_not_finite():
+    member, _ = train(params_of("logistic", {}, {}, task="detection"))
+    model = SavedModel([member], thresholds={"frame": 0.5}, event_rule=EventRule(0.5, 3, 1))
+    clips = [sound(0.3), np.append(sound(0.3)[1:], np.float32("inf"))]
+    good, bad = exported(detector_graph, model)[1](Person(clips, {}))[1]
+    assert set(good) <= {0, 1} and set(bad) == {-1}
 
 
 @pytest.mark.parametrize("score", [0, 0.4, 1 / 3, 1])

@@ -36,7 +36,9 @@ def fit_patient_decisions(
     if settings.calibration == "platt":
         calibration = Calibration.fit(primary.labels, primary.as_applied, primary.weights)
         own = {name: float(calibration(np.array(cut))) for name, cut in own.items()}
-    return replace(model, thresholds=thresholds | own, tables=tables, calibration=calibration)
+    return replace(
+        model, thresholds=thresholds | own, tables=tables, calibration=calibration, held_out=primary
+    )
 
 
 def _held_out_scores(

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tbsearch.data.clinical import as_numbers, clinical_table, is_numeric
+from tbsearch.data.clinical import as_numbers, is_numeric, read_clinical
+from tbsearch.data.clinical_checks import refuse_identifiers, with_rare_pooled
 from tbsearch.data.dataset import Dataset
 from tbsearch.data.manifest import Manifest
 from tbsearch.data.table import parse_number
@@ -31,9 +32,12 @@ _EXPLAINED_ALONE, _LOST_WITHIN = 0.5, 0.25
 """Shares of the AUC's excess over chance: reached by site alone, and lost within sites."""
 
 
-def read_subgroups(dataset: Dataset | Manifest, columns: Sequence[str]) -> dict[str, pd.Series]:
+def read_subgroups(
+    dataset: Dataset | Manifest, columns: Sequence[str], decimal: str
+) -> dict[str, pd.Series]:
     """Return every patient's group, for each column."""
-    table = clinical_table(dataset, columns, "subgroups")
+    table = read_clinical(dataset, columns, "subgroups", decimal=decimal).table
+    refuse_identifiers(table[[name for name in table if not is_numeric(table[name])]], "subgroups")
     groups = {name: _as_groups(cells) for name, cells in table.items()}
     for name, cells in groups.items():
         if cells.nunique() > MOST_GROUPS:
@@ -49,6 +53,8 @@ def _as_groups(cells: pd.Series) -> pd.Series:
         ranges = thirds.transform("min"), thirds.transform("max")
         names = ["{:g} to {:g}".format(*ends) for ends in zip(*ranges, strict=True)]
         cells = pd.Series(names, cells.index).where(numbers.notna(), "")
+    elif not is_numeric(cells):
+        cells = with_rare_pooled(cells)
     return cells.replace("", _MISSING)
 
 

@@ -1,6 +1,6 @@
 """Applies a saved classifier to patients' clips."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,21 @@ def score_clips_and_patients(
     The table has the column `audio` and, with fusion, `clinical` and `fused`.
     """
     coughs = model.scores(features)
+    return coughs.mean(axis=0), patient_scores(model, coughs, patients, clinical)
+
+
+def mean_scores(
+    models: Sequence[SavedModel], features: Features, patients: Array, clinical: pd.DataFrame
+) -> pd.DataFrame:
+    """Return the mean of the models' tables of patients' scores."""
+    tables = [patient_scores(model, model.scores(features), patients, clinical) for model in models]
+    return sum(tables) / len(tables)
+
+
+def patient_scores(
+    model: SavedModel, coughs: Array, patients: Array, clinical: pd.DataFrame
+) -> pd.DataFrame:
+    """Return the table of patients' scores, from each inner model's scores of their clips."""
     names, numbers = np.unique(patients, return_inverse=True)
     audio = by_patient(coughs, numbers, model.aggregate).mean(axis=0)
     scores = pd.DataFrame({"audio": audio}, pd.Index(names, name="patient"))
@@ -32,7 +47,7 @@ def score_clips_and_patients(
         scores[name] = table.predict(clinical.loc[names].assign(**{AUDIO: audio}))
     if model.calibration:
         scores[primary_score(model)] = model.calibration(scores[primary_score(model)].to_numpy())
-    return coughs.mean(axis=0), scores
+    return scores
 
 
 def with_answers(table: pd.DataFrame, thresholds: Mapping[str, float]) -> pd.DataFrame:

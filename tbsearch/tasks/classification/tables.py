@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from tbsearch.results.summary import GroupResult, Summary
+from tbsearch.results.summary import Figures, GroupResult, PredictionSummary, Summary
 from tbsearch.stats.bootstrap import Metrics
 from tbsearch.stats.conformal import ConformalResult
 from tbsearch.stats.metrics import COMMON_METRICS
@@ -12,10 +12,47 @@ from tbsearch.text_table import Table, bounds, figure, metric_name, with_interva
 
 
 def classifier_tables(summary: Summary) -> list[Table]:
-    assert summary.who
-    triage = triage_table(summary.metrics, summary.who)
-    conformal = [conformal_table(summary.conformal)] if summary.conformal else []
-    return [*_fusion(summary), _metrics(summary), triage, *conformal, *_groups(summary)]
+    by_clips = [_clip_counts(summary)] if summary.by_clips else []
+    return [_metrics(summary), *_patient_tables(summary), *by_clips]
+
+
+def validation_tables(summary: PredictionSummary) -> list[Table]:
+    """Return the tables of an external validation."""
+    title = f"External validation on {summary.patients:,} new patients"
+    rows = [(metric_name(name), with_interval(summary.metrics[name])) for name in COMMON_METRICS]
+    tables = [Table("metrics", title, ["Measure", "Value (95% interval)"], rows)]
+    if summary.warned:
+        rows = [(text, f"{count:,}") for text, count in summary.warned.items()]
+        note = "The file of scores says who they are. Those with nothing to score are in no figure."
+        tables.append(Table("warned", "People with warnings", ["Warning", "People"], rows, note))
+    if summary.by_warning:
+        tables.append(_group_table("by_warning", "warning", summary.by_warning))
+    return tables + _patient_tables(summary)
+
+
+def _patient_tables(figures: Figures) -> list[Table]:
+    assert figures.who
+    triage = triage_table(figures.metrics, figures.who)
+    conformal = [conformal_table(figures.conformal)] if figures.conformal else []
+    return [*_fusion(figures), triage, *conformal, *_groups(figures)]
+
+
+def _clip_counts(summary: Summary) -> Table:
+    header = ["Clips, at most", "Patients with as many", "Test AUC", "Sensitivity", "Specificity"]
+    rows = [
+        (
+            r.clips,
+            f"{r.share_with_as_many:.0%}",
+            *map(figure, (r.auc, r.sensitivity, r.specificity)),
+        )
+        for r in summary.by_clips
+    ]
+    note = (
+        "Each row scores that many of a test patient's clips, drawn at random, or all if they have "
+        f"fewer. From {summary.clips_to_record} on, the AUC is within 0.01 of that of all clips, "
+        "and the sensitivity within 0.02."
+    )
+    return Table("clips", "By the number of coughs", header, rows, note)
 
 
 def triage_table(metrics: Metrics, who: TriageVerdict) -> Table:
@@ -46,11 +83,6 @@ def conformal_table(result: ConformalResult) -> Table:
     )
 
 
-def overall_table(metrics: Metrics, title: str) -> Table:
-    rows = [(metric_name(name), with_interval(metrics[name])) for name in COMMON_METRICS]
-    return Table("metrics", title, ["Measure", "Value (95% interval)"], rows)
-
-
 def _metrics(summary: Summary) -> Table:
     patients, coughs = summary.metrics, summary.cough_metrics
     rows = [
@@ -61,7 +93,7 @@ def _metrics(summary: Summary) -> Table:
     return Table("metrics", "Test, mean (SD) over folds", header, rows)
 
 
-def _fusion(summary: Summary) -> Iterator[Table]:
+def _fusion(summary: Figures) -> Iterator[Table]:
     rows = []
     for source, measured in summary.fusion.items():
         metrics = measured.metrics
@@ -73,7 +105,7 @@ def _fusion(summary: Summary) -> Iterator[Table]:
         yield Table("fusion", "Clinical fusion", header, rows)
 
 
-def _groups(summary: Summary) -> Iterator[Table]:
+def _groups(summary: Figures) -> Iterator[Table]:
     if site := summary.site:
         note = (
             f"Site alone gives AUC {with_interval(site.alone)}. Comparing patients of one site "

@@ -18,7 +18,7 @@ from tbsearch.protocol.partition import Development, development
 from tbsearch.protocol.splits import Fold
 from tbsearch.protocol.winners import Winner
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.results.summary import GroupResult, Summary
+from tbsearch.results.summary import Figures, GroupResult, Summary
 from tbsearch.settings import DataSettings, Settings
 from tbsearch.stats.bootstrap import Bootstrap, Estimate
 from tbsearch.stats.thresholds import target_warning
@@ -122,15 +122,13 @@ class Classification(Task):
                 f"{manifest} lacks {len(absent)} patients of the run, such as {absent[0]}"
             )
         bootstrap = Bootstrap(predictions, settings.protocol.bootstrap, settings.seed)
-        return {
-            name: by_group(predictions, groups, bootstrap)
-            for name, groups in read_subgroups(table, settings.subgroups).items()
-        }
+        subgroups = read_subgroups(table, settings.subgroups, settings.data.decimal)
+        return {name: by_group(predictions, own, bootstrap) for name, own in subgroups.items()}
 
     def tables(self, summary: Summary) -> list[Table]:
         return tables.classifier_tables(summary)
 
-    def headline_rates(self, summary: Summary) -> dict[str, Estimate]:
+    def headline_rates(self, summary: Figures) -> dict[str, Estimate]:
         assert summary.who
         rates = {"sensitivity": summary.who.sensitivity, "specificity": summary.who.specificity}
         return {name: Estimate(mean=rate.value, ci=rate.ci) for name, rate in rates.items()}

@@ -21,7 +21,7 @@ from tbsearch.protocol.partition import Development, development
 from tbsearch.protocol.splits import Fold
 from tbsearch.protocol.winners import Winner
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.results.summary import GroupResult, Summary
+from tbsearch.results.summary import Figures, GroupResult, Summary
 from tbsearch.settings import DataSettings, Settings
 from tbsearch.stats.bootstrap import Estimate
 from tbsearch.stats.events import choose_event_rule, frame_labels
@@ -156,7 +156,7 @@ class Detection(Task):
     def tables(self, summary: Summary) -> list[Table]:
         return tables.detector_tables(summary)
 
-    def headline_rates(self, summary: Summary) -> dict[str, Estimate]:
+    def headline_rates(self, summary: Figures) -> dict[str, Estimate]:
         return {name: summary.metrics[name] for name in ("sensitivity", "specificity")}
 
     def methods(self, settings: Settings, thresholds: list[str]) -> list[str]:

@@ -1,0 +1,73 @@
+"""Loads the classifiers that `predict` and `export` apply, at the user's operating point."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tbsearch.apply.inputs import training_clips
+from tbsearch.errors import InputError
+from tbsearch.protocol.profile import Range, StudyProfile
+from tbsearch.results.result import Result
+from tbsearch.results.saved_model import SavedModel, threshold_under
+from tbsearch.settings import FoldName
+from tbsearch.tasks.classification.scoring import primary_score
+
+_PERCENTILE_98 = 2.05
+"""Of a normal distribution, in standard deviations."""
+
+
+def ready_to_apply(
+    run: Result, winners: dict[FoldName, SavedModel], rule: str | None
+) -> list[SavedModel]:
+    """Return a run's classifiers, each with a profile, and with its threshold under `rule`."""
+    models = [with_profile(model, training_clips(run, [n])) for n, model in winners.items()]
+    return [_at_rule(model, rule, run) for model in models] if rule else models
+
+
+def threshold_of(models: list[SavedModel], kind: str | None = None) -> float:
+    """Return the models' mean threshold for a `kind` of score, by default the headline one."""
+    return float(np.mean([model.thresholds[kind or primary_score(model)] for model in models]))
+
+
+def with_profile(model: SavedModel, cohort: pd.DataFrame | None = None) -> SavedModel:
+    """Give a model of format 1 or 2 the profile that its weights and its run's `cohort` allow."""
+    if model.profile.patients:
+        return model
+    scaling = model.tables["clinical"].scaling if model.tables else {}
+    known: dict[str, object] = {"columns": {n: _normal_range(*own) for n, own in scaling.items()}}
+    if cohort is not None:
+        lengths = np.log(cohort["seconds"].clip(1e-4))
+        by_patient = lengths.groupby(cohort["patient"])
+        known |= {
+            "patients": by_patient.ngroups,
+            "clip_count": Range.of(by_patient.size().to_numpy()),
+            "people": {"log_seconds": Range.of(by_patient.median().to_numpy())},
+            "clips": {"log_seconds": Range.of(lengths.to_numpy())},
+        }
+    return replace(model, profile=StudyProfile(**known))
+
+
+def _normal_range(median: float, mean: float, std: float) -> Range:
+    low, high = mean - _PERCENTILE_98 * std, mean + _PERCENTILE_98 * std
+    if median in (0, 1):  # It may be a column of 0 and 1, of which one is rare.
+        low, high = min(low, 0), max(high, 1)
+    return Range(low=low, high=high, mean=mean, std=std)
+
+
+def _at_rule(model: SavedModel, rule: str, run: Result) -> SavedModel:
+    kind, settings = primary_score(model), run.folder.read_config().parsed_settings
+    if model.held_out:
+        cut = threshold_under(rule, model.held_out, model.calibration)
+    else:
+        kept = {
+            settings.threshold: model.thresholds[kind],
+            f"sensitivity:{settings.who.sensitivity:g}": model.thresholds["target"],
+        }
+        if rule not in kept:
+            raise InputError(
+                f"threshold={rule}: {run.path} is from a release that kept only the thresholds "
+                f"{' and '.join(kept)}. Choose from those, or run the search again."
+            )
+        cut = kept[rule]
+    return replace(model, thresholds=model.thresholds | {kind: cut})

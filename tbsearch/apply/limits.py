@@ -1,0 +1,223 @@
+"""The limits beyond which a person is unlike a model's study, and the warning for each.
+
+A limit bounds one fact about a person, such as the median length of their clips. `predict` and the
+exported graph each work out the facts, and share these limits.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from tbsearch.data.clinical_checks import OTHER
+from tbsearch.data.measures import BANDS
+from tbsearch.protocol.profile import Range, StudyProfile
+from tbsearch.results.saved_model import SavedModel
+
+NO_DECISION = -1
+NOTHING_TO_SCORE, SOME_WITHOUT_SIGNAL = 1, 2
+_FEW_CLIPS, _MANY_CLIPS, _FIRST_CLINICAL = 20, 21, 100
+STEADY = math.log(10)
+"""Sound is steady if its `log_range` is below this: its level varies by less than 10 dB."""
+_QUIET_DB = -50.0
+_BEYOND_FULL_SCALE_DB = 12.0
+_PERSON_MARGIN, _CLIP_MARGIN = 0.7, 1.0
+"""How far outside a range a value may lie, as a share of the range's width."""
+_LEAST_WIDTH = {
+    **dict.fromkeys(["log_seconds", "log_range", "log_detail"], 0.5),
+    **dict.fromkeys(["peak_db", *BANDS], 12.0),
+    **{"offset": 0.3, "clipped": 0.03, "active": 0.3},
+}
+_FEWEST_CLIPS, _MOST_CLIPS = 0.7, 3
+"""As multiples of the ends of the study's range."""
+_SELDOM_MISSING = 0.02
+_NOISE = 10, "The audio is steady noise, unlike the study's. Record again, in a quiet place."
+_SPECTRUM = (
+    12,
+    "The audio's spectrum is unlike the study's. Use the same kind of sound, device and sample "
+    "rate, without filters.",
+)
+_TOO_LOW = {
+    "log_seconds": (4, "A clip is shorter than the study's{usual}. Cut clips as the study did."),
+    "peak_db": (6, "The audio is quieter than the study's{usual}. Check the microphone's gain."),
+    "active": (
+        8,
+        "A clip has more silence than the study's. Remove any padding, or cut the coughs out with "
+        "segment=energy.",
+    ),
+    "log_range": _NOISE,
+    "log_detail": _NOISE,
+    **dict.fromkeys(BANDS, _SPECTRUM),
+}
+_TOO_HIGH = {
+    "log_seconds": (
+        3,
+        "A clip is longer than the study's{usual}. Cut the coughs out of whole recordings with "
+        "segment=energy.",
+    ),
+    "peak_db": (
+        5,
+        "The audio is louder than the study's{usual}. Samples must lie between -1 and 1.",
+    ),
+    "clipped": (7, "The audio is clipped. Record again with less gain."),
+    "active": (
+        9,
+        "A clip has less silence than the study's. Check for background noise, and cut clips as "
+        "the study did.",
+    ),
+    "log_range": (
+        11,
+        "The audio's level varies more than the study's. Turn off noise suppression and padding.",
+    ),
+    "log_detail": _SPECTRUM,
+    "offset": (13, "The audio is not centred on 0. Convert it to signed samples from -1 to 1."),
+    **dict.fromkeys(BANDS, _SPECTRUM),
+}
+"""By measure: the code and the text of its warning."""
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A warning that is given if a fact lies below `low` or above `high`. NaN does neither."""
+
+    fact: tuple[str, str]
+    """What is taken, and of what: the `median`, `lowest` or `highest` of a measure over a person's
+    clips; the `count` of their clips that are `scored` or `without signal`; or whether a clinical
+    column is `missing`, has an `unknown` category, or else its `value`."""
+    code: int
+    text: str
+    low: float = -math.inf
+    high: float = math.inf
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What models that are applied together accept without a warning."""
+
+    profile: StudyProfile
+    sample_rate: int
+    categories: dict[str, list[str] | None]
+    """Each clinical column's categories, or None if it is a number."""
+
+    @staticmethod
+    def of(models: Sequence[SavedModel]) -> "Limits":
+        profile = StudyProfile.spanning([model.profile for model in models])
+        return Limits(profile, max(m.sample_rate for m in models), clinical_inputs(models))
+
+    @property
+    def all(self) -> list[Limit]:
+        """The limits, gravest first."""
+        nothing = "There is nothing to score: no clip has a usable signal. Record again."
+        some = "Some clips have no signal, and were left out. Record those again."
+        limits = [
+            Limit(("count", "scored"), NOTHING_TO_SCORE, nothing, low=1),
+            Limit(("count", "without signal"), SOME_WITHOUT_SIGNAL, some, high=0),
+            *self._of_audio(),
+            *self._of_clip_count(),
+            *self._of_columns(),
+        ]
+        return sorted(limits, key=lambda limit: limit.code)
+
+    @property
+    def muted_below_db(self) -> float:
+        """A steady clip whose peak is below this has no signal, as from a muted microphone."""
+        if not (peaks := self.profile.clips.get("peak_db")):
+            return _QUIET_DB
+        return max(_bounds("peak_db", peaks, _CLIP_MARGIN)[0], min(_QUIET_DB, peaks.low - 10))
+
+    @property
+    def heard(self) -> dict[str, Range]:
+        """The people's ranges, less those of bands that the models cannot hear."""
+        return {
+            name: usual
+            for name, usual in self.profile.people.items()
+            if name not in BANDS or BANDS[name][1] <= self.sample_rate / 2
+        }
+
+    def _of_audio(self) -> Iterator[Limit]:
+        for name, people in self.heard.items():
+            usual = _usual(name, people)
+            low, high = _bounds(name, people, _PERSON_MARGIN)
+            lowest, highest = _bounds(name, self.profile.clips[name], _CLIP_MARGIN)
+            if name in _TOO_LOW:
+                code, text = _TOO_LOW[name]
+                yield Limit(("median", name), code, text.format(usual=usual), low=low)
+                yield Limit(("lowest", name), code, text.format(usual=usual), low=lowest)
+            code, text = _TOO_HIGH[name]
+            yield Limit(("median", name), code, text.format(usual=usual), high=high)
+            yield Limit(("highest", name), code, text.format(usual=usual), high=highest)
+        if "peak_db" not in self.profile.people:
+            code, text = _TOO_HIGH["peak_db"]
+            fact = "highest", "peak_db"
+            yield Limit(fact, code, text.format(usual=""), high=_BEYOND_FULL_SCALE_DB)
+
+    def _of_clip_count(self) -> Iterator[Limit]:
+        if not (counts := self.profile.clip_count):
+            return
+        fact, usual = ("count", "scored"), _span(round(counts.low), round(counts.high))
+        few = (
+            f"There are fewer clips than the study had of a person ({usual}), so the threshold may "
+            f"miss positives. Record about {counts.mean:.0f}."
+        )
+        many = (
+            f"There are far more clips than the study had of a person ({usual}). Check that they "
+            "are of one person."
+        )
+        yield Limit(fact, _FEW_CLIPS, few, low=_FEWEST_CLIPS * counts.low)
+        yield Limit(fact, _MANY_CLIPS, many, high=_MOST_CLIPS * counts.high)
+
+    def _of_columns(self) -> Iterator[Limit]:
+        for place, (name, known) in enumerate(self.categories.items()):
+            code = _FIRST_CLINICAL + 2 * place
+            if known is not None:
+                listed = ", ".join(value for value in known if value not in ("", OTHER)) or "none"
+                text = (
+                    f"{name} has a value that the study seldom or never had (it knows "
+                    f"{listed:.200}). Check its spelling."
+                )
+                yield Limit(("unknown", name), code, text, high=0)
+            elif usual := self.profile.columns.get(name):
+                span = f"{_span(usual.low, usual.high)} {self.profile.units.get(name, '')}".strip()
+                text = (
+                    f"{name} is far outside the study's range ({span}). Check its unit, and empty "
+                    "any code for a missing value."
+                )
+                margin = _PERSON_MARGIN * (usual.high - usual.low) + 1e-3 * abs(usual.high)
+                low = usual.low - margin
+                if usual.low >= 0:  # A count in thousands is near 0, and so within the margin.
+                    low = max(low, usual.low / 10)
+                yield Limit(("value", name), code, text, low, usual.high + margin)
+            if self.profile.missing.get(name, 1) < _SELDOM_MISSING:
+                text = f"{name} is missing, which it seldom was in the study. Fill it in."
+                yield Limit(("missing", name), code + 1, text, high=0)
+
+
+def clinical_inputs(models: Sequence[SavedModel]) -> dict[str, list[str] | None]:
+    """Return each clinical column with its categories, or with None if it is a number."""
+    tables = [table for model in models for table in model.tables.values()]
+    return {
+        name: sorted({value for table in tables for value in table.categories.get(name, ())})
+        or None
+        for name in models[0].clinical_columns
+    }
+
+
+def width_of(measure: str, usual: Range) -> float:
+    return max(usual.high - usual.low, _LEAST_WIDTH[measure])
+
+
+def _bounds(measure: str, usual: Range, margin: float) -> tuple[float, float]:
+    reach = margin * width_of(measure, usual)
+    return usual.low - reach, usual.high + reach
+
+
+def _usual(measure: str, usual: Range) -> str:
+    """Return a range in brackets, if its measure has a unit that users know."""
+    if measure == "log_seconds":
+        return f" ({_span(round(math.exp(usual.low), 2), round(math.exp(usual.high), 2))} s)"
+    if measure == "peak_db":
+        return f" (peaks of {_span(round(usual.low), round(usual.high))} dB)"
+    return ""
+
+
+def _span(low: float, high: float) -> str:
+    return f"{low:g}" if low == high else f"{low:g} to {high:g}"

@@ -1,0 +1,53 @@
+"""External validation: the figures of a model on new, labelled patients."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from tbsearch.apply.classifiers import threshold_of
+from tbsearch.apply.limits import NO_DECISION
+from tbsearch.apply.scoring import Scored
+from tbsearch.protocol.splits import Fold
+from tbsearch.results.saved_model import SavedModel
+from tbsearch.settings import Settings
+from tbsearch.stats.bootstrap import Bootstrap, Estimate
+from tbsearch.tasks.classification.evaluation import measure_patients
+from tbsearch.tasks.classification.groups import by_group
+from tbsearch.tasks.interface import Cohort, Evaluation
+
+
+def validate(
+    scored: Scored,
+    seen: list[str],
+    subgroups: dict[str, pd.Series],
+    models: list[SavedModel],
+    settings: Settings,
+) -> Evaluation | None:
+    """Measure the labelled patients who have a score and were not `seen` in training.
+
+    Return None unless they are of both classes.
+    """
+    table, everyone = scored.table, scored.heard.patients
+    labels = table["patient"].map(everyone["label"])
+    counted = (labels >= 0) & (table["decision"] != NO_DECISION) & ~table["patient"].isin(seen)
+    if labels[counted].nunique() < 2:
+        return None
+    table = table[counted].assign(label=labels[counted].astype(int), outer_fold=0)
+    table = table.join(scored.parts.add_suffix("_score"), on="patient").reset_index(drop=True)
+    names = table["patient"].tolist()
+    dataset = scored.heard.take(scored.heard.rows["patient"].isin(names).to_numpy())
+    # What the site alone tells is worked out from this cohort's own prevalences.
+    cohort = Cohort(dataset, [Fold(names, pd.Series(0, names))], pd.DataFrame(), subgroups)
+
+    thresholds = {kind: threshold_of(models, kind) for kind in models[0].thresholds}
+    bootstrap = Bootstrap(table, settings.protocol.bootstrap, settings.seed)
+    measured = measure_patients(table, [thresholds], cohort, bootstrap, settings)
+    metrics = {n: Estimate(mean=m.mean, ci=m.ci) for n, m in measured.figures["metrics"].items()}
+    figures = measured.figures | {"patients": len(table), "metrics": metrics}
+    if (warned := table.set_index("patient")["warning"] != "").any():
+        groups = warned.map({True: "With a warning", False: "Without"})
+        figures["by_warning"] = by_group(table, groups, bootstrap)
+    predictions = measured.predictions.drop(columns="warning")
+    if "site" in dataset.rows:
+        predictions["site"] = predictions["patient"].map(everyone["site"])
+    return replace(measured, figures=figures, predictions=predictions)

@@ -1,0 +1,103 @@
+"""What a model was trained on, as ranges over its development patients. They name nobody."""
+
+from collections.abc import Sequence
+from statistics import fmean
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from tbsearch.data.clinical import Clinical, as_numbers, is_numeric
+from tbsearch.data.clinical_checks import missing_value_codes
+from tbsearch.records import Record
+from trainables.examples import Array
+
+_PERCENTILES = (2, 98)
+_MOST_LEVELS = 10
+"""A column with so few values is a scale, such as 0 or 1, whose rare ends are valid too."""
+
+
+class Range(Record):
+    """The 2nd and 98th percentiles, and the mean and deviation of values cut off at them."""
+
+    low: float
+    high: float
+    mean: float
+    std: float
+
+    @staticmethod
+    def of(values: Array, percentiles: tuple[float, float] = _PERCENTILES) -> "Range":
+        low, high = np.percentile(values, percentiles)
+        inside = np.clip(values, low, high)
+        figures = {"low": low, "high": high, "mean": inside.mean(), "std": inside.std()}
+        return Range(**{name: float(f"{value:.4g}") for name, value in figures.items()})
+
+    @staticmethod
+    def spanning(ranges: Sequence["Range"]) -> "Range":
+        return Range(
+            low=min(each.low for each in ranges),
+            high=max(each.high for each in ranges),
+            mean=fmean(each.mean for each in ranges),
+            std=fmean(each.std for each in ranges),
+        )
+
+
+class StudyProfile(Record):
+    """The ranges of a model's training data. A model of an earlier format has few or none."""
+
+    patients: int = 0
+    clip_count: Range | None = None
+    people: dict[str, Range] = Field(default_factory=dict)
+    """By measure: the range of each person's median over their clips."""
+    clips: dict[str, Range] = Field(default_factory=dict)
+    """By measure: the range of single clips."""
+    columns: dict[str, Range] = Field(default_factory=dict)
+    """By numeric clinical column."""
+    missing: dict[str, float] = Field(default_factory=dict)
+    """By clinical column: the share of patients who have no value."""
+    units: dict[str, str] = Field(default_factory=dict)
+
+    @staticmethod
+    def of(measures: pd.DataFrame, clinical: Clinical) -> "StudyProfile":
+        """Describe the patients whose clips have these `measures`, under their ids."""
+        by_patient = measures.groupby(level=0)
+        counts = by_patient.size()
+        table = clinical.table.reindex(counts.index)
+        return StudyProfile(
+            patients=len(counts),
+            clip_count=Range.of(counts.to_numpy()),
+            people={name: Range.of(own.to_numpy()) for name, own in by_patient.median().items()},
+            clips={name: Range.of(own.to_numpy()) for name, own in measures.items()},
+            columns={
+                name: _column_range(as_numbers(cells))
+                for name, cells in table.items()
+                if is_numeric(cells) and (cells != "").any()
+            },
+            missing={name: round((cells == "").mean(), 3) for name, cells in table.items()},
+            units=clinical.units,
+        )
+
+    @staticmethod
+    def spanning(profiles: Sequence["StudyProfile"]) -> "StudyProfile":
+        """Return the profile of several models that are applied together."""
+
+        def joined(field: str) -> dict[str, Range]:
+            each = [getattr(profile, field) for profile in profiles]
+            names = dict.fromkeys(name for own in each for name in own)
+            return {n: Range.spanning([own[n] for own in each if n in own]) for n in names}
+
+        counts, first = [p.clip_count for p in profiles if p.clip_count], profiles[0]
+        return StudyProfile(
+            patients=max(profile.patients for profile in profiles),
+            clip_count=Range.spanning(counts) if counts else None,
+            people=joined("people"),
+            clips=joined("clips"),
+            columns=joined("columns"),
+            missing={name: fmean(p.missing[name] for p in profiles) for name in first.missing},
+            units=first.units,
+        )
+
+
+def _column_range(numbers: Array) -> Range:
+    numbers = numbers[~np.isnan(numbers) & ~np.isin(numbers, missing_value_codes(numbers))]
+    return Range.of(numbers, (0, 100) if len(set(numbers)) <= _MOST_LEVELS else _PERCENTILES)

@@ -1,0 +1,69 @@
+"""The report of an external validation. It names no patient."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from tbsearch.files import write_atomically
+from tbsearch.reporting.methods import rule_text
+from tbsearch.reporting.rendering import render_report
+from tbsearch.reporting.tables import cohort_summary
+from tbsearch.results.result import Result
+from tbsearch.results.scores_files import ScoresFiles
+from tbsearch.results.summary import PredictionSummary
+from tbsearch.tasks.classification.tables import validation_tables
+from tbsearch.tasks.registry import TASKS
+
+
+def write_validation_report(
+    files: ScoresFiles,
+    run: Result,
+    summary: PredictionSummary,
+    predictions: pd.DataFrame,
+    clips: pd.DataFrame,
+) -> Path:
+    """Write the report and the `predictions`. `clips` has a row for each that was scored."""
+    from tbsearch.reporting import figures
+    from tbsearch.reporting.drawing import styled, svg
+
+    write_atomically(files.predictions, predictions.to_csv(index=False))
+    task, settings = TASKS[run.record.task], run.folder.read_config().parsed_settings
+    synthetic, rule = summary.trained_on_synthetic_data, rule_text(summary.threshold_rule or "eer")
+    clips = clips[clips["patient"].isin(predictions["patient"])]
+    tables = [cohort_summary(clips, task), *validation_tables(summary)]
+    with styled():
+        drawn = figures.of_predictions(predictions, summary)
+        images = {name: svg(figure, synthetic) for name, figure in drawn.items()}
+    return render_report(
+        "base.html",
+        files.report,
+        files.exports,
+        {table.name: replace(table, synthetic=synthetic) for table in tables},
+        images,
+        title="external validation",
+        name=files.scores.name,
+        subtitle=f"{summary.patients:,} new patients · model {run.path.resolve().name} · "
+        + time.strftime("%Y-%m-%d"),
+        synthetic=synthetic,
+        settings=settings,
+        rule=rule,
+        summary=summary,
+        wording=task.wording,
+        rates=task.headline_rates(summary),
+        methods=(
+            f"We applied {_model(summary.folds)} of a study of "
+            f"{run.cohort['patient'].nunique():,} patients to {len(clips):,} audio clips from "
+            f"{summary.patients:,} other patients, {predictions['label'].sum():,} of them "
+            f"positive. Nothing was fitted to them. The decision threshold was {rule}, on the "
+            "first study's development patients. The 95% intervals come from "
+            f"{settings.protocol.bootstrap:,} bootstrap resamples of patients, within class."
+        ),
+    )
+
+
+def _model(folds: list[int]) -> str:
+    if not folds:
+        return "the final model"
+    return f"the winner of fold {folds[0]}" if len(folds) == 1 else "the mean of the folds' winners"

@@ -1,0 +1,48 @@
+"""Where `predict` puts its files: beside the file of scores that `out=` names."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from tbsearch.errors import InputError
+from tbsearch.results.result import read_csv
+
+
+@dataclass(frozen=True)
+class ScoresFiles:
+    scores: Path
+
+    @property
+    def summary(self) -> Path:
+        return self.scores.with_suffix(".summary.json")
+
+    @property
+    def report(self) -> Path:
+        return self.scores.with_suffix(".report.html")
+
+    @property
+    def exports(self) -> Path:
+        """The report's tables and figures, each as a file."""
+        return self.scores.with_suffix(".report")
+
+    @property
+    def predictions(self) -> Path:
+        """The patients of an external validation, laid out as a run's `predictions.csv`."""
+        return self.scores.with_suffix(".predictions.csv")
+
+    def read_predictions(self) -> pd.DataFrame:
+        if not (self.predictions.is_file() and self.summary.is_file()):
+            raise InputError(
+                f"{self.scores} is no external validation: it has no {self.predictions.name} and "
+                f"{self.summary.name} beside it. Give tbsearch predict a manifest with labels."
+            )
+        return read_csv(self.predictions)
+
+    def remove_report(self) -> None:
+        """Remove the report of earlier scores of this name, which the user has deleted."""
+        if self.report.exists() and self.predictions.exists():
+            shutil.rmtree(self.exports, ignore_errors=True)
+            self.report.unlink()
+            self.predictions.unlink()
