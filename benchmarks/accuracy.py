@@ -43,6 +43,7 @@ PUBLISHED = {
     "embedding": {"features.encoder": WAV2VEC2},
 }
 QUIET = {"mlflow.enabled": False, "report.enabled": False, "protocol.bootstrap": 200}
+QUIET["protocol.final"] = False  # Nothing of it reaches a test figure.
 PEER = "openSMILE"
 _STRENGTHS = (1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1)
 _RESULTS = OUT / "accuracy.jsonl"
@@ -142,14 +143,13 @@ def chance(scratch):
 
 def sites(scratch):
     """What `protocol.balance=site` changes where the recording channel predicts the label."""
-    keys = {"model.kernel": "rbf", "features.kind": "mel"}
     with ray_session():
         rows = [
             search(
                 scratch,
                 "auto",
                 REAL_DATA / "covid19-cough/clean.csv",
-                keys | {"protocol.balance": balance, "seed": seed},
+                {"protocol.balance": balance, "seed": seed},
             )
             | {"balance": balance}
             for balance, seed in product(("none", "site"), range(3))

@@ -1,13 +1,13 @@
 """Whether intervals and thresholds keep their promises, over many simulated studies.
 
-Each study draws its patients, with replacement, from one synthetic population, and takes them
-through the real training and selection. The whole population gives each winner's true figures. The
-true AUC is set by giving a share of the population labels at random.
+Each study is drawn from a synthetic population, and taken through the real training, selection and
+evaluation. The whole population gives each winner's true figures. The true AUC is set by giving a
+share of the population labels at random.
 """
 
 import os
-from functools import cache
-from itertools import product
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,171 +15,237 @@ import torch
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
-from benchmarks.harness import OUT, cohort, open_cohort
-from benchmarks.simulation import search_fold, winner_of
-from tbsearch.data.dataset import Dataset
-from tbsearch.protocol.candidate import Candidate
-from tbsearch.protocol.partition import development
-from tbsearch.protocol.splits import make_splits
-from tbsearch.settings import FoldSettings, Settings
+from benchmarks.harness import OUT
+from benchmarks.populations import NETWORKS, RIDGES, draw, open_population, write_population
+from benchmarks.simulation import TASK, search_fold, winner_of
+from tbsearch.protocol.splits import final_fold, make_splits
+from tbsearch.settings import Settings
 from tbsearch.stats.bootstrap import Bootstrap, at_thresholds, interval
 from tbsearch.stats.conformal import HIGH, LOW
-from tbsearch.stats.metrics import classification_metrics
+from tbsearch.stats.metrics import auc, classification_metrics
+from tbsearch.stats.triage import triage_statistic
+from tbsearch.tasks.classification.scoring import patient_scores, primary_score
+from tbsearch.tasks.interface import Cohort, FoldTest
 
-POPULATION = {"patients": 2000, "coughs": 1, "effect": 2.2, "seconds": 0.2}
-TRUE_LABELS = {"0.50": 0.0, "0.65": 0.55, "0.85": 0.93}
-"""For each AUC that is aimed at, the share of patients who keep their label."""
-SIZES = (74, 132, 400)
 COUNT = int(os.environ.get("TBSEARCH_STUDIES", 60))
 FIRST_SEED = int(os.environ.get("TBSEARCH_FIRST_SEED", 0))
-_FRAMES = {"features.sample_rate": 16000, "features.window": 512, "train.scale": "standard"}
-RIDGES = [
-    _FRAMES
-    | {
-        "model.name": "ridge",
-        "model.kernel": kernel,
-        "model.alpha": alpha,
-        "features.size": size,
-        "features.pool": pool,
-    }
-    for size, pool, kernel, alpha in product(
-        (8, 24),
-        ("mean", "mean_std", "percentiles", "thirds", "summary"),
-        ("linear", "rbf"),
-        (0.3, 3),
-    )
-]
-NETWORKS = [
-    _FRAMES
-    | {
-        "model.name": "bilstm",
-        "model.width": 8,
-        "features.size": size,
-        "train.lr": lr,
-        "train.epochs": 10,
-    }
-    for size, lr in product((8, 24), (0.003, 0.02))
-]
-"""Four configurations of ten epochs are forty candidates."""
 _PROMISES = {"threshold": "sensitivity:0.9", "conformal": 0.9}
-SELECTORS = {
-    name: Settings(**_PROMISES, protocol={"select": name}) for name in ("best", "ensemble")
+_RESAMPLES = 400
+
+
+@dataclass(frozen=True)
+class Setting:
+    """One kind of study."""
+
+    patients: int
+    kept_labels: float
+    population: str = "plain"
+    prevalence: float = 0.4
+    columns: int = 0
+    """How many clinical columns are fused."""
+    folds: dict = field(default_factory=dict)
+    protocol: dict = field(default_factory=lambda: {"select": "ensemble"})
+    networks: bool = False
+    compared: bool = False
+    """Whether `compare` is tried too."""
+    studies: float = 1
+    """As a multiple of `COUNT`."""
+
+    @property
+    def settings(self):
+        protocol = self.protocol | {"bootstrap": _RESAMPLES}
+        return Settings(**_PROMISES, folds=self.folds, protocol=protocol)
+
+
+_BEST = {"select": "best"}
+SETTINGS = {
+    **{
+        f"{size} patients, {name} signal": Setting(size, kept, compared=kept > 0.9)
+        for size in (74, 132, 400)
+        for name, kept in (("no", 0.0), ("weak", 0.55), ("strong", 0.93))
+    },
+    "one winner, no signal": Setting(74, 0.0, protocol=_BEST),
+    "one winner, strong signal": Setting(74, 0.93, protocol=_BEST),
+    "networks, no signal": Setting(74, 0.0, protocol=_BEST, networks=True, studies=1 / 3),
+    "networks, strong signal": Setting(74, 0.93, protocol=_BEST, networks=True, studies=1 / 3),
+    "5% prevalence, weak signal": Setting(400, 0.7, prevalence=0.05, studies=2),
+    "5% prevalence, strong signal": Setting(400, 0.97, prevalence=0.05, studies=2),
+    "fusion": Setting(200, 0.55, columns=16),
+    "fusion on a hold-out": Setting(200, 0.55, columns=16, folds={"kind": "holdout"}, studies=2),
+    "unequal clips": Setting(132, 0.7, "clips"),
+    "unequal clips, by vote": Setting(
+        132, 0.7, "clips", protocol={"select": "ensemble", "aggregate": "vote"}
+    ),
+    "three sites": Setting(300, 0.7, "sites"),
+    "three sites, each tested once": Setting(300, 0.7, "sites", folds={"kind": "site"}),
 }
 
 
 def promises(scratch):
-    manifest = cohort(scratch, **POPULATION)
-    population(manifest)
-    cells = [("ridge", size, auc, COUNT) for size in SIZES for auc in TRUE_LABELS]
-    cells += [("network", 74, auc, COUNT // 3) for auc in ("0.50", "0.85")]
-    studies = Parallel(-1)(
-        delayed(study)(manifest, model, size, auc, seed)
-        for model, size, auc, count in cells
-        for seed in range(FIRST_SEED, FIRST_SEED + count)
-    )
-    table = pd.DataFrame([row for rows in studies for row in rows])
-    OUT.mkdir(exist_ok=True)
-    table.to_csv(OUT / "promises.csv", index=False)
-    means = table.groupby(["model", "selector", "patients", "aim"]).mean().round(3)
-    return {", ".join(map(str, cell)): row.dropna().to_dict() for cell, row in means.iterrows()}
-
-
-@cache
-def population(manifest):
-    dataset, extractor = open_cohort(manifest, manifest.parent / "cache")
-    extractor.prefetch(
-        [r for params in RIDGES + NETWORKS for r in Candidate.from_params(params).requests()]
-    )
-    return dataset, extractor
-
-
-def study(manifest, model, size, aim, seed):
-    """Return the figures of one study under each selector."""
-    torch.set_num_threads(1)
-    (everyone, extractor), rng = (
-        population(manifest),
-        np.random.default_rng([size, int(float(aim) * 100), seed]),
-    )
-    labels = everyone.rows["label"].to_numpy().copy()
-    lost = np.flatnonzero(rng.random(len(labels)) >= TRUE_LABELS[aim])
-    labels[lost] = rng.permutation(labels[lost])
-    positives = round(size * labels.mean())
-    drawn = np.concatenate(
-        [
-            rng.choice(np.flatnonzero(labels == n), count)
-            for n, count in enumerate([size - positives, positives])
-        ]
-    )
-    rows = pd.DataFrame({"patient": [f"{n:03d}" for n in range(size)], "label": labels[drawn]})
-    dataset = Dataset(manifest, rows, [everyone.clips[position] for position in drawn])
-
-    outcomes, folds = [], make_splits(dataset, FoldSettings(), seed)
-    with threadpool_limits(1):
-        for number, fold in enumerate(folds):
-            dev = development(dataset, fold)
-
-            def features(config, change, positions=drawn[dev.positions]):
-                return extractor.originals(config, positions)
-
-            candidates = RIDGES if model == "ridge" else NETWORKS
-            outcomes.append(search_fold(dev.rows, features, candidates, (seed, number), Settings()))
-        tested = [dataset.positions(fold.test) for fold in folds]
-
-        def test(settings, among=None):
-            """Return the winners, their scores of the population, and the test predictions."""
-            winners = [
-                winner_of(o, settings, among and [o.trials[n] for n in among]) for o in outcomes
-            ]
-            scores = np.array(
-                [saved.scores(extractor.originals).mean(axis=0) for saved, _ in winners]
-            )
-            parts = [
-                rows.iloc[own].assign(outer_fold=n, score=scores[n, drawn[own]])
-                for n, own in enumerate(tested)
-            ]
-            return [record for _, record in winners], scores, pd.concat(parts)
-
-        selectors = SELECTORS if model == "ridge" else {"best": SELECTORS["best"]}
-        figures = {
-            name: _figures(*test(settings), labels, seed) for name, settings in selectors.items()
-        }
-        # Two halves of the candidates, drawn at random, are equally good pipelines.
-        first, second = (
-            test(SELECTORS["best"], half.tolist())[2]
-            for half in np.split(rng.permutation(len(candidates)), 2)
-        )
-        low, high = Bootstrap(first, 400, seed).auc_difference(second, first).ci
-    figures["best"]["called_different"] = not low <= 0 <= high
-    return [
-        {"model": model, "selector": name, "patients": size, "aim": aim, **own}
-        for name, own in figures.items()
-    ]
-
-
-def _figures(winners, scores, predictions, labels, seed):
-    def cuts(name):
-        return np.array([winner.thresholds[name] for winner in winners])[:, None]
-
-    bootstrap, statistic = Bootstrap(predictions, 400, seed), at_thresholds(cuts("audio")[:, 0])
-    measured, everyone = bootstrap.summarise(predictions, statistic)[0], np.ones((1, len(labels)))
-    true = pd.DataFrame(
-        {
-            name: value[0]
-            for name, value in classification_metrics(labels, own, cut, everyone).items()
-        }
-        for own, cut in zip(scores, cuts("audio")[:, 0], strict=True)
-    ).mean()
-    low, high = interval(bootstrap.distribution(predictions, statistic)[1]["auc"])
-    return {
-        "true_auc": true["auc"],
-        "dev_auc": np.mean([winner.dev_auc for winner in winners]),
-        "expected_auc": np.mean([winner.expected_auc for winner in winners]),
-        "plain_bootstrap_covers": low <= true["auc"] <= high,
-        **{f"{name}_covered": m.ci[0] <= true[name] <= m.ci[1] for name, m in measured.items()},
-        "sensitivity": true["sensitivity"],
-        "sensitivity_of_the_mean_of_folds": np.mean(
-            scores.mean(axis=0)[labels == 1] >= cuts("audio").mean()
-        ),
-        "positive_coverage": np.mean(scores[:, labels == 1] >= cuts(LOW)),
-        "negative_coverage": np.mean(scores[:, labels == 0] < cuts(HIGH)),
+    """`TBSEARCH_SETTINGS` picks the settings whose names hold any of its words."""
+    words = os.environ.get("TBSEARCH_SETTINGS", "").split(";")
+    chosen = {name: own for name, own in SETTINGS.items() if any(word in name for word in words)}
+    manifests = {
+        p: write_population(scratch, p) for p in {own.population for own in chosen.values()}
     }
+    OUT.mkdir(exist_ok=True)
+    tables = {}
+    for name, setting in chosen.items():
+        seeds = range(FIRST_SEED, FIRST_SEED + round(COUNT * setting.studies))
+        run = partial(delayed(study), manifests[setting.population], setting)
+        tables[name] = pd.DataFrame(Parallel(-1)(map(run, seeds))).astype(float)
+        pd.concat(tables, names=["setting", "study"]).to_csv(OUT / "promises.csv")
+    return {name: table.mean().round(3).dropna().to_dict() for name, table in tables.items()}
+
+
+def study(manifest, setting, seed, final=True):
+    """Return the figures of one study."""
+    torch.set_num_threads(1)
+    with threadpool_limits(1):
+        simulated = Study(manifest, setting, seed)
+        figures = simulated.nested_figures()
+        if final:
+            figures |= simulated.final_figures()
+        return figures | (simulated.comparisons() if setting.compared else {})
+
+
+class Study:
+    def __init__(self, manifest, setting, seed):
+        self.population, self.extractor = open_population(manifest)
+        self.rng = np.random.default_rng([setting.patients, round(100 * setting.kept_labels), seed])
+        shape = setting.patients, setting.kept_labels, setting.prevalence, setting.columns
+        self.sample = draw(self.population, *shape, self.rng)
+        self.settings, self.seed = setting.settings, seed
+        self.candidates = NETWORKS if setting.networks else RIDGES
+        self.splits = make_splits(self.sample.dataset, self.settings.folds, seed)
+        self.outcomes = [self._search(fold, n) for n, fold in enumerate(self.splits)]
+        self.models, self.winners = zip(
+            *(winner_of(o, self.settings) for o in self.outcomes), strict=True
+        )
+        self.truths = [self._everyones_scores(model) for model in self.models]
+        self.kind = primary_score(self.models[0])
+        self.measured = self._evaluate(self.models, self.winners)
+
+    def nested_figures(self):
+        figures, true = self.measured.figures, self._true_figures(self.models, self.truths)
+        found = {
+            "true_auc": true["auc"],
+            "dev_auc": np.mean([winner.dev_auc for winner in self.winners]),
+            "expected_auc": np.mean([winner.expected_auc for winner in self.winners]),
+            "sensitivity": true["sensitivity"],
+            "positive_coverage": self._true_figures(self.models, self.truths, LOW)["sensitivity"],
+            "negative_coverage": self._true_figures(self.models, self.truths, HIGH)["specificity"],
+            "interval_above_truth": figures["metrics"]["auc"].ci[0] > true["auc"],
+        }
+        for name in ("auc", "sensitivity", "specificity", "accuracy", "f1"):
+            found[f"{name}_covered"] = _covers(figures["metrics"][name].ci, true[name])
+        predictions, cuts = self.measured.predictions, [w.threshold for w in self.winners]
+        drawn = Bootstrap(predictions, _RESAMPLES, 0).distribution(predictions, at_thresholds(cuts))
+        found["plain_bootstrap_covers"] = _covers(interval(drawn[1]["auc"]), true["auc"])
+        if true["oracle_specificity"] >= self.settings.who.specificity:
+            found["told_not_met_though_able"] = figures["who"].verdict == "not met"
+        if fusion := figures["fusion"]:
+            added = (
+                true["auc"] - self._true_figures(self.models, self.truths, kind="clinical")["auc"]
+            )
+            found |= {"true_added": added, "added_covered": _covers(fusion.added_auc.ci, added)}
+        return found
+
+    def final_figures(self):
+        """The final model beside the mean of the folds' winners, on the whole population."""
+        fold = final_fold(self.sample.dataset, self.settings.folds, self.seed)
+        final, _ = winner_of(self._search(fold, len(self.splits)), self.settings)
+        mean = sum(self.truths) / len(self.truths), np.mean([w.threshold for w in self.winners])
+        applied = {
+            "final": (self._everyones_scores(final), final.thresholds[self.kind]),
+            "mean": mean,
+        }
+        everyone, found = self.sample.everyone, {}
+        for name, (scores, cut) in applied.items():
+            true = classification_metrics(
+                everyone["label"].to_numpy(),
+                scores[self.kind].to_numpy(),
+                cut,
+                everyone["weight"].to_numpy()[None],
+            )
+            found |= {f"{name}_{m}": true[m][0] for m in ("auc", "sensitivity", "specificity")}
+        return found
+
+    def comparisons(self):
+        """Whether `compare` tells two equal pipelines apart, and two that differ by 0.05."""
+
+        def pipeline(numbers):
+            among = [[outcome.trials[n] for n in numbers] for outcome in self.outcomes]
+            pairs = zip(self.outcomes, among, strict=True)
+            return zip(*(winner_of(o, self.settings, own) for o, own in pairs), strict=True)
+
+        def lowest_difference(first, second):
+            return Bootstrap(first, _RESAMPLES, 0).auc_difference(first, second).ci[0]
+
+        # Two halves of the candidates, drawn at random, are equally good pipelines.
+        order = self.rng.permutation(len(self.candidates))
+        one, other = (self._evaluate(*pipeline(half)).predictions for half in np.split(order, 2))
+        found = {
+            "called_different": max(lowest_difference(one, other), lowest_difference(other, one))
+            > 0
+        }
+
+        # The rival is the first single candidate that is truly about 0.05 worse.
+        labels = self.sample.everyone["label"].to_numpy()
+        best = np.mean([auc(labels, truth["audio"].to_numpy()) for truth in self.truths])
+        for number in order[:12]:
+            models, winners = pipeline([number])
+            own = [
+                auc(labels, self._everyones_scores(model)["audio"].to_numpy()) for model in models
+            ]
+            if abs(best - np.mean(own) - 0.05) < 0.01:
+                rival = self._evaluate(models, winners).predictions
+                return found | {
+                    "finds_0.05": lowest_difference(self.measured.predictions, rival) > 0
+                }
+        return found
+
+    def _search(self, fold, number):
+        sample = self.sample
+        own = TASK.development(sample.dataset, fold, self.settings)
+
+        def features(config, change):
+            return self.extractor.originals(config, sample.positions[own.positions])
+
+        clinical, seed = sample.clinical.loc[fold.development.index], (self.seed, number)
+        return search_fold(own.rows, features, self.candidates, seed, self.settings, clinical)
+
+    def _evaluate(self, models, winners):
+        sample, tests = self.sample, []
+        for number, (fold, model) in enumerate(zip(self.splits, models, strict=True)):
+            own = sample.dataset.positions(fold.test)
+            features = partial(self.extractor.originals, positions=sample.positions[own])
+            tests.append(FoldTest(number, model, sample.dataset.rows.iloc[own], own, features))
+        cohort = Cohort(sample.dataset, self.splits, sample.clinical, pd.DataFrame())
+        return TASK.evaluate(tests, list(winners), cohort, self.settings)
+
+    def _everyones_scores(self, model):
+        owners, clinical = (
+            self.population.rows["patient"].to_numpy(),
+            self.sample.everyones_clinical,
+        )
+        return patient_scores(model, model.scores(self.extractor.originals), owners, clinical)
+
+    def _true_figures(self, models, truths, threshold=None, kind=None):
+        """The mean over folds. Where a fold tests one site, its population is that site's."""
+        everyone, kind, rows = self.sample.everyone, kind or self.kind, []
+        for fold, model, truth in zip(self.splits, models, truths, strict=True):
+            weights = everyone["weight"]
+            if self.settings.folds.kind == "site":
+                weights = weights * (
+                    everyone["site"] == self.sample.dataset.patients["site"][fold.test[0]]
+                )
+            cut = [model.thresholds[threshold or kind]]
+            statistic = triage_statistic(cut, cut, self.settings.who)
+            figures = statistic(0, everyone.assign(score=truth[kind]), weights.to_numpy()[None])
+            rows.append({name: values[0] for name, values in figures.items()})
+        return pd.DataFrame(rows).mean()
+
+
+def _covers(bounds, value):
+    return bounds[0] <= value <= bounds[1]

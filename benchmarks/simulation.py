@@ -21,7 +21,7 @@ from trainables.learners.interface import TrialContext
 TASK = TASKS["classification"]
 
 
-def search_fold(rows, features, candidates, seed, settings):
+def search_fold(rows, features, candidates, seed, settings, clinical=None):
     """Train every candidate in full, and return the outcome from which a winner is assembled."""
     trials, weights, held_out = [], {}, {}
     for number, params in enumerate(candidates):
@@ -39,7 +39,7 @@ def search_fold(rows, features, candidates, seed, settings):
         trials,
         rows,
         lambda config: features(config, Perturbation()),
-        pd.DataFrame(),
+        pd.DataFrame() if clinical is None else clinical,
         lambda trial: Candidate.from_params(trial.params),
         weights.get,
         lambda trial: held_out[trial.number],

@@ -34,8 +34,10 @@ def auto_cold(scratch):
         words = ["run", f"data={manifest}", "cache.dir=cache"]
         before = _seconds(words, home, PYTHONPATH=str(release))
         (home := scratch / name).mkdir()
-        ours = run_command(home, "run", f"data={manifest}", watch_memory=True, report=True)
-        figures[name] = {"release_s": before, "ours_s": ours["wall_s"], "peak_gb": ours["peak_gb"]}
+        figures[name] = {"release_s": before, "ours_s": _seconds(words, home)}
+        # Watching the memory takes time, so it has a run of its own.
+        watched = run_command(home, "run", f"data={manifest}", watch_memory=True, report=True)
+        figures[name]["peak_gb"] = watched["peak_gb"]
     return figures
 
 

@@ -144,7 +144,8 @@ def check(data: PathLike, **keys: Any) -> "Check":
             `min_background_db` and `min_cough`. The `data` and `cache` settings.
 
     Returns:
-        The tables `sites`, `formats`, `files` and `dropped`, and `warnings`.
+        The tables `sites`, `formats`, `files`, `shortcuts` and `dropped`; the `precision` to expect
+        of so many patients; and `warnings`.
 
     Raises:
         InputError: A key is wrong, or the manifest cannot be read at all. Faults in single rows
@@ -193,8 +194,9 @@ def predict(model: PathLike, data: PathLike, **keys: Any) -> "Prediction":
         data: A manifest, an audio file, or a folder in which each file is one person.
         **keys: `out` for a file of scores; `threshold` for another rule than the run's; `segment`
             to cut the coughs out first, by `"energy"` or with a detector; `fold` for one fold's
-            winner, or `"all"` for their mean; `subgroups`; `same_ids=False` if ids only happen to
-            match the run's; `encoder` if its weights have moved; and the `data` settings.
+            winner, or `"all"` for their mean; `subgroups` and `prevalence`; `same_ids=False` if
+            ids only happen to match the run's; `encoder` if its weights have moved; and the `data`
+            settings.
 
     Returns:
         The `table` of scores, decisions and warnings, and a `summary`. With labels, that has
@@ -250,8 +252,8 @@ def report(path: PathLike, **keys: Any) -> Path:
 
     Args:
         path: The run folder.
-        **keys: `subgroups`, for columns of the manifest to add results by; and `data`, if the
-            manifest has moved.
+        **keys: `subgroups`, for columns of the manifest to add results by; `prevalence`, for
+            predictive values at another than the study's; and `data`, if the manifest has moved.
 
     Returns:
         The path of `report.html`.

@@ -3,7 +3,8 @@
 import difflib
 from collections.abc import Iterable, Sequence
 
-_FAULTS_SHOWN = 200
+_FAULTS_SHOWN, _NAMES_SHOWN = 200, 20
+_WHO = " This concerns "
 
 
 class InputError(ValueError):
@@ -33,3 +34,14 @@ def refuse_faults(source: object, faults: Sequence[str]) -> None:
     if len(faults) > _FAULTS_SHOWN:
         lines.append(f"  and {len(faults) - _FAULTS_SHOWN} more")
     raise InputError("\n".join([f"{source} has {pluralize(len(faults), 'fault')}:", *lines]))
+
+
+def naming(warning: str, people: Sequence[str]) -> str:
+    """Add whom a warning concerns. `without_names` takes that off again."""
+    more = f" and {len(people) - _NAMES_SHOWN:,} more" if len(people) > _NAMES_SHOWN else ""
+    return f"{warning}{_WHO}{', '.join(people[:_NAMES_SHOWN])}{more}."
+
+
+def without_names(warnings: Iterable[str]) -> list[str]:
+    """Return the warnings as a report, a model card or MLflow may have them."""
+    return [warning.partition(_WHO)[0] for warning in warnings]

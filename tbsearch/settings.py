@@ -59,6 +59,7 @@ def _seconds(value: Any) -> Any:
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 ThresholdRule = Annotated[str, AfterValidator(_threshold_rule)]
+Prevalence = Annotated[float | None, Field(gt=0, lt=1)]
 FINAL: Final = "final"
 """Stands where a fold's number does, for the search on all patients."""
 FoldName = int | Literal["final"]
@@ -221,6 +222,7 @@ class Settings(Section):
     calibration: Literal["none", "platt"] = "none"
     conformal: float | None = Field(None, gt=0.5, lt=1)
     subgroups: Names = ()
+    prevalence: Prevalence = None
     who: WhoSettings = WhoSettings()
     data: DataSettings = DataSettings()
     synthetic: SyntheticSettings = SyntheticSettings()
@@ -235,6 +237,16 @@ class Settings(Section):
     cache: CacheSettings = Field(default_factory=CacheSettings)
     mlflow: MlflowSettings = MlflowSettings()
     report: ReportSettings = ReportSettings()
+
+    @property
+    def aggregate(self) -> str:
+        """How `by_patient` pools a patient's scores.
+
+        Frost calls a tied vote positive, which favours patients with an even number of clips. So
+        only the paper's recipe does.
+        """
+        is_vote = self.protocol.aggregate == "vote"
+        return "median" if is_vote and self.recipe != "paper" else self.protocol.aggregate
 
 
 def setting_keys(model: type[Section] = Settings) -> list[str]:

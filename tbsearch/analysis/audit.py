@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from pydantic import PositiveInt
 
 from tbsearch.analysis import variations
@@ -132,7 +133,7 @@ def _open_search(inputs: RunInputs, folder: RunFolder) -> SearchRun:
     if not folder.config.exists():
         shutil.rmtree(folder.path, ignore_errors=True)
     search = SearchRun(
-        replace(inputs, configuration=configuration, subgroups={}), folder, Listener()
+        replace(inputs, configuration=configuration, subgroups=pd.DataFrame()), folder, Listener()
     )
     if folder.config.exists():
         search.resume({})

@@ -10,7 +10,7 @@ from tbsearch.reporting.page import write_report
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.result import Result, load
 from tbsearch.results.tracking import mirror_to_mlflow
-from tbsearch.settings import Names, Section
+from tbsearch.settings import Names, Prevalence, Section
 from tbsearch.spaces.configuration import Configuration
 from tbsearch.workflow.extension import apply_resume_keys
 from tbsearch.workflow.inputs import RunInputs, load_inputs
@@ -23,6 +23,7 @@ from tbsearch.workflow.run_config import (
 
 class _ReportOptions(Section):
     subgroups: Names = ()
+    prevalence: Prevalence = None
 
 
 def open_finished(path: Path, keys: dict[str, Any]) -> tuple[Result, Configuration]:
@@ -46,18 +47,13 @@ def reload_inputs(folder: RunFolder, configuration: Configuration) -> RunInputs:
 
 
 def report(path: Path, keys: dict[str, Any], listener: Listener) -> Path:
-    """Write the report again, after adding results by subgroup if they are asked for."""
-    columns = parse(_ReportOptions, {"subgroups": keys.get("subgroups", ())}).subgroups
-    result, configuration = open_finished(path, {k: v for k, v in keys.items() if k != "subgroups"})
-    with result.folder.locked(), mirror_to_mlflow(result.folder, configuration.settings, listener):
-        if columns:
-            _add_subgroups(result, configuration, columns)
+    """Write the report again, after adding any figures by subgroup or for another prevalence."""
+    own = {key: value for key, value in keys.items() if key in _ReportOptions.model_fields}
+    added = parse(_ReportOptions, own)
+    result, configuration = open_finished(path, {k: v for k, v in keys.items() if k not in own})
+    folder, settings = result.folder, configuration.settings.model_copy(update=dict(added))
+    with folder.locked(), mirror_to_mlflow(folder, settings, listener):
+        if added.subgroups or added.prevalence:
+            manifest = settings.data.manifest or Path(folder.read_config().data.manifest)
+            configuration.task.with_added_figures(result, manifest, settings).write(folder.results)
         return write_report(result.path)
-
-
-def _add_subgroups(result: Result, configuration: Configuration, columns: tuple[str, ...]) -> None:
-    settings = configuration.settings.model_copy(update={"subgroups": columns})
-    manifest = settings.data.manifest or Path(result.folder.read_config().data.manifest)
-    added = configuration.task.subgroup_results(result.predictions, manifest, settings)
-    summary = result.record.model_copy(update={"subgroups": result.record.subgroups | added})
-    summary.write(result.folder.results)

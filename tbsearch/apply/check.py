@@ -1,7 +1,7 @@
 """`tbsearch check`: what a dataset holds, and how good its audio is, before any search."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -22,9 +22,11 @@ from tbsearch.data.recordings import load_recording
 from tbsearch.errors import InputError
 from tbsearch.files import refuse_overwriting
 from tbsearch.progress import Listener
-from tbsearch.protocol.splits import make_splits
+from tbsearch.protocol.splits import Fold, make_splits
 from tbsearch.protocol.splits_file import read_splits
-from tbsearch.settings import CacheSettings, DataSettings, FoldSettings, Section
+from tbsearch.settings import CacheSettings, DataSettings, FoldSettings, Section, WhoSettings
+from tbsearch.stats.planning import Precision, expected_precision
+from tbsearch.tasks.classification.shortcuts import shortcut_warnings
 from tbsearch.tasks.interface import Task
 from tbsearch.tasks.registry import TASKS, TaskName, task_of_manifest
 
@@ -40,6 +42,7 @@ class CheckOptions(Section):
     min_cough: float | None = Field(None, ge=0, le=1)
     task: TaskName | None = None
     folds: FoldSettings = FoldSettings()
+    who: WhoSettings = WhoSettings()
     cache: CacheSettings = Field(default_factory=CacheSettings)
 
 
@@ -60,6 +63,10 @@ class Check:
     synthetic: bool
     refusal: str | None = None
     """Why a run would refuse even the rows that have no fault, as for too few patients."""
+    shortcuts: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """`name, auc, p_value`: how well things other than the sound tell the label."""
+    precision: Precision | None = None
+    """What so many patients can show."""
 
 
 def check(options: CheckOptions, listener: Listener) -> Check:
@@ -101,7 +108,8 @@ def check(options: CheckOptions, listener: Listener) -> Check:
     )
     formats = clips.groupby(["sample_rate", "channels"]).size().rename("clips").reset_index()
     refusal = refusal or _split_refusal(dataset, options.folds)
-    warnings = manifest.warnings + task.audio_warnings(dataset) + ([refusal] if refusal else [])
+    shortcuts = task.shortcuts(dataset)
+    warnings = manifest.warnings + shortcut_warnings(shortcuts) + ([refusal] if refusal else [])
     return Check(
         _sites(dataset),
         formats,
@@ -111,7 +119,22 @@ def check(options: CheckOptions, listener: Listener) -> Check:
         warnings,
         dataset.synthetic,
         refusal,
+        pd.DataFrame(map(dict, shortcuts), columns=["name", "auc", "p_value"]),
+        _precision(dataset, options) if task.label_per_patient and not refusal else None,
     )
+
+
+def _precision(dataset: Dataset, options: CheckOptions) -> Precision | None:
+    """Return what the patients who would be tested can show. None if they have no labels."""
+    if (dataset.rows["label"] == UNLABELLED).any():
+        return None
+    splits = _splits(dataset, options.folds)
+    tested = dataset.patients.loc[sorted({name for fold in splits for name in fold.test}), "label"]
+    return expected_precision(np.bincount(tested).tolist(), len(splits) > 1, options.who)
+
+
+def _splits(dataset: Dataset, folds: FoldSettings) -> list[Fold]:
+    return read_splits(folds.file, dataset) if folds.file else make_splits(dataset, folds, seed=0)
 
 
 def _with_labels(manifest: Manifest, task: Task) -> tuple[Manifest, str | None]:
@@ -129,7 +152,7 @@ def _split_refusal(dataset: Dataset, folds: FoldSettings) -> str | None:
     if (dataset.rows["label"] == UNLABELLED).all():
         return None
     try:
-        read_splits(folds.file, dataset) if folds.file else make_splits(dataset, folds, seed=0)
+        _splits(dataset, folds)
     except InputError as error:
         return str(error)
     return None

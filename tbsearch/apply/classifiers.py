@@ -7,7 +7,7 @@ import pandas as pd
 
 from tbsearch.apply.inputs import training_clips
 from tbsearch.errors import InputError
-from tbsearch.protocol.profile import Range, StudyProfile
+from tbsearch.protocol.profile import StudyProfile, UsualRange
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel, threshold_under
 from tbsearch.settings import FoldName
@@ -41,18 +41,18 @@ def with_profile(model: SavedModel, cohort: pd.DataFrame | None = None) -> Saved
         by_patient = lengths.groupby(cohort["patient"])
         known |= {
             "patients": by_patient.ngroups,
-            "clip_count": Range.of(by_patient.size().to_numpy()),
-            "people": {"log_seconds": Range.of(by_patient.median().to_numpy())},
-            "clips": {"log_seconds": Range.of(lengths.to_numpy())},
+            "clip_count": UsualRange.of(by_patient.size().to_numpy()),
+            "people": {"log_seconds": UsualRange.of(by_patient.median().to_numpy())},
+            "clips": {"log_seconds": UsualRange.of(lengths.to_numpy())},
         }
     return replace(model, profile=StudyProfile(**known))
 
 
-def _normal_range(median: float, mean: float, std: float) -> Range:
+def _normal_range(median: float, mean: float, std: float) -> UsualRange:
     low, high = mean - _PERCENTILE_98 * std, mean + _PERCENTILE_98 * std
     if median in (0, 1):  # It may be a column of 0 and 1, of which one is rare.
         low, high = min(low, 0), max(high, 1)
-    return Range(low=low, high=high, mean=mean, std=std)
+    return UsualRange(low=low, high=high, mean=mean, std=std)
 
 
 def _at_rule(model: SavedModel, rule: str, run: Result) -> SavedModel:

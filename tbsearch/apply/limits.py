@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from tbsearch.data.clinical_checks import OTHER
 from tbsearch.data.measures import BANDS
-from tbsearch.protocol.profile import Range, StudyProfile
+from tbsearch.protocol.profile import StudyProfile, UsualRange
 from tbsearch.results.saved_model import SavedModel
 
 NO_DECISION = -1
@@ -125,7 +125,7 @@ class Limits:
         return max(_bounds("peak_db", peaks, _CLIP_MARGIN)[0], min(_QUIET_DB, peaks.low - 10))
 
     @property
-    def heard(self) -> dict[str, Range]:
+    def heard(self) -> dict[str, UsualRange]:
         """The people's ranges, less those of bands that the models cannot hear."""
         return {
             name: usual
@@ -201,16 +201,16 @@ def clinical_inputs(models: Sequence[SavedModel]) -> dict[str, list[str] | None]
     }
 
 
-def width_of(measure: str, usual: Range) -> float:
+def width_of(measure: str, usual: UsualRange) -> float:
     return max(usual.high - usual.low, _LEAST_WIDTH[measure])
 
 
-def _bounds(measure: str, usual: Range, margin: float) -> tuple[float, float]:
+def _bounds(measure: str, usual: UsualRange, margin: float) -> tuple[float, float]:
     reach = margin * width_of(measure, usual)
     return usual.low - reach, usual.high + reach
 
 
-def _usual(measure: str, usual: Range) -> str:
+def _usual(measure: str, usual: UsualRange) -> str:
     """Return a range in brackets, if its measure has a unit that users know."""
     if measure == "log_seconds":
         return f" ({_span(round(math.exp(usual.low), 2), round(math.exp(usual.high), 2))} s)"

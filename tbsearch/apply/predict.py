@@ -19,7 +19,7 @@ from tbsearch.data.ids import number_key, patient_key
 from tbsearch.data.manifest import Manifest
 from tbsearch.data.near_copies import found_among
 from tbsearch.data.table import column_name
-from tbsearch.errors import pluralize
+from tbsearch.errors import naming, pluralize
 from tbsearch.files import refuse_overwriting, write_atomically
 from tbsearch.progress import Listener
 from tbsearch.reporting.validation import write_validation_report
@@ -33,6 +33,7 @@ from tbsearch.settings import (
     FoldChoice,
     FoldName,
     Names,
+    Prevalence,
     Section,
     Settings,
     ThresholdRule,
@@ -50,6 +51,7 @@ class PredictOptions(Section):
     threshold: ThresholdRule | None = None
     segment: Path | None = None
     subgroups: Names | None = None
+    prevalence: Prevalence = None
     same_ids: bool = True
     encoder: Path | None = None
 
@@ -77,6 +79,9 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
     refuse_overwriting(**{"out": options.out, "its summary": files.summary if files else None})
     folder, winners = load_winners(options.model, options.fold, "predict", options.encoder)
     run, settings = load(folder.path), folder.read_config().parsed_settings
+    settings = settings.model_copy(
+        update=options.model_dump(include={"threshold", "prevalence"}, exclude_none=True)
+    )
     models = ready_to_apply(run, winners, options.threshold)
     segmenter = _segmenter(options.segment, listener)
     manifest = read_audio_or_manifest(options.data, None, settings.data)
@@ -96,7 +101,7 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
         trained_on_synthetic_data=run.synthetic,
         folds=[name for name in winners if name != FINAL],
         threshold=threshold_of(models),
-        threshold_rule=options.threshold or settings.threshold,
+        threshold_rule=settings.threshold,
         seen_in_training=seen,
         skipped=scored.given.skipped.to_dict("records"),
         warnings=warnings,
@@ -121,9 +126,7 @@ def _segmenter(named: Path | None, listener: Listener) -> Segmenter | None:
     return load_segmenter(None if by_energy else named, None, listener)
 
 
-def _subgroups(
-    manifest: Manifest, options: PredictOptions, settings: Settings
-) -> dict[str, pd.Series]:
+def _subgroups(manifest: Manifest, options: PredictOptions, settings: Settings) -> pd.DataFrame:
     """Read the subgroups that were asked for, or else those of the run that this manifest has."""
     columns = options.subgroups
     if columns is None and (manifest.rows["label"] >= 0).any():
@@ -162,10 +165,12 @@ def _warnings(run: Result, dataset: Dataset, seen: list[str]) -> list[str]:
     }
     conditions = {
         "The model was trained on SYNTHETIC data.": run.synthetic,
-        f"{len(seen):,} of {len(dataset.patients):,} patients were seen in training, by id or by "
-        "audio, and are listed in the summary as seen_in_training. Their scores flatter the "
-        "model, and no metric counts them. If the ids only happen to match, add "
-        "same_ids=false.": seen,
+        naming(
+            f"{len(seen):,} of {len(dataset.patients):,} patients were seen in training, by id or "
+            "by audio. Their scores flatter the model, and no metric counts them. If the ids only "
+            "happen to match, add same_ids=false.",
+            seen,
+        ): seen,
         f"Another patient's audio is repeated in {pluralize(len(copied), 'row')}.": copied,
         f"The sample rate is lower than any in training, in {pluralize(narrow, 'clip')}.": narrow,
     }

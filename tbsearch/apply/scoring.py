@@ -40,6 +40,9 @@ class Scored:
     """By scored person: `audio` and, with fusion, `clinical` and `fused`."""
     warned: pd.DataFrame
     """People x the warnings that anyone has, true where one applies."""
+    clinical: pd.DataFrame
+    rows: int
+    """How many the manifest has."""
     given: Dataset
     """The audio as it was given."""
     heard: Dataset
@@ -83,7 +86,8 @@ def score_patients(
     warnings = given.warnings + cell_warnings(clinical, numeric)
     if shifted := shift_warning(limits, heard.measures, clinical):
         warnings.append(shifted)
-    return Scored(table, parts, warned.loc[:, warned.any()], given, heard, warnings)
+    warned = warned.loc[:, warned.any()]
+    return Scored(table, parts, warned, clinical, len(manifest.cells), given, heard, warnings)
 
 
 def _read_columns(manifest: Manifest, limits: Limits) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from tbsearch.data.clinical import as_numbers
 from tbsearch.data.clinical_checks import missing_value_codes
 from tbsearch.data.dataset import Dataset
 from tbsearch.data.measures import in_words
-from tbsearch.protocol.profile import Range
+from tbsearch.protocol.profile import UsualRange
 from trainables.examples import Array
 
 _FEWEST_PEOPLE = 10
@@ -85,7 +85,7 @@ def shift_warning(limits: Limits, measures: pd.DataFrame, clinical: pd.DataFrame
     )
 
 
-def _shift(values: Array, usual: Range, least_std: float, studied: int) -> float:
+def _shift(values: Array, usual: UsualRange, least_std: float, studied: int) -> float:
     """Return by how many standard deviations the mean has moved, or 0 if that is little."""
     if len(values) < _FEWEST_PEOPLE or not studied or not (std := max(usual.std, least_std)):
         return 0.0

@@ -8,6 +8,9 @@ from tbsearch.apply.check import Check
 from tbsearch.cli.terminal import Terminal
 from tbsearch.cli.views import shell_path
 from tbsearch.errors import pluralize
+from tbsearch.results.summary import Shortcut
+from tbsearch.stats.planning import ASSUMED_AUC, POWER, Precision
+from tbsearch.tasks.classification.tables import shortcuts_table
 from tbsearch.text_table import Table
 
 _ROWS_SHOWN = 20
@@ -36,7 +39,10 @@ def show_check(check: Check, out: Path | None, terminal: Terminal) -> None:
     show("Patients and labels", check.sites.round(1))
     show("Formats", check.formats)
     show("Clips and files", pd.DataFrame(spreads))
-    terminal.note("")
+    if len(check.shortcuts):
+        found = check.shortcuts.astype(object).where(check.shortcuts.notna(), None)
+        terminal.show(shortcuts_table([Shortcut(**row) for row in found.to_dict("records")]))
+    terminal.note(f"\n{_expectations(check.precision)}\n" if check.precision else "")
     for warning in check.warnings:
         terminal.warn(warning)
     for row in (
@@ -55,6 +61,21 @@ def show_check(check: Check, out: Path | None, terminal: Terminal) -> None:
         terminal.note(f"Add out=FILE to write a manifest without {rows}.")
     else:
         terminal.note("No row has a fault or fails a limit.")
+
+
+def _expectations(precision: Precision) -> str:
+    auc, found, cleared = (
+        "{:.2f} to {:.2f}".format(*bounds)
+        for bounds in (precision.auc, precision.sensitivity, precision.specificity)
+    )
+    return (
+        f"With these patients, a test AUC of {ASSUMED_AUC} would have the 95% interval {auc}."
+        f"\nAt the WHO target, that of the sensitivity would be {found}, and that of the "
+        f"specificity {cleared}.\nTo show that target, a model whose true rates are "
+        f"{precision.true_sensitivity:g} and {precision.true_specificity:g} needs "
+        f"{precision.positives_needed:,} positive and {precision.negatives_needed:,} negative test "
+        f"patients, for {POWER:.0%} power on each."
+    )
 
 
 def _rounded(value: float) -> str:

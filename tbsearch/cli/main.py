@@ -41,7 +41,7 @@ COMMANDS = {
         "find the coughs in recordings",
     ),
     "pretrain": ("space=NAME|FILE data=MANIFEST [out=DIR] [key=value ...]", "pre-train networks"),
-    "report": ("DIR [subgroups=COLUMNS]", "write a run's report.html again"),
+    "report": ("DIR [subgroups=COLUMNS] [prevalence=0.01]", "write a run's report.html again"),
     "compare": (
         "DIR DIR [DIR ...] [out=FILE]",
         "set runs on the same splits side by side, or predict's files for one labelled cohort",

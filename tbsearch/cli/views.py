@@ -3,6 +3,7 @@
 import os
 import shlex
 import textwrap
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,7 +25,7 @@ _FOLDS_SHOWN, _WIDTH = 5, 150
 def show_result(result: "Result | Path", terminal: Terminal) -> None:
     """Print a search's test results or, given a pre-training's folder, how to use its weights."""
     from tbsearch.reporting.tables import run_tables
-    from tbsearch.text_table import bounds
+    from tbsearch.text_table import bounds, with_interval
 
     say = terminal.note
     terminal.close()
@@ -35,7 +36,7 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
         return
     summary, folder, tables = result.record, result.folder, run_tables(result)
     if "fusion" in tables:  # A fused figure is never shown without its parts.
-        terminal.show(tables["fusion"])
+        terminal.show(replace(tables["fusion"], note=""))
     if len(summary.folds) <= _FOLDS_SHOWN:
         terminal.show(tables["folds"])
         say("")
@@ -56,6 +57,10 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
         style="bold",
         soft_wrap=True,
     )
+    if weighted := summary.weighted_auc:
+        say(f"Weighted by the test sets' sizes, the AUC is {with_interval(weighted)}.")
+    if summary.fusion and summary.fusion.added_auc:
+        say(tables["fusion"].note)
     if summary.who:
         say(summary.who.text)
     if answered := summary.conformal:

@@ -18,7 +18,6 @@ from tbsearch.data.clinical import is_numeric
 from tbsearch.protocol.candidate import Candidate, Params
 from tbsearch.protocol.partition import Development
 from tbsearch.settings import Settings
-from tbsearch.tasks.registry import TASKS
 from trainables.catalogue import is_network
 from trainables.examples import Array
 
@@ -33,8 +32,14 @@ class FoldCosts:
     """
 
     def __init__(
-        self, development: Development, seconds: Array, clinical: pd.DataFrame, settings: Settings
+        self,
+        development: Development,
+        seconds: Array,
+        clinical: pd.DataFrame,
+        settings: Settings,
+        counts_input_checks: bool = True,
     ) -> None:
+        self._counts_input_checks = counts_input_checks
         self._file = Cost(_FILE_BYTES + sum(_column_bytes(clinical[name]) for name in clinical))
         self.rate, self.rows, self.seconds = development.audio_rate, development.rows, seconds
         self.limits, rows = settings.budget.model_dump(exclude_none=True), development.rows
@@ -47,7 +52,7 @@ class FoldCosts:
         candidates = [Candidate.from_params(params, self.rate) for params in members]
         parts: Parts = {"file": self._file}
         highest = max(candidate.features.sample_rate for candidate in candidates)
-        if TASKS[candidates[0].model.recipe.task].label_per_patient:
+        if self._counts_input_checks:
             parts["input checks"] = input_checks_cost(highest)
         for place, candidate in enumerate(candidates):
             if export_obstacle(candidate):

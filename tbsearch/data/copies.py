@@ -5,7 +5,7 @@ import pandas as pd
 from tbsearch.data.clips import Clip
 from tbsearch.data.manifest import Fault
 from tbsearch.data.near_copies import matching_pairs
-from tbsearch.errors import pluralize
+from tbsearch.errors import naming, pluralize
 
 NEAR_COPY = "sounds like a copy of"
 _PAIRS_NAMED = 3
@@ -71,9 +71,9 @@ def find_near_copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
 
 
 def near_copies_warning(faults: list[Fault]) -> str:
-    shown = "; ".join(f"row {row}: {cause}" for row, cause, _ in faults[:_PAIRS_NAMED])
-    return (
+    return naming(
         f"One sound is under two patients in {pluralize(len(faults), 'pair')} of rows, so it can "
-        f"be both trained on and tested on ({shown}{'; ...' * (len(faults) > _PAIRS_NAMED)}). "
-        "tbsearch check lists them all, and data.on_error=skip leaves them out."
+        "be both trained on and tested on. tbsearch check lists them all, and data.on_error=skip "
+        "leaves them out.",
+        [f"row {row}: {cause}" for row, cause, _ in faults[:_PAIRS_NAMED]],
     )

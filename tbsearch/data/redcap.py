@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import pandas as pd
 
-from tbsearch.errors import pluralize
+from tbsearch.errors import naming, pluralize
 
 RECORD_ID = "record_id"
 _EVENT_COLUMNS = ("redcap_event_name", "event_name")
@@ -58,7 +58,7 @@ def one_row_per_file(table: pd.DataFrame) -> tuple[pd.DataFrame, list[tuple[int,
                 notes[f"Left {column} empty, as the rows disagree, for"].append(name)
     notes["Left out, for having no file:"] = list(set(table[record]) - set(rows[record]))
     warnings = [
-        f"{text} {pluralize(len(set(names)), 'record')} ({', '.join(sorted(set(names))):.200})."
+        naming(f"{text} {pluralize(len(set(names)), 'record')}.", sorted(set(names)))
         for text, names in notes.items()
         if names
     ]

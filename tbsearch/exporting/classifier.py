@@ -25,7 +25,8 @@ UNKNOWN_CATEGORY = -1
 def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
     """Build what `predict` computes with these models, and return the file's metadata."""
     _, lengths, clip_at = audio_inputs(graph)
-    limits, threshold = Limits.of(models), clear_of_ties(threshold_of(models))
+    limits, repeated = Limits.of(models), _repeated_scores(models[0])
+    threshold = clear_of_ties(threshold_of(models), repeated)
     usable = usable_clips(lengths, clip_at, limits)
     configs = [member.candidate.features for model in models for member in model.members]
     counts = [len(model.members[0].states) for model in models]
@@ -55,10 +56,17 @@ def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
         "warnings": json.dumps({limit.code: limit.text for limit in limits.all}),
     }
     for name in {LOW, HIGH} & set(models[0].thresholds):
-        facts[name] = str(clear_of_ties(threshold_of(models, name)))
+        facts[name] = str(clear_of_ties(threshold_of(models, name), repeated))
     if listed := {input_name(n): known for n, known in limits.categories.items() if known}:
         facts["categories"] = json.dumps(listed)
     return dict(sorted(facts.items()))
+
+
+def _repeated_scores(model: SavedModel) -> list[float]:
+    """Return the scores that several held-out patients share, as new patients will."""
+    values, counts = np.unique(model.held_out.scores if model.held_out else [], return_counts=True)
+    repeated = values[counts > 1]
+    return list((model.calibration(repeated) if model.calibration else repeated).tolist())
 
 
 def _column(graph: Graph, name: str, categories: list[str] | None) -> Value:
@@ -98,8 +106,11 @@ def _person(
     model: SavedModel, clips: Value, columns: dict[str, Value], listed: dict[str, list[str] | None]
 ) -> Value:
     """Return a person's log-odds, from those of clips x inner folds."""
-    vote = model.aggregate == "vote"
-    odds = mean_score(clips.sorted().take(clips.size() // 2) if vote else mean_score(clips))
+    if model.aggregate != "mean":
+        upper, lower = clips.size() // 2, (clips.size() - 1) // 2
+        middle = [upper] if model.aggregate == "vote" else [lower, upper]
+        clips = clips.sorted().take(clips.graph.vector(*middle))
+    odds = mean_score(mean_score(clips))
     if model.tables:
         audio = {AUDIO: limited(odds, ensemble.NEAREST_TO_CERTAIN)}
         odds = _fused(model.tables["fused"], columns | audio, listed)

@@ -5,7 +5,7 @@ use operators outside ONNX's standard domain.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,9 @@ class _Head:
 def estimator_log_odds(name: str, learners: Sequence[Any], frames: Value) -> list[Value]:
     """Return each inner model's log-odds of each row of `frames`."""
     heads = [_HEADS[name](learner.estimator, learner.scaler) for learner in learners]
+    for place, learner in enumerate(learners):
+        if (weights := learner.class_weights) is not None:
+            heads[place] = replace(heads[place], intercept=float(np.log(weights[1] / weights[0])))
     if len(columns := learners[0].scaler.columns):
         frames = frames.take(columns, axis=1)
     if heads[0].rows is None:
@@ -54,7 +57,7 @@ def _compare(scaled: Value, rows: Value, head: _Head) -> Value:
         return closeness.op("Min", 0.0).op("Exp") @ head.weights + head.intercept
     nearest = scaled.graph.ops("TopK", 2, closeness, [head.neighbours], axis=1)[1]
     share = scaled.graph.constant(head.weights).take(nearest).reduce("Mean", 1)
-    return share.op("Log") - (1.0 - share).op("Log")
+    return share.op("Log") - (1.0 - share).op("Log") + head.intercept
 
 
 def _stored_rows(graph: Graph, heads: list[_Head]) -> list[Value]:

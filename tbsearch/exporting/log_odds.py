@@ -1,6 +1,7 @@
 """Arithmetic on scores. They are kept as log-odds, since float32 is too coarse near 1."""
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 
 from tbsearch.exporting.graph import Value
@@ -22,12 +23,14 @@ def limited(odds: Value, nearest_to_certain: float) -> Value:
     return odds.op("Clip", -most, most)
 
 
-def clear_of_ties(threshold: float) -> float:
+def clear_of_ties(threshold: float, scores: Sequence[float] = ()) -> float:
     """Return a threshold that decides in float32 as this one does in double precision.
 
-    Nearest neighbours score in simple fractions, and a threshold may lie on one or a hair above.
+    Nearest neighbours give only a few different scores: simple fractions or, if their votes are
+    weighted, the held-out `scores`. A threshold may lie on one of them or a hair above.
     """
-    fraction = float(Fraction(threshold).limit_denominator(1000))
-    if abs(threshold - fraction) > 1e-8 * fraction:
+    known = [float(Fraction(threshold).limit_denominator(1000)), *scores]
+    nearest = min(known, key=lambda score: abs(score - threshold))
+    if abs(threshold - nearest) > 1e-8 * nearest:
         return max(threshold, 1e-29)  # `probability` never gives 0.
-    return fraction + (1e-6 if threshold > fraction * (1 + 1e-12) else -1e-6)
+    return nearest + (1e-6 if threshold > nearest * (1 + 1e-12) else -1e-6)

@@ -15,7 +15,17 @@ from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.registry import TASKS
 from tbsearch.text_table import Table, with_interval
 
-_FIGURES = ("metrics", "screening", "conformal", "events", "fusion", "clips", "folds")
+_FIGURES = (
+    "metrics",
+    "who",
+    "yields",
+    "screening",
+    "conformal",
+    "events",
+    "fusion",
+    "clips",
+    "folds",
+)
 
 
 def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str:

@@ -111,13 +111,18 @@ def on_winners_scale(scores: Array, parts: Array, winners_scores: Array) -> Arra
     return np.asarray(np.interp(ranks, np.arange(len(parts)), np.sort(winners_scores)))
 
 
+def dealt_by_label(labels: Array, parts: int) -> Array:
+    """Return each patient's part, dealt in turn so that the parts share each class evenly."""
+    return np.asarray(np.argsort(np.argsort(labels, kind="stable")) % parts)
+
+
 def _parts(rows: DevelopmentRows) -> Array:
     """Return the inner folds or, for a single hold-out, its patients dealt into parts by label."""
     if rows.inner_folds > 1:
         return rows.inner_fold
     held_out, labels = rows.inner_fold >= 0, rows.held_out_labels
     count = max(min(_PARTS_OF_A_HOLD_OUT, *np.bincount(labels, minlength=2)), 1)
-    dealt = np.argsort(np.argsort(labels, kind="stable")) % count
+    dealt = dealt_by_label(labels, count)
     parts = np.full(len(held_out), -1)
     parts[held_out] = dealt[np.unique(rows.patients[held_out], return_inverse=True)[1]]
     return parts

@@ -9,6 +9,7 @@ from scipy.special import logit
 
 from tbsearch.data.clinical import as_numbers, is_numeric
 from tbsearch.data.clinical_checks import OTHER, with_rare_pooled
+from tbsearch.protocol.cross_fitting import dealt_by_label
 from tbsearch.protocol.ensemble import NEAREST_TO_CERTAIN
 from tbsearch.protocol.held_out import HeldOut
 from tbsearch.stats.metrics import auc
@@ -17,6 +18,8 @@ from trainables.examples import Array, site_weights
 AUDIO = "audio score"
 """The audio score's column. No manifest has it, as spaces in headers become underscores."""
 _GIVEAWAY_AUC = 0.95
+_PARTS_OF_A_HOLD_OUT = 20
+"""Many, so that each part's model is nearly the one that is applied."""
 
 
 @dataclass(frozen=True)
@@ -89,15 +92,18 @@ class TableModel:
 def fit_held_out(
     table: pd.DataFrame, labels: Array, inner: Array, sites: Array | None = None
 ) -> tuple[TableModel, HeldOut]:
-    """Return a model fitted on all rows, and the scores of models that left out one inner fold."""
-    model, scores = TableModel.fit(table, labels, sites), []
-    for fold in range(inner.max() + 1):
-        out = inner == fold
-        # Under a single hold-out, only the held-out patients have audio scores to fit on.
+    """Return a model fitted on all rows, and each row's score by a model fitted without it."""
+    model = TableModel.fit(table, labels, sites)
+    # Under a single hold-out, only its patients have audio scores. They are dealt into parts.
+    parts = inner if inner.any() else dealt_by_label(labels, _PARTS_OF_A_HOLD_OUT)
+    scores = np.zeros(len(labels))
+    for part in range(parts.max() + 1):
+        out = parts == part
         rest = table[~out], labels[~out], None if sites is None else sites[~out]
-        fold_model = model if out.all() else TableModel.fit(*rest)
-        scores.append(fold_model.predict(table))
-    return model, HeldOut.of(labels, inner, np.array(scores), averaged=False, sites=sites)
+        fitted = TableModel.fit(*rest) if len(set(labels[~out])) == 2 else model
+        scores[out] = fitted.predict(table[out])
+    each_fold = np.tile(scores, (inner.max() + 1, 1))
+    return model, HeldOut.of(labels, inner, each_fold, averaged=False, sites=sites)
 
 
 def label_leak_warnings(table: pd.DataFrame, labels: Array) -> list[str]:

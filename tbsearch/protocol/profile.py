@@ -17,7 +17,7 @@ _MOST_LEVELS = 10
 """A column with so few values is a scale, such as 0 or 1, whose rare ends are valid too."""
 
 
-class Range(Record):
+class UsualRange(Record):
     """The 2nd and 98th percentiles, and the mean and deviation of values cut off at them."""
 
     low: float
@@ -26,15 +26,15 @@ class Range(Record):
     std: float
 
     @staticmethod
-    def of(values: Array, percentiles: tuple[float, float] = _PERCENTILES) -> "Range":
+    def of(values: Array, percentiles: tuple[float, float] = _PERCENTILES) -> "UsualRange":
         low, high = np.percentile(values, percentiles)
         inside = np.clip(values, low, high)
         figures = {"low": low, "high": high, "mean": inside.mean(), "std": inside.std()}
-        return Range(**{name: float(f"{value:.4g}") for name, value in figures.items()})
+        return UsualRange(**{name: float(f"{value:.4g}") for name, value in figures.items()})
 
     @staticmethod
-    def spanning(ranges: Sequence["Range"]) -> "Range":
-        return Range(
+    def spanning(ranges: Sequence["UsualRange"]) -> "UsualRange":
+        return UsualRange(
             low=min(each.low for each in ranges),
             high=max(each.high for each in ranges),
             mean=fmean(each.mean for each in ranges),
@@ -46,12 +46,12 @@ class StudyProfile(Record):
     """The ranges of a model's training data. A model of an earlier format has few or none."""
 
     patients: int = 0
-    clip_count: Range | None = None
-    people: dict[str, Range] = Field(default_factory=dict)
+    clip_count: UsualRange | None = None
+    people: dict[str, UsualRange] = Field(default_factory=dict)
     """By measure: the range of each person's median over their clips."""
-    clips: dict[str, Range] = Field(default_factory=dict)
+    clips: dict[str, UsualRange] = Field(default_factory=dict)
     """By measure: the range of single clips."""
-    columns: dict[str, Range] = Field(default_factory=dict)
+    columns: dict[str, UsualRange] = Field(default_factory=dict)
     """By numeric clinical column."""
     missing: dict[str, float] = Field(default_factory=dict)
     """By clinical column: the share of patients who have no value."""
@@ -65,9 +65,11 @@ class StudyProfile(Record):
         table = clinical.table.reindex(counts.index)
         return StudyProfile(
             patients=len(counts),
-            clip_count=Range.of(counts.to_numpy()),
-            people={name: Range.of(own.to_numpy()) for name, own in by_patient.median().items()},
-            clips={name: Range.of(own.to_numpy()) for name, own in measures.items()},
+            clip_count=UsualRange.of(counts.to_numpy()),
+            people={
+                name: UsualRange.of(own.to_numpy()) for name, own in by_patient.median().items()
+            },
+            clips={name: UsualRange.of(own.to_numpy()) for name, own in measures.items()},
             columns={
                 name: _column_range(as_numbers(cells))
                 for name, cells in table.items()
@@ -81,15 +83,15 @@ class StudyProfile(Record):
     def spanning(profiles: Sequence["StudyProfile"]) -> "StudyProfile":
         """Return the profile of several models that are applied together."""
 
-        def joined(field: str) -> dict[str, Range]:
+        def joined(field: str) -> dict[str, UsualRange]:
             each = [getattr(profile, field) for profile in profiles]
             names = dict.fromkeys(name for own in each for name in own)
-            return {n: Range.spanning([own[n] for own in each if n in own]) for n in names}
+            return {n: UsualRange.spanning([own[n] for own in each if n in own]) for n in names}
 
         counts, first = [p.clip_count for p in profiles if p.clip_count], profiles[0]
         return StudyProfile(
             patients=max(profile.patients for profile in profiles),
-            clip_count=Range.spanning(counts) if counts else None,
+            clip_count=UsualRange.spanning(counts) if counts else None,
             people=joined("people"),
             clips=joined("clips"),
             columns=joined("columns"),
@@ -98,6 +100,6 @@ class StudyProfile(Record):
         )
 
 
-def _column_range(numbers: Array) -> Range:
+def _column_range(numbers: Array) -> UsualRange:
     numbers = numbers[~np.isnan(numbers) & ~np.isin(numbers, missing_value_codes(numbers))]
-    return Range.of(numbers, (0, 100) if len(set(numbers)) <= _MOST_LEVELS else _PERCENTILES)
+    return UsualRange.of(numbers, (0, 100) if len(set(numbers)) <= _MOST_LEVELS else _PERCENTILES)

@@ -15,6 +15,8 @@ from trainables.examples import Array
 ALWAYS_TRAINS = -1
 """The inner fold of a development patient who is never held out."""
 _HOLDOUT_SHARE = 0.15
+_FEWEST_INNER_SITES = 3
+"""With two, each inner model would be trained on a single site."""
 _PARTS = {
     **dict.fromkeys(["train", "training"], "train"),
     **dict.fromkeys(["dev", "development", "val", "valid", "validation"], "dev"),
@@ -48,7 +50,7 @@ def make_splits(dataset: Dataset, folds: FoldSettings, seed: int) -> list[Fold]:
             outer = stratified_folds(patients, folds.outer, rng)
         for fold in range(outer.max() + 1):
             rest = patients[outer != fold]
-            inner = pd.Series(stratified_folds(rest, folds.inner, rng), rest.index)
+            inner = _inner_folds(rest, folds, dataset.classes, rng)
             splits.append(Fold(list(patients.index[outer == fold]), inner))
     refuse_faults(f"The split of {dataset.source}", one_class_parts(splits, dataset, folds.inner))
     return splits
@@ -59,8 +61,27 @@ def final_fold(dataset: Dataset, folds: FoldSettings, seed: int) -> Fold:
     patients, rng = dataset.patients, np.random.default_rng([seed, folds.repeats])
     # A hold-out may have fewer patients of a class than `folds.inner`.
     rarest = min((patients["label"] == label).sum() for label in dataset.classes)
-    inner = stratified_folds(patients, min(folds.inner, rarest), rng)
-    return Fold([], pd.Series(inner, patients.index))
+    folds = folds.model_copy(update={"inner": min(folds.inner, rarest)})
+    return Fold([], _inner_folds(patients, folds, dataset.classes, rng))
+
+
+def _inner_folds(
+    patients: pd.DataFrame, folds: FoldSettings, classes: tuple[int, ...], rng: np.random.Generator
+) -> pd.Series:
+    """Return each development patient's inner fold.
+
+    If the test sets are sites, so are the inner folds, as long as there are enough sites.
+    """
+    if folds.kind == "site" and (sites := patients["site"].nunique()) >= _FEWEST_INNER_SITES:
+        from sklearn.model_selection import GroupKFold
+
+        splits = GroupKFold(min(folds.inner, sites)).split(patients, groups=patients["site"])
+        inner = pd.Series(0, patients.index)
+        for number, (_, held_out) in enumerate(splits):
+            inner.iloc[held_out] = number
+        if patients["label"].groupby(inner).agg(lambda own: set(classes) <= set(own)).all():
+            return inner
+    return pd.Series(stratified_folds(patients, folds.inner, rng), patients.index)
 
 
 def stratified_folds(patients: pd.DataFrame, folds: int, rng: np.random.Generator) -> Array:

@@ -31,7 +31,10 @@ class Comparison:
     """The test figures of several runs on the same splits, or of models on one cohort."""
 
     figures: pd.DataFrame
-    """A row per run. `difference` is its AUC less the first run's, on the same resamples."""
+    """A row per run. `difference` is its AUC less the first run's, on the same resamples.
+
+    With several sites, `within_sites` and `site_difference` compare only patients of one site.
+    """
     synthetic: bool
     warnings: list[str]
 
@@ -48,6 +51,11 @@ class Comparison:
             "Test AUC (95% interval)": self._with_interval("auc", ""),
             "Against the first (95% interval)": self._with_interval("difference", "+")[1:],
         }
+        if "within_sites" in figures:
+            columns["AUC within sites"] = figures["within_sites"].map(figure)
+            columns["Against the first, within sites"] = self._with_interval(
+                "site_difference", "+"
+            )[1:]
         rows = pd.DataFrame(columns, dtype=object).fillna("-").to_numpy().tolist()
         title = "Models on the same test patients"
         return Table("comparison", title, list(columns), rows, CAUTION, self.synthetic)
@@ -91,6 +99,18 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
         warnings += [f"{name}: {warning}" for warning in each.warnings]
         figures = {n: each.metrics[n].mean for n in ("sensitivity", "specificity", "eer")}
         figures |= _columns("auc", each.metrics["auc"]) | _columns("difference", difference)
+        if within := _within_sites(each, first, bootstrap):
+            figures |= within
+            if difference.ci[0] > 0 >= within["site_difference_low"]:
+                warnings.append(
+                    f"{name} beats the first overall, but not within sites. It may only have "
+                    "learnt the site."
+                )
+            elif difference.ci[1] < 0 <= within["site_difference_high"]:
+                warnings.append(
+                    f"The first beats {name} overall, but not within sites. It may only have "
+                    "learnt the site."
+                )
         rows.append(
             {"run": name, "parameters": each.parameters, "dev_auc": each.dev_auc, **figures}
         )
@@ -101,6 +121,21 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
             options.out, table.csv() if options.out.suffix == ".csv" else table.latex()
         )
     return comparison
+
+
+def _within_sites(each: _Tested, first: _Tested, bootstrap: Bootstrap) -> dict[str, float]:
+    """Return the AUC within the first's sites, and its difference. Empty without two sites."""
+    theirs, cells = first.predictions, ["outer_fold", "site"]
+    if "site" not in theirs or theirs["site"].nunique() < 2:
+        return {}
+    sites = theirs.groupby("patient")["site"].first()
+    ours = each.predictions.assign(site=each.predictions["patient"].map(sites))
+    if not (within := bootstrap.auc_within(ours, cells)):
+        return {}
+    difference = Estimate(mean=0, ci=[0, 0])
+    if each is not first:
+        difference = bootstrap.auc_difference(ours, theirs, cells)
+    return {"within_sites": within.mean} | _columns("site_difference", difference)
 
 
 def _columns(name: str, estimate: Estimate) -> dict[str, float]:
@@ -114,7 +149,11 @@ def _runs(paths: Sequence[Path]) -> list[_Tested]:
         winners, record = result.winners, result.record
         size = winners["parameters"].mean(skipna=False) if "parameters" in winners else None
         figures = record.metrics, record.synthetic, record.warnings, size, record.dev_auc.mean
-        tested.append(_Tested(result.predictions, *figures))
+        predictions, cohort = result.predictions, result.cohort
+        if "site" in cohort and record.site:
+            commonest = cohort.groupby("patient")["site"].agg(lambda own: own.mode()[0])
+            predictions["site"] = predictions["patient"].map(commonest)
+        tested.append(_Tested(predictions, *figures))
     return tested
 
 

@@ -3,12 +3,15 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
+from tbsearch.errors import pluralize
 from tbsearch.reporting.drawing import COLOURS, GREY, panels
-from tbsearch.results.summary import Figures, Summary
+from tbsearch.results.summary import Figures, Flow, Summary
 from tbsearch.stats.bootstrap import labels_and_scores
 from tbsearch.stats.intervals import wilson
 from tbsearch.stats.metrics import roc
+from tbsearch.stats.utility import NetBenefit
 
 _MOST_NAMED_FOLDS = 6
 _UNIT = (-0.02, 1.02)
@@ -16,11 +19,16 @@ _UNIT = (-0.02, 1.02)
 
 def of_predictions(predictions: pd.DataFrame, summary: Figures) -> dict[str, Figure]:
     """Return the figures that a run and an external validation share, by name."""
-    return {
+    drawn = {
         "roc": roc_curves(predictions, summary),
         "calibration": calibration_curve(predictions),
         "confusion": confusion_matrix(predictions),
     }
+    if summary.decision_curve:
+        drawn["benefit"] = net_benefits(summary.decision_curve)
+    if summary.flow:
+        drawn["flow"] = flow_diagram(summary.flow)
+    return drawn
 
 
 def roc_curves(predictions: pd.DataFrame, summary: Figures) -> Figure:
@@ -77,6 +85,49 @@ def confusion_matrix(predictions: pd.DataFrame) -> Figure:
     axes.invert_yaxis()
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
+    return figure
+
+
+def net_benefits(curve: list[NetBenefit]) -> Figure:
+    figure, (axes,) = panels(size=(4.6, 3.6))
+    points = pd.DataFrame([dict(point) for point in curve]).set_index("risk")
+    top = points.max().max()
+    points = points[points.index <= max(4 * top, 0.2)]  # Far above the prevalence, all is flat.
+    axes.plot(points["model"], label="Test those whom the model calls")
+    axes.plot(points["everyone"], color=COLOURS[1], label="Test everyone")
+    axes.axhline(0, linestyle=":", color=GREY, label="Test nobody")
+    axes.set(xlabel="Risk at which a confirmatory test is worth it", ylabel="Net benefit")
+    axes.set_ylim(-0.1 * max(top, 0.01), 1.4 * max(top, 0.01))
+    axes.legend(loc="upper right")
+    return figure
+
+
+def flow_diagram(flow: Flow) -> Figure:
+    """Draw the way from the manifest's rows to the patients analysed, as STARD asks."""
+    left_out = [
+        f"{pluralize(count, unit)}: {cause}"
+        for unit, causes in (("row", flow.rows_left_out), ("patient", flow.patients_left_out))
+        for cause, count in causes.items()
+    ]
+    analysed = f"{pluralize(flow.positive + flow.negative, 'patient')}, {flow.clips:,} clips"
+    figure, (axes,) = panels(size=(9.4, 2.6 + 0.2 * len(left_out)))
+    box = {"boxstyle": "round,pad=0.6", "facecolor": "#f2f6f9", "edgecolor": GREY}
+
+    def add(text: str, x: float, y: float) -> Text:
+        return axes.text(x, y, text, ha="center", va="center", bbox=box)
+
+    def join(source: Text, target: Text) -> None:
+        ends = {"patchA": source.get_bbox_patch(), "patchB": target.get_bbox_patch()}
+        arrow = {"arrowstyle": "->", "color": GREY, **ends}
+        axes.annotate("", target.get_position(), source.get_position(), arrowprops=arrow)
+
+    top = add(f"Manifest: {pluralize(flow.patients, 'patient')}, {flow.rows:,} rows", 0.3, 0.92)
+    join(top, middle := add(f"Analysed: {analysed}", 0.3, 0.36))
+    aside = "\n".join(["Left out", *left_out]) if left_out else "None left out"
+    join(axes.text(0.3, 0.64, ""), add(aside, 0.72, 0.64))
+    join(middle, add(f"{flow.positive:,} positive", 0.18, 0.07))
+    join(middle, add(f"{flow.negative:,} negative", 0.42, 0.07))
+    axes.set_axis_off()
     return figure
 
 

@@ -1,7 +1,9 @@
 """A methods paragraph, from a run's configuration."""
 
+import math
 from typing import Any
 
+from tbsearch.reporting.names import word
 from tbsearch.results.config import RunConfig
 from tbsearch.results.result import Result
 from tbsearch.settings import Settings
@@ -21,45 +23,35 @@ _SAMPLERS = {
 
 
 def methods_paragraph(result: Result) -> str:
-    config = result.folder.read_config()
-    settings, data, versions = config.parsed_settings, config.data, config.versions
-    task, folds = TASKS[result.record.task], len(result.record.folds)
-    cross_fitted = result.record.expected_auc is not None
-    thresholds = [
-        f"The decision threshold was {rule_text(settings.threshold)}, on the held-out scores of "
-        "development patients.",
-        "Those scores were cross-fitted: each part of the patients was scored by the configuration "
-        "and epoch chosen without it." * (cross_fitted and settings.threshold != "eer"),
-        "Scores were calibrated on the same patients by Platt scaling."
-        * (settings.calibration != "none"),
-    ]
-    skipped = data.skipped and f", after {data.skipped:,} rows of the manifest were left out"
+    """Return what this run did. A method that was set up but never came into play is left out."""
+    config, summary = result.folder.read_config(), result.record
+    settings, data, task = config.parsed_settings, config.data, TASKS[summary.task]
+    skipped = f", after {data.skipped:,} rows of the manifest were left out" if data.skipped else ""
     sentences = [
-        f"We analysed {data.clips:,} {'synthetic ' * result.synthetic}audio clips from "
+        f"We analysed {data.clips:,} {'synthetic ' if result.synthetic else ''}audio clips from "
         f"{data.patients:,} patients, {data.positive:,} of them "
-        f"{task.wording.positive_in_methods}{skipped or ''}.",
+        f"{task.wording.positive_in_methods}{skipped}.",
         _splits(settings, result),
         _search(settings, config, result),
+        _selection(settings, result),
         _pretraining(settings, config),
-        "The winner was trained again on all development patients."
-        if settings.protocol.refit
-        else "The scores of the winner's inner models were averaged.",
-        *task.methods(settings, thresholds),
-        "Test patients were scored after the winners and thresholds had been fixed.",
-        "The same search was also run on all patients, to give a final model. It could not be "
-        "tested, and the nested figures are its estimate." * settings.protocol.final,
-        "The search was extended after test results had been opened."
-        * any(entry.after_test for entry in config.extensions),
-        f"{'Figures are means over the outer folds. ' * (folds > 1)}The 95% intervals come from "
-        f"{settings.protocol.bootstrap:,} bootstrap resamples of test patients, within fold and "
-        "class.",
-        "They were widened for the dependence between folds."
-        * (folds > 1 and result.record.intervals == "dependent folds"),
-        f"We used tbsearch {versions['tbsearch']} (seed {settings.seed}) with Ray Tune "
-        f"{versions['ray']}, Optuna {versions['optuna']}, PyTorch {versions['torch']} and "
-        f"scikit-learn {versions['scikit-learn']}.",
     ]
-    return " ".join(filter(None, sentences))
+    if settings.protocol.refit:
+        sentences.append("The winner was trained again on all development patients.")
+    elif result.splits["inner_fold"].max() > 0:
+        sentences.append("The scores of the winner's inner models were averaged.")
+    sentences += task.methods(result, _thresholds(settings, result))
+    sentences.append("Test patients were scored after the winners and thresholds had been fixed.")
+    if settings.protocol.final:
+        sentences.append(
+            "The same search was also run on all patients, to give a final model. It could not be "
+            "tested, and these figures are its estimate."
+        )
+    if any(entry.after_test for entry in config.extensions):
+        sentences.append("The search was extended after test results had been opened.")
+    return " ".join(
+        filter(None, [*sentences, _intervals(settings, result), _software(config, result)])
+    )
 
 
 def rule_text(rule: str) -> str:
@@ -81,51 +73,115 @@ def _splits(settings: Settings, result: Result) -> str:
         )
     elif folds.kind == "site":
         how = f"so that each of {outer} sites was the test set once, with {inner} inner folds"
+        held_out = result.splits.merge(result.cohort[["patient", "site"]].drop_duplicates())
+        if held_out.groupby(["outer_fold", "site"])["inner_fold"].nunique().max() == 1:
+            how += " of whole sites"
     elif folds.kind == "holdout":
         how = f"70/15/15 into training, development and test sets, stratified by {strata}"
     else:
         how = f"into {folds.outer} outer and {inner} nested inner folds, stratified by {strata}"
-    repeats = f", {folds.repeats} times over" * (folds.repeats > 1)
+    repeats = f", {folds.repeats} times over" if folds.repeats > 1 else ""
     return f"Patients were split {how}{repeats}; no patient was on both sides of a split."
 
 
 def _search(settings: Settings, config: RunConfig, result: Result) -> str:
-    trials, sfs = result.trials, settings.sfs
+    trials, search = result.trials, settings.search
     counts = trials.groupby("outer_fold").size()
-    tried = f"{counts.min():,}" + f" to {counts.max():,}" * bool(counts.min() < counts.max())
-    kinds = trials.get("features.kind", ["mel"])
-    how = (
-        f"forward selection of up to {sfs.max_features} features"
-        if sfs.max_features
-        else _SAMPLERS[str(config.sampler)]
-    )
-    pruned = settings.search.scheduler == "asha" and trials["epochs"].max() > 1
-    pruning = (
-        f", with asynchronous successive halving from epoch {settings.search.grace} "
-        f"(factor {settings.search.reduction})"
-    )
-    if any(branch.in_portfolio for branch in config.branches):
-        how = "a fixed portfolio" + f", then {how}" * (config.sampler != "grid")
-    if steps := settings.search.grace_steps:
-        pruning = pruning.replace(f"epoch {settings.search.grace}", f"gradient step {steps}")
-    best = (
-        "The smallest subset within one standard error of the highest"
-        if sfs.max_features and sfs.rule == "one_se"
-        else "The configuration with the highest"
-    )
-    outcome = f"{best} mean AUC on the held-out development patients won."
-    if settings.protocol.select == "ensemble":
-        outcome = (
-            f"The winner was an ensemble of the up to {settings.protocol.members} configurations "
-            "with the highest mean AUC on the held-out development patients. Their standardised "
-            "log-odds were averaged, with weights from a softmax of those AUCs."
+    tried = " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))
+    how, portfolio = _SAMPLERS.get(str(config.sampler)), _portfolio_size(config)
+    if settings.sfs.max_features:
+        how = f"forward selection of up to {settings.sfs.max_features} features"
+    elif portfolio:
+        how = "a fixed portfolio" + (f", then {how}" if counts.max() > portfolio else "")
+    elif config.sampler == "tpe" and counts.max() <= search.startup:
+        how = "a list of starting points" if config.start else _SAMPLERS["random"]
+    pruning = ""
+    if search.scheduler == "asha" and trials["epochs"].max() > 1 and counts.max() > 1:
+        first = f"gradient step {search.grace_steps}" if search.grace_steps else None
+        pruning = (
+            f", with asynchronous successive halving from {first or f'epoch {search.grace}'} "
+            f"(factor {search.reduction})"
         )
-        if settings.protocol.weights == "by_model" and trials["model.name"].nunique() > 1:
-            outcome += " The configurations of each model shared the weight of its best one."
+    kinds = _listed(trials.get("features.kind", ["mel"]))
+    what = f"(models: {_listed(trials['model.name'])}; features: {kinds})"
+    if counts.max() == 1:
+        return f"One configuration {what} was trained."
+    where = (
+        "Within each outer fold, and independently of the others" if len(counts) > 1 else "In all"
+    )
+    return f"{where}, {tried} configurations {what} were tried by {how}{pruning}."
+
+
+def _portfolio_size(config: RunConfig) -> int:
+    """Return how many configurations the portfolio has. Its keys are values or choices."""
+    return sum(
+        math.prod(
+            len(v["choice"]) for v in b.keys.values() if isinstance(v, dict) and "choice" in v
+        )
+        for b in config.branches
+        if b.in_portfolio
+    )
+
+
+def _selection(settings: Settings, result: Result) -> str:
+    members = [winner.all_members for winner in result.folder.read_winners()]
+    if len(result.trials) == len(members):
+        return ""
+    if (most := max(map(len, members))) == 1:
+        best = "The configuration with the highest"
+        if settings.sfs.max_features and settings.sfs.rule == "one_se":
+            best = "The smallest subset within one standard error of the highest"
+        return f"{best} mean AUC on the held-out development patients won."
+    text = (
+        f"The winner was an ensemble of the up to {most} configurations with the highest mean AUC "
+        "on the held-out development patients. Their standardised log-odds were averaged, with "
+        "weights from a softmax of those AUCs."
+    )
+    mixed = any(len({member.params["model.name"] for member in own}) > 1 for own in members)
+    if settings.protocol.weights == "by_model" and mixed:
+        text += " The configurations of each model shared the weight of its best one."
+    return text
+
+
+def _thresholds(settings: Settings, result: Result) -> list[str]:
+    rule = rule_text(settings.threshold)
+    if settings.threshold == "eer" and not result.splits["inner_fold"].max() > 0:
+        rule = "the equal-error point"
+    sentences = [
+        f"The decision threshold was {rule}, on the held-out scores of development patients."
+    ]
+    if result.record.expected_auc is not None and settings.threshold != "eer":
+        sentences.append(
+            "Those scores were cross-fitted: each part of the patients was scored by the "
+            "configuration and epoch chosen without it."
+        )
+    if settings.calibration != "none":
+        sentences.append("Scores were calibrated on the same patients by Platt scaling.")
+    return sentences
+
+
+def _intervals(settings: Settings, result: Result) -> str:
+    resamples = f"{settings.protocol.bootstrap:,} bootstrap resamples of test patients"
+    if len(result.record.folds) == 1:
+        return f"The 95% intervals come from {resamples}, within class."
+    text = (
+        f"Figures are means over the outer folds. The 95% intervals come from {resamples}, within "
+        "fold and class."
+    )
+    if result.record.intervals == "dependent folds":
+        text += " They were widened for the dependence between folds."
+    return text
+
+
+def _software(config: RunConfig, result: Result) -> str:
+    versions, trials = config.versions, result.trials
+    packages = {"Ray Tune": "ray", "Optuna": "optuna", "scikit-learn": "scikit-learn"}
+    if "features.encoder" in trials or "train.lr" in trials or trials["epochs"].max() > 1:
+        packages["PyTorch"] = "torch"
+    *others, last = (f"{name} {versions[package]}" for name, package in packages.items())
     return (
-        f"Within each outer fold, and independently of the others, {tried} configurations (models: "
-        f"{_listed(trials['model.name'])}; features: {_listed(kinds)}) were tried by {how}"
-        f"{pruning * bool(pruned)}. {outcome}"
+        f"We used tbsearch {versions['tbsearch']} (seed {config.settings['seed']}) with "
+        f"{', '.join(others)} and {last}."
     )
 
 
@@ -144,4 +200,4 @@ def _pretraining(settings: Settings, config: RunConfig) -> str:
 
 
 def _listed(values: Any) -> str:
-    return ", ".join(sorted({value for value in values if isinstance(value, str)}))
+    return ", ".join(sorted({word(value) for value in values if isinstance(value, str)}))

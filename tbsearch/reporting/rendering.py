@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tbsearch.files import write_atomically
+from tbsearch.reporting.methods import rule_text
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.text_table import Table
 
@@ -33,7 +34,7 @@ def render_report(
     # As images, their ids cannot clash and nothing in them can run.
     images = {name: base64.b64encode(text.encode()).decode() for name, text in figures.items()}
     text = templates.get_template(template).render(
-        tables=tables, figures=images, notice=NOT_A_DIAGNOSIS, **values
+        tables=tables, figures=images, notice=NOT_A_DIAGNOSIS, rule_text=rule_text, **values
     )
     write_atomically(page, text)
     return page

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from tbsearch.errors import without_names
 from tbsearch.files import write_atomically
 from tbsearch.reporting.methods import rule_text
 from tbsearch.reporting.rendering import render_report
@@ -49,7 +50,7 @@ def write_validation_report(
         synthetic=synthetic,
         settings=settings,
         rule=rule,
-        summary=summary,
+        summary=summary.model_copy(update={"warnings": without_names(summary.warnings)}),
         wording=task.wording,
         rates=task.headline_rates(summary),
         methods=(

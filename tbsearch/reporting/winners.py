@@ -2,13 +2,20 @@
 
 from collections import defaultdict
 from itertools import combinations
-from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import pandas as pd
 
 from tbsearch.protocol.candidate import SUBSET, Params
 from tbsearch.protocol.winners import Winner, WinnerMember
+from tbsearch.reporting.names import (
+    NAMED_KEYS,
+    configuration_name,
+    features_name,
+    setting_name,
+    word,
+)
 from tbsearch.results.config import RunConfig
 from tbsearch.results.result import Result
 from tbsearch.settings import FINAL, FoldName
@@ -49,9 +56,7 @@ def _members(winners: dict[FoldName, Winner], config: RunConfig) -> Table:
     for fold, winner in winners.items():
         own = by_fold["Final" if fold == FINAL else f"Fold {fold}"] = defaultdict(float)
         for member in winner.all_members:
-            own[
-                f"{member.params['model.name']}: {_choices(member.params, config, named=True)}"
-            ] += member.weight
+            own[_member_name(member.params, config)] += member.weight
     weights = pd.DataFrame(by_fold).fillna(0)
     heaviest = weights.sum(axis=1).nlargest(_MOST_MEMBERS_LISTED).index
     rows = [(name, *(f"{w:.2f}" if w else "-" for w in weights.loc[name])) for name in heaviest]
@@ -70,21 +75,30 @@ def _composition(members: list[WinnerMember]) -> str:
     """Return the weight of each kind of model and features, as text."""
     weights: dict[str, float] = defaultdict(float)
     for member in members:
-        params = member.params
-        kind = params.get("features.kind", "mel")
-        source = Path(params["features.encoder"]).name if kind == "embedding" else kind
-        weights[f"{params['model.name']} on {source}"] += member.weight
+        weights[f"{word(member.params['model.name'])} on {features_name(member.params)}"] += (
+            member.weight
+        )
     return ", ".join(f"{w:.0%} {name}" for name, w in sorted(weights.items(), key=lambda i: -i[1]))
 
 
-def _choices(params: Params, config: RunConfig, named: bool = False) -> str:
-    """Return the values of the keys that were searched. If `named`, only among that model's."""
-    branches = [
-        b.keys for b in config.branches if not named or b.keys["model.name"] == params["model.name"]
-    ]
-    varied = [
-        f"{key}={value:.3g}" if isinstance(value, float) else f"{key}={value}"
+def _member_name(params: Params, config: RunConfig) -> str:
+    """Return a member in words, with whatever else was searched for its model and features."""
+    kinds = "model.name", "features.kind"
+    alike = [b.keys for b in config.branches if all(b.keys.get(k) == params.get(k) for k in kinds)]
+    others = [setting_name(k, v) for k, v in _varied(params, alike).items() if k not in NAMED_KEYS]
+    return configuration_name(params) + (f" ({', '.join(others)})" if others else "")
+
+
+def _choices(params: Params, config: RunConfig) -> str:
+    """Return the values of the keys that were searched, as they would be typed."""
+    varied = _varied(params, [branch.keys for branch in config.branches]).items()
+    typed = [f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in varied]
+    return " ".join(typed) or "the only configuration"
+
+
+def _varied(params: Params, branches: list[dict[str, Any]]) -> Params:
+    return {
+        key: value
         for key, value in params.items()
         if key == SUBSET or any(keys.get(key, value) != value for keys in branches)
-    ]
-    return " ".join(varied) or "the only configuration"
+    }

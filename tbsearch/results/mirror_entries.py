@@ -78,8 +78,10 @@ def _figures(results: Summary) -> dict[str, float]:
         "test_cough_auc": results.cough_metrics.get("auc"),
         "test_audible_auc": results.audible_metrics.get("auc"),
         "test_event_f1": results.event_metrics.get("f1"),
-        **{f"test_auc_{source}": each.metrics["auc"] for source, each in results.fusion.items()},
     }
+    if fusion := results.fusion:
+        others |= {f"test_auc_{name}": own.metrics["auc"] for name, own in fusion.by_input.items()}
+        others["test_added_auc"] = fusion.added_auc
     figures |= {name: estimate.mean for name, estimate in others.items() if estimate}
     return figures | {f"test_auc_fold{fold.outer_fold}": fold.auc for fold in results.folds}
 

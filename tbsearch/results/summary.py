@@ -9,6 +9,7 @@ from tbsearch.records import FileRecord, Record
 from tbsearch.stats.bootstrap import Estimate, Metrics
 from tbsearch.stats.conformal import ConformalResult
 from tbsearch.stats.triage import TriageVerdict
+from tbsearch.stats.utility import NetBenefit, ScreeningYield
 
 MOST_GROUPS = 50
 """The largest number of sites or subgroups that are listed one by one."""
@@ -23,6 +24,8 @@ class GroupResult(Record):
     auc: Estimate | None
     sensitivity: float | None
     specificity: float | None
+    sensitivity_ci: list[float] | None = None
+    specificity_ci: list[float] | None = None
     told_among_negatives: float | None = None
     """For a site: the AUC of the score as a test for this site, among negative patients."""
     told_among_positives: float | None = None
@@ -45,6 +48,52 @@ class FusionResult(Record):
 
     metrics: Metrics
     folds: list[dict[str, float]]
+
+
+class FusionResults(Record):
+    """Whether the cough adds anything to the clinical columns."""
+
+    audio: FusionResult
+    clinical: FusionResult
+    fused: FusionResult
+    added_auc: Estimate | None = None
+    """Fused less clinical, with a paired interval. Formats 1 and 2 have none."""
+
+    @property
+    def by_input(self) -> dict[str, FusionResult]:
+        return {"audio": self.audio, "clinical": self.clinical, "fused": self.fused}
+
+
+class Shortcut(Record):
+    """How well something other than the sound tells the label, with no model of the sound."""
+
+    name: str
+    auc: float
+    p_value: float | None
+    """Allowing for all that are tried. None for all of them together."""
+
+
+class Characteristic(Record):
+    """One row of the table of the cohort. Its lists have the negatives first."""
+
+    column: str
+    level: str | None = None
+    """A category, which `counts` has the patients of. A number has `quartiles` instead."""
+    counts: list[int]
+    quartiles: list[list[float] | None] | None = None
+
+
+class Flow(Record):
+    """The way from a manifest's rows to the patients who were analysed."""
+
+    rows: int
+    patients: int
+    rows_left_out: dict[str, int]
+    """By cause."""
+    patients_left_out: dict[str, int]
+    clips: int
+    negative: int
+    positive: int
 
 
 class FoldResult(Record):
@@ -102,10 +151,17 @@ class Figures(Record):
     metrics: Metrics = Field(default_factory=dict)
     """The test metrics over patients or, for a detector, over frames."""
     who: TriageVerdict | None = None
-    fusion: dict[str, FusionResult] = Field(default_factory=dict)
+    who_tiers: dict[str, TriageVerdict] = Field(default_factory=dict)
+    yields: list[ScreeningYield] = Field(default_factory=list)
+    calibration: Metrics = Field(default_factory=dict)
+    decision_curve: list[NetBenefit] = Field(default_factory=list)
+    fusion: FusionResults | None = None
     site: SiteResults | None = None
     subgroups: dict[str, list[GroupResult]] = Field(default_factory=dict)
     conformal: ConformalResult | None = None
+    shortcuts: list[Shortcut] = Field(default_factory=list)
+    flow: Flow | None = None
+    characteristics: list[Characteristic] = Field(default_factory=list)
 
 
 class Summary(Figures, FileRecord):
@@ -120,6 +176,8 @@ class Summary(Figures, FileRecord):
     folds: list[FoldResult]
     event_metrics: Metrics = Field(default_factory=dict)
     audible_metrics: Metrics = Field(default_factory=dict)
+    weighted_auc: Estimate | None = None
+    """Where the folds' test sets differ much: their AUCs, weighted by their pairs of patients."""
     by_clips: list[ClipCountResult] = Field(default_factory=list)
     clips_to_record: int | None = None
     """The fewest clips a person with which the figures nearly hold."""

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from trainables.examples import Array
+
 SIGNIFICANT = 0.01
 _SHUFFLES = 1999
 
@@ -16,3 +18,15 @@ def association(groups: pd.Series, labels: pd.Series) -> float:
         for n in range(_SHUFFLES + 1)
     )
     return float((1 + np.sum(np.array(shuffled) >= observed - 1e-9)) / (1 + _SHUFFLES))
+
+
+def rank_sum_test(labels: Array, values: Array) -> tuple[float, float]:
+    """Return the values' AUC in whichever direction is higher, and Mann and Whitney's p-value."""
+    from scipy.stats import mannwhitneyu
+
+    if values.min() == values.max():
+        return 0.5, 1.0
+    positive, negative = values[labels == 1], values[labels == 0]
+    test = mannwhitneyu(positive, negative)
+    share = float(test.statistic) / (len(positive) * len(negative))
+    return max(share, 1 - share), float(test.pvalue)

@@ -70,24 +70,65 @@ class Bootstrap:
             overall[name] = Estimate(mean=mean, std=float(values.std(ddof=0)), ci=bounds)
         return overall, observed.to_dict("records")
 
-    def auc_difference(self, table: pd.DataFrame, baseline: pd.DataFrame) -> Estimate:
+    def auc_difference(
+        self, table: pd.DataFrame, baseline: pd.DataFrame, within: list[str] | None = None
+    ) -> Estimate:
         """Return by how much one table's AUC exceeds another's, with a paired interval.
 
-        Two models that are about as good differ only by their noise, which dependent folds count
-        twice. So the variance is doubled, whatever the AUC.
+        That is the mean over folds or, given `within`, the AUC of `auc_within`. Two models that are
+        about as good differ only by their noise, which dependent folds count twice. So the variance
+        is doubled, whatever the AUC.
         """
 
         def statistic(fold: int, rows: pd.DataFrame, counts: Array) -> dict[str, Array]:
             return {"auc": classification_metrics(*labels_and_scores(rows), 0, counts)["auc"]}
 
-        ours, theirs = (self.distribution(each, statistic) for each in (table, baseline))
-        observed, drawn = (a["auc"] - b["auc"] for a, b in zip(ours, theirs, strict=True))
-        mean, factor = float(observed.mean()), np.sqrt(2) if self.inflation > 1 else 1
-        low, high = (float(mean + factor * (end - mean)) for end in interval(drawn))
+        def aucs(rows: pd.DataFrame) -> tuple[float, Array]:
+            if within:
+                return self._within(rows, within)
+            by_fold, resampled = self.distribution(rows, statistic)
+            return by_fold["auc"].mean(), resampled["auc"].to_numpy()
+
+        (ours, our_draws), (theirs, their_draws) = aucs(table), aucs(baseline)
+        mean, factor = float(ours - theirs), np.sqrt(2) if self.inflation > 1 else 1
+        low, high = (float(mean + factor * (e - mean)) for e in interval(our_draws - their_draws))
         if high - low < 1e-12:  # No patient told them apart, but one in so many might have.
             reach = wilson(0, max(min(self.counts), 1))[1] / 2
             low, high = mean - reach, mean + reach
         return Estimate(mean=mean, ci=[max(low, -1.0), min(high, 1.0)])
+
+    def auc_within(self, table: pd.DataFrame, cells: list[str]) -> Estimate | None:
+        """Return the AUC over positive-negative pairs that share the values of the columns `cells`.
+
+        Return None if there is no such pair. Scores from different folds are not on one scale, so
+        `cells` should hold `outer_fold`.
+        """
+        if table.groupby(cells)["label"].nunique().max() < 2:
+            return None
+        observed, drawn = self._within(table, cells)
+        counts = class_counts(table)
+        bounds = corrected_interval("auc", observed, interval(drawn), counts, self.inflation)
+        return Estimate(mean=observed, ci=bounds)
+
+    def _within(self, table: pd.DataFrame, cells: list[str]) -> tuple[float, Array]:
+        """Return the AUC within cells, and that of each resample: NaN if it has no pair."""
+        parts = [
+            (*labels_and_scores(cell), self.patients.get_indexer(cell["patient"]))
+            for _, cell in table.groupby(cells)
+            if cell["label"].nunique() == 2
+        ]
+
+        def evaluate(counts: Array) -> Array:
+            wins, pairs = np.zeros((2, len(counts)))
+            for labels, scores, who in parts:
+                drawn = counts[:, who]
+                own = (drawn @ labels) * (drawn @ (1 - labels))
+                wins += np.nan_to_num(classification_metrics(labels, scores, 0, drawn)["auc"]) * own
+                pairs += own
+            return np.asarray(wins / np.where(pairs > 0, pairs, np.nan))
+
+        everyone, resamples = np.ones((1, len(self.patients))), self.draws(len(self.patients))
+        return float(evaluate(everyone)[0]), np.concatenate(list(map(evaluate, resamples)))
 
     def distribution(
         self, table: pd.DataFrame, statistic: Statistic

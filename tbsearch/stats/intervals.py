@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-_FEW_PATIENTS = 15
+_FEW_PATIENTS, _FEW_IN_A_RARE_CLASS, _RARE = 25, 100, 0.25
+"""A bootstrap of a small class misses its rare hard cases, and so puts a high AUC too high."""
 _NOISE_IN_A_MODEL = 1.0
 """The squared length of the noise in a model's weights, in units of the squared class distance."""
 _CLASS_OF_RATE = {
@@ -13,13 +14,13 @@ _CLASS_OF_RATE = {
     "negative_coverage": 0,
 }
 HIGHEST_PARTIAL_AUC = 0.08
-_Z = 1.959964
+Z_95 = 1.959964
 
 
 def wilson(rate: float, count: float) -> list[float]:
     """Return the 95% Wilson interval of a proportion observed among `count` cases."""
-    spread = _Z * np.sqrt(rate * (1 - rate) / count + (_Z / count / 2) ** 2)
-    centre, scale = rate + _Z**2 / count / 2, 1 + _Z**2 / count
+    spread = Z_95 * np.sqrt(rate * (1 - rate) / count + (Z_95 / count / 2) ** 2)
+    centre, scale = rate + Z_95**2 / count / 2, 1 + Z_95**2 / count
     return [max(float(centre - spread) / scale, 0.0), min(float(centre + spread) / scale, 1.0)]
 
 
@@ -28,7 +29,7 @@ def newcombe(auc: float, negatives: float, positives: float) -> list[float]:
     true, mean_size = np.linspace(0, 1, 10_001), (negatives + positives) / 2
     pairs = 1 + (mean_size - 1) * ((1 - true) / (2 - true) + true / (1 + true))
     variance = true * (1 - true) * pairs / (negatives * positives)
-    kept = true[np.abs(true - auc) <= _Z * np.sqrt(variance) + 1e-4]
+    kept = true[np.abs(true - auc) <= Z_95 * np.sqrt(variance) + 1e-4]
     return [float(kept[0]), float(kept[-1])]
 
 
@@ -65,7 +66,8 @@ def corrected_interval(
     bounds = [_stretched(min(max(end / top, 0.0), 1.0), share, inflation) for end in drawn]
     effective = [max(count, 1) / inflation**2 for count in counts]
     rate_of = _CLASS_OF_RATE.get(name.removesuffix("_at_target"))
-    few, all_agreed = per_patient and min(counts) < _FEW_PATIENTS, drawn[1] - drawn[0] < 1e-9
+    enough = _FEW_IN_A_RARE_CLASS if min(counts) < _RARE * sum(counts) else _FEW_PATIENTS
+    few, all_agreed = per_patient and min(counts) < enough, drawn[1] - drawn[0] < 1e-9
     if name == "auc" and (few or all_agreed):
         bounds += newcombe(share, *effective)
     elif rate_of is not None and per_patient:

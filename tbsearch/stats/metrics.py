@@ -16,12 +16,14 @@ def by_patient(scores: Array, patients: Array, how: str = "mean") -> Array:
     """Return one score per patient along the last axis, in order of sorted patient id.
 
     `vote` is the upper median: it reaches a threshold just when half of the coughs or more do,
-    which is Frost's Eq. 2.5 at every threshold at once.
+    which is Frost's Eq. 2.5 at every threshold at once. `median` differs only where just half do.
     """
     _, sizes = np.unique(patients, return_counts=True)
-    if how == "vote":
-        order = np.lexsort([scores, np.broadcast_to(patients, scores.shape)])
-        return np.take_along_axis(scores, order[..., np.cumsum(sizes) - (sizes + 1) // 2], -1)
+    if how != "mean":
+        order, ends = np.lexsort([scores, np.broadcast_to(patients, scores.shape)]), sizes.cumsum()
+        upper = np.take_along_axis(scores, order[..., ends - (sizes + 1) // 2], -1)
+        lower = np.take_along_axis(scores, order[..., ends - sizes // 2 - 1], -1)
+        return upper if how == "vote" else (lower + upper) / 2
     ordered = scores[..., np.argsort(patients, kind="stable")]
     return segment_means(ordered, sizes)
 

@@ -14,6 +14,12 @@ from tbsearch.stats.metrics import classification_metrics, roc
 from trainables.examples import Array
 
 _CODA_SENSITIVITY, _CODA_SPECIFICITY = 0.8, 0.6
+TIERS_2025 = {
+    "One step": WhoSettings(sensitivity=0.9, specificity=0.8),
+    "First of two steps": WhoSettings(sensitivity=0.9, specificity=0.6),
+    "High specificity": WhoSettings(sensitivity=0.6, specificity=0.98),
+}
+"""The minimal targets of WHO's 2025 screening profiles, as secondary sources give them."""
 NOT_A_DIAGNOSIS = "This is a research tool. Its scores and decisions are not a diagnosis."
 
 
@@ -31,6 +37,8 @@ class TriageVerdict(Record):
     verdict: Literal["met", "not met", "inconclusive"]
     sensitivity: TargetRate
     specificity: TargetRate
+    rule: str | None = None
+    """The rule of the threshold at which it is taken. In formats 1 and 2, that was the run's."""
 
     @property
     def text(self) -> str:
@@ -39,7 +47,8 @@ class TriageVerdict(Record):
             f"target {rate.target:.2f})"
             for name, rate in (("sensitivity", self.sensitivity), ("specificity", self.specificity))
         )
-        return f"WHO triage target: {self.verdict} at this threshold, with {rates}."
+        threshold = f"threshold={self.rule}" if self.rule else "the run's threshold"
+        return f"WHO triage target: {self.verdict} at {threshold}, with {rates}."
 
 
 def triage_statistic(
@@ -79,7 +88,19 @@ def partial_auc(fpr: Array, tpr: Array) -> Array:
     return np.asarray((inside * np.where(before >= 0, (before + after) / 2, crossing)).sum(axis=1))
 
 
-def who_verdict(decided: pd.DataFrame, who: WhoSettings, inflation: float = 1.0) -> TriageVerdict:
+def verdict_rule(who: WhoSettings, own: str) -> str:
+    """Return the threshold rule at which a target is judged: the one that aims at its sensitivity.
+
+    Only a higher aim can show that the target is met, so the run's `own` rule stays if it has one.
+    """
+    kind, _, aim = own.partition(":")
+    aims_higher = kind == "sensitivity" and float(aim) > who.sensitivity
+    return own if aims_higher else f"sensitivity:{who.sensitivity:g}"
+
+
+def who_verdict(
+    decided: pd.DataFrame, who: WhoSettings, inflation: float = 1.0, rule: str | None = None
+) -> TriageVerdict:
     """Return whether the decisions meet the target, by the Wilson intervals of both rates.
 
     A bootstrap would be certain of a rate of 1. A patient tested in several repeats counts once.
@@ -93,6 +114,6 @@ def who_verdict(decided: pd.DataFrame, who: WhoSettings, inflation: float = 1.0)
         bounds = wilson(shares.mean(), len(shares) / inflation**2)
         rates[name] = TargetRate(target=targets[name], value=shares.mean(), ci=bounds)
     if any(rate.ci[1] < rate.target for rate in rates.values()):
-        return TriageVerdict(verdict="not met", **rates)
+        return TriageVerdict(verdict="not met", rule=rule, **rates)
     met = all(rate.ci[0] >= rate.target for rate in rates.values())
-    return TriageVerdict(verdict="met" if met else "inconclusive", **rates)
+    return TriageVerdict(verdict="met" if met else "inconclusive", rule=rule, **rates)

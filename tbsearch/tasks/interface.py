@@ -18,8 +18,9 @@ from tbsearch.protocol.objectives import Objective
 from tbsearch.protocol.partition import Development
 from tbsearch.protocol.splits import Fold
 from tbsearch.protocol.winners import Winner
+from tbsearch.results.result import Result
 from tbsearch.results.saved_model import Features, SavedModel
-from tbsearch.results.summary import Figures, GroupResult, Summary
+from tbsearch.results.summary import Figures, Shortcut, Summary
 from tbsearch.settings import DataSettings, Settings
 from tbsearch.stats.bootstrap import Estimate
 from tbsearch.text_table import Table
@@ -33,7 +34,12 @@ class Cohort:
     dataset: Dataset
     splits: list[Fold]
     clinical: pd.DataFrame
-    subgroups: dict[str, pd.Series]
+    subgroups: pd.DataFrame
+
+    @property
+    def described(self) -> pd.DataFrame:
+        """The clinical columns and those of the subgroups, each once."""
+        return pd.DataFrame(dict(self.clinical.items()) | dict(self.subgroups.items()))
 
 
 @dataclass(frozen=True)
@@ -97,8 +103,6 @@ class Wording:
     """How a patient with label 1 is described."""
     positive_in_methods: str
     class_headings: tuple[str, str]
-    rates_note: str = ""
-    """The report's note on `Task.headline_rates`."""
 
 
 class Task(ABC):
@@ -128,8 +132,8 @@ class Task(ABC):
         """Raise `InputError` if a branch of a space, with these values by key, does not apply."""
 
     @abstractmethod
-    def audio_warnings(self, dataset: Dataset) -> list[str]:
-        """Return what is suspect in how the audio was recorded."""
+    def shortcuts(self, dataset: Dataset) -> list[Shortcut]:
+        """Return how well things other than the sound tell the labels."""
 
     @abstractmethod
     def split_warnings(self, cohort: Cohort, settings: Settings) -> list[str]:
@@ -178,10 +182,8 @@ class Task(ABC):
         """Score each fold's test patients, and measure the result."""
 
     @abstractmethod
-    def subgroup_results(
-        self, predictions: pd.DataFrame, manifest: Path, settings: Settings
-    ) -> dict[str, list[GroupResult]]:
-        """Measure a finished run's predictions within the groups of `settings.subgroups`."""
+    def with_added_figures(self, run: Result, manifest: Path, settings: Settings) -> Summary:
+        """Return a finished run's summary with figures for `subgroups` and `prevalence`."""
 
     # The report.
 
@@ -194,5 +196,5 @@ class Task(ABC):
         """Return the sensitivity and specificity that the report leads with."""
 
     @abstractmethod
-    def methods(self, settings: Settings, thresholds: list[str]) -> list[str]:
+    def methods(self, run: Result, thresholds: list[str]) -> list[str]:
         """Return the sentences on how scores became decisions, around those on `thresholds`."""

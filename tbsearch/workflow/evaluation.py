@@ -7,6 +7,7 @@ from statistics import fmean
 
 import numpy as np
 
+from tbsearch.errors import without_names
 from tbsearch.features.columns import agreement
 from tbsearch.files import write_atomically
 from tbsearch.protocol.testing import open_test_views
@@ -51,7 +52,7 @@ def evaluate(inputs: RunInputs, folder: RunFolder, journal: Journal, caveats: li
         trials=TrialCounts(
             complete=statuses["complete"], pruned=statuses["pruned"], failed=statuses["failed"]
         ),
-        warnings=[*measured.warnings, *caveats, *inputs.warnings],
+        warnings=without_names([*measured.warnings, *caveats, *inputs.warnings]),
         intervals="dependent folds",
         sfs=agreement(subsets, settings.sfs.rule) if settings.sfs.max_features else None,
     ).write(folder.results)

@@ -34,6 +34,7 @@ from tbsearch.spaces.configuration import Configuration
 from tbsearch.spaces.keys import boundary_feature_configs
 from tbsearch.spaces.space import Branch, Choice, Space
 from tbsearch.tasks.classification.groups import read_subgroups
+from tbsearch.tasks.classification.shortcuts import shortcut_warnings
 from tbsearch.tasks.interface import Cohort, Task
 from trainables.catalogue import source_code
 
@@ -51,7 +52,7 @@ class RunInputs:
     dataset: Dataset
     splits: list[Fold]
     clinical: Clinical
-    subgroups: dict[str, pd.Series]
+    subgroups: pd.DataFrame
     extractor: Extractor
     """It knows the clips alone, so inputs with other labels or splits share it."""
 
@@ -102,12 +103,15 @@ class RunInputs:
     def costs(self) -> list[FoldCosts]:
         """What counts the candidates' costs in each fold."""
         seconds = np.array([clip.seconds for clip in self.dataset.clips])
+        # A run of an earlier format goes on with the candidates that fitted its budget then.
+        checks_input = self.task.label_per_patient and self.configuration.begun_in_format >= 3
         return [
             FoldCosts(
                 own,
                 seconds[own.positions],
                 self.clinical.table.loc[fold.development.index],
                 self.settings,
+                checks_input,
             )
             for own, fold in zip(self.developments, self.folds, strict=True)
         ]
@@ -142,7 +146,7 @@ class RunInputs:
             *([bands] if bands else []),
             *cell_warnings(clinical, [name for name in clinical if is_numeric(clinical[name])]),
             *label_leak_warnings(clinical, self.dataset.patients["label"].to_numpy()),
-            *self.task.audio_warnings(self.dataset),
+            *shortcut_warnings(self.task.shortcuts(self.dataset)),
             *self.task.split_warnings(self.cohort, self.settings),
         ]
 

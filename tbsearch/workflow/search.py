@@ -57,6 +57,7 @@ from tbsearch.workflow.run_config import (
     refuse_changed_inputs,
     write_config,
 )
+from trainables.learners.interface import UNCONVERGED
 
 
 def run_search(space: str | Path, keys: dict[str, Any], listener: Listener) -> Result:
@@ -263,6 +264,12 @@ class SearchRun:
         caveats = extension_warnings(self.folder)
         if failed := sum(trial.status == "failed" for trial in self.journal.trials):
             caveats.append(f"{pluralize(failed, 'trial')} failed; logs/failures.log says why.")
+        if stopped := [trial for trial in self.journal.trials if UNCONVERGED in trial.facts]:
+            caveats.append(
+                f"The solver of {stopped[0].params['model.name']} stopped before it converged, in "
+                f"{pluralize(len(stopped), 'trial')}. Try train.scale=standard, or a stronger "
+                "penalty."
+            )
         settings, adapted = self.inputs.settings, self.inputs.sampling.sampler == "tpe"
         adapted &= (
             len(self.journal.folds[0])

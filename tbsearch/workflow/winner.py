@@ -60,7 +60,7 @@ def assemble_winner(
             )
         members.append(member)
 
-    model = SavedModel(members, settings.protocol.aggregate)
+    model = SavedModel(members, settings.aggregate)
     together, clips = (
         blended(scores, [m.blend for m in members]),
         outcome.features(model.candidate.features),

@@ -102,7 +102,7 @@ def test_an_external_validation_is_a_full_result(screen):
     with_warning, without = summary["by_warning"]
     assert with_warning["patients"] == 4
     assert without["sensitivity"] == pytest.approx(recall_score(labels[4:], table["decision"][4:]))
-    assert set(summary["fusion"]) == {"audio", "clinical", "fused"}
+    assert set(summary["fusion"]) == {"audio", "clinical", "fused", "added_auc"}
     page = prediction.report.read_text()
     shown = set(re.findall(r'<table id="(\w+)"', page))
     assert shown >= {"cohort", "metrics", "fusion", "sites", "subgroups_1", "warned", "by_warning"}

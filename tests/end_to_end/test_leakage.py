@@ -109,7 +109,7 @@ CASES = {
         "features": SMALL_FEATURES
         | {"sample_rate": "auto", "size": {"choice": [4, 8, 12, 60]}, "pool": "none"},
         "protocol": {"select": "ensemble"},
-        "budget": {"megabytes": 0.06},
+        "budget": {"megabytes": 0.08},
     },
     "ready-made weights": {
         "model": {"name": "bilstm", "width": 4},

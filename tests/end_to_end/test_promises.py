@@ -1,30 +1,43 @@
 """The statistical promises, through real training and selection. `make bench-studies` measures
 them more finely."""
 
-from pathlib import Path
-
 import pandas as pd
 import pytest
 
 import tbsearch
 from benchmarks import promises
-from tests.helpers import POOLED, make_cohort, write_space
+from benchmarks.populations import write_population
+from tests.helpers import POOLED, write_space
 
 
-def test_thresholds_intervals_and_the_expected_auc_survive_selection(monkeypatch):
-    """The first studies of the benchmark's hardest cell."""
-    monkeypatch.delitem(promises.SELECTORS, "ensemble")
-    manifest = make_cohort(Path.cwd(), **promises.POPULATION)
-    rows = [
-        row for seed in range(20) for row in promises.study(manifest, "ridge", 74, "0.50", seed)
-    ]
-    for _, means in pd.DataFrame(rows).groupby("selector").mean(numeric_only=True).iterrows():
-        # At chance, the folds' dependence leaves some optimism that no cross-fitting removes.
-        assert means["true_auc"] - 0.03 < means["expected_auc"] < means["dev_auc"] - 0.03
-        # A 95% interval misses more than three of 20 studies once in 60 times.
-        assert means["plain_bootstrap_covers"] < means["auc_covered"] >= 17 / 20
-        for name in ("sensitivity", "positive_coverage", "negative_coverage"):
-            assert means[name] == pytest.approx(0.9, abs=0.035)
+@pytest.fixture(scope="module")
+def means_of(tmp_path_factory):
+    """Return a function that gives the mean figures of a setting's first studies."""
+    manifest = write_population(tmp_path_factory.mktemp("population"), "plain")
+
+    def run(name, count, final=False):
+        studies = [
+            promises.study(manifest, promises.SETTINGS[name], n, final) for n in range(count)
+        ]
+        return pd.DataFrame(studies).astype(float).mean()
+
+    return run
+
+
+def test_thresholds_intervals_and_the_expected_auc_survive_selection(means_of):
+    means = means_of("one winner, no signal", 20, final=True)
+    # At chance, the folds' dependence leaves some optimism that no cross-fitting removes.
+    assert means["true_auc"] - 0.03 < means["expected_auc"] < means["dev_auc"] - 0.03
+    # A 95% interval misses more than three of 20 studies once in 60 times.
+    assert means["plain_bootstrap_covers"] < means["auc_covered"] >= 17 / 20
+    for name in ("sensitivity", "positive_coverage", "negative_coverage", "final_sensitivity"):
+        assert means[name] == pytest.approx(0.9, abs=0.035)
+
+
+def test_a_hold_out_with_fusion_keeps_its_sensitivity(means_of):
+    """On the rows that fusion was fitted on, the threshold would give about 0.6."""
+    means = means_of("fusion on a hold-out", 10)
+    assert means["sensitivity"] == pytest.approx(0.9, abs=0.07) and means["added_covered"] >= 0.8
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

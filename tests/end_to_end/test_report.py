@@ -64,7 +64,9 @@ def test_the_page_works_in_a_browser_with_no_other_file(run):
     page, count = re.subn(
         '<meta http-equiv="Content-Security-Policy"[^>]*>', "", run.folder.report.read_text()
     )
-    probe = """<script>onload = () => { document.body.textContent = JSON.stringify({
+    probe = """<script>onload = () => {
+        document.querySelectorAll("details").forEach(each => { each.open = true });
+        document.body.textContent = JSON.stringify({
         title: document.title, text: document.body.innerText, scripts: document.scripts.length,
         widths: [...document.images].map(image => image.naturalWidth),
         overflow: document.documentElement.scrollWidth > innerWidth}) }</script>"""
@@ -87,7 +89,7 @@ def test_the_page_works_in_a_browser_with_no_other_file(run):
         False,
         "run (synthetic data)",
     )
-    assert len(seen["widths"]) == 6 and min(seen["widths"]) > 100
+    assert len(seen["widths"]) == 8 and min(seen["widths"]) > 100
     parts = [
         "SYNTHETIC data",
         f"{run.metrics.loc['auc', 'mean']:.3f}",
@@ -95,8 +97,8 @@ def test_the_page_works_in_a_browser_with_no_other_file(run):
         "not a diagnosis",
     ]
     parts += [
-        *SITES.values(),
         "Clinical fusion",
+        *SITES.values(),
         "By sex",
         "Winners",
         "Methods",
@@ -177,7 +179,7 @@ def test_one_folds_winner_repeats_its_predictions_without_ray_or_pickle(run, man
         and "not a diagnosis" in Path("p.summary.json").read_text()
     )
     expected = run.predictions.query("outer_fold == 1")[["patient", "score", "decision"]]
-    ours = pd.read_csv("p.csv")
+    ours = pd.read_csv("p.csv").drop(columns="warning")
     pd.testing.assert_frame_equal(
         ours[ours["patient"].isin(expected["patient"])].reset_index(drop=True),
         expected.reset_index(drop=True),
@@ -189,7 +191,7 @@ def test_one_folds_winner_repeats_its_predictions_without_ray_or_pickle(run, man
 @pytest.mark.filterwarnings(
     "ignore:The model was trained on SYNTHETIC",
     "ignore:.*seen in training",
-    "ignore:The model ignores",
+    "ignore:.* patients: ",
 )
 def test_all_winners_score_new_patients_and_know_old_audio_under_a_new_name(run, manifest):
     rows = read_rows(
@@ -205,10 +207,7 @@ def test_all_winners_score_new_patients_and_know_old_audio_under_a_new_name(run,
     expected = roc_auc_score(rows["label"][:20], prediction.table["score"][:20])
     assert prediction.summary["metrics"]["auc"]["mean"] == pytest.approx(expected)
     recoded = tbsearch.predict(run.path, write_rows(rows.assign(fever="1")))
-    assert (
-        "ignores fever for 21 patients: it knows no, yes, and not 1"
-        in recoded.summary["warnings"][0]
-    )
+    assert recoded.summary["warnings"][0].startswith("21 of 21 patients: fever has a value")
     unlabelled = tbsearch.predict(run.path, write_rows(rows.drop(columns="label")))
     assert unlabelled.table.equals(prediction.table) and "metrics" not in unlabelled.summary
     with pytest.raises(tbsearch.InputError, match=r"uses clinical columns.*has no column age"):

@@ -6,10 +6,12 @@ import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score
 
 import tbsearch
 from tbsearch.protocol.objectives import patient_auc
 from tests.helpers import POOLED, SMALL_FEATURES, make_cohort, read_rows, write_rows, write_space
+from trainables.estimators.ridge import RidgeClassifier
 from trainables.examples import Examples, site_weights
 
 MODELS = {
@@ -86,3 +88,51 @@ def test_what_cannot_be_balanced_is_refused_by_name(cohort):
     ]:
         with pytest.raises(tbsearch.InputError, match=message):
             tbsearch.run(space, write_rows(table), **balance)
+
+
+def test_a_ridge_with_many_columns_does_not_tell_the_site():
+    """Weights alone cannot do it: such a model fits every training row."""
+    rng = np.random.default_rng(0)
+    sites = np.arange(1600) % 2
+    labels = (rng.random(1600) < 0.15 + 0.6 * sites).astype(int)
+    rows = rng.normal(size=(1600, 600))
+    rows[:, :20] += 0.4 * labels[:, None]
+    rows[:, 20:] *= 1 + 0.3 * sites[:, None] * (-1) ** np.arange(580)
+    rows[:, 20:120] += 0.3 * sites[:, None]
+    known, told = slice(400), []
+    for extras in ({}, {"groups": np.arange(400), "sites": sites[known]}):
+        weights = site_weights(labels[known], sites[known])
+        model = RidgeClassifier("rbf").fit(rows[known], labels[known], weights, **extras)
+        new = (np.arange(1600) >= 400) & (labels == 0)
+        told.append(roc_auc_score(sites[new], model.decision_function(rows[new])))
+    assert told[0] > 0.7 and told[1] == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_sites_are_held_out_inside_too_and_weighted_by_their_size(search, cohort):
+    rows, space = read_rows(cohort), write_space(**MODELS["estimator"])
+    people = rows.drop_duplicates("patient").set_index("patient")
+    place = people.groupby("label").cumcount()
+    rows["site"] = rows["patient"].map((place % 3).map(str).mask(place == 0, "tiny"))
+    run = search(space, {"folds.kind": "site", "protocol.final": True}, write_rows(rows))
+    inner = run.splits.merge(rows[["patient", "site"]]).query("role == 'dev'")
+    assert (inner.groupby(["outer_fold", "site"])["inner_fold"].nunique() == 1).all()
+    folds = run.predictions.groupby("outer_fold")["label"]
+    pairs = folds.sum() * (folds.size() - folds.sum())
+    weighted = np.average(run.folds["auc"], weights=pairs)
+    assert run.summary["weighted_auc"]["mean"] == pytest.approx(weighted)
+    assert "only 1 positive and 1 negative" in " ".join(run.summary["warnings"])
+    two = search(space, {"folds.kind": "site"})
+    assert "too few sites" in " ".join(two.summary["warnings"])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_compare_sees_through_a_model_that_has_learnt_the_site(search, confounded):
+    data = write_rows(read_rows(confounded).query("part != 'test'"))
+    space = write_space(**MODELS["estimator"])
+    runs = [search(space, {"protocol.balance": how}, data) for how in ("site", "none")]
+    comparison = tbsearch.compare(*(run.path for run in runs))
+    within = [run.summary["site"]["within"]["mean"] for run in runs]
+    assert comparison.figures["within_sites"].tolist() == pytest.approx(within)
+    assert comparison.figures["site_difference"][1] == pytest.approx(within[1] - within[0])
+    assert "beats the first overall, but not within sites" in " ".join(comparison.warnings)

@@ -74,7 +74,7 @@ def assert_counted(proto, costs, members):
 
 @pytest.mark.parametrize("case", CLASSIFIERS, ids=str)
 def test_a_classifier_scores_as_predict_does(case):
-    member, costs = train(params := params_of(*case), patients=8 if case[0] == "resnet" else 24)
+    member, costs = train(params := params_of(*case), patients=8 if case[0] == "resnet" else 23)
     states = member.states[: 1 if case[0] == "resnet" else 2]
     model = SavedModel([Member(member.params, states)], thresholds={"audio": 0.5})
     proto, session = exported(classifier_graph, model)

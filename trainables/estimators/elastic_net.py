@@ -5,6 +5,7 @@ of passes on filter-bank features, whose columns are highly correlated; Newton's
 mind the correlation.
 """
 
+import warnings
 from typing import Annotated, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.special import expit
 from trainables.examples import Array, State
 
 _TOLERANCE = 1e-9
-_MAX_NEWTON_STEPS = 100
+_MAX_NEWTON_STEPS = 1000
 _MAX_ACTIVE_SET_STEPS = 500
 
 
@@ -90,7 +91,10 @@ def _minimise(design: Array, labels: Array, weights: Array, l1: Array, l2: Array
             size /= 2
         coef, logits, value = coef + size * step, logits + size * change, reached
         if -promised < _TOLERANCE * value:
-            break
+            return coef
+    from sklearn.exceptions import ConvergenceWarning
+
+    warnings.warn(f"No minimum after {_MAX_NEWTON_STEPS} steps", ConvergenceWarning, stacklevel=3)
     return coef
 
 

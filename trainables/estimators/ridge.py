@@ -10,6 +10,7 @@ from scipy.special import expit
 from trainables.examples import Array, State
 
 _ROWS_AT_ONCE = 2048
+_PARTS = 3
 
 
 class RidgeClassifier:
@@ -27,15 +28,50 @@ class RidgeClassifier:
     ) -> None:
         self.kernel, self.alpha, self.landmarks = kernel, alpha, landmarks
 
-    def fit(self, X: Array, y: Array, sample_weight: Array | None = None) -> Self:
-        weights = np.ones(len(y)) if sample_weight is None else sample_weight
+    def fit(
+        self,
+        X: Array,
+        y: Array,
+        sample_weight: Array | None = None,
+        groups: Array | None = None,
+        sites: Array | None = None,
+    ) -> Self:
+        """Fit the labels. `groups` are the rows' patients, and `sites` are not to be learnt."""
+        weights, targets = np.ones(len(y)) if sample_weight is None else sample_weight, 2.0 * y - 1
+        if sites is not None and groups is not None:
+            targets = self._neutral_targets(X, y, weights, groups, sites)
+        return self._fit(X, targets, weights)
+
+    def _neutral_targets(
+        self, X: Array, y: Array, weights: Array, groups: Array, sites: Array
+    ) -> Array:
+        """Return targets under which the sites' held-out scores are alike within each class.
+
+        With many columns every training row is fitted, whatever its weight, and a new row is drawn
+        towards the mean target of its site. So a share of that mean is taken off the targets.
+        The fit is linear in them, and cross-validation gives the share.
+        """
+        targets, parts = 2.0 * y - 1, np.unique(groups, return_inverse=True)[1] % _PARTS
+        pull = _group_means(targets, np.ones(len(y)), sites) - targets.mean()
+        if not (pull.any() and parts.any()):
+            return targets
+        gaps = []
+        for fitted in (targets, pull):
+            scores = np.zeros(len(y))
+            for out in (parts == part for part in np.unique(parts)):
+                model = self._fit(X[~out], fitted[~out], weights[~out])
+                scores[out] = model.decision_function(X[out])
+            gaps.append(_group_means(scores - _group_means(scores, weights, y), weights, sites))
+        share = weights @ (gaps[0] * gaps[1]) / max(weights @ gaps[1] ** 2, 1e-12)
+        return np.asarray(targets - np.clip(share, 0, 1) * pull)
+
+    def _fit(self, X: Array, targets: Array, weights: Array) -> Self:
         self.centre_ = (weights.astype(np.float32) @ X / weights.sum()).astype(np.float32)
         rows = X.astype(np.float32, copy=False) - self.centre_
         self.length_ = np.float32(np.sqrt(np.vecdot(rows, rows).mean()) or 1)
         rows /= self.length_
-        targets = 2.0 * y - 1
         self.intercept_ = weights @ targets / weights.sum()
-        targets -= self.intercept_
+        targets = targets - self.intercept_
         if self.kernel == "linear":
             self.coef_ = self._linear(rows, targets, weights)
             return self
@@ -98,6 +134,11 @@ class RidgeClassifier:
 
     def _dual(self, similarity: Array, targets: Array, weights: Array) -> Array:
         return _solve(similarity, self.alpha / weights, targets)
+
+
+def _group_means(values: Array, weights: Array, groups: Array) -> Array:
+    """Return, for each value, the weighted mean of its group."""
+    return np.bincount(groups, values * weights)[groups] / np.bincount(groups, weights)[groups]
 
 
 def _solve(matrix: Array, ridge: Array | float, right: Array) -> Array:

@@ -1,6 +1,7 @@
 """Fits anything with scikit-learn's `fit` and `predict_proba`."""
 
 import inspect
+import warnings
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from trainables.examples import (
     segment_means,
     site_weights,
 )
-from trainables.learners.interface import ModelSpec, TrialContext
+from trainables.learners.interface import UNCONVERGED, ModelSpec, TrialContext
 from trainables.sklearn_state import dump_object, load_object
 
 
@@ -31,6 +32,9 @@ class EstimatorLearner:
     """
 
     thread_safe = False
+    unconverged = False
+    class_weights: Array | None = None
+    """For an estimator that takes no weights, such as `knn`: they weight its votes instead."""
 
     def __init__(self, spec: ModelSpec, context: TrialContext | None = None) -> None:
         self.spec, self.context = spec, context or TrialContext()
@@ -51,7 +55,8 @@ class EstimatorLearner:
         if self.spec.recipe.weighted:
             extras["sample_weight"] = class_weights(labels)[labels]
         if self.training.sites is not None:
-            by_site = site_weights(labels, np.repeat(self.training.sites, lengths)[kept])
+            extras["sites"] = np.repeat(self.training.sites, lengths)[kept]
+            by_site = site_weights(labels, extras["sites"])
             extras["sample_weight"] = by_site * extras.get("sample_weight", 1)
         accepted = inspect.signature(self.estimator.fit).parameters
         extras = {name: value for name, value in extras.items() if name in accepted}
@@ -66,10 +71,20 @@ class EstimatorLearner:
 
     def fit_epoch(self, epoch: int) -> None:
         rows, labels, extras = self.table()
-        self.estimator.fit(rows, labels, **extras)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            self.estimator.fit(rows, labels, **extras)
+        # By name: importing scikit-learn would cost every worker a second.
+        self.unconverged = any(each.category.__name__ == "ConvergenceWarning" for each in caught)
+        if self.spec.recipe.weighted and "sample_weight" not in extras:
+            self.class_weights = class_weights(labels)
 
     def predict(self, clips: Clips) -> Array:
-        return self.pooled(self.estimator.predict_proba(self.rows(clips))[:, 1], clips)
+        scores = self.estimator.predict_proba(self.rows(clips))[:, 1]
+        if self.class_weights is not None:
+            negative, positive = self.class_weights
+            scores = positive * scores / (positive * scores + negative * (1 - scores))
+        return self.pooled(scores, clips)
 
     def pooled(self, by_row: Array, clips: Clips) -> Array:
         """Return each clip's score, as the mean of its rows' scores."""
@@ -79,18 +94,23 @@ class EstimatorLearner:
         return np.vstack([self.scaler(clip).mean(axis=0) for clip in clips])
 
     def facts(self) -> dict[str, float]:
-        linear = hasattr(self.estimator, "coef_")
-        return {"parameters": np.size(self.estimator.coef_) + 1} if linear else {}
+        facts: dict[str, float] = {UNCONVERGED: 1} if self.unconverged else {}
+        if hasattr(self.estimator, "coef_"):
+            facts["parameters"] = np.size(self.estimator.coef_) + 1
+        return facts
 
     def state(self, resumable: bool = False) -> State:
         if hasattr(self.estimator, "to_arrays"):
             fitted = prefixed("arrays", self.estimator.to_arrays())
         else:
             fitted = {"skops": dump_object(self.estimator)}
+        if self.class_weights is not None:
+            fitted["class_weights"] = self.class_weights
         return prefixed("scaler", self.scaler.state()) | fitted
 
     def load(self, state: State) -> None:
         self.scaler = Scaler(**section("scaler", state))
+        self.class_weights = state.get("class_weights")
         model: Any = import_class(self.spec.name)
         if "skops" in state:
             self.estimator = load_object(state["skops"], also_trust=model)

@@ -7,6 +7,8 @@ from trainables.catalogue import arguments, import_class, is_network
 from trainables.examples import Array, Clips, Examples, State
 from trainables.recipe import Recipe
 
+UNCONVERGED = "unconverged"
+"""The fact that a solver stopped at its limit of steps."""
 PIECE_FRAMES, CONTEXT_FRAMES = 512, 64
 """The length of the pieces in which a long recording is scored, and the context at each end."""
 

@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections import ChainMap
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 
@@ -91,7 +92,7 @@ class InnerModels:
         return StepResult(
             "complete" if finished else "running",
             epoch,
-            self.learners[0].facts(),
+            dict(ChainMap(*(learner.facts() for learner in self.learners))),
             weights=self.best if finished and self.best else None,
             screened=self.screened,
             held_out=self.scores if finished else {},

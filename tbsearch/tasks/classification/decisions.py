@@ -49,7 +49,7 @@ def _held_out_scores(
     first = np.unique(rows.patients, return_index=True)[1]
     labels, inner = rows.labels[first], rows.inner_fold[first]
     sites = None if rows.sites is None else rows.sites[first]
-    averaged, how = not settings.protocol.refit, settings.protocol.aggregate
+    averaged, how = not settings.protocol.refit, settings.aggregate
     pooled = partial(by_patient, patients=rows.patients, how=how)
 
     of_coughs = (fit.scores, fit.parts) if fit else None

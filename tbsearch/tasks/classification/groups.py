@@ -14,19 +14,11 @@ from tbsearch.errors import InputError
 from tbsearch.protocol.splits import Fold
 from tbsearch.results.summary import MOST_GROUPS, GroupResult, SiteResults
 from tbsearch.stats.association import SIGNIFICANT, association
-from tbsearch.stats.bootstrap import (
-    Bootstrap,
-    Estimate,
-    at_thresholds,
-    class_counts,
-    interval,
-    labels_and_scores,
-)
-from tbsearch.stats.intervals import corrected_interval
-from tbsearch.stats.metrics import auc_within, classification_metrics
-from trainables.examples import Array
+from tbsearch.stats.bootstrap import Bootstrap, at_thresholds
+from tbsearch.stats.intervals import wilson
+from tbsearch.stats.metrics import auc_within
+from tbsearch.tasks.classification.description import MISSING
 
-_MISSING = "(missing)"
 _MOST_NUMBERS_AS_GROUPS = 5
 _EXPLAINED_ALONE, _LOST_WITHIN = 0.5, 0.25
 """Shares of the AUC's excess over chance: reached by site alone, and lost within sites."""
@@ -34,15 +26,21 @@ _EXPLAINED_ALONE, _LOST_WITHIN = 0.5, 0.25
 
 def read_subgroups(
     dataset: Dataset | Manifest, columns: Sequence[str], decimal: str
-) -> dict[str, pd.Series]:
-    """Return every patient's group, for each column."""
+) -> pd.DataFrame:
+    """Return these columns with a row for each patient, if they can be made into groups."""
     table = read_clinical(dataset, columns, "subgroups", decimal=decimal).table
-    refuse_identifiers(table[[name for name in table if not is_numeric(table[name])]], "subgroups")
-    groups = {name: _as_groups(cells) for name, cells in table.items()}
-    for name, cells in groups.items():
-        if cells.nunique() > MOST_GROUPS:
+    for name, cells in table.items():
+        if not is_numeric(cells):
+            refuse_identifiers(table[[name]], "subgroups")
+        if _as_groups(cells).nunique() > MOST_GROUPS:
             raise InputError(f"subgroups: the column {name} has more than {MOST_GROUPS} values")
-    return groups
+    return table
+
+
+def by_subgroup(
+    decided: pd.DataFrame, columns: pd.DataFrame, bootstrap: Bootstrap
+) -> dict[str, list[GroupResult]]:
+    return {name: by_group(decided, _as_groups(own), bootstrap) for name, own in columns.items()}
 
 
 def _as_groups(cells: pd.Series) -> pd.Series:
@@ -55,7 +53,7 @@ def _as_groups(cells: pd.Series) -> pd.Series:
         cells = pd.Series(names, cells.index).where(numbers.notna(), "")
     elif not is_numeric(cells):
         cells = with_rare_pooled(cells)
-    return cells.replace("", _MISSING)
+    return cells.replace("", MISSING)
 
 
 def by_group(decided: pd.DataFrame, groups: pd.Series, bootstrap: Bootstrap) -> list[GroupResult]:
@@ -64,21 +62,27 @@ def by_group(decided: pd.DataFrame, groups: pd.Series, bootstrap: Bootstrap) -> 
     for name, rows in decided.groupby(decided["patient"].map(groups)):
         labels = rows.groupby("patient")["label"].max()
         rates = (rows["decision"] == rows["label"]).groupby(rows["label"]).mean()
+        bounds = {
+            label: wilson(rate, (labels == label).sum() / bootstrap.inflation**2)
+            for label, rate in rates.items()
+        }
         results.append(
             GroupResult(
                 group=name,
                 patients=len(labels),
                 positive=int(labels.sum()),
-                auc=_auc_within(rows, ["outer_fold"], bootstrap),
+                auc=bootstrap.auc_within(rows, ["outer_fold"]),
                 sensitivity=rates.get(1),
                 specificity=rates.get(0),
+                sensitivity_ci=bounds.get(1),
+                specificity_ci=bounds.get(0),
             )
         )
     return sorted(results, key=lambda result: _natural_order(result.group))
 
 
 def _natural_order(name: str) -> tuple[bool, float, str]:
-    return name == _MISSING, parse_number(name.split()[0]) or 0.0, name
+    return name == MISSING, parse_number(name.split()[0]) or 0.0, name
 
 
 def site_results(
@@ -95,7 +99,7 @@ def site_results(
     return SiteResults(
         alone=alone,
         p_value=association(patients["site"], patients["label"]),
-        within=_auc_within(decided, ["outer_fold", "site"], bootstrap),
+        within=bootstrap.auc_within(decided, ["outer_fold", "site"]),
         sites=[_with_site_signal(site, decided) for site in sites[:MOST_GROUPS]],
     )
 
@@ -120,42 +124,8 @@ def site_warning(site: SiteResults, auc: float, balanced: bool = False) -> str |
     if site.p_value >= SIGNIFICANT or not (falls or (explains and not balanced)):
         return None
     inside = f"Within sites it is {within.mean:.3f}" if within else "No site has both classes"
+    remedy = "" if balanced else " protocol.balance=site keeps the model from learning the site."
     return (
         f"Site alone gives AUC {alone.mean:.3f}, and may explain much of the model's {auc:.3f}. "
-        f"{inside}. Expect less at a new site; folds.kind=site measures that."
-        + " protocol.balance=site keeps the model from learning the site."
-        * (not balanced)
+        f"{inside}. Expect less at a new site; folds.kind=site measures that.{remedy}"
     )
-
-
-def _auc_within(rows: pd.DataFrame, cells: list[str], bootstrap: Bootstrap) -> Estimate | None:
-    """Return the AUC over positive-negative pairs that share the values of the columns `cells`.
-
-    Return None if there is no such pair. Scores from different folds are not on one scale, so they
-    are never compared.
-    """
-    parts = [
-        (*labels_and_scores(cell), bootstrap.patients.get_indexer(cell["patient"]))
-        for _, cell in rows.groupby(cells)
-        if cell["label"].nunique() == 2
-    ]
-    if not parts:
-        return None
-
-    def evaluate(counts: Array) -> Array:
-        wins, pairs = np.zeros((2, len(counts)))
-        for labels, scores, who in parts:
-            drawn = counts[:, who]
-            own = (drawn @ labels) * (drawn @ (1 - labels))
-            wins += np.nan_to_num(classification_metrics(labels, scores, 0, drawn)["auc"]) * own
-            pairs += own
-        return np.asarray(wins[pairs > 0] / pairs[pairs > 0])
-
-    drawn = np.concatenate(
-        [evaluate(counts) for counts in bootstrap.draws(len(bootstrap.patients))]
-    )
-    observed = evaluate(np.ones((1, len(bootstrap.patients))))
-    bounds = corrected_interval(
-        "auc", observed[0], interval(drawn), class_counts(rows), bootstrap.inflation
-    )
-    return Estimate(mean=float(observed[0]), ci=bounds)

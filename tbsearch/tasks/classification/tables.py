@@ -3,11 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from tbsearch.results.summary import Figures, GroupResult, PredictionSummary, Summary
-from tbsearch.stats.bootstrap import Metrics
+from tbsearch.results.summary import (
+    Characteristic,
+    Figures,
+    GroupResult,
+    PredictionSummary,
+    Shortcut,
+    Summary,
+)
+from tbsearch.stats.bootstrap import Estimate, Metrics
 from tbsearch.stats.conformal import ConformalResult
 from tbsearch.stats.metrics import COMMON_METRICS
 from tbsearch.stats.triage import TriageVerdict
+from tbsearch.stats.utility import ScreeningYield
 from tbsearch.text_table import Table, bounds, figure, metric_name, with_interval, with_spread
 
 
@@ -32,9 +40,94 @@ def validation_tables(summary: PredictionSummary) -> list[Table]:
 
 def _patient_tables(figures: Figures) -> list[Table]:
     assert figures.who
-    triage = triage_table(figures.metrics, figures.who)
-    conformal = [conformal_table(figures.conformal)] if figures.conformal else []
-    return [*_fusion(figures), triage, *conformal, *_groups(figures)]
+    tables = [*_fusion(figures), triage_table(figures.metrics, figures.who)]
+    if figures.who_tiers:
+        tables.append(_tiers({"Triage target": figures.who, **figures.who_tiers}))
+    if figures.yields:
+        tables.append(_yields(figures.yields))
+    if figures.calibration:
+        tables.append(_calibration(figures.calibration))
+    if figures.conformal:
+        tables.append(conformal_table(figures.conformal))
+    if figures.characteristics:
+        tables.append(_characteristics(figures.characteristics))
+    if figures.shortcuts:
+        tables.append(shortcuts_table(figures.shortcuts))
+    return [*tables, *_groups(figures)]
+
+
+def _tiers(verdicts: dict[str, TriageVerdict]) -> Table:
+    rows = [
+        (
+            name,
+            f"{who.sensitivity.target:.0%} and {who.specificity.target:.0%}",
+            *(_rate(rate.value, rate.ci) for rate in (who.sensitivity, who.specificity)),
+            who.verdict,
+        )
+        for name, who in verdicts.items()
+    ]
+    header = ["Profile", "Asks for", "Sensitivity", "Specificity", "Verdict"]
+    note = (
+        "Each is judged at a threshold set on development patients for its sensitivity. All but "
+        "the first are the minimal targets of WHO's 2025 profiles, as secondary sources give them."
+    )
+    return Table("who", "Against WHO's targets", header, rows, note)
+
+
+def _yields(results: list[ScreeningYield]) -> Table:
+    rows = [
+        (
+            each.rule,
+            f"{100 * each.prevalence:.3g}%",
+            *map(with_interval, (each.ppv, each.npv)),
+            *(
+                f"{count.mean:.1f} ({count.ci[0]:.1f} to {count.ci[1]:.1f})"
+                for count in (each.tests_saved, each.cases_missed)
+            ),
+        )
+        for each in results
+    ]
+    header = ["Threshold", "Prevalence", "PPV", "NPV", "Tests saved", "Cases missed"]
+    note = (
+        "PPV and NPV are the shares of positive and of negative calls that are right. The last two "
+        "are per 1,000 people, against a confirmatory test for everyone. Another prevalence than "
+        "the study's assumes that sensitivity and specificity carry over."
+    )
+    return Table("yields", "In a screening programme", header, rows, note)
+
+
+def _calibration(line: Metrics) -> Table:
+    ideals = {"slope": 1, "intercept": 0}
+    rows = [(n.capitalize(), with_interval(line.get(n)), ideal) for n, ideal in ideals.items()]
+    note = (
+        "A slope below 1 means that scores are too sure, and an intercept below 0 that they are "
+        "too high. calibration=platt makes them probabilities."
+    )
+    return Table("line", "Calibration", ["Measure", "Value (95% interval)", "Ideal"], rows, note)
+
+
+def _characteristics(characteristics: list[Characteristic]) -> Table:
+    everyone, rows = characteristics[0].counts, []  # Everyone has a number of clips.
+    for row in characteristics:
+        if row.quartiles:
+            cells = ["{1:.4g} ({0:.4g} to {2:.4g})".format(*q) if q else "-" for q in row.quartiles]
+        else:
+            cells = [f"{n:,} ({n / of:.0%})" for n, of in zip(row.counts, everyone, strict=True)]
+        rows.append((f"{row.column}: {row.level}" if row.level else row.column, *cells[::-1]))
+    header = ["Characteristic", f"Positive ({everyone[1]:,})", f"Negative ({everyone[0]:,})"]
+    note = "Numbers are given as the median and the quartiles."
+    return Table("characteristics", "Patients by label", header, rows, note)
+
+
+def shortcuts_table(shortcuts: list[Shortcut]) -> Table:
+    rows = [(s.name.capitalize(), figure(s.auc), figure(s.p_value)) for s in shortcuts]
+    note = "Near 0.5 is harmless. The p-values allow for how many things are tried."
+    title = "How well the label is told without the sound"
+    return Table("shortcuts", title, ["By", "AUC", "p"], rows, note)
+
+
+def _rate(value: float | None, ci: list[float] | None) -> str:
+    return with_interval(Estimate(mean=value, ci=ci)) if ci else figure(value)
 
 
 def _clip_counts(summary: Summary) -> Table:
@@ -90,19 +183,23 @@ def _metrics(summary: Summary) -> Table:
         for n in COMMON_METRICS
     ]
     header = ["Measure", "Per patient", "95% interval", "Per cough"]
-    return Table("metrics", "Test, mean (SD) over folds", header, rows)
+    return Table("metrics", "At the run's threshold, mean (SD) over folds", header, rows)
 
 
 def _fusion(summary: Figures) -> Iterator[Table]:
+    if not (fusion := summary.fusion):
+        return
     rows = []
-    for source, measured in summary.fusion.items():
+    for source, measured in fusion.by_input.items():
         metrics = measured.metrics
         rates = (figure(metrics[name].mean) for name in ("sensitivity", "specificity"))
         name = "Fused" if source == "fused" else f"{source.capitalize()} alone"
         rows.append((name, with_interval(metrics["auc"]), *rates))
-    if rows:
-        header = ["Input", "Test AUC (95% interval)", "Sensitivity", "Specificity"]
-        yield Table("fusion", "Clinical fusion", header, rows)
+    header = ["Input", "Test AUC (95% interval)", "Sensitivity", "Specificity"]
+    note = ""
+    if added := fusion.added_auc:
+        note = f"The sound adds {added.mean:+.3f} ({bounds(added)}) to the clinical columns' AUC."
+    yield Table("fusion", "Clinical fusion", header, rows, note)
 
 
 def _groups(summary: Figures) -> Iterator[Table]:
@@ -141,8 +238,8 @@ def _group_table(name: str, column: str, groups: list[GroupResult]) -> Table:
             group.patients,
             group.positive,
             with_interval(group.auc),
-            figure(group.sensitivity),
-            figure(group.specificity),
+            _rate(group.sensitivity, group.sensitivity_ci),
+            _rate(group.specificity, group.specificity_ci),
         )
         for group in groups
     ]

@@ -17,16 +17,19 @@ from tbsearch.protocol.objectives import Objective, patient_auc
 from tbsearch.protocol.partition import Development, development
 from tbsearch.protocol.splits import Fold
 from tbsearch.protocol.winners import Winner
-from tbsearch.results.saved_model import SavedModel
-from tbsearch.results.summary import Figures, GroupResult, Summary
+from tbsearch.results.result import Result
+from tbsearch.results.saved_model import ModelRecord, SavedModel
+from tbsearch.results.summary import Figures, Shortcut, Summary
 from tbsearch.settings import DataSettings, Settings
 from tbsearch.stats.bootstrap import Bootstrap, Estimate
 from tbsearch.stats.thresholds import target_warning
+from tbsearch.stats.triage import verdict_rule
 from tbsearch.tasks.classification import evaluation, tables
-from tbsearch.tasks.classification.confounds import format_warnings
 from tbsearch.tasks.classification.decisions import fit_patient_decisions
-from tbsearch.tasks.classification.groups import by_group, read_subgroups
+from tbsearch.tasks.classification.groups import by_subgroup, read_subgroups
 from tbsearch.tasks.classification.scoring import primary_score
+from tbsearch.tasks.classification.screening import decided_at, yields
+from tbsearch.tasks.classification.shortcuts import find_shortcuts
 from tbsearch.tasks.interface import Cohort, DevelopmentScores, Evaluation, FoldTest, Task, Wording
 from tbsearch.text_table import Table
 from trainables.examples import Array, Clips
@@ -48,8 +51,6 @@ class Classification(Task):
         positive="positive",
         positive_in_methods="positive",
         class_headings=("Positive", "Negative"),
-        rates_note="These two rates count all test patients together, with Wilson intervals; "
-        "the tables below average the folds. ",
     )
 
     def check_settings(self, settings: Settings) -> None:
@@ -58,8 +59,8 @@ class Classification(Task):
     def check_branch(self, model: str, values: Mapping[str, tuple[Any, ...]]) -> None:
         """Accept every key."""
 
-    def audio_warnings(self, dataset: Dataset) -> list[str]:
-        return format_warnings(dataset)
+    def shortcuts(self, dataset: Dataset) -> list[Shortcut]:
+        return find_shortcuts(dataset)
 
     def split_warnings(self, cohort: Cohort, settings: Settings) -> list[str]:
         labels = cohort.dataset.patients["label"]
@@ -75,7 +76,17 @@ class Classification(Task):
             for p in held_out
             for rule, key in targets.items()
         )
-        return list(filter(None, too_few))[:1]
+        warnings = list(filter(None, too_few))[:1]
+        sites = cohort.dataset.patients["site"]
+        if settings.folds.kind == "site" and any(
+            fold.development.groupby(sites).nunique().max() > 1 for fold in cohort.splits
+        ):
+            warnings.append(
+                "There are too few sites with both classes to hold sites out in the inner folds "
+                "too. So the expected AUC and the thresholds describe sites that the model knows, "
+                "and may not hold at the test site."
+            )
+        return warnings
 
     def synthetic_manifest(self, folder: Path, settings: Settings) -> Path:
         return synthetic_manifest(folder, settings.synthetic, settings.seed)
@@ -97,7 +108,7 @@ class Classification(Task):
         return rows.rename_axis("row").reset_index(), clips
 
     def objective(self, settings: Settings) -> Objective:
-        return partial(patient_auc, aggregate=settings.protocol.aggregate)
+        return partial(patient_auc, aggregate=settings.aggregate)
 
     def fit_decisions(
         self, model: SavedModel, scored: DevelopmentScores, settings: Settings
@@ -112,18 +123,26 @@ class Classification(Task):
     ) -> Evaluation:
         return evaluation.evaluate_patients(tests, winners, cohort, settings)
 
-    def subgroup_results(
-        self, predictions: pd.DataFrame, manifest: Path, settings: Settings
-    ) -> dict[str, list[GroupResult]]:
-        # From the manifest's cells alone: the audio may be gone, and a column may be new.
-        table = read_manifest(manifest, options=settings.data)
-        if absent := sorted(set(predictions["patient"]) - set(table.rows["patient"])):
-            raise InputError(
-                f"{manifest} lacks {len(absent)} patients of the run, such as {absent[0]}"
-            )
+    def with_added_figures(self, run: Result, manifest: Path, settings: Settings) -> Summary:
+        summary, predictions = run.record, run.predictions
         bootstrap = Bootstrap(predictions, settings.protocol.bootstrap, settings.seed)
-        subgroups = read_subgroups(table, settings.subgroups, settings.data.decimal)
-        return {name: by_group(predictions, own, bootstrap) for name, own in subgroups.items()}
+        if settings.subgroups:
+            # From the manifest's cells alone: the audio may be gone, and a column may be new.
+            table = read_manifest(manifest, options=settings.data)
+            if absent := sorted(set(predictions["patient"]) - set(table.rows["patient"])):
+                raise InputError(
+                    f"{manifest} lacks {len(absent)} patients of the run, such as {absent[0]}"
+                )
+            columns = read_subgroups(table, settings.subgroups, settings.data.decimal)
+            added = by_subgroup(predictions, columns, bootstrap)
+            summary = summary.model_copy(update={"subgroups": summary.subgroups | added})
+        if settings.prevalence:
+            targets = [winner.thresholds["target"] for winner in run.folder.read_winners()]
+            rule = verdict_rule(settings.who, settings.threshold)
+            decided = {rule: decided_at(predictions, targets)} | {settings.threshold: predictions}
+            found = yields(decided, bootstrap, settings.prevalence)
+            summary = summary.model_copy(update={"yields": found})
+        return summary
 
     def tables(self, summary: Summary) -> list[Table]:
         return tables.classifier_tables(summary)
@@ -133,9 +152,12 @@ class Classification(Task):
         rates = {"sensitivity": summary.who.sensitivity, "specificity": summary.who.specificity}
         return {name: Estimate(mean=rate.value, ci=rate.ci) for name, rate in rates.items()}
 
-    def methods(self, settings: Settings, thresholds: list[str]) -> list[str]:
-        how = "mean" if settings.protocol.aggregate == "mean" else "upper median"
-        sentences = [f"A patient's score was the {how} over their coughs."]
+    def methods(self, run: Result, thresholds: list[str]) -> list[str]:
+        settings, sentences = run.folder.read_config().parsed_settings, []
+        if run.cohort["patient"].duplicated().any():
+            how = ModelRecord.read(run.folder.model(0) / "model.json").aggregate
+            how = "upper median" if how == "vote" else how
+            sentences.append(f"A patient's score was the {how} over their clips.")
         if columns := ", ".join(sorted(set(settings.clinical.columns))):
             sentences.append(
                 f"A logistic regression fused it with the clinical columns {columns}, and was "
@@ -146,6 +168,12 @@ class Classification(Task):
                 "Training and thresholds were weighted so that every site had the same share of "
                 "positives, and configurations were compared by their AUC within sites."
             )
+        if (who := run.record.who) and who.rule not in (None, settings.threshold):
+            thresholds = [
+                *thresholds,
+                "The WHO target was judged at a second threshold, set in the same way for a "
+                f"sensitivity of {who.sensitivity.target:g}.",
+            ]
         if settings.conformal:
             thresholds = [
                 *thresholds,

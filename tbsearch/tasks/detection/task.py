@@ -20,8 +20,9 @@ from tbsearch.protocol.objectives import Objective, frame_auc
 from tbsearch.protocol.partition import Development, development
 from tbsearch.protocol.splits import Fold
 from tbsearch.protocol.winners import Winner
+from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.results.summary import Figures, GroupResult, Summary
+from tbsearch.results.summary import Figures, Shortcut, Summary
 from tbsearch.settings import DataSettings, Settings
 from tbsearch.stats.bootstrap import Estimate
 from tbsearch.stats.events import choose_event_rule, frame_labels
@@ -73,6 +74,7 @@ class Detection(Task):
             ("protocol.balance", settings.protocol.balance != "none"),
             ("conformal", settings.conformal),
             ("subgroups", settings.subgroups),
+            ("prevalence", settings.prevalence),
             ("calibration", settings.calibration != "none"),
             ("protocol.aggregate", settings.protocol.aggregate != "mean"),
         ):
@@ -91,7 +93,7 @@ class Detection(Task):
                 f"The model {model} scores whole clips, and cannot detect coughs in them"
             )
 
-    def audio_warnings(self, dataset: Dataset) -> list[str]:
+    def shortcuts(self, dataset: Dataset) -> list[Shortcut]:
         return []
 
     def split_warnings(self, cohort: Cohort, settings: Settings) -> list[str]:
@@ -148,10 +150,10 @@ class Detection(Task):
         assert isinstance(cohort.dataset, MarkedDataset)
         return evaluation.evaluate_frames(tests, winners, cohort.dataset, settings)
 
-    def subgroup_results(
-        self, predictions: pd.DataFrame, manifest: Path, settings: Settings
-    ) -> dict[str, list[GroupResult]]:
-        raise InputError(_NOT_FOR_FRAMES.format("subgroups"))
+    def with_added_figures(self, run: Result, manifest: Path, settings: Settings) -> Summary:
+        raise InputError(
+            _NOT_FOR_FRAMES.format("subgroups" if settings.subgroups else "prevalence")
+        )
 
     def tables(self, summary: Summary) -> list[Table]:
         return tables.detector_tables(summary)
@@ -159,7 +161,7 @@ class Detection(Task):
     def headline_rates(self, summary: Figures) -> dict[str, Estimate]:
         return {name: summary.metrics[name] for name in ("sensitivity", "specificity")}
 
-    def methods(self, settings: Settings, thresholds: list[str]) -> list[str]:
+    def methods(self, run: Result, thresholds: list[str]) -> list[str]:
         return [
             *thresholds,
             "Smoothing, the level and the shortest duration of a cough were chosen on the same "

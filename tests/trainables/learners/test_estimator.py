@@ -6,7 +6,7 @@ import pytest
 import skops.io
 
 from tests.helpers import random_examples
-from trainables.learners.factory import make_learner
+from trainables.learners.factory import load_learner, make_learner
 from trainables.learners.interface import ModelSpec
 from trainables.recipe import Recipe
 from trainables.sklearn_state import dump_object, load_object
@@ -38,3 +38,17 @@ def test_a_sample_of_rows_is_as_balanced_as_it_can_be():
         learner = make_learner(ModelSpec("logistic", recipe=Recipe(max_rows=20)))
         learner.begin(replace(examples, labels=(np.arange(100) < positives).astype(int)), 0)
         assert np.bincount(learner.table()[1]).tolist() == expected
+
+
+def test_nearest_neighbours_weight_their_votes_by_class():
+    examples = random_examples(40, lengths=(1, 2))
+    examples = examples.take(np.flatnonzero((examples.labels == 0) | (np.arange(40) < 10)))
+    scores = []
+    for weighted in (False, True):
+        learner = make_learner(ModelSpec("knn", {"n_neighbors": 5}, Recipe(weighted=weighted)))
+        learner.begin(examples, 0)
+        learner.fit_epoch(0)
+        scores.append(load_learner(learner.spec, learner.state()).predict(examples.clips))
+    positives = 5 * scores[0]  # Each of the 5 positives weighs as much as four of the 20 negatives.
+    np.testing.assert_allclose(scores[1], 4 * positives / (4 * positives + 5 - positives))
+    assert 0 < positives.mean() < 5

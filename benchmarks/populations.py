@@ -1,0 +1,108 @@
+"""Synthetic populations, and studies that are drawn from them with replacement."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import soundfile
+from scipy import signal
+
+from benchmarks.harness import cohort, open_cohort
+from tbsearch.data.dataset import Dataset
+from tbsearch.protocol.candidate import Candidate
+
+COHORTS = {
+    "plain": {"patients": 2000, "coughs": 1, "effect": 2.2, "seconds": 0.2},
+    "clips": {"patients": 1500, "coughs": 4, "effect": 2.2, "seconds": 0.1},
+    "sites": {"patients": 3000, "coughs": 1, "effect": 2.2, "seconds": 0.2},
+}
+_PREVALENCE_BY_SITE = {"a": 0.2, "b": 0.4, "c": 0.6}
+_FILTER_BY_SITE = {"a": [1], "b": [1, 0.3], "c": [0.7, -0.2]}
+_FRAMES = {"features.sample_rate": 16000, "features.window": 512, "train.scale": "standard"}
+RIDGES = [
+    _FRAMES
+    | {"model.name": "ridge", "model.kernel": kernel, "model.alpha": alpha}
+    | {"features.size": size, "features.pool": pool}
+    for size, pool, kernel, alpha in product(
+        (8, 24),
+        ("mean", "mean_std", "percentiles", "thirds", "summary"),
+        ("linear", "rbf"),
+        (0.3, 3),
+    )
+]
+NETWORKS = [
+    _FRAMES
+    | {"model.name": "bilstm", "model.width": 8, "features.size": size}
+    | {"train.lr": lr, "train.epochs": 10}
+    for size, lr in product((8, 24), (0.003, 0.02))
+]
+"""Four configurations of ten epochs are forty candidates."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A study, with the population that gives its true figures."""
+
+    dataset: Dataset
+    clinical: pd.DataFrame
+    positions: np.ndarray
+    """Where the study's clips are among the population's."""
+    everyone: pd.DataFrame
+    """Each person's `label` and `site`, and their `weight` in the true figures."""
+    everyones_clinical: pd.DataFrame
+
+
+def write_population(folder, name):
+    """Return the manifest. In `sites`, each of three sites records through its own filter."""
+    manifest = cohort(folder, **COHORTS[name])
+    rows = pd.read_csv(manifest)[["path", "patient", "label"]]
+    if name == "sites":
+        rows["site"] = np.random.default_rng(0).choice(list(_FILTER_BY_SITE), len(rows))
+        for path, site in rows[["path", "site"]].itertuples(index=False):
+            samples, rate = soundfile.read(manifest.parent / path)
+            samples = signal.lfilter(_FILTER_BY_SITE[site], 1, samples)
+            soundfile.write(manifest.parent / path, samples.clip(-1, 1), rate)
+    rows.to_csv(manifest, index=False)
+    open_population(manifest)
+    return manifest
+
+
+@cache
+def open_population(manifest):
+    dataset, extractor = open_cohort(manifest, manifest.parent / "cache")
+    extractor.prefetch(
+        [r for params in RIDGES + NETWORKS for r in Candidate.from_params(params).requests()]
+    )
+    return dataset, extractor
+
+
+def draw(population, size, kept_labels, prevalence, columns, rng):
+    """Return a study. All but a share `kept_labels` of the population get labels at random."""
+    everyone = population.patients.copy()
+    labels = everyone["label"].to_numpy().copy()
+    lost = np.flatnonzero(rng.random(len(labels)) >= kept_labels)
+    labels[lost] = rng.permutation(labels[lost])
+    everyone = everyone.assign(label=labels, weight=0.0)
+
+    drawn, sites = [], everyone["site"].nunique()
+    for (site, label), own in everyone.groupby(["site", "label"]).groups.items():
+        positive = _PREVALENCE_BY_SITE.get(site, prevalence)
+        share = (positive if label else 1 - positive) / sites
+        everyone.loc[own, "weight"] = share / len(own)
+        drawn += list(rng.choice(own, round(share * size)))
+
+    # A quarter of the clinical columns lie half a standard deviation apart between the classes.
+    values = rng.normal(size=(len(labels), columns))
+    values[:, : columns // 4] += 0.5 * labels[:, None]
+    names = [f"c{number}" for number in range(columns)]
+    clinical = pd.DataFrame(values.round(2), everyone.index, names).astype(str)
+
+    clips_of = population.rows.groupby("patient").indices
+    ids, counts = [f"{n:03d}" for n in range(len(drawn))], [len(clips_of[name]) for name in drawn]
+    positions = np.concatenate([clips_of[name] for name in drawn])
+    rows = population.rows.iloc[positions].reset_index(drop=True)
+    rows = rows.assign(label=rows["patient"].map(everyone["label"]), patient=np.repeat(ids, counts))
+    dataset = Dataset(population.source, rows, [population.clips[n] for n in positions])
+    return Sample(dataset, clinical.loc[drawn].set_axis(ids), positions, everyone, clinical)

@@ -1,0 +1,68 @@
+"""Names a configuration in words, such as "Whisper layer 2, mean"."""
+
+from pathlib import Path
+
+from tbsearch.protocol.candidate import Params
+
+_WORDS = {
+    "mel": "mel bands",
+    "linear": "linear bands",
+    "mfcc": "MFCCs",
+    "cepstrum": "cepstral peaks",
+    "kaldi": "Kaldi's mel bands",
+    "mean_std": "mean and deviation",
+    "mean_max": "mean and maximum",
+    "std": "deviation",
+    "tcn": "TCN",
+    "svm": "SVM",
+    "knn": "nearest neighbours",
+    "cnn": "CNN",
+    "bilstm": "BiLSTM",
+    "bilstm_attention": "BiLSTM with attention",
+    "whisper": "fine-tuned Whisper",
+    "logistic": "logistic regression",
+    "rbf": "RBF",
+}
+_ENCODERS = {"whisper": "Whisper", "yamnet": "YAMNet", "wav2vec2": "wav2vec 2.0"}
+NAMED_KEYS = (
+    *("model.name", "model.kernel"),
+    *("features.kind", "features.encoder", "features.layer", "features.pool"),
+)
+"""The keys that `configuration_name` puts into words."""
+
+
+def configuration_name(params: Params) -> str:
+    """Return the features, their pooling and the model."""
+    features, model = features_name(params), word(params["model.name"])
+    if params.get("features.kind") == "embedding":
+        layer = params.get("features.layer", -1)
+        features += " last layer" if layer == -1 else f" layer {layer}"
+    if (pool := params.get("features.pool", "none")) != "none":
+        features += f", {word(pool)}"
+    if kernel := params.get("model.kernel"):
+        model = f"{_WORDS['rbf'] if kernel == 'rbf' else kernel} {model}"
+    return f"{features[0].upper()}{features[1:]}; {model}"
+
+
+def features_name(params: Params) -> str:
+    if (kind := params.get("features.kind", "mel")) != "embedding":
+        return word(kind)
+    source = str(params["features.encoder"])
+    return next((name for key, name in _ENCODERS.items() if key in source), Path(source).name)
+
+
+def word(value: object) -> str:
+    """Return a shipped model, kind of features or pooling in words. A user's class stays."""
+    text = str(value)
+    return _WORDS.get(text, text if ":" in text else text.replace("_", " "))
+
+
+def setting_name(key: str, value: object) -> str:
+    """Return a key with its value, as "width 48"."""
+    section, _, name = key.rpartition(".")
+    name = {"lr": "learning rate", "size": "feature size"}.get(name, name.replace("_", " "))
+    if isinstance(value, bool):
+        return (
+            f"{'with' if value else 'no'} {name}{' augmentation' if section == 'augment' else ''}"
+        )
+    return f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {word(value)}"

@@ -1,0 +1,68 @@
+"""Describes a cohort as a journal asks: who was left out, and who was analysed."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from tbsearch.data.clinical import as_numbers, is_numeric
+from tbsearch.data.clinical_checks import FEWEST_IN_A_CATEGORY, with_rare_pooled
+from tbsearch.data.dataset import Dataset
+from tbsearch.results.summary import Characteristic, Flow
+
+MISSING = "(missing)"
+_MOST_LEVELS = 5
+_CAUSES = {
+    "label neither positive nor negative": r"^label .* is (?:neither|not one of)",
+    "no signal": r"has no signal",
+    "copied audio": r"the audio of patient",
+    "unreadable or missing audio": r"does not exist|cannot be|is empty|holds |is outside",
+    "another fault": "",
+}
+"""The causes in `skipped.csv` name files and patients, which the report must not."""
+
+
+def flow_of(dataset: Dataset) -> Flow:
+    """Return the flow of a dataset, all of whose patients are analysed."""
+    skipped, labels = dataset.skipped, dataset.patients["label"]
+    causes = pd.Series(None, skipped.index, dtype=object)
+    for cause, pattern in _CAUSES.items() if len(skipped) else ():
+        causes = causes.mask(causes.isna() & skipped["cause"].str.contains(pattern), cause)
+    lost = set(skipped.get("patient", ())) - {"", *labels.index}
+    return Flow(
+        rows=len(dataset.rows) + len(skipped),
+        patients=len(labels) + len(lost),
+        rows_left_out=Counter(causes),
+        patients_left_out={"no row left": len(lost)} if lost else {},
+        clips=len(dataset.clips),
+        negative=(labels == 0).sum(),
+        positive=(labels == 1).sum(),
+    )
+
+
+def characteristics(dataset: Dataset, columns: pd.DataFrame) -> list[Characteristic]:
+    """Return the clips a person, and each of these `columns`, by label."""
+    labels = dataset.patients["label"]
+    clips = dataset.rows["patient"].value_counts().astype(str)
+    rows = [_number("clips a person", clips[labels.index], labels)]
+    for name, cells in columns.reindex(labels.index).items():
+        if is_numeric(cells) and cells[cells != ""].nunique() > _MOST_LEVELS:
+            rows.append(_number(name, cells, labels))
+            levels = []
+        else:
+            cells = with_rare_pooled(cells)
+            levels = sorted(set(cells) - {""})
+        for level in [*levels, ""]:
+            counts = np.bincount(labels[cells == level], minlength=2).tolist()
+            if any(counts):
+                rows.append(Characteristic(column=name, level=level or MISSING, counts=counts))
+    return rows
+
+
+def _number(name: str, cells: pd.Series, labels: pd.Series) -> Characteristic:
+    by_label = [as_numbers(cells[(labels == label) & (cells != "")]) for label in (0, 1)]
+    quartiles = [
+        np.percentile(own, [25, 50, 75]).tolist() if len(own) >= FEWEST_IN_A_CATEGORY else None
+        for own in by_label
+    ]
+    return Characteristic(column=name, counts=list(map(len, by_label)), quartiles=quartiles)

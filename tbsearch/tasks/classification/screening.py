@@ -1,0 +1,84 @@
+"""The figures that reviewers of a screening test ask for, from a table of test patients."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tbsearch.results.saved_model import SavedModel, threshold_under
+from tbsearch.settings import Settings
+from tbsearch.stats.bootstrap import Bootstrap, labels_and_scores
+from tbsearch.stats.calibration import Calibration, calibration_line
+from tbsearch.stats.triage import TIERS_2025, verdict_rule, who_verdict
+from tbsearch.stats.utility import ScreeningYield, decision_curve, screening_yield
+from tbsearch.tasks.classification.scoring import primary_score
+from trainables.examples import Array
+
+Thresholds = Sequence[Mapping[str, float]]
+"""Each fold's thresholds, by kind and by rule."""
+
+
+def thresholds_of(model: SavedModel, settings: Settings) -> dict[str, float]:
+    """Return a model's thresholds by kind, and by each rule at which a figure is taken."""
+    by_rule = {}
+    if model.held_out:
+        for rule in {f"sensitivity:{tier.sensitivity:g}" for tier in TIERS_2025.values()}:
+            by_rule[rule] = threshold_under(rule, model.held_out, model.calibration)
+    by_rule[f"sensitivity:{settings.who.sensitivity:g}"] = model.thresholds["target"]
+    by_rule[settings.threshold] = model.thresholds[primary_score(model)]
+    return model.thresholds | by_rule
+
+
+def risks_of(model: SavedModel, scores: Array) -> Array:
+    """Return scores as probabilities, calibrated on development patients where those were kept."""
+    if model.calibration or not (held_out := model.held_out):
+        return scores
+    return Calibration.fit(held_out.labels, held_out.as_applied, held_out.weights)(scores)
+
+
+def screening_figures(
+    patients: pd.DataFrame, thresholds: Thresholds, bootstrap: Bootstrap, settings: Settings
+) -> dict[str, Any]:
+    """Return those fields of `Figures`. `patients` has the columns of predictions, and `risk`."""
+    verdicts = {}
+    for name, target in {"": settings.who, **TIERS_2025}.items():
+        rule = verdict_rule(target, settings.threshold)
+        if target.sensitivity != settings.who.sensitivity:
+            rule = f"sensitivity:{target.sensitivity:g}"
+        if rule in thresholds[0]:
+            decided = decided_at(patients, [own[rule] for own in thresholds])
+            verdicts[name] = who_verdict(decided, target, bootstrap.inflation, rule)
+    who = verdicts.pop("")
+    rules = dict.fromkeys([str(who.rule), settings.threshold])
+    decided_by_rule = {rule: decided_at(patients, [t[rule] for t in thresholds]) for rule in rules}
+    repeats = len(patients) / len(bootstrap.patients)
+    return {
+        "who": who,
+        "who_tiers": verdicts,
+        "yields": yields(decided_by_rule, bootstrap, settings.prevalence),
+        "calibration": calibration_line(
+            *labels_and_scores(patients), repeats * bootstrap.inflation**2
+        ),
+        "decision_curve": decision_curve(patients["label"].to_numpy(), patients["risk"].to_numpy()),
+    }
+
+
+def decided_at(patients: pd.DataFrame, thresholds: Sequence[float]) -> pd.DataFrame:
+    """Return the table with its decisions at each fold's threshold."""
+    cuts = np.take(thresholds, patients["outer_fold"])
+    return patients.assign(decision=(patients["score"] >= cuts).astype(int))
+
+
+def yields(
+    decided: Mapping[str, pd.DataFrame], bootstrap: Bootstrap, prevalence: float | None
+) -> list[ScreeningYield]:
+    """Return the yield of each rule's decisions, at the study's prevalence and at any other."""
+    negatives, positives = (count / bootstrap.inflation**2 for count in bootstrap.counts)
+    own, results = positives / (negatives + positives), []
+    for rule, table in decided.items():
+        right = (table["decision"] == table["label"]).groupby([table["label"], table["patient"]])
+        rates = right.mean()[0].mean(), right.mean()[1].mean()
+        for share in [own, prevalence] if prevalence else [own]:
+            results.append(screening_yield(rule, rates, (negatives, positives), share))
+    return results
