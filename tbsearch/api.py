@@ -110,13 +110,16 @@ def resume(path: PathLike, **keys: Any) -> Result | Path:
     return resume_job(Path(path), keys, _WarningListener())
 
 
-def import_dataset(kind: str, folder: PathLike, out: PathLike | None = None) -> pd.DataFrame:
+def import_dataset(
+    kind: str, folder: PathLike, out: PathLike | None = None, **keys: Any
+) -> pd.DataFrame:
     """Make the manifest of a public dataset that you have downloaded.
 
     Args:
         kind: The dataset's layout, such as `coda`, `tbscreen`, `coswara` or `folders`.
         folder: Where it was unpacked.
         out: A new CSV file for the manifest.
+        **keys: `layout` for `folders`, such as `class/site/patient`; `corrections` for `cidrz`.
 
     Returns:
         The manifest, with absolute paths. Rows that were left out are counted in warnings.
@@ -130,7 +133,7 @@ def import_dataset(kind: str, folder: PathLike, out: PathLike | None = None) -> 
     """
     from tbsearch.data.importers import importing
 
-    options = parse(importing.ImportOptions, {"out": out})
+    options = parse(importing.ImportOptions, {"out": out, **keys})
     return importing.import_dataset(kind, Path(folder), options, _WarningListener())
 
 

@@ -96,7 +96,11 @@ def atomic_file(path: Path, durable: bool = True) -> Iterator[Path]:
     try:
         with naming_file_in_errors(path):
             path.parent.mkdir(parents=True, exist_ok=True)
+            partial.touch()
+            mode = partial.stat().st_mode  # What the umask allows.
             yield partial
+            if partial.stat().st_mode != mode:  # safetensors writes for the owner alone.
+                partial.chmod(mode)
             if durable:
                 with partial.open("rb+") as file:
                     os.fsync(file.fileno())

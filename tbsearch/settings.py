@@ -1,7 +1,9 @@
 """The keys that set up a run. The searchable keys belong to its space."""
 
+import csv
 import os
 import re
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any, Final, Literal
 
@@ -19,8 +21,10 @@ from pydantic import (
 
 
 def _listed(value: Any) -> Any:
+    """Split text at its commas. A part in double quotes may hold one."""
     if isinstance(value, str | int | float):
-        return [part.strip() for part in str(value).split(",") if part.strip()]
+        parts = chain(*csv.reader(str(value).splitlines(), skipinitialspace=True))
+        return [part.strip() for part in parts if part.strip()]
     return value
 
 
@@ -78,6 +82,7 @@ class DataSettings(Section):
     """The `data.*` keys: the manifest, its column names and labels, and what to do on a fault."""
 
     manifest: Path | None = None
+    labels: Path | None = None
     path: str | None = None
     patient: str | None = None
     label: str | None = None
@@ -92,6 +97,7 @@ class DataSettings(Section):
     near_copies: Literal["find", "ignore"] = "find"
     on_error: Literal["refuse", "skip"] = "refuse"
     ids: Literal["check", "literal"] = "check"
+    hidden_rows: Literal["refuse", "read", "skip"] = "refuse"
     decimal: Literal["auto", "point", "comma", "either"] = "auto"
     """The decimal mark of clinical columns. `either` is how runs of formats 1 and 2 read them."""
     strict: bool = True

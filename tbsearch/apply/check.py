@@ -10,13 +10,13 @@ from pydantic import Field
 
 from tbsearch import workers
 from tbsearch.apply.coughs import load_segmenter
-from tbsearch.apply.inputs import read_audio_or_manifest
+from tbsearch.apply.inputs import is_table, read_audio_or_cells
 from tbsearch.apply.segmenters import Segmenter
 from tbsearch.data.cache import ArrayCache, open_cache
 from tbsearch.data.clips import Clip
 from tbsearch.data.copies import NEAR_COPY
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.manifest import UNLABELLED, Manifest, manifest_of, read_manifest, write_manifest
+from tbsearch.data.manifest import UNLABELLED, Manifest, write_manifest
 from tbsearch.data.quality import clipping_ratio, cough_to_background_db, volume_db
 from tbsearch.data.recordings import load_recording
 from tbsearch.errors import InputError
@@ -28,7 +28,7 @@ from tbsearch.settings import CacheSettings, DataSettings, FoldSettings, Section
 from tbsearch.stats.planning import Precision, expected_precision
 from tbsearch.tasks.classification.shortcuts import shortcut_warnings
 from tbsearch.tasks.interface import Task
-from tbsearch.tasks.registry import TASKS, TaskName, task_of_manifest
+from tbsearch.tasks.registry import TASKS, TaskName, task_of_cells
 
 
 class CheckOptions(Section):
@@ -76,10 +76,7 @@ def check(options: CheckOptions, listener: Listener) -> Check:
     if options.min_cough is not None and not options.model:
         raise InputError("min_cough needs a detector: model=yamnet.h5 or model=DIR")
     segmenter, cache = load_segmenter(options.model, None, listener), open_cache(options.cache)
-    manifest = read_audio_or_manifest(options.data, labelled=False)
-    task, refusal = TASKS[options.task] if options.task else task_of_manifest(manifest), None
-    if "label" in manifest.cells:
-        manifest, refusal = _with_labels(manifest, task)
+    manifest, task, refusal = _read(options)
     tolerant = options.data.model_copy(update={"on_error": "skip"})
     dataset = task.load_dataset(manifest, cache, tolerant)
 
@@ -137,14 +134,24 @@ def _splits(dataset: Dataset, folds: FoldSettings) -> list[Fold]:
     return read_splits(folds.file, dataset) if folds.file else make_splits(dataset, folds, seed=0)
 
 
-def _with_labels(manifest: Manifest, task: Task) -> tuple[Manifest, str | None]:
+def _read(options: CheckOptions) -> tuple[Manifest, Task, str | None]:
     """Read the manifest as a run does. If a run cannot, read what there is, and also say why."""
-    how = task.labels_required, task.label_per_patient, manifest.options
-    try:
-        return read_manifest(manifest.source, *how), None
-    except InputError as error:
-        rows = manifest_of(manifest.source, manifest.cells, *how)
-        return replace(rows, warnings=manifest.warnings), str(error)
+    data, cells = options.data, read_audio_or_cells(options.data)
+    task = TASKS[options.task] if options.task else task_of_cells(cells, data)
+    if "label" in cells.table:
+        refusal = None
+        if task.labels_required and "patient" not in cells.table:
+            refusal = f"{cells.source} has no column patient. Name it: data.patient=NAME"
+        return cells.manifest(task.labels_required, task.label_per_patient, data), task, refusal
+    manifest = cells.manifest(False, False, data)
+    if task.labels_required and is_table(data):
+        warning = (
+            f"No label column was found among {', '.join(cells.table):.300}, so this table can be "
+            "scored but not searched. Name the column with data.label=NAME. If the labels are in "
+            "another table or sheet, add data.labels=FILE."
+        )
+        manifest = replace(manifest, warnings=[*manifest.warnings, warning])
+    return manifest, task, None
 
 
 def _split_refusal(dataset: Dataset, folds: FoldSettings) -> str | None:

@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 from tbsearch.apply.encoders import with_checked_encoders
 from tbsearch.data.audio_files import is_audio, not_audio_warnings
-from tbsearch.data.manifest import Manifest, manifest_of, read_manifest
+from tbsearch.data.manifest import Cells, Manifest, read_cells
 from tbsearch.data.manifest_columns import inherit_column_names
 from tbsearch.errors import InputError
 from tbsearch.files import files_under
@@ -28,6 +27,19 @@ def read_audio_or_manifest(
 
     `earlier` is how a run read its own manifest.
     """
+    if earlier and is_table(options):
+        options = inherit_column_names(options, earlier)
+    cells = read_audio_or_cells(options)
+    if not (is_table(options) or options.labels):
+        labelled = False  # The files' names are then taken as they are.
+    return cells.manifest(labelled, labelled is not False, options)
+
+
+def is_table(options: DataSettings) -> bool:
+    return bool(options.manifest and not (options.manifest.is_dir() or is_audio(options.manifest)))
+
+
+def read_audio_or_cells(options: DataSettings) -> Cells:
     path = options.manifest
     if path is None:
         raise InputError("data= is missing: a manifest, an audio file or a folder of them")
@@ -38,14 +50,13 @@ def read_audio_or_manifest(
     elif is_audio(path):
         folder, present, files = path.parent, [path], [path]
     else:
-        options = inherit_column_names(options, earlier) if earlier else options
-        return read_manifest(path, labelled, labelled is not False, options)
+        return read_cells(path, False, options)
     names = [file.relative_to(folder) for file in files]
     stems = [name.with_suffix("").as_posix() for name in names]
     patients = stems if len(set(stems)) == len(stems) else [name.as_posix() for name in names]
     cells = pd.DataFrame({"path": list(map(str, files)), "patient": patients}, dtype=object)
-    manifest = manifest_of(path, cells.set_axis(cells.index + 1), False, False, options)
-    return replace(manifest, warnings=manifest.warnings + not_audio_warnings(present, files))
+    listed = Cells(path, cells.set_axis(cells.index + 1), [], not_audio_warnings(present, files))
+    return listed.with_labels(options)
 
 
 def load_winners(

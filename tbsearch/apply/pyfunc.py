@@ -12,9 +12,9 @@ from tbsearch.apply.coughs import find_coughs
 from tbsearch.apply.encoders import with_checked_encoders
 from tbsearch.apply.scoring import score_patients
 from tbsearch.apply.segmenters import ModelSegmenter
+from tbsearch.data.cells import as_text
 from tbsearch.data.manifest import Manifest, manifest_of
 from tbsearch.data.table import column_name
-from tbsearch.data.table_formats import as_text
 from tbsearch.errors import InputError
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.settings import DataSettings

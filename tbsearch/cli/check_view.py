@@ -36,7 +36,12 @@ def show_check(check: Check, out: Path | None, terminal: Terminal) -> None:
         {"measure": text} | {name: _rounded(values.quantile(q)) for name, q in _QUANTILES.items()}
         for text, values in measures.items()
     ]
-    show("Patients and labels", check.sites.round(1))
+    if check.sites[["positive", "negative"]].any(axis=None):
+        show("Patients and labels", check.sites.round(1))
+    else:
+        show(
+            "Patients, without labels", check.sites.drop(columns=["positive", "negative"]).round(1)
+        )
     show("Formats", check.formats)
     show("Clips and files", pd.DataFrame(spreads))
     if len(check.shortcuts):

@@ -27,7 +27,7 @@ COMMANDS = {
     "spaces": ("[NAME]", "list the shipped spaces, or show one"),
     "ui": ("[port=5000]", "serve the MLflow UI on this machine"),
     "import": (
-        "KIND DIR out=MANIFEST",
+        "KIND DIR out=MANIFEST [layout=class/site/patient] [corrections=FILE]",
         "list a download: coda, coda-longitudinal, tbscreen, cidrz, coswara, coughvid,\n"
         "      covid19-cough, sharan, or folders (class/patient/file)",
     ),
@@ -73,6 +73,7 @@ Without data=, run uses a synthetic cohort. Common keys:
   budget.megabytes=1        the size of each fold's winner; also budget.mflops
   recipe=paper              a paper's space with that paper's exact recipe
   threshold=sensitivity:0.9 or eer, youden, corner, specificity:0.7
+  data.labels=lab.xlsx      labels from a table of their own, joined by patient
   data.on_error=skip        go on without faulty rows
   storage=s3://BUCKET/DIR   or a shared folder: needed on several machines
   train.epochs=3            pin a value of the space

@@ -18,6 +18,7 @@ from trainables.examples import Array
 LONGEST_SECONDS = 3 * 3600
 """The maximum length of a recording that is decoded whole. Streams have no limit."""
 NOT_FINITE, NO_SAMPLES = "holds samples that are not finite numbers", "holds no samples"
+MISSING_FILE = "does not exist"
 _SAMPLE_RATES = range(1_000, 768_001)
 _CANCELLED = 0.2
 """Channels cancel if their mean has under this share of the power that unrelated ones give."""
@@ -64,7 +65,7 @@ def has_no_signal(samples: Array) -> bool:
 def unreadable(error: OSError | ValueError) -> AudioError:
     """Return the `AudioError` that describes a failure to open a file."""
     if isinstance(error, FileNotFoundError):
-        return AudioError("does not exist")
+        return AudioError(MISSING_FILE)
     return AudioError(f"cannot be read: {getattr(error, 'strerror', error)}")
 
 

@@ -1,5 +1,6 @@
 """A manifest joined to its audio, and checked."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,15 +12,19 @@ import numpy as np
 import pandas as pd
 
 from tbsearch import workers
+from tbsearch.data.audio import MISSING_FILE
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.clips import Clip, cut_clips
 from tbsearch.data.copies import find_copies, find_near_copies, near_copies_warning
 from tbsearch.data.manifest import Fault, Manifest
 from tbsearch.data.measures import MEASURES
+from tbsearch.data.paths import missing_files_hint
 from tbsearch.data.time_columns import refuse_unused_duration
 from tbsearch.errors import InputError, pluralize, refuse_faults
 from tbsearch.files import digest
 from tbsearch.settings import DataSettings
+
+_NEARLY_ALL, _FEWEST_TO_SUM_UP = 0.9, 3
 
 
 @dataclass(frozen=True)
@@ -134,12 +139,12 @@ def assemble_dataset(
         near = find_near_copies(_without(clips, faults), rows)
     # A fingerprint can be wrong, so a near copy never stops a run.
     skips = options.on_error == "skip"
-    skipped = resolve_faults(manifest, faults + near * skips, options)
+    skipped = resolve_faults(manifest, faults + near if skips else faults, options)
     rows = rows[~rows.index.isin(skipped["row"])]
     dropped = (
         f"Left out: {pluralize(len(skipped), 'row')} of {len(manifest.cells):,}, listed as skipped."
     )
-    warnings = manifest.warnings + [dropped] * bool(len(skipped))
+    warnings = manifest.warnings + ([dropped] if len(skipped) else [])
     warnings += [near_copies_warning(near)] if near and not skips else []
     kept = [clips[row] for row in rows.index]
     return Dataset(manifest.source, rows, kept, synthetic, skipped, warnings)
@@ -164,7 +169,7 @@ def resolve_faults(
     none_left = len(causes) == len(manifest.rows)
     if faults and (options.on_error == "refuse" or none_left):
         try:
-            refuse_faults(manifest.source, [f"row {row}: {cause}" for row, cause, _ in faults])
+            refuse_faults(manifest.source, _listed(manifest, faults))
         except InputError as error:
             if not none_left:
                 error.add_note("To go on without these rows, add data.on_error=skip")
@@ -173,3 +178,23 @@ def resolve_faults(
         causes[row] = f"label {label!r} is neither data.positive nor data.negative"
     cells = manifest.cells.loc[sorted(causes), ["path", "patient"]]
     return cells.assign(cause=pd.Series(causes, dtype=object)).rename_axis("row").reset_index()
+
+
+def _listed(manifest: Manifest, faults: list[Fault]) -> list[str]:
+    """Return a line for each fault, but only one for a fault that nearly every row has."""
+    kinds: dict[str, list[Fault]] = {}
+    for fault in faults:
+        general = fault.cause.replace(manifest.cells["path"][fault.row], "")
+        kinds.setdefault(re.sub(r"'[^']*'|patient \S+|[\d.]+", "", general), []).append(fault)
+    total, lines, single = len(manifest.cells), [], []
+    for alike in kinds.values():
+        if len(alike) < max(_NEARLY_ALL * total, _FEWEST_TO_SUM_UP):
+            single += alike
+            continue
+        row, cause, _ = alike[0]
+        rows = "every row" if len(alike) >= total else f"{len(alike):,} of {total:,} rows"
+        lines.append(f"{rows}, as row {row}: {cause}")
+        if cause.endswith(MISSING_FILE):
+            folder = manifest.source.absolute().parent
+            lines[-1] += f". {missing_files_hint(folder, manifest.cells['path'][row])}"
+    return lines + [f"row {row}: {cause}" for row, cause, _ in sorted(single)]

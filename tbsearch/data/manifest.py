@@ -2,7 +2,6 @@
 
 import math
 import os
-import unicodedata
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,17 +9,15 @@ from typing import NamedTuple
 import pandas as pd
 
 from tbsearch.data.ids import damaged, lookalikes, number_key, patient_key
+from tbsearch.data.labels import joined_labels, label_key, label_values, unknown_label
 from tbsearch.data.manifest_columns import read_columns
+from tbsearch.data.paths import locate
 from tbsearch.data.redcap import is_redcap, one_row_per_file
 from tbsearch.data.table import parse_number
-from tbsearch.errors import InputError, pluralize, suggest
+from tbsearch.errors import pluralize
 from tbsearch.files import write_atomically
 from tbsearch.settings import DataSettings
 
-_LABELS = {
-    **dict.fromkeys(["1", "yes", "true", "pos", "positive", "tb"], 1),
-    **dict.fromkeys(["0", "no", "false", "neg", "negative", "ntb"], 0),
-}
 STRUCTURAL_COLUMNS = ("path", "start", "end", "patient", "label", "events")
 """The columns that locate and label the audio. Every other column describes the patient."""
 UNLABELLED = -1
@@ -53,6 +50,34 @@ class Manifest:
     """How it was read, and how its audio is to be."""
 
 
+@dataclass(frozen=True)
+class Cells:
+    """A manifest's text under the standard column names, with a row for each clip."""
+
+    source: Path
+    table: pd.DataFrame
+    label_faults: list[Fault] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def with_labels(self, options: DataSettings) -> "Cells":
+        """Return the cells with the labels of `data.labels`, if that is given."""
+        if not options.labels:
+            return self
+        labels, faults, warnings = joined_labels(self.table, options)
+        label_faults = self.label_faults + [Fault(*fault) for fault in faults]
+        return Cells(
+            self.source, self.table.assign(label=labels), label_faults, self.warnings + warnings
+        )
+
+    def manifest(
+        self, labelled: bool | None, label_per_patient: bool, options: DataSettings
+    ) -> Manifest:
+        parsed = manifest_of(self.source, self.table.copy(), labelled, label_per_patient, options)
+        faults = [] if labelled is False else self.label_faults
+        warnings = self.warnings + parsed.warnings
+        return replace(parsed, faults=faults + parsed.faults, warnings=warnings)
+
+
 def read_manifest(
     path: Path,
     labelled: bool | None = True,
@@ -64,16 +89,22 @@ def read_manifest(
     Labels are required if `labelled` is True, ignored if False, and read where given if None.
     """
     options = options or DataSettings()
-    cells = read_columns(path, ["path", "patient", "label"] if labelled else ["path"], options)
-    faults, warnings = list[tuple[int, str]](), list[str]()
-    if options.strict and "patient" in cells and is_redcap(cells) and any(cells["path"]):
-        cells, faults, warnings = one_row_per_file(cells)
-    manifest = manifest_of(path, cells, labelled, label_per_patient, options)
-    return replace(
-        manifest,
-        faults=[Fault(*fault) for fault in faults if labelled is not False] + manifest.faults,
-        warnings=warnings + manifest.warnings,
+    return read_cells(path, bool(labelled), options).manifest(labelled, label_per_patient, options)
+
+
+def read_cells(path: Path, needs_labels: bool, options: DataSettings) -> Cells:
+    """Read a manifest's table, with the labels of `data.labels` if that is given."""
+    required, own = ["path", "patient", "label"] if needs_labels else ["path"], options
+    if options.labels:
+        required, own = ["path", "patient"], options.model_copy(update={"label": None})
+    table, faults, warnings = (
+        read_columns(path, required, own),
+        list[tuple[int, str]](),
+        list[str](),
     )
+    if options.strict and "patient" in table and is_redcap(table) and any(table["path"]):
+        table, faults, warnings = one_row_per_file(table)
+    return Cells(path, table, [Fault(*fault) for fault in faults], warnings).with_labels(options)
 
 
 def manifest_of(
@@ -92,18 +123,23 @@ def manifest_of(
         )
         cells["patient"] = cells["path"]
     for column in {"path", "events"} & set(cells):
-        located = {text: _locate(path.absolute().parent, text) for text in set(cells[column])}
+        located, moved = locate(path.absolute().parent, set(cells[column]))
+        warnings += [warning for warning in moved if warning not in warnings]
         cells[column] = [located[text] for text in cells[column]]
 
     rows, faults, left_out = cells.assign(label=UNLABELLED), list[Fault](), {}
     if labelled is not False and "label" in cells:
-        known = _label_values(path, cells["label"], options, bool(labelled))
-        rows["label"] = [known.get(_label_key(text), UNLABELLED) for text in cells["label"]]
+        known = label_values(options.labels or path, cells["label"], options, bool(labelled))
+        rows["label"] = [known.get(label_key(text), UNLABELLED) for text in cells["label"]]
         unknown = cells["label"][(rows["label"] < 0) & ((cells["label"] != "") | bool(labelled))]
         if options.positive:
             left_out, rows = unknown.to_dict(), rows.drop(unknown.index)
         else:
-            faults += [Fault(row, _unknown_label(text)) for row, text in unknown.items()]
+            for row, text in unknown.items():
+                absent = f"patient {cells['patient'][row]} has no label in {options.labels}"
+                faults.append(
+                    Fault(row, absent if options.labels and not text else unknown_label(text))
+                )
 
     for column in [name for name in ("path", "patient", "site") if name in rows]:
         faults += [Fault(row, f"{column} is empty") for row in rows.index[rows[column] == ""]]
@@ -161,47 +197,6 @@ def conflicts(rows: pd.DataFrame, column: str) -> list[tuple[int, str]]:
             cause = f"patient {patient} has {column} {value} here but {known} in row {earlier}"
             faults.append((row, cause))
     return faults
-
-
-def _locate(folder: Path, text: str) -> str:
-    """Return the file meant, allowing for Windows separators and the way macOS stores accents."""
-    if not text:
-        return ""
-    slashed = text.replace("\\", "/")
-    spellings = dict.fromkeys([slashed, text, unicodedata.normalize("NFD", slashed)])
-    paths = [folder / spelling for spelling in spellings]
-    found = (path for path in paths if len(paths) > 1 and os.path.exists(path))  # noqa: PTH110
-    return str(next(found, paths[0]))
-
-
-def _label_key(text: str) -> str:
-    number = parse_number(text)
-    return text.casefold() if number is None else f"{number:g}"
-
-
-def _label_values(
-    path: Path, cells: pd.Series, options: DataSettings, all_used: bool
-) -> dict[str, int]:
-    if not (options.positive or options.negative):
-        return _LABELS
-    if not (options.positive and options.negative):
-        raise InputError("Give both data.positive and data.negative, or neither")
-    present, values = set(map(_label_key, cells.unique())), dict[str, int]()
-    for label, side in enumerate(("negative", "positive")):
-        for text in getattr(options, side):
-            if all_used and _label_key(text) not in present:
-                hint = suggest(text, cells.unique())
-                raise InputError(f"data.{side}: no row of {path} has the label {text}. {hint}")
-            if values.setdefault(_label_key(text), label) != label:
-                raise InputError(f"{text} is in both data.positive and data.negative")
-    return values
-
-
-def _unknown_label(text: str) -> str:
-    return (
-        f"label {text!r} is not one of 0/1, no/yes, false/true, neg/pos, NTB/TB; "
-        "name your own with data.positive and data.negative"
-    )
 
 
 def _times(

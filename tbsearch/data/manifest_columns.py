@@ -43,7 +43,8 @@ def read_columns(path: Path, required: Sequence[str], options: DataSettings) -> 
     asked = {role: name for role, name in given.items() if role in known}
     aliases = {role: names for role, names in known.items() if role not in asked}
     every_name = {role: (*names, *_LAST_RESORTS.get(role, ())) for role, names in aliases.items()}
-    table = read_table(path, [asked.get(role, role) for role in required], every_name)
+    needed = [asked.get(role, role) for role in required]
+    table = read_table(path, needed, every_name, options.hidden_rows)
 
     renames = {require_column(path, table, n, f"data.{role}"): role for role, n in asked.items()}
     renames |= {role: f"original_{role}" for role in asked if role not in renames}
@@ -72,6 +73,28 @@ def read_columns(path: Path, required: Sequence[str], options: DataSettings) -> 
     ):
         table = table.rename(columns={"events": "original_events"})
     return with_start_and_end(path, table, options)
+
+
+def read_label_columns(options: DataSettings) -> pd.DataFrame:
+    """Return `patient` and `label` of the table that `data.labels` names."""
+    assert options.labels
+    patient, label = (
+        column_name(options.patient or "patient"),
+        column_name(options.label or "label"),
+    )
+    spellings = {"patient": ("patient", patient, RECORD_ID, *_ALIASES["patient"])}
+    if not options.label:
+        spellings["label"] = _ALIASES["label"]
+    table = read_table(options.labels, ["patient", label], spellings, options.hidden_rows)
+    columns = {}
+    for role, name in (("patient", patient), ("label", label)):
+        found = [name] if name in table else [n for n in table if n in spellings[role]]
+        if len(found) > 1:
+            raise InputError(
+                f"{options.labels}: {' or '.join(found)} could be the {role} column. Keep one."
+            )
+        columns[role] = table[found[0]]
+    return pd.DataFrame(columns)
 
 
 def _names_files(folder: Path, cells: pd.Series) -> bool:
@@ -105,6 +128,8 @@ def inherit_column_names(options: DataSettings, earlier: DataSettings) -> DataSe
                 )
             update[role] = NO_COLUMN
     update |= earlier.model_dump(include={"ids"}, exclude_defaults=True)
+    if options.labels:  # The label's column is in that table.
+        update |= earlier.model_dump(include={"label"} if earlier.labels else set())
     if earlier.label is None or "label" in update:
         update |= earlier.model_dump(include={"positive", "negative"})
     return options.model_copy(

@@ -1,26 +1,30 @@
 """Reads a user's table as text, keeping the row numbers that their editor shows."""
 
 import re
-import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice, takewhile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, islice, takewhile
 from pathlib import Path
 
 import pandas as pd
 
+from tbsearch.data.cells import clean
 from tbsearch.data.table_formats import Grid, grids
-from tbsearch.errors import InputError, refuse_faults, suggest
+from tbsearch.data.workbooks import HiddenRow
+from tbsearch.errors import InputError, pluralize, refuse_faults, suggest
 
 _ROWS_ABOVE_HEADER = 20
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff")) | {0xA0: " "}
 
 
 def read_table(
-    path: Path, required: Sequence[str], aliases: Mapping[str, Sequence[str]] | None = None
+    path: Path,
+    required: Sequence[str],
+    aliases: Mapping[str, Sequence[str]] | None = None,
+    hidden_rows: str = "read",
 ) -> pd.DataFrame:
     """Return a table's trimmed cells under lower-case headers, indexed by row number.
 
     The header is the first row that has every `required` column, or one of its `aliases`.
+    `hidden_rows` is a value of the key `data.hidden_rows`.
     """
     options, first_number = grids(path)
     header, above, rows = _find_header(path, options, required, aliases or {})
@@ -31,14 +35,22 @@ def read_table(
         for name in dict.fromkeys(header)
         if name and header.count(name) > 1
     ]
-    body = {}
+    body, hidden = {}, []
     for number, row in enumerate(rows, header_number + 1):
-        cells = list(map(_clean, row))
-        if any(cells[len(header) :]):
+        cells = list(map(clean, row))
+        if isinstance(row, HiddenRow) and any(cells) and hidden_rows != "read":
+            hidden.append(number)
+        elif any(cells[len(header) :]):
             faults.append(f"row {number}: {len(cells)} cells under {len(header)} columns")
         elif any(cells):
             body[number] = [cells[index] if index < len(cells) else "" for index in named]
     refuse_faults(path, faults)
+    if hidden and hidden_rows == "refuse":
+        raise InputError(
+            f"{path} hides {pluralize(len(hidden), 'row')} ({', '.join(map(str, hidden)):.100}), "
+            "by a filter or by hand. If they are to be left out, as for people who withdrew, add "
+            "data.hidden_rows=skip. If they count, add data.hidden_rows=read."
+        )
     if not body:
         raise InputError(f"{path} has no rows below its header")
     columns = [header[index] for index in named]
@@ -47,7 +59,7 @@ def read_table(
 
 def column_name(text: str) -> str:
     """Return a header in its normal form: lower case, with underscores for spaces."""
-    return re.sub(r"\s+", "_", _clean(text).casefold())
+    return re.sub(r"\s+", "_", clean(text).casefold())
 
 
 def parse_number(text: str) -> float | None:
@@ -64,42 +76,72 @@ def require_column(path: Path, table: pd.DataFrame, name: str, asked_by: str) ->
     return column_name(name)
 
 
-def _clean(cell: str) -> str:
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFC", cell).translate(_INVISIBLE)
-    return cell.strip()
-
-
 def _find_header(
     path: Path,
     options: Iterator[Grid],
     required: Sequence[str],
     aliases: Mapping[str, Sequence[str]],
 ) -> tuple[list[str], int, Grid]:
-    """Return the header, the number of rows above it, and the rows below."""
+    """Return the header, the number of rows above its last, and the rows below."""
+    spellings = {name: {name, *aliases.get(name, ())} for name in required}
 
     def missing(names: list[str]) -> list[str]:
-        return [name for name in required if {name, *aliases.get(name, ())}.isdisjoint(names)]
+        return [name for name in required if spellings[name].isdisjoint(names)]
 
     nearest: list[str] = []
     for grid in options:
         rows = iter(grid)
-        for above, row in enumerate(islice(rows, _ROWS_ABOVE_HEADER)):
-            header = list(map(column_name, row))
+        top = [next(rows, [])]
+        for above in range(_ROWS_ABOVE_HEADER):
+            header, last = list(map(column_name, top[above])), above
+            begins = len(missing(header)) < len(required)
+            top.append(next(rows, []))
+            if begins and (joined := _two_row_header(header, top[-1], spellings.values())):
+                header, last = joined, above + 1
             if not missing(header):
                 # Sheets come as lists. Other separators of one text are not other tables.
                 others = takewhile(lambda other: isinstance(other, list), options)
-                tops = (top for other in others for top in islice(other, _ROWS_ABOVE_HEADER))
-                if any(not missing(list(map(column_name, top))) for top in tops):
+                tops = (row for other in others for row in islice(other, _ROWS_ABOVE_HEADER))
+                if any(not missing(list(map(column_name, row))) for row in tops):
                     raise InputError(f"{path} has this table on several sheets. Join them in one.")
-                return header, above, rows
+                return header, last, chain(top[last + 1 :], rows)
             names = [name for name in header if name]
             nearest = max(nearest, names, key=lambda n: (-len(missing(n)), len(n)))
     if not nearest:
         raise InputError(f"{path} is empty")
     lacking = missing(nearest)
-    hint = f". If it has another name, add data.{lacking[0]}=NAME" * (lacking[0] in aliases)
+    hint = f". If it has another name, add data.{lacking[0]}=NAME" if lacking[0] in aliases else ""
+    if lacking == ["label"] and "label" in aliases:
+        hint += ". If the labels are in another table or sheet, add data.labels=FILE"
     raise InputError(
         f"{path} has no column {', '.join(lacking)}. It needs {', '.join(required)}; "
         f"its header is {', '.join(nearest):.500}{hint}"
     )
+
+
+def _two_row_header(upper: list[str], row: list[str], required: Iterable[set[str]]) -> list[str]:
+    """Return the columns' names if `row` goes on with the header above it, and otherwise [].
+
+    Such a row repeats a required name, whose cell is merged over both rows. Or it names only the
+    columns under headings that span several, as "Symptoms" does over "Fever" and "Cough".
+    """
+    width = max(len(upper), len(row))
+    upper, lower = (r + [""] * (width - len(r)) for r in (upper, list(map(column_name, row))))
+    spanned = [not upper[n] or (n + 1 < width and not upper[n + 1]) for n in range(width)]
+    pairs, known = list(zip(upper, lower, spanned, strict=True)), set().union(*required)
+    merged = any(above == below and above in known for above, below, _ in pairs)
+    only_parts = any(below and not above for above, below, _ in pairs) and all(
+        spans and above not in known and parse_number(below) is None
+        for above, below, spans in pairs
+        if below
+    )
+    if not (merged or only_parts):
+        return []
+    names, heading = [], ""
+    for above, below, spans in pairs:
+        heading = above or heading
+        if not below or (above and not spans):  # Such as a unit under its column's name.
+            names.append(above)
+        else:
+            names.append(f"{heading}_{below}" if lower.count(below) > 1 else below)
+    return names

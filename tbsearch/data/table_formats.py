@@ -1,19 +1,16 @@
 """The cells of a table as text, whichever format holds them. The format is told by content."""
 
 import csv
-import datetime
 import io
 import json
-import math
 import re
-import warnings
-import zipfile
 from collections.abc import Iterable, Iterator
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from tbsearch.data.audio_files import AUDIO_SUFFIXES
+from tbsearch.data.cells import as_text
+from tbsearch.data.workbooks import read_sheets
 from tbsearch.errors import InputError
 from tbsearch.files import read_start, read_text
 
@@ -35,7 +32,9 @@ def grids(path: Path) -> tuple[Iterator[Grid], int]:
     if start.startswith(_OLD_EXCEL):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if start.startswith(b"PK\x03\x04"):
-        return _sheets(path), 1
+        sheets = read_sheets(path, MOST_BYTES)
+        _limit_rows(path, sum(map(len, sheets)) - 1)
+        return iter(sheets), 1
     if start.startswith(b"PAR1"):
         return iter([_parquet(path)]), 0
     text = read_text(path)
@@ -64,44 +63,6 @@ def _separated(path: Path, text: str, separator: str) -> Grid:
             yield row
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-
-
-def _sheets(path: Path) -> Iterator[Grid]:
-    try:
-        with zipfile.ZipFile(path) as parts:
-            if sum(part.file_size for part in parts.infolist()) > MOST_BYTES:
-                raise ValueError(f"it unpacks to more than {MOST_BYTES // 10**6:,} MB")
-            has_formulas = any(re.search(rb"<f[ >]", parts.read(name)) for name in parts.namelist())
-        sheets = _cells(path, values=True)
-        for shown, typed in (
-            zip(sheets, _cells(path, values=False), strict=True) if has_formulas else ()
-        ):
-            for value, formula in zip(chain(*shown), chain(*typed), strict=True):
-                if formula.data_type == "f" and value.value is None and value.data_type == "n":
-                    raise ValueError(f"the formula in {formula.coordinate} has no stored result")
-    except Exception as error:  # A damaged workbook fails in many ways.
-        raise InputError(f"{path} cannot be read as xlsx: {error}") from None
-    _limit_rows(path, sum(map(len, sheets)) - 1)
-    return iter([[list(map(_shown, row)) for row in sheet] for sheet in sheets])
-
-
-def _cells(path: Path, values: bool) -> list[list[Any]]:
-    """Return the rows of each visible sheet."""
-    import openpyxl
-
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-        book = openpyxl.load_workbook(file, read_only=True, data_only=values)
-        visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        for sheet in visible:
-            sheet.reset_dimensions()  # Other programs often write them wrongly.
-        return [list(sheet.iter_rows()) for sheet in visible]
-
-
-def _shown(cell: Any) -> str:
-    """Return a cell's text as Excel shows it: an id such as 007 is often 7 in the format 000."""
-    text = as_text(cell.value)
-    padded = text.isdecimal() and re.fullmatch("0+", cell.number_format or "")
-    return text.zfill(len(cell.number_format)) if padded else text
 
 
 def _parquet(path: Path) -> Grid:
@@ -170,16 +131,3 @@ def _json_rows(content: Any) -> list[list[Any]]:
             raise ValueError(f"row {number} is not an object")
     names = list(dict.fromkeys(key for record in content for key in record))
     return [names, *([record.get(name) for name in names] for record in content)]
-
-
-def as_text(value: Any) -> str:
-    """Return a value as CSV would have it: a whole number has no decimals, and a gap is empty."""
-    if value is None or isinstance(value, str):
-        return value or ""
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ").removesuffix(" 00:00:00")
-    if hasattr(value, "is_integer") and not isinstance(value, int):
-        return "" if math.isnan(value) else str(int(value) if value.is_integer() else value)
-    return str(value)

@@ -54,9 +54,9 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
         raise InputError(f"threshold= is for a classifier, and {path} {task.wording.purpose}")
     warnings, rate = _warnings(models, run, options.threshold), input_rate(models)
     try:
-        tested = tested_people(run, options.data.manifest, min(folds, default=0), models)
+        tested = tested_people(run, options.data, min(folds, default=0), models)
     except InputError as error:
-        if options.data.manifest:
+        if options.data.manifest or options.data.labels:
             raise
         tested = {}
         listener.note(str(error).splitlines()[0])

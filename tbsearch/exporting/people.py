@@ -18,6 +18,7 @@ from tbsearch.data.recordings import load_recording
 from tbsearch.exporting.members import input_rate
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel
+from tbsearch.settings import DataSettings
 from tbsearch.tasks.registry import TASKS
 from tbsearch.workflow.run_config import refuse_changed_data
 from trainables.examples import Array
@@ -62,7 +63,7 @@ def people_to_check(models: Sequence[SavedModel], study: Sequence[Person]) -> li
 
 
 def tested_people(
-    run: Result, manifest: Path | None, fold: int, models: Sequence[SavedModel]
+    run: Result, moved: DataSettings, fold: int, models: Sequence[SavedModel]
 ) -> dict[str, Person]:
     """Return a fold's test patients by id. Raise `InputError` if the data is gone or has changed.
 
@@ -70,8 +71,9 @@ def tested_people(
     """
     config, task, rate = run.folder.read_config(), TASKS[run.record.task], input_rate(models)
     settings, splits = config.parsed_settings, run.splits
-    source = manifest or Path(config.data.manifest)
-    rows = read_manifest(source, task.labels_required, task.label_per_patient, settings.data)
+    source = moved.manifest or Path(config.data.manifest)
+    reading = settings.data.model_copy(update={"labels": moved.labels or settings.data.labels})
+    rows = read_manifest(source, task.labels_required, task.label_per_patient, reading)
     with tempfile.TemporaryDirectory() as spare:
         folder = settings.cache.dir if os.access(settings.cache.dir, os.W_OK) else Path(spare)
         cache = open_cache(settings.cache.model_copy(update={"dir": folder}))

@@ -48,7 +48,7 @@ def write_validation_report(
         subtitle=f"{summary.patients:,} new patients · model {run.path.resolve().name} · "
         + time.strftime("%Y-%m-%d"),
         synthetic=synthetic,
-        settings=settings,
+        settings=settings.model_copy(update={"threshold": summary.threshold_rule}),
         rule=rule,
         summary=summary.model_copy(update={"warnings": without_names(summary.warnings)}),
         wording=task.wording,

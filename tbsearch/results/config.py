@@ -84,6 +84,7 @@ class RunConfig(FileRecord):
     def parsed_settings(self) -> Settings:
         # A run of an earlier format lacks some keys, and must go on with the data that it had.
         earlier = {"near_copies": "ignore", "strict": False, "decimal": "either"}
+        earlier["hidden_rows"] = "read"
         return Settings(**self.settings | {"data": earlier | self.settings["data"]})
 
     def write(self, path: Path) -> None:

@@ -3,8 +3,9 @@
 from typing import Literal
 
 from tbsearch.data.events import has_marks
-from tbsearch.data.manifest import Manifest, manifest_of
+from tbsearch.data.manifest import Cells
 from tbsearch.results.saved_model import SavedModel
+from tbsearch.settings import DataSettings
 from tbsearch.tasks.classification.task import Classification
 from tbsearch.tasks.detection.task import Detection
 from tbsearch.tasks.interface import Task
@@ -19,14 +20,13 @@ def task_of_model(model: SavedModel) -> Task:
     return TASKS[model.candidate.model.recipe.task]
 
 
-def task_of_manifest(manifest: Manifest) -> Task:
-    """Return detection if the manifest names files of marks, and any labels are about those.
+def task_of_cells(cells: Cells, options: DataSettings) -> Task:
+    """Return detection if a manifest names files of marks, and any labels are about those.
 
     A negative recording with marked coughs shows that the labels are diagnoses.
     """
-    cells = manifest.cells
-    if "events" not in cells or not any(cells["events"]):
+    if "events" not in cells.table or not any(cells.table["events"]):
         return TASKS["classification"]
-    labels = manifest_of(manifest.source, cells, None, False, manifest.options).rows
+    labels = cells.manifest(None, False, options).rows
     diagnoses = any(map(has_marks, set(labels["events"][labels["label"] == 0])))
     return TASKS["classification" if diagnoses else "detection"]

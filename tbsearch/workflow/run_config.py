@@ -19,7 +19,7 @@ from tbsearch.spaces.space_file import flatten
 
 _PACKAGES = ("tbsearch", "ray", "optuna", "torch", "numpy", "scipy", "scikit-learn", "mlflow")
 FREE_KEYS = (
-    *("data.manifest", "storage", "search.parallel", "search.checkpoint_seconds"),
+    *("data.manifest", "data.labels", "storage", "search.parallel", "search.checkpoint_seconds"),
     *("pretrain.data", "pretrain.weights", "sfs.start", "folds.file"),  # Digests guard these.
     *("resources.", "cache.", "mlflow.", "report."),
 )

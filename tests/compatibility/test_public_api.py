@@ -26,7 +26,7 @@ SIGNATURES = {
     "load": "path",
     "status": "path",
     "spaces": "",
-    "import_dataset": "kind, folder, out=None",
+    "import_dataset": "kind, folder, out=None, **keys",
     "check": "data, **keys",
     "segment": "data, model=None, **keys",
     "predict": "model, data, **keys",

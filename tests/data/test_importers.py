@@ -39,13 +39,13 @@ TREES = {
     },
     "cidrz": {
         "Metadata and Codebook/GHAI_Final_Data_2023.csv": "barcode,ground_truth_tb,age,"
-        "facility_code\n"
-        "01-399-0001,pos,30,north\n02-399-0002,neg,41,south\n02-399-0003,,50,south",
-        "North/Phone A/rec_01-399-0001 (1).wav": SOUND,
-        "North/Phone A/rec_01-399-0001.wav": SOUND,
-        "South/Recorder/02-399-0002 (1).wav": SOUND,
-        "South/Recorder/02-399-0003.wav": SOUND,
-        "South/Recorder/test.wav": SOUND,
+        "facility_code,fever,xpert\n01-399-0001,pos,30,Kan,1,high\n02-399-0002,neg,41,Cha,0,\n"
+        "02-399-0003,,50,Cha,0,",
+        "Kanyama Phone A/rec_01-399-0001 (1).wav": SOUND,
+        "Kanyama Phone A/rec_01-399-0001.wav": SOUND,
+        "Audio-Recorder-Chawama/02-399-0002 (1).wav": SOUND,
+        "Audio-Recorder-Chawama/02-399-0003.wav": SOUND,
+        "Audio-Recorder-Chawama/test.wav": SOUND,
     },
     "coswara": {
         "combined_data.csv": "id,a,g,l_c,covid_status\n007,30,male,India,positive_mild\n"
@@ -83,7 +83,7 @@ TREES = {
 COLUMNS = {
     "coda": {"age", "fever", "site", "hiv_status"},
     "tbscreen": {"age", "device", "cough_type"},
-    "cidrz": {"age", "site", "device"},
+    "cidrz": {"age", "site", "device", "fever"},
     "coswara": {"age", "sex", "country", "cough_type"},
     "coughvid": {"cough_detected"},
     "covid19-cough": {"site"},
@@ -139,9 +139,44 @@ def test_a_folder_in_another_layout_is_refused(kind, tree, cause):
         tbsearch.import_dataset(kind, "download")
 
 
-def test_a_file_that_is_only_named_as_a_copy_is_kept_and_named():
-    plant(TREES["cidrz"])
+def test_cidrz_names_its_doubtful_files_and_takes_corrections():
+    mistyped, misplaced = "Kanyama Phone B/1-399-0001.wav", "Kanyama Phone C/02-399-0002.wav"
+    more = [mistyped, misplaced, "Chawama Phone A/02-399-0002.wav"]
+    plant(TREES["cidrz"] | dict.fromkeys(more, SOUND))
     with pytest.warns(UserWarning) as warned:
         table = tbsearch.import_dataset("cidrz", "download")
-    assert (table["patient"] == "01-399-0001").sum() == 2
-    assert any("whose they are: rec_01-399-0001 (1).wav" in str(w.message) for w in warned)
+    assert set(table["device"]) == {"phone a", "phone c", "audio recorder"}
+    texts = {text.partition(":")[0]: text for text in (str(w.message) for w in warned)}
+    assert mistyped in texts["Left out, for a barcode that the table lacks"]
+    assert "rec_01-399-0001 (1).wav" in texts["Kept, though of one patient and device"]
+    assert texts["Kept, though in the folder of another site than the patient's"].endswith(
+        misplaced
+    )
+
+    fixes = f"1-399-0001.wav,01-399-0001\n{misplaced},01-399-0001\nrec_01-399-0001 (1).wav,\n"
+    Path("fixes.csv").write_text(f"file,barcode\n{fixes}")
+    with pytest.warns(UserWarning) as warned:
+        table = tbsearch.import_dataset("cidrz", "download", corrections="fixes.csv")
+    assert table.groupby("patient").size().tolist() == [3, 2]
+    assert not any(str(w.message).startswith("Kept") for w in warned)
+    Path("fixes.csv").write_text("file,barcode\n02-399-0002.wav,\nx.wav,\ntest.wav,9")
+    with pytest.raises(tbsearch.InputError, match=r"(?s)2: .* could be .*3: .*4: .* no barcode 9"):
+        tbsearch.import_dataset("cidrz", "download", corrections="fixes.csv")
+
+
+@pytest.mark.parametrize("clinics", [2, 3])
+def test_folders_with_another_level_need_their_layout(clinics):
+    plant({f"{n % 2}/clinic{n % clinics}/P{n}/a.wav": SOUND for n in range(6)})
+    with pytest.raises(tbsearch.InputError, match=r"second folder or the third.*layout="):
+        tbsearch.import_dataset("folders", "download/deeper")
+    table = tbsearch.import_dataset("folders", "download/deeper", layout="class/site/patient")
+    assert (table["patient"].nunique(), table["site"].nunique()) == (6, clinics)
+
+
+def test_visits_are_not_taken_for_patients_nor_two_clinics_numbers_for_one():
+    plant({f"{n % 2}/P{n}/visit{visit}/a.wav": SOUND for n in range(3) for visit in (1, 2)})
+    with pytest.warns(UserWarning, match="second folder is taken for the patient"):
+        assert tbsearch.import_dataset("folders", "download/deeper")["patient"].nunique() == 3
+    with pytest.warns(UserWarning, match="repeat from site to site"):
+        table = tbsearch.import_dataset("folders", "download/deeper", layout="class/site/patient")
+    assert table["patient"].nunique() == 6

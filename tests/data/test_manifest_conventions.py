@@ -211,8 +211,8 @@ def test_a_redcap_export_gives_each_file_its_patients_values():
         "data": [["1", 1, "60", "near"], ["1", 1, "55", ""], ["2", 0, "70", ""]],
     }
     assert not manifest.faults and manifest.warnings == [
-        "Took the label from another event for 2 records (1, 2).",
-        "Left out, for having no file: 1 record (3).",
+        "Took the label from another event for 2 records. This concerns 1, 2.",
+        "Left out, for having no file: 1 record. This concerns 3.",
     ]
     Path("m.csv").write_text(REDCAP + "2,third,,1,70,,\n")
     assert "could be 0 (row 6) or 1 (row 9)" in read_manifest(Path("m.csv")).faults[0].cause

@@ -16,7 +16,7 @@ from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.frontends import compute
 from tbsearch.settings import DataSettings
 from tbsearch.spaces.configuration import configure
-from tbsearch.tasks.classification.confounds import format_warnings
+from tbsearch.tasks.classification.shortcuts import find_shortcuts, shortcut_warnings
 from tests.helpers import (
     REAL_DATA,
     needs_real_data,
@@ -53,6 +53,10 @@ WRITERS = {
 def sounds(in_scratch_folder):
     for seed, name in enumerate([*TABLE["path"], "d.wav"]):
         write_noise(name, seed)
+
+
+def warnings_of(dataset):
+    return shortcut_warnings(find_shortcuts(dataset))
 
 
 def expected():
@@ -117,7 +121,9 @@ def test_columns_go_by_common_names_or_by_those_given():
     assert dataset.skipped["cause"].tolist() == [
         "label 'trace' is neither data.positive nor data.negative"
     ]
-    with pytest.raises(InputError, match=r"no row .* has the label nnone\. Did you mean none"):
+    with pytest.raises(
+        InputError, match=r"no row .* has the label nnone\. Its labels are: MTB; none"
+    ):
         open_dataset(own, patient="who", label="Xpert", positive="mtb", negative="nnone")
 
 
@@ -151,7 +157,7 @@ def test_the_published_covid_data_loses_its_broken_and_contradicting_files():
     dataset = open_dataset(folder / "as-published.csv", on_error="skip", near_copies="ignore")
     assert set(dataset.rows["patient"]) == set(pd.read_csv(folder / "clean.csv")["patient"])
     assert dataset.skipped["cause"].str.contains("identical").sum() == len(dataset.skipped) - 2
-    assert "sample rate alone predicts the label" in format_warnings(dataset)[0]
+    assert "sample rate alone predicts the label" in warnings_of(dataset)[0]
 
 
 @pytest.mark.parametrize(
@@ -194,7 +200,7 @@ def test_a_sample_rate_that_predicts_the_label_draws_a_warning(telling):
     dataset = open_dataset(
         write_rows(pd.DataFrame({"path": paths, "patient": paths, "label": labels}))
     )
-    assert ["sample rate" in warning for warning in format_warnings(dataset)] == [True] * telling
+    assert ["sample rate" in warning for warning in warnings_of(dataset)] == [True] * telling
 
 
 @pytest.mark.parametrize(

@@ -11,14 +11,22 @@ from tbsearch.data.audio_files import AUDIO_SUFFIXES, is_audio
 from tbsearch.data.table import read_table
 from tbsearch.errors import InputError, refuse_faults
 from tbsearch.files import files_under
+from tbsearch.settings import Section
+
+
+class ImportOptions(Section):
+    out: Path | None = None
+    layout: str | None = None
+    corrections: Path | None = None
 
 
 class Download:
     """The files of a downloaded dataset, and a count of the rows that its importer left out."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, options: ImportOptions) -> None:
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder")
+        self.options = options
         self.folder, self.files = folder, files_under(folder.absolute())
         self.audio = list(filter(is_audio, self.files))
         self.left_out: Counter[str] = Counter()

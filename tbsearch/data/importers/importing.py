@@ -5,29 +5,25 @@ from pathlib import Path
 
 import pandas as pd
 
-from tbsearch.data.importers import covid, plain, tb
-from tbsearch.data.importers.download import Download
+from tbsearch.data.importers import cidrz, covid, plain, tb
+from tbsearch.data.importers.download import Download, ImportOptions
 from tbsearch.data.manifest import write_manifest
 from tbsearch.errors import InputError, pluralize, suggest
 from tbsearch.files import refuse_overwriting
 from tbsearch.progress import Listener
-from tbsearch.settings import Section
 
 IMPORTERS: dict[str, Callable[[Download], pd.DataFrame]] = {
     "coda": tb.coda,
     "coda-longitudinal": tb.coda_longitudinal,
     "tbscreen": tb.tbscreen,
-    "cidrz": tb.cidrz,
+    "cidrz": cidrz.cidrz,
     "coswara": covid.coswara,
     "coughvid": covid.coughvid,
     "covid19-cough": covid.covid19_cough,
     "sharan": plain.sharan,
     "folders": plain.folders,
 }
-
-
-class ImportOptions(Section):
-    out: Path | None = None
+_KIND_OF_KEY = {"layout": "folders", "corrections": "cidrz"}
 
 
 def import_dataset(
@@ -37,7 +33,10 @@ def import_dataset(
     if kind.casefold() not in IMPORTERS:
         raise InputError(f"Unknown dataset {kind}. {suggest(kind, IMPORTERS)}")
     refuse_overwriting(out=options.out)
-    download = Download(folder)
+    for key, own in _KIND_OF_KEY.items():
+        if getattr(options, key) and kind.casefold() != own:
+            raise InputError(f"{key}= is for tbsearch import {own}")
+    download = Download(folder, options)
     if not download.audio:
         raise InputError(f"{folder} holds no audio file. Unpack any archives in it first.")
     table = IMPORTERS[kind.casefold()](download).fillna("").drop_duplicates()

@@ -1,12 +1,13 @@
 """Sharan's segmentation set, and folders arranged as class/patient/file."""
 
-from pathlib import Path
-
 import pandas as pd
 
 from tbsearch.data.audio_files import not_audio_warnings
 from tbsearch.data.importers.download import Download
 from tbsearch.errors import InputError
+
+_VISIT = r"visit|session|day|week|month|baseline|follow|take|\d{4}-?[01]\d-?[0-3]\d$"
+"""How the folder of a visit begins."""
 
 
 def sharan(download: Download) -> pd.DataFrame:
@@ -33,15 +34,51 @@ def sharan(download: Download) -> pd.DataFrame:
 
 
 def folders(download: Download) -> pd.DataFrame:
-    """Return manifest rows for class/patient/file. The label is the class folder's name."""
-    rows = []
+    """Return manifest rows for folders such as class/patient/file, or those of the key `layout`."""
     download.warnings += not_audio_warnings(download.files, download.audio)
-    for file in download.audio:
-        parts = Path(file).relative_to(download.folder.absolute()).parts
-        if len(parts) < 3:
+    root, layout = download.folder.absolute(), download.options.layout
+    above = {str(file): file.parent.relative_to(root).parts for file in download.audio}
+    levels = (layout or "class/patient").strip("/").removesuffix("/file").split("/")
+    if len(set(levels)) < len(levels) or not {"class", "patient"} <= set(levels) - {
+        "path",
+        "label",
+    }:
+        raise InputError(f"layout={layout}: name each level once, as in class/site/patient")
+    for file, parts in above.items():
+        if len(parts) < len(levels):
             raise InputError(
-                f"{file} is not in a folder class/patient. Without patients, coughs of one person "
-                "would be trained on and tested on; if each file is one person, give it a folder."
+                f"{file} is not in a folder {'/'.join(levels)}. Without patients, coughs of one "
+                "person would be trained on and tested on; if each file is one person, give it a "
+                "folder."
             )
-        rows.append({"path": str(file), "patient": parts[1], "label": parts[0]})
-    return pd.DataFrame(rows, columns=["path", "patient", "label"])
+    if not layout:
+        download.warnings += _about_deeper_folders({p[:3] for p in above.values() if len(p) > 2})
+    rows = pd.DataFrame([parts[: len(levels)] for parts in above.values()], columns=levels)
+    rows = rows.assign(path=list(above)).rename(columns={"class": "label"})
+    if "site" in rows and rows.groupby("patient")["site"].nunique().max() > 1:
+        rows["patient"] = rows["site"] + "/" + rows["patient"]
+        download.warnings.append(
+            "Patients' names repeat from site to site, so each is taken for another person, under "
+            "the id site/patient. If one person went to two sites, give them one id."
+        )
+    return rows
+
+
+def _about_deeper_folders(deeper: set[tuple[str, ...]]) -> list[str]:
+    """Return a warning if a third level seems to hold visits. Raise if it could hold patients."""
+    if not deeper:
+        return []
+    example, levels = (
+        "/".join(min(deeper)),
+        pd.DataFrame(deeper, columns=["class", "second", "third"]),
+    )
+    choices = "Say which: layout=class/site/patient, or layout=class/patient."
+    in_both_classes = levels.groupby("second")["class"].nunique().max() > 1
+    visits = levels["third"].duplicated(keep=False) | levels["third"].str.match(_VISIT, case=False)
+    if in_both_classes or visits.mean() < 0.5:
+        raise InputError(
+            f"In {example}, the patient could be the second folder or the third. {choices}"
+        )
+    return [
+        f"In {example}, the second folder is taken for the patient, and not the third. {choices}"
+    ]

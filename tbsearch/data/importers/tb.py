@@ -1,16 +1,9 @@
-"""The TB datasets. Columns are chosen by name, so that no laboratory result becomes an input."""
-
-import re
-from pathlib import Path
+"""CODA TB and TBscreen. Columns are chosen by name, so no laboratory result becomes an input."""
 
 import pandas as pd
 
-from tbsearch.data.containers import AudioError
 from tbsearch.data.importers.download import Download
-from tbsearch.data.recordings import sound_digest
-from tbsearch.data.stream import stream
 from tbsearch.data.table import read_table
-from tbsearch.errors import pluralize
 
 _CODA_CLINICAL = (
     *("sex", "age", "height", "weight", "reported_cough_dur", "tb_prior", "tb_prior_pul"),
@@ -41,46 +34,6 @@ def tbscreen(download: Download) -> pd.DataFrame:
         rows = rows.filter(["patient", "label", "device", "age"])
         parts.append(rows.assign(path=paths, cough_type=file.stem.split("_")[0].casefold()))
     return download.labelled(pd.concat(parts, ignore_index=True), "label", {"tb": 1, "ntb": 0})
-
-
-def cidrz(download: Download) -> pd.DataFrame:
-    """Return manifest rows for the CIDRZ recordings, matched to patients by barcode."""
-    people = download.table("GHAI_Final_Data*.csv", ["barcode", "ground_truth_tb"], "barcode")
-    people = people.filter(["ground_truth_tb", "facility_code", "hiv_status", "sex", "age"])
-    files = pd.DataFrame(
-        [
-            (str(file), "".join(re.findall(r"\d\d-399-\d{4}", file.name)[:1]), file.parent.name)
-            for file in download.audio
-        ],
-        columns=["path", "patient", "device"],
-        dtype=object,
-    )
-    files = download.keep(files, ~_copies(download, files["path"]), "a copy of another file")
-    files = download.keep(files, files["patient"].isin(people.index), "no known barcode")
-    rows = files.join(people.rename(columns={"facility_code": "site"}), on="patient")
-    return download.labelled(rows, "ground_truth_tb", {"pos": 1, "neg": 0})
-
-
-def _copies(download: Download, paths: pd.Series) -> pd.Series:
-    """Return whether each file repeats the sound of one that has the same name but for `(1)`."""
-    paths = paths[paths.str.len().sort_values(kind="stable").index]
-    names = paths.str.replace(r" ?\(\d+\)(\.\w+)$", r"\1", regex=True)
-    sounds = paths[names.duplicated(keep=False)].map(_sound)
-    is_copy = pd.DataFrame({"name": names, "sound": sounds}, paths.index).duplicated()
-    if len(doubtful := paths[names.duplicated() & ~is_copy]):
-        download.warnings.append(
-            f"Kept {pluralize(len(doubtful), 'file')} named as a copy, but with other audio. Check "
-            f"whose they are: {', '.join(Path(path).name for path in doubtful)}"
-        )
-    return is_copy.sort_index()
-
-
-def _sound(path: str) -> str:
-    """Return a digest of a file's samples, or its path if it cannot be decoded."""
-    try:
-        return sound_digest(block.samples for block in stream(path))
-    except AudioError:
-        return path
 
 
 def _coda(download: Download, listing: str) -> pd.DataFrame:

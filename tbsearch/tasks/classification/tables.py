@@ -79,11 +79,8 @@ def _yields(results: list[ScreeningYield]) -> Table:
         (
             each.rule,
             f"{100 * each.prevalence:.3g}%",
-            *map(with_interval, (each.ppv, each.npv)),
-            *(
-                f"{count.mean:.1f} ({count.ci[0]:.1f} to {count.ci[1]:.1f})"
-                for count in (each.tests_saved, each.cases_missed)
-            ),
+            *(_briefly(share, 100, "%") for share in (each.ppv, each.npv)),
+            *(_briefly(count) for count in (each.tests_saved, each.cases_missed)),
         )
         for each in results
     ]
@@ -94,6 +91,15 @@ def _yields(results: list[ScreeningYield]) -> Table:
         "the study's assumes that sensitivity and specificity carry over."
     )
     return Table("yields", "In a screening programme", header, rows, note)
+
+
+def _briefly(estimate: Estimate | None, scale: float = 1, unit: str = "") -> str:
+    """Format an estimate with one decimal, or with none from 100 on."""
+    if not estimate:
+        return "-"
+    values = (scale * value for value in (estimate.mean, *estimate.ci))
+    mean, low, high = (f"{value:.{0 if value >= 100 else 1}f}" for value in values)
+    return f"{mean}{unit} ({low} to {high})"
 
 
 def _calibration(line: Metrics) -> Table:
@@ -142,8 +148,8 @@ def _clip_counts(summary: Summary) -> Table:
     ]
     note = (
         "Each row scores that many of a test patient's clips, drawn at random, or all if they have "
-        f"fewer. From {summary.clips_to_record} on, the AUC is within 0.01 of that of all clips, "
-        "and the sensitivity within 0.02."
+        f"fewer. From {summary.clips_to_record} on, at most 0.01 of the AUC is lost, and 0.02 of "
+        "the sensitivity."
     )
     return Table("clips", "By the number of coughs", header, rows, note)
 

@@ -1,0 +1,28 @@
+"""The text of a table's cells."""
+
+import datetime
+import math
+import unicodedata
+from typing import Any
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff")) | {0xA0: " "}
+
+
+def clean(cell: str) -> str:
+    """Return a cell without outer spaces and invisible characters, in one Unicode form."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).translate(_INVISIBLE)
+    return cell.strip()
+
+
+def as_text(value: Any) -> str:
+    """Return a value as CSV would have it: a whole number has no decimals, and a gap is empty."""
+    if value is None or isinstance(value, str):
+        return value or ""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    if hasattr(value, "is_integer") and not isinstance(value, int):
+        return "" if math.isnan(value) else str(int(value) if value.is_integer() else value)
+    return str(value)
