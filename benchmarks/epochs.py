@@ -82,5 +82,5 @@ def _products(lengths, batch_size, layers, attentions):
                 gradient @ matrix(after, before)
     for length in lengths:
         heads, weights = matrix(4 * attentions, length, 32), matrix(4 * attentions, length, length)
-        for _ in range(2 * bool(attentions)):
+        for _ in range(2 if attentions else 0):
             heads @ heads.mT, weights @ heads, weights @ heads

@@ -237,7 +237,7 @@ class Study:
         for fold, model, truth in zip(self.splits, models, truths, strict=True):
             weights = everyone["weight"]
             if self.settings.folds.kind == "site":
-                weights = weights * (
+                weights = weights.where(
                     everyone["site"] == self.sample.dataset.patients["site"][fold.test[0]]
                 )
             cut = [model.thresholds[threshold or kind]]

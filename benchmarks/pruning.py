@@ -110,5 +110,6 @@ def _replay(trials, search):
         )
         stop = next((n for n, verdict in enumerate(verdicts, 1) if verdict == asha.STOP), last)
         spent += trial.curve[stop - 1].steps
-        kept += [trial] * (stop == last)
+        if stop == last:
+            kept.append(trial)
     return kept, spent / sum(trial.curve[-1].steps for trial in trials)

@@ -12,12 +12,15 @@ from tbsearch.files import read_text, write_json
 
 
 class Record(BaseModel):
-    """Typed fields that convert to and from plain values. A field at its default is left out."""
+    """Typed fields that convert to and from plain values.
+
+    A field at its default is left out, and one with an alias is stored under that.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     def to_dict(self) -> dict[str, Any]:
-        return self.model_dump(exclude_defaults=True)
+        return self.model_dump(exclude_defaults=True, by_alias=True)
 
 
 class FileRecord(Record):

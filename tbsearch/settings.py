@@ -163,6 +163,11 @@ class BudgetSettings(Section):
     megabytes: PositiveFloat | None = None
     mflops: PositiveFloat | None = None
 
+    @property
+    def limits(self) -> dict[str, float]:
+        """Those that are set, by name."""
+        return self.model_dump(exclude_none=True)
+
 
 class ClinicalSettings(Section):
     columns: Names = ()

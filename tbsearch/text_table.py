@@ -37,7 +37,7 @@ class Table:
 
     @property
     def caption(self) -> str:
-        return self.title + " (SYNTHETIC data)" * self.synthetic
+        return f"{self.title} (SYNTHETIC data)" if self.synthetic else self.title
 
     @property
     def numeric(self) -> list[bool]:
@@ -47,10 +47,10 @@ class Table:
 
     def csv(self) -> str:
         text = io.StringIO()
-        lines: list[list[object]] = [[*self.header, "Data"]]
-        lines += [[*row, "synthetic"] for row in self.rows]
-        kept = len(self.header) + self.synthetic
-        csv.writer(text).writerows(map(_escape_formula, line[:kept]) for line in lines)
+        lines = [self.header, *self.rows]
+        if self.synthetic:
+            lines = [[*self.header, "Data"], *([*row, "synthetic"] for row in self.rows)]
+        csv.writer(text).writerows(map(_escape_formula, line) for line in lines)
         return "\ufeff" + text.getvalue()  # Without the mark, Excel garbles accents.
 
     def latex(self) -> str:

@@ -60,7 +60,9 @@ def explain(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> 
             title=made.title, caption=made.caption, synthetic=result.synthetic
         )
         record.write(target / "explanation.json")
-        listener.note(f"{made.title}{' (SYNTHETIC data)' * result.synthetic}. {made.caption}")
+        listener.note(
+            f"{made.title}{' (SYNTHETIC data)' if result.synthetic else ''}. {made.caption}"
+        )
         if configuration.settings.report.enabled:
             with mirror_to_mlflow(folder, configuration.settings, listener):
                 write_report(folder.path)
@@ -81,5 +83,5 @@ def _of_heaviest_suited(kind: str, members: list[ExplainedWinner]) -> Explanatio
         name, weight = member.model.candidate.model.name, member.model.members[0].blend.weight
         which = f"It is of one member of the ensemble: a {name} with weight {weight:.2f}."
         return replace(made, caption=f"{made.caption} {which}")
-    others = ", and no other member of its ensemble suits" * (len(members) > 1)
+    others = ", and no other member of its ensemble suits" if len(members) > 1 else ""
     raise InputError(f"{refusals[0]}{others}")

@@ -14,7 +14,7 @@ from tbsearch.data.ids import patient_key
 from tbsearch.data.manifest import write_manifest
 from tbsearch.data.recordings import sound_digest
 from tbsearch.data.stream import stream
-from tbsearch.errors import pluralize
+from tbsearch.errors import naming, pluralize
 from tbsearch.files import atomic_file, refuse_overwriting, write_atomically
 from tbsearch.progress import Listener
 from tbsearch.results.result import Result
@@ -52,11 +52,12 @@ def segment(options: SegmentOptions, listener: Listener) -> pd.DataFrame:
         write_manifest(options.out, table)
 
     if heard := _heard_in_training(options, coughs):
-        listener.warn(
+        warning = (
             f"The detector was trained on {pluralize(len(heard), 'patient')} whom it now cuts, "
-            f"by id or by audio ({', '.join(heard[:3])}{', ...' * (len(heard) > 3)}). It finds "
-            "their coughs better than it will a stranger's, which can flatter a study of them."
+            "by id or by audio. It finds their coughs better than it will a stranger's, which can "
+            "flatter a study of them."
         )
+        listener.warn(naming(warning, heard))
     for row, cause in coughs.skipped[["row", "cause"]].itertuples(index=False):
         listener.warn(f"row {row} was left out: {cause}")
     minutes = sum(found.seconds for found in coughs.found.values()) / 60
@@ -65,10 +66,8 @@ def segment(options: SegmentOptions, listener: Listener) -> pd.DataFrame:
         f"({minutes:.1f} min)"
     )
     if lost := sorted(set(manifest.rows["patient"]) - set(table["patient"])):
-        listener.warn(
-            f"No cough was found for {pluralize(len(lost), 'patient')}, who will be missing: "
-            f"{', '.join(lost[:5])}{', ...' * (len(lost) > 5)}"
-        )
+        warning = f"No cough was found for {pluralize(len(lost), 'patient')}, who will be missing."
+        listener.warn(naming(warning, lost))
     return table
 
 

@@ -134,7 +134,7 @@ def _dispatch(name: str, words: list[str]) -> None:
     from tbsearch.cli.terminal import Terminal
 
     with closing(Terminal()) as terminal:
-        getattr(commands, name + "_" * iskeyword(name))(given, keys, terminal)
+        getattr(commands, f"{name}_" if iskeyword(name) else name)(given, keys, terminal)
 
 
 def parse_keys(words: list[str]) -> dict[str, str]:

@@ -52,7 +52,7 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
     expected = "" if summary.expected_auc is None else f"; expected AUC {summary.expected_auc:.3f}"
     terminal.console.print(
         f"\nTest AUC {auc.mean:.3f} (95% interval {bounds(auc)})"
-        f"{' on SYNTHETIC data' * result.synthetic}; "
+        f"{' on SYNTHETIC data' if result.synthetic else ''}; "
         f"development AUC {summary.dev_auc.mean:.3f}, which selection flatters{expected}.",
         style="bold",
         soft_wrap=True,
@@ -80,7 +80,8 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
 
 def show_status(status: "Status", terminal: Terminal) -> None:
     say, folder = terminal.note, shell_path(status.path)
-    say(f"{folder}: {status.state} (space {status.space}{', SYNTHETIC data' * status.synthetic})")
+    data = ", SYNTHETIC data" if status.synthetic else ""
+    say(f"{folder}: {status.state} (space {status.space}{data})")
     if status.progress.folds:
         terminal.console.print(progress_table(status.progress, timed=status.state == "running"))
     if status.state == "finished":

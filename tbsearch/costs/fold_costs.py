@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost, Parts
-from tbsearch.costs.exportable import export_obstacle, holds_training_rows, parameter
+from tbsearch.costs.exportable import export_obstacle, holds_training_rows
 from tbsearch.costs.front_ends import (
     feature_shape,
     front_end_parts,
@@ -42,7 +42,7 @@ class FoldCosts:
         self._counts_input_checks = counts_input_checks
         self._file = Cost(_FILE_BYTES + sum(_column_bytes(clinical[name]) for name in clinical))
         self.rate, self.rows, self.seconds = development.audio_rate, development.rows, seconds
-        self.limits, rows = settings.budget.model_dump(exclude_none=True), development.rows
+        self.limits, rows = settings.budget.limits, development.rows
         self._training = [rows.inner_fold != inner for inner in range(rows.inner_folds)]
         if settings.protocol.refit:
             self._training = [np.ones(len(seconds), bool)]
@@ -60,8 +60,10 @@ class FoldCosts:
             rate = candidate.features.sample_rate
             try:
                 parts |= front_end_parts(candidate.features)
-            except Exception:  # A user's encoder may refuse a second of silence, with any error.
-                return None
+            except Exception:
+                if candidate.features.kind != "embedding":
+                    raise
+                return None  # A user's encoder may refuse a second of silence, with any error.
             parts |= {
                 ("member", place): self._models(candidate),
                 ("rate", rate): resampling_cost(highest, rate),
@@ -96,7 +98,7 @@ class FoldCosts:
             return Cost(vectors + 8 * NODE_BYTES, 3 * rows * width)
         kept, value_bytes = self._training_rows(candidate, training), FLOAT_BYTES
         if spec.name == "ridge":  # It keeps its rows in half precision.
-            kept, value_bytes = min(kept, parameter(spec, "landmarks")), 2
+            kept, value_bytes = min(kept, spec.argument("landmarks")), 2
         size = vectors + kept * (value_bytes * width + FLOAT_BYTES) + 25 * NODE_BYTES
         return Cost(size, 2 * rows * width * (kept + 2))
 
@@ -108,13 +110,16 @@ class FoldCosts:
         else:
             count, per_second = 0, feature_shape(features)[0]
             for change, positives_only in candidate.augment.copies():
-                seconds = self.seconds[training & (self.rows.labels >= positives_only)]
+                copied = training & (self.rows.labels == 1) if positives_only else training
+                seconds = self.seconds[copied]
                 if features.pool != "none":
                     count += len(seconds) * features.segments
                 elif features.seconds:
                     count += len(seconds) * per_second
                 else:
-                    rate = max(per_second + 2, 1 / features.step * (features.kind != "embedding"))
+                    rate = per_second + 2.0
+                    if features.kind != "embedding":  # An encoder has steps of its own.
+                        rate = max(rate, 1 / features.step)
                     count += int(np.ceil(seconds / change.speed * rate + 1).sum())
         return min(count, recipe.max_rows or count)
 

@@ -53,8 +53,7 @@ def resampling_cost(source: int, target: int) -> Cost:
 def front_end_parts(config: FeatureConfig) -> Parts:
     """Return the costs from samples at the features' own rate to the features."""
     waveform, rate = preparation_key(config), config.sample_rate
-    taps = round(BAND_PASS_SECONDS * rate) * config.coughs_only
-    nodes = 20 + 150 * config.coughs_only
+    taps, nodes = (round(BAND_PASS_SECONDS * rate), 170) if config.coughs_only else (0, 20)
     parts: Parts = {waveform: Cost(FLOAT_BYTES * taps + nodes * NODE_BYTES, 2 * taps * rate)}
     unpooled = without_pooling(config)
     if config.kind == "embedding":
@@ -70,8 +69,8 @@ def front_end_parts(config: FeatureConfig) -> Parts:
     frames, columns = feature_shape(unpooled)
     if config.pool == "modulation":
         parts["modulation", config.step] = Cost(_MODULATION_TABLE_BYTES)
-    passes = frames if config.pool == "modulation" else 2
-    parts[config] = Cost(100 * NODE_BYTES, 2 * passes * frames * columns * (config.pool != "none"))
+    passes = {"none": 0, "modulation": frames}.get(config.pool, 2)
+    parts[config] = Cost(100 * NODE_BYTES, 2 * passes * frames * columns)
     return parts
 
 

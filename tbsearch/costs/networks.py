@@ -1,12 +1,8 @@
 """Counts a network's weights and arithmetic, by running an untrained one."""
 
-import inspect
-from dataclasses import replace
-
 import torch
 
 from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost
-from tbsearch.costs.exportable import parameter
 from tbsearch.costs.operations import OperationCounter
 from trainables.catalogue import arguments, import_class
 from trainables.learners.interface import ModelSpec
@@ -20,23 +16,16 @@ def network_cost(spec: ModelSpec, frames: int, width: int) -> Cost:
     if (key := repr((spec.name, spec.params, spec.subframes, frames, width))) not in _counted:
         try:
             _counted[key] = _count(spec, frames, width)
-        except (ValueError, RuntimeError):  # Its trial is let through, to fail and say why.
+        except (ValueError, RuntimeError):  # Let the trial start: it will fail with the real cause.
             return Cost()
     return _counted[key]
 
 
-def _with_blueprint(spec: ModelSpec) -> ModelSpec:
-    """Return the specification with the sizes of its published weights, if it needs those."""
-    if "blueprint" not in arguments(spec.name):
-        return spec
-    published = import_class(spec.name).published
-    source = {name: parameter(spec, name) for name in inspect.signature(published).parameters}
-    return replace(spec, params=spec.params | {"blueprint": published(**source)[0]})
-
-
 def _count(spec: ModelSpec, frames: int, width: int) -> Cost:
     with torch.random.fork_rng(devices=[]), torch.no_grad():
-        network = _with_blueprint(spec).build(width, frames).eval()
+        if "blueprint" in arguments(spec.name):
+            spec = spec.with_blueprint(import_class(spec.name).published(**spec.source)[0])
+        network = spec.build(width, frames).eval()
         with OperationCounter() as counter:
             network(torch.zeros(1, frames, width), torch.tensor([frames]))
     values = 2 * width + sum(each.numel() for each in network.state_dict().values())

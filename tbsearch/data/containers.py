@@ -77,7 +77,8 @@ def require_stated_length(found: int, stated: int, unit: str, slack: int = 0) ->
 def _after_id3(data: Bytes, at: int) -> int:
     while data[at : at + 3] == b"ID3" and len(head := data[at : at + 10]) == 10:
         size = sum(byte << shift for byte, shift in zip(head[6:], (21, 14, 7, 0), strict=True))
-        at += 10 + size + 10 * bool(head[5] & 0x10)
+        footer = 10 if head[5] & 0x10 else 0
+        at += 10 + size + footer
         while data[at : at + 1] == b"\0" and data[at + 4 : at + 8] != b"ftyp":
             at += 1
     return at
@@ -161,7 +162,8 @@ def _mp4(data: Bytes, at: int) -> list[Part]:
     while re.fullmatch(rb"[a-z]{4}", kind := data[at + 4 : at + 8]):
         size = int.from_bytes(data[at : at + 4])
         size = int.from_bytes(data[at + 8 : at + 16]) if size == 1 else size
-        starts += [at] * (kind == b"ftyp")
+        if kind == b"ftyp":
+            starts.append(at)
         if size < 8:  # The last box may reach to the end of the file.
             break
         if kind in (b"mdat", b"moov", b"moof"):
@@ -191,7 +193,8 @@ def _matroska(data: Bytes, at: int) -> list[Part]:
         width = 9 - max(data[size_at : size_at + 1] or b"\1").bit_length()
         unknown = 2 ** (7 * width) - 1
         size = int.from_bytes(data[size_at : size_at + width]) & unknown
-        starts += [at] * (name == _EBML)
+        if name == _EBML:
+            starts.append(at)
         # A browser writes as it records, and leaves the sizes of these two unknown.
         at = size_at + width + (0 if size == unknown and name in (_SEGMENT, _CLUSTER) else size)
         require_stated_length(len(data), at, "bytes")
@@ -211,7 +214,10 @@ def _mpeg(data: Bytes, at: int) -> list[Part]:
             and count < stated
             and not _stated_frames(data, following)
         ):
-            return [*parts, Part(start, len(data))]  # Stray bytes inside: the decoder's to judge.
+            return [
+                *parts,
+                Part(start, len(data)),
+            ]  # Stray bytes between the frames are left to the decoder.
         require_stated_length(count, stated, "MP3 frames", slack=2)
         if at > len(data):
             raise CutShortError("is cut short: its last MP3 frame is not whole")

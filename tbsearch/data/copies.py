@@ -64,9 +64,11 @@ def find_near_copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
         contradicts = {labels[first], labels[second]} == {0, 1}
         cause = (
             f"the audio of patient {patients[second]} {NEAR_COPY} that of patient "
-            f"{patients[first]} in row {numbers[first]}{', who has the other label' * contradicts}"
+            f"{patients[first]} in row {numbers[first]}"
         )
-        faults.append(Fault(numbers[second], cause, (numbers[first],) * contradicts))
+        if contradicts:
+            cause += ", who has the other label"
+        faults.append(Fault(numbers[second], cause, (numbers[first],) if contradicts else ()))
     return faults
 
 

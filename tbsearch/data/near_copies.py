@@ -56,7 +56,7 @@ def _candidates(fingerprints: Sequence[Array], groups: Array) -> list[tuple[int,
     for hashes, owners in _hashes(frames["peaks"].astype(np.int64)):
         order = np.lexsort([owners, hashes])
         hashes, owners = hashes[order], owners[order]
-        # One frame for each hash and clip: a held sound would else fill the list with itself.
+        # Keep one frame for each hash and clip, or a steady sound would crowd out the others.
         first = (np.diff(hashes, prepend=-1) != 0) | (np.diff(clips[owners], prepend=-1) != 0)
         hashes, owners = hashes[first], owners[first]
         for step in range(1, _NEIGHBOURS + 1):

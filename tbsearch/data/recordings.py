@@ -33,7 +33,8 @@ def open_recording(path: str, cache: ArrayCache, strict: bool = True) -> tuple[R
         data = Path(path).read_bytes()
     except (OSError, ValueError) as error:
         raise unreadable(error) from None
-    recording = Recording(path, hashlib.sha256(data).hexdigest()[:32] + "s" * strict, strict)
+    key = hashlib.sha256(data).hexdigest()[:32]
+    recording = Recording(path, f"{key}s" if strict else key, strict)
     audio = _cached(recording, cache)
     if audio is None:
         audio = workers.call(decode, data, strict)

@@ -161,7 +161,7 @@ def _fold_change(
     stored = run.predictions.query(f"outer_fold == {fold}").set_index("patient").loc[list(tested)]
     scores, decisions = np.array([session(person) for person in tested.values()]).T
     labels, own = stored["label"].to_numpy(), stored["score"].to_numpy()
-    scores = np.where(np.isnan(scores), own, scores)  # Nothing to score: a changed decision.
+    scores = np.where(np.isnan(scores), own, scores)
     return FoldChange(
         patients=len(tested),
         auc=float(auc(labels, own)),

@@ -80,13 +80,16 @@ def _from_spectrum(spectrum: _Spectrum, config: FeatureConfig) -> Value:
         parts = [
             spectrum.bands(config.mel_scale if config.kind == "mel" else "linear", config.size)
         ]
-    else:
+    elif config.kind in ("mfcc", "descriptors"):
         cosines = fft.dct(np.eye(config.mels), norm="ortho")[:, : config.size]
         parts = [spectrum.bands(config.mel_scale, config.mels) @ cosines]
-        for _ in range(2 * config.deltas):
-            parts.append(_deltas(parts[-1]))
+        if config.deltas:
+            velocity = _deltas(parts[0])
+            parts += [velocity, _deltas(velocity)]
         if config.kind == "descriptors":
             parts += _spectral_shape(spectrum)
+    else:
+        raise NotImplementedError(f"features.kind={config.kind} has no form as a graph")
     if config.moments:
         parts += _moments(spectrum.frames)
     frames = parts[0].graph.join(parts, 1)
@@ -133,7 +136,7 @@ def _cepstral_peaks(spectrum: _Spectrum, bands: int) -> list[Value]:
     periods = pitch_periods(spectrum.rate, spectrum.size, bands).tolist()
     periods[-1] = max(periods[-1], periods[-2] + 1)
     levels = (spectrum.power + 1e-10).op("Log")
-    # A constant changes no period above 0. Without it, silence gives exact zeros.
+    # Taking off a constant leaves the pitch periods as they are, and makes silence exactly 0.
     levels = (levels - levels.slice(0, 1, axis=1)) * (np.r_[1, [2] * (half - 1), 1] / (2 * half))
     lags = graph.range(periods[-1], periods[0])
     voiced = levels @ cosines_and_sines(graph.range(half + 1), lags, 2 * half)[0]

@@ -65,7 +65,7 @@ def _rates_at(rule: str, run: Result) -> str | None:
     cuts = []
     for winner in run.folder.read_winners():
         cut = stored_threshold(run.folder.model(winner.outer_fold), rule)
-        cuts.append(winner.thresholds["target"] if cut is None else cut)  # Format 2's only other.
+        cuts.append(winner.thresholds["target"] if cut is None else cut)  # As in formats 1 and 2.
     bootstrap = Bootstrap(predictions, settings.protocol.bootstrap, settings.seed)
     rates = bootstrap.summarise(predictions, at_thresholds(cuts))[0]
     return " and ".join(f"{n} {with_interval(rates[n])}" for n in ("sensitivity", "specificity"))

@@ -55,7 +55,7 @@ def people_to_check(models: Sequence[SavedModel], study: Sequence[Person]) -> li
         sizes = (round(seconds * rate) for seconds in lengths)
         clips = [np.resize(sound, n) * np.linspace(1, 0.7, n, dtype=np.float32) for n in sizes]
         clinical = {  # Every other person's numbers are missing.
-            name: known[number % len(known)] if known else str(number) * (number % 2)
+            name: known[number % len(known)] if known else ("", "1")[number % 2]
             for name, known in clinical_inputs(models).items()
         }
         people.append(Person(clips, clinical))

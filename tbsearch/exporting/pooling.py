@@ -8,7 +8,7 @@ from tbsearch.costs.front_ends import feature_shape
 from tbsearch.exporting.fourier import cosines_and_sines
 from tbsearch.exporting.graph import FLOAT, INT64, Value
 from tbsearch.features.config import FeatureConfig
-from tbsearch.features.pooling import PERCENTILES, STATISTICS, modulation_bins
+from tbsearch.features.pooling import PERCENTILES, PLAIN_POOLS, STATISTICS, modulation_bins
 
 _MOST_MODULATION_FRAMES = 100_000
 
@@ -46,6 +46,8 @@ def _statistics(frames: Value, config: FeatureConfig) -> list[Value]:
         return [changes.op("Abs").reduce("Mean"), _deviation(changes)]
     if config.pool == "modulation":
         return [_modulation_spectrum(frames, config.step)]
+    if config.pool not in PLAIN_POOLS:
+        raise NotImplementedError(f"features.pool={config.pool} has no form as a graph")
     return [
         _deviation(frames) if name == "std" else frames.reduce(name.capitalize())
         for name in STATISTICS[config.pool]

@@ -91,11 +91,14 @@ def _frame_columns(config: FeatureConfig) -> list[dict[str, Any]]:
     elif config.kind in ("mfcc", "descriptors"):
         orders = ("", "delta ", "delta-delta ") if config.deltas else ("",)
         names = [f"{order}MFCC {index}" for order in orders for index in range(config.size)]
-        shape = ["centroid", "roll-off 25%", "roll-off 75%", "RMS"] * (config.kind == "descriptors")
-        columns = [{"name": name} for name in names + shape]
+        if config.kind == "descriptors":
+            names += ["centroid", "roll-off 25%", "roll-off 75%", "RMS"]
+        columns = [{"name": name} for name in names]
     else:
         return []
-    return columns + [{"name": "zero-crossing rate"}, {"name": "kurtosis"}] * config.moments
+    if config.moments:
+        columns += [{"name": "zero-crossing rate"}, {"name": "kurtosis"}]
+    return columns
 
 
 def _band(low: float, peak: float, high: float) -> dict[str, Any]:

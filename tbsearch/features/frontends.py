@@ -110,13 +110,15 @@ def _from_spectrum(spectrum: Spectrum, config: FeatureConfig) -> Array:
     elif config.kind in ("mel", "linear"):
         scale = config.mel_scale if config.kind == "mel" else "linear"
         parts = [spectrum.bands(scale, config.size)]
-    else:
+    elif config.kind in ("mfcc", "descriptors"):
         parts = [spectrum.mfccs(config.mel_scale, config.mels)[:, : config.size]]
         if config.deltas:
             velocity = deltas(parts[0])
             parts += [velocity, deltas(velocity)]
         if config.kind == "descriptors":
             parts.append(spectral_shape(spectrum))
+    else:
+        raise NotImplementedError(f"features.kind={config.kind} is not computed from a spectrum")
     if config.moments:
         parts.append(moments(spectrum.frames))
     frames = parts[0] if len(parts) == 1 else np.hstack(parts)
@@ -131,6 +133,8 @@ def _from_spectrum(spectrum: Spectrum, config: FeatureConfig) -> Array:
 def _from_samples(samples: Array, config: FeatureConfig) -> Array:
     if config.kind == "waveform":
         return _loudest(samples, config.loudest)[:, None]
+    if config.kind != "kaldi":
+        raise NotImplementedError(f"features.kind={config.kind} is not computed from samples")
     from tbsearch.features.kaldi import kaldi
 
     span = config.loudest and (config.loudest - 1) * config.hop + config.window

@@ -12,6 +12,8 @@ PERCENTILES = (10, 50, 90)
 MODULATION_HZ = (0, 1, 2, 4, 8, 16, 32, 64)
 _SHORTEST_TRANSFORM_SECONDS = 1.28
 """Short clips are padded to this, so that the lowest band has a bin."""
+PLAIN_POOLS = ("mean", "std", "mean_std", "summary")
+"""Those whose statistics are NumPy's functions of the same names."""
 STATISTICS = {
     "mean": ("mean",),
     "std": ("std",),
@@ -45,6 +47,8 @@ def _statistics(frames: Array, config: FeatureConfig) -> list[Array]:
         return [np.abs(changes).mean(axis=0), changes.std(axis=0)]
     if config.pool == "modulation":
         return _modulation_spectrum(frames, config.step)
+    if config.pool not in PLAIN_POOLS:
+        raise NotImplementedError(f"features.pool={config.pool} is not computed")
     return [getattr(np, name)(frames, axis=0) for name in STATISTICS[config.pool]]
 
 

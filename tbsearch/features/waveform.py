@@ -30,7 +30,7 @@ def prepare(audio: Audio, config: FeatureConfig, change: Perturbation) -> Array:
     if config.normalise == "peak":
         samples = samples / max(np.abs(samples).max(), np.float32(1e-6))
     if change.shift or change.noise:
-        # Seeded by the clip itself, so that no other clip has a say.
+        # Seeded by the clip's samples, so that its noise does not depend on other clips.
         rng = np.random.default_rng([int(sound_digest(audio.samples), 16), change.draw])
         samples = np.roll(samples, round(rng.uniform(-change.shift, change.shift) * len(samples)))
         if rng.random() < change.noise:

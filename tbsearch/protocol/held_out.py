@@ -55,7 +55,7 @@ class HeldOut:
             for rows in (labels == 0, labels == 1):
                 as_probabilities = _shrunk(members[:, rows], own[:, rows])
                 as_odds = expit(_shrunk(log_odds(members[:, rows]), own[:, rows]))
-                # Shrinking probabilities overshoots near 0 and 1, and shrinking log odds at them.
+                # Either scale can shrink too far near 0 or 1, so the middle of three is taken.
                 as_applied[rows] = np.median(
                     [cross_fitted[rows], as_probabilities, as_odds], axis=0
                 )

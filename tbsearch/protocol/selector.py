@@ -111,7 +111,7 @@ class Selector:
         def weights_of(group: list[Trial]) -> Array:
             return np.exp([(trial.best.score - top) / error for trial in group])
 
-        # The groups take turns at the places, and each shares out what its best trial has alone.
+        # Places go to the groups in turn. A group's members share the weight of its best trial.
         groups = [group[: (weights_of(group) >= _LEAST_WEIGHT).sum()] for group in groups]
         turns = [trial for turn in zip_longest(*groups) for trial in turn if trial]
         members, shares = list[Trial](), list[float]()

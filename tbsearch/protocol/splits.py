@@ -104,10 +104,12 @@ def one_class_parts(splits: list[Fold], dataset: Dataset, inner: int = 1) -> lis
             parts[f"inner fold {k}"] = held_out.index[held_out == k]
             parts[f"the training set of inner fold {k}"] = held_out.index[held_out != k]
         for name, members in parts.items():
-            needed = "1" if name == "the test set" or count == 1 else f"{max(count, inner)}"
+            needed = f"{max(count, inner)} there to share among its inner folds"
+            if name == "the test set" or count == 1:
+                needed = "1 there"
             faults += [
                 f"outer fold {number}: {name} has no patient with label {label}; the fold needs "
-                f"at least {needed} there{' to share among its inner folds' * (needed != '1')}"
+                f"at least {needed}"
                 for label in sorted(set(dataset.classes) - set(labels[members]))
             ]
     return faults
@@ -143,7 +145,8 @@ def _draw_parts(dataset: Dataset, rng: np.random.Generator) -> pd.Series:
     ranked = patients.iloc[np.argsort(_stratified_rank(patients, rng))]
     parts = pd.Series("train", patients.index)
     for _, members in ranked.groupby("label"):
-        count, left = max(len(members) > 2, round(_HOLDOUT_SHARE * len(members))), members.index
+        fewest = 1 if len(members) > 2 else 0
+        count, left = max(fewest, round(_HOLDOUT_SHARE * len(members))), members.index
         for name in ("test", "dev"):
             picks = ((np.arange(count) + rng.random()) * len(left) / max(count, 1)).astype(int)
             parts[left[picks]] = name

@@ -60,7 +60,9 @@ def _members(winners: dict[FoldName, Winner], config: RunConfig) -> Table:
     weights = pd.DataFrame(by_fold).fillna(0)
     heaviest = weights.sum(axis=1).nlargest(_MOST_MEMBERS_LISTED).index
     rows = [(name, *(f"{w:.2f}" if w else "-" for w in weights.loc[name])) for name in heaviest]
-    notes = [f"These are the heaviest {len(rows)} of {len(weights)}."] * (len(rows) < len(weights))
+    notes = []
+    if len(rows) < len(weights):
+        notes.append(f"These are the heaviest {len(rows)} of {len(weights)}.")
     if (shared := shared_weight(weights.drop(columns="Final", errors="ignore"))) is not None:
         notes.append(
             f"Two folds give {shared:.0%} of their weight to the same members, on average. A low "

@@ -17,7 +17,7 @@ from tbsearch.results.summary import Summary
 from tbsearch.settings import FINAL
 
 PASSING_TAGS = ("winner", "weight_", "error_")
-"""How the tags begin that an extension of the search can make untrue."""
+"""Tags that begin with these are deleted when an extension of the search makes them untrue."""
 
 
 @dataclass
@@ -107,7 +107,7 @@ def child_entry(
     entry.tags = _data_tags(synthetic) | {"role": "configuration", "status": status}
     for trial in trials:
         _add_fold(entry, folds[trial.fold], trial, screened.get((trial.fold, trial.step), []))
-    # MLflow shows a metric's newest value. Results arrive out of order, so count them instead.
+    # MLflow shows the value with the latest time, so each new result must get a later one.
     revised = (
         max(trial.started for trial in trials) + sum(len(trial.curve) + 1 for trial in trials) / 500
     )

@@ -26,9 +26,9 @@ class GroupResult(Record):
     specificity: float | None
     sensitivity_ci: list[float] | None = None
     specificity_ci: list[float] | None = None
-    told_among_negatives: float | None = None
+    site_auc_among_negatives: float | None = Field(None, alias="told_among_negatives")
     """For a site: the AUC of the score as a test for this site, among negative patients."""
-    told_among_positives: float | None = None
+    site_auc_among_positives: float | None = Field(None, alias="told_among_positives")
 
 
 class SiteResults(Record):

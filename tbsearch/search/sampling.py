@@ -38,11 +38,10 @@ def plan_sampling(space: Space, search: SearchSettings, seed: int) -> Sampling:
     first = space.portfolio[: search.trials]
     if not first:
         return _plan(space.sampled, search, seed)
-    more = (
-        search.trials - len(first)
-        if search.trials
-        else _TRIALS_UNDER_A_TIME_LIMIT * bool(search.time)
-    )
+    if search.trials:
+        more = search.trials - len(first)
+    else:
+        more = _TRIALS_UNDER_A_TIME_LIMIT if search.time else 0
     if not (more and space.sampled.branches):
         return Sampling("grid", 0, [], first)
     return replace(

@@ -52,7 +52,9 @@ def model_of(branch: Branch) -> str:
     try:
         model = catalogue.import_class(name)
     except Exception as error:  # It runs the user's module, which may raise anything.
-        extra = ". Install tbsearch with its `pretrained` extra" * (name in catalogue.SHIPPED)
+        extra = (
+            ". Install tbsearch with its `pretrained` extra" if name in catalogue.SHIPPED else ""
+        )
         raise InputError(f"model.name={name} cannot be imported: {error}{extra}") from None
     if not (hasattr(model, "forward") or hasattr(model, "predict_proba")):
         raise InputError(f"model.name={name} has neither forward() nor predict_proba()")
@@ -117,7 +119,7 @@ def _checked_value(model: str, key: str, value: Any) -> Any:
     try:
         value = _adapter(model, key).validate_python(given)
     except ValidationError as error:
-        hint = f". To search several, write {{choice: {value}}}" * isinstance(value, list)
+        hint = f". To search several, write {{choice: {value}}}" if isinstance(value, list) else ""
         raise InputError(explain(error, key) + hint) from None
     if isinstance(given, bool) and not isinstance(value, bool):
         raise InputError(f"{key}={given}: it must be a number")

@@ -62,7 +62,7 @@ def parse_yaml(text: str, source: object) -> Any:
         return yaml.load(text.expandtabs(4).replace("\xa0", " "), _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = ". A tab counts as 4 spaces; indent with spaces alone" * ("\t" in text)
+        hint = ". A tab counts as 4 spaces; indent with spaces alone" if "\t" in text else ""
         raise InputError(f"{source}{line}: {error.problem}{hint}") from None
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{source} is not valid YAML: {error}") from None

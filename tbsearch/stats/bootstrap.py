@@ -92,7 +92,7 @@ class Bootstrap:
         (ours, our_draws), (theirs, their_draws) = aucs(table), aucs(baseline)
         mean, factor = float(ours - theirs), np.sqrt(2) if self.inflation > 1 else 1
         low, high = (float(mean + factor * (e - mean)) for e in interval(our_draws - their_draws))
-        if high - low < 1e-12:  # No patient told them apart, but one in so many might have.
+        if high - low < 1e-12:  # Every resample agrees, but a few more patients might not.
             reach = wilson(0, max(min(self.counts), 1))[1] / 2
             low, high = mean - reach, mean + reach
         return Estimate(mean=mean, ci=[max(low, -1.0), min(high, 1.0)])

@@ -98,7 +98,7 @@ def roc(labels: Array, scores: Array, counts: Array) -> tuple[Array, Array, Arra
     drawn, rates = counts[:, order], []
     for label in (0, 1):
         reached = np.zeros((len(counts), len(ends) + 1))
-        reached[:, 1:] = np.cumsum(drawn * (labels[order] == label), axis=1)[:, ends]
+        reached[:, 1:] = np.cumsum(np.where(labels[order] == label, drawn, 0), axis=1)[:, ends]
         with np.errstate(invalid="ignore"):
             rates.append(reached / reached[:, -1:])
     return rates[0], rates[1], scores[order][ends]

@@ -13,7 +13,7 @@ def pick_threshold(rule: str, labels: Array, scores: Array, weights: Array | Non
     if target:
         label, share = (1, 1 - float(target)) if kind == "sensitivity" else (0, float(target))
         cut = _quantile(scores[labels == label], weights[labels == label], share)
-        return cut if label else cut + max(1e-9 * cut, 1e-300)  # Clear of ties, even if calibrated.
+        return cut if label else cut + max(1e-9 * cut, 1e-300)  # Just above a negative's score.
     (fpr,), (tpr,), levels = roc(labels, scores, weights[None])
     missed = 1 - tpr
     cost = {

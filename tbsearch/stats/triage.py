@@ -68,8 +68,8 @@ def triage_statistic(
             "specificity_at_target": aimed["specificity"],
             "partial_auc": partial_auc(fpr, tpr),
             "brier": counts @ (scores - labels) ** 2 / counts.sum(axis=1),
-            "oracle_specificity": ((1 - fpr) * (tpr >= who.sensitivity - 1e-9)).max(axis=1),
-            "oracle_sensitivity": (tpr * (1 - fpr >= who.specificity - 1e-9)).max(axis=1),
+            "oracle_specificity": np.where(tpr >= who.sensitivity - 1e-9, 1 - fpr, 0).max(axis=1),
+            "oracle_sensitivity": np.where(1 - fpr >= who.specificity - 1e-9, tpr, 0).max(axis=1),
         }
 
     return statistic

@@ -11,7 +11,7 @@ def check_budget(inputs: RunInputs, known: list[Params]) -> list[str]:
 
     Raise `InputError` if a fold would be left with none, and has no others to sample.
     """
-    limits = inputs.settings.budget.model_dump(exclude_none=True)
+    limits = inputs.settings.budget.limits
     if not (limits and known):
         return []
     if inputs.settings.sfs.max_features:
@@ -21,7 +21,9 @@ def check_budget(inputs: RunInputs, known: list[Params]) -> list[str]:
     obstacles = sorted(
         {export_obstacle(Candidate.from_params(p, rate)) or "" for p in known} - {""}
     )
-    notes = [f"{keys} rules out what cannot be exported: {', '.join(obstacles)}."] * bool(obstacles)
+    notes = []
+    if obstacles:
+        notes.append(f"{keys} rules out what cannot be exported: {', '.join(obstacles)}.")
     fitting, costs = min(
         ((sum(fold.fits([params]) for params in known), fold) for fold in inputs.costs),
         key=lambda pair: pair[0],

@@ -81,10 +81,10 @@ class Pretraining:
     def finish(self, store: CheckpointStore) -> Path:
         """Train the architectures that still lack weights, write all, and return their folder."""
         settings, pretrainer, folder = self.configuration.settings, self.pretrainer, self.folder
+        clips = "SYNTHETIC clips" if self.dataset.synthetic else "clips"
         self.listener.note(
             f"Pre-training {len(self.candidates)} architectures ({settings.pretrain.task}) on "
-            f"{len(self.dataset.clips):,} {'SYNTHETIC ' * self.dataset.synthetic}clips, "
-            f"into {folder.path}"
+            f"{len(self.dataset.clips):,} {clips}, into {folder.path}"
         )
         lacking = [candidate for candidate in self.candidates if not pretrainer.has(0, candidate)]
         if lacking:

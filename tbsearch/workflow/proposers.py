@@ -41,7 +41,7 @@ def make_proposers(inputs: RunInputs) -> Proposers:
         for fold in range(len(inputs.folds))
     ]
     known = [point.params for point in first + (sampling.points or [])]
-    methods = [f"a portfolio of {len(first):,} configurations"] * bool(first)
+    methods = [f"a portfolio of {len(first):,} configurations"] if first else []
     if sampling.trials:
         count = "further" if first and settings.search.trials is None else f"{sampling.trials:,}"
         methods.append(f"{count} configurations ({sampling.sampler})")

@@ -1,6 +1,7 @@
 """One interface over networks, which learn by epochs, and estimators, which learn in one shot."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from inspect import signature
 from typing import Any, Protocol
 
 from trainables.catalogue import arguments, import_class, is_network
@@ -31,6 +32,22 @@ class ModelSpec:
     @property
     def epochs(self) -> int:
         return self.recipe.epochs if is_network(self.name) else 1
+
+    def argument(self, name: str) -> Any:
+        """Return the value of one of the model's keys, or its default."""
+        return self.params.get(name, arguments(self.name)[name].default)
+
+    @property
+    def source(self) -> dict[str, Any]:
+        """The keys that name the model's published weights, with their values. Empty if none."""
+        loader = getattr(import_class(self.name), "published", None)
+        return {key: self.argument(key) for key in signature(loader).parameters} if loader else {}
+
+    def with_blueprint(self, blueprint: dict[str, Any]) -> "ModelSpec":
+        """Return the model with the sizes of its published weights, if it is built from those."""
+        if "blueprint" not in arguments(self.name):
+            return self
+        return replace(self, params=self.params | {"blueprint": blueprint})
 
     def build(self, inputs: int, frames: int) -> Any:
         """Return an untrained network, telling it as much of its input's shape as it asks for."""

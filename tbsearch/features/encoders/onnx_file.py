@@ -44,9 +44,9 @@ class OnnxEncoder(AudioEncoder):
             if self._session is None:
                 options = onnxruntime.SessionOptions()
                 options.intra_op_num_threads = 1  # Clips are spread over the cores instead.
-                wanted = ["CUDAExecutionProvider"] * (self.device == "cuda") + [
-                    "CPUExecutionProvider"
-                ]
+                wanted = ["CPUExecutionProvider"]
+                if self.device == "cuda":
+                    wanted.insert(0, "CUDAExecutionProvider")
                 providers = [p for p in wanted if p in onnxruntime.get_available_providers()]
                 self._session = onnxruntime.InferenceSession(self.content, options, providers)
         return self._session

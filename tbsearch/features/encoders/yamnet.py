@@ -89,7 +89,7 @@ def _mel_bands(source_rate: int) -> Array:
     edges = np.linspace(math.log1p(_LOWEST_HZ / 700), math.log1p(_HIGHEST_HZ / 700), _BANDS + 2)
     hertz = fft.rfftfreq(_FFT_SIZE, 1 / RATE)[:, None]
     triangles = (1 - np.abs(np.log1p(hertz / 700) - edges[1:-1]) / (edges[1] - edges[0])).clip(0)
-    return np.asarray(triangles * (hertz < source_rate / 2), np.float32)
+    return np.asarray(np.where(hertz < source_rate / 2, triangles, 0), np.float32)
 
 
 def _network(weights: yamnet_weights.Weights) -> nn.Module:

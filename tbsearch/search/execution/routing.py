@@ -59,7 +59,7 @@ class FoldSearcher(Searcher):
                 return None
             queued = self._again.pop() if self._again else self.queue.next_job()
             if queued is None:
-                # Told so, Tune frees its spare actors, whose cores the last trials can then use.
+                # When no trial is left, Tune frees its spare actors and their cores.
                 return None if self.has_jobs else Searcher.FINISHED
             config = queued.config | {
                 "resources": self.room.needs(queued.job.spec.model.name),

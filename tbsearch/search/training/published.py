@@ -1,6 +1,5 @@
 """Published weights: loaded once by the driver, and handed to workers as plain arrays."""
 
-import inspect
 from dataclasses import replace
 from itertools import product
 
@@ -9,7 +8,7 @@ from tbsearch.files import digest
 from tbsearch.protocol.candidate import Candidate, Params, section_params
 from tbsearch.search.training.references import Put, Reference
 from tbsearch.spaces.space import Space
-from trainables.catalogue import arguments, import_class
+from trainables.catalogue import import_class
 from trainables.examples import State, prefixed, state_digest
 from trainables.learners.interface import ModelSpec
 
@@ -29,17 +28,16 @@ class PublishedWeights:
         """Load all that the space can ask for, so that missing weights stop the run early."""
         for branch in space.branches:
             name, domains = branch.fixed("model.name"), section_params("model", branch.domains)
-            keys = [key for key in _source_keys(name) if key in domains]
+            keys = [key for key in ModelSpec(name).source if key in domains]
             for values in product(*(domains[key].boundary_values for key in keys)):
                 self._load(ModelSpec(name, dict(zip(keys, values, strict=True))))
         self.fingerprint = sorted(map(self._digest, self._loaded))
 
     def with_blueprint(self, candidate: Candidate) -> Candidate:
         """Return the candidate with the blueprint that builds its network without the source."""
-        model = candidate.model
-        if (key := self._load(model)) and "blueprint" in arguments(model.name):
-            model = replace(model, params=model.params | {"blueprint": self._loaded[key][0]})
-        return replace(candidate, model=model)
+        if not (key := self._load(candidate.model)):
+            return candidate
+        return replace(candidate, model=candidate.model.with_blueprint(self._loaded[key][0]))
 
     def reference(self, candidate: Candidate, put: Put) -> Reference[State] | None:
         """Return a reference to the candidate's published weights, or None if it has none."""
@@ -59,12 +57,8 @@ class PublishedWeights:
 
     def _load(self, model: ModelSpec) -> str | None:
         """Load a model's published weights once, and return their key; None if it has no loader."""
-        names = _source_keys(model.name)
-        if not names:
+        if not (source := model.source):
             return None
-        source = {
-            name: model.params.get(name, arguments(model.name)[name].default) for name in names
-        }
         key = digest(model.name, source)
         if key not in self._loaded:
             try:
@@ -78,8 +72,3 @@ class PublishedWeights:
             if self._begun_in_format < 3:  # Its wav2vec 2.0 trials were trained with padding.
                 self._loaded[key][0].pop("unpadded", None)
         return key
-
-
-def _source_keys(model: str) -> list[str]:
-    loader = getattr(import_class(model), "published", None)
-    return list(inspect.signature(loader).parameters) if loader else []

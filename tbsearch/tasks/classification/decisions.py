@@ -30,7 +30,7 @@ def fit_patient_decisions(
     }
     if coverage := settings.conformal:
         low, high = (primary.threshold(f"{r}:{coverage}") for r in ("sensitivity", "specificity"))
-        # Where the classes are far apart the two cross, and one cut between them keeps both.
+        # If the classes lie far apart, `low` exceeds `high`. Their midpoint then serves as both.
         own[LOW], own[HIGH] = min(low, (low + high) / 2), max(high, (low + high) / 2)
     calibration = None
     if settings.calibration == "platt":

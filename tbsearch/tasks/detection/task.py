@@ -56,7 +56,7 @@ class Detection(Task):
     explanations = ("attention", "embeddings", "bands", "filters")
     labels_required = None
     label_per_patient = False
-    cross_fits = False  # Trials differ in their frames, and so many frames leave little to flatter.
+    cross_fits = False  # With so many frames, selection hardly inflates the development AUC.
     wording = Wording(
         title="Cough detector",
         purpose="finds coughs",
