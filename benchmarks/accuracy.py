@@ -23,10 +23,10 @@ from sklearn.svm import SVC
 
 import tbsearch
 from benchmarks.harness import OUT, REAL_DATA, STUDIES, open_cohort
-from tbsearch.data.recordings import load_recording
+from tbsearch.config.settings import FoldSettings
+from tbsearch.data.audio.recordings import load_recording
 from tbsearch.protocol.splits import make_splits
 from tbsearch.search.execution.runtime import ray_session
-from tbsearch.settings import FoldSettings
 
 SEEDS = range(5)
 """`auto` was designed on seeds from 100 on."""
@@ -86,7 +86,7 @@ def search(scratch, space, manifest, keys):
         figures |= {name: share.mean for name, share in result.conformal if name != "target"}
     if result.site:
         figures["auc_within_sites"] = result.site.within.mean
-        figures["site_among_negatives"] = result.site.sites[0].told_among_negatives
+        figures["site_among_negatives"] = result.site.sites[0].site_auc_among_negatives
     return figures | {
         "dev_auc": result.dev_auc.mean,
         "expected_auc": result.expected_auc,

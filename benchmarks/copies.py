@@ -8,10 +8,10 @@ import numpy as np
 import soxr
 
 from benchmarks.harness import REAL_DATA, STUDIES, open_cohort, seconds
-from tbsearch.data.audio import Audio, decode
-from tbsearch.data.copies import find_near_copies
-from tbsearch.data.fingerprints import acoustic_fingerprint
-from tbsearch.data.near_copies import matching_pairs
+from tbsearch.data.audio.decoding import Audio, decode
+from tbsearch.data.audio.fingerprints import acoustic_fingerprint
+from tbsearch.data.copies.faults import find_near_copies
+from tbsearch.data.copies.matching import matching_pairs
 
 CODECS = {"MP3": ("mp3", "libmp3lame"), "Opus": ("ogg", "libopus"), "AAC": ("adts", "aac")}
 

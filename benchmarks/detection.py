@@ -12,12 +12,12 @@ from sklearn.metrics import roc_auc_score
 from benchmarks.harness import REAL_DATA, one_core, peak_memory, run_command, seconds
 from tbsearch.apply.segmenters import by_energy
 from tbsearch.apply.yamnet_segmenter import YamnetSegmenter
+from tbsearch.config.settings import DataSettings, SyntheticSettings
 from tbsearch.data.cache import ArrayCache
-from tbsearch.data.manifest import read_manifest
-from tbsearch.data.marks import load_marked_dataset
+from tbsearch.data.marks.marked_dataset import load_marked_dataset
 from tbsearch.data.synthetic import synthetic_manifest
+from tbsearch.data.tables.manifest import read_manifest
 from tbsearch.protocol.candidate import Candidate
-from tbsearch.settings import DataSettings, SyntheticSettings
 from tbsearch.spaces.configuration import configure
 from tbsearch.stats.events import event_counts, event_metrics
 from trainables.examples import FrameExamples

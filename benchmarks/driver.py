@@ -10,8 +10,8 @@ import time
 import numpy as np
 
 from benchmarks.harness import ROOT
-from tbsearch.machine import collect_garbage_seldom
-from tbsearch.progress import Listener
+from tbsearch.base.machine import collect_garbage_seldom
+from tbsearch.base.progress import Listener
 from tbsearch.protocol.trials import Epoch
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.tracking import mirror_to_mlflow

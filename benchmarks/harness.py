@@ -12,14 +12,14 @@ from pathlib import Path
 import psutil
 from threadpoolctl import threadpool_limits
 
+from tbsearch.base.machine import usable_cores
+from tbsearch.config.settings import SyntheticSettings
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.dataset import load_dataset
-from tbsearch.data.manifest import read_manifest
 from tbsearch.data.synthetic import synthetic_manifest
+from tbsearch.data.tables.manifest import read_manifest
 from tbsearch.features.extraction import Extractor
-from tbsearch.machine import usable_cores
 from tbsearch.results.journal import Journal
-from tbsearch.settings import SyntheticSettings
 
 ROOT = Path(__file__).parents[1]
 REAL_DATA = Path(os.environ.get("TBSEARCH_REAL_DATA") or ROOT.parent / "shared/data")

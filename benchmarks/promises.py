@@ -18,8 +18,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import OUT
 from benchmarks.populations import NETWORKS, RIDGES, draw, open_population, write_population
 from benchmarks.simulation import TASK, search_fold, winner_of
+from tbsearch.config.settings import Settings
 from tbsearch.protocol.splits import final_fold, make_splits
-from tbsearch.settings import Settings
 from tbsearch.stats.bootstrap import Bootstrap, at_thresholds, interval
 from tbsearch.stats.conformal import HIGH, LOW
 from tbsearch.stats.metrics import auc, classification_metrics
@@ -237,9 +237,8 @@ class Study:
         for fold, model, truth in zip(self.splits, models, truths, strict=True):
             weights = everyone["weight"]
             if self.settings.folds.kind == "site":
-                weights = weights.where(
-                    everyone["site"] == self.sample.dataset.patients["site"][fold.test[0]]
-                )
+                site = self.sample.dataset.patients["site"][fold.test[0]]
+                weights = weights.where(everyone["site"] == site, 0)
             cut = [model.thresholds[threshold or kind]]
             statistic = triage_statistic(cut, cut, self.settings.who)
             figures = statistic(0, everyone.assign(score=truth[kind]), weights.to_numpy()[None])

@@ -18,11 +18,11 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import STUDIES, open_cohort
 from benchmarks.simulation import search_fold, winner_of
+from tbsearch.config.settings import FoldSettings, SearchSettings, Settings
 from tbsearch.protocol.partition import development
 from tbsearch.protocol.selector import pick_winner
 from tbsearch.protocol.splits import make_splits
 from tbsearch.search.pruning import AshaPruner, tune_metrics
-from tbsearch.settings import FoldSettings, SearchSettings, Settings
 from tbsearch.spaces.configuration import configure
 
 GRID = {

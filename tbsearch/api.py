@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from tbsearch.options import parse
-from tbsearch.progress import Listener
+from tbsearch.base.progress import Listener
+from tbsearch.config.options import parse
 from tbsearch.results.result import Result, load
 from tbsearch.results.status import status
 from tbsearch.spaces.shipped import DEFAULT_SPACE

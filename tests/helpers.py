@@ -8,14 +8,14 @@ import pytest
 import soundfile
 import yaml
 
+from tbsearch.config.settings import DataSettings, SyntheticSettings
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.dataset import load_dataset
-from tbsearch.data.manifest import read_manifest
-from tbsearch.data.marks import load_marked_dataset
+from tbsearch.data.marks.marked_dataset import load_marked_dataset
 from tbsearch.data.synthetic import synthetic_manifest
+from tbsearch.data.tables.manifest import read_manifest
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.extraction import Extractor
-from tbsearch.settings import DataSettings, SyntheticSettings
 from trainables.examples import Examples
 
 ROOT = Path(__file__).parents[1]

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from tbsearch import machine
+from tbsearch.base import machine
 from tbsearch.search.execution import runtime
 
 JOBS = {

@@ -1,6 +1,6 @@
 import pytest
 
-from tbsearch.settings import SearchSettings
+from tbsearch.config.settings import SearchSettings
 
 
 @pytest.mark.parametrize(

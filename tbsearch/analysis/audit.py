@@ -12,10 +12,11 @@ from pydantic import PositiveInt
 from tbsearch.analysis import variations
 from tbsearch.analysis.finished import open_finished, reload_inputs
 from tbsearch.analysis.variations import Repeat
+from tbsearch.base.files import digest
+from tbsearch.base.progress import Listener
+from tbsearch.config.options import parse
+from tbsearch.config.settings import Section
 from tbsearch.errors import InputError, suggest
-from tbsearch.files import digest
-from tbsearch.options import parse
-from tbsearch.progress import Listener
 from tbsearch.reporting.page import write_report
 from tbsearch.results.analyses import Audit, AuditSearch
 from tbsearch.results.folder import RunFolder
@@ -24,7 +25,6 @@ from tbsearch.results.tracking import mirror_to_mlflow
 from tbsearch.search.execution.capacity import Room
 from tbsearch.search.execution.logs import redirect_logs
 from tbsearch.search.execution.runtime import connect_workers, ray_session
-from tbsearch.settings import Section
 from tbsearch.workflow.inputs import RunInputs
 from tbsearch.workflow.search import SearchRun, search_and_promote
 

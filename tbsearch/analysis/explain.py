@@ -12,15 +12,15 @@ from tbsearch.analysis import explanations, frequencies
 from tbsearch.analysis.explained_winner import ExplainedWinner, Explanation, UnsuitedModelError
 from tbsearch.analysis.finished import open_finished, reload_inputs
 from tbsearch.apply.inputs import load_winners
+from tbsearch.base.files import write_atomically
+from tbsearch.base.progress import Listener
+from tbsearch.config.options import parse
+from tbsearch.config.settings import Section
 from tbsearch.errors import InputError, suggest
-from tbsearch.files import write_atomically
-from tbsearch.options import parse
-from tbsearch.progress import Listener
 from tbsearch.reporting.drawing import styled, svg
 from tbsearch.reporting.page import write_report
 from tbsearch.results.analyses import ExplanationRecord
 from tbsearch.results.tracking import mirror_to_mlflow
-from tbsearch.settings import Section
 
 KINDS: dict[str, Callable[[ExplainedWinner], Explanation]] = {
     "attention": explanations.attention,

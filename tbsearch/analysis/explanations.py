@@ -7,7 +7,7 @@ import pandas as pd
 import soundfile
 
 from tbsearch.analysis.explained_winner import ExplainedWinner, Explanation, show_frames
-from tbsearch.data.audio import Audio
+from tbsearch.data.audio.decoding import Audio
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.frontends import compute
 from tbsearch.reporting.drawing import COLOURS, GREY, panels

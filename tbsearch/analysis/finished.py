@@ -3,14 +3,14 @@
 from pathlib import Path
 from typing import Any
 
+from tbsearch.base.progress import Listener
+from tbsearch.config.options import parse
+from tbsearch.config.settings import Names, Prevalence, Section
 from tbsearch.errors import InputError
-from tbsearch.options import parse
-from tbsearch.progress import Listener
 from tbsearch.reporting.page import write_report
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.result import Result, load
 from tbsearch.results.tracking import mirror_to_mlflow
-from tbsearch.settings import Names, Prevalence, Section
 from tbsearch.spaces.configuration import Configuration
 from tbsearch.workflow.extension import apply_resume_keys
 from tbsearch.workflow.inputs import RunInputs, load_inputs

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from tbsearch.data.clinical import Clinical
+from tbsearch.data.tables.clinical import Clinical
 from tbsearch.errors import InputError
 from tbsearch.protocol.splits import Fold, make_splits
 from tbsearch.workflow.inputs import RunInputs

@@ -8,23 +8,23 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from tbsearch import workers
 from tbsearch.apply.coughs import load_segmenter
 from tbsearch.apply.inputs import is_table, read_audio_or_cells
 from tbsearch.apply.segmenters import Segmenter
+from tbsearch.base import workers
+from tbsearch.base.files import refuse_overwriting
+from tbsearch.base.progress import Listener
+from tbsearch.config.settings import CacheSettings, DataSettings, FoldSettings, Section, WhoSettings
+from tbsearch.data.audio.clips import Clip
+from tbsearch.data.audio.quality import clipping_ratio, cough_to_background_db, volume_db
+from tbsearch.data.audio.recordings import load_recording
 from tbsearch.data.cache import ArrayCache, open_cache
-from tbsearch.data.clips import Clip
-from tbsearch.data.copies import NEAR_COPY
+from tbsearch.data.copies.faults import NEAR_COPY
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.manifest import UNLABELLED, Manifest, write_manifest
-from tbsearch.data.quality import clipping_ratio, cough_to_background_db, volume_db
-from tbsearch.data.recordings import load_recording
+from tbsearch.data.tables.manifest import UNLABELLED, Manifest, write_manifest
 from tbsearch.errors import InputError
-from tbsearch.files import refuse_overwriting
-from tbsearch.progress import Listener
 from tbsearch.protocol.splits import Fold, make_splits
 from tbsearch.protocol.splits_file import read_splits
-from tbsearch.settings import CacheSettings, DataSettings, FoldSettings, Section, WhoSettings
 from tbsearch.stats.planning import Precision, expected_precision
 from tbsearch.tasks.classification.shortcuts import shortcut_warnings
 from tbsearch.tasks.interface import Task

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from tbsearch.apply.inputs import training_clips
+from tbsearch.config.settings import FoldName
 from tbsearch.errors import InputError
 from tbsearch.protocol.profile import StudyProfile, UsualRange
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel, threshold_under
-from tbsearch.settings import FoldName
 from tbsearch.tasks.classification.scoring import primary_score
 
 _PERCENTILE_98 = 2.05

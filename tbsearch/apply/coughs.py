@@ -8,15 +8,15 @@ import pandas as pd
 
 from tbsearch.apply.inputs import load_winners
 from tbsearch.apply.segmenters import ModelSegmenter, Segmentation, Segmenter, by_energy
-from tbsearch.data.containers import AudioError
+from tbsearch.base.progress import Listener
+from tbsearch.config.settings import DataSettings, FoldChoice
+from tbsearch.data.audio.containers import AudioError
+from tbsearch.data.audio.stream import stream
 from tbsearch.data.dataset import resolve_faults
-from tbsearch.data.manifest import Fault, Manifest
-from tbsearch.data.stream import stream
+from tbsearch.data.tables.manifest import Fault, Manifest
 from tbsearch.errors import InputError
 from tbsearch.features.encoders.loading import YAMNET, is_yamnet_file
-from tbsearch.progress import Listener
 from tbsearch.results.folder import RunFolder
-from tbsearch.settings import DataSettings, FoldChoice
 from trainables.examples import Array
 
 

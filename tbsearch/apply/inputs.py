@@ -7,15 +7,15 @@ from pathlib import Path
 import pandas as pd
 
 from tbsearch.apply.encoders import with_checked_encoders
-from tbsearch.data.audio_files import is_audio, not_audio_warnings
-from tbsearch.data.manifest import Cells, Manifest, read_cells
-from tbsearch.data.manifest_columns import inherit_column_names
+from tbsearch.base.files import files_under
+from tbsearch.config.settings import FINAL, DataSettings, FoldChoice, FoldName
+from tbsearch.data.audio.listing import is_audio, not_audio_warnings
+from tbsearch.data.tables.manifest import Cells, Manifest, read_cells
+from tbsearch.data.tables.manifest_columns import inherit_column_names
 from tbsearch.errors import InputError
-from tbsearch.files import files_under
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.settings import FINAL, DataSettings, FoldChoice, FoldName
 from tbsearch.tasks.registry import task_of_model
 from trainables.catalogue import extend_import_path, import_class
 

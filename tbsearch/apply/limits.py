@@ -8,8 +8,8 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from tbsearch.data.clinical_checks import OTHER
-from tbsearch.data.measures import BANDS
+from tbsearch.data.audio.measures import BANDS
+from tbsearch.data.tables.clinical_checks import OTHER
 from tbsearch.protocol.profile import StudyProfile, UsualRange
 from tbsearch.results.saved_model import SavedModel
 

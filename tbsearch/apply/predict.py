@@ -13,21 +13,9 @@ from tbsearch.apply.inputs import load_winners, read_audio_or_manifest, training
 from tbsearch.apply.scoring import Scored, score_patients
 from tbsearch.apply.segmenters import Segmenter
 from tbsearch.apply.validation import validate
-from tbsearch.data.copies import find_copies, find_near_copies
-from tbsearch.data.dataset import Dataset
-from tbsearch.data.ids import number_key, patient_key
-from tbsearch.data.manifest import Manifest
-from tbsearch.data.near_copies import found_among
-from tbsearch.data.table import column_name
-from tbsearch.errors import naming, pluralize
-from tbsearch.files import refuse_overwriting, write_atomically
-from tbsearch.progress import Listener
-from tbsearch.reporting.validation import write_validation_report
-from tbsearch.results.cohort import cohort_table, read_fingerprints
-from tbsearch.results.result import Result, load
-from tbsearch.results.scores_files import ScoresFiles
-from tbsearch.results.summary import PredictionSummary
-from tbsearch.settings import (
+from tbsearch.base.files import refuse_overwriting, write_atomically
+from tbsearch.base.progress import Listener
+from tbsearch.config.settings import (
     FINAL,
     DataSettings,
     FoldChoice,
@@ -38,6 +26,18 @@ from tbsearch.settings import (
     Settings,
     ThresholdRule,
 )
+from tbsearch.data.copies.faults import find_copies, find_near_copies
+from tbsearch.data.copies.matching import found_among
+from tbsearch.data.dataset import Dataset
+from tbsearch.data.tables.ids import number_key, patient_key
+from tbsearch.data.tables.manifest import Manifest
+from tbsearch.data.tables.table import column_name
+from tbsearch.errors import naming, pluralize
+from tbsearch.reporting.validation import write_validation_report
+from tbsearch.results.cohort import cohort_table, read_fingerprints
+from tbsearch.results.result import Result, load
+from tbsearch.results.scores_files import ScoresFiles
+from tbsearch.results.summary import PredictionSummary
 from tbsearch.stats.thresholds import target_warning
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.classification.groups import read_subgroups

@@ -12,12 +12,12 @@ from tbsearch.apply.coughs import find_coughs
 from tbsearch.apply.encoders import with_checked_encoders
 from tbsearch.apply.scoring import score_patients
 from tbsearch.apply.segmenters import ModelSegmenter
-from tbsearch.data.cells import as_text
-from tbsearch.data.manifest import Manifest, manifest_of
-from tbsearch.data.table import column_name
+from tbsearch.config.settings import DataSettings
+from tbsearch.data.tables.cells import as_text
+from tbsearch.data.tables.manifest import Manifest, manifest_of
+from tbsearch.data.tables.table import column_name
 from tbsearch.errors import InputError
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.settings import DataSettings
 from tbsearch.tasks.registry import task_of_model
 
 

@@ -11,14 +11,14 @@ from tbsearch.apply.classifiers import threshold_of
 from tbsearch.apply.limits import NO_DECISION, Limits
 from tbsearch.apply.segmenters import Segmenter
 from tbsearch.apply.unfamiliar import shift_warning, warnings_by_person, without_signal
-from tbsearch.data.audio import NO_SAMPLES, NOT_FINITE
+from tbsearch.data.audio.clips import Clip, cut_clips
+from tbsearch.data.audio.decoding import NO_SAMPLES, NOT_FINITE
+from tbsearch.data.audio.recordings import load_recording
 from tbsearch.data.cache import ArrayCache
-from tbsearch.data.clinical import read_clinical
-from tbsearch.data.clinical_checks import cell_warnings
-from tbsearch.data.clips import Clip, cut_clips
 from tbsearch.data.dataset import Dataset, assemble_dataset, read_clips
-from tbsearch.data.manifest import Manifest
-from tbsearch.data.recordings import load_recording
+from tbsearch.data.tables.clinical import read_clinical
+from tbsearch.data.tables.clinical_checks import cell_warnings
+from tbsearch.data.tables.manifest import Manifest
 from tbsearch.errors import InputError, pluralize
 from tbsearch.features.config import Perturbation
 from tbsearch.features.extraction import Extractor

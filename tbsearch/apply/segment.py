@@ -8,17 +8,17 @@ import soundfile
 
 from tbsearch.apply.coughs import Coughs, find_coughs, is_yamnet, load_segmenter
 from tbsearch.apply.inputs import load_winners, read_audio_or_manifest, training_clips
-from tbsearch.data.containers import AudioError
-from tbsearch.data.events import audacity_text
-from tbsearch.data.ids import patient_key
-from tbsearch.data.manifest import write_manifest
-from tbsearch.data.recordings import sound_digest
-from tbsearch.data.stream import stream
+from tbsearch.base.files import atomic_file, refuse_overwriting, write_atomically
+from tbsearch.base.progress import Listener
+from tbsearch.config.settings import DataSettings, FoldChoice, Section
+from tbsearch.data.audio.containers import AudioError
+from tbsearch.data.audio.recordings import sound_digest
+from tbsearch.data.audio.stream import stream
+from tbsearch.data.marks.events import audacity_text
+from tbsearch.data.tables.ids import patient_key
+from tbsearch.data.tables.manifest import write_manifest
 from tbsearch.errors import naming, pluralize
-from tbsearch.files import atomic_file, refuse_overwriting, write_atomically
-from tbsearch.progress import Listener
 from tbsearch.results.result import Result
-from tbsearch.settings import DataSettings, FoldChoice, Section
 from trainables.examples import Array
 
 

@@ -8,9 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from tbsearch.data.audio import Audio
-from tbsearch.data.energy import STEP_SECONDS, band_levels, loud_steps, runs
-from tbsearch.data.stream import Resampled, stream
+from tbsearch.data.audio.decoding import Audio
+from tbsearch.data.audio.energy import STEP_SECONDS, band_levels, loud_steps, runs
+from tbsearch.data.audio.stream import Resampled, stream
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.frontends import compute
 from tbsearch.results.saved_model import SavedModel

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from tbsearch.apply.limits import NOTHING_TO_SCORE, STEADY, Limit, Limits, width_of
-from tbsearch.data.clinical import as_numbers
-from tbsearch.data.clinical_checks import missing_value_codes
+from tbsearch.data.audio.measures import in_words
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.measures import in_words
+from tbsearch.data.tables.clinical import as_numbers
+from tbsearch.data.tables.clinical_checks import missing_value_codes
 from tbsearch.protocol.profile import UsualRange
 from trainables.examples import Array
 

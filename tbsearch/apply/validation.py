@@ -7,10 +7,10 @@ import pandas as pd
 
 from tbsearch.apply.limits import NO_DECISION
 from tbsearch.apply.scoring import Scored
+from tbsearch.config.settings import Settings
 from tbsearch.protocol.splits import Fold
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.results.summary import Flow
-from tbsearch.settings import Settings
 from tbsearch.stats.bootstrap import Bootstrap, Estimate
 from tbsearch.tasks.classification.description import flow_of
 from tbsearch.tasks.classification.evaluation import measure_patients

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tbsearch.apply.segmenters import Segmentation, by_energy
-from tbsearch.data.audio import Audio
-from tbsearch.data.stream import Resampled, stream
+from tbsearch.data.audio.decoding import Audio
+from tbsearch.data.audio.stream import Resampled, stream
 from tbsearch.features.encoders import yamnet
 from tbsearch.features.encoders.loading import YAMNET, load_encoder
 from trainables.examples import Array

@@ -9,9 +9,9 @@ from tbsearch.cli.terminal import Terminal
 from tbsearch.cli.views import shell_path
 from tbsearch.errors import pluralize
 from tbsearch.results.summary import Shortcut
+from tbsearch.results.text_table import Table
 from tbsearch.stats.planning import ASSUMED_AUC, POWER, Precision
 from tbsearch.tasks.classification.tables import shortcuts_table
-from tbsearch.text_table import Table
 
 _ROWS_SHOWN = 20
 _QUANTILES = {"Lowest": 0, "5%": 0.05, "Median": 0.5, "95%": 0.95, "Highest": 1}

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from tbsearch.cli import views
 from tbsearch.cli.terminal import Terminal
+from tbsearch.config.options import parse
+from tbsearch.config.settings import UiSettings
 from tbsearch.errors import InputError, pluralize, suggest
-from tbsearch.options import parse
-from tbsearch.settings import UiSettings
 from tbsearch.spaces.shipped import DEFAULT_SPACE, find_space, shipped_spaces
 
 Keys = dict[str, str]
@@ -40,7 +40,7 @@ def status(words: list[str], keys: Keys, terminal: Terminal) -> None:
 
 
 def spaces(words: list[str], keys: Keys, terminal: Terminal) -> None:
-    from tbsearch.files import read_text
+    from tbsearch.base.files import read_text
     from tbsearch.spaces.yaml_reader import parse_yaml
 
     if words:

@@ -11,8 +11,8 @@ from itertools import takewhile
 from keyword import iskeyword
 from pathlib import Path
 
+from tbsearch.base.machine import collect_garbage_seldom
 from tbsearch.errors import InputError, SearchError, suggest
-from tbsearch.machine import collect_garbage_seldom
 
 COMMANDS = {
     "run": (

@@ -9,9 +9,9 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
-from tbsearch.progress import Listener, Progress
-from tbsearch.text_table import Table as TextTable
-from tbsearch.text_table import figure
+from tbsearch.base.progress import Listener, Progress
+from tbsearch.results.text_table import Table as TextTable
+from tbsearch.results.text_table import figure
 
 _SECONDS_BETWEEN_LINES = 10
 

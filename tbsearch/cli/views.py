@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tbsearch.cli.terminal import Terminal, duration, progress_table
+from tbsearch.config.settings import FINAL
 from tbsearch.errors import pluralize
-from tbsearch.settings import FINAL
-from tbsearch.text_table import metric_name
+from tbsearch.results.text_table import metric_name
 
 if TYPE_CHECKING:
     from tbsearch.apply.predict import Prediction
@@ -25,7 +25,7 @@ _FOLDS_SHOWN, _WIDTH = 5, 150
 def show_result(result: "Result | Path", terminal: Terminal) -> None:
     """Print a search's test results or, given a pre-training's folder, how to use its weights."""
     from tbsearch.reporting.tables import run_tables
-    from tbsearch.text_table import bounds, with_interval
+    from tbsearch.results.text_table import bounds, with_interval
 
     say = terminal.note
     terminal.close()

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from tbsearch.config.settings import Settings
 from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost, Parts
 from tbsearch.costs.exportable import export_obstacle, holds_training_rows
 from tbsearch.costs.front_ends import (
@@ -14,10 +15,9 @@ from tbsearch.costs.front_ends import (
     input_checks_cost,
     resampling_cost,
 )
-from tbsearch.data.clinical import is_numeric
+from tbsearch.data.tables.clinical import is_numeric
 from tbsearch.protocol.candidate import Candidate, Params
 from tbsearch.protocol.partition import Development
-from tbsearch.settings import Settings
 from trainables.catalogue import is_network
 from trainables.examples import Array
 

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost, Parts
-from tbsearch.data.audio import Audio
-from tbsearch.data.measures import BANDS, frame_window
+from tbsearch.data.audio.decoding import Audio
+from tbsearch.data.audio.measures import BANDS, frame_window
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.descriptors import pitch_periods
 from tbsearch.features.encoders.loading import require_layer

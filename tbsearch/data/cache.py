@@ -10,9 +10,9 @@ import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import load_file, save
 
+from tbsearch.base.files import write_atomically
+from tbsearch.config.settings import CacheSettings
 from tbsearch.errors import InputError
-from tbsearch.files import write_atomically
-from tbsearch.settings import CacheSettings
 from trainables.examples import Array, State
 
 _CHECKSUM = "__checksum__"

@@ -11,18 +11,18 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from tbsearch import workers
-from tbsearch.data.audio import MISSING_FILE
+from tbsearch.base import workers
+from tbsearch.base.files import digest
+from tbsearch.config.settings import DataSettings
+from tbsearch.data.audio.clips import Clip, cut_clips
+from tbsearch.data.audio.decoding import MISSING_FILE
+from tbsearch.data.audio.measures import MEASURES
 from tbsearch.data.cache import ArrayCache
-from tbsearch.data.clips import Clip, cut_clips
-from tbsearch.data.copies import find_copies, find_near_copies, near_copies_warning
-from tbsearch.data.manifest import Fault, Manifest
-from tbsearch.data.measures import MEASURES
-from tbsearch.data.paths import missing_files_hint
-from tbsearch.data.time_columns import refuse_unused_duration
+from tbsearch.data.copies.faults import find_copies, find_near_copies, near_copies_warning
+from tbsearch.data.tables.manifest import Fault, Manifest
+from tbsearch.data.tables.paths import missing_files_hint
+from tbsearch.data.tables.time_columns import refuse_unused_duration
 from tbsearch.errors import InputError, pluralize, refuse_faults
-from tbsearch.files import digest
-from tbsearch.settings import DataSettings
 
 _NEARLY_ALL, _FEWEST_TO_SUM_UP = 0.9, 3
 

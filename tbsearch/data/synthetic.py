@@ -14,9 +14,9 @@ import soundfile
 from filelock import FileLock
 from scipy import fft
 
+from tbsearch.base.files import digest, write_atomically
+from tbsearch.config.settings import SyntheticSettings
 from tbsearch.data.synthetic_recordings import write_recording
-from tbsearch.files import digest, write_atomically
-from tbsearch.settings import SyntheticSettings
 from trainables.examples import Array
 
 BAND_HZ = (1800, 3000)

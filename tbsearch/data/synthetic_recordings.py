@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from tbsearch.data.events import audacity_text
+from tbsearch.data.marks.events import audacity_text
 from trainables.examples import Array
 
 _GAP_SECONDS = (0.2, 0.7)

@@ -12,12 +12,12 @@ import pandas as pd
 from tbsearch.apply.limits import Limits, clinical_inputs
 from tbsearch.apply.segmenters import ModelSegmenter
 from tbsearch.apply.unfamiliar import is_muted
-from tbsearch.data.audio import Audio, has_no_signal
-from tbsearch.data.clinical import as_numbers
-from tbsearch.data.measures import MEASURES, measure_clip
+from tbsearch.data.audio.decoding import Audio, has_no_signal
+from tbsearch.data.audio.measures import MEASURES, measure_clip
+from tbsearch.data.tables.clinical import as_numbers
 from tbsearch.exporting.classifier import UNKNOWN_CATEGORY, input_name
 from tbsearch.exporting.members import input_rate
-from tbsearch.exporting.people import Person
+from tbsearch.exporting.sample_inputs import Person
 from tbsearch.features.config import Perturbation
 from tbsearch.features.frontends import compute
 from tbsearch.results.saved_model import SavedModel

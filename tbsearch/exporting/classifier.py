@@ -6,7 +6,7 @@ import numpy as np
 
 from tbsearch.apply.classifiers import threshold_of
 from tbsearch.apply.limits import NO_DECISION, Limits
-from tbsearch.data.clinical_checks import OTHER
+from tbsearch.data.tables.clinical_checks import OTHER
 from tbsearch.exporting import frontends
 from tbsearch.exporting.graph import FLOAT, INT64, Graph, Value
 from tbsearch.exporting.log_odds import clear_of_ties, limited, mean_score, probability

@@ -1,9 +1,9 @@
-"""`data/energy.py` as a graph: the loud parts of a clip."""
+"""`data/audio/energy.py` as a graph: the loud parts of a clip."""
 
 import numpy as np
 
 from tbsearch.costs.front_ends import BAND_PASS_SECONDS
-from tbsearch.data import energy
+from tbsearch.data.audio import energy
 from tbsearch.exporting.graph import FLOAT, INT64, Value
 
 _ENERGY_LEVELS = 2.0**38

@@ -9,8 +9,11 @@ import numpy as np
 from tbsearch.apply.classifiers import ready_to_apply, threshold_of
 from tbsearch.apply.inputs import load_winners
 from tbsearch.apply.limits import clinical_inputs
+from tbsearch.base.files import refuse_overwriting, write_atomically
+from tbsearch.base.progress import Listener
+from tbsearch.config.settings import FINAL, FoldName
 from tbsearch.costs.exportable import export_obstacle, holds_training_rows
-from tbsearch.data.clinical_checks import FEWEST_IN_A_CATEGORY
+from tbsearch.data.tables.clinical_checks import FEWEST_IN_A_CATEGORY
 from tbsearch.errors import InputError, SearchError
 from tbsearch.exporting.checking import Session, predicted_scores, segmented_scores, with_signal
 from tbsearch.exporting.classifier import classifier_graph
@@ -19,13 +22,10 @@ from tbsearch.exporting.graph import Graph
 from tbsearch.exporting.members import input_rate
 from tbsearch.exporting.model_card import model_card
 from tbsearch.exporting.options import ExportOptions
-from tbsearch.exporting.people import Person, people_to_check, tested_people
 from tbsearch.exporting.record import Export, FoldChange
-from tbsearch.files import refuse_overwriting, write_atomically
-from tbsearch.progress import Listener
+from tbsearch.exporting.sample_inputs import Person, read_test_patients, sample_people
 from tbsearch.results.result import Result, load
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.settings import FINAL, FoldName
 from tbsearch.stats.metrics import auc
 from tbsearch.stats.thresholds import target_warning
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
@@ -54,7 +54,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
         raise InputError(f"threshold= is for a classifier, and {path} {task.wording.purpose}")
     warnings, rate = _warnings(models, run, options.threshold), input_rate(models)
     try:
-        tested = tested_people(run, options.data, min(folds, default=0), models)
+        tested = read_test_patients(run, options.data, min(folds, default=0), models)
     except InputError as error:
         if options.data.manifest or options.data.labels:
             raise
@@ -64,7 +64,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
             "The model was checked on generated audio alone, as the run's own could not be read. "
             "Give data=MANIFEST to check on that too."
         )
-    people = people_to_check(models, list(tested.values()))
+    people = sample_people(models, list(tested.values()))
     if task.label_per_patient:
         people = [own for person in people if (own := with_signal(models, person)).clips]
     expected = _REFERENCES[task.command](models, people)

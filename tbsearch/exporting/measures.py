@@ -1,8 +1,8 @@
-"""`data/measures.py` as a graph."""
+"""`data/audio/measures.py` as a graph."""
 
 import numpy as np
 
-from tbsearch.data import measures
+from tbsearch.data.audio import measures
 from tbsearch.exporting.fourier import frames_of, power_spectrum
 from tbsearch.exporting.graph import FLOAT, Value
 

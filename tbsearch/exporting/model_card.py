@@ -10,10 +10,10 @@ from tbsearch.reporting.methods import methods_paragraph, rule_text
 from tbsearch.reporting.tables import run_tables
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel, stored_threshold
+from tbsearch.results.text_table import Table, with_interval
 from tbsearch.stats.bootstrap import Bootstrap, at_thresholds
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.registry import TASKS
-from tbsearch.text_table import Table, with_interval
 
 _FIGURES = (
     "metrics",

@@ -4,9 +4,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Literal
 
+from tbsearch.config.options import parse
+from tbsearch.config.settings import DataSettings, FoldChoice, Section, ThresholdRule
 from tbsearch.errors import InputError
-from tbsearch.options import parse
-from tbsearch.settings import DataSettings, FoldChoice, Section, ThresholdRule
 
 
 class ExportOptions(Section):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbsearch.apply.limits import NOTHING_TO_SCORE, STEADY, Limit, Limits
-from tbsearch.data.measures import MEASURES
+from tbsearch.data.audio.measures import MEASURES
 from tbsearch.exporting.graph import FLOAT, INT64, Value
 from tbsearch.exporting.measures import measure_clip
 

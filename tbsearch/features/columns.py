@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
+from tbsearch.base.records import Record
 from tbsearch.features.config import FeatureConfig
 from tbsearch.features.filterbanks import band_edges
 from tbsearch.features.pooling import STATISTICS
-from tbsearch.records import Record
 
 
 class Column(Record):

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
-from tbsearch.settings import Section
+from tbsearch.config.settings import Section
 
 Kind = Literal[
     "mel",

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from tbsearch import workers
-from tbsearch.data.audio import Audio
+from tbsearch.base import workers
+from tbsearch.base.files import digest
+from tbsearch.data.audio.clips import Clip
+from tbsearch.data.audio.decoding import Audio
+from tbsearch.data.audio.recordings import load_recording
 from tbsearch.data.cache import ArrayCache
-from tbsearch.data.clips import Clip
-from tbsearch.data.recordings import load_recording
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.encoders.loading import encoder_key, load_encoder, require_layer
 from tbsearch.features.frontends import Encoders, Request, compute_each
-from tbsearch.files import digest
 from trainables.devices import torch_device
 from trainables.examples import Array, State, lengths_of, unpack
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tbsearch.data.audio import Audio
-from tbsearch.data.energy import loudest_start
+from tbsearch.data.audio.decoding import Audio
+from tbsearch.data.audio.energy import loudest_start
 from tbsearch.features.config import UNFRAMED_KINDS, FeatureConfig, Perturbation
 from tbsearch.features.descriptors import cepstral_peaks, deltas, moments, spectral_shape
 from tbsearch.features.encoders.interface import AudioEncoder

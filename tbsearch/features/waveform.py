@@ -3,9 +3,9 @@
 import numpy as np
 import soxr
 
-from tbsearch.data.audio import Audio
-from tbsearch.data.energy import coughs_only
-from tbsearch.data.recordings import sound_digest
+from tbsearch.data.audio.decoding import Audio
+from tbsearch.data.audio.energy import coughs_only
+from tbsearch.data.audio.recordings import sound_digest
 from tbsearch.features.config import FeatureConfig, Perturbation
 from trainables.examples import Array
 

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Iterable
 
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.table import require_column
+from tbsearch.data.tables.table import require_column
 from tbsearch.errors import InputError
 from trainables.catalogue import import_class, is_network
 

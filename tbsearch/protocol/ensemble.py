@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit, logit
 
-from tbsearch.records import Record
+from tbsearch.base.records import Record
 from trainables.examples import Array
 
 NEAREST_TO_CERTAIN = 1e-6

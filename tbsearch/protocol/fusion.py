@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from tbsearch.data.clinical import as_numbers, is_numeric
-from tbsearch.data.clinical_checks import OTHER, with_rare_pooled
+from tbsearch.data.tables.clinical import as_numbers, is_numeric
+from tbsearch.data.tables.clinical_checks import OTHER, with_rare_pooled
 from tbsearch.protocol.cross_fitting import dealt_by_label
 from tbsearch.protocol.ensemble import NEAREST_TO_CERTAIN
 from tbsearch.protocol.held_out import HeldOut

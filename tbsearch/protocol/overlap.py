@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tbsearch.base.files import digest
+from tbsearch.data.copies.matching import found_among
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.ids import patient_key
-from tbsearch.data.near_copies import found_among
-from tbsearch.files import digest
+from tbsearch.data.tables.ids import patient_key
 from trainables.examples import Array
 
 _HELD_OUT_SHARE = 0.1

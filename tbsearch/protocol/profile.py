@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from tbsearch.data.clinical import Clinical, as_numbers, is_numeric
-from tbsearch.data.clinical_checks import missing_value_codes
-from tbsearch.records import Record
+from tbsearch.base.records import Record
+from tbsearch.data.tables.clinical import Clinical, as_numbers, is_numeric
+from tbsearch.data.tables.clinical_checks import missing_value_codes
 from trainables.examples import Array
 
 _PERCENTILES = (2, 98)

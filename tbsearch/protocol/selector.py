@@ -8,10 +8,10 @@ from itertools import zip_longest
 
 import numpy as np
 
+from tbsearch.config.settings import Settings
 from tbsearch.errors import SearchError
 from tbsearch.protocol.candidate import Params
 from tbsearch.protocol.trials import Trial
-from tbsearch.settings import Settings
 from trainables.examples import Array
 
 _LEAST_WEIGHT = 0.05

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tbsearch.config.settings import FoldSettings
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.manifest import conflicts
-from tbsearch.data.table import require_column
+from tbsearch.data.tables.manifest import conflicts
+from tbsearch.data.tables.table import require_column
 from tbsearch.errors import InputError, refuse_faults
-from tbsearch.settings import FoldSettings
 from trainables.examples import Array
 
 ALWAYS_TRAINS = -1

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.table import parse_number, read_table
+from tbsearch.data.tables.table import parse_number, read_table
 from tbsearch.errors import refuse_faults
 from tbsearch.protocol.splits import ALWAYS_TRAINS, Fold, one_class_parts
 

@@ -2,10 +2,10 @@
 
 from typing import ClassVar
 
+from tbsearch.base.records import FileRecord, Record
+from tbsearch.config.settings import FINAL, FoldName
 from tbsearch.features.columns import Column
 from tbsearch.protocol.candidate import Params
-from tbsearch.records import FileRecord, Record
-from tbsearch.settings import FINAL, FoldName
 from tbsearch.stats.events import EventRule
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tbsearch.results.analyses import Audit
-from tbsearch.text_table import Table, figure
+from tbsearch.results.text_table import Table, figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import pandas as pd
 
+from tbsearch.base.files import refuse_overwriting, write_atomically
+from tbsearch.config.settings import Section
 from tbsearch.errors import InputError, pluralize
-from tbsearch.files import refuse_overwriting, write_atomically
 from tbsearch.results.result import Result, load
 from tbsearch.results.scores_files import ScoresFiles
 from tbsearch.results.summary import PredictionSummary
-from tbsearch.settings import Section
+from tbsearch.results.text_table import Table, figure
 from tbsearch.stats.bootstrap import Bootstrap, Estimate, Metrics
-from tbsearch.text_table import Table, figure
 
 CAUTION = (
     "Picking the best row is itself a selection on test patients, and makes its AUC too high. To "

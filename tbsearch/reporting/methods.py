@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
+from tbsearch.config.settings import Settings
 from tbsearch.reporting.names import word
 from tbsearch.results.config import RunConfig
 from tbsearch.results.result import Result
-from tbsearch.settings import Settings
 from tbsearch.tasks.registry import TASKS
 
 _RULES = {

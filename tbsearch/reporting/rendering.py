@@ -5,10 +5,10 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from tbsearch.files import write_atomically
+from tbsearch.base.files import write_atomically
 from tbsearch.reporting.methods import rule_text
+from tbsearch.results.text_table import Table
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
-from tbsearch.text_table import Table
 
 
 def render_report(

@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from tbsearch.config.settings import BudgetSettings
 from tbsearch.protocol.candidate import SUBSET
 from tbsearch.protocol.trials import COSTS
 from tbsearch.reporting.drawing import COLOURS, GREY, panels
-from tbsearch.settings import BudgetSettings
 
 _FEWEST_TRIALS = 5
 _MOST_KEYS = 12

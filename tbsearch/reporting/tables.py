@@ -7,9 +7,9 @@ import pandas as pd
 from tbsearch.reporting.winners import winner_tables
 from tbsearch.results.result import Result
 from tbsearch.results.summary import MOST_GROUPS, Summary
+from tbsearch.results.text_table import Table, figure
 from tbsearch.tasks.interface import Task
 from tbsearch.tasks.registry import TASKS
-from tbsearch.text_table import Table, figure
 
 
 def run_tables(result: Result) -> dict[str, Table]:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from tbsearch.base.files import write_atomically
 from tbsearch.errors import without_names
-from tbsearch.files import write_atomically
 from tbsearch.reporting.methods import rule_text
 from tbsearch.reporting.rendering import render_report
 from tbsearch.reporting.tables import cohort_summary

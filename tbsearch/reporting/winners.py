@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from tbsearch.config.settings import FINAL, FoldName
 from tbsearch.protocol.candidate import SUBSET, Params
 from tbsearch.protocol.winners import Winner, WinnerMember
 from tbsearch.reporting.names import (
@@ -18,8 +19,7 @@ from tbsearch.reporting.names import (
 )
 from tbsearch.results.config import RunConfig
 from tbsearch.results.result import Result
-from tbsearch.settings import FINAL, FoldName
-from tbsearch.text_table import Table
+from tbsearch.results.text_table import Table
 
 _MOST_MEMBERS_LISTED = 30
 

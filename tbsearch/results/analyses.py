@@ -1,6 +1,6 @@
 """`audit.json` and `explanation.json`: what was added to a finished run."""
 
-from tbsearch.records import FileRecord, Record
+from tbsearch.base.records import FileRecord, Record
 
 
 class AuditSearch(Record):

@@ -2,9 +2,9 @@
 
 import pandas as pd
 
+from tbsearch.base.files import write_atomically
+from tbsearch.data.audio.fingerprints import pack_fingerprints, unpack_fingerprints
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.fingerprints import pack_fingerprints, unpack_fingerprints
-from tbsearch.files import write_atomically
 from tbsearch.protocol.splits import Fold
 from tbsearch.protocol.splits_file import splits_table
 from tbsearch.results.folder import RunFolder

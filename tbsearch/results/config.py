@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Literal
 import yaml
 from pydantic import Field
 
-from tbsearch.files import write_atomically
-from tbsearch.records import FileRecord, Record
-from tbsearch.settings import Settings
+from tbsearch.base.files import write_atomically
+from tbsearch.base.records import FileRecord, Record
+from tbsearch.config.settings import Settings
 
 JobKind = Literal["run", "pretrain", "repeat"]
 """A `repeat` is one search of an audit."""

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from tbsearch.config.settings import FINAL, FoldName
 from tbsearch.errors import InputError
 from tbsearch.protocol.winners import Winner, Winners
 from tbsearch.results.analyses import Audit
 from tbsearch.results.config import RunConfig
-from tbsearch.settings import FINAL, FoldName
 
 _SECONDS_TO_WAIT_FOR_LOCK = 0.5
 """`in_use` holds the lock for an instant, which must not count as another driver."""

@@ -10,10 +10,10 @@ from typing import Annotated, Literal, Self
 import pandas as pd
 from pydantic import Field, TypeAdapter
 
-from tbsearch.files import naming_file_in_errors
+from tbsearch.base.files import naming_file_in_errors
+from tbsearch.base.records import Record
 from tbsearch.protocol.candidate import Params
 from tbsearch.protocol.trials import COSTS, Epoch, Trial, TrialStatus
-from tbsearch.records import Record
 
 
 class TrialStarted(Record):

@@ -18,14 +18,14 @@ from pathlib import Path
 from filelock import FileLock
 from mlflow.entities import Metric, Param, Run, RunTag
 
+from tbsearch.base.files import digest
+from tbsearch.base.machine import collect_garbage_seldom
 from tbsearch.errors import InputError
-from tbsearch.files import digest
-from tbsearch.machine import collect_garbage_seldom
 from tbsearch.protocol.trials import Trial
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
 from tbsearch.results.mirror_entries import (
-    PASSING_TAGS,
+    REVOCABLE_TAG_PREFIXES,
     MlflowRun,
     audit_entry,
     child_entry,
@@ -59,7 +59,9 @@ class Mirror:
         for run in self._logged_runs():
             tags = run.data.tags
             self.run_ids[key := tags[_CONFIGURATION_TAG]] = run.info.run_id
-            self.sent[key].tags = {n: v for n, v in tags.items() if n.startswith(PASSING_TAGS)}
+            self.sent[key].tags = {
+                n: v for n, v in tags.items() if n.startswith(REVOCABLE_TAG_PREFIXES)
+            }
             self.uploaded = tags.get(_MODELS_TAG, self.uploaded)
 
     def sync(self, last: bool) -> None:
@@ -143,7 +145,7 @@ class Mirror:
         params = [Param(n, v[:6000]) for n, v in entry.params.items() - sent.params.items()]
         changed = _shortened(entry.tags.items() - sent.tags.items())
         for name in sent.tags.keys() - entry.tags.keys():
-            if name.startswith(PASSING_TAGS):
+            if name.startswith(REVOCABLE_TAG_PREFIXES):
                 client.delete_tag(run_id, name)
         if metrics or params or changed:
             client.log_batch(run_id, metrics, params, [RunTag(*tag) for tag in changed.items()])

@@ -9,14 +9,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
 
+from tbsearch.config.settings import FINAL
 from tbsearch.protocol.trials import COSTS, Trial
 from tbsearch.protocol.winners import Winner
 from tbsearch.results.analyses import Audit
 from tbsearch.results.config import RunConfig
 from tbsearch.results.summary import Summary
-from tbsearch.settings import FINAL
 
-PASSING_TAGS = ("winner", "weight_", "error_")
+REVOCABLE_TAG_PREFIXES = ("winner", "weight_", "error_")
 """Tags that begin with these are deleted when an extension of the search makes them untrue."""
 
 

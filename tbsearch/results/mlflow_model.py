@@ -5,7 +5,7 @@ from pathlib import Path
 
 import yaml
 
-from tbsearch.files import write_atomically
+from tbsearch.base.files import write_atomically
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 

@@ -9,14 +9,14 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from tbsearch import workers
+from tbsearch.base import workers
+from tbsearch.base.records import FileRecord, Record
 from tbsearch.features.config import FeatureConfig
 from tbsearch.protocol.candidate import Candidate, Params
 from tbsearch.protocol.ensemble import Blend, blended
 from tbsearch.protocol.fusion import TableModel
 from tbsearch.protocol.held_out import HeldOut
 from tbsearch.protocol.profile import StudyProfile
-from tbsearch.records import FileRecord, Record
 from tbsearch.results.weights import read_state, write_state
 from tbsearch.stats.calibration import Calibration
 from tbsearch.stats.events import EventRule

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from tbsearch.files import write_atomically
-from tbsearch.progress import FoldProgress, Progress
+from tbsearch.base.files import write_atomically
+from tbsearch.base.progress import FoldProgress, Progress
+from tbsearch.base.records import Record
 from tbsearch.protocol.trials import Trial
-from tbsearch.records import Record
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
 

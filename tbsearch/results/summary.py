@@ -4,8 +4,8 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
+from tbsearch.base.records import FileRecord, Record
 from tbsearch.features.columns import Agreement
-from tbsearch.records import FileRecord, Record
 from tbsearch.stats.bootstrap import Estimate, Metrics
 from tbsearch.stats.conformal import ConformalResult
 from tbsearch.stats.triage import TriageVerdict

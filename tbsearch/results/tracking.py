@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from tbsearch.progress import Listener
+from tbsearch.base.progress import Listener
+from tbsearch.config.settings import Settings
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.mlflow_store import DATABASE, sqlite_file, sqlite_uri
-from tbsearch.settings import Settings
 
 NO_TELEMETRY = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true"}
 VIEW = "tbsearch"

@@ -6,8 +6,8 @@ import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import load_file, save_file
 
+from tbsearch.base.files import atomic_file
 from tbsearch.errors import SearchError
-from tbsearch.files import atomic_file
 from trainables.examples import State
 
 

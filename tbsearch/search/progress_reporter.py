@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 
-from tbsearch.progress import FoldProgress, Listener, Progress
+from tbsearch.base.progress import FoldProgress, Listener, Progress
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.status import ProgressRecord, fold_progress
 from tbsearch.search.budget import Budget

@@ -6,9 +6,9 @@ from typing import Any
 from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.schedulers import ASHAScheduler, FIFOScheduler, TrialScheduler
 
+from tbsearch.config.settings import SearchSettings
 from tbsearch.protocol.trials import Epoch, Trial
 from tbsearch.search.training.jobs import Rungs
-from tbsearch.settings import SearchSettings
 from trainables.recipe import Recipe
 
 _TIE_BREAK = 1e-9

@@ -7,8 +7,8 @@ from itertools import chain
 
 import numpy as np
 
+from tbsearch.config.settings import SearchSettings
 from tbsearch.errors import InputError
-from tbsearch.settings import SearchSettings
 from tbsearch.spaces.space import LARGEST_GRID, Point, Space
 from trainables.examples import Array
 

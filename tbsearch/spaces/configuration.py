@@ -5,12 +5,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from tbsearch.base.files import digest
+from tbsearch.config.options import build, resolve_paths, similar_keys
+from tbsearch.config.settings import Settings, setting_keys
 from tbsearch.errors import InputError, suggest
-from tbsearch.files import digest
-from tbsearch.options import build, resolve_paths, similar_keys
 from tbsearch.results.config import BranchRecord, RunConfig
 from tbsearch.results.folder import RunFolder
-from tbsearch.settings import Settings, setting_keys
 from tbsearch.spaces.availability import with_tuned_encoders, without_missing_encoders
 from tbsearch.spaces.keys import COMMON_KEYS, task_of_branch, validate_branch
 from tbsearch.spaces.overrides import with_absolute_paths, with_keys

@@ -11,6 +11,7 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic.errors import PydanticUserError
 from pydantic_core import to_json
 
+from tbsearch.config.validation import explain
 from tbsearch.errors import InputError, suggest
 from tbsearch.features.config import Augmentation, FeatureConfig
 from tbsearch.features.sample_rate import RELATIVE_KEYS, feature_config
@@ -18,7 +19,6 @@ from tbsearch.protocol.candidate import section_params
 from tbsearch.spaces.space import LARGEST_GRID, Branch, Choice, Domain, Range
 from tbsearch.tasks.interface import Task
 from tbsearch.tasks.registry import DEFAULT_TASK, TASKS
-from tbsearch.validation import explain
 from trainables import catalogue
 from trainables.recipe import ESTIMATOR_KEYS, Recipe
 

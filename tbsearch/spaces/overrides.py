@@ -4,8 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from tbsearch.config.options import similar_keys
 from tbsearch.errors import InputError, suggest
-from tbsearch.options import similar_keys
 from tbsearch.spaces.availability import TUNED_ENCODER
 from tbsearch.spaces.keys import COMMON_KEYS, model_keys
 from tbsearch.spaces.space import Branch, Choice, Domain

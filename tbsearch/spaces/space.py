@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from tbsearch.files import digest
+from tbsearch.base.files import digest
 from tbsearch.protocol.candidate import Params
 
 LARGEST_GRID = 100_000

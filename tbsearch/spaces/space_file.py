@@ -6,8 +6,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from tbsearch.base.files import read_start, read_text
 from tbsearch.errors import InputError, suggest
-from tbsearch.files import read_start, read_text
 from tbsearch.spaces.shipped import find_space
 from tbsearch.spaces.space import Branch, Choice, Domain, Range
 from tbsearch.spaces.yaml_reader import LONGEST, parse_yaml

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from tbsearch.records import Record
+from tbsearch.base.records import Record
 from tbsearch.stats.intervals import corrected_interval, inflation_between_folds, wilson
 from tbsearch.stats.metrics import auc, classification_metrics
 from trainables.examples import Array

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tbsearch.records import Record
+from tbsearch.base.records import Record
 from tbsearch.stats.bootstrap import Bootstrap, Estimate
 from trainables.examples import Array
 

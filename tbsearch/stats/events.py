@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from tbsearch.data.energy import runs
+from tbsearch.data.audio.energy import runs
 from trainables.examples import Array
 
 ONSET_TOLERANCE = 0.2

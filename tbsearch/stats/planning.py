@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbsearch.settings import WhoSettings
+from tbsearch.config.settings import WhoSettings
 from tbsearch.stats.intervals import Z_95, inflation_between_folds, newcombe, wilson
 
 ASSUMED_AUC, POWER = 0.8, 0.8

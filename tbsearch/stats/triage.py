@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from tbsearch.records import Record
-from tbsearch.settings import WhoSettings
+from tbsearch.base.records import Record
+from tbsearch.config.settings import WhoSettings
 from tbsearch.stats.bootstrap import Statistic, labels_and_scores
 from tbsearch.stats.intervals import wilson
 from tbsearch.stats.metrics import classification_metrics, roc

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbsearch.records import Record
+from tbsearch.base.records import Record
 from tbsearch.stats.bootstrap import Estimate, interval
 from trainables.examples import Array
 

@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from tbsearch.config.settings import DataSettings, Settings
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.manifest import Manifest
+from tbsearch.data.tables.manifest import Manifest
 from tbsearch.protocol.cross_fitting import CrossFit
 from tbsearch.protocol.development import DevelopmentRows
 from tbsearch.protocol.objectives import Objective
@@ -21,9 +22,8 @@ from tbsearch.protocol.winners import Winner
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import Features, SavedModel
 from tbsearch.results.summary import Figures, Shortcut, Summary
-from tbsearch.settings import DataSettings, Settings
+from tbsearch.results.text_table import Table
 from tbsearch.stats.bootstrap import Estimate
-from tbsearch.text_table import Table
 from trainables.examples import Array, Clips
 
 

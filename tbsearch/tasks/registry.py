@@ -2,10 +2,10 @@
 
 from typing import Literal
 
-from tbsearch.data.events import has_marks
-from tbsearch.data.manifest import Cells
+from tbsearch.config.settings import DataSettings
+from tbsearch.data.marks.events import has_marks
+from tbsearch.data.tables.manifest import Cells
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.settings import DataSettings
 from tbsearch.tasks.classification.task import Classification
 from tbsearch.tasks.detection.task import Detection
 from tbsearch.tasks.interface import Task

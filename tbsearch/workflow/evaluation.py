@@ -7,9 +7,9 @@ from statistics import fmean
 
 import numpy as np
 
+from tbsearch.base.files import write_atomically
 from tbsearch.errors import without_names
 from tbsearch.features.columns import agreement
-from tbsearch.files import write_atomically
 from tbsearch.protocol.testing import open_test_views
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal

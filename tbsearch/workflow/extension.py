@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from tbsearch.config.options import build, resolve_paths
+from tbsearch.config.settings import Settings
 from tbsearch.errors import InputError, pluralize, suggest
-from tbsearch.options import build, resolve_paths
 from tbsearch.protocol.trials import Trial
 from tbsearch.results.config import Extension
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal, TrialAdvanced
-from tbsearch.settings import Settings
 from tbsearch.spaces.configuration import Configuration
 from tbsearch.spaces.space_file import flatten, is_searchable
 from tbsearch.workflow.run_config import FREE_KEYS

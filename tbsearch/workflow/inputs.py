@@ -7,19 +7,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from tbsearch.base.files import digest
+from tbsearch.base.progress import Listener
+from tbsearch.config.settings import FINAL, FoldName, Settings
 from tbsearch.costs.fold_costs import FoldCosts
 from tbsearch.data.cache import ArrayCache, open_cache
-from tbsearch.data.clinical import Clinical, is_numeric, read_clinical
-from tbsearch.data.clinical_checks import cell_warnings, refuse_identifiers
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.manifest import read_manifest
+from tbsearch.data.tables.clinical import Clinical, is_numeric, read_clinical
+from tbsearch.data.tables.clinical_checks import cell_warnings, refuse_identifiers
+from tbsearch.data.tables.manifest import read_manifest
 from tbsearch.errors import InputError
 from tbsearch.features.encoders.loading import require_layer
 from tbsearch.features.extraction import Extractor
 from tbsearch.features.frontends import Request
 from tbsearch.features.sample_rate import empty_bands_warning
-from tbsearch.files import digest
-from tbsearch.progress import Listener
 from tbsearch.protocol.balance import check_balance
 from tbsearch.protocol.candidate import Candidate, Params
 from tbsearch.protocol.fusion import label_leak_warnings
@@ -29,7 +30,6 @@ from tbsearch.protocol.splits_file import read_splits, splits_table
 from tbsearch.results.folder import RunFolder
 from tbsearch.search.sampling import Sampling, plan_sampling
 from tbsearch.search.training.published import PublishedWeights
-from tbsearch.settings import FINAL, FoldName, Settings
 from tbsearch.spaces.configuration import Configuration
 from tbsearch.spaces.keys import boundary_feature_configs
 from tbsearch.spaces.space import Branch, Choice, Space

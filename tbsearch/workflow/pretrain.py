@@ -5,10 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from tbsearch.base.progress import Listener
 from tbsearch.data.cache import open_cache
 from tbsearch.errors import InputError, SearchError
 from tbsearch.features.sample_rate import common_rate
-from tbsearch.progress import Listener
 from tbsearch.results.cohort import write_skipped
 from tbsearch.results.folder import RunFolder
 from tbsearch.search.execution.logs import redirect_logs

@@ -3,19 +3,19 @@
 from itertools import product
 from pathlib import Path
 
+from tbsearch.base.files import digest
+from tbsearch.base.progress import Listener
+from tbsearch.config.settings import DataSettings, PretrainSettings
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.dataset import Dataset, load_dataset
-from tbsearch.data.manifest import read_manifest
 from tbsearch.data.synthetic import is_synthetic
+from tbsearch.data.tables.manifest import read_manifest
 from tbsearch.errors import InputError
-from tbsearch.files import digest
-from tbsearch.progress import Listener
 from tbsearch.protocol.candidate import Candidate
 from tbsearch.protocol.overlap import Source, sources
 from tbsearch.search.execution.object_store import ObjectReference
 from tbsearch.search.training.pretrained_weights import PretrainedWeights
 from tbsearch.search.training.pretraining import Corpus, CorpusPretrainer, Pretrainer, architecture
-from tbsearch.settings import DataSettings, PretrainSettings
 from tbsearch.spaces.space import Branch, Space
 from tbsearch.workflow.inputs import RunInputs
 from trainables.catalogue import import_class, is_network

@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from tbsearch.base.files import write_atomically
 from tbsearch.errors import SearchError
 from tbsearch.features.encoders.loading import encoder_key, load_encoder
-from tbsearch.files import write_atomically
 from tbsearch.protocol.profile import StudyProfile
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import Trial

@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+from tbsearch.base.progress import Listener
+from tbsearch.config.options import parse
+from tbsearch.config.settings import Section
 from tbsearch.errors import InputError
-from tbsearch.options import parse
-from tbsearch.progress import Listener
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
 from tbsearch.results.result import Result
-from tbsearch.settings import Section
 from tbsearch.workflow.extension import FAILED_TRIALS, apply_resume_keys, retriable
 from tbsearch.workflow.pretrain import resume_pretraining
 from tbsearch.workflow.run_config import read_configuration

@@ -6,9 +6,9 @@ import uuid
 from importlib import metadata
 from pathlib import Path
 
+from tbsearch.base.files import digest
 from tbsearch.data.dataset import Dataset
 from tbsearch.errors import InputError
-from tbsearch.files import digest
 from tbsearch.results.config import DataRecord, JobKind, RunConfig
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.tracking import tracking_uri

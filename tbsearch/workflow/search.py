@@ -9,9 +9,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from tbsearch.base.files import digest, write_atomically
+from tbsearch.base.progress import Listener
 from tbsearch.errors import InputError, pluralize
-from tbsearch.files import digest, write_atomically
-from tbsearch.progress import Listener
 from tbsearch.protocol.selector import Selector
 from tbsearch.reporting.page import load_in_background, write_report
 from tbsearch.results.cohort import write_cohort

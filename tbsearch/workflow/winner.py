@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from tbsearch.config.settings import Settings
 from tbsearch.features.columns import describe_columns
 from tbsearch.protocol.candidate import Candidate
 from tbsearch.protocol.cross_fitting import cross_fit
@@ -16,7 +17,6 @@ from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import Epoch, Trial
 from tbsearch.protocol.winners import Winner, WinnerMember
 from tbsearch.results.saved_model import Features, Member, SavedModel
-from tbsearch.settings import Settings
 from tbsearch.tasks.interface import DevelopmentScores, Task
 from trainables.examples import Array, State, lengths_of, section
 

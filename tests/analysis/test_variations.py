@@ -1,7 +1,7 @@
 import pytest
 
 from tbsearch.analysis import variations
-from tbsearch.progress import Listener
+from tbsearch.base.progress import Listener
 from tbsearch.spaces.configuration import configure
 from tbsearch.workflow.inputs import load_inputs
 

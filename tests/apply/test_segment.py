@@ -42,7 +42,7 @@ def test_yamnet_tells_real_coughs_from_other_loud_sounds_with_no_training():
 def test_yamnet_scores_a_recording_the_same_in_any_blocks(monkeypatch):
     path, segmenter = str(write_noise("noise.wav", seconds=2.1, rate=22050)), YamnetSegmenter()
     whole = segmenter(path)
-    monkeypatch.setattr("tbsearch.data.decoders._BLOCK", 5000)
+    monkeypatch.setattr("tbsearch.data.audio.decoders._BLOCK", 5000)
     np.testing.assert_allclose(segmenter(path).scores, whole.scores, atol=1e-5)
     assert whole.confidence < 0.1 and not len(whole.events)
     assert len(segmenter(path, 0, 0.001).scores) == 1

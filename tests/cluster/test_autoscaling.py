@@ -75,7 +75,7 @@ def test_pending_trials_grow_a_cluster_from_its_bare_head(host, file):
 CARDS = """
 import contextlib, ray
 from tbsearch.search.execution.cluster import cluster_workers
-from tbsearch.settings import ResourceSettings
+from tbsearch.config.settings import ResourceSettings
 
 class Service:
     def started(self, gpu):

@@ -12,10 +12,10 @@ import pytest
 import tbsearch
 from tbsearch.apply.check import Check
 from tbsearch.apply.predict import Prediction
+from tbsearch.config.settings import setting_keys
 from tbsearch.reporting.comparison import Comparison
 from tbsearch.results.config import RunConfig
 from tbsearch.results.status import Status
-from tbsearch.settings import setting_keys
 from tbsearch.spaces.keys import COMMON_KEYS
 from tbsearch.spaces.space_file import flatten
 
@@ -47,6 +47,7 @@ ATTRIBUTES = {
 NAMED_IN_FILES_OR_THE_MANUAL = [
     "tbsearch.apply.pyfunc:_load_pyfunc",
     "tbsearch.cli.main:main",
+    "tbsearch.errors:InputError",
     "trainables.batching:GroupCost",
     "trainables.estimators.elastic_net:ElasticNetLogistic",
     "trainables.estimators.svm:PlattSVM",

@@ -10,9 +10,9 @@ import pytest
 import soundfile
 
 import tbsearch
-from tbsearch.data.audio import decode
-from tbsearch.data.containers import AudioError
-from tbsearch.data.stream import stream
+from tbsearch.data.audio.containers import AudioError
+from tbsearch.data.audio.decoding import decode
+from tbsearch.data.audio.stream import stream
 from tests.helpers import open_dataset, write_noise
 
 ID3 = b"ID3\3\0\0\0\0\0\x10" + b"TIT2\0\0\0\6\0\0\0caf\xe9!"

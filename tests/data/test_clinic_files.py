@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 import tbsearch
-from tbsearch.data.table import read_table
+from tbsearch.data.tables.table import read_table
 from tbsearch.errors import InputError
 from tests.helpers import POOLED, open_dataset, write_noise, write_space
 
@@ -48,7 +48,8 @@ def workbook(*rows, merged=(), hidden=(), second=()):
 def test_check_says_that_it_found_no_labels_and_reads_the_table_once(monkeypatch):
     reads = []
     monkeypatch.setattr(
-        "tbsearch.data.manifest_columns.read_table", lambda *a: reads.append(1) or read_table(*a)
+        "tbsearch.data.tables.manifest_columns.read_table",
+        lambda *a: reads.append(1) or read_table(*a),
     )
     found = tbsearch.check(write("path,patient,diagnosis\naudio/0.wav,a,1\naudio/1.wav,b,0"))
     assert "data.label=NAME" in found.warnings[0] and "diagnosis" in found.warnings[0]

@@ -6,10 +6,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tbsearch.data.clinical import as_numbers, read_clinical
-from tbsearch.data.clinical_checks import cell_warnings, identifies_people, missing_value_codes
-from tbsearch.data.manifest import read_manifest
-from tbsearch.data.numbers import read_numbers
+from tbsearch.data.tables.clinical import as_numbers, read_clinical
+from tbsearch.data.tables.clinical_checks import (
+    cell_warnings,
+    identifies_people,
+    missing_value_codes,
+)
+from tbsearch.data.tables.manifest import read_manifest
+from tbsearch.data.tables.numbers import read_numbers
 from tbsearch.errors import InputError
 
 

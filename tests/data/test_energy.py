@@ -1,6 +1,6 @@
 import numpy as np
 
-from tbsearch.data.energy import cough_spans
+from tbsearch.data.audio.energy import cough_spans
 
 RATE = 16000
 NOISE = np.random.default_rng(0).normal(0, 0.1, 9000).astype(np.float32)

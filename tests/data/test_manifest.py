@@ -5,8 +5,8 @@ import pytest
 import soundfile
 
 from tbsearch import InputError
-from tbsearch.data import recordings
-from tbsearch.data.clinical import read_clinical
+from tbsearch.data.audio import recordings
+from tbsearch.data.tables.clinical import read_clinical
 from tests.helpers import REAL_DATA, needs_real_data, open_dataset, write_noise
 
 TABLE = "path,patient,label,start,end\né.wav,007,1,0.01,0.05\nb.wav,NA,0,,\n"

@@ -8,9 +8,9 @@ import pytest
 import tbsearch
 from tbsearch import InputError
 from tbsearch.cli.main import main
-from tbsearch.data.manifest import read_manifest
-from tbsearch.data.manifest_columns import inherit_column_names
-from tbsearch.settings import DataSettings
+from tbsearch.config.settings import DataSettings
+from tbsearch.data.tables.manifest import read_manifest
+from tbsearch.data.tables.manifest_columns import inherit_column_names
 from tests.helpers import open_dataset, read_rows, write_noise, write_rows
 
 CUT, WHOLE = (0.5, 0.75), (0, 2)

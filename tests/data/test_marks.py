@@ -5,7 +5,7 @@ import pytest
 from praatio import textgrid
 
 import tbsearch
-from tbsearch.data.events import read_events
+from tbsearch.data.marks.events import read_events
 from tbsearch.errors import InputError
 from tests.helpers import (
     REAL_DATA,

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import soxr
 
-from tbsearch.data.measures import MEASURES, measure_clip
+from tbsearch.data.audio.measures import MEASURES, measure_clip
 from tbsearch.exporting import measures as in_a_graph
 from tests.exporting.helpers import as_function, sound
 

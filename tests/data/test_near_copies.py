@@ -8,9 +8,13 @@ import soundfile
 import tbsearch
 from benchmarks.copies import ALTERATIONS, encoded
 from tbsearch.cli.main import main
-from tbsearch.data.audio import Audio, decode
-from tbsearch.data.fingerprints import acoustic_fingerprint, pack_fingerprints, unpack_fingerprints
-from tbsearch.data.near_copies import matching_pairs
+from tbsearch.data.audio.decoding import Audio, decode
+from tbsearch.data.audio.fingerprints import (
+    acoustic_fingerprint,
+    pack_fingerprints,
+    unpack_fingerprints,
+)
+from tbsearch.data.copies.matching import matching_pairs
 from tbsearch.protocol.overlap import allowed, sources
 from tbsearch.results.config import RunConfig
 from tests.helpers import (
@@ -60,7 +64,7 @@ def test_fingerprints_are_cached_by_the_stretch_that_they_describe(long_coughs, 
         return [clip.acoustic_fingerprint.tobytes() for clip in clips]
 
     shorter, longer = loaded(0.1), loaded(0.15)
-    monkeypatch.setattr("tbsearch.data.clips.acoustic_fingerprint", None)
+    monkeypatch.setattr("tbsearch.data.audio.clips.acoustic_fingerprint", None)
     assert loaded(0.1) == shorter != longer == loaded(0.15)
 
 
@@ -83,7 +87,7 @@ def test_silence_tiny_clips_and_voices_at_one_pitch_are_not_paired():
 def test_pairs_are_the_same_when_hashes_come_in_portions(long_coughs, monkeypatch):
     prints = [clip.acoustic_fingerprint for clip in open_dataset(long_coughs).clips]
     prints = unpack_fingerprints(pack_fingerprints([*prints, prints[3][2:]]))
-    monkeypatch.setattr("tbsearch.data.near_copies._HASHES_AT_ONCE", 5000)
+    monkeypatch.setattr("tbsearch.data.copies.matching._HASHES_AT_ONCE", 5000)
     assert matching_pairs(prints, range(len(prints))) == [(3, len(prints) - 1)]
 
 

@@ -10,11 +10,12 @@ import soxr
 
 import tbsearch
 from tbsearch import InputError
-from tbsearch.data import audio, table_formats
-from tbsearch.data.manifest_columns import inherit_column_names
+from tbsearch.config.settings import DataSettings
+from tbsearch.data.audio import decoding as audio
+from tbsearch.data.tables import table_formats
+from tbsearch.data.tables.manifest_columns import inherit_column_names
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.frontends import compute
-from tbsearch.settings import DataSettings
 from tbsearch.spaces.configuration import configure
 from tbsearch.tasks.classification.shortcuts import find_shortcuts, shortcut_warnings
 from tests.helpers import (

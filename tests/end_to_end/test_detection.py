@@ -12,7 +12,8 @@ from sklearn.metrics import roc_auc_score
 import tbsearch
 from tbsearch.apply import segmenters
 from tbsearch.cli.main import main
-from tbsearch.data import audio, decoders
+from tbsearch.data.audio import decoders
+from tbsearch.data.audio import decoding as audio
 from tbsearch.features.config import Perturbation
 from tbsearch.features.frontends import compute
 from tbsearch.results.saved_model import SavedModel

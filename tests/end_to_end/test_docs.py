@@ -1,6 +1,6 @@
 import re
 
-from tbsearch.settings import setting_keys
+from tbsearch.config.settings import setting_keys
 from tbsearch.spaces.keys import COMMON_KEYS
 from tests.helpers import ROOT
 

@@ -11,13 +11,13 @@ import pandas as pd
 import pytest
 
 import tbsearch
+from tbsearch.config.settings import FoldSettings
 from tbsearch.protocol.splits import make_splits
 from tbsearch.protocol.splits_file import splits_table
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.search.fold_study import FoldStudy
-from tbsearch.settings import FoldSettings
 from tbsearch.tasks.classification.scoring import score_clips_and_patients
 from tests.helpers import (
     SMALL_FEATURES,

@@ -19,7 +19,7 @@ from sklearn.metrics import roc_auc_score
 
 import tbsearch
 from tbsearch.cli.main import main
-from tbsearch.text_table import Table
+from tbsearch.results.text_table import Table
 from tests.helpers import (
     POOLED,
     REAL_DATA,

@@ -54,7 +54,7 @@ def test_balancing_wins_where_the_test_sites_reverse_the_confound(search, confou
         for how in ("none", "site")
     )
     assert balanced.metrics["auc"].mean > max(plain.metrics["auc"].mean + 0.15, 0.6)
-    told = [abs(run.site.sites[0].told_among_negatives - 0.5) for run in (plain, balanced)]
+    told = [abs(run.site.sites[0].site_auc_among_negatives - 0.5) for run in (plain, balanced)]
     assert told[0] > 0.4 and told[1] < 0.25
     assert plain.dev_auc.mean > balanced.dev_auc.mean
 

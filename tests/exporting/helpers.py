@@ -5,8 +5,9 @@ import onnx
 import onnxruntime
 import pandas as pd
 
+from tbsearch.config.settings import Settings
 from tbsearch.costs.fold_costs import FoldCosts
-from tbsearch.data.audio import Audio
+from tbsearch.data.audio.decoding import Audio
 from tbsearch.exporting.graph import FLOAT, Graph
 from tbsearch.features.frontends import compute
 from tbsearch.protocol.candidate import Candidate
@@ -15,7 +16,6 @@ from tbsearch.protocol.partition import Development
 from tbsearch.results.saved_model import Member
 from tbsearch.search.training.inner_models import InnerModels
 from tbsearch.search.training.jobs import TrainingSpec
-from tbsearch.settings import Settings
 from tbsearch.tasks.detection.rows import MarkedRows
 from trainables.examples import section
 from trainables.learners.interface import TrialContext

@@ -7,7 +7,7 @@ import pytest
 
 from tbsearch.costs.exportable import export_obstacle
 from tbsearch.costs.front_ends import front_end_parts
-from tbsearch.data.audio import Audio
+from tbsearch.data.audio.decoding import Audio
 from tbsearch.exporting import frontends as graphs
 from tbsearch.features.config import FeatureConfig, Kind, Perturbation, Pool
 from tbsearch.features.frontends import compute
@@ -29,7 +29,8 @@ def exported(config):
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_a_kind_is_handled_everywhere_or_refused_by_name(case):
     config = FeatureConfig(**COMMON, **case, layer=2)
-    assert np.isfinite(values := computed(config)).all()
+    values = computed(config)
+    assert np.isfinite(values).all()
     params = {f"features.{key}": value for key, value in dict(config).items()}
     obstacle = export_obstacle(Candidate.from_params(params | {"model.name": "logistic"}))
     if config.kind in ("kaldi", "waveform"):

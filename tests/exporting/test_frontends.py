@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import soxr
 
-from tbsearch.data import energy
-from tbsearch.data.audio import Audio
+from tbsearch.data.audio import energy
+from tbsearch.data.audio.decoding import Audio
 from tbsearch.exporting import frontends
 from tbsearch.exporting.energy import coughs_only, loudest
 from tbsearch.exporting.fourier import power_spectrum

@@ -10,7 +10,7 @@ from tbsearch.exporting.classifier import classifier_graph
 from tbsearch.exporting.detector import detector_graph
 from tbsearch.exporting.graph import Graph
 from tbsearch.exporting.log_odds import clear_of_ties
-from tbsearch.exporting.people import Person
+from tbsearch.exporting.sample_inputs import Person
 from tbsearch.protocol.candidate import Candidate
 from tbsearch.protocol.ensemble import Blend
 from tbsearch.results.saved_model import Member, SavedModel

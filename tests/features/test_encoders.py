@@ -12,8 +12,9 @@ import transformers as hf
 from scipy.special import expit
 
 import tbsearch
-from tbsearch import workers
-from tbsearch.data.audio import Audio
+from tbsearch.base import workers
+from tbsearch.config.settings import ResourceSettings
+from tbsearch.data.audio.decoding import Audio
 from tbsearch.data.cache import ArrayCache
 from tbsearch.exporting import frontends
 from tbsearch.features.config import FeatureConfig, Perturbation
@@ -23,7 +24,6 @@ from tbsearch.features.encoders.loading import load_encoder, require_layer
 from tbsearch.features.extraction import Extractor
 from tbsearch.features.frontends import compute
 from tbsearch.search.execution.cluster import cluster_workers
-from tbsearch.settings import ResourceSettings
 from tests.checkpoints import TINY
 from tests.exporting.helpers import as_function
 from tests.helpers import REAL_DATA, needs_real_data, open_dataset, read_rows

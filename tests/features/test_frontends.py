@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tbsearch.data.audio import Audio
+from tbsearch.data.audio.decoding import Audio
 from tbsearch.features.columns import agreement, describe_columns
 from tbsearch.features.config import Augmentation, FeatureConfig, Perturbation
 from tbsearch.features.frontends import compute

@@ -1,7 +1,7 @@
 import pytest
 
+from tbsearch.base.progress import Listener
 from tbsearch.features.sample_rate import common_rate, feature_config
-from tbsearch.progress import Listener
 from tbsearch.spaces.configuration import configure
 from tbsearch.workflow.inputs import load_inputs
 

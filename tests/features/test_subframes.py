@@ -1,7 +1,7 @@
 import librosa
 import numpy as np
 
-from tbsearch.data import audio
+from tbsearch.data.audio import decoding as audio
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.frontends import compute
 

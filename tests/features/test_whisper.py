@@ -9,7 +9,7 @@ import torch
 import transformers as hf
 
 from tbsearch.costs.front_ends import front_end_parts
-from tbsearch.data.audio import Audio
+from tbsearch.data.audio.decoding import Audio
 from tbsearch.exporting import frontends
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.encoders.loading import load_encoder

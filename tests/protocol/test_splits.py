@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tbsearch import InputError
+from tbsearch.config.settings import FoldSettings
 from tbsearch.data.dataset import Dataset
 from tbsearch.protocol.splits import make_splits
 from tbsearch.protocol.splits_file import read_splits, splits_table
-from tbsearch.settings import FoldSettings
 from tests.helpers import write_rows
 
 

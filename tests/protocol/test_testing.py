@@ -3,10 +3,10 @@ from pathlib import Path
 import pytest
 
 import tbsearch
+from tbsearch.config.settings import FoldSettings
 from tbsearch.protocol.splits import make_splits
 from tbsearch.protocol.testing import open_test_views
 from tbsearch.protocol.winners import Winner, Winners
-from tbsearch.settings import FoldSettings
 from tests.helpers import (
     open_dataset,
 )

@@ -5,10 +5,10 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import PredefinedSplit
 
 import tbsearch
+from tbsearch.config.settings import FoldSettings
 from tbsearch.data.synthetic import BAND_HZ
 from tbsearch.protocol.splits import make_splits
 from tbsearch.protocol.splits_file import splits_table
-from tbsearch.settings import FoldSettings
 from tests.helpers import (
     POOLED,
     SMALL_FEATURES,

@@ -1,8 +1,8 @@
 from ray.tune.experiment import Trial as TuneTrial
 
+from tbsearch.config.settings import SearchSettings
 from tbsearch.protocol.trials import Epoch, Trial
 from tbsearch.search.pruning import AshaPruner, tune_metrics
-from tbsearch.settings import SearchSettings
 
 
 def pruning_epoch(pruner, trial, curve):

@@ -3,8 +3,8 @@ from collections import Counter
 import pytest
 
 from tbsearch import InputError
+from tbsearch.config.settings import SearchSettings
 from tbsearch.search.sampling import plan_sampling
-from tbsearch.settings import SearchSettings
 from tbsearch.spaces.configuration import configure
 from tests.helpers import write_space
 

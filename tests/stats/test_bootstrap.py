@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from tbsearch.settings import WhoSettings
+from tbsearch.config.settings import WhoSettings
 from tbsearch.stats.bootstrap import Bootstrap, at_thresholds
 from tbsearch.stats.intervals import inflation_between_folds
 from tbsearch.stats.triage import triage_statistic

@@ -3,7 +3,7 @@ import pytest
 from scipy import optimize, special, stats
 from sklearn import metrics as sk
 
-from tbsearch.settings import WhoSettings
+from tbsearch.config.settings import WhoSettings
 from tbsearch.stats.bootstrap import Bootstrap, at_thresholds
 from tbsearch.stats.calibration import calibration_line
 from tbsearch.stats.metrics import auc, by_patient

@@ -5,7 +5,7 @@ from hypothesis import given
 from scipy import integrate
 from sklearn import metrics as sk
 
-from tbsearch.settings import WhoSettings
+from tbsearch.config.settings import WhoSettings
 from tbsearch.stats.triage import triage_statistic, who_verdict
 from tests.stats.helpers import scored, seeds, table_of
 

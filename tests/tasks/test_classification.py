@@ -27,7 +27,7 @@ def test_a_site_that_explains_the_score_draws_a_warning(confounded):
         assert "protocol.balance=site" in site_warning(audit, 0.8)
         told = sk.roc_auc_score(north[labels == 0], table["score"][labels == 0])
         (of_north,) = (site for site in audit.sites if site.group == "north")
-        assert of_north.told_among_negatives == pytest.approx(told, abs=0.02)
+        assert of_north.site_auc_among_negatives == pytest.approx(told, abs=0.02)
         assert audit.alone.mean == pytest.approx(sk.roc_auc_score(labels, north), abs=0.005)
     group, _ = by_group(table.assign(outer_fold=0), patients["site"], bootstrap)
     assert group.auc.mean == pytest.approx(sk.roc_auc_score(labels[north], table["score"][north]))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tbsearch.data import audio
+from tbsearch.data.audio import decoding as audio
 from tbsearch.features.config import Augmentation, FeatureConfig, Perturbation
 from tbsearch.features.frontends import compute
 from tbsearch.protocol.development import DevelopmentView

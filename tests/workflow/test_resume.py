@@ -4,11 +4,11 @@ import pandas as pd
 import pytest
 
 import tbsearch
+from tbsearch.config.settings import FoldSettings
 from tbsearch.protocol.splits import make_splits
 from tbsearch.protocol.splits_file import splits_table
 from tbsearch.results.journal import Journal
 from tbsearch.search.fold_search import FoldSearch
-from tbsearch.settings import FoldSettings
 from tests.helpers import (
     POOLED,
     SMALL_FEATURES,

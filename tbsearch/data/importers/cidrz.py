@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from tbsearch.data.containers import AudioError
+from tbsearch.data.audio.containers import AudioError
+from tbsearch.data.audio.recordings import sound_digest
+from tbsearch.data.audio.stream import stream
 from tbsearch.data.importers.download import Download
-from tbsearch.data.recordings import sound_digest
-from tbsearch.data.stream import stream
-from tbsearch.data.table import read_table
+from tbsearch.data.tables.table import read_table
 from tbsearch.errors import pluralize, refuse_faults
 
 _CLINICAL = ("hiv_status", "sex", "age", "coughdur", "fever", "ngtsweats", "haemoptysis")

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from tbsearch.data.audio_files import AUDIO_SUFFIXES, is_audio
-from tbsearch.data.table import read_table
+from tbsearch.base.files import files_under
+from tbsearch.config.settings import Section
+from tbsearch.data.audio.listing import AUDIO_SUFFIXES, is_audio
+from tbsearch.data.tables.table import read_table
 from tbsearch.errors import InputError, refuse_faults
-from tbsearch.files import files_under
-from tbsearch.settings import Section
 
 
 class ImportOptions(Section):

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from tbsearch.base.files import refuse_overwriting
+from tbsearch.base.progress import Listener
 from tbsearch.data.importers import cidrz, covid, plain, tb
 from tbsearch.data.importers.download import Download, ImportOptions
-from tbsearch.data.manifest import write_manifest
+from tbsearch.data.tables.manifest import write_manifest
 from tbsearch.errors import InputError, pluralize, suggest
-from tbsearch.files import refuse_overwriting
-from tbsearch.progress import Listener
 
 IMPORTERS: dict[str, Callable[[Download], pd.DataFrame]] = {
     "coda": tb.coda,

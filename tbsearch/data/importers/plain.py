@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from tbsearch.data.audio_files import not_audio_warnings
+from tbsearch.data.audio.listing import not_audio_warnings
 from tbsearch.data.importers.download import Download
 from tbsearch.errors import InputError
 

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from tbsearch.data.importers.download import Download
-from tbsearch.data.table import read_table
+from tbsearch.data.tables.table import read_table
 
 _CODA_CLINICAL = (
     *("sex", "age", "height", "weight", "reported_cough_dur", "tb_prior", "tb_prior_pul"),

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from transformers import AutoModel
 
+from tbsearch.base.files import digest
 from tbsearch.features.encoders.interface import SHORTEST_SECONDS, AudioEncoder, padded
-from tbsearch.files import digest
 from trainables.examples import Array, State, state_digest
 from trainables.pretrained import hub_revision, load_preprocessor, load_transformers_model
 from trainables.torch_state import load_module, module_state

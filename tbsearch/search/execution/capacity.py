@@ -5,9 +5,9 @@ import time
 from collections.abc import Collection
 from typing import Any
 
+from tbsearch.config.settings import ResourceSettings, Settings
 from tbsearch.errors import InputError
 from tbsearch.search.execution.autoscaler import alive_nodes, cluster_file, launchable
-from tbsearch.settings import ResourceSettings, Settings
 from trainables.catalogue import is_network
 from trainables.devices import has_cuda_platform
 

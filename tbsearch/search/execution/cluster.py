@@ -18,13 +18,13 @@ from ray.util.scheduling_strategies import (
     PlacementGroupSchedulingStrategy,
 )
 
+from tbsearch.base.machine import usable_cores
+from tbsearch.base.workers import Service, Workers
+from tbsearch.config.settings import ResourceSettings
 from tbsearch.errors import InputError, SearchError
-from tbsearch.machine import usable_cores
 from tbsearch.search.execution.autoscaler import alive_nodes, cluster_file, launchable
 from tbsearch.search.execution.capacity import trial_needs
 from tbsearch.search.execution.storage import STORAGE_HINT, CheckpointStore, StorageError
-from tbsearch.settings import ResourceSettings
-from tbsearch.workers import Service, Workers
 from trainables.catalogue import extend_import_path
 
 _MOST_THREADS = 64

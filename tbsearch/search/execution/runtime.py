@@ -16,10 +16,11 @@ import psutil
 import ray
 from ray.exceptions import AuthenticationError
 
-from tbsearch import workers
+from tbsearch.base import workers
+from tbsearch.base.machine import usable_cores, usable_memory
+from tbsearch.base.progress import Listener
+from tbsearch.config.settings import ResourceSettings
 from tbsearch.errors import InputError, SearchError
-from tbsearch.machine import usable_cores, usable_memory
-from tbsearch.progress import Listener
 from tbsearch.search.execution import orphans
 from tbsearch.search.execution.autoscaler import alive_nodes, awaited_workers, launchable
 from tbsearch.search.execution.capacity import require_cores, trial_needs
@@ -29,7 +30,6 @@ from tbsearch.search.execution.ray_workarounds import (
     loopback_only,
     short_socket_paths,
 )
-from tbsearch.settings import ResourceSettings
 from tbsearch.spaces.configuration import Configuration
 from trainables.catalogue import is_network
 from trainables.devices import has_cuda_platform

@@ -11,7 +11,7 @@ from ray import tune
 from ray.exceptions import RayError
 from threadpoolctl import threadpool_limits
 
-from tbsearch.machine import collect_garbage_seldom
+from tbsearch.base.machine import collect_garbage_seldom
 from tbsearch.protocol.trials import UNUSED_GPU
 from tbsearch.search.execution.checkpoint_timer import CheckpointTimer
 from tbsearch.search.execution.idle_cores import idle_cores

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tbsearch.config.settings import Settings
 from tbsearch.protocol.candidate import Candidate
 from tbsearch.protocol.trials import Trial
 from tbsearch.search.training.feature_store import FeatureStore
@@ -12,7 +13,6 @@ from tbsearch.search.training.jobs import Job, TrainingSpec
 from tbsearch.search.training.pretraining import Pretrainer
 from tbsearch.search.training.published import PublishedWeights
 from tbsearch.search.training.references import Reference
-from tbsearch.settings import Settings
 from tbsearch.tasks.interface import Task
 from trainables.examples import State
 

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from tbsearch.data.near_copies import found_among
+from tbsearch.base.files import digest
+from tbsearch.base.records import FileRecord
+from tbsearch.data.copies.matching import found_among
 from tbsearch.errors import InputError
-from tbsearch.files import digest
 from tbsearch.protocol.candidate import Candidate, Params
 from tbsearch.protocol.overlap import Source, digests_of
-from tbsearch.records import FileRecord
 from tbsearch.results.cohort import read_fingerprints, write_fingerprints
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.weights import read_state, write_state

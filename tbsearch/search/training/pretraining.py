@@ -8,13 +8,14 @@ from typing import Protocol
 
 import numpy as np
 
+from tbsearch.base.files import digest
+from tbsearch.config.settings import Settings
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.dataset import Dataset
 from tbsearch.errors import InputError
 from tbsearch.features.config import Augmentation, Perturbation
 from tbsearch.features.extraction import Extractor, request_digest
 from tbsearch.features.sample_rate import common_rate
-from tbsearch.files import digest
 from tbsearch.protocol.candidate import Candidate, Params
 from tbsearch.protocol.development import DevelopmentRows
 from tbsearch.protocol.objectives import clip_accuracy, reconstruction_error
@@ -25,7 +26,6 @@ from tbsearch.search.training.feature_store import FeatureStore
 from tbsearch.search.training.jobs import Job, TrainingSpec
 from tbsearch.search.training.published import PublishedWeights
 from tbsearch.search.training.references import Put
-from tbsearch.settings import Settings
 from trainables.catalogue import arguments, source_code
 from trainables.examples import State, section
 from trainables.recipe import Recipe

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from itertools import product
 
+from tbsearch.base.files import digest
 from tbsearch.errors import InputError
-from tbsearch.files import digest
 from tbsearch.protocol.candidate import Candidate, Params, section_params
 from tbsearch.search.training.references import Put, Reference
 from tbsearch.spaces.space import Space

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from tbsearch.config.settings import Settings
 from tbsearch.protocol.fusion import AUDIO, TableModel, fit_held_out
 from tbsearch.protocol.held_out import HeldOut
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.settings import Settings
 from tbsearch.stats.calibration import Calibration
 from tbsearch.stats.conformal import HIGH, LOW
 from tbsearch.stats.metrics import by_patient

@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from tbsearch.data.clinical import as_numbers, is_numeric
-from tbsearch.data.clinical_checks import FEWEST_IN_A_CATEGORY, with_rare_pooled
 from tbsearch.data.dataset import Dataset
+from tbsearch.data.tables.clinical import as_numbers, is_numeric
+from tbsearch.data.tables.clinical_checks import FEWEST_IN_A_CATEGORY, with_rare_pooled
 from tbsearch.results.summary import Characteristic, Flow
 
 MISSING = "(missing)"

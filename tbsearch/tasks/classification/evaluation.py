@@ -4,9 +4,10 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from tbsearch.config.settings import Settings
 from tbsearch.protocol.winners import Winner
 from tbsearch.results.summary import FusionResult, FusionResults
-from tbsearch.settings import Settings
+from tbsearch.results.text_table import with_interval
 from tbsearch.stats.bootstrap import Bootstrap, Estimate, at_thresholds
 from tbsearch.stats.conformal import conformal_result
 from tbsearch.stats.triage import triage_statistic
@@ -26,7 +27,6 @@ from tbsearch.tasks.classification.screening import (
 )
 from tbsearch.tasks.classification.shortcuts import find_shortcuts
 from tbsearch.tasks.interface import Cohort, Evaluation, FoldTest
-from tbsearch.text_table import with_interval
 from trainables.examples import Array
 
 _UNEVEN = 3

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tbsearch.data.clinical import as_numbers, is_numeric, read_clinical
-from tbsearch.data.clinical_checks import refuse_identifiers, with_rare_pooled
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.manifest import Manifest
-from tbsearch.data.table import parse_number
+from tbsearch.data.tables.clinical import as_numbers, is_numeric, read_clinical
+from tbsearch.data.tables.clinical_checks import refuse_identifiers, with_rare_pooled
+from tbsearch.data.tables.manifest import Manifest
+from tbsearch.data.tables.table import parse_number
 from tbsearch.errors import InputError
 from tbsearch.protocol.splits import Fold
 from tbsearch.results.summary import MOST_GROUPS, GroupResult, SiteResults
@@ -100,14 +100,14 @@ def site_results(
         alone=alone,
         p_value=association(patients["site"], patients["label"]),
         within=bootstrap.auc_within(decided, ["outer_fold", "site"]),
-        sites=[_with_site_signal(site, decided) for site in sites[:MOST_GROUPS]],
+        sites=[_with_site_aucs(site, decided) for site in sites[:MOST_GROUPS]],
     )
 
 
-def _with_site_signal(site: GroupResult, decided: pd.DataFrame) -> GroupResult:
+def _with_site_aucs(site: GroupResult, decided: pd.DataFrame) -> GroupResult:
     """Add how well the score tells this site from the others, among patients of each label."""
     aucs = {}
-    for label, name in enumerate(("told_among_negatives", "told_among_positives")):
+    for label, name in enumerate(("site_auc_among_negatives", "site_auc_among_positives")):
         rows = decided[decided["label"] == label]
         here, folds = (rows["site"] == site.group).to_numpy(int), rows["outer_fold"].to_numpy()
         if (pd.Series(here).groupby(folds).nunique() == 2).any():

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tbsearch.config.settings import Settings
 from tbsearch.results.saved_model import SavedModel, threshold_under
-from tbsearch.settings import Settings
 from tbsearch.stats.bootstrap import Bootstrap, labels_and_scores
 from tbsearch.stats.calibration import Calibration, calibration_line
 from tbsearch.stats.triage import TIERS_2025, verdict_rule, who_verdict

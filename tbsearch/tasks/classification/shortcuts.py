@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from tbsearch.data.audio.measures import BANDS
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.measures import BANDS
 from tbsearch.protocol.cross_fitting import dealt_by_label
 from tbsearch.results.summary import Shortcut
 from tbsearch.stats.association import SIGNIFICANT, association, rank_sum_test

@@ -11,12 +11,19 @@ from tbsearch.results.summary import (
     Shortcut,
     Summary,
 )
+from tbsearch.results.text_table import (
+    Table,
+    bounds,
+    figure,
+    metric_name,
+    with_interval,
+    with_spread,
+)
 from tbsearch.stats.bootstrap import Estimate, Metrics
 from tbsearch.stats.conformal import ConformalResult
 from tbsearch.stats.metrics import COMMON_METRICS
 from tbsearch.stats.triage import TriageVerdict
 from tbsearch.stats.utility import ScreeningYield
-from tbsearch.text_table import Table, bounds, figure, metric_name, with_interval, with_spread
 
 
 def classifier_tables(summary: Summary) -> list[Table]:
@@ -216,10 +223,10 @@ def _groups(summary: Figures) -> Iterator[Table]:
         )
         yield replace(_group_table("sites", "site", site.sites), note=note)
         rows = [
-            (s.group, figure(s.told_among_negatives), figure(s.told_among_positives))
+            (s.group, figure(s.site_auc_among_negatives), figure(s.site_auc_among_positives))
             for s in site.sites
         ]
-        if any(s.told_among_negatives is not None for s in site.sites):
+        if any(s.site_auc_among_negatives is not None for s in site.sites):
             header = ["Site", "AUC among negatives", "AUC among positives"]
             note = (
                 "At 0.5 the score says nothing of the site. Far from it, the model hears the site."

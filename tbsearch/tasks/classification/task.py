@@ -8,10 +8,11 @@ from typing import Any
 
 import pandas as pd
 
+from tbsearch.config.settings import DataSettings, Settings
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.dataset import Dataset, load_dataset
-from tbsearch.data.manifest import Manifest, read_manifest
 from tbsearch.data.synthetic import is_synthetic, synthetic_manifest
+from tbsearch.data.tables.manifest import Manifest, read_manifest
 from tbsearch.errors import InputError
 from tbsearch.protocol.objectives import Objective, patient_auc
 from tbsearch.protocol.partition import Development, development
@@ -20,7 +21,7 @@ from tbsearch.protocol.winners import Winner
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import ModelRecord, SavedModel
 from tbsearch.results.summary import Figures, Shortcut, Summary
-from tbsearch.settings import DataSettings, Settings
+from tbsearch.results.text_table import Table
 from tbsearch.stats.bootstrap import Bootstrap, Estimate
 from tbsearch.stats.thresholds import target_warning
 from tbsearch.stats.triage import verdict_rule
@@ -31,7 +32,6 @@ from tbsearch.tasks.classification.scoring import primary_score
 from tbsearch.tasks.classification.screening import decided_at, yields
 from tbsearch.tasks.classification.shortcuts import find_shortcuts
 from tbsearch.tasks.interface import Cohort, DevelopmentScores, Evaluation, FoldTest, Task, Wording
-from tbsearch.text_table import Table
 from trainables.examples import Array, Clips
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tbsearch.data.marks import MarkedDataset
+from tbsearch.config.settings import Settings
+from tbsearch.data.marks.marked_dataset import MarkedDataset
 from tbsearch.features.config import FeatureConfig
 from tbsearch.protocol.winners import Winner
-from tbsearch.settings import Settings
 from tbsearch.stats.bootstrap import Bootstrap, at_thresholds
 from tbsearch.stats.events import audible, event_counts, event_metrics, frame_labels
 from tbsearch.tasks.interface import Evaluation, FoldTest

@@ -1,8 +1,8 @@
 """The tables of a detector's test figures."""
 
 from tbsearch.results.summary import Summary
+from tbsearch.results.text_table import Table, bounds, metric_name, with_spread
 from tbsearch.stats.metrics import COMMON_METRICS
-from tbsearch.text_table import Table, bounds, metric_name, with_spread
 
 
 def detector_tables(summary: Summary) -> list[Table]:

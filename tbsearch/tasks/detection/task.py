@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tbsearch.config.settings import DataSettings, Settings
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.manifest import Manifest
-from tbsearch.data.marks import MarkedDataset, load_marked_dataset
+from tbsearch.data.marks.marked_dataset import MarkedDataset, load_marked_dataset
 from tbsearch.data.synthetic import is_synthetic, synthetic_manifest
+from tbsearch.data.tables.manifest import Manifest
 from tbsearch.errors import InputError
 from tbsearch.features.config import UNFRAMED_KINDS
 from tbsearch.protocol.held_out import HeldOut
@@ -23,13 +24,12 @@ from tbsearch.protocol.winners import Winner
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.results.summary import Figures, Shortcut, Summary
-from tbsearch.settings import DataSettings, Settings
+from tbsearch.results.text_table import Table
 from tbsearch.stats.bootstrap import Estimate
 from tbsearch.stats.events import choose_event_rule, frame_labels
 from tbsearch.tasks.detection import evaluation, tables
 from tbsearch.tasks.detection.rows import MarkedRows
 from tbsearch.tasks.interface import Cohort, DevelopmentScores, Evaluation, FoldTest, Task, Wording
-from tbsearch.text_table import Table
 from trainables.catalogue import import_class
 from trainables.examples import Array, Clips, lengths_of, unpack
 

@@ -9,10 +9,10 @@ import yaml
 from ray._private import utils
 
 from tbsearch import InputError
+from tbsearch.config.settings import Settings
 from tbsearch.search.execution import autoscaler, capacity
 from tbsearch.search.execution.runtime import cluster_address
 from tbsearch.search.execution.trainable import JobTrainable
-from tbsearch.settings import Settings
 from tests.helpers import ROOT
 from trainables.learners.interface import ModelSpec
 

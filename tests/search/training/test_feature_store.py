@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tbsearch.config.settings import FoldSettings
 from tbsearch.data.cache import ArrayCache
 from tbsearch.features.config import Augmentation
 from tbsearch.features.extraction import Extractor
@@ -10,7 +11,6 @@ from tbsearch.protocol.partition import development
 from tbsearch.protocol.splits import make_splits
 from tbsearch.search.execution.object_store import ObjectReference
 from tbsearch.search.training.feature_store import FeatureStore
-from tbsearch.settings import FoldSettings
 from tests.helpers import (
     POOLED,
     open_dataset,

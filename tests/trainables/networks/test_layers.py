@@ -3,7 +3,7 @@ import pytest
 import torch
 from torch import nn
 
-from tbsearch.progress import Listener
+from tbsearch.base.progress import Listener
 from tbsearch.spaces.configuration import configure
 from tbsearch.workflow.inputs import load_inputs
 from tests.helpers import random_examples

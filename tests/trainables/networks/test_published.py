@@ -9,7 +9,7 @@ import torchvision
 import transformers as hf
 from safetensors.numpy import load_file
 
-from tbsearch.data.audio import Audio
+from tbsearch.data.audio.decoding import Audio
 from tbsearch.features.config import FeatureConfig, Perturbation
 from tbsearch.features.frontends import compute
 from tbsearch.protocol.candidate import Candidate

@@ -1,0 +1,91 @@
+"""Where decoding, feature extraction and scoring run: in this process, or spread over a cluster."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from itertools import starmap
+from typing import Any, Protocol, TypeVar
+
+from tbsearch.base.machine import usable_cores
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+Serving = AbstractContextManager[Callable[..., Any]]
+
+
+class Service(Protocol):
+    """A function with a large model behind it, which each worker should receive only once."""
+
+    def started(self, gpu: bool) -> Serving:
+        """Put the model on its device, and yield the function."""
+
+
+@dataclass(frozen=True)
+class Workers:
+    """A backend that runs function calls, in this process or on a cluster."""
+
+    count: Callable[[], int]
+    call: Callable[..., Any]
+    """Runs a function on its arguments, and waits for the result."""
+    on_devices: Callable[[Callable[..., Any], Sequence[tuple[Any, ...]], bool], list[Any]]
+    serving: Callable[[Service], Serving]
+
+
+def local(gpu: bool = False) -> Workers:
+    """Return the backend that runs every call in this process."""
+    return Workers(
+        usable_cores,
+        lambda function, *arguments: function(*arguments),
+        lambda function, calls, _: list(starmap(partial(function, gpu=gpu), calls)),
+        lambda service: service.started(gpu),
+    )
+
+
+_stack = [local()]
+
+
+@contextmanager
+def using(workers: Workers) -> Iterator[None]:
+    """Make `workers` the current backend within the block."""
+    _stack.append(workers)
+    try:
+        yield
+    finally:
+        _stack.remove(workers)
+
+
+def call(function: Callable[..., Value], *arguments: Any) -> Value:
+    """Run a function on a worker and return its result.
+
+    The function must read no file, since it may run on another machine.
+    """
+    result: Value = _stack[-1].call(function, *arguments)
+    return result
+
+
+def on_devices(
+    function: Callable[..., Value], calls: Sequence[tuple[Any, ...]], wants_gpu: bool
+) -> list[Value]:
+    """Run a function on a worker for each tuple of arguments, and return the results.
+
+    The function must read no file. Its argument `gpu` says whether it has one.
+    """
+    return _stack[-1].on_devices(function, calls, wants_gpu)
+
+
+def serving(service: Service) -> Serving:
+    """Yield a function that calls the service on a free worker, with a GPU if there is one."""
+    return _stack[-1].serving(service)
+
+
+def threaded(work: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+    """Run `work` in this process, on enough threads for its calls to keep every worker busy."""
+    pool = ThreadPoolExecutor(_stack[-1].count())
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)  # Ctrl-C must not wait for the whole queue.

@@ -1,0 +1,1 @@
+"""The keys that commands take, and how they are checked."""

@@ -1,0 +1,107 @@
+"""The stretch of a recording that a manifest's row names."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tbsearch.base.files import digest
+from tbsearch.data.audio.containers import AudioError
+from tbsearch.data.audio.decoding import Audio, has_no_signal
+from tbsearch.data.audio.fingerprints import (
+    FINGERPRINT_VERSION,
+    acoustic_fingerprint,
+    pack_fingerprints,
+    unpack_fingerprints,
+)
+from tbsearch.data.audio.measures import MEASURES_VERSION, measure_clip
+from tbsearch.data.audio.recordings import Recording, open_recording, sound_digest
+from tbsearch.data.cache import ArrayCache
+from trainables.examples import Array
+
+END_TOLERANCE = 0.05
+"""Seconds that a time may lie past the recording: decoders and editors round differently."""
+
+
+@dataclass(frozen=True, slots=True)
+class Clip:
+    """The samples from `first` up to `stop` of a recording, which one manifest row names."""
+
+    recording: Recording
+    first: int
+    stop: int
+    sample_rate: int
+    sound: str
+    """The digest of the clip's samples."""
+    whole_sound: str
+    """The digest of all samples of its recording."""
+    silent: bool
+    channels: int
+    whole_seconds: float
+    acoustic_fingerprint: Array = field(compare=False, repr=False)
+    measures: Array = field(compare=False, repr=False)
+    """Its `MEASURES`."""
+
+    @property
+    def seconds(self) -> float:
+        return (self.stop - self.first) / self.sample_rate
+
+
+def cut_clips(
+    path: str, spans: list[tuple[int, float, float]], cache: ArrayCache, strict: bool
+) -> dict[int, Clip | str]:
+    """Return each row's clip, or why it has none. A span is a row's number, start and end."""
+    try:
+        recording, audio = open_recording(path, cache, strict)
+    except AudioError as error:
+        return {row: f"{path} {error}" for row, _, _ in spans}
+    rate, length, whole = audio.sample_rate, len(audio.samples), sound_digest(audio.samples)
+    clips: dict[int, Clip | str] = {}
+    bounds: dict[int, tuple[int, int]] = {}
+    for row, start, end in spans:
+        first, stop = round(start * rate), round(min(end * rate, length))
+        if cause := time_range_error(path, start, end, length / rate):
+            clips[row] = cause
+        elif first >= stop:
+            clips[row] = "start and end are less than one sample apart"
+        else:
+            bounds[row] = first, stop
+    described = _descriptions(audio, whole, list(bounds.values()), cache) if bounds else []
+    for (row, (first, stop)), description in zip(bounds.items(), described, strict=True):
+        samples = audio.samples[first:stop]
+        sound = whole if len(samples) == length else sound_digest(samples)
+        silent = has_no_signal(samples) if strict else not samples.any()
+        clips[row] = Clip(
+            recording,
+            first,
+            stop,
+            rate,
+            sound,
+            whole,
+            silent,
+            audio.channels,
+            length / rate,
+            *description,
+        )
+    return clips
+
+
+def _descriptions(
+    audio: Audio, sound: str, bounds: list[tuple[int, int]], cache: ArrayCache
+) -> list[tuple[Array, Array]]:
+    """Return the acoustic fingerprint and the measures of each clip, from the cache if it can."""
+    key = digest(FINGERPRINT_VERSION, MEASURES_VERSION, sound, audio.sample_rate, bounds)
+    if not (stored := cache.get("fingerprints", key)):
+        clips, rate = [audio.samples[first:stop] for first, stop in bounds], audio.sample_rate
+        stored = pack_fingerprints([acoustic_fingerprint(clip, rate) for clip in clips])
+        stored["measures"] = np.array([measure_clip(clip, rate) for clip in clips])
+        cache.put("fingerprints", key, stored)
+    return list(zip(unpack_fingerprints(stored), stored["measures"], strict=True))
+
+
+def time_range_error(path: str, start: float, end: float, seconds: float) -> str | None:
+    """Return an error message if the times lie outside a recording of `seconds`, else None."""
+    if start < seconds and not seconds + END_TOLERANCE < end < math.inf:
+        return None
+    time = f"start ({start:g} s)" if start >= seconds else f"end ({end:g} s)"
+    return f"{time} is outside {path}, which lasts {seconds:.3f} s"

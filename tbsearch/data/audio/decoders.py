@@ -1,0 +1,125 @@
+"""Decodes one stream of audio: with libsndfile where it can, and else with FFmpeg."""
+
+import io
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain, groupby
+from typing import Any, BinaryIO
+
+import soundfile
+
+from tbsearch.data.audio.containers import STREAMED, AudioError, Part, require_stated_length
+from trainables.examples import Array
+
+_BLOCK = 2**20
+_STATE_THEIR_DURATION = ("asf", "wv")
+"""FFmpeg's names of containers whose duration is exact, and which are checked nowhere else."""
+
+
+class PartFile(io.RawIOBase):
+    """A part of a file, as a file. It has no name, which FFmpeg would take as a hint."""
+
+    def __init__(self, file: BinaryIO, part: Part) -> None:
+        self.file, self.part, self.position = file, part, 0
+        self.size = len(part.header) + part.stop - part.start
+
+    def readinto(self, buffer: Any) -> int:
+        wanted = max(min(len(buffer), self.size - self.position), 0)
+        data = self.part.header[self.position : self.position + wanted]
+        self.file.seek(self.part.start + max(self.position - len(self.part.header), 0))
+        data += self.file.read(wanted - len(data))
+        buffer[: len(data)], self.position = data, self.position + len(data)
+        return len(data)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self.position = max(offset + (0, self.position, self.size)[whence], 0)
+        return self.position
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+
+def decode_part(file: PartFile, longest: float, strict: bool) -> Iterator[tuple[Array, int]]:
+    """Yield blocks of samples x channels, each with the sample rate.
+
+    If `strict`, refuse audio that is shorter than its header states.
+    """
+    start, sound = file.read(3), None
+    file.seek(0)
+    # libsndfile garbles an MP3 that is read in parts, and its decoder writes to the terminal.
+    if not start.startswith((b"ID3", b"\xff")):
+        with suppress(soundfile.SoundFileError, ValueError):
+            sound = soundfile.SoundFile(file)
+    if sound is not None:
+        with sound:
+            if 0 < sound.frames < 2**62:  # libsndfile needs a stated length.
+                limit_length(sound.frames / sound.samplerate, longest)
+                yield from _with_libsndfile(sound, strict)
+                return
+    file.seek(0)
+    yield from _with_ffmpeg(file, strict)
+
+
+def limit_length(seconds: float, longest: float) -> None:
+    if seconds > longest:
+        raise AudioError(
+            f"is longer than the limit of {longest / 3600:g} hours; split it into shorter files"
+        )
+
+
+def _with_libsndfile(sound: soundfile.SoundFile, strict: bool) -> Iterator[tuple[Array, int]]:
+    # It reads what there is, and only logs the shortfall.
+    chunks = "data|SSND|Data Size|[Rr]iff(?: size)?" if strict else "data"
+    for stated, actual in re.findall(
+        rf"(?:{chunks}) +: (\d+) \(should be (\d+)\)", sound.extra_info
+    ):
+        if int(stated) < STREAMED:
+            require_stated_length(
+                int(actual), int(stated), "bytes of audio", 1024 if strict else STREAMED
+            )
+    count = 0
+    try:
+        while len(block := sound.read(_BLOCK, "float32", always_2d=True)):
+            count += len(block)
+            yield block, sound.samplerate
+    except soundfile.SoundFileError as error:
+        raise AudioError(f"cannot be decoded to its end ({error})") from None
+    if strict and sound.format == "FLAC":
+        require_stated_length(count, sound.frames, "samples")
+
+
+def _with_ffmpeg(file: PartFile, strict: bool) -> Iterator[tuple[Array, int]]:
+    import av
+
+    # A playlist posing as audio must not make FFmpeg open other files or addresses.
+    options, seconds = {"protocol_whitelist": "none"}, 0.0
+    try:
+        with av.open(file, "r", options=options, metadata_errors="replace") as container:
+            if not container.streams.audio:
+                raise AudioError("has no audio stream")
+            for frame in _as_float(container.decode(audio=0)):
+                seconds += frame.samples / frame.sample_rate
+                yield frame.to_ndarray().T, frame.sample_rate
+            if strict and container.format.name in _STATE_THEIR_DURATION:
+                require_stated_length(
+                    round(seconds * 1000), (container.duration or 0) // 1000, "ms", 500
+                )
+    except AudioError:
+        raise
+    except (av.FFmpegError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise AudioError(f"cannot be decoded as audio ({cause})") from None
+
+
+def _as_float(frames: Iterator[Any]) -> Iterator[Any]:
+    """Yield FFmpeg's frames as large ones of floats, even if the rate or the channels change."""
+    import av
+
+    for _, alike in groupby(frames, lambda frame: (frame.sample_rate, frame.layout.name)):
+        to_float = av.AudioResampler(format="fltp", frame_size=_BLOCK // 16)
+        for frame in chain(alike, [None]):
+            yield from to_float.resample(frame)

@@ -1,0 +1,107 @@
+"""Decodes audio files by their content, whatever their extension."""
+
+import io
+import mmap
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
+from typing import BinaryIO
+
+import numpy as np
+import soxr
+
+from tbsearch.data.audio.containers import AudioError, Part, parts_of
+from tbsearch.data.audio.decoders import PartFile, decode_part, limit_length
+from trainables.examples import Array
+
+LONGEST_SECONDS = 3 * 3600
+"""The maximum length of a recording that is decoded whole. Streams have no limit."""
+NOT_FINITE, NO_SAMPLES = "holds samples that are not finite numbers", "holds no samples"
+MISSING_FILE = "does not exist"
+_SAMPLE_RATES = range(1_000, 768_001)
+_CANCELLED = 0.2
+"""Channels cancel if their mean has under this share of the power that unrelated ones give."""
+
+
+@dataclass(frozen=True)
+class Audio:
+    """A mono waveform and its sample rate."""
+
+    samples: Array
+    """The waveform, as mono float32."""
+    sample_rate: int
+    channels: int = 1
+    """The number of channels in the file, before they were averaged."""
+
+
+def decode(data: bytes, strict: bool = True) -> Audio:
+    """Decode a whole file's bytes to mono. Raise `AudioError` if they are not usable audio.
+
+    Without `strict`, the file goes to a decoder as it is, and its channels are plainly averaged.
+    """
+    parts = parts_of(data) if strict else [Part(0, len(data))]
+    found = list(_blocks(io.BytesIO(data), parts, LONGEST_SECONDS, strict))
+    return Audio(
+        np.concatenate([b.samples for b in found]), found[0].sample_rate, found[0].channels
+    )
+
+
+def blocks(file: BinaryIO) -> Iterator[Audio]:
+    """Yield an open file's audio in blocks of bounded size."""
+    if not file.read(1):
+        raise AudioError("is empty")
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        parts = parts_of(data)
+    yield from _blocks(file, parts, np.inf, strict=True)
+
+
+def has_no_signal(samples: Array) -> bool:
+    """Return whether samples are constant, or only flicker in their last bit, as when muted."""
+    spread = float(np.ptp(samples))
+    return spread < 1e-6 or (spread <= 2 / 128 and len(np.unique(samples)) <= 3)
+
+
+def unreadable(error: OSError | ValueError) -> AudioError:
+    """Return the `AudioError` that describes a failure to open a file."""
+    if isinstance(error, FileNotFoundError):
+        return AudioError(MISSING_FILE)
+    return AudioError(f"cannot be read: {getattr(error, 'strerror', error)}")
+
+
+def _blocks(file: BinaryIO, parts: list[Part], longest: float, strict: bool) -> Iterator[Audio]:
+    """Yield the parts' audio one after another, all at the first one's sample rate."""
+    if not parts[-1].stop:
+        raise AudioError("is empty")
+    decoded = (b for part in parts for b in decode_part(PartFile(file, part), longest, strict))
+    count, first_rate = 0, 0
+    for rate, alike in groupby(decoded, itemgetter(1)):
+        if rate not in _SAMPLE_RATES:
+            raise AudioError(f"has an impossible sample rate, {rate} Hz")
+        first_rate = first_rate or int(rate)
+        resampler = soxr.ResampleStream(rate, first_rate, 1) if rate != first_rate else None
+        for channels, _ in alike:
+            if not np.isfinite(channels).all():
+                raise AudioError(NOT_FINITE)
+            samples = np.ascontiguousarray(_mono(channels, strict))
+            samples = resampler.resample_chunk(samples) if resampler else samples
+            count += len(samples)
+            limit_length(count / first_rate, longest)
+            yield Audio(samples, first_rate, channels.shape[1])
+        if resampler:
+            yield Audio(resampler.resample_chunk(np.empty(0, np.float32), last=True), first_rate)
+    if not count:
+        raise AudioError(NO_SAMPLES)
+
+
+def _mono(channels: Array, strict: bool) -> Array:
+    """Return the channels' mean. If they cancel, those wired in reverse are turned over first."""
+    if channels.shape[1] == 1:
+        return channels[:, 0]
+    mean = channels.mean(axis=1)
+    powers = np.array([channel.var() for channel in channels.T])
+    if not strict or mean.var() >= _CANCELLED * powers.mean() / len(powers):
+        return np.asarray(mean)
+    centred = channels - channels.mean(axis=0)
+    leader = centred[:, np.argmax(powers >= powers.max() / 4)]
+    return np.asarray(np.where(leader @ centred < 0, -channels, channels).mean(axis=1))

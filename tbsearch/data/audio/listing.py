@@ -1,0 +1,35 @@
+"""Tells the audio files in a folder from the others."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from tbsearch.data.audio.containers import AudioError, CutShortError
+from tbsearch.data.audio.decoding import blocks
+from tbsearch.errors import pluralize
+
+AUDIO_SUFFIXES = (
+    *(".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".webm", ".m4a", ".aac"),
+    *(".3gp", ".3gpp", ".3ga", ".amr", ".caf", ".aif", ".aiff", ".wma", ".weba", ".mka"),
+)
+_OTHER_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".xlsx", ".parquet", ".textgrid")
+
+
+def is_audio(file: Path) -> bool:
+    """Return whether a file plays, or is audio by its name or header and has a fault to report."""
+    suffix = file.suffix.lower()
+    if suffix in AUDIO_SUFFIXES or suffix in _OTHER_SUFFIXES:
+        return suffix in AUDIO_SUFFIXES
+    try:
+        with file.open("rb") as opened:
+            return bool(next(blocks(opened)))
+    except (OSError, AudioError) as error:
+        return isinstance(error, CutShortError)
+
+
+def not_audio_warnings(files: Sequence[Path], audio: Sequence[Path]) -> list[str]:
+    """Return a warning that counts the files that are not audio, if there are any."""
+    others = Counter(file.suffix.lower() or "no suffix" for file in set(files) - set(audio))
+    kinds = ", ".join(f"{count:,} with {suffix}" for suffix, count in sorted(others.items()))
+    text = f"Left out {pluralize(others.total(), 'file')} with no playable audio: {kinds:.300}."
+    return [text] if others else []

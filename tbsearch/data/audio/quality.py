@@ -1,0 +1,42 @@
+"""Measures of a recording's quality (Haritaoglu III-B)."""
+
+import numpy as np
+
+from tbsearch.data.audio.decoding import Audio
+from tbsearch.data.audio.energy import STEP_SECONDS, runs
+from trainables.examples import Array
+
+_FLOOR_DB = -120.0
+_FLAT_TOLERANCE, _FLAT_SAMPLES = 1e-4, 3
+
+
+def volume_db(samples: Array) -> float:
+    """Return the peak amplitude in dB, where 0 is full scale."""
+    return _decibels(float(np.abs(samples).max()) ** 2)
+
+
+def clipping_ratio(samples: Array) -> float:
+    """Return the share of samples that lie in flat peaks, or beyond full scale."""
+    size = np.abs(samples)
+    if not size.any():
+        return 0.0
+    clipped = size > 1  # A lossy codec turns flat peaks into overshoots.
+    for first, stop in runs(size >= size.max() * (1 - _FLAT_TOLERANCE)):
+        clipped[first:stop] |= stop - first >= _FLAT_SAMPLES
+    return float(clipped.mean())
+
+
+def cough_to_background_db(audio: Audio, coughs: Array) -> float:
+    """Return the peak power in the coughs over the peak outside them, or NaN without both."""
+    step = round(STEP_SECONDS * audio.sample_rate)
+    power = np.square(audio.samples[: len(audio.samples) // step * step]).reshape(-1, step).mean(1)
+    inside = np.zeros(len(power), bool)
+    for start, end in coughs * audio.sample_rate / step:
+        inside[int(start) : int(np.ceil(end))] = True
+    if inside.all() or not inside.any():
+        return np.nan
+    return _decibels(power[inside].max()) - _decibels(power[~inside].max())
+
+
+def _decibels(power: float) -> float:
+    return max(float(10 * np.log10(power)), _FLOOR_DB) if power > 0 else _FLOOR_DB

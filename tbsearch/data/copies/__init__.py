@@ -1,0 +1,1 @@
+"""Finds one sound under two patients."""

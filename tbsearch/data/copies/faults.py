@@ -1,0 +1,81 @@
+"""Finds the same sound under two patients, which would be trained on and tested on."""
+
+import pandas as pd
+
+from tbsearch.data.audio.clips import Clip
+from tbsearch.data.copies.matching import matching_pairs
+from tbsearch.data.tables.manifest import Fault
+from tbsearch.errors import naming, pluralize
+
+NEAR_COPY = "sounds like a copy of"
+_PAIRS_NAMED = 3
+_COPIES_COMPARED = 20
+"""The most duplicates of one sound that later rows are compared with.
+
+Further ones are faults themselves, and comparing all with all would take quadratic time.
+"""
+
+
+def find_copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
+    """Return a fault for each row whose audio equals or overlaps another patient's earlier row."""
+    patients, labels = rows["patient"].to_dict(), rows["label"].to_dict()
+    by_sound: dict[str, list[int]] = {}
+    by_recording: dict[str, dict[str, list[int]]] = {}
+    faults = []
+    for row, clip in clips.items():
+        if clip.silent:
+            continue
+        same = by_sound.setdefault(clip.sound, [])
+        speakers = by_recording.setdefault(clip.whole_sound, {})
+        identical = [other for other in same if patients[other] != patients[row]]
+        others = identical or [
+            other
+            for patient, theirs in speakers.items()
+            if patient != patients[row]
+            for other in theirs
+            if clips[other].first < clip.stop and clip.first < clips[other].stop
+        ]
+        if others:
+            other = max(others, key=lambda earlier: labels[earlier] != labels[row])
+            contradicts = {labels[row], labels[other]} == {0, 1}
+            cause = (
+                f"the audio of patient {patients[row]} "
+                f"{'is identical to' if identical else 'overlaps'} that of patient "
+                f"{patients[other]} in row {other}"
+                f"{', who has the other label' if contradicts else ''}"
+            )
+            # One copy can stay, unless there is no telling which label is right.
+            faults.append(Fault(row, cause, tuple(others) if contradicts else ()))
+        if not others or len(same) < _COPIES_COMPARED:
+            same.append(row)
+        speakers.setdefault(patients[row], []).append(row)
+    return faults
+
+
+def find_near_copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
+    """Return a fault for each row that sounds the same as another patient's earlier row.
+
+    Such a copy was encoded anew, resampled, made louder or trimmed.
+    """
+    numbers, table = list(clips), rows.loc[list(clips)]
+    patients, labels = table["patient"].tolist(), table["label"].tolist()
+    faults = []
+    for first, second in matching_pairs([c.acoustic_fingerprint for c in clips.values()], patients):
+        contradicts = {labels[first], labels[second]} == {0, 1}
+        cause = (
+            f"the audio of patient {patients[second]} {NEAR_COPY} that of patient "
+            f"{patients[first]} in row {numbers[first]}"
+        )
+        if contradicts:
+            cause += ", who has the other label"
+        faults.append(Fault(numbers[second], cause, (numbers[first],) if contradicts else ()))
+    return faults
+
+
+def near_copies_warning(faults: list[Fault]) -> str:
+    return naming(
+        f"One sound is under two patients in {pluralize(len(faults), 'pair')} of rows, so it can "
+        "be both trained on and tested on. tbsearch check lists them all, and data.on_error=skip "
+        "leaves them out.",
+        [f"row {row}: {cause}" for row, cause, _ in faults[:_PAIRS_NAMED]],
+    )

@@ -1,0 +1,1 @@
+"""The marks of coughs in recordings, for detection."""

@@ -1,0 +1,1 @@
+"""Manifests and other tables, from their bytes to checked cells."""

@@ -1,0 +1,83 @@
+"""Clinical columns: one value per patient, with gaps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from tbsearch.data.tables.manifest import STRUCTURAL_COLUMNS, conflicts
+from tbsearch.data.tables.numbers import decimal_marks, holds_numbers, read_numbers
+from tbsearch.data.tables.table import parse_number, require_column
+from tbsearch.errors import InputError, refuse_faults
+from trainables.examples import Array
+
+_MISSING = ("", "na", "n/a", "nan", "null", "#n/a", "?", "-")
+
+
+class HasRows(Protocol):
+    """A manifest, or a dataset."""
+
+    @property
+    def source(self) -> Path: ...
+
+    @property
+    def rows(self) -> pd.DataFrame: ...
+
+
+@dataclass(frozen=True)
+class Clinical:
+    """The clinical columns of some patients."""
+
+    table: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Lower-case text, one row per patient, empty where missing. Numbers are without their unit."""
+    units: dict[str, str] = field(default_factory=dict)
+    """Of the columns whose cells name one."""
+
+
+def read_clinical(
+    dataset: HasRows,
+    columns: Sequence[str],
+    asked_by: str = "clinical.columns",
+    numeric: Sequence[str] | None = None,
+    decimal: str = "auto",
+) -> Clinical:
+    """Read these columns, or raise `InputError` with every cell that could be misread.
+
+    A fitted model says which columns are `numeric`; otherwise most of a column's values decide.
+    `decimal` is the key `data.decimal`.
+    """
+    rows, patients = dataset.rows, np.unique(dataset.rows["patient"])
+    described = [name for name in rows if name not in STRUCTURAL_COLUMNS] if columns else []
+    marks = decimal_marks({text for name in described for text in rows[name].unique()})
+    table, units, faults = {}, {}, []
+    for asked in columns:
+        name = require_column(dataset.source, rows, asked, asked_by)
+        if name in STRUCTURAL_COLUMNS:
+            raise InputError(f"{asked_by}: {name} is not a clinical column")
+        cells = rows[name].str.casefold()
+        cells = cells[~cells.isin(_MISSING)]
+        if cells.empty and numeric is None:
+            raise InputError(f"{asked_by}: the column {name} of {dataset.source} is empty")
+        if holds_numbers(cells) if numeric is None else name in numeric:
+            numbers = read_numbers(cells, decimal, marks)
+            cells, units[name] = numbers.cells, numbers.unit
+            faults += numbers.faults
+        filled = pd.DataFrame({"patient": rows["patient"][cells.index], name: cells})
+        faults += conflicts(filled[filled[name] != ""], name)
+        first = filled.groupby("patient")[name].first().astype(object)
+        table[name] = first.reindex(patients, fill_value="")
+    refuse_faults(dataset.source, [f"row {row}: {cause}" for row, cause in sorted(faults)])
+    return Clinical(pd.DataFrame(table, patients), {n: unit for n, unit in units.items() if unit})
+
+
+def as_numbers(cells: pd.Series) -> Array:
+    """Return the cells as floats, with NaN where one is not a number."""
+    return np.array([parse_number(text) for text in cells], float)
+
+
+def is_numeric(cells: pd.Series) -> bool:
+    """Return whether every non-empty cell is a number."""
+    return not np.isnan(as_numbers(cells[cells != ""])).any()

@@ -1,0 +1,87 @@
+"""Finds clinical columns that identify people, and values that are no measurements."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from tbsearch.data.tables.clinical import as_numbers, is_numeric
+from tbsearch.errors import InputError, pluralize
+from trainables.examples import Array
+
+FEWEST_IN_A_CATEGORY = 5
+"""The weight or the results of a rarer category would give its people's labels away."""
+OTHER = "(other)"
+_FEWEST_IDS = 10
+_CODES = (99999, 9999, 9998, 8888, 999.9, 999, 998, 997, 888, 777, 99.9, 99, 98, 97, 88, 77, 9, 1)
+"""What questionnaires write for a missing value, with or without a minus. Largest first."""
+
+
+def refuse_identifiers(table: pd.DataFrame, asked_by: str) -> None:
+    """Raise `InputError` for a column whose values nearly identify people."""
+    for name, cells in table.items():
+        if identifies_people(filled := cells[cells != ""]):
+            raise InputError(
+                f"{asked_by}: the column {name} nearly identifies people, with "
+                f"{filled.nunique():,} values among {len(filled):,} patients. The model and its "
+                "report would publish those values, and each person's label with them. Leave it "
+                "out, or group its values."
+            )
+
+
+def identifies_people(cells: pd.Series) -> bool:
+    """Return whether filled cells, one for each patient, are mostly rare words or are ids."""
+    if cells.nunique() < _FEWEST_IDS:
+        return False
+    if not is_numeric(cells):
+        return bool((cells.map(cells.value_counts()) < FEWEST_IN_A_CATEGORY).mean() > 0.5)
+    if not (cells.is_unique and cells.str.isdecimal().all()):
+        return False
+    numbers, digits = as_numbers(cells), cells.str.len()
+    counted_up = np.ptp(numbers) < 1.1 * len(cells) and len(cells) > 3 * _FEWEST_IDS
+    barcodes = digits.nunique() == 1 and digits.min() >= 6 and (numbers % 10).any()
+    return bool(counted_up or barcodes or cells.str.match(r"0\d").any())
+
+
+def with_rare_pooled(cells: pd.Series) -> pd.Series:
+    """Return the cells with `OTHER` for each rare category. An empty cell names nobody."""
+    common = cells.map(cells.value_counts()) >= FEWEST_IN_A_CATEGORY
+    return cells.where(common | (cells == ""), OTHER)
+
+
+def missing_value_codes(numbers: Array) -> list[float]:
+    """Return the values, such as 999 or -99, that seem to stand for a missing measurement.
+
+    Such a value lies far from the others, or is much commoner than any of them.
+    """
+    rest, found = numbers[~np.isnan(numbers)], []
+    for code in [*(signed for size in _CODES for signed in (-size, size) if signed != 1), 0]:
+        count, others = np.sum(rest == code), rest[rest != code]
+        values, counts = np.unique(others, return_counts=True)
+        if not count or len(values) < (_FEWEST_IDS if code == 0 else 2):
+            continue
+        reach = (values[-1] - values[0]) / 2
+        apart = not values[0] - reach <= code <= values[-1] + reach or code < 0 <= values[0]
+        piled_up = abs(code) in (99, 999, 9999) and count > 2 * counts.max()
+        if apart or piled_up:
+            rest = others
+            found.append(float(code))
+    return found
+
+
+def cell_warnings(table: pd.DataFrame, numeric: Collection[str]) -> list[str]:
+    """Return a warning for each column that is mostly empty, or has codes for missing values."""
+    warnings = []
+    for name, cells in table.items():
+        if (empty := (cells == "").sum()) > len(cells) / 2:
+            warnings.append(
+                f"The clinical column {name} is empty for {empty:,} of "
+                f"{pluralize(len(cells), 'patient')}, so their scores rest on a stand-in value."
+            )
+        if name in numeric and (codes := missing_value_codes(numbers := as_numbers(cells))):
+            warnings.append(
+                f"The clinical column {name} has {' and '.join(f'{code:g}' for code in codes)} "
+                f"for {pluralize(np.isin(numbers, codes).sum(), 'patient')}. That is read as a "
+                "measurement. If it is a code for a missing value, empty those cells."
+            )
+    return warnings

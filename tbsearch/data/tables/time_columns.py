@@ -1,0 +1,243 @@
+"""Finds each clip's start and end among a manifest's columns."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from tbsearch.config.settings import DataSettings
+from tbsearch.data.audio.decoding import LONGEST_SECONDS
+from tbsearch.data.tables.table import column_name, parse_number, require_column
+from tbsearch.data.tables.time_names import (
+    CLOCK,
+    are_whole,
+    counts_samples,
+    likely_role,
+    role_of,
+    seconds_in,
+    unit_of,
+)
+from tbsearch.errors import InputError
+
+NO_COLUMN = "none"
+TIME_ROLES = ("start", "end", "duration")
+_DATE_OR_TIME_OF_DAY = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}.*|\d\d?:\d\d.*[a-zA-Z+].*")
+_HOURS_OR_MINUTES = re.compile(r"[012]?\d:\d\d")
+_AGREE_WITHIN = 0.011
+_EARLIEST_HOUR = 5
+
+Columns = dict[str, list[str]]
+"""The names of the columns that have each role."""
+
+
+def with_start_and_end(path: Path, table: pd.DataFrame, options: DataSettings) -> pd.DataFrame:
+    """Return the table with `start` and `end` in seconds, in place of the columns that gave them.
+
+    Raise `InputError` if a column could mean two things, or looks like a bound and is not used.
+    """
+    asked = {role: column_name(name) for role in TIME_ROLES if (name := getattr(options, role))}
+    columns = _columns(path, table, asked)
+    times = {role: _agreed(path, role, table[names]) for role, names in columns.items()}
+    start, end = _bounds(times)
+    bounds = {
+        role: seconds for role, seconds in (("start", start), ("end", end)) if seconds is not None
+    }
+
+    rest = table.drop(columns=[name for names in columns.values() for name in names])
+    set_aside = {"start", "end"}
+    for name in rest:
+        role = role_of(name) or likely_role(rest[name])
+        if role is None or (role == "duration" and list(bounds) != ["start"]):
+            continue
+        if asked.get("end" if role == "offset" else role) == NO_COLUMN:
+            set_aside.add(name)  # So that a manifest written from this one is read in the same way.
+        elif not (
+            role_of(name)
+            or role in bounds
+            or role in asked
+            or (role == "duration" and "end" in asked)
+        ):
+            raise _doubt(
+                path, f"{name} looks like a clip's {role}, but is not read as one", role, name
+            )
+    result = rest.rename(columns={name: f"original_{name}" for name in set_aside})
+    for role, seconds in bounds.items():
+        result[role] = _as_cells(seconds, table[(columns.get(role) or columns["duration"])[0]])
+    return result[list(dict.fromkeys([*(name for name in table if name in result), *result]))]
+
+
+def refuse_unused_duration(
+    path: Path, table: pd.DataFrame, lengths: pd.Series, options: DataSettings
+) -> None:
+    """Raise `InputError` if a duration with no start or end would fit each file, and cut most.
+
+    `lengths` are those of the rows' files, in seconds.
+    """
+    if {"start", "end"} & set(table) or options.duration or options.end:
+        return
+    for name in table:
+        if role_of(name) == "duration" and not _seems_clinical(table, name):
+            seconds = seconds_in(table[name])
+            spare, rounding = (lengths - seconds).dropna(), 1 if are_whole(seconds) else 0.2
+            if len(spare) and spare.min() > -rounding and spare.median() >= rounding:
+                cause = f"{name} is less than the file's length, as in row {spare.idxmax()}"
+                raise _doubt(path, cause, "duration", name)
+
+
+def _doubt(path: Path, cause: str, role: str, name: str) -> InputError:
+    return InputError(
+        f"{path}: {cause}. To take it as each clip's {role}, add data.{role}={name}. To pass it "
+        f"over, add data.{role}={NO_COLUMN}"
+    )
+
+
+def _columns(path: Path, table: pd.DataFrame, asked: dict[str, str]) -> Columns:
+    """Return the columns to use: those that keys name, and for other roles those of usual names."""
+    named = {
+        role: [require_column(path, table, name, f"data.{role}")]
+        for role, name in asked.items()
+        if name != NO_COLUMN
+    }
+    for (name,) in named.values():
+        if counts_samples(name):
+            raise InputError(f"{path}: {name} counts samples or frames. Give the times in seconds.")
+    usual: Columns = {}
+    for name in table:
+        role = role_of(name)
+        if (
+            role
+            and role not in asked
+            and name not in asked.values()
+            and _holds_times(path, table, name)
+        ):
+            usual.setdefault(role, []).append(name)
+    if "start" in asked:
+        usual.pop("file offset", None)
+    if "duration" in named and ("start" in usual or "start" in named) and "end" not in asked:
+        usual.pop("end", None)
+    columns = usual | named
+    offsets = columns.pop("offset", [])
+    if offsets and (role := _role_of_offset(path, table, offsets[0], columns, asked)):
+        columns[role] = [*columns.get(role, ()), *offsets]
+    if (
+        "duration" in columns
+        and "duration" not in named
+        and not _duration_is_needed(path, table, columns, asked)
+    ):
+        del columns["duration"]
+    return columns
+
+
+def _role_of_offset(
+    path: Path, table: pd.DataFrame, name: str, columns: Columns, asked: dict[str, str]
+) -> str | None:
+    """Return `end` beside an onset, as in Audacity, and `start` beside a duration, as in NeMo."""
+    given = {*columns, *asked}
+    if "start" not in given:
+        if given == {"duration"}:
+            return "start"
+    elif (
+        "end" in asked or ("duration" in asked and "duration" in columns) or "start" not in columns
+    ):
+        return None
+    elif "duration" not in columns or columns["start"] == ["onset"]:
+        return "end"
+    else:
+        start, duration = (seconds_in(table[columns[role][0]]) for role in ("start", "duration"))
+        if _agree(start + duration, seconds_in(table[name])):
+            return "end"
+    raise InputError(
+        f"{path}: {name} could be where a clip starts or where it ends. Say which columns to use, "
+        f"with data.start= and data.end=. Either may be {NO_COLUMN}."
+    )
+
+
+def _duration_is_needed(
+    path: Path, table: pd.DataFrame, columns: Columns, asked: dict[str, str]
+) -> bool:
+    """Return whether a duration gives the end. Else it is the recording's, or the illness's."""
+    name, has = columns["duration"][0], {"start", "end"} & set(columns)
+    clinical = _seems_clinical(table, name)
+    if has == {"end"} and "start" not in asked and not clinical:
+        raise _doubt(path, f"{name} has an end beside it, but no start", "duration", name)
+    needed = has == {"start"} and "end" not in asked
+    if needed and clinical:
+        raise _doubt(path, f"{name} could be the clip's or the illness's", "duration", name)
+    return needed
+
+
+def _seems_clinical(table: pd.DataFrame, name: str) -> bool:
+    """Return whether a column has one whole number for each patient, as of days of coughing."""
+    seconds = seconds_in(table[name])
+    per_patient = seconds.groupby(table.get("patient", table["path"])).nunique().max() <= 1
+    return unit_of(name) is None and are_whole(seconds) and seconds.nunique() > 1 and per_patient
+
+
+def _holds_times(path: Path, table: pd.DataFrame, name: str) -> bool:
+    """Return whether a column holds times in a recording, and not dates, times of day or words."""
+    cells, role = table[name][table[name] != ""], str(role_of(name))
+    seconds, texts = seconds_in(cells), set(cells)
+    if name == "tmax" and "tmin" not in table:  # The highest temperature.
+        return False
+    if name == "onset" and "start" in table and are_whole(seconds):  # Of the symptoms, in days.
+        return False
+    if not texts:
+        return name in ("start", "end")
+    if not (
+        all(map(_DATE_OR_TIME_OF_DAY.fullmatch, texts)) or _may_be_of_day(name, texts, seconds)
+    ):
+        return name in ("start", "end") or bool(seconds.notna().any())
+    if role not in ("start", "end"):
+        return False
+    has_both = {"start", "end"} <= set(map(role_of, table))
+    if all(map(_HOURS_OR_MINUTES.fullmatch, texts)) and (has_both or name == role):
+        raise _doubt(path, f"{name} could be minutes and seconds, or the time of day", role, name)
+    if cells.groupby(table["path"]).nunique().max() > 1:
+        raise _doubt(
+            path, f"{name} seems to hold times of day, but varies within a file", role, name
+        )
+    return False
+
+
+def _may_be_of_day(name: str, texts: set[str], seconds: pd.Series) -> bool:
+    """Return whether all cells are clock times, and too late for the first cough of a recording."""
+    if "hh" in name or role_of(name) == "duration" or not all(map(CLOCK.fullmatch, texts)):
+        return False
+    short = all(map(_HOURS_OR_MINUTES.fullmatch, texts))
+    return bool(seconds.min() >= (_EARLIEST_HOUR * 60 if short else LONGEST_SECONDS))
+
+
+def _agreed(path: Path, role: str, columns: pd.DataFrame) -> pd.Series:
+    """Return a role's times. ELAN gives them in several columns, which must then agree."""
+    first, *others = sorted(columns, key=lambda name: name != role)
+    seconds = seconds_in(columns[first])
+    for other in others:
+        if not _agree(seconds, seconds_in(columns[other])):
+            raise InputError(
+                f"{path}: {first} or {other} could be the {role} column. "
+                f"Say which, as in data.{role}={first}"
+            )
+    return seconds
+
+
+def _agree(first: pd.Series, second: pd.Series) -> bool:
+    return np.allclose(first, second, rtol=0, atol=_AGREE_WITHIN, equal_nan=True)
+
+
+def _bounds(times: dict[str, pd.Series]) -> tuple[pd.Series | None, pd.Series | None]:
+    start, end, duration = (times.get(role) for role in TIME_ROLES)
+    if duration is not None and end is None:
+        end = duration if start is None else start.fillna(0) + duration
+    elif duration is not None and start is None:
+        start = end - duration
+    if start is not None and (offset := times.get("file offset")) is not None:
+        return offset, None if end is None else end - start + offset
+    return start, end
+
+
+def _as_cells(seconds: pd.Series, written: pd.Series) -> pd.Series:
+    """Return times as text. A cell that holds none, or holds just that number, stays as written."""
+    kept = seconds.isna() | (written.map(parse_number).astype(float) == seconds)
+    texts = [repr(round(value, 9)) if value < np.inf else "" for value in seconds]
+    return written.where(kept, pd.Series(texts, written.index))

@@ -1,0 +1,107 @@
+"""The inputs on which an exported model is compared with the saved one."""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import soxr
+
+from tbsearch.apply.limits import clinical_inputs
+from tbsearch.config.settings import DataSettings
+from tbsearch.data.audio.clips import Clip
+from tbsearch.data.audio.recordings import load_recording
+from tbsearch.data.cache import ArrayCache, open_cache
+from tbsearch.data.tables.clinical import read_clinical
+from tbsearch.data.tables.manifest import read_manifest
+from tbsearch.exporting.members import input_rate
+from tbsearch.results.result import Result
+from tbsearch.results.saved_model import SavedModel
+from tbsearch.tasks.registry import TASKS
+from tbsearch.workflow.run_config import refuse_changed_data
+from trainables.examples import Array
+
+_SECONDS = ((0.5,), (0.04, 0.31), (0.2, 0.97, 2.3), (20.0,))
+"""The lengths of each made-up person's clips. The first is the cough that is timed."""
+_MOST_PEOPLE, _MOST_CLIPS, _MOST_SECONDS = 5, 10, 40
+
+
+@dataclass(frozen=True)
+class Person:
+    """One person's clips at the model's sample rate, and their clinical cells as text."""
+
+    clips: list[Array]
+    clinical: dict[str, str]
+
+
+def sample_people(models: Sequence[SavedModel], study: Sequence[Person]) -> list[Person]:
+    """Return made-up people with clips of several lengths, and then a few of the study's.
+
+    The clips are cut from the study's audio if there is any. Scaling magnifies the features of
+    quite different sounds, and their rounding errors with them.
+    """
+    rng, rate, people = np.random.default_rng(0), input_rate(models), []
+    own = [
+        replace(person, clips=[clip[: _MOST_SECONDS * rate] for clip in person.clips[:_MOST_CLIPS]])
+        for person in study[:_MOST_PEOPLE]
+    ]
+    sound = np.concatenate(
+        [clip for person in own for clip in person.clips] or [_bursts(rate, rng)]
+    )
+    for number, lengths in enumerate(_SECONDS):
+        # Repeats fade a little, or they would tie as the loudest part.
+        sizes = (round(seconds * rate) for seconds in lengths)
+        clips = [np.resize(sound, n) * np.linspace(1, 0.7, n, dtype=np.float32) for n in sizes]
+        clinical = {  # Every other person's numbers are missing.
+            name: known[number % len(known)] if known else ("", "1")[number % 2]
+            for name, known in clinical_inputs(models).items()
+        }
+        people.append(Person(clips, clinical))
+    return people + own
+
+
+def read_test_patients(
+    run: Result, moved: DataSettings, fold: int, models: Sequence[SavedModel]
+) -> dict[str, Person]:
+    """Return a fold's test patients by id. Raise `InputError` if the data is gone or has changed.
+
+    The audio is kept in no cache but the run's own.
+    """
+    config, task, rate = run.folder.read_config(), TASKS[run.record.task], input_rate(models)
+    settings, splits = config.parsed_settings, run.splits
+    source = moved.manifest or Path(config.data.manifest)
+    reading = settings.data.model_copy(update={"labels": moved.labels or settings.data.labels})
+    rows = read_manifest(source, task.labels_required, task.label_per_patient, reading)
+    with tempfile.TemporaryDirectory() as spare:
+        folder = settings.cache.dir if os.access(settings.cache.dir, os.W_OK) else Path(spare)
+        cache = open_cache(settings.cache.model_copy(update={"dir": folder}))
+        dataset = task.load_dataset(rows, cache, settings.data)
+        refuse_changed_data(run.folder, dataset)
+        columns = clinical_inputs(models)
+        numeric = [name for name, known in columns.items() if known is None]
+        table = read_clinical(
+            dataset, list(columns), numeric=numeric, decimal=settings.data.decimal
+        ).table
+        return {
+            patient: Person(
+                [_samples(dataset.clips[n], cache, rate) for n in dataset.positions([patient])],
+                table.loc[patient].to_dict(),
+            )
+            for patient in splits.query(f"outer_fold == {fold} and role == 'test'")["patient"]
+        }
+
+
+def _samples(clip: Clip, cache: ArrayCache, rate: int) -> Array:
+    samples = load_recording(clip.recording, cache).samples[clip.first : clip.stop].copy()
+    return samples if clip.sample_rate == rate else soxr.resample(samples, clip.sample_rate, rate)
+
+
+def _bursts(rate: int, rng: np.random.Generator) -> Array:
+    """Return noise and a tone that start suddenly and fade, over a quiet background."""
+    times = np.arange(_MOST_SECONDS * rate) / rate
+    noise = np.convolve(rng.normal(size=len(times)), 0.7 ** np.arange(16))[: len(times)]
+    sound = noise + np.sin(2 * np.pi * rng.uniform(150, 600) * times)
+    envelope = np.exp(-12 * (times % 1.3)) * (1 + 0.5 * np.sin(times)) + 0.01
+    return np.asarray(0.08 * envelope * sound, np.float32)
