@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Reordered, the files with a few long tests would come last, and leave a core idle.
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-quick test-cluster lint bench bench-studies bench-large constraints
+.PHONY: demo test test-quick test-cluster lint docs bench bench-studies bench-large constraints
 
 demo: .venv/.core
 	$(BIN)/tbsearch run
@@ -20,11 +20,15 @@ test-cluster: .venv/.dev
 	  { apt-get update -qq && apt-get install -y -qq openssh-server rsync iproute2 procps; }
 	$(BIN)/python -m pytest -m slow
 
-lint: .venv/.dev
+lint: docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Into site/. A broken link or anchor is an error.
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(CASES)

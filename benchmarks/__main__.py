@@ -34,6 +34,7 @@ CASES = {
     "pruning": ["asha"],
     "accuracy": ["accuracy", "more_time", "published", "chance", "sites"],
     "promises": ["promises"],
+    "unfamiliar": ["unfamiliar", "whole_recordings"],
     "phone": ["int8", "one_megabyte", "encoder"],
 }
 """The cases of each module."""
@@ -49,6 +50,7 @@ TARGETS = {
 STUDIES = [
     *("accuracy", "chance", "sites", "asha", "sfs_rules", "int8", "one_megabyte", "promises"),
     *("untrained_segmenters", "near_copies", "more_time", "published"),
+    *("unfamiliar", "whole_recordings"),
 ]
 """The studies of accuracy and coverage. Each runs by its name, and all by `studies`."""
 LARGE = [
@@ -64,6 +66,7 @@ ON_REAL_AUDIO = {
     *("bilstm_search", "one_trial", "permutation_audit", "auto_cold", "untrained_segmenters"),
     *("near_copies", "asha", "accuracy", "chance", "sites", "int8", "one_megabyte"),
     *("auto_cached", "bilstm_beside_release", "more_time", "published"),
+    *("unfamiliar", "whole_recordings"),
 }
 GROUPS = {"studies": STUDIES, "large": LARGE, "thresholds": ["promises"]}
 
