@@ -26,7 +26,8 @@ FAULTS = {
 }
 _ONE_MODEL = {"search.trials": 1, "features.kind": "mel", "features.size": 40}
 """Warnings rest on the training audio and the model's sample rate, and not on its weights."""
-_FAULTY_PER_FOLD = 20
+_FAULTY_PER_FOLD = 10
+_SEEDS = (1, 2)
 
 
 def unfamiliar(scratch):
@@ -34,15 +35,22 @@ def unfamiliar(scratch):
     figures = {}
     with ray_session(), warnings.catch_warnings(action="ignore"):
         for study, manifest in STUDIES.items():
-            run = tbsearch.run("auto", manifest, out=scratch / study, **QUIET, **_ONE_MODEL)
             warned = {name: [] for name in ("as recorded", *FAULTS)}
-            for fold, rows in _test_rows(run, manifest):
-                some = rows[rows["patient"].isin(rows["patient"].unique()[:_FAULTY_PER_FOLD])]
-                tables = {name: _altered(some, fault, scratch) for name, fault in FAULTS.items()}
-                for name, table in (tables | {"as recorded": rows}).items():
-                    warned[name] += list(_predict(run, fold, table, scratch)["warning"] != "")
+            for seed in _SEEDS:
+                out = scratch / f"{study}-{seed}"
+                run = tbsearch.run("auto", manifest, out=out, seed=seed, **QUIET, **_ONE_MODEL)
+                for name, table in _warnings(run, manifest, scratch):
+                    warned[name] += list(table["warning"] != "")
             figures[study] = {name: round(np.mean(each), 3) for name, each in warned.items()}
     return figures
+
+
+def _warnings(run, manifest, scratch):
+    for fold, rows in _test_rows(run, manifest):
+        yield "as recorded", _predict(run, fold, rows, scratch)
+        some = rows[rows["patient"].isin(rows["patient"].unique()[:_FAULTY_PER_FOLD])]
+        for name, fault in FAULTS.items():
+            yield name, _predict(run, fold, _altered(some, fault, scratch), scratch)
 
 
 def whole_recordings(scratch):

@@ -18,9 +18,9 @@ NOTHING_TO_SCORE, SOME_WITHOUT_SIGNAL = 1, 2
 _FEW_CLIPS, _MANY_CLIPS, _FIRST_CLINICAL = 20, 21, 100
 STEADY = math.log(10)
 """Sound is steady if its `log_range` is below this: its level varies by less than 10 dB."""
-_QUIET_DB = -50.0
+_QUIET_DB, _FAR_BELOW_DB = -50.0, 20.0
 _BEYOND_FULL_SCALE_DB = 12.0
-_PERSON_MARGIN, _CLIP_MARGIN = 0.7, 1.0
+_PERSON_MARGIN, _CLIP_MARGIN = 0.7, 1.3
 """How far outside a range a value may lie, as a share of the range's width."""
 _LEAST_WIDTH = {
     **dict.fromkeys(["log_seconds", "log_range", "log_detail"], 0.5),
@@ -125,6 +125,12 @@ class Limits:
         return max(_bounds("peak_db", peaks, _CLIP_MARGIN)[0], min(_QUIET_DB, peaks.low - 10))
 
     @property
+    def inaudible_db(self) -> float:
+        """Any clip whose peak is below this has no signal, even if a click keeps it from steady."""
+        peaks = self.profile.clips.get("peak_db")
+        return min(_QUIET_DB, (peaks.low if peaks else _QUIET_DB) - _FAR_BELOW_DB)
+
+    @property
     def heard(self) -> dict[str, UsualRange]:
         """The people's ranges, less those of bands that the models cannot hear."""
         return {
@@ -149,6 +155,8 @@ class Limits:
             code, text = _TOO_HIGH["peak_db"]
             fact = "highest", "peak_db"
             yield Limit(fact, code, text.format(usual=""), high=_BEYOND_FULL_SCALE_DB)
+            code, text = _TOO_LOW["peak_db"]
+            yield Limit(("median", "peak_db"), code, text.format(usual=""), low=_QUIET_DB)
 
     def _of_clip_count(self) -> Iterator[Limit]:
         if not (counts := self.profile.clip_count):
@@ -170,9 +178,11 @@ class Limits:
             code = _FIRST_CLINICAL + 2 * place
             if known is not None:
                 listed = ", ".join(value for value in known if value not in ("", OTHER)) or "none"
+                # Models of formats 1 and 2 did not pool rare categories, which may name people.
+                hint = f" (it knows {listed:.200})" if self.profile.missing else ""
                 text = (
-                    f"{name} has a value that the study seldom or never had (it knows "
-                    f"{listed:.200}). Check its spelling."
+                    f"{name} has a value that the study seldom or never had{hint}. Check its "
+                    "spelling."
                 )
                 yield Limit(("unknown", name), code, text, high=0)
             elif usual := self.profile.columns.get(name):

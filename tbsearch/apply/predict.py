@@ -31,8 +31,7 @@ from tbsearch.data.copies.matching import found_among
 from tbsearch.data.dataset import Dataset
 from tbsearch.data.tables.ids import number_key, patient_key
 from tbsearch.data.tables.manifest import Manifest
-from tbsearch.data.tables.table import column_name
-from tbsearch.errors import naming, pluralize
+from tbsearch.errors import InputError, naming, pluralize
 from tbsearch.reporting.validation import write_validation_report
 from tbsearch.results.cohort import cohort_table, read_fingerprints
 from tbsearch.results.result import Result, load
@@ -85,7 +84,7 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
     models = ready_to_apply(run, winners, options.threshold)
     segmenter = _segmenter(options.segment, listener)
     manifest = read_audio_or_manifest(options.data, None, settings.data)
-    subgroups = _subgroups(manifest, options, settings)
+    subgroups = _subgroups(manifest, options, settings, listener)
     scored = score_patients(models, manifest, segmenter)
 
     seen = _seen_in_training(run, winners, scored, options)
@@ -126,13 +125,19 @@ def _segmenter(named: Path | None, listener: Listener) -> Segmenter | None:
     return load_segmenter(None if by_energy else named, None, listener)
 
 
-def _subgroups(manifest: Manifest, options: PredictOptions, settings: Settings) -> pd.DataFrame:
+def _subgroups(
+    manifest: Manifest, options: PredictOptions, settings: Settings, listener: Listener
+) -> pd.DataFrame:
     """Read the subgroups that were asked for, or else those of the run that this manifest has."""
-    columns = options.subgroups
-    if columns is None and (manifest.rows["label"] >= 0).any():
-        filled = [name for name, cells in manifest.rows.items() if (cells != "").any()]
-        columns = tuple(name for name in settings.subgroups if column_name(name) in filled)
-    return read_subgroups(manifest, columns or (), options.data.decimal)
+    if options.subgroups is not None:
+        return read_subgroups(manifest, options.subgroups, options.data.decimal)
+    tables = [pd.DataFrame()]
+    for name in settings.subgroups if (manifest.rows["label"] >= 0).any() else ():
+        try:
+            tables.append(read_subgroups(manifest, [name], options.data.decimal))
+        except InputError as error:
+            listener.note(f"There are no figures by {name}. {str(error).splitlines()[0]}")
+    return pd.concat(tables, axis=1)
 
 
 def _seen_in_training(

@@ -1,5 +1,6 @@
 """The loader that `mlflow.pyfunc.load_model` calls for a winner."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,7 +31,7 @@ class PyfuncModel:
     def predict(self, model_input: pd.DataFrame, params: Any = None) -> pd.DataFrame:
         """Return the table that `predict` or `segment` would write for a manifest table."""
         cells = pd.DataFrame(model_input).astype(object)
-        cells = cells.where(cells.notna(), None).map(lambda value: as_text(value).strip())
+        cells = cells.where(cells.notna(), None).map(_as_cell)
         cells = cells.rename(columns=lambda name: column_name(str(name))).reset_index(drop=True)
         if "path" not in cells:
             raise InputError("The model's input needs a column path, with one audio file per row")
@@ -38,6 +39,13 @@ class PyfuncModel:
             Path("the input"), cells.astype(object), False, False, DataSettings()
         )
         return _COMMANDS[task_of_model(self.model).command](self.model, manifest)
+
+
+def _as_cell(value: Any) -> str:
+    """Return a value as text. A float gets a fourth decimal, lest 1.009 be taken for 1009."""
+    text = as_text(value).strip()
+    is_float = not isinstance(value, str) and re.fullmatch(r"-?\d+\.\d{3}", text)
+    return f"{text}0" if is_float else text
 
 
 def _predict(model: SavedModel, manifest: Manifest) -> pd.DataFrame:

@@ -96,10 +96,11 @@ def _read_columns(manifest: Manifest, limits: Limits) -> pd.DataFrame:
     asked_by, decimal = "The model uses clinical columns", manifest.options.decimal
     clinical = read_clinical(manifest, list(limits.categories), asked_by, numeric, decimal)
     for name, unit in clinical.units.items():
-        if (own := limits.profile.units.get(name, unit)) != unit:
+        if (own := limits.profile.units.get(name)) != unit:
+            theirs = f"in {own!r}" if own else "as a plain number"
             raise InputError(
-                f"{manifest.source} gives {name} in {unit!r}, but the model's study gave it in "
-                f"{own!r}. Convert it."
+                f"{manifest.source} gives {name} in {unit!r}, but the model's study gave it "
+                f"{theirs}. Write it as the study did."
             )
     return clinical.table.drop("", errors="ignore")
 

@@ -7,7 +7,7 @@ from tbsearch.apply.limits import NOTHING_TO_SCORE, STEADY, Limit, Limits, width
 from tbsearch.data.audio.measures import in_words
 from tbsearch.data.dataset import Dataset
 from tbsearch.data.tables.clinical import as_numbers
-from tbsearch.data.tables.clinical_checks import missing_value_codes
+from tbsearch.data.tables.clinical_checks import measurements
 from tbsearch.protocol.profile import UsualRange
 from trainables.examples import Array
 
@@ -25,7 +25,7 @@ def without_signal(dataset: Dataset, limits: Limits) -> Array:
 
 def is_muted(measures: pd.DataFrame, limits: Limits) -> Array:
     steady, quiet = measures["log_range"] < STEADY, measures["peak_db"] < limits.muted_below_db
-    return np.asarray(steady & quiet)
+    return np.asarray((steady & quiet) | (measures["peak_db"] < limits.inaudible_db))
 
 
 def warnings_by_person(
@@ -72,8 +72,7 @@ def shift_warning(limits: Limits, measures: pd.DataFrame, clinical: pd.DataFrame
         shift = _shift(medians[name].to_numpy(), usual, least, profile.patients)
         shifts[in_words(name)] = max(shift, shifts.get(in_words(name), 0), key=abs)
     for name, usual in profile.columns.items():
-        numbers = as_numbers(clinical[name])
-        numbers = numbers[~np.isnan(numbers) & ~np.isin(numbers, missing_value_codes(numbers))]
+        numbers = measurements(as_numbers(clinical[name]))
         shifts[name] = _shift(numbers, usual, 0, profile.patients)
     listed = [f"{name} ({shift:+.1f})" for name, shift in shifts.items() if shift]
     if not listed:

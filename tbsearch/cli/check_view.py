@@ -79,7 +79,8 @@ def _expectations(precision: Precision) -> str:
         f"specificity {cleared}.\nTo show that target, a model whose true rates are "
         f"{precision.true_sensitivity:g} and {precision.true_specificity:g} needs "
         f"{precision.positives_needed:,} positive and {precision.negatives_needed:,} negative test "
-        f"patients, for {POWER:.0%} power on each."
+        f"patients, for {POWER:.0%} power on each. The run must aim at that sensitivity: "
+        f"threshold=sensitivity:{precision.true_sensitivity:g}."
     )
 
 

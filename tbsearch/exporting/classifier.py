@@ -43,8 +43,11 @@ def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
         for model, clips in zip(models, by_fold, strict=True)
     ]
     each_model = graph.join([each.expand(0) for each in odds])
-    # The logistic function is clipped, which would hide a NaN.
+    # The logistic function is clipped, which would hide a NaN or an infinite input.
     undecided = (usable.numbers.size() < 1) | each_model.reduce("Sum").op("IsNaN")
+    for name, known in limits.categories.items():
+        if known is None:
+            undecided |= columns[name].op("IsInf")
     score = probability(each_model).reduce("Mean")
     decision = undecided.op("Where", NO_DECISION, (score >= threshold).to(INT64))
     graph.output(undecided.op("Where", np.nan, score), FLOAT, [], "score")

@@ -13,7 +13,6 @@ from tbsearch.base.files import refuse_overwriting, write_atomically
 from tbsearch.base.progress import Listener
 from tbsearch.config.settings import FINAL, FoldName
 from tbsearch.costs.exportable import export_obstacle, holds_training_rows
-from tbsearch.data.tables.clinical_checks import FEWEST_IN_A_CATEGORY
 from tbsearch.errors import InputError, SearchError
 from tbsearch.exporting.checking import Session, predicted_scores, segmented_scores, with_signal
 from tbsearch.exporting.classifier import classifier_graph
@@ -52,7 +51,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
         models = ready_to_apply(run, winners, options.threshold)
     elif options.threshold:
         raise InputError(f"threshold= is for a classifier, and {path} {task.wording.purpose}")
-    warnings, rate = _warnings(models, run, options.threshold), input_rate(models)
+    warnings, rate = _warnings(models, options.threshold), input_rate(models)
     try:
         tested = read_test_patients(run, options.data, min(folds, default=0), models)
     except InputError as error:
@@ -110,25 +109,22 @@ def _refuse_obstacles(run: Result, winners: dict[FoldName, SavedModel]) -> None:
         for member in model.members
         if (obstacle := export_obstacle(member.candidate))
     }
+    most = max(run.cohort["patient"].nunique() / 3, 10)
+    for name, known in clinical_inputs(list(winners.values())).items():
+        if known and len(known) > most:  # Only formats 1 and 2 allowed such a column.
+            cause = "would be published with weights that tell people's labels. Search without it"
+            obstacles[f"the {len(known):,} values of the column {name} {cause}"] = None
     if obstacles:
         raise InputError("\n  ".join([f"{run.path} cannot be exported:", *obstacles]))
 
 
-def _warnings(models: Sequence[SavedModel], run: Result, rule: str | None) -> list[str]:
+def _warnings(models: Sequence[SavedModel], rule: str | None) -> list[str]:
     specs, warnings = [member.candidate.model for model in models for member in model.members], []
     if names := ", ".join(sorted({spec.name for spec in specs if holds_training_rows(spec)})):
         warnings.append(
             f"The file holds features of the training patients' audio, in its {names} models. "
             "Share it only as you would share that data."
         )
-    patients = run.cohort["patient"].nunique()
-    for name, known in clinical_inputs(models).items():
-        if known and len(known) > max(patients / FEWEST_IN_A_CATEGORY, FEWEST_IN_A_CATEGORY):
-            warnings.append(
-                f"The clinical column {name} has {len(known):,} categories, which may identify "
-                "people: the file and its card list them, with weights that tell their labels. Do "
-                "not share either. Run the search again, which now pools rare categories."
-            )
     if rule and (held_out := models[0].held_out):
         warnings += filter(None, [target_warning(rule, held_out.labels)])
     return warnings

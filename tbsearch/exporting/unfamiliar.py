@@ -11,8 +11,6 @@ from tbsearch.exporting.graph import FLOAT, INT64, Value
 from tbsearch.exporting.measures import measure_clip
 
 _ABOVE_EVERY_CODE = 10**6
-_CONSTANT_DB = -126.0
-"""Samples that stay this near their mean are constant, as `has_no_signal` takes them."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ def usable_clips(lengths: Value, clip_at: Callable[[Value], Value], limits: Limi
 
     measures, corrupt = graph.loop(count, measure, [np.empty((0, len(MEASURES))), np.empty(0)])
     peak, steadiness = (measures.take(MEASURES.index(m), 1) for m in ("peak_db", "log_range"))
-    muted = ((steadiness < STEADY) & (peak < limits.muted_below_db)) | (peak < _CONSTANT_DB)
+    muted = ((steadiness < STEADY) & (peak < limits.muted_below_db)) | (peak < limits.inaudible_db)
     usable = muted.op("Not") & (corrupt.pad(0, 1).reduce("Max") < 0.5)
     numbers = graph.range(count).op("Compress", usable, axis=0)
     return UsableClips(numbers, measures.take(numbers), count - numbers.size())

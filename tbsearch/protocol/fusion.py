@@ -18,7 +18,7 @@ from trainables.examples import Array, site_weights
 AUDIO = "audio score"
 """The audio score's column. No manifest has it, as spaces in headers become underscores."""
 _GIVEAWAY_AUC = 0.95
-_PARTS_OF_A_HOLD_OUT = 20
+_PARTS = 10
 """Many, so that each part's model is nearly the one that is applied."""
 
 
@@ -92,16 +92,14 @@ class TableModel:
 def fit_held_out(
     table: pd.DataFrame, labels: Array, inner: Array, sites: Array | None = None
 ) -> tuple[TableModel, HeldOut]:
-    """Return a model fitted on all rows, and each row's score by a model fitted without it."""
-    model = TableModel.fit(table, labels, sites)
-    # Under a single hold-out, only its patients have audio scores. They are dealt into parts.
-    parts = inner if inner.any() else dealt_by_label(labels, _PARTS_OF_A_HOLD_OUT)
-    scores = np.zeros(len(labels))
+    """Return a model fitted on all rows, and held-out rows' scores by models without them."""
+    model, held_out = TableModel.fit(table, labels, sites), inner >= 0
+    parts, scores = np.full(len(labels), -1), np.zeros(len(labels))
+    parts[held_out] = dealt_by_label(labels[held_out], _PARTS)
     for part in range(parts.max() + 1):
         out = parts == part
         rest = table[~out], labels[~out], None if sites is None else sites[~out]
-        fitted = TableModel.fit(*rest) if len(set(labels[~out])) == 2 else model
-        scores[out] = fitted.predict(table[out])
+        scores[out] = TableModel.fit(*rest).predict(table[out])
     each_fold = np.tile(scores, (inner.max() + 1, 1))
     return model, HeldOut.of(labels, inner, each_fold, averaged=False, sites=sites)
 

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from tbsearch.base.records import Record
 from tbsearch.data.tables.clinical import Clinical, as_numbers, is_numeric
-from tbsearch.data.tables.clinical_checks import missing_value_codes
+from tbsearch.data.tables.clinical_checks import measurements
 from trainables.examples import Array
 
 _PERCENTILES = (2, 98)
@@ -101,5 +101,5 @@ class StudyProfile(Record):
 
 
 def _column_range(numbers: Array) -> UsualRange:
-    numbers = numbers[~np.isnan(numbers) & ~np.isin(numbers, missing_value_codes(numbers))]
+    numbers = measurements(numbers)
     return UsualRange.of(numbers, (0, 100) if len(set(numbers)) <= _MOST_LEVELS else _PERCENTILES)

@@ -15,8 +15,10 @@ from trainables.examples import Array
 ALWAYS_TRAINS = -1
 """The inner fold of a development patient who is never held out."""
 _HOLDOUT_SHARE = 0.15
-_FEWEST_INNER_SITES = 3
-"""With two, each inner model would be trained on a single site."""
+_FEWEST_INNER_SITES = 2
+"""Each inner model then trains on one site. Mixing sites instead sets thresholds that fail."""
+_FEWEST_OF_A_CLASS = 3
+"""In an inner fold of whole sites. One patient must not decide a fold's share of the selection."""
 _PARTS = {
     **dict.fromkeys(["train", "training"], "train"),
     **dict.fromkeys(["dev", "development", "val", "valid", "validation"], "dev"),
@@ -72,14 +74,15 @@ def _inner_folds(
 
     If the test sets are sites, so are the inner folds, as long as there are enough sites.
     """
-    if folds.kind == "site" and (sites := patients["site"].nunique()) >= _FEWEST_INNER_SITES:
+    most = min(folds.inner, patients["site"].nunique()) if folds.kind == "site" else 0
+    for count in range(most, _FEWEST_INNER_SITES - 1, -1):  # Fewer folds join the small sites.
         from sklearn.model_selection import GroupKFold
 
-        splits = GroupKFold(min(folds.inner, sites)).split(patients, groups=patients["site"])
-        inner = pd.Series(0, patients.index)
-        for number, (_, held_out) in enumerate(splits):
+        inner, splits = pd.Series(0, patients.index), GroupKFold(count)
+        for number, (_, held_out) in enumerate(splits.split(patients, groups=patients["site"])):
             inner.iloc[held_out] = number
-        if patients["label"].groupby(inner).agg(lambda own: set(classes) <= set(own)).all():
+        sizes = pd.crosstab(inner, patients["label"]).reindex(columns=classes, fill_value=0)
+        if sizes.min(axis=None) >= _FEWEST_OF_A_CLASS:
             return inner
     return pd.Series(stratified_folds(patients, folds.inner, rng), patients.index)
 

@@ -101,14 +101,11 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
         figures |= _columns("auc", each.metrics["auc"]) | _columns("difference", difference)
         if within := _within_sites(each, first, bootstrap):
             figures |= within
-            if difference.ci[0] > 0 >= within["site_difference_low"]:
+            ahead = difference.ci[0] > 0 >= within["site_difference_low"]
+            if ahead or difference.ci[1] < 0 <= within["site_difference_high"]:
+                better, worse = (name, names[0]) if ahead else (names[0], name)
                 warnings.append(
-                    f"{name} beats the first overall, but not within sites. It may only have "
-                    "learnt the site."
-                )
-            elif difference.ci[1] < 0 <= within["site_difference_high"]:
-                warnings.append(
-                    f"The first beats {name} overall, but not within sites. It may only have "
+                    f"{better} beats {worse} overall, but not within sites. It may only have "
                     "learnt the site."
                 )
         rows.append(

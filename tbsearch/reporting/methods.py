@@ -7,6 +7,8 @@ from tbsearch.config.settings import Settings
 from tbsearch.reporting.names import word
 from tbsearch.results.config import RunConfig
 from tbsearch.results.result import Result
+from tbsearch.results.summary import Figures
+from tbsearch.stats.intervals import has_a_small_class
 from tbsearch.tasks.registry import TASKS
 
 _RULES = {
@@ -161,16 +163,27 @@ def _thresholds(settings: Settings, result: Result) -> list[str]:
 
 
 def _intervals(settings: Settings, result: Result) -> str:
-    resamples = f"{settings.protocol.bootstrap:,} bootstrap resamples of test patients"
-    if len(result.record.folds) == 1:
-        return f"The 95% intervals come from {resamples}, within class."
+    summary, several = result.record, len(result.record.folds) > 1
+    sentences = ["The AUC is the mean over the outer folds."] if several else []
+    sentences.append(interval_methods(summary, settings, "fold and class" if several else "class"))
+    if several and summary.intervals == "dependent folds":
+        sentences.append("The intervals were widened for the dependence between folds.")
+    return " ".join(sentences)
+
+
+def interval_methods(figures: Figures, settings: Settings, strata: str) -> str:
+    """Return how the 95% intervals of these figures were made."""
     text = (
-        f"Figures are means over the outer folds. The 95% intervals come from {resamples}, within "
-        "fold and class."
+        f"The AUC's 95% interval comes from {settings.protocol.bootstrap:,} bootstrap resamples of "
+        f"test patients, within {strata}"
     )
-    if result.record.intervals == "dependent folds":
-        text += " They were widened for the dependence between folds."
-    return text
+    if figures.flow and has_a_small_class([figures.flow.negative, figures.flow.positive]):
+        text += ", joined with Newcombe's interval"
+    if figures.who:
+        text += ". Sensitivity and specificity are of all test patients, with Wilson intervals"
+    if figures.yields:
+        text += "; predictive values have Jeffreys intervals, and calibration Wald intervals"
+    return f"{text}."
 
 
 def _software(config: RunConfig, result: Result) -> str:

@@ -47,8 +47,8 @@ def configuration_name(params: Params) -> str:
 def features_name(params: Params) -> str:
     if (kind := params.get("features.kind", "mel")) != "embedding":
         return word(kind)
-    source = str(params["features.encoder"])
-    return next((name for key, name in _ENCODERS.items() if key in source), Path(source).name)
+    source = Path(str(params["features.encoder"])).name
+    return next((name for key, name in _ENCODERS.items() if source.startswith(key)), source)
 
 
 def word(value: object) -> str:

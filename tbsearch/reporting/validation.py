@@ -8,7 +8,7 @@ import pandas as pd
 
 from tbsearch.base.files import write_atomically
 from tbsearch.errors import without_names
-from tbsearch.reporting.methods import rule_text
+from tbsearch.reporting.methods import interval_methods, rule_text
 from tbsearch.reporting.rendering import render_report
 from tbsearch.reporting.tables import cohort_summary
 from tbsearch.results.result import Result
@@ -34,6 +34,9 @@ def write_validation_report(
     synthetic, rule = summary.trained_on_synthetic_data, rule_text(summary.threshold_rule or "eer")
     clips = clips[clips["patient"].isin(predictions["patient"])]
     tables = [cohort_summary(clips, task), *validation_tables(summary)]
+    second = ""
+    if summary.who and summary.who.rule != summary.threshold_rule:
+        second = f" The WHO target was judged at one that was {rule_text(str(summary.who.rule))}."
     with styled():
         drawn = figures.of_predictions(predictions, summary)
         images = {name: svg(figure, synthetic) for name, figure in drawn.items()}
@@ -58,8 +61,8 @@ def write_validation_report(
             f"{run.cohort['patient'].nunique():,} patients to {len(clips):,} audio clips from "
             f"{summary.patients:,} other patients, {predictions['label'].sum():,} of them "
             f"positive. Nothing was fitted to them. The decision threshold was {rule}, on the "
-            "first study's development patients. The 95% intervals come from "
-            f"{settings.protocol.bootstrap:,} bootstrap resamples of patients, within class."
+            f"first study's development patients.{second} "
+            + interval_methods(summary, settings, "class")
         ),
     )
 

@@ -21,7 +21,7 @@ _LATEX = {
     "\n": " ",
     "\r": " ",
 }
-_FIGURE = re.compile(r"[-+]?\d[\d.,]*%?( \([-+\d.,%]+( to [-+\d.,]+)?\)| to [-+\d.,]+)?|-")
+_FIGURE = re.compile(r"[-+<]?\d[\d.,]*%?( \([-+\d.,%]+( to [-+\d.,]+)?\)| to [-+\d.,]+)?|-")
 
 
 @dataclass(frozen=True)

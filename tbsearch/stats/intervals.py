@@ -66,8 +66,7 @@ def corrected_interval(
     bounds = [_stretched(min(max(end / top, 0.0), 1.0), share, inflation) for end in drawn]
     effective = [max(count, 1) / inflation**2 for count in counts]
     rate_of = _CLASS_OF_RATE.get(name.removesuffix("_at_target"))
-    enough = _FEW_IN_A_RARE_CLASS if min(counts) < _RARE * sum(counts) else _FEW_PATIENTS
-    few, all_agreed = per_patient and min(counts) < enough, drawn[1] - drawn[0] < 1e-9
+    few, all_agreed = per_patient and has_a_small_class(counts), drawn[1] - drawn[0] < 1e-9
     if name == "auc" and (few or all_agreed):
         bounds += newcombe(share, *effective)
     elif rate_of is not None and per_patient:
@@ -75,6 +74,12 @@ def corrected_interval(
     elif all_agreed:
         bounds += wilson(share, sum(effective))
     return [top * min(bounds), top * max(bounds)]
+
+
+def has_a_small_class(counts: list[int]) -> bool:
+    return min(counts) < (
+        _FEW_IN_A_RARE_CLASS if min(counts) < _RARE * sum(counts) else _FEW_PATIENTS
+    )
 
 
 def _stretched(end: float, centre: float, factor: float) -> float:

@@ -41,7 +41,7 @@ FAULTS = {
     "a scrap": (each(lambda clip: clip[:800]), "shorter than"),
     "a 16-bit scale": (each(lambda clip: clip * 32768), "between -1 and 1"),
     "one on a 16-bit scale": (first(lambda clip: clip * 32768), "louder"),
-    "faint": (each(lambda clip: clip / 100), "quieter"),
+    "faint": (each(lambda clip: clip / 30), "quieter"),
     "clipped": (each(lambda clip: np.clip(clip * 10, -0.9, 0.9)), "clipped"),
     "unsigned": (each(lambda clip: clip / 2 + 0.5), "centred"),
     "a telephone": (each(lambda clip: signal.sosfilt(LOW_PASS, clip)), "spectrum"),
@@ -58,6 +58,7 @@ FAULTS = {
 NOTHING = {
     "hiss": each(lambda clip: hiss(2e-4)),
     "hum": each(lambda clip: 1e-3 * np.sin(np.arange(4800) * 2 * np.pi * 50 / RATE)),
+    "hiss with a click": each(lambda clip: hiss(3e-5) + 2e-3 * (np.arange(4800) == 900)),
     "zeros": each(lambda clip: clip * 0),
     "a constant": each(lambda clip: clip * 0 + 0.3),
     "no samples": each(lambda clip: clip[:0]),
@@ -132,6 +133,13 @@ def test_the_onnx_file_decides_nothing_without_clips(onnx):
     inputs |= {"temp": np.array(37, "f"), "cd4": np.array(500, "f")}
     score, decision, warning = onnx.session.run(None, inputs)
     assert np.isnan(score) and (decision, warning) == (-1, 1)
+    assert onnx(write_people(FEW[:1], temp=-np.inf))["d"].tolist() == [-1]
+
+
+def test_the_mlflow_model_takes_floats_as_they_are(screen):
+    rows = pd.read_csv(write_people(FEW[:2], takes=1)).assign(cd4=[412.125, 950.0])
+    model = mlflow.pyfunc.load_model(screen.path / "models/final")
+    assert not model.predict(rows)["warning"].str.contains("cd4").any()
 
 
 def test_a_muted_clip_does_not_count_towards_the_score(screen):
@@ -165,6 +173,8 @@ def test_the_screen_sums_the_warnings_up(screen, capsys):
 def test_another_unit_than_the_studys_is_refused(screen):
     with pytest.raises(tbsearch.InputError, match=r"gives temp in 'f'.* in 'c'"):
         tbsearch.predict(screen.path, write_people(FEW, temp="99.1 F"))
+    with pytest.raises(tbsearch.InputError, match=r"gives cd4 in 'k'.* a plain number"):
+        tbsearch.predict(screen.path, write_people(FEW, cd4="1.2k"))
 
 
 def test_whole_recordings_are_cut_and_scored_in_one_command(screen):

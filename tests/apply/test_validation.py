@@ -109,6 +109,12 @@ def test_an_external_validation_is_a_full_result(screen):
     assert 'alt="Calibration"' in page and "person-" not in page
 
 
+def test_a_subgroup_of_the_run_does_not_keep_anyone_from_being_scored(screen):
+    people = write_people(fever=lambda rows: rows["patient"])
+    summary = tbsearch.predict(screen.path, people).summary
+    assert summary["patients"] == 30 and "subgroups" not in summary
+
+
 def test_two_models_are_compared_on_one_new_cohort(screen):
     people, labels = write_people(), np.array(NEW) % 2
     first = tbsearch.predict(screen.path, people, out="final.csv")

@@ -118,12 +118,20 @@ def test_a_header_of_two_rows_survives_being_saved_as_csv():
     assert read_table(Path(first_is_faulty), ["path", "patient"])["patient"].tolist() == ["a", "b"]
 
 
+def test_a_first_row_whose_label_is_its_columns_name_is_no_header():
+    assert labels_of(write("path,patient,tb\naudio/0.wav,a,TB\naudio/1.wav,b,NTB")) == {
+        "a": 1,
+        "b": 0,
+    }
+
+
 def test_hidden_rows_are_neither_read_nor_dropped_without_a_word():
     rows = [(f"audio/{n}.wav", f"p{n}", n % 2) for n in range(3)]
     book = workbook(("path", "patient", "label"), *rows, hidden=[3, 9])
     with pytest.raises(InputError, match=r"hides 1 row \(3\).*data\.hidden_rows=skip"):
         open_dataset(book)
     assert list(labels_of(book, hidden_rows="skip")) == ["p0", "p2"]
+    assert "1 hidden row" in open_dataset(book, hidden_rows="skip").warnings[0]
     assert list(labels_of(book, hidden_rows="read")) == ["p0", "p1", "p2"]
 
 

@@ -10,6 +10,7 @@ from tbsearch.data.tables.clinical import as_numbers, read_clinical
 from tbsearch.data.tables.clinical_checks import (
     cell_warnings,
     identifies_people,
+    measurements,
     missing_value_codes,
 )
 from tbsearch.data.tables.manifest import read_manifest
@@ -41,6 +42,8 @@ def read(cells, beside=None, decimal="auto"):
         (["1 year", "30 years", "NA"], None, [1, 30, np.nan]),
         (["1,009 cells/µL", "950 cells/µL"], "36.6", [1009, 950]),
         (["95%", "99 %"], None, [95, 99]),
+        (["500 /mm3", "600/mm3"], None, [500, 600]),
+        (["5.5 x10^9/L", "7x10^9/l"], None, [5.5, 7]),
     ],
 )
 def test_measurements_are_read_as_they_were_meant(cells, beside, expected):
@@ -81,7 +84,16 @@ def test_a_cell_in_another_unit_or_none_is_refused(odd):
         read([f"3{n}.5 C" for n in range(7)] + [odd])
 
 
-@pytest.mark.parametrize("cells", [["1st", "2nd", "3rd"], ["1+", "2+"], ["18-25", "26-40"]])
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["1st", "2nd", "3rd"],
+        ["1+", "2+"],
+        ["20 to 29", "30 to 39"],
+        ["none", "1 dose", "2 doses"],
+        ["120/80"],
+    ],
+)
 def test_grades_and_bands_stay_categories(cells):
     assert read(cells).table["x"].tolist() == cells
 
@@ -103,6 +115,9 @@ AGES, COUNTS = RNG.integers(18, 85, 60), RNG.integers(40, 1400, 60)
     [
         (AGES, [999, -99, -99], [999, -99]),
         (AGES, [-1], [-1]),
+        (AGES, [999, 998, 888], [999, 998, 888]),
+        (AGES % 2, [8, 9], [9, 8]),
+        (COUNTS, [-99, -88], [-88, -99]),
         (AGES, [99] * 9, [99]),
         (AGES, [88, 99], []),
         (COUNTS, [999] * 6, [999]),
@@ -116,6 +131,13 @@ AGES, COUNTS = RNG.integers(18, 85, 60), RNG.integers(40, 1400, 60)
 )
 def test_codes_for_missing_values_are_told_from_measurements(values, added, codes):
     assert missing_value_codes(np.append(values, added).astype(float)) == codes
+
+
+def test_a_few_values_in_another_unit_are_warned_of_and_kept_out_of_the_range():
+    temperatures = np.append(AGES / 20 + 35, [98.6, 99.1, 101.3])
+    assert measurements(temperatures).tolist() == temperatures[:60].tolist()
+    (warning,) = cell_warnings(pd.DataFrame({"temp": temperatures.astype(str)}), ["temp"])
+    assert "far from everyone else's for 3 patients" in warning
 
 
 def test_codes_and_empty_columns_are_warned_of():

@@ -135,4 +135,4 @@ def test_compare_sees_through_a_model_that_has_learnt_the_site(search, confounde
     within = [run.summary["site"]["within"]["mean"] for run in runs]
     assert comparison.figures["within_sites"].tolist() == pytest.approx(within)
     assert comparison.figures["site_difference"][1] == pytest.approx(within[1] - within[0])
-    assert "beats the first overall, but not within sites" in " ".join(comparison.warnings)
+    assert "run1 beats run0 overall, but not within sites" in " ".join(comparison.warnings)

@@ -75,7 +75,10 @@ class EstimatorLearner:
             warnings.simplefilter("always")
             self.estimator.fit(rows, labels, **extras)
         # By name: importing scikit-learn would cost every worker a second.
-        self.unconverged = any(each.category.__name__ == "ConvergenceWarning" for each in caught)
+        others = [each for each in caught if each.category.__name__ != "ConvergenceWarning"]
+        self.unconverged = len(others) < len(caught)
+        for each in others:
+            warnings.warn(each.message, stacklevel=1)
         if self.spec.recipe.weighted and "sample_weight" not in extras:
             self.class_weights = class_weights(labels)
 

@@ -6,7 +6,9 @@ from tbsearch.data.audio.listing import not_audio_warnings
 from tbsearch.data.importers.download import Download
 from tbsearch.errors import InputError
 
-_VISIT = r"visit|session|day|week|month|baseline|follow|take|\d{4}-?[01]\d-?[0-3]\d$"
+_VISIT = (
+    r"visit|session|day|week|month|baseline|follow|take|cough|phone|device|\d{4}-?[01]\d-?[0-3]\d$"
+)
 """How the folder of a visit begins."""
 
 
@@ -39,10 +41,8 @@ def folders(download: Download) -> pd.DataFrame:
     root, layout = download.folder.absolute(), download.options.layout
     above = {str(file): file.parent.relative_to(root).parts for file in download.audio}
     levels = (layout or "class/patient").strip("/").removesuffix("/file").split("/")
-    if len(set(levels)) < len(levels) or not {"class", "patient"} <= set(levels) - {
-        "path",
-        "label",
-    }:
+    named = set(levels)
+    if len(named) < len(levels) or {"class", "patient"} - named or {"path", "label"} & named:
         raise InputError(f"layout={layout}: name each level once, as in class/site/patient")
     for file, parts in above.items():
         if len(parts) < len(levels):
@@ -74,7 +74,7 @@ def _about_deeper_folders(deeper: set[tuple[str, ...]]) -> list[str]:
     )
     choices = "Say which: layout=class/site/patient, or layout=class/patient."
     in_both_classes = levels.groupby("second")["class"].nunique().max() > 1
-    visits = levels["third"].duplicated(keep=False) | levels["third"].str.match(_VISIT, case=False)
+    visits = levels["third"].str.match(_VISIT, case=False)
     if in_both_classes or visits.mean() < 0.5:
         raise InputError(
             f"In {example}, the patient could be the second folder or the third. {choices}"

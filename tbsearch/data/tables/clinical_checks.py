@@ -13,8 +13,8 @@ FEWEST_IN_A_CATEGORY = 5
 """The weight or the results of a rarer category would give its people's labels away."""
 OTHER = "(other)"
 _FEWEST_IDS = 10
-_CODES = (99999, 9999, 9998, 8888, 999.9, 999, 998, 997, 888, 777, 99.9, 99, 98, 97, 88, 77, 9, 1)
-"""What questionnaires write for a missing value, with or without a minus. Largest first."""
+_CODES = (99999, 9999, 9998, 8888, 999.9, 999, 998, 997, 888, 777, 99.9, 99, 98, 97, 88, 77, 9, 8)
+"""What questionnaires write for a missing value, with or without a minus."""
 
 
 def refuse_identifiers(table: pd.DataFrame, asked_by: str) -> None:
@@ -52,25 +52,48 @@ def with_rare_pooled(cells: pd.Series) -> pd.Series:
 def missing_value_codes(numbers: Array) -> list[float]:
     """Return the values, such as 999 or -99, that seem to stand for a missing measurement.
 
-    Such a value lies far from the others, or is much commoner than any of them.
+    Such a value lies apart from the others, or is much commoner than any of them.
     """
-    rest, found = numbers[~np.isnan(numbers)], []
-    for code in [*(signed for size in _CODES for signed in (-size, size) if signed != 1), 0]:
-        count, others = np.sum(rest == code), rest[rest != code]
-        values, counts = np.unique(others, return_counts=True)
-        if not count or len(values) < (_FEWEST_IDS if code == 0 else 2):
-            continue
-        reach = (values[-1] - values[0]) / 2
-        apart = not values[0] - reach <= code <= values[-1] + reach or code < 0 <= values[0]
-        piled_up = abs(code) in (99, 999, 9999) and count > 2 * counts.max()
-        if apart or piled_up:
-            rest = others
-            found.append(float(code))
-    return found
+    values, counts = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
+    doubtful = np.isin(values, [-1, *_CODES, *np.negative(_CODES)])
+    if (~doubtful).sum() > _FEWEST_IDS:
+        doubtful |= values == 0
+    if (~doubtful).sum() < 2:
+        return []
+    low, high, commonest = values[~doubtful][0], values[~doubtful][-1], counts[~doubtful].max()
+    suspects, found = list(zip(values[doubtful], counts[doubtful], strict=True)), []
+    # Nearest first: a value that proves ordinary widens the range for the next.
+    for value, count in sorted(suspects, key=lambda pair: abs(pair[0] - (low + high) / 2)):
+        reach = max((high - low) / 2, 1)
+        apart = not low - reach <= value <= high + reach or value < 0 <= low
+        if apart or (abs(value) in (99, 999, 9999) and count > 2 * commonest):
+            found.append(float(value))
+        else:
+            low, high = min(low, value), max(high, value)
+    return sorted(found, reverse=True)
+
+
+def strays(numbers: Array) -> Array:
+    """Return which values are a few far from all the rest, as those in another unit are."""
+    values = np.unique(numbers[~np.isnan(numbers)])
+    if len(values) <= _FEWEST_IDS:
+        return np.zeros(len(numbers), bool)
+    gap = np.diff(values).argmax()
+    rest, few = sorted(
+        [numbers <= values[gap], numbers > values[gap]], key=lambda side: -side.sum()
+    )
+    far = np.diff(values)[gap] > 3 * np.ptp(numbers[rest]) > 0
+    return few if far and 3 * few.sum() < rest.sum() else np.zeros(len(numbers), bool)
+
+
+def measurements(numbers: Array) -> Array:
+    """Return a column's values without gaps, codes and strays."""
+    numbers = numbers[~np.isnan(numbers) & ~np.isin(numbers, missing_value_codes(numbers))]
+    return np.asarray(numbers[~strays(numbers)])
 
 
 def cell_warnings(table: pd.DataFrame, numeric: Collection[str]) -> list[str]:
-    """Return a warning for each column that is mostly empty, or has codes for missing values."""
+    """Return a warning for each column that is mostly empty, or has codes or stray values."""
     warnings = []
     for name, cells in table.items():
         if (empty := (cells == "").sum()) > len(cells) / 2:
@@ -78,10 +101,18 @@ def cell_warnings(table: pd.DataFrame, numeric: Collection[str]) -> list[str]:
                 f"The clinical column {name} is empty for {empty:,} of "
                 f"{pluralize(len(cells), 'patient')}, so their scores rest on a stand-in value."
             )
-        if name in numeric and (codes := missing_value_codes(numbers := as_numbers(cells))):
+        if name not in numeric:
+            continue
+        numbers = as_numbers(cells)
+        if codes := missing_value_codes(numbers):
             warnings.append(
                 f"The clinical column {name} has {' and '.join(f'{code:g}' for code in codes)} "
                 f"for {pluralize(np.isin(numbers, codes).sum(), 'patient')}. That is read as a "
                 "measurement. If it is a code for a missing value, empty those cells."
+            )
+        if count := strays(numbers[~np.isin(numbers, codes)]).sum():
+            warnings.append(
+                f"The clinical column {name} is far from everyone else's for "
+                f"{pluralize(count, 'patient')}. Check their unit."
             )
     return warnings

@@ -15,7 +15,7 @@ from tbsearch.data.tables.labels import joined_labels, label_key, label_values, 
 from tbsearch.data.tables.manifest_columns import read_columns
 from tbsearch.data.tables.paths import locate
 from tbsearch.data.tables.redcap import is_redcap, one_row_per_file
-from tbsearch.data.tables.table import parse_number
+from tbsearch.data.tables.table import HIDDEN, parse_number
 from tbsearch.errors import pluralize
 
 STRUCTURAL_COLUMNS = ("path", "start", "end", "patient", "label", "events")
@@ -97,13 +97,15 @@ def read_cells(path: Path, needs_labels: bool, options: DataSettings) -> Cells:
     required, own = ["path", "patient", "label"] if needs_labels else ["path"], options
     if options.labels:
         required, own = ["path", "patient"], options.model_copy(update={"label": None})
-    table, faults, warnings = (
-        read_columns(path, required, own),
-        list[tuple[int, str]](),
-        list[str](),
-    )
+    table, warnings = read_columns(path, required, own), []
+    faults: list[tuple[int, str]] = []
+    if hidden := table.attrs.get(HIDDEN):
+        warnings.append(
+            f"Left out before all else: {pluralize(hidden, 'hidden row')} of {path.name}."
+        )
     if options.strict and "patient" in table and is_redcap(table) and any(table["path"]):
-        table, faults, warnings = one_row_per_file(table)
+        table, faults, of_records = one_row_per_file(table)
+        warnings += of_records
     return Cells(path, table, [Fault(*fault) for fault in faults], warnings).with_labels(options)
 
 

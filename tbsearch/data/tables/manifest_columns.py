@@ -72,7 +72,9 @@ def read_columns(path: Path, required: Sequence[str], options: DataSettings) -> 
         and not _names_files(path.parent, table["events"])
     ):
         table = table.rename(columns={"events": "original_events"})
-    return with_start_and_end(path, table, options)
+    timed = with_start_and_end(path, table, options)
+    timed.attrs = table.attrs
+    return timed
 
 
 def read_label_columns(options: DataSettings) -> pd.DataFrame:

@@ -9,12 +9,13 @@ import pandas as pd
 from tbsearch.data.tables.table import parse_number
 
 _MARKS = {"point": ".", "comma": ","}
-_WITH_UNIT = re.compile(r"([+-]?[.,]?\d[\d.,' ]*?) ?((?:[^\W\d_]|[°%/])\S*(?: \S+)?|x ?10\S+)")
+_UNIT = r"(?:x ?10\^?\d+)?(?:[^\W\d_]|[°%/. ])*[23]?"
+_WITH_UNIT = re.compile(rf"([+-]?[.,]?\d[\d.,' ]*?) ?(?=[^\W\d_]|[°%]|/\D)({_UNIT})(?<! \d)")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 """Such as 1,009, whose mark may be decimal or may group thousands."""
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?")
-_MOST_GRADES = 6
-"""So few values with different endings, such as 1st and 2nd, are categories."""
+_MOST_GRADES = 8
+"""So few words and whole numbers, such as none, 1 dose and 2 doses, are categories."""
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,11 @@ class Numbers:
 def holds_numbers(cells: pd.Series) -> bool:
     """Return whether most of these filled cells are numbers, with or without a unit."""
     parts = [_split(text) for text in cells]
-    units = {unit for number, unit in parts if number}
-    if len(units - {""}) > 1 and cells.nunique() <= _MOST_GRADES:
+    if 2 * sum(bool(number) and not unit for number, unit in parts) > len(cells):
+        return True
+    has_fractions = any(re.search(r"[.,]", number) for number, _ in parts)
+    is_mixed = len({unit for _, unit in parts}) > 1
+    if is_mixed and not has_fractions and cells.nunique() <= _MOST_GRADES:
         return False
     return 2 * sum(bool(number) for number, _ in parts) > len(cells)
 

@@ -8,6 +8,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from tbsearch.data.tables.cells import clean
+from tbsearch.errors import naming
 
 _WINDOWS_ROOT = re.compile(r"[A-Za-z]:/|//")
 """A drive or a network share, once its separators have been turned."""
@@ -29,10 +30,9 @@ def locate(folder: Path, texts: Collection[str]) -> tuple[dict[str, str], list[s
         if 2 * sum(map(bool, moved.values())) > len(lost):
             located |= {text: file for text, file in moved.items() if file}
             warning = (
-                f"The manifest's drive is not on this computer, so {'/'.join(shared[:depth])} is "
-                "read as the manifest's own folder."
+                "The paths' drive is not on this computer, so the manifest's folder stands in."
             )
-            return located | {"": ""}, [warning]
+            return located | {"": ""}, [naming(warning, ["/".join(shared[:depth])])]
     return located | {"": ""}, []
 
 

@@ -12,6 +12,8 @@ from tbsearch.data.tables.table_formats import Grid, grids
 from tbsearch.data.tables.workbooks import HiddenRow
 from tbsearch.errors import InputError, pluralize, refuse_faults, suggest
 
+HIDDEN = "hidden rows"
+"""Under this key, a table's `attrs` count the hidden rows that were skipped."""
 _ROWS_ABOVE_HEADER = 20
 
 
@@ -54,7 +56,9 @@ def read_table(
     if not body:
         raise InputError(f"{path} has no rows below its header")
     columns = [header[index] for index in named]
-    return pd.DataFrame(list(body.values()), list(body), columns, dtype=object)
+    table = pd.DataFrame(list(body.values()), list(body), columns, dtype=object)
+    table.attrs[HIDDEN] = len(hidden)
+    return table
 
 
 def column_name(text: str) -> str:
@@ -129,7 +133,10 @@ def _two_row_header(upper: list[str], row: list[str], required: Iterable[set[str
     upper, lower = (r + [""] * (width - len(r)) for r in (upper, list(map(column_name, row))))
     spanned = [not upper[n] or (n + 1 < width and not upper[n + 1]) for n in range(width)]
     pairs, known = list(zip(upper, lower, spanned, strict=True)), set().union(*required)
-    merged = any(above == below and above in known for above, below, _ in pairs)
+    under_known = [(above, below) for above, below, spans in pairs if above in known and not spans]
+    merged = any(above == below and above in known for above, below, _ in pairs) and all(
+        below in ("", above) for above, below in under_known
+    )
     only_parts = any(below and not above for above, below, _ in pairs) and all(
         spans and above not in known and parse_number(below) is None
         for above, below, spans in pairs

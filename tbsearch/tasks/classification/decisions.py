@@ -58,10 +58,10 @@ def _held_out_scores(
     cough = HeldOut.of(rows.labels, rows.inner_fold, scored.scores, averaged, of_coughs, rows.sites)
     held_out, tables = {"cough": cough, "audio": audio}, {}
     if len(clinical.columns):
-        both = clinical[inner >= 0].assign(**{AUDIO: audio.cross_fitted})
-        their_sites = None if sites is None else sites[inner >= 0]
-        tables["clinical"], held_out["clinical"] = fit_held_out(clinical, labels, inner, sites)
-        tables["fused"], held_out["fused"] = fit_held_out(
-            both, audio.labels, audio.inner, their_sites
-        )
+        # Under a single hold-out, its training patients have no audio score. Theirs is imputed, so
+        # that the fused model learns the clinical columns from as many as the clinical one does.
+        known = np.full(len(labels), np.nan)
+        known[inner >= 0] = audio.as_applied
+        for name, table in (("clinical", clinical), ("fused", clinical.assign(**{AUDIO: known}))):
+            tables[name], held_out[name] = fit_held_out(table, labels, inner, sites)
     return held_out, tables

@@ -14,6 +14,7 @@ MISSING = "(missing)"
 _MOST_LEVELS = 5
 _CAUSES = {
     "label neither positive nor negative": r"^label .* is (?:neither|not one of)",
+    "no label": r"has no label in",
     "no signal": r"has no signal",
     "copied audio": r"the audio of patient",
     "unreadable or missing audio": r"does not exist|cannot be|is empty|holds |is outside",

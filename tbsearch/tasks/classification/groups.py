@@ -29,9 +29,8 @@ def read_subgroups(
 ) -> pd.DataFrame:
     """Return these columns with a row for each patient, if they can be made into groups."""
     table = read_clinical(dataset, columns, "subgroups", decimal=decimal).table
+    refuse_identifiers(table, "subgroups")
     for name, cells in table.items():
-        if not is_numeric(cells):
-            refuse_identifiers(table[[name]], "subgroups")
         if _as_groups(cells).nunique() > MOST_GROUPS:
             raise InputError(f"subgroups: the column {name} has more than {MOST_GROUPS} values")
     return table
@@ -51,7 +50,7 @@ def _as_groups(cells: pd.Series) -> pd.Series:
         ranges = thirds.transform("min"), thirds.transform("max")
         names = ["{:g} to {:g}".format(*ends) for ends in zip(*ranges, strict=True)]
         cells = pd.Series(names, cells.index).where(numbers.notna(), "")
-    elif not is_numeric(cells):
+    else:
         cells = with_rare_pooled(cells)
     return cells.replace("", MISSING)
 

@@ -31,9 +31,14 @@ def thresholds_of(model: SavedModel, settings: Settings) -> dict[str, float]:
 
 
 def risks_of(model: SavedModel, scores: Array) -> Array:
-    """Return scores as probabilities, calibrated on development patients where those were kept."""
-    if model.calibration or not (held_out := model.held_out):
+    """Return scores as probabilities, calibrated on development patients where those were kept.
+
+    They are NaN for an uncalibrated model of format 1 or 2.
+    """
+    if model.calibration:
         return scores
+    if not (held_out := model.held_out):
+        return np.full(len(scores), np.nan)
     return Calibration.fit(held_out.labels, held_out.as_applied, held_out.weights)(scores)
 
 
@@ -52,7 +57,7 @@ def screening_figures(
     who = verdicts.pop("")
     rules = dict.fromkeys([str(who.rule), settings.threshold])
     decided_by_rule = {rule: decided_at(patients, [t[rule] for t in thresholds]) for rule in rules}
-    repeats = len(patients) / len(bootstrap.patients)
+    repeats, risks = len(patients) / len(bootstrap.patients), patients["risk"].to_numpy()
     return {
         "who": who,
         "who_tiers": verdicts,
@@ -60,7 +65,9 @@ def screening_figures(
         "calibration": calibration_line(
             *labels_and_scores(patients), repeats * bootstrap.inflation**2
         ),
-        "decision_curve": decision_curve(patients["label"].to_numpy(), patients["risk"].to_numpy()),
+        "decision_curve": []
+        if np.isnan(risks).any()
+        else decision_curve(patients["label"].to_numpy(), risks),
     }
 
 

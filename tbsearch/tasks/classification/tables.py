@@ -133,7 +133,10 @@ def _characteristics(characteristics: list[Characteristic]) -> Table:
 
 
 def shortcuts_table(shortcuts: list[Shortcut]) -> Table:
-    rows = [(s.name.capitalize(), figure(s.auc), figure(s.p_value)) for s in shortcuts]
+    rows = [
+        (s.name.capitalize(), figure(s.auc), figure(s.p_value).replace("0.000", "<0.001"))
+        for s in shortcuts
+    ]
     note = "Near 0.5 is harmless. The p-values allow for how many things are tried."
     title = "How well the label is told without the sound"
     return Table("shortcuts", title, ["By", "AUC", "p"], rows, note)

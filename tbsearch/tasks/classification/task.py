@@ -66,6 +66,7 @@ class Classification(Task):
         labels = cohort.dataset.patients["label"]
         held_out = (fold.development.index[fold.development >= 0] for fold in cohort.splits)
         targets: dict[str, str | None] = {settings.threshold: None}
+        targets.setdefault(verdict_rule(settings.who, settings.threshold), "The WHO verdict")
         if coverage := settings.conformal:
             targets |= {
                 f"{rate}:{coverage}": f"conformal={coverage}"
@@ -153,26 +154,29 @@ class Classification(Task):
         return {name: Estimate(mean=rate.value, ci=rate.ci) for name, rate in rates.items()}
 
     def methods(self, run: Result, thresholds: list[str]) -> list[str]:
-        settings, sentences = run.folder.read_config().parsed_settings, []
+        config, sentences = run.folder.read_config(), []
+        settings = config.parsed_settings
         if run.cohort["patient"].duplicated().any():
             how = ModelRecord.read(run.folder.model(0) / "model.json").aggregate
             how = "upper median" if how == "vote" else how
             sentences.append(f"A patient's score was the {how} over their clips.")
         if columns := ", ".join(sorted(set(settings.clinical.columns))):
             sentences.append(
-                f"A logistic regression fused it with the clinical columns {columns}, and was "
-                "fitted on held-out audio scores."
+                f"A logistic regression fused the audio score with the clinical columns "
+                f"{columns}, and was fitted on held-out audio scores."
             )
         if settings.protocol.balance == "site":
             sentences.append(
                 "Training and thresholds were weighted so that every site had the same share of "
                 "positives, and configurations were compared by their AUC within sites."
             )
+            if "ridge" in set(run.trials["model.name"]) and config.begun_in_format >= 3:
+                sentences.append("The targets of ridge models were also shifted by site.")
         if (who := run.record.who) and who.rule not in (None, settings.threshold):
             thresholds = [
                 *thresholds,
-                "The WHO target was judged at a second threshold, set in the same way for a "
-                f"sensitivity of {who.sensitivity.target:g}.",
+                "The WHO target was judged at a second threshold, set for a sensitivity of "
+                f"{who.sensitivity.target:g} on the same patients' cross-fitted scores.",
             ]
         if settings.conformal:
             thresholds = [
