@@ -123,10 +123,9 @@ def show_prediction(prediction: "Prediction", out: str, terminal: Terminal) -> N
         f"{summary.threshold:.3f}. Scores: {out}"
     )
     if warned := (table["warning"] != "").sum():
-        say(
-            f"Do not trust the {pluralize(warned, 'row')} with a warning, of which "
-            f"{(decisions < 0).sum():,} could not be decided."
-        )
+        say(f"Do not trust the {pluralize(warned, 'row')} with a warning.")
+    if undecided := (decisions < 0).sum():
+        say(f"The decision is -1 in {pluralize(undecided, 'row')}, with nothing to score.")
     if prediction.report:
         say(f"Report: {shell_path(prediction.report)}")
     say(summary.notice)
