@@ -35,6 +35,7 @@ def run(cluster, recordings, tmp_path_factory):
         "train.lr": 0.02,
         "folds.outer": 2,
         "folds.inner": 2,
+        "protocol.final": True,
     }
     return tbsearch.run(
         "detect_bigru", recordings, out=tmp_path_factory.mktemp("detector"), **keys, **QUICK
@@ -94,6 +95,14 @@ def test_segment_repeats_a_folds_scores_and_writes_a_manifest_that_runs(run, rec
         pd.read_csv("new/coughs.csv")
     )
     assert len(open_dataset("j/manifest.csv").clips) > 25
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_segment_uses_the_final_model_by_default(run, recordings):
+    for name, fold in {"default": None, "final": "final", "mean": "all"}.items():
+        tbsearch.segment(recordings, run.path, fold=fold, scores=f"{name}.csv")
+    default, final, mean = (pd.read_csv(f"{n}.csv")["score"] for n in ("default", "final", "mean"))
+    assert default.equals(final) and not default.equals(mean) and final.corr(mean) > 0.8
 
 
 def test_a_long_recording_read_in_blocks_scores_as_if_whole(run, recordings, monkeypatch):
