@@ -33,7 +33,7 @@ CASES = {
     "copies": ["near_copies", "near_copies_time"],
     "pruning": ["asha"],
     "accuracy": ["accuracy", "more_time", "published", "chance", "sites"],
-    "promises": ["promises"],
+    "promises": ["promises", "compare_power"],
     "unfamiliar": ["unfamiliar", "whole_recordings"],
     "phone": ["int8", "one_megabyte", "encoder"],
 }
@@ -50,7 +50,7 @@ TARGETS = {
 STUDIES = [
     *("accuracy", "chance", "sites", "asha", "sfs_rules", "int8", "one_megabyte", "promises"),
     *("untrained_segmenters", "near_copies", "more_time", "published"),
-    *("unfamiliar", "whole_recordings"),
+    *("unfamiliar", "whole_recordings", "compare_power"),
 ]
 """The studies of accuracy and coverage. Each runs by its name, and all by `studies`."""
 LARGE = [

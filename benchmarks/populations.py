@@ -32,6 +32,11 @@ RIDGES = [
         (0.3, 3),
     )
 ]
+COARSE_RIDGES = [
+    RIDGES[0] | {"model.alpha": 3, "features.size": size, "features.pool": pool}
+    for size, pool in product((5, 3, 4, 7), ("mean", "mean_std"))
+]
+"""With so few features, some of these are about 0.05 worse than their ensemble."""
 NETWORKS = [
     _FRAMES
     | {"model.name": "bilstm", "model.width": 8, "features.size": size}

@@ -16,7 +16,14 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import OUT
-from benchmarks.populations import NETWORKS, RIDGES, draw, open_population, write_population
+from benchmarks.populations import (
+    COARSE_RIDGES,
+    NETWORKS,
+    RIDGES,
+    draw,
+    open_population,
+    write_population,
+)
 from benchmarks.simulation import TASK, search_fold, winner_of
 from tbsearch.config.settings import Settings
 from tbsearch.protocol.splits import final_fold, make_splits
@@ -45,9 +52,9 @@ class Setting:
     """How many clinical columns are fused."""
     folds: dict = field(default_factory=dict)
     protocol: dict = field(default_factory=lambda: {"select": "ensemble"})
-    networks: bool = False
+    candidates: list = field(default_factory=lambda: RIDGES)
     compared: bool = False
-    """Whether `compare` is tried too."""
+    """Whether `compare` is tried on two equal pipelines."""
     studies: float = 1
     """As a multiple of `COUNT`."""
 
@@ -58,6 +65,7 @@ class Setting:
 
 
 _BEST = {"select": "best"}
+_NETWORKS = {"protocol": _BEST, "candidates": NETWORKS, "studies": 1 / 3}
 SETTINGS = {
     **{
         f"{size} patients, {name} signal": Setting(size, kept, compared=kept > 0.9)
@@ -66,8 +74,8 @@ SETTINGS = {
     },
     "one winner, no signal": Setting(74, 0.0, protocol=_BEST),
     "one winner, strong signal": Setting(74, 0.93, protocol=_BEST),
-    "networks, no signal": Setting(74, 0.0, protocol=_BEST, networks=True, studies=1 / 3),
-    "networks, strong signal": Setting(74, 0.93, protocol=_BEST, networks=True, studies=1 / 3),
+    "networks, no signal": Setting(74, 0.0, **_NETWORKS),
+    "networks, strong signal": Setting(74, 0.93, **_NETWORKS),
     "5% prevalence, weak signal": Setting(400, 0.7, prevalence=0.05, studies=2),
     "5% prevalence, strong signal": Setting(400, 0.97, prevalence=0.05, studies=2),
     "fusion": Setting(200, 0.55, columns=16),
@@ -98,6 +106,22 @@ def promises(scratch):
     return {name: table.mean().round(3).dropna().to_dict() for name, table in tables.items()}
 
 
+def compare_power(scratch):
+    """How often `compare` finds a true difference of 0.05, by the number of patients."""
+    manifest, figures = write_population(scratch, "plain"), {}
+    for size in (74, 132, 400):
+        run = partial(delayed(_finds), manifest, Setting(size, 0.93, candidates=COARSE_RIDGES))
+        seeds = range(FIRST_SEED, FIRST_SEED + COUNT)
+        found = pd.Series(Parallel(-1)(map(run, seeds)), dtype=float)
+        figures[f"{size} patients"] = {"studies": int(found.count()), "found": found.mean()}
+    return figures
+
+
+def _finds(manifest, setting, seed):
+    with threadpool_limits(1):
+        return Study(manifest, setting, seed).finds_a_difference(0.05)
+
+
 def study(manifest, setting, seed, final=True):
     """Return the figures of one study."""
     torch.set_num_threads(1)
@@ -106,7 +130,9 @@ def study(manifest, setting, seed, final=True):
         figures = simulated.nested_figures()
         if final:
             figures |= simulated.final_figures()
-        return figures | (simulated.comparisons() if setting.compared else {})
+        if setting.compared:
+            figures["called_different"] = simulated.tells_equals_apart()
+        return figures
 
 
 class Study:
@@ -116,7 +142,7 @@ class Study:
         shape = setting.patients, setting.kept_labels, setting.prevalence, setting.columns
         self.sample = draw(self.population, *shape, self.rng)
         self.settings, self.seed = setting.settings, seed
-        self.candidates = NETWORKS if setting.networks else RIDGES
+        self.candidates = setting.candidates
         self.splits = make_splits(self.sample.dataset, self.settings.folds, seed)
         self.outcomes = [self._search(fold, n) for n, fold in enumerate(self.splits)]
         self.models, self.winners = zip(
@@ -171,39 +197,34 @@ class Study:
             found |= {f"{name}_{m}": true[m][0] for m in ("auc", "sensitivity", "specificity")}
         return found
 
-    def comparisons(self):
-        """Whether `compare` tells two equal pipelines apart, and two that differ by 0.05."""
+    def tells_equals_apart(self):
+        """Two halves of the candidates, drawn at random, are equally good pipelines."""
+        halves = np.split(self.rng.permutation(len(self.candidates)), 2)
+        one, other = (self._evaluate(*self._pipeline(half)).predictions for half in halves)
+        return _beats(one, other) or _beats(other, one)
 
-        def pipeline(numbers):
-            among = [[outcome.trials[n] for n in numbers] for outcome in self.outcomes]
-            pairs = zip(self.outcomes, among, strict=True)
-            return zip(*(winner_of(o, self.settings, own) for o, own in pairs), strict=True)
-
-        def lowest_difference(first, second):
-            return Bootstrap(first, _RESAMPLES, 0).auc_difference(first, second).ci[0]
-
-        # Two halves of the candidates, drawn at random, are equally good pipelines.
-        order = self.rng.permutation(len(self.candidates))
-        one, other = (self._evaluate(*pipeline(half)).predictions for half in np.split(order, 2))
-        found = {
-            "called_different": max(lowest_difference(one, other), lowest_difference(other, one))
-            > 0
-        }
-
-        # The rival is the first single candidate that is truly about 0.05 worse.
+    def finds_a_difference(self, gap):
+        """The rival is the first candidate that is truly `gap` worse. Return None if none is."""
         labels = self.sample.everyone["label"].to_numpy()
-        best = np.mean([auc(labels, truth["audio"].to_numpy()) for truth in self.truths])
-        for number in order[:12]:
-            models, winners = pipeline([number])
-            own = [
-                auc(labels, self._everyones_scores(model)["audio"].to_numpy()) for model in models
-            ]
-            if abs(best - np.mean(own) - 0.05) < 0.01:
-                rival = self._evaluate(models, winners).predictions
-                return found | {
-                    "finds_0.05": lowest_difference(self.measured.predictions, rival) > 0
-                }
-        return found
+
+        def true_auc(truths):
+            return np.mean([auc(labels, truth["audio"].to_numpy()) for truth in truths])
+
+        for number in range(len(self.candidates)):
+            models, winners = self._pipeline([number])
+            own = true_auc(map(self._everyones_scores, models))
+            if abs(true_auc(self.truths) - own - gap) < 0.01:
+                rival = self._evaluate(models, winners)
+                return _beats(self.measured.predictions, rival.predictions)
+        return None
+
+    def _pipeline(self, numbers):
+        """The models and winners that the folds choose among some of the candidates."""
+        chosen = [
+            winner_of(outcome, self.settings, [outcome.trials[n] for n in numbers])
+            for outcome in self.outcomes
+        ]
+        return zip(*chosen, strict=True)
 
     def _search(self, fold, number):
         sample = self.sample
@@ -244,6 +265,10 @@ class Study:
             figures = statistic(0, everyone.assign(score=truth[kind]), weights.to_numpy()[None])
             rows.append({name: values[0] for name, values in figures.items()})
         return pd.DataFrame(rows).mean()
+
+
+def _beats(first, second):
+    return Bootstrap(first, _RESAMPLES, 0).auc_difference(first, second).ci[0] > 0
 
 
 def _covers(bounds, value):

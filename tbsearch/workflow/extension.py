@@ -19,7 +19,10 @@ from tbsearch.workflow.run_config import FREE_KEYS
 FAILED_TRIALS = "failed trials"
 """Stands among an extension's keys if it tries those again."""
 _EXTENDING_KEYS = ("search.trials", "search.time", "sfs.max_features")
-_CHANGEABLE = "where things are, search.parallel, resources, mlflow and report"
+_CHANGEABLE = (
+    "where things are, search.parallel, search.checkpoint_seconds, resources, cache, mlflow and "
+    "report"
+)
 
 
 def apply_resume_keys(

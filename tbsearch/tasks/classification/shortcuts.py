@@ -43,7 +43,7 @@ def find_shortcuts(dataset: Dataset) -> list[Shortcut]:
         found.append(Shortcut(name=name, auc=strength, p_value=min(p_value * tests, 1)))
     for name, values in formats.items():
         strength = float(auc(y, labels.groupby(values).transform("mean").to_numpy()))
-        p_value = min(association(values, labels) * formats.shape[1], 1)
+        p_value = min(association(values, labels) * tests, 1)
         found.append(Shortcut(name=name, auc=strength, p_value=p_value))
     if len(found) > 1 and labels.value_counts().min() >= _PARTS:
         columns = pd.get_dummies(amounts.rank().join(formats), columns=list(formats)).to_numpy(
