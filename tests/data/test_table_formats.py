@@ -158,7 +158,7 @@ def test_the_published_covid_data_loses_its_broken_and_contradicting_files():
     dataset = open_dataset(folder / "as-published.csv", on_error="skip", near_copies="ignore")
     assert set(dataset.rows["patient"]) == set(pd.read_csv(folder / "clean.csv")["patient"])
     assert dataset.skipped["cause"].str.contains("identical").sum() == len(dataset.skipped) - 2
-    assert "sample rate alone predicts the label" in warnings_of(dataset)[0]
+    assert "sample rate (0.75)" in warnings_of(dataset)[0]
 
 
 @pytest.mark.parametrize(
