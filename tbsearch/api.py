@@ -48,7 +48,7 @@ def run(space: PathLike = DEFAULT_SPACE, data: PathLike | None = None, **keys: A
         InputError: A key, the space or the data is wrong. Nothing was trained.
         SearchError: The search could not be finished, as when every trial of a fold fails.
 
-    Example:
+    Examples:
         >>> result = tbsearch.run("logistic", "study.csv", search={"trials": 2}, out="second")
         >>> list(result.metrics)
         ['mean', 'std', 'ci_low', 'ci_high']
@@ -74,7 +74,7 @@ def pretrain(space: PathLike, data: PathLike, **keys: Any) -> Path:
         InputError: A key, the space or the data is wrong. Nothing was trained.
         SearchError: The training failed.
 
-    Example:
+    Examples:
         >>> small = {"model": {"layers": 1, "width": 8}, "features": {"kind": "mel", "size": 20}}
         >>> quick = {"epochs": 1, "lr": 0.01}
         >>> tbsearch.pretrain("bilstm", "study.csv", pretrain=quick, out="weights", **small).name
@@ -101,7 +101,7 @@ def resume(path: PathLike, **keys: Any) -> Result | Path:
         InputError: The folder is in use, or its data, settings or models have changed.
         SearchError: The search could not be finished.
 
-    Example:
+    Examples:
         >>> tbsearch.resume("first").summary["trials"]["failed"]
         0
     """
@@ -127,7 +127,7 @@ def import_dataset(
     Raises:
         InputError: The kind is unknown, the folder has another layout, or `out` exists.
 
-    Example:
+    Examples:
         >>> list(tbsearch.import_dataset("folders", "by_class"))
         ['path', 'patient', 'label']
     """
@@ -154,7 +154,7 @@ def check(data: PathLike, **keys: Any) -> "Check":
         InputError: A key is wrong, or the manifest cannot be read at all. Faults in single rows
             are listed in `dropped` instead.
 
-    Example:
+    Examples:
         >>> len(tbsearch.check("study.csv").dropped)
         0
     """
@@ -179,7 +179,7 @@ def segment(data: PathLike, model: PathLike | None = None, **keys: Any) -> pd.Da
     Raises:
         InputError: A key or a recording is faulty, an output exists, or `model` is a classifier.
 
-    Example:
+    Examples:
         >>> list(tbsearch.segment("recording.wav"))
         ['path', 'start', 'end', 'patient']
     """
@@ -208,7 +208,7 @@ def predict(model: PathLike, data: PathLike, **keys: Any) -> "Prediction":
     Raises:
         InputError: A key or the data is faulty, an output exists, or `model` is a detector.
 
-    Example:
+    Examples:
         >>> list(tbsearch.predict("first", "recording.wav").table)
         ['patient', 'score', 'decision', 'warning']
     """
@@ -238,7 +238,7 @@ def export(path: PathLike, out: PathLike, **keys: Any) -> "Export":
         InputError: A key is wrong, an output exists, or a winner cannot be exported.
         SearchError: The exported model's scores do not match. Nothing was written.
 
-    Example:
+    Examples:
         >>> tbsearch.export("first", "model.onnx", fold=0).card.name
         'model.card.md'
     """
@@ -264,7 +264,7 @@ def report(path: PathLike, **keys: Any) -> Path:
     Raises:
         InputError: The run is unfinished or in use, or a column is missing.
 
-    Example:
+    Examples:
         >>> tbsearch.report("first", subgroups="sex").name
         'report.html'
     """
@@ -287,7 +287,7 @@ def compare(*paths: PathLike, out: PathLike | None = None) -> "Comparison":
     Raises:
         InputError: A run is unfinished, or the runs differ in their task, splits or labels.
 
-    Example:
+    Examples:
         >>> tbsearch.compare("first", "first").figures["difference"].tolist()
         [0.0, 0.0]
     """
@@ -312,7 +312,7 @@ def audit(kind: str, path: PathLike, **keys: Any) -> dict[str, Any]:
         InputError: The audit does not suit the run, or the run's data has changed.
         SearchError: One of the searches could not be finished.
 
-    Example:
+    Examples:
         >>> len(tbsearch.audit("permutation", "first", repeats=1)["repeats"])
         1
     """
@@ -335,7 +335,7 @@ def explain(kind: str, path: PathLike, **keys: Any) -> Path:
     Raises:
         InputError: The explanation does not suit the winner, or the run's data has changed.
 
-    Example:
+    Examples:
         >>> tbsearch.explain("embeddings", "first").name
         'embeddings_fold_0'
     """

@@ -78,7 +78,7 @@ def load(path: str | Path) -> Result:
     Raises:
         InputError: The folder is not a finished search, is damaged, or is from a later release.
 
-    Example:
+    Examples:
         >>> result = tbsearch.load("first")
         >>> list(result.predictions)
         ['outer_fold', 'patient', 'label', 'score', 'decision']

@@ -44,7 +44,7 @@ def status(path: str | Path) -> Status:
     Raises:
         InputError: The folder is not a run folder.
 
-    Example:
+    Examples:
         >>> tbsearch.status("first").state
         'finished'
     """

@@ -14,7 +14,7 @@ def shipped_spaces() -> dict[str, Path]:
     Returns:
         The path of each space's file, by the space's name.
 
-    Example:
+    Examples:
         >>> tbsearch.spaces()["logistic"].name
         'logistic.yaml'
     """
