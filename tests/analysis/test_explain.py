@@ -31,7 +31,7 @@ def test_a_networks_explanations_point_at_the_planted_band(search):
     raised = (values["idealised"]["positive"] - values["idealised"]["negative"]).idxmax()
     assert BAND_HZ[0] < band_edges("slaney", 12, 16000)[raised + 1] < BAND_HZ[1]
     assert set(values["embeddings"]["patient"]) == set(run.predictions["patient"])
-    assert tbsearch.report(run.path).read_text().count("<figure>") == 5 + 3
+    assert tbsearch.report(run.path).read_text().count("<figure>") == 7 + 3
     for kind, need in (("filters", "needs sincnet"), ("bands", "needs a forward search")):
         with pytest.raises(tbsearch.InputError, match=need):
             tbsearch.explain(kind, run.path)
