@@ -67,9 +67,23 @@ def front_end_parts(config: FeatureConfig) -> Parts:
     else:
         parts |= _spectral_parts(unpooled)
     frames, columns = feature_shape(unpooled)
-    if config.pool == "modulation":
+    if config.pool == "none":
+        passes = 0
+    elif config.pool == "modulation":
         parts["modulation", config.step] = Cost(_MODULATION_TABLE_BYTES)
-    passes = {"none": 0, "modulation": frames}.get(config.pool, 2)
+        passes = frames
+    elif config.pool in (
+        "mean",
+        "std",
+        "mean_std",
+        "summary",
+        "percentiles",
+        "thirds",
+        "differentials",
+    ):
+        passes = 2
+    else:
+        raise NotImplementedError(f"features.pool={config.pool} has no cost")
     parts[config] = Cost(100 * NODE_BYTES, 2 * passes * frames * columns)
     return parts
 

@@ -253,7 +253,7 @@ def test_an_extension_is_recorded_and_equals_the_longer_search(calm, monkeypatch
         patch.setattr(Path, "rename", fail)
         tbsearch.resume("run", search={"trials": 6})
     assert not RunFolder(Path("run")).finished
-    (warning,) = tbsearch.resume("run").summary["warnings"]
+    (warning,) = set(tbsearch.resume("run").summary["warnings"]) - set(first.summary["warnings"])
     assert "extended after its test results had been opened (search.trials from 3 to 6)" in warning
     assert_same_results("run", calm[1])
     assert json.loads(Path("run/earlier/1/results.json").read_text()) == first.summary
@@ -275,7 +275,8 @@ def test_a_spent_time_budget_still_gives_every_fold_a_winner(calm, capsys):
     assert result.trials["outer_fold"].tolist() == [0, 1] == result.winners["outer_fold"].tolist()
     assert "ended the search before all" in result.summary["warnings"][0]
     assert main(["status", "run"]) == 0 and "2/12 trials" in capsys.readouterr().out
-    assert len(tbsearch.resume("run", search={"time": "1h"}).summary["warnings"]) == 1
+    extended = " ".join(tbsearch.resume("run", search={"time": "1h"}).summary["warnings"])
+    assert "was extended" in extended and "ended the search before all" not in extended
     assert_same_results("run", calm[1])
 
 
