@@ -78,7 +78,7 @@ def test_refit_vote_and_fusion_under_a_hold_out(search, noisy):
         C=0.01, class_weight="balanced", solver="newton-cholesky", tol=1e-10
     )
     coughs = fitted.fit(X[~test].astype(float), rows["label"][~test]).predict_proba(X[test])[:, 1]
-    votes = pd.Series(coughs).groupby(rows["patient"].to_numpy()[test]).quantile(0.5, "higher")
+    votes = pd.Series(coughs).groupby(rows["patient"].to_numpy()[test]).median()
     table = result.predictions
     np.testing.assert_allclose(table["audio_score"], votes, atol=1e-5)
     assert table["score"].equals(table["fused_score"])

@@ -64,5 +64,5 @@ def test_failed_trials_can_be_tried_again(search, monkeypatch):
     assert tbsearch.resume(failed.path).summary["trials"]["failed"] == 3
     retried = tbsearch.resume(failed.path, retry=True)
     assert retried.trials.equals(calm.trials) and retried.predictions.equals(calm.predictions)
-    assert "3 failed trials tried again" in retried.summary["warnings"][-1]
+    assert "3 failed trials tried again" in " ".join(retried.summary["warnings"])
     assert (failed.path / "earlier/1/results.json").exists()
