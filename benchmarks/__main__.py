@@ -35,6 +35,7 @@ CASES = {
     "accuracy": ["accuracy", "more_time", "published", "chance", "sites"],
     "promises": ["promises", "compare_power"],
     "unfamiliar": ["unfamiliar", "whole_recordings"],
+    "shapes": ["shapes", "three_devices"],
     "phone": ["int8", "one_megabyte", "encoder"],
 }
 """The cases of each module."""
@@ -50,7 +51,7 @@ TARGETS = {
 STUDIES = [
     *("accuracy", "chance", "sites", "asha", "sfs_rules", "int8", "one_megabyte", "promises"),
     *("untrained_segmenters", "near_copies", "more_time", "published"),
-    *("unfamiliar", "whole_recordings", "compare_power"),
+    *("unfamiliar", "whole_recordings", "compare_power", "shapes"),
 ]
 """The studies of accuracy and coverage. Each runs by its name, and all by `studies`."""
 LARGE = [
@@ -66,7 +67,7 @@ ON_REAL_AUDIO = {
     *("bilstm_search", "one_trial", "permutation_audit", "auto_cold", "untrained_segmenters"),
     *("near_copies", "asha", "accuracy", "chance", "sites", "int8", "one_megabyte"),
     *("auto_cached", "bilstm_beside_release", "more_time", "published"),
-    *("unfamiliar", "whole_recordings"),
+    *("unfamiliar", "whole_recordings", "shapes", "three_devices"),
 }
 GROUPS = {"studies": STUDIES, "large": LARGE, "thresholds": ["promises"]}
 

@@ -43,9 +43,9 @@ def cohort(scratch, seed=0, **settings):
     return synthetic_manifest(scratch, SyntheticSettings(**settings), seed)
 
 
-def open_cohort(manifest, cache_folder):
+def open_cohort(manifest, cache_folder, options=None):
     cache = ArrayCache(cache_folder, 1e11)
-    dataset = load_dataset(read_manifest(manifest), cache)
+    dataset = load_dataset(read_manifest(manifest, options=options), cache)
     return dataset, Extractor(dataset.clips, cache)
 
 

@@ -10,13 +10,18 @@ import soundfile
 from scipy import signal
 
 from benchmarks.harness import cohort, open_cohort
+from tbsearch.config.settings import LEVELS, DataSettings
 from tbsearch.data.dataset import Dataset
+from tbsearch.data.levels import for_exams, visit_ids
 from tbsearch.protocol.candidate import Candidate
 
 COHORTS = {
     "plain": {"patients": 2000, "coughs": 1, "effect": 2.2, "seconds": 0.2},
     "clips": {"patients": 1500, "coughs": 4, "effect": 2.2, "seconds": 0.1},
     "sites": {"patients": 3000, "coughs": 1, "effect": 2.2, "seconds": 0.2},
+    "devices": {"patients": 1000, "coughs": 1, "effect": 2.2, "seconds": 0.1, "devices": 3},
+    "visits": {"patients": 1000, "coughs": 1, "effect": 2.2, "seconds": 0.1, "visits": 3},
+    "sounds": {"patients": 1000, "coughs": 1, "effect": 2.2, "seconds": 0.1, "sounds": 3},
 }
 _PREVALENCE_BY_SITE = {"a": 0.2, "b": 0.4, "c": 0.6}
 _FILTER_BY_SITE = {"a": [1], "b": [1, 0.3], "c": [0.7, -0.2]}
@@ -31,6 +36,11 @@ RIDGES = [
         ("linear", "rbf"),
         (0.3, 3),
     )
+]
+RIDGES_BY_SOUND = [
+    params | {"features.sound": sound}
+    for params in RIDGES[::3]
+    for sound in ("cough", "breath", "vowel")
 ]
 COARSE_RIDGES = [
     RIDGES[0] | {"model.alpha": 3, "features.size": size, "features.pool": pool}
@@ -55,14 +65,14 @@ class Sample:
     positions: np.ndarray
     """Where the study's clips are among the population's."""
     everyone: pd.DataFrame
-    """Each person's `label` and `site`, and their `weight` in the true figures."""
+    """Each exam's `label` and `site`, and its `weight` in the true figures."""
     everyones_clinical: pd.DataFrame
 
 
 def write_population(folder, name):
     """Return the manifest. In `sites`, each of three sites records through its own filter."""
     manifest = cohort(folder, **COHORTS[name])
-    rows = pd.read_csv(manifest)[["path", "patient", "label"]]
+    rows = pd.read_csv(manifest).filter(["path", "patient", "label", *LEVELS])
     if name == "sites":
         rows["site"] = np.random.default_rng(0).choice(list(_FILTER_BY_SITE), len(rows))
         for path, site in rows[["path", "site"]].itertuples(index=False):
@@ -76,7 +86,8 @@ def write_population(folder, name):
 
 @cache
 def open_population(manifest):
-    dataset, extractor = open_cohort(manifest, manifest.parent / "cache")
+    levels = {level: level for level in LEVELS if level in pd.read_csv(manifest, nrows=1)}
+    dataset, extractor = open_cohort(manifest, manifest.parent / "cache", DataSettings(**levels))
     extractor.prefetch(
         [r for params in RIDGES + NETWORKS for r in Candidate.from_params(params).requests()]
     )
@@ -85,29 +96,35 @@ def open_population(manifest):
 
 def draw(population, size, kept_labels, prevalence, columns, rng):
     """Return a study. All but a share `kept_labels` of the population get labels at random."""
-    everyone = population.patients.copy()
-    labels = everyone["label"].to_numpy().copy()
+    people = population.patients.copy()
+    labels = population.visits["label"].to_numpy().reshape(len(people), -1).copy()
     lost = np.flatnonzero(rng.random(len(labels)) >= kept_labels)
     labels[lost] = rng.permutation(labels[lost])
-    everyone = everyone.assign(label=labels, weight=0.0)
+    people = people.assign(label=labels[:, 0], weight=0.0)
+    visits = population.visits.assign(label=labels.ravel())
 
-    drawn, sites = [], everyone["site"].nunique()
-    for (site, label), own in everyone.groupby(["site", "label"]).groups.items():
+    drawn, sites = [], people["site"].nunique()
+    for (site, label), own in people.groupby(["site", "label"]).groups.items():
         positive = _PREVALENCE_BY_SITE.get(site, prevalence)
         share = (positive if label else 1 - positive) / sites
-        everyone.loc[own, "weight"] = share / len(own)
+        people.loc[own, "weight"] = share / len(own)
         drawn += list(rng.choice(own, round(share * size)))
+    everyone = for_exams(visits, population.exams.index)
+    everyone["weight"] = population.exams["weight"] * everyone["patient"].map(people["weight"])
 
     # A quarter of the clinical columns lie half a standard deviation apart between the classes.
-    values = rng.normal(size=(len(labels), columns))
-    values[:, : columns // 4] += 0.5 * labels[:, None]
+    values = rng.normal(size=(len(visits), columns))
+    values[:, : columns // 4] += 0.5 * labels.reshape(-1, 1)
     names = [f"c{number}" for number in range(columns)]
-    clinical = pd.DataFrame(values.round(2), everyone.index, names).astype(str)
+    clinical = pd.DataFrame(values.round(2), visits.index, names).astype(str)
 
     clips_of = population.rows.groupby("patient").indices
     ids, counts = [f"{n:03d}" for n in range(len(drawn))], [len(clips_of[name]) for name in drawn]
     positions = np.concatenate([clips_of[name] for name in drawn])
+    origins = visit_ids(population.levels).iloc[positions].reset_index(drop=True)
     rows = population.rows.iloc[positions].reset_index(drop=True)
-    rows = rows.assign(label=rows["patient"].map(everyone["label"]), patient=np.repeat(ids, counts))
+    rows = rows.assign(label=origins.map(visits["label"]), patient=np.repeat(ids, counts))
     dataset = Dataset(population.source, rows, [population.clips[n] for n in positions])
-    return Sample(dataset, clinical.loc[drawn].set_axis(ids), positions, everyone, clinical)
+    origins = origins.groupby(visit_ids(dataset.levels).to_numpy()).first()
+    studied = clinical.loc[origins].set_axis(origins.index)
+    return Sample(dataset, studied, positions, everyone, for_exams(clinical, everyone.index))

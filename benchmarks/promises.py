@@ -20,18 +20,20 @@ from benchmarks.populations import (
     COARSE_RIDGES,
     NETWORKS,
     RIDGES,
+    RIDGES_BY_SOUND,
     draw,
     open_population,
     write_population,
 )
 from benchmarks.simulation import TASK, search_fold, winner_of
 from tbsearch.config.settings import Settings
+from tbsearch.data.levels import for_exams
 from tbsearch.protocol.splits import final_fold, make_splits
 from tbsearch.stats.bootstrap import Bootstrap, at_thresholds, interval
 from tbsearch.stats.conformal import HIGH, LOW
 from tbsearch.stats.metrics import auc, classification_metrics
 from tbsearch.stats.triage import triage_statistic
-from tbsearch.tasks.classification.scoring import patient_scores, primary_score
+from tbsearch.tasks.classification.scoring import primary_score, score_exams
 from tbsearch.tasks.interface import Cohort, FoldTest
 
 COUNT = int(os.environ.get("TBSEARCH_STUDIES", 60))
@@ -86,6 +88,13 @@ SETTINGS = {
     ),
     "three sites": Setting(300, 0.7, "sites"),
     "three sites, each tested once": Setting(300, 0.7, "sites", folds={"kind": "site"}),
+    "three devices, no signal": Setting(74, 0.0, "devices"),
+    "three devices": Setting(74, 0.7, "devices"),
+    "three devices, with fusion": Setting(132, 0.55, "devices", columns=8),
+    "three devices, each tested once": Setting(132, 0.7, "devices", folds={"kind": "device"}),
+    "three visits, no signal": Setting(74, 0.0, "visits"),
+    "three visits": Setting(74, 0.7, "visits"),
+    "three kinds of sound": Setting(132, 0.7, "sounds", candidates=RIDGES_BY_SOUND),
 }
 
 
@@ -233,33 +242,32 @@ class Study:
         def features(config, change):
             return self.extractor.originals(config, sample.positions[own.positions])
 
-        clinical, seed = sample.clinical.loc[fold.development.index], (self.seed, number)
+        clinical, seed = for_exams(sample.clinical, own.exams.index), (self.seed, number)
         return search_fold(own.rows, features, self.candidates, seed, self.settings, clinical)
 
     def _evaluate(self, models, winners):
         sample, tests = self.sample, []
         for number, (fold, model) in enumerate(zip(self.splits, models, strict=True)):
-            own = sample.dataset.positions(fold.test)
+            own = fold.test_positions(sample.dataset)
             features = partial(self.extractor.originals, positions=sample.positions[own])
             tests.append(FoldTest(number, model, sample.dataset.rows.iloc[own], own, features))
         cohort = Cohort(sample.dataset, self.splits, sample.clinical, pd.DataFrame())
         return TASK.evaluate(tests, list(winners), cohort, self.settings)
 
     def _everyones_scores(self, model):
-        owners, clinical = (
-            self.population.rows["patient"].to_numpy(),
-            self.sample.everyones_clinical,
-        )
-        return patient_scores(model, model.scores(self.extractor.originals), owners, clinical)
+        exams, sounds = self.population.exam_of_clip.to_numpy(), self.population.sounds
+        coughs = model.scores(self.extractor.originals, sounds)
+        return score_exams(model, coughs, exams, self.sample.everyones_clinical, sounds)
 
     def _true_figures(self, models, truths, threshold=None, kind=None):
-        """The mean over folds. Where a fold tests one site, its population is that site's."""
+        """The mean over folds. A fold that tests one site or device has only that in its truth."""
         everyone, kind, rows = self.sample.everyone, kind or self.kind, []
         for fold, model, truth in zip(self.splits, models, truths, strict=True):
             weights = everyone["weight"]
-            if self.settings.folds.kind == "site":
-                site = self.sample.dataset.patients["site"][fold.test[0]]
-                weights = weights.where(everyone["site"] == site, 0)
+            if level := self.settings.folds.left_out:
+                dataset = self.sample.dataset
+                tested = dataset.by_clip(level)[fold.test_positions(dataset)[0]]
+                weights = weights.where(self.population.exams[level] == tested, 0)
             cut = [model.thresholds[threshold or kind]]
             statistic = triage_statistic(cut, cut, self.settings.who)
             figures = statistic(0, everyone.assign(score=truth[kind]), weights.to_numpy()[None])

@@ -29,7 +29,8 @@ def search_fold(rows, features, candidates, seed, settings, clinical=None):
         versions = {change: features(config, change) for config, change in candidate.requests()}
         objective = TASK.objective(settings)
         spec = TrainingSpec(candidate.model, candidate.augment, seed, objective, keep_scores=True)
-        models = InnerModels(spec, DevelopmentView(rows, versions), TrialContext())
+        view = DevelopmentView(rows, versions, sound=candidate.sound)
+        models = InnerModels(spec, view, TrialContext())
         models.begin()
         while (result := models.step()).status == "running":
             pass

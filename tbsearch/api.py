@@ -119,7 +119,8 @@ def import_dataset(
         kind: The dataset's layout, such as `coda`, `tbscreen`, `coswara` or `folders`.
         folder: Where it was unpacked.
         out: A new CSV file for the manifest.
-        **keys: `layout` for `folders`, such as `class/site/patient`; `corrections` for `cidrz`.
+        **keys: `layout` for `folders`, such as `class/site/patient`; `corrections` for `cidrz`;
+            `sounds="all"` for `coswara`.
 
     Returns:
         The manifest, with absolute paths. Rows that were left out are counted in warnings.

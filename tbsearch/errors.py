@@ -26,14 +26,17 @@ def pluralize(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def refuse_faults(source: object, faults: Sequence[str]) -> None:
+def refuse_faults(source: object, faults: Sequence[str], remedies: Sequence[str] = ()) -> None:
     """Raise one error that lists every fault, so that users can mend them in one go."""
     if not faults:
         return
     lines = [f"  {fault}" for fault in faults[:_FAULTS_SHOWN]]
     if len(faults) > _FAULTS_SHOWN:
         lines.append(f"  and {len(faults) - _FAULTS_SHOWN} more")
-    raise InputError("\n".join([f"{source} has {pluralize(len(faults), 'fault')}:", *lines]))
+    error = InputError("\n".join([f"{source} has {pluralize(len(faults), 'fault')}:", *lines]))
+    for remedy in remedies:
+        error.add_note(remedy)
+    raise error
 
 
 def naming(warning: str, people: Sequence[str]) -> str:

@@ -24,7 +24,21 @@ class Examples:
     labels: Array
     patients: Array
     sites: Array | None = field(default=None, kw_only=True)
-    """A whole number for each clip's site, if the classes are to be balanced within sites."""
+    """A whole number for each clip's site or device, if the classes are balanced within those."""
+    exams: Array | None = field(default=None, kw_only=True)
+    """A whole number for each clip's exam, which is one visit on one device. See `exam_numbers`."""
+    shares: Array | None = field(default=None, kw_only=True)
+    """Each clip's weight, if a visit can have several exams: 1 over their number."""
+
+    @property
+    def exam_numbers(self) -> Array:
+        """Return which clips are scored together. Without `exams`, those of one patient are."""
+        return self.patients if self.exams is None else self.exams
+
+    @property
+    def weights(self) -> Array:
+        """Return each clip's weight, before any weighting of the classes."""
+        return site_weights(self.labels, self.sites, self.shares)
 
     @property
     def targets(self) -> Array:
@@ -43,18 +57,19 @@ class Examples:
         }
         return replace(self, **taken)
 
-    def patient_means(self, known: dict[int, Array] | None = None) -> "Examples":
-        """Return one example for each patient, with one row: the mean of their clips.
+    def exam_means(self, known: dict[int, Array] | None = None) -> "Examples":
+        """Return one example for each exam, with one row: the mean of its clips.
 
-        `known` keeps the means by patient, for other examples in which they have the same clips.
+        `known` keeps the means by exam, for other examples in which it has the same clips.
         """
-        means, groups = {} if known is None else known, dict[int, list[Array]]()
-        for clip, patient in zip(self.clips, self.patients.tolist(), strict=True):
-            if patient not in means:
-                groups.setdefault(patient, []).append(clip[0] if len(clip) == 1 else clip.mean(0))
-        means |= {who: (sum(rows[1:], rows[0]) / len(rows))[None] for who, rows in groups.items()}
-        patients, first = np.unique(self.patients, return_index=True)
-        return replace(self.take(first), clips=[means[patient] for patient in patients.tolist()])
+        means = {} if known is None else known
+        groups: dict[int, list[Array]] = {}
+        for clip, exam in zip(self.clips, self.exam_numbers.tolist(), strict=True):
+            if exam not in means:
+                groups.setdefault(exam, []).append(clip[0] if len(clip) == 1 else clip.mean(0))
+        means |= {exam: (sum(rows[1:], rows[0]) / len(rows))[None] for exam, rows in groups.items()}
+        exams, first = np.unique(self.exam_numbers, return_index=True)
+        return replace(self.take(first), clips=[means[exam] for exam in exams.tolist()])
 
     def join(self, *others: Self) -> Self:
         """Return these examples followed by the others."""
@@ -96,23 +111,31 @@ def segment_means(values: Array, lengths: Array) -> Array:
     return np.asarray(np.add.reduceat(values, np.cumsum(lengths) - lengths, axis=-1) / lengths)
 
 
-def class_weights(labels: Array) -> Array:
-    """Return the weights of classes 0 and 1: inverse to their shares, averaging 1 over rows."""
-    return len(labels) / (2 * np.maximum(np.bincount(labels, minlength=2), 1))
+def class_weights(labels: Array, shares: Array | None = None) -> Array:
+    """Return the weights of classes 0 and 1: inverse to their sizes, averaging 1 over rows.
+
+    `shares` say how much each row counts towards those sizes.
+    """
+    sizes = np.bincount(labels, shares, minlength=2)
+    return np.asarray(sizes.sum() / (2 * np.where(sizes > 0, sizes, 1)))
 
 
-def site_weights(labels: Array, sites: Array | None) -> Array:
+def site_weights(labels: Array, sites: Array | None, shares: Array | None = None) -> Array:
     """Return a weight for each row under which every site has the same share of positives.
 
     Sites and classes keep their sizes. A site with only one class here gets almost no weight.
+    `shares` are the rows' weights before that.
     """
+    if shares is None:
+        shares = np.ones(len(labels))
     if sites is None:
-        return np.ones(len(labels))
-    counts = np.zeros((sites.max() + 1, 2))
-    np.add.at(counts, (sites, labels), 1)
-    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / len(labels)
-    weights = np.where(counts.all(axis=1, keepdims=True), expected / np.maximum(counts, 1), 1e-6)
-    return np.asarray(weights[sites, labels])
+        return shares
+    sizes = np.zeros((sites.max() + 1, 2))
+    np.add.at(sizes, (sites, labels), shares)
+    expected = np.outer(sizes.sum(axis=1), sizes.sum(axis=0)) / shares.sum()
+    has_both_classes = sizes.all(axis=1, keepdims=True)
+    factors = np.where(has_both_classes, expected / np.where(sizes > 0, sizes, 1), 1e-6)
+    return np.asarray(shares * factors[sites, labels])
 
 
 def prefixed(prefix: str, state: State) -> State:

@@ -81,6 +81,8 @@ def _of_heaviest_suited(kind: str, members: list[ExplainedWinner]) -> Explanatio
         if len(members) == 1 or kind == "bands":
             return made
         name, weight = member.model.candidate.model.name, member.model.members[0].blend.weight
+        if sound := member.model.members[0].sound:
+            name += f" for {sound},"
         which = f"It is of one member of the ensemble: a {name} with weight {weight:.2f}."
         return replace(made, caption=f"{made.caption} {which}")
     others = ", and no other member of its ensemble suits" if len(members) > 1 else ""

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from tbsearch.errors import InputError
 from tbsearch.features.columns import describe_columns
 from tbsearch.features.config import FeatureConfig
+from tbsearch.protocol.development import is_of_sound
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.tasks.interface import Task
@@ -68,9 +69,11 @@ class ExplainedWinner:
 
     @cached_property
     def tested(self) -> pd.DataFrame:
-        """The fold's test rows, each with its `position` in the dataset and its `clip`."""
+        """The test rows that the member reads, each with its `position` and its `clip`."""
         dataset = self.inputs.dataset
-        positions = dataset.positions(self.inputs.splits[self.fold].test)
+        positions = self.inputs.splits[self.fold].test_positions(dataset)
+        heard = is_of_sound(dataset.sounds, self.model.members[0].sound, len(dataset.clips))
+        positions = positions[heard[positions]]
         clips = self.inputs.extractor.originals(self.features, positions)
         rows = dataset.rows.iloc[positions][["patient", "label"]].assign(position=positions)
         return rows.assign(clip=pd.Series(clips, rows.index, dtype=object))

@@ -12,11 +12,10 @@ from tbsearch.results.folder import RunFolder
 from tbsearch.results.result import Result, load
 from tbsearch.results.tracking import mirror_to_mlflow
 from tbsearch.spaces.configuration import Configuration
-from tbsearch.workflow.extension import apply_resume_keys
+from tbsearch.workflow.extension import apply_resume_keys, input_keys_among
 from tbsearch.workflow.inputs import RunInputs, load_inputs
 from tbsearch.workflow.run_config import (
     read_configuration,
-    refuse_changed_data,
     refuse_changed_inputs,
 )
 
@@ -40,8 +39,7 @@ def open_finished(path: Path, keys: dict[str, Any]) -> tuple[Result, Configurati
 
 def reload_inputs(folder: RunFolder, configuration: Configuration) -> RunInputs:
     """Load a run's inputs again. Raise `InputError` if they have changed since it began."""
-    inputs = load_inputs(configuration, Listener(), folder.splits)
-    refuse_changed_data(folder, inputs.dataset)
+    inputs = load_inputs(configuration, Listener(), folder)
     refuse_changed_inputs(folder, folder.read_config().inputs | inputs.digests)
     return inputs
 
@@ -52,6 +50,8 @@ def report(path: Path, keys: dict[str, Any], listener: Listener) -> Path:
     added = parse(_ReportOptions, own)
     result, configuration = open_finished(path, {k: v for k, v in keys.items() if k not in own})
     folder, settings = result.folder, configuration.settings.model_copy(update=dict(added))
+    if input_keys_among(keys) and not added.subgroups:  # Only subgroups may come from a new table.
+        reload_inputs(folder, configuration)
     with folder.locked(), mirror_to_mlflow(folder, settings, listener):
         if added.subgroups or added.prevalence:
             manifest = settings.data.manifest or Path(folder.read_config().data.manifest)

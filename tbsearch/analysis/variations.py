@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from tbsearch.data.levels import NEGATIVE, visit_ids
 from tbsearch.data.tables.clinical import Clinical
 from tbsearch.errors import InputError
-from tbsearch.protocol.splits import Fold, make_splits
+from tbsearch.protocol.splits import make_splits, strata
 from tbsearch.workflow.inputs import RunInputs
 
 _PERCENTAGES = (20, 40, 60, 80, 100)
@@ -74,23 +75,38 @@ def learning_curve(inputs: RunInputs, count: int) -> list[Repeat]:
 def shuffled(inputs: RunInputs, number: int) -> RunInputs:
     """Return the inputs with labels permuted between patients.
 
-    Each patient takes another's label and places in the splits, which so stay stratified.
-    Where sites are the test sets, patients change places within their site.
+    Each patient takes another's labels and places in the splits, which so stay stratified. They
+    have as many visits, among which the labels are shuffled too. Where sites or devices are the
+    test sets, they were also recorded at the same ones.
     """
-    patients, rng = (
-        inputs.dataset.patients,
-        np.random.default_rng([inputs.settings.seed, 1, number]),
+    dataset = inputs.dataset
+    rng = np.random.default_rng([inputs.settings.seed, 1, number])
+    visits = dataset.visits
+    alike = [visits.groupby("patient").size()]
+    unseen = inputs.splits[0].unseen
+    if level := unseen.level if unseen else inputs.settings.folds.left_out:
+        alike.append(
+            dataset.exams.groupby("patient")[level].agg(lambda own: "\n".join(sorted(own)))
+        )
+    names = dataset.patients.index.to_series()
+    successor = names.groupby(alike).transform(lambda own: rng.permutation(own.to_numpy()))
+
+    # Visits are in order of patient, so sorting them by their successors lines them up.
+    order = np.lexsort(
+        [rng.random(len(visits)), names.index.get_indexer(successor[visits["patient"]])]
     )
-    within = patients["site"] if inputs.settings.folds.kind == "site" else np.zeros(len(patients))
-    names = patients.index.to_series()
-    successor = names.groupby(within).transform(lambda own: rng.permutation(own.to_numpy()))
-    labels = pd.Series(patients["label"].to_numpy(), successor.to_numpy())
-    rows = inputs.dataset.rows.assign(label=inputs.dataset.rows["patient"].map(labels))
+    labels = pd.Series(visits["label"].to_numpy()[order], visits.index)
+    rows = dataset.rows.assign(label=visit_ids(dataset.levels).map(labels))
+    rows = rows.drop(columns=NEGATIVE, errors="ignore")
     folds = [
-        Fold(sorted(successor[fold.test]), fold.development.rename(successor).sort_index())
+        replace(
+            fold,
+            test=sorted(successor[fold.test]),
+            development=fold.development.rename(successor).sort_index(),
+        )
         for fold in inputs.splits
     ]
-    return replace(inputs, dataset=replace(inputs.dataset, rows=rows), splits=folds)
+    return replace(inputs, dataset=replace(dataset, rows=rows), splits=folds)
 
 
 def resplit(inputs: RunInputs, number: int) -> RunInputs:
@@ -103,7 +119,7 @@ def overlapping(inputs: RunInputs, number: int) -> RunInputs:
     """Return the inputs split by clip, so that people end up on both sides of every split."""
     rows = inputs.dataset.rows.assign(patient=[f"row {row}" for row in inputs.dataset.rows.index])
     dataset = replace(inputs.dataset, rows=rows)
-    clinical = Clinical(pd.DataFrame(index=dataset.patients.index))
+    clinical = Clinical(pd.DataFrame(index=dataset.visits.index))
     return resplit(replace(inputs, dataset=dataset, clinical=clinical), number)
 
 
@@ -113,20 +129,18 @@ def subsampled(inputs: RunInputs, share: float, number: int) -> RunInputs:
     That share of each class is kept in each inner fold, and one patient at least. A smaller share
     is a subset of a larger one.
     """
-    labels, rng = (
-        inputs.dataset.patients["label"],
-        np.random.default_rng([inputs.settings.seed, 2, number]),
-    )
+    labels = strata(inputs.dataset)["label"]
+    rng = np.random.default_rng([inputs.settings.seed, 2, number])
     draws, folds = pd.Series(rng.random(len(labels)), labels.index), []
     for fold in inputs.splits:
         inner = fold.development
         cells = draws[inner.index].groupby([inner, labels[inner.index]])
         kept = cells.rank() <= (share * cells.transform("size")).round().clip(1)
-        folds.append(Fold(fold.test, inner[kept]))
+        folds.append(replace(fold, development=inner[kept]))
     return replace(inputs, splits=folds)
 
 
 def _require_random_splits(inputs: RunInputs, kind: str) -> None:
     folds = inputs.settings.folds
-    if folds.file or folds.column or folds.kind == "site":
+    if folds.file or folds.column or folds.left_out:
         raise InputError(f"The {kind} audit draws new test sets, but this run's were given")

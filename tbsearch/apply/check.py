@@ -21,11 +21,16 @@ from tbsearch.data.audio.recordings import load_recording
 from tbsearch.data.cache import ArrayCache, open_cache
 from tbsearch.data.copies.faults import NEAR_COPY
 from tbsearch.data.dataset import Dataset
+from tbsearch.data.levels import DEVICE, SOUND, levels_of, visit_ids
 from tbsearch.data.tables.manifest import UNLABELLED, Manifest, write_manifest
+from tbsearch.data.tables.unnamed_levels import unnamed_level_warnings
 from tbsearch.errors import InputError
 from tbsearch.protocol.splits import Fold, make_splits
-from tbsearch.protocol.splits_file import read_splits
+from tbsearch.protocol.splits_file import given_splits
+from tbsearch.stats.association import SIGNIFICANT
+from tbsearch.stats.bootstrap import class_counts
 from tbsearch.stats.planning import Precision, expected_precision
+from tbsearch.tasks.classification.confounding import label_association
 from tbsearch.tasks.classification.shortcuts import shortcut_warnings
 from tbsearch.tasks.interface import Task
 from tbsearch.tasks.registry import TASKS, TaskName, task_of_cells
@@ -51,7 +56,7 @@ class Check:
     """What `tbsearch check` found in a dataset."""
 
     sites: pd.DataFrame
-    """Patients, clips and labels by site."""
+    """Patients, clips and labels by site. Under `data.visit`, the labels count `visits`."""
     formats: pd.DataFrame
     """Clips by sample rate and channels."""
     durations: pd.Series
@@ -67,6 +72,10 @@ class Check:
     """`name, auc, p_value`: how well things other than the sound tell the label."""
     precision: Precision | None = None
     """What so many patients can show."""
+    devices: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """As `sites`, under `data.device`."""
+    sounds: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """As `sites`, under `data.sound`."""
 
 
 def check(options: CheckOptions, listener: Listener) -> Check:
@@ -106,9 +115,11 @@ def check(options: CheckOptions, listener: Listener) -> Check:
     formats = clips.groupby(["sample_rate", "channels"]).size().rename("clips").reset_index()
     refusal = refusal or _split_refusal(dataset, options.folds)
     shortcuts = task.shortcuts(dataset)
-    warnings = manifest.warnings + shortcut_warnings(shortcuts) + ([refusal] if refusal else [])
+    warnings = manifest.warnings + unnamed_level_warnings(manifest, task.label_per_patient)
+    warnings += shortcut_warnings(shortcuts) + _device_warnings(dataset)
+    warnings += manifest.remedies + ([refusal] if refusal else [])
     return Check(
-        _sites(dataset),
+        _counts(dataset, "site", "site"),
         formats,
         clips["seconds"],
         files,
@@ -118,7 +129,20 @@ def check(options: CheckOptions, listener: Listener) -> Check:
         refusal,
         pd.DataFrame(map(dict, shortcuts), columns=["name", "auc", "p_value"]),
         _precision(dataset, options) if task.label_per_patient and not refusal else None,
+        _counts(dataset, DEVICE, "device") if DEVICE in dataset.rows else pd.DataFrame(),
+        _counts(dataset, SOUND, "sound") if SOUND in dataset.rows else pd.DataFrame(),
     )
+
+
+def _device_warnings(dataset: Dataset) -> list[str]:
+    if DEVICE not in dataset.rows or not {0, 1} <= set(dataset.rows["label"]):
+        return []
+    if label_association(dataset, "device") >= SIGNIFICANT:
+        return []
+    return [
+        "The devices differ in their share of positives, beyond chance. A model may learn the "
+        "device, and not the cough. protocol.balance=device keeps it from that."
+    ]
 
 
 def _precision(dataset: Dataset, options: CheckOptions) -> Precision | None:
@@ -126,12 +150,14 @@ def _precision(dataset: Dataset, options: CheckOptions) -> Precision | None:
     if (dataset.rows["label"] == UNLABELLED).any():
         return None
     splits = _splits(dataset, options.folds)
-    tested = dataset.patients.loc[sorted({name for fold in splits for name in fold.test}), "label"]
-    return expected_precision(np.bincount(tested).tolist(), len(splits) > 1, options.who)
+    tested = dataset.at(np.concatenate([fold.test_positions(dataset) for fold in splits]))
+    return expected_precision(class_counts(tested.exams), len(splits) > 1, options.who)
 
 
 def _splits(dataset: Dataset, folds: FoldSettings) -> list[Fold]:
-    return read_splits(folds.file, dataset) if folds.file else make_splits(dataset, folds, seed=0)
+    if folds.file:
+        return given_splits(folds.file, dataset, folds, 0, Listener())
+    return make_splits(dataset, folds, seed=0)
 
 
 def _read(options: CheckOptions) -> tuple[Manifest, Task, str | None]:
@@ -196,17 +222,22 @@ def _failures(file: dict[str, float], options: CheckOptions) -> Iterator[str]:
             yield f"{measure} is {value:.3g}, {'below' if least else 'above'} {key}={limit:g}"
 
 
-def _sites(dataset: Dataset) -> pd.DataFrame:
+def _counts(dataset: Dataset, column: str, heading: str) -> pd.DataFrame:
+    """Return the patients, labels and clips for each value of a column, if it is there, and all."""
     rows = dataset.rows.assign(seconds=[clip.seconds for clip in dataset.clips])
-    parts = [*(rows.groupby("site") if "site" in rows else ()), ("all", rows)]
-    return pd.DataFrame(
-        {
-            "site": site,
-            "patients": len(labels := part.groupby("patient")["label"].max()),
-            "positive": int((labels == 1).sum()),
-            "negative": int((labels == 0).sum()),
-            "clips": len(part),
-            "minutes": part["seconds"].sum() / 60,
-        }
-        for site, part in parts
-    )
+    parts = list(rows.groupby(column)) if column in rows else []
+    table = []
+    for name, part in [*parts, ("all", rows)]:
+        labels = part["label"].groupby(visit_ids(levels_of(part))).max()
+        table.append(
+            {
+                heading: name,
+                "patients": part["patient"].nunique(),
+                "visits": len(labels),
+                "positive": int((labels == 1).sum()),
+                "negative": int((labels == 0).sum()),
+                "clips": len(part),
+                "minutes": part["seconds"].sum() / 60,
+            }
+        )
+    return pd.DataFrame(table).drop(columns=[] if "visit" in dataset.levels else "visits")

@@ -1,12 +1,13 @@
 """The limits beyond which a person is unlike a model's study, and the warning for each.
 
-A limit bounds one fact about a person, such as the median length of their clips. `predict` and the
+A limit bounds one fact about an exam, such as the median length of its clips. `predict` and the
 exported graph each work out the facts, and share these limits.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from statistics import fmean
 
 from tbsearch.data.audio.measures import BANDS
 from tbsearch.data.tables.clinical_checks import OTHER
@@ -15,7 +16,9 @@ from tbsearch.results.saved_model import SavedModel
 
 NO_DECISION = -1
 NOTHING_TO_SCORE, SOME_WITHOUT_SIGNAL = 1, 2
-_FEW_CLIPS, _MANY_CLIPS, _FIRST_CLINICAL = 20, 21, 100
+_FEW_CLIPS, _MANY_CLIPS, _LACKING, _FIRST_CLINICAL = 20, 21, 22, 100
+_CODES_OF_A_SOUND = 1000
+"""Among several kinds of sound, a warning of the n-th has n times this added to its code."""
 STEADY = math.log(10)
 """Sound is steady if its `log_range` is below this: its level varies by less than 10 dB."""
 _QUIET_DB, _FAR_BELOW_DB = -50.0, 20.0
@@ -81,12 +84,15 @@ class Limit:
 
     fact: tuple[str, str]
     """What is taken, and of what: the `median`, `lowest` or `highest` of a measure over a person's
-    clips; the `count` of their clips that are `scored` or `without signal`; or whether a clinical
-    column is `missing`, has an `unknown` category, or else its `value`."""
+    clips; the `count` of their clips that are `scored` or `without signal`; whether a kind of sound
+    is `lacking`; or whether a clinical column is `missing`, has an `unknown` category, or else its
+    `value`."""
     code: int
     text: str
     low: float = -math.inf
     high: float = math.inf
+    sound: str | None = None
+    """The kind of sound whose clips the fact is taken of, among several."""
 
 
 @dataclass(frozen=True)
@@ -97,11 +103,25 @@ class Limits:
     sample_rate: int
     categories: dict[str, list[str] | None]
     """Each clinical column's categories, or None if it is a number."""
+    sounds: dict[str, float] = field(default_factory=dict)
+    """The weight of each kind of sound that the models read."""
 
     @staticmethod
     def of(models: Sequence[SavedModel]) -> "Limits":
         profile = StudyProfile.spanning([model.profile for model in models])
-        return Limits(profile, max(m.sample_rate for m in models), clinical_inputs(models))
+        sounds = {
+            sound: fmean(model.sound_weights.get(sound, 0) for model in models)
+            for sound in sorted({sound for model in models for sound in model.sound_weights})
+        }
+        return Limits(profile, max(m.sample_rate for m in models), clinical_inputs(models), sounds)
+
+    @property
+    def by_sound(self) -> dict[str | None, "Limits"]:
+        """The limits on each kind's audio. Unless there are several, None stands for all clips."""
+        if len(self.sounds) < 2:
+            return {None: self}
+        profiles = self.profile.sounds
+        return {sound: Limits(profiles[sound], self.sample_rate, {}) for sound in self.sounds}
 
     @property
     def all(self) -> list[Limit]:
@@ -111,8 +131,7 @@ class Limits:
         limits = [
             Limit(("count", "scored"), NOTHING_TO_SCORE, nothing, low=1),
             Limit(("count", "without signal"), SOME_WITHOUT_SIGNAL, some, high=0),
-            *self._of_audio(),
-            *self._of_clip_count(),
+            *self._of_each_sound(),
             *self._of_columns(),
         ]
         return sorted(limits, key=lambda limit: limit.code)
@@ -138,6 +157,23 @@ class Limits:
             for name, usual in self.profile.people.items()
             if name not in BANDS or BANDS[name][1] <= self.sample_rate / 2
         }
+
+    def _of_each_sound(self) -> Iterator[Limit]:
+        for number, (sound, limits) in enumerate(self.by_sound.items(), 1):
+            of_clips = [*limits._of_audio(), *limits._of_clip_count()]
+            if sound is None:
+                yield from of_clips
+                continue
+            first_code = number * _CODES_OF_A_SOUND
+            for limit in of_clips:
+                text = f"{sound}: {limit.text}"
+                yield replace(limit, code=first_code + limit.code, text=text, sound=sound)
+            weight = f"{self.sounds[sound]:.0%}" if self.sounds[sound] >= 0.01 else "under 1%"
+            text = (
+                f"There is no {sound}, which has {weight} of the model's weight, so the score is "
+                "from the other kinds of sound. Record it too."
+            )
+            yield Limit(("lacking", sound), first_code + _LACKING, text, high=0, sound=sound)
 
     def _of_audio(self) -> Iterator[Limit]:
         for name, people in self.heard.items():

@@ -60,7 +60,7 @@ class Prediction:
     """New patients' scores and decisions, with a summary."""
 
     table: pd.DataFrame
-    """One row per patient: `patient, score, decision, warning`."""
+    """`patient, score, decision, warning`, with a row for each patient, `visit` and `device`."""
     summary: dict[str, Any]
     """The threshold, warnings and, if there were labels, `metrics`."""
     report: Path | None = None
@@ -90,7 +90,7 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
     seen = _seen_in_training(run, winners, scored, options)
     warnings = scored.counted_warnings + scored.warnings + _warnings(run, scored.given, seen)
     if options.threshold and (held_out := models[0].held_out):
-        warnings += filter(None, [target_warning(options.threshold, held_out.labels)])
+        warnings += filter(None, [target_warning(options.threshold, held_out.patient_labels)])
     if measured := validate(scored, seen, subgroups, models, settings):
         warnings += measured.warnings
     elif (manifest.rows["label"] >= 0).any():
@@ -130,11 +130,11 @@ def _subgroups(
 ) -> pd.DataFrame:
     """Read the subgroups that were asked for, or else those of the run that this manifest has."""
     if options.subgroups is not None:
-        return read_subgroups(manifest, options.subgroups, options.data.decimal)
+        return read_subgroups(manifest, options.subgroups, manifest.options)
     tables = [pd.DataFrame()]
     for name in settings.subgroups if (manifest.rows["label"] >= 0).any() else ():
         try:
-            tables.append(read_subgroups(manifest, [name], options.data.decimal))
+            tables.append(read_subgroups(manifest, [name], manifest.options))
         except InputError as error:
             listener.note(f"There are no figures by {name}. {str(error).splitlines()[0]}")
     return pd.concat(tables, axis=1)

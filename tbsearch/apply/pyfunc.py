@@ -16,6 +16,7 @@ from tbsearch.apply.segmenters import ModelSegmenter
 from tbsearch.config.settings import DataSettings
 from tbsearch.data.tables.cells import as_text
 from tbsearch.data.tables.manifest import Manifest, manifest_of
+from tbsearch.data.tables.manifest_columns import level_columns_among
 from tbsearch.data.tables.table import column_name
 from tbsearch.errors import InputError
 from tbsearch.results.saved_model import SavedModel
@@ -35,9 +36,8 @@ class PyfuncModel:
         cells = cells.rename(columns=lambda name: column_name(str(name))).reset_index(drop=True)
         if "path" not in cells:
             raise InputError("The model's input needs a column path, with one audio file per row")
-        manifest = manifest_of(
-            Path("the input"), cells.astype(object), False, False, DataSettings()
-        )
+        options = DataSettings(**level_columns_among(cells.columns, self.model.levels))
+        manifest = manifest_of(Path("the input"), cells.astype(object), False, False, options)
         return _COMMANDS[task_of_model(self.model).command](self.model, manifest)
 
 

@@ -10,15 +10,18 @@ import pandas as pd
 from tbsearch.apply.classifiers import threshold_of
 from tbsearch.apply.limits import NO_DECISION, Limits
 from tbsearch.apply.segmenters import Segmenter
-from tbsearch.apply.unfamiliar import shift_warning, warnings_by_person, without_signal
+from tbsearch.apply.unfamiliar import shift_warning, warnings_by_exam, without_signal
 from tbsearch.data.audio.clips import Clip, cut_clips
 from tbsearch.data.audio.decoding import NO_SAMPLES, NOT_FINITE
 from tbsearch.data.audio.recordings import load_recording
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.dataset import Dataset, assemble_dataset, read_clips
+from tbsearch.data.levels import SOUND, exam_ids, for_exams, levels_of, unit_of, visit_ids
 from tbsearch.data.tables.clinical import read_clinical
 from tbsearch.data.tables.clinical_checks import cell_warnings
+from tbsearch.data.tables.ids import patient_key
 from tbsearch.data.tables.manifest import Manifest
+from tbsearch.data.tables.unnamed_levels import column_warnings
 from tbsearch.errors import InputError, pluralize
 from tbsearch.features.config import Perturbation
 from tbsearch.features.extraction import Extractor
@@ -35,12 +38,13 @@ class Scored:
     """What the models make of a manifest's people."""
 
     table: pd.DataFrame
-    """`patient, score, decision`, any `answer`, and `warning`, with a row for every person."""
+    """A row for every exam: its levels, `score, decision`, any `answer`, and `warning`."""
     parts: pd.DataFrame
-    """By scored person: `audio` and, with fusion, `clinical` and `fused`."""
+    """By scored exam: `audio` and, with fusion, `clinical` and `fused`."""
     warned: pd.DataFrame
-    """People x the warnings that anyone has, true where one applies."""
+    """Exams x the warnings that any has, true where one applies."""
     clinical: pd.DataFrame
+    """By visit."""
     rows: int
     """How many the manifest has."""
     given: Dataset
@@ -52,46 +56,58 @@ class Scored:
 
     @property
     def counted_warnings(self) -> list[str]:
-        people = pluralize(len(self.table), "patient")
+        people = pluralize(len(self.table), unit_of(self.table))
         return [f"{count:,} of {people}: {text}" for text, count in self.warned.sum().items()]
 
 
 def score_patients(
     models: list[SavedModel], manifest: Manifest, segmenter: Segmenter | None = None
 ) -> Scored:
-    """Score every person with the models' mean, and compare that with their mean threshold.
+    """Score every exam with the models' mean, and compare that with their mean threshold.
 
     With a `segmenter`, the coughs that it finds are scored, and not the whole clips.
     """
     limits = Limits.of(models)
-    clinical = _read_columns(manifest, limits)
+    if segmenter and len(limits.sounds) > 1:
+        raise InputError(
+            f"segment= cuts coughs out of every clip, but the model reads "
+            f"{' and '.join(limits.sounds)}. Cut the coughs beforehand, with tbsearch segment."
+        )
+    exams = levels_of(manifest.rows).query("patient != ''").drop_duplicates()
+    exams = exams.set_axis(exam_ids(exams).to_numpy()).sort_index()
+    by_visit = _read_columns(manifest, limits)
+    clinical = for_exams(by_visit, exams.index)
+    unnamed = column_warnings(manifest, ["visit", "device"])
+    manifest = _with_known_sounds(manifest, limits)
     # Use a temporary cache, so that no copy of the audio stays behind.
     with tempfile.TemporaryDirectory() as folder:
         cache = ArrayCache(Path(folder), 2e9)
         given, empty = _read_audio(manifest, cache)
         heard = _coughs_in(given, segmenter, cache) if segmenter else given
         muted = without_signal(heard, limits)
-        unusable = pd.concat([empty, heard.rows["patient"][muted]]).value_counts()
+        unusable = pd.concat([empty, heard.exam_of_clip[muted]]).value_counts()
         heard = heard.take(~muted)
         parts = _scores(models, heard, clinical, cache)
 
-    scores = parts[primary_score(models[0])].reindex(clinical.index).to_numpy()
+    scores = parts[primary_score(models[0])].reindex(exams.index).to_numpy()
     decisions = np.where(np.isnan(scores), NO_DECISION, scores >= threshold_of(models))
-    table = pd.DataFrame({"patient": clinical.index, "score": scores, "decision": decisions})
+    table = pd.DataFrame({level: cells.tolist() for level, cells in exams.items()})
+    table = table.assign(score=scores, decision=decisions)
     table = with_answers(table, {kind: threshold_of(models, kind) for kind in models[0].thresholds})
-    warned = warnings_by_person(limits, heard.measures, unusable, clinical)
+    warned = warnings_by_exam(limits, heard.measures, unusable, clinical, heard.sounds)
     table["warning"] = [" ".join(warned.columns[own]) for own in warned.to_numpy()]
 
     numeric = [name for name, known in limits.categories.items() if known is None]
-    warnings = given.warnings + cell_warnings(clinical, numeric)
-    if shifted := shift_warning(limits, heard.measures, clinical):
+    by_visit = by_visit.loc[visit_ids(exams).unique()]
+    warnings = given.warnings + unnamed + cell_warnings(by_visit, numeric)
+    if shifted := shift_warning(limits, heard.measures, clinical, heard.sounds):
         warnings.append(shifted)
     warned = warned.loc[:, warned.any()]
-    return Scored(table, parts, warned, clinical, len(manifest.cells), given, heard, warnings)
+    return Scored(table, parts, warned, by_visit, len(manifest.cells), given, heard, warnings)
 
 
 def _read_columns(manifest: Manifest, limits: Limits) -> pd.DataFrame:
-    """Return the models' clinical columns, with a row for every person."""
+    """Return the models' clinical columns, with a row for every visit."""
     numeric = [name for name, known in limits.categories.items() if known is None]
     asked_by, decimal = "The model uses clinical columns", manifest.options.decimal
     clinical = read_clinical(manifest, list(limits.categories), asked_by, numeric, decimal)
@@ -102,27 +118,60 @@ def _read_columns(manifest: Manifest, limits: Limits) -> pd.DataFrame:
                 f"{manifest.source} gives {name} in {unit!r}, but the model's study gave it "
                 f"{theirs}. Write it as the study did."
             )
-    return clinical.table.drop("", errors="ignore")
+    return clinical.table
+
+
+def _with_known_sounds(manifest: Manifest, limits: Limits) -> Manifest:
+    """Return the manifest with only the kinds of sound that the models read, as they spell them."""
+    rows, kinds = manifest.rows, " and ".join(limits.sounds)
+    if SOUND in rows and not limits.sounds:
+        raise InputError(
+            "data.sound: the model was searched without kinds of sound, and averages all of a "
+            "person's clips. Give it the sounds that its study had, without this key."
+        )
+    if SOUND not in rows and len(limits.sounds) > 1:
+        raise InputError(
+            f"The model reads {kinds} apart, so {manifest.source} needs a column that says which "
+            "each clip is. Name it: data.sound=NAME"
+        )
+    if not limits.sounds:
+        return manifest
+    if SOUND not in rows:
+        warning = f"No column names the kinds of sound, so every clip is taken for {kinds}."
+        rows = rows.assign(**{SOUND: kinds})
+        return replace(manifest, rows=rows, warnings=[*manifest.warnings, warning])
+
+    spelt = rows[SOUND].map(patient_key).map({patient_key(kind): kind for kind in limits.sounds})
+    others = " or ".join(sorted(set(rows[SOUND][spelt.isna()]) - {""}))
+    if spelt.isna().all():
+        raise InputError(f"The model reads {kinds}, and no {others:.200} as {manifest.source} has")
+    warnings = list(manifest.warnings)
+    if others:
+        warnings.append(
+            f"The model reads {kinds}. Left out: {pluralize(spelt.isna().sum(), 'row')} of "
+            f"{others:.200}."
+        )
+    return replace(manifest, rows=rows.assign(**{SOUND: spelt})[spelt.notna()], warnings=warnings)
 
 
 def _read_audio(manifest: Manifest, cache: ArrayCache) -> tuple[Dataset, pd.Series]:
-    """Return the dataset, and the patient of each further row whose file holds no sound.
+    """Return the dataset, and the exam of each further row whose file holds no sound.
 
     Such a file is a failed recording, and no reason to refuse everyone else. Samples that are not
-    finite cast doubt on all that the device gave for that person.
+    finite cast doubt on all that the device gave at that visit.
     """
     clips, faults = read_clips(manifest, cache)
-    patients, failed = manifest.rows["patient"], (NO_SAMPLES, NOT_FINITE)
-    corrupt = patients[[fault.row for fault in faults if fault.cause.endswith(NOT_FINITE)]]
-    empty = patients[[fault.row for fault in faults if fault.cause.endswith(failed)]]
+    exams, failed = exam_ids(levels_of(manifest.rows)), (NO_SAMPLES, NOT_FINITE)
+    corrupt = exams[[fault.row for fault in faults if fault.cause.endswith(NOT_FINITE)]]
+    empty = exams[[fault.row for fault in faults if fault.cause.endswith(failed)]]
     others = [fault for fault in faults if not fault.cause.endswith(failed)]
-    usable = manifest.rows[~patients.index.isin(empty.index) & ~patients.isin(corrupt)]
+    usable = manifest.rows[~exams.index.isin(empty.index) & ~exams.isin(corrupt)]
     manifest = replace(manifest, rows=usable)
     return assemble_dataset(manifest, clips, others, False, True, manifest.options), empty
 
 
 def _coughs_in(dataset: Dataset, segmenter: Segmenter, cache: ArrayCache) -> Dataset:
-    """Return a dataset with a row for each cough that is found. Rows keep their numbers."""
+    """Return a dataset with a row for each cough that is found, numbered anew."""
     positions, coughs = [], []
     for position, clip in enumerate(dataset.clips):
         start, end = clip.first / clip.sample_rate, clip.stop / clip.sample_rate
@@ -131,7 +180,7 @@ def _coughs_in(dataset: Dataset, segmenter: Segmenter, cache: ArrayCache) -> Dat
         found = cut_clips(clip.recording.path, spans, cache, clip.recording.strict).values()
         coughs += (own := [cough for cough in found if isinstance(cough, Clip)])
         positions += [position] * len(own)
-    return replace(dataset, rows=dataset.rows.iloc[positions], clips=coughs)
+    return replace(dataset, rows=dataset.rows.iloc[positions].reset_index(drop=True), clips=coughs)
 
 
 def _scores(
@@ -139,7 +188,7 @@ def _scores(
 ) -> pd.DataFrame:
     if not dataset.clips:
         return pd.DataFrame(columns=["audio", *models[0].tables], dtype=float)
-    extractor, patients = Extractor(dataset.clips, cache), dataset.rows["patient"].to_numpy()
+    extractor, exams = Extractor(dataset.clips, cache), dataset.exam_of_clip.to_numpy()
     configs = {m.candidate.features: None for model in models for m in model.members}
     extractor.prefetch([(config, Perturbation()) for config in configs])
-    return mean_scores(models, extractor.originals, patients, clinical)
+    return mean_scores(models, extractor.originals, exams, clinical, dataset.sounds)

@@ -6,8 +6,10 @@ import pandas as pd
 from tbsearch.apply.limits import NOTHING_TO_SCORE, STEADY, Limit, Limits, width_of
 from tbsearch.data.audio.measures import in_words
 from tbsearch.data.dataset import Dataset
+from tbsearch.data.levels import patients_of
 from tbsearch.data.tables.clinical import as_numbers
 from tbsearch.data.tables.clinical_checks import measurements
+from tbsearch.protocol.development import is_of_sound
 from tbsearch.protocol.profile import UsualRange
 from trainables.examples import Array
 
@@ -20,60 +22,84 @@ _WIDTH_IN_DEVIATIONS = 4
 def without_signal(dataset: Dataset, limits: Limits) -> Array:
     """Return whether each clip is silent, or holds only the hiss of a muted microphone."""
     silent = np.array([clip.silent for clip in dataset.clips], bool)
-    return np.asarray(silent | is_muted(dataset.measures, limits))
+    return np.asarray(silent | is_muted(dataset.measures, limits, dataset.sounds))
 
 
-def is_muted(measures: pd.DataFrame, limits: Limits) -> Array:
-    steady, quiet = measures["log_range"] < STEADY, measures["peak_db"] < limits.muted_below_db
-    return np.asarray((steady & quiet) | (measures["peak_db"] < limits.inaudible_db))
+def is_muted(measures: pd.DataFrame, limits: Limits, sounds: Array | None = None) -> Array:
+    """Return whether each clip is too quiet for its kind of sound."""
+    muted = np.zeros(len(measures), bool)
+    steady, peak = measures["log_range"].to_numpy() < STEADY, measures["peak_db"].to_numpy()
+    for sound, of_sound in limits.by_sound.items():
+        too_quiet = (steady & (peak < of_sound.muted_below_db)) | (peak < of_sound.inaudible_db)
+        muted |= too_quiet & is_of_sound(sounds, sound, len(measures))
+    return muted
 
 
-def warnings_by_person(
-    limits: Limits, measures: pd.DataFrame, unusable: pd.Series, clinical: pd.DataFrame
+def warnings_by_exam(
+    limits: Limits,
+    measures: pd.DataFrame,
+    unusable: pd.Series,
+    clinical: pd.DataFrame,
+    sounds: Array | None = None,
 ) -> pd.DataFrame:
-    """Return people x warnings, true where one applies. Its columns are the warnings' texts.
+    """Return exams x warnings, true where one applies. Its columns are the warnings' texts.
 
-    `measures` are those of the clips that are scored, and `unusable` counts each person's others.
-    `clinical` has a row for every person.
+    `measures` and `sounds` are those of the clips that are scored, and `unusable` counts each
+    exam's others. `clinical` has a row for every exam.
     """
-    people, by_person = clinical.index, measures.groupby(level=0)
-    counts = {"scored": by_person.size(), "without signal": unusable}
-    tables = {"median": by_person.median(), "lowest": by_person.min(), "highest": by_person.max()}
+    exams = clinical.index
+    counts = {"scored": measures.groupby(level=0).size(), "without signal": unusable}
+    tables = {}
+    for sound in limits.by_sound:
+        by_exam = measures[is_of_sound(sounds, sound, len(measures))].groupby(level=0)
+        tables[sound] = {
+            "median": by_exam.median(),
+            "lowest": by_exam.min(),
+            "highest": by_exam.max(),
+            "count": by_exam.size().to_frame("scored"),
+        }
 
     def values_of(limit: Limit) -> Array:
         kind, name = limit.fact
-        if kind == "count":
-            return np.asarray(counts[name].reindex(people, fill_value=0))
-        if kind in tables:
-            return np.asarray(tables[kind][name].reindex(people))
+        if kind == "count" and limit.sound is None:
+            return np.asarray(counts[name].reindex(exams, fill_value=0))
+        if kind == "lacking":
+            return np.asarray(~exams.isin(tables[name]["count"].index))
         if kind == "value":
             return as_numbers(clinical[name])
         if kind == "missing":
             return np.asarray(clinical[name] == "")
-        return np.asarray(~clinical[name].isin(["", *(limits.categories[name] or ())]))
+        if kind == "unknown":
+            return np.asarray(~clinical[name].isin(["", *(limits.categories[name] or ())]))
+        return np.asarray(tables[limit.sound][kind][name].reindex(exams))
 
     found: dict[str, Array] = {}
-    scored = people.isin(measures.index)
+    scored = exams.isin(measures.index)
     for limit in limits.all:
         values = values_of(limit)
         beyond = (values < limit.low) | (values > limit.high)
         if limit.code != NOTHING_TO_SCORE:
             beyond &= scored
         found[limit.text] = found.get(limit.text, False) | beyond
-    return pd.DataFrame(found, people)
+    return pd.DataFrame(found, exams)
 
 
-def shift_warning(limits: Limits, measures: pd.DataFrame, clinical: pd.DataFrame) -> str | None:
-    """Return a warning if these people differ from the study on average."""
-    profile, medians = limits.profile, measures.groupby(level=0).median()
+def shift_warning(
+    limits: Limits, measures: pd.DataFrame, clinical: pd.DataFrame, sounds: Array | None = None
+) -> str | None:
+    """Return a warning if these people differ from the study on average. Each counts once."""
     shifts: dict[str, float] = {}
-    for name, usual in limits.heard.items():
-        least = width_of(name, usual) / _WIDTH_IN_DEVIATIONS
-        shift = _shift(medians[name].to_numpy(), usual, least, profile.patients)
-        shifts[in_words(name)] = max(shift, shifts.get(in_words(name), 0), key=abs)
-    for name, usual in profile.columns.items():
-        numbers = measurements(as_numbers(clinical[name]))
-        shifts[name] = _shift(numbers, usual, 0, profile.patients)
+    for sound, of_sound in limits.by_sound.items():
+        medians = measures[is_of_sound(sounds, sound, len(measures))].groupby(level=0).median()
+        medians = medians.groupby(patients_of(medians.index)).mean()
+        for name, usual in of_sound.heard.items():
+            least = width_of(name, usual) / _WIDTH_IN_DEVIATIONS
+            shift = _shift(medians[name].to_numpy(), usual, least, of_sound.profile.patients)
+            words = f"{in_words(name)} of {sound}" if sound else in_words(name)
+            shifts[words] = max(shift, shifts.get(words, 0), key=abs)
+    for name, usual in limits.profile.columns.items():
+        values = pd.Series(as_numbers(clinical[name])).groupby(patients_of(clinical.index)).first()
+        shifts[name] = _shift(measurements(values.to_numpy()), usual, 0, limits.profile.patients)
     listed = [f"{name} ({shift:+.1f})" for name, shift in shifts.items() if shift]
     if not listed:
         return None

@@ -8,6 +8,7 @@ import pandas as pd
 from tbsearch.apply.limits import NO_DECISION
 from tbsearch.apply.scoring import Scored
 from tbsearch.config.settings import Settings
+from tbsearch.data.levels import exam_ids
 from tbsearch.protocol.splits import Fold
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.results.summary import Flow
@@ -31,15 +32,17 @@ def validate(
 
     Return None unless they are of both classes.
     """
-    table, everyone = scored.table, scored.heard.patients
-    labels = table["patient"].map(everyone["label"])
+    table, everyone = scored.table, scored.heard.exams
+    labels = exam_ids(table).map(everyone["label"])
     counted = (labels >= 0) & (table["decision"] != NO_DECISION) & ~table["patient"].isin(seen)
     if labels[counted].nunique() < 2:
         return None
     table = table[counted].assign(label=labels[counted].astype(int), outer_fold=0)
-    table = table.join(scored.parts.add_suffix("_score"), on="patient").reset_index(drop=True)
-    names = table["patient"].tolist()
-    dataset = scored.heard.take(scored.heard.rows["patient"].isin(names).to_numpy())
+    table = table.reset_index(drop=True)
+    exams = exam_ids(table)
+    table = table.join(scored.parts.loc[exams].add_suffix("_score").reset_index(drop=True))
+    names = table["patient"].unique().tolist()
+    dataset = scored.heard.take(scored.heard.exam_of_clip.isin(exams).to_numpy())
     # What the site alone tells is worked out from this cohort's own prevalences.
     cohort = Cohort(dataset, [Fold(names, pd.Series(0, names))], scored.clinical, subgroups)
 
@@ -48,31 +51,35 @@ def validate(
     bootstrap = Bootstrap(table, settings.protocol.bootstrap, settings.seed)
     measured = measure_patients(table, [thresholds], cohort, bootstrap, settings)
     metrics = {n: Estimate(mean=m.mean, ci=m.ci) for n, m in measured.figures["metrics"].items()}
-    figures = measured.figures | {"patients": len(table), "metrics": metrics}
-    figures["flow"] = _flow(scored, seen, figures["flow"])
-    if (warned := table.set_index("patient")["warning"] != "").any():
+    figures = measured.figures | {"patients": len(names), "metrics": metrics}
+    figures["flow"] = _flow(scored, seen, names, figures["flow"])
+    if (warned := table["warning"] != "").any():
         groups = warned.map({True: "With a warning", False: "Without"})
         figures["by_warning"] = by_group(table, groups, bootstrap)
     predictions = measured.predictions.drop(columns="warning")
     if "site" in dataset.rows:
-        predictions["site"] = predictions["patient"].map(everyone["site"])
+        predictions["site"] = exams.map(everyone["site"])
     warnings = measured.warnings + shortcut_warnings(figures["shortcuts"])
     return replace(measured, figures=figures, predictions=predictions, warnings=warnings)
 
 
-def _flow(scored: Scored, seen: list[str], analysed: Flow) -> Flow:
-    """Return the flow from the whole manifest, given that of the patients who are counted."""
-    table, given = scored.table.set_index("patient"), flow_of(scored.given)
-    undecided = (table["decision"] == NO_DECISION).sum()
-    known = (table.index.isin(seen) & (table["decision"] != NO_DECISION)).sum()
-    patients = len({*table.index, *scored.given.skipped["patient"]} - {""})
-    unlabelled = patients - undecided - known - analysed.negative - analysed.positive
-    causes = {"nothing to score": undecided, "seen in training": known, "no label": unlabelled}
+def _flow(scored: Scored, seen: list[str], counted: list[str], analysed: Flow) -> Flow:
+    """Return the flow from the whole manifest, given that of the patients who are `counted`."""
+    table, given = scored.table, flow_of(scored.given)
+    everyone = {*table["patient"], *scored.given.skipped["patient"]} - {""}
+    decided = set(table["patient"][table["decision"] != NO_DECISION])
+    undecided = set(table["patient"]) - decided
+    known = decided & set(seen)
+    causes = {
+        "nothing to score": undecided,
+        "seen in training": known,
+        "no label": everyone - undecided - known - set(counted),
+    }
     return analysed.model_copy(
         update={
             "rows": scored.rows,
-            "patients": patients,
+            "patients": len(everyone),
             "rows_left_out": given.rows_left_out,
-            "patients_left_out": {cause: int(count) for cause, count in causes.items() if count},
+            "patients_left_out": {cause: len(who) for cause, who in causes.items() if who},
         }
     )

@@ -36,12 +36,15 @@ def show_check(check: Check, out: Path | None, terminal: Terminal) -> None:
         {"measure": text} | {name: _rounded(values.quantile(q)) for name, q in _QUANTILES.items()}
         for text, values in measures.items()
     ]
-    if check.sites[["positive", "negative"]].any(axis=None):
-        show("Patients and labels", check.sites.round(1))
-    else:
-        show(
-            "Patients, without labels", check.sites.drop(columns=["positive", "negative"]).round(1)
-        )
+    labelled = check.sites[["positive", "negative"]].any(axis=None)
+    counts = {
+        "Patients and labels" if labelled else "Patients, without labels": check.sites,
+        "By device": check.devices,
+        "By kind of sound": check.sounds,
+    }
+    for title, table in counts.items():
+        if len(table):
+            show(title, table.drop(columns=[] if labelled else ["positive", "negative"]).round(1))
     show("Formats", check.formats)
     show("Clips and files", pd.DataFrame(spreads))
     if len(check.shortcuts):

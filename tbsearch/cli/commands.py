@@ -1,11 +1,12 @@
 """One function per command. Each takes its positional words and keys, and the terminal."""
 
+import shlex
 from pathlib import Path
 
 from tbsearch.cli import views
 from tbsearch.cli.terminal import Terminal
 from tbsearch.config.options import parse
-from tbsearch.config.settings import UiSettings
+from tbsearch.config.settings import LEVELS, UiSettings
 from tbsearch.errors import InputError, pluralize, suggest
 from tbsearch.spaces.shipped import DEFAULT_SPACE, find_space, shipped_spaces
 
@@ -54,8 +55,13 @@ def spaces(words: list[str], keys: Keys, terminal: Terminal) -> None:
 def import_(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.data.importers.importing import ImportOptions, import_dataset
 
-    import_dataset(words[0], _path(words[1]), parse(ImportOptions, _with_out(keys)), terminal)
-    terminal.note(f"Next: tbsearch check data={keys['out']}")
+    table = import_dataset(
+        words[0], _path(words[1]), parse(ImportOptions, _with_out(keys)), terminal
+    )
+    data = [f"data={shlex.quote(keys['out'])}"]
+    data += [f"data.{level}={level}" for level in LEVELS if level in table]
+    terminal.note(f"Next: tbsearch check {' '.join(data)}")
+    terminal.note(f"Then: tbsearch run {' '.join(data)}")
 
 
 def check(words: list[str], keys: Keys, terminal: Terminal) -> None:

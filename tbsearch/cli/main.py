@@ -74,6 +74,7 @@ Without data=, run uses a synthetic cohort. Common keys:
   recipe=paper              a paper's space with that paper's exact recipe
   threshold=sensitivity:0.9 or eer, youden, corner, specificity:0.7
   data.labels=lab.xlsx      labels from a table of their own, joined by patient
+  data.device=phone         the column of each clip's device; also data.visit, data.sound
   data.on_error=skip        go on without faulty rows
   storage=s3://BUCKET/DIR   or a shared folder: needed on several machines
   train.epochs=3            pin a value of the space

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from tbsearch.results.status import Status
 
 _UNFINISHED_SHOWN = 10
-_FOLDS_SHOWN, _WIDTH = 5, 150
+_BREAKDOWNS = ("devices", "sounds", "negatives")
+_FOLDS_SHOWN, _GROUPS_SHOWN, _WIDTH = 5, 10, 150
 """A summary should fit one screen. The report has the rest."""
 
 
@@ -26,6 +27,7 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
     """Print a search's test results or, given a pre-training's folder, how to use its weights."""
     from tbsearch.reporting.tables import run_tables
     from tbsearch.results.text_table import bounds, with_interval
+    from tbsearch.tasks.classification.level_tables import what_is_scored
 
     say = terminal.note
     terminal.close()
@@ -37,6 +39,9 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
     summary, folder, tables = result.record, result.folder, run_tables(result)
     if "fusion" in tables:  # A fused figure is never shown without its parts.
         terminal.show(replace(tables["fusion"], note=""))
+    for name in _BREAKDOWNS:
+        if name in tables and len(tables[name].rows) <= _GROUPS_SHOWN:
+            terminal.show(replace(tables[name], note=""))
     if len(summary.folds) <= _FOLDS_SHOWN:
         terminal.show(tables["folds"])
         say("")
@@ -57,6 +62,10 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
         style="bold",
         soft_wrap=True,
     )
+    if summary.flow and (scored := what_is_scored(summary.flow)):
+        say(scored)
+    if summary.device:
+        say(tables["devices"].note)
     if weighted := summary.weighted_auc:
         say(f"Weighted by the test sets' sizes, the AUC is {with_interval(weighted)}.")
     if summary.fusion and summary.fusion.added_auc:
@@ -104,12 +113,13 @@ def show_status(status: "Status", terminal: Terminal) -> None:
 
 
 def show_prediction(prediction: "Prediction", out: str, terminal: Terminal) -> None:
+    from tbsearch.data.levels import unit_of
     from tbsearch.tasks.classification.tables import validation_tables
 
     summary, table, say = prediction.record, prediction.table, terminal.note
     if summary.who:
         for shown in validation_tables(summary):
-            if shown.name in ("metrics", "fusion", "screening", "conformal"):
+            if shown.name in ("metrics", "fusion", "screening", "conformal", *_BREAKDOWNS):
                 terminal.show(shown)
         say(f"\n{summary.who.text}")
     for warning in summary.warnings:
@@ -119,7 +129,7 @@ def show_prediction(prediction: "Prediction", out: str, terminal: Terminal) -> N
         say("Answers: " + ", ".join(f"{n:,} {answer}" for answer, n in counts.items()))
     decisions = table["decision"]
     say(
-        f"{(decisions == 1).sum():,} of {pluralize(len(table), 'patient')} at or over "
+        f"{(decisions == 1).sum():,} of {pluralize(len(table), unit_of(table))} at or over "
         f"{summary.threshold:.3f}. Scores: {out}"
     )
     if warned := (table["warning"] != "").sum():

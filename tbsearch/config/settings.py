@@ -66,6 +66,10 @@ ThresholdRule = Annotated[str, AfterValidator(_threshold_rule)]
 Prevalence = Annotated[float | None, Field(gt=0, lt=1)]
 FINAL: Final = "final"
 """Stands where a fold's number does, for the search on all patients."""
+NO_COLUMN = "none"
+"""As the name of a column: there is none, whatever the table's headers suggest."""
+LEVELS = ("visit", "device", "sound")
+"""The `data.*` keys that give a study more levels than patients and their clips."""
 FoldName = int | Literal["final"]
 FoldChoice = Annotated[NonNegativeInt | Literal["final", "all"] | None, BeforeValidator(_fold)]
 
@@ -87,6 +91,9 @@ class DataSettings(Section):
     patient: str | None = None
     label: str | None = None
     site: str | None = None
+    visit: str | None = None
+    device: str | None = None
+    sound: str | None = None
     start: str | None = None
     end: str | None = None
     duration: str | None = None
@@ -103,6 +110,12 @@ class DataSettings(Section):
     strict: bool = True
     """False reads files as runs of format 1 did, so that those can be resumed."""
 
+    @property
+    def levels(self) -> dict[str, str]:
+        """The column that each of `LEVELS` names, for those that name one."""
+        named = {level: getattr(self, level) for level in LEVELS}
+        return {level: name for level, name in named.items() if name and name.lower() != NO_COLUMN}
+
 
 class SyntheticSettings(Section):
     """The `synthetic.*` keys: the size and difficulty of the generated cohort."""
@@ -113,15 +126,25 @@ class SyntheticSettings(Section):
     seconds: PositiveFloat = 0.35
     spread: NonNegativeFloat = 0.3
     sample_rate: int = Field(16_000, ge=8_000, le=192_000)
+    visits: int = Field(1, ge=1, le=20)
+    devices: int = Field(1, ge=1, le=8)
+    device_bias: float = Field(0, ge=0, le=1)
+    sounds: int = Field(1, ge=1, le=20)
+    negatives: int = Field(1, ge=1, le=2)
 
 
 class FoldSettings(Section):
-    kind: Literal["nested", "holdout", "site"] = "nested"
+    kind: Literal["nested", "holdout", "site", "device"] = "nested"
     outer: int = Field(3, ge=2)
     inner: int = Field(4, ge=2)
     repeats: PositiveInt = 1
     column: str | None = None
     file: Path | None = None
+
+    @property
+    def left_out(self) -> str | None:
+        """`site` or `device`, if each outer fold tests one that it never trained on."""
+        return self.kind if self.kind in ("site", "device") else None
 
 
 class SearchSettings(Section):
@@ -150,7 +173,7 @@ class ProtocolSettings(Section):
     select: Literal["best", "ensemble"] = "best"
     members: PositiveInt = 15
     weights: Literal["by_trial", "by_model"] = "by_trial"
-    balance: Literal["none", "site"] = "none"
+    balance: Literal["none", "site", "device"] = "none"
     aggregate: Literal["mean", "vote"] = "mean"
     refit: bool = False
     final: bool = False
@@ -251,7 +274,7 @@ class Settings(Section):
 
     @property
     def aggregate(self) -> str:
-        """How `by_patient` pools a patient's scores.
+        """How `by_exam` pools an exam's scores.
 
         Frost calls a tied vote positive, which favours patients with an even number of clips. So
         only the paper's recipe does.

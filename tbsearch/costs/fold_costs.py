@@ -105,8 +105,9 @@ class FoldCosts:
     def _training_rows(self, candidate: Candidate, training: Array) -> int:
         """Return at most how many rows an estimator is fitted on."""
         recipe, features = candidate.model.recipe, candidate.features
+        training = training & self.rows.of_sound(candidate.sound)
         if recipe.per_patient:
-            count = len(np.unique(self.rows.patients[training]))
+            count = len(np.unique(self.rows.exam_numbers[training]))
         else:
             count, per_second = 0, feature_shape(features)[0]
             for change, positives_only in candidate.augment.copies():

@@ -19,10 +19,20 @@ from tbsearch.data.audio.decoding import MISSING_FILE
 from tbsearch.data.audio.measures import MEASURES
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.copies.faults import find_copies, find_near_copies, near_copies_warning
+from tbsearch.data.levels import (
+    ADDED_COLUMNS,
+    NEGATIVE,
+    exam_ids,
+    exam_weights,
+    levels_of,
+    sounds_of,
+    visit_ids,
+)
 from tbsearch.data.tables.manifest import Fault, Manifest
 from tbsearch.data.tables.paths import missing_files_hint
 from tbsearch.data.tables.time_columns import refuse_unused_duration
 from tbsearch.errors import InputError, pluralize, refuse_faults
+from trainables.examples import Array
 
 _NEARLY_ALL, _FEWEST_TO_SUM_UP = 0.9, 3
 
@@ -45,19 +55,56 @@ class Dataset:
     warnings: list[str] = field(default_factory=list)
 
     @cached_property
+    def levels(self) -> pd.DataFrame:
+        """Each clip's `patient`, and its `visit` and `device` if the study has those keys."""
+        return levels_of(self.rows)
+
+    @cached_property
+    def sounds(self) -> Array | None:
+        """Each clip's kind of sound, under `data.sound`."""
+        return sounds_of(self.rows)
+
+    @cached_property
+    def exam_of_clip(self) -> pd.Series:
+        return exam_ids(self.levels)
+
+    @cached_property
     def patients(self) -> pd.DataFrame:
-        """Return each patient's `label` and commonest `site`, in order of id."""
-        rows = self.rows.assign(site=self.rows.get("site", ""))
-        counts = rows.groupby(["patient", "site"]).agg(label=("label", "max"), n=("label", "size"))
-        commonest = counts.reset_index().sort_values("n", ascending=False, kind="stable")
-        table = commonest.drop_duplicates("patient").set_index("patient").sort_index()
-        return table.assign(label=rows.groupby("patient")["label"].max())[["label", "site"]]
+        """Each patient's commonest `site`, and `label` 1 if they were ever positive."""
+        return _label_and_site(self.rows, self.rows["patient"]).rename_axis("patient")
+
+    @cached_property
+    def visits(self) -> pd.DataFrame:
+        """Each visit's `patient`, `label` and commonest `site`, in order of id.
+
+        If there are several kinds of negative, `negative` has the visit's.
+        """
+        owners = visit_ids(self.levels)
+        table = _label_and_site(self.rows, owners)
+        table["patient"] = self.rows["patient"].groupby(owners.to_numpy()).first()
+        if NEGATIVE in self.rows:
+            kinds = self.rows[NEGATIVE].groupby(owners.to_numpy())
+            table["negative"] = kinds.agg(lambda cells: " and ".join(sorted(set(cells) - {""})))
+        return table
+
+    @cached_property
+    def exams(self) -> pd.DataFrame:
+        """Each exam's `levels`, the columns of its visit and its `weight`, in order of id."""
+        table = self.levels.set_axis(self.exam_of_clip.to_numpy())
+        table = table[~table.index.duplicated()].sort_index()
+        of_visits = self.visits.loc[visit_ids(table)].drop(columns="patient").set_axis(table.index)
+        return table.join(of_visits).assign(weight=exam_weights(table))
+
+    def by_clip(self, column: str) -> Array:
+        """Return a column of `exams` with a value for each clip."""
+        return np.asarray(self.exams[column].loc[self.exam_of_clip])
 
     @cached_property
     def measures(self) -> pd.DataFrame:
-        """Return each clip's `MEASURES`, under its patient's id."""
+        """Return each clip's `MEASURES`, under its exam's id."""
         values = np.reshape([clip.measures for clip in self.clips], (-1, len(MEASURES)))
-        return pd.DataFrame(values, pd.Index(self.rows["patient"]), list(MEASURES), dtype=float)
+        exams = pd.Index(self.exam_of_clip.to_numpy())
+        return pd.DataFrame(values, exams, list(MEASURES), dtype=float)
 
     @cached_property
     def digests(self) -> dict[str, str]:
@@ -66,7 +113,7 @@ class Dataset:
         File names do not count.
         """
         parts = {"audio": digest([(clip.sound, clip.sample_rate) for clip in self.clips])}
-        columns = sorted(set(self.rows) - {"path", "start", "end", "events"})
+        columns = sorted(set(self.rows) - {"path", "start", "end", "events", *ADDED_COLUMNS})
         return parts | {f"column {name}": digest(self.rows[name].tolist()) for name in columns}
 
     @property
@@ -78,9 +125,22 @@ class Dataset:
         """Return the dataset with only the clips at which `kept` is true."""
         return replace(self, rows=self.rows[kept], clips=list(compress(self.clips, kept)))
 
+    def at(self, positions: Array) -> "Dataset":
+        """Return the dataset with only the clips at these positions, in manifest order."""
+        return self.take(np.isin(np.arange(len(self.rows)), positions))
+
     def positions(self, patients: pd.Index | pd.Series | list[str]) -> np.ndarray:
         """Return the positions of these patients' clips, in manifest order."""
         return np.flatnonzero(self.rows["patient"].isin(patients))
+
+
+def _label_and_site(rows: pd.DataFrame, owners: pd.Series) -> pd.DataFrame:
+    """Return each owner's highest `label` and commonest `site`, in order of id."""
+    table = pd.DataFrame({"owner": owners, "site": rows.get("site", "")})
+    counts = table.groupby(["owner", "site"]).size().sort_values(ascending=False, kind="stable")
+    sites = counts.index.to_frame(index=False).drop_duplicates("owner").set_index("owner")["site"]
+    labels = rows["label"].groupby(owners.to_numpy()).max()
+    return pd.DataFrame({"label": labels, "site": sites[labels.index]})
 
 
 def load_dataset(
@@ -169,7 +229,7 @@ def resolve_faults(
     none_left = len(causes) == len(manifest.rows)
     if faults and (options.on_error == "refuse" or none_left):
         try:
-            refuse_faults(manifest.source, _listed(manifest, faults))
+            refuse_faults(manifest.source, _listed(manifest, faults), manifest.remedies)
         except InputError as error:
             if not none_left:
                 error.add_note("To go on without these rows, add data.on_error=skip")

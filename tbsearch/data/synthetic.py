@@ -2,11 +2,12 @@
 
 Each patient has a voice (pitch, resonances, tilt) and a hidden trait, `effect * label + N(0, 1)`,
 which sets the gain of one frequency band. No classifier can expect to beat the trait's own AUC,
-`Phi(effect / sqrt(2))`.
+`Phi(effect / sqrt(2))`. The cohort can also have visits, devices, kinds of sound and of negative.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,15 @@ _PREVALENCE = 0.4
 _SITES = {"synthetic-north": (0.0, 3e-4), "synthetic-south": (-1.0, 6e-4)}
 """Each site's spectral tilt in dB per octave, and its noise level."""
 _VERSION = 1
+_SOUNDS = {"cough": 1.0, "breath": 0.7, "vowel": 0.0}
+"""The first kinds of sound, each with the share of the effect that its own trait has."""
+_LACKS_A_SOUND, _RECOVERS = 0.1, 0.4
+"""The chances that a visit lacks a kind other than coughs, and that a positive's next is not."""
+_LASTING = 0.7
+"""The correlation of a trait's noise between one visit and the next."""
+_OTHER_DISEASE = 0.7
+"""The share of the effect that the second kind of negative has."""
+_DEVICE_TILT, _DEVICE_PEAK_DB = 1.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +62,15 @@ def synthetic_manifest(
             rows = [r for n in numbers for r in _write_patient(home, cohort, seed, n, marked)]
             write_atomically(manifest, pd.DataFrame(rows).to_csv(index=False))
     return manifest
+
+
+def synthetic_keys(cohort: SyntheticSettings) -> dict[str, object]:
+    """Return the `data.*` keys that a cohort of this shape is read with."""
+    counts = {"visit": cohort.visits, "device": cohort.devices, "sound": cohort.sounds}
+    keys: dict[str, object] = {f"data.{level}": level for level in counts if counts[level] > 1}
+    if cohort.negatives > 1:
+        keys |= {"data.positive": "tb", "data.negative": "other_disease,healthy"}
+    return keys
 
 
 def is_synthetic(manifest: Path) -> bool:
@@ -82,6 +101,8 @@ def _write_patient(
         "weight_loss": "yes" if rng.random() < 0.3 + 0.35 * label else "no",
     }
     row = {"patient": name, "label": label, "site": patient.site, **clinical}
+    if synthetic_keys(cohort) and not marked:
+        return _write_visits(home, patient, row, cohort, rng)
     count = 1 + rng.poisson(max(cohort.coughs - 1, 0))
     coughs = {f"{name}-{n}.wav": _cough(patient, cohort, rng) for n in range(count)}
     if marked:
@@ -91,6 +112,65 @@ def _write_patient(
     for path, samples in coughs.items():
         soundfile.write(home / path, samples, cohort.sample_rate, "PCM_16")
     return [{"path": path, **row} for path in coughs]
+
+
+def _write_visits(
+    home: Path,
+    patient: _Patient,
+    row: dict[str, Any],
+    cohort: SyntheticSettings,
+    rng: np.random.Generator,
+) -> list[dict[str, object]]:
+    """Write a patient's clips of each visit, kind of sound and device, and return their rows."""
+    sounds = [*_SOUNDS, *(f"sound-{n}" for n in range(len(_SOUNDS) + 1, cohort.sounds + 1))]
+    levels = {key.removeprefix("data.") for key in synthetic_keys(cohort)}
+    label, has_other_disease = row["label"], cohort.negatives > 1 and rng.random() < 0.5
+    noise = rng.normal(size=cohort.sounds)
+    rows = []
+    for visit in range(1, cohort.visits + 1):
+        effect = cohort.effect * (label or has_other_disease * _OTHER_DISEASE)
+        names = ("other_disease" if has_other_disease else "healthy", "tb")
+        of_visit = row | {"label": names[label] if cohort.negatives > 1 else label}
+        devices = _devices(label, cohort, rng)
+        for sound, own_noise in zip(sounds, noise, strict=False):
+            if sound != "cough" and rng.random() < _LACKS_A_SOUND:
+                continue
+            voice = replace(patient, trait=_SOUNDS.get(sound, 0) * effect + own_noise)
+            for take in range(1 + rng.poisson(max(cohort.coughs - 1, 0))):
+                samples = _cough(voice, cohort, rng)
+                for device in devices:
+                    path = f"{row['patient']}-{visit}-{sound}-{take}-{device}.wav"
+                    recorded = _recorded_on(device, samples, cohort.sample_rate, rng)
+                    soundfile.write(home / path, recorded, cohort.sample_rate, "PCM_16")
+                    place = {
+                        "visit": visit,
+                        "device": f"phone-{'abcdefgh'[device]}",
+                        "sound": sound,
+                    }
+                    place = {level: name for level, name in place.items() if level in levels}
+                    rows.append({"path": path, **of_visit, **place})
+        label = int(label and rng.random() >= _RECOVERS)
+        noise = _LASTING * noise + np.sqrt(1 - _LASTING**2) * rng.normal(size=cohort.sounds)
+    return rows
+
+
+def _devices(label: int, cohort: SyntheticSettings, rng: np.random.Generator) -> list[int]:
+    """Return a visit's devices. With bias, negatives lack the last, positives the one before."""
+    devices = list(range(cohort.devices))
+    if cohort.devices > 1 and rng.random() < cohort.device_bias:
+        del devices[-1 - label]
+    return devices
+
+
+def _recorded_on(device: int, samples: Array, rate: int, rng: np.random.Generator) -> Array:
+    """Return a sound through a device's own tilt, resonance and noise. The first has none."""
+    if device == 0:
+        return samples
+    hertz = fft.rfftfreq(len(samples), 1 / rate)
+    gain_db = (-1) ** device * _DEVICE_TILT * np.log2(1 + hertz / 500)
+    gain_db += _DEVICE_PEAK_DB * np.exp(-(((hertz - 1200 * device) / 600) ** 2))
+    filtered = fft.irfft(fft.rfft(samples) * 10 ** (gain_db / 20), len(samples))
+    return np.asarray(np.clip(filtered + rng.normal(0, 2e-4 * device, len(samples)), -1, 1))
 
 
 def _cough(patient: _Patient, cohort: SyntheticSettings, rng: np.random.Generator) -> Array:

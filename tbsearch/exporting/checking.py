@@ -4,6 +4,7 @@ import statistics
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import onnxruntime
@@ -15,7 +16,7 @@ from tbsearch.apply.unfamiliar import is_muted
 from tbsearch.data.audio.decoding import Audio, has_no_signal
 from tbsearch.data.audio.measures import MEASURES, measure_clip
 from tbsearch.data.tables.clinical import as_numbers
-from tbsearch.exporting.classifier import UNKNOWN_CATEGORY, input_name
+from tbsearch.exporting.classifier import SOUNDS_INPUT, UNKNOWN_CATEGORY, input_name
 from tbsearch.exporting.members import input_rate
 from tbsearch.exporting.sample_inputs import Person
 from tbsearch.features.config import Perturbation
@@ -35,12 +36,15 @@ class Session:
         options.intra_op_num_threads, options.log_severity_level = 1, 3
         self.session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
         self.clinical = clinical_inputs(models)
+        self.sounds = list(Limits.of(models).sounds)
 
     def __call__(self, person: Person) -> list[Array]:
         """Return the score and the decision."""
         lengths = lengths_of(person.clips)
         audio = np.array([np.pad(clip, (0, lengths.max() - len(clip))) for clip in person.clips])
         inputs = {"audio": audio, "lengths": lengths}
+        if len(self.sounds) > 1:
+            inputs[SOUNDS_INPUT] = np.array(list(map(self.sounds.index, person.sounds)), np.int64)
         for name, known in self.clinical.items():
             cell = person.clinical[name]
             if known is None:
@@ -72,7 +76,8 @@ def predicted_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> 
     features = dict(zip(configs, zip(*by_clip, strict=True), strict=True))
     owners = np.repeat(np.arange(len(people)), [len(person.clips) for person in people])
     clinical = pd.DataFrame([person.clinical for person in people], index=range(len(people)))
-    scores = mean_scores(models, features.__getitem__, owners, clinical)
+    sounds = np.concatenate([person.sounds for person in people]) if people[0].sounds else None
+    scores = mean_scores(models, features.__getitem__, owners, clinical, sounds)
     return list(scores[primary_score(models[0])].to_numpy())
 
 
@@ -80,8 +85,10 @@ def with_signal(models: Sequence[SavedModel], person: Person) -> Person:
     """Return the person with only the clips that a classifier scores."""
     rate, limits = input_rate(models), Limits.of(models)
     measures = pd.DataFrame([measure_clip(clip, rate) for clip in person.clips], columns=MEASURES)
-    pairs = zip(person.clips, is_muted(measures, limits), strict=True)
-    return replace(person, clips=[c for c, muted in pairs if not (muted or has_no_signal(c))])
+    muted = is_muted(measures, limits, np.array(person.sounds))
+    kept = ~muted & ~np.array(list(map(has_no_signal, person.clips)))
+    clips, sounds = list(compress(person.clips, kept)), list(compress(person.sounds, kept))
+    return replace(person, clips=clips, sounds=sounds)
 
 
 def segmented_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> list[Array]:

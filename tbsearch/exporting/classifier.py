@@ -1,6 +1,9 @@
 """A run's classifiers as one graph: from a person's clips to their score and decision."""
 
 import json
+from collections.abc import Callable
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -11,15 +14,17 @@ from tbsearch.exporting import frontends
 from tbsearch.exporting.graph import FLOAT, INT64, Graph, Value
 from tbsearch.exporting.log_odds import clear_of_ties, limited, mean_score, probability
 from tbsearch.exporting.members import audio_inputs, input_rate, member_log_odds
-from tbsearch.exporting.unfamiliar import at_least_one_row, usable_clips, warning_code
+from tbsearch.exporting.unfamiliar import UsableClips, at_least_one_row, usable_clips, warning_code
 from tbsearch.features.config import FeatureConfig
 from tbsearch.protocol import ensemble
 from tbsearch.protocol.fusion import AUDIO, TableModel
-from tbsearch.results.saved_model import SavedModel
+from tbsearch.results.saved_model import Member, SavedModel
 from tbsearch.stats import calibration
 from tbsearch.stats.conformal import HIGH, LOW
 
 UNKNOWN_CATEGORY = -1
+SOUNDS_INPUT = "soundKinds"
+"""No clinical column has this name, as headers are read in lower case."""
 
 
 def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
@@ -27,24 +32,24 @@ def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
     _, lengths, clip_at = audio_inputs(graph)
     limits, repeated = Limits.of(models), _repeated_scores(models[0])
     threshold = clear_of_ties(threshold_of(models), repeated)
-    usable = usable_clips(lengths, clip_at, limits)
-    configs = [member.candidate.features for model in models for member in model.members]
-    counts = [len(model.members[0].states) for model in models]
-
-    def score_clip(place: Value) -> list[Value]:
-        samples = clip_at(place.graph.here(usable.numbers).take(place))
-        features = frontends.compute(samples, input_rate(models), configs)
-        return [_blended(model, features).expand(0) for model in models]
-
-    by_fold = graph.loop(usable.numbers.size(), score_clip, [np.empty((0, n)) for n in counts])
+    kinds = list(limits.by_sound)
+    usable = {
+        sound: usable_clips(numbers, clip_at, limits.by_sound[sound])
+        for sound, numbers in _clips_by_sound(lengths, kinds).items()
+    }
+    by_sound = {sound: _pooled(models, sound, usable[sound].numbers, clip_at) for sound in kinds}
     columns = {name: _column(graph, name, known) for name, known in limits.categories.items()}
-    odds = [
-        _person(model, at_least_one_row(clips), columns, limits.categories)
-        for model, clips in zip(models, by_fold, strict=True)
-    ]
+    odds = []
+    for number, model in enumerate(models):
+        pooled = {sound: each[number] for sound, each in by_sound.items() if number in each}
+        audio = mean_score(_across_sounds(model, pooled, usable))
+        odds.append(_fused_and_calibrated(model, audio, columns, limits.categories))
     each_model = graph.join([each.expand(0) for each in odds])
     # The logistic function is clipped, which would hide a NaN or an infinite input.
-    undecided = (usable.numbers.size() < 1) | each_model.reduce("Sum").op("IsNaN")
+    undecided = each_model.reduce("Sum").op("IsNaN")
+    undecided |= reduce(add, (clips.numbers.size() for clips in usable.values())) < 1
+    for clips in usable.values():
+        undecided |= clips.corrupt
     for name, known in limits.categories.items():
         if known is None:
             undecided |= columns[name].op("IsInf")
@@ -62,7 +67,68 @@ def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
         facts[name] = str(clear_of_ties(threshold_of(models, name), repeated))
     if listed := {input_name(n): known for n, known in limits.categories.items() if known}:
         facts["categories"] = json.dumps(listed)
+    if limits.sounds:
+        facts["sounds"] = json.dumps(list(limits.sounds))
     return dict(sorted(facts.items()))
+
+
+def _clips_by_sound(lengths: Value, kinds: list[str | None]) -> dict[str | None, Value]:
+    """Return the numbers of each kind's clips. If there are several kinds, add their input."""
+    numbers = lengths.graph.range(lengths.size())
+    if kinds == [None]:
+        return {None: numbers}
+    sounds = lengths.graph.input(INT64, ["clips"], SOUNDS_INPUT).take(numbers)
+    return {
+        sound: numbers.op("Compress", sounds.op("Equal", place), axis=0)
+        for place, sound in enumerate(kinds)
+    }
+
+
+def _pooled(
+    models: list[SavedModel], sound: str | None, numbers: Value, clip_at: Callable[[Value], Value]
+) -> dict[int, Value]:
+    """Return each inner fold's log-odds for these clips together, by the number of the model.
+
+    A model that does not read this kind of sound is left out.
+    """
+    readers = {n: model for n, model in enumerate(models) if _members(model, sound)}
+    configs = [m.candidate.features for model in readers.values() for m in _members(model, sound)]
+
+    def score_clip(place: Value) -> list[Value]:
+        samples = clip_at(place.graph.here(numbers).take(place))
+        features = frontends.compute(samples, input_rate(models), configs)
+        return [_blended(model, sound, features).expand(0) for model in readers.values()]
+
+    empty = [np.empty((0, len(model.members[0].states))) for model in readers.values()]
+    by_clip = numbers.graph.loop(numbers.size(), score_clip, empty)
+    pooled = {}
+    for (number, model), clips in zip(readers.items(), by_clip, strict=True):
+        clips = at_least_one_row(clips)
+        if model.aggregate != "mean":
+            upper, lower = clips.size() // 2, (clips.size() - 1) // 2
+            middle = [upper] if model.aggregate == "vote" else [lower, upper]
+            clips = clips.sorted().take(clips.graph.vector(*middle))
+        pooled[number] = mean_score(clips)
+    return pooled
+
+
+def _across_sounds(
+    model: SavedModel, pooled: dict[str | None, Value], usable: dict[str | None, UsableClips]
+) -> Value:
+    """Return the log-odds of the weighted mean score of the kinds of sound that have clips."""
+    if None in pooled:
+        return pooled[None]
+    # With no such kind, these leave the neutral score.
+    positive = negative = next(iter(pooled.values())).graph.constant(1e-30)
+    for sound, odds in pooled.items():
+        weight = (usable[sound].numbers.size() > 0).to(FLOAT) * model.sound_weights[str(sound)]
+        positive += weight * probability(odds)
+        negative += weight * probability(odds.op("Neg"))
+    return positive.op("Log") - negative.op("Log")
+
+
+def _members(model: SavedModel, sound: str | None) -> list[Member]:
+    return [member for member in model.members if sound in (None, member.sound)]
 
 
 def _repeated_scores(model: SavedModel) -> list[float]:
@@ -87,33 +153,29 @@ def input_name(column: str) -> str:
     return f"clinical_{column}" if taken else column
 
 
-def _blended(model: SavedModel, features: dict[FeatureConfig, Value]) -> Value:
-    """Return a clip's log-odds from each inner fold's members together."""
-    members = []
-    for member in model.members:
+def _blended(model: SavedModel, sound: str | None, features: dict[FeatureConfig, Value]) -> Value:
+    """Return a clip's log-odds from each inner fold's members for its kind of sound together."""
+    members, scores = _members(model, sound), []
+    for member in members:
         rows = member_log_odds(member, features[member.candidate.features])
-        members.append(mean_score(rows, axis=1))
-    if len(members) == 1:
-        return members[0]
-    blends = [member.blend for member in model.members]
-    centre = sum(blend.weight * blend.centre for blend in blends)
-    spread = sum(blend.weight * blend.spread for blend in blends)
-    total = members[0].graph.constant(centre)
-    for odds, blend in zip(members, blends, strict=True):
+        scores.append(mean_score(rows, axis=1))
+    if len(model.members) == 1:
+        return scores[0]
+    centre = sum(member.blend.weight * member.blend.centre for member in model.members)
+    spread = sum(member.blend.weight * member.blend.spread for member in model.members)
+    weight_of_kind = sum(member.blend.weight for member in members)
+    total = scores[0].graph.constant(centre)
+    for odds, member in zip(scores, members, strict=True):
+        blend = member.blend
         standardised = (limited(odds, ensemble.NEAREST_TO_CERTAIN) - blend.centre) / blend.spread
-        total += standardised * (spread * blend.weight)
+        total += standardised * (spread * blend.weight / weight_of_kind)
     return total
 
 
-def _person(
-    model: SavedModel, clips: Value, columns: dict[str, Value], listed: dict[str, list[str] | None]
+def _fused_and_calibrated(
+    model: SavedModel, odds: Value, columns: dict[str, Value], listed: dict[str, list[str] | None]
 ) -> Value:
-    """Return a person's log-odds, from those of clips x inner folds."""
-    if model.aggregate != "mean":
-        upper, lower = clips.size() // 2, (clips.size() - 1) // 2
-        middle = [upper] if model.aggregate == "vote" else [lower, upper]
-        clips = clips.sorted().take(clips.graph.vector(*middle))
-    odds = mean_score(mean_score(clips))
+    """Return an exam's log-odds, from those of its audio."""
     if model.tables:
         audio = {AUDIO: limited(odds, ensemble.NEAREST_TO_CERTAIN)}
         odds = _fused(model.tables["fused"], columns | audio, listed)

@@ -13,6 +13,7 @@ from tbsearch.base.files import refuse_overwriting, write_atomically
 from tbsearch.base.progress import Listener
 from tbsearch.config.settings import FINAL, FoldName
 from tbsearch.costs.exportable import export_obstacle, holds_training_rows
+from tbsearch.data.levels import exam_ids
 from tbsearch.errors import InputError, SearchError
 from tbsearch.exporting.checking import Session, predicted_scores, segmented_scores, with_signal
 from tbsearch.exporting.classifier import classifier_graph
@@ -25,7 +26,7 @@ from tbsearch.exporting.record import Export, FoldChange
 from tbsearch.exporting.sample_inputs import Person, read_test_patients, sample_people
 from tbsearch.results.result import Result, load
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.stats.metrics import auc
+from tbsearch.stats.bootstrap import auc_of
 from tbsearch.stats.thresholds import target_warning
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.registry import TASKS
@@ -126,7 +127,7 @@ def _warnings(models: Sequence[SavedModel], rule: str | None) -> list[str]:
             "Share it only as you would share that data."
         )
     if rule and (held_out := models[0].held_out):
-        warnings += filter(None, [target_warning(rule, held_out.labels)])
+        warnings += filter(None, [target_warning(rule, held_out.patient_labels)])
     return warnings
 
 
@@ -154,14 +155,15 @@ def _serialised(
 def _fold_change(
     run: Result, fold: int, tested: dict[str, Person], session: Session, threshold: float
 ) -> FoldChange:
-    stored = run.predictions.query(f"outer_fold == {fold}").set_index("patient").loc[list(tested)]
+    stored = run.predictions.query(f"outer_fold == {fold}")
+    stored = stored.set_axis(exam_ids(stored).to_numpy()).loc[list(tested)]
     scores, decisions = np.array([session(person) for person in tested.values()]).T
-    labels, own = stored["label"].to_numpy(), stored["score"].to_numpy()
+    own = stored["score"].to_numpy()
     scores = np.where(np.isnan(scores), own, scores)
     return FoldChange(
-        patients=len(tested),
-        auc=float(auc(labels, own)),
-        exported_auc=float(auc(labels, scores)),
+        patients=stored["patient"].nunique(),
+        auc=auc_of(stored),
+        exported_auc=auc_of(stored.assign(score=scores)),
         changed_decisions=int((decisions != (own >= threshold)).sum()),
         largest_change=float(np.abs(scores - own).max()),
     )

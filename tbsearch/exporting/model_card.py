@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from tbsearch.apply.limits import Limits, clinical_inputs
-from tbsearch.exporting.classifier import UNKNOWN_CATEGORY, input_name
+from tbsearch.exporting.classifier import SOUNDS_INPUT, UNKNOWN_CATEGORY, input_name
 from tbsearch.exporting.record import Export
 from tbsearch.reporting.methods import methods_paragraph, rule_text
 from tbsearch.reporting.tables import run_tables
@@ -13,6 +13,7 @@ from tbsearch.results.saved_model import SavedModel, stored_threshold
 from tbsearch.results.text_table import Table, with_interval
 from tbsearch.stats.bootstrap import Bootstrap, at_thresholds
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
+from tbsearch.tasks.classification.level_tables import what_is_scored
 from tbsearch.tasks.registry import TASKS
 
 _FIGURES = (
@@ -23,6 +24,10 @@ _FIGURES = (
     "conformal",
     "events",
     "fusion",
+    "negatives",
+    "devices",
+    "devices_agreement",
+    "sounds",
     "clips",
     "folds",
 )
@@ -52,6 +57,9 @@ def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str
         codes={limit.code: limit.text for limit in Limits.of(models).all} if summary.who else {},
         seconds=seconds.quantile([0.05, 0.95]).tolist(),
         clinical={input_name(name): known for name, known in clinical_inputs(models).items()},
+        sounds=list(Limits.of(models).sounds),
+        sounds_input=SOUNDS_INPUT,
+        scored=what_is_scored(summary.flow) if summary.flow else "",
         unknown=UNKNOWN_CATEGORY,
         methods=methods_paragraph(run),
     )

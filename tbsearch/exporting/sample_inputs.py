@@ -3,17 +3,19 @@
 import os
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import cycle, islice
 from pathlib import Path
 
 import numpy as np
 import soxr
 
-from tbsearch.apply.limits import clinical_inputs
+from tbsearch.apply.limits import Limits, clinical_inputs
 from tbsearch.config.settings import DataSettings
 from tbsearch.data.audio.clips import Clip
 from tbsearch.data.audio.recordings import load_recording
 from tbsearch.data.cache import ArrayCache, open_cache
+from tbsearch.data.levels import exam_ids, for_exams
 from tbsearch.data.tables.clinical import read_clinical
 from tbsearch.data.tables.manifest import read_manifest
 from tbsearch.exporting.members import input_rate
@@ -30,10 +32,12 @@ _MOST_PEOPLE, _MOST_CLIPS, _MOST_SECONDS = 5, 10, 40
 
 @dataclass(frozen=True)
 class Person:
-    """One person's clips at the model's sample rate, and their clinical cells as text."""
+    """One exam's clips at the model's sample rate, and their clinical cells as text."""
 
     clips: list[Array]
     clinical: dict[str, str]
+    sounds: list[str] = field(default_factory=list)
+    """Each clip's kind, if the model has kinds of sound."""
 
 
 def sample_people(models: Sequence[SavedModel], study: Sequence[Person]) -> list[Person]:
@@ -44,12 +48,17 @@ def sample_people(models: Sequence[SavedModel], study: Sequence[Person]) -> list
     """
     rng, rate, people = np.random.default_rng(0), input_rate(models), []
     own = [
-        replace(person, clips=[clip[: _MOST_SECONDS * rate] for clip in person.clips[:_MOST_CLIPS]])
+        replace(
+            person,
+            clips=[clip[: _MOST_SECONDS * rate] for clip in person.clips[:_MOST_CLIPS]],
+            sounds=person.sounds[:_MOST_CLIPS],
+        )
         for person in study[:_MOST_PEOPLE]
     ]
     sound = np.concatenate(
         [clip for person in own for clip in person.clips] or [_bursts(rate, rng)]
     )
+    kinds = cycle(Limits.of(models).sounds)
     for number, lengths in enumerate(_SECONDS):
         # Repeats fade a little, or they would tie as the loudest part.
         sizes = (round(seconds * rate) for seconds in lengths)
@@ -58,19 +67,19 @@ def sample_people(models: Sequence[SavedModel], study: Sequence[Person]) -> list
             name: known[number % len(known)] if known else ("", "1")[number % 2]
             for name, known in clinical_inputs(models).items()
         }
-        people.append(Person(clips, clinical))
+        people.append(Person(clips, clinical, list(islice(kinds, len(clips)))))
     return people + own
 
 
 def read_test_patients(
     run: Result, moved: DataSettings, fold: int, models: Sequence[SavedModel]
 ) -> dict[str, Person]:
-    """Return a fold's test patients by id. Raise `InputError` if the data is gone or has changed.
+    """Return a fold's test exams by id. Raise `InputError` if the data is gone or has changed.
 
     The audio is kept in no cache but the run's own.
     """
     config, task, rate = run.folder.read_config(), TASKS[run.record.task], input_rate(models)
-    settings, splits = config.parsed_settings, run.splits
+    settings = config.parsed_settings
     source = moved.manifest or Path(config.data.manifest)
     reading = settings.data.model_copy(update={"labels": moved.labels or settings.data.labels})
     rows = read_manifest(source, task.labels_required, task.label_per_patient, reading)
@@ -84,12 +93,20 @@ def read_test_patients(
         table = read_clinical(
             dataset, list(columns), numeric=numeric, decimal=settings.data.decimal
         ).table
+        is_tested = dataset.exam_of_clip.isin(
+            exam_ids(run.predictions.query(f"outer_fold == {fold}"))
+        )
+        if dataset.sounds is not None:
+            is_tested &= np.isin(dataset.sounds, list(Limits.of(models).sounds))
+        tested = dataset.take(is_tested.to_numpy())
+        table = for_exams(table, tested.exams.index)
         return {
-            patient: Person(
-                [_samples(dataset.clips[n], cache, rate) for n in dataset.positions([patient])],
-                table.loc[patient].to_dict(),
+            exam: Person(
+                [_samples(tested.clips[position], cache, rate) for position in positions],
+                table.loc[exam].to_dict(),
+                [] if tested.sounds is None else tested.sounds[positions].tolist(),
             )
-            for patient in splits.query(f"outer_fold == {fold} and role == 'test'")["patient"]
+            for exam, positions in tested.measures.groupby(level=0).indices.items()
         }
 
 

@@ -1,29 +1,35 @@
-"""Checks that `protocol.balance=site` can be done."""
+"""Checks that `protocol.balance` can be done."""
 
 import inspect
 from collections.abc import Iterable
 
+import pandas as pd
+
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.tables.table import require_column
+from tbsearch.data.levels import visit_ids
 from tbsearch.errors import InputError
+from tbsearch.protocol.splits import require_level
 from trainables.catalogue import import_class, is_network
 
 
-def check_balance(dataset: Dataset, models: Iterable[str]) -> None:
-    """Raise `InputError` unless every site has both classes and every model takes weights."""
-    require_column(dataset.source, dataset.rows, "site", "protocol.balance=site")
-    counts = dataset.patients.groupby("site")["label"].agg(["size", "mean"])
-    if faults := [
-        f"  site {site} has only {'positive' if share else 'negative'} patients ({size:,.0f})"
-        for site, size, share in counts[counts["mean"].isin((0, 1))].itertuples()
-    ]:
+def check_balance(dataset: Dataset, level: str, models: Iterable[str]) -> None:
+    """Raise `InputError` unless every model takes weights, and no visit is left without weight.
+
+    A site or device with one class gets no weight. Its visits then need another that has both.
+    """
+    require_level(dataset, level, f"protocol.balance={level}")
+    exams = dataset.exams
+    one_class = _with_one_class(dataset, level)
+    is_lost = exams[level].isin(one_class.index).groupby(visit_ids(exams)).transform("all")
+    if is_lost.any():
         raise InputError(
             "\n".join(
                 [
-                    f"protocol.balance=site needs both classes at every site of {dataset.source}:",
-                    *faults,
-                    "No weights can part such a site from its label. Remove its rows, or merge it "
-                    "with a site that records in the same way.",
+                    f"protocol.balance={level} needs both classes at every {level} of "
+                    f"{dataset.source}:",
+                    *(f"  {text}" for text in one_class[sorted(set(exams[level][is_lost]))]),
+                    f"No weights can part such a {level} from its label. Remove its rows, or merge "
+                    f"it with a {level} that records in the same way.",
                 ]
             )
         )
@@ -33,6 +39,29 @@ def check_balance(dataset: Dataset, models: Iterable[str]) -> None:
             or "sample_weight" in inspect.signature(import_class(name).fit).parameters
         ):
             raise InputError(
-                f"protocol.balance=site weights the training rows, but {name} takes no "
+                f"protocol.balance={level} weights the training rows, but {name} takes no "
                 "sample_weight. Leave it out with model.name=."
             )
+
+
+def balance_warnings(dataset: Dataset, level: str) -> list[str]:
+    """Return a warning if some devices have one class, and so are not learnt from."""
+    one_class = _with_one_class(dataset, level)
+    if one_class.empty:
+        return []
+    return [
+        f"Under protocol.balance={level}, {' and '.join(one_class):.300}. Those clips get no "
+        f"weight in training or thresholds. They are still tested: read the AUC within {level}s."
+    ]
+
+
+def _with_one_class(dataset: Dataset, level: str) -> pd.Series:
+    """Return, by name, a description of each site or device whose exams all have one label."""
+    texts = {}
+    for name, exams in dataset.exams.groupby(level):
+        if exams["label"].nunique() == 1:
+            label = "positive" if exams["label"].iloc[0] else "negative"
+            texts[name] = (
+                f"{level} {name} has only {label} patients ({exams['patient'].nunique():,})"
+            )
+    return pd.Series(texts, dtype=object)

@@ -14,6 +14,8 @@ Params = dict[str, Any]
 
 SUBSET = "features.subset"
 """The key under which forward search records its chosen feature columns."""
+SOUND_KEY = "features.sound"
+"""The key of the kind of sound that a candidate reads, under `data.sound`."""
 
 
 @dataclass(frozen=True)
@@ -23,12 +25,15 @@ class Candidate:
     features: FeatureConfig
     augment: Augmentation
     model: ModelSpec
+    sound: str | None = None
+    """The kind of sound that it is trained on and scores. None stands for every clip."""
 
     @staticmethod
     def from_params(params: Params, audio_rate: int | None = None) -> "Candidate":
         """Parse the parameters. `audio_rate` is what `features.sample_rate=auto` stands for."""
         features, model = section_params("features", params), section_params("model", params)
         columns = tuple(features.pop("subset", ()))
+        sound = features.pop("sound", None)
         augment = Augmentation(**section_params("augment", params))
         recipe, config = (
             Recipe(**section_params("train", params)),
@@ -37,7 +42,7 @@ class Candidate:
         spec = ModelSpec(
             model.pop("name"), model, recipe, columns, augment.specaugment, False, config.subframes
         )
-        return Candidate(config, augment, spec)
+        return Candidate(config, augment, spec, sound)
 
     def to_params(self) -> Params:
         """Return the parameters, with the defaults of every section but `model` written out."""
@@ -47,6 +52,8 @@ class Candidate:
             "model": {"name": self.model.name, **self.model.params},
             "train": self.model.recipe.model_dump(),
         }
+        if self.sound is not None:
+            sections["features"]["sound"] = self.sound
         return {f"{name}.{k}": v for name, values in sections.items() for k, v in values.items()}
 
     def requests(self) -> list[Request]:

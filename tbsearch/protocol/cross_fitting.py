@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tbsearch.protocol.candidate import SOUND_KEY
 from tbsearch.protocol.development import DevelopmentRows
-from tbsearch.protocol.ensemble import Blend, blended
+from tbsearch.protocol.ensemble import Blend, blended, exam_scores, sound_weights
 from tbsearch.protocol.objectives import Objective
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import Epoch, Trial
@@ -28,6 +29,8 @@ class CrossFit:
     """For each development clip, the part whose choice scores it; -1 if it is never held out."""
     scores: Array
     """Parts x development clips: the held-out scores of what was chosen without that part."""
+    exam_scores: Array
+    """The same, as parts x development exams."""
     auc: float
     """The mean over the parts of the AUC on that part."""
 
@@ -38,6 +41,7 @@ def cross_fit(
     selector: Selector,
     rows: DevelopmentRows,
     objective: Objective,
+    aggregate: str = "mean",
 ) -> CrossFit | None:
     """Repeat the choice of epochs, trials and weights without each part of the held-out patients.
 
@@ -69,17 +73,27 @@ def cross_fit(
                 np.where(parts == part, -1, rows.inner_fold), block, examples, objective
             )
 
-    scores, aucs = [], []
+    scores, of_exams, aucs = [], [], []
     for part, judged in enumerate(without):
         chosen = selector.choose(trials[0].fold, judged, rows.held_out_labels)
         members = [scores_by_epoch(trial)[trial.best.number] for trial, _ in chosen]
-        seen, unseen = (parts >= 0) & (parts != part), np.flatnonzero(parts == part)
+        seen = (parts >= 0) & (parts != part)
         blends = [
             Blend.fit(weight, m[seen]) for (_, weight), m in zip(chosen, members, strict=True)
         ]
         scores.append(blended(members, blends))
-        aucs.append(objective(examples.take(unseen), scores[-1][None, unseen])[0][0])
-    return CrossFit(parts, np.array(scores), float(np.mean(aucs)))
+        weights = sound_weights([trial.params.get(SOUND_KEY) for trial, _ in chosen], blends)
+        of_exams.append(exam_scores(scores[-1], rows.exam_numbers, aggregate, rows.sounds, weights))
+        aucs.append(auc_of_exams(of_exams[-1], parts == part, rows, objective))
+    return CrossFit(parts, np.array(scores), np.array(of_exams), float(np.mean(aucs)))
+
+
+def auc_of_exams(scores: Array, among: Array, rows: DevelopmentRows, objective: Objective) -> float:
+    """Return the objective of every exam's `scores`, on the exams of the clips `among`."""
+    first = rows.first_clips
+    exams = rows.take(first[among[first]])
+    examples = exams.examples([np.empty(0)] * len(exams.labels), 0)
+    return float(objective(examples, scores[None, among[first]])[0][0])
 
 
 def _judged_on(
@@ -116,13 +130,20 @@ def dealt_by_label(labels: Array, parts: int) -> Array:
     return np.asarray(np.argsort(np.argsort(labels, kind="stable")) % parts)
 
 
+def dealt_by_patient(labels: Array, patients: Array, parts: int) -> Array:
+    """Return each row's part, as `dealt_by_label` does, but with a patient's rows in one part."""
+    owners = np.unique(patients, return_inverse=True)[1]
+    # A patient whose label changes lies between the classes, so each class is dealt without a gap.
+    mean_labels = np.bincount(owners, labels) / np.bincount(owners)
+    return np.asarray(dealt_by_label(mean_labels, parts)[owners])
+
+
 def _parts(rows: DevelopmentRows) -> Array:
     """Return the inner folds or, for a single hold-out, its patients dealt into parts by label."""
     if rows.inner_folds > 1:
         return rows.inner_fold
     held_out, labels = rows.inner_fold >= 0, rows.held_out_labels
     count = max(min(_PARTS_OF_A_HOLD_OUT, *np.bincount(labels, minlength=2)), 1)
-    dealt = dealt_by_label(labels, count)
     parts = np.full(len(held_out), -1)
-    parts[held_out] = dealt[np.unique(rows.patients[held_out], return_inverse=True)[1]]
+    parts[held_out] = dealt_by_patient(rows.labels[held_out], rows.patients[held_out], count)
     return parts

@@ -19,12 +19,32 @@ class DevelopmentRows:
     inner_fold: Array
     """The inner fold in which each clip is held out; negative if it never is."""
     sites: Array | None = field(default=None, kw_only=True)
-    """Each clip's patient's site as a number, under `protocol.balance=site`."""
+    """Each clip's site or device as a number, under `protocol.balance`."""
+    exams: Array | None = field(default=None, kw_only=True)
+    """Each clip's exam, numbered likewise. None if each patient has one."""
+    shares: Array | None = field(default=None, kw_only=True)
+    """The share that each clip's exam has of its visit, under `data.device`."""
+    sounds: Array | None = field(default=None, kw_only=True)
+    """Each clip's kind of sound, under `data.sound`."""
 
     @property
     def inner_folds(self) -> int:
         """Return the number of inner models: one, trained on every row, if nothing is held out."""
         return max(int(self.inner_fold.max()) + 1, 1)
+
+    @property
+    def exam_numbers(self) -> Array:
+        return self.patients if self.exams is None else self.exams
+
+    @property
+    def first_clips(self) -> Array:
+        """The position of each exam's first clip."""
+        return np.unique(self.exam_numbers, return_index=True)[1]
+
+    def take(self, positions: Array) -> "DevelopmentRows":
+        """Return the rows at these positions."""
+        columns = {name: column for name, column in vars(self).items() if column is not None}
+        return DevelopmentRows(**{name: column[positions] for name, column in columns.items()})
 
     def held_out(self, inner: int) -> Array:
         """Return the positions of the clips that an inner fold holds out."""
@@ -32,13 +52,27 @@ class DevelopmentRows:
 
     @property
     def held_out_labels(self) -> Array:
-        """The label of each patient who is held out in some inner fold."""
-        scored = self.inner_fold >= 0
-        return self.labels[scored][np.unique(self.patients[scored], return_index=True)[1]]
+        """The label of each patient who is ever held out. One whose label changes has both."""
+        pairs = np.column_stack([self.patients, self.labels])[self.inner_fold >= 0]
+        return np.unique(pairs, axis=0)[:, 1]
+
+    def of_sound(self, sound: str | None) -> Array:
+        """Return whether a candidate for this kind of sound reads each clip."""
+        return is_of_sound(self.sounds, sound, len(self.labels))
+
+    def can_train_on(self, sound: str | None) -> bool:
+        """Return whether every inner model has this kind of sound from both classes."""
+        if sound is None:
+            return True
+        heard = self.of_sound(sound)
+        training = (heard & (self.inner_fold != inner) for inner in range(self.inner_folds))
+        has_both_classes = all(len(set(self.labels[rows])) == 2 for rows in training)
+        return has_both_classes and bool((self.inner_fold[heard] >= 0).any())
 
     def examples(self, clips: Clips, step: float) -> Examples:
         """Label these rows' clips, whose frames are `step` seconds of the original audio apart."""
-        return Examples(clips, self.labels, self.patients, sites=self.sites)
+        levels = {"sites": self.sites, "exams": self.exams, "shares": self.shares}
+        return Examples(clips, self.labels, self.patients, **levels)
 
 
 @dataclass(frozen=True)
@@ -49,10 +83,12 @@ class DevelopmentView:
     versions: Mapping[Perturbation, Clips]
     step: float = 0.0
     """The seconds between frames."""
+    sound: str | None = None
+    """The kind of sound that the candidate reads."""
 
     def training(self, inner: int, augment: Augmentation) -> Examples:
         """Return an inner fold's training examples, followed by their augmented copies."""
-        rest = self.rows.inner_fold != inner
+        rest = (self.rows.inner_fold != inner) & self.rows.of_sound(self.sound)
         positive = rest & (self.rows.labels == 1)
         original, *copies = (
             self._examples(change).take(np.flatnonzero(positive if positives_only else rest))
@@ -61,8 +97,28 @@ class DevelopmentView:
         return original.join(*copies)
 
     def held_out(self, inner: int) -> Examples:
-        """Return an inner fold's held-out examples, which are never augmented."""
+        """Return an inner fold's held-out examples, of every kind of sound and never augmented."""
         return self._examples(Perturbation()).take(self.rows.held_out(inner))
+
+    def heard(self, inner: int) -> Array:
+        """Return whether the candidate reads each of an inner fold's held-out examples."""
+        return np.asarray(self.rows.of_sound(self.sound)[self.rows.held_out(inner)])
 
     def _examples(self, change: Perturbation) -> Examples:
         return self.rows.examples(self.versions[change], self.step * change.speed)
+
+
+def is_of_sound(sounds: Array | None, sound: str | None, clips: int) -> Array:
+    """Return whether each clip is of this kind. All are, unless both it and theirs are given."""
+    if sounds is None or sound is None:
+        return np.ones(clips, bool)
+    return np.asarray(sounds == sound)
+
+
+def among_all(scores: Array, heard: Array) -> Array:
+    """Return the scores of the clips that were `heard`, with NaN in the places of the others."""
+    if heard.all():
+        return scores
+    placed = np.full((*scores.shape[:-1], len(heard)), np.nan)
+    placed[..., heard] = scores
+    return placed

@@ -1,15 +1,18 @@
 """Averages the scores of different models on a common scale."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.special import expit, logit
 
 from tbsearch.base.records import Record
+from tbsearch.stats.metrics import by_exam
 from trainables.examples import Array
 
 NEAREST_TO_CERTAIN = 1e-6
 """A model that gives scores of 0 or 1 must not outvote the others."""
+NEUTRAL = 0.5
+"""The score of a clip or an exam whose kind of sound no member reads."""
 
 
 class Blend(Record):
@@ -21,7 +24,9 @@ class Blend(Record):
 
     @staticmethod
     def fit(weight: float, held_out_scores: Array) -> "Blend":
-        odds = _log_odds(held_out_scores)
+        odds = _log_odds(held_out_scores[~np.isnan(held_out_scores)])
+        if not len(odds):  # Every clip of a rare kind of sound is in the part that is left out.
+            return Blend(weight=weight)
         return Blend(weight=weight, centre=float(odds.mean()), spread=max(float(odds.std()), 1e-9))
 
 
@@ -29,15 +34,49 @@ def blended(scores: Sequence[Array], blends: Sequence[Blend]) -> Array:
     """Return the weighted mean of the members' standardised log-odds, as a score from 0 to 1.
 
     It is put back on the members' average scale, so a single member's scores are left as they are.
+    A member's score is NaN for a clip of another kind of sound, which the others then score alone.
     """
     if len(scores) == 1:
-        return scores[0]
-    standardised = sum(
-        b.weight * (_log_odds(s) - b.centre) / b.spread for s, b in zip(scores, blends, strict=True)
-    )
+        return np.nan_to_num(scores[0], nan=NEUTRAL)
+    standardised = np.zeros(scores[0].shape)
+    weights = np.zeros(scores[0].shape)
+    for member, blend in zip(scores, blends, strict=True):
+        standardised += np.nan_to_num(
+            blend.weight * (_log_odds(member) - blend.centre) / blend.spread
+        )
+        weights += blend.weight * ~np.isnan(member)
+    if any(np.isnan(member).any() for member in scores):
+        standardised /= np.where(weights > 0, weights, 1)
     centre = sum(blend.weight * blend.centre for blend in blends)
     spread = sum(blend.weight * blend.spread for blend in blends)
     return np.asarray(expit(centre + spread * standardised))
+
+
+def sound_weights(sounds: Sequence[str | None], blends: Sequence[Blend]) -> dict[str, float]:
+    """Return the weight of each kind of sound, from the members' kinds. Empty if they have none."""
+    weights: dict[str, float] = {}
+    for sound, blend in zip(sounds, blends, strict=True):
+        if sound is not None:
+            weights[sound] = weights.get(sound, 0) + blend.weight
+    return weights
+
+
+def exam_scores(
+    scores: Array, exams: Array, how: str, sounds: Array | None, weights: Mapping[str, float]
+) -> Array:
+    """Pool clips' `blended` scores along the last axis into one for each exam, in order of id.
+
+    Each kind of sound is pooled alone, so that its number of clips does not matter. The kinds that
+    an exam has are then averaged by their `weights`.
+    """
+    if sounds is None:
+        return by_exam(scores, exams, how)
+    total = present = np.zeros((*scores.shape[:-1], len(np.unique(exams))))
+    for sound, weight in weights.items():
+        pooled = by_exam(np.where(sounds == sound, scores, np.nan), exams, how)
+        total = total + weight * np.nan_to_num(pooled)
+        present = present + weight * ~np.isnan(pooled)
+    return np.where(present > 0, total / np.where(present > 0, present, 1), NEUTRAL)
 
 
 def _log_odds(scores: Array) -> Array:

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from tbsearch.data.levels import patients_of
 from tbsearch.data.tables.clinical import as_numbers, is_numeric
 from tbsearch.data.tables.clinical_checks import OTHER, with_rare_pooled
-from tbsearch.protocol.cross_fitting import dealt_by_label
+from tbsearch.protocol.cross_fitting import dealt_by_patient
+from tbsearch.protocol.development import DevelopmentRows
 from tbsearch.protocol.ensemble import NEAREST_TO_CERTAIN
 from tbsearch.protocol.held_out import HeldOut
 from tbsearch.stats.metrics import auc
@@ -24,14 +26,14 @@ _PARTS = 10
 
 @dataclass(frozen=True)
 class TableModel:
-    """A logistic regression that scores patients from a table with one row each."""
+    """A logistic regression that scores exams from a table with one row each."""
 
     numeric: list[str]
     categorical: list[str]
     pipeline: Any
 
     @staticmethod
-    def fit(table: pd.DataFrame, labels: Array, sites: Array | None = None) -> "TableModel":
+    def fit(table: pd.DataFrame, labels: Array, weights: Array | None = None) -> "TableModel":
         from sklearn.compose import make_column_transformer
         from sklearn.impute import SimpleImputer
         from sklearn.linear_model import LogisticRegression
@@ -52,7 +54,6 @@ class TableModel:
             encoder, LogisticRegression(class_weight="balanced", max_iter=1000)
         )
         model = TableModel(numeric, categorical, pipeline)
-        weights = site_weights(labels, sites)
         matrix = model._matrix(table, [with_rare_pooled(table[name]) for name in categorical])
         pipeline.fit(matrix, labels, logisticregression__sample_weight=weights)
         return model
@@ -89,29 +90,34 @@ class TableModel:
         return np.column_stack([np.asarray(column, object) for column in [*numbers, *categories]])
 
 
-def fit_held_out(
-    table: pd.DataFrame, labels: Array, inner: Array, sites: Array | None = None
-) -> tuple[TableModel, HeldOut]:
-    """Return a model fitted on all rows, and held-out rows' scores by models without them."""
-    model, held_out = TableModel.fit(table, labels, sites), inner >= 0
-    parts, scores = np.full(len(labels), -1), np.zeros(len(labels))
-    parts[held_out] = dealt_by_label(labels[held_out], _PARTS)
+def fit_held_out(table: pd.DataFrame, exams: DevelopmentRows) -> tuple[TableModel, HeldOut]:
+    """Return a model fitted on all exams, and held-out exams' scores by models without them."""
+
+    def fit(positions: Array) -> TableModel:
+        rows = exams.take(positions)
+        weights = site_weights(rows.labels, rows.sites, rows.shares)
+        return TableModel.fit(table.iloc[positions], rows.labels, weights)
+
+    held_out = exams.inner_fold >= 0
+    parts = np.full(len(table), -1)
+    parts[held_out] = dealt_by_patient(exams.labels[held_out], exams.patients[held_out], _PARTS)
+    scores = np.zeros(len(table))
     for part in range(parts.max() + 1):
-        out = parts == part
-        rest = table[~out], labels[~out], None if sites is None else sites[~out]
-        scores[out] = TableModel.fit(*rest).predict(table[out])
-    each_fold = np.tile(scores, (inner.max() + 1, 1))
-    return model, HeldOut.of(labels, inner, each_fold, averaged=False, sites=sites)
+        scores[parts == part] = fit(np.flatnonzero(parts != part)).predict(table[parts == part])
+    each_fold = np.tile(scores, (exams.inner_folds, 1))
+    return fit(np.arange(len(table))), HeldOut.of(exams, each_fold, averaged=False, are_exams=True)
 
 
 def label_leak_warnings(table: pd.DataFrame, labels: Array) -> list[str]:
     """Return a warning for each column that nearly gives the label away, by its values or gaps."""
     warnings = []
     for name, cells in table.items():
-        # Each patient is scored by the others with the same value, so unique values say nothing.
-        groups = pd.Series(labels).groupby(cells.to_numpy())
-        others = groups.transform("size") - 1
-        shares = ((groups.transform("sum") - labels) / others).where(others > 0, labels.mean())
+        # Each visit is scored by other patients with its value, so unique values say nothing.
+        alike = pd.Series(labels).groupby(cells.to_numpy())
+        same_patient = pd.Series(labels).groupby([cells.to_numpy(), patients_of(table.index)])
+        others = alike.transform("size") - same_patient.transform("size")
+        positives = alike.transform("sum") - same_patient.transform("sum")
+        shares = (positives / others).where(others > 0, labels.mean())
         strength = auc(labels, shares.to_numpy())
         if is_numeric(cells):
             numbers = as_numbers(cells)

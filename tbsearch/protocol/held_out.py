@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from tbsearch.protocol.cross_fitting import on_winners_scale
+from tbsearch.protocol.development import DevelopmentRows
 from tbsearch.stats.calibration import log_odds
 from tbsearch.stats.thresholds import pick_threshold
 from trainables.examples import Array, State, site_weights
@@ -24,54 +25,72 @@ class HeldOut:
     as_applied: Array
     """The cross-fitted scores, shrunk to the spread that the final model's scores will have."""
     weights: Array
+    patient_weights: Array | None = None
+    """For each exam, the weight of all its patient's exams with its label. None if each has one."""
 
     @staticmethod
     def of(
-        labels: Array,
-        inner: Array,
+        rows: DevelopmentRows,
         members: Array,
         averaged: bool,
         choices: tuple[Array, Array] | None = None,
-        sites: Array | None = None,
+        are_exams: bool = False,
     ) -> "HeldOut":
         """Pick each example's out-of-fold score from `members`.
 
-        `members` has every inner model's score of every development example. `choices` are the
-        scores and the parts of a `CrossFit`. With `sites`, classes are balanced within each.
+        `members` has every inner model's score of each of the `rows`. `choices` are the scores and
+        the parts of a `CrossFit`. If the rows `are_exams`, a target is promised of a new patient.
 
         If the members' mean is what is applied, it has only 1/K of the variance that comes from
         their disagreement, so each class's scores are drawn towards their mean by that much. The
         disagreement is measured among the models that trained on an example: set against the one
         that did not, it would be mostly what they memorised.
         """
-        kept, count = np.flatnonzero(inner >= 0), len(members)
-        labels, inner, members = labels[kept], inner[kept], members[:, kept]
+        kept, count = np.flatnonzero(rows.inner_fold >= 0), len(members)
+        rows, members = rows.take(kept), members[:, kept]
+        labels, inner = rows.labels, rows.inner_fold
         own = np.arange(count)[:, None] == inner
         scores = cross_fitted = members.sum(axis=0, where=own)
         if choices:
             cross_fitted = on_winners_scale(choices[0][:, kept], choices[1][kept], scores)
         members, as_applied = np.where(own, cross_fitted, members), cross_fitted.copy()
         if needs_every_score(count, averaged):
-            for rows in (labels == 0, labels == 1):
-                as_probabilities = _shrunk(members[:, rows], own[:, rows])
-                as_odds = expit(_shrunk(log_odds(members[:, rows]), own[:, rows]))
+            for alike in (labels == 0, labels == 1):
+                as_probabilities = _shrunk(members[:, alike], own[:, alike])
+                as_odds = expit(_shrunk(log_odds(members[:, alike]), own[:, alike]))
                 # Either scale can shrink too far near 0 or 1, so the middle of three is taken.
-                as_applied[rows] = np.median(
-                    [cross_fitted[rows], as_probabilities, as_odds], axis=0
+                as_applied[alike] = np.median(
+                    [cross_fitted[alike], as_probabilities, as_odds], axis=0
                 )
-        weights = site_weights(labels, None if sites is None else sites[kept])
-        return HeldOut(labels, scores, inner, cross_fitted, as_applied, weights)
+        weights = site_weights(labels, rows.sites, rows.shares)
+        sums = None
+        if are_exams and len(np.unique(rows.patients)) < len(labels):
+            patient_and_label = 2 * rows.patients + labels
+            sums = np.bincount(patient_and_label, weights)[patient_and_label]
+        return HeldOut(labels, scores, inner, cross_fitted, as_applied, weights, sums)
+
+    @property
+    def patient_labels(self) -> Array:
+        """A label for each patient, however many exams they have."""
+        if self.patient_weights is None:
+            return self.labels
+        patients = np.bincount(self.labels, self.weights / self.patient_weights, minlength=2)
+        return np.repeat([0, 1], patients.round().astype(int))
 
     def state(self) -> State:
         """Return the arrays in order of score, so that their order does not tell who is who."""
         order = np.lexsort([self.inner, self.labels, self.scores, self.as_applied])
-        return {name: values[order] for name, values in vars(self).items()}
+        return {name: values[order] for name, values in vars(self).items() if values is not None}
 
     def threshold(self, rule: str) -> float:
         """Return the decision threshold under `rule`, a value of the key `threshold`."""
         if rule != "eer":
-            return pick_threshold(rule, self.labels, self.as_applied, self.weights)
+            return pick_threshold(
+                rule, self.labels, self.as_applied, self.weights, self.patient_weights
+            )
         folds = [self.inner == fold for fold in np.unique(self.inner)]  # Frost Eq. 6.7
+        # A rare kind of sound can leave an inner fold's clips with one class.
+        folds = [fold for fold in folds if len(set(self.labels[fold])) > 1] or folds
         return float(
             np.mean(
                 [

@@ -4,21 +4,32 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tbsearch.stats.metrics import auc, auc_within, by_patient, log_loss
-from trainables.examples import Array, Examples, site_weights
+from tbsearch.protocol.ensemble import NEUTRAL
+from tbsearch.stats.metrics import auc, auc_within, by_exam, log_loss
+from trainables.examples import Array, Examples
 
 Objective = Callable[[Examples, Array], tuple[Array, Array]]
 """A function from examples and rows of their scores to each row's objective and loss."""
 
 
-def patient_auc(examples: Examples, scores: Array, aggregate: str = "mean") -> tuple[Array, Array]:
-    """Return the AUC of patients, within sites if the examples have any, and the clips' loss."""
-    first = np.unique(examples.patients, return_index=True)[1]
-    labels, patients = examples.labels[first], by_patient(scores, examples.patients, aggregate)
+def exam_auc(examples: Examples, scores: Array, aggregate: str = "mean") -> tuple[Array, Array]:
+    """Return the AUC of exams, within sites if the examples have any, and the clips' loss.
+
+    A score is NaN for a kind of sound that the candidate does not read. An exam that lacks its kind
+    is ranked in the middle, so all kinds are judged on the same exams, and a gap tells nothing.
+    """
+    first = np.unique(examples.exam_numbers, return_index=True)[1]
+    labels = examples.labels[first]
+    shares = None if examples.shares is None else examples.shares[first]
+    pooled = by_exam(scores, examples.exam_numbers, aggregate)
+    if np.isnan(scores).any():
+        middle = np.ma.median(np.ma.masked_invalid(pooled), axis=1, keepdims=True)
+        pooled = np.where(np.isnan(pooled), middle.filled(NEUTRAL), pooled)
+        scores = np.nan_to_num(scores, nan=NEUTRAL)
+    loss = log_loss(examples.labels, scores, examples.weights)
     if examples.sites is None:
-        return auc(labels, patients), log_loss(examples.labels, scores)
-    loss = log_loss(examples.labels, scores, site_weights(examples.labels, examples.sites))
-    return auc_within(labels, patients, examples.sites[first]), loss
+        return auc(labels, pooled, shares), loss
+    return auc_within(labels, pooled, examples.sites[first], shares), loss
 
 
 def frame_auc(examples: Examples, scores: Array) -> tuple[Array, Array]:

@@ -1,8 +1,9 @@
 """Cuts a fold's development rows out of a dataset."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from tbsearch.data.dataset import Dataset
 from tbsearch.features.sample_rate import common_rate
@@ -20,14 +21,23 @@ class Development:
     rows: DevelopmentRows
     audio_rate: int
     """The sample rate of these clips, for `features.sample_rate=auto`."""
+    exams: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Their exams, as `Dataset.exams` has them, in the order of their numbers in `rows`."""
 
 
 def development(dataset: Dataset, fold: Fold) -> Development:
-    """Return the part of a dataset that belongs to a fold's development patients."""
-    positions = dataset.positions(fold.development.index)
-    rows = dataset.rows.iloc[positions]
-    patients = fold.development.index.get_indexer(rows["patient"]).astype(np.int64)
-    inner_fold = fold.development.to_numpy(np.int64)[patients]
-    labels = rows["label"].to_numpy(np.int64)
-    rate = common_rate([dataset.clips[position].sample_rate for position in positions])
-    return Development(positions, DevelopmentRows(labels, patients, inner_fold), rate)
+    """Return the part of a dataset that a fold develops its models on."""
+    positions = fold.development_positions(dataset)
+    part = dataset.at(positions)
+    patients = fold.development.index.get_indexer(part.rows["patient"]).astype(np.int64)
+    exams = part.exams.index.get_indexer(part.exam_of_clip).astype(np.int64)
+    rows = DevelopmentRows(
+        part.rows["label"].to_numpy(np.int64),
+        patients,
+        fold.development.to_numpy(np.int64)[patients],
+        exams=exams,
+        shares=part.by_clip("weight") if "device" in part.levels else None,
+        sounds=part.sounds,
+    )
+    rate = common_rate([clip.sample_rate for clip in part.clips])
+    return Development(positions, rows, rate, part.exams)

@@ -8,6 +8,7 @@ import pandas as pd
 from pydantic import Field
 
 from tbsearch.base.records import Record
+from tbsearch.data.levels import patients_of, visits_of
 from tbsearch.data.tables.clinical import Clinical, as_numbers, is_numeric
 from tbsearch.data.tables.clinical_checks import measurements
 from trainables.examples import Array
@@ -48,7 +49,7 @@ class StudyProfile(Record):
     patients: int = 0
     clip_count: UsualRange | None = None
     people: dict[str, UsualRange] = Field(default_factory=dict)
-    """By measure: the range of each person's median over their clips."""
+    """By measure: the range of each exam's median over its clips."""
     clips: dict[str, UsualRange] = Field(default_factory=dict)
     """By measure: the range of single clips."""
     columns: dict[str, UsualRange] = Field(default_factory=dict)
@@ -56,19 +57,22 @@ class StudyProfile(Record):
     missing: dict[str, float] = Field(default_factory=dict)
     """By clinical column: the share of patients who have no value."""
     units: dict[str, str] = Field(default_factory=dict)
+    sounds: dict[str, "StudyProfile"] = Field(default_factory=dict)
+    """Under `data.sound`: the ranges of each kind's audio."""
 
     @staticmethod
-    def of(measures: pd.DataFrame, clinical: Clinical) -> "StudyProfile":
-        """Describe the patients whose clips have these `measures`, under their ids."""
-        by_patient = measures.groupby(level=0)
-        counts = by_patient.size()
-        table = clinical.table.reindex(counts.index)
+    def of(
+        measures: pd.DataFrame, clinical: Clinical, sounds: Array | None = None
+    ) -> "StudyProfile":
+        """Describe the exams whose clips have these `measures`, under their ids."""
+        by_exam = measures.groupby(level=0)
+        counts = by_exam.size()
+        table = clinical.table.reindex(visits_of(counts.index).unique())
+        kinds = [] if sounds is None else np.unique(sounds).tolist()
         return StudyProfile(
-            patients=len(counts),
+            patients=patients_of(counts.index).nunique(),
             clip_count=UsualRange.of(counts.to_numpy()),
-            people={
-                name: UsualRange.of(own.to_numpy()) for name, own in by_patient.median().items()
-            },
+            people={name: UsualRange.of(own.to_numpy()) for name, own in by_exam.median().items()},
             clips={name: UsualRange.of(own.to_numpy()) for name, own in measures.items()},
             columns={
                 name: _column_range(as_numbers(cells))
@@ -77,6 +81,7 @@ class StudyProfile(Record):
             },
             missing={name: round((cells == "").mean(), 3) for name, cells in table.items()},
             units=clinical.units,
+            sounds={kind: StudyProfile.of(measures[sounds == kind], Clinical()) for kind in kinds},
         )
 
     @staticmethod
@@ -89,6 +94,7 @@ class StudyProfile(Record):
             return {n: UsualRange.spanning([own[n] for own in each if n in own]) for n in names}
 
         counts, first = [p.clip_count for p in profiles if p.clip_count], profiles[0]
+        kinds = sorted({kind for profile in profiles for kind in profile.sounds})
         return StudyProfile(
             patients=max(profile.patients for profile in profiles),
             clip_count=UsualRange.spanning(counts) if counts else None,
@@ -97,6 +103,10 @@ class StudyProfile(Record):
             columns=joined("columns"),
             missing={name: fmean(p.missing[name] for p in profiles) for name in first.missing},
             units=first.units,
+            sounds={
+                kind: StudyProfile.spanning([p.sounds[kind] for p in profiles if kind in p.sounds])
+                for kind in kinds
+            },
         )
 
 

@@ -10,12 +10,14 @@ import numpy as np
 
 from tbsearch.config.settings import Settings
 from tbsearch.errors import SearchError
-from tbsearch.protocol.candidate import Params
+from tbsearch.protocol.candidate import SOUND_KEY, Params
 from tbsearch.protocol.trials import Trial
 from trainables.examples import Array
 
 _LEAST_WEIGHT = 0.05
 """Relative to the heaviest member. A lighter one would cost more time than it changes."""
+_STAND_IN_WEIGHT = 0.001
+"""Of the best trial of a kind of sound that was not chosen. It scores those who lack the others."""
 
 
 def possible_winners(trials: Iterable[Trial], rule: str = "argmax") -> list[Trial]:
@@ -79,7 +81,7 @@ class Selector:
         Under a budget another may be chosen, which is then trained again.
         """
         if self.size == 1:
-            return possible_winners(trials, self.rule)
+            return [t for group in self._groups(trials) for t in possible_winners(group, self.rule)]
         return [trial for group in self._groups(trials) for trial in group[: self.size]]
 
     def rivals(self, trial: Trial, shortlist: list[Trial]) -> list[Trial]:
@@ -99,13 +101,22 @@ class Selector:
         for each standard error by which its AUC trails the best. Trials that the data cannot tell
         apart so count about equally, and a larger study trusts its best trials more.
         """
+        negatives, positives = np.bincount(labels, minlength=2)
+        error = math.sqrt((negatives + positives + 1) / (12 * max(negatives * positives, 1)))
+        chosen = self._best(fold, trials, error)
+        if stand_ins := self._stand_ins([trial for trial, _ in chosen], trials):
+            weights = np.exp([(t.best.score - stand_ins[0].best.score) / error for t in stand_ins])
+            weights *= _STAND_IN_WEIGHT
+            chosen = [(trial, weight * (1 - weights.sum())) for trial, weight in chosen]
+            chosen += zip(stand_ins, weights.tolist(), strict=True)
+        return chosen
+
+    def _best(self, fold: int, trials: Sequence[Trial], error: float) -> list[tuple[Trial, float]]:
         groups = [] if self.size == 1 else self._groups(trials)
         groups = [group for group in map(self._first_that_fit, groups) if group]
         if not groups:
             kept = [t for t in trials if t.status != "complete" or self.fits([t.params])]
             return [(pick_winner(fold, kept, self.rule), 1.0)]
-        negatives, positives = np.bincount(labels, minlength=2)
-        error = math.sqrt((negatives + positives + 1) / (12 * negatives * positives))
         top = max(group[0].best.score for group in groups)
 
         def weights_of(group: list[Trial]) -> Array:
@@ -122,12 +133,23 @@ class Selector:
         pairs = zip(members, (share / math.fsum(shares) for share in shares), strict=True)
         return sorted(pairs, key=lambda pair: -pair[1])
 
-    def _group(self, trial: Trial) -> str:
-        return str(trial.params["model.name"]) if self.by_model else ""
+    def _stand_ins(self, members: list[Trial], trials: Sequence[Trial]) -> list[Trial]:
+        """Return the best trial of each kind of sound that no member reads, within the budget."""
+        found: list[Trial] = []
+        for trial in _ranked(trials):
+            taken = [*members, *found]
+            is_new = trial.params.get(SOUND_KEY) not in {t.params.get(SOUND_KEY) for t in taken}
+            if is_new and self.fits([t.params for t in (*taken, trial)]):
+                found.append(trial)
+        return found
+
+    def _group(self, trial: Trial) -> tuple[str | None, str | None]:
+        model = trial.params["model.name"] if self.by_model else None
+        return model, trial.params.get(SOUND_KEY)
 
     def _groups(self, trials: Iterable[Trial]) -> list[list[Trial]]:
-        """Return the complete trials of each model, or of all together, best first."""
-        groups: dict[str, list[Trial]] = {}
+        """Return the complete trials, best first, by kind of sound and perhaps by model."""
+        groups: dict[object, list[Trial]] = {}
         for trial in _ranked(trials):
             groups.setdefault(self._group(trial), []).append(trial)
         return list(groups.values())

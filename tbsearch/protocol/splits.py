@@ -1,13 +1,15 @@
 """Which patients are tested, and which held out, in each fold."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tbsearch.config.settings import FoldSettings
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.tables.manifest import conflicts
+from tbsearch.data.tables.manifest import conflicts, visit_conflicts
 from tbsearch.data.tables.table import require_column
 from tbsearch.errors import InputError, refuse_faults
 from trainables.examples import Array
@@ -26,6 +28,13 @@ _PARTS = {
 }
 
 
+class Unseen(NamedTuple):
+    """The site or device that a fold tests, and never trains on."""
+
+    level: str
+    name: str
+
+
 @dataclass(frozen=True)
 class Fold:
     """One outer fold: its test patients and its development patients."""
@@ -33,11 +42,29 @@ class Fold:
     test: list[str]
     development: pd.Series
     """The inner fold in which each development patient is held out."""
+    unseen: Unseen | None = None
+    """Given if a patient's clips can be from several, so that the patients alone do not say it."""
+
+    def is_unseen(self, dataset: Dataset) -> Array:
+        """Return whether each clip is from the `unseen` site or device."""
+        if self.unseen is None:
+            return np.zeros(len(dataset.rows), bool)
+        return np.asarray(dataset.by_clip(self.unseen.level) == self.unseen.name)
+
+    def test_positions(self, dataset: Dataset) -> Array:
+        """Return the positions of the clips that the fold is tested on."""
+        positions = dataset.positions(self.test)
+        return positions[self.is_unseen(dataset)[positions]] if self.unseen else positions
+
+    def development_positions(self, dataset: Dataset) -> Array:
+        """Return the positions of the clips that the fold's models are trained and chosen on."""
+        positions = dataset.positions(self.development.index)
+        return np.asarray(positions[~self.is_unseen(dataset)[positions]])
 
 
 def make_splits(dataset: Dataset, folds: FoldSettings, seed: int) -> list[Fold]:
     """Return patient-wise folds, stratified by label and site. Repeats follow one another."""
-    patients, splits = dataset.patients, []
+    patients, splits = strata(dataset), []
     for repeat in range(folds.repeats):
         rng = np.random.default_rng([seed, repeat])
         if folds.kind == "holdout":
@@ -45,45 +72,67 @@ def make_splits(dataset: Dataset, folds: FoldSettings, seed: int) -> list[Fold]:
             held_out = (parts[parts != "test"] == "dev").map({True: 0, False: ALWAYS_TRAINS})
             splits.append(Fold(list(parts.index[parts == "test"]), held_out))
             continue
-        if folds.kind == "site":
-            outer = _sites(dataset)
+        if folds.left_out:
+            outer, unseen = _left_out_in_turn(dataset, folds, rng.spawn(1)[0])
         else:
             _require_patients(dataset, _needed(folds), f"{folds.outer} x {folds.inner} folds")
-            outer = stratified_folds(patients, folds.outer, rng)
-        for fold in range(outer.max() + 1):
-            rest = patients[outer != fold]
-            inner = _inner_folds(rest, folds, dataset.classes, rng)
-            splits.append(Fold(list(patients.index[outer == fold]), inner))
+            outer, unseen = stratified_folds(patients, folds.outer, rng), [None] * folds.outer
+        for number, left_out in enumerate(unseen):
+            rest = pd.Series(ALWAYS_TRAINS, patients.index[outer != number])
+            fold = Fold(list(patients.index[outer == number]), rest, left_out)
+            part = dataset.at(fold.development_positions(dataset))
+            splits.append(replace(fold, development=_inner_folds(part, folds, rng)))
     refuse_faults(f"The split of {dataset.source}", one_class_parts(splits, dataset, folds.inner))
     return splits
 
 
 def final_fold(dataset: Dataset, folds: FoldSettings, seed: int) -> Fold:
     """Return the fold of the final model, in which every patient is a development patient."""
-    patients, rng = dataset.patients, np.random.default_rng([seed, folds.repeats])
+    rng = np.random.default_rng([seed, folds.repeats])
     # A hold-out may have fewer patients of a class than `folds.inner`.
-    rarest = min((patients["label"] == label).sum() for label in dataset.classes)
+    rarest = min(_patients_by_class(dataset)[label] for label in dataset.classes)
     folds = folds.model_copy(update={"inner": min(folds.inner, rarest)})
-    return Fold([], _inner_folds(patients, folds, dataset.classes, rng))
+    return Fold([], _inner_folds(dataset, folds, rng))
 
 
-def _inner_folds(
-    patients: pd.DataFrame, folds: FoldSettings, classes: tuple[int, ...], rng: np.random.Generator
-) -> pd.Series:
-    """Return each development patient's inner fold.
+def strata(dataset: Dataset) -> pd.DataFrame:
+    """Return each patient's `label` and `site`. The label is 0.5 if it changes between visits.
 
-    If the test sets are sites, so are the inner folds, as long as there are enough sites.
+    Such patients sort between the classes, so either class can be dealt out without a gap.
     """
-    most = min(folds.inner, patients["site"].nunique()) if folds.kind == "site" else 0
-    for count in range(most, _FEWEST_INNER_SITES - 1, -1):  # Fewer folds join the small sites.
+    labels = dataset.visits.groupby("patient")["label"]
+    return dataset.patients.assign(label=(labels.min() + labels.max()) / 2)
+
+
+def recorded_at(dataset: Dataset, level: str) -> pd.DataFrame:
+    """Return patients x sites or devices, true where the patient has an exam."""
+    exams = dataset.exams
+    return pd.crosstab(exams["patient"].to_numpy(), exams[level].to_numpy()) > 0
+
+
+def _inner_folds(dataset: Dataset, folds: FoldSettings, rng: np.random.Generator) -> pd.Series:
+    """Return each patient's inner fold.
+
+    If the test sets are sites or devices, so are the inner folds, as long as there are enough of
+    them and no patient has two.
+    """
+    patients = strata(dataset)
+    if folds.left_out and ((places := recorded_at(dataset, folds.left_out)).sum(axis=1) == 1).all():
         from sklearn.model_selection import GroupKFold
 
-        inner, splits = pd.Series(0, patients.index), GroupKFold(count)
-        for number, (_, held_out) in enumerate(splits.split(patients, groups=patients["site"])):
-            inner.iloc[held_out] = number
-        sizes = pd.crosstab(inner, patients["label"]).reindex(columns=classes, fill_value=0)
-        if sizes.min(axis=None) >= _FEWEST_OF_A_CLASS:
-            return inner
+        most = min(folds.inner, places.shape[1])
+        for count in range(most, _FEWEST_INNER_SITES - 1, -1):  # Fewer folds join the small sites.
+            inner = pd.Series(0, patients.index)
+            parts = GroupKFold(count).split(patients, groups=places.idxmax(axis=1))
+            for number, (_, held_out) in enumerate(parts):
+                inner.iloc[held_out] = number
+            labels = dataset.visits.drop_duplicates(["patient", "label"])
+            sizes = pd.crosstab(labels["patient"].map(inner), labels["label"])
+            if (
+                sizes.reindex(columns=dataset.classes, fill_value=0).min(axis=None)
+                >= _FEWEST_OF_A_CLASS
+            ):
+                return inner
     return pd.Series(stratified_folds(patients, folds.inner, rng), patients.index)
 
 
@@ -98,21 +147,24 @@ def stratified_folds(patients: pd.DataFrame, folds: int, rng: np.random.Generato
 
 def one_class_parts(splits: list[Fold], dataset: Dataset, inner: int = 1) -> list[str]:
     """Return a message for each test, held-out or training set that lacks a class."""
-    faults, labels = [], dataset.patients["label"]
+    faults = []
+    labels, patients = dataset.by_clip("label"), dataset.rows["patient"]
     for number, fold in enumerate(splits):
-        held_out = fold.development
-        count = max([0, *held_out]) + 1
-        parts = {"the test set": fold.test}
+        positions = fold.development_positions(dataset)
+        held_out = patients.iloc[positions].map(fold.development).to_numpy()
+        count = max([0, *fold.development]) + 1
+        parts = {"the test set": fold.test_positions(dataset)}
         for k in range(count):
-            parts[f"inner fold {k}"] = held_out.index[held_out == k]
-            parts[f"the training set of inner fold {k}"] = held_out.index[held_out != k]
+            parts[f"inner fold {k}"] = positions[held_out == k]
+            parts[f"the training set of inner fold {k}"] = positions[held_out != k]
+        tests = f" (of {fold.unseen.level} {fold.unseen.name})" if fold.unseen else ""
         for name, members in parts.items():
             needed = f"{max(count, inner)} there to share among its inner folds"
             if name == "the test set" or count == 1:
                 needed = "1 there"
             faults += [
-                f"outer fold {number}: {name} has no patient with label {label}; the fold needs "
-                f"at least {needed}"
+                f"outer fold {number}{tests}: {name} has no patient with label {label}; the fold "
+                f"needs at least {needed}"
                 for label in sorted(set(dataset.classes) - set(labels[members]))
             ]
     return faults
@@ -128,8 +180,14 @@ def _needed(folds: FoldSettings) -> int:
     return max(folds.outer, -(-folds.inner * folds.outer // (folds.outer - 1)))
 
 
+def _patients_by_class(dataset: Dataset) -> list[int]:
+    """Return how many patients have a negative visit, and how many a positive one."""
+    labels = dataset.visits.drop_duplicates(["patient", "label"])["label"]
+    return list(np.bincount(labels, minlength=2).tolist())
+
+
 def _require_patients(dataset: Dataset, needed: int, purpose: str) -> None:
-    negative, positive = np.bincount(dataset.patients["label"], minlength=2)
+    negative, positive = _patients_by_class(dataset)
     if min((negative, positive)[label] for label in dataset.classes) < needed:
         raise InputError(
             f"{purpose} need at least {needed} patients {dataset.classes_text}, but "
@@ -144,7 +202,7 @@ def _draw_parts(dataset: Dataset, rng: np.random.Generator) -> pd.Series:
     The picks are evenly spaced along each class's patients, in order of site.
     """
     _require_patients(dataset, 3, "Training, development and test sets")
-    patients = dataset.patients
+    patients = strata(dataset)
     ranked = patients.iloc[np.argsort(_stratified_rank(patients, rng))]
     parts = pd.Series("train", patients.index)
     for _, members in ranked.groupby("label"):
@@ -171,14 +229,46 @@ def _parts(dataset: Dataset, column: str) -> pd.Series:
     return rows.groupby("patient")[column].first()
 
 
-def _sites(dataset: Dataset) -> Array:
-    """Return each patient's site number, which is their outer fold."""
-    require_column(dataset.source, dataset.rows, "site", "folds.kind=site")
-    faults = conflicts(dataset.rows, "site")
-    refuse_faults(
-        dataset.source, [f"row {row}: {why}, so no site can be left out" for row, why in faults]
-    )
-    numbers, names = pd.factorize(dataset.patients["site"], sort=True)
-    if len(names) < 2:
-        raise InputError(f"folds.kind=site needs two sites or more; {dataset.source} has one")
-    return np.asarray(numbers)
+def _left_out_in_turn(
+    dataset: Dataset, folds: FoldSettings, rng: np.random.Generator
+) -> tuple[Array, Sequence[Unseen | None]]:
+    """Return each patient's outer fold, and the site or device that each fold tests.
+
+    A patient is tested on one that recorded them: whichever has the fewest of their label so far.
+    """
+    level = str(folds.left_out)
+    require_level(dataset, level, f"folds.kind={level}")
+    if level == "site":
+        remedy = "If the column names the recorder, give it as data.device, with folds.kind=device."
+        faults = [
+            f"row {row}: {why}, so no site can be left out"
+            for row, why in visit_conflicts(dataset.rows, "site")
+        ]
+        refuse_faults(dataset.source, faults, [remedy])
+    places = recorded_at(dataset, level)
+    if places.shape[1] < 2:
+        raise InputError(f"folds.kind={level} needs two {level}s or more; {dataset.source} has one")
+    options = places.to_numpy()
+    has_choice = options.sum(axis=1) > 1
+    if folds.repeats > 1 and not has_choice.any():
+        raise InputError("folds.repeats needs test sets that are drawn at random, not given ones")
+
+    patients = strata(dataset)
+    kinds = pd.factorize(patients["label"])[0]
+    dealt = np.zeros((kinds.max() + 1, places.shape[1]))
+    outer = np.zeros(len(patients), int)
+    # Those with the least choice come first, and the others then fill the gaps.
+    for patient in np.lexsort([_stratified_rank(patients, rng), options.sum(axis=1)]):
+        outer[patient] = np.where(options[patient], dealt[kinds[patient]], np.inf).argmin()
+        dealt[kinds[patient], outer[patient]] += 1
+    if level == "site" and not has_choice.any():
+        return outer, [None] * places.shape[1]
+    return outer, [Unseen(level, name) for name in places]
+
+
+def require_level(dataset: Dataset, level: str, asked_by: str) -> None:
+    """Raise `InputError` unless the dataset has sites or devices, as the key `asked_by` needs."""
+    if level == "site":
+        require_column(dataset.source, dataset.rows, level, asked_by)
+    elif level not in dataset.levels:
+        raise InputError(f"{asked_by} needs the column that names each clip's: data.{level}=NAME")

@@ -4,12 +4,24 @@ from pathlib import Path
 
 import pandas as pd
 
+from tbsearch.base.progress import Listener
+from tbsearch.config.settings import FoldSettings
 from tbsearch.data.dataset import Dataset
 from tbsearch.data.tables.table import parse_number, read_table
-from tbsearch.errors import refuse_faults
-from tbsearch.protocol.splits import ALWAYS_TRAINS, Fold, one_class_parts
+from tbsearch.errors import InputError, pluralize, refuse_faults
+from tbsearch.protocol.newcomers import left_out_by, with_newcomers
+from tbsearch.protocol.splits import (
+    ALWAYS_TRAINS,
+    Fold,
+    Unseen,
+    one_class_parts,
+    recorded_at,
+    require_level,
+)
 
 COLUMNS = ["outer_fold", "patient", "role", "inner_fold"]
+UNSEEN_COLUMNS = {"device": "test_device", "site": "test_site"}
+"""By level: the column that says which one a fold tests, where its patients alone do not."""
 
 
 def splits_table(splits: list[Fold]) -> pd.DataFrame:
@@ -21,16 +33,44 @@ def splits_table(splits: list[Fold]) -> pd.DataFrame:
             (number, patient, "dev", None if inner == ALWAYS_TRAINS else inner)
             for patient, inner in fold.development.items()
         ]
-    return pd.DataFrame(rows, columns=COLUMNS).astype({"inner_fold": "Int64"})
+    table = pd.DataFrame(rows, columns=COLUMNS).astype({"inner_fold": "Int64"})
+    for number, fold in enumerate(splits):
+        if fold.unseen:
+            column = UNSEEN_COLUMNS[fold.unseen.level]
+            table.loc[table["outer_fold"] == number, column] = fold.unseen.name
+    return table
 
 
-def read_splits(path: Path, dataset: Dataset) -> list[Fold]:
-    """Read and check a splits file. A patient may be missing from some outer folds, not all."""
+def given_splits(
+    path: Path, dataset: Dataset, folds: FoldSettings, seed: int, listener: Listener
+) -> list[Fold]:
+    """Return the folds of a splits file, with any patients whom it lacks dealt in."""
+    splits = _read(path, dataset)
+    placed = {patient for fold in splits for patient in (*fold.test, *fold.development.index)}
+    newcomers = [patient for patient in dataset.patients.index if patient not in placed]
+    splits = with_newcomers(splits, newcomers, dataset, seed)
+    refuse_faults(path, one_class_parts(splits, dataset))
+    if folds.kind == "device":
+        require_level(dataset, "device", "folds.kind=device")
+        if not left_out_by(splits, dataset, "device"):
+            raise InputError(
+                f"folds.kind=device: the folds of {path} do not each leave a device out. Give the "
+                "splits.csv of a run that had folds.kind=device, or no folds.file."
+            )
+    if newcomers:
+        listener.note(
+            f"{path.name} lacks {pluralize(len(newcomers), 'patient')}, now dealt into its folds. "
+            f"The other {len(placed):,} stay where they were."
+        )
+    return splits
+
+
+def _read(path: Path, dataset: Dataset) -> list[Fold]:
+    """Read and check a splits file. A patient may be missing from some outer folds."""
     faults, patients = [], dataset.patients
+    table = read_table(path, COLUMNS)
     folds: dict[int, dict[str, int | None]] = {}
-    for row, outer_text, patient, role, inner_text in read_table(path, COLUMNS)[
-        COLUMNS
-    ].itertuples():
+    for row, outer_text, patient, role, inner_text in table[COLUMNS].itertuples():
         outer, role = _fold_number(outer_text), role.casefold()
         inner = ALWAYS_TRAINS if inner_text in ("", "-1", "NA") else _fold_number(inner_text)
         if outer is None or inner is None:
@@ -47,10 +87,8 @@ def read_splits(path: Path, dataset: Dataset) -> list[Fold]:
         else:
             folds[outer][patient] = None if role == "test" else inner
     refuse_faults(path, faults)
-    placed = {patient for members in folds.values() for patient in members}
-    faults += [
-        f"patient {p} of the manifest is in no fold" for p in patients.index if p not in placed
-    ]
+    if not folds:
+        faults.append("none of its patients is in the manifest")
     if sorted(folds) != list(range(len(folds))):
         faults.append(f"outer folds must count from 0 without gaps, but they are {sorted(folds)}")
     refuse_faults(path, faults)
@@ -61,8 +99,38 @@ def read_splits(path: Path, dataset: Dataset) -> list[Fold]:
         )
         for _, members in sorted(folds.items())
     ]
-    refuse_faults(path, one_class_parts(splits, dataset))
+    for level, column in UNSEEN_COLUMNS.items():
+        if column in table:
+            require_level(dataset, level, f"The column {column} of {path}")
+            return _with_unseen(path, splits, table, level, dataset)
     return splits
+
+
+def _with_unseen(
+    path: Path, splits: list[Fold], table: pd.DataFrame, level: str, dataset: Dataset
+) -> list[Fold]:
+    """Return the folds, each with the site or device that the table says it tests."""
+    column, places = UNSEEN_COLUMNS[level], recorded_at(dataset, level)
+    faults, folds = [], []
+    for number, names in table[column].groupby(table["outer_fold"].map(_fold_number)):
+        name = names.iloc[0]
+        if names.nunique() > 1 or name not in places:
+            row = names.index[(names != name).argmax()]
+            faults.append(
+                f"row {row}: outer fold {number} needs one {column}, which the manifest has"
+            )
+        elif number < len(splits):
+            fold = splits[number]
+            faults += [
+                f"outer fold {number} tests patient {patient} on {level} {name}, but they have no "
+                "clip from it"
+                for patient in fold.test
+                if not places[name][patient]
+            ]
+            has_another = places.drop(columns=name).any(axis=1)[fold.development.index]
+            folds.append(Fold(fold.test, fold.development[has_another], Unseen(level, name)))
+    refuse_faults(path, faults)
+    return folds
 
 
 def _fold_number(text: str) -> int | None:

@@ -1,13 +1,14 @@
 """`tbsearch compare`: models that were tested on the same patients (Frost Table 7.10)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
 
 from tbsearch.base.files import refuse_overwriting, write_atomically
 from tbsearch.config.settings import Section
+from tbsearch.data.levels import exam_ids, unit_of, visit_ids
 from tbsearch.errors import InputError, pluralize
 from tbsearch.results.result import Result, load
 from tbsearch.results.scores_files import ScoresFiles
@@ -20,6 +21,7 @@ CAUTION = (
     "choose honestly, put the alternatives in one search, as space=all does."
 )
 _RESAMPLES = 2000
+_CONFOUNDERS = ("site", "device")
 
 
 class CompareOptions(Section):
@@ -34,6 +36,7 @@ class Comparison:
     """A row per run. `difference` is its AUC less the first run's, on the same resamples.
 
     With several sites, `within_sites` and `site_difference` compare only patients of one site.
+    `within_devices` and `device_difference` do the same for devices.
     """
     synthetic: bool
     warnings: list[str]
@@ -51,11 +54,11 @@ class Comparison:
             "Test AUC (95% interval)": self._with_interval("auc", ""),
             "Against the first (95% interval)": self._with_interval("difference", "+")[1:],
         }
-        if "within_sites" in figures:
-            columns["AUC within sites"] = figures["within_sites"].map(figure)
-            columns["Against the first, within sites"] = self._with_interval(
-                "site_difference", "+"
-            )[1:]
+        for level in _CONFOUNDERS:
+            if f"within_{level}s" in figures:
+                differences = self._with_interval(f"{level}_difference", "+")
+                columns[f"AUC within {level}s"] = figures[f"within_{level}s"].map(figure)
+                columns[f"Against the first, within {level}s"] = differences[1:]
         rows = pd.DataFrame(columns, dtype=object).fillna("-").to_numpy().tolist()
         title = "Models on the same test patients"
         return Table("comparison", title, list(columns), rows, CAUTION, self.synthetic)
@@ -87,7 +90,8 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
     files = [path for path in paths if path.is_file()]
     if files and (others := [path for path in paths if path not in files]):
         raise InputError(f"{files[0]} is a file of scores, and {others[0]} is not")
-    tested, warnings = _validations(paths) if files else (_runs(paths), [])
+    tested, warnings = _paired(paths, _validations(paths) if files else _runs(paths))
+    levels = [level for level in _CONFOUNDERS if _can_compare_within(level, tested)]
 
     first, names, rows = tested[0], [path.resolve().name for path in paths], []
     bootstrap = Bootstrap(first.predictions, _RESAMPLES, seed=0)
@@ -99,14 +103,16 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
         warnings += [f"{name}: {warning}" for warning in each.warnings]
         figures = {n: each.metrics[n].mean for n in ("sensitivity", "specificity", "eer")}
         figures |= _columns("auc", each.metrics["auc"]) | _columns("difference", difference)
-        if within := _within_sites(each, first, bootstrap):
+        for level in levels:
+            if not (within := _within(level, each, first, bootstrap)):
+                continue
             figures |= within
-            ahead = difference.ci[0] > 0 >= within["site_difference_low"]
-            if ahead or difference.ci[1] < 0 <= within["site_difference_high"]:
+            ahead = difference.ci[0] > 0 >= within[f"{level}_difference_low"]
+            if ahead or difference.ci[1] < 0 <= within[f"{level}_difference_high"]:
                 better, worse = (name, names[0]) if ahead else (names[0], name)
                 warnings.append(
-                    f"{better} beats {worse} overall, but not within sites. It may only have "
-                    "learnt the site."
+                    f"{better} beats {worse} overall, but not within {level}s. It may only have "
+                    f"learnt the {level}."
                 )
         rows.append(
             {"run": name, "parameters": each.parameters, "dev_auc": each.dev_auc, **figures}
@@ -120,19 +126,27 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
     return comparison
 
 
-def _within_sites(each: _Tested, first: _Tested, bootstrap: Bootstrap) -> dict[str, float]:
-    """Return the AUC within the first's sites, and its difference. Empty without two sites."""
-    theirs, cells = first.predictions, ["outer_fold", "site"]
-    if "site" not in theirs or theirs["site"].nunique() < 2:
-        return {}
-    sites = theirs.groupby("patient")["site"].first()
-    ours = each.predictions.assign(site=each.predictions["patient"].map(sites))
+def _can_compare_within(level: str, tested: list[_Tested]) -> bool:
+    """Return whether the first has several sites or devices, and says which each row's is."""
+    first = tested[0].predictions
+    if level not in first or first[level].nunique() < 2:
+        return False
+    return level == "site" or all(level in each.predictions for each in tested)
+
+
+def _within(level: str, each: _Tested, first: _Tested, bootstrap: Bootstrap) -> dict[str, float]:
+    """Return the AUC within sites or devices, and its difference. Empty if none has both labels."""
+    ours, theirs, cells = each.predictions, first.predictions, ["outer_fold", level]
+    if level == "site":  # They are the first's, as the others may have been given none.
+        visit = _visit_columns([ours, theirs])
+        sites = theirs.groupby(visit)["site"].first()
+        ours = ours.drop(columns="site", errors="ignore").join(sites, on=visit)
     if not (within := bootstrap.auc_within(ours, cells)):
         return {}
     difference = Estimate(mean=0, ci=[0, 0])
     if each is not first:
         difference = bootstrap.auc_difference(ours, theirs, cells)
-    return {"within_sites": within.mean} | _columns("site_difference", difference)
+    return {f"within_{level}s": within.mean} | _columns(f"{level}_difference", difference)
 
 
 def _columns(name: str, estimate: Estimate) -> dict[str, float]:
@@ -148,43 +162,70 @@ def _runs(paths: Sequence[Path]) -> list[_Tested]:
         figures = record.metrics, record.synthetic, record.warnings, size, record.dev_auc.mean
         predictions, cohort = result.predictions, result.cohort
         if "site" in cohort and record.site:
-            commonest = cohort.groupby("patient")["site"].agg(lambda own: own.mode()[0])
-            predictions["site"] = predictions["patient"].map(commonest)
+            commonest = cohort["site"].groupby(visit_ids(cohort)).agg(lambda own: own.mode()[0])
+            predictions["site"] = visit_ids(predictions).map(commonest)
         tested.append(_Tested(predictions, *figures))
     return tested
 
 
-def _validations(paths: Sequence[Path]) -> tuple[list[_Tested], list[str]]:
-    """Return external validations on the patients that all of them count, and any warning."""
-    tables = [ScoresFiles(path).read_predictions() for path in paths]
-    labels = pd.concat([table.set_index("patient")["label"] for table in tables], axis=1)
-    shared, names = labels.dropna(), " and ".join(map(str, paths))
-    if (shared.nunique(axis=1) > 1).any():
-        raise InputError(f"{names} give some patients different labels")
-    if shared.iloc[:, 0].nunique() < 2:
-        raise InputError(f"{names} do not share patients of both classes, so cannot be paired")
-    tested, warnings = [], []
-    for path, table in zip(paths, tables, strict=True):
+def _validations(paths: Sequence[Path]) -> list[_Tested]:
+    tested = []
+    for path in paths:
+        table = ScoresFiles(path).read_predictions()
         summary = PredictionSummary.read(ScoresFiles(path).summary)
         figures = summary.metrics, summary.trained_on_synthetic_data, summary.warnings
-        tested.append(_Tested(table[table["patient"].isin(shared.index)], *figures))
+        tested.append(_Tested(table, *figures))
+    return tested
+
+
+def _paired(paths: Sequence[Path], tested: list[_Tested]) -> tuple[list[_Tested], list[str]]:
+    """Return the models on the visits that all of them count, and warnings of any difference."""
+    tables, names = [each.predictions for each in tested], " and ".join(map(str, paths))
+    visit = _visit_columns(tables)
+    labels = pd.concat([table.groupby(visit)["label"].max() for table in tables], axis=1)
+    shared = labels.dropna()
+    if (shared.nunique(axis=1) > 1).any():
+        raise InputError(f"{names} give some patients different labels")
+    ids = visit_ids(shared.index.to_frame())
+    kept = [table[visit_ids(table[visit]).isin(ids)] for table in tables]
+    if shared.empty or any(t.groupby("outer_fold")["label"].nunique().min() < 2 for t in kept):
+        raise InputError(f"{names} do not share patients of both classes, so cannot be paired")
+
+    warnings = []
     if unpaired := len(labels) - len(shared):
+        unit = visit[-1]
         warnings.append(
-            f"The differences are of the {len(shared):,} patients that all files count. They "
-            f"leave out {pluralize(unpaired, 'patient')} whom the other figures include."
+            f"The differences are of the {len(shared):,} {unit}s that all of them count. They "
+            f"leave out {pluralize(unpaired, unit)} whom the other figures include."
         )
-    return tested, warnings
+    if len({frozenset(exam_ids(table)) for table in kept}) > 1:
+        units = " and ".join(f"{unit}s" for unit in dict.fromkeys(map(unit_of, kept)))
+        warnings.append(
+            f"They do not score the same {units}, as their visits or devices differ. The "
+            "differences are paired by patient, and include what that changes."
+        )
+    pairs = zip(tested, kept, strict=True)
+    return [replace(each, predictions=table) for each, table in pairs], warnings
+
+
+def _visit_columns(tables: Sequence[pd.DataFrame]) -> list[str]:
+    """Return the columns that tell visits apart in all of these tables."""
+    return ["patient", "visit"] if all("visit" in table for table in tables) else ["patient"]
 
 
 def _refuse_unpaired(first: Result, other: Result) -> None:
-    """Raise `InputError` unless two runs have the same task, splits and labels."""
+    """Raise `InputError` unless two runs have one task, and put shared patients in one fold."""
     if first.record.task != other.record.task:
         raise InputError(f"One of {first.path} and {other.path} detects coughs, and one classifies")
-    if not first.splits.equals(other.splits):
+    patients = [set(result.splits["patient"]) for result in (first, other)]
+    shared = patients[0] & patients[1]
+    splits = [
+        r.splits[r.splits["patient"].isin(shared)].reset_index(drop=True) for r in (first, other)
+    ]
+    if not splits[0].equals(splits[1]):
+        # A cohort may grow from its splits, but not shrink.
+        earlier, later = (other, first) if patients[1] < patients[0] else (first, other)
         raise InputError(
-            f"{other.path} has other splits than {first.path}, so they cannot be paired. Run it "
-            f"again with folds.file={first.folder.splits}"
+            f"{later.path} has other splits than {earlier.path}, so they cannot be paired. Run it "
+            f"again with folds.file={earlier.folder.splits}"
         )
-    labels = [result.cohort.groupby("patient")["label"].max() for result in (first, other)]
-    if not labels[0].equals(labels[1]):
-        raise InputError(f"{other.path} and {first.path} give some patients different labels")

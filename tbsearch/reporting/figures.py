@@ -5,10 +5,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from tbsearch.data.levels import exam_weights, visit_ids
 from tbsearch.errors import pluralize
 from tbsearch.reporting.drawing import COLOURS, GREY, panels
 from tbsearch.results.summary import Figures, Flow, Summary
-from tbsearch.stats.bootstrap import labels_and_scores
+from tbsearch.stats.bootstrap import labels_and_scores, right_rates
 from tbsearch.stats.intervals import wilson
 from tbsearch.stats.metrics import roc
 from tbsearch.stats.utility import NetBenefit
@@ -39,13 +40,14 @@ def roc_curves(predictions: pd.DataFrame, summary: Figures) -> Figure:
         corner = [0, 1 - who.specificity.target], who.sensitivity.target, 1
         axes.fill_between(*corner, color=COLOURS[2], alpha=0.18, linewidth=0, label="WHO target")
     for fold, rows in folds:
-        (fpr,), (tpr,), _ = roc(*labels_and_scores(rows), np.ones((1, len(rows))))
+        (fpr,), (tpr,), _ = roc(*labels_and_scores(rows), exam_weights(rows)[None])
         label = f"AUC {np.trapezoid(tpr, fpr):.2f}"
         if folds.ngroups > 1:
             label = f"Fold {fold}: {label}"
         style = {"label": label} if named else {"color": COLOURS[0], "alpha": 0.4}
         (line,) = axes.plot(fpr, tpr, linewidth=1.6, **style)
-        point = rows.groupby("label")["decision"].mean()
+        right = right_rates(rows)
+        point = 1 - right[0], right[1]
         axes.plot(*point, "o", color=line.get_color(), markeredgecolor="white", zorder=3)
     axes.plot([0, 1], [0, 1], ":", color=GREY, label="Chance")
     axes.set(xlabel="1 - specificity", ylabel="Sensitivity", xlim=_UNIT, ylim=_UNIT)
@@ -57,11 +59,13 @@ def calibration_curve(predictions: pd.DataFrame) -> Figure:
     figure, (axes,) = panels()
     count = int(np.clip(predictions["patient"].nunique() // 15, 2, 10))
     bins = pd.qcut(predictions["score"].rank(method="first"), count, labels=False)
-    for _, rows in predictions.groupby(bins):
-        low, high = wilson(rows["label"].mean(), rows["patient"].nunique())
-        axes.plot([rows["score"].mean()] * 2, [low, high], color=COLOURS[0], alpha=0.4)
-    means = predictions.groupby(bins)[["score", "label"]].mean()
-    axes.plot(means["score"], means["label"], "o-", label="Observed, with 95% interval")
+    means = []
+    for _, rows in predictions.assign(weight=exam_weights(predictions)).groupby(bins):
+        score, share = np.average(rows[["score", "label"]], axis=0, weights=rows["weight"])
+        bounds = wilson(share, rows["patient"].nunique())
+        axes.plot([score, score], bounds, color=COLOURS[0], alpha=0.4)
+        means.append((score, share))
+    axes.plot(*np.transpose(means), "o-", label="Observed, with 95% interval")
     axes.plot([0, 1], [0, 1], ":", color=GREY, label="Perfect calibration")
     axes.set(xlabel="Mean score", ylabel="Share that is positive", xlim=_UNIT, ylim=_UNIT)
     figure.legend(loc="outside lower center", ncols=2)
@@ -70,9 +74,10 @@ def calibration_curve(predictions: pd.DataFrame) -> Figure:
 
 def confusion_matrix(predictions: pd.DataFrame) -> Figure:
     figure, (axes,) = panels(size=(4.6, 3.4))
-    counts = pd.crosstab(predictions["label"], predictions["decision"])
-    counts = counts.reindex(index=[1, 0], columns=[1, 0], fill_value=0).to_numpy()
-    repeats = predictions.groupby("patient")["outer_fold"].nunique().mean()
+    weights = exam_weights(predictions)
+    counts = pd.crosstab(predictions["label"], predictions["decision"], weights, aggfunc="sum")
+    counts = counts.reindex(index=[1, 0], columns=[1, 0]).fillna(0).to_numpy()
+    repeats = predictions["outer_fold"].groupby(visit_ids(predictions)).nunique().mean()
     shares = counts / counts.sum(axis=1, keepdims=True)
     axes.pcolormesh(shares, cmap="Blues", vmin=0, vmax=1.1, edgecolors="white", linewidth=3)
     names = [["found", "missed"], ["false alarms", "cleared"]]
@@ -109,7 +114,14 @@ def flow_diagram(flow: Flow) -> Figure:
         for unit, causes in (("row", flow.rows_left_out), ("patient", flow.patients_left_out))
         for cause, count in causes.items()
     ]
-    analysed = f"{pluralize(flow.positive + flow.negative, 'patient')}, {flow.clips:,} clips"
+    levels = {
+        "patient": flow.analysed,
+        "visit": flow.visits,
+        "exam": flow.exams,
+        "clip": flow.clips,
+    }
+    analysed = ", ".join(pluralize(count, level) for level, count in levels.items() if count)
+    of_visits = " visits" if flow.visits else ""
     figure, (axes,) = panels(size=(9.4, 2.6 + 0.2 * len(left_out)))
     box = {"boxstyle": "round,pad=0.6", "facecolor": "#f2f6f9", "edgecolor": GREY}
 
@@ -125,8 +137,8 @@ def flow_diagram(flow: Flow) -> Figure:
     join(top, middle := add(f"Analysed: {analysed}", 0.3, 0.36))
     aside = "\n".join(["Left out", *left_out]) if left_out else "None left out"
     join(axes.text(0.3, 0.64, ""), add(aside, 0.72, 0.64))
-    join(middle, add(f"{flow.positive:,} positive", 0.18, 0.07))
-    join(middle, add(f"{flow.negative:,} negative", 0.42, 0.07))
+    join(middle, add(f"{flow.positive:,} positive{of_visits}", 0.18, 0.07))
+    join(middle, add(f"{flow.negative:,} negative{of_visits}", 0.42, 0.07))
     axes.set_axis_off()
     return figure
 

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from tbsearch.config.settings import Settings
+from tbsearch.protocol.splits_file import UNSEEN_COLUMNS
 from tbsearch.reporting.names import word
 from tbsearch.results.config import RunConfig
 from tbsearch.results.result import Result
@@ -29,10 +30,13 @@ def methods_paragraph(result: Result) -> str:
     config, summary = result.folder.read_config(), result.record
     settings, data, task = config.parsed_settings, config.data, TASKS[summary.task]
     skipped = f", after {data.skipped:,} rows of the manifest were left out" if data.skipped else ""
+    when = ""
+    if summary.flow and summary.flow.visits:
+        when = f" at some visit, with {summary.flow.visits:,} visits in all"
     sentences = [
         f"We analysed {data.clips:,} {'synthetic ' if result.synthetic else ''}audio clips from "
         f"{data.patients:,} patients, {data.positive:,} of them "
-        f"{task.wording.positive_in_methods}{skipped}.",
+        f"{task.wording.positive_in_methods}{when}{skipped}.",
         _splits(settings, result),
         _search(settings, config, result),
         _selection(settings, result),
@@ -73,17 +77,22 @@ def _splits(settings: Settings, result: Result) -> str:
             if outer == inner == 1
             else how
         )
-    elif folds.kind == "site":
-        how = f"so that each of {outer} sites was the test set once, with {inner} inner folds"
-        held_out = result.splits.merge(result.cohort[["patient", "site"]].drop_duplicates())
-        if held_out.groupby(["outer_fold", "site"])["inner_fold"].nunique().max() == 1:
-            how += " of whole sites"
+    elif level := folds.left_out:
+        count = outer // folds.repeats
+        how = f"so that each of {count} {level}s was the test set once, with {inner} inner folds"
+        held_out = result.splits.merge(result.cohort[["patient", level]].drop_duplicates())
+        if held_out.groupby(["outer_fold", level])["inner_fold"].nunique().max() == 1:
+            how += f" of whole {level}s"
     elif folds.kind == "holdout":
         how = f"70/15/15 into training, development and test sets, stratified by {strata}"
     else:
         how = f"into {folds.outer} outer and {inner} nested inner folds, stratified by {strata}"
     repeats = f", {folds.repeats} times over" if folds.repeats > 1 else ""
-    return f"Patients were split {how}{repeats}; no patient was on both sides of a split."
+    text = f"Patients were split {how}{repeats}; no patient was on both sides of a split."
+    for level, column in UNSEEN_COLUMNS.items():
+        if column in result.splits:
+            text += f" Each fold was tested on one {level}, and trained on no clip from it."
+    return text
 
 
 def _search(settings: Settings, config: RunConfig, result: Result) -> str:
@@ -116,6 +125,8 @@ def _search(settings: Settings, config: RunConfig, result: Result) -> str:
 
 def _portfolio_size(config: RunConfig) -> int:
     """Return how many configurations the portfolio has. Its keys are values or choices."""
+    if config.portfolio is not None:
+        return config.portfolio
     return sum(
         math.prod(
             len(v["choice"]) for v in b.keys.values() if isinstance(v, dict) and "choice" in v
@@ -129,11 +140,17 @@ def _selection(settings: Settings, result: Result) -> str:
     members = [winner.all_members for winner in result.folder.read_winners()]
     if len(result.trials) == len(members):
         return ""
-    if (most := max(map(len, members))) == 1:
+    stand_ins = ""
+    if len(result.record.sounds) > 1:
+        stand_ins = (
+            " The best configuration of any kind of sound that was not chosen was kept too, to "
+            "score those who lacked the chosen kinds."
+        )
+    if (most := max(map(len, members))) == 1 or settings.protocol.select == "best":
         best = "The configuration with the highest"
         if settings.sfs.max_features and settings.sfs.rule == "one_se":
             best = "The smallest subset within one standard error of the highest"
-        return f"{best} mean AUC on the held-out development patients won."
+        return f"{best} mean AUC on the held-out development patients won.{stand_ins}"
     text = (
         f"The winner was an ensemble of the up to {most} configurations with the highest mean AUC "
         "on the held-out development patients. Their standardised log-odds were averaged, with "
@@ -142,7 +159,9 @@ def _selection(settings: Settings, result: Result) -> str:
     mixed = any(len({member.params["model.name"] for member in own}) > 1 for own in members)
     if settings.protocol.weights == "by_model" and mixed:
         text += " The configurations of each model shared the weight of its best one."
-    return text
+    if stand_ins:
+        text += " Those of each kind of sound shared the weight of its best one."
+    return text + stand_ins
 
 
 def _thresholds(settings: Settings, result: Result) -> list[str]:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from tbsearch.protocol.candidate import Params
+from tbsearch.protocol.candidate import SOUND_KEY, Params
 
 _WORDS = {
     "mel": "mel bands",
@@ -26,7 +26,7 @@ _WORDS = {
 _ENCODERS = {"whisper": "Whisper", "yamnet": "YAMNet", "wav2vec2": "wav2vec 2.0"}
 NAMED_KEYS = (
     *("model.name", "model.kernel"),
-    *("features.kind", "features.encoder", "features.layer", "features.pool"),
+    *("features.kind", "features.encoder", "features.layer", "features.pool", SOUND_KEY),
 )
 """The keys that `configuration_name` puts into words."""
 
@@ -41,6 +41,8 @@ def configuration_name(params: Params) -> str:
         features += f", {word(pool)}"
     if kernel := params.get("model.kernel"):
         model = f"{_WORDS['rbf'] if kernel == 'rbf' else kernel} {model}"
+    if sound := params.get(SOUND_KEY):
+        return f"{sound}: {features}; {model}"
     return f"{features[0].upper()}{features[1:]}; {model}"
 
 

@@ -9,6 +9,7 @@ from tbsearch.base.files import write_atomically
 from tbsearch.reporting.methods import rule_text
 from tbsearch.results.text_table import Table
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
+from tbsearch.tasks.classification.level_tables import what_is_scored
 
 
 def render_report(
@@ -34,7 +35,12 @@ def render_report(
     # As images, their ids cannot clash and nothing in them can run.
     images = {name: base64.b64encode(text.encode()).decode() for name, text in figures.items()}
     text = templates.get_template(template).render(
-        tables=tables, figures=images, notice=NOT_A_DIAGNOSIS, rule_text=rule_text, **values
+        tables=tables,
+        figures=images,
+        notice=NOT_A_DIAGNOSIS,
+        rule_text=rule_text,
+        what_is_scored=what_is_scored,
+        **values,
     )
     write_atomically(page, text)
     return page

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from tbsearch.data.levels import visit_ids
 from tbsearch.reporting.winners import winner_tables
 from tbsearch.results.result import Result
 from tbsearch.results.summary import MOST_GROUPS, Summary
@@ -28,10 +29,12 @@ def cohort_summary(cohort: pd.DataFrame, task: Task) -> Table:
     )
     rows = []
     for site, clips in [*sites, ("All", cohort)]:
-        labels = clips.groupby("patient")["label"].max()
-        counts = len(labels), labels.sum(), len(labels) - labels.sum(), len(clips)
+        labels = clips["label"].groupby(visit_ids(clips)).max()
+        counts = clips["patient"].nunique(), labels.sum(), len(labels) - labels.sum(), len(clips)
         rows.append((site, *(f"{n:,}" for n in counts), f"{clips['seconds'].median():.2f}"))
-    classes = task.wording.class_headings
+    classes = [
+        f"{name} visits" if "visit" in cohort else name for name in task.wording.class_headings
+    ]
     return Table(
         "cohort", "Cohort", ["Site", "Patients", *classes, "Clips", "Median seconds"], rows
     )

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from tbsearch.base.files import write_atomically
+from tbsearch.data.levels import exam_ids
 from tbsearch.errors import without_names
 from tbsearch.reporting.methods import interval_methods, rule_text
 from tbsearch.reporting.rendering import render_report
@@ -32,7 +33,9 @@ def write_validation_report(
     write_atomically(files.predictions, predictions.to_csv(index=False))
     task, settings = TASKS[run.record.task], run.folder.read_config().parsed_settings
     synthetic, rule = summary.trained_on_synthetic_data, rule_text(summary.threshold_rule or "eer")
-    clips = clips[clips["patient"].isin(predictions["patient"])]
+    clips = clips[exam_ids(clips).isin(exam_ids(predictions))]
+    positive = predictions["patient"][predictions["label"] == 1].nunique()
+    when = " at some visit" if "visit" in predictions else ""
     tables = [cohort_summary(clips, task), *validation_tables(summary)]
     second = ""
     if summary.who and summary.who.rule != summary.threshold_rule:
@@ -59,8 +62,8 @@ def write_validation_report(
         methods=(
             f"We applied {_model(summary.folds)} of a study of "
             f"{run.cohort['patient'].nunique():,} patients to {len(clips):,} audio clips from "
-            f"{summary.patients:,} other patients, {predictions['label'].sum():,} of them "
-            f"positive. Nothing was fitted to them. The decision threshold was {rule}, on the "
+            f"{summary.patients:,} other patients, {positive:,} of them positive{when}. "
+            f"Nothing was fitted to them. The decision threshold was {rule}, on the "
             f"first study's development patients.{second} "
             + interval_methods(summary, settings, "class")
         ),

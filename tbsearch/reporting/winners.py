@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from tbsearch.config.settings import FINAL, FoldName
-from tbsearch.protocol.candidate import SUBSET, Params
+from tbsearch.protocol.candidate import SOUND_KEY, SUBSET, Params
 from tbsearch.protocol.winners import Winner, WinnerMember
 from tbsearch.reporting.names import (
     NAMED_KEYS,
@@ -77,10 +77,12 @@ def _composition(members: list[WinnerMember]) -> str:
     """Return the weight of each kind of model and features, as text."""
     weights: dict[str, float] = defaultdict(float)
     for member in members:
-        weights[f"{word(member.params['model.name'])} on {features_name(member.params)}"] += (
-            member.weight
-        )
-    return ", ".join(f"{w:.0%} {name}" for name, w in sorted(weights.items(), key=lambda i: -i[1]))
+        name = f"{word(member.params['model.name'])} on {features_name(member.params)}"
+        if sound := member.params.get(SOUND_KEY):
+            name += f" of {sound}"
+        weights[name] += member.weight
+    heaviest_first = sorted(weights.items(), key=lambda item: -item[1])
+    return ", ".join(f"{weight:.0%} {name}" for name, weight in heaviest_first if weight >= 0.005)
 
 
 def _member_name(params: Params, config: RunConfig) -> str:

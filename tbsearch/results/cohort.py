@@ -5,6 +5,7 @@ import pandas as pd
 from tbsearch.base.files import write_atomically
 from tbsearch.data.audio.fingerprints import pack_fingerprints, unpack_fingerprints
 from tbsearch.data.dataset import Dataset
+from tbsearch.data.levels import SOUND
 from tbsearch.protocol.splits import Fold
 from tbsearch.protocol.splits_file import splits_table
 from tbsearch.results.folder import RunFolder
@@ -21,13 +22,14 @@ def write_cohort(folder: RunFolder, dataset: Dataset, splits: list[Fold]) -> Non
 
 
 def cohort_table(dataset: Dataset) -> pd.DataFrame:
-    """Return each clip's patient, label, site, length, sample rate and digests."""
+    """Return each clip's levels, label, site, kind of sound, length, sample rate and digests."""
     clips = pd.DataFrame(
         [(round(c.seconds, 4), c.sample_rate, c.sound, c.whole_sound) for c in dataset.clips],
         dataset.rows.index,
         ["seconds", "sample_rate", "sound", "recording"],
     )
-    return pd.concat([dataset.rows.filter(["patient", "label", "site"]), clips], axis=1)
+    described = dataset.rows.filter(["label", "site", SOUND]).rename(columns={SOUND: "sound_kind"})
+    return pd.concat([dataset.levels, described, clips], axis=1)
 
 
 def write_skipped(folder: RunFolder, dataset: Dataset) -> None:

@@ -50,7 +50,7 @@ class Extension(Record):
 class RunConfig(FileRecord):
     """`config.yaml`: a job's settings, space, data and package versions."""
 
-    FORMAT: ClassVar[int] = 3
+    FORMAT: ClassVar[int] = 4
 
     job: JobKind
     id: str
@@ -74,6 +74,8 @@ class RunConfig(FileRecord):
     sampler: str | None = None
     trials: int | None = None
     """The number of trials per outer fold."""
+    portfolio: int | None = None
+    """How many of those are the portfolio's. Formats 1 to 3 do not say."""
     final_fold: int | None = None
     """The number under which the journal has the search on all patients, if there is one."""
     begun_in_format: int = 2

@@ -15,9 +15,11 @@ from tbsearch.protocol.winners import Winner
 from tbsearch.results.analyses import Audit
 from tbsearch.results.config import RunConfig
 from tbsearch.results.summary import Summary
+from tbsearch.stats.bootstrap import Estimate
 
 REVOCABLE_TAG_PREFIXES = ("winner", "weight_", "error_")
 """Tags that begin with these are deleted when an extension of the search makes them untrue."""
+_LONGEST_NAME = 200
 
 
 @dataclass
@@ -57,6 +59,7 @@ def parent_entry(path: Path, config: RunConfig, results: Summary | None) -> Mlfl
             "refit",
         )
     }
+    entry.params |= {f"data.{k}": name for k, name in config.parsed_settings.data.levels.items()}
     entry.tags = _data_tags(config.synthetic) | {"role": "search", "folder": str(path)}
     entry.tags["search.trials"] = str(settings["search"]["trials"])  # A parameter cannot change.
     entry.tags["tbsearch.data"] = config.data.fingerprint
@@ -82,8 +85,30 @@ def _figures(results: Summary) -> dict[str, float]:
     if fusion := results.fusion:
         others |= {f"test_auc_{name}": own.metrics["auc"] for name, own in fusion.by_input.items()}
         others["test_added_auc"] = fusion.added_auc
+    others |= _by_level(results)
     figures |= {name: estimate.mean for name, estimate in others.items() if estimate}
     return figures | {f"test_auc_fold{fold.outer_fold}": fold.auc for fold in results.folds}
+
+
+def _by_level(results: Summary) -> dict[str, Estimate | None]:
+    """Return the figures by device, kind of sound and kind of negative, under MLflow's names."""
+    pairs: list[tuple[str, Estimate | None]] = []
+    if device := results.device:
+        pairs += [("device_alone_auc", device.alone), ("test_auc_within_devices", device.within)]
+        pairs += [(f"test_auc_device_{each.group}", each.auc) for each in device.devices]
+        if device.agreement:
+            pairs.append(("device_agreement", device.agreement.same_decision))
+    pairs += [(f"test_auc_sound_{each.sound}", each.alone) for each in results.sounds]
+    for each in results.negatives:
+        pairs.append((f"test_auc_against_{each.kind}", each.auc))
+        pairs.append((f"test_specificity_against_{each.kind}", each.specificity))
+    figures: dict[str, Estimate | None] = {}
+    for text, estimate in pairs:
+        name = "_".join(re.findall(r"\w+", text))[:_LONGEST_NAME]
+        while name in figures:  # Two names that differ only in their marks.
+            name += "_"
+        figures[name] = estimate
+    return figures
 
 
 def child_entry(

@@ -11,6 +11,11 @@ from tbsearch.errors import InputError
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.summary import Summary
 
+_TEXT_COLUMNS = (
+    *("patient", "visit", "device", "site", "test_device", "test_site"),
+    *("sound", "sound_kind", "features.sound", "recording"),
+)
+
 
 @dataclass(frozen=True)
 class Result:
@@ -93,7 +98,7 @@ def load(path: str | Path) -> Result:
 def read_csv(path: Path) -> pd.DataFrame:
     return pd.read_csv(
         path,
-        dtype={"patient": str, "site": str, "sound": str, "recording": str},
+        dtype=dict.fromkeys(_TEXT_COLUMNS, str),
         keep_default_na=False,
         na_values=[""],
         low_memory=False,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, compress
 from pathlib import Path
 from typing import ClassVar
 
@@ -12,8 +12,9 @@ from pydantic import Field
 from tbsearch.base import workers
 from tbsearch.base.records import FileRecord, Record
 from tbsearch.features.config import FeatureConfig
-from tbsearch.protocol.candidate import Candidate, Params
-from tbsearch.protocol.ensemble import Blend, blended
+from tbsearch.protocol.candidate import SOUND_KEY, Candidate, Params
+from tbsearch.protocol.development import among_all, is_of_sound
+from tbsearch.protocol.ensemble import Blend, blended, sound_weights
 from tbsearch.protocol.fusion import TableModel
 from tbsearch.protocol.held_out import HeldOut
 from tbsearch.protocol.profile import StudyProfile
@@ -47,7 +48,7 @@ class EncoderRecord(Record):
 class ModelRecord(FileRecord):
     """`model.json`. Most fields are those of `SavedModel`."""
 
-    FORMAT: ClassVar[int] = 3
+    FORMAT: ClassVar[int] = 4
 
     params: Params
     """The heaviest member's."""
@@ -64,6 +65,7 @@ class ModelRecord(FileRecord):
     """Every member, if there are several."""
     encoders: list[EncoderRecord] = Field(default_factory=list)
     profile: StudyProfile = StudyProfile()
+    levels: dict[str, str] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -80,9 +82,19 @@ class Member:
     def candidate(self) -> Candidate:
         return Candidate.from_params(self.params)
 
-    def scores(self, features: Features) -> Array:
-        """Return scores as models x clips or, for a detector, models x all clips' frames."""
-        return np.array(self.scores_of_each([features(self.candidate.features)] * len(self.states)))
+    @property
+    def sound(self) -> str | None:
+        return self.params.get(SOUND_KEY)
+
+    def scores(self, features: Features, sounds: Array | None = None) -> Array:
+        """Return scores as models x clips or, for a detector, models x all clips' frames.
+
+        Given each clip's kind of sound, a clip of another kind than the member's gets NaN.
+        """
+        clips = features(self.candidate.features)
+        heard = is_of_sound(sounds, self.sound, len(clips))
+        scores = self.scores_of_each([list(compress(clips, heard))] * len(self.states))
+        return among_all(np.array(scores), heard)
 
     def scores_of_each(self, clips: Sequence[Clips]) -> list[Array]:
         """Return each model's scores of the clips that are given for it."""
@@ -113,6 +125,8 @@ class SavedModel:
     profile: StudyProfile = field(default_factory=StudyProfile)
     held_out: HeldOut | None = None
     """The development scores behind the primary threshold. Formats 1 and 2 kept none."""
+    levels: dict[str, str] = field(default_factory=dict)
+    """The study's names of its columns of visits, devices and kinds of sound."""
 
     @property
     def candidate(self) -> Candidate:
@@ -129,9 +143,15 @@ class SavedModel:
         table = self.tables.get("clinical")
         return [*table.numeric, *table.categorical] if table else []
 
-    def scores(self, features: Features) -> Array:
-        """Return a row of scores for each inner fold, with that fold's members blended."""
-        return blended([m.scores(features) for m in self.members], [m.blend for m in self.members])
+    @property
+    def sound_weights(self) -> dict[str, float]:
+        """The weight of each kind of sound that a member reads. Empty without `data.sound`."""
+        return sound_weights([m.sound for m in self.members], [m.blend for m in self.members])
+
+    def scores(self, features: Features, sounds: Array | None = None) -> Array:
+        """Return a row of clips' scores for each inner fold, with that fold's members blended."""
+        scores = [member.scores(features, sounds) for member in self.members]
+        return blended(scores, [member.blend for member in self.members])
 
     def save(self, folder: Path) -> None:
         state = {
@@ -160,6 +180,7 @@ class SavedModel:
             ensemble=ensemble if len(ensemble) > 1 else [],
             encoders=self.encoders,
             profile=self.profile,
+            levels=self.levels,
         ).write(folder / "model.json")
 
     @staticmethod
@@ -191,6 +212,7 @@ class SavedModel:
             record.encoders,
             record.profile,
             _read_held_out(folder),
+            record.levels,
         )
 
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Literal
 from pydantic import Field
 
 from tbsearch.base.records import FileRecord, Record
+from tbsearch.errors import pluralize
 from tbsearch.features.columns import Agreement
 from tbsearch.stats.bootstrap import Estimate, Metrics
 from tbsearch.stats.conformal import ConformalResult
@@ -27,20 +28,63 @@ class GroupResult(Record):
     sensitivity_ci: list[float] | None = None
     specificity_ci: list[float] | None = None
     site_auc_among_negatives: float | None = Field(None, alias="told_among_negatives")
-    """For a site: the AUC of the score as a test for this site, among negative patients."""
+    """For a site or device: the AUC of the score as a test for it, among negative patients."""
     site_auc_among_positives: float | None = Field(None, alias="told_among_positives")
 
 
-class SiteResults(Record):
-    """How far the site explains the test AUC, and the test figures by site."""
+class Confounding(Record):
+    """How far the site, or the device, explains the test AUC."""
 
     alone: Estimate
-    """The AUC of scoring each test patient by their site's prevalence in development."""
+    """The AUC of scoring each test exam by its site's prevalence in development."""
     p_value: float
     """The p-value of the association between site and label."""
     within: Estimate | None
-    """The model's AUC over pairs of patients from one site."""
+    """The model's AUC over pairs of exams from one site."""
+
+
+class SiteResults(Confounding):
     sites: list[GroupResult]
+
+
+class DeviceAgreement(Record):
+    """How far two devices agree on one visit."""
+
+    visits: int
+    """How many test visits have several devices."""
+    same_decision: Estimate
+    """The share of a visit's pairs of devices that give the same decision."""
+    correlation: float | None
+    """The intraclass correlation of their scores. None if all scores are equal."""
+
+
+class DeviceResults(Confounding):
+    devices: list[GroupResult]
+    agreement: DeviceAgreement | None = None
+
+
+class SoundResult(Record):
+    """What one kind of sound gives. An AUC is None if its exams lack a class."""
+
+    sound: str
+    patients: int
+    """How many test patients have it."""
+    weight: float
+    """Its share of the winners' audio score."""
+    alone: Estimate | None
+    """The test AUC of the winners' members for this kind, on the exams that have it."""
+    lost_without: Estimate | None
+    """By how much the audio's test AUC falls if those members are left out."""
+
+
+class NegativeResult(Record):
+    """The test figures against one kind of negative."""
+
+    kind: str
+    patients: int
+    auc: Estimate | None
+    """Of all positives against these negatives."""
+    specificity: Estimate
 
 
 class FusionResult(Record):
@@ -94,6 +138,23 @@ class Flow(Record):
     clips: int
     negative: int
     positive: int
+    """The two classes count visits."""
+    visits: int | None = None
+    """Given under `data.visit`."""
+    exams: int | None = None
+    """Given under `data.device`."""
+
+    @property
+    def analysed(self) -> int:
+        """How many patients were not left out."""
+        return self.patients - sum(self.patients_left_out.values())
+
+    @property
+    def unit(self) -> str:
+        """What gets a score."""
+        if self.exams:
+            return "exam"
+        return "visit" if self.visits else "patient"
 
 
 class FoldResult(Record):
@@ -136,7 +197,7 @@ class TrialCounts(Record):
 
 
 class ClipCountResult(Record):
-    """The test figures if at most `clips` of each patient's clips, drawn at random, are scored."""
+    """The test figures if at most `clips` of each exam's clips, drawn at random, are scored."""
 
     clips: int
     share_with_as_many: float
@@ -157,6 +218,9 @@ class Figures(Record):
     decision_curve: list[NetBenefit] = Field(default_factory=list)
     fusion: FusionResults | None = None
     site: SiteResults | None = None
+    device: DeviceResults | None = None
+    sounds: list[SoundResult] = Field(default_factory=list)
+    negatives: list[NegativeResult] = Field(default_factory=list)
     subgroups: dict[str, list[GroupResult]] = Field(default_factory=dict)
     conformal: ConformalResult | None = None
     shortcuts: list[Shortcut] = Field(default_factory=list)
@@ -167,7 +231,7 @@ class Figures(Record):
 class Summary(Figures, FileRecord):
     """`results.json`: the test figures overall, by fold and by group, with any warnings."""
 
-    FORMAT: ClassVar[int] = 3
+    FORMAT: ClassVar[int] = 4
 
     synthetic: bool
     space: str
@@ -180,7 +244,7 @@ class Summary(Figures, FileRecord):
     """Where the folds' test sets differ much: their AUCs, weighted by their pairs of patients."""
     by_clips: list[ClipCountResult] = Field(default_factory=list)
     clips_to_record: int | None = None
-    """The fewest clips a person with which the figures nearly hold."""
+    """The fewest clips of an exam, of each kind of sound, with which the figures nearly hold."""
     dev_auc: Spread
     expected_auc: float | None = None
     """The cross-fitted development AUC, averaged over folds."""
@@ -189,6 +253,18 @@ class Summary(Figures, FileRecord):
     intervals: Literal["bootstrap", "dependent folds"] = "bootstrap"
     """Format 1 made no allowance for the dependence between folds."""
     sfs: Agreement | None = None
+
+    @property
+    def advice_on_clips(self) -> str:
+        """`clips_to_record`, as a sentence."""
+        text = f"Record at least {pluralize(self.clips_to_record or 1, 'clip')} of each person"
+        if len(self.sounds) > 1:
+            text += ", for each kind of sound"
+        if self.flow and self.flow.visits:
+            text += ", at each visit"
+        if self.device:
+            text += ", on one device"
+        return f"{text}."
 
 
 class PredictionSummary(Figures, FileRecord):

@@ -4,7 +4,7 @@ import time
 from dataclasses import replace
 
 from tbsearch.costs.fold_costs import FoldCosts
-from tbsearch.protocol.candidate import SUBSET, Params
+from tbsearch.protocol.candidate import SOUND_KEY, SUBSET, Params
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import UNUSED_GPU, Trial
 from tbsearch.results.folder import RunFolder
@@ -103,8 +103,10 @@ class FoldSearch:
                 self.folder.trial_weights(beaten.name).unlink(missing_ok=True)
         return False
 
-    def fits_budget(self, trial: Trial) -> bool:
-        return self.costs.fits([self._as_trained(trial)])
+    def can_train(self, trial: Trial) -> bool:
+        """Return whether a trial fits the budget, and the fold has enough of its kind of sound."""
+        has_clips = self.costs.rows.can_train_on(trial.params.get(SOUND_KEY))
+        return has_clips and self.costs.fits([self._as_trained(trial)])
 
     def set_aside(self) -> None:
         """Stop counting a trial as running. It stays unfinished, for a larger time budget."""

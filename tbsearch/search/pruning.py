@@ -7,6 +7,7 @@ from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.schedulers import ASHAScheduler, FIFOScheduler, TrialScheduler
 
 from tbsearch.config.settings import SearchSettings
+from tbsearch.protocol.candidate import SOUND_KEY
 from tbsearch.protocol.trials import Epoch, Trial
 from tbsearch.search.training.jobs import Rungs
 from trainables.recipe import Recipe
@@ -28,7 +29,7 @@ def tune_metrics(curve: Sequence[Epoch]) -> dict[str, float]:
 
 
 class AshaPruner:
-    """Has one `ASHAScheduler` for each model and forward-search step.
+    """Has one `ASHAScheduler` for each model, kind of sound and forward-search step.
 
     Rungs are counted in gradient steps under `search.grace_steps`. Otherwise they are counted in
     epochs, and only trials with the same epoch budget are compared.
@@ -43,7 +44,8 @@ class AshaPruner:
         if self.rungs is None:
             return FIFOScheduler()
         epochs = trial.params.get("train.epochs", Recipe.model_fields["epochs"].default)
-        group = trial.params["model.name"], trial.step, None if self.rungs.in_steps else epochs
+        kind = trial.params["model.name"], trial.params.get(SOUND_KEY)
+        group = kind, trial.step, None if self.rungs.in_steps else epochs
         if group not in self._schedulers:
             self._schedulers[group] = ASHAScheduler(
                 time_attr="steps" if self.rungs.in_steps else "epoch",

@@ -48,7 +48,7 @@ class TrialQueue:
     def next_job(self) -> QueuedJob | None:
         while trial := self._next_trial():
             fold = self.folds[trial.fold]
-            if not fold.fits_budget(trial):
+            if not fold.can_train(trial):
                 fold.record(trial, StepResult("pruned"))
                 continue
             needed = self.jobs.pretraining(trial)

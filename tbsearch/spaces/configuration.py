@@ -8,6 +8,7 @@ from typing import Any
 from tbsearch.base.files import digest
 from tbsearch.config.options import build, resolve_paths, similar_keys
 from tbsearch.config.settings import Settings, setting_keys
+from tbsearch.data.synthetic import synthetic_keys
 from tbsearch.errors import InputError, suggest
 from tbsearch.results.config import BranchRecord, RunConfig
 from tbsearch.results.folder import RunFolder
@@ -121,6 +122,8 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
         raise InputError(f"{blamed}{error}") from None
     merged = {k: v for layer in layers for k, v in layer.items() if not is_searchable(k)}
     settings = _settings(merged, file.path, set(given))
+    if demo and not settings.data.manifest:
+        settings = _settings(synthetic_keys(settings.synthetic) | merged, file.path, set(given))
     _refuse_ignored(given, branches)
     _refuse_mixed_tasks(branches)
     branches, notes = without_missing_encoders(branches, given)

@@ -7,7 +7,7 @@ from functools import cache
 from itertools import product
 from typing import Annotated, Any
 
-from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 from pydantic.errors import PydanticUserError
 from pydantic_core import to_json
 
@@ -15,7 +15,7 @@ from tbsearch.config.validation import explain
 from tbsearch.errors import InputError, suggest
 from tbsearch.features.config import Augmentation, FeatureConfig
 from tbsearch.features.sample_rate import RELATIVE_KEYS, feature_config
-from tbsearch.protocol.candidate import section_params
+from tbsearch.protocol.candidate import SOUND_KEY, section_params
 from tbsearch.spaces.space import LARGEST_GRID, Branch, Choice, Domain, Range
 from tbsearch.tasks.interface import Task
 from tbsearch.tasks.registry import DEFAULT_TASK, TASKS
@@ -35,6 +35,7 @@ COMMON_KEYS: dict[str, Any] = {
     for name, field in model.model_fields.items()
 }
 COMMON_KEYS |= {key: COMMON_KEYS[key] | other for key, other in RELATIVE_KEYS.items()}
+COMMON_KEYS[SOUND_KEY] = Annotated[str, Field(coerce_numbers_to_str=True)]
 _NETWORK_KEYS = {f"train.{name}" for name in Recipe.model_fields if name not in ESTIMATOR_KEYS}
 _NETWORK_KEYS.add("augment.specaugment")
 
@@ -159,6 +160,7 @@ def _adapter(model: str, key: str) -> TypeAdapter[Any]:
 def boundary_feature_configs(branch: Branch, audio_rate: int = _USUAL_RATE) -> list[FeatureConfig]:
     """Return every combination of the branch's feature choices and range ends."""
     domains = section_params("features", branch.domains)
+    domains.pop("sound", None)
     try:
         return [
             feature_config(dict(zip(domains, values, strict=True)), audio_rate)

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from tbsearch.base.files import digest
-from tbsearch.protocol.candidate import Params
+from tbsearch.protocol.candidate import SOUND_KEY, Params
 
 LARGEST_GRID = 100_000
+_WHOLE_PORTFOLIOS = 3
+"""So many kinds of sound each get a whole portfolio. More kinds share as many trials."""
 
 
 @dataclass(frozen=True)
@@ -138,10 +142,23 @@ class Space:
         """The branches of the portfolio. There may be none."""
         return Space(tuple(branch for branch in self.branches if branch.in_portfolio))
 
-    @property
+    @cached_property
     def portfolio(self) -> list[Point]:
-        """The configurations that every fold tries first, in the order of the file."""
-        return self.fixed.grid if self.fixed.branches else []
+        """The configurations that every fold tries first, in the order of the file.
+
+        Where kinds of sound are many, all get the same evenly spaced part of it.
+        """
+        if not self.fixed.branches:
+            return []
+        by_sound: dict[str | None, list[Point]] = {}
+        for point in self.fixed.grid:
+            by_sound.setdefault(point.params.get(SOUND_KEY), []).append(point)
+        kept = set()
+        for points in by_sound.values():
+            count = min(math.ceil(len(points) * _WHOLE_PORTFOLIOS / len(by_sound)), len(points))
+            places = np.linspace(0, len(points) - 1, count).round().astype(int)
+            kept |= {points[place].key for place in places}
+        return [point for point in self.fixed.grid if point.key in kept]
 
     @cached_property
     def sampled(self) -> "Space":

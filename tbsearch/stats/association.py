@@ -9,15 +9,23 @@ SIGNIFICANT = 0.01
 _SHUFFLES = 1999
 
 
-def association(groups: pd.Series, labels: pd.Series) -> float:
-    """Return the p-value of a chi-square permutation test, which holds for groups of any size."""
-    codes, rng, values = pd.factorize(groups)[0], np.random.default_rng(0), labels.to_numpy()
-    sizes = np.bincount(codes)
-    observed, *shuffled = (
-        np.sum(np.bincount(codes, rng.permutation(values) if n else values) ** 2 / sizes)
-        for n in range(_SHUFFLES + 1)
-    )
-    return float((1 + np.sum(np.array(shuffled) >= observed - 1e-9)) / (1 + _SHUFFLES))
+def association(groups: pd.Series, labels: pd.Series, patients: pd.Series | None = None) -> float:
+    """Return the p-value of a chi-square permutation test, which holds for groups of any size.
+
+    Labels are shuffled between `patients`. One in several groups is shared out among them.
+    """
+    codes = pd.factorize(groups)[0]
+    owners = np.arange(len(codes)) if patients is None else pd.factorize(patients)[0]
+    values = labels.to_numpy()[np.unique(owners, return_index=True)[1]]
+    shares = 1 / np.bincount(owners)[owners]
+    sizes = np.bincount(codes, shares)
+
+    def statistic(by_patient: Array) -> float:
+        return float(np.sum(np.bincount(codes, shares * by_patient[owners]) ** 2 / sizes))
+
+    rng = np.random.default_rng(0)
+    shuffled = np.array([statistic(rng.permutation(values)) for _ in range(_SHUFFLES)])
+    return float((1 + np.sum(shuffled >= statistic(values) - 1e-9)) / (1 + _SHUFFLES))
 
 
 def rank_sum_test(labels: Array, values: Array) -> tuple[float, float]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tbsearch.base.records import Record
+from tbsearch.data.levels import EXAM_COLUMNS, exam_weights, visit_ids
 from tbsearch.stats.intervals import corrected_interval, inflation_between_folds, wilson
 from tbsearch.stats.metrics import auc, classification_metrics
 from trainables.examples import Array
@@ -14,7 +15,7 @@ from trainables.examples import Array
 Statistic = Callable[[int, pd.DataFrame, Array], dict[str, Array]]
 """A function that returns named metrics, with a value for each resample.
 
-It takes a fold's number, its rows, and how often each resample draws each row.
+It takes a fold's number, its rows, and each row's weight in each resample.
 """
 _CELLS_AT_ONCE = 2_000_000
 _SMALLEST_STRATUM = 3
@@ -37,8 +38,9 @@ class Bootstrap:
 
     A patient counts in every fold that tests them.
 
-    Tables have `outer_fold, patient, label`, with a row per patient, cough or frame. All tables get
-    the same draws, so the figures of two can be subtracted.
+    Tables have `outer_fold, patient, label`, with a row per exam, cough or frame. All tables get
+    the same draws, so the figures of two can be subtracted. If a table has `device`, the devices of
+    a visit share its weight.
     """
 
     def __init__(self, tested: pd.DataFrame, resamples: int, seed: int) -> None:
@@ -50,7 +52,7 @@ class Bootstrap:
         self.counts, self.inflation = class_counts(tested), 1.0
         """The negative and positive patients, and the factor for the dependence between folds."""
         if tested["outer_fold"].nunique() > 1:
-            aucs = [auc(*labels_and_scores(rows)) for _, rows in tested.groupby("outer_fold")]
+            aucs = [auc_of(rows) for _, rows in tested.groupby("outer_fold")]
             self.inflation = inflation_between_folds(
                 float(np.mean(aucs)), [max(n, 1) for n in self.counts]
             )
@@ -60,7 +62,8 @@ class Bootstrap:
     ) -> tuple[Metrics, list[dict[str, float]]]:
         """Return each figure's mean over folds with its interval, and its value in each fold."""
         observed, drawn = self.distribution(table, statistic)
-        one_row_each = "label" in table and not table.duplicated(["outer_fold", "patient"]).any()
+        exam = table.columns.intersection(["outer_fold", *EXAM_COLUMNS])
+        one_row_each = "label" in table and not table.duplicated(exam).any()
         overall = {}
         for name, values in observed.items():
             mean, bounds = float(values.mean()), interval(drawn[name])
@@ -112,16 +115,17 @@ class Bootstrap:
 
     def _within(self, table: pd.DataFrame, cells: list[str]) -> tuple[float, Array]:
         """Return the AUC within cells, and that of each resample: NaN if it has no pair."""
+        table = table.assign(weight=exam_weights(table))
         parts = [
-            (*labels_and_scores(cell), self.patients.get_indexer(cell["patient"]))
+            (*labels_and_scores(cell), self._places(cell), cell["weight"].to_numpy())
             for _, cell in table.groupby(cells)
             if cell["label"].nunique() == 2
         ]
 
         def evaluate(counts: Array) -> Array:
             wins, pairs = np.zeros((2, len(counts)))
-            for labels, scores, who in parts:
-                drawn = counts[:, who]
+            for labels, scores, who, weights in parts:
+                drawn = counts[:, who] * weights
                 own = (drawn @ labels) * (drawn @ (1 - labels))
                 wins += np.nan_to_num(classification_metrics(labels, scores, 0, drawn)["auc"]) * own
                 pairs += own
@@ -135,17 +139,24 @@ class Bootstrap:
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the figures by fold, and their means over folds by resample."""
         folds = [
-            (number, rows, self.patients.get_indexer(rows["patient"]))
+            (number, rows, self._places(rows), exam_weights(rows))
             for number, rows in table.groupby("outer_fold")
         ]
 
         def evaluate(counts: Array) -> list[pd.DataFrame]:
-            return [pd.DataFrame(statistic(n, rows, counts[:, who])) for n, rows, who in folds]
+            return [
+                pd.DataFrame(statistic(number, rows, counts[:, who] * weights))
+                for number, rows, who, weights in folds
+            ]
 
         observed = pd.concat(evaluate(np.ones((1, len(self.patients)))), ignore_index=True)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             means = [np.nanmean(evaluate(counts), axis=0) for counts in self.draws(len(table))]
         return observed, pd.DataFrame(np.vstack(means), columns=observed.columns)
+
+    def _places(self, rows: pd.DataFrame) -> Array:
+        """Return where each row's patient is among the columns of `draws`."""
+        return np.asarray(self.patients.get_indexer(rows["patient"]))
 
     def draws(self, rows: int) -> Iterator[Array]:
         """Yield resamples x patients weights, in blocks that suit a table of so many rows."""
@@ -162,8 +173,29 @@ class Bootstrap:
 
 
 def class_counts(table: pd.DataFrame) -> list[int]:
-    """Return the numbers of distinct negative and positive patients, in that order."""
-    return list(np.bincount(table.groupby("patient")["label"].max(), minlength=2).tolist())
+    """Return the numbers of distinct negative and positive patients, in that order.
+
+    A patient whose label changes is in both. If some have more visits than others, they sway a
+    figure more, and the number is that of equal patients who would tell as much (Kish, 1965).
+    """
+    visits = table.groupby(visit_ids(table).to_numpy()).agg({"patient": "first", "label": "max"})
+    counts = []
+    for label in (0, 1):
+        each = visits["patient"][visits["label"] == label].value_counts().to_numpy()
+        counts.append(round(each.sum() ** 2 / (each @ each)) if len(each) else 0)
+    return counts
+
+
+def right_rates(decided: pd.DataFrame) -> pd.Series:
+    """Return, by label, the share of right decisions. Each visit counts once."""
+    right = decided["decision"] == decided["label"]
+    by_visit = right.groupby([decided["label"], visit_ids(decided)]).mean()
+    return by_visit.groupby(level=0).mean()
+
+
+def auc_of(table: pd.DataFrame) -> float:
+    """Return the AUC of a table's `score`, in which the devices of a visit share its weight."""
+    return float(auc(*labels_and_scores(table), exam_weights(table)))
 
 
 def at_thresholds(thresholds: Sequence[float]) -> Statistic:

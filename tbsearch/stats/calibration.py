@@ -39,7 +39,9 @@ def log_odds(scores: Array) -> Array:
     return np.asarray(logit(np.clip(scores, NEAREST_TO_CERTAIN, 1 - NEAREST_TO_CERTAIN)))
 
 
-def calibration_line(labels: Array, scores: Array, variance_factor: float = 1) -> Metrics:
+def calibration_line(
+    labels: Array, scores: Array, variance_factor: float = 1, weights: Array | None = None
+) -> Metrics:
     """Return the calibration `intercept` and `slope`, which are ideally 0 and 1.
 
     The slope is that of a logistic regression of the labels on the scores' log-odds. The intercept
@@ -52,15 +54,17 @@ def calibration_line(labels: Array, scores: Array, variance_factor: float = 1) -
         reach = Z_95 * np.sqrt(variance * variance_factor)
         return Estimate(mean=value, ci=[value - reach, value + reach])
 
+    if weights is None:
+        weights = np.ones(len(labels))
     odds = logit(np.clip(scores, 1e-6, 1 - 1e-6))
-    shift = brentq(lambda added: expit(odds + added).sum() - labels.sum(), -50, 50)
+    shift = brentq(lambda added: weights @ (expit(odds + added) - labels), -50, 50)
     chances = expit(odds + shift)
-    line = {"intercept": estimate(shift, 1 / np.sum(chances * (1 - chances)))}
+    line = {"intercept": estimate(shift, 1 / np.sum(weights * chances * (1 - chances)))}
     positive, negative = odds[labels == 1], odds[labels == 0]
     if positive.min() < negative.max() and negative.min() < positive.max():
         scaled = ((odds - odds.mean()) / odds.std())[:, None]
-        model = LogisticRegression(C=np.inf, tol=1e-8, max_iter=1000).fit(scaled, labels)
-        information = model.predict_proba(scaled).prod(axis=1)
+        model = LogisticRegression(C=np.inf, tol=1e-8, max_iter=1000).fit(scaled, labels, weights)
+        information = weights * model.predict_proba(scaled).prod(axis=1)
         spread = information @ (odds - np.average(odds, weights=information)) ** 2
         line["slope"] = estimate(model.coef_[0, 0] / odds.std(), 1 / spread)
     return line

@@ -1,4 +1,4 @@
-"""Scores of patients, and how good they are.
+"""Scores of exams, and how good they are.
 
 A score at or above the threshold is called positive. `counts` says how often each example is drawn
 in each of several resamples, so that a bootstrap is a few array operations.
@@ -12,34 +12,50 @@ COMMON_METRICS = ("auc", "eer", "sensitivity", "specificity", "accuracy", "f1")
 """The names of the metrics that `classification_metrics` returns."""
 
 
-def by_patient(scores: Array, patients: Array, how: str = "mean") -> Array:
-    """Return one score per patient along the last axis, in order of sorted patient id.
+def by_exam(scores: Array, exams: Array, how: str = "mean") -> Array:
+    """Pool clips' scores along the last axis into one for each exam, in order of id.
+
+    A clip whose score is NaN is passed over, and an exam with no other gets NaN.
 
     `vote` is the upper median: it reaches a threshold just when half of the coughs or more do,
     which is Frost's Eq. 2.5 at every threshold at once. `median` differs only where just half do.
     """
-    _, sizes = np.unique(patients, return_counts=True)
-    if how != "mean":
-        order, ends = np.lexsort([scores, np.broadcast_to(patients, scores.shape)]), sizes.cumsum()
-        upper = np.take_along_axis(scores, order[..., ends - (sizes + 1) // 2], -1)
-        lower = np.take_along_axis(scores, order[..., ends - sizes // 2 - 1], -1)
-        return upper if how == "vote" else (lower + upper) / 2
-    ordered = scores[..., np.argsort(patients, kind="stable")]
-    return segment_means(ordered, sizes)
+    _, sizes = np.unique(exams, return_counts=True)
+    ordered = scores[..., np.argsort(exams, kind="stable")]
+    scored = ~np.isnan(ordered)
+    if how == "mean" and scored.all():
+        return segment_means(ordered, sizes)
+    starts = sizes.cumsum() - sizes
+    counts = np.add.reduceat(scored, starts, axis=-1, dtype=int)
+    if how == "mean":
+        totals = np.add.reduceat(np.nan_to_num(ordered), starts, axis=-1)
+        return np.asarray(totals / np.where(counts > 0, counts, np.nan))
+    order = np.lexsort([scores, np.broadcast_to(exams, scores.shape)])  # NaN comes last.
+    rising = np.take_along_axis(scores, order, -1)
+    upper = np.take_along_axis(rising, starts + counts // 2, -1)
+    lower = np.take_along_axis(rising, starts + np.maximum(counts - 1, 0) // 2, -1)
+    return upper if how == "vote" else (lower + upper) / 2
 
 
-def auc(labels: Array, scores: Array) -> Array:
-    """Return the ROC AUC along the last axis, from ranks. Tied scores share their mean rank."""
-    order, count, positives = np.argsort(scores), len(labels), labels.sum()
+def auc(labels: Array, scores: Array, weights: Array | None = None) -> Array:
+    """Return the ROC AUC along the last axis, from ranks. Tied scores share their mean rank.
+
+    With `weights`, an example takes up as much of the ranking as it weighs.
+    """
+    order = np.argsort(scores)
     ordered = np.take_along_axis(scores, order, -1)
     starts_tie = np.ones(scores.shape, bool)
     starts_tie[..., 1:] = ordered[..., 1:] != ordered[..., :-1]
     starts = np.flatnonzero(starts_tie)
     sizes = np.diff(starts, append=scores.size)
-    ranks = np.repeat(starts + (sizes - 1) / 2, sizes).reshape(scores.shape)
-    ranks -= np.arange(0, scores.size, count).reshape(*scores.shape[:-1], 1)
-    wins = np.vecdot(ranks, labels.astype(float)[order]) - positives * (positives - 1) / 2
-    return np.asarray(wins / (positives * (count - positives)))
+    if weights is None:
+        weights = np.ones(len(labels))
+    up_to = np.cumsum(weights[order], axis=-1).ravel()
+    below = up_to[starts] - weights[order.ravel()[starts]]
+    ranks = np.repeat((below + up_to[starts + sizes - 1]) / 2, sizes).reshape(scores.shape)
+    positives = weights @ labels
+    wins = np.vecdot(ranks, (weights * labels)[order]) - positives**2 / 2
+    return np.asarray(wins / (positives * (weights @ (1 - labels))))
 
 
 def midranks(scores: Array) -> Array:
@@ -56,13 +72,18 @@ def midranks(scores: Array) -> Array:
     )
 
 
-def auc_within(labels: Array, scores: Array, groups: Array) -> Array:
+def auc_within(labels: Array, scores: Array, groups: Array, weights: Array | None = None) -> Array:
     """Return the AUC over the positive-negative pairs that share a group; 0.5 if there are none."""
-    wins, pairs = np.zeros(scores.shape[:-1]), 0
+    if weights is None:
+        weights = np.ones(len(labels))
+    wins = np.zeros(scores.shape[:-1])
+    all_pairs = 0
     for rows in (groups == group for group in np.unique(groups)):
-        if own := labels[rows].sum() * (1 - labels[rows]).sum():
-            wins, pairs = wins + own * auc(labels[rows], scores[..., rows]), pairs + own
-    return wins / pairs if pairs else wins + 0.5
+        negatives, positives = np.bincount(labels[rows], weights[rows], minlength=2)
+        if pairs := negatives * positives:
+            wins = wins + pairs * auc(labels[rows], scores[..., rows], weights[rows])
+            all_pairs += pairs
+    return wins / all_pairs if all_pairs else wins + 0.5
 
 
 def log_loss(labels: Array, scores: Array, weights: Array | None = None) -> Array:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from tbsearch.base.records import Record
 from tbsearch.config.settings import WhoSettings
-from tbsearch.stats.bootstrap import Statistic, labels_and_scores
+from tbsearch.stats.bootstrap import Statistic, class_counts, labels_and_scores, right_rates
 from tbsearch.stats.intervals import wilson
 from tbsearch.stats.metrics import classification_metrics, roc
 from trainables.examples import Array
@@ -105,14 +105,12 @@ def who_verdict(
 
     A bootstrap would be certain of a rate of 1. A patient tested in several repeats counts once.
     """
-    right = (decided["decision"] == decided["label"]).groupby(
-        [decided["label"], decided["patient"]]
-    )
+    right = right_rates(decided)
+    patients = class_counts(decided)
     rates, targets = {}, who.model_dump()
     for name, label in (("sensitivity", 1), ("specificity", 0)):
-        shares = right.mean()[label]
-        bounds = wilson(shares.mean(), len(shares) / inflation**2)
-        rates[name] = TargetRate(target=targets[name], value=shares.mean(), ci=bounds)
+        bounds = wilson(right[label], patients[label] / inflation**2)
+        rates[name] = TargetRate(target=targets[name], value=right[label], ci=bounds)
     if any(rate.ci[1] < rate.target for rate in rates.values()):
         return TriageVerdict(verdict="not met", rule=rule, **rates)
     met = all(rate.ci[0] >= rate.target for rate in rates.values())

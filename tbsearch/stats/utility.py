@@ -62,11 +62,12 @@ def screening_yield(
     return ScreeningYield(rule=rule, prevalence=prevalence, **estimates)
 
 
-def decision_curve(labels: Array, risks: Array) -> list[NetBenefit]:
+def decision_curve(labels: Array, risks: Array, weights: Array | None = None) -> list[NetBenefit]:
     """Return the net benefit of testing those whose risk reaches each level, and of testing all."""
     curve = []
     for risk in _RISKS:
         gains = np.where(labels == 1, 1, -risk / (1 - risk))
-        tested = gains @ (risks >= risk) / len(labels)
-        curve.append(NetBenefit(risk=risk, model=round(tested, 5), everyone=round(gains.mean(), 5)))
+        tested = np.average(gains * (risks >= risk), weights=weights)
+        everyone = np.average(gains, weights=weights)
+        curve.append(NetBenefit(risk=risk, model=round(tested, 5), everyone=round(everyone, 5)))
     return curve

@@ -35,6 +35,7 @@ class Cohort:
     splits: list[Fold]
     clinical: pd.DataFrame
     subgroups: pd.DataFrame
+    """Both have a row for each visit."""
 
     @property
     def described(self) -> pd.DataFrame:
@@ -52,7 +53,7 @@ class DevelopmentScores:
     scores: Array
     """A row for each inner model."""
     clinical: pd.DataFrame
-    """A row for each patient."""
+    """A row for each exam."""
     cross_fit: CrossFit | None
 
 
@@ -67,9 +68,14 @@ class FoldTest:
     """Where the rows are in the dataset."""
     features: Features
 
-    def table(self, patients: object, labels: object, scores: object, kind: str) -> pd.DataFrame:
-        """Return rows of a predictions file, decided at the threshold for that `kind` of score."""
-        columns = {"patient": patients, "label": labels, "score": scores}
+    def table(
+        self, levels: Mapping[str, Any], labels: object, scores: object, kind: str
+    ) -> pd.DataFrame:
+        """Return rows of a predictions file, decided at the threshold for that `kind` of score.
+
+        `levels` has the column `patient`, and any `visit` and `device`.
+        """
+        columns = {**levels, "label": labels, "score": scores}
         table = pd.DataFrame(
             {"outer_fold": self.fold, **{k: np.asarray(v) for k, v in columns.items()}}
         )

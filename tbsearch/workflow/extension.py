@@ -14,7 +14,7 @@ from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal, TrialAdvanced
 from tbsearch.spaces.configuration import Configuration
 from tbsearch.spaces.space_file import flatten, is_searchable
-from tbsearch.workflow.run_config import FREE_KEYS
+from tbsearch.workflow.run_config import FREE_KEYS, INPUT_KEYS
 
 FAILED_TRIALS = "failed trials"
 """Stands among an extension's keys if it tries those again."""
@@ -51,6 +51,11 @@ def apply_resume_keys(
             )
         extension[key] = [old, new]
     return replace(configuration, settings=settings), extension
+
+
+def input_keys_among(keys: dict[str, Any]) -> set[str]:
+    """Return those of a command's keys that say where the run's input is."""
+    return set(resolve_paths(Settings, flatten(keys), Path.cwd())) & set(INPUT_KEYS)
 
 
 def retriable(journal: Journal) -> list[Trial]:

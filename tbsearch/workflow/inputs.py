@@ -1,6 +1,6 @@
 """Everything that a search needs, read and checked before any training."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -13,29 +13,33 @@ from tbsearch.config.settings import FINAL, FoldName, Settings
 from tbsearch.costs.fold_costs import FoldCosts
 from tbsearch.data.cache import ArrayCache, open_cache
 from tbsearch.data.dataset import Dataset
+from tbsearch.data.levels import for_exams
 from tbsearch.data.tables.clinical import Clinical, is_numeric, read_clinical
 from tbsearch.data.tables.clinical_checks import cell_warnings, refuse_identifiers
 from tbsearch.data.tables.manifest import read_manifest
-from tbsearch.errors import InputError
+from tbsearch.data.tables.unnamed_levels import unnamed_level_warnings
+from tbsearch.errors import InputError, pluralize
 from tbsearch.features.encoders.loading import require_layer
 from tbsearch.features.extraction import Extractor
 from tbsearch.features.frontends import Request
 from tbsearch.features.sample_rate import empty_bands_warning
-from tbsearch.protocol.balance import check_balance
+from tbsearch.protocol.balance import balance_warnings, check_balance
 from tbsearch.protocol.candidate import Candidate, Params
 from tbsearch.protocol.fusion import label_leak_warnings
 from tbsearch.protocol.partition import Development
 from tbsearch.protocol.splits import Fold, final_fold, make_splits
-from tbsearch.protocol.splits_file import read_splits, splits_table
+from tbsearch.protocol.splits_file import given_splits, splits_table
 from tbsearch.results.folder import RunFolder
 from tbsearch.search.sampling import Sampling, plan_sampling
 from tbsearch.search.training.published import PublishedWeights
 from tbsearch.spaces.configuration import Configuration
 from tbsearch.spaces.keys import boundary_feature_configs
+from tbsearch.spaces.sounds import with_sounds
 from tbsearch.spaces.space import Branch, Choice, Space
 from tbsearch.tasks.classification.groups import read_subgroups
 from tbsearch.tasks.classification.shortcuts import shortcut_warnings
 from tbsearch.tasks.interface import Cohort, Task
+from tbsearch.workflow.run_config import refuse_changed_data
 from trainables.catalogue import source_code
 
 _MOST_PREFETCHED = 200
@@ -99,6 +103,10 @@ class RunInputs:
         """The development rows of each fold."""
         return [self.task.development(self.dataset, fold, self.settings) for fold in self.folds]
 
+    def clinical_of(self, development: Development) -> pd.DataFrame:
+        """Return the clinical columns of a fold's development exams."""
+        return for_exams(self.clinical.table, development.exams.index)
+
     @cached_property
     def costs(self) -> list[FoldCosts]:
         """What counts the candidates' costs in each fold."""
@@ -109,11 +117,11 @@ class RunInputs:
             FoldCosts(
                 own,
                 seconds[own.positions],
-                self.clinical.table.loc[fold.development.index],
+                self.clinical_of(own),
                 self.settings,
                 checks_input,
             )
-            for own, fold in zip(self.developments, self.folds, strict=True)
+            for own in self.developments
         ]
 
     def requests(self, known: list[Params]) -> list[Request]:
@@ -140,47 +148,56 @@ class RunInputs:
         configs = [config for b in branches for config in boundary_feature_configs(b, rate)]
         bands = empty_bands_warning(configs, [clip.sample_rate for clip in self.dataset.clips])
         clinical = self.clinical.table
+        balance = self.settings.protocol.balance
         return [
             *self.configuration.notes,
             *self.dataset.warnings,
+            *(balance_warnings(self.dataset, balance) if balance != "none" else []),
             *([bands] if bands else []),
             *cell_warnings(clinical, [name for name in clinical if is_numeric(clinical[name])]),
-            *label_leak_warnings(clinical, self.dataset.patients["label"].to_numpy()),
+            *label_leak_warnings(clinical, self.dataset.visits["label"].to_numpy()),
             *shortcut_warnings(self.task.shortcuts(self.dataset)),
             *self.task.split_warnings(self.cohort, self.settings),
         ]
 
 
 def load_inputs(
-    configuration: Configuration, listener: Listener, splits: Path | None = None
+    configuration: Configuration,
+    listener: Listener,
+    begun: RunFolder | None = None,
+    splits: Path | None = None,
 ) -> RunInputs:
-    """Read and check the weights, data and splits. `splits` is an existing run's `splits.csv`."""
+    """Read and check the weights, data and splits.
+
+    A run that has `begun` must still have its data. It goes on with its own splits, unless a file
+    of `splits` is given.
+    """
     settings, space, task = configuration.settings, configuration.space, configuration.task
     _check_folds(settings)
     task.check_settings(settings)
     if settings.protocol.select == "ensemble" and settings.sfs.rule == "one_se":
         raise InputError("sfs.rule=one_se picks one subset, so it needs protocol.select=best")
-    sampling = plan_sampling(space, settings.search, settings.seed)
+    plan_sampling(space, settings.search, settings.seed)  # A fault here should not wait for audio.
     published = require_weights(configuration)
     cache = open_cache(settings.cache)
     dataset = _load_data(settings, cache, task)
-    patients = dataset.patients
-    if settings.protocol.balance == "site":
-        check_balance(dataset, configuration.models)
-    listener.note(
-        f"{'SYNTHETIC cohort' if dataset.synthetic else dataset.source.name}: "
-        f"{len(patients):,} patients ({patients['label'].sum():,} "
-        f"{task.wording.positive}), {len(dataset.clips):,} clips"
-    )
+    if begun:
+        refuse_changed_data(begun, dataset)
+        splits = splits or begun.splits
+    configuration = replace(configuration, space=with_sounds(space, dataset))
+    sampling = plan_sampling(configuration.space, settings.search, settings.seed)
+    if settings.protocol.balance != "none":
+        check_balance(dataset, settings.protocol.balance, configuration.models)
+    listener.note(_description(dataset, task))
     inherited = RunFolder(settings.sfs.start).splits if settings.sfs.start else None
     if file := splits or settings.folds.file or inherited:
-        folds = read_splits(file, dataset)
+        folds = given_splits(file, dataset, settings.folds, settings.seed, listener)
     else:
         folds = make_splits(dataset, settings.folds, settings.seed)
     clinical = read_clinical(dataset, settings.clinical.columns, decimal=settings.data.decimal)
-    if splits is None:  # A run that has begun goes on: its rare categories are pooled.
+    if not begun:  # A run that has begun goes on: its rare categories are pooled.
         refuse_identifiers(clinical.table, "clinical.columns")
-    subgroups = read_subgroups(dataset, settings.subgroups, settings.data.decimal)
+    subgroups = read_subgroups(dataset, settings.subgroups, settings.data)
     extractor = Extractor(dataset.clips, cache)
     return RunInputs(
         configuration, sampling, published, cache, dataset, folds, clinical, subgroups, extractor
@@ -190,7 +207,23 @@ def load_inputs(
 def _load_data(settings: Settings, cache: ArrayCache, task: Task) -> Dataset:
     path = settings.data.manifest or task.synthetic_manifest(cache.folder, settings)
     manifest = read_manifest(path, task.labels_required, task.label_per_patient, settings.data)
+    unnamed = unnamed_level_warnings(manifest, task.label_per_patient)
+    manifest = replace(manifest, warnings=manifest.warnings + unnamed)
     return task.load_dataset(manifest, cache, settings.data)
+
+
+def _description(dataset: Dataset, task: Task) -> str:
+    classes = f"({dataset.visits['label'].sum():,} {task.wording.positive})"
+    parts = [f"{len(dataset.patients):,} patients"]
+    if "visit" in dataset.levels:
+        parts.append(f"{len(dataset.visits):,} visits")
+    parts[-1] += f" {classes}"
+    if "device" in dataset.levels:
+        parts.append(pluralize(dataset.levels["device"].nunique(), "device"))
+    if dataset.sounds is not None:
+        parts.append(f"{pluralize(len(set(dataset.sounds)), 'kind')} of sound")
+    name = "SYNTHETIC cohort" if dataset.synthetic else dataset.source.name
+    return f"{name}: {', '.join(parts)}, {len(dataset.clips):,} clips"
 
 
 def require_weights(configuration: Configuration) -> PublishedWeights:
@@ -222,5 +255,5 @@ def _check_folds(settings: Settings) -> None:
     folds = settings.folds
     if folds.column and folds.kind != "holdout":
         raise InputError("folds.column names a fixed hold-out: add folds.kind=holdout")
-    if folds.repeats > 1 and (folds.file or folds.column or folds.kind == "site"):
+    if folds.repeats > 1 and (folds.file or folds.column):
         raise InputError("folds.repeats needs test sets that are drawn at random, not given ones")

@@ -48,12 +48,17 @@ def run_pretraining(space: str | Path, keys: dict[str, Any], listener: Listener)
             return job.finish(store)
 
 
-def resume_pretraining(configuration: Configuration, folder: RunFolder, listener: Listener) -> Path:
-    if folder.finished:
+def resume_pretraining(
+    configuration: Configuration, moved: set[str], folder: RunFolder, listener: Listener
+) -> Path:
+    """Finish a pre-training. A finished one only has the input checked, if any was `moved`."""
+    if folder.finished and not moved:
         return folder.path
     with connect_workers(configuration, listener):
         job = Pretraining(configuration, folder, listener)
         refuse_changed_data(folder, job.dataset)
+        if folder.finished:
+            return folder.path
         return job.finish(open_store(configuration, folder, folder.read_config()))
 
 

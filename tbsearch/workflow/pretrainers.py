@@ -1,6 +1,6 @@
 """Checks a search's pre-training keys, and finds where its pre-trained weights come from."""
 
-from itertools import product
+from itertools import compress, product
 from pathlib import Path
 
 from tbsearch.base.files import digest
@@ -70,6 +70,7 @@ def make_pretrainer(inputs: RunInputs, scratch: Path, listener: Listener) -> Pre
         inputs.cache,
         scratch,
         ObjectReference,
+        _withheld_audio(inputs),
     )
     used = ", ".join(f"{len(fold.positions):,}" for fold in pretrainer.folds)
     listener.note(
@@ -119,6 +120,15 @@ def architectures(space: Space, audio_rates: set[int]) -> list[Candidate]:
             candidate = Candidate.from_params(dict(zip(values, point, strict=True)), rate)
             found.setdefault(digest(architecture(candidate)), candidate)
     return list(found.values())
+
+
+def _withheld_audio(inputs: RunInputs) -> list[set[str]]:
+    """Return the digests of each fold's clips of the device or site that it must not train on."""
+    dataset = inputs.dataset
+    return [
+        {clip.sound for clip in compress(dataset.clips, fold.is_unseen(dataset))}
+        for fold in inputs.folds
+    ]
 
 
 def _test_clips(inputs: RunInputs) -> list[dict[str, list[Source]]]:

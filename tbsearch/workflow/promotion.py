@@ -5,9 +5,12 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from tbsearch.base.files import write_atomically
 from tbsearch.errors import SearchError
 from tbsearch.features.encoders.loading import encoder_key, load_encoder
+from tbsearch.protocol.partition import Development
 from tbsearch.protocol.profile import StudyProfile
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import Trial
@@ -40,7 +43,7 @@ class Promotion:
                 list(journal.folds[number].values()),
                 development.rows,
                 partial(inputs.extractor.originals, positions=development.positions),
-                inputs.clinical.table.loc[inputs.folds[number].development.index],
+                inputs.clinical_of(development),
                 jobs.candidate,
                 self._weights,
                 self._held_out,
@@ -71,12 +74,12 @@ class Promotion:
         inputs, folder, sealed = self.inputs, self.folder, []
         for number, (outcome, chosen) in enumerate(zip(self.outcomes, self.chosen, strict=True)):
             model, winner = assemble_winner(outcome, chosen, inputs.task, inputs.settings)
-            measures = inputs.dataset.measures.iloc[inputs.developments[number].positions]
             model = replace(
                 model,
                 synthetic=inputs.dataset.synthetic,
                 encoders=_encoders(model),
-                profile=StudyProfile.of(measures, inputs.clinical),
+                profile=self._profile(model, inputs.developments[number]),
+                levels=inputs.settings.data.levels,
             )
             model.save(home := folder.model(inputs.fold_name(number)))
             for place, (trial, _) in enumerate(chosen if inputs.settings.protocol.refit else ()):
@@ -87,6 +90,15 @@ class Promotion:
         final = sealed.pop() if inputs.settings.protocol.final else None
         record = Winners(synthetic=inputs.dataset.synthetic, winners=sealed, final=final)
         record.write(folder.winners)
+
+    def _profile(self, model: SavedModel, development: Development) -> StudyProfile:
+        """Return the ranges of the development clips that the model reads."""
+        measures = self.inputs.dataset.measures.iloc[development.positions]
+        sounds = development.rows.sounds
+        if sounds is not None:
+            heard = np.isin(sounds, list(model.sound_weights))
+            measures, sounds = measures[heard], sounds[heard]
+        return StudyProfile.of(measures, self.inputs.clinical, sounds)
 
     def _weights(self, job: str) -> State:
         return read_state(self.folder.trial_weights(job))

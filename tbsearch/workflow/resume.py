@@ -10,7 +10,12 @@ from tbsearch.errors import InputError
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
 from tbsearch.results.result import Result
-from tbsearch.workflow.extension import FAILED_TRIALS, apply_resume_keys, retriable
+from tbsearch.workflow.extension import (
+    FAILED_TRIALS,
+    apply_resume_keys,
+    input_keys_among,
+    retriable,
+)
 from tbsearch.workflow.pretrain import resume_pretraining
 from tbsearch.workflow.run_config import read_configuration
 from tbsearch.workflow.search import resume_search
@@ -34,8 +39,9 @@ def resume_job(path: Path, keys: dict[str, Any], listener: Listener) -> Result |
             extension[FAILED_TRIALS] = [len(failed), 0]
         elif retry:
             listener.note(f"{path} has no failed trial to try again.")
+        moved = input_keys_among(keys)
         if job == "run":
-            return resume_search(configuration, extension, folder, listener)
+            return resume_search(configuration, extension, moved, folder, listener)
         if extension:
             raise InputError(f"{path} is a pre-training, and only a search can be extended")
-        return resume_pretraining(configuration, folder, listener)
+        return resume_pretraining(configuration, moved, folder, listener)

@@ -18,9 +18,14 @@ from tbsearch.spaces.configuration import Configuration
 from tbsearch.spaces.space_file import flatten
 
 _PACKAGES = ("tbsearch", "ray", "optuna", "torch", "numpy", "scipy", "scikit-learn", "mlflow")
+INPUT_KEYS = (
+    *("data.manifest", "data.labels", "folds.file"),
+    *("pretrain.data", "pretrain.weights", "sfs.start"),
+)
+"""The keys that say where a run's input is. Digests guard what it holds."""
 FREE_KEYS = (
-    *("data.manifest", "data.labels", "storage", "search.parallel", "search.checkpoint_seconds"),
-    *("pretrain.data", "pretrain.weights", "sfs.start", "folds.file"),  # Digests guard these.
+    *INPUT_KEYS,
+    *("storage", "search.parallel", "search.checkpoint_seconds"),
     *("resources.", "cache.", "mlflow.", "report."),
 )
 """The prefixes of the keys that decide no result, and so may change when a run is resumed."""
@@ -105,8 +110,14 @@ def refuse_changed_data(folder: RunFolder, dataset: Dataset) -> None:
         changes += [
             f"the {p} changed" for p in parts if before.digests.get(p) != now.digests.get(p)
         ]
+    remedy = ""
+    if now.patients > before.patients and folder.splits.exists():
+        remedy = (
+            f". A cohort that has grown needs a new run. With folds.file={folder.splits}, that "
+            "keeps these patients in their folds, and can be compared with this one."
+        )
     raise InputError(
-        f"{dataset.source} has changed since {folder.path} began: {', '.join(changes)}"
+        f"{dataset.source} has changed since {folder.path} began: {', '.join(changes)}{remedy}"
     )
 
 

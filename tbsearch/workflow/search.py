@@ -76,22 +76,30 @@ def run_search(space: str | Path, keys: dict[str, Any], listener: Listener) -> R
 def resume_search(
     configuration: Configuration,
     extension: dict[str, list[Any]],
+    moved: set[str],
     folder: RunFolder,
     listener: Listener,
 ) -> Result:
-    """Finish or extend a search. For a finished one, only catch up on MLflow and the report."""
-    if folder.finished and not extension:
-        with mirror_to_mlflow(folder, configuration.settings, listener):
-            if configuration.settings.report.enabled and not folder.report.exists():
-                write_report(folder.path)
-            return load(folder.path)
-    began = time.monotonic()
-    with connect_workers(configuration, listener):
-        search = SearchRun(
-            load_inputs(configuration, listener, folder.splits), folder, listener, began
-        )
-        search.resume(extension)
-        return search.finish()
+    """Finish or extend a search. For a finished one, only catch up on MLflow and the report.
+
+    `moved` are the keys that were given for its input, which must hold what it did.
+    """
+    began, settings = time.monotonic(), configuration.settings
+    has_work = bool(extension) or not folder.finished
+    if has_work or moved:
+        with connect_workers(configuration, listener):
+            splits = settings.folds.file if "folds.file" in moved else None
+            inputs = load_inputs(configuration, listener, folder, splits)
+            search = SearchRun(inputs, folder, listener, began)
+            if has_work:
+                search.resume(extension)
+                return search.finish()
+            refuse_changed_inputs(folder, search.digests)
+    listener.note(f"{folder.path} had finished, so these are its earlier results.")
+    with mirror_to_mlflow(folder, settings, listener):
+        if settings.report.enabled and not folder.report.exists():
+            write_report(folder.path)
+        return load(folder.path)
 
 
 def search_and_promote(searches: Mapping[str, "SearchRun"]) -> None:
@@ -252,6 +260,7 @@ class SearchRun:
         return {
             "sampler": inputs.sampling.sampler,
             "trials": self.proposers.by_fold[0].budget,
+            "portfolio": len(inputs.sampling.portfolio),
             "final_fold": len(inputs.splits) if inputs.settings.protocol.final else None,
         }
 

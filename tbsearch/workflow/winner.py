@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,9 @@ import pandas as pd
 from tbsearch.config.settings import Settings
 from tbsearch.features.columns import describe_columns
 from tbsearch.protocol.candidate import Candidate
-from tbsearch.protocol.cross_fitting import cross_fit
-from tbsearch.protocol.development import DevelopmentRows
-from tbsearch.protocol.ensemble import Blend, blended
+from tbsearch.protocol.cross_fitting import auc_of_exams, cross_fit
+from tbsearch.protocol.development import DevelopmentRows, among_all
+from tbsearch.protocol.ensemble import Blend, blended, exam_scores
 from tbsearch.protocol.held_out import needs_every_score
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import Epoch, Trial
@@ -32,6 +33,7 @@ class FoldOutcome:
     rows: DevelopmentRows
     features: Features
     clinical: pd.DataFrame
+    """A row for each exam."""
     candidate: Callable[[Trial], Candidate]
     weights: Callable[[str], State]
     """By the name of the job."""
@@ -67,14 +69,17 @@ def assemble_winner(
     )
     inner_aucs = chosen[0][0].best.inner_scores
     if len(chosen) > 1:
-        examples = rows.examples(clips, 0)
+        weights = model.sound_weights
+        pooled = exam_scores(together, rows.exam_numbers, model.aggregate, rows.sounds, weights)
         inner_aucs = [
-            float(objective(examples.take(rows.held_out(k)), own[None])[0][0])
-            for k, own in enumerate(_held_out(together, rows))
+            auc_of_exams(pooled[inner], rows.inner_fold == inner, rows, objective)
+            for inner in range(rows.inner_folds)
         ]
     fit = None
     if task.cross_fits:
-        fit = cross_fit(outcome.trials, outcome.held_out, outcome.selector, rows, objective)
+        fit = cross_fit(
+            outcome.trials, outcome.held_out, outcome.selector, rows, objective, model.aggregate
+        )
     model = task.fit_decisions(
         model, DevelopmentScores(rows, clips, together, outcome.clinical, fit), settings
     )
@@ -88,16 +93,19 @@ def _development_scores(member: Member, outcome: FoldOutcome, settings: Settings
     """
     rows = outcome.rows
     if needs_every_score(rows.inner_folds, averaged=not settings.protocol.refit):
-        return member.scores(outcome.features)
+        return member.scores(outcome.features, rows.sounds)
     clips = outcome.features(member.candidate.features)
     counts = np.ones(len(clips), int)
     if len(rows.examples(clips, 1).targets) > len(clips):
         counts = lengths_of(clips)
-    scores = np.full((rows.inner_folds, counts.sum()), 0.5)
-    own = [[clips[row] for row in rows.held_out(inner)] for inner in range(rows.inner_folds)]
-    for inner, held_out in enumerate(member.scores_of_each(own)):
-        scores[inner, np.repeat(rows.inner_fold, counts) == inner] = held_out
-    return scores
+    heard = rows.of_sound(member.sound)
+    held_out = [heard & (rows.inner_fold == inner) for inner in range(rows.inner_folds)]
+    scores = np.full((rows.inner_folds, counts[heard].sum()), 0.5)
+    for inner, found in enumerate(
+        member.scores_of_each([list(compress(clips, h)) for h in held_out])
+    ):
+        scores[inner, np.repeat(held_out[inner][heard], counts[heard])] = found
+    return among_all(scores, heard)
 
 
 def _held_out(scores: Array, rows: DevelopmentRows) -> list[Array]:

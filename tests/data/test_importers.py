@@ -82,9 +82,9 @@ TREES = {
 }
 COLUMNS = {
     "coda": {"age", "fever", "site", "hiv_status"},
-    "tbscreen": {"age", "device", "cough_type"},
+    "tbscreen": {"age", "device", "cough_type", "sound"},
     "cidrz": {"age", "site", "device", "fever"},
-    "coswara": {"age", "sex", "country", "cough_type"},
+    "coswara": {"age", "sex", "country", "cough_type", "sound"},
     "coughvid": {"cough_detected"},
     "covid19-cough": {"site"},
     "sharan": {"events", "part"},

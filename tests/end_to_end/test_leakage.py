@@ -18,7 +18,7 @@ from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.search.fold_study import FoldStudy
-from tbsearch.tasks.classification.scoring import score_clips_and_patients
+from tbsearch.tasks.classification.scoring import mean_scores
 from tests.helpers import (
     SMALL_FEATURES,
     make_cohort,
@@ -217,7 +217,7 @@ def fused_scores(folder, fold):
         return list(np.random.default_rng(0).normal(-10, 9, (9, 1, 2 * config.size)))
 
     clinical = pd.DataFrame({"age": ["", "20", "70"] * 3, "sex": "male", "fever": "no"})
-    return score_clips_and_patients(model, features, np.arange(9), clinical)[1].to_dict()
+    return mean_scores([model], features, np.arange(9), clinical).to_dict()
 
 
 @pytest.mark.parametrize(

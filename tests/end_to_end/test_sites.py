@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
 import tbsearch
-from tbsearch.protocol.objectives import patient_auc
+from tbsearch.protocol.objectives import exam_auc
 from tests.helpers import POOLED, SMALL_FEATURES, make_cohort, read_rows, write_rows, write_space
 from trainables.estimators.ridge import RidgeClassifier
 from trainables.examples import Examples, site_weights
@@ -75,7 +75,7 @@ def test_trials_are_compared_by_their_auc_within_sites():
     labels, sites = np.array([0, 0, 1, 0, 1, 1]), np.array([0, 0, 0, 1, 1, 1])
     examples = Examples([None] * 6, labels, np.arange(6), sites=sites)
     scores = np.array([0.2 + 0.6 * sites, [0.1, 0.3, 0.2, 0.6, 0.7, 0.8]])
-    assert patient_auc(examples, scores)[0].tolist() == [0.5, 0.75]
+    assert exam_auc(examples, scores)[0].tolist() == [0.5, 0.75]
 
 
 def test_what_cannot_be_balanced_is_refused_by_name(cohort):

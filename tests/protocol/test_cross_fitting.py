@@ -4,7 +4,7 @@ from sklearn.metrics import roc_auc_score
 
 from tbsearch.protocol.cross_fitting import cross_fit, on_winners_scale
 from tbsearch.protocol.development import DevelopmentRows
-from tbsearch.protocol.objectives import patient_auc
+from tbsearch.protocol.objectives import exam_auc
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import Epoch, Trial
 
@@ -36,7 +36,7 @@ def test_each_fold_is_scored_by_the_trial_and_epoch_that_the_others_choose():
         15, 4
     )
     choices = [np.delete(aucs, k, axis=1).mean(axis=1).argmax() for k in range(4)]
-    fit = cross_fit(trials, stored, Selector(), rows, patient_auc)
+    fit = cross_fit(trials, stored, Selector(), rows, exam_auc)
     assert np.array_equal(fit.scores, scores.reshape(15, -1)[choices])
     assert fit.auc == pytest.approx(aucs[choices, range(4)].mean())
 
@@ -47,7 +47,7 @@ def test_each_fold_is_scored_by_the_trial_and_epoch_that_the_others_choose():
 )
 def test_a_parts_own_labels_have_no_say_in_its_choice(inner_fold, size):
     trials, stored, rows, _ = noise_trials(12, 2, inner_fold)
-    fit = cross_fit(trials, stored, Selector(size), rows, patient_auc)
+    fit = cross_fit(trials, stored, Selector(size), rows, exam_auc)
 
     def scrambled(trial):
         within = (fit.parts == 0)[
@@ -57,7 +57,7 @@ def test_a_parts_own_labels_have_no_say_in_its_choice(inner_fold, size):
             name: np.where(within, 1 - values, values) for name, values in stored(trial).items()
         }
 
-    again, others = cross_fit(trials, scrambled, Selector(size), rows, patient_auc), fit.parts != 0
+    again, others = cross_fit(trials, scrambled, Selector(size), rows, exam_auc), fit.parts != 0
     assert fit.parts.max() == 3 and np.array_equal(again.scores[0, others], fit.scores[0, others])
     assert not np.array_equal(again.scores[1, others], fit.scores[1, others])
 
@@ -73,4 +73,4 @@ def test_scores_take_the_winners_scale_and_keep_their_order():
 
 def test_there_is_no_cross_fit_without_stored_scores():
     trials, _, rows, _ = noise_trials(2, 1, np.arange(16) % 2)
-    assert cross_fit(trials, lambda _: None, Selector(), rows, patient_auc) is None
+    assert cross_fit(trials, lambda _: None, Selector(), rows, exam_auc) is None

@@ -6,11 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tbsearch import InputError
+from tbsearch.base.progress import Listener
 from tbsearch.config.settings import FoldSettings
 from tbsearch.data.dataset import Dataset
 from tbsearch.protocol.splits import make_splits
-from tbsearch.protocol.splits_file import read_splits, splits_table
+from tbsearch.protocol.splits_file import given_splits, splits_table
 from tests.helpers import write_rows
+
+
+def read_splits(path, dataset, **folds):
+    return given_splits(path, dataset, FoldSettings(**folds), 0, Listener())
 
 
 def people(positive, negative, sites=2, **columns):
@@ -99,7 +104,6 @@ def test_a_splits_file_comes_back_as_it_was(kind):
             "row 98: .* appears twice",
         ),
         (lambda t: t.replace("001", "nobody"), "'nobody' is not in the manifest"),
-        (lambda t: t[t["patient"] != "001"], "001 of the manifest is in no fold"),
         (lambda t: t.assign(outer_fold=t["outer_fold"] + 1), "count from 0"),
         (lambda t: t.replace("dev", "train"), "role 'train'"),
         (

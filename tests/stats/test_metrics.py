@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 from sklearn import metrics as sk
 
-from tbsearch.stats.metrics import auc, by_patient, classification_metrics, log_loss
+from tbsearch.stats.metrics import auc, by_exam, classification_metrics, log_loss
 from tests.stats.helpers import scored, seeds
 
 
@@ -45,7 +45,7 @@ def test_a_patient_is_the_mean_or_the_majority_of_their_coughs(seed, cut):
     _, scores, rng = scored(seed)
     patients = rng.integers(8, size=len(scores))
     np.testing.assert_allclose(
-        by_patient(scores, patients), pd.Series(scores).groupby(patients).mean()
+        by_exam(scores, patients), pd.Series(scores).groupby(patients).mean()
     )
     majority = pd.Series(scores >= cut).groupby(patients).mean() >= 0.5
-    assert (by_patient(scores, patients, "vote") >= cut).tolist() == majority.tolist()
+    assert (by_exam(scores, patients, "vote") >= cut).tolist() == majority.tolist()

@@ -6,7 +6,7 @@ from sklearn import metrics as sk
 from tbsearch.config.settings import WhoSettings
 from tbsearch.stats.bootstrap import Bootstrap, at_thresholds
 from tbsearch.stats.calibration import calibration_line
-from tbsearch.stats.metrics import auc, by_patient
+from tbsearch.stats.metrics import auc, by_exam
 from tbsearch.stats.planning import expected_precision, patients_needed
 from tbsearch.stats.utility import decision_curve, screening_yield
 from tests.stats.helpers import table_of
@@ -78,6 +78,6 @@ def test_the_median_does_not_tell_how_many_clips_there_are():
     counts = np.tile([1, 2, 3, 4], 1000)
     patients = np.repeat(np.arange(4000), counts)
     scores, even = np.random.default_rng(0).random(len(patients)), 1 - counts % 2
-    median, vote = (by_patient(scores, patients, how) for how in ("median", "vote"))
+    median, vote = (by_exam(scores, patients, how) for how in ("median", "vote"))
     assert auc(even, vote) > 0.6 and auc(even, median) == pytest.approx(0.5, abs=0.03)
     assert median.tolist() == [np.median(own) for own in np.split(scores, counts.cumsum()[:-1])]

@@ -4,10 +4,12 @@ import pytest
 from scipy import stats
 from sklearn import metrics as sk
 
+from tbsearch.data.dataset import Dataset
 from tbsearch.protocol.splits import Fold
 from tbsearch.stats.association import association
 from tbsearch.stats.bootstrap import Bootstrap
-from tbsearch.tasks.classification.groups import by_group, site_results, site_warning
+from tbsearch.tasks.classification.confounding import confounding_warning, site_results
+from tbsearch.tasks.classification.groups import by_group
 from tests.stats.helpers import table_of
 
 
@@ -20,11 +22,16 @@ def test_a_site_that_explains_the_score_draws_a_warning(confounded):
     patients = pd.DataFrame({"label": labels, "site": np.where(north, "north", "south")})
     splits = [Fold([], pd.Series(0, table.index[table["outer_fold"] != n])) for n in range(3)]
     bootstrap = Bootstrap(table, 200, 0)
-    audit = site_results(table, patients, splits, bootstrap)
-    assert bool(site_warning(audit, sk.roc_auc_score(labels, table["score"]))) == confounded
+    audit = site_results(
+        table, Dataset(None, patients.assign(patient=table["patient"]), []), splits, bootstrap
+    )
+    assert (
+        bool(confounding_warning("site", audit, sk.roc_auc_score(labels, table["score"]), False))
+        == confounded
+    )
     assert audit.within.mean == pytest.approx(stats.norm.cdf(0.6 / 2**0.5), abs=0.05)
     if confounded:
-        assert "protocol.balance=site" in site_warning(audit, 0.8)
+        assert "protocol.balance=site" in confounding_warning("site", audit, 0.8, False)
         told = sk.roc_auc_score(north[labels == 0], table["score"][labels == 0])
         (of_north,) = (site for site in audit.sites if site.group == "north")
         assert of_north.site_auc_among_negatives == pytest.approx(told, abs=0.02)

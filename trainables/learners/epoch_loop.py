@@ -24,7 +24,6 @@ from trainables.examples import (
     lengths_of,
     prefixed,
     section,
-    site_weights,
     unpack,
 )
 from trainables.learners.identity_losses import IDENTITY_LOSSES
@@ -57,8 +56,12 @@ class NetworkLearner:
     def begin(self, training: Examples, seed: int) -> None:
         self.examples, self.training, self.seed = training, training, seed
         self.patients = np.unique(training.patients)
-        self.weights = class_weights(training.targets) if self.recipe.weighted else np.ones(2)
-        self.site_weights = site_weights(training.labels, training.sites)
+        self.weights = np.ones(2)
+        if self.recipe.weighted:
+            self.weights = class_weights(training.targets, training.shares)
+        self.clip_weights = training.weights
+        if training.shares is not None:
+            self.clip_weights = self.clip_weights / training.shares.mean()
         self.frames = len(training.clips[0])
         # Pre-trained weights only make sense under the scaling that they were trained with.
         inherited = section("scaler", self.context.initial or {})
@@ -121,9 +124,10 @@ class NetworkLearner:
         )
         batch = self.training.take(rows[order])
         classes, patients = batch.targets, np.searchsorted(self.patients, batch.patients)
-        by_site = 1.0 if batch.sites is None else self.site_weights[rows[order]]
+        is_weighted = batch.sites is not None or batch.shares is not None
+        by_clip = self.clip_weights[rows[order]] if is_weighted else 1.0
         labels = self._send(classes)
-        weights = self._send((self.weights[classes] * by_site).astype(np.float32))
+        weights = self._send((self.weights[classes] * by_clip).astype(np.float32))
         logits = self.network.head(embeddings).squeeze(-1)
         loss = nn.functional.binary_cross_entropy_with_logits(logits, labels.float(), weights)
         extra: Tensor = self.auxiliary(embeddings, labels, self._send(patients), done)

@@ -41,7 +41,7 @@ class EstimatorLearner:
 
     def begin(self, training: Examples, seed: int) -> None:
         if self.spec.recipe.per_patient:
-            training = training.patient_means(self.context.shared.setdefault("patient means", {}))
+            training = training.exam_means(self.context.shared.setdefault("exam means", {}))
         self.training, self.seed, self.steps = training, seed, 0
         self.scaler = Scaler.fit(training.clips, self.spec.recipe.scale, self.spec.columns)
         seeded = {"random_state": seed} if "random_state" in arguments(self.spec.name) else {}
@@ -49,16 +49,25 @@ class EstimatorLearner:
 
     def table(self) -> tuple[Array, Array, dict[str, Array]]:
         """Return the training rows, their labels, and the extra arguments that `fit` takes."""
-        lengths, labels = lengths_of(self.training.clips), self.row_labels()
-        kept = self._sample(labels)
-        labels, extras = labels[kept], {"groups": np.repeat(self.training.patients, lengths)[kept]}
-        if self.spec.recipe.weighted:
-            extras["sample_weight"] = class_weights(labels)[labels]
-        if self.training.sites is not None:
-            extras["sites"] = np.repeat(self.training.sites, lengths)[kept]
-            by_site = site_weights(labels, extras["sites"])
-            extras["sample_weight"] = by_site * extras.get("sample_weight", 1)
+        training, labels = self.training, self.row_labels()
         accepted = inspect.signature(self.estimator.fit).parameters
+        clip_of_row = np.repeat(np.arange(len(training)), lengths_of(training.clips))
+        chances = None
+        if training.shares is not None and "sample_weight" not in accepted:
+            # Otherwise a visit on three devices would count three times.
+            chances = training.shares[clip_of_row] / training.shares.max()
+        kept = self._sample(labels, chances)
+        labels, clip_of_row = labels[kept], clip_of_row[kept]
+
+        shares = None if training.shares is None else training.shares[clip_of_row]
+        extras = {"groups": training.patients[clip_of_row]}
+        if training.sites is not None:
+            extras["sites"] = training.sites[clip_of_row]
+        if training.sites is not None or shares is not None:
+            extras["sample_weight"] = site_weights(labels, extras.get("sites"), shares)
+        if self.spec.recipe.weighted:
+            by_class = class_weights(labels, shares)[labels]
+            extras["sample_weight"] = extras.get("sample_weight", 1) * by_class
         extras = {name: value for name, value in extras.items() if name in accepted}
         return self.rows(self.training.clips)[kept], labels, extras
 
@@ -120,12 +129,17 @@ class EstimatorLearner:
         else:
             self.estimator = model(**self.spec.params).from_arrays(section("arrays", state))
 
-    def _sample(self, labels: Array) -> Array | slice:
-        """Select at most `train.max_rows` rows, dropping those of the commoner class first."""
-        most = self.spec.recipe.max_rows
-        if most is None or len(labels) <= most:
+    def _sample(self, labels: Array, chances: Array | None) -> Array | slice:
+        """Select at most `train.max_rows` rows, dropping those of the commoner class first.
+
+        Before that, each row is kept with its one of `chances`, if those are given.
+        """
+        most = self.spec.recipe.max_rows or len(labels)
+        if len(labels) <= most and chances is None:
             return slice(None)
         rng = np.random.default_rng(self.seed)
+        if chances is not None:
+            labels = np.where(rng.random(len(labels)) < chances, labels, -1)
         rare, common = sorted(
             (rng.permutation(np.flatnonzero(labels == n)) for n in (0, 1)), key=len
         )

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import cast
 
+import numpy as np
+
 from trainables.catalogue import import_class, is_network
 from trainables.devices import torch_device
 from trainables.examples import Array, Clips, State
@@ -45,7 +47,7 @@ def score_with(
     for state, own in zip(states, clips, strict=True):
         learner = make_learner(spec, context)
         learner.load(state)
-        scores.append(learner.predict(own))
+        scores.append(learner.predict(own) if len(own) else np.empty(0))
     return scores
 
 

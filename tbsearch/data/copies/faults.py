@@ -4,6 +4,7 @@ import pandas as pd
 
 from tbsearch.data.audio.clips import Clip
 from tbsearch.data.copies.matching import matching_pairs
+from tbsearch.data.levels import VISIT
 from tbsearch.data.tables.manifest import Fault
 from tbsearch.errors import naming, pluralize
 
@@ -17,21 +18,27 @@ Further ones are faults themselves, and comparing all with all would take quadra
 
 
 def find_copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
-    """Return a fault for each row whose audio equals or overlaps another patient's earlier row."""
+    """Return a fault for each row whose audio equals or overlaps another patient's earlier row.
+
+    One patient's audio under two visits is a fault too, if their labels differ.
+    """
     patients, labels = rows["patient"].to_dict(), rows["label"].to_dict()
+    owners = patients
+    if VISIT in rows:
+        owners = {row: (patients[row], labels[row]) for row in patients}
     by_sound: dict[str, list[int]] = {}
-    by_recording: dict[str, dict[str, list[int]]] = {}
+    by_recording: dict[str, dict[object, list[int]]] = {}
     faults = []
     for row, clip in clips.items():
         if clip.silent:
             continue
         same = by_sound.setdefault(clip.sound, [])
         speakers = by_recording.setdefault(clip.whole_sound, {})
-        identical = [other for other in same if patients[other] != patients[row]]
+        identical = [other for other in same if owners[other] != owners[row]]
         others = identical or [
             other
-            for patient, theirs in speakers.items()
-            if patient != patients[row]
+            for owner, theirs in speakers.items()
+            if owner != owners[row]
             for other in theirs
             if clips[other].first < clip.stop and clip.first < clips[other].stop
         ]
@@ -42,13 +49,16 @@ def find_copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
                 f"the audio of patient {patients[row]} "
                 f"{'is identical to' if identical else 'overlaps'} that of patient "
                 f"{patients[other]} in row {other}"
-                f"{', who has the other label' if contradicts else ''}"
             )
+            if contradicts and patients[other] == patients[row]:
+                cause += ", at a visit with the other label"
+            elif contradicts:
+                cause += ", who has the other label"
             # One copy can stay, unless there is no telling which label is right.
             faults.append(Fault(row, cause, tuple(others) if contradicts else ()))
         if not others or len(same) < _COPIES_COMPARED:
             same.append(row)
-        speakers.setdefault(patients[row], []).append(row)
+        speakers.setdefault(owners[row], []).append(row)
     return faults
 
 

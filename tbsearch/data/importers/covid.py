@@ -8,21 +8,28 @@ import pandas as pd
 from tbsearch.data.importers.download import Download
 
 _COSWARA = {"positive_mild": 1, "positive_moderate": 1, "positive_asymp": 1, "healthy": 0}
+_COUGHS = ("cough-heavy", "cough-shallow")
+_OTHER_SOUNDS = (
+    *("breathing-deep", "breathing-shallow", "counting-fast", "counting-normal"),
+    *("vowel-a", "vowel-e", "vowel-o"),
+)
 
 
 def coswara(download: Download) -> pd.DataFrame:
-    """Return manifest rows for Coswara's heavy and shallow coughs."""
+    """Return manifest rows for Coswara's two kinds of cough, or for all nine kinds of sound."""
     people = download.table("combined_data.csv", ["id", "covid_status"], "id")
     people = people.filter(["covid_status", "a", "g", "l_c"])
     files = pd.DataFrame(
-        [
-            (str(file), file.parent.name, file.stem[len("cough-") :].casefold())
-            for file in download.audio
-            if file.stem.casefold() in ("cough-heavy", "cough-shallow")
-        ],
-        columns=["path", "patient", "cough_type"],
+        [(str(file), file.parent.name, file.stem.casefold()) for file in download.audio],
+        columns=["path", "patient", "sound"],
         dtype=object,
     )
+    files = files[files["sound"].isin([*_COUGHS, *_OTHER_SOUNDS])]
+    if download.options.sounds != "all":
+        files = download.keep(
+            files, files["sound"].isin(_COUGHS), "not a cough; sounds=all keeps it"
+        )
+        files.insert(2, "cough_type", files["sound"].str.removeprefix("cough-"))
     rows = files.join(
         people.rename(columns={"a": "age", "g": "sex", "l_c": "country"}), on="patient"
     )

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from fnmatch import fnmatch
 from pathlib import Path
+from typing import Literal
 
 import pandas as pd
 
@@ -18,6 +19,7 @@ class ImportOptions(Section):
     out: Path | None = None
     layout: str | None = None
     corrections: Path | None = None
+    sounds: Literal["coughs", "all"] | None = None
 
 
 class Download:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from tbsearch.base.files import refuse_overwriting
 from tbsearch.base.progress import Listener
+from tbsearch.config.settings import LEVELS
 from tbsearch.data.importers import cidrz, covid, plain, tb
 from tbsearch.data.importers.download import Download, ImportOptions
 from tbsearch.data.tables.manifest import write_manifest
@@ -23,7 +24,7 @@ IMPORTERS: dict[str, Callable[[Download], pd.DataFrame]] = {
     "sharan": plain.sharan,
     "folders": plain.folders,
 }
-_KIND_OF_KEY = {"layout": "folders", "corrections": "cidrz"}
+_KIND_OF_KEY = {"layout": "folders", "corrections": "cidrz", "sounds": "coswara"}
 
 
 def import_dataset(
@@ -48,8 +49,8 @@ def import_dataset(
         raise InputError(
             "\n".join([f"{folder} has no labelled audio in {kind}'s layout.", *reasons])
         )
-    if "site" in table:
-        table = table.assign(site=table["site"].replace("", "unknown"))
+    for column in {"site", *LEVELS} & set(table):
+        table[column] = table[column].replace("", "unknown")
     table = table[list(dict.fromkeys(["path", "patient", "label", *table]))].reset_index(drop=True)
     if options.out:
         write_manifest(options.out, table)

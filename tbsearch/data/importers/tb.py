@@ -32,7 +32,8 @@ def tbscreen(download: Download) -> pd.DataFrame:
             rows = download.keep(rows, permitted, "no permission to use the sound")
         paths = [download.find(name, under=file.parent) for name in rows["path"]]
         rows = rows.filter(["patient", "label", "device", "age"])
-        parts.append(rows.assign(path=paths, cough_type=file.stem.split("_")[0].casefold()))
+        kind = file.stem.split("_")[0].casefold()
+        parts.append(rows.assign(path=paths, cough_type=kind, sound=kind))
     return download.labelled(pd.concat(parts, ignore_index=True), "label", {"tb": 1, "ntb": 0})
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from tbsearch.base.files import digest
 from tbsearch.config.settings import DataSettings
@@ -26,6 +27,10 @@ class MarkedDataset(Dataset):
 
     events: list[Array] = field(default_factory=list)
     """Each clip's coughs, as (start, end) in seconds from the clip's start."""
+
+    def take(self, kept: Array) -> "MarkedDataset":
+        taken = cast(MarkedDataset, super().take(kept))
+        return replace(taken, events=list(compress(self.events, kept)))
 
     @cached_property
     def digests(self) -> dict[str, str]:

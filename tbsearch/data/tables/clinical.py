@@ -1,4 +1,4 @@
-"""Clinical columns: one value per patient, with gaps."""
+"""Clinical columns: one value per visit, with gaps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,13 +8,14 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from tbsearch.data.tables.manifest import STRUCTURAL_COLUMNS, conflicts
+from tbsearch.data.levels import VISIT, levels_of, visit_ids
+from tbsearch.data.tables.manifest import STRUCTURAL_COLUMNS, visit_conflicts
 from tbsearch.data.tables.numbers import decimal_marks, holds_numbers, read_numbers
 from tbsearch.data.tables.table import parse_number, require_column
 from tbsearch.errors import InputError, refuse_faults
 from trainables.examples import Array
 
-_MISSING = ("", "na", "n/a", "nan", "null", "#n/a", "?", "-")
+MISSING_CELLS = ("", "na", "n/a", "nan", "null", "#n/a", "?", "-")
 
 
 class HasRows(Protocol):
@@ -29,10 +30,10 @@ class HasRows(Protocol):
 
 @dataclass(frozen=True)
 class Clinical:
-    """The clinical columns of some patients."""
+    """The clinical columns of some visits."""
 
     table: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """Lower-case text, one row per patient, empty where missing. Numbers are without their unit."""
+    """Lower-case text, one row per visit, empty where missing. Numbers are without their unit."""
     units: dict[str, str] = field(default_factory=dict)
     """Of the columns whose cells name one."""
 
@@ -49,28 +50,42 @@ def read_clinical(
     A fitted model says which columns are `numeric`; otherwise most of a column's values decide.
     `decimal` is the key `data.decimal`.
     """
-    rows, patients = dataset.rows, np.unique(dataset.rows["patient"])
+    rows = dataset.rows
+    visit_of_row = visit_ids(levels_of(rows))
+    visits = np.unique(visit_of_row)
     described = [name for name in rows if name not in STRUCTURAL_COLUMNS] if columns else []
     marks = decimal_marks({text for name in described for text in rows[name].unique()})
     table, units, faults = {}, {}, []
+    varying = []
     for asked in columns:
         name = require_column(dataset.source, rows, asked, asked_by)
         if name in STRUCTURAL_COLUMNS:
             raise InputError(f"{asked_by}: {name} is not a clinical column")
         cells = rows[name].str.casefold()
-        cells = cells[~cells.isin(_MISSING)]
+        cells = cells[~cells.isin(MISSING_CELLS)]
         if cells.empty and numeric is None:
             raise InputError(f"{asked_by}: the column {name} of {dataset.source} is empty")
         if holds_numbers(cells) if numeric is None else name in numeric:
             numbers = read_numbers(cells, decimal, marks)
             cells, units[name] = numbers.cells, numbers.unit
             faults += numbers.faults
-        filled = pd.DataFrame({"patient": rows["patient"][cells.index], name: cells})
-        faults += conflicts(filled[filled[name] != ""], name)
-        first = filled.groupby("patient")[name].first().astype(object)
-        table[name] = first.reindex(patients, fill_value="")
-    refuse_faults(dataset.source, [f"row {row}: {cause}" for row, cause in sorted(faults)])
-    return Clinical(pd.DataFrame(table, patients), {n: unit for n, unit in units.items() if unit})
+        filled = rows.loc[cells.index].filter(["patient", VISIT]).assign(**{name: cells})
+        if conflicts := visit_conflicts(filled[filled[name] != ""], name):
+            faults += conflicts
+            varying.append(name)
+        first = cells.groupby(visit_of_row[cells.index]).first().astype(object)
+        table[name] = first.reindex(visits, fill_value="")
+    lines = [f"row {row}: {cause}" for row, cause in sorted(faults)]
+    refuse_faults(dataset.source, lines, [_remedy(name, asked_by) for name in varying])
+    return Clinical(pd.DataFrame(table, visits), {n: unit for n, unit in units.items() if unit})
+
+
+def _remedy(name: str, asked_by: str) -> str:
+    return (
+        f"{asked_by}: {name} needs one value for each visit. If it names the recorder or the kind "
+        f"of sound, give data.device={name} or data.sound={name} instead, and the report has the "
+        "figures of each. If people were seen more than once, add data.visit=NAME."
+    )
 
 
 def as_numbers(cells: pd.Series) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
+from tbsearch.data.levels import patients_of
 from tbsearch.data.tables.clinical import as_numbers, is_numeric
 from tbsearch.errors import InputError, pluralize
 from trainables.examples import Array
@@ -20,7 +21,7 @@ _CODES = (99999, 9999, 9998, 8888, 999.9, 999, 998, 997, 888, 777, 99.9, 99, 98,
 def refuse_identifiers(table: pd.DataFrame, asked_by: str) -> None:
     """Raise `InputError` for a column whose values nearly identify people."""
     for name, cells in table.items():
-        if identifies_people(filled := cells[cells != ""]):
+        if identifies_people(filled := _once_for_each_patient(cells[cells != ""])):
             raise InputError(
                 f"{asked_by}: the column {name} nearly identifies people, with "
                 f"{filled.nunique():,} values among {len(filled):,} patients. The model and its "
@@ -45,8 +46,15 @@ def identifies_people(cells: pd.Series) -> bool:
 
 def with_rare_pooled(cells: pd.Series) -> pd.Series:
     """Return the cells with `OTHER` for each rare category. An empty cell names nobody."""
-    common = cells.map(cells.value_counts()) >= FEWEST_IN_A_CATEGORY
+    patients = _once_for_each_patient(cells).value_counts()
+    common = cells.map(patients) >= FEWEST_IN_A_CATEGORY
     return cells.where(common | (cells == ""), OTHER)
+
+
+def _once_for_each_patient(cells: pd.Series) -> pd.Series:
+    """Return the cells of visits or exams, less those that repeat a value of the same patient."""
+    pairs = pd.DataFrame({"patient": patients_of(cells.index), "value": cells.to_numpy()})
+    return cells[~pairs.duplicated().to_numpy()]
 
 
 def missing_value_codes(numbers: Array) -> list[float]:
@@ -95,11 +103,12 @@ def measurements(numbers: Array) -> Array:
 def cell_warnings(table: pd.DataFrame, numeric: Collection[str]) -> list[str]:
     """Return a warning for each column that is mostly empty, or has codes or stray values."""
     warnings = []
+    unit = "patient" if patients_of(table.index).is_unique else "visit"
     for name, cells in table.items():
         if (empty := (cells == "").sum()) > len(cells) / 2:
             warnings.append(
                 f"The clinical column {name} is empty for {empty:,} of "
-                f"{pluralize(len(cells), 'patient')}, so their scores rest on a stand-in value."
+                f"{pluralize(len(cells), unit)}, so their scores rest on a stand-in value."
             )
         if name not in numeric:
             continue
@@ -107,12 +116,12 @@ def cell_warnings(table: pd.DataFrame, numeric: Collection[str]) -> list[str]:
         if codes := missing_value_codes(numbers):
             warnings.append(
                 f"The clinical column {name} has {' and '.join(f'{code:g}' for code in codes)} "
-                f"for {pluralize(np.isin(numbers, codes).sum(), 'patient')}. That is read as a "
+                f"for {pluralize(np.isin(numbers, codes).sum(), unit)}. That is read as a "
                 "measurement. If it is a code for a missing value, empty those cells."
             )
         if count := strays(numbers[~np.isin(numbers, codes)]).sum():
             warnings.append(
                 f"The clinical column {name} is far from everyone else's for "
-                f"{pluralize(count, 'patient')}. Check their unit."
+                f"{pluralize(count, unit)}. Check their unit."
             )
     return warnings

@@ -7,7 +7,7 @@ import pandas as pd
 from tbsearch.config.settings import DataSettings
 from tbsearch.data.tables.ids import number_key, patient_key
 from tbsearch.data.tables.manifest_columns import read_label_columns
-from tbsearch.data.tables.table import parse_number
+from tbsearch.data.tables.table import column_name, parse_number
 from tbsearch.errors import InputError, naming, pluralize, refuse_faults
 
 _LABELS = {
@@ -45,6 +45,13 @@ def label_values(
     return values
 
 
+def kinds_of_negative(cells: pd.Series, values: dict[str, int]) -> pd.Series:
+    """Return each negative row's label in its first spelling, and "" for the other rows."""
+    keys = cells.map(label_key)
+    spelling = cells.groupby(keys).transform("first")
+    return spelling.where(keys.map(values) == 0, "")
+
+
 def unknown_label(text: str) -> str:
     return (
         f"label {text!r} is not one of 0/1, no/yes, false/true, neg/pos, NTB/TB; "
@@ -57,26 +64,38 @@ def joined_labels(
 ) -> tuple[pd.Series, list[tuple[int, str]], list[str]]:
     """Return each row's label from `data.labels`, with faults as (row, message), and warnings.
 
-    Ids match whatever their case and leading zeros. The label is empty for a patient who has none.
+    Ids match whatever their case and leading zeros, and so do visits if both tables have them. The
+    label is empty for a patient who has none.
     """
     assert options.labels
-    table, key = (
-        read_label_columns(options),
-        patient_key if options.ids == "literal" else number_key,
-    )
+    table = read_label_columns(options)
+    key = patient_key if options.ids == "literal" else number_key
     table = table[(table["label"] != "") & (table["patient"] != "")]
     table = table.assign(key=table["patient"].map(key), value=table["label"].map(label_key))
+    keys = cells["patient"].map(key)
+    warnings = []
+    visit = column_name(options.levels.get("visit", ""))
+    if "visit" in table and visit in cells:
+        table["key"] += " " + table["visit"].map(key)
+        keys = keys + " " + cells[visit].map(key)
+    elif visit in cells:
+        warnings.append(
+            f"{options.labels.name} has no column {visit}, so a patient's label is given to all "
+            "of their visits."
+        )
     distinct = table.drop_duplicates(["key", "value"])
     first = distinct.drop_duplicates("key").reset_index().set_index("key")
+    remedy = ", at the same visit"
+    if "visit" not in table:
+        remedy = "; if those are two visits, both tables need the column that data.visit names"
     refuse_faults(
         options.labels,
         [
             f"row {row.Index}: patient {row.patient} has the label {row.label} here, but "
-            f"{first['label'][row.key]} in row {first['index'][row.key]}"
+            f"{first['label'][row.key]} in row {first['index'][row.key]}{remedy}"
             for row in distinct[distinct["key"].duplicated()].itertuples()
         ],
     )
-    keys = cells["patient"].map(key)
     labels = keys.map(first["label"]).astype(object).fillna("")
     own = cells.get("label", labels)
     differs = (own != "") & (labels != "") & (own.map(label_key) != labels.map(label_key))
@@ -84,7 +103,7 @@ def joined_labels(
         (row, f"label is {own[row]}, but {labels[row]} in {options.labels.name}")
         for row in cells.index[differs]
     ]
-    labels, warnings = labels.mask(labels == "", own), []
+    labels = labels.mask(labels == "", own)
     lacking = {
         f"no label in {options.labels.name}": cells["patient"][labels == ""],
         f"a label in {options.labels.name}, but no audio": first["patient"][
@@ -93,7 +112,9 @@ def joined_labels(
     }
     for what, people in lacking.items():
         if names := sorted(set(people)):
-            warnings.append(naming(f"Found {pluralize(len(names), 'patient')} with {what}.", names))
+            when = " at some visit" if "visit" in table else ""
+            found = f"Found {pluralize(len(names), 'patient')} with {what}{when}."
+            warnings.append(naming(found, names))
     return labels, faults, warnings
 
 

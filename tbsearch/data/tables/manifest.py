@@ -10,16 +10,30 @@ import pandas as pd
 
 from tbsearch.base.files import write_atomically
 from tbsearch.config.settings import DataSettings
+from tbsearch.data.levels import (
+    ADDED_COLUMNS,
+    COLUMN_OF_LEVEL,
+    NEGATIVE,
+    VISIT,
+    levels_of,
+    visit_ids,
+)
 from tbsearch.data.tables.ids import damaged, lookalikes, number_key, patient_key
-from tbsearch.data.tables.labels import joined_labels, label_key, label_values, unknown_label
+from tbsearch.data.tables.labels import (
+    joined_labels,
+    kinds_of_negative,
+    label_key,
+    label_values,
+    unknown_label,
+)
 from tbsearch.data.tables.manifest_columns import read_columns
 from tbsearch.data.tables.paths import locate
 from tbsearch.data.tables.redcap import is_redcap, one_row_per_file
-from tbsearch.data.tables.table import HIDDEN, parse_number
-from tbsearch.errors import pluralize
+from tbsearch.data.tables.table import HIDDEN, column_name, parse_number, require_column
+from tbsearch.errors import InputError, pluralize
 
-STRUCTURAL_COLUMNS = ("path", "start", "end", "patient", "label", "events")
-"""The columns that locate and label the audio. Every other column describes the patient."""
+STRUCTURAL_COLUMNS = ("path", "start", "end", "patient", "label", "events", *ADDED_COLUMNS)
+"""The columns that locate and label the audio. Every other column describes the visit."""
 UNLABELLED = -1
 
 
@@ -48,6 +62,8 @@ class Manifest:
     warnings: list[str] = field(default_factory=list)
     options: DataSettings = field(default_factory=DataSettings)
     """How it was read, and how its audio is to be."""
+    remedies: list[str] = field(default_factory=list)
+    """Keys that may mend its faults, as sentences."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +120,8 @@ def read_cells(path: Path, needs_labels: bool, options: DataSettings) -> Cells:
             f"Left out before all else: {pluralize(hidden, 'hidden row')} of {path.name}."
         )
     if options.strict and "patient" in table and is_redcap(table) and any(table["path"]):
-        table, faults, of_records = one_row_per_file(table)
+        visit = options.levels.get("visit")
+        table, faults, of_records = one_row_per_file(table, visit and column_name(visit))
         warnings += of_records
     return Cells(path, table, [Fault(*fault) for fault in faults], warnings).with_labels(options)
 
@@ -129,13 +146,21 @@ def manifest_of(
         warnings += [warning for warning in moved if warning not in warnings]
         cells[column] = [located[text] for text in cells[column]]
 
-    rows, faults, left_out = cells.assign(label=UNLABELLED), list[Fault](), {}
+    rows = cells.assign(label=UNLABELLED)
+    faults: list[Fault] = []
+    left_out = {}
+    names = {"site"} & set(cells)
+    for level, name in _level_columns(path, cells, options).items():
+        rows[COLUMN_OF_LEVEL[level]] = cells[name]
+        names.add(name)
     if labelled is not False and "label" in cells:
         known = label_values(options.labels or path, cells["label"], options, bool(labelled))
         rows["label"] = [known.get(label_key(text), UNLABELLED) for text in cells["label"]]
         unknown = cells["label"][(rows["label"] < 0) & ((cells["label"] != "") | bool(labelled))]
         if options.positive:
             left_out, rows = unknown.to_dict(), rows.drop(unknown.index)
+            if list(known.values()).count(0) > 1:
+                rows[NEGATIVE] = kinds_of_negative(cells["label"][rows.index], known)
         else:
             for row, text in unknown.items():
                 absent = f"patient {cells['patient'][row]} has no label in {options.labels}"
@@ -143,7 +168,7 @@ def manifest_of(
                     Fault(row, absent if options.labels and not text else unknown_label(text))
                 )
 
-    for column in [name for name in ("path", "patient", "site") if name in rows]:
+    for column in ("path", "patient", *sorted(names)):
         faults += [Fault(row, f"{column} is empty") for row in rows.index[rows[column] == ""]]
     rows["start"] = _times(rows, "start", 0.0, faults)
     rows["end"] = _times(rows, "end", math.inf, faults)
@@ -151,15 +176,26 @@ def manifest_of(
         faults.append(Fault(row, f"end ({end:g} s) is not after start ({start:g} s)"))
 
     literal = options.ids == "literal" or not options.strict or labelled is False
-    if "site" in rows:
-        sites = rows.groupby("site").groups
-        for row, cause in lookalikes(rows["site"], literal):
-            faults.append(Fault(row, cause, tuple(sites[rows["site"][row]])))
+    for column in sorted(names):
+        spelt_alike = rows.groupby(column).groups
+        for row, cause in lookalikes(rows[column], literal):
+            faults.append(Fault(row, cause, tuple(spelt_alike[rows[column][row]])))
     of_patients = lookalikes(rows["patient"], literal) + (
         [] if literal else damaged(rows["patient"])
     )
-    if label_per_patient:
-        of_patients += conflicts(rows[rows["label"] >= 0], "label")
+    remedies = []
+    both_labels = visit_conflicts(rows[rows["label"] >= 0], "label") if label_per_patient else []
+    if VISIT in rows:
+        visits = visit_ids(levels_of(rows))
+        rows_of = visits.groupby(visits).groups
+        faults += [Fault(row, cause, tuple(rows_of[visits[row]])) for row, cause in both_labels]
+    elif both_labels:
+        of_patients += both_labels
+        remedies.append(
+            "If people were seen more than once, name the column that tells their visits apart: "
+            "data.visit=NAME. Do not give each visit its own id, or one person will be both "
+            "trained on and tested on."
+        )
     if of_patients:
         keys = rows["patient"].map(patient_key if literal else number_key)
         people = keys.groupby(keys).groups
@@ -169,7 +205,20 @@ def manifest_of(
             f"{pluralize(len(repeats), 'row')} of {path.name}, from row {repeats[0]} on, "
             "only repeat the audio of an earlier row. Different coughs need a start and an end."
         )
-    return Manifest(path, rows, cells, faults, left_out, warnings, options)
+    return Manifest(path, rows, cells, faults, left_out, warnings, options, remedies)
+
+
+def _level_columns(path: Path, cells: pd.DataFrame, options: DataSettings) -> dict[str, str]:
+    """Return the table's spelling of the columns that `data.visit` and its like name."""
+    columns: dict[str, str] = {}
+    for level, asked in options.levels.items():
+        name = require_column(path, cells, asked, f"data.{level}")
+        if f"original_{name}" in cells:  # As under data.patient=person data.visit=patient.
+            name = f"original_{name}"
+        if name in STRUCTURAL_COLUMNS or name in columns.values():
+            raise InputError(f"data.{level}={asked}: that column already has another role")
+        columns[level] = name
+    return columns
 
 
 def write_manifest(path: Path, table: pd.DataFrame) -> None:
@@ -190,14 +239,19 @@ def write_manifest(path: Path, table: pd.DataFrame) -> None:
 
 def conflicts(rows: pd.DataFrame, column: str) -> list[tuple[int, str]]:
     """Return (row, message) wherever a patient's `column` takes a value unlike their first."""
-    first: dict[str, tuple[int, object]] = {}
+    return visit_conflicts(rows[["patient", column]], column)
+
+
+def visit_conflicts(rows: pd.DataFrame, column: str) -> list[tuple[int, str]]:
+    """Return (row, message) wherever a visit's `column` takes a value unlike its first."""
+    first: dict[tuple[str, str], tuple[int, object]] = {}
     faults = []
-    distinct = rows[["patient", column]].drop_duplicates()
-    for row, patient, value in distinct.itertuples():
-        earlier, known = first.setdefault(patient, (row, value))
+    table = rows[["patient", column]].assign(**{VISIT: rows.get(VISIT, "")})
+    for row, patient, value, visit in table.drop_duplicates().itertuples():
+        earlier, known = first.setdefault((patient, visit), (row, value))
         if patient and known != value:
             cause = f"patient {patient} has {column} {value} here but {known} in row {earlier}"
-            faults.append((row, cause))
+            faults.append((row, f"{cause}, at the same visit" if visit else cause))
     return faults
 
 

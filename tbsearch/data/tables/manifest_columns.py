@@ -1,15 +1,15 @@
 """Finds a manifest's columns under the names that users give them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from tbsearch.config.settings import DataSettings
+from tbsearch.config.settings import NO_COLUMN, DataSettings
 from tbsearch.data.tables.redcap import RECORD_ID, is_redcap
 from tbsearch.data.tables.table import column_name, parse_number, read_table, require_column
-from tbsearch.data.tables.time_columns import NO_COLUMN, TIME_ROLES, with_start_and_end
+from tbsearch.data.tables.time_columns import TIME_ROLES, with_start_and_end
 from tbsearch.errors import InputError
 
 _ALIASES = {
@@ -37,8 +37,10 @@ _TIMES_OF_FORMAT_1 = {
 def read_columns(path: Path, required: Sequence[str], options: DataSettings) -> pd.DataFrame:
     """Read a table, and rename its columns to the standard names, such as `path` and `patient`."""
     given = {role: column_name(name) for role in _ROLES if (name := getattr(options, role))}
-    if len(set(taken := [name for name in given.values() if name != NO_COLUMN])) < len(taken):
-        raise InputError(f"One column cannot have two roles: {given}")
+    roles = given | {level: column_name(name) for level, name in options.levels.items()}
+    taken = [name for name in roles.values() if name != NO_COLUMN]
+    if len(set(taken)) < len(taken):
+        raise InputError(f"One column cannot have two roles: {roles}")
     known = _ALIASES if options.strict else _ALIASES | _TIMES_OF_FORMAT_1
     asked = {role: name for role, name in given.items() if role in known}
     aliases = {role: names for role, names in known.items() if role not in asked}
@@ -78,7 +80,7 @@ def read_columns(path: Path, required: Sequence[str], options: DataSettings) -> 
 
 
 def read_label_columns(options: DataSettings) -> pd.DataFrame:
-    """Return `patient` and `label` of the table that `data.labels` names."""
+    """Return `patient`, `label` and any `visit` of the table that `data.labels` names."""
     assert options.labels
     patient, label = (
         column_name(options.patient or "patient"),
@@ -96,6 +98,9 @@ def read_label_columns(options: DataSettings) -> pd.DataFrame:
                 f"{options.labels}: {' or '.join(found)} could be the {role} column. Keep one."
             )
         columns[role] = table[found[0]]
+    visit = column_name(options.levels.get("visit", ""))
+    if visit in table:
+        columns["visit"] = table[visit]
     return pd.DataFrame(columns)
 
 
@@ -104,6 +109,17 @@ def _names_files(folder: Path, cells: pd.Series) -> bool:
     texts = set(cells) - {""}
     named = any(re.search(r"\w\.[A-Za-z]\w{1,7}$", text) for text in texts)
     return not texts or named or any(len(t) < 250 and (folder / t).is_file() for t in texts)
+
+
+def level_columns_among(columns: Collection[str], levels: dict[str, str]) -> dict[str, str]:
+    """Return the columns of a new table for a study's levels: by its name, or else the level's."""
+    found = {}
+    for level, name in levels.items():
+        if column_name(name) in columns:
+            found[level] = name
+        elif level in columns:
+            found[level] = level
+    return found
 
 
 def inherit_column_names(options: DataSettings, earlier: DataSettings) -> DataSettings:
@@ -115,6 +131,7 @@ def inherit_column_names(options: DataSettings, earlier: DataSettings) -> DataSe
     ).columns
     names = {role: getattr(earlier, role) for role in _ROLES}
     update = {role: name for role, name in names.items() if name and column_name(name) in columns}
+    update |= level_columns_among(columns, earlier.levels)
     if "end" in columns:
         update.pop("duration", None)
     for role in TIME_ROLES:

@@ -25,10 +25,13 @@ def is_redcap(table: pd.DataFrame) -> bool:
     }
 
 
-def one_row_per_file(table: pd.DataFrame) -> tuple[pd.DataFrame, list[tuple[int, str]], list[str]]:
+def one_row_per_file(
+    table: pd.DataFrame, visit: str | None = None
+) -> tuple[pd.DataFrame, list[tuple[int, str]], list[str]]:
     """Return the rows that name a file, filled in from their record's other rows.
 
     A value comes from the same event if it can, and else from any, provided that those agree.
+    If `visit` names a column, neither that nor the label is taken from another event.
     Also return the faults as (row, message), and warnings.
     """
     record = RECORD_ID if RECORD_ID in table else "patient"
@@ -44,6 +47,13 @@ def one_row_per_file(table: pd.DataFrame) -> tuple[pd.DataFrame, list[tuple[int,
         decisive = column in ("patient", "label", "site")
         given = table[(table[column] != "") & (table[record] != "") & (of_patient | decisive)]
         of_event = _filled(rows, given, column, [record, *event])
+        if visit and column in ("label", visit):
+            rows[column] = of_event
+            for row, name in rows[record][
+                (of_event == "") & rows[record].isin(given[record])
+            ].items():
+                faults.append((row, f"record {name} has no one {column} in this event"))
+            continue
         rows[column] = _filled(rows.assign(**{column: of_event}), given, column, [record])
         if column == "label" and len(crossed := rows[record][rows[column] != of_event]):
             notes["Took the label from another event for"] += list(crossed.unique())

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tbsearch.config.settings import DataSettings
+from tbsearch.config.settings import NO_COLUMN, DataSettings
 from tbsearch.data.audio.decoding import LONGEST_SECONDS
 from tbsearch.data.tables.table import column_name, parse_number, require_column
 from tbsearch.data.tables.time_names import (
@@ -20,7 +20,6 @@ from tbsearch.data.tables.time_names import (
 )
 from tbsearch.errors import InputError
 
-NO_COLUMN = "none"
 TIME_ROLES = ("start", "end", "duration")
 _DATE_OR_TIME_OF_DAY = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}.*|\d\d?:\d\d.*[a-zA-Z+].*")
 _HOURS_OR_MINUTES = re.compile(r"[012]?\d:\d\d")

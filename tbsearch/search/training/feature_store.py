@@ -33,6 +33,7 @@ class ViewHandle:
     """The indices that put the shards' clips, taken one after another, into manifest order."""
     shards: dict[Perturbation, list[Reference[tuple[Array, Array]]]]
     step: float
+    sound: str | None = None
 
     def open(self) -> DevelopmentView:
         """Fetch the shards, and return the development view."""
@@ -40,7 +41,7 @@ class ViewHandle:
         for change, references in self.shards.items():
             clips = [clip for shard in references for clip in unpack(*shard.get())]
             versions[change] = [clips[index] for index in order]
-        return DevelopmentView(self.rows.get(), versions, self.step)
+        return DevelopmentView(self.rows.get(), versions, self.step, self.sound)
 
 
 class FeatureStore:
@@ -73,7 +74,7 @@ class FeatureStore:
         for request in requests:
             references = self._references(request)
             shards[request[1]] = [references[shard] for shard in own]
-        return ViewHandle(rows, order, shards, candidate.features.step)
+        return ViewHandle(rows, order, shards, candidate.features.step, candidate.sound)
 
     def release(self) -> None:
         """Let go of every feature set. Those that running trials use stay until they end."""

@@ -5,10 +5,11 @@ import time
 from collections import ChainMap
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
+from itertools import compress
 
 import numpy as np
 
-from tbsearch.protocol.development import DevelopmentView
+from tbsearch.protocol.development import DevelopmentView, among_all
 from tbsearch.protocol.trials import Epoch
 from tbsearch.search.training.jobs import StepResult, TrainingSpec
 from trainables.examples import Array, Examples, State, prefixed, section
@@ -23,6 +24,7 @@ class InnerModels:
         self.spec, self.view, self.context = spec, view, context
         self.inner = range(view.rows.inner_folds)
         self.held_out = [view.held_out(k) for k in self.inner]
+        self.heard = [view.heard(k) for k in self.inner]
         self.curve: list[Epoch] = []
         self.best: State = {}
         self.scores: State = {}
@@ -72,6 +74,7 @@ class InnerModels:
             raise FloatingPointError(
                 f"the loss or the scores became NaN or infinite in epoch {len(self.curve) + 1}"
             )
+        scores = list(map(among_all, scores, self.heard))
         train_loss = float(np.mean(known_losses)) if known_losses else None
         epoch = replace(
             self._judge([fold[None] for fold in scores])[0],
@@ -99,9 +102,12 @@ class InnerModels:
         )
 
     def _train_and_score(self, inner: int) -> tuple[float | None, Array]:
-        learner, held_out = self.learners[inner], self.held_out[inner]
+        learner, clips = self.learners[inner], self._clips_to_score(inner)
         loss = learner.fit_epoch(len(self.curve))
-        return loss, learner.predict(held_out.clips) if len(held_out) else np.empty(0)
+        return loss, learner.predict(clips) if clips else np.empty(0)
+
+    def _clips_to_score(self, inner: int) -> list[Array]:
+        return list(compress(self.held_out[inner].clips, self.heard[inner]))
 
     def _judge(self, scores: list[Array]) -> list[Epoch]:
         """Return one `Epoch` per candidate, from each inner fold's scores with a row for each."""
@@ -136,6 +142,7 @@ class InnerModels:
             )
             for k in self.inner
         ]
+        scores = [np.where(self.heard[k], scores[k], np.nan) for k in self.inner]
         epochs = zip(self.spec.screen, self._judge(scores), strict=True)
         return dict(sorted(epochs, key=lambda item: item[1].rank_key, reverse=True))
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from tbsearch.features.config import Augmentation
-from tbsearch.protocol.objectives import Objective, patient_auc
+from tbsearch.protocol.objectives import Objective, exam_auc
 from tbsearch.protocol.trials import Epoch, TrialStatus
 from tbsearch.search.training.feature_store import ViewHandle
 from tbsearch.search.training.references import Reference
@@ -20,7 +20,7 @@ class TrainingSpec:
     model: ModelSpec
     augment: Augmentation
     seed: tuple[int, ...]
-    objective: Objective = patient_auc
+    objective: Objective = exam_auc
     score_to_beat: float = -math.inf
     """The lowest score that can win. Weights that score less are neither copied nor sent."""
     keep_scores: bool = False

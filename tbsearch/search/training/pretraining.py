@@ -1,6 +1,6 @@
 """Pre-trained weights for each fold and architecture, made without the fold's test patients."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -71,9 +71,16 @@ class Corpus:
     def sources(self) -> list[Source]:
         return [source for dataset in self.datasets for source in sources(dataset)]
 
-    def development(self, tested: list[Source], settings: Settings) -> Development:
-        """Return the clips that share no patient or audio with `tested`, with some held out."""
+    def development(
+        self, tested: list[Source], settings: Settings, withheld: Collection[str] = ()
+    ) -> Development:
+        """Return the clips that share no patient or audio with `tested`, with some held out.
+
+        `withheld` are the digests of further audio to leave out, such as a tested device's.
+        """
         positions = allowed(self.sources, tested, settings.data.near_copies == "find")
+        is_free = np.array([source.sounds.isdisjoint(withheld) for source in self.sources])
+        positions = positions[is_free[positions]]
         patients = np.unique([self.sources[i].patient for i in positions], return_inverse=True)[1]
         labels = np.concatenate([d.rows["label"].to_numpy(np.int64) for d in self.datasets])[
             positions
@@ -108,11 +115,15 @@ class CorpusPretrainer:
         cache: ArrayCache,
         scratch: Path,
         put: Put,
+        withheld: Sequence[Collection[str]] = (),
     ) -> None:
         self.settings, self.published, self.put = settings, published, put
         self.cache, self.scratch = cache, scratch
         self.clips = [clip for dataset in corpus.datasets for clip in dataset.clips]
-        self.folds = [corpus.development(excluded, settings) for excluded in tested]
+        self.folds = [
+            corpus.development(excluded, settings, withheld[number] if withheld else ())
+            for number, excluded in enumerate(tested)
+        ]
         self.data_digests = [
             digest(
                 [(self.clips[i].sound, self.clips[i].sample_rate) for i in fold.positions],
@@ -192,4 +203,4 @@ class CorpusPretrainer:
             features = features.model_copy(update={"loudest": _LONGEST_FRAMES})
         masked = pretrain.task == "masked"
         spec = replace(model, params=params, recipe=recipe, specaugment=False, masked=masked)
-        return replace(candidate, features=features, augment=Augmentation(), model=spec)
+        return Candidate(features, Augmentation(), spec)

@@ -1,12 +1,16 @@
-"""How the test figures depend on the number of clips that are scored of each person."""
+"""How the test figures depend on the number of clips that are scored of each exam.
+
+Under `data.sound`, that is the number of each kind.
+"""
 
 import numpy as np
 import pandas as pd
 
+from tbsearch.data.dataset import Dataset
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.results.summary import ClipCountResult
 from tbsearch.stats.metrics import classification_metrics
-from tbsearch.tasks.classification.scoring import patient_scores, primary_score
+from tbsearch.tasks.classification.scoring import primary_score, score_exams
 from trainables.examples import Array
 
 _COUNTS = (1, 2, 3, 5, 8, 12, 20, 50)
@@ -15,39 +19,41 @@ _FIGURES = ["auc", "sensitivity", "specificity"]
 _TOLERATED_LOSS = {"auc": 0.01, "sensitivity": 0.02}
 
 
-def counts_to_try(patients: pd.Series) -> list[int]:
-    """Return rising numbers of clips, up to the most that anyone has. `patients` is by clip."""
-    most = int(patients.value_counts().max())
+def counts_to_try(dataset: Dataset) -> list[int]:
+    """Return rising numbers of clips, up to the most that any exam has."""
+    most = int(_takes(dataset).value_counts().max())
     return [*(count for count in _COUNTS if count < most), most] if most > 1 else []
 
 
 def figures_by_count(
-    model: SavedModel, rows: pd.DataFrame, coughs: Array, clinical: pd.DataFrame, counts: list[int]
+    model: SavedModel, tested: Dataset, coughs: Array, clinical: pd.DataFrame, counts: list[int]
 ) -> pd.DataFrame:
-    """Return one fold's figures for each draw of at most so many clips of each test patient."""
-    kind, patients, rng = primary_score(model), rows["patient"], np.random.default_rng(0)
-    labels, figures = rows.groupby("patient")["label"].max().to_numpy(), []
+    """Return one fold's figures for each draw of at most so many clips of each test exam."""
+    kind, takes = primary_score(model), _takes(tested)
+    labels, weights = tested.exams["label"].to_numpy(), tested.exams["weight"].to_numpy()
+    rng = np.random.default_rng(0)
+    figures = []
     for _ in range(_DRAWS if counts else 0):
-        places = pd.Series(rng.random(len(rows)), rows.index).groupby(patients).rank().to_numpy()
+        places = pd.Series(rng.random(len(takes)), takes.index).groupby(takes).rank().to_numpy()
         for count in counts:
             kept = places <= count
-            scores = patient_scores(model, coughs[:, kept], patients.to_numpy()[kept], clinical)
-            metrics = classification_metrics(
-                labels, scores[kind].to_numpy(), model.thresholds[kind], np.ones((1, len(labels)))
-            )
+            exams = tested.exam_of_clip.to_numpy()[kept]
+            sounds = None if tested.sounds is None else tested.sounds[kept]
+            scores = score_exams(model, coughs[:, kept], exams, clinical, sounds)[kind].to_numpy()
+            metrics = classification_metrics(labels, scores, model.thresholds[kind], weights[None])
             figures.append([count, *(metrics[name][0] for name in _FIGURES)])
     return pd.DataFrame(figures, columns=["clips", *_FIGURES])
 
 
 def clip_count_results(
-    by_fold: list[pd.DataFrame], patients: pd.Series
+    by_fold: list[pd.DataFrame], dataset: Dataset
 ) -> tuple[list[ClipCountResult], int]:
     """Return the mean figures for each number of clips, and how many clips to record.
 
     That is the fewest from which on the figures are nearly those of all clips. It is no fewer than
     nearly everyone in the study had, or following it would draw a warning.
     """
-    owned, means = patients.value_counts(), pd.concat(by_fold).groupby("clips").mean()
+    owned, means = _takes(dataset).value_counts(), pd.concat(by_fold).groupby("clips").mean()
     if means.empty:
         return [], 1
     results = [
@@ -58,3 +64,10 @@ def clip_count_results(
     too_few = means.index[(losses > pd.Series(_TOLERATED_LOSS)).any(axis=1)]
     enough = means.index[means.index > max(too_few, default=0)][0]
     return results, int(max(enough, owned.quantile(0.02, "lower")))
+
+
+def _takes(dataset: Dataset) -> pd.Series:
+    """Return a name for each clip, which it shares with its exam's other clips of that kind."""
+    if dataset.sounds is None:
+        return dataset.exam_of_clip
+    return dataset.exam_of_clip + "\n" + dataset.sounds

@@ -1,17 +1,16 @@
 """Fixes how a fold's winner turns its scores into decisions, from development data alone."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from tbsearch.config.settings import Settings
+from tbsearch.protocol.ensemble import exam_scores
 from tbsearch.protocol.fusion import AUDIO, TableModel, fit_held_out
 from tbsearch.protocol.held_out import HeldOut
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.stats.calibration import Calibration
 from tbsearch.stats.conformal import HIGH, LOW
-from tbsearch.stats.metrics import by_patient
 from tbsearch.tasks.interface import DevelopmentScores
 
 
@@ -19,7 +18,7 @@ def fit_patient_decisions(
     model: SavedModel, scored: DevelopmentScores, settings: Settings
 ) -> SavedModel:
     """Return the classifier with its thresholds, its fusion and its calibration."""
-    held_out, tables = _held_out_scores(scored, settings)
+    held_out, tables = _held_out_scores(model, scored, settings)
     thresholds = {name: each.threshold(settings.threshold) for name, each in held_out.items()}
 
     kind = "fused" if tables else "audio"
@@ -42,26 +41,28 @@ def fit_patient_decisions(
 
 
 def _held_out_scores(
-    scored: DevelopmentScores, settings: Settings
+    model: SavedModel, scored: DevelopmentScores, settings: Settings
 ) -> tuple[dict[str, HeldOut], dict[str, TableModel]]:
     """Return the held-out scores of each kind, and the models of clinical columns behind them."""
     rows, clinical, fit = scored.rows, scored.clinical, scored.cross_fit
-    first = np.unique(rows.patients, return_index=True)[1]
-    labels, inner = rows.labels[first], rows.inner_fold[first]
-    sites = None if rows.sites is None else rows.sites[first]
-    averaged, how = not settings.protocol.refit, settings.aggregate
-    pooled = partial(by_patient, patients=rows.patients, how=how)
+    exams = rows.take(rows.first_clips)
+    averaged = not settings.protocol.refit
+    weights = model.sound_weights
+    pooled = exam_scores(scored.scores, rows.exam_numbers, model.aggregate, rows.sounds, weights)
 
     of_coughs = (fit.scores, fit.parts) if fit else None
-    of_patients = (pooled(fit.scores), fit.parts[first]) if fit else None
-    audio = HeldOut.of(labels, inner, pooled(scored.scores), averaged, of_patients, sites)
-    cough = HeldOut.of(rows.labels, rows.inner_fold, scored.scores, averaged, of_coughs, rows.sites)
+    of_exams = (fit.exam_scores, fit.parts[rows.first_clips]) if fit else None
+    audio = HeldOut.of(exams, pooled, averaged, of_exams, are_exams=True)
+    if rows.sounds is not None:  # A clip that no member reads says nothing of a clip's threshold.
+        is_read = np.isin(rows.sounds, list(weights))
+        rows = replace(rows, inner_fold=np.where(is_read, rows.inner_fold, -1))
+    cough = HeldOut.of(rows, scored.scores, averaged, of_coughs)
     held_out, tables = {"cough": cough, "audio": audio}, {}
     if len(clinical.columns):
         # Under a single hold-out, its training patients have no audio score. Theirs is imputed, so
         # that the fused model learns the clinical columns from as many as the clinical one does.
-        known = np.full(len(labels), np.nan)
-        known[inner >= 0] = audio.as_applied
+        known = np.full(len(clinical), np.nan)
+        known[exams.inner_fold >= 0] = audio.as_applied
         for name, table in (("clinical", clinical), ("fused", clinical.assign(**{AUDIO: known}))):
-            tables[name], held_out[name] = fit_held_out(table, labels, inner, sites)
+            tables[name], held_out[name] = fit_held_out(table, exams)
     return held_out, tables

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tbsearch.data.dataset import Dataset
+from tbsearch.data.levels import patients_of, visits_of
 from tbsearch.data.tables.clinical import as_numbers, is_numeric
 from tbsearch.data.tables.clinical_checks import FEWEST_IN_A_CATEGORY, with_rare_pooled
 from tbsearch.results.summary import Characteristic, Flow
@@ -25,27 +26,33 @@ _CAUSES = {
 
 def flow_of(dataset: Dataset) -> Flow:
     """Return the flow of a dataset, all of whose patients are analysed."""
-    skipped, labels = dataset.skipped, dataset.patients["label"]
+    skipped, labels = dataset.skipped, dataset.visits["label"]
     causes = pd.Series(None, skipped.index, dtype=object)
     for cause, pattern in _CAUSES.items() if len(skipped) else ():
         causes = causes.mask(causes.isna() & skipped["cause"].str.contains(pattern), cause)
-    lost = set(skipped.get("patient", ())) - {"", *labels.index}
+    lost = set(skipped.get("patient", ())) - {"", *dataset.patients.index}
     return Flow(
         rows=len(dataset.rows) + len(skipped),
-        patients=len(labels) + len(lost),
+        patients=len(dataset.patients) + len(lost),
         rows_left_out=Counter(causes),
         patients_left_out={"no row left": len(lost)} if lost else {},
         clips=len(dataset.clips),
         negative=(labels == 0).sum(),
         positive=(labels == 1).sum(),
+        visits=len(labels) if "visit" in dataset.levels else None,
+        exams=len(dataset.exams) if "device" in dataset.levels else None,
     )
 
 
 def characteristics(dataset: Dataset, columns: pd.DataFrame) -> list[Characteristic]:
-    """Return the clips a person, and each of these `columns`, by label."""
-    labels = dataset.patients["label"]
-    clips = dataset.rows["patient"].value_counts().astype(str)
-    rows = [_number("clips a person", clips[labels.index], labels)]
+    """Return the number of clips, and each of these `columns`, for the visits of each label."""
+    labels = dataset.visits["label"]
+    clips = dataset.exam_of_clip.value_counts()
+    clips = clips.groupby(visits_of(clips.index)).mean().astype(str)
+    name = f"clips {'a visit' if 'visit' in dataset.levels else 'a person'}"
+    if "device" in dataset.levels:
+        name += ", on one device"
+    rows = [_number(name, clips[labels.index], labels)]
     for name, cells in columns.reindex(labels.index).items():
         if is_numeric(cells) and cells[cells != ""].nunique() > _MOST_LEVELS:
             rows.append(_number(name, cells, labels))
@@ -61,9 +68,11 @@ def characteristics(dataset: Dataset, columns: pd.DataFrame) -> list[Characteris
 
 
 def _number(name: str, cells: pd.Series, labels: pd.Series) -> Characteristic:
-    by_label = [as_numbers(cells[(labels == label) & (cells != "")]) for label in (0, 1)]
+    by_label = [cells[(labels == label) & (cells != "")] for label in (0, 1)]
     quartiles = [
-        np.percentile(own, [25, 50, 75]).tolist() if len(own) >= FEWEST_IN_A_CATEGORY else None
-        for own in by_label
+        np.percentile(as_numbers(filled), [25, 50, 75]).tolist()
+        if patients_of(filled.index).nunique() >= FEWEST_IN_A_CATEGORY
+        else None
+        for filled in by_label
     ]
     return Characteristic(column=name, counts=list(map(len, by_label)), quartiles=quartiles)

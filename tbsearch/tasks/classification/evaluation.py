@@ -5,8 +5,10 @@ from collections.abc import Iterable
 import pandas as pd
 
 from tbsearch.config.settings import Settings
+from tbsearch.data.dataset import Dataset
+from tbsearch.data.levels import EXAM_COLUMNS, for_exams
 from tbsearch.protocol.winners import Winner
-from tbsearch.results.summary import FusionResult, FusionResults
+from tbsearch.results.summary import Confounding, FusionResult, FusionResults
 from tbsearch.results.text_table import with_interval
 from tbsearch.stats.bootstrap import Bootstrap, Estimate, at_thresholds
 from tbsearch.stats.conformal import conformal_result
@@ -16,9 +18,18 @@ from tbsearch.tasks.classification.clip_counts import (
     counts_to_try,
     figures_by_count,
 )
+from tbsearch.tasks.classification.confounding import (
+    confounding_warning,
+    device_results,
+    site_results,
+)
 from tbsearch.tasks.classification.description import characteristics, flow_of
-from tbsearch.tasks.classification.groups import by_subgroup, site_results, site_warning
-from tbsearch.tasks.classification.scoring import patient_scores, primary_score, with_answers
+from tbsearch.tasks.classification.groups import (
+    by_kind_of_negative,
+    by_subgroup,
+    negatives_warnings,
+)
+from tbsearch.tasks.classification.scoring import primary_score, score_exams, with_answers
 from tbsearch.tasks.classification.screening import (
     Thresholds,
     risks_of,
@@ -26,6 +37,7 @@ from tbsearch.tasks.classification.screening import (
     thresholds_of,
 )
 from tbsearch.tasks.classification.shortcuts import find_shortcuts
+from tbsearch.tasks.classification.sounds import scores_by_sound, sound_results, sound_warnings
 from tbsearch.tasks.interface import Cohort, Evaluation, FoldTest
 from trainables.examples import Array
 
@@ -36,35 +48,41 @@ _UNEVEN = 3
 def evaluate_patients(
     tests: Iterable[FoldTest], winners: list[Winner], cohort: Cohort, settings: Settings
 ) -> Evaluation:
-    owners = cohort.dataset.rows["patient"]
-    counts = counts_to_try(owners)
-    by_patient, by_cough, by_count, thresholds = [], [], [], []
+    dataset = cohort.dataset
+    clinical = for_exams(cohort.clinical, dataset.exams.index)
+    counts = counts_to_try(dataset)
+    by_exam, by_cough, by_count, by_sound, thresholds, weights = [], [], [], [], [], []
     for test in tests:
-        rows, model = test.rows, test.model
-        scores = model.scores(test.features)
-        by_patient.append(_patients(test, scores, cohort))
-        coughs = test.table(rows["patient"], rows["label"], scores.mean(axis=0), "cough")
-        by_cough.append(coughs.assign(row=rows.index))
-        by_count.append(figures_by_count(model, rows, scores, cohort.clinical, counts))
+        model, tested = test.model, dataset.at(test.positions)
+        scores = model.scores(test.features, tested.sounds)
+        by_exam.append(_exams(test, tested, scores, clinical))
+        by_cough.append(_coughs(test, tested, scores))
+        by_count.append(figures_by_count(model, tested, scores, clinical, counts))
         thresholds.append(thresholds_of(model, settings))
-    patients, coughs = (pd.concat(each, ignore_index=True) for each in (by_patient, by_cough))
-    bootstrap = Bootstrap(patients, settings.protocol.bootstrap, settings.seed)
-    measured = measure_patients(patients, thresholds, cohort, bootstrap, settings)
+        if tested.sounds is not None:
+            exams = tested.exam_of_clip.to_numpy()
+            by_sound.append(scores_by_sound(model, scores, exams, tested.sounds))
+            weights.append(model.sound_weights)
+    decided, coughs = (pd.concat(each, ignore_index=True) for each in (by_exam, by_cough))
+    bootstrap = Bootstrap(decided, settings.protocol.bootstrap, settings.seed)
+    measured = measure_patients(decided, thresholds, cohort, bootstrap, settings)
 
     statistic = at_thresholds([own["cough"] for own in thresholds])
     cough_overall, cough_by_fold = bootstrap.summarise(coughs, statistic)
-    by_clips, enough = clip_count_results(by_count, owners)
-    weighted, uneven = _weighted_auc(patients, bootstrap, settings)
+    by_clips, enough = clip_count_results(by_count, dataset)
+    weighted, warnings = _weighted_auc(decided, bootstrap, settings)
     figures: dict[str, object] = {"cough_metrics": cough_overall, "weighted_auc": weighted}
     figures |= {"by_clips": by_clips, "clips_to_record": enough}
+    if by_sound:
+        figures["sounds"] = sound_results(decided, by_sound, weights, bootstrap)
+        warnings += sound_warnings(dataset, by_sound)
     folds = [own | {"cough": c} for own, c in zip(measured.folds, cough_by_fold, strict=True)]
-    return Evaluation(
-        measured.figures | figures, folds, measured.predictions, coughs, measured.warnings + uneven
-    )
+    warnings = measured.warnings + warnings
+    return Evaluation(measured.figures | figures, folds, measured.predictions, coughs, warnings)
 
 
 def measure_patients(
-    patients: pd.DataFrame,
+    decided: pd.DataFrame,
     thresholds: Thresholds,
     cohort: Cohort,
     bootstrap: Bootstrap,
@@ -73,36 +91,56 @@ def measure_patients(
     """Return the fields of `Figures` for a table of predictions that also has `risk`."""
     dataset = cohort.dataset
     own, target = ([each[kind] for each in thresholds] for kind in (settings.threshold, "target"))
-    overall, by_fold = bootstrap.summarise(patients, triage_statistic(own, target, settings.who))
-    site = warning = None
+    overall, by_fold = bootstrap.summarise(decided, triage_statistic(own, target, settings.who))
+    confounders: dict[str, Confounding] = {}
     if "site" in dataset.rows:
-        site = site_results(patients, dataset.patients, cohort.splits, bootstrap)
-        warning = site_warning(site, overall["auc"].mean, settings.protocol.balance == "site")
+        confounders["site"] = site_results(decided, dataset, cohort.splits, bootstrap)
+    if "device" in dataset.levels:
+        confounders["device"] = device_results(decided, dataset, cohort.splits, bootstrap)
+    negatives = by_kind_of_negative(decided, dataset.visits, bootstrap)
+    warnings = []
+    for level, found in confounders.items():
+        balanced = settings.protocol.balance == level
+        if warning := confounding_warning(level, found, overall["auc"].mean, balanced):
+            warnings.append(warning)
 
-    fused = "fused_score" in patients
-    figures = screening_figures(patients, thresholds, bootstrap, settings) | {
+    fused = "fused_score" in decided
+    figures = screening_figures(decided, thresholds, bootstrap, settings) | {
         "metrics": overall,
         "conformal": settings.conformal
-        and conformal_result(patients, settings.conformal, bootstrap),
-        "fusion": _fusion(patients, thresholds, bootstrap) if fused else None,
-        "site": site,
-        "subgroups": by_subgroup(patients, cohort.subgroups, bootstrap),
+        and conformal_result(decided, settings.conformal, bootstrap),
+        "fusion": _fusion(decided, thresholds, bootstrap) if fused else None,
+        **confounders,
+        "negatives": negatives,
+        "subgroups": by_subgroup(decided, cohort.subgroups, bootstrap),
         "shortcuts": find_shortcuts(dataset),
         "flow": flow_of(dataset),
         "characteristics": characteristics(dataset, cohort.described),
     }
-    patients = patients.drop(columns=["risk"] if fused else ["risk", "audio_score"])
-    return Evaluation(figures, list(by_fold), patients, warnings=[warning] if warning else [])
+    decided = decided.drop(columns=["risk"] if fused else ["risk", "audio_score"])
+    warnings += negatives_warnings(negatives)
+    return Evaluation(figures, list(by_fold), decided, warnings=warnings)
 
 
-def _patients(test: FoldTest, coughs: Array, cohort: Cohort) -> pd.DataFrame:
-    """Return the table of a fold's test patients, from each inner model's scores of their clips."""
+def _exams(test: FoldTest, tested: Dataset, coughs: Array, clinical: pd.DataFrame) -> pd.DataFrame:
+    """Return the table of a fold's test exams, from each inner model's scores of their clips."""
     model, kind = test.model, primary_score(test.model)
-    scores = patient_scores(model, coughs, test.rows["patient"].to_numpy(), cohort.clinical)
-    labels = cohort.dataset.patients.loc[scores.index, "label"]
-    table = with_answers(test.table(scores.index, labels, scores[kind], kind), model.thresholds)
-    table = table.join(scores.add_suffix("_score"), on="patient")
+    scores = score_exams(model, coughs, tested.exam_of_clip.to_numpy(), clinical, tested.sounds)
+    exams = tested.exams.loc[scores.index]
+    table = test.table(exams.filter(EXAM_COLUMNS), exams["label"], scores[kind], kind)
+    table = with_answers(table, model.thresholds)
+    table = table.join(scores.add_suffix("_score").reset_index(drop=True))
     return table.assign(risk=risks_of(model, table["score"].to_numpy()))
+
+
+def _coughs(test: FoldTest, tested: Dataset, coughs: Array) -> pd.DataFrame:
+    """Return the table of those of a fold's test clips that its winner reads."""
+    table = test.table(tested.levels, tested.rows["label"], coughs.mean(axis=0), "cough")
+    table = table.assign(row=tested.rows.index)
+    if tested.sounds is None:
+        return table
+    table = table.assign(sound=tested.sounds)
+    return table[table["sound"].isin(test.model.sound_weights)]
 
 
 def _fusion(patients: pd.DataFrame, thresholds: Thresholds, bootstrap: Bootstrap) -> FusionResults:
@@ -121,15 +159,15 @@ def _weighted_auc(
     patients: pd.DataFrame, bootstrap: Bootstrap, settings: Settings
 ) -> tuple[Estimate | None, list[str]]:
     """Return the AUC weighted by pairs if test sets are sites or differ much, and any warning."""
-    sizes = pd.crosstab(patients["outer_fold"], patients["label"])
-    pairs, by_site = sizes.prod(axis=1), settings.folds.kind == "site"
+    sizes = patients.groupby(["outer_fold", "label"])["patient"].nunique().unstack()
+    pairs, left_out = sizes.prod(axis=1), settings.folds.left_out
     uneven = pairs.max() >= _UNEVEN * pairs.min()
-    weighted = bootstrap.auc_within(patients, ["outer_fold"]) if uneven or by_site else None
+    weighted = bootstrap.auc_within(patients, ["outer_fold"]) if uneven or left_out else None
     if not uneven:
         return weighted, []
     negative, positive = sizes.loc[pairs.idxmin()]
     warning = (
-        f"The test AUC counts each {'site' if by_site else 'fold'} equally, though one has only "
+        f"The test AUC counts each {left_out or 'fold'} equally, though one has only "
         f"{positive:,} positive and {negative:,} negative patients. Weighted by their sizes, it is "
         f"{with_interval(weighted)}."
     )

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from tbsearch.protocol.ensemble import exam_scores
 from tbsearch.protocol.fusion import AUDIO
 from tbsearch.results.saved_model import Features, SavedModel
 from tbsearch.stats.conformal import HIGH, LOW, answers
-from tbsearch.stats.metrics import by_patient
 from trainables.examples import Array
 
 
@@ -17,32 +17,36 @@ def primary_score(model: SavedModel) -> str:
     return "fused" if model.tables else "audio"
 
 
-def score_clips_and_patients(
-    model: SavedModel, features: Features, patients: Array, clinical: pd.DataFrame
-) -> tuple[Array, pd.DataFrame]:
-    """Return each clip's score, and a table of each patient's.
-
-    The table has the column `audio` and, with fusion, `clinical` and `fused`.
-    """
-    coughs = model.scores(features)
-    return coughs.mean(axis=0), patient_scores(model, coughs, patients, clinical)
-
-
 def mean_scores(
-    models: Sequence[SavedModel], features: Features, patients: Array, clinical: pd.DataFrame
+    models: Sequence[SavedModel],
+    features: Features,
+    exams: Array,
+    clinical: pd.DataFrame,
+    sounds: Array | None = None,
 ) -> pd.DataFrame:
-    """Return the mean of the models' tables of patients' scores."""
-    tables = [patient_scores(model, model.scores(features), patients, clinical) for model in models]
+    """Return the mean of the models' tables of exams' scores."""
+    tables = [
+        score_exams(model, model.scores(features, sounds), exams, clinical, sounds)
+        for model in models
+    ]
     return sum(tables) / len(tables)
 
 
-def patient_scores(
-    model: SavedModel, coughs: Array, patients: Array, clinical: pd.DataFrame
+def score_exams(
+    model: SavedModel,
+    coughs: Array,
+    exams: Array,
+    clinical: pd.DataFrame,
+    sounds: Array | None = None,
 ) -> pd.DataFrame:
-    """Return the table of patients' scores, from each inner model's scores of their clips."""
-    names, numbers = np.unique(patients, return_inverse=True)
-    audio = by_patient(coughs, numbers, model.aggregate).mean(axis=0)
-    scores = pd.DataFrame({"audio": audio}, pd.Index(names, name="patient"))
+    """Return each exam's `audio` score and, with fusion, its `clinical` and `fused` ones.
+
+    `coughs` are each inner model's scores of the clips, whose ids of `exams` and kinds of `sounds`
+    are given. `clinical` has a row for each exam.
+    """
+    names, numbers = np.unique(exams, return_inverse=True)
+    audio = exam_scores(coughs, numbers, model.aggregate, sounds, model.sound_weights).mean(axis=0)
+    scores = pd.DataFrame({"audio": audio}, names)
     for name, table in model.tables.items():
         scores[name] = table.predict(clinical.loc[names].assign(**{AUDIO: audio}))
     if model.calibration:

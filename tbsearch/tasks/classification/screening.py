@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from tbsearch.config.settings import Settings
+from tbsearch.data.levels import exam_weights, visit_ids
 from tbsearch.results.saved_model import SavedModel, threshold_under
-from tbsearch.stats.bootstrap import Bootstrap, labels_and_scores
+from tbsearch.stats.bootstrap import Bootstrap, labels_and_scores, right_rates
 from tbsearch.stats.calibration import Calibration, calibration_line
 from tbsearch.stats.triage import TIERS_2025, verdict_rule, who_verdict
 from tbsearch.stats.utility import ScreeningYield, decision_curve, screening_yield
@@ -57,17 +58,18 @@ def screening_figures(
     who = verdicts.pop("")
     rules = dict.fromkeys([str(who.rule), settings.threshold])
     decided_by_rule = {rule: decided_at(patients, [t[rule] for t in thresholds]) for rule in rules}
-    repeats, risks = len(patients) / len(bootstrap.patients), patients["risk"].to_numpy()
+    risks, weights = patients["risk"].to_numpy(), exam_weights(patients)
+    times_tested = weights.sum() / len(bootstrap.patients)
     return {
         "who": who,
         "who_tiers": verdicts,
         "yields": yields(decided_by_rule, bootstrap, settings.prevalence),
         "calibration": calibration_line(
-            *labels_and_scores(patients), repeats * bootstrap.inflation**2
+            *labels_and_scores(patients), times_tested * bootstrap.inflation**2, weights
         ),
         "decision_curve": []
         if np.isnan(risks).any()
-        else decision_curve(patients["label"].to_numpy(), risks),
+        else decision_curve(patients["label"].to_numpy(), risks, weights),
     }
 
 
@@ -82,10 +84,11 @@ def yields(
 ) -> list[ScreeningYield]:
     """Return the yield of each rule's decisions, at the study's prevalence and at any other."""
     negatives, positives = (count / bootstrap.inflation**2 for count in bootstrap.counts)
-    own, results = positives / (negatives + positives), []
+    results = []
     for rule, table in decided.items():
-        right = (table["decision"] == table["label"]).groupby([table["label"], table["patient"]])
-        rates = right.mean()[0].mean(), right.mean()[1].mean()
+        own = table["label"].groupby(visit_ids(table)).first().mean()
+        right = right_rates(table)
+        rates = right[0], right[1]
         for share in [own, prevalence] if prevalence else [own]:
             results.append(screening_yield(rule, rates, (negatives, positives), share))
     return results

@@ -7,6 +7,7 @@ import pandas as pd
 
 from tbsearch.data.audio.measures import BANDS
 from tbsearch.data.dataset import Dataset
+from tbsearch.data.levels import one_exam_each
 from tbsearch.protocol.cross_fitting import dealt_by_label
 from tbsearch.results.summary import Shortcut
 from tbsearch.stats.association import SIGNIFICANT, association, rank_sum_test
@@ -18,6 +19,7 @@ _LEAST_AUC = 0.6
 _EMPTY_BAND_DB = -60.0
 _PARTS = 5
 _TOGETHER = "all of these together"
+_LACK = "lack of "
 _LEARNT = {
     "clip length": "how the clips were cut or padded",
     "share of silence": "how the clips were cut or padded",
@@ -28,9 +30,11 @@ _LEARNT = {
 
 
 def find_shortcuts(dataset: Dataset) -> list[Shortcut]:
-    """Return each shortcut that varies between labelled patients, and then all together."""
-    labels = dataset.patients["label"]
-    labels = labels[labels >= 0]
+    """Return each shortcut that varies between labelled patients, and then all together.
+
+    One exam stands for each patient, since the tests of chance need independent rows.
+    """
+    labels = one_exam_each(dataset.exams[dataset.exams["label"] >= 0])["label"]
     if labels.nunique() < 2:
         return []
     amounts, formats = (table.loc[labels.index] for table in _facts(dataset))
@@ -60,15 +64,18 @@ def shortcut_warnings(shortcuts: list[Shortcut]) -> list[str]:
     if not strong:
         return []
     first, others = strong[0], ", ".join(f"{s.name} ({s.auc:.2f})" for s in strong[1:])
+    learnt = _LEARNT.get(first.name, "the recording device")
+    if first.name.startswith(_LACK):
+        learnt = "which kinds of sound a person gave"
     too = f" So does the {others}." if others else ""
     return [
         f"The {first.name} alone predicts the label, with AUC {first.auc:.2f}.{too} A model may "
-        f"learn {_LEARNT.get(first.name, 'the recording device')}, and not the cough."
+        f"learn {learnt}, and not the cough."
     ]
 
 
 def _facts(dataset: Dataset) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return each patient's amounts, as medians over their clips, and their files' formats."""
+    """Return each exam's amounts, as medians over its clips, and its formats and kinds of sound."""
     measures = dataset.measures
     tops = np.array([top for _, top in BANDS.values()])
     amounts = pd.DataFrame(
@@ -85,10 +92,11 @@ def _facts(dataset: Dataset) -> tuple[pd.DataFrame, pd.DataFrame]:
         ["sample rate", "number of channels", "file type"],
     ).astype(str)
     varied = formats.loc[:, formats.nunique() > 1].groupby(level=0)
-    return (
-        amounts.median().assign(**{"number of clips": amounts.size()}),
-        varied.agg(lambda own: " and ".join(sorted(set(own)))).reindex(amounts.size().index),
-    )
+    formats = varied.agg(lambda own: " and ".join(sorted(set(own)))).reindex(amounts.size().index)
+    if dataset.sounds is not None:
+        lacks = pd.crosstab(measures.index, dataset.sounds) == 0
+        formats = formats.join(lacks.add_prefix(_LACK))
+    return amounts.median().assign(**{"number of clips": amounts.size()}), formats
 
 
 def _cross_validated_auc(columns: Array, labels: Array) -> float:

@@ -1,12 +1,9 @@
 """The tables of a classifier's test figures."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from tbsearch.results.summary import (
-    Characteristic,
     Figures,
-    GroupResult,
     PredictionSummary,
     Shortcut,
     Summary,
@@ -24,6 +21,7 @@ from tbsearch.stats.conformal import ConformalResult
 from tbsearch.stats.metrics import COMMON_METRICS
 from tbsearch.stats.triage import TriageVerdict
 from tbsearch.stats.utility import ScreeningYield
+from tbsearch.tasks.classification.level_tables import group_table, level_tables, rate_text
 
 
 def classifier_tables(summary: Summary) -> list[Table]:
@@ -39,9 +37,11 @@ def validation_tables(summary: PredictionSummary) -> list[Table]:
     if summary.warned:
         rows = [(text, f"{count:,}") for text, count in summary.warned.items()]
         note = "The file of scores says who they are. Those with nothing to score are in no figure."
-        tables.append(Table("warned", "People with warnings", ["Warning", "People"], rows, note))
+        unit = _unit(summary)
+        who = "People" if unit == "patient" else f"{unit.capitalize()}s"
+        tables.append(Table("warned", f"{who} with warnings", ["Warning", who], rows, note))
     if summary.by_warning:
-        tables.append(_group_table("by_warning", "warning", summary.by_warning))
+        tables.append(group_table("by_warning", "warning", summary.by_warning))
     return tables + _patient_tables(summary)
 
 
@@ -57,10 +57,10 @@ def _patient_tables(figures: Figures) -> list[Table]:
     if figures.conformal:
         tables.append(conformal_table(figures.conformal))
     if figures.characteristics:
-        tables.append(_characteristics(figures.characteristics))
+        tables.append(_characteristics(figures))
     if figures.shortcuts:
         tables.append(shortcuts_table(figures.shortcuts))
-    return [*tables, *_groups(figures)]
+    return [*tables, *level_tables(figures)]
 
 
 def _tiers(verdicts: dict[str, TriageVerdict]) -> Table:
@@ -68,7 +68,7 @@ def _tiers(verdicts: dict[str, TriageVerdict]) -> Table:
         (
             name,
             f"{who.sensitivity.target:.0%} and {who.specificity.target:.0%}",
-            *(_rate(rate.value, rate.ci) for rate in (who.sensitivity, who.specificity)),
+            *(rate_text(rate.value, rate.ci) for rate in (who.sensitivity, who.specificity)),
             who.verdict,
         )
         for name, who in verdicts.items()
@@ -119,7 +119,12 @@ def _calibration(line: Metrics) -> Table:
     return Table("line", "Calibration", ["Measure", "Value (95% interval)", "Ideal"], rows, note)
 
 
-def _characteristics(characteristics: list[Characteristic]) -> Table:
+def _unit(figures: Figures) -> str:
+    return figures.flow.unit if figures.flow else "patient"
+
+
+def _characteristics(figures: Figures) -> Table:
+    characteristics = figures.characteristics
     everyone, rows = characteristics[0].counts, []  # Everyone has a number of clips.
     for row in characteristics:
         if row.quartiles:
@@ -129,12 +134,17 @@ def _characteristics(characteristics: list[Characteristic]) -> Table:
         rows.append((f"{row.column}: {row.level}" if row.level else row.column, *cells[::-1]))
     header = ["Characteristic", f"Positive ({everyone[1]:,})", f"Negative ({everyone[0]:,})"]
     note = "Numbers are given as the median and the quartiles."
-    return Table("characteristics", "Patients by label", header, rows, note)
+    title = "Visits by label" if figures.flow and figures.flow.visits else "Patients by label"
+    return Table("characteristics", title, header, rows, note)
 
 
 def shortcuts_table(shortcuts: list[Shortcut]) -> Table:
     rows = [
-        (s.name.capitalize(), figure(s.auc), figure(s.p_value).replace("0.000", "<0.001"))
+        (
+            s.name[0].upper() + s.name[1:],
+            figure(s.auc),
+            figure(s.p_value).replace("0.000", "<0.001"),
+        )
         for s in shortcuts
     ]
     note = "Near 0.5 is harmless. The p-values allow for how many things are tried."
@@ -142,12 +152,11 @@ def shortcuts_table(shortcuts: list[Shortcut]) -> Table:
     return Table("shortcuts", title, ["By", "AUC", "p"], rows, note)
 
 
-def _rate(value: float | None, ci: list[float] | None) -> str:
-    return with_interval(Estimate(mean=value, ci=ci)) if ci else figure(value)
-
-
 def _clip_counts(summary: Summary) -> Table:
-    header = ["Clips, at most", "Patients with as many", "Test AUC", "Sensitivity", "Specificity"]
+    unit = _unit(summary)
+    header = ["Clips, at most", f"{unit.capitalize()}s with as many", "Test AUC"]
+    header += ["Sensitivity", "Specificity"]
+    each_kind = " of each kind" if len(summary.sounds) > 1 else ""
     rows = [
         (
             r.clips,
@@ -157,9 +166,9 @@ def _clip_counts(summary: Summary) -> Table:
         for r in summary.by_clips
     ]
     note = (
-        "Each row scores that many of a test patient's clips, drawn at random, or all if they have "
-        f"fewer. From {summary.clips_to_record} on, at most 0.01 of the AUC is lost, and 0.02 of "
-        "the sensitivity."
+        f"Each row scores that many of a test {unit}'s clips{each_kind}, drawn at random, or all "
+        f"if there are fewer. From {summary.clips_to_record} on, at most 0.01 of the AUC is lost, "
+        "and 0.02 of the sensitivity."
     )
     return Table("clips", "By the number of coughs", header, rows, note)
 
@@ -198,7 +207,12 @@ def _metrics(summary: Summary) -> Table:
         (metric_name(n), with_spread(patients[n]), bounds(patients[n]), with_spread(coughs[n]))
         for n in COMMON_METRICS
     ]
-    header = ["Measure", "Per patient", "95% interval", "Per cough"]
+    header = [
+        "Measure",
+        f"Per {_unit(summary)}",
+        "95% interval",
+        "Per clip" if summary.sounds else "Per cough",
+    ]
     return Table("metrics", "At the run's threshold, mean (SD) over folds", header, rows)
 
 
@@ -216,47 +230,3 @@ def _fusion(summary: Figures) -> Iterator[Table]:
     if added := fusion.added_auc:
         note = f"The sound adds {added.mean:+.3f} ({bounds(added)}) to the clinical columns' AUC."
     yield Table("fusion", "Clinical fusion", header, rows, note)
-
-
-def _groups(summary: Figures) -> Iterator[Table]:
-    if site := summary.site:
-        note = (
-            f"Site alone gives AUC {with_interval(site.alone)}. Comparing patients of one site "
-            f"only, the model gives {with_interval(site.within)}."
-        )
-        yield replace(_group_table("sites", "site", site.sites), note=note)
-        rows = [
-            (s.group, figure(s.site_auc_among_negatives), figure(s.site_auc_among_positives))
-            for s in site.sites
-        ]
-        if any(s.site_auc_among_negatives is not None for s in site.sites):
-            header = ["Site", "AUC among negatives", "AUC among positives"]
-            note = (
-                "At 0.5 the score says nothing of the site. Far from it, the model hears the site."
-            )
-            yield Table("sites_told", "The score as a test for each site", header, rows, note)
-    for number, (column, groups) in enumerate(summary.subgroups.items(), 1):
-        yield _group_table(f"subgroups_{number}", column, groups)
-
-
-def _group_table(name: str, column: str, groups: list[GroupResult]) -> Table:
-    header = [
-        column,
-        "Patients",
-        "Positive",
-        "Test AUC (95% interval)",
-        "Sensitivity",
-        "Specificity",
-    ]
-    rows = [
-        (
-            group.group,
-            group.patients,
-            group.positive,
-            with_interval(group.auc),
-            _rate(group.sensitivity, group.sensitivity_ci),
-            _rate(group.specificity, group.specificity_ci),
-        )
-        for group in groups
-    ]
-    return Table(name, f"By {column}", header, rows)

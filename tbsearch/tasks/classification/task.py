@@ -11,10 +11,11 @@ import pandas as pd
 from tbsearch.config.settings import DataSettings, Settings
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.dataset import Dataset, load_dataset
+from tbsearch.data.levels import exam_ids, levels_of, visit_ids
 from tbsearch.data.synthetic import is_synthetic, synthetic_manifest
 from tbsearch.data.tables.manifest import Manifest, read_manifest
 from tbsearch.errors import InputError
-from tbsearch.protocol.objectives import Objective, patient_auc
+from tbsearch.protocol.objectives import Objective, exam_auc
 from tbsearch.protocol.partition import Development, development
 from tbsearch.protocol.splits import Fold
 from tbsearch.protocol.winners import Winner
@@ -63,8 +64,8 @@ class Classification(Task):
         return find_shortcuts(dataset)
 
     def split_warnings(self, cohort: Cohort, settings: Settings) -> list[str]:
-        labels = cohort.dataset.patients["label"]
-        held_out = (fold.development.index[fold.development >= 0] for fold in cohort.splits)
+        dataset = cohort.dataset
+        held_out = [development(dataset, fold).rows.held_out_labels for fold in cohort.splits]
         targets: dict[str, str | None] = {settings.threshold: None}
         targets.setdefault(verdict_rule(settings.who, settings.threshold), "The WHO verdict")
         if coverage := settings.conformal:
@@ -73,20 +74,13 @@ class Classification(Task):
                 for rate in ("sensitivity", "specificity")
             }
         too_few = (
-            target_warning(rule, labels[p].to_numpy(), key)
-            for p in held_out
+            target_warning(rule, labels, key)
+            for labels in held_out
             for rule, key in targets.items()
         )
         warnings = list(filter(None, too_few))[:1]
-        sites = cohort.dataset.patients["site"]
-        if settings.folds.kind == "site" and any(
-            fold.development.groupby(sites).nunique().max() > 1 for fold in cohort.splits
-        ):
-            warnings.append(
-                "There are too few sites with both classes to hold sites out in the inner folds "
-                "too. So the expected AUC and the thresholds describe sites that the model knows, "
-                "and may not hold at the test site."
-            )
+        if level := settings.folds.left_out:
+            warnings += _inner_folds_warnings(cohort, level)
         return warnings
 
     def synthetic_manifest(self, folder: Path, settings: Settings) -> Path:
@@ -99,8 +93,8 @@ class Classification(Task):
         plain = development(dataset, fold)
         if settings.protocol.balance == "none":
             return plain
-        sites = pd.factorize(dataset.patients.loc[fold.development.index, "site"], sort=True)[0]
-        return replace(plain, rows=replace(plain.rows, sites=sites[plain.rows.patients]))
+        sites = pd.factorize(plain.exams[settings.protocol.balance], sort=True)[0]
+        return replace(plain, rows=replace(plain.rows, sites=sites[plain.rows.exam_numbers]))
 
     def scored_items(
         self, dataset: Dataset, positions: Array, clips: Clips, step: float
@@ -109,7 +103,7 @@ class Classification(Task):
         return rows.rename_axis("row").reset_index(), clips
 
     def objective(self, settings: Settings) -> Objective:
-        return partial(patient_auc, aggregate=settings.aggregate)
+        return partial(exam_auc, aggregate=settings.aggregate)
 
     def fit_decisions(
         self, model: SavedModel, scored: DevelopmentScores, settings: Settings
@@ -130,11 +124,12 @@ class Classification(Task):
         if settings.subgroups:
             # From the manifest's cells alone: the audio may be gone, and a column may be new.
             table = read_manifest(manifest, options=settings.data)
-            if absent := sorted(set(predictions["patient"]) - set(table.rows["patient"])):
+            is_absent = ~visit_ids(predictions).isin(visit_ids(levels_of(table.rows)))
+            if absent := sorted(set(predictions["patient"][is_absent])):
                 raise InputError(
                     f"{manifest} lacks {len(absent)} patients of the run, such as {absent[0]}"
                 )
-            columns = read_subgroups(table, settings.subgroups, settings.data.decimal)
+            columns = read_subgroups(table, settings.subgroups, settings.data)
             added = by_subgroup(predictions, columns, bootstrap)
             summary = summary.model_copy(update={"subgroups": summary.subgroups | added})
         if settings.prevalence:
@@ -156,22 +151,20 @@ class Classification(Task):
     def methods(self, run: Result, thresholds: list[str]) -> list[str]:
         config, sentences = run.folder.read_config(), []
         settings = config.parsed_settings
-        if run.cohort["patient"].duplicated().any():
-            how = ModelRecord.read(run.folder.model(0) / "model.json").aggregate
-            how = "upper median" if how == "vote" else how
-            sentences.append(f"A patient's score was the {how} over their clips.")
+        how = ModelRecord.read(run.folder.model(0) / "model.json").aggregate
+        sentences += _pooling_methods(run.cohort, "upper median" if how == "vote" else how)
         if columns := ", ".join(sorted(set(settings.clinical.columns))):
             sentences.append(
                 f"A logistic regression fused the audio score with the clinical columns "
                 f"{columns}, and was fitted on held-out audio scores."
             )
-        if settings.protocol.balance == "site":
+        if (level := settings.protocol.balance) != "none":
             sentences.append(
-                "Training and thresholds were weighted so that every site had the same share of "
-                "positives, and configurations were compared by their AUC within sites."
+                f"Training and thresholds were weighted so that every {level} had the same share "
+                f"of positives, and configurations were compared by their AUC within {level}s."
             )
             if "ridge" in set(run.trials["model.name"]) and config.begun_in_format >= 3:
-                sentences.append("The targets of ridge models were also shifted by site.")
+                sentences.append(f"The targets of ridge models were also shifted by {level}.")
         if (who := run.record.who) and who.rule not in (None, settings.threshold):
             thresholds = [
                 *thresholds,
@@ -185,3 +178,42 @@ class Classification(Task):
                 f"negative or unsure, with a coverage of {settings.conformal:g} in each class.",
             ]
         return sentences + thresholds
+
+
+def _inner_folds_warnings(cohort: Cohort, level: str) -> list[str]:
+    """Return a warning unless the inner folds, like the test sets, are whole sites or devices."""
+    for fold in cohort.splits:
+        exams = development(cohort.dataset, fold).exams
+        if exams["patient"].map(fold.development).groupby(exams[level]).nunique().max() > 1:
+            cause = f"There are too few {level}s with both classes"
+            if exams.groupby("patient")[level].nunique().max() > 1:
+                cause = f"Patients have several {level}s, so there is no way"
+            return [
+                f"{cause} to hold {level}s out in the inner folds too. So the expected AUC and the "
+                f"thresholds describe {level}s that the model knows, and may not hold "
+                f"{'at' if level == 'site' else 'on'} the test {level}."
+            ]
+    return []
+
+
+def _pooling_methods(clips: pd.DataFrame, how: str) -> list[str]:
+    """Return the sentences on what got a score, from a run's table of clips."""
+    sentences = []
+    scored = "A patient's score" if "visit" not in clips else "A visit's score"
+    if "device" in clips:
+        scored += " on one device"
+    if "sound_kind" in clips:
+        sentences.append(
+            f"Each model read one kind of sound. {scored} was a weighted mean over the kinds that "
+            f"had been recorded, each of which was the {how} over its clips."
+        )
+    elif exam_ids(clips).duplicated().any():
+        sentences.append(
+            f"{scored} was the {how} over {'its' if 'visit' in clips else 'their'} clips."
+        )
+    if "device" in clips:
+        sentences.append(
+            "Each device was scored alone, and the devices of one visit shared its weight in "
+            "training, thresholds and figures."
+        )
+    return sentences

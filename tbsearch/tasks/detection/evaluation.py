@@ -51,7 +51,8 @@ def _score(test: FoldTest, dataset: MarkedDataset) -> tuple[pd.DataFrame, pd.Dat
         test.rows.itertuples(), test.positions, scores, levels, strict=True
     ):
         marked = dataset.events[position]
-        table = test.table(row.patient, frame_labels(marked, len(values), step), values, "frame")
+        labels = frame_labels(marked, len(values), step)
+        table = test.table({"patient": row.patient}, labels, values, "frame")
         times = (row.start + step * np.arange(len(values))).round(6)
         tables.append(
             table.assign(row=row.Index, time=times, audible=audible(level[:, 0]).astype(int))

@@ -16,6 +16,7 @@ from tbsearch.data.synthetic import is_synthetic, synthetic_manifest
 from tbsearch.data.tables.manifest import Manifest
 from tbsearch.errors import InputError
 from tbsearch.features.config import UNFRAMED_KINDS
+from tbsearch.protocol.development import DevelopmentRows
 from tbsearch.protocol.held_out import HeldOut
 from tbsearch.protocol.objectives import Objective, frame_auc
 from tbsearch.protocol.partition import Development, development
@@ -69,6 +70,7 @@ class Detection(Task):
 
     def check_settings(self, settings: Settings) -> None:
         for key, given in (
+            *((f"data.{level}", True) for level in settings.data.levels),
             ("clinical.columns", settings.clinical.columns),
             ("protocol.select", settings.protocol.select != "best"),
             ("protocol.balance", settings.protocol.balance != "none"),
@@ -132,8 +134,12 @@ class Detection(Task):
         rows, clips, scores = scored.rows, scored.clips, scored.scores
         assert isinstance(rows, MarkedRows)
         step, lengths = model.candidate.features.step, lengths_of(clips)
-        labels, inner = rows.examples(clips, step).targets, np.repeat(rows.inner_fold, lengths)
-        frames = HeldOut.of(labels, inner, scores, averaged=not settings.protocol.refit)
+        by_frame = DevelopmentRows(
+            rows.examples(clips, step).targets,
+            np.repeat(rows.patients, lengths),
+            np.repeat(rows.inner_fold, lengths),
+        )
+        frames = HeldOut.of(by_frame, scores, averaged=not settings.protocol.refit)
         kept = np.flatnonzero(rows.inner_fold >= 0)
         marked = [rows.events[row] for row in kept.tolist()]
         rule = choose_event_rule(unpack(frames.scores, lengths[kept]), marked, step)

@@ -1,0 +1,193 @@
+"""Notices visits, devices, kinds of sound and people that a manifest has and no key names.
+
+The warnings reach the report, so they give columns' names but not their cells.
+"""
+
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+
+from tbsearch.config.settings import LEVELS, NO_COLUMN
+from tbsearch.data.levels import SOUND, exam_ids, levels_of, visit_ids
+from tbsearch.data.tables.clinical import MISSING_CELLS
+from tbsearch.data.tables.manifest import STRUCTURAL_COLUMNS, Manifest
+from tbsearch.data.tables.table import column_name, parse_number
+from tbsearch.errors import naming, pluralize
+
+_HEADERS = {
+    "device": r"device|phone|smartphone|handset|mic|microphone|recorder|stethoscope|sensor",
+    "sound": r"sound|(cough|recording|audio|clip|sample) ?(type|kind)|modality|task|^kind$|^type$",
+    "visit": r"visit|session|time ?point|follow ?up|event|encounter|day|week|month|date|round",
+}
+_CELLS = {
+    "device": r"\w*phone|pixel|samsung|galaxy|nokia|tecno|huawei|yeti|recorder|mic\b|device",
+    "sound": r"cough|breath|vowel|speech|voice|counting|passive|forced|solicited",
+    "visit": r"baseline|follow|(visit|session|day|week|month|v) ?\d|\d{4} \d\d \d\d",
+}
+"""By level: words that its column's name has, and how its cells begin. Marks count as spaces."""
+_CONSEQUENCES = {
+    "device": "a patient's devices are averaged, and a device can stand in for the label unnoticed",
+    "sound": "all kinds are averaged together",
+    "visit": "a patient's visits are averaged together",
+}
+_NOUNS = {"device": "a device", "sound": "a kind of sound", "visit": "a visit"}
+_PERSON = (
+    r"^((person|participant|subject|patient|speaker|child|individual|volunteer|user|record)"
+    r"( ?(id|no|number|code|name))?|pid|mrn|uid|study ?id)$"
+)
+_VISIT_IN_AN_ID = re.compile(
+    r"(.*\d)(?:v\d{1,2}|[-_./ ]+(?:[1-9]?\d|[a-c]))"
+    r"|(.+?)[-_./ ]+(?:(?:visit|session|day|week|month|fu|tp|[vtmwd])[-_ ]?\d{1,3}"
+    r"|baseline|bl|follow[-_ ]?up\d?|fu|pre|post|\d{4}-?[01]\d-?[0-3]\d)",
+    re.IGNORECASE,
+)
+"""Either group is the person's part of an id, as in P5_2, P5v2 or anna-baseline."""
+_FEWEST_PEOPLE, _MOST_IDS_OF_A_PERSON = 5, 12
+_MOST_VALUES = 20
+_YES_OR_NO = {"yes", "no", "y", "n", "true", "false"}
+_LEAST_SHARE = 0.2
+"""Of the patients. A column with no telling name must vary within so many to be named."""
+
+
+def unnamed_level_warnings(manifest: Manifest, clips_are_pooled: bool = True) -> list[str]:
+    """Return a warning for each level that seems to be in the manifest, with the key to add.
+
+    Unless `clips_are_pooled` into one score, only the person behind the ids matters.
+    """
+    warnings = _person_warnings(manifest.rows)
+    if clips_are_pooled:
+        warnings += column_warnings(manifest) + _site_warnings(manifest.rows)
+    return warnings
+
+
+def column_warnings(manifest: Manifest, levels: Sequence[str] = LEVELS) -> list[str]:
+    """Return a warning for each column that looks like one of these levels."""
+    rows, options = manifest.rows, manifest.options
+    named = {*STRUCTURAL_COLUMNS, "site", *map(column_name, options.levels.values())}
+    others = [name for name in rows if name not in named and not name.startswith("original_")]
+    scored_together = exam_ids(levels_of(rows)) + rows.get(SOUND, "")
+    open_levels = [level for level in levels if not getattr(options, level)]
+    least_varying = _LEAST_SHARE * rows["patient"].nunique()
+    warnings: dict[str, str] = {}
+    unexplained = []
+    for name in others:
+        cells = rows[name].str.casefold()
+        cells = cells[~cells.isin(MISSING_CELLS)]
+        varying = _patients_in_whom_it_varies(cells, scored_together, rows["patient"])
+        level = _level_that_it_looks_like(name, cells)
+        # One device for each patient is averaged with nothing, but can still tell the label.
+        if level in open_levels and (varying or (level == "device" and _has_few_values(cells))):
+            warnings.setdefault(level, _level_warning(level, name))
+        elif not level and varying >= least_varying and _holds_categories(cells):
+            unexplained.append(name)
+    found = list(warnings.values())
+    if unexplained and open_levels and not found:
+        keys = " or ".join(f"data.{level}" for level in open_levels)
+        found.append(
+            f"A patient's clips are averaged together, though they differ in "
+            f"{' and '.join(unexplained)}. If that is a level of the study, name it with {keys}."
+        )
+    return found
+
+
+def _person_warnings(rows: pd.DataFrame) -> list[str]:
+    """Return a warning if several ids seem to be one person, by a column or by their endings."""
+    leak = "One person could then be both trained on and tested on, which flatters every figure."
+    for name in rows:
+        if name in STRUCTURAL_COLUMNS or not re.match(
+            _PERSON, _words(name.removeprefix("original_"))
+        ):
+            continue
+        pairs = rows.loc[rows[name] != "", ["patient", name]].drop_duplicates()
+        if pairs["patient"].is_unique and (
+            ids := _ids_that_share(pairs.set_index("patient")[name])
+        ):
+            header = name.removeprefix("original_")
+            warning = (
+                f"The column {header} looks like the person behind the ids: {len(ids):,} ids share "
+                f"its value with another. {leak} If so, add data.patient={header}, and name the "
+                "column of visits with data.visit=NAME."
+            )
+            return [naming(warning, ids)]
+    stems = {}
+    for patient in rows["patient"].unique():
+        match = _VISIT_IN_AN_ID.fullmatch(patient)
+        stems[patient] = (match[1] or match[2]) if match else patient
+    if ids := _ids_that_share(pd.Series(stems)):
+        warning = (
+            f"{len(ids):,} ids look like visits of fewer people, as they differ only in their "
+            f"endings. {leak} If so, put the person and the visit in two columns, and add "
+            "data.visit=NAME."
+        )
+        return [naming(warning, ids)]
+    return []
+
+
+def _ids_that_share(person_of_id: pd.Series) -> list[str]:
+    """Return the ids whose person has another id, unless the groups are too large to be people."""
+    sizes = person_of_id.value_counts()
+    if len(sizes) < _FEWEST_PEOPLE or sizes.max() > _MOST_IDS_OF_A_PERSON:
+        return []
+    return sorted(person_of_id.index[person_of_id.map(sizes) > 1])
+
+
+def _level_warning(level: str, name: str) -> str:
+    return (
+        f"The column {name} looks like {_NOUNS[level]}, but no key names it, so "
+        f"{_CONSEQUENCES[level]}. Add data.{level}={name}, or data.{level}={NO_COLUMN} if that is "
+        "meant."
+    )
+
+
+def _site_warnings(rows: pd.DataFrame) -> list[str]:
+    if "site" not in rows:
+        return []
+    levels = levels_of(rows)
+    if varying := _patients_in_whom_it_varies(rows["site"], visit_ids(levels), rows["patient"]):
+        where = "a visit of " if "visit" in levels else ""
+        return [
+            f"The site varies within {where}{pluralize(varying, 'patient')}. All of their clips "
+            "count at their commonest site, so the figures by site cannot show what the other "
+            "sites do. If the column names the recorder, give it as data.device instead. If people "
+            "came back to another site, name the column of visits with data.visit."
+        ]
+    if varying := _patients_in_whom_it_varies(rows["site"], rows["patient"], rows["patient"]):
+        return [
+            f"The site varies between the visits of {pluralize(varying, 'patient')}. Each visit "
+            "counts at its own site, and the patient stays on one side of every split."
+        ]
+    return []
+
+
+def _patients_in_whom_it_varies(cells: pd.Series, within: pd.Series, patients: pd.Series) -> int:
+    """Return how many patients have several values of `cells` under one value of `within`."""
+    varies = cells.groupby(within[cells.index]).transform("nunique") > 1
+    return int(patients[varies.index[varies]].nunique())
+
+
+def _level_that_it_looks_like(name: str, cells: pd.Series) -> str | None:
+    values = set(cells)
+    if not values or values <= _YES_OR_NO:
+        return None
+    for level, words in _HEADERS.items():
+        is_plausible = level == "visit" or _has_few_values(cells)
+        if is_plausible and re.search(rf"\b({words})s?\b", _words(name)):
+            return level
+    for level, beginnings in _CELLS.items():
+        alike = sum(bool(re.match(beginnings, _words(value))) for value in values)
+        if 2 * alike > len(values):
+            return level
+    return None
+
+
+def _has_few_values(cells: pd.Series) -> bool:
+    return bool(1 < cells.nunique() <= _MOST_VALUES)
+
+
+def _holds_categories(cells: pd.Series) -> bool:
+    return _has_few_values(cells) and any(parse_number(cell) is None for cell in set(cells))
+
+
+def _words(text: str) -> str:
+    return re.sub(r"[\W_]+", " ", text).strip()

@@ -1,0 +1,35 @@
+"""Makes the kind of sound one more choice of every candidate, once the data has been read."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tbsearch.data.dataset import Dataset
+from tbsearch.data.tables.ids import patient_key
+from tbsearch.errors import InputError, suggest
+from tbsearch.protocol.candidate import SOUND_KEY
+from tbsearch.spaces.space import Branch, Choice, Space
+
+
+def with_sounds(space: Space, dataset: Dataset) -> Space:
+    """Return the space in which each branch chooses among the study's kinds, or those it names."""
+    if dataset.sounds is None:
+        if space.values(SOUND_KEY):
+            raise InputError(
+                f"{SOUND_KEY} needs the column that names each clip's: data.sound=NAME"
+            )
+        return space
+    kinds = np.unique(dataset.sounds).tolist()
+    return replace(space, branches=tuple(_with_kinds(branch, kinds) for branch in space.branches))
+
+
+def _with_kinds(branch: Branch, kinds: list[str]) -> Branch:
+    domains = dict(branch.domains)
+    spellings = {patient_key(kind): kind for kind in kinds}
+    chosen = []
+    for name in domains.pop(SOUND_KEY, Choice(tuple(kinds))).boundary_values:
+        if patient_key(name) not in spellings:
+            raise InputError(f"{SOUND_KEY}: no clip is of the kind {name}. {suggest(name, kinds)}")
+        chosen.append(spellings[patient_key(name)])
+    # As the last key it varies fastest in a grid, so a search that is cut short has tried each.
+    return replace(branch, domains=domains | {SOUND_KEY: Choice(tuple(dict.fromkeys(chosen)))})

@@ -1,0 +1,137 @@
+"""The tables of test figures by site, device, kind of sound, kind of negative and subgroup."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from tbsearch.errors import pluralize
+from tbsearch.results.summary import (
+    Confounding,
+    DeviceAgreement,
+    Figures,
+    Flow,
+    GroupResult,
+    NegativeResult,
+    SoundResult,
+)
+from tbsearch.results.text_table import Table, figure, with_interval
+from tbsearch.stats.bootstrap import Estimate
+
+_AT_THE_THRESHOLD = "The rates are at the model's own threshold."
+
+
+def what_is_scored(flow: Flow) -> str:
+    """Return sentences on what the figures count. Empty if that is simply patients."""
+    patients = pluralize(flow.analysed, "patient")
+    if flow.exams:
+        visits = f" at {flow.visits:,} visits" if flow.visits else ""
+        return (
+            f"Each score is of one exam: one visit on one device. There are {flow.exams:,}, of "
+            f"{patients}{visits}. A visit's exams share its weight, and the intervals resample "
+            "patients."
+        )
+    if flow.visits:
+        return (
+            f"Each score is of one visit. There are {flow.visits:,}, of {patients}. The intervals "
+            "resample patients."
+        )
+    return ""
+
+
+def level_tables(figures: Figures) -> Iterator[Table]:
+    if figures.site:
+        yield from _confounding("site", figures.site, figures.site.sites)
+    if figures.device:
+        yield from _confounding("device", figures.device, figures.device.devices)
+    if figures.device and figures.device.agreement:
+        yield _agreement(figures.device.agreement)
+    if figures.sounds:
+        yield _sounds(figures.sounds)
+    if figures.negatives:
+        yield _negatives(figures.negatives)
+    for number, (column, groups) in enumerate(figures.subgroups.items(), 1):
+        yield group_table(f"subgroups_{number}", column, groups)
+
+
+def group_table(name: str, column: str, groups: list[GroupResult]) -> Table:
+    header = [column, "Patients", "Positive", "Test AUC (95% interval)"]
+    header += ["Sensitivity", "Specificity"]
+    rows = [
+        (
+            group.group,
+            group.patients,
+            group.positive,
+            with_interval(group.auc),
+            rate_text(group.sensitivity, group.sensitivity_ci),
+            rate_text(group.specificity, group.specificity_ci),
+        )
+        for group in groups
+    ]
+    return Table(name, f"By {column}", header, rows, _AT_THE_THRESHOLD)
+
+
+def rate_text(value: float | None, ci: list[float] | None) -> str:
+    return with_interval(Estimate(mean=value, ci=ci)) if ci else figure(value)
+
+
+def _confounding(level: str, found: Confounding, groups: list[GroupResult]) -> Iterator[Table]:
+    note = (
+        f"{level.capitalize()} alone gives AUC {with_interval(found.alone)}. Comparing patients of "
+        f"one {level} only, the model gives {with_interval(found.within)}. {_AT_THE_THRESHOLD}"
+    )
+    yield replace(group_table(f"{level}s", level, groups), note=note)
+    rows = [
+        (g.group, figure(g.site_auc_among_negatives), figure(g.site_auc_among_positives))
+        for g in groups
+    ]
+    if any(group.site_auc_among_negatives is not None for group in groups):
+        header = [level.capitalize(), "AUC among negatives", "AUC among positives"]
+        note = (
+            f"At 0.5 the score says nothing of the {level}. Far from it, the model hears the "
+            f"{level}."
+        )
+        yield Table(f"{level}s_told", f"The score as a test for each {level}", header, rows, note)
+
+
+def _agreement(agreement: DeviceAgreement) -> Table:
+    rows = [
+        ("Pairs of devices that give the same decision", with_interval(agreement.same_decision)),
+        ("Intraclass correlation of their scores", figure(agreement.correlation)),
+    ]
+    note = (
+        f"Of the {pluralize(agreement.visits, 'test visit')} on several devices, at the model's "
+        "own threshold. At 1, it does not matter which device is used."
+    )
+    header = ["Measure", "Value (95% interval)"]
+    return Table("devices_agreement", "How far one visit's devices agree", header, rows, note)
+
+
+def _sounds(results: list[SoundResult]) -> Table:
+    rows = [
+        (
+            result.sound,
+            with_interval(result.alone),
+            with_interval(result.lost_without),
+            f"{result.weight:.0%}",
+            result.patients,
+        )
+        for result in results
+    ]
+    header = ["Sound", "Test AUC alone (95% interval)", "AUC lost without it", "Weight", "Patients"]
+    note = (
+        "Alone: the winners' members for that kind, on the test patients who have it. The weight "
+        "was set on development patients. A kind with no weight can be dropped from the protocol. "
+        "Dropping one for its test figures selects on test patients, which flatters the rest."
+    )
+    return Table("sounds", "By kind of sound", header, rows, note)
+
+
+def _negatives(results: list[NegativeResult]) -> Table:
+    rows = [
+        (r.kind, r.patients, with_interval(r.auc), with_interval(r.specificity)) for r in results
+    ]
+    header = ["Negatives", "Patients", "Test AUC (95% interval)", "Specificity"]
+    note = (
+        "Each AUC is of all positives against these negatives alone. The specificity is at the "
+        "model's own threshold."
+    )
+    return Table("negatives", "Against each kind of negative", header, rows, note)

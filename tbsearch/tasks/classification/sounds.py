@@ -1,0 +1,86 @@
+"""What each kind of sound gives alone, and what it adds to the others."""
+
+from statistics import fmean
+
+import pandas as pd
+
+from tbsearch.data.dataset import Dataset
+from tbsearch.data.levels import EXAM_COLUMNS, SOUND, exam_ids
+from tbsearch.errors import pluralize
+from tbsearch.protocol.ensemble import NEUTRAL, exam_scores
+from tbsearch.results.saved_model import SavedModel
+from tbsearch.results.summary import SoundResult
+from tbsearch.stats.bootstrap import Bootstrap
+from trainables.examples import Array
+
+
+def scores_by_sound(model: SavedModel, coughs: Array, exams: Array, sounds: Array) -> pd.DataFrame:
+    """Return exams x the model's kinds of sound: that kind's score, or NaN if it is lacking."""
+    table = pd.DataFrame(index=sorted(set(exams)))
+    for sound in sorted(set(model.sound_weights) & set(sounds)):
+        heard = sounds == sound
+        scores = exam_scores(coughs[:, heard], exams[heard], model.aggregate, None, {})
+        table[sound] = pd.Series(scores.mean(axis=0), sorted(set(exams[heard])))
+    return table
+
+
+def sound_results(
+    decided: pd.DataFrame,
+    by_fold: list[pd.DataFrame],
+    weights: list[dict[str, float]],
+    bootstrap: Bootstrap,
+) -> list[SoundResult]:
+    """Return the figures of each kind, heaviest first, from each fold's `scores_by_sound`."""
+    table = decided.filter(["outer_fold", *EXAM_COLUMNS, "label"])
+    places = pd.MultiIndex.from_arrays([table["outer_fold"], exam_ids(table)])
+    scores = pd.concat(by_fold, keys=range(len(by_fold))).reindex(places).set_axis(table.index)
+    shares = pd.DataFrame(weights).reindex(table["outer_fold"], columns=scores.columns)
+    shares = shares.set_axis(table.index).where(scores.notna())
+
+    def combined(kinds: pd.Index) -> pd.DataFrame:
+        mean = (scores * shares)[kinds].sum(axis=1) / shares[kinds].sum(axis=1)
+        return table.assign(score=mean.fillna(NEUTRAL))
+
+    results = []
+    for sound in scores:
+        alone = table.assign(score=scores[sound]).dropna()
+        lost = None
+        if len(others := scores.columns.drop(sound)):
+            lost = bootstrap.auc_difference(combined(scores.columns), combined(others))
+        results.append(
+            SoundResult(
+                sound=sound,
+                patients=alone["patient"].nunique(),
+                weight=fmean(of_fold.get(sound, 0) for of_fold in weights),
+                alone=bootstrap.auc_within(alone, ["outer_fold"]) if len(alone) else None,
+                lost_without=lost,
+            )
+        )
+    return sorted(results, key=lambda result: -result.weight)
+
+
+def sound_warnings(dataset: Dataset, by_fold: list[pd.DataFrame]) -> list[str]:
+    """Return warnings of test exams that lack a kind, and of kinds that no winner reads."""
+    lacking = pd.concat([table.isna().any(axis=1) for table in by_fold]).groupby(level=0).any()
+    unscored = pd.concat([table.isna().all(axis=1) for table in by_fold]).groupby(level=0).any()
+
+    def patients(flags: pd.Series) -> str:
+        return pluralize(dataset.exams["patient"][flags.index[flags]].nunique(), "test patient")
+
+    warnings = []
+    if (lacking & ~unscored).any():
+        warnings.append(
+            f"A kind of sound is lacking for {patients(lacking & ~unscored)}, who were scored from "
+            "the other kinds."
+        )
+    if unscored.any():
+        warnings.append(
+            f"Every kind of sound that the winner reads is lacking for {patients(unscored)}. They "
+            f"count with the audio score {NEUTRAL}, where predict would give them none."
+        )
+    if unread := sorted(set(dataset.rows[SOUND]) - {sound for table in by_fold for sound in table}):
+        warnings.append(
+            f"No winner reads {' or '.join(unread)}: the space or the budget leaves it out, no "
+            "trial of it was completed, or too few patients of a class have it."
+        )
+    return warnings
