@@ -12,7 +12,7 @@ from tbsearch.results.folder import RunFolder
 from tbsearch.results.result import Result, load
 from tbsearch.results.tracking import mirror_to_mlflow
 from tbsearch.spaces.configuration import Configuration
-from tbsearch.workflow.extension import apply_resume_keys, input_keys_among
+from tbsearch.workflow.extension import apply_resume_keys, names_input
 from tbsearch.workflow.inputs import RunInputs, load_inputs
 from tbsearch.workflow.run_config import (
     read_configuration,
@@ -50,7 +50,7 @@ def report(path: Path, keys: dict[str, Any], listener: Listener) -> Path:
     added = parse(_ReportOptions, own)
     result, configuration = open_finished(path, {k: v for k, v in keys.items() if k not in own})
     folder, settings = result.folder, configuration.settings.model_copy(update=dict(added))
-    if input_keys_among(keys) and not added.subgroups:  # Only subgroups may come from a new table.
+    if names_input(keys) and not added.subgroups:  # Only subgroups may come from a new table.
         reload_inputs(folder, configuration)
     with folder.locked(), mirror_to_mlflow(folder, settings, listener):
         if added.subgroups or added.prevalence:

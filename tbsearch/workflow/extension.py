@@ -53,9 +53,9 @@ def apply_resume_keys(
     return replace(configuration, settings=settings), extension
 
 
-def input_keys_among(keys: dict[str, Any]) -> set[str]:
-    """Return those of a command's keys that say where the run's input is."""
-    return set(resolve_paths(Settings, flatten(keys), Path.cwd())) & set(INPUT_KEYS)
+def names_input(keys: dict[str, Any]) -> bool:
+    """Return whether any of a command's keys says where the run's input is."""
+    return any(key in INPUT_KEYS for key in resolve_paths(Settings, flatten(keys), Path.cwd()))
 
 
 def retriable(journal: Journal) -> list[Trial]:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -165,12 +164,11 @@ def load_inputs(
     configuration: Configuration,
     listener: Listener,
     begun: RunFolder | None = None,
-    splits: Path | None = None,
 ) -> RunInputs:
     """Read and check the weights, data and splits.
 
-    A run that has `begun` must still have its data. It goes on with its own splits, unless a file
-    of `splits` is given.
+    A run that has `begun` must still have its data. It goes on with its own `splits.csv`, unless
+    it is given another `folds.file` than it had.
     """
     settings, space, task = configuration.settings, configuration.space, configuration.task
     _check_folds(settings)
@@ -181,16 +179,18 @@ def load_inputs(
     published = require_weights(configuration)
     cache = open_cache(settings.cache)
     dataset = _load_data(settings, cache, task)
+    splits = settings.folds.file
     if begun:
         refuse_changed_data(begun, dataset)
-        splits = splits or begun.splits
+        if splits in (None, begun.read_config().parsed_settings.folds.file):
+            splits = begun.splits
     configuration = replace(configuration, space=with_sounds(space, dataset))
     sampling = plan_sampling(configuration.space, settings.search, settings.seed)
     if settings.protocol.balance != "none":
         check_balance(dataset, settings.protocol.balance, configuration.models)
     listener.note(_description(dataset, task))
     inherited = RunFolder(settings.sfs.start).splits if settings.sfs.start else None
-    if file := splits or settings.folds.file or inherited:
+    if file := splits or inherited:
         folds = given_splits(file, dataset, settings.folds, settings.seed, listener)
     else:
         folds = make_splits(dataset, settings.folds, settings.seed)

@@ -49,7 +49,7 @@ def run_pretraining(space: str | Path, keys: dict[str, Any], listener: Listener)
 
 
 def resume_pretraining(
-    configuration: Configuration, moved: set[str], folder: RunFolder, listener: Listener
+    configuration: Configuration, moved: bool, folder: RunFolder, listener: Listener
 ) -> Path:
     """Finish a pre-training. A finished one only has the input checked, if any was `moved`."""
     if folder.finished and not moved:

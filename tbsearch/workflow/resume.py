@@ -13,7 +13,7 @@ from tbsearch.results.result import Result
 from tbsearch.workflow.extension import (
     FAILED_TRIALS,
     apply_resume_keys,
-    input_keys_among,
+    names_input,
     retriable,
 )
 from tbsearch.workflow.pretrain import resume_pretraining
@@ -39,7 +39,7 @@ def resume_job(path: Path, keys: dict[str, Any], listener: Listener) -> Result |
             extension[FAILED_TRIALS] = [len(failed), 0]
         elif retry:
             listener.note(f"{path} has no failed trial to try again.")
-        moved = input_keys_among(keys)
+        moved = names_input(keys)
         if job == "run":
             return resume_search(configuration, extension, moved, folder, listener)
         if extension:

@@ -53,7 +53,6 @@ from tbsearch.workflow.run_config import (
     new_config,
     new_folder,
     open_store,
-    refuse_changed_data,
     refuse_changed_inputs,
     write_config,
 )
@@ -76,21 +75,21 @@ def run_search(space: str | Path, keys: dict[str, Any], listener: Listener) -> R
 def resume_search(
     configuration: Configuration,
     extension: dict[str, list[Any]],
-    moved: set[str],
+    moved: bool,
     folder: RunFolder,
     listener: Listener,
 ) -> Result:
     """Finish or extend a search. For a finished one, only catch up on MLflow and the report.
 
-    `moved` are the keys that were given for its input, which must hold what it did.
+    If a key says that its input has `moved`, that must still hold what it did.
     """
     began, settings = time.monotonic(), configuration.settings
     has_work = bool(extension) or not folder.finished
     if has_work or moved:
         with connect_workers(configuration, listener):
-            splits = settings.folds.file if "folds.file" in moved else None
-            inputs = load_inputs(configuration, listener, folder, splits)
-            search = SearchRun(inputs, folder, listener, began)
+            search = SearchRun(
+                load_inputs(configuration, listener, folder), folder, listener, began
+            )
             if has_work:
                 search.resume(extension)
                 return search.finish()
@@ -167,7 +166,6 @@ class SearchRun:
     def resume(self, extension: dict[str, list[Any]]) -> None:
         """Check that the inputs are unchanged, and record the extension if there is one."""
         inputs, folder = self.inputs, self.folder
-        refuse_changed_data(folder, inputs.dataset)
         if not inputs.settings.data.strict:
             self.listener.note(
                 "This run reads its files as it did when it began. To see whether that misread "

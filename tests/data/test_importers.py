@@ -115,7 +115,7 @@ def test_an_import_gives_a_manifest_that_loads(kind, capsys):
     assert len(dataset.clips) == 2 and all(soundfile.info(path) for path in dataset.rows["path"])
     assert set(pd.read_csv("lists/m.csv")) == {"path", "patient", "label", *COLUMNS.get(kind, ())}
     left_out = capsys.readouterr().out.count("1 row left out")
-    assert left_out == {"coda": 2, "tbscreen": 2, "cidrz": 3, "coswara": 1, "coughvid": 1}.get(
+    assert left_out == {"coda": 2, "tbscreen": 2, "cidrz": 3, "coswara": 2, "coughvid": 1}.get(
         kind, 0
     )
 
@@ -180,3 +180,29 @@ def test_visits_are_not_taken_for_patients_nor_two_clinics_numbers_for_one():
     with pytest.warns(UserWarning, match="repeat from site to site"):
         table = tbsearch.import_dataset("folders", "download/deeper", layout="class/site/patient")
     assert table["patient"].nunique() == 6
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys"),
+    [
+        ("cidrz", "data.device=device"),
+        ("tbscreen", "data.device=device data.sound=sound"),
+        ("coswara", "data.sound=sound"),
+    ],
+)
+def test_an_import_prints_the_command_that_uses_its_levels(kind, keys, capsys):
+    plant(TREES[kind])
+    assert main(["import", kind, "download", "out=my list.csv"]) == 0
+    assert f"tbsearch run data='my list.csv' {keys}\n" in capsys.readouterr().out
+    levels = dict(key.removeprefix("data.").split("=") for key in keys.split())
+    assert len(open_dataset("my list.csv", **levels).exams) >= 2
+
+
+def test_coswara_has_its_other_kinds_of_sound_on_request():
+    plant(TREES["coswara"] | {"20200413/007/vowel-a.wav": SOUND, "20200413/007/other.wav": SOUND})
+    coughs, everything = (
+        set(tbsearch.import_dataset("coswara", "download", sounds=sounds)["sound"])
+        for sounds in (None, "all")
+    )
+    assert all(kind.startswith("cough-") for kind in coughs)
+    assert "vowel-a" in everything - coughs and "other" not in everything

@@ -12,6 +12,7 @@ import pytest
 
 import tbsearch
 from tbsearch.config.settings import FoldSettings
+from tbsearch.costs.front_ends import feature_shape
 from tbsearch.protocol.splits import make_splits
 from tbsearch.protocol.splits_file import splits_table
 from tbsearch.results.folder import RunFolder
@@ -214,7 +215,7 @@ def fused_scores(folder, fold):
     model = SavedModel.load(folder.model(fold))
 
     def features(config):
-        return list(np.random.default_rng(0).normal(-10, 9, (9, 1, 2 * config.size)))
+        return list(np.random.default_rng(0).normal(-10, 9, (9, 1, feature_shape(config)[1])))
 
     clinical = pd.DataFrame({"age": ["", "20", "70"] * 3, "sex": "male", "fever": "no"})
     return mean_scores([model], features, np.arange(9), clinical).to_dict()
@@ -283,6 +284,53 @@ def test_a_folds_test_recordings_change_nothing_decided_for_its_detector(search)
     )
     assert decisions(before, 0) == decisions(after, 0)
     assert decisions(before, 1)["winner"].event_rule != decisions(after, 1)["winner"].event_rule
+
+
+LEVELS = {"visit": "visit", "device": "device", "sound": "sound"}
+RIDGES = {
+    "model": {"name": "ridge", "kernel": {"choice": ["linear", "rbf"]}},
+    "features": SMALL_FEATURES | {"pool": "mean", "sample_rate": "auto"},
+    "train": {"scale": "standard", "per_patient": True},
+}
+CASES_OF_LEVELS = {
+    "an ensemble of kinds, with devices balanced": RIDGES
+    | {"protocol": {"select": "ensemble", "balance": "device"}, "threshold": "sensitivity:0.8"},
+    "one winner with stand-ins, and fusion": RIDGES
+    | {"clinical": {"columns": ["age", "sex", "fever"]}, "calibration": "platt", "conformal": 0.8},
+    "an unseen device": RIDGES | {"protocol": {"select": "ensemble"}, "folds": {"kind": "device"}},
+    "an unseen device, with masked pre-training": CASES["masked pre-training"]
+    | {"folds": {"kind": "device"}, "search": {"grace": 1}},
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("case", CASES_OF_LEVELS)
+def test_no_visit_device_or_kind_of_what_a_fold_tests_changes_it(search, case):
+    """Under `folds.kind=device`, everyone's clips from fold 0's device are changed too."""
+    sections = CASES_OF_LEVELS[case] | {"data": LEVELS}
+    shape = {"visits": 2, "devices": 2, "sounds": 2, "device_bias": 0.3}
+    original = make_cohort(Path.cwd(), patients=36, coughs=1, effect=1, seconds=0.1, **shape)
+    dataset = open_dataset(original, **LEVELS)
+    splits = make_splits(dataset, FoldSettings(**sections.get("folds", {}), inner=2), 0)
+    rows = read_rows(original)
+    tested = rows["patient"].isin(splits[0].test)
+    replaced = tested | splits[0].is_unseen(dataset)
+    rows.loc[replaced, "path"] = [
+        str(write_noise(f"{n}.wav", n, 0.3, 8000)) for n in range(replaced.sum())
+    ]
+    rows.loc[tested, "label"] = rows.loc[tested, "label"].map({"0": "1", "1": "0"})
+    rows.loc[tested, ["age", "sex"]] = "99", "unknown"
+    rows.loc[tested, "visit"] += "b"
+    rows = rows[~tested | (rows["sound"] == "cough")]
+
+    keys = {"folds.file": write_rows(splits_table(splits), "splits.csv")}
+    before, after = (
+        search(write_space(**sections), keys | {"cache.dir": f"cache{number}"}, manifest)
+        for number, manifest in enumerate([original, write_rows(rows, "synthetic.csv")])
+    )
+    assert decisions(before, 0) == decisions(after, 0)
+    assert "failed" not in set(before.trials["status"])
+    assert decisions(before, 1)["weights"] != decisions(after, 1)["weights"]
 
 
 def test_the_check_fails_for_an_objective_pooled_over_folds(both_runs, monkeypatch):

@@ -1,6 +1,8 @@
 """The statistical promises, through real training and selection. `make bench-studies` measures
 them more finely."""
 
+from functools import cache, partial
+
 import pandas as pd
 import pytest
 
@@ -13,9 +15,10 @@ from tests.helpers import POOLED, write_space
 @pytest.fixture(scope="module")
 def means_of(tmp_path_factory):
     """Return a function that gives the mean figures of a setting's first studies."""
-    manifest = write_population(tmp_path_factory.mktemp("population"), "plain")
+    manifest_of = cache(partial(write_population, tmp_path_factory.mktemp("population")))
 
     def run(name, count, final=False):
+        manifest = manifest_of(promises.SETTINGS[name].population)
         studies = [
             promises.study(manifest, promises.SETTINGS[name], n, final) for n in range(count)
         ]
@@ -32,6 +35,13 @@ def test_thresholds_intervals_and_the_expected_auc_survive_selection(means_of):
     assert means["plain_bootstrap_covers"] < means["auc_covered"] >= 17 / 20
     for name in ("sensitivity", "positive_coverage", "negative_coverage", "final_sensitivity"):
         assert means[name] == pytest.approx(0.9, abs=0.035)
+
+
+@pytest.mark.parametrize("setting", ["three devices", "three visits"])
+def test_the_promises_hold_where_each_patient_has_several_scores(means_of, setting):
+    means = means_of(setting, 10)
+    # A 95% interval misses more than two of ten studies once in 90 times.
+    assert means["auc_covered"] >= 0.8 and means["sensitivity"] == pytest.approx(0.9, abs=0.04)
 
 
 def test_a_hold_out_with_fusion_keeps_its_sensitivity(means_of):

@@ -10,7 +10,7 @@ from tbsearch.errors import pluralize
 from tbsearch.protocol.ensemble import NEUTRAL, exam_scores
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.results.summary import SoundResult
-from tbsearch.stats.bootstrap import Bootstrap
+from tbsearch.stats.bootstrap import Bootstrap, Estimate
 from trainables.examples import Array
 
 
@@ -52,11 +52,19 @@ def sound_results(
                 sound=sound,
                 patients=alone["patient"].nunique(),
                 weight=fmean(of_fold.get(sound, 0) for of_fold in weights),
-                alone=bootstrap.auc_within(alone, ["outer_fold"]) if len(alone) else None,
+                alone=_auc_alone(alone, bootstrap),
                 lost_without=lost,
             )
         )
     return sorted(results, key=lambda result: -result.weight)
+
+
+def _auc_alone(table: pd.DataFrame, bootstrap: Bootstrap) -> Estimate | None:
+    """Return a kind's AUC. Its models are its own, and so is the dependence between its folds."""
+    table = table[table.groupby("outer_fold")["label"].transform("nunique") == 2]
+    if table.empty:
+        return None
+    return Bootstrap(table, bootstrap.resamples, bootstrap.seed).auc_within(table, ["outer_fold"])
 
 
 def sound_warnings(dataset: Dataset, by_fold: list[pd.DataFrame]) -> list[str]:

@@ -1,0 +1,89 @@
+"""What the release with format 3 stored still opens, and gives what that release gave.
+
+`record_format3.py` made the files, from synthetic data.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import mlflow
+import numpy as np
+import pandas as pd
+import pytest
+
+import tbsearch
+from tests.compatibility.cohorts import write_cohorts
+from tests.compatibility.test_format1 import assert_as_expected
+from tests.helpers import read_rows
+
+STORED = Path(__file__).parent / "format3"
+FINISHED = ["final", "sites"]
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def stored(in_scratch_folder):
+    shutil.copytree(STORED, ".", dirs_exist_ok=True)
+    write_cohorts(Path.cwd())
+
+
+def assert_alike(now, before):
+    if isinstance(before, dict):
+        for key in before.keys() - {"format"}:
+            assert_alike(now[key], before[key])
+    elif isinstance(before, list):
+        for pair in zip(now, before, strict=True):
+            assert_alike(*pair)
+    else:
+        assert now == pytest.approx(before, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_a_run_loads_reports_and_is_exported(name):
+    stored = json.loads(Path(f"jobs/{name}/results.json").read_text())
+    result = tbsearch.load(f"jobs/{name}")
+    assert result.summary == stored == tbsearch.resume(result.path).summary
+    assert f"{stored['metrics']['auc']['mean']:.3f}" in tbsearch.report(result.path).read_text()
+    exported = tbsearch.export(result.path, "model.onnx", data="patients/synthetic.csv")
+    assert not any("generated audio alone" in warning for warning in exported.warnings)
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_a_run_predicts_and_validates_as_it_did(name):
+    prediction = tbsearch.predict(f"jobs/{name}", "strangers/synthetic.csv", out="scores.csv")
+    assert_as_expected(prediction.table, name)
+    assert list(prediction.table) == list(pd.read_csv(f"expected/{name}.csv"))
+    assert_alike(prediction.summary, json.loads(Path(f"expected/{name}.summary.json").read_text()))
+    compared = tbsearch.compare(f"expected/{name}.csv", "scores.csv")
+    assert compared.figures["difference"].tolist() == [0, 0]
+
+
+def test_a_winner_loads_as_an_mlflow_model():
+    tested = tbsearch.load("jobs/final").predictions.query("outer_fold == 1")
+    model = mlflow.pyfunc.load_model("jobs/final/models/fold_1")
+    scores = model.predict(read_rows(Path("patients/synthetic.csv"))).set_index("patient")
+    np.testing.assert_allclose(scores["score"][tested["patient"]], tested["score"], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_without_the_keys_for_levels_a_new_run_gives_the_same_results(cluster, name):
+    keys = {"folds.outer": 2, "folds.inner": 2, "search.parallel": 1, "protocol.bootstrap": 100}
+    keys |= {"mlflow.enabled": False, "report.enabled": False}
+    before = tbsearch.load(f"jobs/{name}")
+    now = tbsearch.run(f"spaces/{name}.yaml", "patients/synthetic.csv", **keys)
+    assert now.splits.equals(before.splits) and list(now.summary) == list(before.summary)
+    pd.testing.assert_frame_equal(now.predictions, before.predictions, atol=1e-4)
+    assert_alike(now.summary, before.summary)
+
+
+def test_a_run_is_extended_and_keeps_its_first_results(cluster):
+    before = tbsearch.load("jobs/final")
+    after = tbsearch.resume(before.path, search={"trials": 4})
+    assert len(after.trials) == 8 and set(after.trials["status"]) == {"complete"}
+    assert json.loads((before.path / "earlier/1/results.json").read_text()) == before.summary
+
+
+def test_a_stopped_run_resumes_to_the_undisturbed_result(cluster):
+    assert tbsearch.status("jobs/stopped").state == "stopped"
+    assert_as_expected(tbsearch.resume("jobs/stopped").predictions, "stopped")

@@ -1,0 +1,50 @@
+"""A cohort that has grown since its first run."""
+
+import shutil
+
+import pytest
+
+import tbsearch
+from tbsearch import InputError
+from tests.helpers import POOLED, read_rows, write_rows, write_space
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture
+def space():
+    return write_space(model={"name": "logistic"}, features=POOLED)
+
+
+@pytest.fixture
+def first(search, noisy, space):
+    rows = read_rows(noisy)
+    return search(space, data=write_rows(rows[rows["patient"] < "synthetic-00040"], "early.csv"))
+
+
+def test_following_compares_advice_pairs_the_runs(search, noisy, space, first):
+    grown = search(space, data=noisy)
+    for order in ((first, grown), (grown, first)):
+        with pytest.raises(InputError, match=f"{grown.path} has other splits") as refusal:
+            tbsearch.compare(*(run.path for run in order))
+        key, file = str(refusal.value).split()[-1].split("=")
+        assert file == str(first.folder.splits)
+    again = search(space, {key: file}, noisy)
+    assert again.predictions["patient"].nunique() == 60
+    compared = tbsearch.compare(first.path, again.path)
+    assert "of the 40 patients that all of them count" in compared.warnings[0]
+    assert compared.figures["difference_low"][1] < compared.figures["difference_high"][1]
+
+
+@pytest.mark.parametrize("command", [tbsearch.resume, tbsearch.report])
+def test_a_finished_run_takes_only_the_input_that_it_had(first, noisy, command):
+    with pytest.raises(InputError, match=r"patients went from 40 to 60.*folds\.file="):
+        command(first.path, data=noisy)
+    for key in ("data", "data.labels", "folds.file"):
+        with pytest.raises(InputError, match=r"gone\.csv cannot be read"):
+            command(first.path, **{key: "gone.csv"})
+    other = first.splits.assign(outer_fold=(first.splits["outer_fold"] + 1) % 3)
+    with pytest.raises(InputError, match="The splits changed"):
+        command(first.path, **{"folds.file": write_rows(other)})
+    command(first.path, data=shutil.move("early.csv", "moved.csv"))
+    assert tbsearch.load(first.path).summary == first.summary
