@@ -30,6 +30,7 @@ nav:
   - tutorial.md
   - Guides:
       - data.md
+      - levels.md
       - spaces.md
       - protocol.md
       - results.md
