@@ -22,11 +22,11 @@ def with_newcomers(
     splits: list[Fold], newcomers: list[str], dataset: Dataset, seed: int
 ) -> list[Fold]:
     """Return the folds with these patients added. Nobody else moves."""
+    splits, can_follow = _with_unseen_named(splits, dataset)
     if not newcomers:
         return splits
     places = _places(splits)
     patients = strata(dataset)
-    splits, can_follow = _with_unseen_named(splits, dataset)
     rng = np.random.default_rng([seed, len(patients)])
     followed: dict[str, str] = {}
     choices = [tuple(row) for row in can_follow.loc[newcomers].to_numpy()]
@@ -64,6 +64,22 @@ def left_out_by(splits: list[Fold], dataset: Dataset, level: str) -> list[str]:
     return names
 
 
+def _once_left_out(splits: list[Fold], dataset: Dataset, level: str) -> list[str]:
+    """Return what `left_out_by` gave before some patients came back to another site or device."""
+    if level not in dataset.exams or len(splits) < 2:
+        return []
+    recorded = recorded_at(dataset, level)
+    only_there = recorded[recorded.sum(axis=1) == 1]
+    names: list[str] = []
+    for fold in splits:
+        trained_on = only_there[only_there.index.isin(fold.development.index)].any()
+        possible = recorded.columns[recorded.loc[fold.test].all() & ~trained_on]
+        if len(possible) != 1 or possible[0] in names:
+            return []
+        names.append(possible[0])
+    return names
+
+
 def _places(splits: list[Fold]) -> pd.DataFrame:
     """Return patients x outer folds, sorted so that patients with like places are together."""
     columns = [pd.concat([pd.Series(_TESTED, fold.test), fold.development]) for fold in splits]
@@ -78,7 +94,8 @@ def _with_unseen_named(splits: list[Fold], dataset: Dataset) -> tuple[list[Fold]
     If each fold tests one site or device and somebody now has two, the folds must name theirs.
     """
     for level in ("device", "site"):
-        if not (names := left_out_by(splits, dataset, level)):
+        names = left_out_by(splits, dataset, level) or _once_left_out(splits, dataset, level)
+        if not names:
             continue
         recorded = recorded_at(dataset, level)
         if (recorded.sum(axis=1) > 1).any():

@@ -219,8 +219,11 @@ def _refuse_unpaired(first: Result, other: Result) -> None:
         raise InputError(f"One of {first.path} and {other.path} detects coughs, and one classifies")
     patients = [set(result.splits["patient"]) for result in (first, other)]
     shared = patients[0] & patients[1]
+    # Only one may have had to name the site that each fold tests.
+    columns = first.splits.columns.intersection(other.splits.columns)
     splits = [
-        r.splits[r.splits["patient"].isin(shared)].reset_index(drop=True) for r in (first, other)
+        table.loc[table["patient"].isin(shared), columns].reset_index(drop=True)
+        for table in (first.splits, other.splits)
     ]
     if not splits[0].equals(splits[1]):
         # A cohort may grow from its splits, but not shrink.

@@ -34,6 +34,8 @@ def winner_tables(result: Result) -> list[Table]:
             model, choices = f"ensemble of {len(members)}", _composition(members)
         elif winner.features:
             choices = ", ".join(feature.name for feature in winner.features)
+            if sound := winner.params.get(SOUND_KEY):
+                choices += f" of {sound}"
         rows.append((fold, model, winner.trial, winner.epoch, size, choices))
     header = ["Fold", "Model", "Trial", "Epoch", "Parameters", "Choices"]
     if all(len(winner.all_members) == 1 for winner in winners.values()):

@@ -123,10 +123,10 @@ def architectures(space: Space, audio_rates: set[int]) -> list[Candidate]:
 
 
 def _withheld_audio(inputs: RunInputs) -> list[set[str]]:
-    """Return the digests of each fold's clips of the device or site that it must not train on."""
-    dataset = inputs.dataset
+    """Return the digests of each fold's audio from the device or site that it must not train on."""
+    dataset, every = inputs.dataset, sources(inputs.dataset)
     return [
-        {clip.sound for clip in compress(dataset.clips, fold.is_unseen(dataset))}
+        {sound for clip in compress(every, fold.is_unseen(dataset)) for sound in clip.sounds}
         for fold in inputs.folds
     ]
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from tbsearch.costs.front_ends import feature_shape
+from tbsearch.data.tables.table import column_name
 from tbsearch.errors import InputError
 from tbsearch.protocol.candidate import SUBSET, Candidate, Params
 from tbsearch.results.folder import RunFolder
@@ -62,9 +63,12 @@ def _only_point(inputs: RunInputs) -> list[Params]:
     """Return the space's one configuration for each fold. Raise `InputError` if it has several."""
     space = inputs.configuration.space
     if space.size > 1:
+        varied = dict.fromkeys(key for branch in space.branches for key in branch.pick_names)
+        named = f" ({', '.join(varied)})" if varied else ""
         raise InputError(
-            "Forward search takes one configuration, but this space has several. Pin its keys, or "
-            "search it first and then start from each fold's winner with sfs.start=RUN."
+            f"Forward search takes one configuration, but this space has several. Pin its keys"
+            f"{named}, or search it first and then start from each fold's winner with "
+            "sfs.start=RUN."
         )
     return [space.grid[0].params] * len(inputs.folds)
 
@@ -81,6 +85,10 @@ def _inherited_winners(inputs: RunInputs) -> list[Params]:
     # Under other splits, its winners would have been chosen with the help of our test patients.
     if config.inputs["splits"] != inputs.splits_digest:
         raise InputError(f"sfs.start={earlier.path} was run on other splits than these")
+    sound = config.parsed_settings.data.levels.get("sound")
+    if column_name(sound or "") != column_name(inputs.settings.data.levels.get("sound", "")):
+        had = f"data.sound={sound}" if sound else "no data.sound"
+        raise InputError(f"sfs.start={earlier.path} was run with {had}, and so must this one be")
     winners = list(earlier.read_all_winners().values())[: len(inputs.folds)]
     if len(winners) < len(inputs.folds):
         raise InputError(f"protocol.final: sfs.start={earlier.path} has no final model to build on")

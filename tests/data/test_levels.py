@@ -11,6 +11,7 @@ from tbsearch.config.settings import DataSettings
 from tbsearch.data.tables.clinical import read_clinical
 from tbsearch.data.tables.clinical_checks import OTHER, refuse_identifiers, with_rare_pooled
 from tbsearch.data.tables.manifest import read_manifest
+from tbsearch.data.tables.manifest_columns import level_columns_among
 from tbsearch.data.tables.unnamed_levels import unnamed_level_warnings
 from tbsearch.errors import without_names
 from tests.helpers import open_dataset, write_noise, write_rows
@@ -145,10 +146,38 @@ def test_redcap_gives_no_visit_the_label_of_another_event():
     lines = ["1,baseline,,1,", f"1,baseline,1,,{files[0]}", f"1,month_2,1,,{files[1]}"]
     header = "record_id,redcap_event_name,redcap_repeat_instance,label,path"
     Path("m.csv").write_text("\n".join([header, *lines]))
-    with pytest.raises(InputError, match="row 4: record 1 has no one label in this event"):
+    with pytest.raises(InputError, match="row 4: record 1 has no one label for this visit"):
         open_dataset("m.csv", visit="redcap_event_name")
     Path("m.csv").write_text("\n".join([header, *lines, "1,month_2,,0,"]))
     assert open_dataset("m.csv", visit="redcap_event_name").visits["label"].tolist() == [1, 0]
+
+
+def test_redcap_gives_no_repeated_visit_the_label_of_another():
+    lines = ["1,1,1", "1,2,"]
+    manifest = study(lines, "record_id,redcap_repeat_instance,label")
+    with pytest.raises(InputError, match="row 3: record 1 has no one label for this visit"):
+        open_dataset(manifest, visit="redcap_repeat_instance")
+
+
+def test_redcap_carries_over_only_what_is_asked_once():
+    lines = ["1,base,1,50,f", "1,month_6,0,,", "2,base,1,,m"]
+    manifest = study(lines, "record_id,redcap_event_name,label,weight,sex")
+    manifest.write_text(manifest.read_text() + "\n,2,month_6,0,70,")
+    dataset = open_dataset(manifest, visit="redcap_event_name")
+    assert dataset.rows["weight"].tolist() == ["50", "", ""]
+    assert dataset.rows["sex"].tolist() == ["f", "f", "m"]
+    assert dataset.warnings[0].startswith("Took the sex from another event for 1 record")
+
+
+def test_ids_that_became_visits_join_their_labels_and_need_no_such_column_later():
+    manifest = study(["P1_a,ann", "P1_b,ann"], "patient,person")
+    Path("lab.csv").write_text("person,patient,label\nann,P1_b,0\nann,P1_a,1")
+    dataset = open_dataset(manifest, patient="person", visit="patient", labels="lab.csv")
+    assert dataset.rows["label"].tolist() == [1, 0]
+    levels = {"visit": "patient"}
+    assert level_columns_among(["path", "patient"], levels) == {}
+    assert level_columns_among(["path", "patient", "visit"], levels) == {"visit": "visit"}
+    assert level_columns_among(["path", "person", "patient"], levels, ["patient"]) == levels
 
 
 def noticed(keys=None, patients="P{}", **columns):

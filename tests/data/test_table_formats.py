@@ -143,7 +143,7 @@ def test_skipping_drops_every_row_that_a_fault_puts_in_doubt(search, cohort):
         InputError, match=r"identical to that of patient copied in row 6, who has the other"
     ) as refusal:
         open_dataset(manifest)
-    assert "data.on_error=skip" in refusal.value.__notes__[0]
+    assert "data.on_error=skip" in refusal.value.__notes__[-1]
     keys = {"data.on_error": "skip", "search.trials": 1, "folds.kind": "holdout"}
     with pytest.warns(UserWarning, match="^Left out: 7 rows of"):
         result = search("logistic", keys, manifest)

@@ -15,6 +15,7 @@ from tbsearch.analysis.variations import shuffled
 from tbsearch.base.progress import Listener
 from tbsearch.spaces.configuration import configure
 from tbsearch.workflow.inputs import load_inputs
+from tbsearch.workflow.pretrainers import make_pretrainer
 from tests.helpers import POOLED, SMALL_FEATURES, make_cohort, read_rows, write_rows, write_space
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -284,3 +285,18 @@ def test_the_synthetic_cohort_brings_the_keys_for_its_shape(cluster):
 def test_a_detector_refuses_the_keys(search, recordings):
     with pytest.raises(InputError, match=r"data\.device concerns patients' scores"):
         search("detect_baselines", {"data.device": "site"}, recordings)
+
+
+def test_pre_training_hears_no_recording_that_a_left_out_devices_clips_were_cut_from(manifest):
+    whole = read_rows(manifest)
+    cut = write_rows(whole.assign(start=0.01, end=0.05), "cut.csv")
+    corpus = write_rows(whole[["path", "patient"]], "corpus.csv")
+    space = write_space(model={"name": "ssl_transformer"}, features=SMALL_FEATURES)
+    keys = {"train.pretrained": True, "pretrain.task": "masked", "pretrain.data": corpus}
+    keys |= KEYS | {"data": cut, "folds.kind": "device"}
+    inputs = load_inputs(configure(space, keys), Listener())
+    pretrainer = make_pretrainer(inputs, Path("scratch"), Listener())
+    phone_of = whole.set_index("path")["phone"]
+    for fold, used in zip(inputs.splits, pretrainer.folds, strict=True):
+        phones = {phone_of[pretrainer.clips[n].recording.path] for n in used.positions}
+        assert phones == set(whole["phone"]) - {fold.unseen.name}

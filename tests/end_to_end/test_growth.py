@@ -48,3 +48,15 @@ def test_a_finished_run_takes_only_the_input_that_it_had(first, noisy, command):
         command(first.path, **{"folds.file": write_rows(other)})
     command(first.path, data=shutil.move("early.csv", "moved.csv"))
     assert tbsearch.load(first.path).summary == first.summary
+
+
+def test_runs_are_paired_though_only_the_later_names_its_test_sites(search, noisy, space):
+    rows = read_rows(noisy).assign(visit="1")
+    rows["site"] = rows["patient"].map(lambda name: "ab"[int(name[-2:]) // 2 % 2])
+    keys = {"data.visit": "visit", "folds.kind": "site"}
+    returning = rows.index[rows["patient"].duplicated()][0]
+    first = search(space, keys, write_rows(rows.drop(returning), "early.csv"))
+    rows.loc[returning, ["visit", "site"]] = "2", "b" if rows["site"][returning] == "a" else "a"
+    grown = search(space, keys | {"folds.file": first.folder.splits}, write_rows(rows))
+    assert "test_site" in grown.splits and "test_site" not in first.splits
+    assert len(tbsearch.compare(first.path, grown.path).figures) == 2

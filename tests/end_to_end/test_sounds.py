@@ -173,3 +173,11 @@ def test_nine_kinds_share_three_portfolios_and_each_gets_the_same_part(tmp_path)
     assert len(tried) == 9 * 9 and tried["features.sound"].head(9).nunique() == 9
     views = tried.drop(columns="features.sound").drop_duplicates()
     assert len(views) == 9 and views["features.kind"].nunique() == 3
+
+
+def test_a_forward_search_must_know_the_kinds_that_its_start_did(search, run, manifest):
+    with pytest.raises(InputError, match=r"was run with data\.sound=kind"):
+        search(write_space(**RIDGES), {"sfs.start": run.path, "sfs.max_features": 1}, manifest)
+    one_ridge = write_space(**RIDGES | {"model": {"name": "ridge"}})
+    with pytest.raises(InputError, match=r"Pin its keys \(features\.sound\)"):
+        search(one_ridge, KIND | {"sfs.max_features": 1}, manifest)

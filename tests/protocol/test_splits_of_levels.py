@@ -131,3 +131,15 @@ def test_a_new_site_cannot_be_dealt_into_the_folds_of_others():
     rows.loc[99] = "new", 1, "elsewhere"
     with pytest.raises(InputError, match="patient new is from none of them"):
         read_splits(write_rows(table), Dataset(Path("m.csv"), rows, []))
+
+
+@pytest.mark.parametrize("patients", [36, 60])
+def test_a_patient_who_comes_back_to_another_site_leaves_the_sites_apart(patients):
+    labels = [[0], [1]] * 30
+    first = study(labels[:36], sites=lambda n, _: "xyz"[n % 3])
+    grown = study([[0, 0], *labels[1:patients]], sites=lambda n, visit: "xyz"[(n + visit) % 3])
+    before = splits_table(make_splits(first, FoldSettings(kind="site"), 0))
+    for fold, site in zip(read_splits(write_rows(before), grown), "xyz", strict=True):
+        test, development = parts(grown, fold)
+        assert set(test["site"]) == {site} and site not in set(development["site"])
+        assert len(test) == patients // 3

@@ -6,8 +6,8 @@ import pandas as pd
 
 from tbsearch.config.settings import DataSettings
 from tbsearch.data.tables.ids import number_key, patient_key
-from tbsearch.data.tables.manifest_columns import read_label_columns
-from tbsearch.data.tables.table import column_name, parse_number
+from tbsearch.data.tables.manifest_columns import level_column, read_label_columns
+from tbsearch.data.tables.table import parse_number
 from tbsearch.errors import InputError, naming, pluralize, refuse_faults
 
 _LABELS = {
@@ -74,7 +74,7 @@ def joined_labels(
     table = table.assign(key=table["patient"].map(key), value=table["label"].map(label_key))
     keys = cells["patient"].map(key)
     warnings = []
-    visit = column_name(options.levels.get("visit", ""))
+    visit = level_column(cells, options.levels.get("visit", ""))
     if "visit" in table and visit in cells:
         table["key"] += " " + table["visit"].map(key)
         keys = keys + " " + cells[visit].map(key)

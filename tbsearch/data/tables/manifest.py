@@ -26,10 +26,10 @@ from tbsearch.data.tables.labels import (
     label_values,
     unknown_label,
 )
-from tbsearch.data.tables.manifest_columns import read_columns
+from tbsearch.data.tables.manifest_columns import level_column, read_columns
 from tbsearch.data.tables.paths import locate
 from tbsearch.data.tables.redcap import is_redcap, one_row_per_file
-from tbsearch.data.tables.table import HIDDEN, column_name, parse_number, require_column
+from tbsearch.data.tables.table import HIDDEN, parse_number, require_column
 from tbsearch.errors import InputError, pluralize
 
 STRUCTURAL_COLUMNS = ("path", "start", "end", "patient", "label", "events", *ADDED_COLUMNS)
@@ -121,7 +121,7 @@ def read_cells(path: Path, needs_labels: bool, options: DataSettings) -> Cells:
         )
     if options.strict and "patient" in table and is_redcap(table) and any(table["path"]):
         visit = options.levels.get("visit")
-        table, faults, of_records = one_row_per_file(table, visit and column_name(visit))
+        table, faults, of_records = one_row_per_file(table, visit and level_column(table, visit))
         warnings += of_records
     return Cells(path, table, [Fault(*fault) for fault in faults], warnings).with_labels(options)
 
@@ -212,9 +212,7 @@ def _level_columns(path: Path, cells: pd.DataFrame, options: DataSettings) -> di
     """Return the table's spelling of the columns that `data.visit` and its like name."""
     columns: dict[str, str] = {}
     for level, asked in options.levels.items():
-        name = require_column(path, cells, asked, f"data.{level}")
-        if f"original_{name}" in cells:  # As under data.patient=person data.visit=patient.
-            name = f"original_{name}"
+        name = level_column(cells, require_column(path, cells, asked, f"data.{level}"))
         if name in STRUCTURAL_COLUMNS or name in columns.values():
             raise InputError(f"data.{level}={asked}: that column already has another role")
         columns[level] = name

@@ -99,7 +99,7 @@ def read_label_columns(options: DataSettings) -> pd.DataFrame:
             )
         columns[role] = table[found[0]]
     visit = column_name(options.levels.get("visit", ""))
-    if visit in table:
+    if visit in table and table[visit].name != columns["patient"].name:
         columns["visit"] = table[visit]
     return pd.DataFrame(columns)
 
@@ -111,13 +111,25 @@ def _names_files(folder: Path, cells: pd.Series) -> bool:
     return not texts or named or any(len(t) < 250 and (folder / t).is_file() for t in texts)
 
 
-def level_columns_among(columns: Collection[str], levels: dict[str, str]) -> dict[str, str]:
-    """Return the columns of a new table for a study's levels: by its name, or else the level's."""
+def level_column(table: pd.DataFrame, name: str) -> str:
+    """Return what `read_columns` calls the column that a key such as `data.visit` names."""
+    renamed = f"original_{column_name(name)}"  # As under data.patient=person data.visit=patient.
+    return renamed if renamed in table else column_name(name)
+
+
+def level_columns_among(
+    columns: Collection[str], levels: dict[str, str], renamed: Collection[str] = ()
+) -> dict[str, str]:
+    """Return the columns of a new table for a study's levels: by its name, or else the level's.
+
+    A column such as `patient` keeps its usual role, unless that role is among the `renamed`.
+    """
+    free = set(columns) - (set(_ROLES) - set(renamed))
     found = {}
     for level, name in levels.items():
-        if column_name(name) in columns:
+        if column_name(name) in free:
             found[level] = name
-        elif level in columns:
+        elif level in free:
             found[level] = level
     return found
 
@@ -131,7 +143,7 @@ def inherit_column_names(options: DataSettings, earlier: DataSettings) -> DataSe
     ).columns
     names = {role: getattr(earlier, role) for role in _ROLES}
     update = {role: name for role, name in names.items() if name and column_name(name) in columns}
-    update |= level_columns_among(columns, earlier.levels)
+    update |= level_columns_among(columns, earlier.levels, list(update))
     if "end" in columns:
         update.pop("duration", None)
     for role in TIME_ROLES:

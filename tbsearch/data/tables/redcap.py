@@ -31,7 +31,7 @@ def one_row_per_file(
     """Return the rows that name a file, filled in from their record's other rows.
 
     A value comes from the same event if it can, and else from any, provided that those agree.
-    If `visit` names a column, neither that nor the label is taken from another event.
+    If `visit` names a column, only what is asked once in the study is taken from another visit.
     Also return the faults as (row, message), and warnings.
     """
     record = RECORD_ID if RECORD_ID in table else "patient"
@@ -43,20 +43,29 @@ def one_row_per_file(
         ~repeats.any(axis=1) if len(repeats.columns) else ~table[record].duplicated()
     )
     rows, faults, notes = table[has_file].copy(), [], defaultdict[str, list[str]](list)
-    for column in (name for name in table if name not in (record, *_OF_THE_CLIP)):
+    columns = [name for name in table if name not in (record, *_OF_THE_CLIP)]
+    for column in sorted(columns, key=lambda name: name != visit):  # The others need the visit.
         decisive = column in ("patient", "label", "site")
         given = table[(table[column] != "") & (table[record] != "") & (of_patient | decisive)]
-        of_event = _filled(rows, given, column, [record, *event])
+        by_visit = visit in table and column not in (visit, "patient", "site")
+        if visit and by_visit:
+            of_event = _filled_within_visit(rows, given, column, [record, *event], visit)
+        else:
+            of_event = _filled(rows, given, column, [record, *event])
         if visit and column in ("label", visit):
             rows[column] = of_event
             for row, name in rows[record][
                 (of_event == "") & rows[record].isin(given[record])
             ].items():
-                faults.append((row, f"record {name} has no one {column} in this event"))
+                faults.append((row, f"record {name} has no one {column} for this visit"))
+            continue
+        if visit and by_visit and _is_asked_again(table[table[column] != ""], record, event, visit):
+            rows[column] = of_event
             continue
         rows[column] = _filled(rows.assign(**{column: of_event}), given, column, [record])
-        if column == "label" and len(crossed := rows[record][rows[column] != of_event]):
-            notes["Took the label from another event for"] += list(crossed.unique())
+        crossed = rows[record][rows[column] != of_event]
+        if column == "label" or by_visit:
+            notes[f"Took the {column} from another event for"] += list(crossed.unique())
         for row, name in rows[record][
             (rows[column] == "") & rows[record].isin(given[record])
         ].items():
@@ -73,6 +82,20 @@ def one_row_per_file(
         if names
     ]
     return rows, faults, warnings
+
+
+def _is_asked_again(answered: pd.DataFrame, record: str, event: list[str], visit: str) -> bool:
+    """Return whether the rows that hold a column's values are of several events or visits."""
+    several_events = bool(event) and answered[event[0]].nunique() > 1
+    return several_events or bool((answered.groupby(record)[visit].nunique() > 1).any())
+
+
+def _filled_within_visit(
+    rows: pd.DataFrame, given: pd.DataFrame, column: str, keys: list[str], visit: str
+) -> pd.Series:
+    """As `_filled`, from rows of the same visit, and then from those that name no visit."""
+    own = _filled(rows, given, column, list(dict.fromkeys([*keys, visit])))
+    return _filled(rows.assign(**{column: own}), given[given[visit] == ""], column, keys)
 
 
 def _filled(rows: pd.DataFrame, given: pd.DataFrame, column: str, keys: list[str]) -> pd.Series:

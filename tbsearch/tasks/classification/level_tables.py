@@ -25,14 +25,14 @@ def what_is_scored(flow: Flow) -> str:
     if flow.exams:
         visits = f" at {flow.visits:,} visits" if flow.visits else ""
         return (
-            f"Each score is of one exam: one visit on one device. There are {flow.exams:,}, of "
-            f"{patients}{visits}. A visit's exams share its weight, and the intervals resample "
+            f"Each score is of one exam: one visit on one device. The study has {flow.exams:,}, "
+            f"of {patients}{visits}. A visit's exams share its weight, and the intervals resample "
             "patients."
         )
     if flow.visits:
         return (
-            f"Each score is of one visit. There are {flow.visits:,}, of {patients}. The intervals "
-            "resample patients."
+            f"Each score is of one visit. The study has {flow.visits:,}, of {patients}. The "
+            "intervals resample patients."
         )
     return ""
 
