@@ -13,6 +13,7 @@ from tbsearch.analysis.explained_winner import ExplainedWinner, Explanation, Uns
 from tbsearch.analysis.finished import open_finished, reload_inputs
 from tbsearch.apply.inputs import load_winners
 from tbsearch.base.files import write_atomically
+from tbsearch.base.outputs import written_together
 from tbsearch.base.progress import Listener
 from tbsearch.config.options import parse
 from tbsearch.config.settings import Section
@@ -52,14 +53,16 @@ def explain(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> 
     with folder.locked():
         with styled():
             made = _of_heaviest_suited(kind, members)
-            write_atomically(target / "figure.svg", svg(made.figure, result.synthetic))
+            figure = svg(made.figure, result.synthetic)
         table = made.table.assign(synthetic=True) if result.synthetic else made.table
-        for name, content in (made.files | {"values.csv": table.to_csv(index=False)}).items():
-            write_atomically(target / name, content)
+        files = made.files | {"figure.svg": figure, "values.csv": table.to_csv(index=False)}
         record = ExplanationRecord(
             title=made.title, caption=made.caption, synthetic=result.synthetic
         )
-        record.write(target / "explanation.json")
+        with written_together(target) as drafts:
+            for name, content in files.items():
+                write_atomically(drafts[target] / name, content)
+            record.write(drafts[target] / "explanation.json")
         listener.note(
             f"{made.title}{' (SYNTHETIC data)' if result.synthetic else ''}. {made.caption}"
         )

@@ -31,6 +31,11 @@ def open_finished(path: Path, keys: dict[str, Any]) -> tuple[Result, Configurati
     `keys` may say where the data and the machines now are.
     """
     result = load(path.absolute())
+    if result.folder.config.parent != result.path:
+        raise InputError(
+            f"{result.path} was set aside in format 3 or before, without its settings and trials. "
+            "It can be loaded, applied, exported and compared, but not analysed again."
+        )
     configuration, extension = apply_resume_keys(read_configuration(result.folder), keys)
     if extension:
         raise InputError(f"{', '.join(extension)} cannot be set here: it is that of the run")

@@ -12,13 +12,14 @@ from tbsearch.apply.coughs import load_segmenter
 from tbsearch.apply.inputs import is_table, read_audio_or_cells
 from tbsearch.apply.segmenters import Segmenter
 from tbsearch.base import workers
-from tbsearch.base.files import refuse_overwriting
+from tbsearch.base.outputs import refuse_overwriting, written_together
 from tbsearch.base.progress import Listener
 from tbsearch.config.settings import CacheSettings, DataSettings, FoldSettings, Section, WhoSettings
 from tbsearch.data.audio.clips import Clip
 from tbsearch.data.audio.quality import clipping_ratio, cough_to_background_db, volume_db
 from tbsearch.data.audio.recordings import load_recording
 from tbsearch.data.cache import ArrayCache, open_cache
+from tbsearch.data.clip_lengths import length_warnings
 from tbsearch.data.copies.faults import NEAR_COPY
 from tbsearch.data.dataset import Dataset
 from tbsearch.data.levels import DEVICE, SOUND, levels_of, visit_ids
@@ -102,11 +103,6 @@ def check(options: CheckOptions, listener: Listener) -> Check:
     tolerated = dataset.skipped["row"].isin(manifest.left_out) | np.array(only_near, bool)
     faulty = dataset.skipped.assign(refuse=~tolerated)
     dropped = pd.concat([faulty, poor]).sort_values("row", ignore_index=True)
-    if options.files:
-        write_manifest(options.files, files.round(4))
-    if options.out and beside:
-        write_manifest(beside, dropped.drop(columns="refuse"))
-        write_manifest(options.out, manifest.cells.drop(dropped["row"]))
 
     clips = pd.DataFrame(
         [(clip.seconds, clip.sample_rate, clip.channels) for clip in dataset.clips],
@@ -116,9 +112,10 @@ def check(options: CheckOptions, listener: Listener) -> Check:
     refusal = refusal or _split_refusal(dataset, options.folds)
     shortcuts = task.shortcuts(dataset)
     warnings = manifest.warnings + unnamed_level_warnings(manifest, task.label_per_patient)
+    warnings += length_warnings(dataset) if task.label_per_patient else []
     warnings += shortcut_warnings(shortcuts) + _device_warnings(dataset)
     warnings += manifest.remedies + ([refusal] if refusal else [])
-    return Check(
+    found = Check(
         _counts(dataset, "site", "site"),
         formats,
         clips["seconds"],
@@ -132,6 +129,13 @@ def check(options: CheckOptions, listener: Listener) -> Check:
         _counts(dataset, DEVICE, "device") if DEVICE in dataset.rows else pd.DataFrame(),
         _counts(dataset, SOUND, "sound") if SOUND in dataset.rows else pd.DataFrame(),
     )
+    with written_together(options.files, beside, options.out) as drafts:
+        if options.files:
+            write_manifest(drafts[options.files], files.round(4))
+        if options.out and beside:
+            write_manifest(drafts[beside], dropped.drop(columns="refuse"))
+            write_manifest(drafts[options.out], manifest.cells.drop(dropped["row"]))
+    return found
 
 
 def _device_warnings(dataset: Dataset) -> list[str]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from tbsearch.apply.encoders import with_checked_encoders
 from tbsearch.base.files import files_under
+from tbsearch.base.progress import Listener
 from tbsearch.config.settings import FINAL, DataSettings, FoldChoice, FoldName
 from tbsearch.data.audio.listing import is_audio, not_audio_warnings
 from tbsearch.data.tables.manifest import Cells, Manifest, read_cells
@@ -67,10 +68,13 @@ def load_winners(
     Without `fold`, that is the final model or, if the run has none, every fold's winner. `encoder`
     is where their encoder's weights now are.
     """
-    if (path / "model.json").is_file() and re.fullmatch(rf"fold_\d+|{FINAL}", path.name):
+    is_in_a_run = (path / "model.json").is_file() or (
+        path.parent.name == "models" and RunFolder(path.parents[1]).config.is_file()
+    )
+    if is_in_a_run and re.fullmatch(rf"fold_\d+|{FINAL}", path.name):
         fold = FINAL if path.name == FINAL else int(path.name.removeprefix("fold_"))
         path = path.resolve().parents[1]
-    folder = RunFolder(path)
+    folder = RunFolder(path).last_finished
     extend_import_path([*folder.read_config().import_paths, str(Path.cwd())])
     models = {name: SavedModel.load(folder.model(name)) for name in _chosen(folder, fold)}
     for model in models.values():
@@ -86,6 +90,12 @@ def load_winners(
         except (ImportError, AttributeError) as error:
             raise InputError(f"The model {name} of {path} cannot be imported: {error}") from None
     return folder, {n: with_checked_encoders(model, encoder) for n, model in models.items()}
+
+
+def note_earlier_result(given: Path, used: RunFolder, listener: Listener) -> None:
+    """Say so if an earlier result stands in for a run whose extension is unfinished."""
+    if used.is_earlier and not given.resolve().is_relative_to(used.path.resolve()):
+        listener.note(f"The extension of {given} is unfinished, so {used.path} is used.")
 
 
 def training_clips(run: Result, folds: Collection[FoldName]) -> pd.DataFrame:

@@ -9,11 +9,17 @@ import pandas as pd
 
 from tbsearch.apply.classifiers import ready_to_apply, threshold_of
 from tbsearch.apply.coughs import load_segmenter
-from tbsearch.apply.inputs import load_winners, read_audio_or_manifest, training_clips
+from tbsearch.apply.inputs import (
+    load_winners,
+    note_earlier_result,
+    read_audio_or_manifest,
+    training_clips,
+)
 from tbsearch.apply.scoring import Scored, score_patients
 from tbsearch.apply.segmenters import Segmenter
 from tbsearch.apply.validation import validate
-from tbsearch.base.files import refuse_overwriting, write_atomically
+from tbsearch.base.files import write_atomically
+from tbsearch.base.outputs import refuse_overwriting, written_together
 from tbsearch.base.progress import Listener
 from tbsearch.config.settings import (
     FINAL,
@@ -32,7 +38,7 @@ from tbsearch.data.dataset import Dataset
 from tbsearch.data.tables.ids import number_key, patient_key
 from tbsearch.data.tables.manifest import Manifest
 from tbsearch.errors import InputError, naming, pluralize
-from tbsearch.reporting.validation import write_validation_report
+from tbsearch.reporting.validation import validation_report
 from tbsearch.results.cohort import cohort_table, read_fingerprints
 from tbsearch.results.result import Result, load
 from tbsearch.results.scores_files import ScoresFiles
@@ -77,6 +83,7 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
     files = ScoresFiles(options.out) if options.out else None
     refuse_overwriting(**{"out": options.out, "its summary": files.summary if files else None})
     folder, winners = load_winners(options.model, options.fold, "predict", options.encoder)
+    note_earlier_result(options.model, folder, listener)
     run, settings = load(folder.path), folder.read_config().parsed_settings
     settings = settings.model_copy(
         update=options.model_dump(include={"threshold", "prevalence"}, exclude_none=True)
@@ -84,6 +91,8 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
     models = ready_to_apply(run, winners, options.threshold)
     segmenter = _segmenter(options.segment, listener)
     manifest = read_audio_or_manifest(options.data, None, settings.data)
+    if files and (manifest.rows["label"] >= 0).any() and not files.has_report:
+        refuse_overwriting(**files.of_report)
     subgroups = _subgroups(manifest, options, settings, listener)
     scored = score_patients(models, manifest, segmenter)
 
@@ -107,15 +116,33 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
         warned=scored.warned.sum().to_dict(),
         **(measured.figures if measured else {}),
     )
-    report = None
     if files:
-        write_atomically(files.scores, scored.table.to_csv(index=False))
-        summary.write(files.summary)
-        files.remove_report()
-        if measured:
+        _write(files, run, scored, summary, measured.predictions if measured else None)
+    return Prediction(scored.table, summary.to_dict(), files.report if files and measured else None)
+
+
+def _write(
+    files: ScoresFiles,
+    run: Result,
+    scored: Scored,
+    summary: PredictionSummary,
+    predictions: pd.DataFrame | None,
+) -> None:
+    """Write the scores and their summary, and with `predictions` a validation's report.
+
+    A report of earlier scores of this name, which the user has deleted, is replaced or removed.
+    """
+    outputs = [files.summary, files.scores]
+    if predictions is not None or files.has_report:
+        outputs = [*files.of_report.values(), *outputs]
+    with written_together(*outputs) as drafts:
+        write_atomically(drafts[files.scores], scored.table.to_csv(index=False))
+        summary.write(drafts[files.summary])
+        if predictions is not None:
+            write_atomically(drafts[files.predictions], predictions.to_csv(index=False))
             clips = cohort_table(scored.heard)
-            report = write_validation_report(files, run, summary, measured.predictions, clips)
-    return Prediction(scored.table, summary.to_dict(), report)
+            report = validation_report(files.scores.name, run, summary, predictions, clips)
+            report.write(drafts[files.report], drafts[files.exports])
 
 
 def _segmenter(named: Path | None, listener: Listener) -> Segmenter | None:

@@ -1,5 +1,6 @@
 """`tbsearch segment`: from recordings to a manifest of their coughs."""
 
+import errno
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,7 +9,8 @@ import soundfile
 
 from tbsearch.apply.coughs import Coughs, find_coughs, is_yamnet, load_segmenter
 from tbsearch.apply.inputs import load_winners, read_audio_or_manifest, training_clips
-from tbsearch.base.files import atomic_file, refuse_overwriting, write_atomically
+from tbsearch.base.files import atomic_file, write_atomically
+from tbsearch.base.outputs import refuse_overwriting, written_together
 from tbsearch.base.progress import Listener
 from tbsearch.config.settings import DataSettings, FoldChoice, Section
 from tbsearch.data.audio.containers import AudioError
@@ -41,16 +43,6 @@ def segment(options: SegmentOptions, listener: Listener) -> pd.DataFrame:
         listener.warn(warning)
     coughs = find_coughs(segmenter, manifest, options.data)
     table = coughs.table
-    if options.scores:
-        write_manifest(options.scores, coughs.scores)
-    if options.labels:
-        for row, name in _file_names(coughs):
-            write_atomically(options.labels / f"{name}.txt", audacity_text(coughs.events(row)))
-    if options.joined:
-        _write_joined(options.joined, coughs)
-    if options.out:
-        write_manifest(options.out, table)
-
     if heard := _heard_in_training(options, coughs):
         warning = (
             f"The detector was trained on {pluralize(len(heard), 'patient')} whom it now cuts, "
@@ -68,7 +60,22 @@ def segment(options: SegmentOptions, listener: Listener) -> pd.DataFrame:
     if lost := sorted(set(manifest.rows["patient"]) - set(table["patient"])):
         warning = f"No cough was found for {pluralize(len(lost), 'patient')}, who will be missing."
         listener.warn(naming(warning, lost))
+    _write(options, coughs)
     return table
+
+
+def _write(options: SegmentOptions, coughs: Coughs) -> None:
+    with written_together(options.scores, options.labels, options.joined, options.out) as drafts:
+        if options.scores:
+            write_manifest(drafts[options.scores], coughs.scores)
+        if options.labels:
+            for row, name in _file_names(coughs):
+                text = audacity_text(coughs.events(row))
+                write_atomically(drafts[options.labels] / f"{name}.txt", text)
+        if options.joined:
+            _write_joined(drafts[options.joined], coughs)
+        if options.out:
+            write_manifest(drafts[options.out], coughs.table)
 
 
 def _heard_in_training(options: SegmentOptions, coughs: Coughs) -> list[str]:
@@ -117,8 +124,11 @@ def _write_joined(folder: Path, coughs: Coughs) -> None:
 
 def _join(source: str, spans: Array, target: Path) -> None:
     rate, done = next(stream(source)).sample_rate, 0
-    with soundfile.SoundFile(target, "w", rate, 1, "FLOAT", format="WAV") as file:
-        for block in stream(source):
-            for first, stop in ((spans * rate).round().astype(int) - done).clip(0):
-                file.write(block.samples[first:stop])
-            done += len(block.samples)
+    try:
+        with soundfile.SoundFile(target, "w", rate, 1, "FLOAT", format="WAV") as file:
+            for block in stream(source):
+                for first, stop in ((spans * rate).round().astype(int) - done).clip(0):
+                    file.write(block.samples[first:stop])
+                done += len(block.samples)
+    except soundfile.SoundFileError:  # It does not pass on the system's reason.
+        raise OSError(errno.EIO, "The audio cannot be written. Is the disk full?") from None

@@ -13,6 +13,9 @@ from typing import Any
 
 from tbsearch.errors import InputError, refuse_faults
 
+_NAME_KEPT = 50
+"""The characters of a name that its temporary one repeats. A name may have only 255 bytes."""
+
 
 def read_start(path: Path, most_bytes: int) -> bytes:
     """Return a file's first bytes, which tell its format. Raise if it is over `most_bytes`."""
@@ -70,20 +73,9 @@ def files_under(folder: Path) -> list[Path]:
     return sorted(found)
 
 
-def refuse_overwriting(**outputs: Path | None) -> None:
-    """Raise `InputError` if an output exists, cannot be written, or is the same as another.
-
-    Call it before the work that would fill these files and folders.
-    """
-    given = {key: path for key, path in outputs.items() if path}
-    if len({path.resolve() for path in given.values()}) < len(given):
-        raise InputError(f"{' and '.join(given)} must differ")
-    for key, path in given.items():
-        if path.exists():
-            raise InputError(f"{key}={path} already exists and is never overwritten")
-        parent = next(folder for folder in path.absolute().parents if folder.exists())
-        if not (parent.is_dir() and os.access(parent, os.W_OK)):
-            raise InputError(f"{key}={path} cannot be written: {parent} is not a writable folder")
+def hidden_beside(path: Path) -> Path:
+    """Return an unused name in the same folder, from which a rename can give `path`."""
+    return path.with_name(f".{path.name[:_NAME_KEPT]}.{uuid.uuid4().hex[:8]}.partial")
 
 
 @contextmanager
@@ -92,7 +84,7 @@ def atomic_file(path: Path, durable: bool = True) -> Iterator[Path]:
 
     Unless `durable`, a power cut may leave it empty, and its reader must allow for that.
     """
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    partial = hidden_beside(path)
     try:
         with naming_file_in_errors(path):
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -108,6 +108,8 @@ def show_status(status: "Status", terminal: Terminal) -> None:
         f"Searched for {duration(status.seconds_used)}; "
         f"last record {duration(status.seconds_idle)} ago."
     )
+    if status.earlier:
+        say(f"Until it finishes, other commands use its last result: {shell_path(status.earlier)}")
     if status.state == "stopped":
         say(f"Finish it with: tbsearch resume {folder}")
 

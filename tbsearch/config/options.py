@@ -18,26 +18,36 @@ def parse(model: type[Options], keys: dict[str, Any]) -> Options:
 
     Paths are relative to the working directory.
     """
-    flat: dict[str, Any] = {}
-    for key, value in keys.items():
-        flat |= (
-            {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
-        )
-    known, flat = setting_keys(model), resolve_paths(model, flat, Path.cwd())
+    known, flat = setting_keys(model), resolve_paths(model, flatten(keys), Path.cwd())
     for key in flat.keys() - set(known):
         names = [name.removesuffix(".manifest") for name in known]
-        raise InputError(f"Unknown key {key}. {suggest(key, similar_keys(key, names))}")
+        raise InputError(unknown_key(key, names))
     return build(model, flat)
+
+
+def flatten(tree: Any) -> dict[str, Any]:
+    """Return nested sections as dotted keys. The value of a dotted key is left whole."""
+    if not isinstance(tree, dict):
+        raise InputError(f"expected key: value pairs, got {tree!r}")
+    pairs: list[tuple[str, Any]] = []
+    for name, value in tree.items():
+        if isinstance(value, dict) and "." not in str(name):
+            pairs += [(f"{name}.{key}", inner) for key, inner in value.items()]
+        else:
+            pairs.append((str(name), value))
+    return _each_once(pairs)
 
 
 def build(model: type[Options], keys: dict[str, Any]) -> Options:
     """Return `model` built from dotted keys. Raise `InputError` if a value is invalid."""
     tree: dict[str, Any] = {}
     for key, value in keys.items():
+        if isinstance(value, bool) and {int, float} & _types(model, key):
+            raise InputError(f"{key}={str(value).lower()}: it must be a number")
+        if value == "null" or (value == "None" and not takes_text(model, key)):
+            value = None
         section, _, name = key.rpartition(".")
-        (tree.setdefault(section, {}) if section else tree)[name] = (
-            None if value == "null" else value
-        )
+        (tree.setdefault(section, {}) if section else tree)[name] = value
     try:
         return model(**tree)
     except ValidationError as error:
@@ -46,27 +56,58 @@ def build(model: type[Options], keys: dict[str, Any]) -> Options:
 
 def resolve_paths(model: type[Section], keys: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Return the keys with `data` spelt `data.manifest`, and paths resolved against `folder`."""
-    keys = {"data.manifest" if key == "data" else key: value for key, value in keys.items()}
+    keys = _each_once(("data.manifest" if k == "data" else k, value) for k, value in keys.items())
     for key, value in keys.items():
         is_folder = key == "storage" and "://" not in str(value)
-        if (is_folder or _takes_a_path(model, key)) and value not in (None, "null"):
+        if (is_folder or Path in _types(model, key)) and value not in (None, "null"):
+            name = key.removesuffix(".manifest")
             if value == "":
-                raise InputError(f"{key.removesuffix('.manifest')}= needs a path")
+                raise InputError(f"{name}= needs a path")
+            if value == "None":
+                raise InputError(f"{name}=None: write null for no path, or ./None for that one")
             path = folder / Path(str(value)).expanduser()
             keys[key] = str(path) if is_folder else path
     return keys
 
 
-def similar_keys(key: str, known: Iterable[str]) -> list[str]:
+def takes_text(model: type[Section], key: str) -> bool:
+    """Return whether a key's value is a name, a list of names or a path."""
+    return bool({str, Path} & _types(model, "data.manifest" if key == "data" else key))
+
+
+def unknown_key(key: str, known: Iterable[str]) -> str:
+    """Return the message for a key that is not among the `known` ones."""
+    known = sorted(known)
+    if inner := [other for other in known if other.startswith(f"{key}.")]:
+        return f"{key} is a section, and takes no value itself. Its keys are {', '.join(inner)}."
+    return f"Unknown key {key}. {suggest(key, _similar_keys(key, known))}"
+
+
+def _similar_keys(key: str, known: list[str]) -> list[str]:
     """Return the keys to suggest from: the same name in other sections, else its own section's."""
     section, _, name = key.rpartition(".")
-    known = list(known)
     same_name = [other for other in known if other.rpartition(".")[2] == name]
     return same_name or [other for other in known if other.startswith(f"{section}.")] or known
 
 
-def _takes_a_path(model: Any, key: str) -> bool:
+def _each_once(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    keys: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in keys:
+            raise InputError(f"{key} is given twice: as {keys[key]} and as {value}")
+        keys[key] = value
+    return keys
+
+
+def _types(model: Any, key: str) -> set[type]:
+    """Return the classes that a key's annotation names, at any depth."""
     for name in key.split("."):
         field = getattr(model, "model_fields", {}).get(name)
         model = field and field.annotation
-    return Path in (model, *get_args(model))
+    found, waiting = set(), [model]
+    while waiting:
+        annotation = waiting.pop()
+        waiting += get_args(annotation)
+        if isinstance(annotation, type):
+            found.add(annotation)
+    return found

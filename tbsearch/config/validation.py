@@ -13,9 +13,10 @@ def explain(error: ValidationError, key: str | None = None) -> str:
     `key`, if given, stands in for the location, which pydantic does not always have.
     """
     rules: dict[str, list[str]] = {}
+    hints: dict[str, str] = {}
     for problem in error.errors():
         if problem["type"] == "value_error":
-            return problem["msg"].removeprefix("Value error, ")
+            return problem["msg"].removeprefix("Value error, ") + spelling_hint(problem["input"])
         if problem["type"] == "missing":
             return f"{problem['loc'][-1]}= is missing"
         given = f"{key or '.'.join(map(str, problem['loc'][:2]))}={problem['input']}"
@@ -23,5 +24,18 @@ def explain(error: ValidationError, key: str | None = None) -> str:
         if problem["type"] == "literal_error":
             hint = suggest(problem["input"], re.findall("'(.*?)'", rule))
             rule += f" ({hint})" if hint.endswith("?") else ""
+        else:
+            hints[given] = spelling_hint(problem["input"])
         rules.setdefault(given, []).append(rule)
-    return "\n".join(f"{given}: {', or '.join(broken)}" for given, broken in rules.items())
+    return "\n".join(
+        f"{given}: {', or '.join(broken)}{hints.get(given, '')}" for given, broken in rules.items()
+    )
+
+
+def spelling_hint(value: object) -> str:
+    """Return a sentence to add to an error, if a refused value may be a good one misspelt."""
+    if str(value).casefold() in ("none", "nil", "na") and value is not None:
+        return ". For no value, write null"
+    if re.search(r"\d,\d", str(value)) and isinstance(value, str):
+        return ". Write a number with a decimal point, and with no comma"
+    return ""

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from tbsearch.apply.classifiers import ready_to_apply, threshold_of
-from tbsearch.apply.inputs import load_winners
+from tbsearch.apply.inputs import load_winners, note_earlier_result
 from tbsearch.apply.limits import clinical_inputs
-from tbsearch.base.files import refuse_overwriting, write_atomically
+from tbsearch.base.files import write_atomically
+from tbsearch.base.outputs import refuse_overwriting, written_together
 from tbsearch.base.progress import Listener
 from tbsearch.config.settings import FINAL, FoldName
 from tbsearch.costs.exportable import export_obstacle, holds_training_rows
@@ -45,6 +46,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
     card = options.out.with_suffix(".card.md")
     refuse_overwriting(out=options.out, **{"its model card": card})
     folder, winners = load_winners(path, options.fold, encoder=options.encoder)
+    note_earlier_result(path, folder, listener)
     run, folds = load(folder.path), [name for name in winners if name != FINAL]
     _refuse_obstacles(run, winners)
     task, models = TASKS[run.record.task], list(winners.values())
@@ -96,8 +98,9 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
         warnings=warnings,
     )
     text = model_card(exported, run, models)
-    write_atomically(options.out, content)
-    write_atomically(card, text)
+    with written_together(options.out, card) as drafts:
+        write_atomically(drafts[options.out], content)
+        write_atomically(drafts[card], text)
     for warning in warnings:
         listener.warn(warning)
     return exported

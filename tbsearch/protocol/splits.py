@@ -1,5 +1,6 @@
 """Which patients are tested, and which held out, in each fold."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,6 +18,8 @@ from trainables.examples import Array
 ALWAYS_TRAINS = -1
 """The inner fold of a development patient who is never held out."""
 _HOLDOUT_SHARE = 0.15
+_SMALL_FOLDS = ((3, 4), (3, 3), (3, 2))
+"""The outer and inner folds to advise, best first. 2 x 2 folds need more patients than 3 x 2."""
 _FEWEST_INNER_SITES = 2
 """Each inner model then trains on one site. Mixing sites instead sets thresholds that fail."""
 _FEWEST_OF_A_CLASS = 3
@@ -75,7 +78,8 @@ def make_splits(dataset: Dataset, folds: FoldSettings, seed: int) -> list[Fold]:
         if folds.left_out:
             outer, unseen = _left_out_in_turn(dataset, folds, rng.spawn(1)[0])
         else:
-            _require_patients(dataset, _needed(folds), f"{folds.outer} x {folds.inner} folds")
+            purpose = f"{folds.outer} x {folds.inner} folds"
+            _require_patients(dataset, _needed(folds.outer, folds.inner), purpose)
             outer, unseen = stratified_folds(patients, folds.outer, rng), [None] * folds.outer
         for number, left_out in enumerate(unseen):
             rest = pd.Series(ALWAYS_TRAINS, patients.index[outer != number])
@@ -175,9 +179,9 @@ def _stratified_rank(patients: pd.DataFrame, rng: np.random.Generator) -> Array:
     return np.argsort(np.lexsort([rng.permutation(len(patients)), sites, patients["label"]]))
 
 
-def _needed(folds: FoldSettings) -> int:
+def _needed(outer: int, inner: int) -> int:
     """Return how many patients of a class leave one for every test set and every inner fold."""
-    return max(folds.outer, -(-folds.inner * folds.outer // (folds.outer - 1)))
+    return max(outer, math.ceil(inner * outer / (outer - 1)))
 
 
 def _patients_by_class(dataset: Dataset) -> list[int]:
@@ -188,12 +192,15 @@ def _patients_by_class(dataset: Dataset) -> list[int]:
 
 def _require_patients(dataset: Dataset, needed: int, purpose: str) -> None:
     negative, positive = _patients_by_class(dataset)
-    if min((negative, positive)[label] for label in dataset.classes) < needed:
-        raise InputError(
-            f"{purpose} need at least {needed} patients {dataset.classes_text}, but "
-            f"{dataset.source} has {positive} positive and {negative} negative. Add patients or "
-            "use fewer folds."
-        )
+    rarest = min((negative, positive)[label] for label in dataset.classes)
+    if rarest >= needed:
+        return
+    fitting = [folds for folds in _SMALL_FOLDS if _needed(*folds) <= rarest]
+    remedy = ", or use folds.outer={} folds.inner={}".format(*fitting[0]) if fitting else ""
+    raise InputError(
+        f"{purpose} need at least {needed} patients {dataset.classes_text}, but "
+        f"{dataset.source} has {positive} positive and {negative} negative. Add patients{remedy}."
+    )
 
 
 def _draw_parts(dataset: Dataset, rng: np.random.Generator) -> pd.Series:

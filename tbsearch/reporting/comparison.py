@@ -6,10 +6,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from tbsearch.base.files import refuse_overwriting, write_atomically
+from tbsearch.base.files import write_atomically
+from tbsearch.base.outputs import refuse_overwriting
 from tbsearch.config.settings import Section
 from tbsearch.data.levels import exam_ids, unit_of, visit_ids
 from tbsearch.errors import InputError, pluralize
+from tbsearch.results.folder import RunFolder
 from tbsearch.results.result import Result, load
 from tbsearch.results.scores_files import ScoresFiles
 from tbsearch.results.summary import PredictionSummary
@@ -93,7 +95,7 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
     tested, warnings = _paired(paths, _validations(paths) if files else _runs(paths))
     levels = [level for level in _CONFOUNDERS if _can_compare_within(level, tested)]
 
-    first, names, rows = tested[0], [path.resolve().name for path in paths], []
+    first, names, rows = tested[0], [RunFolder(path).name for path in paths], []
     bootstrap = Bootstrap(first.predictions, _RESAMPLES, seed=0)
     for path, name, each in zip(paths, names, tested, strict=True):
         difference = Estimate(mean=0, ci=[0, 0])

@@ -67,4 +67,9 @@ def setting_name(key: str, value: object) -> str:
         return (
             f"{'with' if value else 'no'} {name}{' augmentation' if section == 'augment' else ''}"
         )
-    return f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {word(value)}"
+    return f"{name} {value_name(value) if isinstance(value, float) else word(value)}"
+
+
+def value_name(value: object) -> str:
+    """Return a value as it would be typed. A share of 1.0 is not a count of 1."""
+    return repr(float(f"{value:.3g}")) if isinstance(value, float) else str(value)

@@ -5,6 +5,7 @@ import time
 from importlib import import_module
 from pathlib import Path
 
+from tbsearch.base.outputs import written_together
 from tbsearch.reporting.audits import audit_figure, audit_table
 from tbsearch.reporting.methods import methods_paragraph, rule_text
 from tbsearch.reporting.rendering import render_report
@@ -25,20 +26,18 @@ def write_report(path: Path) -> Path:
     audits = folder.read_audits()
     tables = run_tables(result) | {f"audit_{a.kind}": audit_table(a) for a in audits}
     figures, explanations = _figures(result, audits), {}
-    for file in sorted(folder.explanations.glob("*/explanation.json")):
+    for file in sorted(folder.explanations.glob("[!.]*/explanation.json")):
         explanations[name := f"explanation_{file.parent.name}"] = ExplanationRecord.read(file)
         figures[name] = file.with_name("figure.svg").read_text("utf-8")
 
     config = folder.read_config()
     date = time.strftime("%Y-%m-%d", time.localtime(config.started))
-    return render_report(
+    report = render_report(
         "report.html",
-        folder.report,
-        folder.exports,
         tables,
         figures,
         title="test results",
-        name=folder.path.resolve().name,
+        name=folder.name,
         subtitle=f"{config.data.patients:,} patients · space {summary.space} · {date}",
         synthetic=summary.synthetic,
         settings=config.parsed_settings,
@@ -50,6 +49,9 @@ def write_report(path: Path) -> Path:
         explanations=explanations,
         methods=methods_paragraph(result),
     )
+    with written_together(folder.exports, folder.report) as drafts:
+        report.write(drafts[folder.report], drafts[folder.exports])
+    return folder.report
 
 
 def _figures(result: Result, audits: list[Audit]) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """Writes a report as one HTML file, and its tables and figures as files beside it."""
 
 import base64
-import shutil
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,23 +12,29 @@ from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.classification.level_tables import what_is_scored
 
 
+@dataclass(frozen=True)
+class Report:
+    """A page, and its tables and figures by the names of their files."""
+
+    html: str
+    exports: dict[str, str]
+
+    def write(self, page: Path, folder: Path) -> None:
+        write_atomically(page, self.html)
+        for name, text in self.exports.items():
+            write_atomically(folder / name, text)
+
+
 def render_report(
-    template: str,
-    page: Path,
-    exports: Path,
-    tables: dict[str, Table],
-    figures: dict[str, str],
-    **values: Any,
-) -> Path:
-    """Fill a template with tables, figures as SVG, and other `values`. Return the page's path."""
+    template: str, tables: dict[str, Table], figures: dict[str, str], **values: Any
+) -> Report:
+    """Fill a template with tables, figures as SVG, and other `values`."""
     import jinja2
 
-    shutil.rmtree(exports, ignore_errors=True)
+    exports = {f"{name}.svg": text for name, text in figures.items()}
     for name, table in tables.items():
-        write_atomically(exports / f"{name}.csv", table.csv())
-        write_atomically(exports / f"{name}.tex", table.latex())
-    for name, text in figures.items():
-        write_atomically(exports / f"{name}.svg", text)
+        exports[f"{name}.csv"] = table.csv()
+        exports[f"{name}.tex"] = table.latex()
 
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
@@ -42,5 +48,4 @@ def render_report(
         what_is_scored=what_is_scored,
         **values,
     )
-    write_atomically(page, text)
-    return page
+    return Report(text, exports)

@@ -2,35 +2,31 @@
 
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import pandas as pd
 
-from tbsearch.base.files import write_atomically
 from tbsearch.data.levels import exam_ids
 from tbsearch.errors import without_names
 from tbsearch.reporting.methods import interval_methods, rule_text
-from tbsearch.reporting.rendering import render_report
+from tbsearch.reporting.rendering import Report, render_report
 from tbsearch.reporting.tables import cohort_summary
 from tbsearch.results.result import Result
-from tbsearch.results.scores_files import ScoresFiles
 from tbsearch.results.summary import PredictionSummary
 from tbsearch.tasks.classification.tables import validation_tables
 from tbsearch.tasks.registry import TASKS
 
 
-def write_validation_report(
-    files: ScoresFiles,
+def validation_report(
+    name: str,
     run: Result,
     summary: PredictionSummary,
     predictions: pd.DataFrame,
     clips: pd.DataFrame,
-) -> Path:
-    """Write the report and the `predictions`. `clips` has a row for each that was scored."""
+) -> Report:
+    """Return the report on the file of scores `name`. `clips` has a row for each scored clip."""
     from tbsearch.reporting import figures
     from tbsearch.reporting.drawing import styled, svg
 
-    write_atomically(files.predictions, predictions.to_csv(index=False))
     task, settings = TASKS[run.record.task], run.folder.read_config().parsed_settings
     synthetic, rule = summary.trained_on_synthetic_data, rule_text(summary.threshold_rule or "eer")
     clips = clips[exam_ids(clips).isin(exam_ids(predictions))]
@@ -42,16 +38,14 @@ def write_validation_report(
         second = f" The WHO target was judged at one that was {rule_text(str(summary.who.rule))}."
     with styled():
         drawn = figures.of_predictions(predictions, summary)
-        images = {name: svg(figure, synthetic) for name, figure in drawn.items()}
+        images = {key: svg(figure, synthetic) for key, figure in drawn.items()}
     return render_report(
         "base.html",
-        files.report,
-        files.exports,
         {table.name: replace(table, synthetic=synthetic) for table in tables},
         images,
         title="external validation",
-        name=files.scores.name,
-        subtitle=f"{summary.patients:,} new patients · model {run.path.resolve().name} · "
+        name=name,
+        subtitle=f"{summary.patients:,} new patients · model {run.folder.name} · "
         + time.strftime("%Y-%m-%d"),
         synthetic=synthetic,
         settings=settings.model_copy(update={"threshold": summary.threshold_rule}),

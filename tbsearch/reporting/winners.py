@@ -15,6 +15,7 @@ from tbsearch.reporting.names import (
     configuration_name,
     features_name,
     setting_name,
+    value_name,
     word,
 )
 from tbsearch.results.config import RunConfig
@@ -98,7 +99,7 @@ def _member_name(params: Params, config: RunConfig) -> str:
 def _choices(params: Params, config: RunConfig) -> str:
     """Return the values of the keys that were searched, as they would be typed."""
     varied = _varied(params, [branch.keys for branch in config.branches]).items()
-    typed = [f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in varied]
+    typed = [f"{key}={value_name(value)}" for key, value in varied]
     return " ".join(typed) or "the only configuration"
 
 
@@ -106,5 +107,5 @@ def _varied(params: Params, branches: list[dict[str, Any]]) -> Params:
     return {
         key: value
         for key, value in params.items()
-        if key == SUBSET or any(keys.get(key, value) != value for keys in branches)
+        if key == SUBSET or any(repr(keys.get(key, value)) != repr(value) for keys in branches)
     }

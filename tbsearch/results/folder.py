@@ -25,74 +25,80 @@ class RunFolder:
     path: Path
 
     @property
+    def name(self) -> str:
+        """The name that reports give the run."""
+        path = self.path.resolve()
+        return "/".join(path.parts[-3:]) if self.is_earlier else path.name
+
+    @property
     def config(self) -> Path:
-        return self.path / "config.yaml"
+        return self._record("config.yaml")
 
     @property
     def splits(self) -> Path:
-        return self.path / "splits.csv"
+        return self._record("splits.csv")
 
     @property
     def journal(self) -> Path:
-        return self.path / "journal.jsonl"
+        return self._record("journal.jsonl")
 
     @property
     def trials(self) -> Path:
-        return self.path / "trials.csv"
+        return self._record("trials.csv")
 
     @property
     def final_trials(self) -> Path:
-        return self.path / "final_trials.csv"
+        return self._record("final_trials.csv")
 
     @property
     def winners(self) -> Path:
-        return self.path / "winners.json"
+        return self._outcome("winners.json")
 
     @property
     def predictions(self) -> Path:
-        return self.path / "predictions.csv"
+        return self._outcome("predictions.csv")
 
     @property
     def cough_predictions(self) -> Path:
-        return self.path / "cough_predictions.csv"
+        return self._outcome("cough_predictions.csv")
 
     @property
     def results(self) -> Path:
-        return self.path / "results.json"
+        return self._outcome("results.json")
 
     @property
     def cohort(self) -> Path:
-        return self.path / "cohort.csv"
+        return self._record("cohort.csv")
 
     @property
     def fingerprints(self) -> Path:
         """The acoustic fingerprint of each clip that was trained or tested on."""
-        return self.path / "fingerprints.safetensors"
+        return self._record("fingerprints.safetensors")
 
     @property
     def skipped(self) -> Path:
-        return self.path / "skipped.csv"
+        return self._record("skipped.csv")
 
     @property
     def progress(self) -> Path:
-        return self.path / "progress.json"
+        return self._record("progress.json")
 
     @property
     def report(self) -> Path:
-        return self.path / "report.html"
+        return self._outcome("report.html")
 
     @property
     def exports(self) -> Path:
         """The report's tables and figures, each as a file."""
-        return self.path / "report"
+        return self._outcome("report")
 
     @property
     def audits(self) -> Path:
-        return self.path / "audits"
+        return self._outcome("audits")
 
     @property
     def explanations(self) -> Path:
-        return self.path / "explanations"
+        return self._outcome("explanations")
 
     @property
     def pretrained(self) -> Path:
@@ -105,20 +111,54 @@ class RunFolder:
         folders = [self.exports, self.audits, self.explanations, self.model(0).parent]
         return [*figures, *folders, self.winners]
 
+    @property
+    def records(self) -> list[Path]:
+        """The files and folders that say how the outcomes were reached."""
+        cohort = [self.cohort, self.splits, self.skipped, self.fingerprints]
+        trials = [self.trials, self.final_trials, self.held_out_scores("").parent]
+        return [self.config, *cohort, *trials, self.journal, self.progress]
+
+    @property
+    def pending(self) -> Path:
+        """Where an extension gathers its outcomes, until they replace the earlier ones."""
+        return self.path / "extension.partial"
+
     def earlier(self, extension: int) -> Path:
-        """Return the folder that keeps the outcomes from before an extension."""
+        """Return the folder that keeps the run as it was before an extension."""
         return self.path / "earlier" / str(extension)
+
+    def earlier_draft(self, extension: int) -> Path:
+        """Return where `earlier` is, until the extension has begun."""
+        return self.earlier(extension).with_suffix(".partial")
+
+    @property
+    def is_earlier(self) -> bool:
+        """Whether this is the `earlier` folder of another."""
+        parent = self.path.resolve().parent
+        return parent.name == "earlier" and (parent.parent / "config.yaml").is_file()
 
     @property
     def outdated(self) -> bool:
-        """Whether the search was extended, and its earlier outcomes are yet to be set aside."""
-        extensions = self.read_config().extensions
-        late = extensions and extensions[-1].after_test
-        return bool(late) and not self.earlier(len(extensions)).exists()
+        """Whether an extension is recorded, and has yet to set the earlier outcomes aside."""
+        return self.earlier_draft(len(self.read_config().extensions)).exists()
 
     @property
     def finished(self) -> bool:
-        return self.pretrained.exists() or (self.results.exists() and not self.outdated)
+        if self.pretrained.exists():
+            return True
+        return self.results.exists() and not (self.pending.exists() or self.outdated)
+
+    @property
+    def last_finished(self) -> "RunFolder":
+        """The folder to read results from: this one, unless an extension of it is unfinished."""
+        extensions = len(self.read_config().extensions)
+        if self.finished:
+            return self
+        kept = [self.earlier_draft(extensions), *map(self.earlier, range(extensions, 0, -1))]
+        for folder in map(RunFolder, kept):
+            if folder.results.exists() and folder.winners.exists():
+                return folder
+        return self
 
     @property
     def in_use(self) -> bool:
@@ -149,7 +189,7 @@ class RunFolder:
         return self.path / "held_out" / f"{trial}.safetensors"
 
     def model(self, fold: FoldName) -> Path:
-        return self.path / "models" / (FINAL if fold == FINAL else f"fold_{fold}")
+        return self._outcome("models") / (FINAL if fold == FINAL else f"fold_{fold}")
 
     def read_config(self) -> RunConfig:
         if not self.config.is_file():
@@ -200,3 +240,12 @@ class RunFolder:
             for path in (self.cohort, self.fingerprints, self.splits, self.skipped, self.config):
                 path.unlink(missing_ok=True)
             raise
+
+    def _outcome(self, name: str) -> Path:
+        return (self.pending if self.pending.is_dir() else self.path) / name
+
+    def _record(self, name: str) -> Path:
+        # Up to format 3, an earlier folder has only outcomes, and shares the run's records.
+        if not (self.path / "config.yaml").exists() and self.is_earlier:
+            return self.path.resolve().parents[1] / name
+        return self.path / name

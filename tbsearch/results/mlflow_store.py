@@ -13,6 +13,8 @@ from tbsearch.errors import InputError
 DATABASE, ARTIFACTS = "mlflow.db", "mlartifacts"
 _SCHEME = "sqlite:///"
 _DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
+_MLFLOW_TABLES = {"experiments", "runs", "metrics", "params", "tags"}
+_USE_ANOTHER = "Set MLFLOW_TRACKING_URI to another, such as sqlite:///tbsearch.db"
 
 
 def sqlite_uri(file: Path) -> str:
@@ -41,7 +43,7 @@ def is_stale(experiment: Any, database: Path | None) -> bool:
 
 
 def open_client(uri: str) -> Any:
-    """Return MLflow's client. Raise `InputError` for a database of another version of MLflow."""
+    """Return MLflow's client. Raise `InputError` for a database that is not this MLflow's."""
     from mlflow import MlflowClient
 
     if file := sqlite_file(uri):
@@ -61,19 +63,36 @@ def _require_our_schema(uri: str) -> None:
     from alembic.migration import MigrationContext
     from alembic.script import ScriptDirectory
 
-    with sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool).connect() as database:
-        revision = MigrationContext.configure(database).get_current_revision()
-        has_runs = sqlalchemy.inspect(database).has_table("runs")
-    migrations = ScriptDirectory(str(resources.files("mlflow.store.db_migrations")))
-    if revision == migrations.get_current_head() or not (revision or has_runs):
-        return
     shown, ours = sqlalchemy.make_url(uri), f"MLflow {metadata.version('mlflow')}"
+    store = sqlite_file(uri) or shown
+    try:
+        with sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool).connect() as database:
+            revisions = MigrationContext.configure(database).get_current_heads()
+            tables = set(sqlalchemy.inspect(database).get_table_names())
+    except sqlalchemy.exc.OperationalError as error:  # It may only be busy.
+        raise OSError(f"The store {store} cannot be opened: {error.orig}") from None
+    except sqlalchemy.exc.DatabaseError as error:
+        raise InputError(
+            f"The store {store} is damaged or is no database ({error.orig}), and was left alone. "
+            f"{_USE_ANOTHER}."
+        ) from None
+    if not tables >= _MLFLOW_TABLES:
+        # On a server, MLflow can share a database with programs whose tables do not clash.
+        if revisions or tables & _MLFLOW_TABLES or (tables and sqlite_file(uri)):
+            raise InputError(
+                f"The store {store} is another program's database, and was left alone. "
+                f"{_USE_ANOTHER}."
+            )
+        return
+    migrations = ScriptDirectory(str(resources.files("mlflow.store.db_migrations")))
+    revision = next(iter(revisions), None)
+    if revision == migrations.get_current_head():
+        return
     if revision in (None, *(each.revision for each in migrations.walk_revisions())):
         age, remedy = "older", f"back it up and run `mlflow db upgrade {shown}`"
     else:
         age, remedy = "newer", "upgrade MLflow here"
     raise InputError(
-        f"The store {sqlite_file(uri) or shown} is from an MLflow that is {age} than {ours}, and "
-        f"was left alone. Set MLFLOW_TRACKING_URI to another, such as sqlite:///tbsearch.db, or "
-        f"{remedy}."
+        f"The store {store} is from an MLflow that is {age} than {ours}, and was left alone. "
+        f"{_USE_ANOTHER}, or {remedy}."
     )

@@ -55,7 +55,11 @@ class Result:
 
     @property
     def trials(self) -> pd.DataFrame:
-        return read_csv(self.folder.trials)
+        table = read_csv(self.folder.trials)
+        written = pd.read_csv(self.folder.trials, dtype=str, keep_default_na=False, na_values=[""])
+        # As numbers, choices such as 1 and 1.0 would become one.
+        merged = table.columns[written.nunique() > table.nunique()]
+        return table.assign(**written[merged])
 
     @property
     def predictions(self) -> pd.DataFrame:
@@ -75,10 +79,10 @@ def load(path: str | Path) -> Result:
     """Open a finished run.
 
     Args:
-        path: The run folder. It may have been moved or copied.
+        path: The run folder, or one of its `earlier/N`. It may have been moved or copied.
 
     Returns:
-        The run's figures and tables.
+        The run's figures and tables. While it is being extended, those from before.
 
     Raises:
         InputError: The folder is not a finished search, is damaged, or is from a later release.
@@ -88,8 +92,7 @@ def load(path: str | Path) -> Result:
         >>> list(result.predictions)
         ['outer_fold', 'patient', 'label', 'score', 'decision']
     """
-    folder = RunFolder(Path(path))
-    folder.read_config()
+    folder = RunFolder(Path(path)).last_finished
     if not (folder.results.is_file() and folder.finished):
         raise InputError(f"{path} is not a finished search. Try: tbsearch resume {path}")
     return Result(folder.path, Summary.read_dict(folder.results))

@@ -1,6 +1,5 @@
 """Where `predict` puts its files: beside the file of scores that `out=` names."""
 
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -40,9 +39,15 @@ class ScoresFiles:
             )
         return read_csv(self.predictions)
 
-    def remove_report(self) -> None:
-        """Remove the report of earlier scores of this name, which the user has deleted."""
-        if self.report.exists() and self.predictions.exists():
-            shutil.rmtree(self.exports, ignore_errors=True)
-            self.report.unlink()
-            self.predictions.unlink()
+    @property
+    def of_report(self) -> dict[str, Path]:
+        """What a validation writes besides, by the name that errors give it."""
+        return {
+            "its report": self.report,
+            "its tables and figures": self.exports,
+            "its predictions": self.predictions,
+        }
+
+    @property
+    def has_report(self) -> bool:
+        return self.report.exists() and self.predictions.exists()

@@ -30,6 +30,8 @@ class Status:
     seconds_used: float
     seconds_idle: float
     """The time since anything was last recorded."""
+    earlier: Path | None = None
+    """During an extension: the last finished result, which other commands use meanwhile."""
 
 
 def status(path: str | Path) -> Status:
@@ -66,6 +68,7 @@ def status(path: str | Path) -> Status:
         [trial for trial in journal.trials if trial.status == "running"],
         stored.seconds_used,
         time.time() - touched,
+        None if folder.last_finished == folder else folder.last_finished.path,
     )
 
 

@@ -54,7 +54,7 @@ def mirror_to_mlflow(folder: RunFolder, settings: Settings, listener: Listener) 
     The mirror is a process of its own, so a slow or broken store never holds up a trial. It ends
     when its input closes, and so also when the driver is killed.
     """
-    if not settings.mlflow.enabled:
+    if not settings.mlflow.enabled or folder.is_earlier:  # MLflow shows a run as it is now.
         yield
         return
     uri = store_of(folder)

@@ -14,7 +14,8 @@ from trainables.recipe import Recipe
 
 _TIE_BREAK = 1e-9
 """The weight of the loss, which breaks ties. ASHA keeps every tie, and small sets tie often."""
-_LAST_RUNG, _FEWEST_STEPS = 10**9, 10
+_LAST_RUNG = 10**9
+_FEWEST_STEPS, _ENOUGH_EPOCHS = 10, 4
 
 
 def tune_metrics(curve: Sequence[Epoch]) -> dict[str, float]:
@@ -75,12 +76,15 @@ def rungs_of(search: SearchSettings) -> Rungs | None:
 
 
 def early_rung_warning(rungs: Rungs | None, trials: Iterable[Trial]) -> str | None:
-    """Warn if a trial reached its first rung after only a handful of gradient steps."""
+    """Warn if a trial reached its first rung after only a handful of gradient steps.
+
+    Not if it had had several epochs: the study is then so small that no later rung would do better.
+    """
     if rungs is None:
         return None
     for trial in trials:
         first = next(filter(rungs.passed, _judged(trial)), None)
-        if first and 0 < first.steps < _FEWEST_STEPS:
+        if first and 0 < first.steps < _FEWEST_STEPS and first.number < _ENOUGH_EPOCHS:
             return (
                 f"ASHA's first rung came after gradient step {first.steps}, where it stops trials "
                 "almost at random. Try search.grace_steps=30 search.reduction=3."

@@ -6,20 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from tbsearch.base.files import digest
-from tbsearch.config.options import build, resolve_paths, similar_keys
+from tbsearch.config.options import build, resolve_paths, unknown_key
 from tbsearch.config.settings import Settings, setting_keys
 from tbsearch.data.synthetic import synthetic_keys
-from tbsearch.errors import InputError, suggest
+from tbsearch.errors import InputError
 from tbsearch.results.config import BranchRecord, RunConfig
 from tbsearch.results.folder import RunFolder
 from tbsearch.spaces.availability import with_tuned_encoders, without_missing_encoders
 from tbsearch.spaces.keys import COMMON_KEYS, task_of_branch, validate_branch
-from tbsearch.spaces.overrides import with_absolute_paths, with_keys
+from tbsearch.spaces.overrides import comma_warnings, with_absolute_paths, with_keys
 from tbsearch.spaces.shipped import shipped_spaces
 from tbsearch.spaces.space import Branch, Choice, Space
 from tbsearch.spaces.space_file import (
     SpaceFile,
-    flatten,
+    dotted_keys,
     is_searchable,
     parse_domain,
     read_space,
@@ -41,7 +41,7 @@ class Configuration:
     pinned: dict[str, Any] = field(default_factory=dict)
     """Training keys that replace those of the winners from which a forward search starts."""
     notes: tuple[str, ...] = ()
-    """What was left out of the space on this machine, as warnings."""
+    """Warnings of how keys were read, and of what was left out of the space on this machine."""
     begun_in_format: int = RunConfig.FORMAT
 
     @property
@@ -52,7 +52,7 @@ class Configuration:
     def models(self) -> set[str]:
         """Every `model.name` that a trial can have."""
         if start := self.settings.sfs.start:
-            winners = RunFolder(start).read_all_winners().values()
+            winners = RunFolder(start).last_finished.read_all_winners().values()
             return {winner.params["model.name"] for winner in winners}
         return {branch.fixed("model.name") for branch in self.space.branches}
 
@@ -106,7 +106,7 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
     Later sources win: the file, its `paper` section under `recipe=paper`, its `demo` section if
     there is no data, then `keys`.
     """
-    file, given = read_space(space), resolve_paths(Settings, flatten(keys), Path.cwd())
+    file, given = read_space(space), resolve_paths(Settings, dotted_keys(keys), Path.cwd())
     home, shipped = file.path.absolute().parent, file.path in shipped_spaces().values()
     paths = (str(Path.cwd()),) if shipped else (str(home), str(Path.cwd()))
     extend_import_path(paths)
@@ -127,6 +127,7 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
     _refuse_ignored(given, branches)
     _refuse_mixed_tasks(branches)
     branches, notes = without_missing_encoders(branches, given)
+    notes = (*notes, *comma_warnings(branches, given))
     distinct = {
         digest(b.in_portfolio, {k: d.to_yaml() for k, d in b.domains.items()}): b for b in branches
     }
@@ -187,7 +188,7 @@ def _continuing(configuration: Configuration, given: dict[str, Any]) -> Configur
     That run decides the models, features and splits. Other searchable keys are pinned.
     """
     assert configuration.settings.sfs.start
-    earlier, pinned = RunFolder(configuration.settings.sfs.start), {}
+    earlier, pinned = RunFolder(configuration.settings.sfs.start).last_finished, {}
     earlier.read_winners()
     for key in given:
         if key.startswith(("model.", "features.", "folds.")) and key != "folds.file":
@@ -205,10 +206,8 @@ def _continuing(configuration: Configuration, given: dict[str, Any]) -> Configur
 def _settings(keys: dict[str, Any], file: Path, given: set[str]) -> Settings:
     known = setting_keys()
     for key in (key for key in keys if key not in known):
-        hint = suggest(
-            key, similar_keys(key, {*known, *COMMON_KEYS, "data", "model.name", "description"})
-        )
-        raise InputError(f"{'' if key in given else f'{file}: '}Unknown key {key}. {hint}")
+        message = unknown_key(key, {*known, *COMMON_KEYS, "data", "model.name", "description"})
+        raise InputError(message if key in given else f"{file}: {message}")
     return build(Settings, keys)
 
 

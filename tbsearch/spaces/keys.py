@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -11,7 +12,7 @@ from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 from pydantic.errors import PydanticUserError
 from pydantic_core import to_json
 
-from tbsearch.config.validation import explain
+from tbsearch.config.validation import explain, spelling_hint
 from tbsearch.errors import InputError, suggest
 from tbsearch.features.config import Augmentation, FeatureConfig
 from tbsearch.features.sample_rate import RELATIVE_KEYS, feature_config
@@ -100,6 +101,19 @@ def validate_branch(branch: Branch) -> Branch:
     return result
 
 
+def takes_fraction(branch: Branch, key: str, value: Any) -> bool:
+    """Return whether a branch has this key, and it could take a value that is not whole."""
+    argument = catalogue.arguments(model_of(branch)).get(key.removeprefix("model."))
+    is_untyped = argument and argument.annotation is argument.empty
+    if key not in branch.domains or (argument and is_untyped and type(argument.default) is int):
+        return False
+    try:
+        _checked_value(model_of(branch), key, value)
+    except InputError:
+        return False
+    return True
+
+
 def _checked_domain(model: str, key: str, domain: Domain) -> Domain:
     values = [_checked_value(model, key, value) for value in domain.boundary_values]
     if isinstance(domain, Choice):
@@ -132,7 +146,9 @@ def _checked_value(model: str, key: str, value: Any) -> Any:
         try:
             validate_parameter_constraints({name: rules}, {name: value}, estimator.__name__)
         except ValueError as error:
-            raise InputError(f"{key}={value}: {error}") from None
+            rule = re.sub(r"^The .* parameter of \w+|\. Got .* instead\.$", "", str(error))
+            rule = rule.replace("None", "null")
+            raise InputError(f"{key}={value}: it{rule}{spelling_hint(value)}") from None
     # Values travel through the journal, so they must come back from JSON as they went in.
     stored = json.loads(to_json(value, fallback=repr))
     if isinstance(value, dict) and stored != value:

@@ -1,19 +1,25 @@
 """Applies a key from the command line, or from a later section of a file, to a space's branches."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tbsearch.config.options import similar_keys
-from tbsearch.errors import InputError, suggest
+from tbsearch.config.options import unknown_key
+from tbsearch.errors import InputError
 from tbsearch.spaces.availability import TUNED_ENCODER
-from tbsearch.spaces.keys import COMMON_KEYS, model_keys
+from tbsearch.spaces.keys import COMMON_KEYS, model_keys, takes_fraction
 from tbsearch.spaces.space import Branch, Choice, Domain
-from tbsearch.spaces.space_file import FORKING_KEYS, fork, is_searchable, parse_domain
+from tbsearch.spaces.space_file import (
+    FORKING_KEYS,
+    PATH_KEYS,
+    fork,
+    is_searchable,
+    is_text,
+    parse_domain,
+)
 from tbsearch.spaces.yaml_reader import parse_yaml
 from trainables.catalogue import SHIPPED
-
-_MAYBE_PATH_KEYS = ("model.weights", "features.encoder")
 
 
 def with_keys(branches: list[Branch], keys: dict[str, Any]) -> list[Branch]:
@@ -28,6 +34,27 @@ def with_keys(branches: list[Branch], keys: dict[str, Any]) -> list[Branch]:
     return branches
 
 
+def comma_warnings(branches: list[Branch], keys: dict[str, Any]) -> list[str]:
+    """Say how values such as `0,5` and `2,500` were read, since each could be a single number."""
+    warnings = []
+    for key, value in keys.items():
+        if not (is_searchable(key) and isinstance(value, str)) or is_text(key):
+            continue
+        single = None
+        if re.fullmatch(r"\d,\d{3}", value):
+            single = value.replace(",", "")
+        if re.fullmatch(r"-?\d+,\d*[1-9]([eE][-+]?\d+|m?s)?", value):
+            decimal = value.replace(",", ".")
+            if any(takes_fraction(branch, key, parse_yaml(decimal, key)) for branch in branches):
+                single = decimal
+        if single:
+            warnings.append(
+                f"{key}={value} was read as the two choices {value.replace(',', ' and ')}. For one "
+                f"number, write {single}. For the choices without this warning, write [{value}]."
+            )
+    return warnings
+
+
 def with_absolute_paths(branch: Branch, folder: Path) -> Branch:
     """Return the branch with the paths of weights and encoders resolved against `folder`."""
     return replace(branch, domains={k: _located(k, d, folder) for k, d in branch.domains.items()})
@@ -35,7 +62,7 @@ def with_absolute_paths(branch: Branch, folder: Path) -> Branch:
 
 def _located(key: str, domain: Domain, folder: Path) -> Domain:
     """Return the domain with local paths made absolute: workers have another working directory."""
-    if key not in _MAYBE_PATH_KEYS:
+    if key not in PATH_KEYS:
         return domain
     paths = [(value, folder / Path(str(value)).expanduser()) for value in domain.boundary_values]
     return Choice(tuple(str(path) if path.exists() else value for value, path in paths))
@@ -48,7 +75,10 @@ def _argument_domain(key: str, value: Any) -> Domain:
     elif isinstance(value, str):
         if not value.strip():
             raise InputError(f"{key}= needs a value")
-        value = parse_yaml(f"[{value}]" if "," in value and value[0] not in "[{" else value, key)
+        if re.search(r"(^|\s)#", value) and not re.search("[\"']", value):
+            raise InputError(f"{key}={value}: a # would begin a comment. Write '{key}=\"{value}\"'")
+        is_bare_list = "," in value and value[0] not in "[{"
+        value = parse_yaml(f"[{value}]" if is_bare_list else value, key, is_text, key)
     return parse_domain(key, {"choice": list(value)} if isinstance(value, list | tuple) else value)
 
 
@@ -64,9 +94,7 @@ def _override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
         return [_without_foreign_keys(b) for b in forked] if key == "model.name" else forked
     known = [{*COMMON_KEYS, *model_keys(branch)} for branch in branches]
     if not any(key in keys for keys in known):
-        raise InputError(
-            f"Unknown key {key}. {suggest(key, similar_keys(key, set().union(*known)))}"
-        )
+        raise InputError(unknown_key(key, set().union(*known)))
     return [
         new if key in keys else old for old, new, keys in zip(branches, changed, known, strict=True)
     ]

@@ -189,9 +189,10 @@ class Space:
             value: Any = wanted.get(keys.get(name, ""))
             if isinstance(domain, Choice):
                 options = [value] if name in keys else branch.path
-                return next(
-                    (n for n, v in enumerate(domain.values) if v in options), domain.pick_at(0.5)
-                )
+                equal = [n for n, each in enumerate(domain.values) if each in options]
+                # To scikit-learn, 1 is a count and 1.0 a share.
+                same = [n for n in equal if type(domain.values[n]) is type(value)]
+                return [*same, *equal, domain.pick_at(0.5)][0]
             if domain.has(value):
                 return round(value) if domain.whole else float(value)
             return domain.pick_at(0.5)

@@ -7,7 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from tbsearch.base.files import read_start, read_text
+from tbsearch.config.options import flatten, takes_text
+from tbsearch.config.settings import Settings, setting_keys
 from tbsearch.errors import InputError, suggest
+from tbsearch.protocol.candidate import SOUND_KEY
 from tbsearch.spaces.shipped import find_space
 from tbsearch.spaces.space import Branch, Choice, Domain, Range
 from tbsearch.spaces.yaml_reader import LONGEST, parse_yaml
@@ -16,6 +19,8 @@ SECTIONS = ("features", "augment", "model", "train")
 """The sections that can be searched. Any other section of a file holds settings."""
 FORKING_KEYS = ("model.name", "features.kind")
 """Each value of these is a branch of its own, since it decides which other keys make sense."""
+PATH_KEYS = ("model.weights", "features.encoder")
+"""Each names a local path if there is one, and otherwise a model on the hub."""
 _MOST_BRANCHES = 5_000
 
 
@@ -36,21 +41,20 @@ class SpaceFile:
 def read_space(name: str | Path) -> SpaceFile:
     path = find_space(name)
     read_start(path, 4 * LONGEST)
-    content = parse_yaml(read_text(path), path)
+    content = parse_yaml(read_text(path), path, is_text)
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold sections such as model: and features:")
     content.pop("description", None)
     try:
-        demo = flatten(content.pop("demo", None) or {})
-        paper = flatten(content.pop("paper", None) or {})
+        demo = dotted_keys(content.pop("demo", None) or {})
+        paper = dotted_keys(content.pop("paper", None) or {})
         start = _start(content.pop("start", None) or [])
-        first = (
-            expand(content.pop("portfolio"), place="portfolio.") if "portfolio" in content else []
-        )
+        portfolio = content.pop("portfolio", None)
+        first = expand(portfolio, place="portfolio.") if portfolio else []
         searched = {k: v for k, v in content.items() if _section(k) in (*SECTIONS, "one_of")}
-        settings = flatten({k: v for k, v in content.items() if k not in searched})
+        settings = dotted_keys({k: v for k, v in content.items() if k not in searched})
         first = [replace(branch, in_portfolio=True) for branch in first]
-        rest = expand(searched) if searched or not first else []
+        rest = expand(searched) if _holds_keys(searched) or not first else []
         branches = [b for branch in first + rest for b in fork(branch)]
         _check_start(start, [branch for branch in branches if not branch.in_portfolio])
     except InputError as error:
@@ -60,10 +64,14 @@ def read_space(name: str | Path) -> SpaceFile:
     return SpaceFile(path, branches, settings, demo, paper, start)
 
 
+def _holds_keys(sections: dict[str, Any]) -> bool:
+    return any(value is not None or is_searchable(key) for key, value in sections.items())
+
+
 def _start(entries: Any) -> tuple[dict[str, Any], ...]:
     if not isinstance(entries, list):
         raise InputError("start must be a list of configurations")
-    return tuple(map(flatten, entries))
+    return tuple(map(dotted_keys, entries))
 
 
 def _check_start(start: tuple[dict[str, Any], ...], sampled: list[Branch]) -> None:
@@ -78,19 +86,15 @@ def _check_start(start: tuple[dict[str, Any], ...], sampled: list[Branch]) -> No
                 )
 
 
-def flatten(tree: Any, prefix: str = "") -> dict[str, Any]:
-    """Return nested sections as dotted keys. The value of a searchable key is left whole."""
-    if not isinstance(tree, dict):
-        raise InputError(f"expected key: value pairs, got {tree!r}")
-    flat: dict[str, Any] = {}
-    for name, value in tree.items():
-        key = f"{prefix}{name}"
-        flat |= (
-            flatten(value, f"{key}.")
-            if isinstance(value, dict) and "." not in key
-            else {key: value}
-        )
-    return flat
+def dotted_keys(tree: Any) -> dict[str, Any]:
+    """Return a run's keys as dotted ones. A section with nothing in it is left out."""
+    empty = {*SECTIONS, *(key.partition(".")[0] for key in setting_keys() if "." in key)} - {"data"}
+    return {k: v for k, v in flatten(tree).items() if not (v is None and k in empty)}
+
+
+def is_text(key: str) -> bool:
+    """Return whether a key's values are names or paths, even where they look like numbers."""
+    return key in (*PATH_KEYS, SOUND_KEY) or takes_text(Settings, key)
 
 
 def is_searchable(key: str) -> bool:
@@ -107,8 +111,11 @@ def expand(tree: Any, prefix: str = "", place: str = "") -> list[Branch]:
             f"{prefix.rstrip('.') or 'one_of'} must hold key: value pairs, not {tree!r}"
         )
     alternatives: list[list[Branch]] = []
+    given: set[str] = set()
     for name, value in sorted(tree.items(), key=lambda item: item[0] == "one_of"):
         key = f"{prefix}{name}"
+        if name == "one_of" and value is None:
+            continue
         if name == "one_of":
             if not isinstance(value, list) or not value:
                 raise InputError(f"{key} must be a list of options")
@@ -124,6 +131,11 @@ def expand(tree: Any, prefix: str = "", place: str = "") -> list[Branch]:
             alternatives.append([Branch({key: parse_domain(key, value)})])
         else:
             raise InputError(f"{key} cannot be searched. {suggest(key, SECTIONS)}")
+        if name != "one_of":
+            keys = {each for branch in alternatives[-1] for each in branch.domains}
+            if repeated := sorted(keys & given):
+                raise InputError(f"{repeated[0]} is given twice, nested and dotted")
+            given |= keys
         if math.prod(map(len, alternatives)) > _MOST_BRANCHES:
             raise InputError(f"the space has more than {_MOST_BRANCHES:,} branches")
     return [

@@ -1,7 +1,9 @@
 """YAML as people mean it: `1e-4` is a number, `no` is a word, and a repeated key is a mistake."""
 
 import re
-from itertools import chain
+from collections.abc import Callable
+from functools import cache
+from itertools import chain, pairwise
 from typing import Any
 
 import yaml
@@ -17,30 +19,17 @@ _SCALARS = {
     "float": r"[-+]?(\.[0-9]+|[0-9]+\.?[0-9]*)([eE][-+]?[0-9]+)?",
     "merge": r"<<",
 }
+_TAG = "tag:yaml.org,2002:"
+_GROUPING = ("demo", "paper", "portfolio", "start", "one_of", "choice", "<<")
+"""The names in a space file that are no part of a key."""
 
 
 class _Loader(yaml.SafeLoader):
     """A safe loader with the scalar rules of YAML 1.2."""
 
     yaml_implicit_resolvers = {  # noqa: RUF012
-        None: [
-            (f"tag:yaml.org,2002:{tag}", re.compile(f"({rule})$")) for tag, rule in _SCALARS.items()
-        ]
+        None: [(f"{_TAG}{tag}", re.compile(f"({rule})$")) for tag, rule in _SCALARS.items()]
     }
-
-    def construct_document(self, node: yaml.Node) -> Any:
-        # A few lines of aliases can stand for billions of values.
-        waiting = [node]
-        for _ in range(_MOST_VALUES):
-            if not waiting:
-                return super().construct_document(node)
-            if isinstance(inner := waiting.pop(), yaml.CollectionNode):
-                pairs = isinstance(inner, yaml.MappingNode)
-                waiting += chain.from_iterable(inner.value) if pairs else inner.value
-            if len(waiting) > _MOST_VALUES:
-                break
-        problem = f"it refers to itself, or expands to more than {_MOST_VALUES:,} values"
-        raise yaml.MarkedYAMLError(None, None, problem)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         seen = set()
@@ -51,18 +40,77 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-_Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(node.value))
+_Loader.add_constructor(f"{_TAG}int", lambda _, node: int(node.value))
 
 
-def parse_yaml(text: str, source: object) -> Any:
-    """Parse YAML text. Raise `InputError`, naming `source`, if it is invalid or too large."""
+def parse_yaml(
+    text: str, source: object, is_text: Callable[[str], bool] = lambda _: False, key: str = ""
+) -> Any:
+    """Parse YAML text. Raise `InputError`, naming `source`, if it is invalid or too large.
+
+    The values of a dotted key that `is_text` stay as they are written, so `2024.10` keeps its zero.
+    `key` is the key whose value the text is, unless it is a whole file.
+    """
     if len(text) > LONGEST:
         raise InputError(f"{source} is longer than {LONGEST:,} characters")
     try:
-        return yaml.load(text.expandtabs(4).replace("\xa0", " "), _Loader)
+        loader = _Loader(text.expandtabs(4).replace("\xa0", " "))
+        if (root := loader.get_single_node()) is None:
+            return None
+        _limit_size(root)
+        _settle_scalars(root, key, cache(is_text))
+        return loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark and not key else ""
         hint = ". A tab counts as 4 spaces; indent with spaces alone" if "\t" in text else ""
         raise InputError(f"{source}{line}: {error.problem}{hint}") from None
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{source} is not valid YAML: {error}") from None
+
+
+def _limit_size(root: yaml.Node) -> None:
+    """A few lines of aliases can stand for billions of values."""
+    waiting = [root]
+    for _ in range(_MOST_VALUES):
+        if not waiting:
+            return
+        if isinstance(node := waiting.pop(), yaml.CollectionNode):
+            pairs = isinstance(node, yaml.MappingNode)
+            waiting += chain.from_iterable(node.value) if pairs else node.value
+        if len(waiting) > _MOST_VALUES:
+            break
+    problem = f"it refers to itself, or expands to more than {_MOST_VALUES:,} values"
+    raise yaml.MarkedYAMLError(None, None, problem)
+
+
+def _settle_scalars(node: yaml.Node, key: str, is_text: Callable[[str], bool]) -> None:
+    """Decide by its key whether each unquoted value is text. Otherwise `None` is null."""
+    if isinstance(node, yaml.MappingNode):
+        for name, value in node.value:
+            is_grouping = name.value in _GROUPING and key != "data"
+            inner = key if is_grouping else f"{key}.{name.value}".lstrip(".")
+            _settle_scalars(value, inner, is_text)
+    elif isinstance(node, yaml.SequenceNode):
+        if not is_text(key):
+            _refuse_split_numbers(node.value)
+        for item in node.value:
+            _settle_scalars(item, key, is_text)
+    elif isinstance(node, yaml.ScalarNode) and not node.style:
+        if is_text(key) and node.tag != f"{_TAG}null":
+            node.tag = f"{_TAG}str"
+        elif node.value == "None":
+            node.tag = f"{_TAG}null"
+
+
+def _refuse_split_numbers(items: list[yaml.Node]) -> None:
+    """Raise for `0,01` or `16,000` in a list. Nobody writes an item as 01 or 000."""
+    for before, after in pairwise(items):
+        written = f"{before.value},{after.value}"
+        touching = before.end_mark.index + 1 == after.start_mark.index
+        is_plain = isinstance(after, yaml.ScalarNode) and not after.style
+        if touching and is_plain and re.fullmatch(r"[-+]?\d+,0\d[-+\w]*", written):
+            problem = (
+                f"{written} could be one number or two. Write a number with no comma, as "
+                f"{written.replace(',', '.')}, or put a space after the comma of a list"
+            )
+            raise yaml.MarkedYAMLError(None, None, problem, after.start_mark)

@@ -5,15 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tbsearch.config.options import build, resolve_paths
+from tbsearch.config.options import build, flatten, resolve_paths, unknown_key
 from tbsearch.config.settings import Settings
-from tbsearch.errors import InputError, pluralize, suggest
+from tbsearch.errors import InputError, pluralize
 from tbsearch.protocol.trials import Trial
 from tbsearch.results.config import Extension
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal, TrialAdvanced
 from tbsearch.spaces.configuration import Configuration
-from tbsearch.spaces.space_file import flatten, is_searchable
+from tbsearch.spaces.space_file import is_searchable
 from tbsearch.workflow.run_config import FREE_KEYS, INPUT_KEYS
 
 FAILED_TRIALS = "failed trials"
@@ -38,7 +38,7 @@ def apply_resume_keys(
         if is_searchable(key) or key in ("space", "out"):
             raise InputError(f"{key} cannot change once a run has begun. Start a new one.")
         if key not in before:
-            raise InputError(f"Unknown key {key}. {suggest(key, before)}")
+            raise InputError(unknown_key(key, before))
     settings = build(Settings, before | given)
     now, extension = flatten(settings.model_dump()), {}
     for key in (key for key in given if now[key] != before[key] and not key.startswith(FREE_KEYS)):
@@ -77,19 +77,6 @@ def reopen_failed(journal: Journal) -> None:
 def extension_entry(folder: RunFolder, changes: dict[str, list[Any]]) -> Extension:
     """Return the record of an extension. Once winners are sealed, test results count as seen."""
     return Extension(time=time.time(), changes=changes, after_test=folder.winners.exists())
-
-
-def set_aside_outdated(folder: RunFolder) -> None:
-    """Move the results from before the latest extension to `earlier/N`. It is safe to repeat."""
-    if not folder.outdated:
-        return
-    earlier = folder.earlier(len(folder.read_config().extensions))
-    partial = earlier.with_suffix(".partial")
-    partial.mkdir(parents=True, exist_ok=True)
-    for path in folder.outcomes:
-        if path.exists():
-            path.rename(partial / path.name)
-    partial.rename(earlier)
 
 
 def extension_warnings(folder: RunFolder) -> list[str]:

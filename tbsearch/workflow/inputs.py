@@ -11,6 +11,7 @@ from tbsearch.base.progress import Listener
 from tbsearch.config.settings import FINAL, FoldName, Settings
 from tbsearch.costs.fold_costs import FoldCosts
 from tbsearch.data.cache import ArrayCache, open_cache
+from tbsearch.data.clip_lengths import length_warnings
 from tbsearch.data.dataset import Dataset
 from tbsearch.data.levels import for_exams
 from tbsearch.data.tables.clinical import Clinical, is_numeric, read_clinical
@@ -151,6 +152,7 @@ class RunInputs:
         return [
             *self.configuration.notes,
             *self.dataset.warnings,
+            *(length_warnings(self.dataset) if self.task.label_per_patient else []),
             *(balance_warnings(self.dataset, balance) if balance != "none" else []),
             *([bands] if bands else []),
             *cell_warnings(clinical, [name for name in clinical if is_numeric(clinical[name])]),

@@ -76,7 +76,7 @@ def _only_point(inputs: RunInputs) -> list[Params]:
 def _inherited_winners(inputs: RunInputs) -> list[Params]:
     """Return each fold's winning parameters from the run that `sfs.start` names."""
     assert inputs.settings.sfs.start
-    earlier = RunFolder(inputs.settings.sfs.start)
+    earlier = RunFolder(inputs.settings.sfs.start).last_finished
     config = earlier.read_config()
     if config.data.fingerprint != inputs.dataset.fingerprint:
         raise InputError(

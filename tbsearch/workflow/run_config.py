@@ -7,6 +7,7 @@ from importlib import metadata
 from pathlib import Path
 
 from tbsearch.base.files import digest
+from tbsearch.config.options import flatten
 from tbsearch.data.dataset import Dataset
 from tbsearch.errors import InputError
 from tbsearch.results.config import DataRecord, JobKind, RunConfig
@@ -15,7 +16,6 @@ from tbsearch.results.tracking import tracking_uri
 from tbsearch.search.execution.cluster import require_shared
 from tbsearch.search.execution.storage import CheckpointStore
 from tbsearch.spaces.configuration import Configuration
-from tbsearch.spaces.space_file import flatten
 
 _PACKAGES = ("tbsearch", "ray", "optuna", "torch", "numpy", "scipy", "scikit-learn", "mlflow")
 INPUT_KEYS = (

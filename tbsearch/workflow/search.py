@@ -11,6 +11,7 @@ from typing import Any
 
 from tbsearch.base.files import digest, write_atomically
 from tbsearch.base.progress import Listener
+from tbsearch.config.options import flatten
 from tbsearch.errors import InputError, pluralize
 from tbsearch.protocol.selector import Selector
 from tbsearch.reporting.page import load_in_background, write_report
@@ -35,15 +36,14 @@ from tbsearch.search.training.job_factory import JobFactory
 from tbsearch.search.trial_queue import TrialQueue
 from tbsearch.spaces.availability import within_reach
 from tbsearch.spaces.configuration import Configuration, configure
-from tbsearch.spaces.space_file import flatten
 from tbsearch.workflow.budget_check import check_budget
+from tbsearch.workflow.earlier import keep_result, replace_outcomes, set_aside_outdated
 from tbsearch.workflow.evaluation import evaluate
 from tbsearch.workflow.extension import (
     FAILED_TRIALS,
     extension_entry,
     extension_warnings,
     reopen_failed,
-    set_aside_outdated,
 )
 from tbsearch.workflow.inputs import RunInputs, load_inputs
 from tbsearch.workflow.pretrainers import make_pretrainer
@@ -183,6 +183,8 @@ class SearchRun:
                 raise InputError(f"{folder.path} has tried all that {', '.join(extension)} allows")
             config.extensions.append(extension_entry(folder, extension))
         self.store = open_store(inputs.configuration, folder, config)
+        if extension and folder.winners.exists():
+            keep_result(folder)
         write_config(folder, config.model_copy(update=self._plan()))
         set_aside_outdated(folder)
         restore_earlier_winners(folder)
@@ -216,6 +218,7 @@ class SearchRun:
         self.store.destroy()
         shutil.rmtree(self.folder.scratch, ignore_errors=True)
         evaluate(self.inputs, self.folder, self.journal, self._caveats())
+        replace_outcomes(self.folder)
         if self.inputs.settings.report.enabled:
             write_report(self.folder.path)
 

@@ -13,6 +13,8 @@ import pandas as pd
 import pytest
 
 import tbsearch
+from tbsearch.workflow.extension import extension_entry
+from tbsearch.workflow.run_config import write_config
 from tests.compatibility.cohorts import write_cohorts
 from tests.compatibility.test_format1 import assert_as_expected
 from tests.helpers import read_rows
@@ -82,6 +84,23 @@ def test_a_run_is_extended_and_keeps_its_first_results(cluster):
     after = tbsearch.resume(before.path, search={"trials": 4})
     assert len(after.trials) == 8 and set(after.trials["status"]) == {"complete"}
     assert json.loads((before.path / "earlier/1/results.json").read_text()) == before.summary
+
+
+def test_what_an_extension_set_aside_loads_even_if_it_never_finished(cluster):
+    before = tbsearch.predict("jobs/final", "patients/synthetic.csv").table
+    run = tbsearch.load("jobs/final")
+    config = run.folder.read_config()
+    config.extensions.append(extension_entry(run.folder, {"search.trials": [2, 4]}))
+    write_config(run.folder, config)
+    run.folder.earlier(1).mkdir(parents=True)
+    for path in filter(Path.exists, run.folder.outcomes):  # That release moved these alone.
+        path.rename(run.folder.earlier(1) / path.name)
+    for model in ("jobs/final", "jobs/final/earlier/1"):
+        assert tbsearch.load(model).summary == run.summary
+        assert tbsearch.predict(model, "patients/synthetic.csv").table.equals(before)
+    with pytest.raises(tbsearch.InputError, match="without its settings"):
+        tbsearch.report("jobs/final/earlier/1")
+    assert tbsearch.resume("jobs/final").path == run.path.absolute()
 
 
 def test_a_stopped_run_resumes_to_the_undisturbed_result(cluster):

@@ -12,12 +12,12 @@ import pytest
 import tbsearch
 from tbsearch.apply.check import Check
 from tbsearch.apply.predict import Prediction
+from tbsearch.config.options import flatten
 from tbsearch.config.settings import setting_keys
 from tbsearch.reporting.comparison import Comparison
 from tbsearch.results.config import RunConfig
 from tbsearch.results.status import Status
 from tbsearch.spaces.keys import COMMON_KEYS
-from tbsearch.spaces.space_file import flatten
 
 SIGNATURES = {
     "run": "space='auto', data=None, **keys",

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -117,3 +118,15 @@ def test_a_faulty_splits_file_is_refused(spoil, cause):
     table = splits_table(make_splits(dataset, FoldSettings(), 0))
     with pytest.raises(InputError, match=cause):
         read_splits(write_rows(spoil(table)), dataset)
+
+
+@pytest.mark.parametrize("positives", range(1, 8))
+@pytest.mark.parametrize("folds", [{"outer": 2, "inner": 2}, {"outer": 9}, {"kind": "holdout"}])
+def test_the_folds_that_are_advised_would_work(positives, folds):
+    dataset = people(20, positives)
+    try:
+        make_splits(dataset, FoldSettings(**folds), 0)
+    except InputError as refusal:
+        advised = dict(re.findall(r"folds\.(\w+)=(\d)", str(refusal)))
+        assert bool(advised) == (positives >= 3) and "fewer" not in str(refusal)
+        assert not advised or make_splits(dataset, FoldSettings(**advised), 0)

@@ -56,6 +56,13 @@ def test_a_large_upload_gets_its_time_and_keeps_the_driver_waiting(monkeypatch, 
     assert os.environ["MLFLOW_HTTP_REQUEST_TIMEOUT"] == "10"
 
 
+OPTUNAS_TABLES = """
+create table studies (study_id integer);
+create table alembic_version (version_num text);
+insert into alembic_version values ('v3.2.0.a');
+"""
+
+
 def store_of_another_mlflow(revision):
     """Make `mlflow.db` as a release with this schema has it: without one of today's tables."""
     open_client(tracking_uri())
@@ -80,4 +87,22 @@ def test_a_run_leaves_the_store_of_an_older_mlflow_alone_and_says_what_to_do(sea
 def test_the_ui_leaves_the_store_of_another_mlflow_alone(revision, age, capsys):
     before = store_of_another_mlflow(revision)
     assert main(["ui", "port=5999"]) == 2 and f"that is {age} than" in capsys.readouterr().err
+    assert Path("mlflow.db").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("script", "kept", "cause"),
+    [
+        (OPTUNAS_TABLES, None, "another program's database"),
+        ("create table runs (id integer)", None, "another program's database"),
+        ("create table patients (id integer)", None, "another program's database"),
+        (OPTUNAS_TABLES, 5000, "damaged or is no database"),
+        (OPTUNAS_TABLES, 10, "damaged or is no database"),
+    ],
+)
+def test_a_file_that_is_no_store_is_called_what_it_is_and_left_alone(script, kept, cause, capsys):
+    with closing(sqlite3.connect("mlflow.db")) as database:
+        database.executescript(script)
+    Path("mlflow.db").write_bytes(before := Path("mlflow.db").read_bytes()[:kept])
+    assert main(["ui", "port=5999"]) == 2 and cause in capsys.readouterr().err
     assert Path("mlflow.db").read_bytes() == before

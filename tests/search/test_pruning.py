@@ -2,7 +2,8 @@ from ray.tune.experiment import Trial as TuneTrial
 
 from tbsearch.config.settings import SearchSettings
 from tbsearch.protocol.trials import Epoch, Trial
-from tbsearch.search.pruning import AshaPruner, tune_metrics
+from tbsearch.search.pruning import AshaPruner, early_rung_warning, rungs_of, tune_metrics
+from tbsearch.spaces.configuration import configure
 
 
 def pruning_epoch(pruner, trial, curve):
@@ -39,3 +40,14 @@ def test_rungs_in_steps_compare_trials_after_equal_work():
         1,
         None,
     ]
+
+
+def test_a_rung_is_early_only_before_ten_steps_and_four_epochs():
+    def warning(grace, steps_an_epoch):
+        curve = [Epoch(n, [0.5], steps=n * steps_an_epoch) for n in range(1, 9)]
+        trials = [Trial(0, 0, {}, curve=curve, status="complete")]
+        return early_rung_warning(rungs_of(SearchSettings(grace=grace)), trials)
+
+    assert "after gradient step 2" in warning(1, 2)
+    assert warning(1, 10) is None
+    assert warning(configure("auto", {}).settings.search.grace, 1) is None

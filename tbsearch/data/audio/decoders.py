@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 
 import soundfile
 
+from tbsearch.data.audio.amr import decode_amr, is_amr
 from tbsearch.data.audio.containers import STREAMED, AudioError, Part, require_stated_length
 from trainables.examples import Array
 
@@ -101,7 +102,9 @@ def _with_ffmpeg(file: PartFile, strict: bool) -> Iterator[tuple[Array, int]]:
         with av.open(file, "r", options=options, metadata_errors="replace") as container:
             if not container.streams.audio:
                 raise AudioError("has no audio stream")
-            for frame in _as_float(container.decode(audio=0)):
+            stream = container.streams.audio[0]
+            frames = decode_amr(container, stream) if is_amr(stream) else container.decode(stream)
+            for frame in _as_float(frames):
                 seconds += frame.samples / frame.sample_rate
                 yield frame.to_ndarray().T, frame.sample_rate
             if strict and container.format.name in _STATE_THEIR_DURATION:
@@ -112,6 +115,8 @@ def _with_ffmpeg(file: PartFile, strict: bool) -> Iterator[tuple[Array, int]]:
         raise
     except (av.FFmpegError, ValueError) as error:
         cause = getattr(error, "strerror", error)
+        if isinstance(error, av.error.PatchWelcomeError):
+            cause = "FFmpeg does not read this variant of its format; convert it to WAV"
         raise AudioError(f"cannot be decoded as audio ({cause})") from None
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from tbsearch.base.files import refuse_overwriting
+from tbsearch.base.outputs import refuse_overwriting
 from tbsearch.base.progress import Listener
 from tbsearch.config.settings import LEVELS
 from tbsearch.data.importers import cidrz, covid, plain, tb

@@ -1,7 +1,7 @@
 """Changes an attribute or the environment for the length of a block."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 
@@ -20,9 +20,11 @@ def patch_attribute(owner: object, name: str, value: object) -> Iterator[None]:
 
 
 @contextmanager
-def patch_environment(variables: Mapping[str, str]) -> Iterator[None]:
-    """Set environment variables within the block, then undo all changes, including Ray's."""
+def patch_environment(variables: Mapping[str, str], hidden: Iterable[str] = ()) -> Iterator[None]:
+    """Set and hide environment variables within the block, then undo all changes, Ray's too."""
     original = dict(os.environ)
+    for name in hidden:
+        del os.environ[name]
     os.environ.update(variables)
     try:
         yield

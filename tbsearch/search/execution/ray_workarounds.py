@@ -1,6 +1,7 @@
 """Everything that relies on Ray's internals. Each has a test that fails when Ray changes."""
 
 import logging
+import os
 import secrets
 import tempfile
 from collections.abc import Iterator
@@ -8,13 +9,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ray._common.utils import get_default_system_temp_dir
-from ray._private import node, ray_constants, utils
+from ray._private import node, ray_constants
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 from ray.air.execution._internal import RayActorManager
 from ray.exceptions import RayActorError, RayTaskError
 from ray.tune.execution import tune_controller
 
+from tbsearch.search.execution.address import temporary_folder
+from tbsearch.search.execution.inherited import inherited_settings
 from tbsearch.search.execution.patching import patch_attribute, patch_environment
 
 PRIVATE_ENVIRONMENT = {
@@ -41,7 +43,9 @@ def loopback_only() -> Iterator[None]:
     """Make a Ray that starts in this block listen on loopback, and contact nothing else."""
     # The token keeps out other users of a shared machine, who can reach loopback too.
     with (
-        patch_environment(PRIVATE_ENVIRONMENT | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}),
+        patch_environment(
+            PRIVATE_ENVIRONMENT | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}, inherited_settings()
+        ),
         # Read from the environment when Ray was imported, which may have been long ago.
         patch_attribute(ray_constants, "ENABLE_RAY_CLUSTER", False),
         # Even with the dashboard and usage statistics off, this process would start and ask the
@@ -57,17 +61,28 @@ def loopback_only() -> Iterator[None]:
 
 
 @contextmanager
+def no_uploads() -> Iterator[None]:
+    """Keep Ray from packing the working folder, patients' audio and all, as it does under uv."""
+    with patch_attribute(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False):
+        yield
+
+
+@contextmanager
 def short_socket_paths() -> Iterator[None]:
     """Let Ray reach its temporary folder by a short link, if its sockets' paths would be too long.
 
     Its files still go to `TMPDIR`, which a batch system sizes and cleans for the job.
     """
-    folder = Path(get_default_system_temp_dir()).absolute()
+    folder = temporary_folder()
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        folder = Path(tempfile.gettempdir())
     if len(bytes(folder / LONGEST_SOCKET)) <= _SOCKET_PATH_BYTES:
-        yield
+        with patch_environment({"RAY_TMPDIR": str(folder)}):
+            yield
         return
     with tempfile.TemporaryDirectory(dir="/tmp") as short:
-        folder.mkdir(parents=True, exist_ok=True)
         (link := Path(short, "t")).symlink_to(folder)
         with patch_environment({"RAY_TMPDIR": str(link)}):
             yield
@@ -77,7 +92,7 @@ def short_socket_paths() -> Iterator[None]:
 def quiet_tune() -> Iterator[None]:
     """Stop Tune from writing its own logs and snapshots, and from complaining of their absence."""
     with (
-        patch_environment(TUNE_ENVIRONMENT),
+        patch_environment(TUNE_ENVIRONMENT, inherited_settings(("TUNE_", "RAY_AIR_"))),
         patch_attribute(logging.getLogger(ANALYSIS_LOGGER), "disabled", True),
     ):
         yield
@@ -107,10 +122,3 @@ def resilient_actors() -> Iterator[None]:
         for manager in managers[:1]:
             manager.cleanup()
         raise
-
-
-def last_started_address() -> str | None:
-    """Return the address that `ray start` or `ray up` last recorded on this machine."""
-    with suppress(OSError):  # The file may be another user's.
-        return utils.read_ray_address() or None
-    return None

@@ -1,9 +1,7 @@
 """Connects to Ray: joins a running cluster, or starts a private Ray on this machine."""
 
-import os
 import shutil
 import signal
-import socket
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -22,12 +20,13 @@ from tbsearch.base.progress import Listener
 from tbsearch.config.settings import ResourceSettings
 from tbsearch.errors import InputError, SearchError
 from tbsearch.search.execution import orphans
+from tbsearch.search.execution.address import cluster_address
 from tbsearch.search.execution.autoscaler import alive_nodes, awaited_workers, launchable
 from tbsearch.search.execution.capacity import require_cores, trial_needs
 from tbsearch.search.execution.cluster import cluster_workers, wait_for_a_worker
 from tbsearch.search.execution.ray_workarounds import (
-    last_started_address,
     loopback_only,
+    no_uploads,
     short_socket_paths,
 )
 from tbsearch.spaces.configuration import Configuration
@@ -35,26 +34,6 @@ from trainables.catalogue import is_network
 from trainables.devices import has_cuda_platform
 
 _OBJECT_STORE_SHARE, _SMALL_STORE = 0.3, 10**9
-
-
-def cluster_address() -> str | None:
-    """Return the address of the cluster to join, or None to run on this machine alone.
-
-    That is `RAY_ADDRESS`, or else the cluster that `ray start` or `ray up` left running here.
-    """
-    if given := os.environ.get("RAY_ADDRESS"):
-        if given == "local":
-            return None
-        if "://" in given:
-            raise InputError(
-                f"RAY_ADDRESS={given} is for clients. Run tbsearch on a node of the cluster, or "
-                "send it there with: ray job submit -- tbsearch run ..."
-            )
-        if given != "auto" and not _answers(given):
-            raise InputError(f"RAY_ADDRESS={given} does not answer. Unset it to run here alone.")
-        return given
-    left = last_started_address()
-    return left if left and _answers(left) else None
 
 
 @contextmanager
@@ -158,7 +137,8 @@ def _started(address: str, **options: object) -> Iterator[None]:
 
     try:
         try:
-            ray.init(address, log_to_driver=False, configure_logging=False, **options)
+            with no_uploads():
+                ray.init(address, log_to_driver=False, configure_logging=False, **options)
         except (ConnectionError, AuthenticationError) as error:
             raise SearchError(f"Ray at {address} cannot be joined: {error}") from None
         restore_handler()
@@ -166,16 +146,6 @@ def _started(address: str, **options: object) -> Iterator[None]:
     finally:
         ray.shutdown()
         restore_handler()
-
-
-def _answers(address: str) -> bool:
-    """Return whether `host:port` accepts a connection. Ray itself would retry for many minutes."""
-    host, _, port = address.rpartition(":")
-    try:
-        socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
-    except (OSError, ValueError, OverflowError):
-        return False
-    return True
 
 
 def _own_modules(configuration: Configuration) -> list[str]:

@@ -16,6 +16,7 @@ from ray.tune.analysis import experiment_analysis
 from ray.tune.execution import tune_controller
 
 from tbsearch.search.execution import ray_workarounds as workarounds
+from tbsearch.search.execution.address import last_started_address
 
 NO_RESOURCES = SimpleNamespace(clear=lambda: None)
 """Ray's own resource managers need a running Ray."""
@@ -74,12 +75,14 @@ def test_ctrl_c_cleans_up_tunes_actors(monkeypatch):
     assert cleaned == [manager]
 
 
-def test_the_address_is_read_from_where_ray_start_writes_it(monkeypatch):
-    monkeypatch.setenv("RAY_TMPDIR", str(Path.cwd()))
-    assert workarounds.last_started_address() is None
+@pytest.mark.parametrize("variable", ["RAY_TMPDIR", "TMPDIR"])
+def test_the_address_is_read_from_where_ray_start_writes_it(monkeypatch, variable):
+    monkeypatch.delenv("RAY_TMPDIR", raising=False)
+    monkeypatch.setenv(variable, str(Path.cwd()))
+    assert last_started_address() is None
     Path("ray").mkdir()
     utils.write_ray_address("127.0.0.1:1")
-    assert workarounds.last_started_address() == "127.0.0.1:1"
+    assert last_started_address() == "127.0.0.1:1"
 
 
 @pytest.mark.ray

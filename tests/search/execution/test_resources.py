@@ -11,7 +11,7 @@ from ray._private import utils
 from tbsearch import InputError
 from tbsearch.config.settings import Settings
 from tbsearch.search.execution import autoscaler, capacity
-from tbsearch.search.execution.runtime import cluster_address
+from tbsearch.search.execution.address import cluster_address
 from tbsearch.search.execution.trainable import JobTrainable
 from tests.helpers import ROOT
 from trainables.learners.interface import ModelSpec

@@ -1,0 +1,32 @@
+"""Ray's variables that a shell, a job or a launcher has set, and that were meant for another Ray.
+
+Any of hundreds could make a private Ray fail, or send its data elsewhere. So it sees none of them.
+"""
+
+import os
+import sys
+from importlib import import_module
+
+from tbsearch.errors import InputError
+from tbsearch.search.execution.address import cluster_address
+from tbsearch.search.execution.patching import patch_environment
+
+_HONOURED = ("RAY_TMPDIR", "RAY_ENABLE_AUTO_CONNECT")
+
+
+def inherited_settings(prefixes: tuple[str, ...] = ("RAY_", "TUNE_")) -> list[str]:
+    """Return the names of the variables to hide."""
+    return [name for name in os.environ if name.startswith(prefixes) and name not in _HONOURED]
+
+
+def import_ray() -> None:
+    """Import Ray, which reads many of its variables only then. A cluster's are left to it."""
+    if "ray" in sys.modules or not (hidden := inherited_settings()):
+        return
+    try:
+        is_local = cluster_address() is None
+    except InputError:  # It is raised again if a search begins.
+        return
+    if is_local:
+        with patch_environment({}, hidden):
+            import_module("ray")

@@ -1,0 +1,69 @@
+"""Keeps a run's result usable while the run is extended, and for good under `earlier/`.
+
+1. `keep_result` copies the result to a draft of `earlier/N`.
+2. The extension is recorded in `config.yaml`. A failure before this changes nothing.
+3. `set_aside_outdated` completes `earlier/N`, which readers now use, and makes `pending`.
+4. The search writes its outcomes there. The old ones stay where they were.
+5. `replace_outcomes` puts the new ones in their place.
+
+Each step is safe to repeat after a stop.
+"""
+
+import os
+import shutil
+from pathlib import Path
+
+from tbsearch.base.files import hidden_beside, naming_file_in_errors
+from tbsearch.base.outputs import remove
+from tbsearch.results.folder import RunFolder
+
+
+def keep_result(folder: RunFolder) -> None:
+    """Copy a run with sealed winners, as it is before its next extension."""
+    draft = folder.earlier_draft(len(folder.read_config().extensions) + 1)
+    remove(draft)
+    with naming_file_in_errors(draft):
+        draft.mkdir(parents=True)
+        for path in [*folder.records, *folder.outcomes]:
+            if path == folder.journal:  # The one file that grows in place.
+                shutil.copy2(path, draft / path.name)
+            else:
+                _copy(path, draft / path.name)
+
+
+def set_aside_outdated(folder: RunFolder) -> None:
+    """Let the latest extension begin, if it has not yet."""
+    if not folder.outdated:
+        return
+    extension = len(folder.read_config().extensions)
+    draft = folder.earlier_draft(extension)
+    for path in folder.outcomes:
+        if not (draft / path.name).exists():  # Up to format 3, they were moved one by one.
+            _copy(path, draft / path.name)
+    folder.pending.mkdir(exist_ok=True)
+    for path in folder.outcomes:
+        remove(path)
+    draft.rename(folder.earlier(extension))
+
+
+def replace_outcomes(folder: RunFolder) -> None:
+    """Put a finished extension's outcomes in place of the earlier ones."""
+    if not folder.pending.exists():
+        return
+    for path in folder.outcomes:
+        remove(folder.path / path.name)
+        _copy(path, folder.path / path.name)
+    remove(folder.pending.rename(hidden_beside(folder.pending)))
+
+
+def _copy(source: Path, target: Path) -> None:
+    """Copy a file or a folder, if it exists. Hard links take no room, where the disk has them."""
+    if source.is_dir():
+        target.mkdir()
+        for path in source.iterdir():
+            _copy(path, target / path.name)
+    elif source.exists():
+        try:
+            os.link(source, target)
+        except OSError:
+            shutil.copy2(source, target)
