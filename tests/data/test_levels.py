@@ -136,6 +136,9 @@ def test_a_table_of_labels_is_joined_by_visit_if_it_has_them():
     assert dataset.rows["label"].tolist() == [1, 0, 0] and not dataset.warnings
     with pytest.raises(InputError, match=r"data\.visit"):
         open_dataset(manifest, labels="lab.csv")
+    Path("lab.csv").write_text("patient,visit,label\nP1,second,0\nP1,1,1\nP2,1,0")
+    with pytest.raises(InputError, match=r"row 3: patient P1 has no label in .* for the visit 2"):
+        open_dataset(manifest, visit="visit", labels="lab.csv")
     Path("lab.csv").write_text("patient,label\nP1,1\nP2,0")
     dataset = open_dataset(manifest, visit="visit", labels="lab.csv")
     assert dataset.rows["label"].tolist() == [1, 1, 0] and "all of their" in dataset.warnings[0]

@@ -164,6 +164,8 @@ def manifest_of(
         else:
             for row, text in unknown.items():
                 absent = f"patient {cells['patient'][row]} has no label in {options.labels}"
+                if VISIT in rows:
+                    absent += f" for the visit {rows[VISIT][row]}"
                 faults.append(
                     Fault(row, absent if options.labels and not text else unknown_label(text))
                 )
