@@ -36,6 +36,7 @@ CASES = {
     "promises": ["promises", "compare_power"],
     "unfamiliar": ["unfamiliar", "whole_recordings"],
     "shapes": ["shapes", "three_devices"],
+    "clinic": ["clinic"],
     "phone": ["int8", "one_megabyte", "encoder"],
 }
 """The cases of each module."""
@@ -51,7 +52,7 @@ TARGETS = {
 STUDIES = [
     *("accuracy", "chance", "sites", "asha", "sfs_rules", "int8", "one_megabyte", "promises"),
     *("untrained_segmenters", "near_copies", "more_time", "published"),
-    *("unfamiliar", "whole_recordings", "compare_power", "shapes"),
+    *("unfamiliar", "whole_recordings", "compare_power", "shapes", "clinic"),
 ]
 """The studies of accuracy and coverage. Each runs by its name, and all by `studies`."""
 LARGE = [
@@ -67,7 +68,7 @@ ON_REAL_AUDIO = {
     *("bilstm_search", "one_trial", "permutation_audit", "auto_cold", "untrained_segmenters"),
     *("near_copies", "asha", "accuracy", "chance", "sites", "int8", "one_megabyte"),
     *("auto_cached", "bilstm_beside_release", "more_time", "published"),
-    *("unfamiliar", "whole_recordings", "shapes", "three_devices"),
+    *("unfamiliar", "whole_recordings", "shapes", "three_devices", "clinic"),
 }
 GROUPS = {"studies": STUDIES, "large": LARGE, "thresholds": ["promises"]}
 

@@ -87,6 +87,7 @@ def search(scratch, space, manifest, keys):
     if result.site:
         figures["auc_within_sites"] = result.site.within.mean
         figures["site_among_negatives"] = result.site.sites[0].site_auc_among_negatives
+        figures["site_among_positives"] = result.site.sites[0].site_auc_among_positives
     return figures | {
         "dev_auc": result.dev_auc.mean,
         "expected_auc": result.expected_auc,

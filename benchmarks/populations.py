@@ -1,4 +1,4 @@
-"""Synthetic populations, and studies that are drawn from them with replacement."""
+"""Synthetic populations, and studies that are drawn from them."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -18,13 +18,15 @@ from tbsearch.protocol.candidate import Candidate
 COHORTS = {
     "plain": {"patients": 2000, "coughs": 1, "effect": 2.2, "seconds": 0.2},
     "clips": {"patients": 1500, "coughs": 4, "effect": 2.2, "seconds": 0.1},
-    "sites": {"patients": 3000, "coughs": 1, "effect": 2.2, "seconds": 0.2},
+    "distinct": {"patients": 2000, "coughs": 1, "effect": 4.2, "seconds": 0.2},
+    "sites": {"patients": 4000, "coughs": 1, "effect": 2.2, "seconds": 0.2},
     "devices": {"patients": 1000, "coughs": 1, "effect": 2.2, "seconds": 0.1, "devices": 3},
     "visits": {"patients": 1000, "coughs": 1, "effect": 2.2, "seconds": 0.1, "visits": 3},
     "sounds": {"patients": 1000, "coughs": 1, "effect": 2.2, "seconds": 0.1, "sounds": 3},
 }
+NEW_SITE = "new"
 _PREVALENCE_BY_SITE = {"a": 0.2, "b": 0.4, "c": 0.6}
-_FILTER_BY_SITE = {"a": [1], "b": [1, 0.3], "c": [0.7, -0.2]}
+_FILTER_BY_SITE = {"a": [1], "b": [1, 0.3], "c": [0.7, -0.2], NEW_SITE: [0.8, 0.1, 0.1]}
 _FRAMES = {"features.sample_rate": 16000, "features.window": 512, "train.scale": "standard"}
 RIDGES = [
     _FRAMES
@@ -65,12 +67,12 @@ class Sample:
     positions: np.ndarray
     """Where the study's clips are among the population's."""
     everyone: pd.DataFrame
-    """Each exam's `label` and `site`, and its `weight` in the true figures."""
+    """Each exam's `label` and `site`, and its `weight` in the true figures: 0 if it is studied."""
     everyones_clinical: pd.DataFrame
 
 
 def write_population(folder, name):
-    """Return the manifest. In `sites`, each of three sites records through its own filter."""
+    """Return the manifest. In `sites`, each of four sites records through its own filter."""
     manifest = cohort(folder, **COHORTS[name])
     rows = pd.read_csv(manifest).filter(["path", "patient", "label", *LEVELS])
     if name == "sites":
@@ -95,7 +97,10 @@ def open_population(manifest):
 
 
 def draw(population, size, kept_labels, prevalence, columns, rng):
-    """Return a study. All but a share `kept_labels` of the population get labels at random."""
+    """Return a study. All but a share `kept_labels` of the population get labels at random.
+
+    Nobody is drawn from the site `new`.
+    """
     people = population.patients.copy()
     labels = population.visits["label"].to_numpy().reshape(len(people), -1).copy()
     lost = np.flatnonzero(rng.random(len(labels)) >= kept_labels)
@@ -103,12 +108,14 @@ def draw(population, size, kept_labels, prevalence, columns, rng):
     people = people.assign(label=labels[:, 0], weight=0.0)
     visits = population.visits.assign(label=labels.ravel())
 
-    drawn, sites = [], people["site"].nunique()
+    drawn, sites = [], len(set(people["site"]) - {NEW_SITE})
     for (site, label), own in people.groupby(["site", "label"]).groups.items():
         positive = _PREVALENCE_BY_SITE.get(site, prevalence)
         share = (positive if label else 1 - positive) / sites
-        people.loc[own, "weight"] = share / len(own)
-        drawn += list(rng.choice(own, round(share * size)))
+        enrolled = rng.choice(own, 0 if site == NEW_SITE else round(share * size), replace=False)
+        strangers = own.difference(enrolled)
+        people.loc[strangers, "weight"] = share / len(strangers)
+        drawn += list(enrolled)
     everyone = for_exams(visits, population.exams.index)
     everyone["weight"] = population.exams["weight"] * everyone["patient"].map(people["weight"])
 

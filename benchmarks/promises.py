@@ -1,8 +1,8 @@
 """Whether intervals and thresholds keep their promises, over many simulated studies.
 
 Each study is drawn from a synthetic population, and taken through the real training, selection and
-evaluation. The whole population gives each winner's true figures. The true AUC is set by giving a
-share of the population labels at random.
+evaluation. The people whom it did not draw give each winner's true figures. The true AUC is set by
+giving a share of the population labels at random.
 """
 
 import os
@@ -19,20 +19,21 @@ from benchmarks.harness import OUT
 from benchmarks.populations import (
     COARSE_RIDGES,
     NETWORKS,
+    NEW_SITE,
     RIDGES,
     RIDGES_BY_SOUND,
     draw,
     open_population,
     write_population,
 )
-from benchmarks.simulation import TASK, search_fold, winner_of
+from benchmarks.simulation import TASK, search_fold, winner_of, winner_on_mixed_folds
 from tbsearch.config.settings import Settings
 from tbsearch.data.levels import for_exams
-from tbsearch.protocol.splits import final_fold, make_splits
+from tbsearch.protocol.splits import final_fold, make_splits, mixed_final_fold
 from tbsearch.stats.bootstrap import Bootstrap, at_thresholds, interval
 from tbsearch.stats.conformal import HIGH, LOW
 from tbsearch.stats.metrics import auc, classification_metrics
-from tbsearch.stats.triage import triage_statistic
+from tbsearch.stats.triage import TIERS_2025, triage_statistic
 from tbsearch.tasks.classification.scoring import primary_score, score_exams
 from tbsearch.tasks.interface import Cohort, FoldTest
 
@@ -74,6 +75,7 @@ SETTINGS = {
         for size in (74, 132, 400)
         for name, kept in (("no", 0.0), ("weak", 0.55), ("strong", 0.93))
     },
+    "a nearly perfect model": Setting(600, 1.0, "distinct", prevalence=0.25, studies=1 / 3),
     "one winner, no signal": Setting(74, 0.0, protocol=_BEST),
     "one winner, strong signal": Setting(74, 0.93, protocol=_BEST),
     "networks, no signal": Setting(74, 0.0, **_NETWORKS),
@@ -174,11 +176,12 @@ class Study:
         }
         for name in ("auc", "sensitivity", "specificity", "accuracy", "f1"):
             found[f"{name}_covered"] = _covers(figures["metrics"][name].ci, true[name])
+        for name in ("sensitivity", "specificity"):
+            found[f"{name}_width"] = np.ptp(figures["metrics"][name].ci)
         predictions, cuts = self.measured.predictions, [w.threshold for w in self.winners]
         drawn = Bootstrap(predictions, _RESAMPLES, 0).distribution(predictions, at_thresholds(cuts))
         found["plain_bootstrap_covers"] = _covers(interval(drawn[1]["auc"]), true["auc"])
-        if true["oracle_specificity"] >= self.settings.who.specificity:
-            found["told_not_met_though_able"] = figures["who"].verdict == "not met"
+        found |= self._verdicts()
         if fusion := figures["fusion"]:
             added = (
                 true["auc"] - self._true_figures(self.models, self.truths, kind="clinical")["auc"]
@@ -186,22 +189,41 @@ class Study:
             found |= {"true_added": added, "added_covered": _covers(fusion.added_auc.ci, added)}
         return found
 
+    def _verdicts(self):
+        """How each target is judged if the winners could meet it at some threshold, or not."""
+        figures, found = self.measured.figures, {}
+        for name, verdict in {"triage": figures["who"], **figures["who_tiers"]}.items():
+            target = TIERS_2025.get(name, self.settings.who)
+            best = self._true_figures(self.models, self.truths, who=target)["oracle_specificity"]
+            ability = "able" if best >= target.specificity else "unable"
+            found[f"{name}: {ability}, told met"] = verdict.verdict == "met"
+            found[f"{name}: {ability}, told not met"] = verdict.verdict == "not met"
+        return found
+
     def final_figures(self):
-        """The final model beside the mean of the folds' winners, on the whole population."""
-        fold = final_fold(self.sample.dataset, self.settings.folds, self.seed)
-        final, _ = winner_of(self._search(fold, len(self.splits)), self.settings)
+        """The final model beside the mean of the folds' winners, at the study's own sites."""
+        dataset, folds = self.sample.dataset, self.settings.folds
+        outcome = self._search(final_fold(dataset, folds, self.seed), len(self.splits))
+        final, _ = winner_of(outcome, self.settings)
         mean = sum(self.truths) / len(self.truths), np.mean([w.threshold for w in self.winners])
         applied = {
             "final": (self._everyones_scores(final), final.thresholds[self.kind]),
             "mean": mean,
         }
+        if mixed := mixed_final_fold(dataset, folds, self.seed):
+            known = winner_on_mixed_folds(
+                outcome, self._search(mixed, len(self.splits)), self.settings
+            )
+            applied["known"] = self._everyones_scores(known), known.thresholds[self.kind]
+            applied |= {f"{name}_at_a_new_site": applied[name] for name in ("final", "known")}
         everyone, found = self.sample.everyone, {}
         for name, (scores, cut) in applied.items():
+            counted = (everyone["site"] == NEW_SITE) == name.endswith("new_site")
             true = classification_metrics(
                 everyone["label"].to_numpy(),
                 scores[self.kind].to_numpy(),
                 cut,
-                everyone["weight"].to_numpy()[None],
+                (everyone["weight"] * counted).to_numpy()[None],
             )
             found |= {f"{name}_{m}": true[m][0] for m in ("auc", "sensitivity", "specificity")}
         return found
@@ -214,10 +236,10 @@ class Study:
 
     def finds_a_difference(self, gap):
         """The rival is the first candidate that is truly `gap` worse. Return None if none is."""
-        labels = self.sample.everyone["label"].to_numpy()
+        labels, weights = (self.sample.everyone[name].to_numpy() for name in ("label", "weight"))
 
         def true_auc(truths):
-            return np.mean([auc(labels, truth["audio"].to_numpy()) for truth in truths])
+            return np.mean([auc(labels, truth["audio"].to_numpy(), weights) for truth in truths])
 
         for number in range(len(self.candidates)):
             models, winners = self._pipeline([number])
@@ -259,17 +281,17 @@ class Study:
         coughs = model.scores(self.extractor.originals, sounds)
         return score_exams(model, coughs, exams, self.sample.everyones_clinical, sounds)
 
-    def _true_figures(self, models, truths, threshold=None, kind=None):
+    def _true_figures(self, models, truths, threshold=None, kind=None, who=None):
         """The mean over folds. A fold that tests one site or device has only that in its truth."""
         everyone, kind, rows = self.sample.everyone, kind or self.kind, []
         for fold, model, truth in zip(self.splits, models, truths, strict=True):
-            weights = everyone["weight"]
+            weights = everyone["weight"].where(everyone["site"] != NEW_SITE, 0)
             if level := self.settings.folds.left_out:
                 dataset = self.sample.dataset
                 tested = dataset.by_clip(level)[fold.test_positions(dataset)[0]]
                 weights = weights.where(self.population.exams[level] == tested, 0)
             cut = [model.thresholds[threshold or kind]]
-            statistic = triage_statistic(cut, cut, self.settings.who)
+            statistic = triage_statistic(cut, cut, who or self.settings.who)
             figures = statistic(0, everyone.assign(score=truth[kind]), weights.to_numpy()[None])
             rows.append({name: values[0] for name, values in figures.items()})
         return pd.DataFrame(rows).mean()
@@ -280,4 +302,4 @@ def _beats(first, second):
 
 
 def _covers(bounds, value):
-    return bounds[0] <= value <= bounds[1]
+    return bounds[0] <= round(value, 9) <= bounds[1]

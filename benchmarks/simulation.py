@@ -13,9 +13,10 @@ from tbsearch.protocol.development import DevelopmentView
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import Trial
 from tbsearch.search.training.inner_models import InnerModels
+from tbsearch.search.training.job_factory import MIXED
 from tbsearch.search.training.jobs import TrainingSpec
 from tbsearch.tasks.registry import TASKS
-from tbsearch.workflow.winner import FoldOutcome, assemble_winner
+from tbsearch.workflow.winner import FoldOutcome, assemble_winner, with_mixed_folds
 from trainables.learners.interface import TrialContext
 
 TASK = TASKS["classification"]
@@ -53,3 +54,11 @@ def winner_of(outcome, settings, among=None):
     outcome = replace(outcome, trials=among or outcome.trials, selector=Selector.of(settings))
     chosen = outcome.selector.choose(0, outcome.trials, outcome.rows.held_out_labels)
     return assemble_winner(outcome, chosen, TASK, settings)
+
+
+def winner_on_mixed_folds(outcome, retrained, settings):
+    """Return the model of what `outcome` chooses, with the weights of the search `retrained`."""
+    chosen = outcome.selector.choose(0, outcome.trials, outcome.rows.held_out_labels)
+    outcome = replace(outcome, weights=lambda job: retrained.weights(job.removesuffix(MIXED)))
+    mixed = with_mixed_folds(outcome, retrained.rows.inner_fold)
+    return assemble_winner(mixed, chosen, TASK, settings)[0]

@@ -11,6 +11,7 @@ from tbsearch.spaces.shipped import shipped_spaces as spaces
 if TYPE_CHECKING:
     from tbsearch.api import (
         Result,
+        adapt,
         audit,
         check,
         compare,
@@ -31,6 +32,7 @@ __all__ = [
     "InputError",
     "Result",
     "SearchError",
+    "adapt",
     "audit",
     "check",
     "compare",

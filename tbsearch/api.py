@@ -18,6 +18,7 @@ from tbsearch.results.status import status
 from tbsearch.spaces.shipped import DEFAULT_SPACE
 
 if TYPE_CHECKING:
+    from tbsearch.apply.adapt import AdaptedModel
     from tbsearch.apply.check import Check
     from tbsearch.apply.predict import Prediction
     from tbsearch.exporting.record import Export
@@ -194,11 +195,12 @@ def predict(model: PathLike, data: PathLike, **keys: Any) -> "Prediction":
     """Score new patients with a run's model. This is for research, and is not a diagnosis.
 
     Args:
-        model: The folder of a finished classification run.
+        model: The folder of a finished classification run, or of an adapted model.
         data: A manifest, an audio file, or a folder in which each file is one person.
-        **keys: `out` for a file of scores; `threshold` for another rule than the run's; `segment`
+        **keys: `out` for a file of scores; `threshold` for a number or another rule; `segment`
             to cut the coughs out first, by `"energy"` or with a detector; `fold` for one fold's
-            winner, or `"all"` for their mean; `subgroups` and `prevalence`; `same_ids=False` if
+            winner, or `"all"` for their mean; `site="known"` for the study's own sites, after
+            `folds.kind=site`; `subgroups` and `prevalence`; `same_ids=False` if
             ids only happen to match the run's; `encoder` if its weights have moved; and the `data`
             settings.
 
@@ -222,13 +224,41 @@ def predict(model: PathLike, data: PathLike, **keys: Any) -> "Prediction":
     return prediction
 
 
+def adapt(model: PathLike, data: PathLike, out: PathLike, **keys: Any) -> "AdaptedModel":
+    """Make a model for one clinic, by setting its thresholds on local people. It trains nothing.
+
+    Args:
+        model: The folder of a finished classification run. It is left as it is.
+        data: A manifest of the clinic's people: negatives, any positives, or people without labels.
+        out: A new folder, which `predict` and `export` then take as the model.
+        **keys: `threshold` for another rule than the run's; `referral` for the share of people to
+            refer; `prevalence` for the share that has the disease; and `fold`, `site`, `segment`,
+            `same_ids`, `encoder` and the `data` settings, as for `predict`.
+
+    Returns:
+        The model's `path`, and a `summary` of what the local people can and cannot show.
+
+    Raises:
+        InputError: A key is wrong, `out` exists, the people are too few, or their audio is faulty.
+
+    Examples:
+        >>> tbsearch.adapt("first", "clinic.csv", "clinic").summary["sensitivity"]
+        'unverified'
+    """
+    from tbsearch.apply import adapt
+
+    options = parse(adapt.AdaptOptions, {"model": model, "data": data, "out": out, **keys})
+    return adapt.adapt(options, _WarningListener())
+
+
 def export(path: PathLike, out: PathLike, **keys: Any) -> "Export":
     """Write a run's model as one ONNX file that scores raw audio, with a model card beside it.
 
     Args:
         path: The folder of a finished run.
         out: A new `.onnx` file.
-        **keys: `fold` and `threshold` as for `predict`, `precision="int8"` for a smaller file,
+        **keys: `fold`, `site` and `threshold` as for `predict`,
+            `precision="int8"` for a smaller file,
             and `data` if the run's manifest has moved, or `encoder` if its weights have.
 
     Returns:

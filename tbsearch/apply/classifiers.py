@@ -11,6 +11,7 @@ from tbsearch.errors import InputError
 from tbsearch.protocol.profile import StudyProfile, UsualRange
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel, threshold_under
+from tbsearch.stats.thresholds import is_number, rule_text
 from tbsearch.tasks.classification.scoring import primary_score
 
 _PERCENTILE_98 = 2.05
@@ -23,6 +24,24 @@ def ready_to_apply(
     """Return a run's classifiers, each with a profile, and with its threshold under `rule`."""
     models = [with_profile(model, training_clips(run, [n])) for n, model in winners.items()]
     return [_at_rule(model, rule, run) for model in models] if rule else models
+
+
+def rule_of(models: list[SavedModel], run: Result, given: str | None) -> str:
+    """Return the rule of the models' threshold: the `given` one, or else their own."""
+    if given:
+        return given
+    if adaptation := models[0].adaptation:
+        return adaptation.rule
+    return run.folder.read_config().parsed_settings.threshold
+
+
+def threshold_origin(models: list[SavedModel], rule: str) -> str:
+    """Return in words how the models' threshold under `rule` was set, and on whom."""
+    if is_number(rule):
+        return rule_text(rule)
+    if adaptation := models[0].adaptation:
+        return f"{rule_text(rule)}, and adapted to the clinic on {adaptation.people}"
+    return f"{rule_text(rule)}, on the study's development patients"
 
 
 def threshold_of(models: list[SavedModel], kind: str | None = None) -> float:
@@ -57,7 +76,14 @@ def _normal_range(median: float, mean: float, std: float) -> UsualRange:
 
 def _at_rule(model: SavedModel, rule: str, run: Result) -> SavedModel:
     kind, settings = primary_score(model), run.folder.read_config().parsed_settings
-    if model.held_out:
+    if is_number(rule):
+        cut = float(rule)
+    elif model.adaptation and not model.adaptation.moved_all:
+        raise InputError(
+            f"threshold={rule}: this model was adapted to a referral rate alone, which says "
+            "nothing of either class. Give a number, or adapt the original with labelled people."
+        )
+    elif model.held_out:
         cut = threshold_under(rule, model.held_out, model.calibration)
     else:
         kept = {
@@ -67,7 +93,7 @@ def _at_rule(model: SavedModel, rule: str, run: Result) -> SavedModel:
         if rule not in kept:
             raise InputError(
                 f"threshold={rule}: {run.path} is from a release that kept only the thresholds "
-                f"{' and '.join(kept)}. Choose from those, or run the search again."
+                f"{' and '.join(kept)}. Give one of those or a number, or run the search again."
             )
         cut = kept[rule]
     return replace(model, thresholds=model.thresholds | {kind: cut})

@@ -97,3 +97,11 @@ def find_coughs(segmenter: Segmenter, manifest: Manifest, options: DataSettings)
         except AudioError as error:
             faults.append(Fault(row, f"{span[0]} {error}"))
     return Coughs(manifest, results, resolve_faults(manifest, faults, options))
+
+
+def named_segmenter(named: Path | None, listener: Listener) -> Segmenter | None:
+    """Return the segmenter that the key `segment` names, if it is given."""
+    if named is None:
+        return None
+    by_energy = named.name == "energy" and not (named / "config.yaml").exists()
+    return load_segmenter(None if by_energy else named, None, listener)

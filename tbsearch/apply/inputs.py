@@ -9,12 +9,12 @@ import pandas as pd
 from tbsearch.apply.encoders import with_checked_encoders
 from tbsearch.base.files import files_under
 from tbsearch.base.progress import Listener
-from tbsearch.config.settings import FINAL, DataSettings, FoldChoice, FoldName
+from tbsearch.config.settings import FINAL, DataSettings, FoldChoice, FoldName, SiteChoice
 from tbsearch.data.audio.listing import is_audio, not_audio_warnings
 from tbsearch.data.tables.manifest import Cells, Manifest, read_cells
 from tbsearch.data.tables.manifest_columns import inherit_column_names
 from tbsearch.errors import InputError
-from tbsearch.results.folder import RunFolder
+from tbsearch.results.folder import FINAL_FOR_KNOWN_SITES, RunFolder
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.tasks.registry import task_of_model
@@ -60,23 +60,47 @@ def read_audio_or_cells(options: DataSettings) -> Cells:
     return listed.with_labels(options)
 
 
-def load_winners(
-    path: Path, fold: FoldChoice, command: str | None = None, encoder: Path | None = None
-) -> tuple[RunFolder, dict[FoldName, SavedModel]]:
-    """Load the models that `fold` names. They must suit `command`, if it is given.
+def model_folders(
+    path: Path, fold: FoldChoice, site: SiteChoice = None
+) -> tuple[RunFolder, dict[FoldName, Path]]:
+    """Return the run that describes the models at `path`, and the folders of those to use.
 
-    Without `fold`, that is the final model or, if the run has none, every fold's winner. `encoder`
-    is where their encoder's weights now are.
+    Without `fold`, that is the final model or, if there is none, every fold's winner.
     """
-    is_in_a_run = (path / "model.json").is_file() or (
-        path.parent.name == "models" and RunFolder(path.parents[1]).config.is_file()
-    )
-    if is_in_a_run and re.fullmatch(rf"fold_\d+|{FINAL}", path.name):
-        fold = FINAL if path.name == FINAL else int(path.name.removeprefix("fold_"))
+    if _is_one_model(path):
+        fold = int(path.name.removeprefix("fold_")) if path.name.startswith("fold_") else FINAL
+        site = "known" if path.name == FINAL_FOR_KNOWN_SITES else site
         path = path.resolve().parents[1]
-    folder = RunFolder(path).last_finished
+    home = RunFolder(path)
+    if home.adaptation.is_file():
+        run = home.study
+        names = [name for name in run.read_all_winners() if home.model(name).exists()]
+    else:
+        run = home = home.last_finished
+        names = list(run.read_all_winners())
+    folders = {name: home.model(name) for name in _chosen(names, fold, path)}
+    if site and not (list(folders) == [FINAL] and home.model_for_known_sites.exists()):
+        raise InputError(
+            f"site={site} is for the final model of a run whose inner folds left sites out, under "
+            f"folds.kind=site. For a new site, see tbsearch adapt."
+        )
+    return run, {FINAL: home.model_for_known_sites} if site == "known" else folders
+
+
+def load_winners(
+    path: Path,
+    fold: FoldChoice,
+    command: str | None = None,
+    encoder: Path | None = None,
+    site: SiteChoice = None,
+) -> tuple[RunFolder, dict[FoldName, SavedModel]]:
+    """Load the models of `model_folders`. They must suit `command`, if it is given.
+
+    `encoder` is where their encoder's weights now are.
+    """
+    folder, homes = model_folders(path, fold, site)
     extend_import_path([*folder.read_config().import_paths, str(Path.cwd())])
-    models = {name: SavedModel.load(folder.model(name)) for name in _chosen(folder, fold)}
+    models = {name: SavedModel.load(home) for name, home in homes.items()}
     for model in models.values():
         if command not in (None, (task := task_of_model(model)).command):
             raise InputError(
@@ -92,10 +116,15 @@ def load_winners(
     return folder, {n: with_checked_encoders(model, encoder) for n, model in models.items()}
 
 
-def note_earlier_result(given: Path, used: RunFolder, listener: Listener) -> None:
-    """Say so if an earlier result stands in for a run whose extension is unfinished."""
-    if used.is_earlier and not given.resolve().is_relative_to(used.path.resolve()):
-        listener.note(f"The extension of {given} is unfinished, so {used.path} is used.")
+def note_choice_of_model(given: Path, run: RunFolder, site: SiteChoice, listener: Listener) -> None:
+    """Say which model is used, where `given` could mean two."""
+    if run.is_earlier and not given.resolve().is_relative_to(run.path.resolve()):
+        listener.note(f"The extension of {given} is unfinished, so {run.path} is used.")
+    if run.model_for_known_sites.exists() and not (site or _is_one_model(given)):
+        listener.note(
+            "This model's threshold is for a site or device that its study never had. For one of "
+            "the study's own, add site=known."
+        )
 
 
 def training_clips(run: Result, folds: Collection[FoldName]) -> pd.DataFrame:
@@ -108,15 +137,23 @@ def training_clips(run: Result, folds: Collection[FoldName]) -> pd.DataFrame:
     return cohort[cohort["patient"].isin(splits.loc[trained, "patient"])]
 
 
-def _chosen(folder: RunFolder, fold: FoldChoice) -> list[FoldName]:
-    sealed = folder.read_all_winners()
-    outer = [name for name in sealed if name != FINAL]
+def _is_one_model(path: Path) -> bool:
+    """Return whether a path is that of one winner. It is gone while an extension replaces it."""
+    is_named_so = re.fullmatch(rf"fold_\d+|{FINAL}|{FINAL_FOR_KNOWN_SITES}", path.name)
+    is_in_a_run = path.parent.name == "models" and RunFolder(path.parents[1]).config.is_file()
+    return bool(is_named_so) and (is_in_a_run or (path / "model.json").is_file())
+
+
+def _chosen(names: list[FoldName], fold: FoldChoice, path: Path) -> list[FoldName]:
+    outer = [name for name in names if name != FINAL]
     if fold is None:
-        return [FINAL] if FINAL in sealed else list(outer)
-    if fold == "all":
+        return [FINAL] if FINAL in names else list(outer)
+    if fold == "all" and outer:
         return list(outer)
-    if fold in sealed:
+    if fold in names:
         return [fold]
+    if RunFolder(path).adaptation.is_file():
+        raise InputError(f"fold={fold}: {path} was adapted from {', '.join(map(str, names))} only")
     if fold == FINAL:
-        raise InputError(f"fold=final: {folder.path} was run without protocol.final=true")
-    raise InputError(f"fold={fold}: {folder.path} has the folds 0 to {len(outer) - 1}")
+        raise InputError(f"fold=final: {path} was run without protocol.final=true")
+    raise InputError(f"fold={fold}: {path} has the folds 0 to {len(outer) - 1}")

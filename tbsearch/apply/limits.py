@@ -16,13 +16,16 @@ from tbsearch.results.saved_model import SavedModel
 
 NO_DECISION = -1
 NOTHING_TO_SCORE, SOME_WITHOUT_SIGNAL = 1, 2
+_LONGER, _SHORTER, TOO_LOUD, _CLIPPED, _PADDED, STEADY_NOISE, _OFF_CENTRE = 3, 4, 5, 7, 8, 10, 13
+FAULTS = (NOTHING_TO_SCORE, _LONGER, _SHORTER, _CLIPPED, _PADDED, _OFF_CENTRE)
+"""The warnings that no other recorder or room explains."""
 _FEW_CLIPS, _MANY_CLIPS, _LACKING, _FIRST_CLINICAL = 20, 21, 22, 100
 _CODES_OF_A_SOUND = 1000
 """Among several kinds of sound, a warning of the n-th has n times this added to its code."""
 STEADY = math.log(10)
 """Sound is steady if its `log_range` is below this: its level varies by less than 10 dB."""
 _QUIET_DB, _FAR_BELOW_DB = -50.0, 20.0
-_BEYOND_FULL_SCALE_DB = 12.0
+BEYOND_FULL_SCALE_DB = 12.0
 _PERSON_MARGIN, _CLIP_MARGIN = 0.7, 1.3
 """How far outside a range a value may lie, as a share of the range's width."""
 _LEAST_WIDTH = {
@@ -33,17 +36,23 @@ _LEAST_WIDTH = {
 _FEWEST_CLIPS, _MOST_CLIPS = 0.7, 3
 """As multiples of the ends of the study's range."""
 _SELDOM_MISSING = 0.02
-_NOISE = 10, "The audio is steady noise, unlike the study's. Record again, in a quiet place."
+_NOISE = (
+    STEADY_NOISE,
+    "The audio is steady noise, unlike the study's. Record again, in a quiet place.",
+)
 _SPECTRUM = (
     12,
     "The audio's spectrum is unlike the study's. Use the same kind of sound, device and sample "
     "rate, without filters.",
 )
 _TOO_LOW = {
-    "log_seconds": (4, "A clip is shorter than the study's{usual}. Cut clips as the study did."),
+    "log_seconds": (
+        _SHORTER,
+        "A clip is shorter than the study's{usual}. Cut clips as the study did.",
+    ),
     "peak_db": (6, "The audio is quieter than the study's{usual}. Check the microphone's gain."),
     "active": (
-        8,
+        _PADDED,
         "A clip has more silence than the study's. Remove any padding, or cut the coughs out with "
         "segment=energy.",
     ),
@@ -53,15 +62,15 @@ _TOO_LOW = {
 }
 _TOO_HIGH = {
     "log_seconds": (
-        3,
+        _LONGER,
         "A clip is longer than the study's{usual}. Cut the coughs out of whole recordings with "
         "segment=energy.",
     ),
     "peak_db": (
-        5,
+        TOO_LOUD,
         "The audio is louder than the study's{usual}. Samples must lie between -1 and 1.",
     ),
-    "clipped": (7, "The audio is clipped. Record again with less gain."),
+    "clipped": (_CLIPPED, "The audio is clipped. Record again with less gain."),
     "active": (
         9,
         "A clip has less silence than the study's. Check for background noise, and cut clips as "
@@ -72,7 +81,10 @@ _TOO_HIGH = {
         "The audio's level varies more than the study's. Turn off noise suppression and padding.",
     ),
     "log_detail": _SPECTRUM,
-    "offset": (13, "The audio is not centred on 0. Convert it to signed samples from -1 to 1."),
+    "offset": (
+        _OFF_CENTRE,
+        "The audio is not centred on 0. Convert it to signed samples from -1 to 1.",
+    ),
     **dict.fromkeys(BANDS, _SPECTRUM),
 }
 """By measure: the code and the text of its warning."""
@@ -93,6 +105,11 @@ class Limit:
     high: float = math.inf
     sound: str | None = None
     """The kind of sound whose clips the fact is taken of, among several."""
+
+    @property
+    def plain_code(self) -> int:
+        """The code that it would have without kinds of sound."""
+        return self.code % _CODES_OF_A_SOUND
 
 
 @dataclass(frozen=True)
@@ -190,7 +207,7 @@ class Limits:
         if "peak_db" not in self.profile.people:
             code, text = _TOO_HIGH["peak_db"]
             fact = "highest", "peak_db"
-            yield Limit(fact, code, text.format(usual=""), high=_BEYOND_FULL_SCALE_DB)
+            yield Limit(fact, code, text.format(usual=""), high=BEYOND_FULL_SCALE_DB)
             code, text = _TOO_LOW["peak_db"]
             yield Limit(("median", "peak_db"), code, text.format(usual=""), low=_QUIET_DB)
 

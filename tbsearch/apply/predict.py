@@ -1,22 +1,20 @@
 """`tbsearch predict`: scores new patients from a run folder alone."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from tbsearch.apply.classifiers import ready_to_apply, threshold_of
-from tbsearch.apply.coughs import load_segmenter
+from tbsearch.apply.classifiers import ready_to_apply, rule_of, threshold_of, threshold_origin
+from tbsearch.apply.coughs import named_segmenter
 from tbsearch.apply.inputs import (
     load_winners,
-    note_earlier_result,
+    note_choice_of_model,
     read_audio_or_manifest,
-    training_clips,
 )
 from tbsearch.apply.scoring import Scored, score_patients
-from tbsearch.apply.segmenters import Segmenter
+from tbsearch.apply.seen import seen_before
 from tbsearch.apply.validation import validate
 from tbsearch.base.files import write_atomically
 from tbsearch.base.outputs import refuse_overwriting, written_together
@@ -25,22 +23,21 @@ from tbsearch.config.settings import (
     FINAL,
     DataSettings,
     FoldChoice,
-    FoldName,
     Names,
     Prevalence,
     Section,
     Settings,
-    ThresholdRule,
+    SiteChoice,
+    Threshold,
 )
 from tbsearch.data.copies.faults import find_copies, find_near_copies
-from tbsearch.data.copies.matching import found_among
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.tables.ids import number_key, patient_key
+from tbsearch.data.tables.ids import patient_key
 from tbsearch.data.tables.manifest import Manifest
 from tbsearch.errors import InputError, naming, pluralize
 from tbsearch.reporting.validation import validation_report
-from tbsearch.results.cohort import cohort_table, read_fingerprints
-from tbsearch.results.result import Result, load
+from tbsearch.results.cohort import cohort_table
+from tbsearch.results.result import Result, load, read_csv
 from tbsearch.results.scores_files import ScoresFiles
 from tbsearch.results.summary import PredictionSummary
 from tbsearch.stats.thresholds import target_warning
@@ -53,7 +50,8 @@ class PredictOptions(Section):
     data: DataSettings = DataSettings()
     out: Path | None = None
     fold: FoldChoice = None
-    threshold: ThresholdRule | None = None
+    site: SiteChoice = None
+    threshold: Threshold | None = None
     segment: Path | None = None
     subgroups: Names | None = None
     prevalence: Prevalence = None
@@ -82,28 +80,33 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
     """Score new patients, and measure the result if they have labels."""
     files = ScoresFiles(options.out) if options.out else None
     refuse_overwriting(**{"out": options.out, "its summary": files.summary if files else None})
-    folder, winners = load_winners(options.model, options.fold, "predict", options.encoder)
-    note_earlier_result(options.model, folder, listener)
-    run, settings = load(folder.path), folder.read_config().parsed_settings
-    settings = settings.model_copy(
-        update=options.model_dump(include={"threshold", "prevalence"}, exclude_none=True)
+    folder, winners = load_winners(
+        options.model, options.fold, "predict", options.encoder, options.site
     )
+    note_choice_of_model(options.model, folder, options.site, listener)
+    run, settings = load(folder.path), folder.read_config().parsed_settings
     models = ready_to_apply(run, winners, options.threshold)
-    segmenter = _segmenter(options.segment, listener)
+    adaptation = models[0].adaptation
+    prevalence = options.prevalence or (adaptation and adaptation.prevalence) or settings.prevalence
+    rule = rule_of(models, run, options.threshold)
+    settings = settings.model_copy(update={"threshold": rule, "prevalence": prevalence})
+    segmenter = named_segmenter(options.segment, listener)
     manifest = read_audio_or_manifest(options.data, None, settings.data)
     if files and (manifest.rows["label"] >= 0).any() and not files.has_report:
         refuse_overwriting(**files.of_report)
     subgroups = _subgroups(manifest, options, settings, listener)
     scored = score_patients(models, manifest, segmenter)
 
-    seen = _seen_in_training(run, winners, scored, options)
-    warnings = scored.counted_warnings + scored.warnings + _warnings(run, scored.given, seen)
+    seen = seen_before(run, winners, scored, options.data, options.same_ids)
+    warnings = scored.all_warnings + _warnings(run, scored.given, seen)
     if options.threshold and (held_out := models[0].held_out):
         warnings += filter(None, [target_warning(options.threshold, held_out.patient_labels)])
     if measured := validate(scored, seen, subgroups, models, settings):
         warnings += measured.warnings
     elif (manifest.rows["label"] >= 0).any():
         warnings.append("There are no metrics: they need new, scored patients of both classes.")
+    if adaptation and not measured:
+        warnings.append(adaptation.caveat)
     summary = PredictionSummary(
         notice=NOT_A_DIAGNOSIS,
         trained_on_synthetic_data=run.synthetic,
@@ -114,6 +117,8 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
         skipped=scored.given.skipped.to_dict("records"),
         warnings=warnings,
         warned=scored.warned.sum().to_dict(),
+        cohort_differs=bool(scored.shifts),
+        threshold_origin=threshold_origin(models, rule),
         **(measured.figures if measured else {}),
     )
     if files:
@@ -145,13 +150,6 @@ def _write(
             report.write(drafts[files.report], drafts[files.exports])
 
 
-def _segmenter(named: Path | None, listener: Listener) -> Segmenter | None:
-    if named is None:
-        return None
-    by_energy = named.name == "energy" and not (named / "config.yaml").exists()
-    return load_segmenter(None if by_energy else named, None, listener)
-
-
 def _subgroups(
     manifest: Manifest, options: PredictOptions, settings: Settings, listener: Listener
 ) -> pd.DataFrame:
@@ -167,29 +165,13 @@ def _subgroups(
     return pd.concat(tables, axis=1)
 
 
-def _seen_in_training(
-    run: Result, folds: Collection[FoldName], scored: Scored, options: PredictOptions
-) -> list[str]:
-    """Return the patients who share an id or audio with those that these models have seen."""
-    trained = training_clips(run, folds)
-    stored = read_fingerprints(run.folder) if options.data.near_copies == "find" else []
-    known = [stored[position] for position in trained.index] if stored else []
-    key = patient_key if options.data.ids == "literal" else number_key
-    keys = set(map(key, trained["patient"])) if options.same_ids else set()
-    sounds, seen = {*trained["sound"], *trained["recording"]}, set()
-    for dataset in [scored.given, scored.heard] if options.segment else [scored.given]:
-        copies = found_among([clip.acoustic_fingerprint for clip in dataset.clips], known)
-        for n, (patient, clip) in enumerate(
-            zip(dataset.rows["patient"], dataset.clips, strict=True)
-        ):
-            same_audio = not clip.silent and {clip.sound, clip.whole_sound} & sounds
-            if key(patient) in keys or n in copies or same_audio:
-                seen.add(patient)
-    return sorted(seen)
-
-
 def _warnings(run: Result, dataset: Dataset, seen: list[str]) -> list[str]:
-    lowest = run.cohort["sample_rate"].min()
+    clinic = run.folder.adapted
+    known = read_csv(clinic.cohort) if clinic else run.cohort
+    devices = set(dataset.levels.get("device", ())) if "device" in known else set()
+    known_devices = set(map(patient_key, known.get("device", ())))
+    unknown = sorted(name for name in devices if patient_key(name) not in known_devices)
+    lowest = known["sample_rate"].min()
     narrow = sum(clip.sample_rate < lowest for clip in dataset.clips)
     clips = dict(zip(dataset.rows.index, dataset.clips, strict=True))
     copied = {
@@ -198,11 +180,13 @@ def _warnings(run: Result, dataset: Dataset, seen: list[str]) -> list[str]:
     conditions = {
         "The model was trained on SYNTHETIC data.": run.synthetic,
         naming(
-            f"{len(seen):,} of {len(dataset.patients):,} patients were seen in training, by id or "
-            "by audio. Their scores flatter the model, and no metric counts them. If the ids only "
-            "happen to match, add same_ids=false.",
+            f"{len(seen):,} of {len(dataset.patients):,} patients were seen in training"
+            f"{' or in adapting' if clinic else ''}, by id or by audio. Their scores flatter the "
+            "model, and no metric counts them. If the ids only happen to match, add "
+            "same_ids=false.",
             seen,
         ): seen,
+        f"The threshold was not set on the device {' or '.join(unknown):.200}.": unknown,
         f"Another patient's audio is repeated in {pluralize(len(copied), 'row')}.": copied,
         f"The sample rate is lower than any in training, in {pluralize(narrow, 'clip')}.": narrow,
     }

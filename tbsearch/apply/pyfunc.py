@@ -50,7 +50,8 @@ def _as_cell(value: Any) -> str:
 
 def _predict(model: SavedModel, manifest: Manifest) -> pd.DataFrame:
     scored = score_patients([with_profile(model)], manifest)
-    for warning in scored.counted_warnings + scored.warnings:
+    caveats = [model.adaptation.caveat] if model.adaptation else []
+    for warning in scored.all_warnings + caveats:
         warnings.warn(warning, stacklevel=3)
     return scored.table
 

@@ -10,7 +10,8 @@ import pandas as pd
 from tbsearch.apply.classifiers import threshold_of
 from tbsearch.apply.limits import NO_DECISION, Limits
 from tbsearch.apply.segmenters import Segmenter
-from tbsearch.apply.unfamiliar import shift_warning, warnings_by_exam, without_signal
+from tbsearch.apply.shift import shift_warnings
+from tbsearch.apply.unfamiliar import warnings_by_exam, without_signal
 from tbsearch.data.audio.clips import Clip, cut_clips
 from tbsearch.data.audio.decoding import NO_SAMPLES, NOT_FINITE
 from tbsearch.data.audio.recordings import load_recording
@@ -27,8 +28,8 @@ from tbsearch.features.config import Perturbation
 from tbsearch.features.extraction import Extractor
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.tasks.classification.scoring import (
-    mean_scores,
     primary_score,
+    score_exams,
     with_answers,
 )
 
@@ -39,8 +40,8 @@ class Scored:
 
     table: pd.DataFrame
     """A row for every exam: its levels, `score, decision`, any `answer`, and `warning`."""
-    parts: pd.DataFrame
-    """By scored exam: `audio` and, with fusion, `clinical` and `fused`."""
+    by_model: list[pd.DataFrame]
+    """Each model's scores, by scored exam: `audio` and, with fusion, `clinical` and `fused`."""
     warned: pd.DataFrame
     """Exams x the warnings that any has, true where one applies."""
     clinical: pd.DataFrame
@@ -52,12 +53,22 @@ class Scored:
     heard: Dataset
     """The clips that were scored."""
     warnings: list[str]
-    """On the manifest and the cohort as a whole."""
+    """On the manifest."""
+    shifts: list[str]
+    """Warnings of how the people as a whole differ from the study's."""
+    segmented: bool
 
     @property
-    def counted_warnings(self) -> list[str]:
+    def parts(self) -> pd.DataFrame:
+        """The mean of `by_model`."""
+        return sum(self.by_model) / len(self.by_model)
+
+    @property
+    def all_warnings(self) -> list[str]:
+        """How many exams have each warning, and then the others."""
         people = pluralize(len(self.table), unit_of(self.table))
-        return [f"{count:,} of {people}: {text}" for text, count in self.warned.sum().items()]
+        counted = [f"{count:,} of {people}: {text}" for text, count in self.warned.sum().items()]
+        return counted + self.warnings + self.shifts
 
 
 def score_patients(
@@ -87,8 +98,9 @@ def score_patients(
         muted = without_signal(heard, limits)
         unusable = pd.concat([empty, heard.exam_of_clip[muted]]).value_counts()
         heard = heard.take(~muted)
-        parts = _scores(models, heard, clinical, cache)
+        by_model = _scores(models, heard, clinical, cache)
 
+    parts = sum(by_model) / len(by_model)
     scores = parts[primary_score(models[0])].reindex(exams.index).to_numpy()
     decisions = np.where(np.isnan(scores), NO_DECISION, scores >= threshold_of(models))
     table = pd.DataFrame({level: cells.tolist() for level, cells in exams.items()})
@@ -100,10 +112,20 @@ def score_patients(
     numeric = [name for name, known in limits.categories.items() if known is None]
     by_visit = by_visit.loc[visit_ids(exams).unique()]
     warnings = given.warnings + unnamed + cell_warnings(by_visit, numeric)
-    if shifted := shift_warning(limits, heard.measures, clinical, heard.sounds):
-        warnings.append(shifted)
+    shifts = shift_warnings(limits, heard, clinical)
     warned = warned.loc[:, warned.any()]
-    return Scored(table, parts, warned, by_visit, len(manifest.cells), given, heard, warnings)
+    return Scored(
+        table,
+        by_model,
+        warned,
+        by_visit,
+        len(manifest.cells),
+        given,
+        heard,
+        warnings,
+        shifts,
+        bool(segmenter),
+    )
 
 
 def _read_columns(manifest: Manifest, limits: Limits) -> pd.DataFrame:
@@ -185,10 +207,14 @@ def _coughs_in(dataset: Dataset, segmenter: Segmenter, cache: ArrayCache) -> Dat
 
 def _scores(
     models: list[SavedModel], dataset: Dataset, clinical: pd.DataFrame, cache: ArrayCache
-) -> pd.DataFrame:
+) -> list[pd.DataFrame]:
     if not dataset.clips:
-        return pd.DataFrame(columns=["audio", *models[0].tables], dtype=float)
+        return [pd.DataFrame(columns=["audio", *model.tables], dtype=float) for model in models]
     extractor, exams = Extractor(dataset.clips, cache), dataset.exam_of_clip.to_numpy()
     configs = {m.candidate.features: None for model in models for m in model.members}
     extractor.prefetch([(config, Perturbation()) for config in configs])
-    return mean_scores(models, extractor.originals, exams, clinical, dataset.sounds)
+    sounds = dataset.sounds
+    return [
+        score_exams(model, model.scores(extractor.originals, sounds), exams, clinical, sounds)
+        for model in models
+    ]

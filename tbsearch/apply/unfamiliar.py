@@ -1,22 +1,22 @@
-"""Says which people, or which cohort, are unlike a model's study."""
+"""Says which people are unlike a model's study."""
 
 import numpy as np
 import pandas as pd
 
-from tbsearch.apply.limits import NOTHING_TO_SCORE, STEADY, Limit, Limits, width_of
-from tbsearch.data.audio.measures import in_words
+from tbsearch.apply.limits import (
+    BEYOND_FULL_SCALE_DB,
+    FAULTS,
+    NOTHING_TO_SCORE,
+    STEADY,
+    STEADY_NOISE,
+    TOO_LOUD,
+    Limit,
+    Limits,
+)
 from tbsearch.data.dataset import Dataset
-from tbsearch.data.levels import patients_of
 from tbsearch.data.tables.clinical import as_numbers
-from tbsearch.data.tables.clinical_checks import measurements
 from tbsearch.protocol.development import is_of_sound
-from tbsearch.protocol.profile import UsualRange
 from trainables.examples import Array
-
-_FEWEST_PEOPLE = 10
-_LEAST_SHIFT, _LEAST_Z = 1.0, 4.0
-"""A cohort has shifted if its mean is this many standard deviations off, and standard errors."""
-_WIDTH_IN_DEVIATIONS = 4
 
 
 def without_signal(dataset: Dataset, limits: Limits) -> Array:
@@ -84,37 +84,22 @@ def warnings_by_exam(
     return pd.DataFrame(found, exams)
 
 
-def shift_warning(
-    limits: Limits, measures: pd.DataFrame, clinical: pd.DataFrame, sounds: Array | None = None
-) -> str | None:
-    """Return a warning if these people differ from the study on average. Each counts once."""
-    shifts: dict[str, float] = {}
-    for sound, of_sound in limits.by_sound.items():
-        medians = measures[is_of_sound(sounds, sound, len(measures))].groupby(level=0).median()
-        medians = medians.groupby(patients_of(medians.index)).mean()
-        for name, usual in of_sound.heard.items():
-            least = width_of(name, usual) / _WIDTH_IN_DEVIATIONS
-            shift = _shift(medians[name].to_numpy(), usual, least, of_sound.profile.patients)
-            words = f"{in_words(name)} of {sound}" if sound else in_words(name)
-            shifts[words] = max(shift, shifts.get(words, 0), key=abs)
-    for name, usual in limits.profile.columns.items():
-        values = pd.Series(as_numbers(clinical[name])).groupby(patients_of(clinical.index)).first()
-        shifts[name] = _shift(measurements(values.to_numpy()), usual, 0, limits.profile.patients)
-    listed = [f"{name} ({shift:+.1f})" for name, shift in shifts.items() if shift]
-    if not listed:
-        return None
-    return (
-        f"These people as a whole differ from the study, by so many of its standard deviations: "
-        f"{', '.join(listed):.300}. The run's figures and threshold may not hold for them. Check "
-        "the device, the cutting and the units, and validate the model on labelled people."
-    )
+def faulty_exams(limits: Limits, warned: pd.DataFrame, measures: pd.DataFrame) -> pd.DataFrame:
+    """Return those of `warnings_by_exam` that show a fault, and not just another recorder or room.
 
-
-def _shift(values: Array, usual: UsualRange, least_std: float, studied: int) -> float:
-    """Return by how many standard deviations the mean has moved, or 0 if that is little."""
-    if len(values) < _FEWEST_PEOPLE or not studied or not (std := max(usual.std, least_std)):
-        return 0.0
-    reach = _WIDTH_IN_DEVIATIONS * std  # So that a few wild values do not speak for everyone.
-    shift = (values.clip(usual.mean - reach, usual.mean + reach).mean() - usual.mean) / std
-    error = np.sqrt(1 / len(values) + 1 / studied)
-    return float(shift) if abs(shift) > max(_LEAST_SHIFT, _LEAST_Z * error) else 0.0
+    Audio that is louder or noisier than the study's is faulty only if no recorder would give it.
+    """
+    by_exam = measures.groupby(level=0)
+    impossible = {
+        TOO_LOUD: by_exam["peak_db"].max() > BEYOND_FULL_SCALE_DB,
+        STEADY_NOISE: by_exam["log_range"].median() < STEADY,
+    }
+    faults = {}
+    for limit in (limit for limit in limits.all if limit.text in warned):
+        if limit.plain_code in impossible:
+            is_so = impossible[limit.plain_code].reindex(warned.index, fill_value=False)
+            faults[limit.text] = warned[limit.text] & is_so
+        elif limit.plain_code in FAULTS or limit.fact[0] == "value":
+            faults[limit.text] = warned[limit.text]
+    table = pd.DataFrame(faults, warned.index, dtype=bool)
+    return table.loc[:, table.any()]

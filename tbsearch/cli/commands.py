@@ -87,7 +87,13 @@ def predict(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.apply.predict import PredictOptions, predict
 
     prediction = predict(parse(PredictOptions, _with_out(keys)), terminal)
-    views.show_prediction(prediction, keys["out"], terminal)
+    views.show_prediction(prediction, keys, terminal)
+
+
+def adapt(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    from tbsearch.apply.adapt import AdaptOptions, adapt
+
+    views.show_adaptation(adapt(parse(AdaptOptions, keys), terminal), terminal)
 
 
 def export(words: list[str], keys: Keys, terminal: Terminal) -> None:

@@ -52,11 +52,16 @@ COMMANDS = {
     ),
     "explain": ("KIND DIR [fold=0]", "draw attention, idealised, bands, embeddings or filters"),
     "predict": (
-        "model=DIR data=MANIFEST|AUDIO out=FILE [segment=energy|DIR] [threshold=RULE] [fold=N|all]",
+        "model=DIR data=MANIFEST|AUDIO out=FILE [segment=energy|DIR] "
+        "[threshold=RULE|0.3] [fold=N|all]",
         "score new patients; with labels, validate the model on them",
     ),
+    "adapt": (
+        "model=DIR data=MANIFEST out=DIR [threshold=RULE] [referral=0.2] [prevalence=0.02]",
+        "set a model's threshold for a new clinic, on its own people",
+    ),
     "export": (
-        "DIR out=FILE.onnx [threshold=RULE] [fold=N|all] [precision=int8]",
+        "DIR out=FILE.onnx [threshold=RULE|0.3] [fold=N|all] [precision=int8]",
         "write the model as one ONNX file, for a phone or a browser",
     ),
 }

@@ -13,11 +13,13 @@ from tbsearch.errors import pluralize
 from tbsearch.results.text_table import metric_name
 
 if TYPE_CHECKING:
+    from tbsearch.apply.adapt import AdaptedModel
     from tbsearch.apply.predict import Prediction
     from tbsearch.results.result import Result
     from tbsearch.results.status import Status
 
 _UNFINISHED_SHOWN = 10
+_OF_INPUT = ("model", "data", "segment", "fold", "site", "encoder", "same_ids")
 _BREAKDOWNS = ("devices", "sounds", "negatives")
 _FOLDS_SHOWN, _GROUPS_SHOWN, _WIDTH = 5, 10, 150
 """A summary should fit one screen. The report has the rest."""
@@ -114,7 +116,7 @@ def show_status(status: "Status", terminal: Terminal) -> None:
         say(f"Finish it with: tbsearch resume {folder}")
 
 
-def show_prediction(prediction: "Prediction", out: str, terminal: Terminal) -> None:
+def show_prediction(prediction: "Prediction", keys: dict[str, str], terminal: Terminal) -> None:
     from tbsearch.data.levels import unit_of
     from tbsearch.tasks.classification.tables import validation_tables
 
@@ -132,15 +134,28 @@ def show_prediction(prediction: "Prediction", out: str, terminal: Terminal) -> N
     decisions = table["decision"]
     say(
         f"{(decisions == 1).sum():,} of {pluralize(len(table), unit_of(table))} at or over "
-        f"{summary.threshold:.3f}. Scores: {out}"
+        f"{summary.threshold:.3f}. Scores: {keys['out']}"
     )
-    if warned := (table["warning"] != "").sum():
+    if summary.cohort_differs:
+        say("Do not trust any decision: the threshold was set on people unlike these.")
+    elif warned := (table["warning"] != "").sum():
         say(f"Do not trust the {pluralize(warned, 'row')} with a warning.")
     if undecided := (decisions < 0).sum():
         say(f"The decision is -1 in {pluralize(undecided, 'row')}, with nothing to score.")
     if prediction.report:
         say(f"Report: {shell_path(prediction.report)}")
     say(summary.notice)
+    if summary.cohort_differs:
+        given = [shlex.quote(f"{key}={keys[key]}") for key in keys if key.startswith(_OF_INPUT)]
+        say(f"To set a threshold for this clinic: tbsearch adapt {' '.join(given)} out=clinic")
+
+
+def show_adaptation(adapted: "AdaptedModel", terminal: Terminal) -> None:
+    summary, say, folder = adapted.summary, terminal.note, shell_path(adapted.path)
+    say("\n".join(summary["statements"]))
+    say(f"Threshold: {summary['threshold']:.3f}. The study's was {summary['study_threshold']:.3f}.")
+    say(f"Model: {folder}. Use it as: tbsearch predict model={folder} data=new.csv out=scores.csv")
+    say(summary["notice"])
 
 
 def shell_path(path: Path) -> str:

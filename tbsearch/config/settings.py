@@ -19,6 +19,8 @@ from pydantic import (
     PositiveInt,
 )
 
+_SHARE = r"0?\.\d*[1-9]\d*"
+
 
 def _listed(value: Any) -> Any:
     """Split text at its commas. A part in double quotes may hold one."""
@@ -29,12 +31,24 @@ def _listed(value: Any) -> Any:
 
 
 def _threshold_rule(rule: str) -> str:
-    if re.fullmatch(r"eer|youden|corner|(sensitivity|specificity):0?\.\d*[1-9]\d*", rule):
+    targets = rf"(sensitivity|specificity):{_SHARE}|margin:{_SHARE}/{_SHARE}"
+    if re.fullmatch(f"eer|youden|corner|{targets}", rule):
         return rule
     raise ValueError(
         f"threshold={rule}: it must be eer, youden, corner, or a target between 0 and 1 such as "
-        "sensitivity:0.9 or specificity:0.7"
+        "sensitivity:0.9, specificity:0.7 or margin:0.9/0.7. predict and export also take a "
+        "number, such as 0.3"
     )
+
+
+def _threshold(value: str) -> str:
+    try:
+        number = float(value)
+    except ValueError:
+        return _threshold_rule(value)
+    if not 0 <= number <= 1:
+        raise ValueError(f"threshold={value}: a score, and so a threshold, lies between 0 and 1")
+    return str(number)
 
 
 def _fold(value: Any) -> Any:
@@ -63,6 +77,9 @@ def _seconds(value: Any) -> Any:
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 ThresholdRule = Annotated[str, AfterValidator(_threshold_rule)]
+Threshold = Annotated[str, AfterValidator(_threshold)]
+"""A rule, or the threshold itself."""
+SiteChoice = Literal["new", "known"] | None
 Prevalence = Annotated[float | None, Field(gt=0, lt=1)]
 FINAL: Final = "final"
 """Stands where a fold's number does, for the search on all patients."""

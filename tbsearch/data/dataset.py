@@ -21,6 +21,7 @@ from tbsearch.data.cache import ArrayCache
 from tbsearch.data.copies.faults import find_copies, find_near_copies, near_copies_warning
 from tbsearch.data.levels import (
     ADDED_COLUMNS,
+    DEVICE,
     NEGATIVE,
     exam_ids,
     exam_weights,
@@ -63,6 +64,13 @@ class Dataset:
     def sounds(self) -> Array | None:
         """Each clip's kind of sound, under `data.sound`."""
         return sounds_of(self.rows)
+
+    @cached_property
+    def recorders(self) -> Array:
+        """Each clip's device and site together, as a number."""
+        return np.asarray(
+            pd.factorize(self.rows.filter([DEVICE, "site"]).sum(axis=1), sort=True)[0]
+        )
 
     @cached_property
     def exam_of_clip(self) -> pd.Series:

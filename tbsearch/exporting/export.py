@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tbsearch.apply.classifiers import ready_to_apply, threshold_of
-from tbsearch.apply.inputs import load_winners, note_earlier_result
+from tbsearch.apply.classifiers import ready_to_apply, rule_of, threshold_of
+from tbsearch.apply.inputs import load_winners, note_choice_of_model
 from tbsearch.apply.limits import clinical_inputs
 from tbsearch.base.files import write_atomically
 from tbsearch.base.outputs import refuse_overwriting, written_together
@@ -25,6 +25,7 @@ from tbsearch.exporting.model_card import model_card
 from tbsearch.exporting.options import ExportOptions
 from tbsearch.exporting.record import Export, FoldChange
 from tbsearch.exporting.sample_inputs import Person, read_test_patients, sample_people
+from tbsearch.results.folder import FINAL_FOR_KNOWN_SITES
 from tbsearch.results.result import Result, load
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.stats.bootstrap import auc_of
@@ -45,8 +46,8 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
     """Write a run's winners as one ONNX file, with a model card beside it."""
     card = options.out.with_suffix(".card.md")
     refuse_overwriting(out=options.out, **{"its model card": card})
-    folder, winners = load_winners(path, options.fold, encoder=options.encoder)
-    note_earlier_result(path, folder, listener)
+    folder, winners = load_winners(path, options.fold, None, options.encoder, options.site)
+    note_choice_of_model(path, folder, options.site, listener)
     run, folds = load(folder.path), [name for name in winners if name != FINAL]
     _refuse_obstacles(run, winners)
     task, models = TASKS[run.record.task], list(winners.values())
@@ -81,7 +82,8 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
                 f"{TOLERANCE} is allowed. Nothing was written."
             )
     change = None
-    if options.precision == "int8" and len(folds) == 1 and tested and task.label_per_patient:
+    is_as_tested = len(folds) == 1 and task.label_per_patient and not folder.adapted
+    if options.precision == "int8" and is_as_tested and tested:
         change = _fold_change(run, folds[0], tested, session, threshold_of(models))
     exported = Export(
         path=options.out,
@@ -90,14 +92,19 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
         precision=options.precision,
         sample_rate=rate,
         threshold=float(facts["threshold"]),
-        threshold_rule=options.threshold or folder.read_config().parsed_settings.threshold,
+        threshold_rule=rule_of(models, run, options.threshold),
         megabytes=len(content) / 1e6,
         milliseconds=session.milliseconds(people[0]),
         largest_difference=max(difference, change.largest_change if change else 0),
         test=change,
         warnings=warnings,
     )
-    text = model_card(exported, run, models)
+    text = model_card(
+        exported,
+        run,
+        models,
+        options.site or ("known" if path.name == FINAL_FOR_KNOWN_SITES else None),
+    )
     with written_together(options.out, card) as drafts:
         write_atomically(drafts[options.out], content)
         write_atomically(drafts[card], text)
@@ -124,6 +131,8 @@ def _refuse_obstacles(run: Result, winners: dict[FoldName, SavedModel]) -> None:
 
 def _warnings(models: Sequence[SavedModel], rule: str | None) -> list[str]:
     specs, warnings = [member.candidate.model for model in models for member in model.members], []
+    if adaptation := models[0].adaptation:
+        warnings.append(adaptation.caveat)
     if names := ", ".join(sorted({spec.name for spec in specs if holds_training_rows(spec)})):
         warnings.append(
             f"The file holds features of the training patients' audio, in its {names} models. "
@@ -152,6 +161,8 @@ def _serialised(
         "notice": NOT_A_DIAGNOSIS,
         "tbsearch": metadata.version("tbsearch"),
     }
+    if adaptation := models[0].adaptation:
+        facts["adapted"] = adaptation.caveat
     return graph.model(facts).SerializeToString(), facts
 
 

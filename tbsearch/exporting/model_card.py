@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from tbsearch.apply.classifiers import threshold_origin
 from tbsearch.apply.limits import Limits, clinical_inputs
 from tbsearch.exporting.classifier import SOUNDS_INPUT, UNKNOWN_CATEGORY, input_name
 from tbsearch.exporting.record import Export
-from tbsearch.reporting.methods import methods_paragraph, rule_text
+from tbsearch.reporting.methods import methods_paragraph
 from tbsearch.reporting.tables import run_tables
+from tbsearch.results.adaptation import AdaptationSummary
 from tbsearch.results.result import Result
-from tbsearch.results.saved_model import SavedModel, stored_threshold
+from tbsearch.results.saved_model import SavedModel, winners_thresholds
 from tbsearch.results.text_table import Table, with_interval
 from tbsearch.stats.bootstrap import Bootstrap, at_thresholds
+from tbsearch.stats.thresholds import rule_text
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.classification.level_tables import what_is_scored
 from tbsearch.tasks.registry import TASKS
@@ -33,12 +36,13 @@ _FIGURES = (
 )
 
 
-def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str:
+def model_card(export: Export, run: Result, models: Sequence[SavedModel], site: str | None) -> str:
     """Return the card as Markdown."""
     import jinja2
 
     tables, summary, seconds = run_tables(run), run.record, run.cohort["seconds"]
     settings = run.folder.read_config().parsed_settings
+    clinic = run.folder.adapted
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     templates = jinja2.Environment(
         loader=loader, undefined=jinja2.StrictUndefined, trim_blocks=True
@@ -51,9 +55,12 @@ def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str
         cohort=_markdown(tables["cohort"]),
         figures=[_markdown(tables[key]) for key in _FIGURES if key in tables],
         sites=[_markdown(t) for key, t in tables.items() if key.startswith(("sites", "subgroups"))],
-        rule=rule_text(export.threshold_rule),
+        origin=threshold_origin(list(models), export.threshold_rule),
+        adapted=AdaptationSummary.read(clinic.adaptation) if clinic else None,
+        left_out=settings.folds.left_out if run.folder.model_for_known_sites.exists() else None,
+        site=site,
         own_rule=rule_text(settings.threshold),
-        at_rule=_rates_at(export.threshold_rule, run),
+        at_rule=None if clinic else _rates_at(export.threshold_rule, run),
         codes={limit.code: limit.text for limit in Limits.of(models).all} if summary.who else {},
         seconds=seconds.quantile([0.05, 0.95]).tolist(),
         clinical={input_name(name): known for name, known in clinical_inputs(models).items()},
@@ -70,10 +77,7 @@ def _rates_at(rule: str, run: Result) -> str | None:
     settings, predictions = run.folder.read_config().parsed_settings, run.predictions
     if rule == settings.threshold:
         return None
-    cuts = []
-    for winner in run.folder.read_winners():
-        cut = stored_threshold(run.folder.model(winner.outer_fold), rule)
-        cuts.append(winner.thresholds["target"] if cut is None else cut)  # As in formats 1 and 2.
+    cuts = winners_thresholds(run.folder, rule)
     bootstrap = Bootstrap(predictions, settings.protocol.bootstrap, settings.seed)
     rates = bootstrap.summarise(predictions, at_thresholds(cuts))[0]
     return " and ".join(f"{n} {with_interval(rates[n])}" for n in ("sensitivity", "specificity"))

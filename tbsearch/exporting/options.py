@@ -5,14 +5,15 @@ from pathlib import Path
 from typing import Any, Literal
 
 from tbsearch.config.options import parse
-from tbsearch.config.settings import DataSettings, FoldChoice, Section, ThresholdRule
+from tbsearch.config.settings import DataSettings, FoldChoice, Section, SiteChoice, Threshold
 from tbsearch.errors import InputError
 
 
 class ExportOptions(Section):
     out: Path
     fold: FoldChoice = None
-    threshold: ThresholdRule | None = None
+    site: SiteChoice = None
+    threshold: Threshold | None = None
     precision: Literal["float32", "int8"] = "float32"
     data: DataSettings = DataSettings()
     encoder: Path | None = None

@@ -13,6 +13,7 @@ from tbsearch.data.tables.clinical import Clinical, as_numbers, is_numeric
 from tbsearch.data.tables.clinical_checks import measurements
 from trainables.examples import Array
 
+FEWEST_OF_A_COHORT = 10
 _PERCENTILES = (2, 98)
 _MOST_LEVELS = 10
 """A column with so few values is a scale, such as 0 or 1, whose rare ends are valid too."""
@@ -59,20 +60,29 @@ class StudyProfile(Record):
     units: dict[str, str] = Field(default_factory=dict)
     sounds: dict[str, "StudyProfile"] = Field(default_factory=dict)
     """Under `data.sound`: the ranges of each kind's audio."""
+    recorders: list["StudyProfile"] = Field(default_factory=list)
+    """If the study had several devices or sites: the `people` on each."""
 
     @staticmethod
     def of(
-        measures: pd.DataFrame, clinical: Clinical, sounds: Array | None = None
+        measures: pd.DataFrame,
+        clinical: Clinical,
+        sounds: Array | None = None,
+        recorders: Array | None = None,
     ) -> "StudyProfile":
-        """Describe the exams whose clips have these `measures`, under their ids."""
-        by_exam = measures.groupby(level=0)
-        counts = by_exam.size()
+        """Describe the exams whose clips have these `measures`, under their ids.
+
+        `sounds` and `recorders` have each clip's kind of sound, and its device or site.
+        """
+        if recorders is None:
+            recorders = np.zeros(len(measures))
+        counts = measures.groupby(level=0).size()
         table = clinical.table.reindex(visits_of(counts.index).unique())
         kinds = [] if sounds is None else np.unique(sounds).tolist()
         return StudyProfile(
             patients=patients_of(counts.index).nunique(),
             clip_count=UsualRange.of(counts.to_numpy()),
-            people={name: UsualRange.of(own.to_numpy()) for name, own in by_exam.median().items()},
+            people=_people(measures),
             clips={name: UsualRange.of(own.to_numpy()) for name, own in measures.items()},
             columns={
                 name: _column_range(as_numbers(cells))
@@ -81,7 +91,13 @@ class StudyProfile(Record):
             },
             missing={name: round((cells == "").mean(), 3) for name, cells in table.items()},
             units=clinical.units,
-            sounds={kind: StudyProfile.of(measures[sounds == kind], Clinical()) for kind in kinds},
+            sounds={
+                kind: StudyProfile.of(
+                    measures[sounds == kind], Clinical(), None, recorders[sounds == kind]
+                )
+                for kind in kinds
+            },
+            recorders=_by_recorder(measures, recorders),
         )
 
     @staticmethod
@@ -107,7 +123,27 @@ class StudyProfile(Record):
                 kind: StudyProfile.spanning([p.sounds[kind] for p in profiles if kind in p.sounds])
                 for kind in kinds
             },
+            recorders=[recorder for profile in profiles for recorder in profile.recorders],
         )
+
+
+def _people(measures: pd.DataFrame) -> dict[str, UsualRange]:
+    medians = measures.groupby(level=0).median()
+    return {name: UsualRange.of(values.to_numpy()) for name, values in medians.items()}
+
+
+def _by_recorder(measures: pd.DataFrame, recorders: Array) -> list[StudyProfile]:
+    """Describe each recorder's people. Those of too few patients are stood for by everyone."""
+    parts = [part for _, part in measures.groupby(recorders)]
+    large = [part for part in parts if patients_of(part.index).nunique() >= FEWEST_OF_A_COHORT]
+    if len(parts) < 2 or not large:
+        return []
+    if len(large) < len(parts):
+        large.append(measures)
+    return [
+        StudyProfile(patients=patients_of(part.index).nunique(), people=_people(part))
+        for part in large
+    ]
 
 
 def _column_range(numbers: Array) -> UsualRange:

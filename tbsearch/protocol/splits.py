@@ -99,6 +99,21 @@ def final_fold(dataset: Dataset, folds: FoldSettings, seed: int) -> Fold:
     return Fold([], _inner_folds(dataset, folds, rng))
 
 
+def mixed_final_fold(dataset: Dataset, folds: FoldSettings, seed: int) -> Fold | None:
+    """Return a final fold whose inner folds mix the sites or devices, if the usual one's do not."""
+    if not folds.left_out:
+        return None
+    if not holds_out_whole(folds.left_out, final_fold(dataset, folds, seed), dataset):
+        return None
+    return final_fold(dataset, folds.model_copy(update={"kind": "nested"}), seed)
+
+
+def holds_out_whole(level: str, fold: Fold, dataset: Dataset) -> bool:
+    """Return whether each site or device is held out in just one of a fold's inner folds."""
+    exams = dataset.at(fold.development_positions(dataset)).exams
+    return bool(exams["patient"].map(fold.development).groupby(exams[level]).nunique().max() == 1)
+
+
 def strata(dataset: Dataset) -> pd.DataFrame:
     """Return each patient's `label` and `site`. The label is 0.5 if it changes between visits.
 

@@ -10,13 +10,9 @@ from tbsearch.results.config import RunConfig
 from tbsearch.results.result import Result
 from tbsearch.results.summary import Figures
 from tbsearch.stats.intervals import has_a_small_class
+from tbsearch.stats.thresholds import rule_text
 from tbsearch.tasks.registry import TASKS
 
-_RULES = {
-    "eer": "the mean of the inner folds' equal-error points",
-    "youden": "the point with the highest Youden index",
-    "corner": "the point of the ROC curve closest to its top-left corner",
-}
 _SAMPLERS = {
     "grid": "grid search",
     "random": "random search",
@@ -58,12 +54,6 @@ def methods_paragraph(result: Result) -> str:
     return " ".join(
         filter(None, [*sentences, _intervals(settings, result), _software(config, result)])
     )
-
-
-def rule_text(rule: str) -> str:
-    """Return a threshold rule, such as `sensitivity:0.9`, in words."""
-    kind, _, target = rule.partition(":")
-    return f"set for a {kind} of {float(target):g}" if target else _RULES[kind]
 
 
 def _splits(settings: Settings, result: Result) -> str:
@@ -186,7 +176,7 @@ def _intervals(settings: Settings, result: Result) -> str:
     sentences = ["The AUC is the mean over the outer folds."] if several else []
     sentences.append(interval_methods(summary, settings, "fold and class" if several else "class"))
     if several and summary.intervals == "dependent folds":
-        sentences.append("The intervals were widened for the dependence between folds.")
+        sentences.append("The AUC's interval was widened for the dependence between folds.")
     return " ".join(sentences)
 
 

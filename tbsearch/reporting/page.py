@@ -7,11 +7,12 @@ from pathlib import Path
 
 from tbsearch.base.outputs import written_together
 from tbsearch.reporting.audits import audit_figure, audit_table
-from tbsearch.reporting.methods import methods_paragraph, rule_text
+from tbsearch.reporting.methods import methods_paragraph
 from tbsearch.reporting.rendering import render_report
 from tbsearch.reporting.tables import run_tables
 from tbsearch.results.analyses import Audit, ExplanationRecord
 from tbsearch.results.result import Result, load
+from tbsearch.stats.thresholds import rule_text
 from tbsearch.tasks.registry import TASKS
 
 

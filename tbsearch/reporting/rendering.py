@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from tbsearch.base.files import write_atomically
-from tbsearch.reporting.methods import rule_text
 from tbsearch.results.text_table import Table
+from tbsearch.stats.thresholds import rule_text
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.classification.level_tables import what_is_scored
 

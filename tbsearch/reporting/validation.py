@@ -7,11 +7,12 @@ import pandas as pd
 
 from tbsearch.data.levels import exam_ids
 from tbsearch.errors import without_names
-from tbsearch.reporting.methods import interval_methods, rule_text
+from tbsearch.reporting.methods import interval_methods
 from tbsearch.reporting.rendering import Report, render_report
 from tbsearch.reporting.tables import cohort_summary
 from tbsearch.results.result import Result
 from tbsearch.results.summary import PredictionSummary
+from tbsearch.stats.thresholds import rule_text
 from tbsearch.tasks.classification.tables import validation_tables
 from tbsearch.tasks.registry import TASKS
 
@@ -57,9 +58,8 @@ def validation_report(
             f"We applied {_model(summary.folds)} of a study of "
             f"{run.cohort['patient'].nunique():,} patients to {len(clips):,} audio clips from "
             f"{summary.patients:,} other patients, {positive:,} of them positive{when}. "
-            f"Nothing was fitted to them. The decision threshold was {rule}, on the "
-            f"first study's development patients.{second} "
-            + interval_methods(summary, settings, "class")
+            f"Nothing was fitted to them. The decision threshold was "
+            f"{summary.threshold_origin}.{second} " + interval_methods(summary, settings, "class")
         ),
     )
 

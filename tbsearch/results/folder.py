@@ -14,6 +14,7 @@ from tbsearch.protocol.winners import Winner, Winners
 from tbsearch.results.analyses import Audit
 from tbsearch.results.config import RunConfig
 
+FINAL_FOR_KNOWN_SITES = "final_known"
 _SECONDS_TO_WAIT_FOR_LOCK = 0.5
 """`in_use` holds the lock for an instant, which must not count as another driver."""
 
@@ -27,6 +28,8 @@ class RunFolder:
     @property
     def name(self) -> str:
         """The name that reports give the run."""
+        if self.adapted:
+            return self.adapted.name
         path = self.path.resolve()
         return "/".join(path.parts[-3:]) if self.is_earlier else path.name
 
@@ -191,7 +194,30 @@ class RunFolder:
     def model(self, fold: FoldName) -> Path:
         return self._outcome("models") / (FINAL if fold == FINAL else f"fold_{fold}")
 
+    @property
+    def model_for_known_sites(self) -> Path:
+        """The final model for the study's own sites or devices, where `final` is for new ones."""
+        return self.model(FINAL).with_name(FINAL_FOR_KNOWN_SITES)
+
+    @property
+    def adaptation(self) -> Path:
+        """The file that marks the folder of an adapted model, which is laid out like a run's."""
+        return self.path / "adaptation.json"
+
+    @property
+    def study(self) -> "RunFolder":
+        """In the folder of an adapted model: its run, without the models."""
+        return RunFolder(self.path / "study")
+
+    @property
+    def adapted(self) -> "RunFolder | None":
+        """The folder of the adapted model whose `study` this is, if it is one."""
+        above = RunFolder(self.path.resolve().parent)
+        return above if above.adaptation.is_file() and self.path.name == "study" else None
+
     def read_config(self) -> RunConfig:
+        if self.adaptation.is_file():
+            raise InputError(f"{self.path} is an adapted model, for tbsearch predict and export")
         if not self.config.is_file():
             raise InputError(f"{self.path} is not a run folder: it has no {self.config.name}")
         return RunConfig.read(self.config)

@@ -18,9 +18,12 @@ from tbsearch.protocol.ensemble import Blend, blended, sound_weights
 from tbsearch.protocol.fusion import TableModel
 from tbsearch.protocol.held_out import HeldOut
 from tbsearch.protocol.profile import StudyProfile
+from tbsearch.results.adaptation import Adaptation
+from tbsearch.results.folder import RunFolder
 from tbsearch.results.weights import read_state, write_state
 from tbsearch.stats.calibration import Calibration
 from tbsearch.stats.events import EventRule
+from tbsearch.stats.thresholds import is_number
 from trainables.catalogue import is_network
 from trainables.examples import Array, Clips, State, prefixed, section
 from trainables.learners.factory import score_with
@@ -66,6 +69,7 @@ class ModelRecord(FileRecord):
     encoders: list[EncoderRecord] = Field(default_factory=list)
     profile: StudyProfile = StudyProfile()
     levels: dict[str, str] = Field(default_factory=dict)
+    adaptation: Adaptation | None = None
 
 
 @dataclass(frozen=True)
@@ -127,6 +131,8 @@ class SavedModel:
     """The development scores behind the primary threshold. Formats 1 and 2 kept none."""
     levels: dict[str, str] = field(default_factory=dict)
     """The study's names of its columns of visits, devices and kinds of sound."""
+    adaptation: Adaptation | None = None
+    """Given if its thresholds were set at a clinic, by `tbsearch adapt`."""
 
     @property
     def candidate(self) -> Candidate:
@@ -181,6 +187,7 @@ class SavedModel:
             encoders=self.encoders,
             profile=self.profile,
             levels=self.levels,
+            adaptation=self.adaptation,
         ).write(folder / "model.json")
 
     @staticmethod
@@ -213,17 +220,26 @@ class SavedModel:
             record.profile,
             _read_held_out(folder),
             record.levels,
+            record.adaptation,
         )
 
 
-def stored_threshold(folder: Path, rule: str) -> float | None:
-    """Return a saved model's threshold under a rule, without loading its weights.
+def winners_thresholds(run: RunFolder, rule: str) -> list[float]:
+    """Return the threshold of each outer fold's winner under a rule, without loading its weights.
 
-    Return None if it kept no held-out scores.
+    One of format 1 or 2 has only that which aims at `who.sensitivity`.
     """
-    held_out = _read_held_out(folder)
-    calibration = ModelRecord.read(folder / "model.json").calibration
-    return threshold_under(rule, held_out, calibration) if held_out else None
+    if is_number(rule):
+        return [float(rule)] * len(run.read_winners())
+    cuts = []
+    for winner in run.read_winners():
+        folder = run.model(winner.outer_fold)
+        if held_out := _read_held_out(folder):
+            calibration = ModelRecord.read(folder / "model.json").calibration
+            cuts.append(threshold_under(rule, held_out, calibration))
+        else:
+            cuts.append(winner.thresholds["target"])
+    return cuts
 
 
 def threshold_under(rule: str, held_out: HeldOut, calibration: Calibration | None) -> float:

@@ -276,6 +276,10 @@ class PredictionSummary(Figures, FileRecord):
     """Empty for the final model."""
     threshold: float
     threshold_rule: str | None = None
+    threshold_origin: str | None = None
+    """How it was set and on whom, in words."""
+    cohort_differs: bool = False
+    """Whether these people as a whole are unlike those on whom it was set."""
     seen_in_training: list[str]
     skipped: list[dict[str, Any]]
     warnings: list[str]

@@ -8,7 +8,13 @@ import pandas as pd
 
 from tbsearch.base.records import Record
 from tbsearch.data.levels import EXAM_COLUMNS, exam_weights, visit_ids
-from tbsearch.stats.intervals import corrected_interval, inflation_between_folds, wilson
+from tbsearch.stats.intervals import (
+    CLASS_OF_RATE,
+    corrected_interval,
+    inflation_between_folds,
+    rate_interval,
+    wilson,
+)
 from tbsearch.stats.metrics import auc, classification_metrics
 from trainables.examples import Array
 
@@ -66,10 +72,13 @@ class Bootstrap:
         one_row_each = "label" in table and not table.duplicated(exam).any()
         overall = {}
         for name, values in observed.items():
-            mean, bounds = float(values.mean()), interval(drawn[name])
-            bounds = corrected_interval(
-                name, mean, bounds, self.counts, self.inflation, one_row_each
-            )
+            mean = float(values.mean())
+            if name in CLASS_OF_RATE and one_row_each:
+                bounds = rate_interval(mean, drawn[name].var(), self.counts[CLASS_OF_RATE[name]])
+            else:
+                bounds = corrected_interval(
+                    name, mean, interval(drawn[name]), self.counts, self.inflation, one_row_each
+                )
             overall[name] = Estimate(mean=mean, std=float(values.std(ddof=0)), ci=bounds)
         return overall, observed.to_dict("records")
 

@@ -7,9 +7,11 @@ _FEW_PATIENTS, _FEW_IN_A_RARE_CLASS, _RARE = 25, 100, 0.25
 """A bootstrap of a small class misses its rare hard cases, and so puts a high AUC too high."""
 _NOISE_IN_A_MODEL = 1.0
 """The squared length of the noise in a model's weights, in units of the squared class distance."""
-_CLASS_OF_RATE = {
+CLASS_OF_RATE = {
     "sensitivity": 1,
     "specificity": 0,
+    "sensitivity_at_target": 1,
+    "specificity_at_target": 0,
     "positive_coverage": 1,
     "negative_coverage": 0,
 }
@@ -21,7 +23,21 @@ def wilson(rate: float, count: float) -> list[float]:
     """Return the 95% Wilson interval of a proportion observed among `count` cases."""
     spread = Z_95 * np.sqrt(rate * (1 - rate) / count + (Z_95 / count / 2) ** 2)
     centre, scale = rate + Z_95**2 / count / 2, 1 + Z_95**2 / count
-    return [max(float(centre - spread) / scale, 0.0), min(float(centre + spread) / scale, 1.0)]
+    low, high = float(centre - spread) / scale, float(centre + spread) / scale
+    # Rounding must not leave a rate of 0 or 1 outside its own interval.
+    return [low if rate > 1e-12 else 0.0, high if rate < 1 - 1e-12 else 1.0]
+
+
+def rate_interval(rate: float, variance: float, patients: int) -> list[float]:
+    """Return Wilson's interval for as many equal patients as would give a rate this `variance`.
+
+    That allows for folds of unequal size and for repeated visits (Korn and Graubard, 1998). It is
+    never for more `patients` than there are.
+    """
+    count = max(patients, 1)
+    if variance > 1e-12:
+        return wilson(rate, min(count, rate * (1 - rate) / variance))
+    return wilson(rate, count)
 
 
 def newcombe(auc: float, negatives: float, positives: float) -> list[float]:
@@ -58,19 +74,16 @@ def corrected_interval(
     """Return the interval of a metric from its bootstrap interval `drawn`.
 
     It is stretched by `inflation`. It also covers the interval by formula where a bootstrap fails:
-    for a rate of patients, where a class has few patients, and where every resample agreed.
-    `counts` are the negative and the positive patients.
+    where a class has few patients, and where every resample agreed. `counts` are the negative and
+    the positive patients.
     """
     top = HIGHEST_PARTIAL_AUC if name == "partial_auc" else 1.0
     share = min(max(value / top, 0.0), 1.0)
     bounds = [_stretched(min(max(end / top, 0.0), 1.0), share, inflation) for end in drawn]
     effective = [max(count, 1) / inflation**2 for count in counts]
-    rate_of = _CLASS_OF_RATE.get(name.removesuffix("_at_target"))
     few, all_agreed = per_patient and has_a_small_class(counts), drawn[1] - drawn[0] < 1e-9
     if name == "auc" and (few or all_agreed):
         bounds += newcombe(share, *effective)
-    elif rate_of is not None and per_patient:
-        bounds += wilson(share, effective[rate_of])
     elif all_agreed:
         bounds += wilson(share, sum(effective))
     return [top * min(bounds), top * max(bounds)]

@@ -33,11 +33,10 @@ def expected_precision(counts: list[int], several_folds: bool, who: WhoSettings)
     factor = inflation_between_folds(ASSUMED_AUC, counts) ** 2 if several_folds else 1.0
     negatives, positives = (count / factor for count in counts)
     true = (1 + who.sensitivity) / 2, (1 + who.specificity) / 2
-    # A study that is large enough, of so good a model, has hardly any dependence between its folds.
     return Precision(
         newcombe(ASSUMED_AUC, negatives, positives),
-        wilson(who.sensitivity, positives),
-        wilson(who.specificity, negatives),
+        wilson(who.sensitivity, counts[1]),
+        wilson(who.specificity, counts[0]),
         *true,
         patients_needed(true[0], who.sensitivity),
         patients_needed(true[1], who.specificity),
@@ -52,3 +51,8 @@ def patients_needed(true: float, target: float) -> int:
     # That interval lies above the target just when the score test rejects it.
     fewest_right = np.ceil(counts * target + Z_95 * np.sqrt(counts * target * (1 - target)))
     return int(counts[binom.sf(fewest_right - 1, counts, true) < POWER].max() + 1)
+
+
+def fewest_to_show(target: float) -> int:
+    """Return how many patients, all called rightly, put a Wilson interval above a target."""
+    return int(np.ceil(Z_95**2 * target / (1 - target)))

@@ -88,19 +88,23 @@ def partial_auc(fpr: Array, tpr: Array) -> Array:
     return np.asarray((inside * np.where(before >= 0, (before + after) / 2, crossing)).sum(axis=1))
 
 
-def verdict_rule(who: WhoSettings, own: str) -> str:
-    """Return the threshold rule at which a target is judged: the one that aims at its sensitivity.
-
-    Only a higher aim can show that the target is met, so the run's `own` rule stays if it has one.
-    """
-    kind, _, aim = own.partition(":")
-    aims_higher = kind == "sensitivity" and float(aim) > who.sensitivity
-    return own if aims_higher else f"sensitivity:{who.sensitivity:g}"
+def aimed_rule(who: WhoSettings) -> str:
+    """Return the threshold rule that aims at just a target's sensitivity."""
+    return f"sensitivity:{who.sensitivity:g}"
 
 
-def who_verdict(
-    decided: pd.DataFrame, who: WhoSettings, inflation: float = 1.0, rule: str | None = None
-) -> TriageVerdict:
+def margin_rule(who: WhoSettings) -> str:
+    """Return the threshold rule that leaves the most room above both of a target's rates."""
+    return f"margin:{who.sensitivity:g}/{who.specificity:g}"
+
+
+def aims_higher(rule: str, who: WhoSettings) -> bool:
+    """Return whether a threshold rule aims at more than a target's sensitivity."""
+    kind, _, aim = rule.partition(":")
+    return kind == "sensitivity" and float(aim) > who.sensitivity
+
+
+def who_verdict(decided: pd.DataFrame, who: WhoSettings, rule: str | None = None) -> TriageVerdict:
     """Return whether the decisions meet the target, by the Wilson intervals of both rates.
 
     A bootstrap would be certain of a rate of 1. A patient tested in several repeats counts once.
@@ -109,7 +113,7 @@ def who_verdict(
     patients = class_counts(decided)
     rates, targets = {}, who.model_dump()
     for name, label in (("sensitivity", 1), ("specificity", 0)):
-        bounds = wilson(right[label], patients[label] / inflation**2)
+        bounds = wilson(right[label], patients[label])
         rates[name] = TargetRate(target=targets[name], value=right[label], ci=bounds)
     if any(rate.ci[1] < rate.target for rate in rates.values()):
         return TriageVerdict(verdict="not met", rule=rule, **rates)

@@ -10,9 +10,11 @@ import numpy as np
 from tbsearch.base.files import write_atomically
 from tbsearch.errors import SearchError
 from tbsearch.features.encoders.loading import encoder_key, load_encoder
+from tbsearch.protocol.candidate import SOUND_KEY
 from tbsearch.protocol.partition import Development
 from tbsearch.protocol.profile import StudyProfile
 from tbsearch.protocol.selector import Selector
+from tbsearch.protocol.splits import mixed_final_fold
 from tbsearch.protocol.trials import Trial
 from tbsearch.protocol.winners import Winners
 from tbsearch.results.folder import RunFolder
@@ -21,10 +23,10 @@ from tbsearch.results.mlflow_model import write_mlflow_model
 from tbsearch.results.saved_model import EncoderRecord, SavedModel
 from tbsearch.results.weights import read_state, write_state
 from tbsearch.search.job_queues import JobList
-from tbsearch.search.training.job_factory import JobFactory
+from tbsearch.search.training.job_factory import MIXED, REFIT, JobFactory
 from tbsearch.search.training.jobs import StepResult
 from tbsearch.workflow.inputs import RunInputs
-from tbsearch.workflow.winner import FoldOutcome, assemble_winner
+from tbsearch.workflow.winner import FoldOutcome, assemble_winner, with_mixed_folds
 from trainables.examples import State, prefixed
 
 _INNER_MODELS = "inner.safetensors"
@@ -55,13 +57,18 @@ class Promotion:
             outcome.selector.choose(number, outcome.trials, outcome.rows.held_out_labels)
             for number, outcome in enumerate(self.outcomes)
         ]
+        self.mixed = self._mixed_outcome()
 
     def missing_models(self) -> JobList:
         """Return the jobs that refit the chosen trials, or train again one whose files are gone."""
         trials, jobs = [trial for chosen in self.chosen for trial, _ in chosen], self.jobs
         makers = {t.name: partial(jobs.trial, t, -math.inf, ()) for t in trials}
         if self.inputs.settings.protocol.refit:
-            makers |= {f"{t.name}-refit": partial(jobs.refit, t) for t in trials}
+            makers |= {t.name + REFIT: partial(jobs.refit, t) for t in trials}
+        if self.mixed:
+            inner = self.mixed.rows.inner_fold
+            for trial, _ in self.chosen[-1]:
+                makers[trial.name + MIXED] = partial(jobs.refit, trial, MIXED, inner)
         lacking = {n: m for n, m in makers.items() if not self.folder.trial_weights(n).exists()}
         for trial in (trial for outcome in self.outcomes for trial in outcome.trials):
             scores = self.folder.held_out_scores(trial.name)
@@ -74,31 +81,50 @@ class Promotion:
         inputs, folder, sealed = self.inputs, self.folder, []
         for number, (outcome, chosen) in enumerate(zip(self.outcomes, self.chosen, strict=True)):
             model, winner = assemble_winner(outcome, chosen, inputs.task, inputs.settings)
-            model = replace(
-                model,
-                synthetic=inputs.dataset.synthetic,
-                encoders=_encoders(model),
-                profile=self._profile(model, inputs.developments[number]),
-                levels=inputs.settings.data.levels,
-            )
-            model.save(home := folder.model(inputs.fold_name(number)))
+            home = folder.model(inputs.fold_name(number))
+            self._save(model, inputs.developments[number], home)
             for place, (trial, _) in enumerate(chosen if inputs.settings.protocol.refit else ()):
                 write_state(_inner_models(home, place), self._weights(trial.name))
-            write_mlflow_model(home, model)
             cost = inputs.costs[number].facts([trial.params for trial, _ in chosen])
             sealed.append(winner.model_copy(update=cost))
+        if self.mixed:
+            model, _ = assemble_winner(self.mixed, self.chosen[-1], inputs.task, inputs.settings)
+            self._save(model, inputs.developments[-1], folder.model_for_known_sites)
         final = sealed.pop() if inputs.settings.protocol.final else None
         record = Winners(synthetic=inputs.dataset.synthetic, winners=sealed, final=final)
         record.write(folder.winners)
 
+    def _mixed_outcome(self) -> FoldOutcome | None:
+        """Return the outcome for the study's own sites, if the final one is for new sites."""
+        inputs, settings = self.inputs, self.inputs.settings
+        if not (settings.protocol.final and inputs.task.label_per_patient):
+            return None
+        fold = mixed_final_fold(inputs.dataset, settings.folds, settings.seed)
+        if fold is None:
+            return None
+        inner_fold = inputs.task.development(inputs.dataset, fold, settings).rows.inner_fold
+        mixed = with_mixed_folds(self.outcomes[-1], inner_fold)
+        sounds = {trial.params.get(SOUND_KEY) for trial, _ in self.chosen[-1]}
+        return mixed if all(map(mixed.rows.can_train_on, sounds)) else None
+
+    def _save(self, model: SavedModel, development: Development, home: Path) -> None:
+        model = replace(
+            model,
+            synthetic=self.inputs.dataset.synthetic,
+            encoders=_encoders(model),
+            profile=self._profile(model, development),
+            levels=self.inputs.settings.data.levels,
+        )
+        model.save(home)
+        write_mlflow_model(home, model)
+
     def _profile(self, model: SavedModel, development: Development) -> StudyProfile:
         """Return the ranges of the development clips that the model reads."""
-        measures = self.inputs.dataset.measures.iloc[development.positions]
-        sounds = development.rows.sounds
-        if sounds is not None:
-            heard = np.isin(sounds, list(model.sound_weights))
-            measures, sounds = measures[heard], sounds[heard]
-        return StudyProfile.of(measures, self.inputs.clinical, sounds)
+        dataset = self.inputs.dataset.at(development.positions)
+        if dataset.sounds is not None:
+            dataset = dataset.take(np.isin(dataset.sounds, list(model.sound_weights)))
+        clinical = self.inputs.clinical
+        return StudyProfile.of(dataset.measures, clinical, dataset.sounds, dataset.recorders)
 
     def _weights(self, job: str) -> State:
         return read_state(self.folder.trial_weights(job))
@@ -128,7 +154,7 @@ def restore_earlier_winners(folder: RunFolder) -> None:
             name = Trial(winner.outer_fold, entry.trial, {}).name
             if (inner := _inner_models(home, place)).exists():
                 write_atomically(folder.trial_weights(name), inner.read_bytes())
-                name = f"{name}-refit"
+                name += REFIT
             parts = (prefixed(f"member{k}", state) for k, state in enumerate(member.states))
             write_state(
                 folder.trial_weights(name), {k: v for part in parts for k, v in part.items()}

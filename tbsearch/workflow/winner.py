@@ -18,6 +18,7 @@ from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import Epoch, Trial
 from tbsearch.protocol.winners import Winner, WinnerMember
 from tbsearch.results.saved_model import Features, Member, SavedModel
+from tbsearch.search.training.job_factory import MIXED, REFIT
 from tbsearch.tasks.interface import DevelopmentScores, Task
 from trainables.examples import Array, State, lengths_of, section
 
@@ -58,7 +59,7 @@ def assemble_winner(
             )
         if settings.protocol.refit:
             member = replace(
-                member, states=[section("member0", outcome.weights(f"{trial.name}-refit"))]
+                member, states=[section("member0", outcome.weights(trial.name + REFIT))]
             )
         members.append(member)
 
@@ -84,6 +85,19 @@ def assemble_winner(
         model, DevelopmentScores(rows, clips, together, outcome.clinical, fit), settings
     )
     return model, _winner_record(chosen, inner_aucs, fit.auc if fit else None, model, task)
+
+
+def with_mixed_folds(outcome: FoldOutcome, inner_fold: Array) -> FoldOutcome:
+    """Return the outcome as it is once the chosen trials have been retrained on these inner folds.
+
+    The other trials have no scores on them, so the choice cannot be cross-fitted.
+    """
+    return replace(
+        outcome,
+        rows=replace(outcome.rows, inner_fold=inner_fold),
+        weights=lambda job: outcome.weights(job if job.endswith(REFIT) else job + MIXED),
+        held_out=lambda trial: None,
+    )
 
 
 def _development_scores(member: Member, outcome: FoldOutcome, settings: Settings) -> Array:

@@ -30,6 +30,7 @@ SIGNATURES = {
     "check": "data, **keys",
     "segment": "data, model=None, **keys",
     "predict": "model, data, **keys",
+    "adapt": "model, data, out, **keys",
     "report": "path, **keys",
     "compare": "*paths, out=None",
     "audit": "kind, path, **keys",

@@ -58,7 +58,7 @@ def test_copies_neither_move_a_figure_nor_narrow_its_interval(single, level):
     for table in (single, pd.concat(copies, ignore_index=True)):
         bootstrap = Bootstrap(table, 200, 0)
         metrics = bootstrap.summarise(table, at_thresholds([0.5] * 3))[0]
-        who = who_verdict(table, WhoSettings(), bootstrap.inflation)
+        who = who_verdict(table, WhoSettings())
         estimates = [*metrics.values(), bootstrap.auc_within(table, ["outer_fold"])]
         figures.append(
             [[e.mean, *e.ci] for e in estimates] + [[who.sensitivity.value, *who.sensitivity.ci]]

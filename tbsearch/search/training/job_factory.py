@@ -14,7 +14,10 @@ from tbsearch.search.training.pretraining import Pretrainer
 from tbsearch.search.training.published import PublishedWeights
 from tbsearch.search.training.references import Reference
 from tbsearch.tasks.interface import Task
-from trainables.examples import State
+from trainables.examples import Array, State
+
+REFIT, MIXED = "-refit", "-mixed"
+"""How a job's name ends if it retrains a winner on all rows, or on folds that mix the sites."""
 
 
 class JobFactory:
@@ -46,21 +49,22 @@ class JobFactory:
             keep_scores=self.task.cross_fits,
         )
 
-    def refit(self, winner: Trial) -> Job:
-        """Return the job that retrains a winner on every development row.
+    def refit(self, winner: Trial, suffix: str = REFIT, inner_fold: Array | int = -1) -> Job:
+        """Return the job that retrains a winner with each row in this inner fold: by default, none.
 
         The learning rate and the number of epochs are those that won.
         """
         candidate = self.candidate(winner)
-        changes = {"patience": None} | {k: v for k, v in winner.facts.items() if k == "lr"}
+        changes: dict[str, Any] = {"patience": None, "keep_epoch": "last"}
+        changes |= {k: v for k, v in winner.facts.items() if k == "lr"}
         model = replace(candidate.model, recipe=candidate.model.recipe.model_copy(update=changes))
         candidate = replace(candidate, model=model)
         job = self._job(
-            f"{winner.name}-refit", winner.fold, candidate, stop_after=winner.best.number
+            f"{winner.name}{suffix}", winner.fold, candidate, stop_after=winner.best.number
         )
         rows = job.view.rows.get()
-        everyone = replace(rows, inner_fold=np.full_like(rows.inner_fold, -1))
-        return replace(job, view=replace(job.view, rows=self.features.put(everyone)))
+        rows = replace(rows, inner_fold=np.full_like(rows.inner_fold, inner_fold))
+        return replace(job, view=replace(job.view, rows=self.features.put(rows)))
 
     def pretraining(self, trial: Trial) -> Job | None:
         """Return the job that must finish before this trial can start, if there is one."""

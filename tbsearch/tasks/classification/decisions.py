@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import logit
 
 from tbsearch.config.settings import Settings
 from tbsearch.protocol.ensemble import exam_scores
@@ -11,6 +12,7 @@ from tbsearch.protocol.held_out import HeldOut
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.stats.calibration import Calibration
 from tbsearch.stats.conformal import HIGH, LOW
+from tbsearch.tasks.classification.scoring import primary_score
 from tbsearch.tasks.interface import DevelopmentScores
 
 
@@ -21,23 +23,35 @@ def fit_patient_decisions(
     held_out, tables = _held_out_scores(model, scored, settings)
     thresholds = {name: each.threshold(settings.threshold) for name, each in held_out.items()}
 
-    kind = "fused" if tables else "audio"
-    primary = held_out[kind]
-    own = {
-        kind: thresholds[kind],
-        "target": primary.threshold(f"sensitivity:{settings.who.sensitivity}"),
+    model = replace(model, thresholds=thresholds, tables=tables)
+    return with_decisions(model, held_out[primary_score(model)], settings)
+
+
+def with_decisions(
+    model: SavedModel, held_out: HeldOut, settings: Settings, prevalence: float | None = None
+) -> SavedModel:
+    """Return the classifier with the thresholds and the calibration of its primary score.
+
+    The calibration is for this `prevalence`, or else for that of the held-out patients.
+    """
+    cuts = {
+        primary_score(model): held_out.threshold(settings.threshold),
+        "target": held_out.threshold(f"sensitivity:{settings.who.sensitivity}"),
     }
     if coverage := settings.conformal:
-        low, high = (primary.threshold(f"{r}:{coverage}") for r in ("sensitivity", "specificity"))
+        low, high = (held_out.threshold(f"{r}:{coverage}") for r in ("sensitivity", "specificity"))
         # If the classes lie far apart, `low` exceeds `high`. Their midpoint then serves as both.
-        own[LOW], own[HIGH] = min(low, (low + high) / 2), max(high, (low + high) / 2)
+        cuts[LOW], cuts[HIGH] = min(low, (low + high) / 2), max(high, (low + high) / 2)
     calibration = None
     if settings.calibration == "platt":
-        calibration = Calibration.fit(primary.labels, primary.as_applied, primary.weights)
-        own = {name: float(calibration(np.array(cut))) for name, cut in own.items()}
-    return replace(
-        model, thresholds=thresholds | own, tables=tables, calibration=calibration, held_out=primary
-    )
+        calibration = Calibration.fit(held_out.labels, held_out.as_applied, held_out.weights)
+        if prevalence:
+            own = np.average(held_out.labels, weights=held_out.weights)
+            intercept = calibration.intercept + float(logit(prevalence) - logit(own))
+            calibration = replace(calibration, intercept=intercept)
+        cuts = {name: float(calibration(np.array(cut))) for name, cut in cuts.items()}
+    thresholds = model.thresholds | cuts
+    return replace(model, thresholds=thresholds, calibration=calibration, held_out=held_out)
 
 
 def _held_out_scores(

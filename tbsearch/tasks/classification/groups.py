@@ -66,7 +66,7 @@ def by_group(decided: pd.DataFrame, groups: pd.Series, bootstrap: Bootstrap) -> 
     results = []
     for name, rows in decided.groupby(groups):
         labels = rows.groupby("patient")["label"].max()
-        rates = _rates(rows, bootstrap)
+        rates = _rates(rows)
         results.append(
             GroupResult(
                 group=name,
@@ -98,7 +98,7 @@ def by_kind_of_negative(
                 kind=kind,
                 patients=negatives["patient"].nunique(),
                 auc=bootstrap.auc_within(decided[is_positive | (kinds == kind)], ["outer_fold"]),
-                specificity=_rates(negatives, bootstrap)[0],
+                specificity=_rates(negatives)[0],
             )
         )
     return results
@@ -120,11 +120,11 @@ def negatives_warnings(results: list[NegativeResult]) -> list[str]:
     ]
 
 
-def _rates(decided: pd.DataFrame, bootstrap: Bootstrap) -> dict[int, Estimate]:
+def _rates(decided: pd.DataFrame) -> dict[int, Estimate]:
     """Return, for each label that the rows have, the share of right decisions."""
     patients = class_counts(decided)
     return {
-        label: Estimate(mean=rate, ci=wilson(rate, patients[label] / bootstrap.inflation**2))
+        label: Estimate(mean=rate, ci=wilson(rate, patients[label]))
         for label, rate in right_rates(decided).items()
     }
 

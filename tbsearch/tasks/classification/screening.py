@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tbsearch.config.settings import Settings
+from tbsearch.config.settings import Settings, WhoSettings
 from tbsearch.data.levels import exam_weights, visit_ids
 from tbsearch.results.saved_model import SavedModel, threshold_under
 from tbsearch.stats.bootstrap import Bootstrap, labels_and_scores, right_rates
 from tbsearch.stats.calibration import Calibration, calibration_line
-from tbsearch.stats.triage import TIERS_2025, verdict_rule, who_verdict
+from tbsearch.stats.triage import TIERS_2025, aimed_rule, aims_higher, margin_rule, who_verdict
 from tbsearch.stats.utility import ScreeningYield, decision_curve, screening_yield
 from tbsearch.tasks.classification.scoring import primary_score
 from trainables.examples import Array
@@ -24,9 +24,10 @@ def thresholds_of(model: SavedModel, settings: Settings) -> dict[str, float]:
     """Return a model's thresholds by kind, and by each rule at which a figure is taken."""
     by_rule = {}
     if model.held_out:
-        for rule in {f"sensitivity:{tier.sensitivity:g}" for tier in TIERS_2025.values()}:
-            by_rule[rule] = threshold_under(rule, model.held_out, model.calibration)
-    by_rule[f"sensitivity:{settings.who.sensitivity:g}"] = model.thresholds["target"]
+        for target in (settings.who, *TIERS_2025.values()):
+            for rule in (aimed_rule(target), margin_rule(target)):
+                by_rule[rule] = threshold_under(rule, model.held_out, model.calibration)
+    by_rule[aimed_rule(settings.who)] = model.thresholds["target"]
     by_rule[settings.threshold] = model.thresholds[primary_score(model)]
     return model.thresholds | by_rule
 
@@ -49,12 +50,10 @@ def screening_figures(
     """Return those fields of `Figures`. `patients` has the columns of predictions, and `risk`."""
     verdicts = {}
     for name, target in {"": settings.who, **TIERS_2025}.items():
-        rule = verdict_rule(target, settings.threshold)
-        if target.sensitivity != settings.who.sensitivity:
-            rule = f"sensitivity:{target.sensitivity:g}"
+        rule = _verdict_rule(target, thresholds, settings)
         if rule in thresholds[0]:
             decided = decided_at(patients, [own[rule] for own in thresholds])
-            verdicts[name] = who_verdict(decided, target, bootstrap.inflation, rule)
+            verdicts[name] = who_verdict(decided, target, rule)
     who = verdicts.pop("")
     rules = dict.fromkeys([str(who.rule), settings.threshold])
     decided_by_rule = {rule: decided_at(patients, [t[rule] for t in thresholds]) for rule in rules}
@@ -73,6 +72,19 @@ def screening_figures(
     }
 
 
+def _verdict_rule(target: WhoSettings, thresholds: Thresholds, settings: Settings) -> str:
+    """Return the rule at whose threshold a target is judged. Only development patients decide.
+
+    A threshold that aims at just the target's sensitivity could never show it. So that is used only
+    where no threshold reached both rates. A user's own higher aim comes first.
+    """
+    if target.sensitivity == settings.who.sensitivity and aims_higher(settings.threshold, target):
+        return settings.threshold
+    aimed, margin = aimed_rule(target), margin_rule(target)
+    has_room = any(margin in own and own[margin] != own[aimed] for own in thresholds)
+    return margin if has_room else aimed
+
+
 def decided_at(patients: pd.DataFrame, thresholds: Sequence[float]) -> pd.DataFrame:
     """Return the table with its decisions at each fold's threshold."""
     cuts = np.take(thresholds, patients["outer_fold"])
@@ -83,7 +95,7 @@ def yields(
     decided: Mapping[str, pd.DataFrame], bootstrap: Bootstrap, prevalence: float | None
 ) -> list[ScreeningYield]:
     """Return the yield of each rule's decisions, at the study's prevalence and at any other."""
-    negatives, positives = (count / bootstrap.inflation**2 for count in bootstrap.counts)
+    negatives, positives = bootstrap.counts
     results = []
     for rule, table in decided.items():
         own = table["label"].groupby(visit_ids(table)).first().mean()

@@ -19,6 +19,7 @@ from tbsearch.results.text_table import (
 from tbsearch.stats.bootstrap import Estimate, Metrics
 from tbsearch.stats.conformal import ConformalResult
 from tbsearch.stats.metrics import COMMON_METRICS
+from tbsearch.stats.planning import fewest_to_show
 from tbsearch.stats.triage import TriageVerdict
 from tbsearch.stats.utility import ScreeningYield
 from tbsearch.tasks.classification.level_tables import group_table, level_tables, rate_text
@@ -70,13 +71,16 @@ def _tiers(verdicts: dict[str, TriageVerdict]) -> Table:
             f"{who.sensitivity.target:.0%} and {who.specificity.target:.0%}",
             *(rate_text(rate.value, rate.ci) for rate in (who.sensitivity, who.specificity)),
             who.verdict,
+            who.rule or "",
         )
         for name, who in verdicts.items()
     ]
-    header = ["Profile", "Asks for", "Sensitivity", "Specificity", "Verdict"]
+    header = ["Profile", "Asks for", "Sensitivity", "Specificity", "Verdict", "Threshold"]
     note = (
-        "Each is judged at a threshold set on development patients for its sensitivity. All but "
-        "the first are the minimal targets of WHO's 2025 profiles, as secondary sources give them."
+        "Each is judged at its own threshold, set on development patients. Even without an error, "
+        f"showing a rate of 90% takes {fewest_to_show(0.9)} patients of that class, and 98% takes "
+        f"{fewest_to_show(0.98)}. All but the first are the minimal targets of WHO's 2025 "
+        "profiles, as secondary sources give them."
     )
     return Table("who", "Against WHO's targets", header, rows, note)
 

@@ -17,15 +17,15 @@ from tbsearch.data.tables.manifest import Manifest, read_manifest
 from tbsearch.errors import InputError
 from tbsearch.protocol.objectives import Objective, exam_auc
 from tbsearch.protocol.partition import Development, development
-from tbsearch.protocol.splits import Fold
+from tbsearch.protocol.splits import Fold, holds_out_whole
 from tbsearch.protocol.winners import Winner
 from tbsearch.results.result import Result
-from tbsearch.results.saved_model import ModelRecord, SavedModel
+from tbsearch.results.saved_model import ModelRecord, SavedModel, winners_thresholds
 from tbsearch.results.summary import Figures, Shortcut, Summary
 from tbsearch.results.text_table import Table
 from tbsearch.stats.bootstrap import Bootstrap, Estimate
-from tbsearch.stats.thresholds import target_warning
-from tbsearch.stats.triage import verdict_rule
+from tbsearch.stats.thresholds import rule_text, target_warning
+from tbsearch.stats.triage import aimed_rule
 from tbsearch.tasks.classification import evaluation, tables
 from tbsearch.tasks.classification.decisions import fit_patient_decisions
 from tbsearch.tasks.classification.groups import by_subgroup, read_subgroups
@@ -67,7 +67,7 @@ class Classification(Task):
         dataset = cohort.dataset
         held_out = [development(dataset, fold).rows.held_out_labels for fold in cohort.splits]
         targets: dict[str, str | None] = {settings.threshold: None}
-        targets.setdefault(verdict_rule(settings.who, settings.threshold), "The WHO verdict")
+        targets.setdefault(aimed_rule(settings.who), "The WHO verdict")
         if coverage := settings.conformal:
             targets |= {
                 f"{rate}:{coverage}": f"conformal={coverage}"
@@ -133,9 +133,9 @@ class Classification(Task):
             added = by_subgroup(predictions, columns, bootstrap)
             summary = summary.model_copy(update={"subgroups": summary.subgroups | added})
         if settings.prevalence:
-            targets = [winner.thresholds["target"] for winner in run.folder.read_winners()]
-            rule = verdict_rule(settings.who, settings.threshold)
-            decided = {rule: decided_at(predictions, targets)} | {settings.threshold: predictions}
+            rule = (summary.who and summary.who.rule) or aimed_rule(settings.who)
+            cuts = winners_thresholds(run.folder, rule)
+            decided = {rule: decided_at(predictions, cuts)} | {settings.threshold: predictions}
             found = yields(decided, bootstrap, settings.prevalence)
             summary = summary.model_copy(update={"yields": found})
         return summary
@@ -168,8 +168,8 @@ class Classification(Task):
         if (who := run.record.who) and who.rule not in (None, settings.threshold):
             thresholds = [
                 *thresholds,
-                "The WHO target was judged at a second threshold, set for a sensitivity of "
-                f"{who.sensitivity.target:g} on the same patients' cross-fitted scores.",
+                f"The WHO target was judged at a second threshold, {rule_text(str(who.rule))}, on "
+                "the same patients' cross-fitted scores.",
             ]
         if settings.conformal:
             thresholds = [
@@ -183,8 +183,8 @@ class Classification(Task):
 def _inner_folds_warnings(cohort: Cohort, level: str) -> list[str]:
     """Return a warning unless the inner folds, like the test sets, are whole sites or devices."""
     for fold in cohort.splits:
-        exams = development(cohort.dataset, fold).exams
-        if exams["patient"].map(fold.development).groupby(exams[level]).nunique().max() > 1:
+        if not holds_out_whole(level, fold, cohort.dataset):
+            exams = development(cohort.dataset, fold).exams
             cause = f"There are too few {level}s with both classes"
             if exams.groupby("patient")[level].nunique().max() > 1:
                 cause = f"Patients have several {level}s, so there is no way"

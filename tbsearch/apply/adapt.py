@@ -1,0 +1,152 @@
+"""`tbsearch adapt`: makes a model for one clinic, from a run's and some local people."""
+
+import shutil
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from tbsearch.apply.classifiers import ready_to_apply, threshold_of
+from tbsearch.apply.clinic import LocalPeople, adapted, plan_adaptation, usable_people
+from tbsearch.apply.clinic_advice import ENOUGH_OF_A_CLASS, doubts, positives_to_test, statements
+from tbsearch.apply.coughs import named_segmenter
+from tbsearch.apply.inputs import (
+    load_winners,
+    model_folders,
+    note_choice_of_model,
+    read_audio_or_manifest,
+)
+from tbsearch.apply.scoring import score_patients
+from tbsearch.apply.seen import seen_before
+from tbsearch.base.files import write_atomically
+from tbsearch.base.outputs import refuse_overwriting, written_together
+from tbsearch.base.progress import Listener
+from tbsearch.config.settings import (
+    FINAL,
+    DataSettings,
+    FoldChoice,
+    FoldName,
+    Prevalence,
+    Section,
+    SiteChoice,
+    ThresholdRule,
+)
+from tbsearch.errors import InputError, without_names
+from tbsearch.results.adaptation import AdaptationSummary
+from tbsearch.results.cohort import cohort_table, write_fingerprints
+from tbsearch.results.folder import RunFolder
+from tbsearch.results.mlflow_model import write_mlflow_model
+from tbsearch.results.result import load
+from tbsearch.results.saved_model import SavedModel
+from tbsearch.stats.triage import NOT_A_DIAGNOSIS
+
+
+class AdaptOptions(Section):
+    model: Path
+    data: DataSettings = DataSettings()
+    out: Path
+    threshold: ThresholdRule | None = None
+    referral: Annotated[float | None, Field(gt=0, lt=1)] = None
+    prevalence: Prevalence = None
+    fold: FoldChoice = None
+    site: SiteChoice = None
+    segment: Path | None = None
+    same_ids: bool = True
+    encoder: Path | None = None
+
+
+@dataclass(frozen=True)
+class AdaptedModel:
+    """A model for one clinic."""
+
+    path: Path
+    """Its folder, which `predict` and `export` take as they do a run's."""
+    summary: dict[str, Any]
+    """The content of `adaptation.json`."""
+
+
+def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
+    """Set a model's thresholds, calibration and ranges on a clinic's people, and save it anew."""
+    refuse_overwriting(out=options.out)
+    if options.threshold and options.referral:
+        raise InputError("threshold= and referral= each decide the threshold. Give one of them.")
+    choice = options.model, options.fold
+    folder, winners = load_winners(*choice, "predict", options.encoder, options.site)
+    note_choice_of_model(options.model, folder, options.site, listener)
+    _refuse_unadaptable(options.model, winners)
+    run, settings = load(folder.path), folder.read_config().parsed_settings
+    settings = settings.model_copy(update={"threshold": options.threshold or settings.threshold})
+    models = ready_to_apply(run, winners, settings.threshold)
+
+    segmenter = named_segmenter(options.segment, listener)
+    manifest = read_audio_or_manifest(options.data, None, settings.data)
+    uncalibrated = [replace(model, calibration=None) for model in models]
+    scored = score_patients(uncalibrated, manifest, segmenter)
+    seen = seen_before(run, winners, scored, options.data, options.same_ids)
+    people = usable_people(uncalibrated, scored, seen)
+    plan = plan_adaptation(people, settings.threshold, options.referral, options.prevalence)
+
+    # As they are stored: the loaded ones name their encoders by where those are now.
+    stored = map(SavedModel.load, model_folders(*choice, options.site)[1].values())
+    fitted = [
+        adapted(model, local, people, plan, settings)
+        for model, local in zip(stored, people.scores, strict=True)
+    ]
+    warnings = ["The model was trained on SYNTHETIC data."] if run.synthetic else []
+    warnings += scored.warnings + people.warnings
+    warnings += doubts(models, fitted, people, settings.threshold, run.record.metrics["auc"].mean)
+    summary = AdaptationSummary(
+        **dict(plan),
+        notice=NOT_A_DIAGNOSIS,
+        trained_on_synthetic_data=run.synthetic,
+        folds=[name for name in winners if name != FINAL],
+        threshold=threshold_of(fitted),
+        study_threshold=threshold_of(models),
+        sensitivity="untested" if plan.positives and plan.moved_all else "unverified",
+        more_positives_to_set=max(ENOUGH_OF_A_CLASS - plan.positives, 0),
+        new_positives_to_test=positives_to_test(settings.who),
+        statements=statements(plan, settings.who),
+        warnings=without_names(warnings),
+    )
+    _write(options.out, folder, dict(zip(winners, fitted, strict=True)), people, summary)
+    for warning in warnings:
+        listener.warn(warning)
+    return AdaptedModel(options.out, summary.to_dict())
+
+
+def _refuse_unadaptable(path: Path, winners: dict[FoldName, SavedModel]) -> None:
+    for model in winners.values():
+        if model.adaptation:
+            raise InputError(
+                f"model={path} was already adapted. Adapt the original again, with all of the "
+                "clinic's people."
+            )
+        if not model.held_out:
+            raise InputError(
+                f"model={path} is from a release that kept no development scores. Run the search "
+                "again, or give predict a threshold of your own, as threshold=0.3."
+            )
+
+
+def _write(
+    out: Path,
+    run: RunFolder,
+    models: dict[FoldName, SavedModel],
+    people: LocalPeople,
+    summary: AdaptationSummary,
+) -> None:
+    """Write the models, a record of the local people, and what the run says of its study."""
+    with written_together(out) as drafts:
+        clinic = RunFolder(drafts[out])
+        for name, model in models.items():
+            model.save(clinic.model(name))
+            write_mlflow_model(clinic.model(name), model)
+        write_atomically(clinic.cohort, cohort_table(people.dataset).to_csv(index_label="row"))
+        write_fingerprints(clinic, [clip.acoustic_fingerprint for clip in people.dataset.clips])
+        summary.write(clinic.adaptation)
+        clinic.study.path.mkdir()
+        cohort = [run.config, run.cohort, run.fingerprints, run.splits]
+        for file in [*cohort, run.trials, run.winners, run.predictions, run.results]:
+            if file.exists():
+                shutil.copyfile(file, clinic.study.path / file.name)

@@ -1,0 +1,142 @@
+"""Fits saved classifiers to a clinic's scored people: thresholds, calibration and ranges."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tbsearch.apply.limits import Limits
+from tbsearch.apply.scoring import Scored
+from tbsearch.apply.unfamiliar import faulty_exams
+from tbsearch.config.settings import Settings
+from tbsearch.data.dataset import Dataset
+from tbsearch.data.levels import exam_ids
+from tbsearch.data.tables.clinical import Clinical
+from tbsearch.errors import InputError, naming, pluralize
+from tbsearch.protocol.clinic import FEWEST_PEOPLE, LocalScores, at_clinic
+from tbsearch.protocol.profile import StudyProfile, UsualRange
+from tbsearch.results.adaptation import Adaptation
+from tbsearch.results.saved_model import SavedModel
+from tbsearch.stats.thresholds import pick_threshold
+from tbsearch.tasks.classification.decisions import with_decisions
+from tbsearch.tasks.classification.scoring import primary_score
+
+_MOST_FAULTY = 0.2
+"""The share of a clinic's exams that may be left out as faulty, before its audio is refused."""
+LOW_PREVALENCE = 0.2
+
+
+@dataclass(frozen=True)
+class LocalPeople:
+    """Those of a clinic's people from whom a model may learn."""
+
+    dataset: Dataset
+    scores: list[LocalScores]
+    """Each model's."""
+    clinical: pd.DataFrame
+    warnings: list[str]
+    """Of those who were left out."""
+
+
+def usable_people(models: list[SavedModel], scored: Scored, seen: list[str]) -> LocalPeople:
+    """Leave out the faulty exams, and the patients `seen` in training.
+
+    The `models` that scored them must have no calibration. Raise `InputError` if many are faulty.
+    """
+    table = scored.table.set_axis(exam_ids(scored.table).to_numpy())
+    faults = faulty_exams(Limits.of(models), scored.warned, scored.heard.measures)
+    is_faulty = faults.any(axis=1)
+    causes = [f"{count:,} of {len(table):,}: {text}" for text, count in faults.sum().items()]
+    faulty = sorted(set(table["patient"][is_faulty]))
+    if is_faulty.mean() > _MOST_FAULTY:
+        refusal = (
+            f"The input of {scored.given.source} is faulty, and not just different. A model that "
+            "was adapted to it would take the fault for normal."
+        )
+        raise InputError("\n  ".join([naming(refusal, faulty), *causes]))
+    warnings = []
+    if faulty:
+        warnings.append(naming(f"Left out as faulty: {' '.join(causes)}", faulty))
+    if seen:
+        warning = (
+            f"Left out: {pluralize(len(seen), 'patient')} whom the model was trained on, by id or "
+            "by audio. If the ids only happen to match, add same_ids=false."
+        )
+        warnings.append(naming(warning, seen))
+    kept = table.index[~is_faulty & ~table["patient"].isin(seen)]
+    dataset = scored.heard.take(scored.heard.exam_of_clip.isin(kept).to_numpy())
+    if not dataset.clips:
+        raise InputError("\n  ".join([f"{scored.given.source} has nobody to adapt on.", *warnings]))
+    exams = dataset.exams
+    scores = [
+        LocalScores(
+            exams["label"].to_numpy(),
+            parts[primary_score(model)][exams.index].to_numpy(),
+            exams["weight"].to_numpy(),
+            exams["patient"].to_numpy(),
+        )
+        for model, parts in zip(models, scored.by_model, strict=True)
+    ]
+    return LocalPeople(dataset, scores, scored.clinical, warnings)
+
+
+def plan_adaptation(
+    people: LocalPeople, rule: str, referral: float | None, prevalence: float | None
+) -> Adaptation:
+    """Return what can be done with these people. Raise `InputError` if nothing can."""
+    local = people.scores[0]
+    negatives, positives, unlabelled = (local.of_label(label).count for label in (0, 1, -1))
+    has_negatives = negatives >= FEWEST_PEOPLE
+    moves_all = has_negatives or (prevalence is not None and unlabelled >= FEWEST_PEOPLE)
+    if not (moves_all or (referral and local.count >= FEWEST_PEOPLE)):
+        need = (
+            f"{people.dataset.source} has {pluralize(negatives, 'usable negative')} among "
+            f"{pluralize(local.count, 'patient')}. Adapting needs {FEWEST_PEOPLE}, and 30 are "
+            "better. For people without labels, give the share of them to refer, as "
+            "referral=0.2, or the low share that has the disease, as prevalence=0.02."
+        )
+        raise InputError("\n  ".join([need, *people.warnings]))
+    if prevalence and prevalence > LOW_PREVALENCE and not has_negatives:
+        raise InputError(
+            f"prevalence={prevalence:g}: above {LOW_PREVALENCE:g}, people without labels do not "
+            "show where the negatives' scores lie. Label some negatives, or give referral= alone."
+        )
+    return Adaptation(
+        negatives=negatives,
+        positives=positives,
+        unlabelled=unlabelled if referral or not has_negatives else 0,
+        rule=f"referral:{referral:g}" if referral else rule,
+        prevalence=prevalence,
+        moved_all=moves_all,
+    )
+
+
+def adapted(
+    model: SavedModel, local: LocalScores, people: LocalPeople, plan: Adaptation, settings: Settings
+) -> SavedModel:
+    """Return the model for the clinic. `settings` are the run's, with the threshold's rule."""
+    assert model.held_out
+    if plan.moved_all:
+        held_out = at_clinic(model.held_out, local, plan.prevalence)
+        model = with_decisions(model, held_out, settings, plan.prevalence)
+    kind, _, referral = plan.rule.partition(":")
+    if kind == "referral":
+        everyone = np.zeros(len(local.scores), int)
+        rule = f"specificity:{1 - float(referral)}"
+        cut = pick_threshold(rule, everyone, local.scores, local.weights)
+        cut = float(model.calibration(np.array(cut))) if model.calibration else cut
+        model = replace(model, thresholds=model.thresholds | {primary_score(model): cut})
+    return replace(model, profile=_profile(model.profile, people), adaptation=plan)
+
+
+def _profile(study: StudyProfile, people: LocalPeople) -> StudyProfile:
+    """Return the local people's ranges. Those of clinical columns still include the study's."""
+    dataset = people.dataset
+    clinical = Clinical(people.clinical, study.units)
+    local = StudyProfile.of(dataset.measures, clinical, dataset.sounds, dataset.recorders)
+    columns = dict(study.columns)
+    for name in columns.keys() & local.columns.keys():
+        both = UsualRange.spanning([columns[name], local.columns[name]])
+        columns[name] = both.model_copy(update={"mean": local.columns[name].mean})
+    sounds = study.sounds | local.sounds
+    return local.model_copy(update={"columns": columns, "missing": study.missing, "sounds": sounds})

@@ -1,0 +1,87 @@
+"""Says if a whole cohort is unlike a model's study, as from another recorder."""
+
+import numpy as np
+import pandas as pd
+
+from tbsearch.apply.limits import Limits, width_of
+from tbsearch.data.audio.measures import in_words
+from tbsearch.data.dataset import Dataset
+from tbsearch.data.levels import patients_of
+from tbsearch.data.tables.clinical import as_numbers
+from tbsearch.data.tables.clinical_checks import measurements
+from tbsearch.protocol.development import is_of_sound
+from tbsearch.protocol.profile import FEWEST_OF_A_COHORT, StudyProfile
+from trainables.examples import Array
+
+_LEAST_SHIFT, _LEAST_Z = 1.0, 4.0
+"""A cohort has shifted if its mean is this many standard deviations off, and standard errors."""
+_WIDTH_IN_DEVIATIONS = 4
+
+
+def shift_warnings(limits: Limits, dataset: Dataset, clinical: pd.DataFrame) -> list[str]:
+    """Warn if these people, or those on one device, differ from the study on average."""
+    cohorts = {}
+    if "device" in dataset.levels and (devices := dataset.levels["device"]).nunique() > 1:
+        for name in sorted(set(devices)):
+            on_device = dataset.take((devices == name).to_numpy())
+            cohorts[f"The people on {name}"] = _shifts_of_audio(limits, on_device)
+    of_audio = {} if any(cohorts.values()) else _shifts_of_audio(limits, dataset)
+    cohorts["These people"] = of_audio | _shifts_of_columns(limits.profile, clinical)
+    warnings = []
+    for who, shifts in cohorts.items():
+        if listed := ", ".join(f"{name} ({shift:+.1f})" for name, shift in shifts.items()):
+            warnings.append(
+                f"{who} as a whole differ from the study, by so many of its standard deviations: "
+                f"{listed:.300}. The run's figures and threshold may not hold for them. Check the "
+                "cutting and the units. For another device or room, tbsearch adapt sets a new "
+                "threshold."
+            )
+    return warnings
+
+
+def _shifts_of_audio(limits: Limits, dataset: Dataset) -> dict[str, float]:
+    shifts: dict[str, float] = {}
+    for sound, of_sound in limits.by_sound.items():
+        measures = dataset.measures[is_of_sound(dataset.sounds, sound, len(dataset.clips))]
+        medians = measures[list(of_sound.heard)].groupby(level=0).median()
+        if medians.empty:
+            continue
+        recorders = of_sound.profile.recorders or [of_sound.profile]
+        # Each exam is set against whichever of the study's recorders it is most like.
+        each = np.array([_deviations(medians, recorder) for recorder in recorders])
+        nearest = (each**2).sum(axis=2).argmin(axis=0)
+        deviations = pd.DataFrame(each[nearest, np.arange(len(medians))], columns=medians.columns)
+        studied = min(recorders[number].patients for number in nearest)
+        for name, values in deviations.groupby(patients_of(medians.index)).mean().items():
+            words = f"{in_words(name)} of {sound}" if sound else in_words(name)
+            if shift := _shift(values.to_numpy(), studied):
+                shifts[words] = max(shift, shifts.get(words, 0), key=abs)
+    return shifts
+
+
+def _deviations(medians: pd.DataFrame, study: StudyProfile) -> Array:
+    """Return exams x measures: by how many of the study's standard deviations each is off."""
+    usual = [study.people[name] for name in medians]
+    least = [width_of(name, study.people[name]) / _WIDTH_IN_DEVIATIONS for name in medians]
+    spreads = np.maximum([each.std for each in usual], least)
+    return np.asarray((medians.to_numpy() - [each.mean for each in usual]) / spreads)
+
+
+def _shifts_of_columns(study: StudyProfile, clinical: pd.DataFrame) -> dict[str, float]:
+    shifts = {}
+    for name, usual in study.columns.items():
+        values = pd.Series(as_numbers(clinical[name])).groupby(patients_of(clinical.index)).first()
+        if usual.std:
+            deviations = (measurements(values.to_numpy()) - usual.mean) / usual.std
+            shifts[name] = _shift(deviations, study.patients)
+    return {name: shift for name, shift in shifts.items() if shift}
+
+
+def _shift(deviations: Array, studied: int) -> float:
+    """Return the mean of patients' deviations, or 0 if that is little."""
+    if len(deviations) < FEWEST_OF_A_COHORT or not studied:
+        return 0.0
+    # Clipped, so that a few wild values do not speak for everyone.
+    shift = deviations.clip(-_WIDTH_IN_DEVIATIONS, _WIDTH_IN_DEVIATIONS).mean()
+    error = np.sqrt(1 / len(deviations) + 1 / studied)
+    return float(shift) if abs(shift) > max(_LEAST_SHIFT, _LEAST_Z * error) else 0.0

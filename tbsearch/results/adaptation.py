@@ -1,0 +1,60 @@
+"""What `tbsearch adapt` records: on whom a model's thresholds were set, and what that shows."""
+
+from typing import Literal
+
+from tbsearch.base.records import FileRecord, Record
+from tbsearch.errors import pluralize
+
+
+class Adaptation(Record):
+    """The local people on whom a model's threshold was set. It is part of `model.json`."""
+
+    negatives: int
+    positives: int
+    unlabelled: int
+    rule: str
+    """That of the model's threshold: one that the key `threshold` takes, or `referral:SHARE`."""
+    prevalence: float | None
+    moved_all: bool
+    """False if only the decision's threshold was set, from a referral rate."""
+
+    @property
+    def people(self) -> str:
+        """Who they were, in words."""
+        counts = {"negative": self.negatives, "positive": self.positives}
+        parts = [pluralize(count, name) for name, count in counts.items() if count]
+        if self.unlabelled:
+            parts.append(f"{self.unlabelled:,} people without a label")
+        return " and ".join(parts)
+
+    @property
+    def caveat(self) -> str:
+        """What anyone who uses the model must know."""
+        text = f"The threshold was adapted to one clinic, on {self.people}."
+        if self.positives and self.moved_all:
+            return f"{text} They cannot also test it, so its rates there are yet to be measured."
+        return (
+            f"{text} Its sensitivity there is UNVERIFIED: only local positives can show that the "
+            "model still finds the disease."
+        )
+
+
+class AdaptationSummary(Adaptation, FileRecord):
+    """`adaptation.json`. It names no patient, and has no figure of how well the model does."""
+
+    notice: str
+    trained_on_synthetic_data: bool
+    folds: list[int]
+    """Empty for the final model."""
+    threshold: float
+    study_threshold: float
+    """What the same rule gave at home. Both are on their own model's scale."""
+    sensitivity: Literal["unverified", "untested"]
+    """`untested` if it was set with local positives."""
+    more_positives_to_set: int
+    """How many more would let local positives decide the threshold."""
+    new_positives_to_test: int
+    """How many others would measure a sensitivity at WHO's target to within 0.1."""
+    statements: list[str]
+    """What the local data can and cannot show."""
+    warnings: list[str]
