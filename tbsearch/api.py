@@ -2,7 +2,8 @@
 
 Keys are those of the command line, nested (`search={"trials": 8}`) or dotted
 (`**{"search.trials": 8}`). A list given to a searchable key is a choice. `docs/configuration.md`
-lists every key. The examples use a manifest `study.csv`, and a finished run in `first`.
+lists every key. The examples use a manifest `study.csv`, a finished run in `first`, and a
+manifest `clinic.csv` of another clinic's negatives.
 """
 
 import warnings

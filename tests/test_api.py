@@ -26,6 +26,8 @@ def test_a_docstring_gives_every_argument_the_result_and_the_errors(name):
 def test_the_examples_run(cluster):
     rows = read_rows(make_cohort(Path.cwd(), patients=24, coughs=1, seconds=0.15))
     write_rows(rows, "study.csv")
+    local = read_rows(make_cohort(Path.cwd(), seed=1, patients=30, coughs=1, seconds=0.15))
+    write_rows(local.assign(patient="x" + local["patient"]).query("label == '0'"), "clinic.csv")
     Path("by_class/1/ann").mkdir(parents=True)
     for copy in ("recording.wav", "by_class/1/ann/cough.wav"):
         shutil.copy(rows["path"][0], copy)

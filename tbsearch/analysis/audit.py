@@ -76,7 +76,7 @@ def audit(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> Au
                     place = f"{len(record.repeats)}/{len(repeats)}"
                     listener.note(f"{place} {repeat.condition}: AUC {row.auc:.3f}")
             if settings.report.enabled:
-                write_report(folder.path)
+                write_report(result)
     return _with_p_value(record)
 
 

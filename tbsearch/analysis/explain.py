@@ -68,7 +68,7 @@ def explain(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> 
         )
         if configuration.settings.report.enabled:
             with mirror_to_mlflow(folder, configuration.settings, listener):
-                write_report(folder.path)
+                write_report(result)
     return target
 
 

@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+from tbsearch.base.outputs import written_together
 from tbsearch.base.progress import Listener
 from tbsearch.config.options import parse
 from tbsearch.config.settings import Names, Prevalence, Section
 from tbsearch.errors import InputError
-from tbsearch.reporting.page import write_report
+from tbsearch.reporting.page import run_report, write_report
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.result import Result, load
 from tbsearch.results.tracking import mirror_to_mlflow
@@ -31,7 +32,7 @@ def open_finished(path: Path, keys: dict[str, Any]) -> tuple[Result, Configurati
     `keys` may say where the data and the machines now are.
     """
     result = load(path.absolute())
-    if result.folder.config.parent != result.path:
+    if result.folder.shares_records:
         raise InputError(
             f"{result.path} was set aside in format 3 or before, without its settings and trials. "
             "It can be loaded, applied, exported and compared, but not analysed again."
@@ -58,7 +59,12 @@ def report(path: Path, keys: dict[str, Any], listener: Listener) -> Path:
     if names_input(keys) and not added.subgroups:  # Only subgroups may come from a new table.
         reload_inputs(folder, configuration)
     with folder.locked(), mirror_to_mlflow(folder, settings, listener):
-        if added.subgroups or added.prevalence:
-            manifest = settings.data.manifest or Path(folder.read_config().data.manifest)
-            configuration.task.with_added_figures(result, manifest, settings).write(folder.results)
-        return write_report(result.path)
+        if not (added.subgroups or added.prevalence):
+            return write_report(result)
+        manifest = settings.data.manifest or Path(folder.read_config().data.manifest)
+        summary = configuration.task.with_added_figures(result, manifest, settings)
+        page = run_report(Result(folder.path, summary.to_dict()))
+        with written_together(folder.results, folder.exports, folder.report) as drafts:
+            summary.write(drafts[folder.results])
+            page.write(drafts[folder.report], drafts[folder.exports])
+        return folder.report

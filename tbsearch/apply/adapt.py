@@ -145,7 +145,8 @@ def _write(
         write_atomically(clinic.cohort, cohort_table(people.dataset).to_csv(index_label="row"))
         write_fingerprints(clinic, [clip.acoustic_fingerprint for clip in people.dataset.clips])
         summary.write(clinic.adaptation)
-        clinic.study.path.mkdir()
+        (home := clinic.study.model(0)).mkdir(parents=True)
+        shutil.copyfile(run.model(0) / "model.json", home / "model.json")  # For the methods.
         cohort = [run.config, run.cohort, run.fingerprints, run.splits]
         for file in [*cohort, run.trials, run.winners, run.predictions, run.results]:
             if file.exists():

@@ -93,7 +93,7 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
     segmenter = named_segmenter(options.segment, listener)
     manifest = read_audio_or_manifest(options.data, None, settings.data)
     if files and (manifest.rows["label"] >= 0).any() and not files.has_report:
-        refuse_overwriting(**files.of_report)
+        refuse_overwriting(out=files.scores, **files.of_report)
     subgroups = _subgroups(manifest, options, settings, listener)
     scored = score_patients(models, manifest, segmenter)
 

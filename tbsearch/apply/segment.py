@@ -23,6 +23,8 @@ from tbsearch.errors import naming, pluralize
 from tbsearch.results.result import Result
 from trainables.examples import Array
 
+_JOINED_MANIFEST = "manifest.csv"
+
 
 class SegmentOptions(Section):
     data: DataSettings = DataSettings()
@@ -36,7 +38,10 @@ class SegmentOptions(Section):
 
 def segment(options: SegmentOptions, listener: Listener) -> pd.DataFrame:
     """Find the coughs, write the files that were asked for, and return a manifest of the coughs."""
-    refuse_overwriting(**options.model_dump(include={"out", "scores", "labels", "joined"}))
+    outputs = options.model_dump(include={"out", "scores", "labels", "joined"})
+    if options.joined:
+        outputs["the manifest of joined"] = options.joined / _JOINED_MANIFEST
+    refuse_overwriting(**outputs)
     segmenter = load_segmenter(options.model, options.fold, listener)
     manifest = read_audio_or_manifest(options.data, labelled=False)
     for warning in manifest.warnings:
@@ -118,7 +123,7 @@ def _write_joined(folder: Path, coughs: Coughs) -> None:
                 _join(coughs.manifest.rows.loc[row, "path"], spans, partial)
     cells = coughs.manifest.cells.loc[list(files)].assign(path=list(files.values()))
     write_manifest(
-        folder / "manifest.csv", cells.drop(columns=["start", "end", "events"], errors="ignore")
+        folder / _JOINED_MANIFEST, cells.drop(columns=["start", "end", "events"], errors="ignore")
     )
 
 

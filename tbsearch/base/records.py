@@ -38,10 +38,13 @@ class FileRecord(Record):
     @classmethod
     def read(cls, path: Path) -> Self:
         """Read and check a file. Raise `InputError` if it is damaged or from a later release."""
-        content = cls.read_dict(path)
-        del content["format"]
+        return cls.of_dict(cls.read_dict(path), path)
+
+    @classmethod
+    def of_dict(cls, content: dict[str, Any], path: Path) -> Self:
+        """Check what `read_dict` gave for a file."""
         try:
-            return cls.model_validate(content)
+            return cls.model_validate({k: v for k, v in content.items() if k != "format"})
         except ValidationError as error:
             fault = error.errors()[0]
             place = ".".join(map(str, fault["loc"]))

@@ -90,6 +90,8 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
 
 
 def show_status(status: "Status", terminal: Terminal) -> None:
+    from tbsearch.results.folder import RunFolder
+
     say, folder = terminal.note, shell_path(status.path)
     data = ", SYNTHETIC data" if status.synthetic else ""
     say(f"{folder}: {status.state} (space {status.space}{data})")
@@ -112,7 +114,7 @@ def show_status(status: "Status", terminal: Terminal) -> None:
     )
     if status.earlier:
         say(f"Until it finishes, other commands use its last result: {shell_path(status.earlier)}")
-    if status.state == "stopped":
+    if status.state == "stopped" and not RunFolder(status.path).is_earlier:
         say(f"Finish it with: tbsearch resume {folder}")
 
 

@@ -61,8 +61,8 @@ def resolve_paths(model: type[Section], keys: dict[str, Any], folder: Path) -> d
         is_folder = key == "storage" and "://" not in str(value)
         if (is_folder or Path in _types(model, key)) and value not in (None, "null"):
             name = key.removesuffix(".manifest")
-            if value == "":
-                raise InputError(f"{name}= needs a path")
+            if value == "" or isinstance(value, list | dict):
+                raise InputError(f"{name}= needs a path, and just one")
             if value == "None":
                 raise InputError(f"{name}=None: write null for no path, or ./None for that one")
             path = folder / Path(str(value)).expanduser()

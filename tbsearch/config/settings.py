@@ -24,6 +24,8 @@ _SHARE = r"0?\.\d*[1-9]\d*"
 
 def _listed(value: Any) -> Any:
     """Split text at its commas. A part in double quotes may hold one."""
+    if value is None:
+        return ()
     if isinstance(value, str | int | float):
         parts = chain(*csv.reader(str(value).splitlines(), skipinitialspace=True))
         return [part.strip() for part in parts if part.strip()]
@@ -70,7 +72,9 @@ def _seconds(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     if not re.fullmatch(r"(\d+(\.\d+)?(d|h|min|m|s))+|\d+(\.\d+)?", value):
-        raise ValueError(f"search.time={value}: it must be a duration such as 90s, 45m or 1h30m")
+        raise ValueError(
+            f"search.time={value}: it must be a duration such as 90s, 45m or 1h30m, or null"
+        )
     units = {"d": 86400, "h": 3600, "m": 60, "s": 1, "": 1}
     return sum(float(n) * units[unit] for n, unit in re.findall(r"([\d.]+)([dhms]?)", value))
 

@@ -6,6 +6,8 @@ from pydantic import ValidationError
 
 from tbsearch.errors import suggest
 
+NUMBERS = "Write a half as 0.5 and a thousand as 1000"
+
 
 def explain(error: ValidationError, key: str | None = None) -> str:
     """Return a message that gives each bad value with its key and the rule that it breaks.
@@ -16,7 +18,7 @@ def explain(error: ValidationError, key: str | None = None) -> str:
     hints: dict[str, str] = {}
     for problem in error.errors():
         if problem["type"] == "value_error":
-            return problem["msg"].removeprefix("Value error, ") + spelling_hint(problem["input"])
+            return problem["msg"].removeprefix("Value error, ")
         if problem["type"] == "missing":
             return f"{problem['loc'][-1]}= is missing"
         given = f"{key or '.'.join(map(str, problem['loc'][:2]))}={problem['input']}"
@@ -35,7 +37,7 @@ def explain(error: ValidationError, key: str | None = None) -> str:
 def spelling_hint(value: object) -> str:
     """Return a sentence to add to an error, if a refused value may be a good one misspelt."""
     if str(value).casefold() in ("none", "nil", "na") and value is not None:
-        return ". For no value, write null"
+        return ". No value is written as null"
     if re.search(r"\d,\d", str(value)) and isinstance(value, str):
-        return ". Write a number with a decimal point, and with no comma"
+        return f". {NUMBERS}"
     return ""

@@ -19,6 +19,7 @@ from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.classification.level_tables import what_is_scored
 from tbsearch.tasks.registry import TASKS
 
+_NO_METHODS = "The search was later extended, and its settings and trials until then were not kept."
 _FIGURES = (
     "metrics",
     "who",
@@ -68,7 +69,7 @@ def model_card(export: Export, run: Result, models: Sequence[SavedModel], site: 
         sounds_input=SOUNDS_INPUT,
         scored=what_is_scored(summary.flow) if summary.flow else "",
         unknown=UNKNOWN_CATEGORY,
-        methods=methods_paragraph(run),
+        methods=_NO_METHODS if run.folder.shares_records else methods_paragraph(run),
     )
 
 

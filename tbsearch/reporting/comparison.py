@@ -95,7 +95,7 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
     tested, warnings = _paired(paths, _validations(paths) if files else _runs(paths))
     levels = [level for level in _CONFOUNDERS if _can_compare_within(level, tested)]
 
-    first, names, rows = tested[0], [RunFolder(path).name for path in paths], []
+    first, names, rows = tested[0], [_name(path) for path in paths], []
     bootstrap = Bootstrap(first.predictions, _RESAMPLES, seed=0)
     for path, name, each in zip(paths, names, tested, strict=True):
         difference = Estimate(mean=0, ci=[0, 0])
@@ -208,6 +208,10 @@ def _paired(paths: Sequence[Path], tested: list[_Tested]) -> tuple[list[_Tested]
         )
     pairs = zip(tested, kept, strict=True)
     return [replace(each, predictions=table) for each, table in pairs], warnings
+
+
+def _name(path: Path) -> str:
+    return path.name if path.is_file() else RunFolder(path).last_finished.name
 
 
 def _visit_columns(tables: Sequence[pd.DataFrame]) -> list[str]:

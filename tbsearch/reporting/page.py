@@ -8,10 +8,10 @@ from pathlib import Path
 from tbsearch.base.outputs import written_together
 from tbsearch.reporting.audits import audit_figure, audit_table
 from tbsearch.reporting.methods import methods_paragraph
-from tbsearch.reporting.rendering import render_report
+from tbsearch.reporting.rendering import Report, render_report
 from tbsearch.reporting.tables import run_tables
 from tbsearch.results.analyses import Audit, ExplanationRecord
-from tbsearch.results.result import Result, load
+from tbsearch.results.result import Result
 from tbsearch.stats.thresholds import rule_text
 from tbsearch.tasks.registry import TASKS
 
@@ -21,8 +21,14 @@ def load_in_background() -> None:
     threading.Thread(target=import_module, args=["matplotlib.figure"], daemon=True).start()
 
 
-def write_report(path: Path) -> Path:
-    result = load(path)
+def write_report(result: Result) -> Path:
+    folder, report = result.folder, run_report(result)
+    with written_together(folder.exports, folder.report) as drafts:
+        report.write(drafts[folder.report], drafts[folder.exports])
+    return folder.report
+
+
+def run_report(result: Result) -> Report:
     folder, summary = result.folder, result.record
     audits = folder.read_audits()
     tables = run_tables(result) | {f"audit_{a.kind}": audit_table(a) for a in audits}
@@ -33,7 +39,7 @@ def write_report(path: Path) -> Path:
 
     config = folder.read_config()
     date = time.strftime("%Y-%m-%d", time.localtime(config.started))
-    report = render_report(
+    return render_report(
         "report.html",
         tables,
         figures,
@@ -50,9 +56,6 @@ def write_report(path: Path) -> Path:
         explanations=explanations,
         methods=methods_paragraph(result),
     )
-    with written_together(folder.exports, folder.report) as drafts:
-        report.write(drafts[folder.report], drafts[folder.exports])
-    return folder.report
 
 
 def _figures(result: Result, audits: list[Audit]) -> dict[str, str]:

@@ -141,6 +141,11 @@ class RunFolder:
         return parent.name == "earlier" and (parent.parent / "config.yaml").is_file()
 
     @property
+    def shares_records(self) -> bool:
+        """Whether this is an `earlier` folder of format 3 or before, which has only outcomes."""
+        return not (self.path / "config.yaml").exists() and self.is_earlier
+
+    @property
     def outdated(self) -> bool:
         """Whether an extension is recorded, and has yet to set the earlier outcomes aside."""
         return self.earlier_draft(len(self.read_config().extensions)).exists()
@@ -271,7 +276,4 @@ class RunFolder:
         return (self.pending if self.pending.is_dir() else self.path) / name
 
     def _record(self, name: str) -> Path:
-        # Up to format 3, an earlier folder has only outcomes, and shares the run's records.
-        if not (self.path / "config.yaml").exists() and self.is_earlier:
-            return self.path.resolve().parents[1] / name
-        return self.path / name
+        return (self.path.resolve().parents[1] if self.shares_records else self.path) / name

@@ -33,7 +33,7 @@ class Result:
     @cached_property
     def record(self) -> Summary:
         """`summary` as a typed record, for use inside the package."""
-        return Summary.read(self.folder.results)
+        return Summary.of_dict(self.summary, self.folder.results)
 
     @property
     def synthetic(self) -> bool:
@@ -93,6 +93,8 @@ def load(path: str | Path) -> Result:
         ['outer_fold', 'patient', 'label', 'score', 'decision']
     """
     folder = RunFolder(Path(path)).last_finished
+    if folder.is_earlier and not folder.results.is_file():
+        raise InputError(f"{path} has no result: the search was extended again before it had one")
     if not (folder.results.is_file() and folder.finished):
         raise InputError(f"{path} is not a finished search. Try: tbsearch resume {path}")
     return Result(folder.path, Summary.read_dict(folder.results))

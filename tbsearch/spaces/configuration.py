@@ -14,7 +14,7 @@ from tbsearch.results.config import BranchRecord, RunConfig
 from tbsearch.results.folder import RunFolder
 from tbsearch.spaces.availability import with_tuned_encoders, without_missing_encoders
 from tbsearch.spaces.keys import COMMON_KEYS, task_of_branch, validate_branch
-from tbsearch.spaces.overrides import comma_warnings, with_absolute_paths, with_keys
+from tbsearch.spaces.overrides import comma_hint, comma_warnings, with_absolute_paths, with_keys
 from tbsearch.spaces.shipped import shipped_spaces
 from tbsearch.spaces.space import Branch, Choice, Space
 from tbsearch.spaces.space_file import (
@@ -119,7 +119,7 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
         branches = [validate_branch(branch) for branch in with_tuned_encoders(branches)]
     except InputError as error:
         blamed = f"{file.path}: " if _is_fault_of_file(of_file, error) else ""
-        raise InputError(f"{blamed}{error}") from None
+        raise InputError(f"{blamed}{error}{comma_hint(str(error), given)}") from None
     merged = {k: v for layer in layers for k, v in layer.items() if not is_searchable(k)}
     settings = _settings(merged, file.path, set(given))
     if demo and not settings.data.manifest:
@@ -127,7 +127,7 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
     _refuse_ignored(given, branches)
     _refuse_mixed_tasks(branches)
     branches, notes = without_missing_encoders(branches, given)
-    notes = (*notes, *comma_warnings(branches, given))
+    notes = (*notes, *(note for layer in layers for note in comma_warnings(branches, layer)))
     distinct = {
         digest(b.in_portfolio, {k: d.to_yaml() for k, d in b.domains.items()}): b for b in branches
     }

@@ -136,11 +136,14 @@ def _checked_value(model: str, key: str, value: Any) -> Any:
     except ValidationError as error:
         hint = f". To search several, write {{choice: {value}}}" if isinstance(value, list) else ""
         raise InputError(explain(error, key) + hint) from None
-    if isinstance(given, bool) and not isinstance(value, bool):
-        raise InputError(f"{key}={given}: it must be a number")
     estimator = catalogue.import_class(model)
     name = key.removeprefix("model.")
-    if rules := getattr(estimator, "_parameter_constraints", {}).get(name):
+    rules = getattr(estimator, "_parameter_constraints", {}).get(name)
+    # To Python, and so to scikit-learn, true is also the number 1.
+    takes_switch = not rules or any(word in str(rules) for word in ("bool", "verbose", "no_valid"))
+    if isinstance(given, bool) and not (isinstance(value, bool) and takes_switch):
+        raise InputError(f"{key}={given}: it must be a number")
+    if rules:
         from sklearn.utils._param_validation import validate_parameter_constraints
 
         try:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tbsearch.config.options import unknown_key
+from tbsearch.config.validation import NUMBERS
 from tbsearch.errors import InputError
 from tbsearch.spaces.availability import TUNED_ENCODER
 from tbsearch.spaces.keys import COMMON_KEYS, model_keys, takes_fraction
@@ -53,6 +54,14 @@ def comma_warnings(branches: list[Branch], keys: dict[str, Any]) -> list[str]:
                 f"number, write {single}. For the choices without this warning, write [{value}]."
             )
     return warnings
+
+
+def comma_hint(error: str, keys: dict[str, Any]) -> str:
+    """Return a sentence to add to an error, if that is of one half of a value such as `0,5`."""
+    for key, value in keys.items():
+        if error.startswith(f"{key}=") and re.fullmatch(r"\d+,\d+", str(value)):
+            return f". {value} was read as two choices. {NUMBERS}."
+    return ""
 
 
 def with_absolute_paths(branch: Branch, folder: Path) -> Branch:

@@ -9,6 +9,7 @@ from typing import Any
 from tbsearch.base.files import read_start, read_text
 from tbsearch.config.options import flatten, takes_text
 from tbsearch.config.settings import Settings, setting_keys
+from tbsearch.config.validation import NUMBERS
 from tbsearch.errors import InputError, suggest
 from tbsearch.protocol.candidate import SOUND_KEY
 from tbsearch.spaces.shipped import find_space
@@ -88,13 +89,13 @@ def _check_start(start: tuple[dict[str, Any], ...], sampled: list[Branch]) -> No
 
 def dotted_keys(tree: Any) -> dict[str, Any]:
     """Return a run's keys as dotted ones. A section with nothing in it is left out."""
-    empty = {*SECTIONS, *(key.partition(".")[0] for key in setting_keys() if "." in key)} - {"data"}
+    empty = {*SECTIONS, *(key.partition(".")[0] for key in setting_keys() if "." in key)}
     return {k: v for k, v in flatten(tree).items() if not (v is None and k in empty)}
 
 
 def is_text(key: str) -> bool:
     """Return whether a key's values are names or paths, even where they look like numbers."""
-    return key in (*PATH_KEYS, SOUND_KEY) or takes_text(Settings, key)
+    return key in (*PATH_KEYS, SOUND_KEY, "description") or takes_text(Settings, key)
 
 
 def is_searchable(key: str) -> bool:
@@ -126,7 +127,7 @@ def expand(tree: Any, prefix: str = "", place: str = "") -> list[Branch]:
             ]
             alternatives.append(options)
         elif key in SECTIONS:
-            alternatives.append(expand(value or {}, f"{key}.", place))
+            alternatives.append(expand({} if value is None else value, f"{key}.", place))
         elif is_searchable(key):
             alternatives.append([Branch({key: parse_domain(key, value)})])
         else:
@@ -170,6 +171,8 @@ def parse_domain(key: str, value: Any) -> Domain:
     if not isinstance(value, dict):
         return Choice((value,))
     for name in value:
+        if isinstance(name, int):  # As from {low: 0,01, high: 1}.
+            raise InputError(f"{key}: a comma has split a number. {NUMBERS}.")
         if name not in ("choice", "low", "high", "log"):
             raise InputError(
                 f"{key}: unknown key {name}. {suggest(name, ['choice', 'low', 'high', 'log'])}"

@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 
+from tbsearch.config.validation import NUMBERS
 from tbsearch.errors import InputError
 
 LONGEST = 1_000_000
@@ -58,13 +59,12 @@ def parse_yaml(
         if (root := loader.get_single_node()) is None:
             return None
         _limit_size(root)
-        _settle_scalars(root, key, cache(is_text))
-        return loader.construct_document(root)
+        return loader.construct_document(_settled(root, key, cache(is_text)))
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark and not key else ""
         hint = ". A tab counts as 4 spaces; indent with spaces alone" if "\t" in text else ""
         raise InputError(f"{source}{line}: {error.problem}{hint}") from None
-    except (yaml.YAMLError, RecursionError) as error:
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
         raise InputError(f"{source} is not valid YAML: {error}") from None
 
 
@@ -83,34 +83,33 @@ def _limit_size(root: yaml.Node) -> None:
     raise yaml.MarkedYAMLError(None, None, problem)
 
 
-def _settle_scalars(node: yaml.Node, key: str, is_text: Callable[[str], bool]) -> None:
+def _settled(node: yaml.Node, key: str, is_text: Callable[[str], bool]) -> yaml.Node:
     """Decide by its key whether each unquoted value is text. Otherwise `None` is null."""
     if isinstance(node, yaml.MappingNode):
-        for name, value in node.value:
-            is_grouping = name.value in _GROUPING and key != "data"
-            inner = key if is_grouping else f"{key}.{name.value}".lstrip(".")
-            _settle_scalars(value, inner, is_text)
+        for place, (name, value) in enumerate(node.value):
+            inner = key if name.value in _GROUPING else f"{key}.{name.value}".lstrip(".")
+            node.value[place] = name, _settled(value, inner, is_text)
     elif isinstance(node, yaml.SequenceNode):
         if not is_text(key):
             _refuse_split_numbers(node.value)
-        for item in node.value:
-            _settle_scalars(item, key, is_text)
-    elif isinstance(node, yaml.ScalarNode) and not node.style:
-        if is_text(key) and node.tag != f"{_TAG}null":
-            node.tag = f"{_TAG}str"
-        elif node.value == "None":
-            node.tag = f"{_TAG}null"
+        node.value = [_settled(item, key, is_text) for item in node.value]
+    elif isinstance(node, yaml.ScalarNode) and not node.style and node.tag != f"{_TAG}null":
+        # A new node, since an alias may give this one to another key too.
+        if is_text(key):
+            return yaml.ScalarNode(f"{_TAG}str", node.value, node.start_mark, node.end_mark)
+        if node.value == "None":
+            return yaml.ScalarNode(f"{_TAG}null", "", node.start_mark, node.end_mark)
+    return node
 
 
 def _refuse_split_numbers(items: list[yaml.Node]) -> None:
-    """Raise for `0,01` or `16,000` in a list. Nobody writes an item as 01 or 000."""
-    for before, after in pairwise(items):
+    """Raise for `0,01` or `16,000` in a list, and for `1,5` where other commas have a space."""
+    pairs = list(pairwise(items))
+    touching = [pair for pair in pairs if pair[0].end_mark.index + 1 == pair[1].start_mark.index]
+    fraction = r"0\d" if len(touching) == len(pairs) else r"\d"
+    for before, after in touching:
         written = f"{before.value},{after.value}"
-        touching = before.end_mark.index + 1 == after.start_mark.index
         is_plain = isinstance(after, yaml.ScalarNode) and not after.style
-        if touching and is_plain and re.fullmatch(r"[-+]?\d+,0\d[-+\w]*", written):
-            problem = (
-                f"{written} could be one number or two. Write a number with no comma, as "
-                f"{written.replace(',', '.')}, or put a space after the comma of a list"
-            )
+        if is_plain and re.fullmatch(rf"[-+]?\d+,{fraction}[-+\w]*", written):
+            problem = f"{written} could be one number or two. {NUMBERS}, and a list as 1, 2, 3"
             raise yaml.MarkedYAMLError(None, None, problem, after.start_mark)

@@ -19,7 +19,7 @@ from tbsearch.tasks.interface import FoldTest
 from tbsearch.workflow.inputs import RunInputs
 
 
-def evaluate(inputs: RunInputs, folder: RunFolder, journal: Journal, caveats: list[str]) -> None:
+def evaluate(inputs: RunInputs, folder: RunFolder, journal: Journal, caveats: list[str]) -> Summary:
     """Write the predictions, and then `results.json`, which marks the run as finished."""
     winners, settings = folder.read_winners(), inputs.settings
     measured = inputs.task.evaluate(_fold_tests(inputs, folder), winners, inputs.cohort, settings)
@@ -41,7 +41,7 @@ def evaluate(inputs: RunInputs, folder: RunFolder, journal: Journal, caveats: li
     dev_aucs = [winner.dev_auc for winner in winners]
     expected = [winner.expected_auc for winner in winners if winner.expected_auc is not None]
     subsets = [winner.features or [] for winner in winners]
-    Summary(
+    summary = Summary(
         synthetic=inputs.dataset.synthetic,
         space=inputs.configuration.name,
         task=inputs.task.name,
@@ -55,7 +55,9 @@ def evaluate(inputs: RunInputs, folder: RunFolder, journal: Journal, caveats: li
         warnings=without_names([*measured.warnings, *caveats, *inputs.warnings]),
         intervals="dependent folds",
         sfs=agreement(subsets, settings.sfs.rule) if settings.sfs.max_features else None,
-    ).write(folder.results)
+    )
+    summary.write(folder.results)
+    return summary
 
 
 def _fold_tests(inputs: RunInputs, folder: RunFolder) -> Iterator[FoldTest]:

@@ -32,7 +32,7 @@ def resume_job(path: Path, keys: dict[str, Any], listener: Listener) -> Result |
     if job == "repeat":
         raise InputError(f"{path} is part of an audit. Give its tbsearch audit command again.")
     if folder.is_earlier:
-        raise InputError(f"{path} is an earlier result, and stays as it is. Resume its run.")
+        raise InputError(f"{path} is an earlier result, which cannot go on. Resume its run.")
     with folder.locked():
         keys = dict(keys)
         retry = parse(_RetryOption, {"retry": keys.pop("retry", False)}).retry

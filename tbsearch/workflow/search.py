@@ -97,7 +97,7 @@ def resume_search(
     listener.note(f"{folder.path} had finished, so these are its earlier results.")
     with mirror_to_mlflow(folder, settings, listener):
         if settings.report.enabled and not folder.report.exists():
-            write_report(folder.path)
+            write_report(load(folder.path))
         return load(folder.path)
 
 
@@ -217,10 +217,10 @@ class SearchRun:
         """Test the sealed winners, and write the report."""
         self.store.destroy()
         shutil.rmtree(self.folder.scratch, ignore_errors=True)
-        evaluate(self.inputs, self.folder, self.journal, self._caveats())
-        replace_outcomes(self.folder)
+        summary = evaluate(self.inputs, self.folder, self.journal, self._caveats())
         if self.inputs.settings.report.enabled:
-            write_report(self.folder.path)
+            write_report(Result(self.folder.path, summary.to_dict()))
+        replace_outcomes(self.folder)
 
     @contextmanager
     def trial_queue(self, parallel: int) -> Iterator[TrialQueue]:

@@ -1,6 +1,7 @@
 """AMR with pauses, from frames that the test makes."""
 
 import io
+from functools import partial
 
 import av
 import numpy as np
@@ -25,11 +26,12 @@ def amr(band, pause=6):
     return header + speech[0] + (noise + bytes(5) + NO_DATA * 7) * pause + speech[1]
 
 
-def in_3gp(data, keeps):
+def in_3gp(data, shortest):
+    """Keep the frames of at least so many bytes, at their times."""
     with av.open(io.BytesIO(data)) as source, av.open(file := io.BytesIO(), "w", "3gp") as target:
         stream = target.add_stream_from_template(source.streams.audio[0], opaque=True)
         for packet in source.demux():
-            if packet.size and keeps(bytes(packet)):
+            if packet.size >= shortest:
                 packet.stream = stream
                 target.mux(packet)
     return file.getvalue()
@@ -38,8 +40,8 @@ def in_3gp(data, keeps):
 @pytest.mark.parametrize("band", BANDS)
 @pytest.mark.parametrize(
     "stored",
-    [bytes, lambda data: in_3gp(data, bool), lambda data: in_3gp(data, NO_DATA.__ne__)],
-    ids=["plain", "3gp", "3gp without empty frames"],
+    [bytes, *(partial(in_3gp, shortest=size) for size in (1, 2, 7))],
+    ids=["plain", "3gp", "3gp without empty frames", "3gp with speech alone"],
 )
 def test_what_follows_a_pause_keeps_its_time(band, stored):
     audio = decode(stored(amr(band)))
@@ -57,3 +59,8 @@ def test_without_a_pause_the_samples_are_ffmpegs(band):
 def test_a_file_that_ends_within_a_frame_is_cut_short():
     with pytest.raises(AudioError, match="cut short"):
         decode(amr("narrow")[:-5])
+
+
+def test_several_channels_are_not_read_as_one_of_twice_the_length():
+    with pytest.raises(AudioError, match="several channels"):
+        decode(b"#!AMR_MC1.0\n\0\0\0\2" + amr("narrow")[6:])

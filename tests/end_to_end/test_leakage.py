@@ -5,6 +5,7 @@ Everything that fits anything belongs in one of the cases here.
 
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from tbsearch.protocol.splits_file import splits_table
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
 from tbsearch.results.saved_model import SavedModel
+from tbsearch.search import budget
+from tbsearch.search.fold_search import FoldSearch
 from tbsearch.search.fold_study import FoldStudy
 from tbsearch.tasks.classification.scoring import mean_scores
 from tests.helpers import (
@@ -265,6 +268,63 @@ def test_whisper_frozen_and_fine_tuned_hears_nothing_of_the_test_clips_in_its_ba
     assert set(before.trials.query("status == 'complete'")["model.name"]) == {"ridge", "whisper"}
     assert decisions(before, 0) == decisions(after, 0)
     assert decisions(before, 1)["weights"] != decisions(after, 1)["weights"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_search_that_its_time_cuts_short_is_changed_no_more(both_runs, monkeypatch):
+    """The folds share the clock. Here every trial takes a minute on it, whatever it is given."""
+    clock, record = SimpleNamespace(now=0), FoldSearch.record
+
+    def record_a_minute_later(*arguments):
+        clock.now += 60
+        return record(*arguments)
+
+    monkeypatch.setattr(FoldSearch, "record", record_a_minute_later)
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    case = {"model": LOGISTIC, "features": SMALL_FEATURES | {"pool": "mean"}}
+    case |= {"search": TPE | {"trials": 50, "time": "20m"}, "protocol": {"select": "ensemble"}}
+    before, after = both_runs(case)
+    assert TPE["startup"] < len(decisions(before, 0)["candidates"]) < 10
+    assert decisions(before, 0) == decisions(after, 0)
+    assert decisions(before, 1)["weights"] != decisions(after, 1)["weights"]
+
+
+CASES_OF_SPLITS = {
+    "fusion on a hold-out": {
+        "folds": {"kind": "holdout", "column": "part"},
+        "clinical": {"columns": ["age", "sex", "fever"]},
+        "calibration": "platt",
+    },
+    "inner folds of whole sites": {
+        "folds": {"kind": "site"},
+        "protocol": {"select": "ensemble", "balance": "site", "final": True},
+    },
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("case", CASES_OF_SPLITS)
+def test_where_the_manifest_decides_who_is_tested_the_run_makes_the_same_folds(search, case):
+    """No file fixes the inner folds here, so making them is under test too."""
+    rows = read_rows(make_cohort(Path.cwd(), patients=72, coughs=1, effect=1, seconds=0.1))
+    place = rows.drop_duplicates("patient").set_index("patient").groupby("label").cumcount()
+    rows["site"] = rows["patient"].map(place % 4).map(dict(enumerate("abcd")))
+    rows["part"] = rows["site"].map({"a": "test", "b": "dev"}).fillna("train")
+    changed, tested = rows.copy(), rows["site"] == "a"
+    changed.loc[tested, "label"] = changed.loc[tested, "label"].map({"0": "1", "1": "0"})
+    changed.loc[tested, "path"] = [str(write_noise(f"{n}.wav", n)) for n in range(tested.sum())]
+    changed.loc[tested, ["age", "sex"]] = "99", "unknown"
+    sections = RIDGES | CASES_OF_SPLITS[case] | {"threshold": "sensitivity:0.8"}
+    before, after = (
+        search(write_space(**sections), data=write_rows(table, "synthetic.csv"))
+        for table in (rows, changed)
+    )
+    assert decisions(before, 0) == decisions(after, 0)
+    assert before.folds["auc"][0] != after.folds["auc"][0]
+    if "sites" in case:
+        inner = before.splits.query("outer_fold == 0 and role == 'dev'").merge(rows)
+        assert inner.groupby("site")["inner_fold"].nunique().tolist() == [1, 1, 1]
+        assert decisions(before, 1)["weights"] != decisions(after, 1)["weights"]
 
 
 def test_a_folds_test_recordings_change_nothing_decided_for_its_detector(search):

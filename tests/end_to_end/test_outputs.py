@@ -32,6 +32,7 @@ def strangers(tmp_path_factory):
 COMMANDS = {
     "predict": lambda model, data: tbsearch.predict(model, data, out="out/s.csv"),
     "export": lambda model, data: tbsearch.export(model, "out/m.onnx"),
+    "adapt": lambda model, data: tbsearch.adapt(model, data, "out/clinic", referral=0.3),
     "check": lambda model, data: tbsearch.check(data, out="out/good.csv", files="out/files.csv"),
     "segment": lambda model, data: tbsearch.segment(
         data, out="out/joined/coughs.csv", labels="out/labels", joined="out/joined"
@@ -62,7 +63,9 @@ def test_a_command_that_fails_half_way_leaves_nothing(name, model, strangers):
     full = OSError(errno.ENOSPC, "No space left on device")
     for step, error in (("replace", full), ("rename", KeyboardInterrupt())):
         with pytest.MonkeyPatch.context() as patch, pytest.raises(type(error)) as failure:
-            fail_at(patch, Path, step, "out", 2, error)
+            fail_at(
+                patch, Path, step, "out", 1 if (name, step) == ("adapt", "rename") else 2, error
+            )
             COMMANDS[name](model, strangers)
         assert not any(Path("out").iterdir()) and "partial" not in str(failure.value)
     COMMANDS[name](model, strangers)
@@ -77,7 +80,7 @@ def test_a_report_that_cannot_be_renewed_stays_whole(model):
     before = contents(model)
     with pytest.MonkeyPatch.context() as patch, pytest.raises(OSError, match="No space"):
         fail_at(patch, Path, "replace", model, 5, OSError(errno.ENOSPC, "No space"))
-        tbsearch.report(model)
+        tbsearch.report(model, prevalence=0.02)
     assert contents(model) == before
 
 
@@ -87,6 +90,13 @@ def test_a_validation_overwrites_no_file_of_the_users(model, strangers):
     with pytest.raises(InputError, match=r"s\.report already exists"):
         tbsearch.predict(model, strangers, out="s.csv")
     assert contents(".") == {Path("s.report/notes.txt"): b"mine"}
+
+
+def test_one_output_cannot_take_the_place_of_another(model, strangers):
+    with pytest.raises(InputError, match="must differ"):
+        tbsearch.predict(model, strangers, out="s.report")
+    with pytest.raises(InputError, match="must differ"):
+        tbsearch.segment(strangers, joined="joined", out="joined/manifest.csv")
 
 
 def test_outputs_that_were_being_replaced_come_back():

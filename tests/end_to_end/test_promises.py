@@ -1,21 +1,27 @@
 """The statistical promises, through real training and selection. `make bench-studies` measures
 them more finely."""
 
+from dataclasses import replace
 from functools import cache, partial
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import tbsearch
 from benchmarks import promises
-from benchmarks.populations import write_population
+from benchmarks.populations import RIDGES, draw, open_population, write_population
 from tests.helpers import POOLED, write_space
 
 
 @pytest.fixture(scope="module")
-def means_of(tmp_path_factory):
+def manifest_of(tmp_path_factory):
+    return cache(partial(write_population, tmp_path_factory.mktemp("population")))
+
+
+@pytest.fixture(scope="module")
+def means_of(manifest_of):
     """Return a function that gives the mean figures of a setting's first studies."""
-    manifest_of = cache(partial(write_population, tmp_path_factory.mktemp("population")))
 
     def run(name, count, final=False):
         manifest = manifest_of(promises.SETTINGS[name].population)
@@ -33,6 +39,8 @@ def test_thresholds_intervals_and_the_expected_auc_survive_selection(means_of):
     assert means["true_auc"] - 0.03 < means["expected_auc"] < means["dev_auc"] - 0.03
     # A 95% interval misses more than three of 20 studies once in 60 times.
     assert means["plain_bootstrap_covers"] < means["auc_covered"] >= 17 / 20
+    assert means["true_auc"] == pytest.approx(0.5, abs=0.01)
+    assert (means["sensitivity_covered"] + means["specificity_covered"]) / 2 >= 0.85
     for name in ("sensitivity", "positive_coverage", "negative_coverage", "final_sensitivity"):
         assert means[name] == pytest.approx(0.9, abs=0.035)
 
@@ -84,3 +92,17 @@ def test_a_forward_search_says_that_its_expected_auc_is_flattered(search):
 def test_a_model_that_parts_the_classes_is_never_unsure(search):
     result = search(write_space(model={"name": "logistic"}, features=POOLED), {"conformal": 0.7})
     assert set(result.predictions["answer"]) == {"negative", "positive"}
+
+
+def test_the_truth_is_of_people_whom_the_study_never_drew(manifest_of):
+    population, _ = open_population(manifest_of("plain"))
+    sample = draw(population, 400, 0.0, 0.4, 0, np.random.default_rng(0))
+    studied = population.exam_of_clip.iloc[sample.positions]
+    assert studied.nunique() == len(sample.dataset.patients) == 400
+    assert set(sample.everyone.query("weight == 0").index) == set(studied)
+
+
+def test_a_clearly_able_model_is_told_that_it_meets_every_target(manifest_of):
+    setting = replace(promises.SETTINGS["a nearly perfect model"], candidates=RIDGES[20:24])
+    figures = promises.study(manifest_of(setting.population), setting, 0, final=False)
+    assert [met for name, met in figures.items() if name.endswith(": able, told met")] == [True] * 4

@@ -108,6 +108,25 @@ def test_a_ridge_with_many_columns_does_not_tell_the_site():
     assert told[0] > 0.7 and told[1] == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.parametrize("kernel", ["linear", "rbf"])
+def test_nor_does_it_overshoot_if_one_sites_classes_lie_further_apart(kernel):
+    rng = np.random.default_rng(0)
+    sites = np.arange(3000) % 2
+    labels = (rng.random(3000) < 0.2 + 0.5 * sites).astype(int)
+    rows = rng.normal(size=(3000, 400))
+    rows[:, :20] += (0.6 * (2 * labels - 1) * sites / 2)[:, None]
+    rows[:, 20:40] += (0.3 * (2 * labels - 1) * (1 - sites) / 2)[:, None]
+    rows[:, 40:140] += 0.5 * sites[:, None]
+    weights = site_weights(labels[:800], sites[:800])
+    model = RidgeClassifier(kernel).fit(
+        rows[:800], labels[:800], weights, np.arange(800), sites[:800]
+    )
+    scores, labels, sites = model.decision_function(rows[800:]), labels[800:], sites[800:]
+    told = roc_auc_score(sites[labels == 0], scores[labels == 0])
+    assert told == pytest.approx(0.5, abs=0.07)
+    assert roc_auc_score(labels[sites == 1], scores[sites == 1]) > 0.78
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_sites_are_held_out_inside_too_and_weighted_by_their_size(search, cohort):
     rows, space = read_rows(cohort), write_space(**MODELS["estimator"])

@@ -32,6 +32,7 @@ def values(configuration, key):
         (LOGISTIC, {"train.max_rows": "10,000"}),
         (LOGISTIC, {"features.sample_rate": "22,050"}),
         (LOGISTIC + "model.l1_ratio: {choice: [0,05]}", {}),
+        (LOGISTIC + "model.C: {choice: [1,5, 2,5]}", {}),
     ],
 )
 def test_a_number_with_a_comma_is_not_split(text, keys):
@@ -108,10 +109,16 @@ search: {trials: 1e1}
         (LOGISTIC + "search: {parallel: true}", {}, "parallel=true: it must be a number"),
         (LOGISTIC + "search: 3", {}, "search is a section"),
         (LOGISTIC, {"storage": "None"}, "write null for no path"),
-        (LOGISTIC, {"search.time": "none"}, "write null"),
-        (LOGISTIC, {"conformal": "0,9"}, "decimal point"),
-        (LOGISTIC + "model.C: 0,5", {}, "decimal point"),
-        (FOREST, {"model.max_depth": "none"}, r"none: it must be an int .* or null\. For no value"),
+        (LOGISTIC, {"search.time": "none"}, "or null"),
+        (LOGISTIC, {"conformal": "0,9"}, "a half as 0.5"),
+        (LOGISTIC + "model.C: 0,5", {}, "a half as 0.5"),
+        (LOGISTIC, {"search.trials": "1,000"}, "a thousand as 1000"),
+        (LOGISTIC, {"features.sample_rate": "44,100"}, "44,100 was read as two choices"),
+        (LOGISTIC, {"model.C": "{low: 0,01, high: 1}"}, "a comma has split a number"),
+        (LOGISTIC + "out: [a, b]", {}, "just one"),
+        (LOGISTIC + "train: 0", {}, "train must hold key: value pairs"),
+        (FOREST, {"model.max_features": "1,true"}, "True: it must be a number"),
+        (FOREST, {"model.max_depth": "none"}, r"none: it must be an int .* or null\. No value"),
     ],
 )
 def test_a_refusal_says_what_to_write(text, keys, message):
@@ -132,6 +139,17 @@ def test_pythons_none_is_no_value():
 )
 def test_a_section_that_is_commented_out_is_empty(section):
     assert read(f"{LOGISTIC}{section}:\n  # trials: 3\n") == read(LOGISTIC)
+
+
+def test_an_empty_data_section_does_not_put_the_synthetic_cohort_in_a_studys_place():
+    settings = read(LOGISTIC + "data: a.csv\nrecipe: paper\npaper:\n  data:\nsubgroups:").settings
+    assert settings.data.manifest.name == "a.csv" and settings.subgroups == ()
+
+
+def test_an_alias_is_a_number_for_one_key_and_a_name_for_another():
+    configuration = read(FOREST + "model.n_estimators: &n 50\nout: *n\nmodel.bootstrap: false")
+    assert values(configuration, "model.n_estimators") == [50]
+    assert configuration.settings.out.name == "50"
 
 
 def test_a_count_of_1_and_a_share_of_1_stay_two_choices(search):

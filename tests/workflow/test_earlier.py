@@ -84,6 +84,15 @@ def test_a_failed_extension_leaves_the_result_usable(first, stored, scores, nois
     assert not list(first.rglob("*.partial"))
 
 
+def test_the_old_report_stays_until_there_is_a_new_one(first, monkeypatch):
+    before = tbsearch.report(first).read_bytes()
+    monkeypatch.setattr(workflow, "write_report", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        tbsearch.resume(first, search={"trials": 3}, report={"enabled": True})
+    assert (first / "report.html").read_bytes() == before
+    assert tbsearch.load(first).path == first / "earlier/1"
+
+
 def test_commands_say_which_result_they_use_meanwhile(first, noisy, monkeypatch, capsys):
     with monkeypatch.context() as patch, pytest.raises(OSError):
         patch.setattr(FoldSearch, "record", full_disk)

@@ -11,8 +11,6 @@ from trainables.examples import Array, State
 
 _ROWS_AT_ONCE = 2048
 _PARTS = 3
-_USUAL_CHANGE = 0.5
-"""How far a site's target is expected to move. It keeps chance gaps of small sites from ruling."""
 
 
 class RidgeClassifier:
@@ -47,43 +45,36 @@ class RidgeClassifier:
     def _neutral_targets(
         self, X: Array, y: Array, weights: Array, groups: Array, sites: Array
     ) -> Array:
-        """Return targets under which the sites' held-out scores are alike within each class.
+        """Return targets under which the held-out scores of every site's negatives are alike.
 
-        With many columns every training row is fitted, whatever its weight. A new row is then drawn
-        towards the mean target of its site, and one site's classes may lie further apart than
-        another's. So each site gets its own target for each class. The fit is linear in those, and
-        cross-validation shows what each does to every site's scores.
+        With many columns every training row is fitted, whatever its weight, and a new row is drawn
+        towards the mean target of its site. So a share of that mean is taken off the targets.
+        The fit is linear in them, and cross-validation gives the share. Positives do not count:
+        where the disease is easier to hear, theirs rightly score higher.
         """
         targets, parts = 2.0 * y - 1, np.unique(groups, return_inverse=True)[1] % _PARTS
-        cells = np.unique(2 * sites + y, return_inverse=True)[1]
-        if len(np.unique(sites)) < 2 or not parts.any():
+        pull = _group_means(targets, np.ones(len(y)), sites) - targets.mean()
+        if not (pull.any() and parts.any()):
             return targets
-        # A change moves one site's class against the rest of that class.
-        changes = _less_class_means(np.eye(cells.max() + 1)[:, cells], weights, y)
-        fitted = np.vstack([targets, changes])
-        scores = np.zeros(fitted.shape)
-        for out in (parts == part for part in np.unique(parts)):
-            model = self._fit(X[~out], fitted[:, ~out], weights[~out])
-            scores[:, out] = model.decision_function(X[out])
-        scores = _less_class_means(scores, weights, y)
-        sizes = np.bincount(cells, weights)
-        gaps = np.array([np.bincount(cells, weights * each) / sizes for each in scores])
-        patients = [len(np.unique(groups[cells == cell])) for cell in range(len(sizes))]
-        # A gap counts by how surely it is known. A site with one class has no weight.
-        precision = patients * (sizes > 1e-3 * np.bincount(cells))
-        precision = precision / max(np.average(scores[0] ** 2, weights=weights), 1e-12)
-        effects = gaps[1:] * precision
-        amounts = _solve(effects @ gaps[1:].T, _USUAL_CHANGE**-2, -effects @ gaps[0])
-        return np.asarray(targets + amounts @ changes)
+        gaps, negative = [], y == 0
+        own_weights, own_sites = weights[negative], sites[negative]
+        for fitted in (targets, pull):
+            scores = np.zeros(len(y))
+            for out in (parts == part for part in np.unique(parts)):
+                model = self._fit(X[~out], fitted[~out], weights[~out])
+                scores[out] = model.decision_function(X[out])
+            centred = scores[negative] - np.average(scores[negative], weights=own_weights)
+            gaps.append(_group_means(centred, own_weights, own_sites))
+        share = own_weights @ (gaps[0] * gaps[1]) / max(own_weights @ gaps[1] ** 2, 1e-12)
+        return np.asarray(targets - np.clip(share, 0, 1) * pull)
 
     def _fit(self, X: Array, targets: Array, weights: Array) -> Self:
-        """Fit a target for each row or, at little more cost, several such sets of targets."""
         self.centre_ = (weights.astype(np.float32) @ X / weights.sum()).astype(np.float32)
         rows = X.astype(np.float32, copy=False) - self.centre_
         self.length_ = np.float32(np.sqrt(np.vecdot(rows, rows).mean()) or 1)
         rows /= self.length_
-        self.intercept_ = targets @ weights / weights.sum()
-        targets = targets - np.expand_dims(self.intercept_, -1)
+        self.intercept_ = weights @ targets / weights.sum()
+        targets = targets - self.intercept_
         if self.kernel == "linear":
             self.coef_ = self._linear(rows, targets, weights)
             return self
@@ -96,7 +87,7 @@ class RidgeClassifier:
             values, vectors = eigh(similarity)
             whitening = vectors[:, values > 1e-4] / np.sqrt(values[values > 1e-4])
             features = _rbf(rows, self.landmarks_) @ whitening
-            self.dual_coef_ = (whitening @ self._linear(features, targets, weights).T).T
+            self.dual_coef_ = whitening @ self._linear(features, targets, weights)
         return self
 
     def decision_function(self, X: Array) -> Array:
@@ -106,10 +97,10 @@ class RidgeClassifier:
             rows = X[start : start + _ROWS_AT_ONCE] - self.centre_
             rows /= self.length_
             if self.kernel == "linear":
-                blocks.append(np.vecdot(rows, self.coef_.astype(rows.dtype)[..., None, :]))
+                blocks.append(np.vecdot(rows, self.coef_.astype(rows.dtype)))
             else:
-                blocks.append(np.vecdot(_rbf(rows, self.landmarks_), self.dual_coef_[..., None, :]))
-        return np.asarray(np.concatenate(blocks, axis=-1) + np.expand_dims(self.intercept_, -1))
+                blocks.append(np.vecdot(_rbf(rows, self.landmarks_), self.dual_coef_))
+        return np.asarray(np.concatenate(blocks) + self.intercept_)
 
     def predict_proba(self, X: Array) -> Array:
         # The slope that gives a label's estimate near 0 the same probability.
@@ -148,16 +139,15 @@ class RidgeClassifier:
         return _solve(similarity, self.alpha / weights, targets)
 
 
-def _less_class_means(values: Array, weights: Array, labels: Array) -> Array:
-    """Return each set of `values`, less its weighted mean in each row's class."""
-    means = np.array([np.bincount(labels, weights * each) for each in values])
-    return np.asarray(values - means[:, labels] / np.bincount(labels, weights)[labels])
+def _group_means(values: Array, weights: Array, groups: Array) -> Array:
+    """Return, for each value, the weighted mean of its group."""
+    return np.bincount(groups, values * weights)[groups] / np.bincount(groups, weights)[groups]
 
 
 def _solve(matrix: Array, ridge: Array | float, right: Array) -> Array:
     matrix = matrix.astype(np.float64)
     matrix.flat[:: len(matrix) + 1] += ridge
-    return np.asarray(cho_solve(cho_factor(matrix, overwrite_a=True), right.T).T)
+    return np.asarray(cho_solve(cho_factor(matrix, overwrite_a=True), right))
 
 
 def _rbf(rows: Array, landmarks: Array) -> Array:

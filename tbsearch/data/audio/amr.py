@@ -19,6 +19,8 @@ _SPEECH_BYTES = {
 _NOISE_BYTES = 6
 """The size of the next type, which describes a pause's noise."""
 _LOST, _NO_DATA = 14, 15
+_JITTER = 5
+"""A gap of up to so many frames in the midst of speech is the clock's, and no pause."""
 
 
 def is_amr(stream: Any) -> bool:
@@ -34,8 +36,9 @@ def decode_amr(container: Any, stream: Any) -> Iterator[Any]:
     for packet in container.demux(stream):
         if packet.pts is not None:
             start = round(packet.pts * packet.time_base * _FRAMES_PER_SECOND)
-            # A 3GP file may hold no frame at all for the rest of a pause.
-            yield from (_silence(codec) for _ in range(start - due if pausing else 0))
+            # A 3GP file may hold no frame at all for a pause, or for the rest of one.
+            if pausing or start - due > _JITTER:
+                yield from (_silence(codec) for _ in range(start - due))
             due = start
         for frame, pausing in _frames(bytes(packet), _SPEECH_BYTES[codec.name]):
             yield from [_silence(codec)] if pausing else codec.decode(av.Packet(frame))

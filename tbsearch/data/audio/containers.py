@@ -60,6 +60,8 @@ def parts_of(data: Bytes) -> list[Part]:
     Raise `AudioError` if the container shows that some of the audio is missing.
     """
     start = _after_id3(data, 0)
+    if re.match(rb"#!AMR(?:-WB)?_MC1\.0\n...[^\1]", data[start : start + 20], re.DOTALL):
+        raise AudioError("is AMR with several channels, which would be misread; convert it to WAV")
     for signature, read in _READERS:
         if re.match(signature, data[start : start + 12], re.DOTALL):
             return read(data, start)
