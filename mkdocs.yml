@@ -36,6 +36,7 @@ nav:
       - results.md
       - audits.md
       - predicting.md
+      - adapting.md
       - export.md
       - detection.md
       - clusters.md

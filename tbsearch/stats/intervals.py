@@ -31,8 +31,8 @@ def wilson(rate: float, count: float) -> list[float]:
 def rate_interval(rate: float, variance: float, patients: int) -> list[float]:
     """Return Wilson's interval for as many equal patients as would give a rate this `variance`.
 
-    That allows for folds of unequal size and for repeated visits (Korn and Graubard, 1998). It is
-    never for more `patients` than there are.
+    That allows for folds of unequal size and for repeated visits. It is never for more `patients`
+    than there are.
     """
     count = max(patients, 1)
     if variance > 1e-12:
