@@ -3,6 +3,7 @@
 import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
+from statistics import fmean
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -32,13 +33,15 @@ from tbsearch.config.settings import (
     SiteChoice,
     ThresholdRule,
 )
-from tbsearch.errors import InputError, without_names
+from tbsearch.data.copies.faults import find_copies
+from tbsearch.data.dataset import Dataset
+from tbsearch.errors import InputError, refuse_faults, without_names
 from tbsearch.results.adaptation import AdaptationSummary
 from tbsearch.results.cohort import cohort_table, write_fingerprints
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.mlflow_model import write_mlflow_model
 from tbsearch.results.result import load
-from tbsearch.results.saved_model import SavedModel
+from tbsearch.results.saved_model import SavedModel, threshold_under
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 
 
@@ -83,6 +86,7 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
     manifest = read_audio_or_manifest(options.data, None, settings.data)
     uncalibrated = [replace(model, calibration=None) for model in models]
     scored = score_patients(uncalibrated, manifest, segmenter)
+    _refuse_copies(scored.given)
     seen = seen_before(run, winners, scored, options.data, options.same_ids)
     people = usable_people(uncalibrated, scored, seen)
     plan = plan_adaptation(people, settings.threshold, options.referral, options.prevalence)
@@ -95,15 +99,15 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
     ]
     warnings = ["The model was trained on SYNTHETIC data."] if run.synthetic else []
     warnings += scored.warnings + people.warnings
-    warnings += doubts(models, fitted, people, settings.threshold, run.record.metrics["auc"].mean)
+    warnings += doubts(models, fitted, people, run.record.metrics["auc"].mean)
     summary = AdaptationSummary(
         **dict(plan),
         notice=NOT_A_DIAGNOSIS,
         trained_on_synthetic_data=run.synthetic,
         folds=[name for name in winners if name != FINAL],
         threshold=threshold_of(fitted),
-        study_threshold=threshold_of(models),
-        sensitivity="untested" if plan.positives and plan.moved_all else "unverified",
+        study_threshold=_study_threshold(models, fitted, settings.threshold),
+        sensitivity="untested" if plan.rests_on_positives else "unverified",
         more_positives_to_set=max(ENOUGH_OF_A_CLASS - plan.positives, 0),
         new_positives_to_test=positives_to_test(settings.who),
         statements=statements(plan, settings.who),
@@ -127,6 +131,25 @@ def _refuse_unadaptable(path: Path, winners: dict[FoldName, SavedModel]) -> None
                 f"model={path} is from a release that kept no development scores. Run the search "
                 "again, or give predict a threshold of your own, as threshold=0.3."
             )
+
+
+def _refuse_copies(dataset: Dataset) -> None:
+    """Raise `InputError` if one sound stands for two patients, who would both count."""
+    clips = {
+        row: clip
+        for row, clip in zip(dataset.rows.index, dataset.clips, strict=True)
+        if not clip.silent
+    }
+    faults = [f"row {fault.row}: {fault.cause}" for fault in find_copies(clips, dataset.rows)]
+    refuse_faults(dataset.source, faults, ["tbsearch check writes the other rows to its out=."])
+
+
+def _study_threshold(before: list[SavedModel], after: list[SavedModel], rule: str) -> float:
+    """Return the threshold that the rule gave at home, under the adapted calibration."""
+    pairs = zip(before, after, strict=True)
+    return fmean(
+        threshold_under(rule, old.held_out, new.calibration) for old, new in pairs if old.held_out
+    )
 
 
 def _write(

@@ -14,6 +14,11 @@ from tbsearch.results.saved_model import SavedModel, threshold_under
 from tbsearch.stats.thresholds import is_number, rule_text
 from tbsearch.tasks.classification.scoring import primary_score
 
+_FOR_SITES = {
+    None: "",
+    "new": ", for a site or device that the study never had",
+    "known": ", for the study's own sites and devices",
+}
 _PERCENTILE_98 = 2.05
 """Of a normal distribution, in standard deviations."""
 
@@ -41,7 +46,7 @@ def threshold_origin(models: list[SavedModel], rule: str) -> str:
         return rule_text(rule)
     if adaptation := models[0].adaptation:
         return f"{rule_text(rule)}, and adapted to the clinic on {adaptation.people}"
-    return f"{rule_text(rule)}, on the study's development patients"
+    return f"{rule_text(rule)}, on the study's development patients{_FOR_SITES[models[0].site]}"
 
 
 def threshold_of(models: list[SavedModel], kind: str | None = None) -> float:

@@ -17,12 +17,14 @@ from tbsearch.protocol.clinic import FEWEST_PEOPLE, LocalScores, at_clinic
 from tbsearch.protocol.profile import StudyProfile, UsualRange
 from tbsearch.results.adaptation import Adaptation
 from tbsearch.results.saved_model import SavedModel
+from tbsearch.stats.conformal import HIGH, LOW
 from tbsearch.stats.thresholds import pick_threshold
 from tbsearch.tasks.classification.decisions import with_decisions
 from tbsearch.tasks.classification.scoring import primary_score
 
 _MOST_FAULTY = 0.2
 """The share of a clinic's exams that may be left out as faulty, before its audio is refused."""
+_OF_COMPLETENESS = ("count", "lacking", "unknown", "missing")
 LOW_PREVALENCE = 0.2
 
 
@@ -35,7 +37,7 @@ class LocalPeople:
     """Each model's."""
     clinical: pd.DataFrame
     warnings: list[str]
-    """Of those who were left out."""
+    """Of those who were left out, and of those whose input is incomplete."""
 
 
 def usable_people(models: list[SavedModel], scored: Scored, seen: list[str]) -> LocalPeople:
@@ -44,7 +46,8 @@ def usable_people(models: list[SavedModel], scored: Scored, seen: list[str]) -> 
     The `models` that scored them must have no calibration. Raise `InputError` if many are faulty.
     """
     table = scored.table.set_axis(exam_ids(scored.table).to_numpy())
-    faults = faulty_exams(Limits.of(models), scored.warned, scored.heard.measures)
+    limits = Limits.of(models)
+    faults = faulty_exams(limits, scored.warned, scored.heard.measures)
     is_faulty = faults.any(axis=1)
     causes = [f"{count:,} of {len(table):,}: {text}" for text, count in faults.sum().items()]
     faulty = sorted(set(table["patient"][is_faulty]))
@@ -63,6 +66,11 @@ def usable_people(models: list[SavedModel], scored: Scored, seen: list[str]) -> 
             "by audio. If the ids only happen to match, add same_ids=false."
         )
         warnings.append(naming(warning, seen))
+    # The audio may differ, but a threshold that is set on incomplete input holds only for such.
+    incomplete = {limit.text for limit in limits.all if limit.fact[0] in _OF_COMPLETENESS}
+    for text, count in scored.warned.sum().items():
+        if text in incomplete and text not in faults:
+            warnings.append(f"{count:,} of {len(table):,} who set the threshold: {text}")
     kept = table.index[~is_faulty & ~table["patient"].isin(seen)]
     dataset = scored.heard.take(scored.heard.exam_of_clip.isin(kept).to_numpy())
     if not dataset.clips:
@@ -101,6 +109,11 @@ def plan_adaptation(
             f"prevalence={prevalence:g}: above {LOW_PREVALENCE:g}, people without labels do not "
             "show where the negatives' scores lie. Label some negatives, or give referral= alone."
         )
+    if referral and positives > referral * local.count:
+        raise InputError(
+            f"referral={referral:g} is less than the share of these people who are known to be "
+            f"positive ({positives:,} of {local.count:,}). It needs people who came in turn."
+        )
     return Adaptation(
         negatives=negatives,
         positives=positives,
@@ -119,13 +132,18 @@ def adapted(
     if plan.moved_all:
         held_out = at_clinic(model.held_out, local, plan.prevalence)
         model = with_decisions(model, held_out, settings, plan.prevalence)
-    kind, _, referral = plan.rule.partition(":")
-    if kind == "referral":
+    if plan.is_by_referral:
         everyone = np.zeros(len(local.scores), int)
-        rule = f"specificity:{1 - float(referral)}"
+        rule = f"specificity:{1 - float(plan.rule.partition(':')[2])}"
         cut = pick_threshold(rule, everyone, local.scores, local.weights)
         cut = float(model.calibration(np.array(cut))) if model.calibration else cut
-        model = replace(model, thresholds=model.thresholds | {primary_score(model): cut})
+        thresholds = model.thresholds | {primary_score(model): cut}
+        model = replace(model, thresholds=thresholds)
+        if not plan.moved_all:  # What the study's scores gave no longer applies.
+            thresholds = {
+                name: each for name, each in thresholds.items() if name not in (LOW, HIGH)
+            }
+            model = replace(model, thresholds=thresholds | {"target": cut}, held_out=None)
     return replace(model, profile=_profile(model.profile, people), adaptation=plan)
 
 

@@ -4,21 +4,24 @@ from itertools import count
 
 import numpy as np
 
+from tbsearch.apply.classifiers import threshold_of
 from tbsearch.apply.clinic import LocalPeople
 from tbsearch.config.settings import WhoSettings
 from tbsearch.errors import pluralize
 from tbsearch.results.adaptation import Adaptation
-from tbsearch.results.saved_model import SavedModel, threshold_under
-from tbsearch.stats.calibration import log_odds
+from tbsearch.results.saved_model import SavedModel
 from tbsearch.stats.intervals import newcombe, wilson
 from tbsearch.stats.metrics import auc
 from tbsearch.stats.planning import patients_needed
 from tbsearch.stats.thresholds import rule_text
+from trainables.examples import Array
 
 ENOUGH_OF_A_CLASS = 30
 _WITHIN = 0.1
-_NOTABLE_RISE = 0.3
-"""Of the threshold, in standard deviations of the study's negatives."""
+_NOTABLE_LOSS = 0.07
+"""A share of the study's positives that only the adapted threshold would miss."""
+_NOTABLE_MISS = 0.05
+"""Of a referral rate."""
 
 
 def positives_to_test(who: WhoSettings) -> int:
@@ -31,20 +34,20 @@ def statements(plan: Adaptation, who: WhoSettings) -> list[str]:
     said = [f"The threshold was {rule_text(plan.rule)}.", plan.caveat]
     if not plan.moved_all:
         said.append(
-            "A referral rate says nothing of the classes, so any calibration and unsure answers "
-            "are still the study's. With prevalence= or labelled negatives, they move too."
+            "A referral rate says nothing of the classes, so any calibration is still the "
+            "study's, and there are no unsure answers. Those need prevalence= or negatives."
         )
-    elif not plan.positives:
+    elif not (plan.positives or plan.is_by_referral):
         said.append(
             "The threshold follows the negatives, which restores the specificity. It assumes that "
             "the positives' scores have moved with theirs."
         )
-    if plan.unlabelled:
+    if plan.unlabelled or plan.is_by_referral:
         said.append("It assumes that the people came in turn, and were not picked.")
     if (lacking := ENOUGH_OF_A_CLASS - plan.positives) > 0:
         said.append(
-            f"With {pluralize(lacking, 'more positive')}, the clinic's own would weigh more than "
-            "the study's in setting the threshold."
+            f"With {pluralize(lacking, 'more positive')}, the clinic's own would mostly decide a "
+            "threshold that aims at a sensitivity."
         )
     halved = (1 + who.sensitivity) / 2
     said.append(
@@ -59,19 +62,25 @@ def doubts(
     before: list[SavedModel],
     after: list[SavedModel],
     people: LocalPeople,
-    rule: str,
     study_auc: float,
 ) -> list[str]:
-    """Return warnings of what makes this adaptation doubtful. `rule` is one for held-out scores."""
+    """Return warnings of what makes this adaptation doubtful."""
     plan, exams, warnings = after[0].adaptation, people.dataset.exams, []
     assert plan
-    rise = np.mean([_rise(old, new, rule) for old, new in zip(before, after, strict=True)])
-    if rise > _NOTABLE_RISE and plan.positives < ENOUGH_OF_A_CLASS:
+    loss = np.mean([_loss(old, new) for old, new in zip(before, after, strict=True)])
+    is_backed = plan.rests_on_positives and plan.positives >= ENOUGH_OF_A_CLASS
+    if loss > _NOTABLE_LOSS and not is_backed:
         warnings.append(
-            "The threshold rose, because these people score higher than the study's. If that is "
-            "because they are sicker, and not because of the recorder, the adapted model misses "
-            "more positives than the original. Add local positives before you rely on it."
+            "The threshold rose. Unless the recorder has raised the positives' scores too, the "
+            "adapted model misses more of them than the original. That is so if these people are "
+            "merely sicker than the study's. Test it on local positives before you rely on it."
         )
+    if plan.is_by_referral:
+        pairs = zip(after, people.scores, strict=True)
+        shares = [np.average(_calls(m, own.scores), weights=own.weights) for m, own in pairs]
+        asked = float(plan.rule.partition(":")[2])
+        if abs(np.mean(shares) - asked) > _NOTABLE_MISS + 1 / people.scores[0].count:
+            warnings.append(f"Many people have one score, so no threshold refers {asked:.0%}.")
     if plan.positives and plan.negatives:
         labelled = exams["label"].to_numpy() >= 0
         scores = np.mean([local.scores for local in people.scores], axis=0)[labelled]
@@ -97,8 +106,13 @@ def doubts(
     return warnings
 
 
-def _rise(before: SavedModel, after: SavedModel, rule: str) -> float:
-    assert before.held_out and after.held_out
-    old, new = (threshold_under(rule, each, None) for each in (before.held_out, after.held_out))
-    negatives = log_odds(before.held_out.as_applied[before.held_out.labels == 0])
-    return float(np.diff(log_odds(np.array([old, new])))[0] / max(negatives.std(), 1e-12))
+def _loss(before: SavedModel, after: SavedModel) -> float:
+    """Return by how much the share of the study's positives who are called has fallen."""
+    assert before.held_out
+    positives = before.held_out.as_applied[before.held_out.labels == 1]
+    return float(_calls(before, positives).mean() - _calls(after, positives).mean())
+
+
+def _calls(model: SavedModel, scores: Array) -> Array:
+    """Return a model's decisions on scores that are not yet calibrated."""
+    return (model.calibration(scores) if model.calibration else scores) >= threshold_of([model])

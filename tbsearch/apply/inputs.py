@@ -69,7 +69,9 @@ def model_folders(
     """
     if _is_one_model(path):
         fold = int(path.name.removeprefix("fold_")) if path.name.startswith("fold_") else FINAL
-        site = "known" if path.name == FINAL_FOR_KNOWN_SITES else site
+        if site:
+            raise InputError(f"site={site} chooses among a run's models, but {path} is just one")
+        site = "known" if path.name == FINAL_FOR_KNOWN_SITES else None
         path = path.resolve().parents[1]
     home = RunFolder(path)
     if home.adaptation.is_file():

@@ -118,6 +118,7 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
         warnings=warnings,
         warned=scored.warned.sum().to_dict(),
         cohort_differs=bool(scored.shifts),
+        adapted=bool(adaptation),
         threshold_origin=threshold_origin(models, rule),
         **(measured.figures if measured else {}),
     )

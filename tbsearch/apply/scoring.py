@@ -10,7 +10,7 @@ import pandas as pd
 from tbsearch.apply.classifiers import threshold_of
 from tbsearch.apply.limits import NO_DECISION, Limits
 from tbsearch.apply.segmenters import Segmenter
-from tbsearch.apply.shift import shift_warnings
+from tbsearch.apply.shift import audio_shift_warnings, column_shift_warnings
 from tbsearch.apply.unfamiliar import warnings_by_exam, without_signal
 from tbsearch.data.audio.clips import Clip, cut_clips
 from tbsearch.data.audio.decoding import NO_SAMPLES, NOT_FINITE
@@ -53,9 +53,9 @@ class Scored:
     heard: Dataset
     """The clips that were scored."""
     warnings: list[str]
-    """On the manifest."""
+    """On the manifest and its clinical columns."""
     shifts: list[str]
-    """Warnings of how the people as a whole differ from the study's."""
+    """Warnings of how the audio as a whole differs from the study's."""
     segmented: bool
 
     @property
@@ -112,7 +112,8 @@ def score_patients(
     numeric = [name for name, known in limits.categories.items() if known is None]
     by_visit = by_visit.loc[visit_ids(exams).unique()]
     warnings = given.warnings + unnamed + cell_warnings(by_visit, numeric)
-    shifts = shift_warnings(limits, heard, clinical)
+    warnings += column_shift_warnings(limits, clinical)
+    shifts = audio_shift_warnings(limits, heard)
     warned = warned.loc[:, warned.any()]
     return Scored(
         table,

@@ -18,25 +18,32 @@ _LEAST_SHIFT, _LEAST_Z = 1.0, 4.0
 _WIDTH_IN_DEVIATIONS = 4
 
 
-def shift_warnings(limits: Limits, dataset: Dataset, clinical: pd.DataFrame) -> list[str]:
-    """Warn if these people, or those on one device, differ from the study on average."""
+def audio_shift_warnings(limits: Limits, dataset: Dataset) -> list[str]:
+    """Warn if the audio of these people, or of those on one device, differs on average."""
     cohorts = {}
     if "device" in dataset.levels and (devices := dataset.levels["device"]).nunique() > 1:
         for name in sorted(set(devices)):
             on_device = dataset.take((devices == name).to_numpy())
             cohorts[f"The people on {name}"] = _shifts_of_audio(limits, on_device)
-    of_audio = {} if any(cohorts.values()) else _shifts_of_audio(limits, dataset)
-    cohorts["These people"] = of_audio | _shifts_of_columns(limits.profile, clinical)
-    warnings = []
-    for who, shifts in cohorts.items():
-        if listed := ", ".join(f"{name} ({shift:+.1f})" for name, shift in shifts.items()):
-            warnings.append(
-                f"{who} as a whole differ from the study, by so many of its standard deviations: "
-                f"{listed:.300}. The run's figures and threshold may not hold for them. Check the "
-                "cutting and the units. For another device or room, tbsearch adapt sets a new "
-                "threshold."
-            )
-    return warnings
+    if not any(cohorts.values()):
+        cohorts["These people"] = _shifts_of_audio(limits, dataset)
+    remedy = "Check the cutting. For another device or room, tbsearch adapt sets a new threshold."
+    return [_warning(who, shifts, remedy) for who, shifts in cohorts.items() if shifts]
+
+
+def column_shift_warnings(limits: Limits, clinical: pd.DataFrame) -> list[str]:
+    """Warn if these people's clinical numbers differ on average."""
+    shifts = _shifts_of_columns(limits.profile, clinical)
+    remedy = "Check the units, and validate the model on labelled people."
+    return [_warning("These people", shifts, remedy)] if shifts else []
+
+
+def _warning(who: str, shifts: dict[str, float], remedy: str) -> str:
+    listed = ", ".join(f"{name} ({shift:+.1f})" for name, shift in shifts.items())
+    return (
+        f"{who} as a whole differ from the study, by so many of its standard deviations: "
+        f"{listed:.300}. The run's figures and threshold may not hold for them. {remedy}"
+    )
 
 
 def _shifts_of_audio(limits: Limits, dataset: Dataset) -> dict[str, float]:

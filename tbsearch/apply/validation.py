@@ -46,6 +46,8 @@ def validate(
     # What the site alone tells is worked out from this cohort's own prevalences.
     cohort = Cohort(dataset, [Fold(names, pd.Series(0, names))], scored.clinical, subgroups)
 
+    if "answer" not in table:
+        settings = settings.model_copy(update={"conformal": None})
     thresholds = pd.DataFrame([thresholds_of(model, settings) for model in models]).mean().to_dict()
     table["risk"] = np.mean([risks_of(model, table["score"].to_numpy()) for model in models], 0)
     bootstrap = Bootstrap(table, settings.protocol.bootstrap, settings.seed)
@@ -60,6 +62,11 @@ def validate(
     if "site" in dataset.rows:
         predictions["site"] = exams.map(everyone["site"])
     warnings = measured.warnings + shortcut_warnings(figures["shortcuts"])
+    if models[0].adaptation and models[0].tables:
+        warnings.append(
+            "Only the fused score's threshold was adapted. Compare the audio and the clinical "
+            "columns alone by their AUC, and not by their rates."
+        )
     return replace(measured, figures=figures, predictions=predictions, warnings=warnings)
 
 

@@ -139,7 +139,7 @@ def show_prediction(prediction: "Prediction", keys: dict[str, str], terminal: Te
         f"{summary.threshold:.3f}. Scores: {keys['out']}"
     )
     if summary.cohort_differs:
-        say("Do not trust any decision: the threshold was set on people unlike these.")
+        say("Do not trust the decisions of people who differ as a whole, with a warning or not.")
     elif warned := (table["warning"] != "").sum():
         say(f"Do not trust the {pluralize(warned, 'row')} with a warning.")
     if undecided := (decisions < 0).sum():
@@ -148,14 +148,20 @@ def show_prediction(prediction: "Prediction", keys: dict[str, str], terminal: Te
         say(f"Report: {shell_path(prediction.report)}")
     say(summary.notice)
     if summary.cohort_differs:
-        given = [shlex.quote(f"{key}={keys[key]}") for key in keys if key.startswith(_OF_INPUT)]
-        say(f"To set a threshold for this clinic: tbsearch adapt {' '.join(given)} out=clinic")
+        words = {key: value for key, value in keys.items() if key.startswith(_OF_INPUT)}
+        if summary.adapted:
+            words["model"] = "ORIGINAL_RUN"
+        if "device" in table and table["device"].nunique() > 1:
+            words["data"] = "ROWS_OF_ONE_DEVICE.csv"
+        given = " ".join(shlex.quote(f"{key}={value}") for key, value in words.items())
+        say(f"To set a threshold for this clinic: tbsearch adapt {given} out=clinic")
 
 
 def show_adaptation(adapted: "AdaptedModel", terminal: Terminal) -> None:
     summary, say, folder = adapted.summary, terminal.note, shell_path(adapted.path)
     say("\n".join(summary["statements"]))
-    say(f"Threshold: {summary['threshold']:.3f}. The study's was {summary['study_threshold']:.3f}.")
+    new, old = summary["threshold"], summary["study_threshold"]
+    say(f"Threshold: {new:.3f}. On this scale, the study's was {old:.3f}.")
     say(f"Model: {folder}. Use it as: tbsearch predict model={folder} data=new.csv out=scores.csv")
     say(summary["notice"])
 

@@ -25,7 +25,6 @@ from tbsearch.exporting.model_card import model_card
 from tbsearch.exporting.options import ExportOptions
 from tbsearch.exporting.record import Export, FoldChange
 from tbsearch.exporting.sample_inputs import Person, read_test_patients, sample_people
-from tbsearch.results.folder import FINAL_FOR_KNOWN_SITES
 from tbsearch.results.result import Result, load
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.stats.bootstrap import auc_of
@@ -99,12 +98,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
         test=change,
         warnings=warnings,
     )
-    text = model_card(
-        exported,
-        run,
-        models,
-        options.site or ("known" if path.name == FINAL_FOR_KNOWN_SITES else None),
-    )
+    text = model_card(exported, run, models)
     with written_together(options.out, card) as drafts:
         write_atomically(drafts[options.out], content)
         write_atomically(drafts[card], text)

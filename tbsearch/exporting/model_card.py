@@ -37,7 +37,7 @@ _FIGURES = (
 )
 
 
-def model_card(export: Export, run: Result, models: Sequence[SavedModel], site: str | None) -> str:
+def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str:
     """Return the card as Markdown."""
     import jinja2
 
@@ -58,8 +58,7 @@ def model_card(export: Export, run: Result, models: Sequence[SavedModel], site: 
         sites=[_markdown(t) for key, t in tables.items() if key.startswith(("sites", "subgroups"))],
         origin=threshold_origin(list(models), export.threshold_rule),
         adapted=AdaptationSummary.read(clinic.adaptation) if clinic else None,
-        left_out=settings.folds.left_out if run.folder.model_for_known_sites.exists() else None,
-        site=site,
+        for_known_sites=models[0].site == "known" and not clinic,
         own_rule=rule_text(settings.threshold),
         at_rule=None if clinic else _rates_at(export.threshold_rule, run),
         codes={limit.code: limit.text for limit in Limits.of(models).all} if summary.who else {},

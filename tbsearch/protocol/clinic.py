@@ -22,7 +22,7 @@ _HALF_SHIFT, _HALF_STRETCH = 2, 8
 """With so many people, half of the shift or the stretch that they show is believed."""
 _USUAL_GAP = 0.3
 """How far positives tend to lie from where the negatives put them, in standard deviations."""
-_SATURATED = 30
+_CERTAIN = 1e-12
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,13 @@ class LocalScores:
     weights: Array
     patients: Array
 
-    def of_label(self, label: int) -> "LocalScores":
-        return LocalScores(*(values[self.labels == label] for values in vars(self).values()))
+    def of_label(self, *labels: int) -> "LocalScores":
+        kept = np.isin(self.labels, labels)
+        return LocalScores(*(values[kept] for values in vars(self).values()))
+
+    def moments(self, reach: float) -> tuple[float, float]:
+        """Return the mean and the deviation of the log-odds, cut off at `reach` on either side."""
+        return _moments(log_odds(self.scores).clip(-reach, reach), self.weights)
 
     @property
     def count(self) -> int:
@@ -47,29 +52,32 @@ class LocalScores:
 def at_clinic(home: HeldOut, local: LocalScores, prevalence: float | None = None) -> HeldOut:
     """Return the held-out scores for a clinic.
 
-    Its negatives show how scores have moved. If it has too few, all of its people do, who are then
-    taken to have this `prevalence`.
+    Its negatives show how scores have moved. If it has too few, all who are not known to be
+    positive do, with as many positives among them as `prevalence` still leaves.
     """
-    sample, share = local.of_label(0), 0.0
+    sample, positives, share = local.of_label(0), local.of_label(1), 0.0
     if sample.count < FEWEST_PEOPLE:
         assert prevalence is not None
-        sample, share = local, prevalence
-    odds = _finite_log_odds(home.as_applied)
+        sample = local.of_label(0, -1)
+        share = max(prevalence * local.count - positives.count, 0) / sample.count
+    reach = _reach(np.append(home.scores, local.scores))
+    odds = log_odds(home.as_applied).clip(-reach, reach)
     home_mean, home_deviation = _moments(odds, _at_prevalence(home, share))
-    mean, deviation = _moments(_finite_log_odds(sample.scores), sample.weights)
+    mean, deviation = sample.moments(reach)
     shift = (mean - home_mean) * sample.count / (sample.count + _HALF_SHIFT)
     stretch = 1.0
     if deviation and home_deviation:
         stretch = (deviation / home_deviation) ** (sample.count / (sample.count + _HALF_STRETCH))
     offsets = np.full(len(odds), home_mean * (1 - stretch) + shift)
 
-    if (positives := local.of_label(1)).count:
+    if positives.count:
         rows = home.labels == 1
         expected = stretch * odds[rows] + offsets[rows]
-        offsets[rows] += _gap(odds[rows], expected, home.weights[rows], positives)
+        offsets[rows] += _gap(odds[rows], expected, home.weights[rows], positives, reach)
 
     def moved(scores: Array) -> Array:
-        return np.asarray(expit(stretch * log_odds(scores) + offsets))
+        own = log_odds(scores)
+        return np.where(np.abs(own) > reach, scores, expit(stretch * own + offsets))
 
     study = HeldOut(
         home.labels,
@@ -86,7 +94,9 @@ def at_clinic(home: HeldOut, local: LocalScores, prevalence: float | None = None
     )
 
 
-def _gap(at_home: Array, expected: Array, weights: Array, positives: LocalScores) -> float:
+def _gap(
+    at_home: Array, expected: Array, weights: Array, positives: LocalScores, reach: float
+) -> float:
     """Return how far to move the study's positives from where the negatives have put them.
 
     The further the negatives have moved them, the less sure that is, as the negatives may only be
@@ -95,7 +105,7 @@ def _gap(at_home: Array, expected: Array, weights: Array, positives: LocalScores
     mean, deviation = _moments(expected, weights)
     doubt = (_USUAL_GAP * deviation) ** 2 + (mean - _moments(at_home, weights)[0]) ** 2
     noise = deviation**2 / positives.count
-    seen = _moments(_finite_log_odds(positives.scores), positives.weights)[0] - mean
+    seen = positives.moments(reach)[0] - mean
     return seen * doubt / max(doubt + noise, 1e-12)
 
 
@@ -126,11 +136,12 @@ def _at_prevalence(home: HeldOut, prevalence: float) -> Array:
     return np.asarray(home.weights * shares[home.labels])
 
 
-def _finite_log_odds(scores: Array) -> Array:
-    """Return log-odds in which a score of 0 or 1, as a forest gives, lies just beyond the rest."""
-    odds = log_odds(scores)
-    reach = np.abs(odds[np.abs(odds) < _SATURATED]).max(initial=0) + 1
-    return np.asarray(odds.clip(-reach, reach))
+def _reach(scores: Array) -> float:
+    """Return the log-odds for a score of 0 or 1, as from a forest: just beyond the rest."""
+    is_certain = np.minimum(scores, 1 - scores) < _CERTAIN
+    if not is_certain.any():
+        return np.inf
+    return float(np.abs(log_odds(scores[~is_certain])).max(initial=0) + 1)
 
 
 def _moments(values: Array, weights: Array) -> tuple[float, float]:

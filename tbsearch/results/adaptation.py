@@ -19,6 +19,15 @@ class Adaptation(Record):
     """False if only the decision's threshold was set, from a referral rate."""
 
     @property
+    def is_by_referral(self) -> bool:
+        return self.rule.startswith("referral")
+
+    @property
+    def rests_on_positives(self) -> bool:
+        """Whether local positives had a say in the threshold."""
+        return self.positives > 0 and not self.rule.startswith(("referral", "specificity"))
+
+    @property
     def people(self) -> str:
         """Who they were, in words."""
         counts = {"negative": self.negatives, "positive": self.positives}
@@ -31,7 +40,7 @@ class Adaptation(Record):
     def caveat(self) -> str:
         """What anyone who uses the model must know."""
         text = f"The threshold was adapted to one clinic, on {self.people}."
-        if self.positives and self.moved_all:
+        if self.rests_on_positives:
             return f"{text} They cannot also test it, so its rates there are yet to be measured."
         return (
             f"{text} Its sensitivity there is UNVERIFIED: only local positives can show that the "
@@ -48,7 +57,7 @@ class AdaptationSummary(Adaptation, FileRecord):
     """Empty for the final model."""
     threshold: float
     study_threshold: float
-    """What the same rule gave at home. Both are on their own model's scale."""
+    """Where the study's threshold would lie on this model's scale."""
     sensitivity: Literal["unverified", "untested"]
     """`untested` if it was set with local positives."""
     more_positives_to_set: int

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from tbsearch.base import workers
 from tbsearch.base.records import FileRecord, Record
+from tbsearch.config.settings import SiteChoice
 from tbsearch.features.config import FeatureConfig
 from tbsearch.protocol.candidate import SOUND_KEY, Candidate, Params
 from tbsearch.protocol.development import among_all, is_of_sound
@@ -70,6 +71,7 @@ class ModelRecord(FileRecord):
     profile: StudyProfile = StudyProfile()
     levels: dict[str, str] = Field(default_factory=dict)
     adaptation: Adaptation | None = None
+    site: SiteChoice = None
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,8 @@ class SavedModel:
     """The study's names of its columns of visits, devices and kinds of sound."""
     adaptation: Adaptation | None = None
     """Given if its thresholds were set at a clinic, by `tbsearch adapt`."""
+    site: SiteChoice = None
+    """Which sites or devices its thresholds are for, if its run has a final model for each."""
 
     @property
     def candidate(self) -> Candidate:
@@ -188,6 +192,7 @@ class SavedModel:
             profile=self.profile,
             levels=self.levels,
             adaptation=self.adaptation,
+            site=self.site,
         ).write(folder / "model.json")
 
     @staticmethod
@@ -221,6 +226,7 @@ class SavedModel:
             _read_held_out(folder),
             record.levels,
             record.adaptation,
+            record.site,
         )
 
 

@@ -279,7 +279,8 @@ class PredictionSummary(Figures, FileRecord):
     threshold_origin: str | None = None
     """How it was set and on whom, in words."""
     cohort_differs: bool = False
-    """Whether these people as a whole are unlike those on whom it was set."""
+    """Whether the audio as a whole, or one device's, is unlike that on which it was set."""
+    adapted: bool = False
     seen_in_training: list[str]
     skipped: list[dict[str, Any]]
     warnings: list[str]

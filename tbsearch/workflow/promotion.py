@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from tbsearch.base.files import write_atomically
+from tbsearch.config.settings import FINAL
 from tbsearch.errors import SearchError
 from tbsearch.features.encoders.loading import encoder_key, load_encoder
 from tbsearch.protocol.candidate import SOUND_KEY
@@ -81,6 +82,8 @@ class Promotion:
         inputs, folder, sealed = self.inputs, self.folder, []
         for number, (outcome, chosen) in enumerate(zip(self.outcomes, self.chosen, strict=True)):
             model, winner = assemble_winner(outcome, chosen, inputs.task, inputs.settings)
+            if self.mixed and inputs.fold_name(number) == FINAL:
+                model = replace(model, site="new")
             home = folder.model(inputs.fold_name(number))
             self._save(model, inputs.developments[number], home)
             for place, (trial, _) in enumerate(chosen if inputs.settings.protocol.refit else ()):
@@ -89,7 +92,9 @@ class Promotion:
             sealed.append(winner.model_copy(update=cost))
         if self.mixed:
             model, _ = assemble_winner(self.mixed, self.chosen[-1], inputs.task, inputs.settings)
-            self._save(model, inputs.developments[-1], folder.model_for_known_sites)
+            self._save(
+                replace(model, site="known"), inputs.developments[-1], folder.model_for_known_sites
+            )
         final = sealed.pop() if inputs.settings.protocol.final else None
         record = Winners(synthetic=inputs.dataset.synthetic, winners=sealed, final=final)
         record.write(folder.winners)

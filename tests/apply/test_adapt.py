@@ -144,6 +144,12 @@ def test_without_labels_it_takes_a_referral_rate_or_a_low_prevalence(home, peopl
     assert tbsearch.predict("rate", "few_ill.csv").table["decision"].sum() == 10
     with pytest.raises(InputError, match="a referral rate alone"):
         tbsearch.predict("rate", "few_ill.csv", threshold="sensitivity:0.9")
+    validated = tbsearch.predict("rate", people["later"], out="rate.csv")
+    who, metrics = validated.summary["who"], validated.summary["metrics"]
+    assert who["rule"] == "referral:0.3" and "answer" not in validated.table
+    assert who["specificity"]["value"] == pytest.approx(metrics["specificity"]["mean"])
+    with pytest.raises(InputError, match=r"known to be positive \(30 of 60\)"):
+        tbsearch.adapt(home.path, people["both"], "picked", referral=0.2)
     tbsearch.adapt(home.path, "few_ill.csv", "low", prevalence=0.09)
     assert min(rates("low", people["later"])) > 0.6
     assert tbsearch.predict("low", "few_ill.csv").table["score"].mean() == pytest.approx(
@@ -157,7 +163,7 @@ def test_without_labels_it_takes_a_referral_rate_or_a_low_prevalence(home, peopl
         (lambda clip, take: np.clip(clip * 30, -1, 1), "clipped"),
         (lambda clip, take: clip * 32768, "louder"),
         (lambda clip, take: np.concatenate([clip, hiss(3e-4, 80000)]), "longer"),
-        (lambda clip, take: hiss(0.1), "steady noise"),
+        (lambda clip, take: hiss(0.1, seed=int(1e6 * np.abs(clip).max())), "steady noise"),
         (lambda clip, take: clip * 0, "nothing to score"),
     ],
 )
@@ -177,6 +183,17 @@ def test_a_few_faulty_people_and_those_of_the_study_are_left_out(home, clinic, p
     assert "person-" not in json.dumps(adapted.summary)
 
 
+def test_one_person_under_many_ids_is_refused_and_too_few_clips_are_said(home):
+    one = pd.read_csv(write_people([200]))
+    pd.concat(one.assign(patient=n) for n in range(12)).to_csv("same.csv", index=False)
+    with pytest.raises(InputError, match=r"row 5: .*identical"):
+        tbsearch.adapt(home.path, "same.csv", "same")
+    warnings = tbsearch.adapt(home.path, write_people(NEGATIVES, takes=1), "few").summary[
+        "warnings"
+    ]
+    assert warnings[0].startswith("30 of 30 who set the threshold: There are fewer clips")
+
+
 def test_swapped_labels_are_said_without_a_figure(home):
     swapped = write_people([*NEGATIVES, *POSITIVES], label=lambda rows: 1 - rows["label"])
     warnings = tbsearch.adapt(home.path, swapped, "swapped").summary["warnings"]
@@ -189,6 +206,9 @@ def test_a_model_with_clinical_columns_is_adapted_unless_their_unit_is_wrong(scr
         tbsearch.adapt(screen.path, write_people(NEGATIVES, cd4=0.5, **in_celsius), "fused")
     tbsearch.adapt(screen.path, write_people(NEGATIVES, brighter, **in_celsius), "fused")
     assert min(rates("fused", write_people(LATER, brighter, **in_celsius))) > 0.6
+    feverish = write_people(temp=lambda rows: (rows["temp"] + 1).round(1).astype(str) + " C")
+    summary = tbsearch.predict(screen.path, feverish).summary
+    assert "temp (+" in summary["warnings"][-1] and "cohort_differs" not in summary
     assert "fused" in SavedModel.load(Path("fused/models/final")).tables
 
 

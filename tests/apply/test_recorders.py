@@ -64,6 +64,7 @@ def test_a_run_that_left_sites_out_has_a_final_model_for_its_own_too(search, ref
     for site, model in (("new", new), ("known", known)):
         prediction = tbsearch.predict(run.path, data, site=site)
         assert prediction.summary["threshold"] == model.thresholds["audio"]
+    assert prediction.summary["threshold_origin"].endswith("the study's own sites and devices")
     served = mlflow.pyfunc.load_model(run.path / "models/final_known").predict(pd.read_csv(data))
     np.testing.assert_allclose(served["score"], prediction.table["score"], atol=1e-5)
     exported = tbsearch.export(run.path, "m.onnx", site="known")

@@ -37,7 +37,8 @@ def mean_rates(clinic, counts, seen_as=None, prevalence=None, rule=RULE):
 def test_negatives_restore_both_rates_where_all_scores_move_alike(clinic, positives):
     sensitivity, specificity = mean_rates(clinic, (30, positives))
     assert sensitivity == pytest.approx(0.9, abs=0.02)
-    assert specificity == pytest.approx(norm.cdf(2 - norm.ppf(0.9)), abs=0.05)
+    # A threshold that varies from study to study loses a little against the ideal one.
+    assert specificity == pytest.approx(norm.cdf(2 - norm.ppf(0.9)), abs=0.06)
 
 
 def test_the_equal_error_point_moves_too():
@@ -74,3 +75,21 @@ def test_scores_of_exactly_0_and_1_do_not_rule():
     home = HeldOut(labels, scores, np.arange(150) % 4, scores, scores, np.ones(150))
     local = LocalScores(np.zeros(90, int), np.append(scores[1:90], 0), np.ones(90), np.arange(90))
     assert at_clinic(home, local).threshold(RULE) == pytest.approx(home.threshold(RULE), abs=0.03)
+
+
+@pytest.mark.parametrize("rule", ["sensitivity:0.6", "sensitivity:0.9", "specificity:0.9"])
+def test_nor_those_that_shrinking_has_moved_off_0(rule):
+    labels, scores = draw(np.random.default_rng(0), {0: (-2, 1), 1: (0.5, 1)}, (90, 60))
+    scores = np.round(scores * 8) / 8  # As from eight neighbours.
+    shrunk = scores.clip(1e-9, 1 - 1e-9)
+    home = HeldOut(labels, scores, np.arange(150) % 4, scores, shrunk, np.ones(150))
+    local = LocalScores(np.zeros(90, int), scores[:90], np.ones(90), np.arange(90))
+    assert at_clinic(home, local).threshold(rule) == pytest.approx(home.threshold(rule), abs=0.03)
+
+
+def test_known_positives_are_no_part_of_a_low_prevalence():
+    labels, scores = draw(np.random.default_rng(0), HOME, (300, 300))
+    home = HeldOut(labels, scores, np.arange(600) % 4, scores, scores, np.ones(600))
+    local = LocalScores(2 * labels - 1, scores, np.ones(600), np.arange(600))
+    rule = "specificity:0.7"
+    assert at_clinic(home, local, 0.02).threshold(rule) == pytest.approx(home.threshold(rule), 0.02)

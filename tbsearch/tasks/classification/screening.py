@@ -27,7 +27,8 @@ def thresholds_of(model: SavedModel, settings: Settings) -> dict[str, float]:
         for target in (settings.who, *TIERS_2025.values()):
             for rule in (aimed_rule(target), margin_rule(target)):
                 by_rule[rule] = threshold_under(rule, model.held_out, model.calibration)
-    by_rule[aimed_rule(settings.who)] = model.thresholds["target"]
+    if not model.adaptation or model.adaptation.moved_all:
+        by_rule[aimed_rule(settings.who)] = model.thresholds["target"]
     by_rule[settings.threshold] = model.thresholds[primary_score(model)]
     return model.thresholds | by_rule
 
@@ -79,6 +80,8 @@ def _verdict_rule(target: WhoSettings, thresholds: Thresholds, settings: Setting
     where no threshold reached both rates. A user's own higher aim comes first.
     """
     if target.sensitivity == settings.who.sensitivity and aims_higher(settings.threshold, target):
+        return settings.threshold
+    if aimed_rule(settings.who) not in thresholds[0]:  # It was adapted to a referral rate alone.
         return settings.threshold
     aimed, margin = aimed_rule(target), margin_rule(target)
     has_room = any(margin in own and own[margin] != own[aimed] for own in thresholds)
