@@ -270,6 +270,8 @@ class Summary(Figures, FileRecord):
 class PredictionSummary(Figures, FileRecord):
     """`NAME.summary.json`, beside `predict`'s scores. Its figures need labels."""
 
+    FORMAT: ClassVar[int] = 4
+
     notice: str
     trained_on_synthetic_data: bool
     folds: list[int]
