@@ -19,7 +19,8 @@ portfolio:
         hop: 10ms
         pool: {choice: [mean_std, percentiles, differentials]}
       - kind: embedding
-        encoder: openai/whisper-base  # Left out, with a warning, if it cannot be downloaded.
+        optional: true  # Left out, with a warning, if the encoder cannot be downloaded.
+        encoder: openai/whisper-base
         pad: false
         upsample: false
         layer: {choice: [0, 1, 2, 3]}
@@ -44,7 +45,9 @@ one_of:
       epochs: {choice: [8, 16, 32]}
       random_crop: 400  # Frames: four seconds.
       lr: {low: 1e-3, high: 1.5e-2, log: true}
-  - model: {name: whisper, blocks: {low: 1, high: 3}}  # Only where there is a GPU.
+  - model: {name: whisper, blocks: {low: 1, high: 3}}
+    needs: gpu
+    optional: true
     features: {kind: embedding, encoder: openai/whisper-base, pad: false, upsample: false, layer: 0}
     train:
       scale: none

@@ -29,6 +29,8 @@ class Examples:
     """A whole number for each clip's exam, which is one visit on one device. See `exam_numbers`."""
     shares: Array | None = field(default=None, kw_only=True)
     """Each clip's weight, if a visit can have several exams: 1 over their number."""
+    copies: Array | None = field(default=None, kw_only=True)
+    """Which augmented copy each clip is, from 0 for the original. None if there are no copies."""
 
     @property
     def exam_numbers(self) -> Array:
@@ -57,18 +59,23 @@ class Examples:
         }
         return replace(self, **taken)
 
-    def exam_means(self, known: dict[int, Array] | None = None) -> "Examples":
-        """Return one example for each exam, with one row: the mean of its clips.
+    @property
+    def exam_copies(self) -> Array:
+        """Return a whole number for each clip's exam, and another for each copy of that exam."""
+        return self.exam_numbers if self.copies is None else self.exam_numbers + (self.copies << 32)
 
-        `known` keeps the means by exam, for other examples in which it has the same clips.
+    def exam_means(self, known: dict[int, Array] | None = None) -> "Examples":
+        """Return one example for each exam and each copy of it, with the mean of its clips.
+
+        `known` keeps the means, for other examples in which an exam has the same clips.
         """
         means = {} if known is None else known
         groups: dict[int, list[Array]] = {}
-        for clip, exam in zip(self.clips, self.exam_numbers.tolist(), strict=True):
+        for clip, exam in zip(self.clips, self.exam_copies.tolist(), strict=True):
             if exam not in means:
                 groups.setdefault(exam, []).append(clip[0] if len(clip) == 1 else clip.mean(0))
         means |= {exam: (sum(rows[1:], rows[0]) / len(rows))[None] for exam, rows in groups.items()}
-        exams, first = np.unique(self.exam_numbers, return_index=True)
+        exams, first = np.unique(self.exam_copies, return_index=True)
         return replace(self.take(first), clips=[means[exam] for exam in exams.tolist()])
 
     def join(self, *others: Self) -> Self:

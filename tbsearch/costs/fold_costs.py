@@ -106,22 +106,21 @@ class FoldCosts:
         """Return at most how many rows an estimator is fitted on."""
         recipe, features = candidate.model.recipe, candidate.features
         training = training & self.rows.of_sound(candidate.sound)
-        if recipe.per_patient:
-            count = len(np.unique(self.rows.exam_numbers[training]))
-        else:
-            count, per_second = 0, feature_shape(features)[0]
-            for change, positives_only in candidate.augment.copies():
-                copied = training & (self.rows.labels == 1) if positives_only else training
-                seconds = self.seconds[copied]
-                if features.pool != "none":
-                    count += len(seconds) * features.segments
-                elif features.seconds:
-                    count += len(seconds) * per_second
-                else:
-                    rate = per_second + 2.0
-                    if features.kind != "embedding":  # An encoder has steps of its own.
-                        rate = max(rate, 1 / features.step)
-                    count += int(np.ceil(seconds / change.speed * rate + 1).sum())
+        count, per_second = 0, feature_shape(features)[0]
+        for change, positives_only in candidate.augment.copies():
+            copied = training & (self.rows.labels == 1) if positives_only else training
+            seconds = self.seconds[copied]
+            if recipe.per_patient:
+                count += len(np.unique(self.rows.exam_numbers[copied]))
+            elif features.pool != "none":
+                count += len(seconds) * features.segments
+            elif features.seconds:
+                count += len(seconds) * per_second
+            else:
+                rate = per_second + 2.0
+                if features.kind != "embedding":  # An encoder has steps of its own.
+                    rate = max(rate, 1 / features.step)
+                count += int(np.ceil(seconds / change.speed * rate + 1).sum())
         return min(count, recipe.max_rows or count)
 
 

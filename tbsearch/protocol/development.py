@@ -1,7 +1,7 @@
 """All that a trial may see. Nothing here holds, or points to, a test patient's row."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -94,7 +94,10 @@ class DevelopmentView:
             self._examples(change).take(np.flatnonzero(positive if positives_only else rest))
             for change, positives_only in augment.copies()
         )
-        return original.join(*copies)
+        if not copies:
+            return original
+        numbers = np.repeat(np.arange(len(copies) + 1), [len(original), *map(len, copies)])
+        return replace(original.join(*copies), copies=numbers)
 
     def held_out(self, inner: int) -> Examples:
         """Return an inner fold's held-out examples, of every kind of sound and never augmented."""

@@ -35,6 +35,7 @@ class BranchRecord(Record):
     keys: dict[str, Any]
     """Each searchable key's domain, as a space file has it."""
     in_portfolio: bool = False
+    requested: bool = False
 
 
 class Extension(Record):
@@ -68,6 +69,8 @@ class RunConfig(FileRecord):
     import_paths: list[str]
     pinned: dict[str, Any]
     notes: list[str] = Field(default_factory=list)
+    left_out: list[str] = Field(default_factory=list)
+    """Why branches are missing that only a larger budget would reach."""
     extensions: list[Extension]
     tracking_uri: str
     versions: dict[str, str | None]

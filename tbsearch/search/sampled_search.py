@@ -18,7 +18,7 @@ class SampledSearch:
         self.space, self.plan, self.seed, self.startup = space, plan, seed, startup
         self.budget = len(plan.portfolio) + plan.trials
         self.study = FoldStudy()
-        self._points = iter(space.sampled.starting_points if plan.points is None else plan.points)
+        self._points = iter(space.starting_points if plan.points is None else plan.points)
         self._tried: set[str] = set()
 
     def propose(self, number: int) -> Proposal | None:

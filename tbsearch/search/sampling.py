@@ -34,24 +34,25 @@ def plan_sampling(space: Space, search: SearchSettings, seed: int) -> Sampling:
     """Return a fold's budget and candidates: the space's portfolio, and then sampled ones.
 
     A space with a portfolio stops after it, unless it is given more trials or `search.time`.
+    Branches that the user requested are tried even so.
     """
     first = space.portfolio[: search.trials]
     if not first:
-        return _plan(space.sampled, search, seed)
+        return _plan(space, search, seed)
     if search.trials:
         more = search.trials - len(first)
+    elif search.time:
+        more = _TRIALS_UNDER_A_TIME_LIMIT
     else:
-        more = _TRIALS_UNDER_A_TIME_LIMIT if search.time else 0
+        return Sampling("grid", len(space.requested_points), space.requested_points, first)
     if not (more and space.sampled.branches):
         return Sampling("grid", 0, [], first)
-    return replace(
-        _plan(space.sampled, search.model_copy(update={"trials": more}), seed), portfolio=first
-    )
+    return replace(_plan(space, search.model_copy(update={"trials": more}), seed), portfolio=first)
 
 
 def _plan(space: Space, search: SearchSettings, seed: int) -> Sampling:
     """Choose the sampler and the number of trials, and draw the points unless TPE is to."""
-    sampler = search.sampler
+    sampler, starting_points, space = search.sampler, space.starting_points, space.sampled
     if sampler == "grid" and space.size > LARGEST_GRID:
         raise InputError(
             f"search.sampler=grid needs a space of at most {LARGEST_GRID:,} configurations; this "
@@ -65,7 +66,7 @@ def _plan(space: Space, search: SearchSettings, seed: int) -> Sampling:
         return Sampling(sampler, trials, None)
     points: dict[str, Point] = {}
     drawn = draws(space, sampler, np.random.default_rng(seed), trials)
-    for point in chain(space.starting_points, drawn):
+    for point in chain(starting_points, drawn):
         points.setdefault(point.key, point)
         if len(points) == trials:
             break

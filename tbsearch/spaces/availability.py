@@ -1,76 +1,66 @@
-"""Leaves out the optional parts of a space that this machine cannot run."""
+"""Leaves out the branches that say they need a GPU or are optional, if they cannot be run."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
-from tbsearch.features.encoders.loading import (
-    YAMNET,
-    MissingEncoderError,
-    is_whisper,
-    load_encoder,
-)
-from tbsearch.spaces.space import Branch, Choice, Space
-from trainables.catalogue import import_class
-
-TUNED_ENCODER = "whisper"
-_OPTIONAL_ENCODERS = {
-    "openai/whisper-base": "To use it without a network, give features.encoder=FOLDER.",
-    YAMNET: "",
-}
+from tbsearch.features.encoders.loading import MissingEncoderError, load_encoder
+from tbsearch.spaces.keys import model_of, unsuited
+from tbsearch.spaces.space import Branch
 
 
-def without_missing_encoders(
-    branches: list[Branch], given: dict[str, Any]
-) -> tuple[list[Branch], tuple[str, ...]]:
-    """Drop a portfolio's encoder if its weights cannot be had, and return notes that say so.
+@dataclass(frozen=True)
+class Available:
+    """The branches that stay, and each of the others with a sentence that says why it went."""
 
-    One that the user asked for by its key stays, and is then an error.
+    branches: list[Branch]
+    left_out: tuple[tuple[Branch, str], ...] = ()
+
+    def without(self, why: Callable[[Branch], str | None]) -> "Available":
+        """Leave out each branch for which there is a reason, unless none would stay."""
+        reasons = [(branch, why(branch)) for branch in self.branches]
+        kept = [branch for branch, reason in reasons if not reason]
+        if not kept:
+            return self
+        lost = tuple((branch, reason) for branch, reason in reasons if reason)
+        return replace(self, branches=kept, left_out=self.left_out + lost)
+
+
+def unsuited_keys(branch: Branch) -> str | None:
+    """Say why an optional branch goes, if its model cannot work with the keys that it was given."""
+    if branch.optional and (reason := unsuited(branch)):
+        return f"The search goes on without an optional model. {reason}."
+    return None
+
+
+def missing_encoder(branch: Branch, tried: dict[str, str | None]) -> str | None:
+    """Say why an optional branch goes, if its encoder cannot be had.
+
+    `tried` keeps the answers by encoder, so that the hub is asked once for each.
     """
-    notes = []
-    for source, remedy in () if "features.encoder" in given else _OPTIONAL_ENCODERS.items():
-        kept = [branch for branch in branches if branch.fixed("features.encoder") != source]
-        first = next((b for b in branches if b.in_portfolio and b not in kept), None)
-        if first and kept:
-            try:
-                load_encoder(source, first.fixed("features.pad", True))
-            except MissingEncoderError as error:
-                notes.append(f"The search goes on without an encoder. {error}. {remedy}".strip())
-                branches = kept
-    return branches, tuple(notes)
+    domain = branch.domains.get("features.encoder")
+    if not (branch.optional and domain and branch.fixed("features.kind") == "embedding"):
+        return None
+    for source in map(str, domain.boundary_values):
+        if source not in tried:
+            tried[source] = _why_missing(source, branch.fixed("features.pad", True))
+        if tried[source]:
+            return tried[source]
+    return None
 
 
-def with_tuned_encoders(branches: list[Branch]) -> list[Branch]:
-    """Give the network that fine-tunes Whisper the weights of its features' encoder.
-
-    Beside other models, it is dropped if the user's keys have given it features that it cannot use.
-    """
-    others = any(branch.fixed("model.name") != TUNED_ENCODER for branch in branches)
-    kept = []
-    for branch in branches:
-        if branch.fixed("model.name") == TUNED_ENCODER and "features.encoder" in branch.domains:
-            if others and not _can_be_tuned(branch):
-                continue
-            weights = {"model.weights": branch.domains["features.encoder"]}
-            branch = replace(branch, domains=weights | branch.domains)
-        kept.append(branch)
-    return kept
+def missing_gpu(branch: Branch, has_gpu: Callable[[], bool]) -> str | None:
+    if branch.needs_gpu and not has_gpu():
+        return (
+            f"The search goes on without {model_of(branch)}, whose branch needs a GPU. To train it "
+            "on the CPU, name it in model.name."
+        )
+    return None
 
 
-def within_reach(space: Space, has_gpu: Callable[[], bool]) -> Space:
-    """Without a GPU, drop the fine-tuning of Whisper, unless the space has nothing else."""
-    kept = tuple(branch for branch in space.branches if branch.fixed("model.name") != TUNED_ENCODER)
-    if len(kept) in (0, len(space.branches)) or has_gpu():
-        return space
-    return replace(space, branches=kept)
-
-
-def _can_be_tuned(branch: Branch) -> bool:
-    needed = import_class(TUNED_ENCODER).expects
-    if any(branch.domains.get(key) != Choice((value,)) for key, value in needed.items()):
-        return False
-    sources = branch.domains["features.encoder"].boundary_values
+def _why_missing(source: str, pad: bool) -> str | None:
     try:
-        return len(sources) == 1 and is_whisper(str(sources[0]))
-    except (OSError, ValueError):  # Loading the encoder will say what is wrong.
-        return False
+        load_encoder(source, pad)
+    except MissingEncoderError as error:
+        remedy = " To use it without a network, give features.encoder=FOLDER."
+        return f"The search goes on without an encoder. {error}.{remedy if '/' in source else ''}"
+    return None

@@ -1,7 +1,8 @@
 """Joins a space file and the user's keys into a checked configuration."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +13,17 @@ from tbsearch.data.synthetic import synthetic_keys
 from tbsearch.errors import InputError
 from tbsearch.results.config import BranchRecord, RunConfig
 from tbsearch.results.folder import RunFolder
-from tbsearch.spaces.availability import with_tuned_encoders, without_missing_encoders
+from tbsearch.spaces.availability import Available, missing_encoder, missing_gpu, unsuited_keys
+from tbsearch.spaces.extending import import_paths, joined, read_with_bases
+from tbsearch.spaces.idle_keys import check_given_keys
 from tbsearch.spaces.keys import COMMON_KEYS, task_of_branch, validate_branch
-from tbsearch.spaces.overrides import comma_hint, comma_warnings, with_absolute_paths, with_keys
-from tbsearch.spaces.shipped import shipped_spaces
+from tbsearch.spaces.overrides import comma_hint, comma_warnings, with_keys
 from tbsearch.spaces.space import Branch, Choice, Space
 from tbsearch.spaces.space_file import (
     SpaceFile,
     dotted_keys,
     is_searchable,
     parse_domain,
-    read_space,
 )
 from tbsearch.tasks.interface import Task
 from tbsearch.tasks.registry import DEFAULT_TASK
@@ -43,6 +44,8 @@ class Configuration:
     notes: tuple[str, ...] = ()
     """Warnings of how keys were read, and of what was left out of the space on this machine."""
     begun_in_format: int = RunConfig.FORMAT
+    left_out: tuple[str, ...] = ()
+    """Warnings of missing branches that only a budget beyond the portfolio would reach."""
 
     @property
     def task(self) -> Task:
@@ -56,6 +59,23 @@ class Configuration:
             return {winner.params["model.name"] for winner in winners}
         return {branch.fixed("model.name") for branch in self.space.branches}
 
+    def within_reach(self, has_gpu: Callable[[], bool]) -> "Configuration":
+        """Return the configuration without the branches that need a GPU, if there is none."""
+        available = Available(list(self.space.branches))
+        return self.keeping(available.without(partial(missing_gpu, has_gpu=cache(has_gpu))))
+
+    def keeping(self, available: Available) -> "Configuration":
+        """Return the configuration with only these branches, and with warnings of the others."""
+        space = replace(self.space, branches=tuple(available.branches))
+        now = [why for branch, why in available.left_out if self.space.is_always_tried(branch)]
+        later = [why for _, why in available.left_out if why not in now]
+        return replace(
+            self,
+            space=space,
+            notes=tuple(dict.fromkeys([*now, *self.notes])),
+            left_out=tuple(dict.fromkeys([*self.left_out, *later])),
+        )
+
     def config_fields(self) -> dict[str, Any]:
         """Return the fields of `RunConfig` that hold this configuration."""
         branches = [
@@ -63,6 +83,7 @@ class Configuration:
                 path=[list(step) for step in branch.path],
                 keys={key: domain.to_yaml() for key, domain in branch.domains.items()},
                 in_portfolio=branch.in_portfolio,
+                requested=branch.requested,
             )
             for branch in self.space.branches
         ]
@@ -74,6 +95,7 @@ class Configuration:
             "import_paths": list(self.import_paths),
             "pinned": self.pinned,
             "notes": list(self.notes),
+            "left_out": list(self.left_out),
             "begun_in_format": self.begun_in_format,
         }
 
@@ -84,6 +106,7 @@ class Configuration:
                 {key: parse_domain(key, value) for key, value in branch.keys.items()},
                 tuple((str(name), int(index)) for name, index in branch.path),
                 branch.in_portfolio,
+                branch.requested,
             )
             for branch in config.branches
         )
@@ -97,6 +120,7 @@ class Configuration:
             config.pinned,
             tuple(config.notes),
             config.begun_in_format,
+            tuple(config.left_out),
         )
 
 
@@ -106,43 +130,46 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
     Later sources win: the file, its `paper` section under `recipe=paper`, its `demo` section if
     there is no data, then `keys`.
     """
-    file, given = read_space(space), resolve_paths(Settings, dotted_keys(keys), Path.cwd())
-    home, shipped = file.path.absolute().parent, file.path in shipped_spaces().values()
-    paths = (str(Path.cwd()),) if shipped else (str(home), str(Path.cwd()))
-    extend_import_path(paths)
+    files, given = read_with_bases(space), resolve_paths(Settings, dotted_keys(keys), Path.cwd())
+    paths = import_paths(files)
+    file = joined(files)
     layers = _layers(file, given, demo)
 
-    branches = of_file = [with_absolute_paths(branch, home) for branch in file.branches]
+    branches = file.branches
     try:
         for layer in layers:
             branches = with_keys(branches, layer)
-        branches = [validate_branch(branch) for branch in with_tuned_encoders(branches)]
+        available = Available(branches).without(unsuited_keys)
+        branches = [validate_branch(branch) for branch in available.branches]
     except InputError as error:
-        blamed = f"{file.path}: " if _is_fault_of_file(of_file, error) else ""
+        blamed = f"{file.path}: " if _is_fault_of_file(file.branches, error) else ""
         raise InputError(f"{blamed}{error}{comma_hint(str(error), given)}") from None
     merged = {k: v for layer in layers for k, v in layer.items() if not is_searchable(k)}
     settings = _settings(merged, file.path, set(given))
     if demo and not settings.data.manifest:
         settings = _settings(synthetic_keys(settings.synthetic) | merged, file.path, set(given))
-    _refuse_ignored(given, branches)
     _refuse_mixed_tasks(branches)
-    branches, notes = without_missing_encoders(branches, given)
-    notes = (*notes, *(note for layer in layers for note in comma_warnings(branches, layer)))
-    distinct = {
+    available = replace(available, branches=_distinct(branches))
+    if "features.encoder" not in given:  # One that the user asked for is not optional.
+        available = available.without(partial(missing_encoder, tried={}))
+    searched = Space(tuple(available.branches), file.start)
+    notes = [note for layer in layers for note in comma_warnings(available.branches, layer)]
+    notes += check_given_keys(given, searched, settings.search)
+    configuration = Configuration(file.path.stem, settings, searched, paths, notes=tuple(notes))
+    configuration = configuration.keeping(available)
+    return _continuing(configuration, given) if settings.sfs.start else configuration
+
+
+def _distinct(branches: list[Branch]) -> list[Branch]:
+    by_content = {
         digest(b.in_portfolio, {k: d.to_yaml() for k, d in b.domains.items()}): b for b in branches
     }
-    configuration = Configuration(
-        file.path.stem, settings, Space(tuple(distinct.values()), file.start), paths, notes=notes
-    )
-    return _continuing(configuration, given) if settings.sfs.start else configuration
+    return list(by_content.values())
 
 
 def _layers(file: SpaceFile, given: dict[str, Any], demo: bool) -> list[dict[str, Any]]:
     """Return the sets of keys that apply, the weakest first."""
-    home = file.path.absolute().parent
-    stated, paper, small = (
-        resolve_paths(Settings, keys, home) for keys in (file.settings, file.paper, file.demo)
-    )
+    stated, paper, small = dict(file.settings), file.paper, file.demo
     # A key that the user gives lifts the space's own key that would override it.
     if given.get("search.sampler") == "grid":
         given.setdefault("search.trials", None)
@@ -164,16 +191,6 @@ def _recipe_of(weights: RunFolder) -> str:
     if not weights.config.is_file():
         return "default"
     return str(weights.read_config().settings.get("recipe", "paper"))
-
-
-def _refuse_ignored(given: dict[str, Any], branches: list[Branch]) -> None:
-    """Raise `InputError` if a method for networks is asked of a space without one.
-
-    Estimators may ignore an epoch count, but not a request for a whole method.
-    """
-    for key in ("train.pretrained", "train.identity_loss", "augment.specaugment"):
-        if key in given and not any(key in branch.domains for branch in branches):
-            raise InputError(f"{key} applies to networks, and this space has none")
 
 
 def _refuse_mixed_tasks(branches: list[Branch]) -> None:

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -15,6 +16,7 @@ from pydantic_core import to_json
 from tbsearch.config.validation import explain, spelling_hint
 from tbsearch.errors import InputError, suggest
 from tbsearch.features.config import Augmentation, FeatureConfig
+from tbsearch.features.encoders.loading import model_type
 from tbsearch.features.sample_rate import RELATIVE_KEYS, feature_config
 from tbsearch.protocol.candidate import SOUND_KEY, section_params
 from tbsearch.spaces.space import LARGEST_GRID, Branch, Choice, Domain, Range
@@ -84,6 +86,8 @@ def validate_branch(branch: Branch) -> Branch:
         if key not in known:
             raise InputError(f"Unknown key {key} for the model {model}. {suggest(key, known)}")
         domains[key] = _checked_domain(model, key, domain)
+    if hasattr(catalogue.import_class(model), "tunes_encoder") and "features.encoder" in domains:
+        domains.setdefault("model.weights", domains["features.encoder"])
     ignored = {"train.per_patient"} if catalogue.is_network(model) else _NETWORK_KEYS
     domains = {key: domain for key, domain in domains.items() if key not in ignored}
     for name, argument in catalogue.arguments(model).items():
@@ -189,11 +193,26 @@ def boundary_feature_configs(branch: Branch, audio_rate: int = _USUAL_RATE) -> l
         raise InputError(explain(error, "features")) from None
 
 
+def unsuited(branch: Branch) -> str | None:
+    """Say what the branch's model needs of its other keys and does not get, if anything."""
+    name = model_of(branch)
+    model = catalogue.import_class(name)
+    for key, value in getattr(model, "expects", {}).items():
+        if branch.domains.get(key) != Choice((value,)):
+            return f"The model {name} needs {key}={value}"
+    if tuned := getattr(model, "tunes_encoder", None):
+        encoders = branch.domains.get("features.encoder", Choice(())).boundary_values
+        # An encoder that cannot be read is passed over here. Loading it will say what is wrong.
+        with suppress(OSError, ValueError):
+            if len(encoders) != 1 or model_type(str(encoders[0])) != tuned:
+                return f"The model {name} needs one features.encoder, of the type {tuned}"
+    return None
+
+
 def _check_fit(model: str, branch: Branch) -> None:
     """Raise `InputError` if the branch's keys do not suit its model or its task."""
-    for key, value in getattr(catalogue.import_class(model), "expects", {}).items():
-        if branch.domains.get(key) != Choice((value,)):
-            raise InputError(f"The model {model} needs {key}={value}")
+    if reason := unsuited(branch):
+        raise InputError(reason)
     losses = branch.domains.get("train.identity_loss", Choice(("none",)))
     if losses.boundary_values != ("none",) and not hasattr(catalogue.import_class(model), "embed"):
         raise InputError(f"train.identity_loss needs embeddings, which {model} does not give")

@@ -8,8 +8,8 @@ from typing import Any
 from tbsearch.config.options import unknown_key
 from tbsearch.config.validation import NUMBERS
 from tbsearch.errors import InputError
-from tbsearch.spaces.availability import TUNED_ENCODER
 from tbsearch.spaces.keys import COMMON_KEYS, model_keys, takes_fraction
+from tbsearch.spaces.other_models import with_models
 from tbsearch.spaces.space import Branch, Choice, Domain
 from tbsearch.spaces.space_file import (
     FORKING_KEYS,
@@ -20,18 +20,13 @@ from tbsearch.spaces.space_file import (
     parse_domain,
 )
 from tbsearch.spaces.yaml_reader import parse_yaml
-from trainables.catalogue import SHIPPED
 
 
 def with_keys(branches: list[Branch], keys: dict[str, Any]) -> list[Branch]:
     """Return the branches with every searchable key among `keys` applied."""
-    if "model.name" in keys and any(b.fixed("model.name") == TUNED_ENCODER for b in branches):
-        names = _argument_domain("model.name", keys["model.name"]).boundary_values
-        branches = [*branches, *_in_place_of_tcn(branches, names)]
-        keys = {"model.name": keys["model.name"]} | keys  # Before any kind of features is chosen.
-    for key in sorted(filter(is_searchable, keys), key=lambda key: key not in FORKING_KEYS):
+    for key in sorted(filter(is_searchable, keys), key=_forking_first):
         domain = _located(key, _argument_domain(key, keys[key]), Path.cwd())
-        branches = _override(branches, key, domain)
+        branches = override(branches, key, domain)
     return branches
 
 
@@ -91,16 +86,17 @@ def _argument_domain(key: str, value: Any) -> Domain:
     return parse_domain(key, {"choice": list(value)} if isinstance(value, list | tuple) else value)
 
 
-def _override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
+def override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
     """Return the branches with the user's domain for `key`, in each branch that has such a key."""
+    if key == "model.name":
+        return with_models(branches, tuple(map(str, domain.boundary_values)))
     if key in FORKING_KEYS and all(
         any(b.fixed(key) == v for b in branches) for v in domain.boundary_values
     ):
         return [branch for branch in branches if branch.fixed(key) in domain.boundary_values]
     changed = [replace(branch, domains=branch.domains | {key: domain}) for branch in branches]
     if key in FORKING_KEYS:
-        forked = [fork_ for branch in changed for fork_ in fork(branch)]
-        return [_without_foreign_keys(b) for b in forked] if key == "model.name" else forked
+        return [forked for branch in changed for forked in fork(branch)]
     known = [{*COMMON_KEYS, *model_keys(branch)} for branch in branches]
     if not any(key in keys for keys in known):
         raise InputError(unknown_key(key, set().union(*known)))
@@ -109,26 +105,5 @@ def _override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
     ]
 
 
-def _in_place_of_tcn(branches: list[Branch], names: tuple[Any, ...]) -> list[Branch]:
-    """Return a branch for each shipped network that `auto` lacks, on the frames that `tcn` reads.
-
-    As for other spaces, it would otherwise also replace the portfolio, whose features are pooled.
-    """
-    present = {branch.fixed("model.name") for branch in branches}
-    lacking = [n for n in names if ".networks." in SHIPPED.get(str(n), "") and n not in present]
-    return [
-        Branch(
-            {k: d for k, d in branch.domains.items() if not k.startswith("model.")}
-            | {"model.name": Choice((name,))},
-            ((branch.path[0][0], len(branches) + number), *branch.path[1:]),
-        )
-        for number, name in enumerate(lacking)
-        for branch in branches
-        if branch.fixed("model.name") == "tcn" and branch.path
-    ]
-
-
-def _without_foreign_keys(branch: Branch) -> Branch:
-    own = model_keys(branch)
-    kept = {k: d for k, d in branch.domains.items() if k in own or not k.startswith("model.")}
-    return replace(branch, domains=kept)
+def _forking_first(key: str) -> int:
+    return FORKING_KEYS.index(key) if key in FORKING_KEYS else len(FORKING_KEYS)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,8 @@ from tbsearch.base.files import digest
 from tbsearch.protocol.candidate import SOUND_KEY, Params
 
 LARGEST_GRID = 100_000
+_SMALL_BRANCH = 8
+"""A requested branch is tried in full if it has no more configurations than this."""
 _WHOLE_PORTFOLIOS = 3
 """So many kinds of sound each get a whole portfolio. More kinds share as many trials."""
 
@@ -102,10 +104,19 @@ class Branch:
 
     in_portfolio: bool = False
     """Whether all its configurations are tried first, before any sampling."""
+    requested: bool = False
+    """Whether the user named its model or added it, so that it is tried even after a portfolio."""
+    needs_gpu: bool = field(default=False, compare=False)
+    optional: bool = field(default=False, compare=False)
+    """Whether the search may go on without it, if it cannot be run."""
 
     def fixed(self, key: str, default: Any = None) -> Any:
         """Return the value of a key that has only one, or `default` if the key is absent."""
         return self.domains[key].boundary_values[0] if key in self.domains else default
+
+    def has(self, params: Params) -> bool:
+        """Return whether each of these values is among the branch's."""
+        return all(k in self.domains and self.domains[k].has(v) for k, v in params.items())
 
     @cached_property
     def pick_names(self) -> dict[str, str]:
@@ -163,23 +174,50 @@ class Space:
     @cached_property
     def sampled(self) -> "Space":
         """The branches that are not in the portfolio. There may be none."""
-        return Space(
-            tuple(branch for branch in self.branches if not branch.in_portfolio), self.start
-        )
+        branches = tuple(branch for branch in self.branches if not branch.in_portfolio)
+        return Space(branches, self.start)
+
+    def is_always_tried(self, branch: Branch) -> bool:
+        """Return whether a run reaches a branch without a budget beyond the portfolio."""
+        return branch.in_portfolio or branch.requested or not self.fixed.branches
+
+    @cached_property
+    def requested_points(self) -> list[Point]:
+        """What is tried of the requested branches after a portfolio, even without more budget.
+
+        That is a branch's starting points; or else all of a small branch, or its middle.
+        """
+        if not self.fixed.branches:
+            return []
+        sampled, points = self.sampled, {}
+        for branch in (branch for branch in sampled.branches if branch.requested):
+            wanted = [point.params for point in sampled._listed_points if branch.has(point.params)]
+            if not wanted:
+                alone = Space((branch,))
+                wanted = [p.params for p in alone.grid] if alone.size <= _SMALL_BRANCH else [{}]
+            for params in wanted:
+                point = sampled._nearest(branch, params)
+                points[point.key] = point
+        return list(points.values())
 
     @cached_property
     def starting_points(self) -> list[Point]:
+        """The points with which sampling begins."""
+        points = {point.key: point for point in self.requested_points + self.sampled._listed_points}
+        return list(points.values())
+
+    @cached_property
+    def _listed_points(self) -> list[Point]:
         """The point for each entry of `start` whose model and features the space still has."""
-        points = {}
+        points = []
         for wanted in self.start:
             forks = [key for key in ("model.name", "features.kind") if key in wanted]
             alike = [b for b in self.branches if all(b.fixed(k) == wanted[k] for k in forks)]
             if drawn := [self._nearest(branch, wanted) for branch in alike]:
-                point = max(
-                    drawn, key=lambda p: sum(p.params.get(k) == v for k, v in wanted.items())
+                points.append(
+                    max(drawn, key=lambda p: sum(p.params.get(k) == v for k, v in wanted.items()))
                 )
-                points[point.key] = point
-        return list(points.values())
+        return points
 
     def _nearest(self, branch: Branch, wanted: Params) -> Point:
         """Return a branch's point with the wanted values, and otherwise the middle of each key."""

@@ -22,7 +22,10 @@ FORKING_KEYS = ("model.name", "features.kind")
 """Each value of these is a branch of its own, since it decides which other keys make sense."""
 PATH_KEYS = ("model.weights", "features.encoder")
 """Each names a local path if there is one, and otherwise a model on the hub."""
+_CONDITIONS = ("needs", "optional")
 _MOST_BRANCHES = 5_000
+_ONCE_OPTIONAL = ("openai/whisper-base", "yamnet")
+"""Before a branch could say so, these encoders were optional in any portfolio."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class SpaceFile:
     paper: dict[str, Any]
     """Keys that restore the source paper's recipe, under `recipe=paper`."""
     start: tuple[dict[str, Any], ...]
+    extends: str | None = None
+    """The name or path of the space that this one adds to."""
 
 
 def read_space(name: str | Path) -> SpaceFile:
@@ -50,19 +55,35 @@ def read_space(name: str | Path) -> SpaceFile:
         demo = dotted_keys(content.pop("demo", None) or {})
         paper = dotted_keys(content.pop("paper", None) or {})
         start = _start(content.pop("start", None) or [])
-        portfolio = content.pop("portfolio", None)
+        portfolio, extends = content.pop("portfolio", None), content.pop("extends", None)
+        if not isinstance(extends, str | None):
+            raise InputError(f"extends takes the name or the path of one space, not {extends}")
         first = expand(portfolio, place="portfolio.") if portfolio else []
-        searched = {k: v for k, v in content.items() if _section(k) in (*SECTIONS, "one_of")}
+        searched = {
+            k: v for k, v in content.items() if _section(k) in (*SECTIONS, *_CONDITIONS, "one_of")
+        }
         settings = dotted_keys({k: v for k, v in content.items() if k not in searched})
         first = [replace(branch, in_portfolio=True) for branch in first]
-        rest = expand(searched) if _holds_keys(searched) or not first else []
+        rest = expand(searched) if _holds_keys(searched) or not (first or extends) else []
         branches = [b for branch in first + rest for b in fork(branch)]
-        _check_start(start, [branch for branch in branches if not branch.in_portfolio])
+        if not extends:
+            branches = _as_in_earlier_releases(branches, "optional" in str(portfolio))
+            check_start(start, branches)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except RecursionError:
         raise InputError(f"{path} refers to itself, or is nested too deeply") from None
-    return SpaceFile(path, branches, settings, demo, paper, start)
+    return SpaceFile(path, branches, settings, demo, paper, start, extends)
+
+
+def _as_in_earlier_releases(branches: list[Branch], says_optional: bool) -> list[Branch]:
+    """Let a copy of an earlier `auto`, which cannot say what is optional, go on as it did."""
+    in_portfolio = [b.fixed("features.encoder") for b in branches if b.in_portfolio]
+    encoders = [] if says_optional else [each for each in _ONCE_OPTIONAL if each in in_portfolio]
+    return [
+        replace(branch, optional=True) if branch.fixed("features.encoder") in encoders else branch
+        for branch in branches
+    ]
 
 
 def _holds_keys(sections: dict[str, Any]) -> bool:
@@ -75,12 +96,12 @@ def _start(entries: Any) -> tuple[dict[str, Any], ...]:
     return tuple(map(dotted_keys, entries))
 
 
-def _check_start(start: tuple[dict[str, Any], ...], sampled: list[Branch]) -> None:
+def check_start(start: tuple[dict[str, Any], ...], branches: list[Branch]) -> None:
     """Raise `InputError` unless each entry is a point of the space that is sampled."""
     for number, entry in enumerate(start, 1):
-        fitting = sampled
+        fitting = [branch for branch in branches if not branch.in_portfolio]
         for key, value in entry.items():
-            fitting = [b for b in fitting if key in b.domains and b.domains[key].has(value)]
+            fitting = [branch for branch in fitting if branch.has({key: value})]
             if not fitting:
                 raise InputError(
                     f"entry {number} of start has {key}={value}, which the space lacks"
@@ -95,7 +116,7 @@ def dotted_keys(tree: Any) -> dict[str, Any]:
 
 def is_text(key: str) -> bool:
     """Return whether a key's values are names or paths, even where they look like numbers."""
-    return key in (*PATH_KEYS, SOUND_KEY, "description") or takes_text(Settings, key)
+    return key in (*PATH_KEYS, SOUND_KEY, "description", "extends") or takes_text(Settings, key)
 
 
 def is_searchable(key: str) -> bool:
@@ -121,17 +142,19 @@ def expand(tree: Any, prefix: str = "", place: str = "") -> list[Branch]:
             if not isinstance(value, list) or not value:
                 raise InputError(f"{key} must be a list of options")
             options = [
-                Branch(branch.domains, ((f"{place}{key}", index), *branch.path))
+                replace(branch, path=((f"{place}{key}", index), *branch.path))
                 for index, option in enumerate(value)
                 for branch in expand(option, prefix, f"{place}{key}[{index}].")
             ]
             alternatives.append(options)
+        elif name in _CONDITIONS and prefix != "model.":  # A model may have keys of these names.
+            alternatives.append([_condition(name, value)])
         elif key in SECTIONS:
             alternatives.append(expand({} if value is None else value, f"{key}.", place))
         elif is_searchable(key):
             alternatives.append([Branch({key: parse_domain(key, value)})])
         else:
-            raise InputError(f"{key} cannot be searched. {suggest(key, SECTIONS)}")
+            raise InputError(f"{key} cannot be searched. {suggest(key, (*SECTIONS, *_CONDITIONS))}")
         if name != "one_of":
             keys = {each for branch in alternatives[-1] for each in branch.domains}
             if repeated := sorted(keys & given):
@@ -143,9 +166,22 @@ def expand(tree: Any, prefix: str = "", place: str = "") -> list[Branch]:
         Branch(
             {key: domain for part in parts for key, domain in part.domains.items()},
             tuple(step for part in parts for step in part.path),
+            needs_gpu=any(part.needs_gpu for part in parts),
+            optional=any(part.optional for part in parts),
         )
         for parts in product(*alternatives)
     ]
+
+
+def _condition(name: str, value: Any) -> Branch:
+    """Return a branch without keys that says `needs: gpu` or `optional: true`."""
+    if name == "needs":
+        if value != "gpu":
+            raise InputError(f"needs: {value} is unknown. A branch can say needs: gpu")
+        return Branch({}, needs_gpu=True)
+    if not isinstance(value, bool):
+        raise InputError(f"optional is true or false, not {value}")
+    return Branch({}, optional=value)
 
 
 def fork(branch: Branch) -> list[Branch]:

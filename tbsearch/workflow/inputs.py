@@ -149,8 +149,10 @@ class RunInputs:
         bands = empty_bands_warning(configs, [clip.sample_rate for clip in self.dataset.clips])
         clinical = self.clinical.table
         balance = self.settings.protocol.balance
+        goes_on = self.sampling.trials > len(self.configuration.space.requested_points)
         return [
             *self.configuration.notes,
+            *(self.configuration.left_out if goes_on or self.settings.search.time else ()),
             *self.dataset.warnings,
             *(length_warnings(self.dataset) if self.task.label_per_patient else []),
             *(balance_warnings(self.dataset, balance) if balance != "none" else []),

@@ -44,7 +44,8 @@ def make_proposers(inputs: RunInputs) -> Proposers:
     known = [point.params for point in first + (sampling.points or [])]
     methods = [f"a portfolio of {len(first):,} configurations"] if first else []
     if sampling.trials:
-        count = "further" if first and settings.search.trials is None else f"{sampling.trials:,}"
+        open_ended = first and settings.search.time and settings.search.trials is None
+        count = "further" if open_ended else f"{sampling.trials:,}"
         methods.append(f"{count} configurations ({sampling.sampler})")
     return Proposers(searches, known, ", then ".join(methods))
 

@@ -4,14 +4,12 @@ import shutil
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from tbsearch.base.files import digest, write_atomically
 from tbsearch.base.progress import Listener
-from tbsearch.config.options import flatten
 from tbsearch.errors import InputError, pluralize
 from tbsearch.protocol.selector import Selector
 from tbsearch.reporting.page import load_in_background, write_report
@@ -34,7 +32,6 @@ from tbsearch.search.pruning import AshaPruner, early_rung_warning, rungs_of
 from tbsearch.search.training.feature_store import FeatureStore
 from tbsearch.search.training.job_factory import JobFactory
 from tbsearch.search.trial_queue import TrialQueue
-from tbsearch.spaces.availability import within_reach
 from tbsearch.spaces.configuration import Configuration, configure
 from tbsearch.workflow.budget_check import check_budget
 from tbsearch.workflow.earlier import keep_result, replace_outcomes, set_aside_outdated
@@ -64,8 +61,7 @@ def run_search(space: str | Path, keys: dict[str, Any], listener: Listener) -> R
     began, configuration = time.monotonic(), configure(space, keys)
     folder = new_folder(configuration)
     with connect_workers(configuration, listener) as has_gpu:
-        if "model.name" not in flatten(keys):
-            configuration = replace(configuration, space=within_reach(configuration.space, has_gpu))
+        configuration = configuration.within_reach(has_gpu)
         search = SearchRun(load_inputs(configuration, listener), folder, listener, began)
         with folder.locked():
             search.begin("run")

@@ -82,6 +82,8 @@ class FineTunedWhisper(Network):
         "features.pad": False,
         "train.scale": "none",
     }
+    tunes_encoder = "whisper"
+    """It fine-tunes `features.encoder`, which must be of this `model_type`."""
     needs_every_column = True
     group_cost = GroupCost(per_frame=0, per_call=100)
 

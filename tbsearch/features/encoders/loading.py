@@ -55,14 +55,18 @@ def is_class_name(source: str) -> bool:
     return ":" in source and "/" not in source
 
 
-def is_whisper(source: str) -> bool:
-    """Return whether a source is a folder or hub id with a Whisper model."""
+def model_type(source: str) -> str | None:
+    """Return what transformers calls the model of a folder or hub id; None for other sources."""
     if source == YAMNET or is_class_name(source) or Path(source).suffix.lower() in (".h5", ".onnx"):
-        return False
+        return None
     if source.startswith("openai/whisper-"):  # Known without asking the hub.
-        return True
+        return "whisper"
     (config,) = hub_files(source, ["config.json"])
-    return bool(json.loads(config.read_text()).get("model_type") == "whisper")
+    return str(json.loads(config.read_text()).get("model_type"))
+
+
+def is_whisper(source: str) -> bool:
+    return model_type(source) == "whisper"
 
 
 def _last_changes(path: Path) -> tuple[int, ...]:

@@ -1,0 +1,138 @@
+"""Joins a space file that says `extends` to the space that it names."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from tbsearch.config.options import resolve_paths
+from tbsearch.config.settings import Settings
+from tbsearch.errors import InputError
+from tbsearch.spaces.other_models import branches_for
+from tbsearch.spaces.overrides import override, with_absolute_paths
+from tbsearch.spaces.shipped import shipped_spaces
+from tbsearch.spaces.space import Branch, Choice, Domain
+from tbsearch.spaces.space_file import FORKING_KEYS, SpaceFile, check_start, read_space
+from trainables.catalogue import extend_import_path
+
+
+def read_with_bases(name: str | Path) -> list[SpaceFile]:
+    """Return a space's file and then each one that it extends, all with absolute paths."""
+    files = [_located(read_space(name))]
+    while base := files[-1].extends:
+        path = shipped_spaces().get(base) or files[-1].path.parent / Path(base).expanduser()
+        if not path.is_file():
+            raise InputError(
+                f"{files[-1].path}: extends names {base}, which is neither a shipped space nor a "
+                "file beside this one"
+            )
+        if any(path.samefile(file.path) for file in files):
+            raise InputError(f"{files[-1].path}: extends leads in a circle, back to {base}")
+        files.append(_located(read_space(path)))
+    return files
+
+
+def import_paths(files: list[SpaceFile]) -> tuple[str, ...]:
+    """Make the user's own classes importable, and return the folders in which they may lie."""
+    own = [file for file in files if file.path not in shipped_spaces().values()]
+    paths = (*(str(file.path.absolute().parent) for file in own), str(Path.cwd()))
+    extend_import_path(paths)
+    return paths
+
+
+def joined(files: list[SpaceFile]) -> SpaceFile:
+    """Return the first file, with all that it takes from the others."""
+    file, *bases = files
+    if not bases:
+        return file
+    base = joined(bases)
+    try:
+        branches = _joined_branches(base.branches, file.branches, f"extends {len(bases)}")
+        check_start(file.start, branches)
+    except InputError as error:
+        raise InputError(f"{file.path}: {error}") from None
+    return SpaceFile(
+        file.path,
+        branches,
+        base.settings | file.settings,
+        base.demo | file.demo,
+        base.paper | file.paper,
+        file.start + base.start,
+    )
+
+
+def _located(file: SpaceFile) -> SpaceFile:
+    home = file.path.absolute().parent
+    return replace(
+        file,
+        branches=[with_absolute_paths(branch, home) for branch in file.branches],
+        settings=resolve_paths(Settings, file.settings, home),
+        demo=resolve_paths(Settings, file.demo, home),
+        paper=resolve_paths(Settings, file.paper, home),
+    )
+
+
+def _joined_branches(base: list[Branch], own: list[Branch], fork: str) -> list[Branch]:
+    added, changes = [], {}
+    for branch in own:
+        if branch.in_portfolio or branch.path or set(FORKING_KEYS) & set(branch.domains):
+            added += _completed(branch, base)
+        else:
+            changes = branch.domains
+    branches = base
+    if added:
+        branches = [
+            replace(branch, path=((fork, side), *branch.path))
+            for side, group in enumerate((base, added))
+            for branch in group
+        ]
+    for key, domain in changes.items():
+        branches = override(branches, key, domain)
+    return branches
+
+
+def _completed(branch: Branch, base: list[Branch]) -> list[Branch]:
+    """Return an added branch with the keys that it leaves out, taken from the base's like it."""
+    if "model.name" in branch.domains:
+        name = branch.fixed("model.name")
+        donors = [each for each in base if each.fixed("model.name") == name]
+        donors = donors or branches_for(name, base)
+    else:
+        donors = [each for each in base if each.in_portfolio == branch.in_portfolio] or base
+    if "features.kind" in branch.domains:
+        donors = [_for_new_features(donors, base)]
+    if not all("model.name" in each.domains | branch.domains for each in donors):
+        raise InputError(
+            "an added branch needs a model.name. To give the portfolio's model more features, "
+            "put them under portfolio:"
+        )
+    return [
+        replace(
+            branch,
+            domains=donor.domains | branch.domains,
+            path=branch.path + donor.path,
+            requested=True,
+            optional=branch.optional or donor.optional,
+        )
+        for donor in donors
+    ]
+
+
+def _for_new_features(donors: list[Branch], base: list[Branch]) -> Branch:
+    """Return the donors' shared keys. Of features, only those that the whole base shares count."""
+    everywhere = _shared(base)
+    domains = {
+        key: domain
+        for key, domain in _shared(donors).items()
+        if key in everywhere or not key.startswith("features.")
+    }
+    if all(donor.fixed("features.pool", "none") != "none" for donor in donors):
+        domains.setdefault("features.pool", Choice(("mean",)))
+    return Branch(domains)
+
+
+def _shared(branches: list[Branch]) -> dict[str, Domain]:
+    first, *others = branches
+    return {
+        key: domain
+        for key, domain in first.domains.items()
+        if all(other.domains.get(key) == domain for other in others)
+    }
