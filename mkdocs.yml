@@ -32,6 +32,7 @@ nav:
       - data.md
       - levels.md
       - spaces.md
+      - embeddings.md
       - protocol.md
       - results.md
       - audits.md

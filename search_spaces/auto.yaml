@@ -25,6 +25,7 @@ portfolio:
         upsample: false
         layer: {choice: [0, 1, 2, 3]}
         pool: {choice: [mean, std]}
+      - kind: precomputed  # Each file of data.embeddings, if there are any.
 
 # The rest is searched only with search.time, or with more search.trials than the portfolio has.
 one_of:

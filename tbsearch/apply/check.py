@@ -26,6 +26,7 @@ from tbsearch.data.levels import DEVICE, SOUND, levels_of, visit_ids
 from tbsearch.data.tables.manifest import UNLABELLED, Manifest, write_manifest
 from tbsearch.data.tables.unnamed_levels import unnamed_level_warnings
 from tbsearch.errors import InputError
+from tbsearch.protocol.embeddings import giveaway_warnings, refuse_labels_and_ids
 from tbsearch.protocol.splits import Fold, make_splits
 from tbsearch.protocol.splits_file import given_splits
 from tbsearch.stats.association import SIGNIFICANT
@@ -109,11 +110,12 @@ def check(options: CheckOptions, listener: Listener) -> Check:
         columns=["seconds", "sample_rate", "channels"],
     )
     formats = clips.groupby(["sample_rate", "channels"]).size().rename("clips").reset_index()
-    refusal = refusal or _split_refusal(dataset, options.folds)
+    refusal = refusal or _refusal_of_rows(dataset, options.folds)
     shortcuts = task.shortcuts(dataset)
     warnings = manifest.warnings + unnamed_level_warnings(manifest, task.label_per_patient)
     warnings += length_warnings(dataset) if task.label_per_patient else []
     warnings += shortcut_warnings(shortcuts) + _device_warnings(dataset)
+    warnings += giveaway_warnings(dataset)
     warnings += manifest.remedies + ([refusal] if refusal else [])
     found = Check(
         _counts(dataset, "site", "site"),
@@ -184,12 +186,13 @@ def _read(options: CheckOptions) -> tuple[Manifest, Task, str | None]:
     return manifest, task, None
 
 
-def _split_refusal(dataset: Dataset, folds: FoldSettings) -> str | None:
-    """Return why labelled patients cannot be split into these folds, if they cannot."""
+def _refusal_of_rows(dataset: Dataset, folds: FoldSettings) -> str | None:
+    """Return why a run would refuse these labelled patients, if it would."""
     if (dataset.rows["label"] == UNLABELLED).all():
         return None
     try:
         _splits(dataset, folds)
+        refuse_labels_and_ids(dataset)
     except InputError as error:
         return str(error)
     return None

@@ -2,10 +2,11 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tbsearch.apply.classifiers import with_profile
@@ -14,13 +15,17 @@ from tbsearch.apply.encoders import with_checked_encoders
 from tbsearch.apply.scoring import score_patients
 from tbsearch.apply.segmenters import ModelSegmenter
 from tbsearch.config.settings import DataSettings
+from tbsearch.data.embeddings.files import stacked
+from tbsearch.data.embeddings.table import EmbeddingTable
 from tbsearch.data.tables.cells import as_text
 from tbsearch.data.tables.manifest import Manifest, manifest_of
 from tbsearch.data.tables.manifest_columns import level_columns_among
 from tbsearch.data.tables.table import column_name
 from tbsearch.errors import InputError
-from tbsearch.results.saved_model import SavedModel
+from tbsearch.results.saved_model import SavedModel, embeddings_read
 from tbsearch.tasks.registry import task_of_model
+
+_Embeddings = dict[str, EmbeddingTable]
 
 
 @dataclass(frozen=True)
@@ -31,14 +36,34 @@ class PyfuncModel:
 
     def predict(self, model_input: pd.DataFrame, params: Any = None) -> pd.DataFrame:
         """Return the table that `predict` or `segment` would write for a manifest table."""
-        cells = pd.DataFrame(model_input).astype(object)
+        cells = pd.DataFrame(model_input).astype(object).reset_index(drop=True)
+        embeddings = {
+            name: _embeddings(cells, name, study.columns)
+            for name, study in embeddings_read([self.model]).items()
+        }
+        cells = cells.drop(columns=list(self.model.embeddings), errors="ignore")
         cells = cells.where(cells.notna(), None).map(_as_cell)
-        cells = cells.rename(columns=lambda name: column_name(str(name))).reset_index(drop=True)
+        cells = cells.rename(columns=lambda name: column_name(str(name)))
         if "path" not in cells:
             raise InputError("The model's input needs a column path, with one audio file per row")
         options = DataSettings(**level_columns_among(cells.columns, self.model.levels))
         manifest = manifest_of(Path("the input"), cells.astype(object), False, False, options)
-        return _COMMANDS[task_of_model(self.model).command](self.model, manifest)
+        return _COMMANDS[task_of_model(self.model).command](self.model, manifest, embeddings)
+
+
+def _embeddings(cells: pd.DataFrame, name: str, columns: list[str]) -> EmbeddingTable:
+    """Return a column of vectors, whose values are in the order of the study's `columns`."""
+    if name not in cells:
+        raise InputError(f"The model's input needs a column {name}, with each clip's embedding")
+    source = f"the column {name}"
+    try:
+        vectors = stacked(source, [np.asarray(cell, float) for cell in cells[name]])
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise InputError(f"{source} must hold a list of numbers in each row") from None
+    table = EmbeddingTable.of_vectors(source, vectors, pd.DataFrame(index=cells.index))
+    return replace(table, columns=tuple(columns)) if len(columns) == len(table.columns) else table
 
 
 def _as_cell(value: Any) -> str:
@@ -48,15 +73,15 @@ def _as_cell(value: Any) -> str:
     return f"{text}0" if is_float else text
 
 
-def _predict(model: SavedModel, manifest: Manifest) -> pd.DataFrame:
-    scored = score_patients([with_profile(model)], manifest)
+def _predict(model: SavedModel, manifest: Manifest, embeddings: _Embeddings) -> pd.DataFrame:
+    scored = score_patients([with_profile(model)], manifest, embeddings=embeddings)
     caveats = [model.adaptation.caveat] if model.adaptation else []
     for warning in scored.all_warnings + caveats:
         warnings.warn(warning, stacklevel=3)
     return scored.table
 
 
-def _segment(model: SavedModel, manifest: Manifest) -> pd.DataFrame:
+def _segment(model: SavedModel, manifest: Manifest, embeddings: _Embeddings) -> pd.DataFrame:
     return find_coughs(ModelSegmenter([model]), manifest, DataSettings()).table
 
 

@@ -8,6 +8,11 @@ import numpy as np
 import pandas as pd
 
 from tbsearch.apply.classifiers import threshold_of
+from tbsearch.apply.embeddings import (
+    refuse_other_columns,
+    unusual_embeddings,
+    with_needed_embeddings,
+)
 from tbsearch.apply.limits import NO_DECISION, Limits
 from tbsearch.apply.segmenters import Segmenter
 from tbsearch.apply.shift import audio_shift_warnings, column_shift_warnings
@@ -17,6 +22,8 @@ from tbsearch.data.audio.decoding import NO_SAMPLES, NOT_FINITE
 from tbsearch.data.audio.recordings import load_recording
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.dataset import Dataset, assemble_dataset, read_clips
+from tbsearch.data.embeddings.matching import with_embeddings
+from tbsearch.data.embeddings.table import EmbeddingTable
 from tbsearch.data.levels import SOUND, exam_ids, for_exams, levels_of, unit_of, visit_ids
 from tbsearch.data.tables.clinical import read_clinical
 from tbsearch.data.tables.clinical_checks import cell_warnings
@@ -26,7 +33,7 @@ from tbsearch.data.tables.unnamed_levels import column_warnings
 from tbsearch.errors import InputError, pluralize
 from tbsearch.features.config import Perturbation
 from tbsearch.features.extraction import Extractor
-from tbsearch.results.saved_model import SavedModel
+from tbsearch.results.saved_model import SavedModel, embeddings_read
 from tbsearch.tasks.classification.scoring import (
     primary_score,
     score_exams,
@@ -72,13 +79,24 @@ class Scored:
 
 
 def score_patients(
-    models: list[SavedModel], manifest: Manifest, segmenter: Segmenter | None = None
+    models: list[SavedModel],
+    manifest: Manifest,
+    segmenter: Segmenter | None = None,
+    embeddings: dict[str, EmbeddingTable] | None = None,
 ) -> Scored:
     """Score every exam with the models' mean, and compare that with their mean threshold.
 
     With a `segmenter`, the coughs that it finds are scored, and not the whole clips.
+    `embeddings` stand in for the files of `data.embeddings`.
     """
     limits = Limits.of(models)
+    if segmenter and embeddings_read(models):
+        raise InputError(
+            "segment= cuts new clips, which have no embeddings. Cut them beforehand with tbsearch "
+            "segment, and then compute their embeddings."
+        )
+    if not embeddings:
+        manifest = with_needed_embeddings(manifest, models)
     if segmenter and len(limits.sounds) > 1:
         raise InputError(
             f"segment= cuts coughs out of every clip, but the model reads "
@@ -93,7 +111,8 @@ def score_patients(
     # Use a temporary cache, so that no copy of the audio stays behind.
     with tempfile.TemporaryDirectory() as folder:
         cache = ArrayCache(Path(folder), 2e9)
-        given, empty = _read_audio(manifest, cache)
+        given, empty = _read_audio(manifest, cache, embeddings)
+        refuse_other_columns(given.clips, models)
         heard = _coughs_in(given, segmenter, cache) if segmenter else given
         muted = without_signal(heard, limits)
         unusable = pd.concat([empty, heard.exam_of_clip[muted]]).value_counts()
@@ -107,6 +126,8 @@ def score_patients(
     table = table.assign(score=scores, decision=decisions)
     table = with_answers(table, {kind: threshold_of(models, kind) for kind in models[0].thresholds})
     warned = warnings_by_exam(limits, heard.measures, unusable, clinical, heard.sounds)
+    for text, unusual in unusual_embeddings(heard, models).items():
+        warned[text] = unusual.reindex(warned.index, fill_value=False)
     table["warning"] = [" ".join(warned.columns[own]) for own in warned.to_numpy()]
 
     numeric = [name for name, known in limits.categories.items() if known is None]
@@ -177,7 +198,9 @@ def _with_known_sounds(manifest: Manifest, limits: Limits) -> Manifest:
     return replace(manifest, rows=rows.assign(**{SOUND: spelt})[spelt.notna()], warnings=warnings)
 
 
-def _read_audio(manifest: Manifest, cache: ArrayCache) -> tuple[Dataset, pd.Series]:
+def _read_audio(
+    manifest: Manifest, cache: ArrayCache, embeddings: dict[str, EmbeddingTable] | None
+) -> tuple[Dataset, pd.Series]:
     """Return the dataset, and the exam of each further row whose file holds no sound.
 
     Such a file is a failed recording, and no reason to refuse everyone else. Samples that are not
@@ -190,7 +213,10 @@ def _read_audio(manifest: Manifest, cache: ArrayCache) -> tuple[Dataset, pd.Seri
     others = [fault for fault in faults if not fault.cause.endswith(failed)]
     usable = manifest.rows[~exams.index.isin(empty.index) & ~exams.isin(corrupt)]
     manifest = replace(manifest, rows=usable)
-    return assemble_dataset(manifest, clips, others, False, True, manifest.options), empty
+    clips = {row: clips[row] for row in usable.index if row in clips}
+    manifest, clips, unmatched = with_embeddings(manifest, clips, embeddings)
+    dataset = assemble_dataset(manifest, clips, others + unmatched, False, True, manifest.options)
+    return dataset, empty
 
 
 def _coughs_in(dataset: Dataset, segmenter: Segmenter, cache: ArrayCache) -> Dataset:

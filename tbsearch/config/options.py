@@ -1,12 +1,13 @@
 """From `key=value` pairs to a checked settings object."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import ValidationError
 
-from tbsearch.config.settings import Section, setting_keys
+from tbsearch.config.settings import Section, listed, setting_keys
 from tbsearch.config.validation import explain
 from tbsearch.errors import InputError, suggest
 
@@ -59,7 +60,9 @@ def resolve_paths(model: type[Section], keys: dict[str, Any], folder: Path) -> d
     keys = _each_once(("data.manifest" if k == "data" else k, value) for k, value in keys.items())
     for key, value in keys.items():
         is_folder = key == "storage" and "://" not in str(value)
-        if (is_folder or Path in _types(model, key)) and value not in (None, "null"):
+        if {dict, Path} <= _types(model, key):
+            keys[key] = _named_paths(key, value, folder)
+        elif (is_folder or Path in _types(model, key)) and value not in (None, "null"):
             name = key.removesuffix(".manifest")
             if value == "" or isinstance(value, list | dict):
                 raise InputError(f"{name}= needs a path, and just one")
@@ -68,6 +71,30 @@ def resolve_paths(model: type[Section], keys: dict[str, Any], folder: Path) -> d
             path = folder / Path(str(value)).expanduser()
             keys[key] = str(path) if is_folder else path
     return keys
+
+
+def _named_paths(key: str, value: Any, folder: Path) -> dict[str, Path]:
+    """Return files by name, from a mapping or a list of `NAME=FILE` and `FILE`.
+
+    A file without a name goes by its own.
+    """
+    if value in (None, "null"):
+        return {}
+    if isinstance(value, dict):
+        value = [f"{name}={file}" for name, file in value.items()]
+    if value == "" or not isinstance(parts := listed(value), list | tuple | Path):
+        raise InputError(f"{key}= needs a file, or several with commas between them")
+    paths: dict[str, Path] = {}
+    for part in map(str, [parts] if isinstance(parts, Path) else parts):
+        name, _, file = part.partition("=")
+        if not file or (folder / part).is_file():
+            name, file = re.sub(r"\W+", "_", Path(part).stem), part
+        if not re.fullmatch(r"\w[\w-]*", name):
+            raise InputError(f"{key}: the name {name!r} must be of letters, digits, _ and -")
+        if name in paths:
+            raise InputError(f"{key} has two files called {name}. Name them: a=FILE,b=FILE")
+        paths[name] = folder / Path(file).expanduser()
+    return paths
 
 
 def takes_text(model: type[Section], key: str) -> bool:
@@ -108,6 +135,6 @@ def _types(model: Any, key: str) -> set[type]:
     while waiting:
         annotation = waiting.pop()
         waiting += get_args(annotation)
-        if isinstance(annotation, type):
-            found.add(annotation)
+        if isinstance(kind := get_origin(annotation) or annotation, type):
+            found.add(kind)
     return found

@@ -22,7 +22,7 @@ from pydantic import (
 _SHARE = r"0?\.\d*[1-9]\d*"
 
 
-def _listed(value: Any) -> Any:
+def listed(value: Any) -> Any:
     """Split text at its commas. A part in double quotes may hold one."""
     if value is None:
         return ()
@@ -79,7 +79,7 @@ def _seconds(value: Any) -> Any:
     return sum(float(n) * units[unit] for n, unit in re.findall(r"([\d.]+)([dhms]?)", value))
 
 
-Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+Names = Annotated[tuple[str, ...], BeforeValidator(listed)]
 ThresholdRule = Annotated[str, AfterValidator(_threshold_rule)]
 Threshold = Annotated[str, AfterValidator(_threshold)]
 """A rule, or the threshold itself."""
@@ -108,6 +108,8 @@ class DataSettings(Section):
 
     manifest: Path | None = None
     labels: Path | None = None
+    embeddings: dict[str, Path] = {}
+    """Files of features that were computed elsewhere, by the name that a space calls each."""
     path: str | None = None
     patient: str | None = None
     label: str | None = None

@@ -12,7 +12,7 @@ EXPORTED = {
     ),
     "features.kind": (
         *("mel", "linear", "mfcc", "spectrogram", "descriptors", "cepstrum", "level", "frames"),
-        "embedding",
+        *("embedding", "precomputed"),
     ),
     "features.pool": (
         *("none", "mean", "std", "mean_std", "summary", "percentiles", "thirds", "differentials"),

@@ -16,6 +16,7 @@ from tbsearch.costs.front_ends import (
     resampling_cost,
 )
 from tbsearch.data.tables.clinical import is_numeric
+from tbsearch.features.config import PRECOMPUTED
 from tbsearch.protocol.candidate import Candidate, Params
 from tbsearch.protocol.partition import Development
 from trainables.catalogue import is_network
@@ -112,7 +113,7 @@ class FoldCosts:
             seconds = self.seconds[copied]
             if recipe.per_patient:
                 count += len(np.unique(self.rows.exam_numbers[copied]))
-            elif features.pool != "none":
+            elif features.pool != "none" or features.kind == PRECOMPUTED:
                 count += len(seconds) * features.segments
             elif features.seconds:
                 count += len(seconds) * per_second

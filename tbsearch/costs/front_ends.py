@@ -8,7 +8,7 @@ import numpy as np
 from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost, Parts
 from tbsearch.data.audio.decoding import Audio
 from tbsearch.data.audio.measures import BANDS, frame_window
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.config import PRECOMPUTED, FeatureConfig, Perturbation
 from tbsearch.features.descriptors import pitch_periods
 from tbsearch.features.encoders.loading import require_layer
 from tbsearch.features.frontends import compute, without_pooling
@@ -25,6 +25,8 @@ _MODULATION_TABLE_BYTES = 24_000
 @lru_cache(1024)
 def feature_shape(config: FeatureConfig) -> tuple[int, int]:
     """Return the rows and columns that a clip of one second has."""
+    if config.kind == PRECOMPUTED:
+        return 1, config.size
     silence = Audio(np.zeros(config.sample_rate, np.float32), config.sample_rate)
     rows, columns = compute(silence, [(config, Perturbation())])[0].shape
     return rows, columns
@@ -52,6 +54,8 @@ def resampling_cost(source: int, target: int) -> Cost:
 @lru_cache(1024)
 def front_end_parts(config: FeatureConfig) -> Parts:
     """Return the costs from samples at the features' own rate to the features."""
+    if config.kind == PRECOMPUTED:
+        return {config: Cost(10 * NODE_BYTES)}
     waveform, rate = preparation_key(config), config.sample_rate
     taps, nodes = (round(BAND_PASS_SECONDS * rate), 170) if config.coughs_only else (0, 20)
     parts: Parts = {waveform: Cost(FLOAT_BYTES * taps + nodes * NODE_BYTES, 2 * taps * rate)}

@@ -19,6 +19,7 @@ from tbsearch.data.audio.decoding import MISSING_FILE
 from tbsearch.data.audio.measures import MEASURES
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.copies.faults import find_copies, find_near_copies, near_copies_warning
+from tbsearch.data.embeddings.matching import with_embeddings
 from tbsearch.data.levels import (
     ADDED_COLUMNS,
     DEVICE,
@@ -115,6 +116,17 @@ class Dataset:
         return pd.DataFrame(values, exams, list(MEASURES), dtype=float)
 
     @cached_property
+    def embeddings(self) -> dict[str, pd.DataFrame]:
+        """Return each file of `data.embeddings` as clips x features, under their exams' ids."""
+        exams = pd.Index(self.exam_of_clip.to_numpy())
+        return {
+            name: pd.DataFrame(
+                np.array([clip.embeddings[name].values for clip in self.clips]), exams, columns
+            )
+            for name, (_, columns) in (self.clips[0].embeddings.items() if self.clips else ())
+        }
+
+    @cached_property
     def digests(self) -> dict[str, str]:
         """Return digests of the audio and of each column, so that a change can be named.
 
@@ -160,8 +172,9 @@ def load_dataset(
 ) -> Dataset:
     """Decode every file once, and refuse the dataset with all of its faults if it has any."""
     clips, faults = read_clips(manifest, cache)
+    manifest, clips, unmatched = with_embeddings(manifest, clips)
     return assemble_dataset(
-        manifest, clips, faults, synthetic, allow_copies, options or DataSettings()
+        manifest, clips, faults + unmatched, synthetic, allow_copies, options or DataSettings()
     )
 
 

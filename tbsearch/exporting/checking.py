@@ -3,8 +3,6 @@
 import statistics
 import time
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 import onnxruntime
@@ -16,7 +14,12 @@ from tbsearch.apply.unfamiliar import is_muted
 from tbsearch.data.audio.decoding import Audio, has_no_signal
 from tbsearch.data.audio.measures import MEASURES, measure_clip
 from tbsearch.data.tables.clinical import as_numbers
-from tbsearch.exporting.classifier import SOUNDS_INPUT, UNKNOWN_CATEGORY, input_name
+from tbsearch.exporting.classifier import (
+    SOUNDS_INPUT,
+    UNKNOWN_CATEGORY,
+    embedding_input,
+    input_name,
+)
 from tbsearch.exporting.members import input_rate
 from tbsearch.exporting.sample_inputs import Person
 from tbsearch.features.config import Perturbation
@@ -43,6 +46,7 @@ class Session:
         lengths = lengths_of(person.clips)
         audio = np.array([np.pad(clip, (0, lengths.max() - len(clip))) for clip in person.clips])
         inputs = {"audio": audio, "lengths": lengths}
+        inputs |= {embedding_input(name): values for name, values in person.embeddings.items()}
         if len(self.sounds) > 1:
             inputs[SOUNDS_INPUT] = np.array(list(map(self.sounds.index, person.sounds)), np.int64)
         for name, known in self.clinical.items():
@@ -70,10 +74,15 @@ class Session:
 
 def predicted_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> list[Array]:
     """Return each person's score as `predict` gives it."""
-    configs = list({m.candidate.features: None for model in models for m in model.members})
+    every = list({m.candidate.features: None for model in models for m in model.members})
+    configs = [config for config in every if not config.source]
     requests, rate = [(config, Perturbation()) for config in configs], input_rate(models)
     by_clip = [compute(Audio(clip, rate), requests) for person in people for clip in person.clips]
     features = dict(zip(configs, zip(*by_clip, strict=True), strict=True))
+    for config in every:
+        if config.source:
+            rows = np.concatenate([person.embeddings[config.source] for person in people])
+            features[config] = tuple(rows[:, None])
     owners = np.repeat(np.arange(len(people)), [len(person.clips) for person in people])
     clinical = pd.DataFrame([person.clinical for person in people], index=range(len(people)))
     sounds = np.concatenate([person.sounds for person in people]) if people[0].sounds else None
@@ -87,8 +96,7 @@ def with_signal(models: Sequence[SavedModel], person: Person) -> Person:
     measures = pd.DataFrame([measure_clip(clip, rate) for clip in person.clips], columns=MEASURES)
     muted = is_muted(measures, limits, np.array(person.sounds))
     kept = ~muted & ~np.array(list(map(has_no_signal, person.clips)))
-    clips, sounds = list(compress(person.clips, kept)), list(compress(person.sounds, kept))
-    return replace(person, clips=clips, sounds=sounds)
+    return person.take(kept)
 
 
 def segmented_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> list[Array]:

@@ -18,7 +18,7 @@ from tbsearch.exporting.unfamiliar import UsableClips, at_least_one_row, usable_
 from tbsearch.features.config import FeatureConfig
 from tbsearch.protocol import ensemble
 from tbsearch.protocol.fusion import AUDIO, TableModel
-from tbsearch.results.saved_model import Member, SavedModel
+from tbsearch.results.saved_model import Member, SavedModel, embeddings_read
 from tbsearch.stats import calibration
 from tbsearch.stats.conformal import HIGH, LOW
 
@@ -37,7 +37,13 @@ def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
         sound: usable_clips(numbers, clip_at, limits.by_sound[sound])
         for sound, numbers in _clips_by_sound(lengths, kinds).items()
     }
-    by_sound = {sound: _pooled(models, sound, usable[sound].numbers, clip_at) for sound in kinds}
+    embeddings = {
+        name: graph.input(FLOAT, ["clips", len(profile.columns)], embedding_input(name))
+        for name, profile in embeddings_read(models).items()
+    }
+    by_sound = {
+        sound: _pooled(models, sound, usable[sound].numbers, clip_at, embeddings) for sound in kinds
+    }
     columns = {name: _column(graph, name, known) for name, known in limits.categories.items()}
     odds = []
     for number, model in enumerate(models):
@@ -50,6 +56,8 @@ def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
     undecided |= reduce(add, (clips.numbers.size() for clips in usable.values())) < 1
     for clips in usable.values():
         undecided |= clips.corrupt
+    for values in embeddings.values():
+        undecided |= (values - values).reshape(-1).reduce("Sum").op("IsNaN")
     for name, known in limits.categories.items():
         if known is None:
             undecided |= columns[name].op("IsInf")
@@ -85,7 +93,11 @@ def _clips_by_sound(lengths: Value, kinds: list[str | None]) -> dict[str | None,
 
 
 def _pooled(
-    models: list[SavedModel], sound: str | None, numbers: Value, clip_at: Callable[[Value], Value]
+    models: list[SavedModel],
+    sound: str | None,
+    numbers: Value,
+    clip_at: Callable[[Value], Value],
+    embeddings: dict[str, Value],
 ) -> dict[int, Value]:
     """Return each inner fold's log-odds for these clips together, by the number of the model.
 
@@ -95,8 +107,14 @@ def _pooled(
     configs = [m.candidate.features for model in readers.values() for m in _members(model, sound)]
 
     def score_clip(place: Value) -> list[Value]:
-        samples = clip_at(place.graph.here(numbers).take(place))
-        features = frontends.compute(samples, input_rate(models), configs)
+        number = place.graph.here(numbers).take(place)
+        of_audio = [config for config in configs if not config.source]
+        features = frontends.compute(clip_at(number), input_rate(models), of_audio)
+        for config in configs:
+            if config.source:
+                features[config] = (
+                    place.graph.here(embeddings[config.source]).take(number).expand(0)
+                )
         return [_blended(model, sound, features).expand(0) for model in readers.values()]
 
     empty = [np.empty((0, len(model.members[0].states))) for model in readers.values()]
@@ -144,6 +162,11 @@ def _column(graph: Graph, name: str, categories: list[str] | None) -> Value:
         return graph.input(FLOAT, [], input_name(name))
     place = graph.input(INT64, [], input_name(name))
     return ((place >= 0) & (place < len(categories))).op("Where", place, UNKNOWN_CATEGORY)
+
+
+def embedding_input(name: str) -> str:
+    """Return the name of the input for one file of `data.embeddings`. No column has a capital."""
+    return f"Embeddings_{name}"
 
 
 def input_name(column: str) -> str:

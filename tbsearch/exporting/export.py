@@ -26,7 +26,7 @@ from tbsearch.exporting.options import ExportOptions
 from tbsearch.exporting.record import Export, FoldChange
 from tbsearch.exporting.sample_inputs import Person, read_test_patients, sample_people
 from tbsearch.results.result import Result, load
-from tbsearch.results.saved_model import SavedModel
+from tbsearch.results.saved_model import SavedModel, embeddings_read
 from tbsearch.stats.bootstrap import auc_of
 from tbsearch.stats.thresholds import target_warning
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
@@ -58,7 +58,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
     try:
         tested = read_test_patients(run, options.data, min(folds, default=0), models)
     except InputError as error:
-        if options.data.manifest or options.data.labels:
+        if options.data.manifest or options.data.labels or options.data.embeddings:
             raise
         tested = {}
         listener.note(str(error).splitlines()[0])
@@ -131,6 +131,11 @@ def _warnings(models: Sequence[SavedModel], rule: str | None) -> list[str]:
         warnings.append(
             f"The file holds features of the training patients' audio, in its {names} models. "
             "Share it only as you would share that data."
+        )
+    if names := " and ".join(embeddings_read(models)):
+        warnings.append(
+            f"The file cannot compute the embeddings {names}. It takes them as an input beside the "
+            "audio, and does not check their range. Its size and time leave their encoder out."
         )
     if rule and (held_out := models[0].held_out):
         warnings += filter(None, [target_warning(rule, held_out.patient_labels)])

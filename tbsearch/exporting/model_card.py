@@ -5,13 +5,18 @@ from pathlib import Path
 
 from tbsearch.apply.classifiers import threshold_origin
 from tbsearch.apply.limits import Limits, clinical_inputs
-from tbsearch.exporting.classifier import SOUNDS_INPUT, UNKNOWN_CATEGORY, input_name
+from tbsearch.exporting.classifier import (
+    SOUNDS_INPUT,
+    UNKNOWN_CATEGORY,
+    embedding_input,
+    input_name,
+)
 from tbsearch.exporting.record import Export
 from tbsearch.reporting.methods import methods_paragraph
 from tbsearch.reporting.tables import run_tables
 from tbsearch.results.adaptation import AdaptationSummary
 from tbsearch.results.result import Result
-from tbsearch.results.saved_model import SavedModel, winners_thresholds
+from tbsearch.results.saved_model import SavedModel, embeddings_read, winners_thresholds
 from tbsearch.results.text_table import Table, with_interval
 from tbsearch.stats.bootstrap import Bootstrap, at_thresholds
 from tbsearch.stats.thresholds import rule_text
@@ -66,6 +71,7 @@ def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str
         clinical={input_name(name): known for name, known in clinical_inputs(models).items()},
         sounds=list(Limits.of(models).sounds),
         sounds_input=SOUNDS_INPUT,
+        embeddings={embedding_input(n): len(e.columns) for n, e in embeddings_read(models).items()},
         scored=what_is_scored(summary.flow) if summary.flow else "",
         unknown=UNKNOWN_CATEGORY,
         methods=_NO_METHODS if run.folder.shares_records else methods_paragraph(run),

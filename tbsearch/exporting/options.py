@@ -24,9 +24,11 @@ def parse_export_options(keys: dict[str, Any]) -> ExportOptions:
     if not (find_spec("onnx") and find_spec("onnxruntime")):
         raise InputError("Exporting needs tbsearch's `export` extra, which is not installed")
     options = parse(ExportOptions, keys)
-    if options.data != DataSettings(manifest=options.data.manifest, labels=options.data.labels):
+    places = options.data.model_dump(include={"manifest", "labels", "embeddings"})
+    if options.data != DataSettings(**places):
         raise InputError(
-            "data= and data.labels= may say where the run's files are; the rest is the run's"
+            "data=, data.labels= and data.embeddings= may say where the run's files are; the rest "
+            "is the run's"
         )
     if options.out.suffix.lower() != ".onnx":
         raise InputError(f"out={options.out}: its name must end in .onnx")

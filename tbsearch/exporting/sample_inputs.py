@@ -4,7 +4,7 @@ import os
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import cycle, islice
+from itertools import compress, cycle, islice
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +19,11 @@ from tbsearch.data.levels import exam_ids, for_exams
 from tbsearch.data.tables.clinical import read_clinical
 from tbsearch.data.tables.manifest import read_manifest
 from tbsearch.exporting.members import input_rate
+from tbsearch.protocol.embeddings import embedding_digests
 from tbsearch.results.result import Result
-from tbsearch.results.saved_model import SavedModel
+from tbsearch.results.saved_model import SavedModel, embeddings_read
 from tbsearch.tasks.registry import TASKS
-from tbsearch.workflow.run_config import refuse_changed_data
+from tbsearch.workflow.run_config import refuse_changed_data, refuse_changed_inputs
 from trainables.examples import Array
 
 _SECONDS = ((0.5,), (0.04, 0.31), (0.2, 0.97, 2.3), (20.0,))
@@ -38,6 +39,17 @@ class Person:
     clinical: dict[str, str]
     sounds: list[str] = field(default_factory=list)
     """Each clip's kind, if the model has kinds of sound."""
+    embeddings: dict[str, Array] = field(default_factory=dict)
+    """Clips x features, for each file of `data.embeddings` that the model reads."""
+
+    def take(self, kept: Array) -> "Person":
+        """Return the person with only the clips at which `kept` is true."""
+        return replace(
+            self,
+            clips=list(compress(self.clips, kept)),
+            sounds=list(compress(self.sounds, kept)),
+            embeddings={name: values[kept] for name, values in self.embeddings.items()},
+        )
 
 
 def sample_people(models: Sequence[SavedModel], study: Sequence[Person]) -> list[Person]:
@@ -48,13 +60,9 @@ def sample_people(models: Sequence[SavedModel], study: Sequence[Person]) -> list
     """
     rng, rate, people = np.random.default_rng(0), input_rate(models), []
     own = [
-        replace(
-            person,
-            clips=[clip[: _MOST_SECONDS * rate] for clip in person.clips[:_MOST_CLIPS]],
-            sounds=person.sounds[:_MOST_CLIPS],
-        )
-        for person in study[:_MOST_PEOPLE]
+        person.take(np.arange(len(person.clips)) < _MOST_CLIPS) for person in study[:_MOST_PEOPLE]
     ]
+    own = [replace(p, clips=[clip[: _MOST_SECONDS * rate] for clip in p.clips]) for p in own]
     sound = np.concatenate(
         [clip for person in own for clip in person.clips] or [_bursts(rate, rng)]
     )
@@ -67,7 +75,13 @@ def sample_people(models: Sequence[SavedModel], study: Sequence[Person]) -> list
             name: known[number % len(known)] if known else ("", "1")[number % 2]
             for name, known in clinical_inputs(models).items()
         }
-        people.append(Person(clips, clinical, list(islice(kinds, len(clips)))))
+        embeddings = {
+            name: rng.normal(usual.means, usual.deviations, (len(clips), len(usual.means))).astype(
+                np.float32
+            )
+            for name, usual in embeddings_read(models).items()
+        }
+        people.append(Person(clips, clinical, list(islice(kinds, len(clips))), embeddings))
     return people + own
 
 
@@ -81,13 +95,17 @@ def read_test_patients(
     config, task, rate = run.folder.read_config(), TASKS[run.record.task], input_rate(models)
     settings = config.parsed_settings
     source = moved.manifest or Path(config.data.manifest)
-    reading = settings.data.model_copy(update={"labels": moved.labels or settings.data.labels})
+    places = {key: getattr(moved, key) for key in ("labels", "embeddings") if getattr(moved, key)}
+    reading = settings.data.model_copy(update=places)
     rows = read_manifest(source, task.labels_required, task.label_per_patient, reading)
     with tempfile.TemporaryDirectory() as spare:
         folder = settings.cache.dir if os.access(settings.cache.dir, os.W_OK) else Path(spare)
         cache = open_cache(settings.cache.model_copy(update={"dir": folder}))
         dataset = task.load_dataset(rows, cache, settings.data)
         refuse_changed_data(run.folder, dataset)
+        if settings.data.embeddings:
+            others = {k: v for k, v in config.inputs.items() if not k.startswith("embeddings ")}
+            refuse_changed_inputs(run.folder, others | embedding_digests(dataset))
         columns = clinical_inputs(models)
         numeric = [name for name, known in columns.items() if known is None]
         table = read_clinical(
@@ -105,6 +123,7 @@ def read_test_patients(
                 [_samples(tested.clips[position], cache, rate) for position in positions],
                 table.loc[exam].to_dict(),
                 [] if tested.sounds is None else tested.sounds[positions].tolist(),
+                {n: tested.embeddings[n].to_numpy()[positions] for n in embeddings_read(models)},
             )
             for exam, positions in tested.measures.groupby(level=0).indices.items()
         }

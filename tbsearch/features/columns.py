@@ -44,7 +44,7 @@ def describe_columns(config: FeatureConfig, columns: Sequence[int]) -> list[Colu
     return [
         Column(column=index, **described[index])
         if described
-        else Column(column=index, name=f"{config.kind} {index}")
+        else Column(column=index, name=f"{config.source or config.kind} {index}")
         for index in columns
     ]
 

@@ -19,6 +19,7 @@ Kind = Literal[
     "kaldi",
     "waveform",
     "embedding",
+    "precomputed",
 ]
 Pool = Literal[
     "none",
@@ -32,7 +33,9 @@ Pool = Literal[
     "modulation",
 ]
 SPEEDS = (0.9, 1.1)
-UNFRAMED_KINDS = ("kaldi", "waveform", "embedding")
+PRECOMPUTED = "precomputed"
+"""The kind of features that are read from a file of `data.embeddings`."""
+UNFRAMED_KINDS = ("kaldi", "waveform", "embedding", PRECOMPUTED)
 """Front ends whose rows are not frames centred on multiples of the hop."""
 
 
@@ -51,6 +54,7 @@ class FeatureConfig(Section):
     deltas: bool = True
     moments: bool = False
     encoder: str | None = None
+    source: str | None = None
     layer: int | None = Field(None, ge=-1)
     pad: bool = True
     upsample: bool = True
@@ -96,7 +100,7 @@ class FeatureConfig(Section):
         """
         off = {
             k
-            for k in ("layer", "normalise", "pad", "upsample")
+            for k in ("layer", "normalise", "pad", "upsample", "source")
             if getattr(self, k) == type(self).model_fields[k].default
         }
         return self.model_dump(exclude=off)

@@ -16,7 +16,7 @@ from tbsearch.data.audio.clips import Clip
 from tbsearch.data.audio.decoding import Audio
 from tbsearch.data.audio.recordings import load_recording
 from tbsearch.data.cache import ArrayCache
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.config import PRECOMPUTED, FeatureConfig, Perturbation
 from tbsearch.features.encoders.loading import encoder_key, load_encoder, require_layer
 from tbsearch.features.frontends import Encoders, Request, compute_each
 from trainables.devices import torch_device
@@ -33,7 +33,7 @@ class Extractor:
     """Computes and caches clips' features in batches. An entry is one feature set of one batch."""
 
     def __init__(self, clips: Sequence[Clip], cache: ArrayCache) -> None:
-        self.cache = cache
+        self.clips, self.cache = clips, cache
         self._recent: OrderedDict[Request, tuple[list[Array], int]] = OrderedDict()
         self.batches = {
             index: (digest([(clip.sound, clip.sample_rate) for clip in batch]), batch)
@@ -42,6 +42,7 @@ class Extractor:
 
     def prefetch(self, requests: Sequence[Request]) -> None:
         """Compute what the cache lacks in one pass, so that feature sets share their spectra."""
+        requests = [request for request in requests if request[0].kind != PRECOMPUTED]
         names = {request: request_digest(request) for request in requests}
 
         def fill(index: int) -> None:
@@ -68,8 +69,9 @@ class Extractor:
         return clips
 
     def _read(self, request: Request) -> list[Array]:
+        if request[0].kind == PRECOMPUTED:
+            return [clip.embeddings[str(request[0].source)].values[None] for clip in self.clips]
         name = request_digest(request)
-
         entries = {
             index: self.cache.get("features", self._key(index, name)) for index in self.batches
         }

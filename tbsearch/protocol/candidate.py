@@ -14,6 +14,7 @@ Params = dict[str, Any]
 
 SUBSET = "features.subset"
 """The key under which forward search records its chosen feature columns."""
+HAND_MADE = "hand-made"
 SOUND_KEY = "features.sound"
 """The key of the kind of sound that a candidate reads, under `data.sound`."""
 
@@ -59,6 +60,15 @@ class Candidate:
     def requests(self) -> list[Request]:
         """Return the feature sets that training reads."""
         return list(dict.fromkeys((self.features, change) for change, _ in self.augment.copies()))
+
+
+def feature_source(params: Params) -> str:
+    """Return where a candidate's features come from: a file's name, an encoder, or `HAND_MADE`."""
+    if params.get("features.kind") == "embedding":
+        return f"encoder {params['features.encoder']}"
+    if source := params.get("features.source"):
+        return f"embeddings {source}"
+    return HAND_MADE
 
 
 def section_params(section: str, params: Params) -> Params:

@@ -19,7 +19,7 @@ from trainables.examples import Array, site_weights
 
 AUDIO = "audio score"
 """The audio score's column. No manifest has it, as spaces in headers become underscores."""
-_GIVEAWAY_AUC = 0.95
+GIVEAWAY_AUC = 0.95
 _PARTS = 10
 """Many, so that each part's model is nearly the one that is applied."""
 
@@ -123,7 +123,7 @@ def label_leak_warnings(table: pd.DataFrame, labels: Array) -> list[str]:
             numbers = as_numbers(cells)
             ranked = auc(labels, np.nan_to_num(numbers, nan=np.nanmedian(numbers)))
             strength = max(strength, ranked, 1 - ranked, auc(labels, np.isnan(numbers) * 1.0))
-        if strength >= _GIVEAWAY_AUC:
+        if strength >= GIVEAWAY_AUC:
             warnings.append(
                 f"The clinical column {name} alone gives AUC {strength:.2f}: it may give the "
                 "label away. Leave it out unless it is known before the diagnosis."

@@ -43,6 +43,8 @@ class Winner(Record):
     """The columns that a forward search chose, in order."""
     members: list[WinnerMember] | None = None
     """Heaviest first. `trial`, `params` and `epoch` are the heaviest one's. Format 1 has none."""
+    sources: dict[str, float] | None = None
+    """If the features had several sources: the `expected_auc` of each one's trials alone."""
 
     @property
     def all_members(self) -> list[WinnerMember]:
@@ -52,7 +54,7 @@ class Winner(Record):
 class Winners(FileRecord):
     """The content of `winners.json`."""
 
-    FORMAT: ClassVar[int] = 3
+    FORMAT: ClassVar[int] = 4
 
     synthetic: bool
     winners: list[Winner]

@@ -27,6 +27,7 @@ _ENCODERS = {"whisper": "Whisper", "yamnet": "YAMNet", "wav2vec2": "wav2vec 2.0"
 NAMED_KEYS = (
     *("model.name", "model.kernel"),
     *("features.kind", "features.encoder", "features.layer", "features.pool", SOUND_KEY),
+    *("features.source",),
 )
 """The keys that `configuration_name` puts into words."""
 
@@ -47,9 +48,24 @@ def configuration_name(params: Params) -> str:
 
 
 def features_name(params: Params) -> str:
+    if source := params.get("features.source"):
+        return f"embeddings {source}"
     if (kind := params.get("features.kind", "mel")) != "embedding":
         return word(kind)
-    source = Path(str(params["features.encoder"])).name
+    return _encoder_name(str(params["features.encoder"]))
+
+
+def source_name(source: str) -> str:
+    """Return a `feature_source` in words."""
+    kind, _, name = source.partition(" ")
+    if kind == "encoder":
+        own, usual = Path(name).name, _encoder_name(name)
+        return own if own == usual else f"{usual} ({own})"
+    return f"Your embeddings {name}" if name else "Hand-made features of the audio"
+
+
+def _encoder_name(encoder: str) -> str:
+    source = Path(encoder).name
     return next((name for key, name in _ENCODERS.items() if source.startswith(key)), source)
 
 

@@ -8,13 +8,14 @@ from typing import Any
 import pandas as pd
 
 from tbsearch.config.settings import FINAL, FoldName
-from tbsearch.protocol.candidate import SOUND_KEY, SUBSET, Params
+from tbsearch.protocol.candidate import SOUND_KEY, SUBSET, Params, feature_source
 from tbsearch.protocol.winners import Winner, WinnerMember
 from tbsearch.reporting.names import (
     NAMED_KEYS,
     configuration_name,
     features_name,
     setting_name,
+    source_name,
     value_name,
     word,
 )
@@ -26,7 +27,7 @@ _MOST_MEMBERS_LISTED = 30
 
 
 def winner_tables(result: Result) -> list[Table]:
-    """Return the table of winners and, if any is an ensemble, that of their members."""
+    """Return the table of winners and any of their features' sources and of their members."""
     config, winners, rows = result.folder.read_config(), result.folder.read_all_winners(), []
     for fold, winner in winners.items():
         size = f"{winner.parameters:,.0f}" if winner.parameters is not None else "-"
@@ -40,9 +41,40 @@ def winner_tables(result: Result) -> list[Table]:
         rows.append((fold, model, winner.trial, winner.epoch, size, choices))
     header = ["Fold", "Model", "Trial", "Epoch", "Parameters", "Choices"]
     if all(len(winner.all_members) == 1 for winner in winners.values()):
-        return [Table("winners", "Winners", header, rows)]
+        return [Table("winners", "Winners", header, rows), *_sources(winners)]
     note = "The trial and the epoch are those of an ensemble's heaviest member."
-    return [Table("winners", "Winners", header, rows, note), _members(winners, config)]
+    table = Table("winners", "Winners", header, rows, note)
+    return [table, *_sources(winners), _members(winners, config)]
+
+
+def _sources(winners: dict[FoldName, Winner]) -> list[Table]:
+    """Return the table of what each source of features gives alone, if there are several."""
+    outer = [winner for fold, winner in winners.items() if fold != FINAL]
+    aucs = pd.DataFrame([winner.sources or {} for winner in outer])
+    if aucs.columns.empty:
+        return []
+    weights: dict[str, float] = defaultdict(float)
+    for winner in outer:
+        for member in winner.all_members:
+            weights[feature_source(member.params)] += member.weight / len(outer)
+    rows = [
+        (source_name(source), _mean_and_range(aucs[source]), f"{weights[source]:.0%}")
+        for source in aucs.mean().sort_values(ascending=False).index
+    ]
+    together = pd.Series([winner.expected_auc for winner in outer], dtype=float)
+    rows.append(("All together", _mean_and_range(together), "100%"))
+    note = (
+        "Each AUC is of the same selection among that source's candidates only. It is cross-fitted "
+        "on development patients, and no test patient took part. The range is over outer folds, "
+        "which share patients: it is no confidence interval, and a small difference may be chance."
+    )
+    header = ["Source", "Development AUC alone (range)", "Weight in the winners"]
+    return [Table("sources", "What each source of features gives", header, rows, note)]
+
+
+def _mean_and_range(aucs: pd.Series) -> str:
+    spread = f" ({aucs.min():.3f} to {aucs.max():.3f})" if aucs.count() > 1 else ""
+    return f"{aucs.mean():.3f}{spread}"
 
 
 def shared_weight(weights: pd.DataFrame) -> float | None:

@@ -15,6 +15,7 @@ from tbsearch.config.settings import SiteChoice
 from tbsearch.features.config import FeatureConfig
 from tbsearch.protocol.candidate import SOUND_KEY, Candidate, Params
 from tbsearch.protocol.development import among_all, is_of_sound
+from tbsearch.protocol.embeddings import EmbeddingProfile
 from tbsearch.protocol.ensemble import Blend, blended, sound_weights
 from tbsearch.protocol.fusion import TableModel
 from tbsearch.protocol.held_out import HeldOut
@@ -72,6 +73,7 @@ class ModelRecord(FileRecord):
     levels: dict[str, str] = Field(default_factory=dict)
     adaptation: Adaptation | None = None
     site: SiteChoice = None
+    embeddings: dict[str, EmbeddingProfile | None] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -137,6 +139,8 @@ class SavedModel:
     """Given if its thresholds were set at a clinic, by `tbsearch adapt`."""
     site: SiteChoice = None
     """Which sites or devices its thresholds are for, if its run has a final model for each."""
+    embeddings: dict[str, EmbeddingProfile | None] = field(default_factory=dict)
+    """Each file of its study's `data.embeddings`, with None for those that no member reads."""
 
     @property
     def candidate(self) -> Candidate:
@@ -193,6 +197,7 @@ class SavedModel:
             levels=self.levels,
             adaptation=self.adaptation,
             site=self.site,
+            embeddings=self.embeddings,
         ).write(folder / "model.json")
 
     @staticmethod
@@ -227,7 +232,13 @@ class SavedModel:
             record.levels,
             record.adaptation,
             record.site,
+            record.embeddings,
         )
+
+
+def embeddings_read(models: Sequence[SavedModel]) -> dict[str, EmbeddingProfile]:
+    """Return the embeddings that any of these models needs, by name."""
+    return {name: own for model in models for name, own in model.embeddings.items() if own}
 
 
 def winners_thresholds(run: RunFolder, rule: str) -> list[float]:

@@ -14,6 +14,7 @@ from tbsearch.errors import InputError
 from tbsearch.results.config import BranchRecord, RunConfig
 from tbsearch.results.folder import RunFolder
 from tbsearch.spaces.availability import Available, missing_encoder, missing_gpu, unsuited_keys
+from tbsearch.spaces.embeddings import with_sources
 from tbsearch.spaces.extending import import_paths, joined, read_with_bases
 from tbsearch.spaces.idle_keys import check_given_keys
 from tbsearch.spaces.keys import COMMON_KEYS, task_of_branch, validate_branch
@@ -149,6 +150,7 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
     if demo and not settings.data.manifest:
         settings = _settings(synthetic_keys(settings.synthetic) | merged, file.path, set(given))
     _refuse_mixed_tasks(branches)
+    branches = with_sources(branches, settings.data.embeddings)
     available = replace(available, branches=_distinct(branches))
     if "features.encoder" not in given:  # One that the user asked for is not optional.
         available = available.without(partial(missing_encoder, tried={}))

@@ -6,6 +6,7 @@ from pathlib import Path
 from tbsearch.config.options import resolve_paths
 from tbsearch.config.settings import Settings
 from tbsearch.errors import InputError
+from tbsearch.features.config import PRECOMPUTED
 from tbsearch.spaces.other_models import branches_for
 from tbsearch.spaces.overrides import override, with_absolute_paths
 from tbsearch.spaces.shipped import shipped_spaces
@@ -124,7 +125,8 @@ def _for_new_features(donors: list[Branch], base: list[Branch]) -> Branch:
         for key, domain in _shared(donors).items()
         if key in everywhere or not key.startswith("features.")
     }
-    if all(donor.fixed("features.pool", "none") != "none" for donor in donors):
+    of_audio = [donor for donor in donors if donor.fixed("features.kind") != PRECOMPUTED]
+    if all(donor.fixed("features.pool", "none") != "none" for donor in of_audio):
         domains.setdefault("features.pool", Choice(("mean",)))
     return Branch(domains)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from tbsearch.config.settings import SearchSettings
 from tbsearch.errors import InputError
+from tbsearch.features.config import PRECOMPUTED
 from tbsearch.spaces.space import Branch, Space
 from tbsearch.spaces.space_file import is_searchable
 
@@ -20,6 +21,7 @@ def check_given_keys(given: dict[str, Any], space: Space, search: SearchSettings
     """
     goes_on = search.trials > len(space.portfolio) if search.trials else bool(search.time)
     reached = [branch for branch in space.branches if goes_on or space.is_always_tried(branch)]
+    reads_audio = space.values("features.kind") != {PRECOMPUTED}
     warnings = []
     for key in filter(is_searchable, given):
         is_on = str(given[key]).lower() not in _OFF
@@ -33,6 +35,10 @@ def check_given_keys(given: dict[str, Any], space: Space, search: SearchSettings
             if key in _METHODS_OF_NETWORKS and is_on:
                 raise InputError(cause)
             warnings.append(f"{cause}.")
+        elif key == "features.source":
+            raise InputError(f"{key} applies only to features.kind={PRECOMPUTED}")
+        elif is_on and not reads_audio and key.startswith(("features.", "augment.", "train.pre")):
+            raise InputError(f"{key} works on audio, and this search reads only data.embeddings")
         elif key in _METHODS_OF_NETWORKS:
             raise InputError(f"{key} applies to networks, and this space has none")
         elif key in _METHODS_OF_ESTIMATORS and is_on:

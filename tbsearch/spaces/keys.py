@@ -15,9 +15,9 @@ from pydantic_core import to_json
 
 from tbsearch.config.validation import explain, spelling_hint
 from tbsearch.errors import InputError, suggest
-from tbsearch.features.config import Augmentation, FeatureConfig
+from tbsearch.features.config import PRECOMPUTED, Augmentation, FeatureConfig
 from tbsearch.features.encoders.loading import model_type
-from tbsearch.features.sample_rate import RELATIVE_KEYS, feature_config
+from tbsearch.features.sample_rate import AUTO, RELATIVE_KEYS, feature_config
 from tbsearch.protocol.candidate import SOUND_KEY, section_params
 from tbsearch.spaces.space import LARGEST_GRID, Branch, Choice, Domain, Range
 from tbsearch.tasks.interface import Task
@@ -41,6 +41,10 @@ COMMON_KEYS |= {key: COMMON_KEYS[key] | other for key, other in RELATIVE_KEYS.it
 COMMON_KEYS[SOUND_KEY] = Annotated[str, Field(coerce_numbers_to_str=True)]
 _NETWORK_KEYS = {f"train.{name}" for name in Recipe.model_fields if name not in ESTIMATOR_KEYS}
 _NETWORK_KEYS.add("augment.specaugment")
+_AUDIO_KEYS = {key for key in COMMON_KEYS if key.startswith(("features.", "augment."))}
+_AUDIO_KEYS -= {"features.kind", "features.source", "features.sample_rate", SOUND_KEY}
+_AUDIO_KEYS = (_AUDIO_KEYS - {"augment.upsample"}) | {"train.pretrained"}
+"""The keys that work on the audio, and so not on features from a file."""
 
 
 def model_of(branch: Branch) -> str:
@@ -89,6 +93,11 @@ def validate_branch(branch: Branch) -> Branch:
     if hasattr(catalogue.import_class(model), "tunes_encoder") and "features.encoder" in domains:
         domains.setdefault("model.weights", domains["features.encoder"])
     ignored = {"train.per_patient"} if catalogue.is_network(model) else _NETWORK_KEYS
+    if branch.fixed("features.kind") == PRECOMPUTED:
+        ignored = ignored | _AUDIO_KEYS
+        domains["features.sample_rate"] = Choice((AUTO,))  # For the checks of the audio.
+    else:
+        ignored = ignored | {"features.source"}
     domains = {key: domain for key, domain in domains.items() if key not in ignored}
     for name, argument in catalogue.arguments(model).items():
         needed = argument.default is argument.empty and name not in catalogue.SUPPLIED

@@ -116,7 +116,13 @@ def dotted_keys(tree: Any) -> dict[str, Any]:
 
 def is_text(key: str) -> bool:
     """Return whether a key's values are names or paths, even where they look like numbers."""
-    return key in (*PATH_KEYS, SOUND_KEY, "description", "extends") or takes_text(Settings, key)
+    return key in (
+        *PATH_KEYS,
+        SOUND_KEY,
+        "features.source",
+        "description",
+        "extends",
+    ) or takes_text(Settings, key)
 
 
 def is_searchable(key: str) -> bool:

@@ -25,6 +25,7 @@ from tbsearch.features.frontends import Request
 from tbsearch.features.sample_rate import empty_bands_warning
 from tbsearch.protocol.balance import balance_warnings, check_balance
 from tbsearch.protocol.candidate import Candidate, Params
+from tbsearch.protocol.embeddings import embedding_digests, giveaway_warnings, refuse_labels_and_ids
 from tbsearch.protocol.fusion import label_leak_warnings
 from tbsearch.protocol.partition import Development
 from tbsearch.protocol.splits import Fold, final_fold, make_splits
@@ -33,6 +34,7 @@ from tbsearch.results.folder import RunFolder
 from tbsearch.search.sampling import Sampling, plan_sampling
 from tbsearch.search.training.published import PublishedWeights
 from tbsearch.spaces.configuration import Configuration
+from tbsearch.spaces.embeddings import with_widths
 from tbsearch.spaces.keys import boundary_feature_configs
 from tbsearch.spaces.sounds import with_sounds
 from tbsearch.spaces.space import Branch, Choice, Space
@@ -86,7 +88,7 @@ class RunInputs:
             digests["code of the models"] = digest(list(map(source_code, own)))
         if weights := self.published.fingerprint + _encoder_digests(self.configuration):
             digests["published weights"] = digest(weights)
-        return digests
+        return digests | embedding_digests(self.dataset)
 
     @cached_property
     def folds(self) -> list[Fold]:
@@ -159,6 +161,7 @@ class RunInputs:
             *([bands] if bands else []),
             *cell_warnings(clinical, [name for name in clinical if is_numeric(clinical[name])]),
             *label_leak_warnings(clinical, self.dataset.visits["label"].to_numpy()),
+            *giveaway_warnings(self.dataset),
             *shortcut_warnings(self.task.shortcuts(self.dataset)),
             *self.task.split_warnings(self.cohort, self.settings),
         ]
@@ -188,7 +191,7 @@ def load_inputs(
         refuse_changed_data(begun, dataset)
         if splits in (None, begun.read_config().parsed_settings.folds.file):
             splits = begun.splits
-    configuration = replace(configuration, space=with_sounds(space, dataset))
+    configuration = replace(configuration, space=with_sounds(with_widths(space, dataset), dataset))
     sampling = plan_sampling(configuration.space, settings.search, settings.seed)
     if settings.protocol.balance != "none":
         check_balance(dataset, settings.protocol.balance, configuration.models)
@@ -201,6 +204,7 @@ def load_inputs(
     clinical = read_clinical(dataset, settings.clinical.columns, decimal=settings.data.decimal)
     if not begun:  # A run that has begun goes on: its rare categories are pooled.
         refuse_identifiers(clinical.table, "clinical.columns")
+        refuse_labels_and_ids(dataset)
     subgroups = read_subgroups(dataset, settings.subgroups, settings.data)
     extractor = Extractor(dataset.clips, cache)
     return RunInputs(

@@ -9,9 +9,11 @@ import numpy as np
 
 from tbsearch.base.files import write_atomically
 from tbsearch.config.settings import FINAL
+from tbsearch.data.dataset import Dataset
 from tbsearch.errors import SearchError
 from tbsearch.features.encoders.loading import encoder_key, load_encoder
 from tbsearch.protocol.candidate import SOUND_KEY
+from tbsearch.protocol.embeddings import EmbeddingProfile
 from tbsearch.protocol.partition import Development
 from tbsearch.protocol.profile import StudyProfile
 from tbsearch.protocol.selector import Selector
@@ -113,19 +115,24 @@ class Promotion:
         return mixed if all(map(mixed.rows.can_train_on, sounds)) else None
 
     def _save(self, model: SavedModel, development: Development, home: Path) -> None:
+        dataset = self.inputs.dataset.at(development.positions)
+        read = {member.candidate.features.source for member in model.members}
         model = replace(
             model,
+            embeddings={
+                name: EmbeddingProfile.of(table) if name in read else None
+                for name, table in dataset.embeddings.items()
+            },
             synthetic=self.inputs.dataset.synthetic,
             encoders=_encoders(model),
-            profile=self._profile(model, development),
+            profile=self._profile(model, dataset),
             levels=self.inputs.settings.data.levels,
         )
         model.save(home)
         write_mlflow_model(home, model)
 
-    def _profile(self, model: SavedModel, development: Development) -> StudyProfile:
+    def _profile(self, model: SavedModel, dataset: Dataset) -> StudyProfile:
         """Return the ranges of the development clips that the model reads."""
-        dataset = self.inputs.dataset.at(development.positions)
         if dataset.sounds is not None:
             dataset = dataset.take(np.isin(dataset.sounds, list(model.sound_weights)))
         clinical = self.inputs.clinical

@@ -19,7 +19,7 @@ from tbsearch.spaces.configuration import Configuration
 
 _PACKAGES = ("tbsearch", "ray", "optuna", "torch", "numpy", "scipy", "scikit-learn", "mlflow")
 INPUT_KEYS = (
-    *("data.manifest", "data.labels", "folds.file"),
+    *("data.manifest", "data.labels", "data.embeddings", "folds.file"),
     *("pretrain.data", "pretrain.weights", "sfs.start"),
 )
 """The keys that say where a run's input is. Digests guard what it holds."""

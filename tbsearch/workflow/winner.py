@@ -9,11 +9,12 @@ import pandas as pd
 
 from tbsearch.config.settings import Settings
 from tbsearch.features.columns import describe_columns
-from tbsearch.protocol.candidate import Candidate
+from tbsearch.protocol.candidate import Candidate, feature_source
 from tbsearch.protocol.cross_fitting import auc_of_exams, cross_fit
 from tbsearch.protocol.development import DevelopmentRows, among_all
 from tbsearch.protocol.ensemble import Blend, blended, exam_scores
 from tbsearch.protocol.held_out import needs_every_score
+from tbsearch.protocol.objectives import Objective
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.trials import Epoch, Trial
 from tbsearch.protocol.winners import Winner, WinnerMember
@@ -84,7 +85,25 @@ def assemble_winner(
     model = task.fit_decisions(
         model, DevelopmentScores(rows, clips, together, outcome.clinical, fit), settings
     )
-    return model, _winner_record(chosen, inner_aucs, fit.auc if fit else None, model, task)
+    winner = _winner_record(chosen, inner_aucs, fit.auc if fit else None, model, task)
+    sources = _by_source(outcome, objective, model.aggregate) if fit else {}
+    return model, winner.model_copy(update={"sources": sources or None})
+
+
+def _by_source(outcome: FoldOutcome, objective: Objective, aggregate: str) -> dict[str, float]:
+    """Return the cross-fitted AUC of a choice among each source's trials, if there are several."""
+    groups: dict[str, list[Trial]] = {}
+    for trial in outcome.trials:
+        if trial.status == "complete" and outcome.selector.fits([trial.params]):
+            groups.setdefault(feature_source(trial.params), []).append(trial)
+    aucs = {}
+    for source, trials in groups.items() if len(groups) > 1 else ():
+        fit = cross_fit(
+            trials, outcome.held_out, outcome.selector, outcome.rows, objective, aggregate
+        )
+        if fit:
+            aucs[source] = fit.auc
+    return aucs
 
 
 def with_mixed_folds(outcome: FoldOutcome, inner_fold: Array) -> FoldOutcome:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,13 @@ END_TOLERANCE = 0.05
 """Seconds that a time may lie past the recording: decoders and editors round differently."""
 
 
+class Embedding(NamedTuple):
+    """A clip's features from one file of `data.embeddings`, and their names."""
+
+    values: Array
+    columns: tuple[str, ...]
+
+
 @dataclass(frozen=True, slots=True)
 class Clip:
     """The samples from `first` up to `stop` of a recording, which one manifest row names."""
@@ -41,6 +49,8 @@ class Clip:
     acoustic_fingerprint: Array = field(compare=False, repr=False)
     measures: Array = field(compare=False, repr=False)
     """Its `MEASURES`."""
+    embeddings: dict[str, Embedding] = field(default_factory=dict, compare=False, repr=False)
+    """By their name in `data.embeddings`."""
 
     @property
     def seconds(self) -> float:

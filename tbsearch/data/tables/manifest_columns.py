@@ -34,6 +34,11 @@ _TIMES_OF_FORMAT_1 = {
 }
 
 
+def spellings_of(role: str) -> tuple[str, ...]:
+    """Return the headers under which a column such as `path` is known."""
+    return role, *_ALIASES[role], *_LAST_RESORTS.get(role, ())
+
+
 def read_columns(path: Path, required: Sequence[str], options: DataSettings) -> pd.DataFrame:
     """Read a table, and rename its columns to the standard names, such as `path` and `patient`."""
     given = {role: column_name(name) for role in _ROLES if (name := getattr(options, role))}

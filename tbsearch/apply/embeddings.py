@@ -1,0 +1,66 @@
+"""Asks for the embeddings that a model was trained on, and checks that they are like those."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from tbsearch.data.audio.clips import Clip
+from tbsearch.data.dataset import Dataset
+from tbsearch.data.tables.manifest import Manifest
+from tbsearch.errors import InputError
+from tbsearch.results.saved_model import SavedModel, embeddings_read
+
+
+def with_needed_embeddings(manifest: Manifest, models: Sequence[SavedModel]) -> Manifest:
+    """Return the manifest with only the files that the models read, under their study's names."""
+    files, needed = manifest.options.embeddings, embeddings_read(models)
+    if len(files) == len(models[0].embeddings) == 1:
+        files = dict(zip(models[0].embeddings, files.values(), strict=True))
+    if lacking := [name for name in needed if name not in files]:
+        raise InputError(
+            f"The model reads the embeddings {' and '.join(lacking)}. Compute them for this audio "
+            f"as for the study's, and add data.embeddings={','.join(f'{n}=FILE' for n in needed)}"
+        )
+    warnings = list(manifest.warnings)
+    if unread := [name for name in files if name not in needed]:
+        warnings.append(f"The model does not read the embeddings {' or '.join(unread)}.")
+    options = manifest.options.model_copy(update={"embeddings": {n: files[n] for n in needed}})
+    return replace(manifest, options=options, warnings=warnings)
+
+
+def refuse_other_columns(clips: Sequence[Clip], models: Sequence[SavedModel]) -> None:
+    """Raise `InputError` unless the clips' embeddings have the study's columns, in its order."""
+    for name, profile in embeddings_read(models).items() if clips else ():
+        columns = clips[0].embeddings[name].columns
+        if len(columns) != len(profile.columns):
+            raise InputError(
+                f"The embeddings {name} have {len(columns):,} features, and the study's had "
+                f"{len(profile.columns):,}. Compute them as the study did."
+            )
+        if _are_numbered(columns) and _are_numbered(profile.columns):
+            continue
+        for place, (own, theirs) in enumerate(zip(columns, profile.columns, strict=True), 1):
+            if own != theirs:
+                raise InputError(
+                    f"Feature {place} of the embeddings {name} is called {own}, and the study's "
+                    f"was called {theirs}. Give the same columns, in the same order."
+                )
+
+
+def unusual_embeddings(dataset: Dataset, models: Sequence[SavedModel]) -> dict[str, pd.Series]:
+    """Return whether each exam's embeddings are unlike the study's, by the warning's text."""
+    return {
+        f"Their embeddings {name} are outside the study's range. Check that they come from the "
+        "same encoder and settings.": profile.is_unusual(dataset.embeddings[name])
+        for name, profile in (embeddings_read(models).items() if dataset.clips else ())
+    }
+
+
+def _are_numbered(columns: Sequence[str]) -> bool:
+    """Return whether the names only count up, as `0, 1, 2` and `e1, e2, e3` do."""
+    stem = columns[0].rstrip("0123456789")
+    numbers = [name.removeprefix(stem) for name in columns]
+    if not all(number.isdecimal() for number in numbers):
+        return False
+    return [int(number) - int(numbers[0]) for number in numbers] == list(range(len(numbers)))

@@ -1,0 +1,1 @@
+"""Features that were computed elsewhere: their files, their clips and their checks."""

@@ -1,0 +1,172 @@
+"""Reads a file of embeddings: CSV, Parquet, `.npy` or `.npz`. The format is told by content."""
+
+import csv
+import io
+import re
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from tbsearch.base.files import read_start, read_text
+from tbsearch.data.tables.table import column_name, parse_number
+from tbsearch.errors import InputError
+from trainables.examples import Array
+
+_MOST_BYTES = 4 * 10**9
+
+
+@dataclass(frozen=True)
+class EmbeddingFile:
+    """A file's content, before anyone has said which of its columns are features."""
+
+    columns: pd.DataFrame
+    """Under lower-case headers, by the row's number as an editor shows it or else from 1."""
+    vectors: Array | None = None
+    """The features, where the file keeps them apart as one array. `columns` then only name them."""
+
+
+def read_embedding_file(path: Path) -> EmbeddingFile:
+    start = read_start(path, _MOST_BYTES)
+    try:
+        if start.startswith(b"\x93NUMPY"):
+            content = _of_arrays(path, {"the array": np.load(path, allow_pickle=False)})
+        elif start.startswith(b"PK\x03\x04"):
+            content = _of_archive(path)
+        elif start.startswith(b"PAR1"):
+            content = _of_parquet(path)
+        else:
+            content = _of_text(path)
+    except InputError:
+        raise
+    except (ValueError, OSError, EOFError, csv.Error, zipfile.BadZipFile) as error:
+        cause = str(error).strip()
+        if "allow_pickle" in cause:
+            cause = "it holds Python objects, which are unsafe to load. Save numbers and strings"
+        raise InputError(f"{path} cannot be read as embeddings: {cause}") from None
+    if not len(content.columns.index):
+        raise InputError(f"{path} has no rows")
+    names = content.columns.columns
+    if len(repeated := names[names.duplicated() & (names != "")]):
+        raise InputError(f"{path}: the column {repeated[0]} appears more than once")
+    return content
+
+
+def _of_archive(path: Path) -> EmbeddingFile:
+    with zipfile.ZipFile(path) as archive:
+        if not all(name.endswith(".npy") for name in archive.namelist()):
+            raise InputError(
+                f"{path} is a workbook or another archive. Save the embeddings as CSV, Parquet, "
+                ".npy or .npz."
+            )
+    with np.load(path, allow_pickle=False) as archive:
+        arrays = dict(archive)
+    if len(arrays) > 1 and all(re.search(r"\w\.\w+$", name) for name in arrays):
+        # One vector for each audio file, under its path.
+        vectors = stacked(path, list(arrays.values()))
+        arrays = {"path": np.array(list(arrays)), "vectors": vectors}
+    return _of_arrays(path, arrays)
+
+
+def _of_arrays(path: Path, arrays: dict[str, Array]) -> EmbeddingFile:
+    tables = [name for name, array in arrays.items() if array.ndim > 1]
+    if len(tables) > 1:
+        raise InputError(f"{path}: {' or '.join(tables):.200} could be the embeddings. Keep one.")
+    if not tables or arrays[tables[0]].ndim > 2:
+        shapes = ", ".join(f"{name} is {array.shape}" for name, array in arrays.items())
+        raise InputError(
+            f"{path} needs an array of clips x features, but {shapes:.200}. If a clip has several "
+            "vectors, average them."
+        )
+    vectors = arrays[tables[0]]
+    if vectors.dtype.kind not in "fiub":
+        raise InputError(f"{path}: {tables[0]} holds {vectors.dtype}, and not real numbers")
+    columns = pd.DataFrame(index=range(1, len(vectors) + 1))
+    for name, array in arrays.items():
+        if array.ndim == 1 and len(array) == len(vectors):
+            columns[column_name(name)] = array.astype(str)
+        elif array.ndim == 1 and re.search("path|file|start|end", name.lower()):
+            raise InputError(
+                f"{path}: {name} has {len(array):,} values, but {tables[0]} has {len(vectors):,}"
+            )
+    return EmbeddingFile(columns, vectors)
+
+
+def _of_parquet(path: Path) -> EmbeddingFile:
+    import pyarrow
+    from pyarrow import parquet
+
+    try:
+        with path.open("rb") as file:
+            # Without its metadata, pandas' index is a column like any other.
+            table = parquet.read_table(file).to_pandas(ignore_metadata=True)
+    except pyarrow.ArrowException as error:
+        raise ValueError(error) from None
+    table = table.set_axis(range(1, len(table) + 1)).rename(columns=column_name)
+    nested = [
+        name
+        for name, cells in table.items()
+        if cells.dtype == object and any(isinstance(cell, np.ndarray) for cell in cells)
+    ]
+    if len(nested) > 1:
+        raise InputError(f"{path}: {' or '.join(nested):.200} could be the embeddings. Keep one.")
+    if not nested:
+        return EmbeddingFile(table)
+    return EmbeddingFile(table.drop(columns=nested), stacked(path, table[nested[0]].tolist()))
+
+
+def stacked(path: Path | str, vectors: list[Array | None]) -> Array:
+    """Return the vectors as rows. A missing one is a row of NaN."""
+    present = {n: np.atleast_1d(np.squeeze(v)) for n, v in enumerate(vectors) if v is not None}
+    shape = next(iter(present.values()), np.empty(0)).shape
+    rows = np.full((len(vectors), shape[-1]), np.nan)
+    for number, vector in present.items():
+        if vector.ndim > 1 or vector.dtype == object:
+            raise InputError(f"{path}, row {number + 1}: a clip needs one vector. Average its own.")
+        if vector.shape != shape:
+            raise InputError(
+                f"{path}, row {number + 1}: it has {len(vector):,} values, and the first row "
+                f"{shape[0]:,}"
+            )
+        rows[number] = vector
+    return rows
+
+
+def _of_text(path: Path) -> EmbeddingFile:
+    text = read_text(path)
+    first, _, rest = text.partition("\n")
+    if not first.strip():
+        raise InputError(f"{path} is empty, or begins with an empty line")
+    separator = next((each for each in ";\t," if each in first), " ")
+    header = next(csv.reader([first.strip("\r ")], delimiter=separator, skipinitialspace=True))
+    counts_columns = [name for name in header if name] == list(
+        map(str, range(sum(map(bool, header))))
+    )
+    has_header = counts_columns or any(_is_word(name) for name in header[1:] or header)
+    if not has_header:
+        rest = text
+        header = ["path"] if _is_word(header[0]) else ["0"]
+    if not rest.strip():
+        return EmbeddingFile(pd.DataFrame())
+    decimal = "," if separator != "," and re.search(r"\d,\d", rest) else "."
+    table = pd.read_csv(
+        io.StringIO(rest),
+        sep=separator,
+        header=None,
+        decimal=decimal,
+        skipinitialspace=True,
+        skip_blank_lines=False,
+        low_memory=False,
+    )
+    table = table.set_axis(table.index + (2 if has_header else 1)).dropna(how="all")
+    if not has_header:
+        header += map(str, range(1, table.shape[1]))
+    if table.shape[1] != len(header):
+        raise InputError(f"{path} has {table.shape[1]:,} cells under {len(header):,} columns")
+    return EmbeddingFile(table.set_axis(list(map(column_name, header)), axis=1))
+
+
+def _is_word(cell: str) -> bool:
+    return bool(cell) and cell.lower() not in ("nan", "inf", "-inf") and parse_number(cell) is None

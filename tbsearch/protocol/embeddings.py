@@ -1,0 +1,111 @@
+"""Checks a study's embeddings for labels and ids, and describes what is usual in them."""
+
+import numpy as np
+import pandas as pd
+
+from tbsearch.base.files import digest
+from tbsearch.base.records import Record
+from tbsearch.data.dataset import Dataset
+from tbsearch.data.levels import visit_ids
+from tbsearch.data.tables.clinical_checks import identifies_people
+from tbsearch.errors import InputError
+from tbsearch.protocol.fusion import GIVEAWAY_AUC
+from tbsearch.protocol.profile import UsualRange
+from tbsearch.stats.metrics import auc
+from trainables.examples import Array, state_digest
+
+_FEWEST_PATIENTS = 10
+_FARTHEST = 10
+"""In standard deviations. One wild feature should not outweigh all the others."""
+_MARGIN = 1.5
+
+
+class EmbeddingProfile(Record):
+    """What a model knows of one file of `data.embeddings`. It names nobody."""
+
+    columns: list[str]
+    means: list[float]
+    deviations: list[float]
+    distance: UsualRange
+    """The range of the exams' distances from those means, in deviations."""
+
+    @staticmethod
+    def of(embeddings: pd.DataFrame) -> "EmbeddingProfile":
+        """Describe clips x features, which are under their exams' ids."""
+        values = embeddings.to_numpy(np.float64)
+        means, deviations = _rounded(values.mean(axis=0), 7), _rounded(values.std(axis=0), 3)
+        distance = UsualRange.of(_distances(embeddings, means, deviations).to_numpy())
+        return EmbeddingProfile(
+            columns=list(embeddings.columns), means=means, deviations=deviations, distance=distance
+        )
+
+    def is_unusual(self, embeddings: pd.DataFrame) -> pd.Series:
+        """Return whether each exam lies much further from the mean than the study's, or nearer."""
+        distances = _distances(embeddings, self.means, self.deviations)
+        too_near = distances < self.distance.low / _MARGIN**2
+        return too_near | (distances > self.distance.high * _MARGIN)
+
+
+def embedding_digests(dataset: Dataset) -> dict[str, str]:
+    return {
+        f"embeddings {name}": digest(list(table), state_digest({name: table.to_numpy()}))
+        for name, table in dataset.embeddings.items()
+    }
+
+
+def refuse_labels_and_ids(dataset: Dataset) -> None:
+    """Raise `InputError` for a feature that is the label, or that numbers the people or rows."""
+    labels, patients = dataset.rows["label"].to_numpy(), dataset.rows["patient"].to_numpy()
+    if len(dataset.patients) < _FEWEST_PATIENTS:
+        return
+    for name, table in dataset.embeddings.items():
+        by_label = table.groupby(labels)
+        constant = (by_label.min() == by_label.max()).all() & (table.min() < table.max())
+        if constant.any():
+            raise InputError(
+                f"data.embeddings: the column {constant.idxmax()} of {name} is the label: it has "
+                "one value for all positives and another for all negatives. Leave it out."
+            )
+        for column in table.columns[(table % 1 == 0).all()]:
+            if _numbers_people(table[column].to_numpy(), patients):
+                raise InputError(
+                    f"data.embeddings: the column {column} of {name} numbers the patients or the "
+                    "rows. A model would learn their order, and not their sound. Leave it out."
+                )
+
+
+def giveaway_warnings(dataset: Dataset) -> list[str]:
+    """Return a warning for each file in which one feature nearly gives the label away."""
+    warnings = []
+    for name, table in dataset.embeddings.items() if set(dataset.rows["label"]) == {0, 1} else ():
+        means = table.groupby(visit_ids(dataset.levels).to_numpy()).mean()
+        aucs = auc(dataset.visits["label"][means.index].to_numpy(), means.to_numpy().T)
+        strengths = np.maximum(aucs, 1 - aucs)
+        if strengths.max() >= GIVEAWAY_AUC:
+            warnings.append(
+                f"The column {table.columns[strengths.argmax()]} of the embeddings {name} alone "
+                f"gives AUC {strengths.max():.2f}: it may give the label away. That is so if it is "
+                "the label, or if its encoder was trained on these patients."
+            )
+    return warnings
+
+
+def _numbers_people(numbers: Array, patients: Array) -> bool:
+    pairs = pd.DataFrame({"patient": patients, "number": numbers}).drop_duplicates()
+    one_for_each_patient = pairs["patient"].is_unique and pairs["number"].is_unique
+    if one_for_each_patient and len(pairs) < len(numbers):
+        return True
+    if (pd.to_numeric(pairs["patient"], errors="coerce") == pairs["number"]).all():
+        return True
+    return identifies_people(pairs["number"].map("{:.0f}".format))
+
+
+def _distances(embeddings: pd.DataFrame, means: list[float], deviations: list[float]) -> pd.Series:
+    """Return each exam's mean distance from the study's mean, in standard deviations."""
+    spread = np.where(np.array(deviations) > 0, deviations, np.inf)
+    by_clip = np.minimum(np.abs(embeddings.to_numpy() - means) / spread, _FARTHEST).mean(axis=1)
+    return pd.Series(by_clip, embeddings.index).groupby(level=0).mean()
+
+
+def _rounded(values: Array, digits: int) -> list[float]:
+    return [float(f"{value:.{digits}g}") for value in values]
