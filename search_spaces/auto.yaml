@@ -3,7 +3,7 @@ description: The default. A fixed portfolio of fast models, then networks if the
 # Tried first, in every fold: kernel ridge on each patient's mean of many views of the audio.
 portfolio:
   model: {name: ridge, kernel: {choice: [linear, rbf]}}
-  train: {scale: standard, per_patient: true}
+  train: {scale: standard, per_patient: true, wccn: 0.3}
   features:
     sample_rate: auto
     normalise: peak

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeFloat, PositiveFlo
 Scale = Literal["minmax", "standard", "none"]
 Optimizer = Literal["adam", "adamw", "adamax", "rmsprop"]
 
-ESTIMATOR_KEYS = ("task", "scale", "weighted", "max_rows", "per_patient")
+ESTIMATOR_KEYS = ("task", "scale", "weighted", "max_rows", "per_patient", "wccn")
 """The part of a recipe that means something to a model fitted in one shot."""
 
 
@@ -22,6 +22,7 @@ class Recipe(BaseModel):
     weighted: bool = True
     max_rows: int | None = Field(None, ge=4)
     per_patient: bool = False
+    wccn: NonNegativeFloat = 0.0
     crop: int = Field(256, ge=2)
     random_crop: PositiveInt | None = None
     precision: Literal["float32", "bfloat16"] = "float32"

@@ -19,6 +19,7 @@ from tbsearch.data.tables.clinical import is_numeric
 from tbsearch.features.config import PRECOMPUTED
 from tbsearch.protocol.candidate import Candidate, Params
 from tbsearch.protocol.partition import Development
+from trainables.batches.wccn import DIRECTIONS
 from trainables.catalogue import is_network
 from trainables.examples import Array
 
@@ -101,7 +102,18 @@ class FoldCosts:
         if spec.name == "ridge":  # It keeps its rows in half precision.
             kept, value_bytes = min(kept, spec.argument("landmarks")), 2
         size = vectors + kept * (value_bytes * width + FLOAT_BYTES) + 25 * NODE_BYTES
-        return Cost(size, 2 * rows * width * (kept + 2))
+        directions = self._wccn_directions(candidate, width, training)
+        if directions:  # They are in half precision. A linear model has them in its weights.
+            size += 2 * directions * width + 8 * NODE_BYTES
+        return Cost(size, 2 * rows * width * (kept + 2 + 2 * directions))
+
+    def _wccn_directions(self, candidate: Candidate, width: int, training: Array) -> int:
+        """Return at most how many directions `train.wccn` shrinks."""
+        if not candidate.model.recipe.wccn:
+            return 0
+        patients = self.rows.patients[training & self.rows.of_sound(candidate.sound)]
+        clips = len(patients) * len(candidate.augment.copies())
+        return min(DIRECTIONS, width, clips - len(np.unique(patients)))
 
     def _training_rows(self, candidate: Candidate, training: Array) -> int:
         """Return at most how many rows an estimator is fitted on."""

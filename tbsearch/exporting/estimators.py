@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 from tbsearch.exporting.graph import Graph, Value
 from trainables.batches.scaling import Scaler
+from trainables.batches.wccn import Wccn
 from trainables.examples import Array
 
 _SAME_ROW = 1e-5
@@ -32,6 +33,8 @@ class _Head:
     rows: Array | None = None
     """The training rows that it compares with, by a kernel of unit width or as neighbours."""
     neighbours: int = 0
+    wccn: Wccn | None = None
+    """What both its input and its `rows` go through before they are compared."""
 
 
 def estimator_log_odds(name: str, learners: Sequence[Any], frames: Value) -> list[Value]:
@@ -40,6 +43,8 @@ def estimator_log_odds(name: str, learners: Sequence[Any], frames: Value) -> lis
     for place, learner in enumerate(learners):
         if (weights := learner.class_weights) is not None:
             heads[place] = replace(heads[place], intercept=float(np.log(weights[1] / weights[0])))
+        if learner.wccn:
+            heads[place] = _before_wccn(heads[place], learner.scaler, learner.wccn)
     if len(columns := learners[0].scaler.columns):
         frames = frames.take(columns, axis=1)
     if heads[0].rows is None:
@@ -50,7 +55,23 @@ def estimator_log_odds(name: str, learners: Sequence[Any], frames: Value) -> lis
     ]
 
 
+def _before_wccn(head: _Head, scaler: Scaler, wccn: Wccn) -> _Head:
+    """Return the head for features that are not yet normalised.
+
+    Its rows are taken back too, so that inner models can still share them.
+    """
+    centre = wccn.undo((head.shift - scaler.centre) * scaler.gain)
+    head = replace(head, shift=scaler.centre + centre / scaler.gain)
+    if head.rows is None:
+        return replace(head, weights=wccn(head.weights))
+    return replace(head, rows=wccn.undo(head.rows), wccn=wccn)
+
+
 def _compare(scaled: Value, rows: Value, head: _Head) -> Value:
+    if head.wccn:  # A runtime does this to the rows once, as it loads the model.
+        directions = scaled.graph.weights(head.wccn.directions)
+        scaled = scaled - scaled @ directions.transpose() @ directions
+        rows = rows - rows @ directions.transpose() @ directions
     lengths = (scaled * scaled).reduce("Sum", 1, keep=True) + (rows * rows).reduce("Sum", 1)
     closeness = scaled @ rows.transpose() - lengths * 0.5
     if not head.neighbours:

@@ -5,12 +5,12 @@ from typing import Any
 from tbsearch.config.settings import SearchSettings
 from tbsearch.errors import InputError
 from tbsearch.features.config import PRECOMPUTED
+from tbsearch.spaces.keys import METHODS_OF_ESTIMATORS
 from tbsearch.spaces.space import Branch, Space
 from tbsearch.spaces.space_file import is_searchable
 
 _METHODS_OF_NETWORKS = ("train.pretrained", "train.identity_loss", "augment.specaugment")
 """Estimators may ignore an epoch count, but not a request for a whole method."""
-_METHODS_OF_ESTIMATORS = ("train.per_patient",)
 _OFF = ("false", "none", "0", "0.0")
 
 
@@ -41,7 +41,7 @@ def check_given_keys(given: dict[str, Any], space: Space, search: SearchSettings
             raise InputError(f"{key} works on audio, and this search reads only data.embeddings")
         elif key in _METHODS_OF_NETWORKS:
             raise InputError(f"{key} applies to networks, and this space has none")
-        elif key in _METHODS_OF_ESTIMATORS and is_on:
+        elif key in METHODS_OF_ESTIMATORS and is_on:
             raise InputError(f"{key} applies to estimators, and this space has none")
     return warnings
 

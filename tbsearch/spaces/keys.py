@@ -41,6 +41,7 @@ COMMON_KEYS |= {key: COMMON_KEYS[key] | other for key, other in RELATIVE_KEYS.it
 COMMON_KEYS[SOUND_KEY] = Annotated[str, Field(coerce_numbers_to_str=True)]
 _NETWORK_KEYS = {f"train.{name}" for name in Recipe.model_fields if name not in ESTIMATOR_KEYS}
 _NETWORK_KEYS.add("augment.specaugment")
+METHODS_OF_ESTIMATORS = {"train.per_patient", "train.wccn"}
 _AUDIO_KEYS = {key for key in COMMON_KEYS if key.startswith(("features.", "augment."))}
 _AUDIO_KEYS -= {"features.kind", "features.source", "features.sample_rate", SOUND_KEY}
 _AUDIO_KEYS = (_AUDIO_KEYS - {"augment.upsample"}) | {"train.pretrained"}
@@ -92,7 +93,7 @@ def validate_branch(branch: Branch) -> Branch:
         domains[key] = _checked_domain(model, key, domain)
     if hasattr(catalogue.import_class(model), "tunes_encoder") and "features.encoder" in domains:
         domains.setdefault("model.weights", domains["features.encoder"])
-    ignored = {"train.per_patient"} if catalogue.is_network(model) else _NETWORK_KEYS
+    ignored = METHODS_OF_ESTIMATORS if catalogue.is_network(model) else _NETWORK_KEYS
     if branch.fixed("features.kind") == PRECOMPUTED:
         ignored = ignored | _AUDIO_KEYS
         domains["features.sample_rate"] = Choice((AUTO,))  # For the checks of the audio.

@@ -87,7 +87,7 @@ CASES = {
                 },
             ],
         },
-        "train": {"scale": "standard", "per_patient": True},
+        "train": {"scale": "standard", "per_patient": True, "wccn": 0.3},
         "protocol": {"select": "ensemble", "members": 5},
         "threshold": "sensitivity:0.8",
     },
@@ -238,6 +238,7 @@ def test_a_folds_test_patients_change_nothing_decided_for_it(both_runs, case):
         assert {"pruned", "complete"} == {status for status, _ in decisions(before, 0)["pruning"]}
     if "encoder" in case:
         assert len(decisions(before, 0)["winner"].members) > 1
+        assert "wccn" in SavedModel.load(before.folder.model(0)).members[0].states[0]
         rates = [
             SavedModel.load(after.folder.model(n)).candidate.features.sample_rate for n in (0, 1)
         ]
@@ -350,7 +351,7 @@ LEVELS = {"visit": "visit", "device": "device", "sound": "sound"}
 RIDGES = {
     "model": {"name": "ridge", "kernel": {"choice": ["linear", "rbf"]}},
     "features": SMALL_FEATURES | {"pool": "mean", "sample_rate": "auto"},
-    "train": {"scale": "standard", "per_patient": True},
+    "train": {"scale": "standard", "per_patient": True, "wccn": 0.3},
 }
 CASES_OF_LEVELS = {
     "an ensemble of kinds, with devices balanced": RIDGES

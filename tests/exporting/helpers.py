@@ -39,11 +39,12 @@ def as_function(expression):
     return lambda values: session.run(None, {"x": values})[0]
 
 
-def train(params, patients=24, inner=2):
+def train(params, patients=24, inner=2, clips_each=1):
     """Return a member that was trained on made-up sounds, and what counts its cost."""
-    clips = [sound(0.2 + 0.01 * number, number) for number in range(patients)]
-    numbers, candidate = np.arange(patients), Candidate.from_params(params, RATE)
-    rows = DevelopmentRows(numbers % 2, numbers, numbers // 2 % inner)
+    numbers, candidate = np.arange(patients * clips_each), Candidate.from_params(params, RATE)
+    clips = [sound(0.2 + 0.01 * number, number) for number in numbers]
+    owners = numbers % patients
+    rows = DevelopmentRows(owners % 2, owners, owners // 2 % inner)
     if "train.task" in params:
         rows = MarkedRows(**vars(rows), events=[np.array([[0, 0.1]])] * patients)
     (request,) = candidate.requests()

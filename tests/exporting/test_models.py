@@ -84,6 +84,18 @@ def test_a_classifier_scores_as_predict_does(case):
         assert_counted(proto, costs, [params])
 
 
+@pytest.mark.parametrize("case", CLASSIFIERS[:8], ids=str)
+def test_an_estimator_with_wccn_scores_as_predict_does(case):
+    params = params_of(*case, wccn=1, per_patient=case[0] == "ridge")
+    member, costs = train(params, patients=16, clips_each=3)
+    assert all("wccn" in state for state in member.states)
+    model = SavedModel([member], thresholds={"audio": 0.5})
+    proto, session = exported(classifier_graph, model)
+    expected = predicted_scores([model], PEOPLE)
+    assert session.largest_difference(PEOPLE, expected) < min(2e-5, np.ptp(expected) / 10)
+    assert_counted(proto, costs, [params])
+
+
 @pytest.mark.parametrize("case", DETECTORS, ids=str)
 def test_a_detector_scores_frames_as_segment_does(case):
     member, costs = train(params := params_of(*case, task="detection"))
@@ -100,12 +112,14 @@ def test_every_shipped_model_is_exported_here_or_refused():
     assert covered | refused == set(SHIPPED) and not covered & refused
 
 
-def test_members_share_an_encoder_and_as_int8_their_training_rows():
+@pytest.mark.parametrize("wccn", [0, 0.3])
+def test_members_share_an_encoder_and_as_int8_their_training_rows(wccn):
     yamnet = {"kind": "embedding", "encoder": "yamnet", "pool": "mean"}
     views = [yamnet | {"layer": 2}, yamnet | {"layer": 4}, yamnet | {"layer": 4, "pool": "std"}]
     views.append(MEAN | {"sample_rate": 8000})
-    params = [params_of("ridge", {"kernel": "rbf"}, view) for view in views]
-    members, costs = zip(*(train(each, patients=40, inner=4) for each in params), strict=True)
+    params = [params_of("ridge", {"kernel": "rbf"}, view, wccn=wccn) for view in views]
+    shape = {"patients": 20, "clips_each": 2} if wccn else {"patients": 40}
+    members, costs = zip(*(train(each, inner=4, **shape) for each in params), strict=True)
     blends = [Blend(weight=0.1 * n, centre=0.1 * n, spread=1 / n) for n in (4, 3, 2, 1)]
     members = [Member(m.params, m.states, blend) for m, blend in zip(members, blends, strict=True)]
     model = SavedModel(members, "vote", {"audio": 0.5})

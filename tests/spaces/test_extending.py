@@ -56,6 +56,7 @@ def test_an_added_view_gets_the_portfolios_model():
     common = {"model.name": "ridge", "features.kind": "descriptors", "features.size": 13}
     common |= {"features.sample_rate": "auto", "features.normalise": "peak"}
     common |= {"features.pool": "mean", "train.scale": "standard", "train.per_patient": True}
+    common |= {"train.wccn": 0.3}
     assert tried[WITHOUT_WHISPER:] == [common | {"model.kernel": k} for k in ("linear", "rbf")]
 
 

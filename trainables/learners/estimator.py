@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from trainables.batches.scaling import Scaler
+from trainables.batches.wccn import Wccn
 from trainables.catalogue import arguments, import_class
 from trainables.examples import (
     Array,
@@ -35,15 +36,19 @@ class EstimatorLearner:
     unconverged = False
     class_weights: Array | None = None
     """For an estimator that takes no weights, such as `knn`: they weight its votes instead."""
+    wccn: Wccn | None = None
 
     def __init__(self, spec: ModelSpec, context: TrialContext | None = None) -> None:
         self.spec, self.context = spec, context or TrialContext()
 
     def begin(self, training: Examples, seed: int) -> None:
-        if self.spec.recipe.per_patient:
-            training = training.exam_means(self.context.shared.setdefault("exam means", {}))
+        recipe = self.spec.recipe
         self.training, self.seed, self.steps = training, seed, 0
-        self.scaler = Scaler.fit(training.clips, self.spec.recipe.scale, self.spec.columns)
+        if recipe.per_patient:
+            self.training = training.exam_means(self.context.shared.setdefault("exam means", {}))
+        self.scaler = Scaler.fit(self.training.clips, recipe.scale, self.spec.columns)
+        if recipe.wccn:
+            self.wccn = Wccn.fit(training, self.scaler, recipe.wccn)
         seeded = {"random_state": seed} if "random_state" in arguments(self.spec.name) else {}
         self.estimator = import_class(self.spec.name)(**{**seeded, **self.spec.params})
 
@@ -75,8 +80,9 @@ class EstimatorLearner:
         return np.repeat(self.training.labels, lengths_of(self.training.clips))
 
     def rows(self, clips: Clips) -> Array:
-        """Return the clips' rows, concatenated and scaled."""
-        return self.scaler(np.concatenate(clips))
+        """Return the clips' rows, concatenated and normalised."""
+        scaled = self.scaler(np.concatenate(clips))
+        return self.wccn(scaled) if self.wccn else scaled
 
     def fit_epoch(self, epoch: int) -> None:
         rows, labels, extras = self.table()
@@ -103,7 +109,7 @@ class EstimatorLearner:
         return segment_means(by_row, lengths_of(clips))
 
     def embed(self, clips: Clips) -> Array:
-        return np.vstack([self.scaler(clip).mean(axis=0) for clip in clips])
+        return np.vstack([self.rows([clip]).mean(axis=0) for clip in clips])
 
     def facts(self) -> dict[str, float]:
         facts: dict[str, float] = {UNCONVERGED: 1} if self.unconverged else {}
@@ -118,11 +124,14 @@ class EstimatorLearner:
             fitted = {"skops": dump_object(self.estimator)}
         if self.class_weights is not None:
             fitted["class_weights"] = self.class_weights
+        if self.wccn:
+            fitted["wccn"] = self.wccn.directions
         return prefixed("scaler", self.scaler.state()) | fitted
 
     def load(self, state: State) -> None:
         self.scaler = Scaler(**section("scaler", state))
         self.class_weights = state.get("class_weights")
+        self.wccn = Wccn(state["wccn"]) if "wccn" in state else None
         model: Any = import_class(self.spec.name)
         if "skops" in state:
             self.estimator = load_object(state["skops"], also_trust=model)

@@ -21,7 +21,9 @@ _CELLS_AT_ONCE = 60_000
 
 def can_batch_columns(spec: ModelSpec) -> bool:
     """Return whether `score_added_columns` can fit this model."""
-    return spec.name == "logistic" and not (spec.params.get("l1_ratio") or spec.recipe.max_rows)
+    if spec.recipe.max_rows or spec.recipe.wccn:
+        return False
+    return spec.name == "logistic" and not spec.params.get("l1_ratio")
 
 
 def score_added_columns(

@@ -23,6 +23,9 @@ PRIVATE_ENVIRONMENT = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # Despite its name: bind to loopback, on any system.
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_AUTH_MODE": "token",
+    # Ray would start a worker for each core. Tune cannot use those, and starts its own.
+    "RAY_enable_worker_prestart": "0",
+    "RAY_prestart_worker_first_driver": "0",
 }
 TUNE_ENVIRONMENT = {
     # The run folder is the record; Tune's own logs and snapshots would only cost time.

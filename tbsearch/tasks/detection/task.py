@@ -45,6 +45,7 @@ _CLIP_KEYS = {
     "train.identity_loss": "none",
     "train.pretrained": False,
     "train.per_patient": False,
+    "train.wccn": 0,
 }
 """The value that turns off each key that concerns whole clips or would part frames from labels."""
 _NOT_FOR_FRAMES = "{} concerns patients' scores, and detection scores frames"

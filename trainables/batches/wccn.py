@@ -1,0 +1,86 @@
+"""Within-class covariance normalisation (Hatch, Kajarekar and Stolcke, 2006), by patient.
+
+What differs between one patient's clips is noise: the effort of a cough, the distance, the device.
+So the directions in which they differ most are shrunk.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+
+from trainables.batches.scaling import Scaler
+from trainables.examples import Array, Examples
+
+DIRECTIONS = 32
+"""How many are shrunk. All of them gave no better AUC, and would make a model far larger."""
+_MOST_CLIPS = 2000
+"""Enough to show so few directions. It bounds the time and the memory."""
+_SMALLEST_FACTOR = 0.03
+"""With a smaller one, rounding the directions could make the map irreversible."""
+
+
+@dataclass(frozen=True)
+class Wccn:
+    """Multiplies scaled rows by (I + strength W) to the power of -1/2, in W's largest directions.
+
+    W is the covariance of clips about their own patient's mean.
+    """
+
+    directions: Array
+    """As rows, in half precision. Each one's squared length is the share that it takes away."""
+
+    @staticmethod
+    def fit(training: Examples, scaler: Scaler, strength: float) -> "Wccn | None":
+        """Return the normalisation, or None if no patient's clips differ."""
+        residuals = _residuals(training, scaler)
+        if not residuals.any():
+            return None
+        variances, directions = _principal_axes(residuals)
+        factors = np.maximum((1 + strength * variances) ** -0.5, _SMALLEST_FACTOR)
+        directions *= np.sqrt(1 - factors)[:, None]
+        return Wccn(directions.astype(np.float16))
+
+    def __call__(self, rows: Array) -> Array:
+        directions = self.directions.astype(np.float32)
+        return np.asarray(rows - rows @ directions.T @ directions)
+
+    def undo(self, rows: Array) -> Array:
+        """Return the rows that are normalised to these, by Woodbury's identity."""
+        directions = self.directions.astype(np.float64)
+        inner = np.eye(len(directions)) - directions @ directions.T
+        return np.asarray(rows + rows @ directions.T @ np.linalg.solve(inner, directions))
+
+
+def _residuals(training: Examples, scaler: Scaler) -> Array:
+    """Return each clip's difference from its patient's mean, scaled so that R'R is the covariance.
+
+    Visits with different labels are kept apart, since what differs between those is the disease.
+    """
+    owners = 2 * training.patients + training.labels
+    _, groups, sizes = np.unique(owners, return_inverse=True, return_counts=True)
+    repeated = np.flatnonzero(sizes > 1)
+    if not len(repeated):
+        return np.empty((0, scaler.width))
+    every = -(-sizes[repeated].sum() // _MOST_CLIPS)
+    residuals = []
+    for group in repeated[::every]:
+        clips = [training.clips[place] for place in np.flatnonzero(groups == group)[:_MOST_CLIPS]]
+        rows = scaler(np.array([clip[0] if len(clip) == 1 else clip.mean(0) for clip in clips]))
+        residuals.append(rows - rows.mean(axis=0))
+    degrees_of_freedom = sum(len(rows) - 1 for rows in residuals)
+    return np.asarray(np.concatenate(residuals) / degrees_of_freedom**0.5)
+
+
+def _principal_axes(rows: Array) -> tuple[Array, Array]:
+    """Return the largest eigenvalues of R'R, and its unit eigenvectors as rows."""
+    is_wide = len(rows) < rows.shape[1]
+    products = rows @ rows.T if is_wide else rows.T @ rows
+    size = len(products)
+    values, vectors = eigh(products, subset_by_index=(max(size - DIRECTIONS, 0), size - 1))
+    kept = values > 1e-5 * values.max()
+    values = values[kept]
+    vectors = vectors.T[kept]
+    if is_wide:
+        vectors = vectors @ rows / np.sqrt(values)[:, None]
+    return values, vectors
