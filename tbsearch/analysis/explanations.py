@@ -24,11 +24,11 @@ def attention(winner: ExplainedWinner) -> Explanation:
 
     network = import_class(winner.model.candidate.model.name)
     winner.require(hasattr(network, "attend"), "bilstm_attention or transformer")
-    figure, all_axes = panels(2, _SHOWN_PER_CLASS, (9.4, 5.0))
+    figure, all_axes = panels(_SHOWN_PER_CLASS, 2, (4.6, 6.4))
     tables, unused = [], list(all_axes)
     for label, rows in winner.tested.drop_duplicates("patient").groupby("label"):
         for place, (row, clip) in enumerate(rows["clip"].head(_SHOWN_PER_CLASS).items()):
-            axes = all_axes[label * _SHOWN_PER_CLASS + place]
+            axes = all_axes[2 * place + label]
             weights = np.mean([probing.attention(each, clip) for each in winner.learners], axis=0)
             times = (np.arange(len(weights)) + 0.5) * winner.features.step
             show_frames(axes, clip, winner.features, cmap="Greys")
@@ -70,7 +70,7 @@ def idealised(winner: ExplainedWinner) -> Explanation:
             files[f"{_CLASSES[label].lower()}.wav"] = file.getvalue()
             images[label] = compute(Audio(clip[:, 0].copy(), rate), [(config, Perturbation())])[0]
 
-    figure, axes = panels(1, 3, (9.4, 3.2))
+    figure, axes = panels(3, 1, (4.6, 6.8))
     limits = {"vmin": np.min(images), "vmax": np.max(images), "cmap": "magma"}
     for label, image in enumerate(images):
         show_frames(axes[label], image, config, **limits)
@@ -103,7 +103,7 @@ def embeddings(winner: ExplainedWinner) -> Explanation:
     mapper = TSNE(perplexity=min(30, (len(kept) - 1) / 3), random_state=0)
     points[["x", "y"]] = mapper.fit_transform(vectors[kept])
 
-    figure, (by_patient, by_class) = panels(1, 2, (9.4, 4.2))
+    figure, (by_patient, by_class) = panels(2, 1, (4.6, 7.0))
     for number, (_, own) in enumerate(points.groupby("patient")):
         marker = "osv^DPX<>"[number // len(COLOURS) % 9]
         by_patient.plot(own["x"], own["y"], marker, markersize=4, alpha=0.8)

@@ -21,14 +21,14 @@ def bands(explained: ExplainedWinner) -> Explanation:
     )
     if table.empty:
         raise InputError("This needs a forward search, such as space=sfs_logistic")
-    figure, (axes,) = panels(size=(9.4, 1.4 + 0.55 * len(winners)))
+    figure, (axes,) = panels(size=(4.6, 1.4 + 0.55 * len(winners)))
     in_hertz = "hz" in table and table["hz"].notna().all()
     for row in table.itertuples():
         low, high = (row.low_hz, row.high_hz) if in_hertz else (row.column - 0.5, row.column + 0.5)
         shade = 0.25 + 0.75 / row.step**0.7
         axes.barh(row.outer_fold, high - low, 0.5, low, color=COLOURS[0], alpha=shade)
         if row.step <= 3:
-            axes.text((low + high) / 2, row.outer_fold - 0.28, row.step, ha="center", fontsize=8)
+            axes.text((low + high) / 2, row.outer_fold - 0.28, row.step, ha="center", fontsize=9)
     axes.set_yticks(range(len(winners)), [f"Fold {n}" for n in range(len(winners))])
     axes.set(ylim=(len(winners) - 0.5, -0.7), xlabel="Hz" if in_hertz else "Feature column")
     axes.set_xlim(0, explained.features.sample_rate / 2 if in_hertz else None)
@@ -52,7 +52,7 @@ def filters(explained: ExplainedWinner) -> Explanation:
         cutoffs, columns=["low_hz", "high_hz", "initial_low_hz", "initial_high_hz"]
     )
 
-    figure, (responses, moves) = panels(1, 2, (9.4, 3.4))
+    figure, (responses, moves) = panels(2, 1, (4.6, 6.4))
     hertz = np.fft.rfftfreq(_FFT_SIZE, 1 / SAMPLE_RATE)
     gains = np.abs(np.fft.rfft(learnt().numpy(), _FFT_SIZE))
     for index in np.unique(np.linspace(0, len(gains) - 1, _RESPONSES_SHOWN).round().astype(int)):
@@ -69,7 +69,7 @@ def filters(explained: ExplainedWinner) -> Explanation:
             label=f"{side.capitalize()} cut-off",
         )
     moves.set(xlabel="Initial cut-off in Hz", ylabel="Change in Hz")
-    figure.legend(loc="outside right center")
+    figure.legend(loc="outside lower center", ncols=3)
     caption = (
         f"Some of the band-pass filters of one model of fold {explained.fold}, and how far all "
         "moved."

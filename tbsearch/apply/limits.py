@@ -16,6 +16,8 @@ from tbsearch.results.saved_model import SavedModel
 
 NO_DECISION = -1
 NOTHING_TO_SCORE, SOME_WITHOUT_SIGNAL = 1, 2
+NO_SIGNAL = "There is nothing to score: no clip has a usable signal. Record again."
+ALL_ROWS_SKIPPED = "There is nothing to score: every row has a fault, such as a missing file."
 _LONGER, _SHORTER, TOO_LOUD, _CLIPPED, _PADDED, STEADY_NOISE, _OFF_CENTRE = 3, 4, 5, 7, 8, 10, 13
 FAULTS = (NOTHING_TO_SCORE, _LONGER, _SHORTER, _CLIPPED, _PADDED, _OFF_CENTRE)
 """The warnings that no other recorder or room explains."""
@@ -143,10 +145,9 @@ class Limits:
     @property
     def all(self) -> list[Limit]:
         """The limits, gravest first."""
-        nothing = "There is nothing to score: no clip has a usable signal. Record again."
         some = "Some clips have no signal, and were left out. Record those again."
         limits = [
-            Limit(("count", "scored"), NOTHING_TO_SCORE, nothing, low=1),
+            Limit(("count", "scored"), NOTHING_TO_SCORE, NO_SIGNAL, low=1),
             Limit(("count", "without signal"), SOME_WITHOUT_SIGNAL, some, high=0),
             *self._of_each_sound(),
             *self._of_columns(),

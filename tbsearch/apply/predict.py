@@ -31,7 +31,6 @@ from tbsearch.config.settings import (
     Threshold,
 )
 from tbsearch.data.copies.faults import find_copies, find_near_copies
-from tbsearch.data.dataset import Dataset
 from tbsearch.data.tables.ids import patient_key
 from tbsearch.data.tables.manifest import Manifest
 from tbsearch.errors import InputError, naming, pluralize
@@ -98,7 +97,7 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
     scored = score_patients(models, manifest, segmenter)
 
     seen = seen_before(run, winners, scored, options.data, options.same_ids)
-    warnings = scored.all_warnings + _warnings(run, scored.given, seen)
+    warnings = scored.all_warnings + _warnings(run, scored, seen)
     if options.threshold and (held_out := models[0].held_out):
         warnings += filter(None, [target_warning(options.threshold, held_out.patient_labels)])
     if measured := validate(scored, seen, subgroups, models, settings):
@@ -166,8 +165,9 @@ def _subgroups(
     return pd.concat(tables, axis=1)
 
 
-def _warnings(run: Result, dataset: Dataset, seen: list[str]) -> list[str]:
-    clinic = run.folder.adapted
+def _warnings(run: Result, scored: Scored, seen: list[str]) -> list[str]:
+    clinic, dataset = run.folder.adapted, scored.given
+    everyone = scored.table["patient"].nunique()
     known = read_csv(clinic.cohort) if clinic else run.cohort
     devices = set(dataset.levels.get("device", ())) if "device" in known else set()
     known_devices = set(map(patient_key, known.get("device", ())))
@@ -181,7 +181,7 @@ def _warnings(run: Result, dataset: Dataset, seen: list[str]) -> list[str]:
     conditions = {
         "The model was trained on SYNTHETIC data.": run.synthetic,
         naming(
-            f"{len(seen):,} of {len(dataset.patients):,} patients were seen in training"
+            f"{len(seen):,} of {everyone:,} patients were seen in training"
             f"{' or in adapting' if clinic else ''}, by id or by audio. Their scores flatter the "
             "model, and no metric counts them. If the ids only happen to match, add "
             "same_ids=false.",

@@ -16,7 +16,7 @@ from tbsearch.apply.embeddings import (
 from tbsearch.apply.limits import NO_DECISION, Limits
 from tbsearch.apply.segmenters import Segmenter
 from tbsearch.apply.shift import audio_shift_warnings, column_shift_warnings
-from tbsearch.apply.unfamiliar import warnings_by_exam, without_signal
+from tbsearch.apply.unfamiliar import warnings_by_exam, with_skipped_rows, without_signal
 from tbsearch.data.audio.clips import Clip, cut_clips
 from tbsearch.data.audio.decoding import NO_SAMPLES, NOT_FINITE
 from tbsearch.data.audio.recordings import load_recording
@@ -104,6 +104,7 @@ def score_patients(
         )
     exams = levels_of(manifest.rows).query("patient != ''").drop_duplicates()
     exams = exams.set_axis(exam_ids(exams).to_numpy()).sort_index()
+    exam_of_row = exam_ids(levels_of(manifest.rows))
     by_visit = _read_columns(manifest, limits)
     clinical = for_exams(by_visit, exams.index)
     unnamed = column_warnings(manifest, ["visit", "device"])
@@ -126,6 +127,7 @@ def score_patients(
     table = table.assign(score=scores, decision=decisions)
     table = with_answers(table, {kind: threshold_of(models, kind) for kind in models[0].thresholds})
     warned = warnings_by_exam(limits, heard.measures, unusable, clinical, heard.sounds)
+    warned = with_skipped_rows(warned, exam_of_row, given.skipped["row"])
     for text, unusual in unusual_embeddings(heard, models).items():
         warned[text] = unusual.reindex(warned.index, fill_value=False)
     table["warning"] = [" ".join(warned.columns[own]) for own in warned.to_numpy()]

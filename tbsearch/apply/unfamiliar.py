@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 from tbsearch.apply.limits import (
+    ALL_ROWS_SKIPPED,
     BEYOND_FULL_SCALE_DB,
     FAULTS,
+    NO_SIGNAL,
     NOTHING_TO_SCORE,
     STEADY,
     STEADY_NOISE,
@@ -84,6 +86,18 @@ def warnings_by_exam(
     return pd.DataFrame(found, exams)
 
 
+def with_skipped_rows(warned: pd.DataFrame, exams: pd.Series, skipped: pd.Series) -> pd.DataFrame:
+    """Give an exam whose rows were all skipped a warning of its own, as its audio was never heard.
+
+    `exams` has the exam of each row of the manifest, and `skipped` the numbers of some rows.
+    """
+    was_skipped = pd.Series(exams.index.isin(skipped), exams.index)
+    lost = was_skipped.groupby(exams).all().reindex(warned.index, fill_value=False)
+    warned = warned.assign(**{NO_SIGNAL: warned[NO_SIGNAL] & ~lost})
+    warned.insert(0, ALL_ROWS_SKIPPED, lost)
+    return warned
+
+
 def faulty_exams(limits: Limits, warned: pd.DataFrame, measures: pd.DataFrame) -> pd.DataFrame:
     """Return those of `warnings_by_exam` that show a fault, and not just another recorder or room.
 
@@ -94,7 +108,7 @@ def faulty_exams(limits: Limits, warned: pd.DataFrame, measures: pd.DataFrame) -
         TOO_LOUD: by_exam["peak_db"].max() > BEYOND_FULL_SCALE_DB,
         STEADY_NOISE: by_exam["log_range"].median() < STEADY,
     }
-    faults = {}
+    faults = dict(warned.filter([ALL_ROWS_SKIPPED]))
     for limit in (limit for limit in limits.all if limit.text in warned):
         if limit.plain_code in impossible:
             is_so = impossible[limit.plain_code].reindex(warned.index, fill_value=False)

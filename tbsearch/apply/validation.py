@@ -78,9 +78,10 @@ def _flow(scored: Scored, seen: list[str], counted: list[str], analysed: Flow) -
     undecided = set(table["patient"]) - decided
     known = decided & set(seen)
     causes = {
+        "label neither positive nor negative": everyone - set(table["patient"]),
         "nothing to score": undecided,
         "seen in training": known,
-        "no label": everyone - undecided - known - set(counted),
+        "no label": decided - known - set(counted),
     }
     return analysed.model_copy(
         update={

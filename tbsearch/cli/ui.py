@@ -10,10 +10,9 @@ from contextlib import suppress
 
 from tbsearch.errors import InputError, SearchError
 from tbsearch.results.mlflow_store import is_stale, open_client, sqlite_file
-from tbsearch.results.tracking import NO_TELEMETRY, VIEW, VIEW_TAG, tracking_uri
+from tbsearch.results.tracking import NO_TELEMETRY, VIEW, VIEW_TAG, tracking_uri, view_address
 
 _HOST = "127.0.0.1"
-_QUERY = f"workflowType=machine_learning&viewStateShareKey={VIEW}"
 _UNUSED_SERVICES = ("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "MLFLOW_ENABLE_AI_GATEWAY")
 
 
@@ -34,7 +33,7 @@ def serve(port: int) -> None:
         raise InputError(f"Port {port} is in use. Choose another: tbsearch ui port={port + 1}")
     os.environ.update(NO_TELEMETRY)
     ours = [each for each in open_client(uri).search_experiments() if VIEW_TAG in each.tags]
-    page = f"/#/experiments/{ours[0].experiment_id}/runs?{_QUERY}" if ours else ""
+    page = f"/{view_address(ours[0].experiment_id, VIEW)}" if ours else ""
     if ours and is_stale(ours[0], database):
         print(
             "This store has moved, so its runs show their figures but not their files. "

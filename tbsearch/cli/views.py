@@ -27,6 +27,7 @@ _FOLDS_SHOWN, _GROUPS_SHOWN, _WIDTH = 5, 10, 150
 
 def show_result(result: "Result | Path", terminal: Terminal) -> None:
     """Print a search's test results or, given a pre-training's folder, how to use its weights."""
+    from tbsearch.reporting.headline import default_decision
     from tbsearch.reporting.tables import run_tables
     from tbsearch.results.text_table import bounds, with_interval
     from tbsearch.tasks.classification.level_tables import what_is_scored
@@ -73,6 +74,8 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
     if summary.fusion and summary.fusion.added_auc:
         say(tables["fusion"].note)
     if summary.who:
+        rule = folder.read_config().parsed_settings.threshold
+        say(default_decision("predict", rule, result.predictions))
         say(summary.who.text)
     if answered := summary.conformal:
         say(
@@ -128,6 +131,8 @@ def show_prediction(prediction: "Prediction", keys: dict[str, str], terminal: Te
             if shown.name in ("metrics", "fusion", "screening", "conformal", *_BREAKDOWNS):
                 terminal.show(shown)
         say(f"\n{summary.who.text}")
+    if summary.flow and summary.flow.patients_left_out:
+        say(summary.flow.text)
     for warning in summary.warnings:
         terminal.warn(warning)
     if "answer" in table:

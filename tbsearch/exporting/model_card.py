@@ -85,7 +85,8 @@ def _rates_at(rule: str, run: Result) -> str | None:
         return None
     cuts = winners_thresholds(run.folder, rule)
     bootstrap = Bootstrap(predictions, settings.protocol.bootstrap, settings.seed)
-    rates = bootstrap.summarise(predictions, at_thresholds(cuts))[0]
+    measured = run.record.metrics | bootstrap.summarise(predictions, at_thresholds(cuts))[0]
+    rates = run.record.model_copy(update={"metrics": measured}).shown_metrics(rule)
     return " and ".join(f"{n} {with_interval(rates[n])}" for n in ("sensitivity", "specificity"))
 
 

@@ -1,5 +1,6 @@
 """An audit's record in words, as a table and as a figure."""
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,9 @@ from tbsearch.results.text_table import Table, figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_WORTHWHILE_GAIN = 0.01
+"""Of AUC, from twice as many patients."""
+_NEAR_CHANCE = 0.55
 TITLES = {
     "permutation": "Permutation test",
     "identity": "Identity audit",
@@ -20,13 +24,17 @@ TITLES = {
 
 
 def audit_table(audit: Audit) -> Table:
-    rows = []
+    rows: list[tuple[object, ...]] = []
     for name, aucs in _by_condition(audit):
         spread = figure(aucs.std() if len(aucs) > 1 else None)
         rows.append(
             (name, len(aucs), figure(aucs.mean()), spread, figure(aucs.min()), figure(aucs.max()))
         )
     header = ["Condition", "Searches", f"Mean {_measure(audit)}", "SD", "Lowest", "Highest"]
+    if audit.kind == "learning-curve":
+        header.append("Development patients")
+        sizes = _learning_curve(audit)["patients"]
+        rows = [(*row, f"{sizes[row[0]]:,.0f}") for row in rows]
     name, title = f"audit_{audit.kind}", TITLES[audit.kind]
     return Table(name, title, header, rows, conclusion(audit), audit.synthetic)
 
@@ -49,7 +57,44 @@ def conclusion(audit: Audit) -> str:
         )
     if audit.kind == "splits":
         return f"This run gave {observed:.3f}. Report the spread, and never the best of these."
-    return "The test patients stay the same. If the curve still rises, more patients will help."
+    return _would_more_patients_help(audit)
+
+
+def _would_more_patients_help(audit: Audit) -> str:
+    """Answer from the slope of the AUC against the logarithm of the number of patients."""
+    from scipy import stats
+
+    curve = _learning_curve(audit).sort_values("patients")
+    first, last = curve.iloc[1], curve.iloc[-1]  # The start of a curve says little of its end.
+    searches = _searches(audit)
+    searches = searches[searches["condition"] != curve.index[0]]
+    if round(first.patients) == round(last.patients):
+        return "There are too few patients to tell whether more would help."
+    line = stats.linregress(np.log2(searches["patients"]), searches["auc"])
+    reach = stats.t.ppf(0.975, len(searches) - 2) * line.stderr
+    if line.slope - reach > 0 and line.slope > _WORTHWHILE_GAIN:
+        answer = "The curve still rises, so more patients would probably help."
+    elif line.slope + reach >= _WORTHWHILE_GAIN:
+        answer = "It cannot be told whether more patients would help. More repeats may tell."
+    elif last.auc < _NEAR_CHANCE:
+        answer = "The curve is flat near chance, so nothing suggests that more patients would help."
+    else:
+        answer = "The curve has levelled off, so more patients would probably help little."
+    return (
+        f"{answer} From {first.patients:,.0f} to {last.patients:,.0f} development patients, the "
+        f"AUC went from {first.auc:.3f} to {last.auc:.3f}: {line.slope:+.3f} for each "
+        f"doubling ({line.slope - reach:+.3f} to {line.slope + reach:+.3f}, on the same test set)."
+    )
+
+
+def _searches(audit: Audit) -> pd.DataFrame:
+    rows = [(row.condition, row.development_patients, row.auc) for row in audit.repeats]
+    return pd.DataFrame(rows, columns=["condition", "patients", "auc"])
+
+
+def _learning_curve(audit: Audit) -> pd.DataFrame:
+    """Return each condition's mean number of development `patients`, and its mean `auc`."""
+    return _searches(audit).groupby("condition", sort=False).mean()
 
 
 def audit_figure(audit: Audit) -> "Figure":
@@ -57,27 +102,25 @@ def audit_figure(audit: Audit) -> "Figure":
 
     conditions = _by_condition(audit)
     if audit.kind == "learning-curve":
-        drawn, (axes,) = panels(size=(9.4, 3.0))
-        for name, aucs in conditions:
-            axes.plot([name] * len(aucs), aucs, ".", color=GREY)
-        axes.plot(*zip(*((name, aucs.mean()) for name, aucs in conditions), strict=True), "o-")
-        axes.set(xlabel="Share of the development patients", ylabel="Test AUC")
+        drawn, (axes,) = panels(size=(4.6, 3.0))
+        axes.plot("patients", "auc", ".", data=_searches(audit), color=GREY)
+        axes.plot("patients", "auc", "o-", data=_learning_curve(audit).sort_values("patients"))
+        axes.set(xlabel="Development patients in an outer fold", ylabel="Test AUC")
         return drawn
-    drawn, (axes,) = panels(size=(9.4, 1.3 + 0.5 * len(conditions)))
+    drawn, (axes,) = panels(size=(4.6, 1.3 + 0.6 * len(conditions)))
     for place, (name, aucs) in enumerate(conditions):
         scatter = place + np.linspace(-0.2, 0.2, len(aucs) + 2)[1:-1]
         axes.plot(aucs, scatter, "o", alpha=0.6, color=GREY if "INVALID" in name else COLOURS[0])
     axes.axvline(0.5, linestyle=":", color=GREY, label="Chance")
     axes.axvline(audit.observed, color=COLOURS[1], label="This run")
-    axes.set_yticks(range(len(conditions)), [name for name, _ in conditions])
+    axes.set_yticks(range(len(conditions)), [textwrap.fill(name, 18) for name, _ in conditions])
     axes.set(xlabel=_measure(audit), ylim=(len(conditions) - 0.5, -0.5))
     drawn.legend(loc="outside lower center", ncols=2)
     return drawn
 
 
 def _by_condition(audit: Audit) -> list[tuple[str, pd.Series]]:
-    repeats = pd.DataFrame([row.to_dict() for row in audit.repeats], columns=["condition", "auc"])
-    return list(repeats.groupby("condition", sort=False)["auc"])
+    return list(_searches(audit).groupby("condition", sort=False)["auc"])
 
 
 def _measure(audit: Audit) -> str:

@@ -37,6 +37,7 @@ class Comparison:
     figures: pd.DataFrame
     """A row per run. `difference` is its AUC less the first run's, on the same resamples.
 
+    `threshold` is the rule at which `sensitivity` and `specificity` are taken.
     With several sites, `within_sites` and `site_difference` compare only patients of one site.
     `within_devices` and `device_difference` do the same for devices.
     """
@@ -50,6 +51,7 @@ class Comparison:
             "Run": figures["run"],
             "Parameters": figures["parameters"].map("{:,.0f}".format, na_action="ignore"),
             "Development AUC": figures["dev_auc"].map(figure, na_action="ignore"),
+            "Threshold": figures["threshold"],
             "Sensitivity": figures["sensitivity"].map(figure),
             "Specificity": figures["specificity"].map(figure),
             "EER": figures["eer"].map(figure),
@@ -78,6 +80,8 @@ class _Tested:
     metrics: Metrics
     synthetic: bool
     warnings: list[str]
+    rule: str
+    """That of the threshold at which its sensitivity and specificity are taken."""
     parameters: float | None = None
     dev_auc: float | None = None
 
@@ -116,9 +120,10 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
                     f"{better} beats {worse} overall, but not within {level}s. It may only have "
                     f"learnt the {level}."
                 )
-        rows.append(
-            {"run": name, "parameters": each.parameters, "dev_auc": each.dev_auc, **figures}
-        )
+        row = {"run": name, "parameters": each.parameters, "dev_auc": each.dev_auc}
+        rows.append(row | figures | {"threshold": each.rule})
+    if len({each.rule for each in tested}) > 1:
+        warnings.append("Their thresholds follow different rules. Compare AUCs, and not rates.")
     comparison = Comparison(pd.DataFrame(rows), any(t.synthetic for t in tested), warnings)
     if options.out:
         table = comparison.table
@@ -161,12 +166,13 @@ def _runs(paths: Sequence[Path]) -> list[_Tested]:
         _refuse_unpaired(results[0], result)
         winners, record = result.winners, result.record
         size = winners["parameters"].mean(skipna=False) if "parameters" in winners else None
-        figures = record.metrics, record.synthetic, record.warnings, size, record.dev_auc.mean
+        rule = result.folder.read_config().parsed_settings.threshold
+        figures = record.shown_metrics(rule), record.synthetic, record.warnings, rule
         predictions, cohort = result.predictions, result.cohort
         if "site" in cohort and record.site:
             commonest = cohort["site"].groupby(visit_ids(cohort)).agg(lambda own: own.mode()[0])
             predictions["site"] = visit_ids(predictions).map(commonest)
-        tested.append(_Tested(predictions, *figures))
+        tested.append(_Tested(predictions, *figures, size, record.dev_auc.mean))
     return tested
 
 
@@ -176,7 +182,7 @@ def _validations(paths: Sequence[Path]) -> list[_Tested]:
         table = ScoresFiles(path).read_predictions()
         summary = PredictionSummary.read(ScoresFiles(path).summary)
         figures = summary.metrics, summary.trained_on_synthetic_data, summary.warnings
-        tested.append(_Tested(table, *figures))
+        tested.append(_Tested(table, *figures, summary.threshold_rule or "eer"))
     return tested
 
 

@@ -39,7 +39,7 @@ def styled() -> Iterator[None]:
 def panels(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.6, 4.0), **options: Any
 ) -> tuple[Figure, Any]:
-    """Return a new figure, and its axes as a flat array."""
+    """Return a new figure, and its axes as a flat array. Keep its width, which fits a phone."""
     figure = Figure(size, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
 
@@ -47,7 +47,7 @@ def panels(
 def svg(figure: Figure, synthetic: bool) -> str:
     """Return a figure as SVG text, marked if its data are synthetic."""
     if synthetic:
-        figure.suptitle("SYNTHETIC data", x=0.99, ha="right", fontsize=8, color=COLOURS[1])
+        figure.suptitle("SYNTHETIC data", x=0.99, ha="right", fontsize=9, color=COLOURS[1])
     text = io.StringIO()
     figure.savefig(
         text, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])

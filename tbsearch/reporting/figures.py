@@ -1,13 +1,16 @@
 """The figures of a run's test results."""
 
+import textwrap
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from tbsearch.data.levels import exam_weights, visit_ids
+from tbsearch.data.levels import exam_weights
 from tbsearch.errors import pluralize
 from tbsearch.reporting.drawing import COLOURS, GREY, panels
+from tbsearch.reporting.headline import decision_counts
 from tbsearch.results.summary import Figures, Flow, Summary
 from tbsearch.stats.bootstrap import labels_and_scores, right_rates
 from tbsearch.stats.intervals import wilson
@@ -74,15 +77,12 @@ def calibration_curve(predictions: pd.DataFrame) -> Figure:
 
 def confusion_matrix(predictions: pd.DataFrame) -> Figure:
     figure, (axes,) = panels(size=(4.6, 3.4))
-    weights = exam_weights(predictions)
-    counts = pd.crosstab(predictions["label"], predictions["decision"], weights, aggfunc="sum")
-    counts = counts.reindex(index=[1, 0], columns=[1, 0]).fillna(0).to_numpy()
-    repeats = predictions["outer_fold"].groupby(visit_ids(predictions)).nunique().mean()
+    counts = decision_counts(predictions).to_numpy()
     shares = counts / counts.sum(axis=1, keepdims=True)
     axes.pcolormesh(shares, cmap="Blues", vmin=0, vmax=1.1, edgecolors="white", linewidth=3)
     names = [["found", "missed"], ["false alarms", "cleared"]]
     for (row, column), count in np.ndenumerate(counts):
-        text = f"{count / repeats:,.0f} {names[row][column]}\n{shares[row, column]:.0%}"
+        text = f"{count:,.0f} {names[row][column]}\n{shares[row, column]:.0%}"
         colour = "white" if shares[row, column] > 0.6 else "black"
         axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=colour)
     axes.set_xticks([0.5, 1.5], ["Called positive", "Called negative"])
@@ -110,7 +110,7 @@ def net_benefits(curve: list[NetBenefit]) -> Figure:
 def flow_diagram(flow: Flow) -> Figure:
     """Draw the way from the manifest's rows to the patients analysed, as STARD asks."""
     left_out = [
-        f"{pluralize(count, unit)}: {cause}"
+        textwrap.fill(f"{pluralize(count, unit)}: {cause}", 32)
         for unit, causes in (("row", flow.rows_left_out), ("patient", flow.patients_left_out))
         for cause, count in causes.items()
     ]
@@ -120,9 +120,10 @@ def flow_diagram(flow: Flow) -> Figure:
         "exam": flow.exams,
         "clip": flow.clips,
     }
+    aside = "\n".join(["Left out", *left_out]) if left_out else "None left out"
     analysed = ", ".join(pluralize(count, level) for level, count in levels.items() if count)
     of_visits = " visits" if flow.visits else ""
-    figure, (axes,) = panels(size=(9.4, 2.6 + 0.2 * len(left_out)))
+    figure, (axes,) = panels(size=(4.6, 3.2 + 0.4 * aside.count("\n")))
     box = {"boxstyle": "round,pad=0.6", "facecolor": "#f2f6f9", "edgecolor": GREY}
 
     def add(text: str, x: float, y: float) -> Text:
@@ -133,12 +134,12 @@ def flow_diagram(flow: Flow) -> Figure:
         arrow = {"arrowstyle": "->", "color": GREY, **ends}
         axes.annotate("", target.get_position(), source.get_position(), arrowprops=arrow)
 
-    top = add(f"Manifest: {pluralize(flow.patients, 'patient')}, {flow.rows:,} rows", 0.3, 0.92)
-    join(top, middle := add(f"Analysed: {analysed}", 0.3, 0.36))
-    aside = "\n".join(["Left out", *left_out]) if left_out else "None left out"
-    join(axes.text(0.3, 0.64, ""), add(aside, 0.72, 0.64))
-    join(middle, add(f"{flow.positive:,} positive{of_visits}", 0.18, 0.07))
-    join(middle, add(f"{flow.negative:,} negative{of_visits}", 0.42, 0.07))
+    top = add(f"Manifest\n{pluralize(flow.patients, 'patient')}, {flow.rows:,} rows", 0.28, 0.91)
+    middle = add(f"Analysed\n{textwrap.fill(analysed, 28)}", 0.28, 0.3)
+    join(top, middle)
+    join(axes.text(0.28, 0.61, ""), add(aside, 0.69, 0.61))
+    join(middle, add(f"{flow.positive:,} positive{of_visits}", 0.2, 0.05))
+    join(middle, add(f"{flow.negative:,} negative{of_visits}", 0.62, 0.05))
     axes.set_axis_off()
     return figure
 

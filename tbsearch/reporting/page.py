@@ -2,17 +2,21 @@
 
 import threading
 import time
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
+import pandas as pd
+
 from tbsearch.base.outputs import written_together
 from tbsearch.reporting.audits import audit_figure, audit_table
+from tbsearch.reporting.choices import choices_conclusion, choices_table
+from tbsearch.reporting.headline import default_decision
 from tbsearch.reporting.methods import methods_paragraph
 from tbsearch.reporting.rendering import Report, render_report
 from tbsearch.reporting.tables import run_tables
 from tbsearch.results.analyses import Audit, ExplanationRecord
 from tbsearch.results.result import Result
-from tbsearch.stats.thresholds import rule_text
 from tbsearch.tasks.registry import TASKS
 
 
@@ -32,12 +36,16 @@ def run_report(result: Result) -> Report:
     folder, summary = result.folder, result.record
     audits = folder.read_audits()
     tables = run_tables(result) | {f"audit_{a.kind}": audit_table(a) for a in audits}
-    figures, explanations = _figures(result, audits), {}
+    choices = result.choices
+    tables["choices"] = replace(choices_table(choices), synthetic=summary.synthetic)
+    figures, explanations = _figures(result, audits, choices), {}
     for file in sorted(folder.explanations.glob("[!.]*/explanation.json")):
         explanations[name := f"explanation_{file.parent.name}"] = ExplanationRecord.read(file)
         figures[name] = file.with_name("figure.svg").read_text("utf-8")
 
     config = folder.read_config()
+    task, rule = TASKS[summary.task], config.parsed_settings.threshold
+    predictions = result.predictions if task.label_per_patient else None
     date = time.strftime("%Y-%m-%d", time.localtime(config.started))
     return render_report(
         "report.html",
@@ -48,17 +56,17 @@ def run_report(result: Result) -> Report:
         subtitle=f"{config.data.patients:,} patients · space {summary.space} · {date}",
         synthetic=summary.synthetic,
         settings=config.parsed_settings,
-        rule=rule_text(config.parsed_settings.threshold),
         summary=summary,
-        wording=TASKS[summary.task].wording,
-        rates=TASKS[summary.task].headline_rates(summary),
+        wording=task.wording,
+        decision=default_decision(task.command, rule, predictions),
+        mattered=choices_conclusion(choices),
         audits=[f"audit_{audit.kind}" for audit in audits],
         explanations=explanations,
         methods=methods_paragraph(result),
     )
 
 
-def _figures(result: Result, audits: list[Audit]) -> dict[str, str]:
+def _figures(result: Result, audits: list[Audit], choices: pd.DataFrame) -> dict[str, str]:
     from tbsearch.reporting import figures, search_figures
     from tbsearch.reporting.drawing import styled, svg
 
@@ -72,7 +80,7 @@ def _figures(result: Result, audits: list[Audit]) -> dict[str, str]:
         if (costed := search_figures.costed_trials(trials))["megabytes"].nunique() > 1:
             budget = result.folder.read_config().parsed_settings.budget
             drawn["cost"] = search_figures.auc_against_cost(costed, result.winners, budget)
-        if len(shares := search_figures.importances(trials)):
-            drawn["importance"] = search_figures.importance_bars(shares)
+        if len(estimated := choices.dropna(subset="gain")):
+            drawn["importance"] = search_figures.gains(estimated)
         drawn |= {f"audit_{a.kind}": audit_figure(a) for a in audits if a.repeats}
         return {name: svg(figure, result.synthetic) for name, figure in drawn.items()}

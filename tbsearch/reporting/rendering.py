@@ -1,6 +1,7 @@
 """Writes a report as one HTML file, and its tables and figures as files beside it."""
 
 import base64
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -43,9 +44,15 @@ def render_report(
     text = templates.get_template(template).render(
         tables=tables,
         figures=images,
+        widths={name: _points_wide(text) for name, text in figures.items()},
         notice=NOT_A_DIAGNOSIS,
         rule_text=rule_text,
         what_is_scored=what_is_scored,
         **values,
     )
     return Report(text, exports)
+
+
+def _points_wide(svg: str) -> float:
+    found = re.search(r'<svg [^>]*?width="([\d.]+)pt"', svg)
+    return float(found[1]) if found else 0

@@ -1,6 +1,7 @@
 """How each fold's search went, and which keys mattered in it."""
 
-import warnings
+import textwrap
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,20 +9,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from tbsearch.config.settings import BudgetSettings
-from tbsearch.protocol.candidate import SUBSET
 from tbsearch.protocol.trials import COSTS
 from tbsearch.reporting.drawing import COLOURS, GREY, panels
+from tbsearch.results.choices import BETTER, WORSE
 
-_FEWEST_TRIALS = 5
-_MOST_KEYS = 12
+_MOST_LINES = 30
 _MOST_POINTS_AS_SHAPES = 1000
-_PER_ROW = 3
+_HEADING: Any = {"va": "center", "weight": "bold", "size": 9, "bbox": {"color": "white", "pad": 1}}
 
 
 def history(trials: pd.DataFrame, winners: pd.DataFrame) -> Figure:
     """Plot each fold's development AUC by trial, with the best so far and the winner."""
-    rows, columns = -(-len(winners) // _PER_ROW), min(len(winners), _PER_ROW)
-    figure, all_axes = panels(rows, columns, (9.4, 0.6 + 2.4 * rows), sharey=True)
+    figure, all_axes = panels(len(winners), 1, (4.6, 0.9 + 1.7 * len(winners)), sharey=True)
     for axes, (fold, own) in zip(all_axes, trials.groupby("outer_fold"), strict=False):
         many = len(own) > _MOST_POINTS_AS_SHAPES
         for status, colour in (("pruned", GREY), ("complete", COLOURS[0])):
@@ -32,13 +31,10 @@ def history(trials: pd.DataFrame, winners: pd.DataFrame) -> Figure:
         axes.step(own["trial"], best, where="post", linewidth=1, label="Best so far")
         won = winners.loc[fold, ["trial", "dev_auc"]]
         axes.plot(*won, "*", color=COLOURS[1], markersize=12, label="Winner")
-        axes.set(title=f"Fold {fold}", xlabel="Trial")
+        axes.set(title=f"Fold {fold}", ylabel="Development AUC")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    for axes in all_axes[::columns]:
-        axes.set_ylabel("Development AUC")
-    for axes in all_axes[len(winners) :]:
-        axes.remove()
-    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    all_axes[-1].set_xlabel("Trial")
+    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure
 
 
@@ -56,7 +52,7 @@ def costed_trials(trials: pd.DataFrame) -> pd.DataFrame:
 
 def auc_against_cost(trials: pd.DataFrame, winners: pd.DataFrame, budget: BudgetSettings) -> Figure:
     """Plot each trial's development AUC against each cost, with every fold's Pareto front."""
-    figure, all_axes = panels(1, 2, (9.4, 3.6), sharey=True)
+    figure, all_axes = panels(2, 1, (4.6, 6.0), sharey=True)
     titles = "Megabytes", "MFLOPs per second of audio"
     winners = winners.reindex(columns=["dev_auc", *COSTS])
     for axes, cost, title in zip(all_axes, COSTS, titles, strict=True):
@@ -80,68 +76,36 @@ def auc_against_cost(trials: pd.DataFrame, winners: pd.DataFrame, budget: Budget
         )
         if limit := getattr(budget, cost):
             axes.axvline(limit, linestyle="--", color=COLOURS[2], label="Budget")
-        axes.set(xlabel=title, xscale="log")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.set(xlabel=title, ylabel="Development AUC", xscale="log")
+        low, high = axes.get_xlim()
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
         axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
-    all_axes[0].set_ylabel("Development AUC")
     labelled = {
         line.get_label(): line for axes in all_axes for line in axes.get_legend_handles_labels()[0]
     }
-    figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=4)
+    figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=2)
     return figure
 
 
-def importances(trials: pd.DataFrame) -> pd.DataFrame:
-    """Return hyperparameter importances as keys x folds, by Optuna's default evaluator.
-
-    A fold with too few trials is left out.
-    """
-    keys = [key for key in trials if "." in key and key != SUBSET]
-    by_fold = {}
-    for fold, own in trials.dropna(subset="dev_auc").groupby("outer_fold"):
-        varied = own[[key for key in keys if own[key].nunique() > 1]]
-        if len(own) >= _FEWEST_TRIALS and len(varied.columns) and own["dev_auc"].nunique() > 1:
-            by_fold[f"Fold {fold}"] = _importance(varied, own["dev_auc"])
-    table = pd.DataFrame(by_fold).fillna(0)
-    return table.loc[table.mean(axis=1).sort_values(ascending=False).index[:_MOST_KEYS]]
-
-
-def importance_bars(table: pd.DataFrame) -> Figure:
-    folds = len(table.columns)
-    figure, (axes,) = panels(size=(9.4, 1.1 + len(table) * min(0.12 * folds + 0.1, 0.8)))
-    for place, (fold, shares) in enumerate(table.items()):
-        offsets = np.arange(len(table)) + 0.8 * ((place + 0.5) / folds - 0.5)
-        axes.barh(offsets, shares, 0.8 / folds, label=fold)
-    axes.set_yticks(range(len(table)), table.index)
-    axes.invert_yaxis()
-    axes.set_xlabel("Share of importance")
-    if folds <= len(COLOURS):
-        axes.legend(loc="lower right")
+def gains(choices: pd.DataFrame) -> Figure:
+    """Plot the gain of each value of the first choices, with its interval."""
+    figure, (axes,) = panels()
+    labels: list[str] = []
+    for (key, within), rows in choices.groupby(["key", "within"], sort=False):
+        if labels and len(labels) + len(rows) > _MOST_LINES:
+            break
+        heading = textwrap.shorten(f"{key} ({within})" if within else key, 44, placeholder=" ...)")
+        axes.text(0.01, len(labels), heading, transform=axes.get_yaxis_transform(), **_HEADING)
+        labels.append("")
+        for row in rows.itertuples():
+            colour = {BETTER: COLOURS[2], WORSE: COLOURS[1]}.get(row.verdict, GREY)
+            axes.plot([row.low, row.high], [len(labels)] * 2, color=colour)
+            axes.plot(row.gain, len(labels), "o", color=colour)
+            labels.append(row.value if len(row.value) <= 18 else f"...{row.value[-15:]}")
+    axes.axvline(0, linestyle=":", color=GREY)
+    axes.set_yticks(range(len(labels)), labels)
+    axes.tick_params(axis="y", length=0)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.set(xlabel="Gain in development AUC", ylim=(len(labels) - 0.4, -0.6))
+    figure.set_figheight(0.8 + 0.21 * len(labels))
     return figure
-
-
-def _importance(params: pd.DataFrame, scores: pd.Series) -> dict[str, float]:
-    import optuna
-
-    # Numbers go by rank, which suits any scale. A key that a branch lacks has a value of its own.
-    distributions: dict[str, optuna.distributions.BaseDistribution] = {}
-    codes = {}
-    for key, values in params.items():
-        if pd.api.types.is_float_dtype(values) and values.notna().all() and values.nunique() > 8:
-            codes[key] = values.rank(pct=True)
-            distributions[key] = optuna.distributions.FloatDistribution(0, 1)
-        else:
-            if pd.api.types.is_float_dtype(values) and values.nunique() > 8:
-                values = pd.qcut(values, 3, labels=False, duplicates="drop")
-            codes[key] = values.map(str)
-            distributions[key] = optuna.distributions.CategoricalDistribution(
-                sorted(set(codes[key]))
-            )
-    optuna.logging.set_verbosity(optuna.logging.WARNING)
-    study = optuna.create_study(direction="maximize")
-    study.add_trials(
-        optuna.trial.create_trial(params=point, distributions=distributions, value=score)
-        for point, score in zip(pd.DataFrame(codes).to_dict("records"), scores, strict=True)
-    )
-    with warnings.catch_warnings(action="ignore"):
-        return optuna.importance.get_param_importances(study)

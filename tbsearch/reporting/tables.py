@@ -16,8 +16,12 @@ from tbsearch.tasks.registry import TASKS
 def run_tables(result: Result) -> dict[str, Table]:
     summary, task = result.record, TASKS[result.record.task]
     tables = [cohort_summary(result.cohort, task), _folds(summary), *winner_tables(result)]
-    tables += task.tables(summary)
-    return {table.name: replace(table, synthetic=result.synthetic) for table in tables}
+    rule = result.folder.read_config().parsed_settings.threshold
+    tables += task.tables(summary, rule)
+    return {
+        table.name: replace(table.naming_threshold(rule), synthetic=result.synthetic)
+        for table in tables
+    }
 
 
 def cohort_summary(cohort: pd.DataFrame, task: Task) -> Table:
@@ -49,4 +53,4 @@ def _folds(summary: Summary) -> Table:
     rows = [
         (f.outer_fold, f.patients, *(figure(getattr(f, k)) for k in keys)) for f in summary.folds
     ]
-    return Table("folds", "Outer folds", [*header, "Threshold"], rows)
+    return Table("folds", "Outer folds", [*header, "Threshold"], rows, at_threshold=True)

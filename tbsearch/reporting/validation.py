@@ -7,6 +7,7 @@ import pandas as pd
 
 from tbsearch.data.levels import exam_ids
 from tbsearch.errors import without_names
+from tbsearch.reporting.headline import mistakes_text
 from tbsearch.reporting.methods import interval_methods
 from tbsearch.reporting.rendering import Report, render_report
 from tbsearch.reporting.tables import cohort_summary
@@ -29,11 +30,14 @@ def validation_report(
     from tbsearch.reporting.drawing import styled, svg
 
     task, settings = TASKS[run.record.task], run.folder.read_config().parsed_settings
-    synthetic, rule = summary.trained_on_synthetic_data, rule_text(summary.threshold_rule or "eer")
+    synthetic = summary.trained_on_synthetic_data
     clips = clips[exam_ids(clips).isin(exam_ids(predictions))]
     positive = predictions["patient"][predictions["label"] == 1].nunique()
     when = " at some visit" if "visit" in predictions else ""
     tables = [cohort_summary(clips, task), *validation_tables(summary)]
+    of_all = ""
+    if summary.flow and summary.flow.patients_left_out:
+        of_all = f" of {summary.flow.patients:,}"
     second = ""
     if summary.who and summary.who.rule != summary.threshold_rule:
         second = f" The WHO target was judged at one that was {rule_text(str(summary.who.rule))}."
@@ -46,14 +50,14 @@ def validation_report(
         images,
         title="external validation",
         name=name,
-        subtitle=f"{summary.patients:,} new patients · model {run.folder.name} · "
+        subtitle=f"{summary.patients:,} new patients{of_all} · model {run.folder.name} · "
         + time.strftime("%Y-%m-%d"),
         synthetic=synthetic,
         settings=settings.model_copy(update={"threshold": summary.threshold_rule}),
-        rule=rule,
         summary=summary.model_copy(update={"warnings": without_names(summary.warnings)}),
         wording=task.wording,
-        rates=task.headline_rates(summary),
+        decision=f"The decisions are at threshold={summary.threshold_rule}: "
+        f"{summary.threshold_origin}. At it, the model {mistakes_text(predictions)}.",
         methods=(
             f"We applied {_model(summary.folds)} of a study of "
             f"{run.cohort['patient'].nunique():,} patients to {len(clips):,} audio clips from "

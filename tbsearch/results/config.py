@@ -37,6 +37,11 @@ class BranchRecord(Record):
     in_portfolio: bool = False
     requested: bool = False
 
+    @property
+    def ranges(self) -> list[str]:
+        """The keys that are drawn from a range of numbers."""
+        return [key for key, own in self.keys.items() if isinstance(own, dict) and "low" in own]
+
 
 class Extension(Record):
     """One time that a search was given a larger budget."""

@@ -22,6 +22,7 @@ from tbsearch.base.files import digest
 from tbsearch.base.machine import collect_garbage_seldom
 from tbsearch.errors import InputError
 from tbsearch.protocol.trials import Trial
+from tbsearch.protocol.winners import Winner
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
 from tbsearch.results.mirror_entries import (
@@ -29,17 +30,23 @@ from tbsearch.results.mirror_entries import (
     MlflowRun,
     audit_entry,
     child_entry,
+    child_names,
     parent_entry,
-    saved_view,
 )
+from tbsearch.results.mirror_views import RUN_TAG, description, saved_views
 from tbsearch.results.mlflow_store import artifacts_uri, is_stale, open_client, sqlite_file
 from tbsearch.results.summary import Summary
-from tbsearch.results.tracking import STORE_REFUSED, VIEW_TAG, tracking_uri
+from tbsearch.results.tracking import STORE_REFUSED, VIEW_PREFIX, tracking_uri
 
 _SECONDS_BETWEEN_SYNCS = 10
+_NICENESS = 10
+"""On few cores, the search comes first. The mirror catches up whenever that has to wait."""
 _TIMEOUT = "MLFLOW_HTTP_REQUEST_TIMEOUT"
 _SECONDS_TO_STORE, _SLOWEST_BYTES_PER_SECOND = 60, 50_000
-_RUN_TAG, _CONFIGURATION_TAG = "tbsearch.run", "tbsearch.configuration"
+_CONFIGURATION_TAG = "tbsearch.configuration"
+_DESCRIPTION_TAG = "mlflow.note.content"
+_DIGEST_TAG = "tbsearch.description"
+"""A digest of the description that we wrote, which shows whether a user has edited it since."""
 _MODELS_TAG = "tbsearch.models"
 
 
@@ -52,13 +59,17 @@ class Mirror:
         self.client = open_client(uri)
         self.experiment = self._open_experiment(sqlite_file(uri))
         self.sent: dict[str, MlflowRun] = defaultdict(MlflowRun)
-        self.view, self.run_ids, self.uploaded = "", dict[str, str](), ""
+        self.views: dict[str, str] = {}
+        self.run_ids: dict[str, str] = {}
+        self.uploaded = ""
         self._keys: dict[str, str] = {}
+        self._names: dict[str, str] = {}
         self._described: dict[str, object] = {}
-        self.filter = f"tags.`{_RUN_TAG}` = '{self.config.id}'"
+        self.filter = f"tags.`{RUN_TAG}` = '{self.config.id}'"
         for run in self._logged_runs():
             tags = run.data.tags
             self.run_ids[key := tags[_CONFIGURATION_TAG]] = run.info.run_id
+            self.sent[key].name = run.info.run_name
             self.sent[key].tags = {
                 n: v for n, v in tags.items() if n.startswith(REVOCABLE_TAG_PREFIXES)
             }
@@ -77,7 +88,8 @@ class Mirror:
         for key, entry in children.items():
             stopped = last and entry.status == "RUNNING"
             self._send(key, entry, "KILLED" if stopped else entry.status)
-        self._save_view()
+        self._save_views()
+        self._describe(results)
         if last:
             if results:
                 self._attach_files()
@@ -92,8 +104,7 @@ class Mirror:
 
     def _children(self, results: Summary | None) -> Iterator[tuple[str, MlflowRun]]:
         """Yield the key and the content of each configuration that may have changed."""
-        sealed = self.folder.winners.exists()
-        winners = list(self.folder.read_all_winners().values()) if sealed else []
+        winners = self._winners()
         won = {(w.outer_fold, member.trial) for w in winners for member in w.all_members}
         groups: dict[str, list[Trial]] = defaultdict(list)
         screened: dict[tuple[int, int | None], list[Trial]] = defaultdict(list)
@@ -104,18 +115,40 @@ class Mirror:
                 if trial.name not in self._keys:
                     self._keys[trial.name] = digest(trial.params)
                 groups[self._keys[trial.name]].append(trial)
+        self._names = child_names(groups, self.config)
         for key, trials in groups.items():
-            progress = [(trial.status, len(trial.curve)) for trial in trials]
+            name = self._names[key]
+            progress = name, [(trial.status, len(trial.curve)) for trial in trials]
             open_ended = any(t.status == "running" or (t.fold, t.number) in won for t in trials)
             if open_ended or progress != self._described.get(key):
                 self._described[key] = None if open_ended else progress
-                yield key, child_entry(trials, screened, winners, results, self.config)
+                yield key, child_entry(name, trials, screened, winners, results, self.config)
 
-    def _save_view(self) -> None:
+    def _winners(self) -> list[Winner]:
+        if not self.folder.winners.exists():
+            return []
+        return list(self.folder.read_all_winners().values())
+
+    def _save_views(self) -> None:
         children = [entry for key, entry in self.sent.items() if key != "parent"]
-        if self.view != (view := saved_view(self.filter, self.run_ids["parent"], children)):
-            self.client.set_experiment_tag(self.experiment, VIEW_TAG, view)
-            self.view = view
+        for name, view in saved_views(self.config, sorted(self.journal.folds), children).items():
+            if self.views.get(name) != view:
+                self.client.set_experiment_tag(self.experiment, VIEW_PREFIX + name, view)
+                self.views[name] = view
+
+    def _describe(self, results: Summary | None) -> None:
+        """Write the search's description, unless a user has written their own."""
+        names = {trial: self._names[key] for trial, key in self._keys.items()}
+        folds = sorted(self.journal.folds)
+        text = description(
+            self.folder, self.config, self.experiment, folds, self._winners(), names, results
+        )
+        tags = self.client.get_run(self.run_ids["parent"]).data.tags
+        written = tags.get(_DESCRIPTION_TAG, "")
+        is_ours = not written or digest(written) == tags.get(_DIGEST_TAG)
+        if is_ours and written != text:
+            new = [RunTag(_DESCRIPTION_TAG, text), RunTag(_DIGEST_TAG, digest(text))]
+            self.client.log_batch(self.run_ids["parent"], tags=new)
 
     def _open_experiment(self, database: Path | None) -> str:
         name = self.config.parsed_settings.mlflow.experiment
@@ -133,14 +166,17 @@ class Mirror:
         """Log what `entry` has beyond what was sent before."""
         sent, client = self.sent[key], self.client
         if key not in self.run_ids:
-            tags = entry.tags | {_RUN_TAG: self.config.id, _CONFIGURATION_TAG: key}
+            tags = entry.tags | {RUN_TAG: self.config.id, _CONFIGURATION_TAG: key}
             tags |= {} if key == "parent" else {"mlflow.parentRunId": self.run_ids["parent"]}
             run = client.create_run(
                 self.experiment, _ms(entry.started), _shortened(tags.items()), entry.name
             )
             self.run_ids[key] = run.info.run_id
-            sent.tags, sent.status = entry.tags, "RUNNING"
+            sent.name, sent.tags, sent.status = entry.name, entry.tags, "RUNNING"
         run_id = self.run_ids[key]
+        # Its name grows when another fold takes its number. A name that a user gave it stays.
+        if entry.name.startswith(f"{sent.name.partition(' ')[0]}-"):
+            client.update_run(run_id, name=entry.name)
         metrics = [Metric(n, v, _ms(t), step) for n, v, t, step in entry.metrics - sent.metrics]
         params = [Param(n, v[:6000]) for n, v in entry.params.items() - sent.params.items()]
         changed = _shortened(entry.tags.items() - sent.tags.items())
@@ -235,6 +271,7 @@ def follow(folder: RunFolder) -> int:
 
 if __name__ == "__main__":
     collect_garbage_seldom()
+    os.nice(_NICENESS)
     run = RunFolder(Path(sys.argv[1]))
     with FileLock(run.logs / "mlflow.lock"):  # A killed driver's mirror may still be catching up.
         sys.exit(follow(run))

@@ -1,6 +1,5 @@
 """What MLflow shows of a search and of each configuration."""
 
-import json
 import re
 import time
 from collections import Counter
@@ -17,8 +16,9 @@ from tbsearch.results.config import RunConfig
 from tbsearch.results.summary import Summary
 from tbsearch.stats.bootstrap import Estimate
 
-REVOCABLE_TAG_PREFIXES = ("winner", "weight_", "error_")
+REVOCABLE_TAG_PREFIXES = ("winner", "member_", "weight_", "error_")
 """Tags that begin with these are deleted when an extension of the search makes them untrue."""
+NOT_APPLICABLE = "n/a"
 _LONGEST_NAME = 200
 
 
@@ -62,6 +62,7 @@ def parent_entry(path: Path, config: RunConfig, results: Summary | None) -> Mlfl
     entry.params |= {f"data.{k}": name for k, name in config.parsed_settings.data.levels.items()}
     entry.tags = _data_tags(config.synthetic) | {"role": "search", "folder": str(path)}
     entry.tags["search.trials"] = str(settings["search"]["trials"])  # A parameter cannot change.
+    entry.tags["threshold"] = config.parsed_settings.threshold  # That of the test rates.
     entry.tags["tbsearch.data"] = config.data.fingerprint
     if results:
         # Each extension is a step, so that its figures stand after the earlier ones.
@@ -111,7 +112,27 @@ def _by_level(results: Summary) -> dict[str, Estimate | None]:
     return figures
 
 
+def child_names(groups: Mapping[str, list[Trial]], config: RunConfig) -> dict[str, str]:
+    """Return a name for each configuration: its model, and the number of its first trial.
+
+    Where folds give one number to different configurations, as under TPE, the fold is added.
+    """
+    firsts = {key: min(trials, key=lambda trial: trial.started) for key, trials in groups.items()}
+    names = {key: f"{t.params['model.name']}-{t.number:03d}" for key, t in firsts.items()}
+    counts = Counter(names.values())
+    for key, first in firsts.items():
+        if counts[names[key]] > 1:
+            names[key] += f"-{fold_name(first.fold, config)}"
+    return names
+
+
+def fold_name(fold: int, config: RunConfig) -> str:
+    """Return how the names of a fold's metrics and tags end."""
+    return FINAL if fold == config.final_fold else f"fold{fold}"
+
+
 def child_entry(
+    name: str,
     trials: list[Trial],
     screened: Mapping[tuple[int, int | None], list[Trial]],
     winners: list[Winner],
@@ -119,41 +140,61 @@ def child_entry(
     config: RunConfig,
 ) -> MlflowRun:
     """Describe one configuration, in every fold that tried it."""
-    first, synthetic = min(trials, key=lambda trial: trial.started), config.synthetic
-    folds = {t.fold: FINAL if t.fold == config.final_fold else f"fold{t.fold}" for t in trials}
-    name = _named(f"{first.params['model.name']}-{first.number:03d}", synthetic)
+    started = min(trial.started for trial in trials)
     ended = max(trial.curve[-1].time if trial.curve else trial.started for trial in trials)
-    entry = MlflowRun(
-        name, first.started, ended, params={k: str(v) for k, v in first.params.items()}
-    )
+    entry = MlflowRun(_named(name, config.synthetic), started, ended)
+    # MLflow's parallel coordinates would draw a missing parameter on top of a real value.
+    entry.params = {key: NOT_APPLICABLE for branch in config.branches for key in branch.keys}
+    entry.params |= {key: str(value) for key, value in trials[0].params.items()}
     statuses = {trial.status for trial in trials}
     status = next(s for s in ("running", "complete", "pruned", "failed") if s in statuses)
     entry.status = {"complete": "FINISHED", "pruned": "KILLED"}.get(status, status.upper())
-    entry.tags = _data_tags(synthetic) | {"role": "configuration", "status": status}
+    entry.tags = _data_tags(config.synthetic) | {"role": "configuration", "status": status}
     for trial in trials:
-        _add_fold(entry, folds[trial.fold], trial, screened.get((trial.fold, trial.step), []))
+        rivals = screened.get((trial.fold, trial.step), [])
+        _add_fold(entry, fold_name(trial.fold, config), trial, rivals)
     # MLflow shows the value with the latest time, so each new result must get a later one.
     revised = (
         max(trial.started for trial in trials) + sum(len(trial.curve) + 1 for trial in trials) / 500
     )
-    if scores := [trial.best.score for trial in trials if trial.curve and not trial.error]:
+    outer = [trial for trial in trials if trial.fold != config.final_fold]
+    if scores := [trial.best.score for trial in outer if trial.curve and not trial.error]:
         entry.metrics.add(("dev_auc", round(fmean(scores), 4), revised, 0))
-    for name in COSTS:  # They may differ between folds, with the number of patients.
-        if costs := [trial.facts[name] for trial in trials if name in trial.facts]:
-            entry.metrics.add((name, max(costs), revised, 0))
-    won = []
-    for trial in trials if winners else []:
+    for cost in COSTS:  # They may differ between folds, with the number of patients.
+        if costs := [trial.facts[cost] for trial in trials if cost in trial.facts]:
+            entry.metrics.add((cost, max(costs), revised, 0))
+    if winners:
+        _add_wins(entry, trials, winners, results, config)
+    return entry
+
+
+def _add_wins(
+    entry: MlflowRun,
+    trials: list[Trial],
+    winners: list[Winner],
+    results: Summary | None,
+    config: RunConfig,
+) -> None:
+    """Add a configuration's part in each winner. A test AUC is its own only if it won alone."""
+    won, joined = [], []
+    for trial in trials:
         weights = {member.trial: member.weight for member in winners[trial.fold].all_members}
-        if trial.number in weights:
-            entry.tags[f"weight_{folds[trial.fold]}"] = f"{weights[trial.number]:.3f}"
-            if trial.fold != config.final_fold:
-                won.append(trial.fold)
+        if trial.number not in weights:
+            continue
+        entry.tags[f"weight_{fold_name(trial.fold, config)}"] = f"{weights[trial.number]:.3f}"
+        if trial.fold == config.final_fold:
+            continue
+        if len(weights) == 1:
+            won.append(trial.fold)
+        else:
+            joined.append(trial.fold)
+    if joined:
+        entry.tags["member_of_folds"] = ",".join(map(str, joined))
     if won:
         entry.tags |= {"winner": "true", "winner_of_folds": ",".join(map(str, won))}
-    for fold in won if results else []:
-        assert results
-        entry.metrics.add((f"test_auc_fold{fold}", results.folds[fold].auc, entry.started, 0))
-    return entry
+    if results:
+        for fold in won:
+            entry.metrics.add((f"test_auc_fold{fold}", results.folds[fold].auc, entry.started, 0))
 
 
 def audit_entry(audit: Audit, started: float) -> MlflowRun:
@@ -169,22 +210,9 @@ def audit_entry(audit: Audit, started: float) -> MlflowRun:
     return entry
 
 
-def saved_view(search: str, parent_id: str, children: list[MlflowRun]) -> str:
-    """Return the JSON of a saved view of the runs that the filter `search` matches.
-
-    The view is sorted by development AUC, and shows the parameters that vary.
-    """
-    values = Counter(
-        key for key, _ in {pair for child in children for pair in child.params.items()}
-    )
-    columns = ["metrics.`dev_auc`", "metrics.`test_auc`", "tags.`status`", "tags.`winner_of_folds`"]
-    columns += [f"params.`{key}`" for key, count in sorted(values.items()) if count > 1]
-    view = {"selectedColumns": columns, "orderByKey": columns[0], "orderByAsc": False}
-    return json.dumps(view | {"searchFilter": search, "runsExpanded": {parent_id: True}})
-
-
 def _add_fold(entry: MlflowRun, fold: str, trial: Trial, rivals: list[Trial]) -> None:
     entry.tags[f"status_{fold}"] = trial.status
+    entry.tags[f"trial_{fold}"] = str(trial.number)
     if trial.error:
         entry.tags[f"error_{fold}"] = trial.error
     entry.metrics |= {(f"dev_auc_{fold}", e.score, e.time, e.number) for e in trial.curve}
@@ -192,7 +220,9 @@ def _add_fold(entry: MlflowRun, fold: str, trial: Trial, rivals: list[Trial]) ->
         (f"train_loss_{fold}", e.train_loss, e.time, e.number) for e in trial.curve if e.train_loss
     }
     if trial.curve and trial.status in ("complete", "pruned"):
-        entry.metrics.add((f"best_dev_auc_{fold}", trial.best.score, trial.curve[-1].time, 0))
+        ended = trial.curve[-1].time
+        entry.metrics.add((f"best_dev_auc_{fold}", max(e.score for e in trial.curve), ended, 0))
+        entry.metrics.add((f"kept_dev_auc_{fold}", trial.best.score, ended, 0))
     # A batched forward-search step is one run, with every candidate's score by feature column.
     for rival in [trial, *rivals] if rivals else []:
         column = rival.params["features.subset"][-1]

@@ -8,7 +8,9 @@ from typing import Any
 import pandas as pd
 
 from tbsearch.errors import InputError
+from tbsearch.results.choices import choices_table
 from tbsearch.results.folder import RunFolder
+from tbsearch.results.journal import Journal
 from tbsearch.results.summary import Summary
 
 _TEXT_COLUMNS = (
@@ -60,6 +62,14 @@ class Result:
         # As numbers, choices such as 1 and 1.0 would become one.
         merged = table.columns[written.nunique() > table.nunique()]
         return table.assign(**written[merged])
+
+    @property
+    def choices(self) -> pd.DataFrame:
+        """What mattered: the development AUC that each `value` of each `key` gains or loses."""
+        folds = len(self.summary["folds"])
+        trials = [trial for trial in Journal(self.folder.journal).trials if trial.fold < folds]
+        branches = self.folder.read_config().branches
+        return choices_table(trials, {key for branch in branches for key in branch.ranges})
 
     @property
     def predictions(self) -> pd.DataFrame:

@@ -16,6 +16,14 @@ MOST_GROUPS = 50
 """The largest number of sites or subgroups that are listed one by one."""
 
 
+def worse_than_chance(auc: Estimate) -> str:
+    return (
+        f"Worse than chance: the AUC is {auc.mean:.3f}, and its whole interval is below 0.5. The "
+        "labels may be swapped, for everyone or at one site: check them, and data.positive. Or the "
+        "model has learnt a shortcut that points the other way in these patients."
+    )
+
+
 class GroupResult(Record):
     """The test figures of one site or subgroup. A figure is None if it lacks a class."""
 
@@ -150,6 +158,15 @@ class Flow(Record):
         return self.patients - sum(self.patients_left_out.values())
 
     @property
+    def text(self) -> str:
+        """Sentences that add the patients up."""
+        causes = ", ".join(f"{n:,} ({cause})" for cause, n in self.patients_left_out.items())
+        return (
+            f"The figures are of {self.analysed:,} of the manifest's "
+            f"{pluralize(self.patients, 'patient')}. Left out: {causes}."
+        )
+
+    @property
     def unit(self) -> str:
         """What gets a score."""
         if self.exams:
@@ -226,6 +243,39 @@ class Figures(Record):
     shortcuts: list[Shortcut] = Field(default_factory=list)
     flow: Flow | None = None
     characteristics: list[Characteristic] = Field(default_factory=list)
+
+    def shown_metrics(self, rule: str) -> Metrics:
+        """Return the metrics to show, given the rule of the model's own threshold.
+
+        A verdict counts all patients together, and a metric is a mean over folds. Where both are at
+        one threshold, the verdict's rates are shown, so that no rate has two values or intervals.
+        """
+        if not self.who:
+            return self.metrics
+        verdicts = {each.rule or rule: each for each in (*self.who_tiers.values(), self.who)}
+        rules = {"": rule, "_at_target": f"sensitivity:{self.who.sensitivity.target:g}"}
+        metrics = dict(self.metrics)
+        for suffix, own in rules.items():
+            if own not in verdicts:
+                continue
+            for name in ("sensitivity", "specificity"):
+                rate = getattr(verdicts[own], name)
+                pooled = {"mean": rate.value, "ci": rate.ci}
+                metrics[name + suffix] = metrics[name + suffix].model_copy(update=pooled)
+        return metrics
+
+    @property
+    def against_chance(self) -> str | None:
+        """Sentences on an AUC that is not clearly above chance. None if it is."""
+        auc = self.metrics["auc"]
+        if auc.ci[1] < 0.5:
+            return worse_than_chance(auc)
+        if auc.ci[0] <= 0.5:
+            return (
+                "No better than chance, as far as this study can tell: the interval of the AUC "
+                "includes 0.5."
+            )
+        return None
 
 
 class Summary(Figures, FileRecord):

@@ -2,11 +2,16 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 from tbsearch.stats.bootstrap import Estimate
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
@@ -34,6 +39,16 @@ class Table:
     rows: Sequence[Sequence[object]]
     note: str = ""
     synthetic: bool = False
+    at_threshold: bool = False
+    """Whether it has figures that were taken at the model's own threshold."""
+    data: "pd.DataFrame | None" = field(default=None, compare=False)
+    """The same content with a column for each number. If given, it is what `csv` writes."""
+
+    def naming_threshold(self, rule: str) -> "Table":
+        """Return the table with a title that says at which threshold its figures were taken."""
+        if not self.at_threshold:
+            return self
+        return replace(self, title=f"{self.title}, at threshold={rule}")
 
     @property
     def caption(self) -> str:
@@ -47,9 +62,13 @@ class Table:
 
     def csv(self) -> str:
         text = io.StringIO()
-        lines = [self.header, *self.rows]
+        header, rows = self.header, self.rows
+        if self.data is not None:
+            header = list(self.data)
+            rows = self.data.map(_as_cell).to_numpy().tolist()
+        lines = [header, *rows]
         if self.synthetic:
-            lines = [[*self.header, "Data"], *([*row, "synthetic"] for row in self.rows)]
+            lines = [[*header, "Data"], *([*row, "synthetic"] for row in rows)]
         csv.writer(text).writerows(map(_escape_formula, line) for line in lines)
         return "\ufeff" + text.getvalue()  # Without the mark, Excel garbles accents.
 
@@ -94,6 +113,12 @@ def bounds(metric: Estimate) -> str:
 def with_interval(metric: Estimate | None) -> str:
     """Format an estimate as "mean (low to high)", or None as a dash."""
     return f"{metric.mean:.3f} ({bounds(metric)})" if metric else "-"
+
+
+def _as_cell(value: object) -> object:
+    if not isinstance(value, float):
+        return value
+    return "" if math.isnan(value) else f"{value:.6f}"
 
 
 def _escape_formula(cell: object) -> str:

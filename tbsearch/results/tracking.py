@@ -15,8 +15,10 @@ from tbsearch.results.mlflow_store import DATABASE, sqlite_file, sqlite_uri
 
 NO_TELEMETRY = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true"}
 VIEW = "tbsearch"
-VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
-"""The experiment tag in which MLflow's UI looks for the saved view named `VIEW`."""
+"""The name of the saved view of all searches."""
+VIEW_PREFIX = "mlflow.sharedViewState."
+"""MLflow's UI looks for a saved view in the experiment's tag of this prefix and the view's name."""
+VIEW_TAG = VIEW_PREFIX + VIEW
 _MIRROR_ENVIRONMENT = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "10",
@@ -33,6 +35,11 @@ def tracking_uri(public: bool = False) -> str:
     """Return MLflow's tracking URI, without any user name and password if `public`."""
     uri = os.environ.get("MLFLOW_TRACKING_URI") or sqlite_uri(Path(DATABASE))
     return re.sub(r"//[^/]*@", "//", uri) if public else uri
+
+
+def view_address(experiment: str, view: str) -> str:
+    """Return the part of the UI's address that opens a saved view."""
+    return f"#/experiments/{experiment}/runs?workflowType=machine_learning&viewStateShareKey={view}"
 
 
 def store_of(folder: RunFolder) -> str:
@@ -70,7 +77,7 @@ def mirror_to_mlflow(folder: RunFolder, settings: Settings, listener: Listener) 
             stdout=output,
             stderr=output,
             env=environment,
-            start_new_session=True,  # Ctrl-C must not stop it before it has logged the stop.
+            process_group=0,  # Ctrl-C must not stop it before it has logged the stop.
         )
     try:
         yield

@@ -21,9 +21,8 @@ from tbsearch.protocol.splits import Fold
 from tbsearch.protocol.winners import Winner
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import Features, SavedModel
-from tbsearch.results.summary import Figures, Shortcut, Summary
+from tbsearch.results.summary import Shortcut, Summary
 from tbsearch.results.text_table import Table
-from tbsearch.stats.bootstrap import Estimate
 from trainables.examples import Array, Clips
 
 
@@ -194,12 +193,8 @@ class Task(ABC):
     # The report.
 
     @abstractmethod
-    def tables(self, summary: Summary) -> list[Table]:
-        """Return the tables of test figures."""
-
-    @abstractmethod
-    def headline_rates(self, summary: Figures) -> dict[str, Estimate]:
-        """Return the sensitivity and specificity that the report leads with."""
+    def tables(self, summary: Summary, rule: str) -> list[Table]:
+        """Return the tables of test figures. `rule` is that of the model's own threshold."""
 
     @abstractmethod
     def methods(self, run: Result, thresholds: list[str]) -> list[str]:

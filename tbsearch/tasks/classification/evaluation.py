@@ -8,7 +8,7 @@ from tbsearch.config.settings import Settings
 from tbsearch.data.dataset import Dataset
 from tbsearch.data.levels import EXAM_COLUMNS, for_exams
 from tbsearch.protocol.winners import Winner
-from tbsearch.results.summary import Confounding, FusionResult, FusionResults
+from tbsearch.results.summary import Confounding, FusionResult, FusionResults, worse_than_chance
 from tbsearch.results.text_table import with_interval
 from tbsearch.stats.bootstrap import Bootstrap, Estimate, at_thresholds
 from tbsearch.stats.conformal import conformal_result
@@ -98,7 +98,7 @@ def measure_patients(
     if "device" in dataset.levels:
         confounders["device"] = device_results(decided, dataset, cohort.splits, bootstrap)
     negatives = by_kind_of_negative(decided, dataset.visits, bootstrap)
-    warnings = []
+    warnings = [worse_than_chance(overall["auc"])] if overall["auc"].ci[1] < 0.5 else []
     for level, found in confounders.items():
         balanced = settings.protocol.balance == level
         if warning := confounding_warning(level, found, overall["auc"].mean, balanced):

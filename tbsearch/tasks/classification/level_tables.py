@@ -16,8 +16,6 @@ from tbsearch.results.summary import (
 from tbsearch.results.text_table import Table, figure, with_interval
 from tbsearch.stats.bootstrap import Estimate
 
-_AT_THE_THRESHOLD = "The rates are at the model's own threshold."
-
 
 def what_is_scored(flow: Flow) -> str:
     """Return sentences on what the figures count. Empty if that is simply patients."""
@@ -66,7 +64,7 @@ def group_table(name: str, column: str, groups: list[GroupResult]) -> Table:
         )
         for group in groups
     ]
-    return Table(name, f"By {column}", header, rows, _AT_THE_THRESHOLD)
+    return Table(name, f"By {column}", header, rows, at_threshold=True)
 
 
 def rate_text(value: float | None, ci: list[float] | None) -> str:
@@ -76,7 +74,7 @@ def rate_text(value: float | None, ci: list[float] | None) -> str:
 def _confounding(level: str, found: Confounding, groups: list[GroupResult]) -> Iterator[Table]:
     note = (
         f"{level.capitalize()} alone gives AUC {with_interval(found.alone)}. Comparing patients of "
-        f"one {level} only, the model gives {with_interval(found.within)}. {_AT_THE_THRESHOLD}"
+        f"one {level} only, the model gives {with_interval(found.within)}."
     )
     yield replace(group_table(f"{level}s", level, groups), note=note)
     rows = [
@@ -98,11 +96,12 @@ def _agreement(agreement: DeviceAgreement) -> Table:
         ("Intraclass correlation of their scores", figure(agreement.correlation)),
     ]
     note = (
-        f"Of the {pluralize(agreement.visits, 'test visit')} on several devices, at the model's "
-        "own threshold. At 1, it does not matter which device is used."
+        f"Of the {pluralize(agreement.visits, 'test visit')} on several devices. "
+        "At 1, it does not matter which device is used."
     )
     header = ["Measure", "Value (95% interval)"]
-    return Table("devices_agreement", "How far one visit's devices agree", header, rows, note)
+    title = "How far one visit's devices agree"
+    return Table("devices_agreement", title, header, rows, note, at_threshold=True)
 
 
 def _sounds(results: list[SoundResult]) -> Table:
@@ -130,8 +129,6 @@ def _negatives(results: list[NegativeResult]) -> Table:
         (r.kind, r.patients, with_interval(r.auc), with_interval(r.specificity)) for r in results
     ]
     header = ["Negatives", "Patients", "Test AUC (95% interval)", "Specificity"]
-    note = (
-        "Each AUC is of all positives against these negatives alone. The specificity is at the "
-        "model's own threshold."
-    )
-    return Table("negatives", "Against each kind of negative", header, rows, note)
+    note = "Each AUC is of all positives against these negatives alone."
+    title = "Against each kind of negative"
+    return Table("negatives", title, header, rows, note, at_threshold=True)

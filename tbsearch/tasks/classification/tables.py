@@ -25,16 +25,18 @@ from tbsearch.stats.utility import ScreeningYield
 from tbsearch.tasks.classification.level_tables import group_table, level_tables, rate_text
 
 
-def classifier_tables(summary: Summary) -> list[Table]:
+def classifier_tables(summary: Summary, rule: str) -> list[Table]:
     by_clips = [_clip_counts(summary)] if summary.by_clips else []
-    return [_metrics(summary), *_patient_tables(summary), *by_clips]
+    return [_metrics(summary, rule), *_patient_tables(summary, rule), *by_clips]
 
 
 def validation_tables(summary: PredictionSummary) -> list[Table]:
     """Return the tables of an external validation."""
     title = f"External validation on {summary.patients:,} new patients"
-    rows = [(metric_name(name), with_interval(summary.metrics[name])) for name in COMMON_METRICS]
-    tables = [Table("metrics", title, ["Measure", "Value (95% interval)"], rows)]
+    rule = summary.threshold_rule or "eer"
+    metrics = summary.shown_metrics(rule)
+    rows = [(metric_name(name), with_interval(metrics[name])) for name in COMMON_METRICS]
+    tables = [Table("metrics", title, ["Measure", "Value (95% interval)"], rows, at_threshold=True)]
     if summary.warned:
         rows = [(text, f"{count:,}") for text, count in summary.warned.items()]
         note = "The file of scores says who they are. Those with nothing to score are in no figure."
@@ -43,12 +45,12 @@ def validation_tables(summary: PredictionSummary) -> list[Table]:
         tables.append(Table("warned", f"{who} with warnings", ["Warning", who], rows, note))
     if summary.by_warning:
         tables.append(group_table("by_warning", "warning", summary.by_warning))
-    return tables + _patient_tables(summary)
+    return [table.naming_threshold(rule) for table in tables + _patient_tables(summary, rule)]
 
 
-def _patient_tables(figures: Figures) -> list[Table]:
+def _patient_tables(figures: Figures, rule: str) -> list[Table]:
     assert figures.who
-    tables = [*_fusion(figures), triage_table(figures.metrics, figures.who)]
+    tables = [*_fusion(figures), triage_table(figures.shown_metrics(rule), figures.who)]
     if figures.who_tiers:
         tables.append(_tiers({"Triage target": figures.who, **figures.who_tiers}))
     if figures.yields:
@@ -174,15 +176,15 @@ def _clip_counts(summary: Summary) -> Table:
         f"if there are fewer. From {summary.clips_to_record} on, at most 0.01 of the AUC is lost, "
         "and 0.02 of the sensitivity."
     )
-    return Table("clips", "By the number of coughs", header, rows, note)
+    return Table("clips", "By the number of coughs", header, rows, note, at_threshold=True)
 
 
 def triage_table(metrics: Metrics, who: TriageVerdict) -> Table:
     """Return the table of figures at the WHO targets for a triage test."""
     sensitivity, specificity = who.sensitivity.target, who.specificity.target
     names = {
-        "sensitivity_at_target": f"Sensitivity at the threshold that aims at {sensitivity:g}",
-        "specificity_at_target": "Specificity at that threshold",
+        "sensitivity_at_target": f"Sensitivity at threshold=sensitivity:{sensitivity:g}",
+        "specificity_at_target": f"Specificity at threshold=sensitivity:{sensitivity:g}",
         "partial_auc": "Two-way partial AUC (CODA; at most 0.08)",
         "brier": "Brier score (lower is better)",
         "oracle_specificity": f"Oracle specificity at sensitivity {sensitivity:g}",
@@ -205,8 +207,8 @@ def conformal_table(result: ConformalResult) -> Table:
     )
 
 
-def _metrics(summary: Summary) -> Table:
-    patients, coughs = summary.metrics, summary.cough_metrics
+def _metrics(summary: Summary, rule: str) -> Table:
+    patients, coughs = summary.shown_metrics(rule), summary.cough_metrics
     rows = [
         (metric_name(n), with_spread(patients[n]), bounds(patients[n]), with_spread(coughs[n]))
         for n in COMMON_METRICS
@@ -217,7 +219,10 @@ def _metrics(summary: Summary) -> Table:
         "95% interval",
         "Per clip" if summary.sounds else "Per cough",
     ]
-    return Table("metrics", "At the run's threshold, mean (SD) over folds", header, rows)
+    note = ""
+    if patients["sensitivity"] != summary.metrics["sensitivity"]:
+        note = "As in WHO's verdict, sensitivity and specificity count all test patients together."
+    return Table("metrics", "Mean (SD) over folds", header, rows, note, at_threshold=True)
 
 
 def _fusion(summary: Figures) -> Iterator[Table]:
@@ -233,4 +238,4 @@ def _fusion(summary: Figures) -> Iterator[Table]:
     note = ""
     if added := fusion.added_auc:
         note = f"The sound adds {added.mean:+.3f} ({bounds(added)}) to the clinical columns' AUC."
-    yield Table("fusion", "Clinical fusion", header, rows, note)
+    yield Table("fusion", "Clinical fusion", header, rows, note, at_threshold=True)

@@ -21,9 +21,9 @@ from tbsearch.protocol.splits import Fold, holds_out_whole
 from tbsearch.protocol.winners import Winner
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import ModelRecord, SavedModel, winners_thresholds
-from tbsearch.results.summary import Figures, Shortcut, Summary
+from tbsearch.results.summary import Shortcut, Summary
 from tbsearch.results.text_table import Table
-from tbsearch.stats.bootstrap import Bootstrap, Estimate
+from tbsearch.stats.bootstrap import Bootstrap
 from tbsearch.stats.thresholds import rule_text, target_warning
 from tbsearch.stats.triage import aimed_rule
 from tbsearch.tasks.classification import evaluation, tables
@@ -140,13 +140,8 @@ class Classification(Task):
             summary = summary.model_copy(update={"yields": found})
         return summary
 
-    def tables(self, summary: Summary) -> list[Table]:
-        return tables.classifier_tables(summary)
-
-    def headline_rates(self, summary: Figures) -> dict[str, Estimate]:
-        assert summary.who
-        rates = {"sensitivity": summary.who.sensitivity, "specificity": summary.who.specificity}
-        return {name: Estimate(mean=rate.value, ci=rate.ci) for name, rate in rates.items()}
+    def tables(self, summary: Summary, rule: str) -> list[Table]:
+        return tables.classifier_tables(summary, rule)
 
     def methods(self, run: Result, thresholds: list[str]) -> list[str]:
         config, sentences = run.folder.read_config(), []

@@ -14,7 +14,7 @@ def detector_tables(summary: Summary) -> list[Table]:
     header = ["Measure", "All frames", "95% interval", "Without silent frames"]
     events = [(metric_name(n), with_spread(m), bounds(m)) for n, m in summary.event_metrics.items()]
     return [
-        Table("metrics", "Test frames, mean (SD) over folds", header, rows),
+        Table("metrics", "Test frames, mean (SD) over folds", header, rows, at_threshold=True),
         Table(
             "events",
             "Test coughs, onset within 200 ms",

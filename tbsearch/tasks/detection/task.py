@@ -24,9 +24,8 @@ from tbsearch.protocol.splits import Fold
 from tbsearch.protocol.winners import Winner
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.results.summary import Figures, Shortcut, Summary
+from tbsearch.results.summary import Shortcut, Summary
 from tbsearch.results.text_table import Table
-from tbsearch.stats.bootstrap import Estimate
 from tbsearch.stats.events import choose_event_rule, frame_labels
 from tbsearch.tasks.detection import evaluation, tables
 from tbsearch.tasks.detection.rows import MarkedRows
@@ -162,11 +161,8 @@ class Detection(Task):
             _NOT_FOR_FRAMES.format("subgroups" if settings.subgroups else "prevalence")
         )
 
-    def tables(self, summary: Summary) -> list[Table]:
+    def tables(self, summary: Summary, rule: str) -> list[Table]:
         return tables.detector_tables(summary)
-
-    def headline_rates(self, summary: Figures) -> dict[str, Estimate]:
-        return {name: summary.metrics[name] for name in ("sensitivity", "specificity")}
 
     def methods(self, run: Result, thresholds: list[str]) -> list[str]:
         return [

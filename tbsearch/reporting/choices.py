@@ -1,0 +1,55 @@
+"""What mattered in a search, in words and as a table."""
+
+import pandas as pd
+
+from tbsearch.results.choices import BETTER, CHANCE, MODEL, WORSE
+from tbsearch.results.text_table import Table
+
+_MOST_NAMED = 4
+
+
+def choices_table(choices: pd.DataFrame) -> Table:
+    """Return `Result.choices` as it is shown. Its CSV file has the plain columns."""
+    rows = []
+    for row in choices.itertuples():
+        key = f"{row.key} ({row.within})" if row.within else row.key
+        value = row.value
+        if row.varies_with and row.key != MODEL:
+            value += f", with {row.varies_with}"
+        gain = "-" if pd.isna(row.gain) else f"{row.gain:+.3f}"
+        if pd.notna(row.low):
+            gain += f" ({row.low:+.3f} to {row.high:+.3f})"
+        agreeing = f"{row.folds_agreeing} of {row.folds}" if row.folds else "-"
+        trials = f"{row.trials:,} ({row.pruned:,} pruned)" if row.pruned else f"{row.trials:,}"
+        rows.append((key, value, gain, row.verdict, agreeing, trials))
+    header = ["Choice", "Value", "Gain (interval)", "Verdict", "Folds that agree", "Trials"]
+    note = (
+        "A gain is in development AUC, against the average of that choice's values, with the other "
+        "choices held equal. The intervals allow for chance in the patients, and for how many "
+        "values are compared. Folds share patients, so they often agree by chance."
+    )
+    if choices["pruned"].any():
+        note += " A pruned trial is credited with what complete ones gained after that epoch."
+    return Table("choices", "What each choice gains or loses", header, rows, note, data=choices)
+
+
+def choices_conclusion(choices: pd.DataFrame) -> str:
+    """Return a sentence or two on what can be told from noise."""
+    if choices.empty:
+        return "No choice varied between trials that can be compared."
+    sentences = []
+    for verdict in (BETTER, WORSE):
+        clear = choices[choices["verdict"] == verdict]
+        largest = clear.loc[clear["gain"].abs().nlargest(_MOST_NAMED).index]
+        names = [f"{row.key}={row.value} ({row.gain:+.3f})" for row in largest.itertuples()]
+        if len(clear) > len(largest):
+            names.append(f"{len(clear) - len(largest)} more")
+        if names:
+            sentences.append(f"Clearly {verdict} than its alternatives: {', '.join(names)}.")
+    if sentences:
+        return " ".join(sentences)
+    if (choices["verdict"] == CHANCE).any():
+        return "No choice can be told from noise. With these patients, each gain could be chance."
+    if choices["gain"].notna().any():
+        return "No choice can be told from noise: one hold-out does not show how large that is."
+    return "No choice can be told from noise: there are too few trials to separate the choices."

@@ -1,0 +1,252 @@
+"""What mattered in a search: the development AUC that each value of each choice gains or loses."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from statistics import fmean
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from tbsearch.base.files import digest
+from tbsearch.protocol.candidate import SUBSET
+from tbsearch.protocol.trials import Trial
+from tbsearch.stats.effects import Scores, effects
+from trainables.examples import Array
+
+MODEL, KIND = "model.name", "features.kind"
+BETTER, WORSE, CHANCE, UNKNOWN = "better", "worse", "could be chance", "cannot be told"
+COLUMNS = [
+    *("key", "value", "gain", "low", "high", "verdict", "folds_agreeing", "folds"),
+    *("trials", "pruned", "within", "varies_with"),
+]
+_MOST_VALUES_OF_A_RANGE = 4
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """One key, among the trials in which its values compete with each other."""
+
+    key: str
+    values: pd.Series
+    """Each trial's, as categories. None where the choice does not apply."""
+    within: str = ""
+    """The branches of those trials, unless they are all."""
+    companions: tuple[str, ...] = ()
+    """Keys that never varied apart from this one."""
+
+
+def choices_table(trials: Sequence[Trial], ranges: Collection[str] = ()) -> pd.DataFrame:
+    """Return `COLUMNS` for each value of each key that varied among these trials.
+
+    The keys in `ranges` were drawn from a range of numbers, which is cut into parts.
+    """
+    trials = [trial for trial in trials if trial.curve and trial.status in ("complete", "pruned")]
+    params = pd.DataFrame([trial.params for trial in trials], dtype=object)
+    params = params.drop(columns=SUBSET, errors="ignore")
+    choices = _merged(list(_choices(params, ranges))) if trials else []
+    if not choices:
+        return pd.DataFrame(columns=COLUMNS)
+    scores = Scores(
+        _final_scores(trials),
+        np.array([trial.fold for trial in trials]),
+        np.array([digest(trial.params) for trial in trials]),
+        params[MODEL].to_numpy(),
+    )
+    found = _effects(choices, scores)
+
+    # So wide that, if nothing mattered, 19 searches in 20 would have no interval that excludes 0.
+    comparisons = sum(len(table) if len(table) > 2 else 1 for table in found)
+    reach = stdtrit(max(scores.degrees_of_freedom, 1), 1 - 0.025 / comparisons)
+    is_pruned = pd.Series([trial.status == "pruned" for trial in trials])
+    tables = []
+    for choice, table in zip(choices, found, strict=True):
+        by_value = is_pruned.groupby(choice.values, observed=False)
+        rows = _judged(table, reach).assign(
+            key=choice.key,
+            value=table.index,
+            trials=by_value.size(),
+            pruned=by_value.sum(),
+            within=choice.within,
+            varies_with=[_companions_text(choice, value, params) for value in table.index],
+        )
+        tables.append(rows)
+    # The choice with the widest gap between its best and its worst value comes first.
+    tables.sort(key=lambda rows: -np.nan_to_num(rows["gain"].max() - rows["gain"].min(), nan=-1))
+    return pd.concat(tables, ignore_index=True)[COLUMNS]
+
+
+def _effects(choices: list[_Choice], scores: Scores) -> list[pd.DataFrame]:
+    """Return each choice's effects, with all the others held equal.
+
+    Where a branch has too few trials for that, it is compared as it was tried.
+    """
+    found = effects([choice.values for choice in choices], scores)
+    kept = [
+        place
+        for place, choice in enumerate(choices)
+        if choice.key in (MODEL, KIND) or found[place]["gain"].notna().all()
+    ]
+    if any(found[place]["gain"].isna().any() for place in kept):
+        again = effects([choices[place].values for place in kept], scores)
+        for place, table in zip(kept, again, strict=True):
+            if found[place]["gain"].isna().any():
+                found[place] = table
+    return found
+
+
+def _judged(table: pd.DataFrame, reach: float) -> pd.DataFrame:
+    gain, by_fold = table["gain"], table.drop(columns=["gain", "error"])
+    low = gain - reach * table["error"]
+    high = gain + reach * table["error"]
+    verdict = np.select([low.isna(), low > 1e-9, high < -1e-9], [UNKNOWN, BETTER, WORSE], CHANCE)
+    return pd.DataFrame(
+        {
+            "gain": gain,
+            "low": low,
+            "high": high,
+            "verdict": verdict,
+            "folds_agreeing": (by_fold.mul(gain, axis=0) > 1e-12).sum(axis=1),
+            "folds": by_fold.notna().sum(axis=1),
+        }
+    )
+
+
+def _final_scores(trials: list[Trial]) -> list[Array]:
+    """Return each trial's inner scores. A pruned one's are raised by what it had still to learn.
+
+    That is what the complete trials of its model gained after the epoch at which it was stopped.
+    """
+    complete: dict[str, list[Trial]] = {}
+    for trial in trials:
+        if trial.status == "complete":
+            complete.setdefault(trial.params[MODEL], []).append(trial)
+
+    gains: dict[tuple[object, ...], float] = {}
+    scores = []
+    for trial in trials:
+        gain = 0.0
+        if trial.status == "pruned":
+            stop = trial.params[MODEL], trial.params.get("train.epochs"), len(trial.curve)
+            if stop not in gains:
+                gains[stop] = _later_gain(trial, complete.get(trial.params[MODEL], []))
+            gain = gains[stop]
+        scores.append(np.array(trial.best.inner_scores) + gain)
+    return scores
+
+
+def _later_gain(pruned: Trial, complete: list[Trial]) -> float:
+    epochs = len(pruned.curve)
+    peers = [trial for trial in complete if len(trial.curve) >= epochs]
+    planned = pruned.params.get("train.epochs")
+    peers = [trial for trial in peers if trial.params.get("train.epochs") == planned] or peers
+    gains = [
+        peer.best.score - replace(peer, curve=peer.curve[:epochs]).best.score for peer in peers
+    ]
+    return fmean(gains) if gains else 0.0
+
+
+def _choices(params: pd.DataFrame, ranges: Collection[str]) -> Iterator[_Choice]:
+    """Yield the choice of a model, of its kind of features, and of each key within those."""
+    models = params[MODEL]
+    kinds = params[KIND].fillna("mel") if KIND in params else pd.Series("mel", params.index)
+    branches = models
+    if (kinds.groupby(models).transform("nunique") > 1).any():
+        branches = models + " on " + kinds
+    if models.nunique() > 1:
+        yield _Choice(MODEL, _categories(models), companions=_fixed_by(models, params))
+    for rivals, within in _rivals(kinds, models):
+        own = kinds.where(rivals)
+        yield _Choice(KIND, _categories(own), within, _fixed_by(own, params))
+    for key in params.columns.drop([MODEL, KIND], errors="ignore"):
+        # Two models may mean different things by one name.
+        for _, values in params[key].groupby(models if key.startswith("model.") else lambda _: 0):
+            values = values.reindex(params.index)
+            if key in ranges and values.nunique() > _MOST_VALUES_OF_A_RANGE:
+                values = _in_parts(values)
+            for rivals, within in _rivals(values, branches):
+                yield _Choice(key, _categories(values.where(rivals)), within)
+
+
+def _rivals(values: pd.Series, branches: pd.Series) -> Iterator[tuple[pd.Series, str]]:
+    """Yield each set of trials whose values can be compared, with the names of their branches.
+
+    A branch takes part only if the key varies in it. Branches that share a value go together.
+    """
+    sets: list[tuple[set[str], set[str]]] = []
+    for branch, own in values.dropna().map(repr).groupby(branches):
+        names, texts = {branch}, set(own)
+        if len(texts) < 2:
+            continue
+        for overlapping in [each for each in sets if each[1] & texts]:
+            sets.remove(overlapping)
+            names |= overlapping[0]
+            texts |= overlapping[1]
+        sets.append((names, texts))
+    for names, _ in sets:
+        rivals = branches.isin(names) & values.notna()
+        yield rivals, "" if rivals.all() else _branches_text(names, set(branches))
+
+
+def _branches_text(names: set[str], every: set[str]) -> str:
+    """Name a model alone where all of its branches are meant."""
+    short = set()
+    for name in names:
+        model = name.partition(" on ")[0]
+        of_model = {each for each in every if each.partition(" on ")[0] == model}
+        short.add(model if of_model <= names else name)
+    return ", ".join(sorted(short))
+
+
+def _fixed_by(branches: pd.Series, params: pd.DataFrame) -> tuple[str, ...]:
+    """Return the keys that differ between these branches, but within none of them."""
+    texts = params[branches.notna()].map(repr, na_action="ignore")
+    is_fixed = (texts.groupby(branches).nunique() <= 1).all() & (texts.nunique() > 1)
+    return tuple(key for key in texts.columns[is_fixed] if key != branches.name)
+
+
+def _merged(choices: list[_Choice]) -> list[_Choice]:
+    """Return the choices, with those that divide the trials alike as one."""
+    by_division: dict[bytes, _Choice] = {}
+    for choice in choices:
+        division = pd.factorize(choice.values)[0].tobytes()
+        if first := by_division.get(division):
+            choice = replace(first, companions=(*first.companions, choice.key))
+        by_division[division] = choice
+    return list(by_division.values())
+
+
+def _in_parts(numbers: pd.Series) -> pd.Series:
+    """Return each number's half or third of those that were tried, as its lowest and highest."""
+    distinct = np.sort(numbers.dropna().unique())
+    parts = np.array_split(distinct, 3 if len(distinct) >= 9 else 2)
+    ends = {number: (part[0], part[-1]) for part in parts for number in part}
+    return numbers.map(lambda number: ends[number], na_action="ignore")
+
+
+def _categories(values: pd.Series) -> pd.Series:
+    """Return the values as text. Numbers are in order, and anything else is as it was first met."""
+    texts = values.map(_text, na_action="ignore")
+    examples = dict(zip(texts.dropna(), values.dropna(), strict=True))
+    order = list(examples)
+    if {type(example) for example in examples.values()} in ({int}, {float}, {int, float}, {tuple}):
+        order.sort(key=examples.__getitem__)
+    return texts.astype(pd.CategoricalDtype(order))
+
+
+def _text(value: object) -> str:
+    if isinstance(value, tuple):
+        return " to ".join(f"{end:.3g}" if isinstance(end, float) else str(end) for end in value)
+    return repr(float(f"{value:.6g}")) if isinstance(value, float) else str(value)
+
+
+def _companions_text(choice: _Choice, value: str, params: pd.DataFrame) -> str:
+    """Return the values that the choice's companions have where it has this one."""
+    own, settings = params[choice.values == value], []
+    for key in choice.companions:
+        values = own[key].dropna()
+        if values.map(repr).nunique() > 1:
+            settings.append(f"{key}={_text((values.min(), values.max()))}")
+        elif len(values):
+            settings.append(f"{key}={_text(values.iloc[0])}")
+    return ", ".join(settings)
