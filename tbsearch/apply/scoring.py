@@ -112,7 +112,7 @@ def score_patients(
     # Use a temporary cache, so that no copy of the audio stays behind.
     with tempfile.TemporaryDirectory() as folder:
         cache = ArrayCache(Path(folder), 2e9)
-        given, empty = _read_audio(manifest, cache, embeddings)
+        given, empty = _read_audio(manifest, cache, embeddings, models)
         refuse_other_columns(given.clips, models)
         heard = _coughs_in(given, segmenter, cache) if segmenter else given
         muted = without_signal(heard, limits)
@@ -201,7 +201,10 @@ def _with_known_sounds(manifest: Manifest, limits: Limits) -> Manifest:
 
 
 def _read_audio(
-    manifest: Manifest, cache: ArrayCache, embeddings: dict[str, EmbeddingTable] | None
+    manifest: Manifest,
+    cache: ArrayCache,
+    embeddings: dict[str, EmbeddingTable] | None,
+    models: list[SavedModel],
 ) -> tuple[Dataset, pd.Series]:
     """Return the dataset, and the exam of each further row whose file holds no sound.
 
@@ -216,7 +219,8 @@ def _read_audio(
     usable = manifest.rows[~exams.index.isin(empty.index) & ~exams.isin(corrupt)]
     manifest = replace(manifest, rows=usable)
     clips = {row: clips[row] for row in usable.index if row in clips}
-    manifest, clips, unmatched = with_embeddings(manifest, clips, embeddings)
+    known = {name: profile.columns for name, profile in embeddings_read(models).items()}
+    manifest, clips, unmatched = with_embeddings(manifest, clips, embeddings, known)
     dataset = assemble_dataset(manifest, clips, others + unmatched, False, True, manifest.options)
     return dataset, empty
 

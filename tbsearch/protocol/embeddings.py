@@ -97,6 +97,10 @@ def _numbers_people(numbers: Array, patients: Array) -> bool:
         return True
     if (pd.to_numeric(pairs["patient"], errors="coerce") == pairs["number"]).all():
         return True
+    # So many measurements within so narrow a range would hardly ever all differ.
+    distinct = pairs["number"]
+    if distinct.is_unique and len(distinct) ** 2 > 20 * np.ptp(distinct):
+        return True
     return identifies_people(pairs["number"].map("{:.0f}".format))
 
 

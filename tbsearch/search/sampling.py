@@ -50,6 +50,24 @@ def plan_sampling(space: Space, search: SearchSettings, seed: int) -> Sampling:
     return replace(_plan(space, search.model_copy(update={"trials": more}), seed), portfolio=first)
 
 
+def unreached_warnings(space: Space, trials: int | None) -> list[str]:
+    """Warn if `search.trials` ends before a model or features that the user added."""
+    points = space.portfolio + space.requested_points
+    added = [b for b in space.branches if b.requested or b.fixed("features.source")]
+    firsts: dict[str, int] = {}
+    for number, point in enumerate(points, 1):
+        if any(branch.has(point.params) for branch in added):
+            features = point.params.get("features.source") or point.params.get("features.kind")
+            firsts.setdefault(f"{point.params['model.name']} on {features or 'mel'}", number)
+    unreached = [name for name, number in firsts.items() if trials and number > trials]
+    if not unreached:
+        return []
+    return [
+        f"search.trials={trials} leaves no trial for {', '.join(unreached)}. That takes "
+        f"search.trials={len(points)}, or no such key."
+    ]
+
+
 def _plan(space: Space, search: SearchSettings, seed: int) -> Sampling:
     """Choose the sampler and the number of trials, and draw the points unless TPE is to."""
     sampler, starting_points, space = search.sampler, space.starting_points, space.sampled

@@ -15,7 +15,7 @@ from tbsearch.results.config import BranchRecord, RunConfig
 from tbsearch.results.folder import RunFolder
 from tbsearch.spaces.availability import Available, missing_encoder, missing_gpu, unsuited_keys
 from tbsearch.spaces.embeddings import with_sources
-from tbsearch.spaces.extending import import_paths, joined, read_with_bases
+from tbsearch.spaces.extending import changed_keys, import_paths, joined, read_with_bases
 from tbsearch.spaces.idle_keys import check_given_keys
 from tbsearch.spaces.keys import COMMON_KEYS, task_of_branch, validate_branch
 from tbsearch.spaces.overrides import comma_hint, comma_warnings, with_keys
@@ -62,6 +62,9 @@ class Configuration:
 
     def within_reach(self, has_gpu: Callable[[], bool]) -> "Configuration":
         """Return the configuration without the branches that need a GPU, if there is none."""
+        if all(branch.needs_gpu for branch in self.space.branches) and not has_gpu():
+            note = "Every branch needs a GPU, and there is none. They are trained on the CPU."
+            return replace(self, notes=(note, *self.notes))
         available = Available(list(self.space.branches))
         return self.keeping(available.without(partial(missing_gpu, has_gpu=cache(has_gpu))))
 
@@ -156,7 +159,7 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
         available = available.without(partial(missing_encoder, tried={}))
     searched = Space(tuple(available.branches), file.start)
     notes = [note for layer in layers for note in comma_warnings(available.branches, layer)]
-    notes += check_given_keys(given, searched, settings.search)
+    notes += check_given_keys(changed_keys(files[0]) | given, searched, settings.search)
     configuration = Configuration(file.path.stem, settings, searched, paths, notes=tuple(notes))
     configuration = configuration.keeping(available)
     return _continuing(configuration, given) if settings.sfs.start else configuration

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from tbsearch.config.options import resolve_paths
 from tbsearch.config.settings import Settings
@@ -71,13 +72,23 @@ def _located(file: SpaceFile) -> SpaceFile:
     )
 
 
+def changed_keys(file: SpaceFile) -> dict[str, Any]:
+    """Return the keys of its base that a file changes, as if they had been typed."""
+    if not file.extends:
+        return {}
+    return {key: domain.to_yaml() for key, domain in _changes(file.branches).items()}
+
+
+def _is_added(branch: Branch) -> bool:
+    return bool(branch.in_portfolio or branch.path or set(FORKING_KEYS) & set(branch.domains))
+
+
+def _changes(own: list[Branch]) -> dict[str, Domain]:
+    return next((branch.domains for branch in own if not _is_added(branch)), {})
+
+
 def _joined_branches(base: list[Branch], own: list[Branch], fork: str) -> list[Branch]:
-    added, changes = [], {}
-    for branch in own:
-        if branch.in_portfolio or branch.path or set(FORKING_KEYS) & set(branch.domains):
-            added += _completed(branch, base)
-        else:
-            changes = branch.domains
+    added = [each for branch in own if _is_added(branch) for each in _completed(branch, base)]
     branches = base
     if added:
         branches = [
@@ -85,7 +96,7 @@ def _joined_branches(base: list[Branch], own: list[Branch], fork: str) -> list[B
             for side, group in enumerate((base, added))
             for branch in group
         ]
-    for key, domain in changes.items():
+    for key, domain in _changes(own).items():
         branches = override(branches, key, domain)
     return branches
 
@@ -109,8 +120,10 @@ def _completed(branch: Branch, base: list[Branch]) -> list[Branch]:
         replace(
             branch,
             domains=donor.domains | branch.domains,
-            path=branch.path + donor.path,
+            # Both files may call a fork one_of, and a path needs a name for each.
+            path=branch.path + tuple((f"{name} of the base", n) for name, n in donor.path),
             requested=True,
+            needs_gpu=branch.needs_gpu or (donor.needs_gpu and "model.name" not in branch.domains),
             optional=branch.optional or donor.optional,
         )
         for donor in donors

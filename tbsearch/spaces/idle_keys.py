@@ -21,6 +21,8 @@ def check_given_keys(given: dict[str, Any], space: Space, search: SearchSettings
     """
     goes_on = search.trials > len(space.portfolio) if search.trials else bool(search.time)
     reached = [branch for branch in space.branches if goes_on or space.is_always_tried(branch)]
+    if search.trials and not goes_on:
+        reached = list(space.fixed.branches)
     reads_audio = space.values("features.kind") != {PRECOMPUTED}
     warnings = []
     for key in filter(is_searchable, given):

@@ -45,8 +45,8 @@ def branches_for(name: str, branches: list[Branch]) -> list[Branch]:
     donors = [branch for branch in alike if not _dictates_features(branch)] or alike or branches
     copies = []
     for donor in donors:
-        # It takes over keys of the same name only if it replaces every model.
-        inherited = accepted if len(donors) == len(branches) else []
+        # It takes over keys of the same name only if it replaces every model of its sort.
+        inherited = accepted if len(donors) == len(alike or branches) else []
         dropped = [k for k in donor.domains if k.startswith("model.") and k not in inherited]
         if is_network(name) and not alike:
             dropped += _POOLING_KEYS

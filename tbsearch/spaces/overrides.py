@@ -8,6 +8,7 @@ from typing import Any
 from tbsearch.config.options import unknown_key
 from tbsearch.config.validation import NUMBERS
 from tbsearch.errors import InputError
+from tbsearch.features.config import PRECOMPUTED
 from tbsearch.spaces.keys import COMMON_KEYS, model_keys, takes_fraction
 from tbsearch.spaces.other_models import with_models
 from tbsearch.spaces.space import Branch, Choice, Domain
@@ -94,6 +95,8 @@ def override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
         any(b.fixed(key) == v for b in branches) for v in domain.boundary_values
     ):
         return [branch for branch in branches if branch.fixed(key) in domain.boundary_values]
+    if key == "features.kind":  # A branch for files has none of the keys that audio needs.
+        branches = [branch for branch in branches if branch.fixed(key) != PRECOMPUTED] or branches
     changed = [replace(branch, domains=branch.domains | {key: domain}) for branch in branches]
     if key in FORKING_KEYS:
         return [forked for branch in changed for forked in fork(branch)]

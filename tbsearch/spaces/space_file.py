@@ -80,10 +80,13 @@ def _as_in_earlier_releases(branches: list[Branch], says_optional: bool) -> list
     """Let a copy of an earlier `auto`, which cannot say what is optional, go on as it did."""
     in_portfolio = [b.fixed("features.encoder") for b in branches if b.in_portfolio]
     encoders = [] if says_optional else [each for each in _ONCE_OPTIONAL if each in in_portfolio]
-    return [
-        replace(branch, optional=True) if branch.fixed("features.encoder") in encoders else branch
-        for branch in branches
-    ]
+    result = []
+    for branch in branches:
+        if branch.fixed("features.encoder") in encoders:
+            is_fine_tuned = branch.fixed("model.name") == "whisper"
+            branch = replace(branch, optional=True, needs_gpu=branch.needs_gpu or is_fine_tuned)
+        result.append(branch)
+    return result
 
 
 def _holds_keys(sections: dict[str, Any]) -> bool:

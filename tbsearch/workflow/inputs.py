@@ -31,7 +31,7 @@ from tbsearch.protocol.partition import Development
 from tbsearch.protocol.splits import Fold, final_fold, make_splits
 from tbsearch.protocol.splits_file import given_splits, splits_table
 from tbsearch.results.folder import RunFolder
-from tbsearch.search.sampling import Sampling, plan_sampling
+from tbsearch.search.sampling import Sampling, plan_sampling, unreached_warnings
 from tbsearch.search.training.published import PublishedWeights
 from tbsearch.spaces.configuration import Configuration
 from tbsearch.spaces.embeddings import with_widths
@@ -155,6 +155,7 @@ class RunInputs:
         return [
             *self.configuration.notes,
             *(self.configuration.left_out if goes_on or self.settings.search.time else ()),
+            *unreached_warnings(self.configuration.space, self.settings.search.trials),
             *self.dataset.warnings,
             *(length_warnings(self.dataset) if self.task.label_per_patient else []),
             *(balance_warnings(self.dataset, balance) if balance != "none" else []),

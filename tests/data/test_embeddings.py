@@ -63,6 +63,14 @@ LAYOUTS = {
         .drop(columns=["start", "end"])
         .to_csv(f, index=False)
     ),
+    "offset and duration": lambda t, f: (
+        t.assign(offset=t["start"], duration=t["end"] - t["start"])
+        .drop(columns=["start", "end"])
+        .to_csv(f, index=False)
+    ),
+    "onset and offset": lambda t, f: t.rename(columns={"start": "onset", "end": "offset"}).to_csv(
+        f
+    ),
     "paths from the manifest's folder": in_another_folder,
     "parquet": lambda t, f: t.to_parquet(f),
     "parquet with lists": lambda t, f: (
@@ -112,6 +120,42 @@ def test_whole_files_need_no_times(rows):
     write_rows(rows[::2].drop(columns=["start", "end"]))
     np.savez("e.npz", **{f"{n}.wav": VALUES[n] for n in reversed(range(PATIENTS))})
     np.testing.assert_array_equal(opened("e.npz").embeddings["e"], VALUES[:PATIENTS])
+
+
+def test_opensmiles_table_of_whole_files(rows):
+    write_rows(rows[::2].drop(columns=["start", "end"]))
+    whole = rows[["path"]].assign(start=0, end=0.3).join(pd.DataFrame(VALUES, columns=NAMES))
+    as_opensmile(whole[::2]).to_csv("e.csv")
+    np.testing.assert_allclose(opened("e.csv").embeddings["e"], VALUES[::2], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("write", "message"),
+    [
+        (lambda t: t.drop(columns="path").to_csv("e.npz"), "its index shows"),
+        (lambda t: t[["patient", *NAMES]].to_csv("e.npz", index=False), "column patient shows"),
+        (lambda t: np.savez("e.npz", x=t[NAMES], label=t["label"]), "column label shows"),
+        (lambda t: np.savez("e.npz", x=t[NAMES], wavs=t["path"].to_numpy(str)), "call it path"),
+    ],
+)
+def test_a_file_without_paths_that_shows_another_order_is_refused(rows, table, write, message):
+    write(table.join(rows[["patient", "label"]]))
+    with pytest.raises(InputError, match=message):
+        opened("e.npz")
+
+
+def test_a_comma_that_could_group_thousands_is_not_guessed(table):
+    table.assign(f0=["1,200"] + ["950"] * (len(table) - 1)).to_csv("e.csv", index=False)
+    with pytest.raises(InputError, match=r"row 2: f0 '1,200' could be 1200 or 1\.200"):
+        opened("e.csv")
+    assert opened("e.csv", decimal="point").embeddings["e"]["f0"].max() == 1200
+
+
+def test_row_numbers_are_refused_in_a_file_with_further_rows(rows, table):
+    table.assign(idx=range(len(table))).to_csv("e.csv", index=False)
+    write_rows(rows[:50])
+    with pytest.raises(InputError, match="idx of e numbers"):
+        refuse_labels_and_ids(opened("e.csv"))
 
 
 def test_a_window_of_a_file_does_not_stand_for_all_of_it(rows, table):

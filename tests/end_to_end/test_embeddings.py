@@ -11,6 +11,7 @@ from sklearn.metrics import roc_auc_score
 import tbsearch
 from tbsearch import InputError
 from tbsearch.reporting.tables import run_tables
+from tbsearch.search.sampling import unreached_warnings
 from tbsearch.spaces.configuration import configure
 from tests.helpers import POOLED, QUICK, make_cohort, read_rows, write_space
 
@@ -56,6 +57,19 @@ def predicted(study, strangers, good=None, **keys):
     noise.to_csv("noise.csv", index=False)
     keys = {"data.embeddings": "good.csv,noise.csv", "same_ids": False} | keys
     return tbsearch.predict(study.path, manifest, **keys)
+
+
+def test_a_budget_that_ends_before_a_file_is_warned_of():
+    space = configure("auto", {"data.embeddings": "a.npy,b.npy"}).space
+    assert not unreached_warnings(space, None) and not unreached_warnings(space, 30)
+    assert (
+        "no trial for ridge on b. That takes search.trials=30" in unreached_warnings(space, 27)[0]
+    )
+
+
+def test_predict_passes_over_a_column_that_only_the_studys_manifest_had(study, strangers):
+    plain = predicted(study, strangers).table
+    assert predicted(study, strangers, strangers[1].assign(ward=3)).table.equals(plain)
 
 
 def test_auto_gets_one_view_for_each_file():

@@ -81,6 +81,22 @@ def test_an_added_network_reads_frames_and_is_tried_in_a_plain_run(search):
     assert set(result.trials["status"]) <= {"complete", "pruned"}
 
 
+def test_each_added_model_is_tried():
+    names = [NET, "bilstm", "cnn"]
+    tried = plain_run(write_space(extends="auto", one_of=[{"model": {"name": n}} for n in names]))
+    assert list(dict.fromkeys(p["model.name"] for p in tried[WITHOUT_WHISPER:])) == names
+
+
+def test_a_file_that_asks_its_base_for_an_unused_method_is_refused():
+    with pytest.raises(InputError, match="models that this run does not reach"):
+        configure(write_space(extends="auto", augment={"specaugment": True}), {})
+
+
+def test_another_kind_of_features_or_another_estimator_keeps_the_portfolios_shape():
+    assert all("features.pool" in p for p in plain_run("auto", {"features.kind": "linear"}))
+    assert len(plain_run("auto", {"model.name": "svm"})) == WITHOUT_WHISPER
+
+
 def test_with_time_the_bases_networks_follow_the_added_ones():
     space = write_space(extends="auto", one_of=[{"model": {"name": NET}}])
     points = configure(space, {"search.time": "1h"}).space.starting_points
@@ -176,6 +192,8 @@ def test_only_a_branch_that_says_so_needs_a_gpu(published):
     assert without.models == {"tcn"} and "without whisper" in without.notes[0]
     named = configure(space, {"model.name": "whisper,tcn"}).within_reach(lambda: False)
     assert named.models == {"whisper", "tcn"}
+    alone = configure(write_space(**tuned, needs="gpu"), {}).within_reach(lambda: False)
+    assert "trained on the CPU" in alone.notes[0]
 
 
 @pytest.mark.parametrize("optional", [True, False])

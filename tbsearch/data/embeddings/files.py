@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tbsearch.base.files import read_start, read_text
+from tbsearch.data.tables.manifest_columns import spellings_of
 from tbsearch.data.tables.table import column_name, parse_number
 from tbsearch.errors import InputError
 from trainables.examples import Array
@@ -145,6 +146,9 @@ def _of_text(path: Path) -> EmbeddingFile:
         map(str, range(sum(map(bool, header))))
     )
     has_header = counts_columns or any(_is_word(name) for name in header[1:] or header)
+    has_header = has_header or column_name(header[0]) in spellings_of("path")
+    if len(header) > 1 and not any(header[1:]):
+        raise InputError(f"{path}: its first line names no features. Delete any title above them.")
     if not has_header:
         rest = text
         header = ["path"] if _is_word(header[0]) else ["0"]

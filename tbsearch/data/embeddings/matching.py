@@ -1,7 +1,7 @@
 """Gives each clip its row of every embeddings file."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,14 +18,21 @@ _SAME_TIME = 0.011
 
 
 def with_embeddings(
-    manifest: Manifest, clips: dict[int, Clip], given: Mapping[str, EmbeddingTable] | None = None
+    manifest: Manifest,
+    clips: dict[int, Clip],
+    given: Mapping[str, EmbeddingTable] | None = None,
+    known: Mapping[str, Sequence[str]] | None = None,
 ) -> tuple[Manifest, dict[int, Clip], list[Fault]]:
     """Return the manifest with further warnings, the clips with their embeddings, and new faults.
 
-    The embeddings are those of `data.embeddings`, unless tables are `given`.
+    The embeddings are those of `data.embeddings`, unless tables are `given`. For a model that
+    is applied, `known` has the names of each one's features.
     """
     files, warnings, faults = manifest.options.embeddings, list(manifest.warnings), []
-    tables = given or {name: read_embeddings(path, manifest) for name, path in files.items()}
+    tables = given or {
+        name: read_embeddings(path, manifest, (known or {}).get(name, ()))
+        for name, path in files.items()
+    }
     found: dict[int, dict[str, Embedding]] = {row: {} for row in clips}
     for name, table in tables.items():
         warnings += table.warnings
