@@ -86,7 +86,6 @@ search:
 
 protocol:
   select: ensemble
-  weights: by_model
   final: true
 
 resources:
