@@ -32,8 +32,15 @@ CASES = {
     ],
     "copies": ["near_copies", "near_copies_time"],
     "pruning": ["asha"],
-    "accuracy": ["accuracy", "more_time", "published", "chance", "sites"],
-    "promises": ["promises", "compare_power"],
+    "accuracy": [
+        "accuracy",
+        "accuracy_beside_release",
+        "more_time",
+        "published",
+        "chance",
+        "sites",
+    ],
+    "promises": ["promises", "compare_power", "choices"],
     "unfamiliar": ["unfamiliar", "whole_recordings"],
     "shapes": ["shapes", "three_devices"],
     "clinic": ["clinic"],
@@ -53,6 +60,7 @@ STUDIES = [
     *("accuracy", "chance", "sites", "asha", "sfs_rules", "int8", "one_megabyte", "promises"),
     *("untrained_segmenters", "near_copies", "more_time", "published"),
     *("unfamiliar", "whole_recordings", "compare_power", "shapes", "clinic"),
+    *("accuracy_beside_release", "choices"),
 ]
 """The studies of accuracy and coverage. Each runs by its name, and all by `studies`."""
 LARGE = [
@@ -69,6 +77,7 @@ ON_REAL_AUDIO = {
     *("near_copies", "asha", "accuracy", "chance", "sites", "int8", "one_megabyte"),
     *("auto_cached", "bilstm_beside_release", "more_time", "published"),
     *("unfamiliar", "whole_recordings", "shapes", "three_devices", "clinic"),
+    "accuracy_beside_release",
 }
 GROUPS = {"studies": STUDIES, "large": LARGE, "thresholds": ["promises"]}
 

@@ -22,7 +22,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 import tbsearch
-from benchmarks.harness import OUT, REAL_DATA, STUDIES, open_cohort
+from benchmarks.harness import OUT, REAL_DATA, STUDIES, checkout_release, open_cohort
 from tbsearch.config.settings import FoldSettings
 from tbsearch.data.audio.recordings import load_recording
 from tbsearch.protocol.splits import make_splits
@@ -73,6 +73,25 @@ def accuracy(scratch):
     lead = (by_study["auto"] - by_study[PEER]).dropna()
     interval = stats.ttest_1samp(lead, 0).confidence_interval()
     return _summary(table) | {"lead": lead.mean(), "lead_over_studies": list(interval)}
+
+
+def accuracy_beside_release(scratch):
+    """`auto` here and in the release, on the same splits. Each runs its own `accuracy` case."""
+    release, tables = checkout_release(scratch), []
+    for code in (release, OUT.parents[1]):
+        variables = {"PYTHONPATH": str(code), "TBSEARCH_REAL_DATA": str(REAL_DATA)}
+        environment = os.environ | variables | {"TBSEARCH_METHODS": "auto"}
+        words = [sys.executable, "-m", "benchmarks", "accuracy"]
+        subprocess.run(words, cwd=code, env=environment, check=True)
+        table = pd.read_json(code / "benchmarks/out/accuracy.jsonl", lines=True)
+        tables.append(table.query("method == 'auto'").set_index(["study", "seed"])["auc"])
+    gains = (tables[1] - tables[0]).dropna()
+    by_seed = gains.groupby("seed").mean()
+    return {
+        "gain_by_study": gains.groupby("study").mean().round(4).to_dict(),
+        "gain": by_seed.mean(),
+        "standard_error_over_seeds": by_seed.sem(),
+    }
 
 
 def search(scratch, space, manifest, keys):

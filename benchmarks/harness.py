@@ -27,6 +27,7 @@ STUDIES = {
     "coughs-sex": REAL_DATA / "coughvid-segmented/coughs-sex.csv",
     **{name: REAL_DATA / f"studies/{name}.csv" for name in ("lungs", "voices", "cries", "murmurs")},
 }
+RELEASE = "12cd782"
 OUT = Path(__file__).parent / "out"
 FROST = {
     "patients": 74,
@@ -41,6 +42,14 @@ FROST = {
 
 def cohort(scratch, seed=0, **settings):
     return synthetic_manifest(scratch, SyntheticSettings(**settings), seed)
+
+
+def checkout_release(scratch):
+    """Return a folder with the code of `RELEASE`. It needs git."""
+    (release := scratch / RELEASE).mkdir()
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+    return release
 
 
 def open_cohort(manifest, cache_folder, options=None):

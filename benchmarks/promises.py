@@ -6,7 +6,7 @@ giving a share of the population labels at random.
 """
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -30,6 +30,7 @@ from benchmarks.simulation import TASK, search_fold, winner_of, winner_on_mixed_
 from tbsearch.config.settings import Settings
 from tbsearch.data.levels import for_exams
 from tbsearch.protocol.splits import final_fold, make_splits, mixed_final_fold
+from tbsearch.results.choices import BETTER, WORSE, choices_table
 from tbsearch.stats.bootstrap import Bootstrap, at_thresholds, interval
 from tbsearch.stats.conformal import HIGH, LOW
 from tbsearch.stats.metrics import auc, classification_metrics
@@ -126,6 +127,22 @@ def compare_power(scratch):
         found = pd.Series(Parallel(-1)(map(run, seeds)), dtype=float)
         figures[f"{size} patients"] = {"studies": int(found.count()), "found": found.mean()}
     return figures
+
+
+def choices(scratch):
+    """How often the table of what mattered calls a value clearly better or worse."""
+    manifest, figures = write_population(scratch, "plain"), {}
+    for name in ("132 patients, no signal", "400 patients, strong signal"):
+        run = partial(delayed(_has_a_clear_choice), manifest, SETTINGS[name])
+        figures[name] = np.mean(Parallel(-1)(map(run, range(FIRST_SEED, FIRST_SEED + COUNT))))
+    return figures
+
+
+def _has_a_clear_choice(manifest, setting, seed):
+    with threadpool_limits(1):
+        outcomes = Study(manifest, setting, seed).outcomes
+    trials = [replace(t, fold=n) for n, outcome in enumerate(outcomes) for t in outcome.trials]
+    return choices_table(trials)["verdict"].isin([BETTER, WORSE]).any()
 
 
 def _finds(manifest, setting, seed):

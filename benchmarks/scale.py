@@ -85,7 +85,6 @@ def many_trials(scratch):
 
 
 def auto_many_patients(scratch):
-    """Four of the portfolio's configurations, with its widest features among them."""
+    """The whole of `auto`, with the final model and the report."""
     data = f"data={cohort(scratch, patients=20_000, coughs=1, seconds=0.2, effect=1)}"
-    keys = "features.kind=embedding", "features.layer=3", "folds.kind=holdout"
-    return run_command(scratch, "run", data, *keys, watch_memory=True, report=True)
+    return run_command(scratch, "run", data, watch_memory=True, report=True)

@@ -5,11 +5,10 @@ import statistics
 import subprocess
 import sys
 
-from benchmarks.harness import ROOT, STUDIES, cohort, run_command, seconds
+from benchmarks.harness import ROOT, STUDIES, checkout_release, cohort, run_command, seconds
 from benchmarks.scale import CODA
 from benchmarks.searches import BILSTM_KEYS, GRID
 
-RELEASE = "d271c82"
 COUGHS = f"data={STUDIES['coughs-sex']}"
 ONE_TRIAL = [
     *("space=logistic", "search.trials=1", "features.kind=mel", "features.size=80"),
@@ -26,9 +25,9 @@ def auto_cached(scratch):
 
 
 def auto_cold(scratch):
-    """`auto` from a cold cache, beside the release's with YAMNet. Whisper has been downloaded."""
+    """`auto` from a cold cache, beside the release's. Whisper has been downloaded."""
     studies = {"lungs": STUDIES["lungs"], "coda": cohort(scratch, **CODA)}
-    release, figures = _checkout(scratch), {}
+    release, figures = checkout_release(scratch), {}
     for name, manifest in studies.items():
         (home := scratch / f"release-{name}").mkdir()
         words = ["run", f"data={manifest}", "cache.dir=cache"]
@@ -52,7 +51,7 @@ def _beside_the_release(scratch, runs):
 
     The first run only fills the caches.
     """
-    release = _checkout(scratch)
+    release = checkout_release(scratch)
 
     def timed(code, keys):
         (home := scratch / f"home-{code.name}").mkdir(exist_ok=True)
@@ -61,13 +60,6 @@ def _beside_the_release(scratch, runs):
     times = [(timed(release, keys), timed(ROOT, keys)) for keys in runs][1:]
     before, now = map(statistics.mean, zip(*times, strict=True))
     return {"release_s": before, "ours_s": now, "share": now / before, "pairs": times}
-
-
-def _checkout(scratch):
-    (release := scratch / RELEASE).mkdir()
-    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-    return release
 
 
 def demo(scratch):

@@ -82,7 +82,7 @@ def confusion_matrix(predictions: pd.DataFrame) -> Figure:
     axes.pcolormesh(shares, cmap="Blues", vmin=0, vmax=1.1, edgecolors="white", linewidth=3)
     names = [["found", "missed"], ["false alarms", "cleared"]]
     for (row, column), count in np.ndenumerate(counts):
-        text = f"{count:,.0f} {names[row][column]}\n{shares[row, column]:.0%}"
+        text = f"{count:,.0f} {names[row][column]}"
         colour = "white" if shares[row, column] > 0.6 else "black"
         axes.text(column + 0.5, row + 0.5, text, ha="center", va="center", color=colour)
     axes.set_xticks([0.5, 1.5], ["Called positive", "Called negative"])

@@ -190,12 +190,15 @@ def _rivals(values: pd.Series, branches: pd.Series) -> Iterator[tuple[pd.Series,
 
 def _branches_text(names: set[str], every: set[str]) -> str:
     """Name a model alone where all of its branches are meant."""
-    short = set()
-    for name in names:
-        model = name.partition(" on ")[0]
-        of_model = {each for each in every if each.partition(" on ")[0] == model}
-        short.add(model if of_model <= names else name)
-    return ", ".join(sorted(short))
+    kinds: dict[str, list[str]] = {}
+    for name in sorted(names):
+        model, _, kind = name.partition(" on ")
+        kinds.setdefault(model, []).append(kind)
+    partial = {name.partition(" on ")[0] for name in every - names}
+    return "; ".join(
+        f"{model} on {', '.join(own)}" if model in partial else model
+        for model, own in kinds.items()
+    )
 
 
 def _fixed_by(branches: pd.Series, params: pd.DataFrame) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from tbsearch.protocol.trials import Trial
 from tbsearch.protocol.winners import Winner
 from tbsearch.results.config import RunConfig
 from tbsearch.results.folder import RunFolder
-from tbsearch.results.mirror_entries import MlflowRun, fold_name
+from tbsearch.results.mirror_entries import NOT_APPLICABLE, MlflowRun, fold_name
 from tbsearch.results.summary import Summary
 from tbsearch.results.text_table import bounds
 from tbsearch.results.tracking import VIEW, view_address
@@ -35,7 +35,8 @@ def saved_views(
 
     Configurations are sorted by development AUC, with a column for each parameter that varies.
     """
-    counts = Counter(key for key, _ in {pair for run in children for pair in run.params.items()})
+    pairs = {pair for run in children for pair in run.params.items()}
+    counts = Counter(key for key, value in pairs if value != NOT_APPLICABLE)
     varied = [f"params.`{key}`" for key, count in sorted(counts.items()) if count > 1]
     of_search = f"tags.`{RUN_TAG}` = '{config.id}' and tags.role = 'configuration'"
     tags = ["status", "winner_of_folds", "member_of_folds"]
