@@ -8,7 +8,7 @@ from tbsearch.results.text_table import Table
 _MOST_NAMED = 4
 
 
-def choices_table(choices: pd.DataFrame) -> Table:
+def table_of_gains(choices: pd.DataFrame) -> Table:
     """Return `Result.choices` as it is shown. Its CSV file has the plain columns."""
     rows = []
     for row in choices.itertuples():

@@ -38,6 +38,10 @@ def methods_paragraph(result: Result) -> str:
         _selection(settings, result),
         _pretraining(settings, config),
     ]
+    if any(m.params.get("train.wccn") for w in result.folder.read_winners() for m in w.all_members):
+        sentences.append(
+            "Estimators' features were normalised by their covariance within training patients."
+        )
     if settings.protocol.refit:
         sentences.append("The winner was trained again on all development patients.")
     elif result.splits["inner_fold"].max() > 0:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tbsearch.base.outputs import written_together
 from tbsearch.reporting.audits import audit_figure, audit_table
-from tbsearch.reporting.choices import choices_conclusion, choices_table
+from tbsearch.reporting.choices import choices_conclusion, table_of_gains
 from tbsearch.reporting.headline import default_decision
 from tbsearch.reporting.methods import methods_paragraph
 from tbsearch.reporting.rendering import Report, render_report
@@ -37,7 +37,7 @@ def run_report(result: Result) -> Report:
     audits = folder.read_audits()
     tables = run_tables(result) | {f"audit_{a.kind}": audit_table(a) for a in audits}
     choices = result.choices
-    tables["choices"] = replace(choices_table(choices), synthetic=summary.synthetic)
+    tables["choices"] = replace(table_of_gains(choices), synthetic=summary.synthetic)
     figures, explanations = _figures(result, audits, choices), {}
     for file in sorted(folder.explanations.glob("[!.]*/explanation.json")):
         explanations[name := f"explanation_{file.parent.name}"] = ExplanationRecord.read(file)

@@ -9,6 +9,7 @@ from mlflow import MlflowClient
 import tbsearch
 from tbsearch.cli.main import main
 from tbsearch.search.fold_search import FoldSearch
+from tests.browser import look_at_report
 from tests.helpers import POOLED, make_cohort, write_space
 from tests.in_process import run_in_process
 
@@ -72,9 +73,8 @@ def test_the_other_audits_reach_the_report(search):
     curve = pd.DataFrame(tbsearch.audit("learning-curve", run.path, repeats=1)["repeats"])
     assert again["development_patients"] == 68 and again["auc"] > 0.9
     np.testing.assert_allclose(curve["development_patients"], 68 * np.linspace(0.2, 1, 5), atol=2)
-    assert all(
-        title in run.folder.report.read_text() for title in ("Other splits", "Learning curve")
-    )
+    text = look_at_report(run.folder.report)["text"]
+    assert "Other splits" in text and "to 68 development patients" in text
 
 
 @pytest.mark.tune

@@ -6,6 +6,7 @@ import soundfile
 import tbsearch
 from tbsearch.data.synthetic import BAND_HZ
 from tbsearch.features.filterbanks import band_edges
+from tests.browser import look_at_report
 from tests.helpers import POOLED, SMALL_FEATURES, write_space
 
 LOGISTIC = {"model": {"name": "logistic"}, "features": POOLED, "folds": {"kind": "holdout"}}
@@ -31,7 +32,7 @@ def test_a_networks_explanations_point_at_the_planted_band(search):
     raised = (values["idealised"]["positive"] - values["idealised"]["negative"]).idxmax()
     assert BAND_HZ[0] < band_edges("slaney", 12, 16000)[raised + 1] < BAND_HZ[1]
     assert set(values["embeddings"]["patient"]) == set(run.predictions["patient"])
-    assert tbsearch.report(run.path).read_text().count("<figure>") == 7 + 3
+    assert look_at_report(tbsearch.report(run.path))["figures"] == 7 + 3
     for kind, need in (("filters", "needs sincnet"), ("bands", "needs a forward search")):
         with pytest.raises(tbsearch.InputError, match=need):
             tbsearch.explain(kind, run.path)

@@ -14,6 +14,7 @@ from sklearn.metrics import recall_score, roc_auc_score
 import tbsearch
 from tbsearch.results.saved_model import SavedModel
 from tests.apply.clinic import NEW, STUDY, write_people
+from tests.browser import look_at_report
 from tests.helpers import POOLED, ROOT, write_space
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -107,6 +108,21 @@ def test_an_external_validation_is_a_full_result(screen):
     shown = set(re.findall(r'<table id="(\w+)"', page))
     assert shown >= {"cohort", "metrics", "fusion", "sites", "subgroups_1", "warned", "by_warning"}
     assert 'alt="Calibration"' in page and "person-" not in page
+
+
+def test_a_validation_adds_its_patients_up_and_suspects_swapped_labels(screen):
+    rows = pd.read_csv(write_people([*NEW, 0, 1], label=lambda rows: 1 - rows["label"]))
+    rows.loc[rows["patient"] == "person-100", "path"] += ".missing"
+    rows.loc[rows["patient"] == "person-101", "label"] = None
+    rows.astype({"label": "Int64"}).to_csv("new.csv", index=False)
+    prediction = tbsearch.predict(screen.path, "new.csv", out="s.csv", **{"data.on_error": "skip"})
+    text = look_at_report(prediction.report)["text"]
+    assert "28 new patients of 32" in text and set(re.findall(r"\d of (\d+) patients", text)) == {
+        "32"
+    }
+    assert "Left out: 1 (nothing to score), 2 (seen in training), 1 (no label)." in text
+    assert "such as a missing file" in text and "usable signal" not in text
+    assert text.count("Worse than chance") == 1 and "labels may be swapped" in text
 
 
 def test_a_subgroup_of_the_run_does_not_keep_anyone_from_being_scored(screen):

@@ -39,7 +39,7 @@ SIGNATURES = {
 }
 ATTRIBUTES = {
     tbsearch.Result: "path summary synthetic metrics folds trials winners predictions splits "
-    "cohort",
+    "cohort choices",
     Check: "sites formats durations files dropped warnings synthetic",
     Prediction: "table summary",
     Comparison: "figures warnings synthetic",

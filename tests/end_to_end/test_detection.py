@@ -18,6 +18,7 @@ from tbsearch.features.config import Perturbation
 from tbsearch.features.frontends import compute
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.stats.events import event_counts
+from tests.browser import look_at_report
 from tests.helpers import (
     QUICK,
     open_dataset,
@@ -98,6 +99,10 @@ def test_segment_repeats_a_folds_scores_and_writes_a_manifest_that_runs(run, rec
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+def test_its_report_says_what_segment_does(run):
+    assert "By default, segment and export" in look_at_report(tbsearch.report(run.path))["text"]
+
+
 def test_segment_uses_the_final_model_by_default(run, recordings):
     for name, fold in {"default": None, "final": "final", "mean": "all"}.items():
         tbsearch.segment(recordings, run.path, fold=fold, scores=f"{name}.csv")

@@ -1,9 +1,7 @@
 """One run with hostile text in it: its report, its comparison, and its predictions."""
 
 import csv
-import html
 import json
-import os
 import re
 import shutil
 import subprocess
@@ -20,6 +18,8 @@ from sklearn.metrics import roc_auc_score
 import tbsearch
 from tbsearch.cli.main import main
 from tbsearch.results.text_table import Table
+from tbsearch.tasks.classification.tables import classifier_tables
+from tests.browser import look_at_report
 from tests.helpers import (
     POOLED,
     REAL_DATA,
@@ -58,54 +58,27 @@ def manifest(run):
 
 
 def test_the_page_works_in_a_browser_with_no_other_file(run):
-    if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
-        pytest.skip("needs Chromium")
-    # The page forbids scripts, so the probe goes into a copy without that rule.
-    page, count = re.subn(
-        '<meta http-equiv="Content-Security-Policy"[^>]*>', "", run.folder.report.read_text()
-    )
-    probe = """<script>onload = () => {
-        document.querySelectorAll("details").forEach(each => { each.open = true });
-        document.body.textContent = JSON.stringify({
-        title: document.title, text: document.body.innerText, scripts: document.scripts.length,
-        widths: [...document.images].map(image => image.naturalWidth),
-        overflow: document.documentElement.scrollWidth > innerWidth}) }</script>"""
-    Path("page.html").write_text(page + probe)
-    flags = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-sync"
-    flags += " --disable-component-update --user-data-dir=profile --dump-dom" + " --no-sandbox" * (
-        not os.geteuid()
-    )
-    words = [
-        browser,
-        *flags.split(),
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        Path("page.html").absolute().as_uri(),
-    ]
-    dom = subprocess.run(words, capture_output=True, text=True, timeout=300).stdout
-    seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1]))
-    assert (count, seen["scripts"], seen["overflow"], seen["title"]) == (
-        1,
-        1,
-        False,
-        "run (synthetic data)",
-    )
-    assert len(seen["widths"]) == 8 and min(seen["widths"]) > 100
-    parts = [
-        "SYNTHETIC data",
-        f"{run.metrics.loc['auc', 'mean']:.3f}",
-        "WHO triage target",
-        "not a diagnosis",
-    ]
-    parts += [
-        "Clinical fusion",
-        *SITES.values(),
-        "By sex",
-        "Winners",
-        "Methods",
-        "60 patients",
-        "Platt",
-    ]
+    seen = look_at_report(Path(shutil.copy(run.folder.report, "page.html")))
+    assert (seen["scripts"], seen["title"], seen["figures"]) == (0, "run (synthetic data)", 8)
+    parts = ["SYNTHETIC data", f"{run.metrics.loc['auc', 'mean']:.3f}", "WHO triage target"]
+    parts += ["not a diagnosis", "Clinical fusion", *SITES.values(), "By sex", "What mattered"]
+    parts += ["Winners", "Methods", "60 patients", "Platt"]
     assert re.search(".*".join(map(re.escape, parts)), seen["text"], re.DOTALL)
+
+
+def test_a_rate_at_one_threshold_has_one_interval(run):
+    """Here the model's own threshold is also the verdict's, and aims at WHO's sensitivity."""
+    rule = "sensitivity:0.9"
+    who = run.record.who.model_copy(update={"rule": rule})
+    summary = run.record.model_copy(update={"who": who})
+    rows = {
+        (table.name, name): cells
+        for table in classifier_tables(summary, rule)
+        for name, *cells in table.rows
+    }
+    shown = rows["who", "Triage target"][2]
+    assert rows["screening", f"Specificity at threshold={rule}"] == [shown]
+    assert f"({rows['metrics', 'Specificity'][1]})" in shown
 
 
 def test_exports_keep_text_as_text_and_name_no_patient(run):
@@ -156,6 +129,7 @@ def test_a_comparison_is_paired_and_refuses_other_splits(run, manifest, search, 
     assert ours.loc[1].tolist() == pytest.approx([difference(*rows), *stretched], abs=0.035)
     same, low, high = ours.loc[2]
     assert low < same == 0 < high and figures["parameters"].tolist() == [13] * 3
+    assert figures["threshold"].tolist() == ["sensitivity:0.9", "eer", "sensitivity:0.9"]
     assert main(["compare", str(run.path), str(other.path), "out=t.tex"]) == 0
     assert (
         "itself a selection" in capsys.readouterr().out and "tabular" in Path("t.tex").read_text()

@@ -1,4 +1,4 @@
-"""Within-class covariance normalisation (Hatch, Kajarekar and Stolcke, 2006), by patient.
+"""Within-class covariance normalisation, with patients as the classes.
 
 What differs between one patient's clips is noise: the effort of a cough, the distance, the device.
 So the directions in which they differ most are shrunk.
