@@ -84,8 +84,8 @@ def _contrasts(codings: list[Array], width: int) -> Array:
 def _weights(design: Array, contrasts: Array) -> Array:
     """Return contrasts x trials: what each trial's score counts. NaN where there is no answer."""
     weights = contrasts @ np.linalg.pinv(design, rtol=1e-9)
-    is_estimable = np.isclose(weights @ design, contrasts, atol=1e-6).all(axis=1)
-    return np.where(is_estimable[:, None], weights, np.nan)
+    is_estimable = np.isclose(weights @ design, contrasts, atol=1e-6).all(axis=1, keepdims=True)
+    return np.where(is_estimable, weights, np.nan)
 
 
 def _between_patients(weights: Array, scores: Scores) -> Array:
@@ -97,7 +97,7 @@ def _between_patients(weights: Array, scores: Scores) -> Array:
         return np.full(len(weights), np.nan)
     folds, variance = np.unique(scores.folds), np.zeros(len(weights))
     for fold in folds:
-        trials = np.flatnonzero(scores.folds == fold)
+        trials = np.flatnonzero(scores.folds == fold).tolist()
         by_inner_fold = weights[:, trials] @ np.array([scores.inner[trial] for trial in trials])
         if (count := by_inner_fold.shape[1]) > 1:
             variance += by_inner_fold.var(axis=1, ddof=1) / count
