@@ -107,7 +107,7 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
         folds=[name for name in winners if name != FINAL],
         threshold=threshold_of(fitted),
         study_threshold=_study_threshold(models, fitted, settings.threshold),
-        sensitivity="untested" if plan.rests_on_positives else "unverified",
+        sensitivity="unverified" if plan.is_unverified else "untested",
         more_positives_to_set=max(ENOUGH_OF_A_CLASS - plan.positives, 0),
         new_positives_to_test=positives_to_test(settings.who),
         statements=statements(plan, settings.who),

@@ -29,7 +29,7 @@ from tbsearch.data.tables.clinical import read_clinical
 from tbsearch.data.tables.clinical_checks import cell_warnings
 from tbsearch.data.tables.ids import patient_key
 from tbsearch.data.tables.manifest import Manifest
-from tbsearch.data.tables.unnamed_levels import column_warnings
+from tbsearch.data.tables.unnamed_levels import column_warnings, unread_sounds_warnings
 from tbsearch.errors import InputError, pluralize
 from tbsearch.features.config import Perturbation
 from tbsearch.features.extraction import Extractor
@@ -108,6 +108,8 @@ def score_patients(
     by_visit = _read_columns(manifest, limits)
     clinical = for_exams(by_visit, exams.index)
     unnamed = column_warnings(manifest, ["visit", "device"])
+    if not limits.sounds:
+        unnamed += unread_sounds_warnings(manifest)
     manifest = _with_known_sounds(manifest, limits)
     # Use a temporary cache, so that no copy of the audio stays behind.
     with tempfile.TemporaryDirectory() as folder:

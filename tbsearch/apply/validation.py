@@ -11,7 +11,7 @@ from tbsearch.config.settings import Settings
 from tbsearch.data.levels import exam_ids
 from tbsearch.protocol.splits import Fold
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.results.summary import Flow
+from tbsearch.results.summary import OTHER_LABEL, Flow
 from tbsearch.stats.bootstrap import Bootstrap, Estimate
 from tbsearch.tasks.classification.description import flow_of
 from tbsearch.tasks.classification.evaluation import measure_patients
@@ -78,7 +78,7 @@ def _flow(scored: Scored, seen: list[str], counted: list[str], analysed: Flow) -
     undecided = set(table["patient"]) - decided
     known = decided & set(seen)
     causes = {
-        "label neither positive nor negative": everyone - set(table["patient"]),
+        OTHER_LABEL: everyone - set(table["patient"]),
         "nothing to score": undecided,
         "seen in training": known,
         "no label": decided - known - set(counted),

@@ -73,9 +73,10 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
         say(f"Weighted by the test sets' sizes, the AUC is {with_interval(weighted)}.")
     if summary.fusion and summary.fusion.added_auc:
         say(tables["fusion"].note)
+    if summary.against_chance and summary.against_chance not in summary.warnings:
+        say(summary.against_chance)
+    say(default_decision(result))
     if summary.who:
-        rule = folder.read_config().parsed_settings.threshold
-        say(default_decision("predict", rule, result.predictions))
         say(summary.who.text)
     if answered := summary.conformal:
         say(

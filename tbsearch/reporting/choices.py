@@ -29,14 +29,14 @@ def table_of_gains(choices: pd.DataFrame) -> Table:
         "values are compared. Folds share patients, so they often agree by chance."
     )
     if choices["pruned"].any():
-        note += " A pruned trial is credited with what complete ones gained after that epoch."
+        note += " A pruned trial is credited with what any complete ones gained after that epoch."
     return Table("choices", "What each choice gains or loses", header, rows, note, data=choices)
 
 
 def choices_conclusion(choices: pd.DataFrame) -> str:
     """Return a sentence or two on what can be told from noise."""
     if choices.empty:
-        return "No choice varied between trials that can be compared."
+        return "No key varied between the trials. The features of a forward search are in Winners."
     sentences = []
     for verdict in (BETTER, WORSE):
         clear = choices[choices["verdict"] == verdict]

@@ -51,7 +51,6 @@ class Comparison:
             "Run": figures["run"],
             "Parameters": figures["parameters"].map("{:,.0f}".format, na_action="ignore"),
             "Development AUC": figures["dev_auc"].map(figure, na_action="ignore"),
-            "Threshold": figures["threshold"],
             "Sensitivity": figures["sensitivity"].map(figure),
             "Specificity": figures["specificity"].map(figure),
             "EER": figures["eer"].map(figure),
@@ -63,6 +62,7 @@ class Comparison:
                 differences = self._with_interval(f"{level}_difference", "+")
                 columns[f"AUC within {level}s"] = figures[f"within_{level}s"].map(figure)
                 columns[f"Against the first, within {level}s"] = differences[1:]
+        columns["Threshold of the rates"] = figures["threshold"]
         rows = pd.DataFrame(columns, dtype=object).fillna("-").to_numpy().tolist()
         title = "Models on the same test patients"
         return Table("comparison", title, list(columns), rows, CAUTION, self.synthetic)
@@ -167,7 +167,8 @@ def _runs(paths: Sequence[Path]) -> list[_Tested]:
         winners, record = result.winners, result.record
         size = winners["parameters"].mean(skipna=False) if "parameters" in winners else None
         rule = result.folder.read_config().parsed_settings.threshold
-        figures = record.shown_metrics(rule), record.synthetic, record.warnings, rule
+        warnings = list(dict.fromkeys(filter(None, [record.against_chance, *record.warnings])))
+        figures = record.shown_metrics(rule), record.synthetic, warnings, rule
         predictions, cohort = result.predictions, result.cohort
         if "site" in cohort and record.site:
             commonest = cohort["site"].groupby(visit_ids(cohort)).agg(lambda own: own.mode()[0])

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from tbsearch.data.levels import exam_weights, visit_ids
+from tbsearch.results.result import Result
 from tbsearch.stats.thresholds import rule_text
 
 
@@ -25,9 +26,16 @@ def mistakes_text(predictions: pd.DataFrame) -> str:
     )
 
 
-def default_decision(command: str, rule: str, predictions: pd.DataFrame | None) -> str:
+def default_decision(result: Result) -> str:
     """Return what a run's model does unless it is told otherwise, and how that went in the test."""
-    text = f"By default, {command} and export decide at threshold={rule}: {rule_text(rule)}."
-    if predictions is not None:
-        text += f" At it, the folds' winners {mistakes_text(predictions)}."
-    return text
+    rule = result.folder.read_config().parsed_settings.threshold
+    if result.record.event_metrics:
+        return (
+            f"The rates of frames are at threshold={rule}: {rule_text(rule)}. The coughs that "
+            "segment finds follow their own level, smoothing and shortest duration, which were "
+            "chosen on development recordings."
+        )
+    return (
+        f"By default, predict and export decide at threshold={rule}: {rule_text(rule)}. At it, the "
+        f"folds' winners {mistakes_text(result.predictions)}."
+    )

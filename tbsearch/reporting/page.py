@@ -44,8 +44,6 @@ def run_report(result: Result) -> Report:
         figures[name] = file.with_name("figure.svg").read_text("utf-8")
 
     config = folder.read_config()
-    task, rule = TASKS[summary.task], config.parsed_settings.threshold
-    predictions = result.predictions if task.label_per_patient else None
     date = time.strftime("%Y-%m-%d", time.localtime(config.started))
     return render_report(
         "report.html",
@@ -57,8 +55,8 @@ def run_report(result: Result) -> Report:
         synthetic=summary.synthetic,
         settings=config.parsed_settings,
         summary=summary,
-        wording=task.wording,
-        decision=default_decision(task.command, rule, predictions),
+        wording=TASKS[summary.task].wording,
+        decision=default_decision(result),
         mattered=choices_conclusion(choices),
         audits=[f"audit_{audit.kind}" for audit in audits],
         explanations=explanations,

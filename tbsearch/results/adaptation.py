@@ -4,6 +4,7 @@ from typing import Literal
 
 from tbsearch.base.records import FileRecord, Record
 from tbsearch.errors import pluralize
+from tbsearch.protocol.clinic import FEWEST_PEOPLE
 
 
 class Adaptation(Record):
@@ -28,6 +29,11 @@ class Adaptation(Record):
         return self.positives > 0 and not self.rule.startswith(("referral", "specificity"))
 
     @property
+    def is_unverified(self) -> bool:
+        """Whether too few of them had a say to show anything of the sensitivity."""
+        return not self.rests_on_positives or self.positives < FEWEST_PEOPLE
+
+    @property
     def people(self) -> str:
         """Who they were, in words."""
         counts = {"negative": self.negatives, "positive": self.positives}
@@ -40,11 +46,11 @@ class Adaptation(Record):
     def caveat(self) -> str:
         """What anyone who uses the model must know."""
         text = f"The threshold was adapted to one clinic, on {self.people}."
-        if self.rests_on_positives:
+        if not self.is_unverified:
             return f"{text} They cannot also test it, so its rates there are yet to be measured."
         return (
-            f"{text} Its sensitivity there is UNVERIFIED: only local positives can show that the "
-            "model still finds the disease."
+            f"{text} Its sensitivity there is UNVERIFIED: only enough local positives can show "
+            "that the model still finds the disease."
         )
 
 

@@ -42,7 +42,9 @@ def choices_table(trials: Sequence[Trial], ranges: Collection[str] = ()) -> pd.D
     The keys in `ranges` were drawn from a range of numbers, which is cut into parts.
     """
     trials = [trial for trial in trials if trial.curve and trial.status in ("complete", "pruned")]
-    params = pd.DataFrame([trial.params for trial in trials], dtype=object)
+    # To pandas, None would mean that the key does not apply.
+    stated = [{k: "null" if v is None else v for k, v in t.params.items()} for t in trials]
+    params = pd.DataFrame(stated, dtype=object)
     params = params.drop(columns=SUBSET, errors="ignore")
     choices = _merged(list(_choices(params, ranges))) if trials else []
     if not choices:
@@ -159,13 +161,21 @@ def _choices(params: pd.DataFrame, ranges: Collection[str]) -> Iterator[_Choice]
         own = kinds.where(rivals)
         yield _Choice(KIND, _categories(own), within, _fixed_by(own, params))
     for key in params.columns.drop([MODEL, KIND], errors="ignore"):
-        # Two models may mean different things by one name.
-        for _, values in params[key].groupby(models if key.startswith("model.") else lambda _: 0):
+        column = _with_defaults(params[key], branches)
+        # What suits one model says little of another, but features and augmentation are shared.
+        by_model = key.startswith(("model.", "train.")) or key in ranges
+        for _, values in column.groupby(models if by_model else np.zeros(len(models))):
             values = values.reindex(params.index)
-            if key in ranges and values.nunique() > _MOST_VALUES_OF_A_RANGE:
+            if key in ranges:
                 values = _in_parts(values)
             for rivals, within in _rivals(values, branches):
                 yield _Choice(key, _categories(values.where(rivals)), within)
+
+
+def _with_defaults(values: pd.Series, branches: pd.Series) -> pd.Series:
+    """Return the values with `default` where a branch only sometimes sets a key, to one value."""
+    counts = values.map(repr, na_action="ignore").groupby(branches).transform("nunique")
+    return values.mask(values.isna() & (counts == 1), "default")
 
 
 def _rivals(values: pd.Series, branches: pd.Series) -> Iterator[tuple[pd.Series, str]]:
@@ -219,12 +229,18 @@ def _merged(choices: list[_Choice]) -> list[_Choice]:
     return list(by_division.values())
 
 
-def _in_parts(numbers: pd.Series) -> pd.Series:
+def _in_parts(values: pd.Series) -> pd.Series:
     """Return each number's half or third of those that were tried, as its lowest and highest."""
-    distinct = np.sort(numbers.dropna().unique())
-    parts = np.array_split(distinct, 3 if len(distinct) >= 9 else 2)
+    numbers = sorted({value for value in values.dropna() if _is_number(value)})
+    if len(numbers) <= _MOST_VALUES_OF_A_RANGE:
+        return values
+    parts = np.array_split(np.array(numbers, object), 3 if len(numbers) >= 9 else 2)
     ends = {number: (part[0], part[-1]) for part in parts for number in part}
-    return numbers.map(lambda number: ends[number], na_action="ignore")
+    return values.map(lambda v: ends[v] if _is_number(v) else v, na_action="ignore")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def _categories(values: pd.Series) -> pd.Series:
@@ -239,7 +255,9 @@ def _categories(values: pd.Series) -> pd.Series:
 
 def _text(value: object) -> str:
     if isinstance(value, tuple):
-        return " to ".join(f"{end:.3g}" if isinstance(end, float) else str(end) for end in value)
+        low, high = value
+        digits = next((n for n in range(3, 17) if f"{low:.{n}g}" != f"{high:.{n}g}"), 3)
+        return " to ".join(f"{n:.{digits}g}" if isinstance(n, float) else str(n) for n in value)
     return repr(float(f"{value:.6g}")) if isinstance(value, float) else str(value)
 
 
@@ -248,8 +266,9 @@ def _companions_text(choice: _Choice, value: str, params: pd.DataFrame) -> str:
     own, settings = params[choice.values == value], []
     for key in choice.companions:
         values = own[key].dropna()
-        if values.map(repr).nunique() > 1:
-            settings.append(f"{key}={_text((values.min(), values.max()))}")
-        elif len(values):
-            settings.append(f"{key}={_text(values.iloc[0])}")
+        texts = list(dict.fromkeys(map(_text, values)))
+        if len(texts) > 1 and all(map(_is_number, values)):
+            texts = [_text((values.min(), values.max()))]
+        if texts:
+            settings.append(f"{key}={' or '.join(texts)}")
     return ", ".join(settings)

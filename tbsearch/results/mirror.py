@@ -4,6 +4,7 @@ The mirror keeps no state: runs are found again by their tags, and MLflow ignore
 it already has. So it can catch up at any time without logging anything twice.
 """
 
+import math
 import os
 import sys
 import threading
@@ -26,6 +27,7 @@ from tbsearch.protocol.winners import Winner
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
 from tbsearch.results.mirror_entries import (
+    REVOCABLE_METRICS,
     REVOCABLE_TAG_PREFIXES,
     MlflowRun,
     audit_entry,
@@ -88,6 +90,8 @@ class Mirror:
         for key, entry in children.items():
             stopped = last and entry.status == "RUNNING"
             self._send(key, entry, "KILLED" if stopped else entry.status)
+        if last and results:
+            self._revoke_metrics()
         self._save_views()
         self._describe(results)
         if last:
@@ -123,6 +127,18 @@ class Mirror:
             if open_ended or progress != self._described.get(key):
                 self._described[key] = None if open_ended else progress
                 yield key, child_entry(name, trials, screened, winners, results, self.config)
+
+    def _revoke_metrics(self) -> None:
+        """Blank the figures that an extension or a failure has taken from a configuration."""
+        for run in self._logged_runs():
+            key = run.data.tags[_CONFIGURATION_TAG]
+            if key not in self._names:
+                continue
+            logged = {name for name, value in run.data.metrics.items() if not math.isnan(value)}
+            untrue = logged - {name for name, *_ in self.sent[key].metrics}
+            for name in filter(REVOCABLE_METRICS.fullmatch, untrue):
+                step = len(self.config.extensions)
+                self.client.log_metric(run.info.run_id, name, math.nan, step=step)
 
     def _winners(self) -> list[Winner]:
         if not self.folder.winners.exists():

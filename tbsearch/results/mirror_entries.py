@@ -18,6 +18,8 @@ from tbsearch.stats.bootstrap import Estimate
 
 REVOCABLE_TAG_PREFIXES = ("winner", "member_", "weight_", "error_")
 """Tags that begin with these are deleted when an extension of the search makes them untrue."""
+REVOCABLE_METRICS = re.compile(r"dev_auc|test_auc_fold\d+")
+"""MLflow deletes no metric, so a configuration's is given the value NaN if it no longer holds."""
 NOT_APPLICABLE = "n/a"
 _LONGEST_NAME = 200
 
@@ -63,6 +65,8 @@ def parent_entry(path: Path, config: RunConfig, results: Summary | None) -> Mlfl
     entry.tags = _data_tags(config.synthetic) | {"role": "search", "folder": str(path)}
     entry.tags["search.trials"] = str(settings["search"]["trials"])  # A parameter cannot change.
     entry.tags["threshold"] = config.parsed_settings.threshold  # That of the test rates.
+    if results and results.who:
+        entry.tags["threshold_at_target"] = f"sensitivity:{results.who.sensitivity.target:g}"
     entry.tags["tbsearch.data"] = config.data.fingerprint
     if results:
         # Each extension is a step, so that its figures stand after the earlier ones.
@@ -155,11 +159,11 @@ def child_entry(
         _add_fold(entry, fold_name(trial.fold, config), trial, rivals)
     # MLflow shows the value with the latest time, so each new result must get a later one.
     revised = (
-        max(trial.started for trial in trials) + sum(len(trial.curve) + 1 for trial in trials) / 500
+        max(trial.started for trial in trials) + sum(len(trial.curve) + 2 for trial in trials) / 500
     )
     outer = [trial for trial in trials if trial.fold != config.final_fold]
     if scores := [trial.best.score for trial in outer if trial.curve and not trial.error]:
-        entry.metrics.add(("dev_auc", round(fmean(scores), 4), revised, 0))
+        entry.metrics.add(("dev_auc", round(fmean(scores), 4), revised, len(config.extensions)))
     for cost in COSTS:  # They may differ between folds, with the number of patients.
         if costs := [trial.facts[cost] for trial in trials if cost in trial.facts]:
             entry.metrics.add((cost, max(costs), revised, 0))
@@ -194,7 +198,8 @@ def _add_wins(
         entry.tags |= {"winner": "true", "winner_of_folds": ",".join(map(str, won))}
     if results:
         for fold in won:
-            entry.metrics.add((f"test_auc_fold{fold}", results.folds[fold].auc, entry.started, 0))
+            auc, step = results.folds[fold].auc, len(config.extensions)
+            entry.metrics.add((f"test_auc_fold{fold}", auc, entry.started, step))
 
 
 def audit_entry(audit: Audit, started: float) -> MlflowRun:

@@ -16,6 +16,7 @@ from tbsearch.results.tracking import VIEW, view_address
 
 RUN_TAG = "tbsearch.run"
 _MEMBERS_NAMED = 3
+_FOLDS_NAMED = 10
 _LONGEST_DESCRIPTION = 5000
 _SEARCHES = {
     "searchFilter": "tags.role = 'search'",
@@ -41,11 +42,16 @@ def saved_views(
     of_search = f"tags.`{RUN_TAG}` = '{config.id}' and tags.role = 'configuration'"
     tags = ["status", "winner_of_folds", "member_of_folds"]
     views = {VIEW: _SEARCHES, _view_name(config): _sorted_by("dev_auc", of_search, tags, varied)}
-    for fold in (fold_name(number, config) for number in folds):
+    for fold in _named_folds(folds, config):
         of_fold = f"{of_search} and tags.status_{fold} LIKE '%'"
         tags = [f"status_{fold}", f"weight_{fold}"]
         views[_view_name(config, fold)] = _sorted_by(f"kept_dev_auc_{fold}", of_fold, tags, varied)
     return {name: json.dumps(view) for name, view in views.items()}
+
+
+def _named_folds(folds: Sequence[int], config: RunConfig) -> list[str]:
+    """Return the first folds and the final one. A description has no room for more."""
+    return [fold_name(n, config) for n in folds if n < _FOLDS_NAMED or n == config.final_fold]
 
 
 def _sorted_by(metric: str, search: str, tags: list[str], params: list[str]) -> dict[str, object]:
@@ -76,16 +82,20 @@ def description(
     `names` has the MLflow run of each trial, by the trial's name.
     """
     links = [f"[all]({view_address(experiment, _view_name(config))})"]
-    for fold in (fold_name(number, config) for number in folds):
+    for fold in _named_folds(folds, config):
         links.append(f"[{fold}]({view_address(experiment, _view_name(config, fold))})")
     paragraphs = [_result(results), f"Trials: {' · '.join(links)}"]
     if results:
-        model = "final" if config.final_fold is not None else "fold_N"
+        model = "models/final" if config.final_fold is not None else "models/fold_N"
         paragraphs.append(
-            f"The models are `models/{model}` and its neighbours, under Artifacts and in "
-            f"{_escaped(str(folder.path.absolute()))}. The report is `report.html`, beside them."
+            f"The model, `{model}`, and `report.html` are under Artifacts, and in "
+            f"{_escaped(str(folder.path.absolute()))}."
         )
-        lines = [_winner(winner, config, names, results) for winner in winners]
+        shown = _named_folds(folds, config)
+        named = [winner for winner in winners if fold_name(winner.outer_fold, config) in shown]
+        lines = [_winner(winner, config, names, results) for winner in named]
+        if len(named) < len(winners):
+            lines.append(f"- And {len(winners) - len(named)} more, in `winners.json`")
         paragraphs.append("\n".join(lines))
     return "\n\n".join(paragraphs)[:_LONGEST_DESCRIPTION]
 

@@ -66,6 +66,8 @@ class Result:
     @property
     def choices(self) -> pd.DataFrame:
         """What mattered: the development AUC that each `value` of each `key` gains or loses."""
+        if self.folder.shares_records:
+            raise InputError(f"{self.path} was later extended, and its own trials were not kept")
         folds = len(self.summary["folds"])
         trials = [trial for trial in Journal(self.folder.journal).trials if trial.fold < folds]
         branches = self.folder.read_config().branches

@@ -12,6 +12,7 @@ from tbsearch.stats.conformal import ConformalResult
 from tbsearch.stats.triage import TriageVerdict
 from tbsearch.stats.utility import NetBenefit, ScreeningYield
 
+OTHER_LABEL = "label neither positive nor negative"
 MOST_GROUPS = 50
 """The largest number of sites or subgroups that are listed one by one."""
 
@@ -161,10 +162,13 @@ class Flow(Record):
     def text(self) -> str:
         """Sentences that add the patients up."""
         causes = ", ".join(f"{n:,} ({cause})" for cause, n in self.patients_left_out.items())
-        return (
+        text = (
             f"The figures are of {self.analysed:,} of the manifest's "
             f"{pluralize(self.patients, 'patient')}. Left out: {causes}."
         )
+        if unscored := self.patients_left_out.get(OTHER_LABEL):
+            text += f" Warnings count the {self.patients - unscored:,} with no such label."
+        return text
 
     @property
     def unit(self) -> str:

@@ -38,9 +38,9 @@ def comma_warnings(branches: list[Branch], keys: dict[str, Any]) -> list[str]:
         if not (is_searchable(key) and isinstance(value, str)) or is_text(key):
             continue
         single = None
-        if re.fullmatch(r"\d,\d{3}", value):
+        if re.fullmatch(r"[1-9],\d{3}|[1-9]\d,\d00", value):
             single = value.replace(",", "")
-        if re.fullmatch(r"-?\d+,\d*[1-9]([eE][-+]?\d+|m?s)?", value):
+        if re.fullmatch(r"-?(0,\d+|\d+,\d*[1-9])([eE][-+]?\d+|m?s)?", value):
             decimal = value.replace(",", ".")
             if any(takes_fraction(branch, key, parse_yaml(decimal, key)) for branch in branches):
                 single = decimal

@@ -51,10 +51,14 @@ def effects(factors: Sequence[pd.Series], scores: Scores) -> list[pd.DataFrame]:
     contrasts = _contrasts(codings, design.shape[1])
     weights = _weights(design, contrasts)
     variances = _between_patients(weights, scores) + _unexplained(weights, design, scores)
-    table = pd.DataFrame({"gain": weights @ means, "error": np.sqrt(variances)})
+    in_folds = {}
     for fold in np.unique(scores.folds):
         trials = scores.folds == fold
-        table[fold] = _weights(design[trials], contrasts) @ means[trials]
+        in_folds[fold] = _weights(design[trials], contrasts) @ means[trials]
+    by_fold = pd.DataFrame(in_folds)
+    # Few inner folds can agree by luck, so the error is at least what the outer folds show.
+    errors = np.maximum(np.sqrt(variances), by_fold.sem(axis=1).fillna(0))
+    table = pd.DataFrame({"gain": weights @ means, "error": errors}).join(by_fold)
 
     tables, start = [], 0
     for factor in factors:

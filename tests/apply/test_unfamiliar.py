@@ -156,6 +156,12 @@ def test_a_person_whose_files_are_skipped_is_still_listed(screen):
     assert (table["decision"] == -1).tolist() == [True] + [False] * 5
 
 
+def test_kinds_of_sound_that_the_model_would_average_are_warned_of(screen):
+    people = write_people(kind=lambda rows: np.resize(["cough", "cough", "breath"], len(rows)))
+    warnings = tbsearch.predict(screen.path, people).summary["warnings"]
+    assert any("kind looks like a kind of sound" in warning for warning in warnings)
+
+
 def test_a_shifted_cohort_is_warned_of_though_nobody_stands_out(screen):
     prediction = tbsearch.predict(screen.path, write_people(audio=lambda clip, take: clip / 2))
     (warning,) = prediction.summary["warnings"]

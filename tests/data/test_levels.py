@@ -202,7 +202,9 @@ def noticed(keys=None, patients="P{}", **columns):
         ("Mic No", (1, 2), "device"),
         ("source", ("Pixel 3", "iPhone"), "device"),
         ("recorder_id", ("r{}", "r{}"), "device"),
+        ("DeviceID", (1, 2), "device"),
         ("visit", (1, 2), "visit"),
+        ("VISITNUM", (1, 2), "visit"),
         ("when", ("2024-01-{:02d}", "2024-03-{:02d}"), "visit"),
         ("stage", ("baseline", "month 2"), "visit"),
         ("cough_type", ("passive", "forced"), "sound"),
@@ -235,7 +237,9 @@ def test_any_other_category_that_varies_within_patients_is_said():
     assert "differ in position" in warning and "data.sound" in warning
 
 
-@pytest.mark.parametrize("ids", ["P{}_v{}", "P{}v{}", "{}-visit{}", "P{}.{}", "a{}b_month{}"])
+@pytest.mark.parametrize(
+    "ids", ["P{}_v{}", "P{}v{}", "{}-visit{}", "P{}.{}", "P{}_0{}", "a{}b_month{}"]
+)
 def test_ids_that_are_visits_of_one_person_are_noticed_but_not_published(ids):
     (warning,) = noticed(patients=ids)
     assert "24 ids look like visits" in warning and ids.format(0, 1) in warning
@@ -250,6 +254,13 @@ def test_ordinary_ids_are_not(ids):
 def test_a_column_of_the_people_behind_the_ids_is_noticed():
     (warning,) = noticed(patients="x{1}y{0}", person_id=("p{}", "p{}"))
     assert "data.patient=person_id" in warning
+
+
+def test_one_large_group_does_not_hide_the_other_people_behind_the_ids():
+    ids = [f"P{n}_v{k}" for n in range(12) for k in range(15 if n == 0 else 2)]
+    rows = pd.DataFrame({"path": [f"{each}.wav" for each in ids], "patient": ids, "label": 0})
+    (warning,) = unnamed_level_warnings(read_manifest(write_rows(rows)))
+    assert "22 ids look like visits" in warning
 
 
 def test_a_site_that_varies_is_said_with_what_was_done():

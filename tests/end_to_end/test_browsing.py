@@ -116,11 +116,18 @@ def test_a_description_that_a_user_has_written_stays(run, uri):
     assert logged(uri, "search")[0].data.tags["mlflow.note.content"] == "For the paper"
 
 
+def test_a_figure_that_no_longer_holds_is_blanked(run, uri):
+    client, child = MlflowClient(uri), logged(uri, "configuration")[0].info.run_id
+    client.log_metric(child, "test_auc_fold0", 0.9)  # As if it had won before the extension.
+    Mirror(run.folder, uri).sync(last=True)
+    assert np.isnan(client.get_run(child).data.metrics["test_auc_fold0"])
+
+
 def test_the_report_says_what_predict_will_do(run):
     seen = look_at_report(run.folder.report)
     positives = run.predictions.query("label == 1")
     missed = f"missed {(positives['decision'] == 0).sum()} of {len(positives)} positive patients"
-    cards = f"Sensitivity at threshold=eer\n{run.metrics.loc['sensitivity', 'mean']:.0%}"
+    cards = f"at threshold=eer, mean of folds\n{run.metrics.loc['sensitivity', 'mean']:.0%}"
     assert missed in seen["text"] and cards in seen["text"] and "trials failed" in seen["text"]
 
 

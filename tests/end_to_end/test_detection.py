@@ -100,7 +100,7 @@ def test_segment_repeats_a_folds_scores_and_writes_a_manifest_that_runs(run, rec
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_its_report_says_what_segment_does(run):
-    assert "By default, segment and export" in look_at_report(tbsearch.report(run.path))["text"]
+    assert "The coughs that segment finds" in look_at_report(tbsearch.report(run.path))["text"]
 
 
 def test_segment_uses_the_final_model_by_default(run, recordings):

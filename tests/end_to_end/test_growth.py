@@ -60,3 +60,12 @@ def test_runs_are_paired_though_only_the_later_names_its_test_sites(search, nois
     grown = search(space, keys | {"folds.file": first.folder.splits}, write_rows(rows))
     assert "test_site" in grown.splits and "test_site" not in first.splits
     assert len(tbsearch.compare(first.path, grown.path).figures) == 2
+
+
+def test_a_splits_file_that_disagrees_with_the_kind_of_folds_is_warned_of(search, noisy, space):
+    nested = search(space, data=noisy).folder.splits
+    mixed = search(space, {"folds.file": nested, "folds.kind": "site"}, noisy)
+    assert any("do not each leave a site out" in each for each in mixed.record.warnings)
+    by_site = search(space, {"folds.kind": "site"}, noisy).folder.splits
+    forgotten = search(space, {"folds.file": by_site, "protocol.final": True}, noisy)
+    assert any("add folds.kind=site" in each for each in forgotten.record.warnings)

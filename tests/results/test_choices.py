@@ -103,3 +103,26 @@ def test_where_nothing_matters_at_most_one_search_in_twenty_says_otherwise():
         for seed in range(40)
     ]
     assert sum(found != {"could be chance"} for found in verdicts) <= 2
+
+
+def test_none_a_default_and_a_word_beside_a_range_are_values_too():
+    gammas = ["scale", *np.linspace(0.9996, 0.9999, 6).tolist()]
+    points = [
+        {"model.depth": depth, "model.gamma": gamma} | shift
+        for depth, gamma, shift in product([None, 2], gammas, [{}, {"augment.shift": 0.1}])
+    ]
+    trials = trials_of(points, lambda p: 0.6 + 0.2 * (p["model.depth"] is None))
+    table = choices_table(trials, {"model.gamma"})
+    assert rows_of(table, "model.depth")["verdict"].to_dict() == {"null": "better", "2": "worse"}
+    assert list(rows_of(table, "augment.shift").index) == ["default", "0.1"]
+    parts = list(rows_of(table, "model.gamma").index)
+    assert parts == ["scale", "0.9996 to 0.9997", "0.9998 to 0.9999"]
+
+
+def test_opposite_effects_in_two_models_do_not_cancel():
+    points = [{"model.name": name, "train.lr": lr} for name, lr in product("ab", [1, 2])]
+    trials = trials_of(
+        points, lambda p: 0.6 + 0.2 * ((p["model.name"] == "a") == (p["train.lr"] == 1))
+    )
+    better = choices_table(trials).query("verdict == 'better'")
+    assert sorted(better[["within", "value"]].to_numpy().tolist()) == [["a", "1"], ["b", "2"]]

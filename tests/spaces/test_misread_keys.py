@@ -46,6 +46,8 @@ def test_a_number_with_a_comma_is_not_split(text, keys):
         ("model.l1_ratio", "0,1", "0.1"),
         ("model.C", "2,5e-3", "2.5e-3"),
         ("train.max_rows", "5,500", "5500"),
+        ("model.C", "12,500", "12500"),
+        ("train.wccn", "0,10", "0.10"),
         ("model.C", "1,10", None),
         ("model.C", "0.1,1", None),
         ("model.l1_ratio", "[0,1]", None),

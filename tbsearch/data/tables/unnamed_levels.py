@@ -26,6 +26,8 @@ _CELLS = {
     "visit": r"baseline|follow|(visit|session|day|week|month|v) ?\d|\d{4} \d\d \d\d",
 }
 """By level: words that its column's name has, and how its cells begin. Marks count as spaces."""
+_ENDINGS = "(s|id|no|num|number|type|model|name)?"
+"""A header such as DeviceID has lost its capitals."""
 _CONSEQUENCES = {
     "device": "a patient's devices are averaged, and a device can stand in for the label unnoticed",
     "sound": "all kinds are averaged together",
@@ -37,7 +39,7 @@ _PERSON = (
     r"( ?(id|no|number|code|name))?|pid|mrn|uid|study ?id)$"
 )
 _VISIT_IN_AN_ID = re.compile(
-    r"(.*\d)(?:v\d{1,2}|[-_./ ]+(?:[1-9]?\d|[a-c]))"
+    r"(.*\d)(?:v\d{1,2}|[-_./ ]+\d?\d|[-_./ ]*[a-c])"
     r"|(.+?)[-_./ ]+(?:(?:visit|session|day|week|month|fu|tp|[vtmwd])[-_ ]?\d{1,3}"
     r"|baseline|bl|follow[-_ ]?up\d?|fu|pre|post|\d{4}-?[01]\d-?[0-3]\d)",
     re.IGNORECASE,
@@ -61,6 +63,21 @@ def unnamed_level_warnings(manifest: Manifest, clips_are_pooled: bool = True) ->
     return warnings
 
 
+def unread_sounds_warnings(manifest: Manifest) -> list[str]:
+    """Return a warning if a model that knows no kinds of sound is given several."""
+    if manifest.options.sound:
+        return []
+    rows = manifest.rows
+    for name in (name for name in rows if name not in STRUCTURAL_COLUMNS):
+        cells = _filled(rows[name].astype(str))
+        if _level_that_it_looks_like(name, cells) == "sound" and cells.nunique() > 1:
+            return [
+                f"The column {name} looks like a kind of sound, and the model averages all kinds "
+                f"together. Keep only those that its study had, and add data.sound={NO_COLUMN}."
+            ]
+    return []
+
+
 def column_warnings(manifest: Manifest, levels: Sequence[str] = LEVELS) -> list[str]:
     """Return a warning for each column that looks like one of these levels."""
     rows, options = manifest.rows, manifest.options
@@ -72,8 +89,7 @@ def column_warnings(manifest: Manifest, levels: Sequence[str] = LEVELS) -> list[
     warnings: dict[str, str] = {}
     unexplained = []
     for name in others:
-        cells = rows[name].str.casefold()
-        cells = cells[~cells.isin(MISSING_CELLS)]
+        cells = _filled(rows[name])
         varying = _patients_in_whom_it_varies(cells, scored_together, rows["patient"])
         level = _level_that_it_looks_like(name, cells)
         # One device for each patient is averaged with nothing, but can still tell the label.
@@ -82,7 +98,8 @@ def column_warnings(manifest: Manifest, levels: Sequence[str] = LEVELS) -> list[
         elif not level and varying >= least_varying and _holds_categories(cells):
             unexplained.append(name)
     found = list(warnings.values())
-    if unexplained and open_levels and not found:
+    open_levels = [level for level in open_levels if level not in warnings]
+    if unexplained and open_levels:
         keys = " or ".join(f"data.{level}" for level in open_levels)
         found.append(
             f"A patient's clips are averaged together, though they differ in "
@@ -99,7 +116,7 @@ def _person_warnings(rows: pd.DataFrame) -> list[str]:
             _PERSON, _words(name.removeprefix("original_"))
         ):
             continue
-        pairs = rows.loc[rows[name] != "", ["patient", name]].drop_duplicates()
+        pairs = rows.loc[_filled(rows[name]).index, ["patient", name]].drop_duplicates()
         if pairs["patient"].is_unique and (
             ids := _ids_that_share(pairs.set_index("patient")[name])
         ):
@@ -125,11 +142,12 @@ def _person_warnings(rows: pd.DataFrame) -> list[str]:
 
 
 def _ids_that_share(person_of_id: pd.Series) -> list[str]:
-    """Return the ids whose person has another id, unless the groups are too large to be people."""
+    """Return the ids whose person has another id, unless most groups are too large for people."""
     sizes = person_of_id.value_counts()
-    if len(sizes) < _FEWEST_PEOPLE or sizes.max() > _MOST_IDS_OF_A_PERSON:
+    is_person = person_of_id.map(sizes) <= _MOST_IDS_OF_A_PERSON
+    if person_of_id[is_person].nunique() < _FEWEST_PEOPLE or is_person.mean() < 0.5:
         return []
-    return sorted(person_of_id.index[person_of_id.map(sizes) > 1])
+    return sorted(person_of_id.index[is_person & (person_of_id.map(sizes) > 1)])
 
 
 def _level_warning(level: str, name: str) -> str:
@@ -172,13 +190,18 @@ def _level_that_it_looks_like(name: str, cells: pd.Series) -> str | None:
         return None
     for level, words in _HEADERS.items():
         is_plausible = level == "visit" or _has_few_values(cells)
-        if is_plausible and re.search(rf"\b({words})s?\b", _words(name)):
+        if is_plausible and re.search(rf"\b({words}){_ENDINGS}\b", _words(name)):
             return level
     for level, beginnings in _CELLS.items():
         alike = sum(bool(re.match(beginnings, _words(value))) for value in values)
         if 2 * alike > len(values):
             return level
     return None
+
+
+def _filled(cells: pd.Series) -> pd.Series:
+    cells = cells.str.casefold()
+    return cells[~cells.isin(MISSING_CELLS)]
 
 
 def _has_few_values(cells: pd.Series) -> bool:

@@ -9,12 +9,12 @@ from tbsearch.data.dataset import Dataset
 from tbsearch.data.levels import patients_of, visits_of
 from tbsearch.data.tables.clinical import as_numbers, is_numeric
 from tbsearch.data.tables.clinical_checks import FEWEST_IN_A_CATEGORY, with_rare_pooled
-from tbsearch.results.summary import Characteristic, Flow
+from tbsearch.results.summary import OTHER_LABEL, Characteristic, Flow
 
 MISSING = "(missing)"
 _MOST_LEVELS = 5
 _CAUSES = {
-    "label neither positive nor negative": r"^label .* is (?:neither|not one of)",
+    OTHER_LABEL: r"^label .* is (?:neither|not one of)",
     "no label": r"has no label in",
     "no signal": r"has no signal",
     "copied audio": r"the audio of patient",

@@ -50,7 +50,7 @@ def validation_tables(summary: PredictionSummary) -> list[Table]:
 
 def _patient_tables(figures: Figures, rule: str) -> list[Table]:
     assert figures.who
-    tables = [*_fusion(figures), triage_table(figures.shown_metrics(rule), figures.who)]
+    tables = [*_fusion(figures, rule), triage_table(figures.shown_metrics(rule), figures.who)]
     if figures.who_tiers:
         tables.append(_tiers({"Triage target": figures.who, **figures.who_tiers}))
     if figures.yields:
@@ -225,12 +225,12 @@ def _metrics(summary: Summary, rule: str) -> Table:
     return Table("metrics", "Mean (SD) over folds", header, rows, note, at_threshold=True)
 
 
-def _fusion(summary: Figures) -> Iterator[Table]:
+def _fusion(summary: Figures, rule: str) -> Iterator[Table]:
     if not (fusion := summary.fusion):
         return
     rows = []
     for source, measured in fusion.by_input.items():
-        metrics = measured.metrics
+        metrics = summary.shown_metrics(rule) if source == "fused" else measured.metrics
         rates = (figure(metrics[name].mean) for name in ("sensitivity", "specificity"))
         name = "Fused" if source == "fused" else f"{source.capitalize()} alone"
         rows.append((name, with_interval(metrics["auc"]), *rates))

@@ -15,6 +15,7 @@ from tbsearch.data.levels import exam_ids, levels_of, visit_ids
 from tbsearch.data.synthetic import is_synthetic, synthetic_manifest
 from tbsearch.data.tables.manifest import Manifest, read_manifest
 from tbsearch.errors import InputError
+from tbsearch.protocol.newcomers import left_out_by
 from tbsearch.protocol.objectives import Objective, exam_auc
 from tbsearch.protocol.partition import Development, development
 from tbsearch.protocol.splits import Fold, holds_out_whole
@@ -81,6 +82,8 @@ class Classification(Task):
         warnings = list(filter(None, too_few))[:1]
         if level := settings.folds.left_out:
             warnings += _inner_folds_warnings(cohort, level)
+        if settings.folds.file:
+            warnings += _splits_file_warnings(cohort, settings)
         return warnings
 
     def synthetic_manifest(self, folder: Path, settings: Settings) -> Path:
@@ -188,6 +191,23 @@ def _inner_folds_warnings(cohort: Cohort, level: str) -> list[str]:
                 f"thresholds describe {level}s that the model knows, and may not hold "
                 f"{'at' if level == 'site' else 'on'} the test {level}."
             ]
+    return []
+
+
+def _splits_file_warnings(cohort: Cohort, settings: Settings) -> list[str]:
+    """Return a warning if `folds.kind` says something else than the folds of `folds.file` do."""
+    levels = ("site", "device")
+    left_out = [level for level in levels if left_out_by(cohort.splits, cohort.dataset, level)]
+    if (asked := settings.folds.left_out) and asked not in left_out:
+        return [
+            f"Despite folds.kind={asked}, the folds of folds.file do not each leave a {asked} out. "
+            f"The test figures are of {asked}s that the models know."
+        ]
+    if left_out and not asked and settings.protocol.final:
+        return [
+            f"The folds of folds.file each leave a {left_out[0]} out, but the final model's "
+            f"threshold is set for known ones. For a new one too, add folds.kind={left_out[0]}."
+        ]
     return []
 
 

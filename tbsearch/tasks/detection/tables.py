@@ -20,5 +20,6 @@ def detector_tables(summary: Summary) -> list[Table]:
             "Test coughs, onset within 200 ms",
             ["Measure", "Mean (SD)", header[2]],
             events,
+            "Coughs are found as segment finds them, and not at the threshold of the frames.",
         ),
     ]
