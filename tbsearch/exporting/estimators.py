@@ -34,7 +34,7 @@ class _Head:
     """The training rows that it compares with, by a kernel of unit width or as neighbours."""
     neighbours: int = 0
     wccn: Wccn | None = None
-    """What both its input and its `rows` go through before they are compared."""
+    """What its input goes through before it is compared. Its `rows` have gone through it."""
 
 
 def estimator_log_odds(name: str, learners: Sequence[Any], frames: Value) -> list[Value]:
@@ -56,22 +56,23 @@ def estimator_log_odds(name: str, learners: Sequence[Any], frames: Value) -> lis
 
 
 def _before_wccn(head: _Head, scaler: Scaler, wccn: Wccn) -> _Head:
-    """Return the head for features that are not yet normalised.
-
-    Its rows are taken back too, so that inner models can still share them.
-    """
+    """Return the head for features that are not yet normalised."""
     centre = wccn.undo((head.shift - scaler.centre) * scaler.gain)
     head = replace(head, shift=scaler.centre + centre / scaler.gain)
     if head.rows is None:
         return replace(head, weights=wccn(head.weights))
-    return replace(head, rows=wccn.undo(head.rows), wccn=wccn)
+    return replace(head, wccn=wccn)
+
+
+def _normalised(rows: Value, head: _Head) -> Value:
+    if head.wccn is None:
+        return rows
+    directions = rows.graph.weights(head.wccn.directions)
+    return rows - rows @ directions.transpose() @ directions
 
 
 def _compare(scaled: Value, rows: Value, head: _Head) -> Value:
-    if head.wccn:  # A runtime does this to the rows once, as it loads the model.
-        directions = scaled.graph.weights(head.wccn.directions)
-        scaled = scaled - scaled @ directions.transpose() @ directions
-        rows = rows - rows @ directions.transpose() @ directions
+    scaled = _normalised(scaled, head)
     lengths = (scaled * scaled).reduce("Sum", 1, keep=True) + (rows * rows).reduce("Sum", 1)
     closeness = scaled @ rows.transpose() - lengths * 0.5
     if not head.neighbours:
@@ -85,13 +86,17 @@ def _stored_rows(graph: Graph, heads: list[_Head]) -> list[Value]:
     """Return each head's training rows. With int8, a row that several have is stored once.
 
     Inner models scale the same patients differently, so the rows are stored on the first one's
-    scale. A column that they scale very differently would lose its precision so, and is not shared.
+    scale, and as they were before WCCN. A runtime puts that right once, as it loads the model.
+    A column that they scale very differently would lose its precision so, and is not shared.
     """
     first, own = heads[0], [np.asarray(head.rows) for head in heads]
     gains = np.array([head.gain for head in heads])
     alike = gains.max(axis=0) <= _MOST_GAIN_RATIO * gains.min(axis=0)
     if not (graph.shared.int8 and alike.any()):
         return list(map(graph.weights, own))
+    own = [
+        head.wccn.undo(rows) if head.wccn else rows for head, rows in zip(heads, own, strict=True)
+    ]
     pool, places = _distinct_rows(
         ((rows / head.gain + head.shift - first.shift) * first.gain)[:, alike]
         for head, rows in zip(heads, own, strict=True)
@@ -103,7 +108,7 @@ def _stored_rows(graph: Graph, heads: list[_Head]) -> list[Value]:
         stored = graph.join([graph.weights(pool).take(place), graph.weights(rows[:, ~alike])], 1)
         stored = stored.take(order, axis=1)
         rescaled = (stored / first.gain + (graph.constant(first.shift) - head.shift)) * head.gain
-        results.append(shared.op("Where", rescaled, stored))
+        results.append(_normalised(shared.op("Where", rescaled, stored), head))
     return results
 
 

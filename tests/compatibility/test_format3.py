@@ -30,15 +30,24 @@ def stored(in_scratch_folder):
     write_cohorts(Path.cwd())
 
 
-def assert_alike(now, before):
+def was_corrected(key, parent):
+    """That release judged WHO's targets at other thresholds, and gave rates wider intervals."""
+    rates = ("sensitivity", "specificity", "coverage", "accuracy", "unsure", "f1")
+    is_rate = any(rate in parent for rate in rates)
+    return key in ("who", "who_tiers", "yields") or (key == "ci" and is_rate)
+
+
+def assert_alike(now, before, name=""):
     if isinstance(before, dict):
+        assert before.keys() <= now.keys()
         for key in before.keys() - {"format"}:
-            assert_alike(now[key], before[key])
+            if not was_corrected(key, name):
+                assert_alike(now[key], before[key], f"{name}.{key}")
     elif isinstance(before, list):
         for pair in zip(now, before, strict=True):
-            assert_alike(*pair)
+            assert_alike(*pair, name)
     else:
-        assert now == pytest.approx(before, abs=1e-3)
+        assert now == pytest.approx(before, abs=1e-3), name
 
 
 @pytest.mark.parametrize("name", FINISHED)

@@ -103,7 +103,7 @@ def test_the_ui_opens_on_the_searches_and_leads_to_a_folds_trials(run):
                 link = page.get_by_role("link", name="fold1", exact=True)
                 page.goto(link.evaluate("link => link.href"))
                 page.get_by_text("6 matching runs").wait_for()
-                page.get_by_role("columnheader", name="kept_dev_auc_fold1").wait_for()
+                page.get_by_role("columnheader", name="kept_dev_auc_fold1").first.wait_for()
         finally:
             server.terminate()
 

@@ -32,7 +32,7 @@ def strangers(tmp_path_factory):
 COMMANDS = {
     "predict": lambda model, data: tbsearch.predict(model, data, out="out/s.csv"),
     "export": lambda model, data: tbsearch.export(model, "out/m.onnx"),
-    "adapt": lambda model, data: tbsearch.adapt(model, data, "out/clinic", referral=0.3),
+    "adapt": lambda model, data: tbsearch.adapt(model, data, "out/clinic", referral=0.5),
     "check": lambda model, data: tbsearch.check(data, out="out/good.csv", files="out/files.csv"),
     "segment": lambda model, data: tbsearch.segment(
         data, out="out/joined/coughs.csv", labels="out/labels", joined="out/joined"

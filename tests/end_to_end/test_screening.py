@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn import metrics as sk
 
 import tbsearch
-from tbsearch.results.saved_model import SavedModel
+from tbsearch.results.saved_model import SavedModel, threshold_under
 from tests.helpers import POOLED, QUICK, make_cohort, read_rows, write_rows, write_space
 from trainables.estimators import elastic_net
 
@@ -41,11 +41,24 @@ def decided(run, rule):
     return table["label"], table["decision"]
 
 
-def test_each_who_target_is_judged_at_the_threshold_that_aims_at_it(study):
+def decided_by_predict(run, rule):
+    """Each test patient's decision at the threshold that `predict` takes a rule to mean."""
+    table = run.predictions
+    for fold in range(3):
+        model = SavedModel.load(run.folder.model(fold))
+        cut = threshold_under(rule, model.held_out, model.calibration)
+        table.loc[table["outer_fold"] == fold, "decision"] = (table["score"] >= cut).astype(int)
+    return table["label"], table["decision"]
+
+
+def test_each_who_target_is_judged_at_the_threshold_that_it_names(study):
     summary = study[0].summary
-    assert len(summary["who_tiers"]) == 3 and summary["who"]["rule"] == "sensitivity:0.9"
+    assert len(summary["who_tiers"]) == 3 and summary["who"]["rule"] == "margin:0.9/0.7"
     for who in [summary["who"], *summary["who_tiers"].values()]:
-        pair = decided(study[0], who["sensitivity"]["target"])
+        if who["rule"].startswith("margin"):
+            pair = decided_by_predict(study[0], who["rule"])
+        else:
+            pair = decided(study[0], who["sensitivity"]["target"])
         assert who["sensitivity"]["value"] == pytest.approx(sk.recall_score(*pair))
         assert who["specificity"]["value"] == pytest.approx(sk.recall_score(*pair, pos_label=0))
     assert summary["who"]["sensitivity"]["value"] > summary["metrics"]["sensitivity"]["mean"]

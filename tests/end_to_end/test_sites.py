@@ -108,12 +108,11 @@ def test_a_ridge_with_many_columns_does_not_tell_the_site():
     assert told[0] > 0.7 and told[1] == pytest.approx(0.5, abs=0.1)
 
 
-@pytest.mark.parametrize("kernel", ["linear", "rbf"])
-def test_nor_does_it_overshoot_if_one_sites_classes_lie_further_apart(kernel):
-    rng = np.random.default_rng(0)
-    sites = np.arange(3000) % 2
-    labels = (rng.random(3000) < 0.2 + 0.5 * sites).astype(int)
-    rows = rng.normal(size=(3000, 400))
+def site_and_label_told(kernel, seed):
+    rng = np.random.default_rng(seed)
+    sites = np.arange(2000) % 2
+    labels = (rng.random(2000) < 0.2 + 0.5 * sites).astype(int)
+    rows = rng.normal(size=(2000, 400))
     rows[:, :20] += (0.6 * (2 * labels - 1) * sites / 2)[:, None]
     rows[:, 20:40] += (0.3 * (2 * labels - 1) * (1 - sites) / 2)[:, None]
     rows[:, 40:140] += 0.5 * sites[:, None]
@@ -122,9 +121,15 @@ def test_nor_does_it_overshoot_if_one_sites_classes_lie_further_apart(kernel):
         rows[:800], labels[:800], weights, np.arange(800), sites[:800]
     )
     scores, labels, sites = model.decision_function(rows[800:]), labels[800:], sites[800:]
-    told = roc_auc_score(sites[labels == 0], scores[labels == 0])
-    assert told == pytest.approx(0.5, abs=0.07)
-    assert roc_auc_score(labels[sites == 1], scores[sites == 1]) > 0.78
+    site = roc_auc_score(sites[labels == 0], scores[labels == 0])
+    return site, roc_auc_score(labels[sites == 1], scores[sites == 1])
+
+
+@pytest.mark.parametrize("kernel", ["linear", "rbf"])
+def test_nor_does_it_overshoot_if_one_sites_classes_lie_further_apart(kernel):
+    """One study's figure has a standard deviation of 0.06, so this takes the mean of several."""
+    site, label = np.mean([site_and_label_told(kernel, seed) for seed in range(12)], axis=0)
+    assert site == pytest.approx(0.5, abs=0.06) and label > 0.78
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -9,12 +9,13 @@ from tbsearch.costs.exportable import export_obstacle
 from tbsearch.costs.front_ends import front_end_parts
 from tbsearch.data.audio.decoding import Audio
 from tbsearch.exporting import frontends as graphs
-from tbsearch.features.config import FeatureConfig, Kind, Perturbation, Pool
+from tbsearch.features.config import PRECOMPUTED, FeatureConfig, Kind, Perturbation, Pool
 from tbsearch.features.frontends import compute
 from tbsearch.protocol.candidate import Candidate
 from tests.exporting.helpers import RATE, as_function, sound
 
-CASES = [{"kind": kind} for kind in get_args(Kind)] + [{"pool": pool} for pool in get_args(Pool)]
+FROM_AUDIO = [kind for kind in get_args(Kind) if kind != PRECOMPUTED]
+CASES = [{"kind": kind} for kind in FROM_AUDIO] + [{"pool": pool} for pool in get_args(Pool)]
 COMMON = {"sample_rate": RATE, "window": 400, "hop": 160, "size": 24, "encoder": "yamnet"}
 
 

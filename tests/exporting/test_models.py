@@ -131,7 +131,8 @@ def test_members_share_an_encoder_and_as_int8_their_training_rows(wccn):
     assert_counted(proto, costs[0], params)
     small, session = exported(classifier_graph, model, int8=True)
     assert 0 < session.largest_difference(PEOPLE, expected) < 0.01
-    assert small.ByteSize() < 0.4 * proto.ByteSize()  # Halving each value would give 0.5.
+    # Halving each value would give 0.5. Each inner model keeps its own directions for WCCN.
+    assert small.ByteSize() < (0.45 if wccn else 0.4) * proto.ByteSize()
 
 
 def test_a_length_that_the_audio_cannot_have_is_an_error():

@@ -29,7 +29,12 @@ def test_ray_still_reads_every_variable_that_we_set():
     ]
     source = "".join(file.read_text("utf-8") for file in files)
     names = [*workarounds.PRIVATE_ENVIRONMENT, *workarounds.TUNE_ENVIRONMENT, "RAY_AUTH_TOKEN"]
-    assert [name for name in names if name not in source] == []
+    # Ray's C++ part has the settings in lower case, and reads each with RAY_ before it.
+    raylet = (folder / "core/src/ray/raylet/raylet").read_bytes()
+    in_python = [name for name in names if name.isupper()]
+    in_raylet = [name.removeprefix("RAY_") for name in names if not name.isupper()]
+    assert [name for name in in_python if name not in source] == []
+    assert [name for name in in_raylet if name.encode() not in raylet] == []
 
 
 def test_a_private_node_takes_the_loopback_address_and_starts_no_api_server():
