@@ -117,11 +117,12 @@ def search(scratch, space, manifest, keys):
 
 def more_time(scratch):
     """The whole command with `search.time`, beside plain `auto`. Features are cached."""
-    for seed, (study, budget) in product(range(2), MORE_TIME.items()):
+    seeds = [int(seed) for seed in os.environ.get("TBSEARCH_SEEDS", "0,1").split(",")]
+    for seed, (study, budget) in product(seeds, MORE_TIME.items()):
         for method, keys in {"auto": [], f"auto, {budget}": [f"search.time={budget}"]}.items():
             _once(method, study, seed, partial(_command, scratch, study, f"seed={seed}", *keys))
     table = pd.read_json(_RESULTS, lines=True)
-    return _summary(table[table["seed"].isin(range(2)) & table["study"].isin(list(MORE_TIME))])
+    return _summary(table[table["seed"].isin(seeds) & table["study"].isin(list(MORE_TIME))])
 
 
 def _command(scratch, study, *keys):

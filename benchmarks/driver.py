@@ -18,6 +18,7 @@ from tbsearch.results.tracking import mirror_to_mlflow
 from tbsearch.search.execution import tune_runner
 from tbsearch.search.execution.checkpoint_timer import CheckpointTimer
 from tbsearch.search.execution.logs import redirect_logs
+from tbsearch.search.execution.machines import Machines
 from tbsearch.search.execution.patching import patch_attribute, patch_environment
 from tbsearch.search.execution.runtime import ray_session
 from tbsearch.search.execution.trainable import JobTrainable
@@ -84,7 +85,8 @@ def _rates(scratch, scheduler):
     folder = RunFolder(scratch / scheduler)
     search = SearchRun(load_inputs(configuration, Listener()), folder, Listener())
     search.begin("run")
-    runner = tune_runner.TuneRunner(configuration, search.store)
+    machines = Machines(configuration.settings.resources, (), Listener())
+    runner = tune_runner.TuneRunner(configuration, search.store, machines)
     with (
         mirror_to_mlflow(folder, configuration.settings, Listener()),
         redirect_logs(folder.logs / "ray.log"),

@@ -1,5 +1,6 @@
 """Leak-free hyperparameter and architecture search for cough-audio classifiers."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -49,6 +50,10 @@ __all__ = [
     "spaces",
     "status",
 ]
+
+# onnxruntime reports to its maker, and stores an id of this machine, unless this is set before it
+# is imported. It is set here since a user's own encoder or model may be the first to import it.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 
 def __getattr__(name: str) -> Any:

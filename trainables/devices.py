@@ -1,11 +1,31 @@
-"""Whether torch can really use the GPU."""
+"""Whether torch can really use the GPU, and what its errors say of the card."""
 
+import gc
 import sys
 import warnings
 from functools import cache
 
 _OLDEST_CAPABILITY = (7, 5)
 """Of the cards that CUDA 13 supports."""
+CONTEXT_BYTES = 600 * 2**20
+"""What a process needs on a card for CUDA itself. torch's limit on memory does not count it."""
+_HARDWARE_ERRORS = ("ECC error", "NVLink error", "busy or unavailable", "fallen off the bus")
+_STICKY_ERRORS = (
+    "illegal memory access",
+    "illegal instruction",
+    "misaligned address",
+    "device-side assert",
+    "launch failure",
+    "launch timed out",
+    "CUDA error: unknown error",
+    "STATUS_EXECUTION_FAILED",
+    "STATUS_INTERNAL_ERROR",
+)
+_MEMORY_ERRORS = ("CUDA out of memory", "CUDA error: out of memory", "STATUS_ALLOC_FAILED")
+
+
+class CardError(RuntimeError):
+    """The card fails at the simplest operation, although this torch is able to drive it."""
 
 
 def has_cuda_platform() -> bool:
@@ -20,7 +40,10 @@ def torch_device(gpu: bool) -> str:
 
 @cache
 def cuda_problem() -> str | None:
-    """Return why torch cannot use the GPU, with the remedy; or set it up and return None."""
+    """Return why this torch cannot drive the GPU, with the remedy; or set it up and return None.
+
+    Raise `CardError` if the installation is right and the card fails.
+    """
     import torch
 
     if torch.version.cuda is None:
@@ -33,14 +56,69 @@ def cuda_problem() -> str | None:
             # A card that this build has no kernels for is "available" too.
             (torch.ones(2, 2, device="cuda") @ torch.ones(2, 2, device="cuda")).sum().item()
         except RuntimeError as error:
-            if "out of memory" in str(error):
-                raise  # That may pass, so it must not be remembered.
-            if torch.cuda.get_device_capability() < _OLDEST_CAPABILITY:
+            if torch.cuda.get_device_capability() < _OLDEST_CAPABILITY and not _is_memory(error):
                 return (
                     f"This torch has no kernels for a {torch.cuda.get_device_name()}. Install its "
                     "build for CUDA 12.6 (cu126), as docs/clusters.md shows."
                 )
-            return f"A first operation failed: {str(error).splitlines()[0]}"
+            raise CardError(f"A first operation failed: {str(error).splitlines()[0]}") from error
     # By default, cuDNN rounds the inputs of convolutions and LSTMs to TF32's ten bits.
-    torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
+    torch.backends.cudnn.allow_tf32 = False
+    torch.backends.cuda.matmul.allow_tf32 = False
     return None
+
+
+def has_bfloat16(device: str) -> bool:
+    """Return whether a device computes in bfloat16. Cards before Ampere only imitate it, slowly."""
+    import torch
+
+    return device != "cuda" or torch.cuda.is_bf16_supported(including_emulation=False)
+
+
+def keep_to_share(share: float) -> None:
+    """Limit this process to a share of its card's memory, with its CUDA context inside that.
+
+    A trial that outgrows its share must fail itself, and not a neighbour on the card.
+    """
+    import torch
+
+    context = CONTEXT_BYTES / torch.cuda.get_device_properties(0).total_memory
+    torch.cuda.set_per_process_memory_fraction(max(share - context, share / 4))
+
+
+def free_card_memory() -> None:
+    """Give back what torch keeps cached. A process that a CUDA error has spoilt keeps it."""
+    import torch
+
+    gc.collect()
+    try:
+        torch.cuda.empty_cache()
+    except RuntimeError:
+        return
+
+
+def shows_a_bad_card(error: Exception, share: float) -> bool:
+    """Return whether an error is the card's: it is broken, or other programs have filled it."""
+    if isinstance(error, CardError) or any(text in str(error) for text in _HARDWARE_ERRORS):
+        return True
+    return _is_memory(error) and room_on_card() < share / 2
+
+
+def spoils_the_process(error: Exception) -> bool:
+    """Return whether CUDA fails from now on in this process. A card or a model may cause that."""
+    return isinstance(error, RuntimeError) and any(text in str(error) for text in _STICKY_ERRORS)
+
+
+def _is_memory(error: Exception) -> bool:
+    return any(text in str(error) for text in _MEMORY_ERRORS)
+
+
+def room_on_card() -> float:
+    """Return the share of the card's memory that is free, or in use by this process."""
+    import torch
+
+    try:
+        free, total = torch.cuda.mem_get_info()
+    except (RuntimeError, AssertionError):  # There is not even room for a context.
+        return 0.0
+    return (free + torch.cuda.memory_reserved() + CONTEXT_BYTES) / total

@@ -110,7 +110,8 @@ def cached_first(load: Any, source: str, **options: Any) -> Any:
 
 def _is_folder(source: str) -> bool:
     """Return whether a source is a path, and not a hub id. Raise if nothing is at that path."""
-    if source.startswith(("/", ".", "~")) and not Path(source).exists():
+    is_path = source.startswith((".", "~")) or bool(Path(source).anchor)
+    if is_path and not Path(source).exists():
         raise FileNotFoundError("there is no such folder")
     return Path(source).exists()
 

@@ -24,6 +24,7 @@ from tbsearch.results.result import Result, load
 from tbsearch.results.tracking import mirror_to_mlflow
 from tbsearch.search.execution.capacity import Room
 from tbsearch.search.execution.logs import redirect_logs
+from tbsearch.search.execution.machines import Machines
 from tbsearch.search.execution.runtime import connect_workers, ray_session
 from tbsearch.workflow.inputs import RunInputs
 from tbsearch.workflow.search import SearchRun, search_and_promote
@@ -53,7 +54,7 @@ def audit(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> Au
     if kind not in task.audits:
         raise InputError(f"The {kind} audit is for patients' labels, and {task.name} has none")
 
-    with folder.locked(), connect_workers(configuration, listener):
+    with folder.locked(), connect_workers(configuration, listener) as machines:
         file = folder.audits / kind / "audit.json"
         record = Audit.read(file) if file.exists() else _new_audit(kind, result)
         count = parse(_AuditOptions, {"repeats": keys.get("repeats", record.count)}).repeats
@@ -70,7 +71,8 @@ def audit(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> Au
                 _at_once(inputs),
             )
             for group in (left[start : start + size] for start in range(0, len(left), size)):
-                for repeat, found in zip(group, _results(group, result, file.parent), strict=True):
+                results = _results(group, result, file.parent, machines)
+                for repeat, found in zip(group, results, strict=True):
                     record.repeats.append(row := _row(kind, repeat, found))
                     _with_p_value(record).write(file)
                     place = f"{len(record.repeats)}/{len(repeats)}"
@@ -105,7 +107,9 @@ def _at_once(inputs: RunInputs) -> int:
     return max(_FEWEST_AT_ONCE, _TRIALS_PER_WORKER * workers // trials)
 
 
-def _results(repeats: list[Repeat], run: Result, parent: Path) -> Iterator[Result]:
+def _results(
+    repeats: list[Repeat], run: Result, parent: Path, machines: Machines
+) -> Iterator[Result]:
     """Run searches side by side, and yield each one's result. Its folder is deleted afterwards."""
     folders = [RunFolder(parent / digest(r.condition, r.number)[:12]) for r in repeats]
     searches = {
@@ -114,7 +118,8 @@ def _results(repeats: list[Repeat], run: Result, parent: Path) -> Iterator[Resul
         if repeat.make and not (folder.config.exists() and folder.finished)
     }
     with redirect_logs(run.folder.logs / "ray.log"):
-        search_and_promote({f"{f.read_config().id}-": search for f, search in searches.items()})
+        by_prefix = {f"{folder.read_config().id}-": search for folder, search in searches.items()}
+        search_and_promote(by_prefix, machines)
     for repeat, folder in zip(repeats, folders, strict=True):
         if folder in searches:
             searches.pop(folder).conclude()

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -22,7 +24,7 @@ def usable_cores() -> int:
 
 def usable_memory() -> int:
     """Return the bytes of memory that the machine has, or that the process's cgroups allow."""
-    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    installed = int(psutil.virtual_memory().total)
     limits = [*_limits("memory", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     return min([installed, *(limit for (limit,) in limits)])
 
@@ -42,11 +44,14 @@ def _limits(controller: str, *files: str) -> Iterator[list[int]]:
 
     Slurm sets its limits on a group above the process's own, so those count too.
     """
-    for line in _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else ():
+    if not _OWN_CGROUPS.exists():
+        return
+    for line in _OWN_CGROUPS.read_text("utf-8").splitlines():
         _, controllers, path = line.split(":", 2)
         own = Path(path.lstrip("/"))
         for group in [own, *own.parents] if {"", controller} & set(controllers.split(",")) else ():
             with suppress(OSError, ValueError):  # No such file, or the word "max".
-                texts = [(_CGROUP_ROOT / controllers / group / name).read_text() for name in files]
+                folder = _CGROUP_ROOT / controllers / group
+                texts = [(folder / name).read_text("utf-8") for name in files]
                 if min(numbers := [int(word) for word in " ".join(texts).split()]) > 0:
                     yield numbers

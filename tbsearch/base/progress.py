@@ -33,3 +33,24 @@ class Listener:
     def warn(self, text: str) -> None: ...
 
     def update(self, progress: Progress) -> None: ...
+
+
+class SaysOnce(Listener):
+    """Passes each note and warning on to another listener, but only the first time."""
+
+    def __init__(self, listener: Listener) -> None:
+        self._listener = listener
+        self._said: set[str] = set()
+
+    def note(self, text: str) -> None:
+        if self._is_new(text):
+            self._listener.note(text)
+
+    def warn(self, text: str) -> None:
+        if self._is_new(text):
+            self._listener.warn(text)
+
+    def _is_new(self, text: str) -> bool:
+        is_new = text not in self._said
+        self._said.add(text)
+        return is_new

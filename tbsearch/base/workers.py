@@ -35,13 +35,13 @@ class Workers:
     serving: Callable[[Service], Serving]
 
 
-def local(gpu: bool = False) -> Workers:
-    """Return the backend that runs every call in this process."""
+def local() -> Workers:
+    """Return the backend that runs every call in this process, on the CPU."""
     return Workers(
         usable_cores,
         lambda function, *arguments: function(*arguments),
-        lambda function, calls, _: list(starmap(partial(function, gpu=gpu), calls)),
-        lambda service: service.started(gpu),
+        lambda function, calls, _: list(starmap(partial(function, gpu=False), calls)),
+        lambda service: service.started(gpu=False),
     )
 
 

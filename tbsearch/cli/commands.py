@@ -7,7 +7,7 @@ from tbsearch.cli import views
 from tbsearch.cli.terminal import Terminal
 from tbsearch.config.options import parse
 from tbsearch.config.settings import LEVELS, UiSettings
-from tbsearch.errors import InputError, pluralize, suggest
+from tbsearch.errors import InputError, SearchError, pluralize, suggest
 from tbsearch.spaces.shipped import DEFAULT_SPACE, find_space, shipped_spaces
 
 Keys = dict[str, str]
@@ -38,6 +38,22 @@ def status(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.results.status import status
 
     views.show_status(status(_path(words[0])), terminal)
+
+
+def doctor(words: list[str], keys: Keys, terminal: Terminal) -> None:
+    keys.setdefault("space", DEFAULT_SPACE)
+    space = _pop_space(keys)
+    from tbsearch.workflow.doctor import doctor
+
+    failures = 0
+    for place, findings in doctor(space, keys, terminal).items():
+        terminal.note(f"\nOn {place}:")
+        for finding in findings:
+            terminal.note(f"  {finding.status:9}{finding.text}")
+            failures += finding.status == "failed"
+    if failures:
+        raise SearchError(f"{pluralize(failures, 'check')} failed")
+    terminal.note("\nA search can run here.")
 
 
 def spaces(words: list[str], keys: Keys, terminal: Terminal) -> None:

@@ -24,6 +24,10 @@ COMMANDS = {
         "finish a stopped run, or extend one",
     ),
     "status": ("DIR", "show how far a run has come"),
+    "doctor": (
+        "[space=auto|NAME|FILE] [storage=DIR] [start=true]",
+        "check this machine, or each node and GPU of the cluster",
+    ),
     "spaces": ("[NAME]", "list the shipped spaces, or show one"),
     "ui": ("[port=5000]", "serve the MLflow UI on this machine"),
     "import": (

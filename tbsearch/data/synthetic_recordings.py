@@ -25,7 +25,7 @@ def write_recording(path: Path, coughs: list[Array], rate: int, rng: np.random.G
     samples = np.concatenate(parts)
     samples += rng.normal(0, 10 ** rng.uniform(-3.5, -2.8), len(samples))
     soundfile.write(path, samples.clip(-1, 1), rate, "PCM_16")
-    path.with_suffix(".txt").write_text(audacity_text(np.array(spans) / rate))
+    path.with_suffix(".txt").write_text(audacity_text(np.array(spans) / rate), "utf-8")
     return path.with_suffix(".txt")
 
 

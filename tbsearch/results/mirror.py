@@ -287,7 +287,8 @@ def follow(folder: RunFolder) -> int:
 
 if __name__ == "__main__":
     collect_garbage_seldom()
-    os.nice(_NICENESS)
+    if hasattr(os, "nice"):  # Windows has none.
+        os.nice(_NICENESS)
     run = RunFolder(Path(sys.argv[1]))
     with FileLock(run.logs / "mlflow.lock"):  # A killed driver's mirror may still be catching up.
         sys.exit(follow(run))

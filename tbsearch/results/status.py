@@ -102,6 +102,6 @@ class ProgressRecord(Record):
     def read(cls, folder: RunFolder) -> Self:
         """Read the record. A missing or torn file counts as a search that has not begun."""
         try:
-            return cls.model_validate_json(folder.progress.read_text())
+            return cls.model_validate_json(folder.progress.read_bytes())
         except (FileNotFoundError, ValueError):
             return cls(budgets=[], seconds_used=0.0, seconds_left=None)

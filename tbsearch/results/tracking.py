@@ -85,7 +85,7 @@ def mirror_to_mlflow(folder: RunFolder, settings: Settings, listener: Listener) 
         if not _caught_up(mirror, log):
             why = f"MLflow is behind; {log} says why."
             if mirror.returncode == STORE_REFUSED:
-                why = log.read_text().splitlines()[-1]
+                why = log.read_text("utf-8", errors="replace").splitlines()[-1]
             listener.warn(f"{why} Nothing is lost: tbsearch resume {folder.path} logs the rest.")
 
 

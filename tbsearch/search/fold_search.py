@@ -6,7 +6,7 @@ from dataclasses import replace
 from tbsearch.costs.fold_costs import FoldCosts
 from tbsearch.protocol.candidate import SOUND_KEY, SUBSET, Params
 from tbsearch.protocol.selector import Selector
-from tbsearch.protocol.trials import UNUSED_GPU, Trial
+from tbsearch.protocol.trials import Trial
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal, JournalEvent, TrialAdvanced, TrialStarted
 from tbsearch.results.weights import write_state
@@ -35,7 +35,6 @@ class FoldSearch:
         self.possible_winners = selector.shortlist(self.trials.values())
         self.interrupted = [trial for trial in self.trials.values() if trial.status == "running"]
         self.running = 0
-        self.gpu_warning: str | None = None
         for trial in self.trials.values():
             proposer.restore(trial)
             if trial.status != "running":
@@ -66,12 +65,6 @@ class FoldSearch:
     def record(self, trial: Trial, report: StepResult) -> bool:
         """Write a step's result to the journal, and return whether the trial goes on."""
         status = report.status
-        if report.epoch and report.gpu_problem:
-            self.gpu_warning = (
-                f"torch cannot use {report.epoch.place.removesuffix(UNUSED_GPU)}, so trials there "
-                f"run on one core. {report.gpu_problem} Until then, resources.gpu=0 uses every "
-                "core."
-            )
         if report.weights and self._can_win(trial, report):
             # Before the journal, which must never name a possible winner that has no weights.
             write_state(self.folder.trial_weights(trial.name), report.weights)

@@ -49,7 +49,8 @@ class ProgressReporter:
     ) -> None:
         self.has_final = has_final
         self.folds, self.budget, self.folder, self.listener = folds, budget, folder, listener
-        self.updated, self.warned = -math.inf, set[str]()
+        self.updated = -math.inf
+        self.has_warned = False
         self.estimate = TimeLeft(sum(fold.done for fold in self._counts()))
 
     def update(self, force: bool = False) -> None:
@@ -67,14 +68,10 @@ class ProgressReporter:
             self.folder
         )
         self.listener.update(Progress(folds, left, self.has_final))
-        warnings = {
-            "gpu": next(filter(None, (fold.gpu_warning for fold in self.folds)), None),
-            "rung": early_rung_warning(self.folds[0].pruner.rungs, self.folds[0].trials.values()),
-        }
-        for topic, warning in warnings.items():
-            if warning and topic not in self.warned:
-                self.warned.add(topic)
-                self.listener.warn(warning)
+        warning = early_rung_warning(self.folds[0].pruner.rungs, self.folds[0].trials.values())
+        if warning and not self.has_warned:
+            self.has_warned = True
+            self.listener.warn(warning)
 
     def _counts(self) -> list[FoldProgress]:
         return [

@@ -12,6 +12,7 @@ from tbsearch.features.sample_rate import common_rate
 from tbsearch.results.cohort import write_skipped
 from tbsearch.results.folder import RunFolder
 from tbsearch.search.execution.logs import redirect_logs
+from tbsearch.search.execution.machines import Machines
 from tbsearch.search.execution.object_store import ObjectReference
 from tbsearch.search.execution.runtime import connect_workers, ray_session
 from tbsearch.search.execution.storage import CheckpointStore
@@ -36,7 +37,7 @@ def run_pretraining(space: str | Path, keys: dict[str, Any], listener: Listener)
     """Pre-train every architecture of a space, and return the folder with the weights."""
     configuration = configure(space, keys, demo=False)
     folder = new_folder(configuration)
-    with connect_workers(configuration, listener):
+    with connect_workers(configuration, listener) as machines:
         job = Pretraining(configuration, folder, listener)
         with folder.locked():
             folder.refuse_if_used()
@@ -45,7 +46,7 @@ def run_pretraining(space: str | Path, keys: dict[str, Any], listener: Listener)
                 store = open_store(configuration, folder, config)
                 write_skipped(folder, job.dataset)
                 write_config(folder, config)
-            return job.finish(store)
+            return job.finish(store, machines)
 
 
 def resume_pretraining(
@@ -54,12 +55,12 @@ def resume_pretraining(
     """Finish a pre-training. A finished one only has the input checked, if any was `moved`."""
     if folder.finished and not moved:
         return folder.path
-    with connect_workers(configuration, listener):
+    with connect_workers(configuration, listener) as machines:
         job = Pretraining(configuration, folder, listener)
         refuse_changed_data(folder, job.dataset)
         if folder.finished:
             return folder.path
-        return job.finish(open_store(configuration, folder, folder.read_config()))
+        return job.finish(open_store(configuration, folder, folder.read_config()), machines)
 
 
 class Pretraining:
@@ -83,7 +84,7 @@ class Pretraining:
             self.corpus, [[]], settings, published, cache, folder.scratch, ObjectReference
         )
 
-    def finish(self, store: CheckpointStore) -> Path:
+    def finish(self, store: CheckpointStore, machines: Machines) -> Path:
         """Train the architectures that still lack weights, write all, and return their folder."""
         settings, pretrainer, folder = self.configuration.settings, self.pretrainer, self.folder
         clips = "SYNTHETIC clips" if self.dataset.synthetic else "clips"
@@ -94,7 +95,7 @@ class Pretraining:
         lacking = [candidate for candidate in self.candidates if not pretrainer.has(0, candidate)]
         if lacking:
             with redirect_logs(folder.logs / "ray.log"), ray_session():
-                runner = TuneRunner(self.configuration, store)
+                runner = TuneRunner(self.configuration, store, machines)
                 makers = [partial(pretrainer.make_job, 0, candidate) for candidate in lacking]
                 runner.run(JobList(makers, self._report))
         made = ((candidate, pretrainer.weights(0, candidate)) for candidate in self.candidates)

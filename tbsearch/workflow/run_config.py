@@ -3,21 +3,20 @@
 import platform
 import time
 import uuid
-from importlib import metadata
 from pathlib import Path
 
 from tbsearch.base.files import digest
+from tbsearch.base.versions import versions
 from tbsearch.config.options import flatten
 from tbsearch.data.dataset import Dataset
 from tbsearch.errors import InputError
 from tbsearch.results.config import DataRecord, JobKind, RunConfig
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.tracking import tracking_uri
-from tbsearch.search.execution.cluster import require_shared
+from tbsearch.search.execution.shared_store import require_shared
 from tbsearch.search.execution.storage import CheckpointStore
 from tbsearch.spaces.configuration import Configuration
 
-_PACKAGES = ("tbsearch", "ray", "optuna", "torch", "numpy", "scipy", "scikit-learn", "mlflow")
 INPUT_KEYS = (
     *("data.manifest", "data.labels", "data.embeddings", "folds.file"),
     *("pretrain.data", "pretrain.weights", "sfs.start"),
@@ -60,7 +59,7 @@ def new_config(
         **configuration.config_fields(),
         extensions=[],
         tracking_uri=tracking_uri(public=True),
-        versions={"python": platform.python_version()} | {p: _version(p) for p in _PACKAGES},
+        versions={"python": platform.python_version()} | versions(),
     )
 
 
@@ -152,10 +151,3 @@ def _checksums(config: RunConfig) -> dict[str, str]:
         values["start"] = config.start
     values["fingerprint"] = config.data.fingerprint
     return {key: digest(value)[:6] for key, value in values.items()}
-
-
-def _version(package: str) -> str | None:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return None

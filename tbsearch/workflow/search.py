@@ -22,6 +22,7 @@ from tbsearch.results.status import ProgressRecord
 from tbsearch.results.tracking import mirror_to_mlflow
 from tbsearch.search.budget import Budget
 from tbsearch.search.execution.logs import redirect_logs
+from tbsearch.search.execution.machines import Machines
 from tbsearch.search.execution.object_store import ObjectReference
 from tbsearch.search.execution.runtime import connect_workers, ray_session
 from tbsearch.search.execution.tune_runner import TuneRunner
@@ -60,12 +61,12 @@ def run_search(space: str | Path, keys: dict[str, Any], listener: Listener) -> R
     """Run a new search from start to finish, and return its result."""
     began, configuration = time.monotonic(), configure(space, keys)
     folder = new_folder(configuration)
-    with connect_workers(configuration, listener) as has_gpu:
-        configuration = configuration.within_reach(has_gpu)
+    with connect_workers(configuration, listener) as machines:
+        configuration = configuration.within_reach(machines.has_gpu)
         search = SearchRun(load_inputs(configuration, listener), folder, listener, began)
         with folder.locked():
             search.begin("run")
-            return search.finish()
+            return search.finish(machines)
 
 
 def resume_search(
@@ -82,13 +83,13 @@ def resume_search(
     began, settings = time.monotonic(), configuration.settings
     has_work = bool(extension) or not folder.finished
     if has_work or moved:
-        with connect_workers(configuration, listener):
+        with connect_workers(configuration, listener) as machines:
             search = SearchRun(
                 load_inputs(configuration, listener, folder), folder, listener, began
             )
             if has_work:
                 search.resume(extension)
-                return search.finish()
+                return search.finish(machines)
             refuse_changed_inputs(folder, search.digests)
     listener.note(f"{folder.path} had finished, so these are its earlier results.")
     with mirror_to_mlflow(folder, settings, listener):
@@ -97,7 +98,7 @@ def resume_search(
         return load(folder.path)
 
 
-def search_and_promote(searches: Mapping[str, "SearchRun"]) -> None:
+def search_and_promote(searches: Mapping[str, "SearchRun"], machines: Machines) -> None:
     """Run searches of one space side by side, and seal their winners.
 
     Each is given with a prefix for the names of its jobs.
@@ -109,7 +110,7 @@ def search_and_promote(searches: Mapping[str, "SearchRun"]) -> None:
         search.inputs.extractor.prefetch(search.inputs.requests(search.proposers.known))
     first = next(iter(searches.values()))
     with ray_session():
-        runner = TuneRunner(first.inputs.configuration, first.store)
+        runner = TuneRunner(first.inputs.configuration, first.store, machines)
         with ExitStack() as stack:
             queues = {
                 prefix: stack.enter_context(search.trial_queue(runner.parallel))
@@ -187,7 +188,7 @@ class SearchRun:
         if FAILED_TRIALS in extension:
             reopen_failed(self.journal)
 
-    def finish(self) -> Result:
+    def finish(self, machines: Machines) -> Result:
         """Search, promote the winners, test them and write the report."""
         inputs, folder = self.inputs, self.folder
         for warning in inputs.warnings:
@@ -205,7 +206,7 @@ class SearchRun:
         ):
             if inputs.settings.report.enabled:
                 load_in_background()
-            search_and_promote({"": self})
+            search_and_promote({"": self}, machines)
             self.conclude()
         return load(folder.path)
 

@@ -73,31 +73,56 @@ def test_pending_trials_grow_a_cluster_from_its_bare_head(host, file):
 
 
 CARDS = """
-import contextlib, ray
-from tbsearch.search.execution.cluster import cluster_workers
+import contextlib, time, ray
+from tbsearch.base.progress import Listener
 from tbsearch.config.settings import ResourceSettings
+from tbsearch.search.execution import service_pool
+from tbsearch.search.execution.machines import Machines
 
 class Service:
     def started(self, gpu):
-        return contextlib.nullcontext(lambda: len(ray.get_gpu_ids()))
+        return contextlib.nullcontext(lambda: gpu)
 
-def cards_of_an_encoder():
-    with cluster_workers(ResourceSettings(), ()).serving(Service()) as call:
-        return call()
+def serving():
+    return Machines(ResourceSettings(), (), Listener()).ray_workers.serving(Service())
 
-ray.init()
-print("from a bare head:", cards_of_an_encoder(), "of", ray.cluster_resources()["GPU"])
+def gpus():
+    return ray.cluster_resources().get("GPU", 0)
+
+def fake_a_card():
+    import trainables.devices
+    trainables.devices.cuda_problem = lambda: None
+
+ray.init(runtime_env={"worker_process_setup_hook": fake_a_card})
+with serving() as call:
+    on_card = call()
+    time.sleep(10)
+    print("short work:", on_card or call(), gpus())
+    service_pool._SECONDS_THAT_REPAY_A_GPU_NODE = 0
+    while not call():
+        time.sleep(1)
+    print("long work:", gpus())
 shares = [ray.util.placement_group([{"CPU": 1, "GPU": 0.5}]) for _ in range(2)]
 ray.get([share.ready() for share in shares])
-print("with two halves free:", cards_of_an_encoder())
+with serving() as call:
+    print("with two halves free:", call())
 """
 
 
-def test_an_encoder_starts_one_gpu_node_and_never_waits_for_a_card_that_trials_share(host):
+def test_only_long_work_starts_a_gpu_node_and_none_waits_for_a_card(host):
     start_bare_head(host, "ray_bootstrap_config.yaml")
     (host.home / "cards.py").write_text(CARDS)
     output = host.run("python cards.py", 300)
-    assert "from a bare head: 1 of 1.0" in output and "with two halves free: 0" in output
+    assert "short work: False 0" in output and "long work: 1.0" in output
+    assert "with two halves free: False" in output
+
+
+def test_the_doctor_starts_a_worker_only_when_asked(host):
+    start_bare_head(host, "ray_bootstrap_config.yaml")
+    doctor = "tbsearch doctor space=space.yaml storage=/mnt"
+    assert "start=true starts one of each" in host.run(doctor)
+    assert "GPU" not in host.run("ray status").partition("Resources")[2]
+    assert "On GPU 0 of" in host.run(f"{doctor} start=true")
 
 
 def test_a_trial_that_the_memory_monitor_kills_fails_alone(host):

@@ -33,8 +33,8 @@ def stored(in_scratch_folder):
 def was_corrected(key, parent):
     """That release judged WHO's targets at other thresholds, and gave rates wider intervals."""
     rates = ("sensitivity", "specificity", "coverage", "accuracy", "unsure", "f1")
-    is_rate = any(rate in parent for rate in rates)
-    return key in ("who", "who_tiers", "yields") or (key == "ci" and is_rate)
+    is_rate = any(rate in f"{parent}.{key}" for rate in rates)
+    return key in ("who", "who_tiers", "yields") or (key.endswith("ci") and is_rate)
 
 
 def assert_alike(now, before, name=""):

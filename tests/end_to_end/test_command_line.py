@@ -1,14 +1,19 @@
 import ipaddress
+import os
 import re
 import shutil
 import subprocess
+import sys
+from pathlib import Path
 
+import matplotlib
 import pytest
 from mlflow import MlflowClient
 
 import tbsearch
+from tbsearch.cli.main import COMMANDS
 from tbsearch.results.journal import Journal
-from tests.helpers import command
+from tests.helpers import command, make_cohort, read_rows, write_rows
 
 pytestmark = pytest.mark.ray
 SEARCH = [
@@ -30,6 +35,48 @@ OFFLINE = [
 ]
 
 
+TRACE = ["strace", "-f", "--seccomp-bpf", "-qq", "-s0"]
+TRACE += ["-e", "connect,bind,sendto,sendmsg,sendmmsg"]
+OTHER_COMMANDS = [
+    "spaces",
+    "status run",
+    "resume run",
+    "doctor space=logistic",
+    "import folders by_class out=imported.csv",
+    "check data=everyone.csv",
+    "segment data=clinic.csv out=coughs.csv",
+    "predict model=run data=clinic.csv out=scores.csv fold=0",
+    "adapt model=run data=clinic.csv out=clinic fold=0",
+    "export run out=model.onnx fold=0",
+    "compare run run",
+    "explain embeddings run",
+    "report run",
+    "audit permutation run repeats=1",
+    "pretrain space=bilstm data=everyone.csv model.layers=1 model.width=4 features.kind=mel "
+    "features.size=20 pretrain.epochs=1 pretrain.lr=0.01 out=weights",
+    "ui",
+]
+ONE_AFTER_ANOTHER = """
+import os, signal, sys, threading, time, urllib.request
+from tbsearch.cli.main import main
+from tbsearch.search.execution.runtime import ray_session
+
+def visit_and_stop():
+    while True:
+        try:
+            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(ADDRESS)
+            return os.kill(os.getpid(), signal.SIGTERM)
+        except OSError:
+            time.sleep(0.5)
+
+ADDRESS = "http://127.0.0.1:5000"
+threading.Thread(target=visit_and_stop, daemon=True).start()
+with ray_session():
+    for command in sys.argv[1:]:
+        assert main(command.split()) == 0, command
+"""
+
+
 @pytest.fixture(scope="module")
 def traced(tmp_path_factory):
     """One whole run, with loopback as its only network, and every address that it used."""
@@ -39,18 +86,7 @@ def traced(tmp_path_factory):
     ):
         pytest.skip("needs strace, ip and permission to make a network namespace")
     folder = tmp_path_factory.mktemp("traced")
-    trace = [
-        "strace",
-        "-f",
-        "--seccomp-bpf",
-        "-qq",
-        "-o",
-        "trace",
-        "-e",
-        "connect,bind,sendto,sendmsg,sendmmsg",
-        "-s0",
-    ]
-    done = command("run", *SEARCH, "out=run", prefix=[*OFFLINE, *trace], cwd=folder)
+    done = command("run", *SEARCH, "out=run", prefix=[*OFFLINE, *TRACE, "-o", "trace"], cwd=folder)
     assert done.returncode == 0, done.stderr
     return folder, done
 
@@ -61,12 +97,43 @@ def addresses(trace):
     return {getattr(address, "ipv4_mapped", None) or address for address in found}
 
 
-def test_a_local_run_listens_and_connects_on_loopback_only(traced):
-    trace = (traced[0] / "trace").read_text()
+def assert_loopback_only(trace):
     assert "bind(" in trace and "connect(" in trace
     used = addresses(trace)
     assert used and [address for address in used if not address.is_loopback] == []
     assert "htons(53)" not in trace
+
+
+def test_a_local_run_listens_and_connects_on_loopback_only(traced):
+    assert_loopback_only((traced[0] / "trace").read_text())
+
+
+def test_no_other_command_reaches_out_or_stores_an_id_of_the_machine(traced):
+    assert {words.split()[0] for words in OTHER_COMMANDS} == set(COMMANDS) - {"run"}
+    shutil.copytree(traced[0], ".", dirs_exist_ok=True)
+    rows = read_rows(make_cohort(Path.cwd(), seed=1, patients=40, coughs=2))
+    rows = rows.assign(patient="x" + rows["patient"])
+    write_rows(rows, "everyone.csv")
+    write_rows(rows.query("label == '0'"), "clinic.csv")
+    Path("by_class/1/ann").mkdir(parents=True)
+    shutil.copy(rows["path"][0], "by_class/1/ann")
+    (home := Path("home").absolute()).mkdir()
+    # onnxruntime also keeps quiet where a variable says that it runs in CI.
+    kept = ("PATH", "PYTHONPATH", "TBSEARCH_CACHE", "HF_HOME", "RAY_ADDRESS")
+    environment = {name: os.environ[name] for name in kept if name in os.environ}
+    environment |= {"HOME": str(home), "MPLCONFIGDIR": matplotlib.get_cachedir()}
+    words = [sys.executable, "-c", ONE_AFTER_ANOTHER, *OTHER_COMMANDS]
+    done = subprocess.run(
+        [*OFFLINE, *TRACE, "-o", "trace", *words],
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "17 families of networks train on the CPU" in done.stdout
+    assert_loopback_only(Path("trace").read_text())
+    assert [path for path in home.rglob("*") if path.is_file()] == []
 
 
 def test_piped_output_is_plain_and_says_that_the_data_is_synthetic(traced):

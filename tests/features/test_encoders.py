@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -13,6 +14,7 @@ from scipy.special import expit
 
 import tbsearch
 from tbsearch.base import workers
+from tbsearch.base.progress import Listener
 from tbsearch.config.settings import ResourceSettings
 from tbsearch.data.audio.decoding import Audio
 from tbsearch.data.cache import ArrayCache
@@ -23,7 +25,7 @@ from tbsearch.features.encoders.interface import padded
 from tbsearch.features.encoders.loading import load_encoder, require_layer
 from tbsearch.features.extraction import Extractor
 from tbsearch.features.frontends import compute
-from tbsearch.search.execution.cluster import cluster_workers
+from tbsearch.search.execution.machines import Machines
 from tests.checkpoints import TINY
 from tests.exporting.helpers import as_function
 from tests.helpers import REAL_DATA, needs_real_data, open_dataset, read_rows
@@ -241,7 +243,7 @@ def test_a_clusters_workers_embed_with_a_file_that_only_the_driver_has(cluster, 
     clips = open_dataset(cohort).clips[:5]
     here = Extractor(clips, ArrayCache(Path("here"), 1e9)).features(request)
     with (
-        workers.using(cluster_workers(ResourceSettings(), ())),
+        workers.using(Machines(ResourceSettings(), (), Listener()).ray_workers),
         pytest.MonkeyPatch.context() as patch,
     ):
         patch.setattr(load_encoder(str(file)), "_session", "This process must not use it.")
@@ -259,7 +261,7 @@ def test_a_published_encoder_is_rebuilt_in_a_workers_process(cluster, cohort, hu
     clips = open_dataset(cohort).clips[:1]
     here = Extractor(clips, ArrayCache(Path("here"), 1e9)).originals(config)
     with (
-        workers.using(cluster_workers(ResourceSettings(), ())),
+        workers.using(Machines(ResourceSettings(), (), Listener()).ray_workers),
         pytest.MonkeyPatch.context() as patch,
     ):
         patch.setattr(type(load_encoder(str(folder))), "_run", "This process must not use it.")
@@ -272,7 +274,8 @@ def test_an_encoder_goes_to_the_gpu_and_back(cohort, monkeypatch):
     monkeypatch.setattr("trainables.devices.cuda_problem", lambda: None)
     monkeypatch.setattr(yamnet.Yamnet, "to", lambda self, device: moves.append(device))
     config = FeatureConfig(kind="embedding", encoder="yamnet", sample_rate=16000, pool="mean")
-    with workers.using(workers.local(gpu=True)):
+    on_a_card = replace(workers.local(), serving=lambda service: service.started(gpu=True))
+    with workers.using(on_a_card):
         Extractor(open_dataset(cohort).clips[:2], ArrayCache(Path("cache"), 1e9)).originals(config)
     assert moves == ["cuda", "cpu"]
 

@@ -1,9 +1,13 @@
 """No GPU is needed: torch's answers about one are faked."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 
-from trainables.devices import cuda_problem, torch_device
+from trainables.catalogue import SHIPPED
+from trainables.devices import CardError, cuda_problem, has_bfloat16, torch_device
+from trainables.learners.rehearsal import FAMILIES
 
 
 @pytest.fixture
@@ -33,12 +37,33 @@ def card(monkeypatch):
             {"error": "no kernel image", "capability": (7, 0)},
             "V100. Install its build for CUDA 12.6",
         ),
-        ({"error": "the device is busy"}, "the device is busy"),
     ],
 )
 def test_a_gpu_that_cannot_compute_is_not_used_and_the_remedy_is_named(card, fault, remedy):
     card(**fault)
     assert torch_device(gpu=True) == "cpu" and remedy in cuda_problem()
+
+
+@pytest.mark.parametrize("capability", [(7, 0), (8, 0)])
+def test_a_card_that_is_full_is_an_error_that_is_not_remembered(card, capability):
+    card(error="CUDA error: out of memory", capability=capability)
+    with pytest.raises(CardError, match="out of memory"):
+        torch_device(gpu=True)
+    card()
+    assert torch_device(gpu=True) == "cuda"
+
+
+@pytest.mark.parametrize(("major", "has_it"), [(7, False), (8, True)])
+def test_an_imitation_of_bfloat16_does_not_count(card, monkeypatch, major, has_it):
+    card()
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(major=major))
+    monkeypatch.setattr(torch.cuda, "_check_bf16_tensor_supported", lambda _: True)
+    assert torch.cuda.is_bf16_supported() and has_bfloat16("cuda") == has_it
+
+
+def test_the_doctor_rehearses_every_shipped_network():
+    assert set(FAMILIES) == {name for name, path in SHIPPED.items() if ".networks." in path}
 
 
 def test_a_gpu_that_works_is_used_at_full_precision(card):

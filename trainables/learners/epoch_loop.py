@@ -15,6 +15,7 @@ from trainables.batches.batching import random_batches, send
 from trainables.batches.feeding import Feeder
 from trainables.batches.scaling import Scaler
 from trainables.batches.specaugment import specaugment
+from trainables.devices import has_bfloat16
 from trainables.examples import (
     Array,
     Clips,
@@ -230,7 +231,7 @@ class NetworkLearner:
 
     def _precision(self) -> AbstractContextManager[object]:
         """Return the autocast context. bfloat16 has float32's range, so needs no loss scaling."""
-        mixed = self.recipe.precision == "bfloat16"
+        mixed = self.recipe.precision == "bfloat16" and has_bfloat16(self.device.type)
         return torch.autocast(self.device.type, torch.bfloat16) if mixed else nullcontext()
 
     def _send(self, values: Array) -> Tensor:

@@ -25,7 +25,7 @@ _SIZES = ("d_model", "encoder_attention_heads", "encoder_ffn_dim")
 def read_whisper(source: str) -> tuple[dict[str, Any], State]:
     """Return the configuration and the encoder's weights, by their names in the checkpoint."""
     config_file, weights_file = hub_files(source, ["config.json", "model.safetensors"])
-    config = json.loads(config_file.read_text())
+    config = json.loads(config_file.read_bytes())
     if config.get("model_type") != "whisper" or config.get("activation_function") != "gelu":
         raise ValueError("it is not a Whisper model")
     with safe_open(weights_file, "pt") as file:

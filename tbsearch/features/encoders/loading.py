@@ -1,6 +1,7 @@
 """Finds the encoder that `features.encoder` names, and checks that it can be used."""
 
 import json
+import re
 from functools import cache
 from pathlib import Path
 from threading import Lock
@@ -52,7 +53,8 @@ def is_yamnet_file(source: str) -> bool:
 
 
 def is_class_name(source: str) -> bool:
-    return ":" in source and "/" not in source
+    """Return whether a source is `module:Class`, and not a path such as `C:\\models`."""
+    return re.fullmatch(r"[^/\\]+:[^/\\]+", source) is not None
 
 
 def model_type(source: str) -> str | None:
@@ -62,7 +64,7 @@ def model_type(source: str) -> str | None:
     if source.startswith("openai/whisper-"):  # Known without asking the hub.
         return "whisper"
     (config,) = hub_files(source, ["config.json"])
-    return str(json.loads(config.read_text()).get("model_type"))
+    return str(json.loads(config.read_bytes()).get("model_type"))
 
 
 def is_whisper(source: str) -> bool:

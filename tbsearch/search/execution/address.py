@@ -31,7 +31,8 @@ def cluster_address() -> str | None:
 def last_started_address() -> str | None:
     """Return the address that `ray start` or `ray up` last recorded on this machine."""
     try:
-        return (temporary_folder() / "ray" / "ray_current_cluster").read_text().strip() or None
+        file = temporary_folder() / "ray" / "ray_current_cluster"
+        return file.read_text("utf-8").strip() or None
     except OSError:  # There is none, or it is another user's.
         return None
 

@@ -53,7 +53,7 @@ def _cluster_file(own_node: str) -> dict[str, Any] | None:
         if not os.environ.keys() & _SET_BY_LAUNCHERS:  # Any file is from an earlier cluster.
             return None
         file = Path("~/ray_bootstrap_config.yaml").expanduser()
-        return dict(yaml.safe_load(file.read_text())) if file.is_file() else {}
+        return dict(yaml.safe_load(file.read_bytes())) if file.is_file() else {}
 
     config: dict[str, Any] | None = ray.get(
         ray.remote(num_cpus=0, resources=_ON_THE_HEAD)(read).remote()

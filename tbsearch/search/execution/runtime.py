@@ -4,9 +4,8 @@ import shutil
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from subprocess import PIPE, Popen
 
@@ -17,18 +16,19 @@ from ray.exceptions import AuthenticationError
 from tbsearch.base import workers
 from tbsearch.base.machine import usable_cores, usable_memory
 from tbsearch.base.progress import Listener
-from tbsearch.config.settings import ResourceSettings
 from tbsearch.errors import InputError, SearchError
 from tbsearch.search.execution import orphans
 from tbsearch.search.execution.address import cluster_address
 from tbsearch.search.execution.autoscaler import alive_nodes, awaited_workers, launchable
 from tbsearch.search.execution.capacity import require_cores, trial_needs
-from tbsearch.search.execution.cluster import cluster_workers, wait_for_a_worker
+from tbsearch.search.execution.machines import Machines
 from tbsearch.search.execution.ray_workarounds import (
     loopback_only,
     no_uploads,
     short_socket_paths,
 )
+from tbsearch.search.execution.remote_calls import start
+from tbsearch.search.execution.waiting import Wait
 from tbsearch.spaces.configuration import Configuration
 from trainables.catalogue import is_network
 from trainables.devices import has_cuda_platform
@@ -37,55 +37,83 @@ _OBJECT_STORE_SHARE, _SMALL_STORE = 0.3, 10**9
 
 
 @contextmanager
-def connect_workers(
-    configuration: Configuration, listener: Listener
-) -> Iterator[Callable[[], bool]]:
+def connect_workers(configuration: Configuration, listener: Listener) -> Iterator[Machines]:
     """Join the cluster if there is one, and hand it the work that is done outside trials.
 
-    Yield a function that says whether a network would get a GPU.
+    A machine with GPUs is treated as a cluster of one node. Without any, that work stays in this
+    process, and Ray need not start before the input has been checked.
     """
-    resources, paths = configuration.settings.resources, configuration.import_paths
+    refuse_windows()
+    resources = configuration.settings.resources
+    machines = Machines(resources, configuration.import_paths, listener)
     with ExitStack() as stack:
         if address := not ray.is_initialized() and cluster_address():
-            modules = _own_modules(configuration)
-            stack.enter_context(
-                _started(address, runtime_env={"py_modules": modules} if modules else None)
-            )
-            have = ray.cluster_resources()
-            listener.note(
-                f"Joined the Ray cluster at {address}: {len(alive_nodes())} nodes, "
-                f"{have.get('CPU', 0):g} cores, {have.get('GPU', 0):g} GPUs"
-            )
-            if awaited := awaited_workers():
-                listener.warn(
-                    f"{awaited} workers are not up yet. They will be used once they are, but their "
-                    "GPUs only if the cluster file declares them or a node that is up has one."
-                )
-            elif not have.get("CPU"):
-                listener.note(
-                    "No worker is up. Trials will wait for one; ray status shows how long."
-                )
-                if not launchable():  # Only a worker can then show whether there are GPUs.
-                    wait_for_a_worker()
-        if address or (ray.is_initialized() and len(alive_nodes()) > 1):
+            stack.enter_context(_joined(address, listener, _own_modules(configuration)))
+            _wait_for_a_first_worker(machines.listener)
+        elif _would_use_cards(configuration):
+            stack.enter_context(ray_session())
+        is_cluster = address or (ray.is_initialized() and len(alive_nodes()) > 1)
+        if is_cluster or machines.has_gpu():
             require_cores(trial_needs(resources, any(map(is_network, configuration.models))))
-            chosen = cluster_workers(resources, paths)
+            stack.enter_context(workers.using(machines.ray_workers))
         elif resources.cpu > usable_cores():
             raise InputError(
                 f"resources.cpu={resources.cpu}: this machine has {usable_cores()} cores"
             )
-        else:
-            chosen = workers.local(gpu=resources.gpu > 0)
-        with workers.using(chosen):
-            yield partial(_has_gpu, resources)
+        stack.callback(machines.close)
+        yield machines
 
 
-def _has_gpu(resources: ResourceSettings) -> bool:
-    if ray.is_initialized():
-        return "GPU" in trial_needs(resources, network=True)
+def refuse_windows() -> None:
+    if sys.platform == "win32":
+        raise InputError(
+            "On Windows, searches run inside WSL: type wsl --install, and install tbsearch there."
+        )
+
+
+def any_ray(listener: Listener) -> AbstractContextManager[None]:
+    """Return a block that has joined the cluster or, if there is none, has a private Ray."""
+    address = None if ray.is_initialized() else cluster_address()
+    return _joined(address, listener) if address else ray_session()
+
+
+@contextmanager
+def _joined(address: str, listener: Listener, modules: Sequence[str] = ()) -> Iterator[None]:
+    """Join a cluster within the block, and send it these `modules` of the user's."""
+    with _started(address, runtime_env={"py_modules": list(modules)} if modules else None):
+        have = ray.cluster_resources()
+        listener.note(
+            f"Joined the Ray cluster at {address}: {len(alive_nodes())} nodes, "
+            f"{have.get('CPU', 0):g} cores, {have.get('GPU', 0):g} GPUs"
+        )
+        if awaited := awaited_workers():
+            listener.warn(
+                f"{awaited} workers are not up yet. They will be used once they are, but their "
+                "GPUs only if the cluster file declares them or a node that is up has one."
+            )
+        yield
+
+
+def _wait_for_a_first_worker(listener: Listener) -> None:
+    """Wait on a bare head whose autoscaler is unknown: only a worker shows if there are GPUs."""
+    if ray.cluster_resources().get("CPU") or launchable() or awaited_workers():
+        return
+    listener.note("No worker is up. The run waits for one.")
+    wait = Wait(listener)
+    task = start(int, num_cpus=1)
+    while not ray.wait([task], timeout=1)[0]:
+        wait.go_on({"CPU": 1}, is_node_up="CPU" in ray.cluster_resources())
+
+
+def _would_use_cards(configuration: Configuration) -> bool:
+    """Return whether this machine has a card, and the space a network or an encoder for it."""
+    has_networks = any(map(is_network, configuration.models))
+    has_encoders = "embedding" in configuration.space.values("features.kind")
+    if not (configuration.settings.resources.gpu and (has_networks or has_encoders)):
+        return False
     import torch
 
-    return resources.gpu > 0 and torch.cuda.device_count() > 0
+    return has_cuda_platform() and torch.cuda.device_count() > 0  # This opens no card.
 
 
 @contextmanager

@@ -23,7 +23,7 @@ STORAGE_HINT = (
 
 
 class StorageError(SearchError):
-    """The checkpoint store cannot be used. No trial is at fault, so the search stops."""
+    """The checkpoint store cannot be used. No trial is at fault."""
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,15 @@ class CheckpointStore:
                 system.create_dir(root)
         self._put(_MARKER, b"")
 
-    def require(self) -> None:
-        """Raise unless this machine sees what the driver created, and can write beside it."""
+    def require_seen(self) -> None:
+        """Raise unless this machine sees what the driver created."""
         with self._opened("read") as (system, root):
             if not system.get_file_info(f"{root}/{_MARKER}").is_file:
                 raise StorageError(f"{self.location} is not the folder that the driver wrote to")
+
+    def require(self) -> None:
+        """Raise unless this machine sees what the driver created, and can write beside it."""
+        self.require_seen()
         self._put(probe := f"probe-{uuid.uuid4().hex}", b"")
         self.delete(probe)
 

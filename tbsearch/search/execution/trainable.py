@@ -1,12 +1,10 @@
 """The Tune trainable, which trains one job. Tune reuses its actor for the next."""
 
-import gc
 import sys
 import traceback
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import ray
 from ray import tune
 from ray.exceptions import RayError
 from threadpoolctl import threadpool_limits
@@ -15,19 +13,25 @@ from tbsearch.base.machine import collect_garbage_seldom
 from tbsearch.protocol.trials import UNUSED_GPU
 from tbsearch.search.execution.checkpoint_timer import CheckpointTimer
 from tbsearch.search.execution.idle_cores import idle_cores
+from tbsearch.search.execution.remote_calls import here
 from tbsearch.search.execution.storage import STORAGE_HINT, CheckpointStore, StorageError
 from tbsearch.search.pruning import tune_metrics
 from tbsearch.search.training.inner_models import InnerModels
 from tbsearch.search.training.jobs import Job, StepResult
+from tbsearch.search.training.machine_faults import (
+    MachineFault,
+    cannot_drive_warning,
+    machine_fault,
+)
 from trainables.catalogue import extend_import_path, import_class, is_network
-from trainables.devices import cuda_problem
+from trainables.devices import cuda_problem, free_card_memory, has_bfloat16, keep_to_share
 from trainables.learners.factory import device_for
 from trainables.learners.interface import TrialContext
 
 OUT_OF_MEMORY_HINT = (
     "Give each trial more room: tbsearch resume DIR retry=true with a higher resources.gpu or "
-    "resources.cpu. In a new run, you can also lower train.batch_size or set "
-    "train.precision=bfloat16."
+    "resources.cpu. In a new run, you can also lower train.batch_size or, on Ampere and newer "
+    "cards, set train.precision=bfloat16."
 )
 _SECONDS_BETWEEN_REPORTS = 2
 """Slow epochs are reported between rungs too, for the progress display and the time budget."""
@@ -74,7 +78,8 @@ class JobTrainable(tune.Trainable):
 
     @classmethod
     def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
-        return tune.PlacementGroupFactory([config["resources"]])
+        selectors = [config["nodes"]] if "nodes" in config else None
+        return tune.PlacementGroupFactory([config["resources"]], bundle_label_selector=selectors)
 
     def setup(self, config: dict[str, Any]) -> None:
         collect_garbage_seldom()
@@ -105,8 +110,7 @@ class JobTrainable(tune.Trainable):
     def cleanup(self) -> None:
         self.models: InnerModels | None = None
         if self.device == "cuda":
-            gc.collect()
-            sys.modules["torch"].cuda.empty_cache()
+            free_card_memory()
 
     def _must_report(self, unreported: list[StepResult]) -> bool:
         """Return whether the job is at a rung, is due a checkpoint, or has long been silent.
@@ -120,7 +124,6 @@ class JobTrainable(tune.Trainable):
         return self.checkpoint_due or at_rung or seconds >= _SECONDS_BETWEEN_REPORTS
 
     def _epoch(self) -> StepResult:
-        place = " gpu ".join([ray.util.get_node_ip_address(), *map(str, ray.get_gpu_ids())])
         try:
             if (models := self.models) is None:
                 models = self.models = self._begin()
@@ -129,17 +132,40 @@ class JobTrainable(tune.Trainable):
                 self.timer.save(lambda: store.write(self.job.name, models.checkpoint()))
             with idle_cores(self._spare_threads(models)) as more:
                 result = models.step(1 + more)
-        except StorageError as error:
-            return StepResult("failed", halt=f"On the node {place}, {error}.\n{STORAGE_HINT}")
-        except RayError as error:
-            return StepResult("failed", halt=f"The node {place} cannot get its data: {error}")
         except Exception as error:
             # Raising would cost the actor, and Tune would retry a fault that only repeats.
             advice = f"It ran out of memory. {OUT_OF_MEMORY_HINT}" if _lacks_memory(error) else ""
-            return StepResult("failed", error=traceback.format_exc() + advice)
-        if "GPU" in self.resources and self.device == "cpu":
-            place, result = place + UNUSED_GPU, replace(result, gpu_problem=cuda_problem())
-        return replace(result, epoch=result.epoch and replace(result.epoch, place=place))
+            text = traceback.format_exc() + advice
+            return StepResult("failed", error=text, fault=self._machine_fault(error))
+        epoch = result.epoch and replace(result.epoch, place=self._place_in_journal())
+        return replace(result, epoch=epoch, warning=self._card_warning())
+
+    def _machine_fault(self, error: Exception) -> MachineFault | None:
+        place = here()
+        if isinstance(error, StorageError):
+            return MachineFault("node", place.whole_node, f"{error}.\n{STORAGE_HINT}")
+        if isinstance(error, RayError):
+            return MachineFault("node", place.whole_node, f"the data cannot be fetched: {error}")
+        return machine_fault(error, place, self.resources.get("GPU", 0))
+
+    def _place_in_journal(self) -> str:
+        place = here()
+        if place.card is None:
+            return place.address
+        return f"{place.address} gpu {place.card}{UNUSED_GPU if self.device == 'cpu' else ''}"
+
+    def _card_warning(self) -> str | None:
+        """Say what the job's card cannot do for it, if anything."""
+        if "GPU" not in self.resources:
+            return None
+        if problem := cuda_problem():
+            return cannot_drive_warning(here(), problem)
+        if self.job.spec.model.recipe.precision == "bfloat16" and not has_bfloat16(self.device):
+            return (
+                f"train.precision=bfloat16 needs an Ampere or newer card. Trials on a "
+                f"{sys.modules['torch'].cuda.get_device_name()} are trained in float32."
+            )
+        return None
 
     def _spare_threads(self, models: InnerModels) -> int:
         """Return how many more cores the inner models could use in their next epoch."""
@@ -175,8 +201,7 @@ class JobTrainable(tune.Trainable):
         """Choose the device, and cap its GPU memory. Ray shows an actor only its own GPU."""
         self.device = device_for(self.job.spec.model, "GPU" in self.resources)
         if self.device == "cuda":
-            # A trial that outgrows its share must fail itself, and not a neighbour on the card.
-            sys.modules["torch"].cuda.set_per_process_memory_fraction(self.resources["GPU"])
+            keep_to_share(self.resources["GPU"])
 
 
 def _lacks_memory(error: Exception) -> bool:

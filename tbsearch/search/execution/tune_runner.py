@@ -5,6 +5,7 @@ import tempfile
 from ray import tune
 
 from tbsearch.search.execution.capacity import MOST_AT_ONCE, Room
+from tbsearch.search.execution.machines import Machines
 from tbsearch.search.execution.ray_workarounds import quiet_tune, resilient_actors
 from tbsearch.search.execution.routing import MOST_DEATHS, FoldScheduler, FoldSearcher
 from tbsearch.search.execution.storage import CheckpointStore
@@ -16,22 +17,29 @@ from tbsearch.spaces.configuration import Configuration
 class TuneRunner:
     """Runs queues of jobs on Tune, with as many at once as fit in the cluster."""
 
-    def __init__(self, configuration: Configuration, store: CheckpointStore) -> None:
+    def __init__(
+        self, configuration: Configuration, store: CheckpointStore, machines: Machines
+    ) -> None:
+        self.machines = machines
         search, paths = configuration.settings.search, configuration.import_paths
         self.setup = TrainableSetup(store, search.checkpoint_seconds, paths, not search.parallel)
-        self.room = Room(configuration.settings)
+        self.room = Room(configuration.settings, machines.faulty)
         self.parallel = self.room.parallel(configuration.models)
 
     def run(self, queue: JobQueue) -> None:
         """Run the queue's jobs until all have ended or the queue abandons them."""
-        searcher = FoldSearcher(queue, self.room, self.setup)
-        # A job can come back after the searcher has told Tune that there are no more.
+        searcher = FoldSearcher(queue, self.room, self.setup, self.machines.listener)
+        # Jobs come back after a restart, and after the searcher has told Tune that there are none.
         while searcher.has_jobs and not queue.abandoned:
+            self.machines.free_cards()
+            self.machines.faulty.reserve_cards()
+            self.room.count_anew()
             try:
                 run_experiment(searcher, FoldScheduler(searcher), _QueueStopper(searcher))
             finally:
                 if searcher.failure:
                     raise searcher.failure
+            searcher.take_back_jobs()
 
 
 def run_experiment(searcher: FoldSearcher, scheduler: FoldScheduler, stopper: tune.Stopper) -> None:
@@ -65,4 +73,4 @@ class _QueueStopper(tune.Stopper):
         return False
 
     def stop_all(self) -> bool:
-        return self.searcher.queue.abandoned
+        return self.searcher.queue.abandoned or self.searcher.must_restart

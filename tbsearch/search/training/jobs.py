@@ -8,6 +8,7 @@ from tbsearch.features.config import Augmentation
 from tbsearch.protocol.objectives import Objective, exam_auc
 from tbsearch.protocol.trials import Epoch, TrialStatus
 from tbsearch.search.training.feature_store import ViewHandle
+from tbsearch.search.training.machine_faults import MachineFault
 from tbsearch.search.training.references import Reference
 from trainables.examples import State
 from trainables.learners.interface import ModelSpec
@@ -44,10 +45,10 @@ class StepResult:
     """What each screened column scored, best first."""
     held_out: State = field(default_factory=dict)
     """On completion: `epoch<n>`, the held-out scores of each epoch that could be kept."""
-    halt: str | None = None
-    """Why the whole search must stop: a fault of the machines, and not of this job."""
-    gpu_problem: str | None = None
-    """Why the job could not use the GPU that it was given."""
+    fault: MachineFault | None = None
+    """On a failure: what may be wrong with the machine, rather than with this job."""
+    warning: str | None = None
+    """What the job's card could not do for it."""
 
 
 @dataclass(frozen=True)

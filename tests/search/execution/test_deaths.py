@@ -8,7 +8,9 @@ import pytest
 from ray.exceptions import ActorDiedError, ActorUnavailableError, RayActorError
 from ray.tune.experiment import Trial
 
+from tbsearch.base.progress import Listener
 from tbsearch.errors import SearchError
+from tbsearch.search.execution.faulty_places import FaultyPlaces
 from tbsearch.search.execution.routing import MOST_DEATHS, FoldScheduler, FoldSearcher
 from tbsearch.search.job_queues import JobList
 
@@ -26,8 +28,11 @@ def outcome_of(errors):
     heard, ids, trial = [], count(), None
     searcher = FoldSearcher(
         JobList([lambda: job], lambda _, result: heard.append(result.error)),
-        SimpleNamespace(is_full=lambda _: False, needs=lambda _: {}),
+        SimpleNamespace(
+            is_full=lambda _: False, needs=lambda _: {}, faulty=FaultyPlaces(Listener())
+        ),
         SimpleNamespace(store=SimpleNamespace(delete=len)),
+        Listener(),
     )
     for error in errors:
         if trial is None:

@@ -1,12 +1,12 @@
 import socket
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import ray
 import torch
 import yaml
-from ray._private import utils
 
 from tbsearch import InputError
 from tbsearch.config.settings import Settings
@@ -14,6 +14,7 @@ from tbsearch.search.execution import autoscaler, capacity
 from tbsearch.search.execution.address import cluster_address
 from tbsearch.search.execution.trainable import JobTrainable
 from tests.helpers import ROOT
+from trainables.devices import CONTEXT_BYTES
 from trainables.learners.interface import ModelSpec
 
 AWS = yaml.safe_load((ROOT / "cluster.yaml").read_text())
@@ -90,11 +91,13 @@ def test_an_autoscaler_with_unknown_limits_is_asked_for_one_trial_more(monkeypat
 
 
 @pytest.mark.parametrize(
-    ("reserved", "device", "limits"), [({"GPU": 0.25}, "cuda", [0.25]), ({}, "cpu", [])]
+    ("reserved", "device", "limits"), [({"GPU": 0.25}, "cuda", [0.2]), ({}, "cpu", [])]
 )
-def test_a_network_keeps_to_its_share_of_a_gpu(monkeypatch, reserved, device, limits):
+def test_a_network_keeps_to_its_share_less_its_context(monkeypatch, reserved, device, limits):
     monkeypatch.setattr("trainables.devices.cuda_problem", lambda: None)
     monkeypatch.setattr(torch.cuda, "set_per_process_memory_fraction", (shares := []).append)
+    card = SimpleNamespace(total_memory=20 * CONTEXT_BYTES)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: card)
     job = SimpleNamespace(spec=SimpleNamespace(model=ModelSpec("bilstm")))
     actor = SimpleNamespace(job=job, resources=reserved)
     JobTrainable._take_device(actor)
@@ -102,10 +105,12 @@ def test_a_network_keeps_to_its_share_of_a_gpu(monkeypatch, reserved, device, li
 
 
 def test_a_cluster_is_joined_only_while_it_answers(monkeypatch):
-    monkeypatch.delenv("RAY_ADDRESS")
+    monkeypatch.delenv("RAY_ADDRESS", raising=False)
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = "{}:{}".format(*server.getsockname())
-        monkeypatch.setattr(utils, "read_ray_address", lambda: address)
+        monkeypatch.setenv("RAY_TMPDIR", str(Path.cwd()))
+        Path("ray").mkdir()
+        Path("ray/ray_current_cluster").write_text(address)
         assert cluster_address() == address
     assert cluster_address() is None
     monkeypatch.setenv("RAY_ADDRESS", address)

@@ -1,0 +1,142 @@
+"""The checks that `tbsearch doctor` makes on a node, and on each of its devices."""
+
+import platform
+import shutil
+import tempfile
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from tbsearch.base.machine import usable_cores, usable_memory
+from tbsearch.base.versions import versions
+from tbsearch.features.encoders.interface import AudioEncoder
+from trainables.catalogue import import_class
+from trainables.devices import (
+    CardError,
+    cuda_problem,
+    has_bfloat16,
+    room_on_card,
+    shows_a_bad_card,
+    spoils_the_process,
+)
+from trainables.learners.rehearsal import FAMILIES, rehearse
+
+_LARGEST_DIFFERENCE = 1e-3
+_LEAST_DISK_BYTES = 2e9
+_REINSTALL = "Install tbsearch there as on the head, with the same constraints.txt."
+_LEAVE_OUT = (
+    "See what nvidia-smi says of it. To leave it out, set CUDA_VISIBLE_DEVICES to the other cards "
+    "before Ray starts, or give resources.gpu=0."
+)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The outcome of one check. With a `warning` a search still runs, and with `failed` not."""
+
+    status: Literal["ok", "warning", "failed"]
+    text: str
+
+
+def check_node(drivers_versions: dict[str, str | None]) -> list[Finding]:
+    """Describe the machine that this runs on, and compare its packages with the driver's."""
+    installed = versions()
+    listed = ", ".join(f"{name} {version}" for name, version in installed.items() if version)
+    free = shutil.disk_usage(tempfile.gettempdir()).free
+    findings = [
+        Finding("ok", f"{platform.system()}, Python {platform.python_version()}, {listed}"),
+        Finding("ok", f"{usable_cores()} cores, {usable_memory() / 1e9:.0f} GB of memory"),
+    ]
+    for name, wanted in drivers_versions.items():
+        if wanted and not installed[name]:
+            findings.append(Finding("failed", f"{name} is not installed. {_REINSTALL}"))
+        elif wanted and installed[name] != wanted:
+            findings.append(Finding("warning", f"The driver has {name} {wanted}. {_REINSTALL}"))
+    if free < _LEAST_DISK_BYTES:
+        text = (
+            f"{tempfile.gettempdir()} has only {free / 1e9:.1f} GB free. Make room for Ray there."
+        )
+        findings.append(Finding("warning", text))
+    return findings
+
+
+def check_device(gpu: bool, encoder: AudioEncoder | None) -> list[Finding]:
+    """Train every family of networks as a trial would: on this process's card, or on the CPU."""
+    import torch
+
+    torch.set_num_threads(1)
+    if not gpu:
+        return _check_networks("cpu")
+    try:
+        if problem := cuda_problem():
+            return [Finding("warning", f"torch cannot use it. {problem}"), *_check_networks("cpu")]
+    except CardError as error:
+        return [Finding("warning", f"A search would set it aside. {error}. {_LEAVE_OUT}")]
+    findings = [*_describe_card(), *_check_networks("cuda")]
+    if encoder and all(finding.status != "failed" for finding in findings):
+        findings += _check_encoder(encoder)
+    return findings
+
+
+def _describe_card() -> list[Finding]:
+    import torch
+
+    card = torch.cuda.get_device_properties(0)
+    precision = "with" if has_bfloat16("cuda") else "without"
+    findings = [
+        Finding("ok", f"{card.name}, {card.total_memory / 2**30:.0f} GB, {precision} bfloat16")
+    ]
+    if (room := room_on_card()) < 0.8:
+        text = f"Other programs hold {1 - room:.0%} of its memory. {_LEAVE_OUT}"
+        findings.append(Finding("warning", text))
+    return findings
+
+
+def _check_networks(device: str) -> list[Finding]:
+    findings = []
+    differences = {}
+    not_installed = []
+    for name in FAMILIES:
+        try:
+            import_class(name)
+            differences[name] = rehearse(name, device)
+        except ImportError:
+            not_installed.append(name)
+        except Exception as error:
+            remedy = _LEAVE_OUT if device == "cuda" else _REINSTALL
+            reason = str(error).partition("\n")[0]
+            findings.append(Finding("failed", f"{name} cannot be trained: {reason}. {remedy}"))
+            if spoils_the_process(error) or shows_a_bad_card(error, share=1):
+                break
+    if not_installed:
+        text = f"{', '.join(not_installed)} would need: pip install '.[pretrained]'"
+        findings.append(Finding("warning", text))
+    if device == "cpu":
+        trained = Finding("ok", f"{len(differences)} families of networks train on the CPU")
+        return [trained, *findings] if differences else findings
+    return [*_compare_with_cpu(differences, f"{len(differences)} families of networks"), *findings]
+
+
+def _check_encoder(encoder: AudioEncoder) -> list[Finding]:
+    noise = np.random.default_rng(0).normal(0, 0.1, encoder.window or 16_000).astype(np.float32)
+    on_cpu = encoder.forward(noise)[-1]
+    try:
+        encoder.to("cuda")
+        on_card = encoder.forward(noise)[-1]
+    except RuntimeError as error:
+        reason = str(error).partition("\n")[0]
+        return [Finding("failed", f"The encoder cannot be run: {reason}. {_LEAVE_OUT}")]
+    difference = float(np.abs(on_card - on_cpu).max() / np.abs(on_cpu).max())
+    return _compare_with_cpu({"the encoder": difference}, "The encoder")
+
+
+def _compare_with_cpu(differences: dict[str, float], subject: str) -> list[Finding]:
+    wrong = [
+        Finding("failed", f"The output of {name} lies {gap:.2g} from the CPU's. {_LEAVE_OUT}")
+        for name, gap in differences.items()
+        if not gap <= _LARGEST_DIFFERENCE
+    ]
+    if wrong or not differences:
+        return wrong
+    return [Finding("ok", f"{subject}: within {max(differences.values()):.1g} of the CPU")]

@@ -1,0 +1,117 @@
+"""The cards and nodes that a job has set aside, so that its work goes on elsewhere."""
+
+from collections import Counter
+from typing import Any
+
+from tbsearch.base.progress import Listener
+from tbsearch.errors import SearchError
+from tbsearch.search.execution.autoscaler import alive_nodes
+from tbsearch.search.execution.cards import ReservedCard, reserve_free_cards
+from tbsearch.search.execution.remote_calls import NODE_LABEL, here, result_of, start
+from tbsearch.search.training.machine_faults import MachineFault, Place
+
+_MOST_SPOILT_PROCESSES = 2
+"""A card is set aside at this many. The first may have been bad luck, or the model's fault."""
+_SECONDS_FOR_A_CARDS_NUMBER = 60
+
+
+class FaultyPlaces:
+    """Keeps the faults that each place has shown, and keeps work away from those set aside.
+
+    Work avoids a node by Ray's labels. It avoids a card because the card is reserved.
+    """
+
+    def __init__(self, listener: Listener) -> None:
+        self.listener = listener
+        self._faults: list[tuple[str, MachineFault]] = []
+        """Each with the name of the work that met it."""
+        self._named: set[Place] = set()
+        self._reserved: dict[Place, ReservedCard] = {}
+
+    @property
+    def set_aside(self) -> dict[Place, str]:
+        """The places that get no more work, each with its cause."""
+        counts = Counter(fault.place for _, fault in self._faults)
+        return {
+            fault.place: fault.cause
+            for _, fault in self._faults
+            if fault.kind != "process" or counts[fault.place] >= _MOST_SPOILT_PROCESSES
+        }
+
+    def blame(self, fault: MachineFault, work: str = "") -> bool:
+        """Record a fault, and return whether the work should be tried again in another process.
+
+        The driver's own node cannot be set aside. A package that it lacks is the job's fault, and
+        any other of its faults ends the search.
+        """
+        if fault.place == here().whole_node:
+            if fault.kind == "package":
+                return False
+            raise SearchError(f"On {fault.place}, {fault.cause}")
+        self._faults.append((work, fault))
+        if fault.place in self.set_aside and fault.place not in self._named:
+            self._named.add(fault.place)
+            self.listener.warn(
+                f"This run has set aside {fault.place}, and its work goes on elsewhere. "
+                f"tbsearch doctor can check it. Its fault: {fault.cause}"
+            )
+        return True
+
+    def forget(self, work: str) -> None:
+        """Forget the faults that some work met. It has failed elsewhere too, so it caused them."""
+        before = self.set_aside
+        self._faults = [(name, fault) for name, fault in self._faults if name != work]
+        for place in before.keys() - self.set_aside.keys():
+            if card := self._reserved.pop(place, None):
+                card.release()
+            self.listener.note(f"{work} failed elsewhere too, so {place} is used again.")
+
+    def reserve_cards(self) -> None:
+        """Reserve the cards that were set aside. Call it while none of our work is on them."""
+        for node in alive_nodes() if self._unreserved else ():
+            if all(place.node != node["NodeID"] for place in self._unreserved):
+                continue
+            taken = sum(place.node == node["NodeID"] for place in self._reserved)
+            for card in reserve_free_cards(node["NodeID"], node["Resources"]["GPU"] - taken):
+                place = result_of(start(here, **card.options), _SECONDS_FOR_A_CARDS_NUMBER)
+                if place in self._unreserved:
+                    self._reserved[place] = card
+                else:
+                    card.release()
+
+    def release_cards(self) -> None:
+        while self._reserved:
+            self._reserved.popitem()[1].release()
+
+    def avoided_nodes(self, on_gpu: bool) -> set[str]:
+        """Return the ids of the nodes that work must not go to.
+
+        A bad card cannot be reserved while another search holds a share of it. Work on a GPU then
+        avoids the card's whole node.
+        """
+        nodes = {place.node for place in self.set_aside if place.card is None}
+        if on_gpu:
+            nodes |= {place.node for place in self._unreserved}
+        return nodes
+
+    def label_selector(self, on_gpu: bool) -> dict[str, str]:
+        """Return the selector that has Ray keep work from the `avoided_nodes`."""
+        nodes = sorted(self.avoided_nodes(on_gpu))
+        return {NODE_LABEL: f"!in({','.join(nodes)})"} if nodes else {}
+
+    def usable_resources(self, node: dict[str, Any]) -> dict[str, float]:
+        """Return the resources of one of Ray's nodes, less those that were set aside."""
+        resources: dict[str, float] = node["Resources"]
+        if not self._faults:
+            return resources
+        if node["NodeID"] in self.avoided_nodes(on_gpu=False):
+            return {}
+        if node["NodeID"] in self.avoided_nodes(on_gpu=True):
+            return resources | {"GPU": 0}
+        taken = sum(place.node == node["NodeID"] for place in self._reserved)
+        return resources | {"GPU": resources.get("GPU", 0) - taken}
+
+    @property
+    def _unreserved(self) -> set[Place]:
+        cards = {place for place in self.set_aside if place.card is not None}
+        return cards - self._reserved.keys()

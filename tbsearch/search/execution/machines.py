@@ -1,0 +1,99 @@
+"""The machines that one job works on, and the work outside trials that is spread over them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
+from functools import partial
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+
+from tbsearch.base import workers
+from tbsearch.base.machine import usable_cores
+from tbsearch.base.progress import Listener, SaysOnce
+from tbsearch.config.settings import ResourceSettings
+from tbsearch.search.execution.autoscaler import alive_nodes
+from tbsearch.search.execution.capacity import trial_needs
+from tbsearch.search.execution.faulty_places import FaultyPlaces
+from tbsearch.search.execution.remote_calls import fault_in_rays_error, result_of, start
+from tbsearch.search.execution.service_pool import ServicePool
+from trainables.catalogue import extend_import_path
+
+_MOST_THREADS = 64
+
+
+class Machines:
+    """A job's view of this machine or of the cluster. Call `close` before leaving Ray."""
+
+    def __init__(
+        self, resources: ResourceSettings, paths: tuple[str, ...], listener: Listener
+    ) -> None:
+        self.resources = resources
+        self.paths = paths
+        self.listener = SaysOnce(listener)
+        self.faulty = FaultyPlaces(self.listener)
+        self._scorers = self._pool(_CallsAnything())
+        """It lasts from one call to the next, since a process takes seconds to start on a card."""
+
+    @property
+    def ray_workers(self) -> workers.Workers:
+        """The backend that runs the work outside trials in Ray's processes."""
+        return workers.Workers(self._count, self._call, self._on_devices, self._serving)
+
+    def has_gpu(self) -> bool:
+        """Return whether a network's trial would get a GPU."""
+        return ray.is_initialized() and "GPU" in trial_needs(self.resources, network=True)
+
+    def free_cards(self) -> None:
+        """End the processes that scored models, so that other work can have their cards."""
+        self._scorers.close()
+
+    def close(self) -> None:
+        self.free_cards()
+        self.faulty.release_cards()
+
+    def _count(self) -> int:
+        cores = sum(node["Resources"].get("CPU", 0) for node in alive_nodes())
+        return min(max(int(cores), usable_cores()), _MOST_THREADS)
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        while True:
+            selector = self.faulty.label_selector(on_gpu=False)
+            # No core is reserved: trials may hold them all, while the driver waits for features.
+            options = {"num_cpus": 0, "scheduling_strategy": "SPREAD", "label_selector": selector}
+            task = start(function, *arguments, **options)
+            try:
+                return ray.get(task)
+            except RayError as error:
+                fault = fault_in_rays_error(str(error))
+                if not (fault and self.faulty.blame(fault)):
+                    return result_of(task)
+
+    def _on_devices(
+        self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], wants_gpu: bool
+    ) -> list[Any]:
+        if wants_gpu:
+            return workers.threaded(lambda each: self._scorers.call(function, *each), calls)
+        on_cpu = partial(_call_on_cpu, self.paths, function)
+        return workers.threaded(lambda each: self._call(on_cpu, *each), calls)
+
+    @contextmanager
+    def _serving(self, service: workers.Service) -> Iterator[Callable[..., Any]]:
+        self.free_cards()
+        with closing(self._pool(service)) as pool:
+            yield pool.call
+
+    def _pool(self, service: workers.Service) -> ServicePool:
+        return ServicePool(service, self.paths, self.resources.gpu > 0, self.faulty, self.listener)
+
+
+class _CallsAnything:
+    """A service whose first argument is the function to call."""
+
+    def started(self, gpu: bool) -> workers.Serving:
+        return nullcontext(lambda function, *arguments: function(*arguments, gpu=gpu))
+
+
+def _call_on_cpu(paths: tuple[str, ...], function: Callable[..., Any], *arguments: Any) -> Any:
+    extend_import_path(paths)
+    return function(*arguments, gpu=False)

@@ -1,0 +1,96 @@
+"""Runs the doctor's checks on every node and every free card, side by side."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import ray
+from ray.util import placement_group, remove_placement_group
+
+from tbsearch.base.progress import Listener, SaysOnce
+from tbsearch.base.versions import versions
+from tbsearch.errors import pluralize
+from tbsearch.features.encoders.interface import AudioEncoder
+from tbsearch.search.checkup import Finding, check_device, check_node
+from tbsearch.search.execution.autoscaler import alive_nodes, launchable
+from tbsearch.search.execution.cards import reserve_free_cards
+from tbsearch.search.execution.remote_calls import NODE_LABEL, here, result_of, start
+from tbsearch.search.execution.storage import STORAGE_HINT, CheckpointStore, StorageError
+from tbsearch.search.execution.waiting import Wait
+from tbsearch.search.training.machine_faults import Place
+
+_SECONDS_FOR_A_CHECK = 300
+Findings = dict[Place, list[Finding]]
+
+
+def check_every_node(
+    store: CheckpointStore, encoder: AudioEncoder | None, uses_cards: bool
+) -> Findings:
+    """Return what was found on each node that is up, and on each of its cards."""
+    findings: Findings = {}
+    tasks = []
+    shared_encoder = ray.put(encoder)
+    with ExitStack() as reservations:
+        for node in alive_nodes():
+            place = Place(node["NodeID"], node["NodeManagerAddress"])
+            findings[place] = []
+            on_node = {"num_cpus": 0, "label_selector": {NODE_LABEL: place.node}}
+            tasks.append((place, start(_check_node, versions(), store, **on_node)))
+            count = int(node["Resources"].get("GPU", 0)) if uses_cards else 0
+            cards = reserve_free_cards(place.node, count)
+            for card in cards:
+                reservations.callback(card.release)
+                tasks.append((place, start(_check_device, shared_encoder, **card.options)))
+            if not cards and node["Resources"].get("CPU"):
+                tasks.append((place, start(_check_device, None, **on_node)))
+            if busy := count - len(cards):
+                text = f"Other jobs are using {pluralize(busy, 'GPU')}. Check those when they end."
+                findings[place].append(Finding("warning", text))
+        for place, task in tasks:
+            checked, found = _outcome(task, place)
+            findings.setdefault(checked, []).extend(found)
+    return dict(sorted(findings.items(), key=lambda item: (item[0].address, item[0].card or "")))
+
+
+def absent_kinds() -> list[dict[str, float]]:
+    """Return what each kind of worker offers a trial, of the kinds of which none is up."""
+    up = {"GPU" in node["Resources"] for node in alive_nodes() if node["Resources"].get("CPU")}
+    kinds = {bool(shape.get("GPU")) for shape, _ in launchable()}
+    return [{"CPU": 1, "GPU": 1} if has_gpu else {"CPU": 1} for has_gpu in sorted(kinds - up)]
+
+
+def start_workers(listener: Listener) -> None:
+    """Have the autoscaler start a worker of each absent kind, and wait until all are up."""
+    with ExitStack() as requests:
+        for needs in absent_kinds():
+            group = placement_group([needs])
+            requests.callback(remove_placement_group, group)
+            wait = Wait(SaysOnce(listener))
+            while not group.wait(5):
+                wait.go_on(needs, is_node_up=False)
+
+
+def _check_node(
+    drivers_versions: dict[str, str | None], store: CheckpointStore
+) -> tuple[Place, list[Finding]]:
+    findings = check_node(drivers_versions)
+    try:
+        store.require()
+        findings.append(Finding("ok", f"It can write checkpoints to {store.location}"))
+    except StorageError as error:
+        findings.append(Finding("failed", f"{error}. {STORAGE_HINT}"))
+    return here(), findings
+
+
+def _check_device(encoder: AudioEncoder | None) -> tuple[Place, list[Finding]]:
+    place = here()
+    return place, check_device(place.card is not None, encoder)
+
+
+def _outcome(task: Any, node: Place) -> tuple[Place, list[Finding]]:
+    try:
+        outcome: tuple[Place, list[Finding]] = result_of(task, _SECONDS_FOR_A_CHECK)
+    except Exception as error:
+        reason = str(error).strip().splitlines()[-1]
+        remedy = "Check that tbsearch is installed there as on the head, and see Ray's logs there."
+        return node, [Finding("failed", f"A check could not be run: {reason}. {remedy}")]
+    return outcome

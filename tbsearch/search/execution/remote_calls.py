@@ -1,0 +1,72 @@
+"""Calls a function in another of Ray's processes, and says where a process runs."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import ray
+from ray.exceptions import GetTimeoutError, RayError, RayTaskError
+
+from tbsearch.errors import SearchError
+from tbsearch.search.execution.autoscaler import alive_nodes
+from tbsearch.search.training.machine_faults import MachineFault, Place
+
+NODE_LABEL = "ray.io/node-id"
+_IMPORT_ERROR = re.compile(r"(?:ModuleNotFound|Import)Error: (.*)")
+_FULL_DISK = re.compile(r"No space left on device|Local disk is full")
+
+
+def here() -> Place:
+    """Return this process's node, with its card if Ray gave it one."""
+    node = ray.get_runtime_context().get_node_id()
+    cards = [str(card) for card in ray.get_gpu_ids()]
+    return Place(node, ray.util.get_node_ip_address(), cards[0] if cards else None)
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+_task = ray.remote(_call)
+_task_in_own_process = ray.remote(max_calls=1)(_call)
+
+
+def start(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Start a task with Ray's `options`, and return its reference.
+
+    The process of a task on a card then exits: it would keep its GPU memory, and stay on that card.
+    """
+    task = _task_in_own_process if options.get("num_gpus") else _task
+    return task.options(**options).remote(function, *arguments)
+
+
+def result_of(task: Any, seconds: float | None = None) -> Any:
+    """Return a task's result, or raise its error. After `seconds`, raise `TimeoutError`."""
+    try:
+        return ray.get(task, timeout=seconds)
+    except GetTimeoutError:
+        ray.cancel(task, force=True)
+        raise TimeoutError(f"there was no answer in {seconds:g} s") from None
+    except RayTaskError as error:
+        raise error.cause from None
+    except RayError as error:
+        raise SearchError(f"The cluster lost a task: {error}") from None
+
+
+def fault_in_rays_error(text: str) -> MachineFault | None:
+    """Return the fault of a node that Ray's error shows, if any.
+
+    This is for work that failed before it could say so itself. Only the text then names the node.
+    """
+    lacking = _IMPORT_ERROR.search(text)
+    full = _FULL_DISK.search(text)
+    address = re.search(r"\bip=([\w.:]+)", text)
+    if not (address and (lacking or full)):
+        return None
+    nodes = [node for node in alive_nodes() if node["NodeManagerAddress"] == address[1]]
+    if len(nodes) != 1:
+        return None
+    place = Place(nodes[0]["NodeID"], address[1])
+    if lacking:
+        return MachineFault("package", place, lacking[1])
+    return MachineFault("node", place, "Its disk is full")

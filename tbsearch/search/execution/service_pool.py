@@ -1,0 +1,207 @@
+"""Serves calls that need a large model, on every card that is free or else on the cores."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from threading import Condition
+from typing import Any
+
+import ray
+from ray import cloudpickle
+from ray.exceptions import RayError
+from ray.util import placement_group, remove_placement_group
+
+from tbsearch.base.progress import Listener
+from tbsearch.base.workers import Service
+from tbsearch.search.execution.autoscaler import alive_nodes, launchable
+from tbsearch.search.execution.cards import ReservedCard, reserve_free_cards
+from tbsearch.search.execution.faulty_places import FaultyPlaces
+from tbsearch.search.execution.object_store import ObjectReference
+from tbsearch.search.execution.remote_calls import fault_in_rays_error, here, result_of
+from tbsearch.search.training.machine_faults import (
+    MachineFault,
+    cannot_drive_warning,
+    machine_fault,
+)
+from trainables.catalogue import extend_import_path
+from trainables.devices import cuda_problem, has_cuda_platform
+
+_RESTARTS = 3
+_SECONDS_THAT_REPAY_A_GPU_NODE = 5 * 60
+"""A node takes about this long to start, so work that is done sooner would never use it."""
+
+
+@dataclass(frozen=True)
+class _CannotDrive:
+    """The answer of a process whose torch cannot drive its card."""
+
+    warning: str
+
+
+class _ServiceActor:
+    def __init__(self, paths: tuple[str, ...]) -> None:
+        extend_import_path(paths)  # Before unpickling, which may need a user's module.
+        self.function: Callable[..., Any] | None = None
+
+    def call(self, pickled: ObjectReference, *arguments: Any) -> Any:
+        """Return the service's result, or else why this place cannot give it."""
+        place = here()
+        on_card = place.card is not None
+        try:
+            if on_card and (problem := cuda_problem()):
+                return _CannotDrive(cannot_drive_warning(place, problem))
+            if self.function is None:
+                self.running = cloudpickle.loads(pickled.get()).started(on_card)
+                self.function = self.running.__enter__()
+            return self.function(*arguments)
+        except Exception as error:
+            if fault := machine_fault(error, place, share=1):
+                return fault
+            raise
+
+
+@dataclass(eq=False)
+class _Server:
+    """A place for one call at a time. Its actor starts when the first call comes."""
+
+    card: ReservedCard | None = None
+    actor: Any = None
+
+    def stop(self) -> None:
+        if self.actor is not None:
+            ray.kill(self.actor)
+        self.actor = None
+
+
+class ServicePool:
+    """Has one actor on each free card or, while there is none, one for each calling thread.
+
+    It never waits for a card. Actors reserve no core, since trials may hold them all.
+    """
+
+    def __init__(
+        self,
+        service: Service,
+        paths: tuple[str, ...],
+        may_use_cards: bool,
+        faulty: FaultyPlaces,
+        listener: Listener,
+    ) -> None:
+        self.service = service
+        self.paths = paths
+        self.may_use_cards = may_use_cards and has_cuda_platform()
+        self.faulty = faulty
+        self.listener = listener
+        self._changed = Condition()
+        self._reset()
+
+    def call(self, *arguments: Any) -> Any:
+        """Return the service's result. Several threads may call at once."""
+        while True:
+            server = self._take_server()
+            answer = None
+            try:
+                answer = self._ask(server, arguments)
+            finally:
+                self._give_back(server, answer)
+            if not isinstance(answer, MachineFault | _CannotDrive):
+                return answer
+
+    def close(self) -> None:
+        """End the actors and free the cards. A later call starts anew."""
+        for server in self._servers:
+            server.stop()
+            if server.card:
+                server.card.release()
+        if self._node_request is not None:
+            remove_placement_group(self._node_request)
+        self._reset()
+
+    def _reset(self) -> None:
+        self._servers: list[_Server] = []
+        self._idle: list[_Server] = []
+        self._working_cards = 0
+        self._began: float | None = None
+        self._nodes_tried: set[str] = set()
+        self._node_request: Any = None
+        self._pickled: ObjectReference | None = None
+
+    def _ask(self, server: _Server, arguments: tuple[Any, ...]) -> Any:
+        answer = server.actor.call.remote(self._pickled, *arguments)
+        try:
+            return ray.get(answer)
+        except RayError as error:
+            return fault_in_rays_error(str(error)) or result_of(answer)
+
+    def _take_server(self) -> _Server:
+        with self._changed:
+            if self._began is None:
+                self._began = time.monotonic()
+                self._pickled = ObjectReference(cloudpickle.dumps(self.service))
+            if self.may_use_cards and not self._working_cards:
+                self._look_for_cards(time.monotonic() - self._began)
+            while self._working_cards and not any(server.card for server in self._idle):
+                self._changed.wait()
+            fitting = [each for each in self._idle if each.card or not self._working_cards]
+            if fitting:
+                server = fitting[-1]  # The latest to be used, whose actor has started.
+                self._idle.remove(server)
+            else:
+                server = _Server()
+                self._servers.append(server)
+            if server.actor is None:
+                server.actor = self._start_actor(server.card)
+            return server
+
+    def _give_back(self, server: _Server, answer: Any) -> None:
+        with self._changed:
+            self._changed.notify_all()
+            if not isinstance(answer, MachineFault | _CannotDrive):
+                self._idle.append(server)
+                return
+            server.stop()
+            if server.card:
+                self._working_cards -= 1
+            if isinstance(answer, _CannotDrive):
+                self.listener.warn(answer.warning)
+            elif not self.faulty.blame(answer):
+                raise ImportError(answer.cause)
+
+    def _start_actor(self, card: ReservedCard | None) -> Any:
+        if card:
+            options = card.options
+        else:
+            selector = self.faulty.label_selector(on_gpu=False)
+            options = {"num_cpus": 0, "scheduling_strategy": "SPREAD", "label_selector": selector}
+        remote = ray.remote(max_restarts=_RESTARTS, max_task_retries=_RESTARTS)(_ServiceActor)
+        return remote.options(**options).remote(self.paths)
+
+    def _look_for_cards(self, seconds_worked: float) -> None:
+        """Take the free cards of any new node. If there is none, long work asks for one."""
+        nodes = [node for node in alive_nodes() if node["Resources"].get("GPU")]
+        if nodes and self._node_request is not None:
+            remove_placement_group(self._node_request)
+            self._node_request = None
+        for node in nodes:
+            if node["NodeID"] not in self._nodes_tried:
+                self._nodes_tried.add(node["NodeID"])
+                self._take_cards_of(node)
+        is_long = seconds_worked > _SECONDS_THAT_REPAY_A_GPU_NODE
+        if is_long and not self._nodes_tried and self._node_request is None:
+            self._ask_for_a_gpu_node()
+
+    def _take_cards_of(self, node: dict[str, Any]) -> None:
+        self.faulty.reserve_cards()
+        usable = self.faulty.usable_resources(node).get("GPU", 0)
+        servers = [_Server(card) for card in reserve_free_cards(node["NodeID"], usable)]
+        self._servers += servers
+        self._idle += servers
+        self._working_cards += len(servers)
+
+    def _ask_for_a_gpu_node(self) -> None:
+        if any(shape.get("GPU") for shape, _ in launchable()):
+            self._node_request = placement_group([{"GPU": 1}])
+            self.listener.note(
+                "This is slow without a GPU, so the autoscaler was asked for one node with GPUs. "
+                "The work goes on without it until it is up."
+            )

@@ -1,0 +1,39 @@
+"""Checks that every node of a cluster reaches the checkpoint store."""
+
+import ray
+
+from tbsearch.errors import InputError
+from tbsearch.search.execution.autoscaler import alive_nodes, cluster_file
+from tbsearch.search.execution.remote_calls import NODE_LABEL, here, result_of, start
+from tbsearch.search.execution.storage import STORAGE_HINT, CheckpointStore, StorageError
+
+_SECONDS_FOR_A_PROBE = 120
+
+
+def require_shared(store: CheckpointStore, chosen: bool) -> None:
+    """Create the checkpoint store, and raise `InputError` unless every node can see it.
+
+    `chosen` says whether the user named the store. A node that joins later checks it itself. So
+    does one that is faulty in another way, which is then set aside.
+    """
+    try:
+        store.create()
+    except StorageError as error:
+        raise InputError(f"{error}\n{STORAGE_HINT}") from None
+    if not ray.is_initialized():
+        return
+    others = [node for node in alive_nodes() if node["NodeID"] != here().node]
+    if not (others or chosen) and cluster_file() is not None:
+        raise InputError(f"This cluster's workers are yet to start.\n{STORAGE_HINT}")
+    probes = [
+        start(store.require_seen, num_cpus=0, label_selector={NODE_LABEL: node["NodeID"]})
+        for node in others
+    ]
+    for node, probe in zip(others, probes, strict=True):
+        try:
+            result_of(probe, _SECONDS_FOR_A_PROBE)
+        except StorageError as error:
+            address = node["NodeManagerAddress"]
+            raise InputError(f"On the node {address}, {error}.\n{STORAGE_HINT}") from None
+        except Exception:
+            continue

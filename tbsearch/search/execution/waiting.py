@@ -1,0 +1,48 @@
+"""Says what a run is waiting for, and ends a wait for a node that does not come."""
+
+import time
+
+from tbsearch.base.progress import Listener
+from tbsearch.errors import SearchError, pluralize
+
+SECONDS_FOR_A_NODE = 30 * 60
+_SECONDS_OF_SILENCE = 60
+"""Workers can take this long to start on a busy machine."""
+
+
+class Wait:
+    """One stretch of time in which no trial can start. Its listener should say things once."""
+
+    def __init__(self, listener: Listener) -> None:
+        self.listener = listener
+        self._began = time.monotonic()
+        self._last_node_seen = self._began
+
+    @property
+    def is_long(self) -> bool:
+        return time.monotonic() - self._began > _SECONDS_OF_SILENCE
+
+    def go_on(self, needs: dict[str, float], is_node_up: bool) -> None:
+        """Wait on for a worker with these `needs`. Raise `SearchError` if it is time to give up.
+
+        While a fitting node is up, other jobs are using it, and the run waits its turn.
+        """
+        now = time.monotonic()
+        if is_node_up:
+            self._last_node_seen = now
+        wanted = pluralize(int(needs["CPU"]), "core")
+        if "GPU" in needs:
+            wanted += f" and {needs['GPU']:g} of a GPU"
+        minutes = f"{SECONDS_FOR_A_NODE / 60:g} minutes"
+        if now - self._last_node_seen > SECONDS_FOR_A_NODE:
+            without_gpu = " With resources.gpu=0 it needs no GPU." if "GPU" in needs else ""
+            raise SearchError(
+                f"No node with {wanted} came up in {minutes}. ray status shows why, such as a "
+                f"missing quota. tbsearch resume DIR goes on with a run.{without_gpu}"
+            )
+        if is_node_up:
+            text = f"Waiting for {wanted}, which other jobs are using. ray status shows them."
+        else:
+            text = f"Waiting up to {minutes} for a node with {wanted}. ray status shows its state."
+        if self.is_long:
+            self.listener.note(text)

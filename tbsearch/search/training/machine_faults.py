@@ -1,0 +1,58 @@
+"""Tells a fault of a machine from a fault of the job that ran on it."""
+
+import errno
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from trainables.devices import shows_a_bad_card, spoils_the_process
+
+FaultKind = Literal["card", "process", "package", "node"]
+"""A bad card; a CUDA error that spoilt the process; a missing package; any other of a node."""
+
+
+@dataclass(frozen=True)
+class Place:
+    """A node, or one card of it."""
+
+    node: str
+    """Ray's id of the node."""
+    address: str
+    card: str | None = None
+
+    def __str__(self) -> str:
+        node = f"the node {self.address}"
+        return node if self.card is None else f"GPU {self.card} of {node}"
+
+    @property
+    def whole_node(self) -> "Place":
+        return replace(self, card=None)
+
+
+@dataclass(frozen=True)
+class MachineFault:
+    """An error that the same job might not meet in another place."""
+
+    kind: FaultKind
+    place: Place
+    cause: str
+
+
+def machine_fault(error: Exception, place: Place, share: float) -> MachineFault | None:
+    """Return the fault that an error shows, if any. The process had this `share` of its card."""
+    first_line = str(error).partition("\n")[0]
+    if place.card is not None and shows_a_bad_card(error, share):
+        return MachineFault("card", place, first_line)
+    if place.card is not None and spoils_the_process(error):
+        return MachineFault("process", place, first_line)
+    if isinstance(error, ImportError):
+        return MachineFault("package", place.whole_node, first_line)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO):
+        return MachineFault("node", place.whole_node, first_line)
+    return None
+
+
+def cannot_drive_warning(place: Place, problem: str) -> str:
+    return (
+        f"torch cannot use the GPUs of {place.whole_node}, so a trial there runs on one core. "
+        f"{problem} Until then, resources.gpu=0 uses every core."
+    )

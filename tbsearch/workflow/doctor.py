@@ -1,0 +1,91 @@
+"""`tbsearch doctor`: whether a search can run on this machine or cluster, and what to mend."""
+
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from tbsearch.base.files import write_atomically
+from tbsearch.base.progress import Listener
+from tbsearch.config.options import parse
+from tbsearch.config.settings import Section
+from tbsearch.errors import InputError
+from tbsearch.features.encoders.interface import AudioEncoder
+from tbsearch.features.encoders.loading import load_encoder
+from tbsearch.search.checkup import Finding
+from tbsearch.search.execution.node_checks import absent_kinds, check_every_node, start_workers
+from tbsearch.search.execution.runtime import any_ray, refuse_windows
+from tbsearch.search.execution.storage import STORAGE_HINT, CheckpointStore, StorageError
+from tbsearch.search.training.published import PublishedWeights
+from tbsearch.spaces.configuration import Configuration, configure
+
+
+class _DoctorOptions(Section):
+    start: bool = False
+
+
+def doctor(space: Path, keys: dict[str, Any], listener: Listener) -> dict[str, list[Finding]]:
+    """Check what a run of this space with these keys would need. Return the findings by place."""
+    refuse_windows()
+    options = parse(_DoctorOptions, {"start": keys.get("start", False)})
+    configuration = configure(space, {key: keys[key] for key in keys if key != "start"})
+    settings = configuration.settings
+    encoder, on_driver = _check_weights(configuration)
+    on_driver.append(_check_cache(settings.cache.dir))
+    name = f"tbsearch-doctor-{uuid.uuid4().hex[:8]}"
+    store = CheckpointStore(settings.storage or str(Path.cwd()), name)
+    with ExitStack() as stack:
+        stack.callback(store.destroy)
+        try:
+            store.create()
+        except StorageError as error:
+            return {"the driver": [*on_driver, Finding("failed", f"{error}. {STORAGE_HINT}")]}
+        stack.enter_context(any_ray(listener))
+        if options.start:
+            start_workers(listener)
+        elif absent_kinds():
+            text = "Some kinds of worker are not up. start=true starts one of each, and checks it."
+            on_driver.append(Finding("warning", text))
+        listener.note("Checking each node and card, which takes about a minute.")
+        on_nodes = check_every_node(store, encoder, uses_cards=settings.resources.gpu > 0)
+    findings = {"the driver": on_driver}
+    for place, found in on_nodes.items():
+        findings.setdefault(str(place), []).extend(found)
+    return findings
+
+
+def _check_weights(configuration: Configuration) -> tuple[AudioEncoder | None, list[Finding]]:
+    """Load the space's weights as a run does, and return an encoder if it has one.
+
+    Only the driver needs them: it sends them to the workers.
+    """
+    findings = [Finding("warning", note) for note in configuration.notes]
+    sources = {
+        (str(source), branch.fixed("features.pad", True))
+        for branch in configuration.space.branches
+        if branch.fixed("features.kind") == "embedding" and "features.encoder" in branch.domains
+        for source in branch.domains["features.encoder"].boundary_values
+    }
+    encoder = None
+    weights = PublishedWeights(configuration.begun_in_format)
+    try:
+        for source, pad in sorted(sources):
+            encoder = load_encoder(source, pad)
+            findings.append(Finding("ok", f"The encoder {source} is loaded"))
+        weights.require(configuration.space)
+    except InputError as error:
+        findings.append(Finding("failed", str(error)))
+    if weights.fingerprint:
+        findings.append(Finding("ok", f"The published weights of {configuration.name} are loaded"))
+    return encoder, findings
+
+
+def _check_cache(folder: Path) -> Finding:
+    probe = folder / f"probe-{uuid.uuid4().hex}"
+    try:
+        write_atomically(probe, b"probe")
+        probe.unlink()
+    except OSError as error:
+        text = f"{folder} cannot be written: {error.strerror}. Give another cache.dir."
+        return Finding("failed", text)
+    return Finding("ok", f"Features can be cached in {folder}")

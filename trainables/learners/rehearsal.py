@@ -1,0 +1,92 @@
+"""Trains each family of networks for a few steps on noise, to show whether a device computes it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from trainables.catalogue import import_class
+from trainables.examples import Examples, FrameExamples
+from trainables.learners.factory import load_learner, make_learner
+from trainables.learners.interface import ModelSpec, TrialContext
+from trainables.recipe import Recipe
+
+_CLIPS, _BATCH_SIZE = 6, 2
+
+
+@dataclass(frozen=True)
+class Family:
+    """A small network, and the shape of the clips that it reads."""
+
+    params: dict[str, Any] = field(default_factory=dict)
+    width: int = 24
+    frames: int = 32
+    subframes: int = 1
+    has_fixed_length: bool = False
+    detects: bool = False
+
+
+_UNTRAINED = {"weights": "random"}
+_SMALL_WHISPER = {"d_model": 64, "encoder_attention_heads": 2, "encoder_ffn_dim": 128}
+FAMILIES = {
+    "bilstm": Family({"layers": 2}),
+    "bilstm_attention": Family(),
+    "transformer": Family({"layers": 2}),
+    "tcn": Family(),
+    "whisper": Family({"blueprint": _SMALL_WHISPER}, width=64),
+    "cnn": Family({"channels": 2, "depth": 2}),
+    "resnet": Family(_UNTRAINED | {"freeze": "all_but_last"}),
+    "ast": Family(_UNTRAINED | {"length": 32}, width=128),
+    "wav2vec2": Family(_UNTRAINED, width=1, frames=4000),
+    "mfcc_logistic": Family(has_fixed_length=True),
+    "mfcc_cnn": Family(has_fixed_length=True),
+    "sonograph_cnn": Family(has_fixed_length=True),
+    "ssl_transformer": Family({"width": 32, "heads": 2, "layers": 1, "downstream": 16}),
+    "bigru": Family(detects=True),
+    "frame_cnn": Family({"cell": "gru"}, width=36, subframes=4, detects=True),
+    "crnn": Family(width=16, subframes=2, detects=True),
+    "sincnet": Family({"filters": 8, "channels": 8}, width=400, detects=True),
+}
+
+
+def rehearse(name: str, device: str) -> float:
+    """Train a family on a device. Return how far its scores there lie from the CPU's, at most.
+
+    Both score with the same weights: dropout draws other numbers on a GPU, so training differs.
+    """
+    spec = _spec(name)
+    examples = _noise(FAMILIES[name])
+    learner = make_learner(spec, TrialContext(device))
+    learner.begin(examples, seed=0)
+    loss = learner.fit_epoch(0)
+    scores = learner.predict(examples.clips)
+    if not np.isfinite([loss, *scores]).all():
+        raise FloatingPointError("the loss or the scores became NaN or infinite")
+    on_cpu = load_learner(spec, learner.state()).predict(examples.clips)
+    return float(np.abs(scores - on_cpu).max())
+
+
+def _spec(name: str) -> ModelSpec:
+    family = FAMILIES[name]
+    recipe = Recipe(lr=1e-4, batch_size=_BATCH_SIZE, scale="none")
+    if family.detects:
+        recipe = Recipe(lr=1e-4, batch_size=_BATCH_SIZE, scale="none", task="detection")
+    spec = ModelSpec(name, family.params, recipe, subframes=family.subframes)
+    if "weights" not in family.params:
+        return spec
+    blueprint, _ = import_class(name).published(**spec.source)
+    if "config" in blueprint:
+        blueprint["config"]["num_hidden_layers"] = 1
+    return spec.with_blueprint(blueprint)
+
+
+def _noise(family: Family) -> Examples:
+    rng = np.random.default_rng(0)
+    numbers = np.arange(_CLIPS)
+    lengths = np.full(_CLIPS, family.frames)
+    if not family.has_fixed_length:
+        lengths -= numbers
+    clips = [rng.normal(size=(length, family.width)).astype(np.float32) for length in lengths]
+    if family.detects:
+        return FrameExamples(clips, numbers % 2, numbers, [np.arange(n) % 2 for n in lengths])
+    return Examples(clips, numbers % 2, numbers)
