@@ -9,19 +9,28 @@ _OLDEST_CAPABILITY = (7, 5)
 """Of the cards that CUDA 13 supports."""
 CONTEXT_BYTES = 600 * 2**20
 """What a process needs on a card for CUDA itself. torch's limit on memory does not count it."""
-_HARDWARE_ERRORS = ("ECC error", "NVLink error", "busy or unavailable", "fallen off the bus")
+_HARDWARE_ERRORS = ("ECC error", "NVLink error", "or a hardware error", "busy or unavailable")
 _STICKY_ERRORS = (
     "illegal memory access",
     "illegal instruction",
     "misaligned address",
-    "device-side assert",
+    "device-side assert triggered",
+    "hardware stack error",
+    "invalid program counter",
     "launch failure",
     "launch timed out",
     "CUDA error: unknown error",
     "STATUS_EXECUTION_FAILED",
     "STATUS_INTERNAL_ERROR",
 )
-_MEMORY_ERRORS = ("CUDA out of memory", "CUDA error: out of memory", "STATUS_ALLOC_FAILED")
+_MEMORY_ERRORS = (
+    "CUDA out of memory",
+    "error: out of memory",
+    "STATUS_ALLOC_FAILED",
+    "STATUS_NOT_INITIALIZED",  # cuDNN and cuBLAS say this if they have no room to start.
+)
+_LEAST_ROOM = 0.75
+"""A card is too full if it cannot give a process this much of its allowance."""
 
 
 class CardError(RuntimeError):
@@ -48,8 +57,11 @@ def cuda_problem() -> str | None:
 
     if torch.version.cuda is None:
         return "This torch was built without CUDA."
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(record=True, action="always") as caught:
         if not torch.cuda.is_available():
+            for reason in (str(warning.message) for warning in caught):  # torch only warns of it.
+                if reason.startswith("CUDA initialization") and "too old" not in reason:
+                    raise CardError(reason)
             driver = 580 if int(torch.version.cuda.split(".")[0]) >= 13 else 525
             return f"CUDA {torch.version.cuda} needs an NVIDIA driver of version {driver} or later."
         try:
@@ -82,8 +94,8 @@ def keep_to_share(share: float) -> None:
     """
     import torch
 
-    context = CONTEXT_BYTES / torch.cuda.get_device_properties(0).total_memory
-    torch.cuda.set_per_process_memory_fraction(max(share - context, share / 4))
+    total = torch.cuda.get_device_properties(0).total_memory
+    torch.cuda.set_per_process_memory_fraction(_allowance(share, total))
 
 
 def free_card_memory() -> None:
@@ -101,7 +113,18 @@ def shows_a_bad_card(error: Exception, share: float) -> bool:
     """Return whether an error is the card's: it is broken, or other programs have filled it."""
     if isinstance(error, CardError) or any(text in str(error) for text in _HARDWARE_ERRORS):
         return True
-    return _is_memory(error) and room_on_card() < share / 2
+    if not _is_memory(error):
+        return False
+    try:
+        room, total = room_on_card()
+    except (RuntimeError, AssertionError):  # There is not even room for a context.
+        return True
+    return room / total < _LEAST_ROOM * _allowance(share, total)
+
+
+def admits_one_process(error: Exception) -> bool:
+    """Return whether an error is what a second process gets from a card in exclusive mode."""
+    return "busy or unavailable" in str(error)
 
 
 def spoils_the_process(error: Exception) -> bool:
@@ -109,16 +132,18 @@ def spoils_the_process(error: Exception) -> bool:
     return isinstance(error, RuntimeError) and any(text in str(error) for text in _STICKY_ERRORS)
 
 
-def _is_memory(error: Exception) -> bool:
-    return any(text in str(error) for text in _MEMORY_ERRORS)
-
-
-def room_on_card() -> float:
-    """Return the share of the card's memory that is free, or in use by this process."""
+def room_on_card() -> tuple[int, int]:
+    """Return the bytes that are free or that this process's tensors hold, and the card's size."""
     import torch
 
-    try:
-        free, total = torch.cuda.mem_get_info()
-    except (RuntimeError, AssertionError):  # There is not even room for a context.
-        return 0.0
-    return (free + torch.cuda.memory_reserved() + CONTEXT_BYTES) / total
+    free, total = torch.cuda.mem_get_info()
+    return free + torch.cuda.memory_reserved(), total
+
+
+def _allowance(share: float, total_bytes: int) -> float:
+    """Return the fraction of a card that is left for tensors, of a process's share."""
+    return max(share - CONTEXT_BYTES / total_bytes, share / 4)
+
+
+def _is_memory(error: Exception) -> bool:
+    return any(text in str(error) for text in _MEMORY_ERRORS)

@@ -1,6 +1,6 @@
 """MLflow's store: where a local one is, and opening any without changing its schema."""
 
-import uuid
+import tempfile
 from importlib import metadata, resources
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ from urllib.parse import quote, unquote, urlparse
 
 from filelock import FileLock
 
+from tbsearch.base.files import write_atomically
 from tbsearch.errors import InputError
 
 DATABASE, ARTIFACTS = "mlflow.db", "mlartifacts"
@@ -47,14 +48,25 @@ def open_client(uri: str) -> Any:
     from mlflow import MlflowClient
 
     if file := sqlite_file(uri):
-        # Made under another name: half a store would look like one of an older MLflow.
         with FileLock(f"{file}.lock"):
             if not file.exists():
-                MlflowClient(sqlite_uri(new := Path(f"{file}.{uuid.uuid4().hex[:8]}")))
-                new.rename(file)
+                _create_store(file)
     if uri.startswith(_DATABASES):
         _require_our_schema(uri)
     return MlflowClient(uri)
+
+
+def _create_store(file: Path) -> None:
+    """Make it elsewhere, since half a store would look like one of an older MLflow.
+
+    It is then copied: MLflow keeps it open, and Windows cannot rename an open file.
+    """
+    from mlflow import MlflowClient
+
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        new = Path(folder, file.name)
+        MlflowClient(sqlite_uri(new))
+        write_atomically(file, new.read_bytes())
 
 
 def _require_our_schema(uri: str) -> None:

@@ -13,6 +13,7 @@ from tbsearch.base.versions import versions
 from tbsearch.features.encoders.interface import AudioEncoder
 from trainables.catalogue import import_class
 from trainables.devices import (
+    CONTEXT_BYTES,
     CardError,
     cuda_problem,
     has_bfloat16,
@@ -24,6 +25,7 @@ from trainables.learners.rehearsal import FAMILIES, rehearse
 
 _LARGEST_DIFFERENCE = 1e-3
 _LEAST_DISK_BYTES = 2e9
+_MOST_HELD_BY_OTHERS = 0.2
 _REINSTALL = "Install tbsearch there as on the head, with the same constraints.txt."
 _LEAVE_OUT = (
     "See what nvidia-smi says of it. To leave it out, set CUDA_VISIBLE_DEVICES to the other cards "
@@ -87,8 +89,9 @@ def _describe_card() -> list[Finding]:
     findings = [
         Finding("ok", f"{card.name}, {card.total_memory / 2**30:.0f} GB, {precision} bfloat16")
     ]
-    if (room := room_on_card()) < 0.8:
-        text = f"Other programs hold {1 - room:.0%} of its memory. {_LEAVE_OUT}"
+    room, total = room_on_card()
+    if (held := 1 - (room + CONTEXT_BYTES) / total) > _MOST_HELD_BY_OTHERS:
+        text = f"Other programs hold {held:.0%} of its memory. {_LEAVE_OUT}"
         findings.append(Finding("warning", text))
     return findings
 

@@ -40,14 +40,15 @@ def doctor(space: Path, keys: dict[str, Any], listener: Listener) -> dict[str, l
             store.create()
         except StorageError as error:
             return {"the driver": [*on_driver, Finding("failed", f"{error}. {STORAGE_HINT}")]}
-        stack.enter_context(any_ray(listener))
+        stack.enter_context(any_ray(configuration, listener))
         if options.start:
             start_workers(listener)
         elif absent_kinds():
             text = "Some kinds of worker are not up. start=true starts one of each, and checks it."
             on_driver.append(Finding("warning", text))
         listener.note("Checking each node and card, which takes about a minute.")
-        on_nodes = check_every_node(store, encoder, uses_cards=settings.resources.gpu > 0)
+        uses_cards = settings.resources.gpu > 0
+        on_nodes = check_every_node(store, encoder, configuration.import_paths, uses_cards)
     findings = {"the driver": on_driver}
     for place, found in on_nodes.items():
         findings.setdefault(str(place), []).extend(found)

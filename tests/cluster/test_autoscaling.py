@@ -117,6 +117,35 @@ def test_only_long_work_starts_a_gpu_node_and_none_waits_for_a_card(host):
     assert "with two halves free: False" in output
 
 
+LOST_NODE = """
+import time, psutil, ray
+from tbsearch.base.progress import Listener
+from tbsearch.config.settings import ResourceSettings
+from tbsearch.search.execution.machines import Machines
+
+def end_the_node_or_answer(gpu):
+    if gpu:
+        psutil.Process().parent().kill()  # The raylet, as when a spot instance is taken away.
+        time.sleep(600)
+    return "answered on a core"
+
+def fake_a_card():
+    import trainables.devices
+    trainables.devices.cuda_problem = lambda: None
+
+ray.init(runtime_env={"worker_process_setup_hook": fake_a_card})
+workers = Machines(ResourceSettings(), (), Listener()).ray_workers
+print(*workers.on_devices(end_the_node_or_answer, [()], True))
+"""
+
+
+def test_scoring_goes_on_when_its_gpu_node_ends(host):
+    host.run(f"{START} --num-cpus=0")
+    host.run("ray start --address=192.0.2.10:6379 --num-cpus=1 --num-gpus=1")
+    (host.home / "lost.py").write_text(LOST_NODE)
+    assert "answered on a core" in host.run("python lost.py", 300)
+
+
 def test_the_doctor_starts_a_worker_only_when_asked(host):
     start_bare_head(host, "ray_bootstrap_config.yaml")
     doctor = "tbsearch doctor space=space.yaml storage=/mnt"

@@ -1,5 +1,6 @@
 """No GPU is needed: torch's answers about one are faked."""
 
+import warnings
 from types import SimpleNamespace
 
 import pytest
@@ -60,6 +61,14 @@ def test_an_imitation_of_bfloat16_does_not_count(card, monkeypatch, major, has_i
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(major=major))
     monkeypatch.setattr(torch.cuda, "_check_bf16_tensor_supported", lambda _: True)
     assert torch.cuda.is_bf16_supported() and has_bfloat16("cuda") == has_it
+
+
+def test_a_card_that_cuda_has_lost_is_not_taken_for_an_old_driver(card, monkeypatch):
+    card()
+    reason = "CUDA initialization: Unexpected error from cudaGetDeviceCount()"
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: warnings.warn(reason, stacklevel=1))
+    with pytest.raises(CardError, match="Unexpected error"):
+        cuda_problem()
 
 
 def test_the_doctor_rehearses_every_shipped_network():

@@ -226,9 +226,13 @@ def write_manifest(path: Path, table: pd.DataFrame) -> None:
     folder = path.absolute().parent.resolve()
 
     def relative(file: str) -> str:
+        if not file:
+            return ""
         # A link to the file itself is kept, but `..` must climb real folders.
         real = Path(file).parent.resolve() / Path(file).name
-        return Path(os.path.relpath(real, folder)).as_posix() if file else ""
+        if real.drive != folder.drive:  # On Windows, no relative path leads to another drive.
+            return real.as_posix()
+        return Path(os.path.relpath(real, folder)).as_posix()
 
     for column in {"path", "events"} & set(table):
         table = table.assign(

@@ -84,6 +84,9 @@ class Room:
         """Return how many trials fit on the nodes that are up, less what was set aside."""
         return sum(fitting(needs, self.faulty.usable_resources(node)) for node in alive_nodes())
 
+    def stop_sharing_cards(self) -> None:
+        self._wanted_by_networks = self._wanted_by_networks | {"GPU": 1.0}
+
     def count_anew(self) -> None:
         """Look at the cluster now. Raise `SearchError` if every node has been set aside."""
         if self._is_all_set_aside(self._on_cores):

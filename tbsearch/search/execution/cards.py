@@ -6,6 +6,7 @@ from typing import Any
 from ray.util import placement_group, remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
+from tbsearch.search.execution.autoscaler import alive_nodes
 from tbsearch.search.execution.remote_calls import NODE_LABEL
 
 _SECONDS_FOR_A_CARD = 5
@@ -15,12 +16,18 @@ _SECONDS_FOR_A_CARD = 5
 class ReservedCard:
     """A card that only tasks and actors with its `options` can use, until it is released."""
 
+    node: str
     group: Any
 
     @property
     def options(self) -> dict[str, Any]:
         strategy = PlacementGroupSchedulingStrategy(self.group)
         return {"num_cpus": 0, "num_gpus": 1, "scheduling_strategy": strategy}
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether its node has ended. Work that waits for the card would then wait for ever."""
+        return all(node["NodeID"] != self.node for node in alive_nodes())
 
     def release(self) -> None:
         remove_placement_group(self.group)
@@ -33,9 +40,8 @@ def reserve_free_cards(node: str, most: float) -> list[ReservedCard]:
     """
     cards: list[ReservedCard] = []
     while len(cards) < most:
-        card = ReservedCard(
-            placement_group([{"GPU": 1}], bundle_label_selector=[{NODE_LABEL: node}])
-        )
+        group = placement_group([{"GPU": 1}], bundle_label_selector=[{NODE_LABEL: node}])
+        card = ReservedCard(node, group)
         if not card.group.wait(_SECONDS_FOR_A_CARD):
             card.release()
             break

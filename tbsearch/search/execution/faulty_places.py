@@ -1,6 +1,7 @@
 """The cards and nodes that a job has set aside, so that its work goes on elsewhere."""
 
 from collections import Counter
+from importlib.util import find_spec
 from typing import Any
 
 from tbsearch.base.progress import Listener
@@ -8,7 +9,7 @@ from tbsearch.errors import SearchError
 from tbsearch.search.execution.autoscaler import alive_nodes
 from tbsearch.search.execution.cards import ReservedCard, reserve_free_cards
 from tbsearch.search.execution.remote_calls import NODE_LABEL, here, result_of, start
-from tbsearch.search.training.machine_faults import MachineFault, Place
+from tbsearch.search.training.machine_faults import MISSING_PACKAGE, MachineFault, Place
 
 _MOST_SPOILT_PROCESSES = 2
 """A card is set aside at this many. The first may have been bad luck, or the model's fault."""
@@ -41,9 +42,11 @@ class FaultyPlaces:
     def blame(self, fault: MachineFault, work: str = "") -> bool:
         """Record a fault, and return whether the work should be tried again in another process.
 
-        The driver's own node cannot be set aside. A package that it lacks is the job's fault, and
-        any other of its faults ends the search.
+        A package that the driver lacks too is the job's fault. The driver's own node cannot be
+        set aside, so any other of its faults ends the search.
         """
+        if fault.kind == "package" and _is_missing_here(fault.cause):
+            return False
         if fault.place == here().whole_node:
             if fault.kind == "package":
                 return False
@@ -115,3 +118,14 @@ class FaultyPlaces:
     def _unreserved(self) -> set[Place]:
         cards = {place for place in self.set_aside if place.card is not None}
         return cards - self._reserved.keys()
+
+
+def _is_missing_here(cause: str) -> bool:
+    """Return whether the module that an import error names is missing in this process too."""
+    named = MISSING_PACKAGE.search(cause)
+    if not (named and named[1]):
+        return False
+    try:
+        return find_spec(named[1]) is None
+    except ImportError:  # Its parent package is missing.
+        return True

@@ -4,6 +4,7 @@ from contextlib import ExitStack
 from typing import Any
 
 import ray
+from ray import cloudpickle
 from ray.util import placement_group, remove_placement_group
 
 from tbsearch.base.progress import Listener, SaysOnce
@@ -17,18 +18,19 @@ from tbsearch.search.execution.remote_calls import NODE_LABEL, here, result_of, 
 from tbsearch.search.execution.storage import STORAGE_HINT, CheckpointStore, StorageError
 from tbsearch.search.execution.waiting import Wait
 from tbsearch.search.training.machine_faults import Place
+from trainables.catalogue import extend_import_path
 
 _SECONDS_FOR_A_CHECK = 300
 Findings = dict[Place, list[Finding]]
 
 
 def check_every_node(
-    store: CheckpointStore, encoder: AudioEncoder | None, uses_cards: bool
+    store: CheckpointStore, encoder: AudioEncoder | None, paths: tuple[str, ...], uses_cards: bool
 ) -> Findings:
     """Return what was found on each node that is up, and on each of its cards."""
     findings: Findings = {}
     tasks = []
-    shared_encoder = ray.put(encoder)
+    pickled = ray.put(cloudpickle.dumps(encoder))
     with ExitStack() as reservations:
         for node in alive_nodes():
             place = Place(node["NodeID"], node["NodeManagerAddress"])
@@ -39,9 +41,9 @@ def check_every_node(
             cards = reserve_free_cards(place.node, count)
             for card in cards:
                 reservations.callback(card.release)
-                tasks.append((place, start(_check_device, shared_encoder, **card.options)))
+                tasks.append((place, start(_check_device, pickled, paths, **card.options)))
             if not cards and node["Resources"].get("CPU"):
-                tasks.append((place, start(_check_device, None, **on_node)))
+                tasks.append((place, start(_check_device, pickled, paths, **on_node)))
             if busy := count - len(cards):
                 text = f"Other jobs are using {pluralize(busy, 'GPU')}. Check those when they end."
                 findings[place].append(Finding("warning", text))
@@ -52,10 +54,15 @@ def check_every_node(
 
 
 def absent_kinds() -> list[dict[str, float]]:
-    """Return what each kind of worker offers a trial, of the kinds of which none is up."""
-    up = {"GPU" in node["Resources"] for node in alive_nodes() if node["Resources"].get("CPU")}
-    kinds = {bool(shape.get("GPU")) for shape, _ in launchable()}
-    return [{"CPU": 1, "GPU": 1} if has_gpu else {"CPU": 1} for has_gpu in sorted(kinds - up)]
+    """Return the needs of trials for which no worker is up, but the autoscaler would start one."""
+    up = ray.cluster_resources()
+    shapes = [shape for shape, _ in launchable()]
+    absent: list[dict[str, float]] = []
+    if not up.get("CPU") and any(not shape.get("GPU") for shape in shapes):
+        absent.append({"CPU": 1})
+    if not up.get("GPU") and any(shape.get("GPU") for shape in shapes):
+        absent.append({"CPU": 1, "GPU": 1})
+    return absent
 
 
 def start_workers(listener: Listener) -> None:
@@ -81,8 +88,10 @@ def _check_node(
     return here(), findings
 
 
-def _check_device(encoder: AudioEncoder | None) -> tuple[Place, list[Finding]]:
+def _check_device(pickled_encoder: bytes, paths: tuple[str, ...]) -> tuple[Place, list[Finding]]:
+    extend_import_path(paths)  # Before unpickling, which may need a user's module.
     place = here()
+    encoder = None if place.card is None else cloudpickle.loads(pickled_encoder)
     return place, check_device(place.card is not None, encoder)
 
 
@@ -90,7 +99,7 @@ def _outcome(task: Any, node: Place) -> tuple[Place, list[Finding]]:
     try:
         outcome: tuple[Place, list[Finding]] = result_of(task, _SECONDS_FOR_A_CHECK)
     except Exception as error:
-        reason = str(error).strip().splitlines()[-1]
-        remedy = "Check that tbsearch is installed there as on the head, and see Ray's logs there."
+        reason = str(error).strip().rpartition("\n")[2] or type(error).__name__
+        remedy = "See Ray's logs and nvidia-smi there, and whether tbsearch is installed."
         return node, [Finding("failed", f"A check could not be run: {reason}. {remedy}")]
     return outcome

@@ -9,10 +9,9 @@ from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 
 from tbsearch.errors import SearchError
 from tbsearch.search.execution.autoscaler import alive_nodes
-from tbsearch.search.training.machine_faults import MachineFault, Place
+from tbsearch.search.training.machine_faults import MISSING_PACKAGE, MachineFault, Place
 
 NODE_LABEL = "ray.io/node-id"
-_IMPORT_ERROR = re.compile(r"(?:ModuleNotFound|Import)Error: (.*)")
 _FULL_DISK = re.compile(r"No space left on device|Local disk is full")
 
 
@@ -58,7 +57,7 @@ def fault_in_rays_error(text: str) -> MachineFault | None:
 
     This is for work that failed before it could say so itself. Only the text then names the node.
     """
-    lacking = _IMPORT_ERROR.search(text)
+    lacking = MISSING_PACKAGE.search(text)
     full = _FULL_DISK.search(text)
     address = re.search(r"\bip=([\w.:]+)", text)
     if not (address and (lacking or full)):
@@ -68,5 +67,5 @@ def fault_in_rays_error(text: str) -> MachineFault | None:
         return None
     place = Place(nodes[0]["NodeID"], address[1])
     if lacking:
-        return MachineFault("package", place, lacking[1])
+        return MachineFault("package", place, lacking[0])
     return MachineFault("node", place, "Its disk is full")

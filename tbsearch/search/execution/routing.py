@@ -152,6 +152,13 @@ class FoldSearcher(Searcher):
 
     def _goes_on_elsewhere(self, name: str, fault: MachineFault) -> bool:
         """Blame the machine if that is fair, and return whether the job gets another try."""
+        if fault.kind == "unshared":
+            self.room.stop_sharing_cards()
+            self.must_restart = True
+            self.listener.warn(
+                f"{fault.place} admits one process, so each trial takes a whole GPU."
+            )
+            return True
         if fault.kind == "node":
             self.setup.store.require()  # If the driver cannot use it either, no node is to blame.
         if not self.room.faulty.blame(fault, name):

@@ -71,14 +71,14 @@ def refuse_windows() -> None:
         )
 
 
-def any_ray(listener: Listener) -> AbstractContextManager[None]:
+def any_ray(configuration: Configuration, listener: Listener) -> AbstractContextManager[None]:
     """Return a block that has joined the cluster or, if there is none, has a private Ray."""
     address = None if ray.is_initialized() else cluster_address()
-    return _joined(address, listener) if address else ray_session()
+    return _joined(address, listener, _own_modules(configuration)) if address else ray_session()
 
 
 @contextmanager
-def _joined(address: str, listener: Listener, modules: Sequence[str] = ()) -> Iterator[None]:
+def _joined(address: str, listener: Listener, modules: Sequence[str]) -> Iterator[None]:
     """Join a cluster within the block, and send it these `modules` of the user's."""
     with _started(address, runtime_env={"py_modules": list(modules)} if modules else None):
         have = ray.cluster_resources()

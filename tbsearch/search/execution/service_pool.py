@@ -27,13 +27,14 @@ from trainables.catalogue import extend_import_path
 from trainables.devices import cuda_problem, has_cuda_platform
 
 _RESTARTS = 3
+_SECONDS_BETWEEN_LOOKS = 5
 _SECONDS_THAT_REPAY_A_GPU_NODE = 5 * 60
 """A node takes about this long to start, so work that is done sooner would never use it."""
 
 
 @dataclass(frozen=True)
-class _CannotDrive:
-    """The answer of a process whose torch cannot drive its card."""
+class _CardUnusable:
+    """The answer for a card that torch cannot drive, or whose node has ended."""
 
     warning: str
 
@@ -49,7 +50,7 @@ class _ServiceActor:
         on_card = place.card is not None
         try:
             if on_card and (problem := cuda_problem()):
-                return _CannotDrive(cannot_drive_warning(place, problem))
+                return _CardUnusable(cannot_drive_warning(place, problem))
             if self.function is None:
                 self.running = cloudpickle.loads(pickled.get()).started(on_card)
                 self.function = self.running.__enter__()
@@ -104,7 +105,7 @@ class ServicePool:
                 answer = self._ask(server, arguments)
             finally:
                 self._give_back(server, answer)
-            if not isinstance(answer, MachineFault | _CannotDrive):
+            if not isinstance(answer, MachineFault | _CardUnusable):
                 return answer
 
     def close(self) -> None:
@@ -128,6 +129,9 @@ class ServicePool:
 
     def _ask(self, server: _Server, arguments: tuple[Any, ...]) -> Any:
         answer = server.actor.call.remote(self._pickled, *arguments)
+        while not ray.wait([answer], timeout=_SECONDS_BETWEEN_LOOKS)[0]:
+            if server.card and server.card.is_lost:
+                return _CardUnusable("A node with GPUs has ended. Its work goes on elsewhere.")
         try:
             return ray.get(answer)
         except RayError as error:
@@ -156,16 +160,19 @@ class ServicePool:
     def _give_back(self, server: _Server, answer: Any) -> None:
         with self._changed:
             self._changed.notify_all()
-            if not isinstance(answer, MachineFault | _CannotDrive):
+            if not isinstance(answer, MachineFault | _CardUnusable):
                 self._idle.append(server)
                 return
             server.stop()
             if server.card:
                 self._working_cards -= 1
-            if isinstance(answer, _CannotDrive):
+            if isinstance(answer, _CardUnusable):
                 self.listener.warn(answer.warning)
             elif not self.faulty.blame(answer):
                 raise ImportError(answer.cause)
+            elif answer.place not in self.faulty.set_aside:  # A new process may well succeed.
+                self._working_cards += 1
+                self._idle.append(server)
 
     def _start_actor(self, card: ReservedCard | None) -> Any:
         if card:

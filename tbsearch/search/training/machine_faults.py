@@ -1,13 +1,17 @@
 """Tells a fault of a machine from a fault of the job that ran on it."""
 
 import errno
+import re
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from trainables.devices import shows_a_bad_card, spoils_the_process
+from trainables.devices import admits_one_process, shows_a_bad_card, spoils_the_process
 
-FaultKind = Literal["card", "process", "package", "node"]
-"""A bad card; a CUDA error that spoilt the process; a missing package; any other of a node."""
+FaultKind = Literal["card", "unshared", "process", "package", "node"]
+"""A bad card; a card that admits only one process; a CUDA error that spoilt the process; a missing
+package; or any other fault of a node.
+"""
+MISSING_PACKAGE = re.compile(r"No module named '?([\w.]+)'?|\S+: cannot open shared object file")
 
 
 @dataclass(frozen=True)
@@ -40,11 +44,13 @@ class MachineFault:
 def machine_fault(error: Exception, place: Place, share: float) -> MachineFault | None:
     """Return the fault that an error shows, if any. The process had this `share` of its card."""
     first_line = str(error).partition("\n")[0]
+    if place.card is not None and share < 1 and admits_one_process(error):
+        return MachineFault("unshared", place, first_line)
     if place.card is not None and shows_a_bad_card(error, share):
         return MachineFault("card", place, first_line)
     if place.card is not None and spoils_the_process(error):
         return MachineFault("process", place, first_line)
-    if isinstance(error, ImportError):
+    if isinstance(error, ImportError) and MISSING_PACKAGE.search(first_line):
         return MachineFault("package", place.whole_node, first_line)
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EIO):
         return MachineFault("node", place.whole_node, first_line)

@@ -23,6 +23,7 @@ from tests.helpers import ROOT
 
 HEAD, FIRST, SECOND = (Place(name, f"10.0.0.{n}") for n, name in enumerate(["head", "a", "b"]))
 CARD = Place(FIRST.node, FIRST.address, "0")
+BUSY = torch.AcceleratorError("CUDA error: CUDA-capable device(s) is/are busy or unavailable")
 TOO_LARGE = torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 20.00 GiB.")
 
 
@@ -47,7 +48,7 @@ class Cluster:
         heard = Heard()
         self.said = heard.texts
         self.faulty = faulty_places.FaultyPlaces(SaysOnce(heard))
-        self.room = capacity.Room(Settings(), self.faulty)
+        self.room = capacity.Room(Settings(resources={"gpu": 0.5}), self.faulty)
         self.recorded = []
         spec = SimpleNamespace(model=SimpleNamespace(name="bilstm"))
         jobs = [lambda name=name: SimpleNamespace(name=name, spec=spec) for name in ("one", "two")]
@@ -78,7 +79,10 @@ def nodes(monkeypatch):
         (TOO_LARGE, 0.9, None),
         (TOO_LARGE, 0.3, None),  # Its neighbours are within their shares.
         (TOO_LARGE, 0.01, "card"),
+        (TOO_LARGE, 0.15, "card"),
         (FULL, 0, "card"),
+        (BUSY, 1, "unshared"),
+        (ImportError("cannot import name 'typo' from 'torch'"), 1, None),
         (ECC, 1, "card"),
         (ILLEGAL, 1, "process"),
         (ModuleNotFoundError("No module named 'torch'"), 1, "package"),
@@ -91,7 +95,7 @@ def test_an_error_is_the_machines_only_if_another_could_spare_it(monkeypatch, er
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda: (free * MEMORY, MEMORY))
     fault = machine_fault(error, CARD, share=0.25)
     assert (fault and fault.kind) == kind
-    assert not fault or fault.place == (CARD if kind in ("card", "process") else FIRST)
+    assert not fault or fault.place == (CARD if kind not in ("package", "node") else FIRST)
 
 
 @pytest.mark.parametrize("kind", ["package", "node"])
@@ -120,7 +124,7 @@ def test_a_model_that_spoils_every_process_fails_and_costs_no_card(nodes):
 def test_a_bad_card_that_cannot_be_reserved_costs_its_node_only_the_networks(nodes):
     nodes.run("failed", MachineFault("card", CARD, "ECC"))
     assert nodes.run("complete")["nodes"] == {"ray.io/node-id": "!in(a)"}
-    assert (nodes.room.parallel(["bilstm"]), nodes.room.parallel(["ridge"])) == (1, 4)
+    assert (nodes.room.parallel(["bilstm"]), nodes.room.parallel(["ridge"])) == (2, 4)
     assert nodes.faulty.label_selector(on_gpu=False) == {}
 
 
@@ -129,6 +133,17 @@ def test_the_drivers_own_node_is_never_set_aside(nodes):
     assert nodes.recorded == [("one", "failed")] and not nodes.said
     with pytest.raises(SearchError, match="No space left"):
         nodes.run("failed", MachineFault("node", HEAD, "No space left"))
+
+
+def test_a_package_that_the_driver_lacks_too_is_the_jobs_fault(nodes):
+    nodes.run("failed", MachineFault("package", FIRST, "No module named 'rare.part'"))
+    assert nodes.recorded == [("one", "failed")] and not nodes.faulty.set_aside
+
+
+def test_cards_that_admit_one_process_are_taken_whole(nodes):
+    assert nodes.run("failed", MachineFault("unshared", CARD, "busy"))["resources"]["GPU"] == 0.5
+    assert nodes.run("complete")["resources"]["GPU"] == 1
+    assert nodes.recorded == [("one", "complete")] and not nodes.faulty.set_aside
 
 
 def test_an_autoscaler_does_not_replace_faulty_nodes_for_ever(monkeypatch):
@@ -163,7 +178,7 @@ def test_a_wait_is_said_and_ends_unless_it_is_a_queue(nodes, monkeypatch, is_nod
     for clock.now in (70, 80):
         nodes.searcher.watch(is_any_running=False)
     (said,) = nodes.said
-    assert "1 core and 1 of a GPU" in said and ("other jobs" in said) == is_node_up
+    assert "1 core and 0.5 of a GPU" in said and ("other jobs" in said) == is_node_up
     clock.now = 3600
     if is_node_up:
         nodes.searcher.watch(is_any_running=False)
