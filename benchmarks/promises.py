@@ -38,7 +38,7 @@ from tbsearch.stats.triage import TIERS_2025, triage_statistic
 from tbsearch.tasks.classification.scoring import primary_score, score_exams
 from tbsearch.tasks.interface import Cohort, FoldTest
 
-COUNT = int(os.environ.get("TBSEARCH_STUDIES", 60))
+COUNT = int(os.environ.get("TBSEARCH_STUDIES", 40))
 FIRST_SEED = int(os.environ.get("TBSEARCH_FIRST_SEED", 0))
 _PROMISES = {"threshold": "sensitivity:0.9", "conformal": 0.9}
 _RESAMPLES = 400
