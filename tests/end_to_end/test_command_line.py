@@ -122,6 +122,7 @@ def test_no_other_command_reaches_out_or_stores_an_id_of_the_machine(traced):
     kept = ("PATH", "PYTHONPATH", "TBSEARCH_CACHE", "HF_HOME", "RAY_ADDRESS")
     environment = {name: os.environ[name] for name in kept if name in os.environ}
     environment |= {"HOME": str(home), "MPLCONFIGDIR": matplotlib.get_cachedir()}
+    environment["MLFLOW_TRACKING_URI"] = f"sqlite:///{Path.cwd()}/mlflow.db"
     words = [sys.executable, "-c", ONE_AFTER_ANOTHER, *OTHER_COMMANDS]
     done = subprocess.run(
         [*OFFLINE, *TRACE, "-o", "trace", *words],
