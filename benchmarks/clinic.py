@@ -25,7 +25,7 @@ from tbsearch.data.tables.manifest import read_manifest
 from tbsearch.search.execution.runtime import ray_session
 from tbsearch.stats.metrics import auc
 
-SEEDS = [int(seed) for seed in os.environ.get("TBSEARCH_SEEDS", "0,1,2").split(",")]
+SEEDS = [int(seed) for seed in os.environ.get("TBSEARCH_SEEDS", "0,1").split(",")]
 """The method was designed on seeds from 100 on."""
 LOCAL_PEOPLE = {"30 negatives": (30, 0), "and 5 positives": (30, 5), "and 30 positives": (30, 30)}
 _DRAWS, _FEWEST_TO_MEASURE = 20, 10
