@@ -8,16 +8,17 @@ from typing import Any
 
 import ray
 from ray import cloudpickle
-from ray.exceptions import RayError
+from ray.exceptions import RayError, RayTaskError
 from ray.util import placement_group, remove_placement_group
 
 from tbsearch.base.progress import Listener
 from tbsearch.base.workers import Service
+from tbsearch.errors import SearchError
 from tbsearch.search.execution.autoscaler import alive_nodes, launchable
 from tbsearch.search.execution.cards import ReservedCard, reserve_free_cards
 from tbsearch.search.execution.faulty_places import FaultyPlaces
 from tbsearch.search.execution.object_store import ObjectReference
-from tbsearch.search.execution.remote_calls import fault_in_rays_error, here, result_of
+from tbsearch.search.execution.remote_calls import fault_in_rays_error, here
 from tbsearch.search.training.machine_faults import (
     MachineFault,
     cannot_drive_warning,
@@ -26,7 +27,8 @@ from tbsearch.search.training.machine_faults import (
 from trainables.catalogue import extend_import_path
 from trainables.devices import cuda_problem, has_cuda_platform
 
-_RESTARTS = 3
+_MOST_LOST_ACTORS = 4
+"""For one call."""
 _SECONDS_BETWEEN_LOOKS = 5
 _SECONDS_THAT_REPAY_A_GPU_NODE = 5 * 60
 """A node takes about this long to start, so work that is done sooner would never use it."""
@@ -37,6 +39,16 @@ class _CardUnusable:
     """The answer for a card that torch cannot drive, or whose node has ended."""
 
     warning: str
+
+
+@dataclass(frozen=True)
+class _ActorLost:
+    """The answer for an actor that has died, or cannot be reached."""
+
+    cause: str
+
+
+_NO_RESULT = (MachineFault, _CardUnusable, _ActorLost)
 
 
 class _ServiceActor:
@@ -98,6 +110,7 @@ class ServicePool:
 
     def call(self, *arguments: Any) -> Any:
         """Return the service's result. Several threads may call at once."""
+        lost_actors = 0
         while True:
             server = self._take_server()
             answer = None
@@ -105,8 +118,12 @@ class ServicePool:
                 answer = self._ask(server, arguments)
             finally:
                 self._give_back(server, answer)
-            if not isinstance(answer, MachineFault | _CardUnusable):
+            if not isinstance(answer, _NO_RESULT):
                 return answer
+            if isinstance(answer, _ActorLost):
+                lost_actors += 1
+                if lost_actors == _MOST_LOST_ACTORS:
+                    raise SearchError(f"The cluster lost a task: {answer.cause}")
 
     def close(self) -> None:
         """End the actors and free the cards. A later call starts anew."""
@@ -134,8 +151,10 @@ class ServicePool:
                 return _CardUnusable("A node with GPUs has ended. Its work goes on elsewhere.")
         try:
             return ray.get(answer)
+        except RayTaskError as error:
+            raise error.cause from None
         except RayError as error:
-            return fault_in_rays_error(str(error)) or result_of(answer)
+            return fault_in_rays_error(str(error)) or _ActorLost(str(error))
 
     def _take_server(self) -> _Server:
         with self._changed:
@@ -160,10 +179,11 @@ class ServicePool:
     def _give_back(self, server: _Server, answer: Any) -> None:
         with self._changed:
             self._changed.notify_all()
+            if isinstance(answer, _NO_RESULT):
+                server.stop()
             if not isinstance(answer, MachineFault | _CardUnusable):
                 self._idle.append(server)
                 return
-            server.stop()
             if server.card:
                 self._working_cards -= 1
             if isinstance(answer, _CardUnusable):
@@ -180,8 +200,7 @@ class ServicePool:
         else:
             selector = self.faulty.label_selector(on_gpu=False)
             options = {"num_cpus": 0, "scheduling_strategy": "SPREAD", "label_selector": selector}
-        remote = ray.remote(max_restarts=_RESTARTS, max_task_retries=_RESTARTS)(_ServiceActor)
-        return remote.options(**options).remote(self.paths)
+        return ray.remote(_ServiceActor).options(**options).remote(self.paths)
 
     def _look_for_cards(self, seconds_worked: float) -> None:
         """Take the free cards of any new node. If there is none, long work asks for one."""
