@@ -38,11 +38,14 @@ def encoder_layers(samples: Value, configs: Sequence[FeatureConfig]) -> list[Val
         torch.zeros(min(3 * fewest, size)),
     )
     model = traced(module, {"samples": example}, {"samples": {0: "time"}})
+    # Some channels of a table of positions hardly vary. Standardising them would magnify their
+    # rounding thousands of times.
+    tables = [node.input[0] for node in model.graph.node if node.op_type == "Gather"]
 
     def encode(number: Value) -> list[Value]:
         piece = number.graph.here(samples).slice(number * size, (number + 1) * size)
         heard = piece.size().op("Min", fewest)
-        layers = number.graph.inline(model, samples=piece.pad(0, fewest - heard))
+        layers = number.graph.inline(model, tables, samples=piece.pad(0, fewest - heard))
         return [steps.slice(0, (steps.size() * heard + fewest - 1) // fewest) for steps in layers]
 
     with torch.no_grad():

@@ -126,9 +126,12 @@ class Graph:
         users.add(self)
         return Value(self, name)
 
-    def weights(self, values: Array) -> Value:
-        """Return learnt values as float32, from the smallest form that the precision allows."""
-        if self.shared.int8 and worth_quantising(values):
+    def weights(self, values: Array, exact: bool = False) -> Value:
+        """Return learnt values as float32, from the smallest form that the precision allows.
+
+        Those that must stay `exact` are never rounded to int8.
+        """
+        if self.shared.int8 and not exact and worth_quantising(values):
             whole, scales = quantise(values)
             return self.constant(whole).to(FLOAT) * scales
         with np.errstate(over="ignore"):
@@ -181,13 +184,21 @@ class Graph:
         self._nodes.append((helper.make_node("Loop", inputs, results), inner))
         return [Value(self, name) for name in results]
 
-    def inline(self, model: onnx.ModelProto, **inputs: Value) -> list[Value]:
-        """Add another model's nodes to this graph, and return its outputs."""
+    def inline(
+        self, model: onnx.ModelProto, exact: Sequence[str] = (), /, **inputs: Value
+    ) -> list[Value]:
+        """Add another model's nodes to this graph, and return its outputs.
+
+        `exact` names the weights that are never rounded to int8.
+        """
         source = model.graph
         values = dict(inputs)
         for tensor in source.initializer:
-            store = self.weights if tensor.data_type == FLOAT else self.constant
-            values[tensor.name] = store(numpy_helper.to_array(tensor))
+            array = numpy_helper.to_array(tensor)
+            if tensor.data_type == FLOAT:
+                values[tensor.name] = self.weights(array, exact=tensor.name in exact)
+            else:
+                values[tensor.name] = self.constant(array)
         for node in source.node:
             attributes = {each.name: helper.get_attribute_value(each) for each in node.attribute}
             if any(isinstance(each, onnx.GraphProto) for each in attributes.values()):

@@ -17,6 +17,7 @@ def worth_quantising(values: Array) -> bool:
 
 def quantise(values: Array) -> tuple[Array, Array]:
     """Return int8 values and their scales: one for each channel, along the axis that errs least."""
+    values = values.astype(np.float32)  # In half precision, a small scale would round to zero.
 
     def along(axis: int) -> tuple[Array, Array]:
         others = tuple(other for other in range(values.ndim) if other != axis)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
 
 import tbsearch
@@ -24,6 +25,26 @@ def test_auto_with_the_published_whisper_learns_and_exports(search, hub):
     assert len(result.trials) == 16 and result.metrics.loc["auc", "mean"] > 0.85
     exported = tbsearch.export(result.path, "model.onnx", precision="int8")
     assert exported.megabytes < 15 and exported.largest_difference < 0.05
+
+
+def test_int8_does_not_round_whispers_positions(search, hub):
+    """Some channels of its layer 0 hold little else, and standardising magnifies them."""
+    whisper = hub("openai/whisper-base")
+    keys = {"features.encoder": whisper, "features.kind": "embedding", "features.layer": 0}
+    result = search("auto", keys | {"features.pool": "mean", "model.kernel": "linear"} | HOLD_OUT)
+    exported = tbsearch.export(result.path, "model.onnx", precision="int8")
+    graph = onnx.load(exported.path).graph
+    stored = [onnx.numpy_helper.to_array(tensor) for tensor in initializers(graph)]
+    positions = read_whisper(str(whisper))[1]["embed_positions.weight"]
+    assert any(np.array_equal(array, positions) for array in stored)
+    assert any(array.dtype == np.int8 for array in stored)
+
+
+def initializers(graph):
+    yield from graph.initializer
+    for node in graph.node:
+        if node.op_type == "Loop":
+            yield from initializers(node.attribute[0].g)
 
 
 def test_networks_begin_with_the_start_list_and_tpe_goes_on_from_it(search):
