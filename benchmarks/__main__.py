@@ -88,7 +88,8 @@ def main(asked):
     if unknown := set(names) - set(modules):
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(modules)}")
     for name in names or [name for name in modules if name not in STUDIES + LARGE]:
-        module, data = modules[name], "real" if name in ON_REAL_AUDIO else "synthetic"
+        module = modules[name]
+        data = "real" if name in ON_REAL_AUDIO else "synthetic"
         if data == "real" and not REAL_DATA.is_dir():
             print(f"{name} is skipped: TBSEARCH_REAL_DATA names no folder of real audio")
             continue
@@ -96,8 +97,10 @@ def main(asked):
         with tempfile.TemporaryDirectory() as scratch:
             figures = getattr(import_module(f"benchmarks.{module}"), name)(Path(scratch))
         if name in TARGETS:
-            baseline, ours = figures.pop("baseline_s"), figures.pop("ours_s")
-            ratio, target = baseline / ours, TARGETS[name]
+            baseline = figures.pop("baseline_s")
+            ours = figures.pop("ours_s")
+            ratio = baseline / ours
+            target = TARGETS[name]
             keep(
                 "results.json",
                 {"name": name, "baseline_s": baseline, "ours_s": ours, "ratio": ratio},

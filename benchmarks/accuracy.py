@@ -77,7 +77,8 @@ def accuracy(scratch):
 
 def accuracy_beside_release(scratch):
     """`auto` here and in the release, on the same splits. Each runs its own `accuracy` case."""
-    release, tables = checkout_release(scratch), []
+    release = checkout_release(scratch)
+    tables = []
     for code in (release, OUT.parents[1]):
         variables = {"PYTHONPATH": str(code), "TBSEARCH_REAL_DATA": str(REAL_DATA)}
         environment = os.environ | variables | {"TBSEARCH_METHODS": "auto"}
@@ -96,7 +97,8 @@ def accuracy_beside_release(scratch):
 
 def search(scratch, space, manifest, keys):
     """Run one search with the user's own cache, and return its figures."""
-    began, out = time.perf_counter(), scratch / "run"
+    began = time.perf_counter()
+    out = scratch / "run"
     with warnings.catch_warnings(action="ignore"):
         result = tbsearch.run(space, manifest, out=out, **QUIET, **keys).record
     shutil.rmtree(out)
@@ -126,11 +128,14 @@ def more_time(scratch):
 
 
 def _command(scratch, study, *keys):
-    began, out = time.perf_counter(), scratch / "run"
+    began = time.perf_counter()
+    out = scratch / "run"
     words = [sys.executable, "-m", "tbsearch", "run", f"data={STUDIES[study]}", f"out={out}", *keys]
     subprocess.run(words, cwd=scratch, check=True, env=os.environ | {"RAY_ADDRESS": "local"})
-    seconds, result = time.perf_counter() - began, tbsearch.load(out)
-    networks, record = result.trials.query("epochs > 1 and status == 'complete'"), result.record
+    seconds = time.perf_counter() - began
+    result = tbsearch.load(out)
+    networks = result.trials.query("epochs > 1 and status == 'complete'")
+    record = result.record
     shutil.rmtree(out)
     return {
         "auc": record.metrics["auc"].mean,
@@ -198,7 +203,8 @@ def _summary(table):
 def _peer(scratch, study, seed):
     """ComParE's 6,373 features and a linear SVM, whose strength the inner folds choose."""
     dataset, features = _compare_features(scratch, study)
-    rows, aucs = dataset.rows, []
+    rows = dataset.rows
+    aucs = []
 
     def aucs_by_strength(train, test, strengths):
         scaled = StandardScaler().fit(features[train]).transform(features)

@@ -28,8 +28,10 @@ from tbsearch.stats.metrics import auc
 SEEDS = [int(seed) for seed in os.environ.get("TBSEARCH_SEEDS", "0,1").split(",")]
 """The method was designed on seeds from 100 on."""
 LOCAL_PEOPLE = {"30 negatives": (30, 0), "and 5 positives": (30, 5), "and 30 positives": (30, 30)}
-_DRAWS, _FEWEST_TO_MEASURE = 20, 10
-_CLINIC_SHARE, _CLINIC_SIZES = 0.4, (40, 80)
+_DRAWS = 20
+_FEWEST_TO_MEASURE = 10
+_CLINIC_SHARE = 0.4
+_CLINIC_SIZES = (40, 80)
 """Each class gives the clinic this share of its people, within these limits if it has enough."""
 _SICK_SHARE = 0.3
 
@@ -53,7 +55,8 @@ def clinic(scratch):
 def clinics(folder, study, seed):
     """Run the home study, and yield its clinic with each recorder."""
     folder.mkdir()
-    rows, rng = read_study(study), np.random.default_rng(seed)
+    rows = read_study(study)
+    rng = np.random.default_rng(seed)
     local = []
     for _, own in rows.groupby("label")["patient"]:
         people = rng.permutation(own.unique())
@@ -84,7 +87,10 @@ class Clinic:
     """A clinic's people, scored once. Each draw then takes the steps of `adapt` after scoring."""
 
     def __init__(self, run, manifest, recorder, seed, at_home=None):
-        self.run, self.manifest, self.recorder, self.seed = run, manifest, recorder, seed
+        self.run = run
+        self.manifest = manifest
+        self.recorder = recorder
+        self.seed = seed
         self.settings = run.folder.read_config().parsed_settings
         (self.model,) = load_winners(run.path, None)[1].values()
         self.scored = score_patients([self.model], read_manifest(manifest))
@@ -110,7 +116,8 @@ class Clinic:
 
     def check_against_the_command(self):
         """The whole command must give the threshold that a draw does."""
-        local, folder = self._local((30, 5), False, 0), self.manifest.parent
+        local = self._local((30, 5), False, 0)
+        folder = self.manifest.parent
         rows = pd.read_csv(self.manifest, dtype={"patient": str})
         rows[rows["patient"].isin(local)].to_csv(folder / "local.csv", index=False)
         if self.recorder == "room" and (model := self._adapted(local, {})):

@@ -42,7 +42,8 @@ ALTERATIONS = {
 
 def near_copies(scratch):
     dataset, extractor = open_cohort(STUDIES["coughs-sex"], scratch / "cache")
-    originals, figures = [clip.acoustic_fingerprint for clip in dataset.clips], {}
+    originals = [clip.acoustic_fingerprint for clip in dataset.clips]
+    figures = {}
     coughs = list(extractor._audio(dataset.clips))
     patients = dataset.rows["patient"].tolist()
     for name, alter in ALTERATIONS.items():

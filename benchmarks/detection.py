@@ -30,12 +30,14 @@ NETWORKS = {
     "sincnet_bigru": ("detect_sincnet", {"model.cell": "gru", "model.scale": "erb"}, 1024),
 }
 """Space, keys, and the values in a frame."""
-_CLIPS, _FRAMES = 12, 192
+_CLIPS = 12
+_FRAMES = 192
 
 
 def detectors(scratch):
     """Seconds of one core to train on 10,000 frames once."""
-    rng, figures = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    figures = {}
     for name, (space, keys, width) in NETWORKS.items():
         (point,) = configure(space, keys, demo=False).space.grid
         clips = list(rng.normal(size=(_CLIPS, _FRAMES, width)).astype(np.float32))

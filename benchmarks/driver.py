@@ -27,7 +27,9 @@ from tbsearch.spaces.configuration import configure
 from tbsearch.workflow.inputs import load_inputs
 from tbsearch.workflow.search import SearchRun
 
-EPOCHS, STEPS_PER_EPOCH, DEVELOPMENT_CLIPS = 15, 9, 733
+EPOCHS = 15
+STEPS_PER_EPOCH = 9
+DEVELOPMENT_CLIPS = 733
 SECONDS = 0.6
 """What an epoch claims to have taken, so that it is reported as often as on half of a GPU."""
 KEYS = {
@@ -50,7 +52,8 @@ class IdleModels:
         self.spec, self.curve, self.level = spec, [], self.rng.uniform(0.5, 0.8)
 
     def step(self):
-        number, aucs = len(self.curve) + 1, self.rng.normal(self.level, 0.03, 4).tolist()
+        number = len(self.curve) + 1
+        aucs = self.rng.normal(self.level, 0.03, 4).tolist()
         epoch = Epoch(number, aucs, 0.6, 0.6, SECONDS, time.time(), steps=number * STEPS_PER_EPOCH)
         self.curve.append(epoch)
         if number < EPOCHS:

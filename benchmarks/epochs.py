@@ -42,9 +42,12 @@ def examples():
 def _race(spec, models, optimizer_class, layers, attentions):
     """The baseline is the faster of one model on bucketed batches, and another on random ones."""
     torch.set_num_threads(1)
-    data, learner, epoch = examples(), make_learner(spec), count()
+    data = examples()
+    learner = make_learner(spec)
+    epoch = count()
     learner.begin(data, 0)
-    tensors, labels = list(map(torch.tensor, data.clips)), torch.tensor(data.labels).float()
+    tensors = list(map(torch.tensor, data.clips))
+    labels = torch.tensor(data.labels).float()
     size = spec.recipe.batch_size
     bucketed, unbucketed = (
         partial(
@@ -76,11 +79,13 @@ def _products(lengths, batch_size, layers, attentions):
     for start in range(0, len(lengths), batch_size):
         frames = sum(lengths[start : start + batch_size])
         for depth, (before, after) in enumerate(layers):
-            given, gradient = matrix(frames, before), matrix(frames, after)
+            given = matrix(frames, before)
+            gradient = matrix(frames, after)
             given @ matrix(before, after), given.T @ gradient
             if depth:
                 gradient @ matrix(after, before)
     for length in lengths:
-        heads, weights = matrix(4 * attentions, length, 32), matrix(4 * attentions, length, length)
+        heads = matrix(4 * attentions, length, 32)
+        weights = matrix(4 * attentions, length, length)
         for _ in range(2 if attentions else 0):
             heads @ heads.mT, weights @ heads, weights @ heads

@@ -14,7 +14,8 @@ SPEEDS = (0.9, 1.0, 1.1)
 
 
 def features(scratch):
-    manifest, round_ = cohort(scratch, **FROST | {"coughs": 4}), count()
+    manifest = cohort(scratch, **FROST | {"coughs": 4})
+    round_ = count()
     requests = [
         (FeatureConfig(kind=k, size=n), Perturbation(s)) for (k, n), s in product(SETS, SPEEDS)
     ]

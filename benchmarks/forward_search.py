@@ -74,10 +74,8 @@ def sfs_rules(scratch):
                 result = tbsearch.run(
                     "sfs_logistic", manifest, out=scratch / f"{rule}{seed}", **keys
                 )
-                size, aucs = (
-                    result.winners["features"].map(len).mean(),
-                    result.folds[["dev_auc", "auc"]].mean(),
-                )
+                size = result.winners["features"].map(len).mean()
+                aucs = result.folds[["dev_auc", "auc"]].mean()
                 rows.append(
                     {
                         "rule": rule,

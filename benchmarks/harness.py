@@ -112,7 +112,8 @@ def run_command(scratch, name, *keys, watch_memory=False, report=False):
 
 def shares(out, wall):
     """From a run's journal and log, with one worker on each core."""
-    trials, cores = Journal(out / "journal.jsonl").trials, usable_cores()
+    trials = Journal(out / "journal.jsonl").trials
+    cores = usable_cores()
     epochs = [epoch for trial in trials for epoch in trial.curve]
     first_work = min(epoch.time - epoch.seconds for epoch in epochs)
     # Until the last trial starts, every worker has something to do.

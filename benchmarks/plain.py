@@ -18,13 +18,18 @@ from joblib import Parallel, delayed
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
-STRENGTHS, L1_RATIOS = (0.001, 0.01, 0.1, 1, 10, 100, 1000), (0, 0.25, 0.5, 0.75, 1)
+STRENGTHS = (0.001, 0.01, 0.1, 1, 10, 100, 1000)
+L1_RATIOS = (0, 0.25, 0.5, 0.75, 1)
 BILSTMS = {"model.layers": (1, 2), "model.width": (32, 64), "train.lr": (0.0003, 0.001, 0.003)}
-EPOCHS, BATCH_SIZE, FIRST_RUNG, REDUCTION = 15, 32, 3, 3
+EPOCHS = 15
+BATCH_SIZE = 32
+FIRST_RUNG = 3
+REDUCTION = 3
 
 
 def log_mels(manifest, size, window):
-    rows, clips = pd.read_csv(manifest, dtype={"patient": str}), {}
+    rows = pd.read_csv(manifest, dtype={"patient": str})
+    clips = {}
     rate = soundfile.info(manifest.parent / rows["path"][0]).samplerate
     bank = librosa.filters.mel(sr=rate, n_fft=window, n_mels=size, htk=True)
     for path, own in rows.groupby("path"):
@@ -56,7 +61,8 @@ def patient_auc(rows, scores):
 
 def logistic(manifest, splits):
     rows, clips = log_mels(manifest, 128, 2048)
-    X, folds = np.array([clip.mean(0) for clip in clips]), list(nested_folds(rows, splits))
+    X = np.array([clip.mean(0) for clip in clips])
+    folds = list(nested_folds(rows, splits))
     paths = Parallel(-1)(
         delayed(_path)(rows, X, ratio, *part, test)
         for test, parts in folds
@@ -75,7 +81,9 @@ def _path(rows, X, l1_ratio, train, held_out, test):
     X -= X[train].mean(axis=0)  # It changes only the intercept, and saga converges sooner.
     options = {"max_iter": 10_000, "class_weight": "balanced", "warm_start": True}
     solver = "saga" if l1_ratio else "newton-cholesky"
-    model, aucs, scores = LogisticRegression(solver=solver, l1_ratio=l1_ratio, **options), [], []
+    model = LogisticRegression(solver=solver, l1_ratio=l1_ratio, **options)
+    aucs = []
+    scores = []
     for strength in STRENGTHS:
         model.set_params(C=strength).fit(X[train], rows["label"][train])
         aucs.append(patient_auc(rows.iloc[held_out], model.predict_proba(X[held_out])[:, 1]))
@@ -85,7 +93,8 @@ def _path(rows, X, l1_ratio, train, held_out, test):
 
 def bilstm(manifest, splits):
     rows, clips = log_mels(manifest, 40, 1024)
-    folds, grid = list(nested_folds(rows, splits)), list(product(*BILSTMS.values()))
+    folds = list(nested_folds(rows, splits))
+    grid = list(product(*BILSTMS.values()))
     with tempfile.TemporaryDirectory() as folder:
         outcomes = Parallel(-1)(
             delayed(_bilstm_trial)(f"{folder}/{number}", rows, clips, *grid[point], *fold)
@@ -112,17 +121,20 @@ def _bilstm_trial(journal, rows, clips, layers, width, lr, test, parts):
         direction="maximize",
         load_if_exists=True,
     )
-    trial, members = study.ask(), []
+    trial = study.ask()
+    members = []
     labels = torch.tensor(rows["label"].to_numpy(), dtype=torch.float32)
     torch.manual_seed(0)
     for train, held_out in parts:
         frames = np.concatenate([clips[i] for i in train])
-        mean, deviation = frames.mean(axis=0), frames.std(axis=0)
+        mean = frames.mean(axis=0)
+        deviation = frames.std(axis=0)
         scaled = [torch.tensor((clip - mean) / deviation) for clip in clips]
         model = PaddedBiLSTM(frames.shape[1], layers, width)
         optimizer = torch.optim.RMSprop(model.parameters(), lr, weight_decay=1e-4)
         members.append((model, optimizer, scaled, train, held_out))
-    best, kept = -1, None
+    best = -1
+    kept = None
     for epoch in range(1, EPOCHS + 1):
         aucs = []
         for model, optimizer, scaled, train, held_out in members:
@@ -130,7 +142,8 @@ def _bilstm_trial(journal, rows, clips, layers, width, lr, test, parts):
             scores = predict(model, [scaled[i] for i in held_out])
             aucs.append(patient_auc(rows.iloc[held_out], scores))
         if np.mean(aucs) > best:
-            best, kept = np.mean(aucs), [(copy.deepcopy(m[0]), m[2]) for m in members]
+            best = np.mean(aucs)
+            kept = [(copy.deepcopy(m[0]), m[2]) for m in members]
         trial.report(best, epoch)
         if epoch < EPOCHS and trial.should_prune():
             study.tell(trial, state=optuna.trial.TrialState.PRUNED)

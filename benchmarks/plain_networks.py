@@ -24,7 +24,8 @@ class PaddedBiLSTM(PackedBiLSTM):
     def forward(self, clips):
         if not self.training:
             return super().forward(clips)
-        outputs, last = self.lstm(rnn.pad_sequence(clips))[0], [len(clip) - 1 for clip in clips]
+        outputs = self.lstm(rnn.pad_sequence(clips))[0]
+        last = [len(clip) - 1 for clip in clips]
         ahead, behind = outputs.chunk(2, dim=2)
         return self.head(torch.cat([ahead[last, range(len(clips))], behind[0]], 1))[:, 0]
 
@@ -32,8 +33,10 @@ class PaddedBiLSTM(PackedBiLSTM):
 class PaddedTransformer(nn.Module):
     def __init__(self, inputs, layers, width):
         super().__init__()
-        self.projection, self.head = nn.Linear(inputs, width), nn.Linear(width, 1)
-        self.token, self.positions = nn.Parameter(torch.zeros(1, width)), torch.randn(1000, width)
+        self.projection = nn.Linear(inputs, width)
+        self.head = nn.Linear(width, 1)
+        self.token = nn.Parameter(torch.zeros(1, width))
+        self.positions = torch.randn(1000, width)
         layer = nn.TransformerEncoderLayer(width, 4, 2 * width, 0.1, batch_first=True)
         self.encoder = nn.TransformerEncoder(layer, layers)
 

@@ -108,7 +108,8 @@ def draw(population, size, kept_labels, prevalence, columns, rng):
     people = people.assign(label=labels[:, 0], weight=0.0)
     visits = population.visits.assign(label=labels.ravel())
 
-    drawn, sites = [], len(set(people["site"]) - {NEW_SITE})
+    drawn = []
+    sites = len(set(people["site"]) - {NEW_SITE})
     for (site, label), own in people.groupby(["site", "label"]).groups.items():
         positive = _PREVALENCE_BY_SITE.get(site, prevalence)
         share = (positive if label else 1 - positive) / sites
@@ -126,7 +127,8 @@ def draw(population, size, kept_labels, prevalence, columns, rng):
     clinical = pd.DataFrame(values.round(2), visits.index, names).astype(str)
 
     clips_of = population.rows.groupby("patient").indices
-    ids, counts = [f"{n:03d}" for n in range(len(drawn))], [len(clips_of[name]) for name in drawn]
+    ids = [f"{n:03d}" for n in range(len(drawn))]
+    counts = [len(clips_of[name]) for name in drawn]
     positions = np.concatenate([clips_of[name] for name in drawn])
     origins = visit_ids(population.levels).iloc[positions].reset_index(drop=True)
     rows = population.rows.iloc[positions].reset_index(drop=True)

@@ -120,7 +120,8 @@ def promises(scratch):
 
 def compare_power(scratch):
     """How often `compare` finds a true difference of 0.05, by the number of patients."""
-    manifest, figures = write_population(scratch, "plain"), {}
+    manifest = write_population(scratch, "plain")
+    figures = {}
     for size in (74, 132, 400):
         run = partial(delayed(_finds), manifest, Setting(size, 0.93, candidates=COARSE_RIDGES))
         seeds = range(FIRST_SEED, FIRST_SEED + COUNT)
@@ -131,7 +132,8 @@ def compare_power(scratch):
 
 def choices(scratch):
     """How often the table of what mattered calls a value clearly better or worse."""
-    manifest, figures = write_population(scratch, "plain"), {}
+    manifest = write_population(scratch, "plain")
+    figures = {}
     for name in ("132 patients, no signal", "400 patients, strong signal"):
         run = partial(delayed(_has_a_clear_choice), manifest, SETTINGS[name])
         figures[name] = np.mean(Parallel(-1)(map(run, range(FIRST_SEED, FIRST_SEED + COUNT))))
@@ -169,7 +171,8 @@ class Study:
         self.rng = np.random.default_rng([setting.patients, round(100 * setting.kept_labels), seed])
         shape = setting.patients, setting.kept_labels, setting.prevalence, setting.columns
         self.sample = draw(self.population, *shape, self.rng)
-        self.settings, self.seed = setting.settings, seed
+        self.settings = setting.settings
+        self.seed = seed
         self.candidates = setting.candidates
         self.splits = make_splits(self.sample.dataset, self.settings.folds, seed)
         self.outcomes = [self._search(fold, n) for n, fold in enumerate(self.splits)]
@@ -181,7 +184,8 @@ class Study:
         self.measured = self._evaluate(self.models, self.winners)
 
     def nested_figures(self):
-        figures, true = self.measured.figures, self._true_figures(self.models, self.truths)
+        figures = self.measured.figures
+        true = self._true_figures(self.models, self.truths)
         found = {
             "true_auc": true["auc"],
             "dev_auc": np.mean([winner.dev_auc for winner in self.winners]),
@@ -195,7 +199,8 @@ class Study:
             found[f"{name}_covered"] = _covers(figures["metrics"][name].ci, true[name])
         for name in ("sensitivity", "specificity"):
             found[f"{name}_width"] = np.ptp(figures["metrics"][name].ci)
-        predictions, cuts = self.measured.predictions, [w.threshold for w in self.winners]
+        predictions = self.measured.predictions
+        cuts = [w.threshold for w in self.winners]
         drawn = Bootstrap(predictions, _RESAMPLES, 0).distribution(predictions, at_thresholds(cuts))
         found["plain_bootstrap_covers"] = _covers(interval(drawn[1]["auc"]), true["auc"])
         found |= self._verdicts()
@@ -208,7 +213,8 @@ class Study:
 
     def _verdicts(self):
         """How each target is judged if the winners could meet it at some threshold, or not."""
-        figures, found = self.measured.figures, {}
+        figures = self.measured.figures
+        found = {}
         for name, verdict in {"triage": figures["who"], **figures["who_tiers"]}.items():
             target = TIERS_2025.get(name, self.settings.who)
             best = self._true_figures(self.models, self.truths, who=target)["oracle_specificity"]
@@ -219,7 +225,8 @@ class Study:
 
     def final_figures(self):
         """The final model beside the mean of the folds' winners, at the study's own sites."""
-        dataset, folds = self.sample.dataset, self.settings.folds
+        dataset = self.sample.dataset
+        folds = self.settings.folds
         outcome = self._search(final_fold(dataset, folds, self.seed), len(self.splits))
         final, _ = winner_of(outcome, self.settings)
         mean = sum(self.truths) / len(self.truths), np.mean([w.threshold for w in self.winners])
@@ -233,7 +240,8 @@ class Study:
             )
             applied["known"] = self._everyones_scores(known), known.thresholds[self.kind]
             applied |= {f"{name}_at_a_new_site": applied[name] for name in ("final", "known")}
-        everyone, found = self.sample.everyone, {}
+        everyone = self.sample.everyone
+        found = {}
         for name, (scores, cut) in applied.items():
             counted = (everyone["site"] == NEW_SITE) == name.endswith("new_site")
             true = classification_metrics(
@@ -281,11 +289,13 @@ class Study:
         def features(config, change):
             return self.extractor.originals(config, sample.positions[own.positions])
 
-        clinical, seed = for_exams(sample.clinical, own.exams.index), (self.seed, number)
+        clinical = for_exams(sample.clinical, own.exams.index)
+        seed = (self.seed, number)
         return search_fold(own.rows, features, self.candidates, seed, self.settings, clinical)
 
     def _evaluate(self, models, winners):
-        sample, tests = self.sample, []
+        sample = self.sample
+        tests = []
         for number, (fold, model) in enumerate(zip(self.splits, models, strict=True)):
             own = fold.test_positions(sample.dataset)
             features = partial(self.extractor.originals, positions=sample.positions[own])
@@ -294,13 +304,16 @@ class Study:
         return TASK.evaluate(tests, list(winners), cohort, self.settings)
 
     def _everyones_scores(self, model):
-        exams, sounds = self.population.exam_of_clip.to_numpy(), self.population.sounds
+        exams = self.population.exam_of_clip.to_numpy()
+        sounds = self.population.sounds
         coughs = model.scores(self.extractor.originals, sounds)
         return score_exams(model, coughs, exams, self.sample.everyones_clinical, sounds)
 
     def _true_figures(self, models, truths, threshold=None, kind=None, who=None):
         """The mean over folds. A fold that tests one site or device has only that in its truth."""
-        everyone, kind, rows = self.sample.everyone, kind or self.kind, []
+        everyone = self.sample.everyone
+        kind = kind or self.kind
+        rows = []
         for fold, model, truth in zip(self.splits, models, truths, strict=True):
             weights = everyone["weight"].where(everyone["site"] != NEW_SITE, 0)
             if level := self.settings.folds.left_out:

@@ -44,7 +44,8 @@ def asha(scratch):
     grids = Parallel(-1)(delayed(_full_grid)(scratch, *case) for case in CASES)
     rows = []
     for case, (trials, test_aucs) in enumerate(grids):
-        full, rng = pick_winner(0, trials), np.random.default_rng(case)
+        full = pick_winner(0, trials)
+        rng = np.random.default_rng(case)
         for rungs, _ in product(RUNGS, range(20)):
             arrivals = [trials[index] for index in rng.permutation(len(trials))]
             kept, share = _replay(arrivals, SearchSettings(**rungs))
@@ -72,7 +73,8 @@ def _full_grid(scratch, study, seed, number):
     torch.set_num_threads(1)
     dataset, extractor = open_cohort(STUDIES[study], scratch / "cache")
     fold = make_splits(dataset, FoldSettings(), seed)[number]
-    dev, test = development(dataset, fold), dataset.positions(fold.test)
+    dev = development(dataset, fold)
+    test = dataset.positions(fold.test)
     space = configure("bilstm", GRID | {"features.sample_rate": dev.audio_rate}, demo=False).space
 
     def features(config, change):
@@ -99,7 +101,9 @@ def _full_grid(scratch, study, seed, number):
 
 
 def _replay(trials, search):
-    pruner, kept, spent = AshaPruner(search), [], 0
+    pruner = AshaPruner(search)
+    kept = []
+    spent = 0
     for trial in trials:
         last = len(trial.curve)
         tune_trial = TuneTrial(trial.name, trial_id=trial.name, stub=True)

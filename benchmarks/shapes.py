@@ -38,7 +38,8 @@ def through_phone(samples, rate, phone, rng):
 
 def on_three_phones(folder):
     """Every cough of `coughs-sex`, on each phone."""
-    rows, parts = read_study("coughs-sex"), []
+    rows = read_study("coughs-sex")
+    parts = []
     rng = np.random.default_rng(0)
     for phone in PHONES:
         paths = {}
@@ -74,9 +75,11 @@ def with_visits():
 def with_kinds():
     """Each person of `coughs-sex` also gets the lung sounds of a child with their label, as their
     breath, and an unrelated adult's vowel. A tenth lack the one, and a tenth the other."""
-    coughs, rng = read_study("coughs-sex"), np.random.default_rng(0)
+    coughs = read_study("coughs-sex")
+    rng = np.random.default_rng(0)
     labels = coughs.groupby("patient")["label"].first()
-    lungs, voices = read_study("lungs"), read_study("voices")
+    lungs = read_study("lungs")
+    voices = read_study("voices")
     breaths = {}
     for label, children in lungs.groupby("label")["patient"]:
         people = labels.index[labels == label]

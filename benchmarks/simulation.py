@@ -24,7 +24,9 @@ TASK = TASKS["classification"]
 
 def search_fold(rows, features, candidates, seed, settings, clinical=None):
     """Train every candidate in full, and return the outcome from which a winner is assembled."""
-    trials, weights, held_out = [], {}, {}
+    trials = []
+    weights = {}
+    held_out = {}
     for number, params in enumerate(candidates):
         candidate = Candidate.from_params(params)
         versions = {change: features(config, change) for config, change in candidate.requests()}
@@ -36,7 +38,8 @@ def search_fold(rows, features, candidates, seed, settings, clinical=None):
         while (result := models.step()).status == "running":
             pass
         trials.append(Trial(0, number, params, status="complete", curve=models.curve))
-        weights[trials[-1].name], held_out[number] = result.weights, result.held_out
+        weights[trials[-1].name] = result.weights
+        held_out[number] = result.held_out
     return FoldOutcome(
         trials,
         rows,

@@ -55,7 +55,8 @@ def _warnings(run, manifest, scratch):
 
 def whole_recordings(scratch):
     """`auto` on `coughs-sex`: its test patients' marked coughs, and their uncut files."""
-    manifest, results = STUDIES["coughs-sex"], []
+    manifest = STUDIES["coughs-sex"]
+    results = []
     with ray_session(), warnings.catch_warnings(action="ignore"):
         run = tbsearch.run("auto", manifest, out=scratch / "run", **QUIET)
     for fold, rows in _test_rows(run, manifest):

@@ -27,7 +27,8 @@ def auto_cached(scratch):
 def auto_cold(scratch):
     """`auto` from a cold cache, beside the release's. Whisper has been downloaded."""
     studies = {"lungs": STUDIES["lungs"], "coda": cohort(scratch, **CODA)}
-    release, figures = checkout_release(scratch), {}
+    release = checkout_release(scratch)
+    figures = {}
     for name, manifest in studies.items():
         (home := scratch / f"release-{name}").mkdir()
         words = ["run", f"data={manifest}", "cache.dir=cache"]

@@ -3,7 +3,8 @@
 import difflib
 from collections.abc import Iterable, Sequence
 
-_FAULTS_SHOWN, _NAMES_SHOWN = 200, 20
+_FAULTS_SHOWN = 200
+_NAMES_SHOWN = 20
 _WHO = " This concerns "
 
 

@@ -13,7 +13,8 @@ def dropout(
     """Apply dropout as torch does. On a CPU it is seeded by `source`, or by torch's generator."""
     if not training or rate == 0 or values.device.type != "cpu":
         return torch.nn.functional.dropout(values, rate, training)
-    count, cut = values.numel(), min(round(rate * _LEVELS), _LEVELS - 1)
+    count = values.numel()
+    cut = min(round(rate * _LEVELS), _LEVELS - 1)
     generator = np.random.SFC64(int(torch.randint(2**62, (), generator=source)))
     draws = generator.random_raw(-(-count // 4)).view(np.uint16)[:count]
     mask = (draws >= cut).astype(np.float32)

@@ -75,7 +75,8 @@ class PlainModule(Network):
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
-        self.module, self.head = module, nn.Identity()
+        self.module = module
+        self.head = nn.Identity()
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         return self._logits(frames, lengths, len(frames), "clip")

@@ -12,7 +12,8 @@ from trainables.recipe import Recipe
 
 def make_optimizer(parameters: list[nn.Parameter], recipe: Recipe) -> Optimizer:
     """Return the recipe's optimiser. The caller sets its learning rate before each step."""
-    betas, decay = (0.9, recipe.beta2), recipe.weight_decay
+    betas = (0.9, recipe.beta2)
+    decay = recipe.weight_decay
     fused = parameters[0].device.type in ("cpu", "cuda")
     if recipe.optimizer == "rmsprop":
         return torch.optim.RMSprop(parameters, weight_decay=decay, foreach=fused)
@@ -47,7 +48,8 @@ def load_optimizer(optimizer: Optimizer, state: State) -> None:
     nested: dict[int, dict[str, Tensor]] = defaultdict(dict)
     for key, value in state.items():
         index, name = key.split(".")
-        parameter, tensor = optimizer.param_groups[0]["params"][int(index)], torch.tensor(value)
+        parameter = optimizer.param_groups[0]["params"][int(index)]
+        tensor = torch.tensor(value)
         # Fused optimisers take it for granted that their state is laid out like the parameter.
         like = torch.empty_like(parameter).copy_(tensor) if tensor.ndim else tensor
         nested[int(index)][name] = like

@@ -36,7 +36,8 @@ KINDS: dict[str, tuple[Callable[[RunInputs, int], list[Repeat]], int]] = {
     "learning-curve": (variations.learning_curve, 3),
 }
 """For each audit, the function that lists its searches and the default number of repeats."""
-_FEWEST_AT_ONCE, _TRIALS_PER_WORKER = 20, 8
+_FEWEST_AT_ONCE = 20
+_TRIALS_PER_WORKER = 8
 
 
 class _AuditOptions(Section):
@@ -48,7 +49,9 @@ def audit(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> Au
     if kind not in KINDS:
         raise InputError(f"Unknown audit {kind}. {suggest(kind, KINDS)}")
     result, configuration = open_finished(path, {k: v for k, v in keys.items() if k != "repeats"})
-    folder, settings, task = result.folder, configuration.settings, configuration.task
+    folder = result.folder
+    settings = configuration.settings
+    task = configuration.task
     if settings.sfs.start:
         raise InputError("This run starts from another's winners, which an audit cannot repeat")
     if kind not in task.audits:
@@ -66,10 +69,8 @@ def audit(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> Au
         record = record.model_copy(update={"count": count, "planned": len(repeats)})
         listener.note(f"{kind} audit: {len(repeats)} whole searches, {len(done)} of them done")
         with mirror_to_mlflow(folder, settings, listener), ray_session():
-            left, size = (
-                [r for r in repeats if (r.condition, r.number) not in done],
-                _at_once(inputs),
-            )
+            left = [r for r in repeats if (r.condition, r.number) not in done]
+            size = _at_once(inputs)
             for group in (left[start : start + size] for start in range(0, len(left), size)):
                 results = _results(group, result, file.parent, machines)
                 for repeat, found in zip(group, results, strict=True):
@@ -99,7 +100,8 @@ def _at_once(inputs: RunInputs) -> int:
 
     A search with a time limit runs alone, since it must have the whole cluster as the run did.
     """
-    settings, sampling = inputs.settings, inputs.sampling
+    settings = inputs.settings
+    sampling = inputs.sampling
     if settings.search.time:
         return 1
     workers = Room(settings).parallel(inputs.configuration.models)

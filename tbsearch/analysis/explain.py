@@ -83,7 +83,8 @@ def _of_heaviest_suited(kind: str, members: list[ExplainedWinner]) -> Explanatio
             continue
         if len(members) == 1 or kind == "bands":
             return made
-        name, weight = member.model.candidate.model.name, member.model.members[0].blend.weight
+        name = member.model.candidate.model.name
+        weight = member.model.members[0].blend.weight
         if sound := member.model.members[0].sound:
             name += f" for {sound},"
         which = f"It is of one member of the ensemble: a {name} with weight {weight:.2f}."

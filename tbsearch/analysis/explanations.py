@@ -25,7 +25,8 @@ def attention(winner: ExplainedWinner) -> Explanation:
     network = import_class(winner.model.candidate.model.name)
     winner.require(hasattr(network, "attend"), "bilstm_attention or transformer")
     figure, all_axes = panels(_SHOWN_PER_CLASS, 2, (4.6, 6.4))
-    tables, unused = [], list(all_axes)
+    tables = []
+    unused = list(all_axes)
     for label, rows in winner.tested.drop_duplicates("patient").groupby("label"):
         for place, (row, clip) in enumerate(rows["clip"].head(_SHOWN_PER_CLASS).items()):
             axes = all_axes[2 * place + label]
@@ -52,11 +53,14 @@ def attention(winner: ExplainedWinner) -> Explanation:
 
 def idealised(winner: ExplainedWinner) -> Explanation:
     """Plot the inputs that are optimised to convince the network of each class."""
-    spec, config = winner.model.candidate.model, winner.features
+    spec = winner.model.candidate.model
+    config = winner.features
     winner.require(is_network(spec.name), "a network that scores clips")
     from trainables.learners import probing
 
-    clips, rate, files = winner.tested["clip"].tolist(), config.sample_rate, {}
+    clips = winner.tested["clip"].tolist()
+    rate = config.sample_rate
+    files = {}
     frames = int(np.median(list(map(len, clips))))
     made, scores = zip(
         *(probing.idealised(winner.learners, clips, frames, n) for n in (0, 1)), strict=True
@@ -92,7 +96,8 @@ def embeddings(winner: ExplainedWinner) -> Explanation:
     """Plot a t-SNE map of one model's test embeddings, by patient and by class."""
     from sklearn.manifold import TSNE
 
-    positions, clips = winner.tested["position"].to_numpy(), winner.tested["clip"].tolist()
+    positions = winner.tested["position"].to_numpy()
+    clips = winner.tested["clip"].tolist()
     points, clips = winner.task.scored_items(
         winner.inputs.dataset, positions, clips, winner.features.step
     )

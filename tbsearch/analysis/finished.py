@@ -55,7 +55,8 @@ def report(path: Path, keys: dict[str, Any], listener: Listener) -> Path:
     own = {key: value for key, value in keys.items() if key in _ReportOptions.model_fields}
     added = parse(_ReportOptions, own)
     result, configuration = open_finished(path, {k: v for k, v in keys.items() if k not in own})
-    folder, settings = result.folder, configuration.settings.model_copy(update=dict(added))
+    folder = result.folder
+    settings = configuration.settings.model_copy(update=dict(added))
     if names_input(keys) and not added.subgroups:  # Only subgroups may come from a new table.
         reload_inputs(folder, configuration)
     with folder.locked(), mirror_to_mlflow(folder, settings, listener):

@@ -131,7 +131,8 @@ def subsampled(inputs: RunInputs, share: float, number: int) -> RunInputs:
     """
     labels = strata(inputs.dataset)["label"]
     rng = np.random.default_rng([inputs.settings.seed, 2, number])
-    draws, folds = pd.Series(rng.random(len(labels)), labels.index), []
+    draws = pd.Series(rng.random(len(labels)), labels.index)
+    folds = []
     for fold in inputs.splits:
         inner = fold.development
         cells = draws[inner.index].groupby([inner, labels[inner.index]])

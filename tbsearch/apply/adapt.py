@@ -78,7 +78,8 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
     folder, winners = load_winners(*choice, "predict", options.encoder, options.site)
     note_choice_of_model(options.model, folder, options.site, listener)
     _refuse_unadaptable(options.model, winners)
-    run, settings = load(folder.path), folder.read_config().parsed_settings
+    run = load(folder.path)
+    settings = folder.read_config().parsed_settings
     settings = settings.model_copy(update={"threshold": options.threshold or settings.threshold})
     models = ready_to_apply(run, winners, settings.threshold)
 

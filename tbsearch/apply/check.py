@@ -86,7 +86,8 @@ def check(options: CheckOptions, listener: Listener) -> Check:
     refuse_overwriting(out=options.out, files=options.files, **{"its list of dropped rows": beside})
     if options.min_cough is not None and not options.model:
         raise InputError("min_cough needs a detector: model=yamnet.h5 or model=DIR")
-    segmenter, cache = load_segmenter(options.model, None, listener), open_cache(options.cache)
+    segmenter = load_segmenter(options.model, None, listener)
+    cache = open_cache(options.cache)
     manifest, task, refusal = _read(options)
     tolerant = options.data.model_copy(update={"on_error": "skip"})
     dataset = task.load_dataset(manifest, cache, tolerant)
@@ -168,7 +169,8 @@ def _splits(dataset: Dataset, folds: FoldSettings) -> list[Fold]:
 
 def _read(options: CheckOptions) -> tuple[Manifest, Task, str | None]:
     """Read the manifest as a run does. If a run cannot, read what there is, and also say why."""
-    data, cells = options.data, read_audio_or_cells(options.data)
+    data = options.data
+    cells = read_audio_or_cells(options.data)
     task = TASKS[options.task] if options.task else task_of_cells(cells, data)
     if "label" in cells.table:
         refusal = None
@@ -224,7 +226,9 @@ def _failures(file: dict[str, float], options: CheckOptions) -> Iterator[str]:
         ("cough_to_background_db", "min_background_db"),
         ("cough_probability", "min_cough"),
     ):
-        limit, value, least = getattr(options, key), file.get(measure, np.nan), "min" in key
+        limit = getattr(options, key)
+        value = file.get(measure, np.nan)
+        least = "min" in key
         if limit is not None and (value < limit if least else value > limit):
             yield f"{measure} is {value:.3g}, {'below' if least else 'above'} {key}={limit:g}"
 

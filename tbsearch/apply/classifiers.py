@@ -73,14 +73,17 @@ def with_profile(model: SavedModel, cohort: pd.DataFrame | None = None) -> Saved
 
 
 def _normal_range(median: float, mean: float, std: float) -> UsualRange:
-    low, high = mean - _PERCENTILE_98 * std, mean + _PERCENTILE_98 * std
+    low = mean - _PERCENTILE_98 * std
+    high = mean + _PERCENTILE_98 * std
     if median in (0, 1):  # It may be a column of 0 and 1, of which one is rare.
-        low, high = min(low, 0), max(high, 1)
+        low = min(low, 0)
+        high = max(high, 1)
     return UsualRange(low=low, high=high, mean=mean, std=std)
 
 
 def _at_rule(model: SavedModel, rule: str, run: Result) -> SavedModel:
-    kind, settings = primary_score(model), run.folder.read_config().parsed_settings
+    kind = primary_score(model)
+    settings = run.folder.read_config().parsed_settings
     if is_number(rule):
         cut = float(rule)
     elif model.adaptation and not model.adaptation.moved_all:

@@ -65,7 +65,9 @@ def doubts(
     study_auc: float,
 ) -> list[str]:
     """Return warnings of what makes this adaptation doubtful."""
-    plan, exams, warnings = after[0].adaptation, people.dataset.exams, []
+    plan = after[0].adaptation
+    exams = people.dataset.exams
+    warnings = []
     assert plan
     loss = np.mean([_loss(old, new) for old, new in zip(before, after, strict=True)])
     is_backed = plan.rests_on_positives and plan.positives >= ENOUGH_OF_A_CLASS

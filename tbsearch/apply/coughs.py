@@ -45,7 +45,8 @@ class Coughs:
     @property
     def scores(self) -> pd.DataFrame:
         """A table of `path, time, score`, with one row per frame."""
-        rows, parts = self.manifest.rows, []
+        rows = self.manifest.rows
+        parts = []
         for row, found in self.found.items():
             times = (found.times + rows.loc[row, "start"]).round(6)
             parts.append(
@@ -78,8 +79,10 @@ def load_segmenter(model: Path | None, fold: FoldChoice, listener: Listener) -> 
 
 def find_coughs(segmenter: Segmenter, manifest: Manifest, options: DataSettings) -> Coughs:
     """Segment every row of a manifest. `options` says whether faulty rows are skipped."""
-    faults, found = list(manifest.faults), {}
-    faulty, spans = {fault.row for fault in faults}, manifest.rows[["path", "start", "end"]]
+    faults = list(manifest.faults)
+    found = {}
+    faulty = {fault.row for fault in faults}
+    spans = manifest.rows[["path", "start", "end"]]
     # Each file's start is read first, so that a missing one does not cost hours of work.
     for row, path, start, end in spans.drop(faulty).itertuples():
         try:
@@ -87,10 +90,8 @@ def find_coughs(segmenter: Segmenter, manifest: Manifest, options: DataSettings)
             found[row] = path, start, end
         except AudioError as error:
             faults.append(Fault(row, f"{path} {error}"))
-    results, left_out = (
-        dict[int, Segmentation](),
-        set(resolve_faults(manifest, faults, options)["row"]),
-    )
+    results = dict[int, Segmentation]()
+    left_out = set(resolve_faults(manifest, faults, options)["row"])
     for row, span in found.items():
         try:
             results |= {} if row in left_out else {row: segmenter(*span)}

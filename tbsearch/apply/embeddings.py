@@ -14,7 +14,8 @@ from tbsearch.results.saved_model import SavedModel, embeddings_read
 
 def with_needed_embeddings(manifest: Manifest, models: Sequence[SavedModel]) -> Manifest:
     """Return the manifest with only the files that the models read, under their study's names."""
-    files, needed = manifest.options.embeddings, embeddings_read(models)
+    files = manifest.options.embeddings
+    needed = embeddings_read(models)
     if len(files) == len(models[0].embeddings) == 1:
         files = dict(zip(models[0].embeddings, files.values(), strict=True))
     if lacking := [name for name in needed if name not in files]:

@@ -45,11 +45,14 @@ def read_audio_or_cells(options: DataSettings) -> Cells:
     if path is None:
         raise InputError("data= is missing: a manifest, an audio file or a folder of them")
     if path.is_dir():
-        folder, present = path, files_under(path)
+        folder = path
+        present = files_under(path)
         if not (files := list(filter(is_audio, present))):
             raise InputError(f"{path} holds no audio file")
     elif is_audio(path):
-        folder, present, files = path.parent, [path], [path]
+        folder = path.parent
+        present = [path]
+        files = [path]
     else:
         return read_cells(path, False, options)
     names = [file.relative_to(folder) for file in files]

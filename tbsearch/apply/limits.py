@@ -15,27 +15,40 @@ from tbsearch.protocol.profile import StudyProfile, UsualRange
 from tbsearch.results.saved_model import SavedModel
 
 NO_DECISION = -1
-NOTHING_TO_SCORE, SOME_WITHOUT_SIGNAL = 1, 2
+NOTHING_TO_SCORE = 1
+SOME_WITHOUT_SIGNAL = 2
 NO_SIGNAL = "There is nothing to score: no clip has a usable signal. Record again."
 ALL_ROWS_SKIPPED = "There is nothing to score: every row has a fault, such as a missing file."
-_LONGER, _SHORTER, TOO_LOUD, _CLIPPED, _PADDED, STEADY_NOISE, _OFF_CENTRE = 3, 4, 5, 7, 8, 10, 13
+_LONGER = 3
+_SHORTER = 4
+TOO_LOUD = 5
+_CLIPPED = 7
+_PADDED = 8
+STEADY_NOISE = 10
+_OFF_CENTRE = 13
 FAULTS = (NOTHING_TO_SCORE, _LONGER, _SHORTER, _CLIPPED, _PADDED, _OFF_CENTRE)
 """The warnings that no other recorder or room explains."""
-_FEW_CLIPS, _MANY_CLIPS, _LACKING, _FIRST_CLINICAL = 20, 21, 22, 100
+_FEW_CLIPS = 20
+_MANY_CLIPS = 21
+_LACKING = 22
+_FIRST_CLINICAL = 100
 _CODES_OF_A_SOUND = 1000
 """Among several kinds of sound, a warning of the n-th has n times this added to its code."""
 STEADY = math.log(10)
 """Sound is steady if its `log_range` is below this: its level varies by less than 10 dB."""
-_QUIET_DB, _FAR_BELOW_DB = -50.0, 20.0
+_QUIET_DB = -50.0
+_FAR_BELOW_DB = 20.0
 BEYOND_FULL_SCALE_DB = 12.0
-_PERSON_MARGIN, _CLIP_MARGIN = 0.7, 1.3
+_PERSON_MARGIN = 0.7
+_CLIP_MARGIN = 1.3
 """How far outside a range a value may lie, as a share of the range's width."""
 _LEAST_WIDTH = {
     **dict.fromkeys(["log_seconds", "log_range", "log_detail"], 0.5),
     **dict.fromkeys(["peak_db", *BANDS], 12.0),
     **{"offset": 0.3, "clipped": 0.03, "active": 0.3},
 }
-_FEWEST_CLIPS, _MOST_CLIPS = 0.7, 3
+_FEWEST_CLIPS = 0.7
+_MOST_CLIPS = 3
 """As multiples of the ends of the study's range."""
 _SELDOM_MISSING = 0.02
 _NOISE = (
@@ -215,7 +228,8 @@ class Limits:
     def _of_clip_count(self) -> Iterator[Limit]:
         if not (counts := self.profile.clip_count):
             return
-        fact, usual = ("count", "scored"), _span(round(counts.low), round(counts.high))
+        fact = ("count", "scored")
+        usual = _span(round(counts.low), round(counts.high))
         few = (
             f"There are fewer clips than the study had of a person ({usual}), so the threshold may "
             f"miss positives. Record about {counts.mean:.0f}."

@@ -83,7 +83,8 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
         options.model, options.fold, "predict", options.encoder, options.site
     )
     note_choice_of_model(options.model, folder, options.site, listener)
-    run, settings = load(folder.path), folder.read_config().parsed_settings
+    run = load(folder.path)
+    settings = folder.read_config().parsed_settings
     models = ready_to_apply(run, winners, options.threshold)
     adaptation = models[0].adaptation
     prevalence = options.prevalence or (adaptation and adaptation.prevalence) or settings.prevalence
@@ -166,7 +167,8 @@ def _subgroups(
 
 
 def _warnings(run: Result, scored: Scored, seen: list[str]) -> list[str]:
-    clinic, dataset = run.folder.adapted, scored.given
+    clinic = run.folder.adapted
+    dataset = scored.given
     everyone = scored.table["patient"].nunique()
     known = read_csv(clinic.cohort) if clinic else run.cohort
     devices = set(dataset.levels.get("device", ())) if "device" in known else set()

@@ -157,7 +157,8 @@ def score_patients(
 def _read_columns(manifest: Manifest, limits: Limits) -> pd.DataFrame:
     """Return the models' clinical columns, with a row for every visit."""
     numeric = [name for name, known in limits.categories.items() if known is None]
-    asked_by, decimal = "The model uses clinical columns", manifest.options.decimal
+    asked_by = "The model uses clinical columns"
+    decimal = manifest.options.decimal
     clinical = read_clinical(manifest, list(limits.categories), asked_by, numeric, decimal)
     for name, unit in clinical.units.items():
         if (own := limits.profile.units.get(name)) != unit:
@@ -171,7 +172,8 @@ def _read_columns(manifest: Manifest, limits: Limits) -> pd.DataFrame:
 
 def _with_known_sounds(manifest: Manifest, limits: Limits) -> Manifest:
     """Return the manifest with only the kinds of sound that the models read, as they spell them."""
-    rows, kinds = manifest.rows, " and ".join(limits.sounds)
+    rows = manifest.rows
+    kinds = " and ".join(limits.sounds)
     if SOUND in rows and not limits.sounds:
         raise InputError(
             "data.sound: the model was searched without kinds of sound, and averages all of a "
@@ -214,7 +216,8 @@ def _read_audio(
     finite cast doubt on all that the device gave at that visit.
     """
     clips, faults = read_clips(manifest, cache)
-    exams, failed = exam_ids(levels_of(manifest.rows)), (NO_SAMPLES, NOT_FINITE)
+    exams = exam_ids(levels_of(manifest.rows))
+    failed = (NO_SAMPLES, NOT_FINITE)
     corrupt = exams[[fault.row for fault in faults if fault.cause.endswith(NOT_FINITE)]]
     empty = exams[[fault.row for fault in faults if fault.cause.endswith(failed)]]
     others = [fault for fault in faults if not fault.cause.endswith(failed)]
@@ -229,9 +232,11 @@ def _read_audio(
 
 def _coughs_in(dataset: Dataset, segmenter: Segmenter, cache: ArrayCache) -> Dataset:
     """Return a dataset with a row for each cough that is found, numbered anew."""
-    positions, coughs = [], []
+    positions = []
+    coughs = []
     for position, clip in enumerate(dataset.clips):
-        start, end = clip.first / clip.sample_rate, clip.stop / clip.sample_rate
+        start = clip.first / clip.sample_rate
+        end = clip.stop / clip.sample_rate
         events = segmenter(load_recording(clip.recording, cache), start, end).events + start
         spans = [(number, *event) for number, event in enumerate(events.round(4).tolist())]
         found = cut_clips(clip.recording.path, spans, cache, clip.recording.strict).values()
@@ -245,7 +250,8 @@ def _scores(
 ) -> list[pd.DataFrame]:
     if not dataset.clips:
         return [pd.DataFrame(columns=["audio", *model.tables], dtype=float) for model in models]
-    extractor, exams = Extractor(dataset.clips, cache), dataset.exam_of_clip.to_numpy()
+    extractor = Extractor(dataset.clips, cache)
+    exams = dataset.exam_of_clip.to_numpy()
     configs = {m.candidate.features: None for model in models for m in model.members}
     extractor.prefetch([(config, Perturbation()) for config in configs])
     sounds = dataset.sounds

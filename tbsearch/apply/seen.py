@@ -41,7 +41,8 @@ def _among(
     known = [stored[position] for position in clips.index] if stored else []
     key = patient_key if options.ids == "literal" else number_key
     keys = set(map(key, clips["patient"])) if same_ids else set()
-    sounds, seen = {*clips["sound"], *clips["recording"]}, set()
+    sounds = {*clips["sound"], *clips["recording"]}
+    seen = set()
     for dataset in datasets:
         copies = found_among([clip.acoustic_fingerprint for clip in dataset.clips], known)
         for n, (patient, clip) in enumerate(

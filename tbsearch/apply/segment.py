@@ -89,7 +89,8 @@ def _heard_in_training(options: SegmentOptions, coughs: Coughs) -> list[str]:
         return []
     folder, models = load_winners(options.model, options.fold)
     trained = training_clips(Result(folder.path, {}), models)
-    keys, recordings = set(map(patient_key, trained["patient"])), set(trained["recording"])
+    keys = set(map(patient_key, trained["patient"]))
+    recordings = set(trained["recording"])
     rows = coughs.manifest.rows.loc[list(coughs.found)]
     same_id = rows["patient"].map(patient_key).isin(keys)
     copies = {
@@ -128,7 +129,8 @@ def _write_joined(folder: Path, coughs: Coughs) -> None:
 
 
 def _join(source: str, spans: Array, target: Path) -> None:
-    rate, done = next(stream(source)).sample_rate, 0
+    rate = next(stream(source)).sample_rate
+    done = 0
     try:
         with soundfile.SoundFile(target, "w", rate, 1, "FLOAT", format="WAV") as file:
             for block in stream(source):

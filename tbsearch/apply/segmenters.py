@@ -78,7 +78,8 @@ class ModelSegmenter:
         self.rule = common_rule(models)
         self.learners: dict[FeatureConfig, list[Learner]] = {}
         for model in models:
-            spec, features = model.candidate.model, model.candidate.features
+            spec = model.candidate.model
+            features = model.candidate.features
             loaded = [
                 load_learner(spec, state, device_for(spec, True))
                 for state in model.members[0].states
@@ -98,7 +99,8 @@ class ModelSegmenter:
             summed = np.concatenate(parts)
             totals.append((features.step * np.arange(len(summed)), summed))
         # Winners may differ in their hop; the first one's frames are kept.
-        times, step = totals[0][0], next(iter(self.learners)).step
+        times = totals[0][0]
+        step = next(iter(self.learners)).step
         scores = np.sum([np.interp(times, *total) for total in totals], axis=0)
         scores /= sum(map(len, self.learners.values()))
         events = self.rule.events(scores, step, blocks.seconds)
@@ -112,7 +114,8 @@ def _frames(blocks: Iterable[Array], config: FeatureConfig) -> Iterator[tuple[Ar
 
     The overlap is one of a network's pieces, so the scores are those of the whole recording.
     """
-    held, before = np.empty(0, np.float32), 0
+    held = np.empty(0, np.float32)
+    before = 0
 
     def features(samples: Array) -> Array:
         return compute(Audio(samples, config.sample_rate), [(config, Perturbation())])[0]
@@ -121,5 +124,6 @@ def _frames(blocks: Iterable[Array], config: FeatureConfig) -> Iterator[tuple[Ar
         held = np.concatenate([held, block])
         while len(held) >= (needed := (before + _BLOCK_FRAMES + PIECE_FRAMES) * config.hop):
             yield features(held[: needed - 1]), slice(before, before + _BLOCK_FRAMES)
-            held, before = held[needed - 2 * PIECE_FRAMES * config.hop :], PIECE_FRAMES
+            held = held[needed - 2 * PIECE_FRAMES * config.hop :]
+            before = PIECE_FRAMES
     yield features(held), slice(before, None)

@@ -13,7 +13,8 @@ from tbsearch.protocol.development import is_of_sound
 from tbsearch.protocol.profile import FEWEST_OF_A_COHORT, StudyProfile
 from trainables.examples import Array
 
-_LEAST_SHIFT, _LEAST_Z = 1.0, 4.0
+_LEAST_SHIFT = 1.0
+_LEAST_Z = 4.0
 """A cohort has shifted if its mean is this many standard deviations off, and standard errors."""
 _WIDTH_IN_DEVIATIONS = 4
 

@@ -30,7 +30,8 @@ def without_signal(dataset: Dataset, limits: Limits) -> Array:
 def is_muted(measures: pd.DataFrame, limits: Limits, sounds: Array | None = None) -> Array:
     """Return whether each clip is too quiet for its kind of sound."""
     muted = np.zeros(len(measures), bool)
-    steady, peak = measures["log_range"].to_numpy() < STEADY, measures["peak_db"].to_numpy()
+    steady = measures["log_range"].to_numpy() < STEADY
+    peak = measures["peak_db"].to_numpy()
     for sound, of_sound in limits.by_sound.items():
         too_quiet = (steady & (peak < of_sound.muted_below_db)) | (peak < of_sound.inaudible_db)
         muted |= too_quiet & is_of_sound(sounds, sound, len(measures))

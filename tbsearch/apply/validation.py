@@ -32,7 +32,8 @@ def validate(
 
     Return None unless they are of both classes.
     """
-    table, everyone = scored.table, scored.heard.exams
+    table = scored.table
+    everyone = scored.heard.exams
     labels = exam_ids(table).map(everyone["label"])
     counted = (labels >= 0) & (table["decision"] != NO_DECISION) & ~table["patient"].isin(seen)
     if labels[counted].nunique() < 2:
@@ -72,7 +73,8 @@ def validate(
 
 def _flow(scored: Scored, seen: list[str], counted: list[str], analysed: Flow) -> Flow:
     """Return the flow from the whole manifest, given that of the patients who are `counted`."""
-    table, given = scored.table, flow_of(scored.given)
+    table = scored.table
+    given = flow_of(scored.given)
     everyone = {*table["patient"], *scored.given.skipped["patient"]} - {""}
     decided = set(table["patient"][table["decision"] != NO_DECISION])
     undecided = set(table["patient"]) - decided

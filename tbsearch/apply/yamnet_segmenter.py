@@ -34,10 +34,8 @@ class YamnetSegmenter:
     def __call__(
         self, source: str | Audio, start: float = 0, end: float = math.inf
     ) -> Segmentation:
-        loud, blocks = (
-            by_energy(source, start, end),
-            Resampled(stream(source, start, end), yamnet.RATE),
-        )
+        loud = by_energy(source, start, end)
+        blocks = Resampled(stream(source, start, end), yamnet.RATE)
         probabilities = np.concatenate(
             [self.network.class_probabilities(p)[:, yamnet.COUGH] for p in _patches(blocks)]
         )
@@ -58,7 +56,8 @@ class YamnetSegmenter:
 
 def _patches(blocks: Iterable[Array]) -> Iterator[Array]:
     """Yield batches of overlapping patches. The first is centred on the start of the audio."""
-    hop, span = _HOP_FRAMES * yamnet.HOP, (yamnet.PATCH_FRAMES - 1) * yamnet.HOP + yamnet.WINDOW
+    hop = _HOP_FRAMES * yamnet.HOP
+    span = (yamnet.PATCH_FRAMES - 1) * yamnet.HOP + yamnet.WINDOW
     held = margin = np.zeros(span // 2 + 1, np.float32)
     for block in chain(blocks, [margin]):
         held = np.concatenate([held, block])

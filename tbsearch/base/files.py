@@ -20,7 +20,8 @@ _NAME_KEPT = 50
 def read_start(path: Path, most_bytes: int) -> bytes:
     """Return a file's first bytes, which tell its format. Raise if it is over `most_bytes`."""
     with _reading(path), path.open("rb") as file:
-        start, size = file.read(16), path.stat().st_size
+        start = file.read(16)
+        size = path.stat().st_size
     if size > most_bytes:
         raise InputError(f"{path} is larger than {most_bytes // 10**6:,} MB, which is the limit")
     return start
@@ -62,7 +63,8 @@ def _reading(path: Path) -> Iterator[None]:
 
 def files_under(folder: Path) -> list[Path]:
     """Return the sorted files at any depth, through links, less hidden ones and macOS's copies."""
-    found, visited = [], set()
+    found = []
+    visited = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
         again = (real := os.path.realpath(parent)) in visited
         visited.add(real)

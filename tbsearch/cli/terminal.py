@@ -24,7 +24,8 @@ class Terminal(Listener):
         if not self.console.is_terminal:
             self.console.width = 200
         self._live = Live(console=self.console, auto_refresh=False)
-        self._printed_at, self._printed_done = -math.inf, 0
+        self._printed_at = -math.inf
+        self._printed_done = 0
 
     def close(self) -> None:
         self._live.stop()
@@ -54,7 +55,8 @@ class Terminal(Listener):
         done = sum(fold.done for fold in progress.folds)
         due = time.monotonic() - self._printed_at >= _SECONDS_BETWEEN_LINES
         if (due or progress.seconds_left == 0) and done != self._printed_done:
-            self._printed_at, self._printed_done = time.monotonic(), done
+            self._printed_at = time.monotonic()
+            self._printed_done = done
             best = " ".join(figure(fold.best) for fold in progress.folds)
             self.note(f"{_status(progress, True)}; best development AUC by fold: {best}")
 
@@ -80,7 +82,8 @@ def duration(seconds: float) -> str:
 
 
 def _status(progress: Progress, timed: bool) -> str:
-    done, total = sum(f.done for f in progress.folds), sum(f.total for f in progress.folds)
+    done = sum(f.done for f in progress.folds)
+    total = sum(f.total for f in progress.folds)
     left = progress.seconds_left
     if left is None or not timed:
         return f"{done}/{total} trials"

@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 _UNFINISHED_SHOWN = 10
 _OF_INPUT = ("model", "data", "segment", "fold", "site", "encoder", "same_ids")
 _BREAKDOWNS = ("devices", "sounds", "negatives")
-_FOLDS_SHOWN, _GROUPS_SHOWN, _WIDTH = 5, 10, 150
+_FOLDS_SHOWN = 5
+_GROUPS_SHOWN = 10
+_WIDTH = 150
 """A summary should fit one screen. The report has the rest."""
 
 
@@ -39,7 +41,9 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
             f"\nUse these weights with: train.pretrained=true pretrain.weights={shell_path(result)}"
         )
         return
-    summary, folder, tables = result.record, result.folder, run_tables(result)
+    summary = result.record
+    folder = result.folder
+    tables = run_tables(result)
     if "fusion" in tables:  # A fused figure is never shown without its parts.
         terminal.show(replace(tables["fusion"], note=""))
     for name in _BREAKDOWNS:
@@ -96,7 +100,8 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
 def show_status(status: "Status", terminal: Terminal) -> None:
     from tbsearch.results.folder import RunFolder
 
-    say, folder = terminal.note, shell_path(status.path)
+    say = terminal.note
+    folder = shell_path(status.path)
     data = ", SYNTHETIC data" if status.synthetic else ""
     say(f"{folder}: {status.state} (space {status.space}{data})")
     if status.progress.folds:
@@ -126,7 +131,9 @@ def show_prediction(prediction: "Prediction", keys: dict[str, str], terminal: Te
     from tbsearch.data.levels import unit_of
     from tbsearch.tasks.classification.tables import validation_tables
 
-    summary, table, say = prediction.record, prediction.table, terminal.note
+    summary = prediction.record
+    table = prediction.table
+    say = terminal.note
     if summary.who:
         for shown in validation_tables(summary):
             if shown.name in ("metrics", "fusion", "screening", "conformal", *_BREAKDOWNS):
@@ -164,9 +171,12 @@ def show_prediction(prediction: "Prediction", keys: dict[str, str], terminal: Te
 
 
 def show_adaptation(adapted: "AdaptedModel", terminal: Terminal) -> None:
-    summary, say, folder = adapted.summary, terminal.note, shell_path(adapted.path)
+    summary = adapted.summary
+    say = terminal.note
+    folder = shell_path(adapted.path)
     say("\n".join(summary["statements"]))
-    new, old = summary["threshold"], summary["study_threshold"]
+    new = summary["threshold"]
+    old = summary["study_threshold"]
     say(f"Threshold: {new:.3f}. On this scale, the study's was {old:.3f}.")
     say(f"Model: {folder}. Use it as: tbsearch predict model={folder} data=new.csv out=scores.csv")
     say(summary["notice"])

@@ -19,7 +19,8 @@ def parse(model: type[Options], keys: dict[str, Any]) -> Options:
 
     Paths are relative to the working directory.
     """
-    known, flat = setting_keys(model), resolve_paths(model, flatten(keys), Path.cwd())
+    known = setting_keys(model)
+    flat = resolve_paths(model, flatten(keys), Path.cwd())
     for key in flat.keys() - set(known):
         names = [name.removesuffix(".manifest") for name in known]
         raise InputError(unknown_key(key, names))
@@ -88,7 +89,8 @@ def _named_paths(key: str, value: Any, folder: Path) -> dict[str, Path]:
     for part in map(str, [parts] if isinstance(parts, Path) else parts):
         name, _, file = part.partition("=")
         if not file or (folder / part).is_file():
-            name, file = re.sub(r"\W+", "_", Path(part).stem), part
+            name = re.sub(r"\W+", "_", Path(part).stem)
+            file = part
         if not re.fullmatch(r"\w[\w-]*", name):
             raise InputError(f"{key}: the name {name!r} must be of letters, digits, _ and -")
         if name in paths:
@@ -131,7 +133,8 @@ def _types(model: Any, key: str) -> set[type]:
     for name in key.split("."):
         field = getattr(model, "model_fields", {}).get(name)
         model = field and field.annotation
-    found, waiting = set(), [model]
+    found = set()
+    waiting = [model]
     while waiting:
         annotation = waiting.pop()
         waiting += get_args(annotation)

@@ -29,7 +29,8 @@ _PLAIN_NEIGHBOURS: dict[str, list[object]] = {
 
 def export_obstacle(candidate: Candidate) -> str | None:
     """Return the key and value that keep a candidate from being exported, if there is one."""
-    model, features = candidate.model, candidate.features
+    model = candidate.model
+    features = candidate.features
     given = {
         "model.name": model.name,
         "features.kind": features.kind,

@@ -43,8 +43,11 @@ class FoldCosts:
     ) -> None:
         self._counts_input_checks = counts_input_checks
         self._file = Cost(_FILE_BYTES + sum(_column_bytes(clinical[name]) for name in clinical))
-        self.rate, self.rows, self.seconds = development.audio_rate, development.rows, seconds
-        self.limits, rows = settings.budget.limits, development.rows
+        self.rate = development.audio_rate
+        self.rows = development.rows
+        self.seconds = seconds
+        self.limits = settings.budget.limits
+        rows = development.rows
         self._training = [rows.inner_fold != inner for inner in range(rows.inner_folds)]
         if settings.protocol.refit:
             self._training = [np.ones(len(seconds), bool)]
@@ -83,7 +86,8 @@ class FoldCosts:
 
     def _models(self, candidate: Candidate) -> Cost:
         """Return the cost of a member's inner models, or of its one refitted model."""
-        spec, (rows, width) = candidate.model, feature_shape(candidate.features)
+        spec = candidate.model
+        (rows, width) = feature_shape(candidate.features)
         width = len(spec.columns) or width
         if is_network(spec.name):
             from tbsearch.costs.networks import network_cost
@@ -95,12 +99,15 @@ class FoldCosts:
         return Cost.sum([shared, *costs])
 
     def _estimator(self, candidate: Candidate, rows: int, width: int, training: Array) -> Cost:
-        spec, vectors = candidate.model, 2 * FLOAT_BYTES * width
+        spec = candidate.model
+        vectors = 2 * FLOAT_BYTES * width
         if not holds_training_rows(spec):
             return Cost(vectors + 8 * NODE_BYTES, 3 * rows * width)
-        kept, value_bytes = self._training_rows(candidate, training), FLOAT_BYTES
+        kept = self._training_rows(candidate, training)
+        value_bytes = FLOAT_BYTES
         if spec.name == "ridge":  # It keeps its rows in half precision.
-            kept, value_bytes = min(kept, spec.argument("landmarks")), 2
+            kept = min(kept, spec.argument("landmarks"))
+            value_bytes = 2
         size = vectors + kept * (value_bytes * width + FLOAT_BYTES) + 25 * NODE_BYTES
         directions = self._wccn_directions(candidate, width, training)
         if directions:  # They are in half precision. A linear model has them in its weights.
@@ -117,9 +124,11 @@ class FoldCosts:
 
     def _training_rows(self, candidate: Candidate, training: Array) -> int:
         """Return at most how many rows an estimator is fitted on."""
-        recipe, features = candidate.model.recipe, candidate.features
+        recipe = candidate.model.recipe
+        features = candidate.features
         training = training & self.rows.of_sound(candidate.sound)
-        count, per_second = 0, feature_shape(features)[0]
+        count = 0
+        per_second = feature_shape(features)[0]
         for change, positives_only in candidate.augment.copies():
             copied = training & (self.rows.labels == 1) if positives_only else training
             seconds = self.seconds[copied]

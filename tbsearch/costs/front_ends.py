@@ -56,7 +56,8 @@ def front_end_parts(config: FeatureConfig) -> Parts:
     """Return the costs from samples at the features' own rate to the features."""
     if config.kind == PRECOMPUTED:
         return {config: Cost(10 * NODE_BYTES)}
-    waveform, rate = preparation_key(config), config.sample_rate
+    waveform = preparation_key(config)
+    rate = config.sample_rate
     taps, nodes = (round(BAND_PASS_SECONDS * rate), 170) if config.coughs_only else (0, 20)
     parts: Parts = {waveform: Cost(FLOAT_BYTES * taps + nodes * NODE_BYTES, 2 * taps * rate)}
     unpooled = without_pooling(config)
@@ -95,7 +96,8 @@ def front_end_parts(config: FeatureConfig) -> Parts:
 def input_checks_cost(rate: int) -> Cost:
     """Return the cost of a classifier's measures of a clip, with its limits and their texts."""
     size = len(frame_window(rate))
-    frames, bins = 2 * rate / size, size // 2 + 1
+    frames = 2 * rate / size
+    bins = size // 2 + 1
     rest = Cost(FLOAT_BYTES * bins + 200 * NODE_BYTES, 2 * bins * (frames + len(BANDS)))
     return Cost.sum([_spectrum_cost(size, frames), rest])
 
@@ -103,16 +105,19 @@ def input_checks_cost(rate: int) -> Cost:
 def _spectral_parts(config: FeatureConfig) -> Parts:
     framing = preparation_key(config), Spectrum.key(config)
     size = 2 * config.fft_size // config.subframes if config.subframes > 1 else config.fft_size
-    frames, bins = (1 + (config.seconds or 1) / config.step) * config.subframes, size // 2 + 1
+    frames = (1 + (config.seconds or 1) / config.step) * config.subframes
+    bins = size // 2 + 1
     parts: Parts = {}
     if config.kind not in ("frames", "level") or config.loudest:
         parts[framing] = _spectrum_cost(size, frames)
-    stored, products = 0, 0
+    stored = 0
+    products = 0
     if config.kind in ("mfcc", "descriptors"):
         stored = products = config.mels * config.size
     elif config.kind == "cepstrum":
         periods = pitch_periods(config.sample_rate, size, config.size)
-        stored, products = bins + 40 * config.size, bins * int(np.ptp(periods))
+        stored = bins + 40 * config.size
+        products = bins * int(np.ptp(periods))
     if config.kind in ("mel", "linear", "mfcc", "descriptors"):
         scale = "linear" if config.kind == "linear" else config.mel_scale
         bands = config.size if config.kind in ("mel", "linear") else config.mels

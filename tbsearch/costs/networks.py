@@ -7,7 +7,8 @@ from tbsearch.costs.operations import OperationCounter
 from trainables.catalogue import arguments, import_class
 from trainables.learners.interface import ModelSpec
 
-_NODES, _NODES_PER_TENSOR = 150, 8
+_NODES = 150
+_NODES_PER_TENSOR = 8
 _counted: dict[str, Cost] = {}
 
 

@@ -23,7 +23,8 @@ class ArrayCache:
     """An on-disk cache of named arrays that evicts the least recently used above `max_bytes`."""
 
     def __init__(self, folder: Path, max_bytes: float) -> None:
-        self.folder, self.max_bytes = folder, max_bytes
+        self.folder = folder
+        self.max_bytes = max_bytes
         try:
             # The folder is private, since it holds patients' audio.
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)

@@ -36,7 +36,8 @@ from tbsearch.data.tables.time_columns import refuse_unused_duration
 from tbsearch.errors import InputError, pluralize, refuse_faults
 from trainables.examples import Array
 
-_NEARLY_ALL, _FEWEST_TO_SUM_UP = 0.9, 3
+_NEARLY_ALL = 0.9
+_FEWEST_TO_SUM_UP = 3
 
 
 @dataclass(frozen=True)
@@ -210,7 +211,8 @@ def assemble_dataset(
 
     `allow_copies` is for audio that is only scored or pre-trained on, and allows silence too.
     """
-    rows, near = manifest.rows, []
+    rows = manifest.rows
+    near = []
     if not allow_copies and options.strict:
         muted = {row: clip.recording.path for row, clip in clips.items() if clip.silent}
         faults = faults + [Fault(row, f"the clip has no signal, in {muted[row]}") for row in muted]
@@ -267,7 +269,9 @@ def _listed(manifest: Manifest, faults: list[Fault]) -> list[str]:
     for fault in faults:
         general = fault.cause.replace(manifest.cells["path"][fault.row], "")
         kinds.setdefault(re.sub(r"'[^']*'|patient \S+|[\d.]+", "", general), []).append(fault)
-    total, lines, single = len(manifest.cells), [], []
+    total = len(manifest.cells)
+    lines = []
+    single = []
     for alike in kinds.values():
         if len(alike) < max(_NEARLY_ALL * total, _FEWEST_TO_SUM_UP):
             single += alike

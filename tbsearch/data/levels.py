@@ -15,13 +15,17 @@ import pandas as pd
 
 from trainables.examples import Array
 
-VISIT, DEVICE, SOUND, NEGATIVE = "Visit", "Device", "Sound", "Negative"
+VISIT = "Visit"
+DEVICE = "Device"
+SOUND = "Sound"
+NEGATIVE = "Negative"
 """Columns that are added to a manifest's rows. Its own headers are in lower case, so a column that
 is merely called `device` is never taken for one of these. `NEGATIVE` is the kind of negative."""
 ADDED_COLUMNS = (VISIT, DEVICE, SOUND, NEGATIVE)
 COLUMN_OF_LEVEL = {"visit": VISIT, "device": DEVICE, "sound": SOUND}
 EXAM_COLUMNS = ["patient", "visit", "device"]
-_BEFORE_VISIT, _BEFORE_DEVICE = "\x01", "\x02"
+_BEFORE_VISIT = "\x01"
+_BEFORE_DEVICE = "\x02"
 """They sort below every character of a name, so ids are in order of patient."""
 
 

@@ -28,13 +28,15 @@ _SITES = {"synthetic-north": (0.0, 3e-4), "synthetic-south": (-1.0, 6e-4)}
 _VERSION = 1
 _SOUNDS = {"cough": 1.0, "breath": 0.7, "vowel": 0.0}
 """The first kinds of sound, each with the share of the effect that its own trait has."""
-_LACKS_A_SOUND, _RECOVERS = 0.1, 0.4
+_LACKS_A_SOUND = 0.1
+_RECOVERS = 0.4
 """The chances that a visit lacks a kind other than coughs, and that a positive's next is not."""
 _LASTING = 0.7
 """The correlation of a trait's noise between one visit and the next."""
 _OTHER_DISEASE = 0.7
 """The share of the effect that the second kind of negative has."""
-_DEVICE_TILT, _DEVICE_PEAK_DB = 1.0, 4.0
+_DEVICE_TILT = 1.0
+_DEVICE_PEAK_DB = 4.0
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,8 @@ def _write_patient(
     # Sites alternate and labels are spread evenly over each, so site says nothing of the label.
     place = number // 2
     label = int((place + 1) * _PREVALENCE + 0.5) - int(place * _PREVALENCE + 0.5)
-    name, female = f"synthetic-{number:05d}", rng.random() < 0.5
+    name = f"synthetic-{number:05d}"
+    female = rng.random() < 0.5
     patient = _Patient(
         site=list(_SITES)[number % 2],
         trait=cohort.effect * label + rng.normal(),
@@ -124,7 +127,8 @@ def _write_visits(
     """Write a patient's clips of each visit, kind of sound and device, and return their rows."""
     sounds = [*_SOUNDS, *(f"sound-{n}" for n in range(len(_SOUNDS) + 1, cohort.sounds + 1))]
     levels = {key.removeprefix("data.") for key in synthetic_keys(cohort)}
-    label, has_other_disease = row["label"], cohort.negatives > 1 and rng.random() < 0.5
+    label = row["label"]
+    has_other_disease = cohort.negatives > 1 and rng.random() < 0.5
     noise = rng.normal(size=cohort.sounds)
     rows = []
     for visit in range(1, cohort.visits + 1):
@@ -175,7 +179,8 @@ def _recorded_on(device: int, samples: Array, rate: int, rng: np.random.Generato
 
 def _cough(patient: _Patient, cohort: SyntheticSettings, rng: np.random.Generator) -> Array:
     """Return a burst of noise that decays into a voiced tail."""
-    rate, (site_tilt, noise) = cohort.sample_rate, _SITES[patient.site]
+    rate = cohort.sample_rate
+    (site_tilt, noise) = _SITES[patient.site]
     seconds = cohort.seconds * np.exp(cohort.spread * np.clip(rng.normal(), -3, 3))
     length = max(round(seconds * rate), 16)
     phase = np.linspace(0, 1, length)

@@ -15,7 +15,8 @@ _OTHER_SOUNDS = 2
 def write_recording(path: Path, coughs: list[Array], rate: int, rng: np.random.Generator) -> Path:
     """Write the coughs and other sounds in random order, and return the label file's path."""
     sounds = [*coughs, *(_other_sound(rate, rng) for _ in range(_OTHER_SOUNDS))]
-    parts, spans = [], []
+    parts = []
+    spans = []
     for index in [*rng.permutation(len(sounds)), None]:
         parts.append(np.zeros(round(rng.uniform(*_GAP_SECONDS) * rate)))
         if index is not None:

@@ -36,7 +36,8 @@ class Session:
 
     def __init__(self, content: bytes, models: Sequence[SavedModel]) -> None:
         options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = 1, 3
+        options.intra_op_num_threads = 1
+        options.log_severity_level = 3
         self.session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
         self.clinical = clinical_inputs(models)
         self.sounds = list(Limits.of(models).sounds)
@@ -76,7 +77,8 @@ def predicted_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> 
     """Return each person's score as `predict` gives it."""
     every = list({m.candidate.features: None for model in models for m in model.members})
     configs = [config for config in every if not config.source]
-    requests, rate = [(config, Perturbation()) for config in configs], input_rate(models)
+    requests = [(config, Perturbation()) for config in configs]
+    rate = input_rate(models)
     by_clip = [compute(Audio(clip, rate), requests) for person in people for clip in person.clips]
     features = dict(zip(configs, zip(*by_clip, strict=True), strict=True))
     for config in every:
@@ -92,7 +94,8 @@ def predicted_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> 
 
 def with_signal(models: Sequence[SavedModel], person: Person) -> Person:
     """Return the person with only the clips that a classifier scores."""
-    rate, limits = input_rate(models), Limits.of(models)
+    rate = input_rate(models)
+    limits = Limits.of(models)
     measures = pd.DataFrame([measure_clip(clip, rate) for clip in person.clips], columns=MEASURES)
     muted = is_muted(measures, limits, np.array(person.sounds))
     kept = ~muted & ~np.array(list(map(has_no_signal, person.clips)))
@@ -101,7 +104,9 @@ def with_signal(models: Sequence[SavedModel], person: Person) -> Person:
 
 def segmented_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> list[Array]:
     """Return each person's clips x frames as `segment` scores them, with zeros after each clip."""
-    segmenter, rate, results = ModelSegmenter(models), input_rate(models), []
+    segmenter = ModelSegmenter(models)
+    rate = input_rate(models)
+    results = []
     for person in people:
         rows = [segmenter(Audio(clip, rate)).scores for clip in person.clips]
         results.append(np.array([np.pad(r, (0, max(map(len, rows)) - len(r))) for r in rows]))

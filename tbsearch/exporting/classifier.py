@@ -30,7 +30,8 @@ SOUNDS_INPUT = "soundKinds"
 def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
     """Build what `predict` computes with these models, and return the file's metadata."""
     _, lengths, clip_at = audio_inputs(graph)
-    limits, repeated = Limits.of(models), _repeated_scores(models[0])
+    limits = Limits.of(models)
+    repeated = _repeated_scores(models[0])
     threshold = clear_of_ties(threshold_of(models), repeated)
     kinds = list(limits.by_sound)
     usable = {
@@ -123,7 +124,8 @@ def _pooled(
     for (number, model), clips in zip(readers.items(), by_clip, strict=True):
         clips = at_least_one_row(clips)
         if model.aggregate != "mean":
-            upper, lower = clips.size() // 2, (clips.size() - 1) // 2
+            upper = clips.size() // 2
+            lower = (clips.size() - 1) // 2
             middle = [upper] if model.aggregate == "vote" else [lower, upper]
             clips = clips.sorted().take(clips.graph.vector(*middle))
         pooled[number] = mean_score(clips)
@@ -178,7 +180,8 @@ def input_name(column: str) -> str:
 
 def _blended(model: SavedModel, sound: str | None, features: dict[FeatureConfig, Value]) -> Value:
     """Return a clip's log-odds from each inner fold's members for its kind of sound together."""
-    members, scores = _members(model, sound), []
+    members = _members(model, sound)
+    scores = []
     for member in members:
         rows = member_log_odds(member, features[member.candidate.features])
         scores.append(mean_score(rows, axis=1))

@@ -16,8 +16,10 @@ from tbsearch.features.encoders.traceable import TraceableEncoder
 class _WantedLayers(nn.Module):
     def __init__(self, encoder: TraceableEncoder, source_rate: int, wanted: list[int]) -> None:
         super().__init__()
-        self.model, self.encoder = encoder.model, encoder
-        self.source_rate, self.wanted = source_rate, wanted
+        self.model = encoder.model
+        self.encoder = encoder
+        self.source_rate = source_rate
+        self.wanted = wanted
 
     def forward(self, samples: Tensor) -> tuple[Tensor, ...]:
         layers = self.encoder.layers_of(samples, self.source_rate, self.wanted[-1])
@@ -33,10 +35,8 @@ def encoder_layers(samples: Value, configs: Sequence[FeatureConfig]) -> list[Val
     size, fewest = encoder.piece_lengths(encoder.sample_rate or rate)
     numbers = [encoder.number(config.layer) for config in configs]
     wanted = sorted(set(numbers))
-    module, example = (
-        _WantedLayers(encoder, rate, wanted).eval(),
-        torch.zeros(min(3 * fewest, size)),
-    )
+    module = _WantedLayers(encoder, rate, wanted).eval()
+    example = torch.zeros(min(3 * fewest, size))
     model = traced(module, {"samples": example}, {"samples": {0: "time"}})
     # Some channels of a table of positions hardly vary. Standardising them would magnify their
     # rounding thousands of times.

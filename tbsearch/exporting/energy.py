@@ -23,9 +23,11 @@ def loudest(values: Value, energies: Value, length: int) -> Value:
 
 def coughs_only(samples: Value, rate: int) -> Value:
     """Return a recording's coughs joined end to end, or all of it if nothing stands out."""
-    graph, step = samples.graph, round(energy.STEP_SECONDS * rate)
+    graph = samples.graph
+    step = round(energy.STEP_SECONDS * rate)
     levels = _band_levels(samples, rate, step)
-    peak, noise = _nearby_maximum(levels, energy.NEARBY_STEPS // 2), _noise(levels)
+    peak = _nearby_maximum(levels, energy.NEARBY_STEPS // 2)
+    noise = _noise(levels)
     starts = levels > (peak + energy.START_DB).op("Max", noise + energy.START_ABOVE_NOISE_DB)
     lasts = levels > (peak + energy.END_DB).op("Max", noise + energy.END_ABOVE_NOISE_DB)
     reached = (_same_run(lasts) * starts.to(FLOAT)).reduce("Max", 1)
@@ -57,12 +59,14 @@ def _same_run(mask: Value) -> Value:
 
 def _noise(levels: Value) -> Value:
     """Return a low percentile of the levels around each step, mirrored at the ends of its run."""
-    graph, steps = levels.graph, levels.size()
+    graph = levels.graph
+    steps = levels.size()
     together = _same_run(levels > energy.DIGITAL_SILENCE_DB)
     first = together.op("ArgMax", axis=1, keepdims=1)
     length = together.reduce("Sum", 1, keep=True).to(INT64)
     widest = steps.op("Min", energy.NEARBY_STEPS // 2)
-    reach, offsets = length.op("Min", widest), graph.range(widest + 1, 0 - widest)
+    reach = length.op("Min", widest)
+    offsets = graph.range(widest + 1, 0 - widest)
     period = (2 * length).op("Max", 1)
     phase = (graph.range(steps).expand(1) - first + offsets) % period
     around = levels.take(first + phase.op("Min", period - 1 - phase))

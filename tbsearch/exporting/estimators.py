@@ -89,7 +89,8 @@ def _stored_rows(graph: Graph, heads: list[_Head]) -> list[Value]:
     scale, and as they were before WCCN. A runtime puts that right once, as it loads the model.
     A column that they scale very differently would lose its precision so, and is not shared.
     """
-    first, own = heads[0], [np.asarray(head.rows) for head in heads]
+    first = heads[0]
+    own = [np.asarray(head.rows) for head in heads]
     gains = np.array([head.gain for head in heads])
     alike = gains.max(axis=0) <= _MOST_GAIN_RATIO * gains.min(axis=0)
     if not (graph.shared.int8 and alike.any()):
@@ -115,7 +116,8 @@ def _stored_rows(graph: Graph, heads: list[_Head]) -> list[Value]:
 def _distinct_rows(tables: Iterable[Array]) -> tuple[Array, list[Array]]:
     """Return the rows of several tables without repeats, and where each table's rows are."""
     pool, *others = tables
-    places, rounding = [np.arange(len(pool))], _SAME_ROW * np.square(pool).sum(axis=1).mean()
+    places = [np.arange(len(pool))]
+    rounding = _SAME_ROW * np.square(pool).sum(axis=1).mean()
     for rows in others:
         distances = cdist(rows, pool, "sqeuclidean")
         new = distances.min(axis=1) > rounding
@@ -129,14 +131,16 @@ def _logistic(model: Any, scaler: Scaler) -> _Head:
 
 
 def _ridge(model: Any, scaler: Scaler) -> _Head:
-    shift, gain = scaler.centre + model.centre_ / scaler.gain, scaler.gain / model.length_
+    shift = scaler.centre + model.centre_ / scaler.gain
+    gain = scaler.gain / model.length_
     if model.kernel == "linear":
         return _Head(shift, gain, 2 * model.coef_, 2 * float(model.intercept_))
     return _Head(shift, gain, 2 * model.dual_coef_, 2 * float(model.intercept_), model.landmarks_)
 
 
 def _svm(model: Any, scaler: Scaler) -> _Head:
-    machine, slope = model.machine_, model.sigmoid_.coef_[0, 0]
+    machine = model.machine_
+    slope = model.sigmoid_.coef_[0, 0]
     intercept = float(slope * machine.intercept_[0] + model.sigmoid_.intercept_[0])
     if model.kernel == "linear":
         return _Head(scaler.centre, scaler.gain, slope * machine.coef_[0], intercept)

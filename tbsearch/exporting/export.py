@@ -47,14 +47,17 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
     refuse_overwriting(out=options.out, **{"its model card": card})
     folder, winners = load_winners(path, options.fold, None, options.encoder, options.site)
     note_choice_of_model(path, folder, options.site, listener)
-    run, folds = load(folder.path), [name for name in winners if name != FINAL]
+    run = load(folder.path)
+    folds = [name for name in winners if name != FINAL]
     _refuse_obstacles(run, winners)
-    task, models = TASKS[run.record.task], list(winners.values())
+    task = TASKS[run.record.task]
+    models = list(winners.values())
     if task.label_per_patient:
         models = ready_to_apply(run, winners, options.threshold)
     elif options.threshold:
         raise InputError(f"threshold= is for a classifier, and {path} {task.wording.purpose}")
-    warnings, rate = _warnings(models, options.threshold), input_rate(models)
+    warnings = _warnings(models, options.threshold)
+    rate = input_rate(models)
     try:
         tested = read_test_patients(run, options.data, min(folds, default=0), models)
     except InputError as error:
@@ -124,7 +127,8 @@ def _refuse_obstacles(run: Result, winners: dict[FoldName, SavedModel]) -> None:
 
 
 def _warnings(models: Sequence[SavedModel], rule: str | None) -> list[str]:
-    specs, warnings = [member.candidate.model for model in models for member in model.members], []
+    specs = [member.candidate.model for model in models for member in model.members]
+    warnings = []
     if adaptation := models[0].adaptation:
         warnings.append(adaptation.caveat)
     if names := ", ".join(sorted({spec.name for spec in specs if holds_training_rows(spec)})):

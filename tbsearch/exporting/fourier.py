@@ -31,17 +31,22 @@ def frames_of(samples: Value, size: int, hop: int) -> Value:
 
 def power_spectrum(frames: Value, window: Array) -> Value:
     """Return frames x bins of squared magnitudes, by one step of Cooley and Tukey's method."""
-    graph, size = frames.graph, len(window)
+    graph = frames.graph
+    size = len(window)
     outer, inner = fourier_factors(size)
     # Sample `inner * a + b` adds to bin `k + outer * m`: first sum over a, and then over b.
-    a, b, m = graph.range(outer), graph.range(inner), graph.range(size // 2 // outer + 1)
+    a = graph.range(outer)
+    b = graph.range(inner)
+    m = graph.range(size // 2 // outer + 1)
     parts = (frames * window.astype(np.float32)).reshape(-1, outer, inner).transpose(0, 2, 1)
     cos, sin = cosines_and_sines(a, a, outer)
-    real, imaginary = parts @ cos, parts @ sin
+    real = parts @ cos
+    imaginary = parts @ sin
     cos, sin = cosines_and_sines(b, a, size)
     turned = graph.join([real * cos - imaginary * sin, real * sin + imaginary * cos], 1)
     cos, sin = cosines_and_sines(b, m, inner)
     turned = turned.transpose(0, 2, 1)
-    real, imaginary = turned @ graph.join([cos, sin.op("Neg")]), turned @ graph.join([sin, cos])
+    real = turned @ graph.join([cos, sin.op("Neg")])
+    imaginary = turned @ graph.join([sin, cos])
     power = (real * real + imaginary * imaginary).transpose(0, 2, 1).op("Flatten", axis=1)
     return power.slice(0, size // 2 + 1, axis=1)

@@ -20,7 +20,8 @@ from tbsearch.features.spectrum import DB_PER_LOG, POWER_FLOOR, hann
 
 def compute(clip: Value, rate: int, configs: Iterable[FeatureConfig]) -> dict[FeatureConfig, Value]:
     """Return each feature set of a clip that is sampled at `rate`."""
-    frames, encoded = {}, dict[tuple[Value, object], list[FeatureConfig]]()
+    frames = {}
+    encoded = dict[tuple[Value, object], list[FeatureConfig]]()
     for config in dict.fromkeys(configs):
         samples = prepare(clip, rate, config)
         if config.kind != "embedding":
@@ -40,14 +41,18 @@ class _Spectrum:
     """A clip's frames, centred on multiples of the hop, and their power as frames x bins."""
 
     def __init__(self, samples: Value, config: FeatureConfig) -> None:
-        self.rate, window, size = config.sample_rate, config.window, config.fft_size
+        self.rate = config.sample_rate
+        window = config.window
+        size = config.fft_size
         padded = frames_of(samples.pad(size // 2, size // 2), size, config.hop)
         if config.subframes > 1:
             hop = size // config.subframes
             window = size = 2 * hop
             padded = frames_of(padded.pad(hop // 2, hop - hop // 2, axis=1), size, hop)
             padded = padded.reshape(-1, size)
-        self.size, self._padded, self._window = size, padded, window
+        self.size = size
+        self._padded = padded
+        self._window = window
 
     @property
     def frames(self) -> Value:
@@ -60,7 +65,8 @@ class _Spectrum:
 
     def bands(self, scale: str, count: int) -> Value:
         """Return the filter-bank energies in dB. Only the bank's entries above 0 are stored."""
-        bank, graph = filterbank(scale, count, self.rate, self.size).T.tocoo(), self.power.graph
+        bank = filterbank(scale, count, self.rate, self.size).T.tocoo()
+        graph = self.power.graph
         zeros = graph.op("ConstantOfShape", [bank.shape[0] * count])
         places = (bank.row * count + bank.col).astype(np.int32)
         dense = zeros.op("ScatterElements", places, bank.data).reshape(-1, count)
@@ -106,7 +112,8 @@ def _decibels(power: Value) -> Value:
 
 def _deltas(frames: Value) -> Value:
     padded = frames.op("Pad", [2, 0, 2, 0], mode="edge")
-    near, far = padded.slice(3, -1) - padded.slice(1, -3), padded.slice(4) - padded.slice(0, -4)
+    near = padded.slice(3, -1) - padded.slice(1, -3)
+    far = padded.slice(4) - padded.slice(0, -4)
     return (near + 2.0 * far) / 10.0
 
 
@@ -120,9 +127,11 @@ def _moments(frames: Value) -> list[Value]:
 
 
 def _spectral_shape(spectrum: _Spectrum) -> list[Value]:
-    magnitude, hertz_per_bin = spectrum.power.op("Sqrt"), spectrum.rate / spectrum.size
+    magnitude = spectrum.power.op("Sqrt")
+    hertz_per_bin = spectrum.rate / spectrum.size
     below = magnitude.op("CumSum", 1)
-    total, bins = below.slice(-1, axis=1), magnitude.graph.range(magnitude.size(1)).to(FLOAT)
+    total = below.slice(-1, axis=1)
+    bins = magnitude.graph.range(magnitude.size(1)).to(FLOAT)
     centroid = (magnitude * bins).reduce("Sum", 1, keep=True) / total.op("Max", 1e-30)
     roll_offs = [
         (below < share * total).to(FLOAT).reduce("Sum", 1, keep=True) for share in ROLL_OFF_SHARES
@@ -132,7 +141,8 @@ def _spectral_shape(spectrum: _Spectrum) -> list[Value]:
 
 
 def _cepstral_peaks(spectrum: _Spectrum, bands: int) -> list[Value]:
-    graph, half = spectrum.power.graph, spectrum.size // 2
+    graph = spectrum.power.graph
+    half = spectrum.size // 2
     periods = pitch_periods(spectrum.rate, spectrum.size, bands).tolist()
     periods[-1] = max(periods[-1], periods[-2] + 1)
     levels = (spectrum.power + 1e-10).op("Log")

@@ -17,8 +17,10 @@ from onnx import TensorProto, helper, numpy_helper
 from tbsearch.exporting.quantisation import quantise, worth_quantising
 from trainables.examples import Array
 
-OPSET, _IR_VERSION = 18, 8
-FLOAT, INT64 = TensorProto.FLOAT, TensorProto.INT64
+OPSET = 18
+_IR_VERSION = 8
+FLOAT = TensorProto.FLOAT
+INT64 = TensorProto.INT64
 END = 2**31 - 1
 """The end of a slice that runs to the last element."""
 
@@ -38,14 +40,23 @@ class Value:
     name: str
 
     __array_ufunc__ = None  # So that NumPy leaves `array * value` to this class.
-    __add__, __radd__ = _operator("Add"), _operator("Add", True)
-    __sub__, __rsub__ = _operator("Sub"), _operator("Sub", True)
-    __mul__, __rmul__ = _operator("Mul"), _operator("Mul", True)
-    __truediv__, __rtruediv__ = _operator("Div"), _operator("Div", True)
-    __floordiv__, __mod__, __matmul__ = _operator("Div"), _operator("Mod"), _operator("MatMul")
-    __lt__, __le__ = _operator("Less"), _operator("LessOrEqual")
-    __gt__, __ge__ = _operator("Greater"), _operator("GreaterOrEqual")
-    __and__, __or__ = _operator("And"), _operator("Or")
+    __add__ = _operator("Add")
+    __radd__ = _operator("Add", True)
+    __sub__ = _operator("Sub")
+    __rsub__ = _operator("Sub", True)
+    __mul__ = _operator("Mul")
+    __rmul__ = _operator("Mul", True)
+    __truediv__ = _operator("Div")
+    __rtruediv__ = _operator("Div", True)
+    __floordiv__ = _operator("Div")
+    __mod__ = _operator("Mod")
+    __matmul__ = _operator("MatMul")
+    __lt__ = _operator("Less")
+    __le__ = _operator("LessOrEqual")
+    __gt__ = _operator("Greater")
+    __ge__ = _operator("GreaterOrEqual")
+    __and__ = _operator("And")
+    __or__ = _operator("Or")
 
     def op(self, kind: str, *others: Any, **attributes: Any) -> "Value":
         """Apply an ONNX operator, with this tensor as its first input."""
@@ -174,7 +185,8 @@ class Graph:
         `empty` gives the shape of each result, with no rows.
         """
         inner = Graph(parent=self)
-        number, goes_on = inner.input(INT64, []), inner.input(TensorProto.BOOL, [])
+        number = inner.input(INT64, [])
+        goes_on = inner.input(TensorProto.BOOL, [])
         so_far = [inner.input(FLOAT, [None, *each.shape[1:]]) for each in empty]
         inner.output(goes_on, TensorProto.BOOL, [])
         for before, part, each in zip(so_far, body(number), empty, strict=True):

@@ -9,7 +9,9 @@ from tbsearch.exporting.graph import FLOAT, Value
 
 def measure_clip(samples: Value, rate: int) -> Value:
     """Return the `MEASURES` of a clip that has at least one sample."""
-    graph, count, window = samples.graph, samples.size(), measures.frame_window(rate)
+    graph = samples.graph
+    count = samples.size()
+    window = measures.frame_window(rate)
     mean = samples.reduce("Mean")
     offset = mean.op("Abs") / samples.op("Abs").reduce("Max").op("Max", measures.LEAST_PEAK)
     size = (samples - mean).op("Abs")
@@ -17,11 +19,13 @@ def measure_clip(samples: Value, rate: int) -> Value:
     scaled = (samples - mean) / peak.op("Max", measures.LEAST_PEAK)
     padded = scaled.pad(0, (len(window) - count).op("Max", 0))
     power = power_spectrum(frames_of(padded, len(window), len(window) // 2), window)
-    spectrum, bins = power.reduce("Sum"), measures.band_bins(rate)
+    spectrum = power.reduce("Sum")
+    bins = measures.band_bins(rate)
     # Only the band of each bin is stored, which is far smaller than bins x bands.
     numbers = np.where(bins.any(axis=1), bins.argmax(axis=1), -1).astype(np.int32)[:, None]
     bands = graph.op("Equal", numbers, np.arange(bins.shape[1], dtype=np.int32)).to(FLOAT)
-    levels, by_band = _decibels(power @ bands.reduce("Sum", 1)).sorted(), spectrum @ bands
+    levels = _decibels(power @ bands.reduce("Sum", 1)).sorted()
+    by_band = spectrum @ bands
     dynamic_range = levels.take(-1) - levels.take(levels.size() // measures.QUIET_FRAMES)
     detailed = _decibels(spectrum.slice(measures.DETAIL_BINS.start, measures.DETAIL_BINS.stop))
     detail = (detailed.slice(1) - detailed.slice(0, -1)).op("Abs").reduce("Mean")

@@ -46,7 +46,9 @@ def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str
     """Return the card as Markdown."""
     import jinja2
 
-    tables, summary, seconds = run_tables(run), run.record, run.cohort["seconds"]
+    tables = run_tables(run)
+    summary = run.record
+    seconds = run.cohort["seconds"]
     settings = run.folder.read_config().parsed_settings
     clinic = run.folder.adapted
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
@@ -80,7 +82,8 @@ def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str
 
 def _rates_at(rule: str, run: Result) -> str | None:
     """Return how the folds' winners do on their test patients under another rule than the run's."""
-    settings, predictions = run.folder.read_config().parsed_settings, run.predictions
+    settings = run.folder.read_config().parsed_settings
+    predictions = run.predictions
     if rule == settings.threshold:
         return None
     cuts = winners_thresholds(run.folder, rule)

@@ -20,7 +20,8 @@ def pool(frames: Value, config: FeatureConfig) -> Value:
     if config.segments == 1:
         return _row(frames, config)
     count = frames.size().op("Min", config.segments)
-    shortest, longer = frames.size() // count, frames.size() % count
+    shortest = frames.size() // count
+    longer = frames.size() % count
 
     def segment(number: Value) -> list[Value]:
         first, stop = (n * shortest + n.op("Min", longer) for n in (number, number + 1))
@@ -62,19 +63,24 @@ def _deviation(frames: Value) -> Value:
 def _percentile(ordered: Value, hundredths: Value) -> Value:
     """Return the row at a rank that is given in hundredths, between its two neighbours."""
     below = hundredths // 100
-    low, high = ordered.take(below), ordered.take((below + 1).op("Min", ordered.size() - 1))
+    low = ordered.take(below)
+    high = ordered.take((below + 1).op("Min", ordered.size() - 1))
     return low + (hundredths % 100).to(FLOAT) / 100.0 * (high - low)
 
 
 def _modulation_spectrum(frames: Value, step: float) -> Value:
     """Return bands x columns. The transform's size and its bands are looked up in a table."""
-    graph, table = frames.graph, [modulation_bins(1, step)]
+    graph = frames.graph
+    table = [modulation_bins(1, step)]
     while table[-1][0] < _MOST_MODULATION_FRAMES:
         table.append(modulation_bins(table[-1][0] + 1, step))
-    sizes, count = graph.constant([size for size, _ in table]), frames.size()
+    sizes = graph.constant([size for size, _ in table])
+    count = frames.size()
     row = (sizes < count).to(FLOAT).reduce("Sum").to(INT64)
-    size, edges = sizes.take(row), graph.constant([e for _, e in table]).take(row).expand(1)
-    bins, centred = graph.range(size // 2 + 1), frames - frames.reduce("Mean")
+    size = sizes.take(row)
+    edges = graph.constant([e for _, e in table]).take(row).expand(1)
+    bins = graph.range(size // 2 + 1)
+    centred = frames - frames.reduce("Mean")
     real, imaginary = (each @ centred for each in cosines_and_sines(bins, graph.range(count), size))
     power = (real * real + imaginary * imaginary) / (size * count).to(FLOAT)
     bands = ((edges.slice(0, -1) <= bins) & (edges.slice(1) > bins)).to(FLOAT)

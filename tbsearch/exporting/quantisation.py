@@ -7,7 +7,8 @@ import numpy as np
 
 from trainables.examples import Array
 
-_FEWEST_VALUES, _LARGEST = 1024, 127
+_FEWEST_VALUES = 1024
+_LARGEST = 127
 
 
 def worth_quantising(values: Array) -> bool:

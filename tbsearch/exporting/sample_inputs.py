@@ -28,7 +28,9 @@ from trainables.examples import Array
 
 _SECONDS = ((0.5,), (0.04, 0.31), (0.2, 0.97, 2.3), (20.0,))
 """The lengths of each made-up person's clips. The first is the cough that is timed."""
-_MOST_PEOPLE, _MOST_CLIPS, _MOST_SECONDS = 5, 10, 40
+_MOST_PEOPLE = 5
+_MOST_CLIPS = 10
+_MOST_SECONDS = 40
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,9 @@ def sample_people(models: Sequence[SavedModel], study: Sequence[Person]) -> list
     The clips are cut from the study's audio if there is any. Scaling magnifies the features of
     quite different sounds, and their rounding errors with them.
     """
-    rng, rate, people = np.random.default_rng(0), input_rate(models), []
+    rng = np.random.default_rng(0)
+    rate = input_rate(models)
+    people = []
     own = [
         person.take(np.arange(len(person.clips)) < _MOST_CLIPS) for person in study[:_MOST_PEOPLE]
     ]
@@ -92,7 +96,9 @@ def read_test_patients(
 
     The audio is kept in no cache but the run's own.
     """
-    config, task, rate = run.folder.read_config(), TASKS[run.record.task], input_rate(models)
+    config = run.folder.read_config()
+    task = TASKS[run.record.task]
+    rate = input_rate(models)
     settings = config.parsed_settings
     source = moved.manifest or Path(config.data.manifest)
     places = {key: getattr(moved, key) for key in ("labels", "embeddings") if getattr(moved, key)}

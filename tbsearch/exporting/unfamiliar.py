@@ -29,7 +29,8 @@ class UsableClips:
 
 def usable_clips(among: Value, clip_at: Callable[[Value], Value], limits: Limits) -> UsableClips:
     """Find the clips that have a signal, `among` those with these numbers."""
-    graph, count = among.graph, among.size()
+    graph = among.graph
+    count = among.size()
 
     def measure(place: Value) -> list[Value]:
         samples = clip_at(place.graph.here(among).take(place))

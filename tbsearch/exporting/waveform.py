@@ -28,7 +28,8 @@ def resample(samples: Value, source: int, target: int) -> Value:
     """Resample as soxr does, with a polyphase filter."""
     if source == target:
         return samples
-    taps, down = _polyphase_filter(source, target), source // math.gcd(source, target)
+    taps = _polyphase_filter(source, target)
+    down = source // math.gcd(source, target)
     reach = (taps.shape[1] - down) // 2
     phases = samples.pad(reach, reach + down).expand(0, 1).op("Conv", taps[:, None], strides=[down])
     length = (samples.size() * (2 * target) + source) // (2 * source)
@@ -39,7 +40,8 @@ def _polyphase_filter(source: int, target: int) -> Array:
     """Return phases x taps, from soxr's response to an impulse at each place in its period."""
     up, width = resampling_filter_shape(source, target)
     down = source // math.gcd(source, target)
-    reach, periods = (width - down) // 2, width // down + 1
+    reach = (width - down) // 2
+    periods = width // down + 1
     taps = np.zeros((up, width), np.float32)
     for offset in range(down):
         impulse = np.zeros((2 * periods + 1) * down)

@@ -54,7 +54,8 @@ def agreement(subsets: Sequence[Sequence[Column]], rule: str) -> Agreement:
 
     Neighbouring bands carry nearly the same information, so `overlap` is the fairer figure.
     """
-    exact, near = [], []
+    exact = []
+    near = []
     for first, second in combinations(subsets, 2):
         names = [{column.name for column in subset} for subset in (first, second)]
         exact.append(len(names[0] & names[1]) / len(names[0] | names[1]))

@@ -33,7 +33,8 @@ class Extractor:
     """Computes and caches clips' features in batches. An entry is one feature set of one batch."""
 
     def __init__(self, clips: Sequence[Clip], cache: ArrayCache) -> None:
-        self.clips, self.cache = clips, cache
+        self.clips = clips
+        self.cache = cache
         self._recent: OrderedDict[Request, tuple[list[Array], int]] = OrderedDict()
         self.batches = {
             index: (digest([(clip.sound, clip.sample_rate) for clip in batch]), batch)
@@ -94,7 +95,8 @@ class Extractor:
     def _compute(
         self, index: int, names: dict[Request, str], call: Callable[..., Any]
     ) -> list[State]:
-        requests, audio = list(names), list(self._audio(self.batches[index][1]))
+        requests = list(names)
+        audio = list(self._audio(self.batches[index][1]))
         entries: list[State] = call(audio, requests)
         for name, entry in zip(names.values(), entries, strict=True):
             self.cache.put("features", self._key(index, name), entry)
@@ -104,7 +106,8 @@ class Extractor:
         opened = None
         for clip in clips:
             if clip.recording != opened:
-                opened, whole = clip.recording, load_recording(clip.recording, self.cache)
+                opened = clip.recording
+                whole = load_recording(clip.recording, self.cache)
             # Copy, or a batch of short clips would keep all their recordings in memory.
             yield Audio(whole.samples[clip.first : clip.stop].copy(), whole.sample_rate)
 
@@ -156,12 +159,14 @@ def request_digest(request: Request) -> str:
 
 
 def _batches(clips: Sequence[Clip]) -> Iterator[list[Clip]]:
-    batch, seconds = [], 0.0
+    batch = []
+    seconds = 0.0
     for clip in clips:
         batch.append(clip)
         seconds += clip.seconds
         if seconds >= _BATCH_SECONDS:
             yield batch
-            batch, seconds = [], 0.0
+            batch = []
+            seconds = 0.0
     if batch:
         yield batch

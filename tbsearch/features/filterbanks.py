@@ -26,7 +26,10 @@ def band_edges(scale: str, count: int, sample_rate: int) -> Array:
 @lru_cache(64)
 def filterbank(scale: str, count: int, sample_rate: int, fft_size: int) -> sparse.csr_array:
     """Return the filters x FFT bins matrix for the scale `linear`, `htk` or `slaney`."""
-    edges, hertz = band_edges(scale, count, sample_rate), fft.rfftfreq(fft_size, 1 / sample_rate)
-    low, peak, high = edges[:-2, None], edges[1:-1, None], edges[2:, None]
+    edges = band_edges(scale, count, sample_rate)
+    hertz = fft.rfftfreq(fft_size, 1 / sample_rate)
+    low = edges[:-2, None]
+    peak = edges[1:-1, None]
+    high = edges[2:, None]
     triangles = np.minimum((hertz - low) / (peak - low), (high - hertz) / (high - peak)).clip(0)
     return sparse.csr_array((triangles * 2 / (high - low)).astype(np.float32))

@@ -54,10 +54,12 @@ def _statistics(frames: Array, config: FeatureConfig) -> list[Array]:
 
 def _percentiles(frames: Array) -> list[Array]:
     """Return what `np.percentile` does, from one sort, which is several times as fast."""
-    ordered, rows = np.sort(frames.T.copy(), axis=1).T, []
+    ordered = np.sort(frames.T.copy(), axis=1).T
+    rows = []
     for share in PERCENTILES:
         below, fraction = divmod(share / 100 * (len(frames) - 1), 1)
-        low, high = ordered[int(below)], ordered[min(int(below) + 1, len(frames) - 1)]
+        low = ordered[int(below)]
+        high = ordered[min(int(below) + 1, len(frames) - 1)]
         rows.append(low + fraction * (high - low))
     return rows
 

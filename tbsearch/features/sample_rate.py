@@ -17,7 +17,8 @@ RELATIVE_KEYS = {
     "features.hop": Milliseconds,
 }
 """What these keys accept besides a number."""
-LOWEST_RATE, HIGHEST_RATE = 4_000, 48_000
+LOWEST_RATE = 4_000
+HIGHEST_RATE = 48_000
 _SHARE_BELOW = 0.1
 _SPECTRAL_KINDS = ("mel", "linear", "mfcc", "spectrogram", "descriptors", "cepstrum")
 

@@ -19,11 +19,9 @@ class Spectrum:
     """A clip's short-time spectrum. Frames are centred on multiples of the hop, as in librosa."""
 
     def __init__(self, samples: Array, config: FeatureConfig) -> None:
-        self.sample_rate, self.window, self.size = (
-            config.sample_rate,
-            config.window,
-            config.fft_size,
-        )
+        self.sample_rate = config.sample_rate
+        self.window = config.window
+        self.size = config.fft_size
         padded = np.zeros(len(samples) + self.size // 2 * 2, np.float32)
         padded[self.size // 2 : self.size // 2 + len(samples)] = samples
         self._padded_frames = sliding_window_view(padded, self.size)[:: config.hop]

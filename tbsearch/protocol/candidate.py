@@ -32,14 +32,13 @@ class Candidate:
     @staticmethod
     def from_params(params: Params, audio_rate: int | None = None) -> "Candidate":
         """Parse the parameters. `audio_rate` is what `features.sample_rate=auto` stands for."""
-        features, model = section_params("features", params), section_params("model", params)
+        features = section_params("features", params)
+        model = section_params("model", params)
         columns = tuple(features.pop("subset", ()))
         sound = features.pop("sound", None)
         augment = Augmentation(**section_params("augment", params))
-        recipe, config = (
-            Recipe(**section_params("train", params)),
-            feature_config(features, audio_rate),
-        )
+        recipe = Recipe(**section_params("train", params))
+        config = feature_config(features, audio_rate)
         spec = ModelSpec(
             model.pop("name"), model, recipe, columns, augment.specaugment, False, config.subframes
         )

@@ -18,7 +18,8 @@ FEWEST_PEOPLE = 10
 """The fewest whose scores can show where a clinic's lie."""
 _STUDY_COUNTS_AS = 20
 """Beside local people of a class, the study's weigh as much as so many of them."""
-_HALF_SHIFT, _HALF_STRETCH = 2, 8
+_HALF_SHIFT = 2
+_HALF_STRETCH = 8
 """With so many people, half of the shift or the stretch that they show is believed."""
 _USUAL_GAP = 0.3
 """How far positives tend to lie from where the negatives put them, in standard deviations."""
@@ -55,7 +56,9 @@ def at_clinic(home: HeldOut, local: LocalScores, prevalence: float | None = None
     Its negatives show how scores have moved. If it has too few, all who are not known to be
     positive do, with as many positives among them as `prevalence` still leaves.
     """
-    sample, positives, share = local.of_label(0), local.of_label(1), 0.0
+    sample = local.of_label(0)
+    positives = local.of_label(1)
+    share = 0.0
     if sample.count < FEWEST_PEOPLE:
         assert prevalence is not None
         sample = local.of_label(0, -1)

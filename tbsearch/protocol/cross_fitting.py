@@ -47,7 +47,8 @@ def cross_fit(
 
     Return None if a trial has no stored scores, or there are too few patients to divide.
     """
-    parts, complete = _parts(rows), [trial for trial in trials if trial.status == "complete"]
+    parts = _parts(rows)
+    complete = [trial for trial in trials if trial.status == "complete"]
     if parts.max() < 1:
         return None
     examples = rows.examples([np.empty(0)] * len(parts), 0)
@@ -73,7 +74,9 @@ def cross_fit(
                 np.where(parts == part, -1, rows.inner_fold), block, examples, objective
             )
 
-    scores, of_exams, aucs = [], [], []
+    scores = []
+    of_exams = []
+    aucs = []
     for part, judged in enumerate(without):
         chosen = selector.choose(trials[0].fold, judged, rows.held_out_labels)
         members = [scores_by_epoch(trial)[trial.best.number] for trial, _ in chosen]
@@ -142,7 +145,8 @@ def _parts(rows: DevelopmentRows) -> Array:
     """Return the inner folds or, for a single hold-out, its patients dealt into parts by label."""
     if rows.inner_folds > 1:
         return rows.inner_fold
-    held_out, labels = rows.inner_fold >= 0, rows.held_out_labels
+    held_out = rows.inner_fold >= 0
+    labels = rows.held_out_labels
     count = max(min(_PARTS_OF_A_HOLD_OUT, *np.bincount(labels, minlength=2)), 1)
     parts = np.full(len(held_out), -1)
     parts[held_out] = dealt_by_patient(rows.labels[held_out], rows.patients[held_out], count)

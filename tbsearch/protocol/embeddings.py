@@ -33,7 +33,8 @@ class EmbeddingProfile(Record):
     def of(embeddings: pd.DataFrame) -> "EmbeddingProfile":
         """Describe clips x features, which are under their exams' ids."""
         values = embeddings.to_numpy(np.float64)
-        means, deviations = _rounded(values.mean(axis=0), 7), _rounded(values.std(axis=0), 3)
+        means = _rounded(values.mean(axis=0), 7)
+        deviations = _rounded(values.std(axis=0), 3)
         distance = UsualRange.of(_distances(embeddings, means, deviations).to_numpy())
         return EmbeddingProfile(
             columns=list(embeddings.columns), means=means, deviations=deviations, distance=distance
@@ -55,7 +56,8 @@ def embedding_digests(dataset: Dataset) -> dict[str, str]:
 
 def refuse_labels_and_ids(dataset: Dataset) -> None:
     """Raise `InputError` for a feature that is the label, or that numbers the people or rows."""
-    labels, patients = dataset.rows["label"].to_numpy(), dataset.rows["patient"].to_numpy()
+    labels = dataset.rows["label"].to_numpy()
+    patients = dataset.rows["patient"].to_numpy()
     if len(dataset.patients) < _FEWEST_PATIENTS:
         return
     for name, table in dataset.embeddings.items():

@@ -46,14 +46,18 @@ class HeldOut:
         disagreement is measured among the models that trained on an example: set against the one
         that did not, it would be mostly what they memorised.
         """
-        kept, count = np.flatnonzero(rows.inner_fold >= 0), len(members)
-        rows, members = rows.take(kept), members[:, kept]
-        labels, inner = rows.labels, rows.inner_fold
+        kept = np.flatnonzero(rows.inner_fold >= 0)
+        count = len(members)
+        rows = rows.take(kept)
+        members = members[:, kept]
+        labels = rows.labels
+        inner = rows.inner_fold
         own = np.arange(count)[:, None] == inner
         scores = cross_fitted = members.sum(axis=0, where=own)
         if choices:
             cross_fitted = on_winners_scale(choices[0][:, kept], choices[1][kept], scores)
-        members, as_applied = np.where(own, cross_fitted, members), cross_fitted.copy()
+        members = np.where(own, cross_fitted, members)
+        as_applied = cross_fitted.copy()
         if needs_every_score(count, averaged):
             for alike in (labels == 0, labels == 1):
                 as_probabilities = _shrunk(members[:, alike], own[:, alike])
@@ -108,7 +112,8 @@ def needs_every_score(inner_folds: int, averaged: bool) -> bool:
 
 def _shrunk(members: Array, own: Array) -> Array:
     """Return the out-of-fold scores, drawn towards their mean as `HeldOut.of` describes."""
-    scores, disagreement = members.sum(axis=0, where=own), members.var(axis=0, ddof=1, where=~own)
+    scores = members.sum(axis=0, where=own)
+    disagreement = members.var(axis=0, ddof=1, where=~own)
     share = min(disagreement.mean() / scores.var(ddof=1), 1) if scores.var() else 0
     lost = 1 - np.sqrt(1 - share * (1 - 1 / len(members)))
     return np.asarray(scores - lost * (scores - scores.mean()))

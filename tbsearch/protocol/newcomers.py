@@ -14,7 +14,8 @@ from tbsearch.errors import InputError
 from tbsearch.protocol.splits import Fold, Unseen, recorded_at, strata
 from trainables.examples import Array
 
-_TESTED, _ABSENT = -2, -3
+_TESTED = -2
+_ABSENT = -3
 """A patient's place in an outer fold is one of these, or else their inner fold."""
 
 

@@ -63,7 +63,8 @@ def hold_out(patients: Array, labels: Array, seed: int) -> Array:
 
     People with and without a positive clip are drawn separately.
     """
-    rng, inner = np.random.default_rng(seed), np.full(len(patients), -1)
+    rng = np.random.default_rng(seed)
+    inner = np.full(len(patients), -1)
     positive = np.unique(patients[labels == 1])
     for group in (positive, np.setdiff1d(patients, positive)):
         if len(group) > 1:

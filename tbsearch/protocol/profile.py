@@ -109,7 +109,8 @@ class StudyProfile(Record):
             names = dict.fromkeys(name for own in each for name in own)
             return {n: UsualRange.spanning([own[n] for own in each if n in own]) for n in names}
 
-        counts, first = [p.clip_count for p in profiles if p.clip_count], profiles[0]
+        counts = [p.clip_count for p in profiles if p.clip_count]
+        first = profiles[0]
         kinds = sorted({kind for profile in profiles for kind in profile.sounds})
         return StudyProfile(
             patients=max(profile.patients for profile in profiles),

@@ -125,7 +125,8 @@ class Selector:
         # Places go to the groups in turn. A group's members share the weight of its best trial.
         groups = [group[: (weights_of(group) >= _LEAST_WEIGHT).sum()] for group in groups]
         turns = [trial for turn in zip_longest(*groups) for trial in turn if trial]
-        members, shares = list[Trial](), list[float]()
+        members = list[Trial]()
+        shares = list[float]()
         for group in self._groups(self._first_that_fit(turns)):
             weights = weights_of(group)
             members += group

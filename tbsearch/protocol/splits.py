@@ -67,7 +67,8 @@ class Fold:
 
 def make_splits(dataset: Dataset, folds: FoldSettings, seed: int) -> list[Fold]:
     """Return patient-wise folds, stratified by label and site. Repeats follow one another."""
-    patients, splits = strata(dataset), []
+    patients = strata(dataset)
+    splits = []
     for repeat in range(folds.repeats):
         rng = np.random.default_rng([seed, repeat])
         if folds.kind == "holdout":
@@ -80,7 +81,8 @@ def make_splits(dataset: Dataset, folds: FoldSettings, seed: int) -> list[Fold]:
         else:
             purpose = f"{folds.outer} x {folds.inner} folds"
             _require_patients(dataset, _needed(folds.outer, folds.inner), purpose)
-            outer, unseen = stratified_folds(patients, folds.outer, rng), [None] * folds.outer
+            outer = stratified_folds(patients, folds.outer, rng)
+            unseen = [None] * folds.outer
         for number, left_out in enumerate(unseen):
             rest = pd.Series(ALWAYS_TRAINS, patients.index[outer != number])
             fold = Fold(list(patients.index[outer == number]), rest, left_out)
@@ -167,7 +169,8 @@ def stratified_folds(patients: pd.DataFrame, folds: int, rng: np.random.Generato
 def one_class_parts(splits: list[Fold], dataset: Dataset, inner: int = 1) -> list[str]:
     """Return a message for each test, held-out or training set that lacks a class."""
     faults = []
-    labels, patients = dataset.by_clip("label"), dataset.rows["patient"]
+    labels = dataset.by_clip("label")
+    patients = dataset.rows["patient"]
     for number, fold in enumerate(splits):
         positions = fold.development_positions(dataset)
         held_out = patients.iloc[positions].map(fold.development).to_numpy()
@@ -229,7 +232,8 @@ def _draw_parts(dataset: Dataset, rng: np.random.Generator) -> pd.Series:
     parts = pd.Series("train", patients.index)
     for _, members in ranked.groupby("label"):
         fewest = 1 if len(members) > 2 else 0
-        count, left = max(fewest, round(_HOLDOUT_SHARE * len(members))), members.index
+        count = max(fewest, round(_HOLDOUT_SHARE * len(members)))
+        left = members.index
         for name in ("test", "dev"):
             picks = ((np.arange(count) + rng.random()) * len(left) / max(count, 1)).astype(int)
             parts[left[picks]] = name

@@ -67,11 +67,13 @@ def given_splits(
 
 def _read(path: Path, dataset: Dataset) -> list[Fold]:
     """Read and check a splits file. A patient may be missing from some outer folds."""
-    faults, patients = [], dataset.patients
+    faults = []
+    patients = dataset.patients
     table = read_table(path, COLUMNS)
     folds: dict[int, dict[str, int | None]] = {}
     for row, outer_text, patient, role, inner_text in table[COLUMNS].itertuples():
-        outer, role = _fold_number(outer_text), role.casefold()
+        outer = _fold_number(outer_text)
+        role = role.casefold()
         inner = ALWAYS_TRAINS if inner_text in ("", "-1", "NA") else _fold_number(inner_text)
         if outer is None or inner is None:
             name, text = ("outer_fold", outer_text) if outer is None else ("inner_fold", inner_text)
@@ -110,8 +112,10 @@ def _with_unseen(
     path: Path, splits: list[Fold], table: pd.DataFrame, level: str, dataset: Dataset
 ) -> list[Fold]:
     """Return the folds, each with the site or device that the table says it tests."""
-    column, places = UNSEEN_COLUMNS[level], recorded_at(dataset, level)
-    faults, folds = [], []
+    column = UNSEEN_COLUMNS[level]
+    places = recorded_at(dataset, level)
+    faults = []
+    folds = []
     for number, names in table[column].groupby(table["outer_fold"].map(_fold_number)):
         name = names.iloc[0]
         if names.nunique() > 1 or name not in places:

@@ -35,14 +35,16 @@ def audit_table(audit: Audit) -> Table:
         header.append("Development patients")
         sizes = _learning_curve(audit)["patients"]
         rows = [(*row, f"{sizes[row[0]]:,.0f}") for row in rows]
-    name, title = f"audit_{audit.kind}", TITLES[audit.kind]
+    name = f"audit_{audit.kind}"
+    title = TITLES[audit.kind]
     return Table(name, title, header, rows, conclusion(audit), audit.synthetic)
 
 
 def conclusion(audit: Audit) -> str:
     """Return a few sentences on how to read an audit's result."""
     means = [aucs.mean() for _, aucs in _by_condition(audit)]
-    done, observed = len(audit.repeats), audit.observed
+    done = len(audit.repeats)
+    observed = audit.observed
     if not audit.finished:
         return f"Unfinished: {done} of {audit.planned} searches."
     if audit.kind == "permutation":

@@ -99,7 +99,9 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
     tested, warnings = _paired(paths, _validations(paths) if files else _runs(paths))
     levels = [level for level in _CONFOUNDERS if _can_compare_within(level, tested)]
 
-    first, names, rows = tested[0], [_name(path) for path in paths], []
+    first = tested[0]
+    names = [_name(path) for path in paths]
+    rows = []
     bootstrap = Bootstrap(first.predictions, _RESAMPLES, seed=0)
     for path, name, each in zip(paths, names, tested, strict=True):
         difference = Estimate(mean=0, ci=[0, 0])
@@ -143,7 +145,9 @@ def _can_compare_within(level: str, tested: list[_Tested]) -> bool:
 
 def _within(level: str, each: _Tested, first: _Tested, bootstrap: Bootstrap) -> dict[str, float]:
     """Return the AUC within sites or devices, and its difference. Empty if none has both labels."""
-    ours, theirs, cells = each.predictions, first.predictions, ["outer_fold", level]
+    ours = each.predictions
+    theirs = first.predictions
+    cells = ["outer_fold", level]
     if level == "site":  # They are the first's, as the others may have been given none.
         visit = _visit_columns([ours, theirs])
         sites = theirs.groupby(visit)["site"].first()
@@ -161,15 +165,18 @@ def _columns(name: str, estimate: Estimate) -> dict[str, float]:
 
 
 def _runs(paths: Sequence[Path]) -> list[_Tested]:
-    results, tested = list(map(load, paths)), []
+    results = list(map(load, paths))
+    tested = []
     for result in results:
         _refuse_unpaired(results[0], result)
-        winners, record = result.winners, result.record
+        winners = result.winners
+        record = result.record
         size = winners["parameters"].mean(skipna=False) if "parameters" in winners else None
         rule = result.folder.read_config().parsed_settings.threshold
         warnings = list(dict.fromkeys(filter(None, [record.against_chance, *record.warnings])))
         figures = record.shown_metrics(rule), record.synthetic, warnings, rule
-        predictions, cohort = result.predictions, result.cohort
+        predictions = result.predictions
+        cohort = result.cohort
         if "site" in cohort and record.site:
             commonest = cohort["site"].groupby(visit_ids(cohort)).agg(lambda own: own.mode()[0])
             predictions["site"] = visit_ids(predictions).map(commonest)
@@ -189,7 +196,8 @@ def _validations(paths: Sequence[Path]) -> list[_Tested]:
 
 def _paired(paths: Sequence[Path], tested: list[_Tested]) -> tuple[list[_Tested], list[str]]:
     """Return the models on the visits that all of them count, and warnings of any difference."""
-    tables, names = [each.predictions for each in tested], " and ".join(map(str, paths))
+    tables = [each.predictions for each in tested]
+    names = " and ".join(map(str, paths))
     visit = _visit_columns(tables)
     labels = pd.concat([table.groupby(visit)["label"].max() for table in tables], axis=1)
     shared = labels.dropna()

@@ -23,8 +23,11 @@ _SAMPLERS = {
 
 def methods_paragraph(result: Result) -> str:
     """Return what this run did. A method that was set up but never came into play is left out."""
-    config, summary = result.folder.read_config(), result.record
-    settings, data, task = config.parsed_settings, config.data, TASKS[summary.task]
+    config = result.folder.read_config()
+    summary = result.record
+    settings = config.parsed_settings
+    data = config.data
+    task = TASKS[summary.task]
     skipped = f", after {data.skipped:,} rows of the manifest were left out" if data.skipped else ""
     when = ""
     if summary.flow and summary.flow.visits:
@@ -61,7 +64,8 @@ def methods_paragraph(result: Result) -> str:
 
 
 def _splits(settings: Settings, result: Result) -> str:
-    folds, outer = settings.folds, len(result.record.folds)
+    folds = settings.folds
+    outer = len(result.record.folds)
     inner = int(result.splits["inner_fold"].max()) + 1
     strata = "label and site" if "site" in result.cohort else "label"
     if folds.file or folds.column or settings.sfs.start:
@@ -90,10 +94,12 @@ def _splits(settings: Settings, result: Result) -> str:
 
 
 def _search(settings: Settings, config: RunConfig, result: Result) -> str:
-    trials, search = result.trials, settings.search
+    trials = result.trials
+    search = settings.search
     counts = trials.groupby("outer_fold").size()
     tried = " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))
-    how, portfolio = _SAMPLERS.get(str(config.sampler)), _portfolio_size(config)
+    how = _SAMPLERS.get(str(config.sampler))
+    portfolio = _portfolio_size(config)
     if settings.sfs.max_features:
         how = f"forward selection of up to {settings.sfs.max_features} features"
     elif portfolio:
@@ -176,7 +182,8 @@ def _thresholds(settings: Settings, result: Result) -> list[str]:
 
 
 def _intervals(settings: Settings, result: Result) -> str:
-    summary, several = result.record, len(result.record.folds) > 1
+    summary = result.record
+    several = len(result.record.folds) > 1
     sentences = ["The AUC is the mean over the outer folds."] if several else []
     sentences.append(interval_methods(summary, settings, "fold and class" if several else "class"))
     if several and summary.intervals == "dependent folds":
@@ -200,7 +207,8 @@ def interval_methods(figures: Figures, settings: Settings, strata: str) -> str:
 
 
 def _software(config: RunConfig, result: Result) -> str:
-    versions, trials = config.versions, result.trials
+    versions = config.versions
+    trials = result.trials
     packages = {"Ray Tune": "ray", "Optuna": "optuna", "scikit-learn": "scikit-learn"}
     if "features.encoder" in trials or "train.lr" in trials or trials["epochs"].max() > 1:
         packages["PyTorch"] = "torch"

@@ -34,7 +34,8 @@ NAMED_KEYS = (
 
 def configuration_name(params: Params) -> str:
     """Return the features, their pooling and the model."""
-    features, model = features_name(params), word(params["model.name"])
+    features = features_name(params)
+    model = word(params["model.name"])
     if params.get("features.kind") == "embedding":
         layer = params.get("features.layer", -1)
         features += " last layer" if layer == -1 else f" layer {layer}"
@@ -59,7 +60,8 @@ def source_name(source: str) -> str:
     """Return a `feature_source` in words."""
     kind, _, name = source.partition(" ")
     if kind == "encoder":
-        own, usual = Path(name).name, _encoder_name(name)
+        own = Path(name).name
+        usual = _encoder_name(name)
         return own if own == usual else f"{usual} ({own})"
     return f"Your embeddings {name}" if name else "Hand-made features of the audio"
 

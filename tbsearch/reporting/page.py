@@ -26,19 +26,22 @@ def load_in_background() -> None:
 
 
 def write_report(result: Result) -> Path:
-    folder, report = result.folder, run_report(result)
+    folder = result.folder
+    report = run_report(result)
     with written_together(folder.exports, folder.report) as drafts:
         report.write(drafts[folder.report], drafts[folder.exports])
     return folder.report
 
 
 def run_report(result: Result) -> Report:
-    folder, summary = result.folder, result.record
+    folder = result.folder
+    summary = result.record
     audits = folder.read_audits()
     tables = run_tables(result) | {f"audit_{a.kind}": audit_table(a) for a in audits}
     choices = result.choices
     tables["choices"] = replace(table_of_gains(choices), synthetic=summary.synthetic)
-    figures, explanations = _figures(result, audits, choices), {}
+    figures = _figures(result, audits, choices)
+    explanations = {}
     for file in sorted(folder.explanations.glob("[!.]*/explanation.json")):
         explanations[name := f"explanation_{file.parent.name}"] = ExplanationRecord.read(file)
         figures[name] = file.with_name("figure.svg").read_text("utf-8")
@@ -68,7 +71,8 @@ def _figures(result: Result, audits: list[Audit], choices: pd.DataFrame) -> dict
     from tbsearch.reporting import figures, search_figures
     from tbsearch.reporting.drawing import styled, svg
 
-    predictions, trials = result.predictions, result.trials
+    predictions = result.predictions
+    trials = result.trials
     with styled():
         drawn = {
             **figures.of_predictions(predictions, result.record),

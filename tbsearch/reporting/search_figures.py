@@ -67,7 +67,8 @@ def auc_against_cost(trials: pd.DataFrame, winners: pd.DataFrame, budget: Budget
             rasterized=many,
         )
         for place, (_, own) in enumerate(trials.groupby("outer_fold")):
-            front, label = pareto_front(own, cost), None if place else "A fold's Pareto front"
+            front = pareto_front(own, cost)
+            label = None if place else "A fold's Pareto front"
             axes.step(
                 front[cost], front["dev_auc"], ".-", where="post", color=COLOURS[0], label=label
             )

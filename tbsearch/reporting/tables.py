@@ -14,7 +14,8 @@ from tbsearch.tasks.registry import TASKS
 
 
 def run_tables(result: Result) -> dict[str, Table]:
-    summary, task = result.record, TASKS[result.record.task]
+    summary = result.record
+    task = TASKS[result.record.task]
     tables = [cohort_summary(result.cohort, task), _folds(summary), *winner_tables(result)]
     rule = result.folder.read_config().parsed_settings.threshold
     tables += task.tables(summary, rule)

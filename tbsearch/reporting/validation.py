@@ -29,7 +29,8 @@ def validation_report(
     from tbsearch.reporting import figures
     from tbsearch.reporting.drawing import styled, svg
 
-    task, settings = TASKS[run.record.task], run.folder.read_config().parsed_settings
+    task = TASKS[run.record.task]
+    settings = run.folder.read_config().parsed_settings
     synthetic = summary.trained_on_synthetic_data
     clips = clips[exam_ids(clips).isin(exam_ids(predictions))]
     positive = predictions["patient"][predictions["label"] == 1].nunique()

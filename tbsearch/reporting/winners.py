@@ -28,12 +28,16 @@ _MOST_MEMBERS_LISTED = 30
 
 def winner_tables(result: Result) -> list[Table]:
     """Return the table of winners and any of their features' sources and of their members."""
-    config, winners, rows = result.folder.read_config(), result.folder.read_all_winners(), []
+    config = result.folder.read_config()
+    winners = result.folder.read_all_winners()
+    rows = []
     for fold, winner in winners.items():
         size = f"{winner.parameters:,.0f}" if winner.parameters is not None else "-"
-        model, choices = winner.params["model.name"], _choices(winner.params, config)
+        model = winner.params["model.name"]
+        choices = _choices(winner.params, config)
         if len(members := winner.all_members) > 1:
-            model, choices = f"ensemble of {len(members)}", _composition(members)
+            model = f"ensemble of {len(members)}"
+            choices = _composition(members)
         elif winner.features:
             choices = ", ".join(feature.name for feature in winner.features)
             if sound := winner.params.get(SOUND_KEY):

@@ -14,8 +14,12 @@ from tbsearch.protocol.trials import Trial
 from tbsearch.stats.effects import Scores, effects
 from trainables.examples import Array
 
-MODEL, KIND = "model.name", "features.kind"
-BETTER, WORSE, CHANCE, UNKNOWN = "better", "worse", "could be chance", "cannot be told"
+MODEL = "model.name"
+KIND = "features.kind"
+BETTER = "better"
+WORSE = "worse"
+CHANCE = "could be chance"
+UNKNOWN = "cannot be told"
 COLUMNS = [
     *("key", "value", "gain", "low", "high", "verdict", "folds_agreeing", "folds"),
     *("trials", "pruned", "within", "varies_with"),
@@ -98,7 +102,8 @@ def _effects(choices: list[_Choice], scores: Scores) -> list[pd.DataFrame]:
 
 
 def _judged(table: pd.DataFrame, reach: float) -> pd.DataFrame:
-    gain, by_fold = table["gain"], table.drop(columns=["gain", "error"])
+    gain = table["gain"]
+    by_fold = table.drop(columns=["gain", "error"])
     low = gain - reach * table["error"]
     high = gain + reach * table["error"]
     verdict = np.select([low.isna(), low > 1e-9, high < -1e-9], [UNKNOWN, BETTER, WORSE], CHANCE)
@@ -185,7 +190,8 @@ def _rivals(values: pd.Series, branches: pd.Series) -> Iterator[tuple[pd.Series,
     """
     sets: list[tuple[set[str], set[str]]] = []
     for branch, own in values.dropna().map(repr).groupby(branches):
-        names, texts = {branch}, set(own)
+        names = {branch}
+        texts = set(own)
         if len(texts) < 2:
             continue
         for overlapping in [each for each in sets if each[1] & texts]:
@@ -263,7 +269,8 @@ def _text(value: object) -> str:
 
 def _companions_text(choice: _Choice, value: str, params: pd.DataFrame) -> str:
     """Return the values that the choice's companions have where it has this one."""
-    own, settings = params[choice.values == value], []
+    own = params[choice.values == value]
+    settings = []
     for key in choice.companions:
         values = own[key].dropna()
         texts = list(dict.fromkeys(map(_text, values)))

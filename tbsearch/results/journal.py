@@ -106,7 +106,8 @@ class Journal:
             fold[event.number] = Trial(**event.model_dump(exclude={"event"}))
             return fold[event.number]
         trial = fold[event.number]
-        trial.status, trial.error = event.status, event.error
+        trial.status = event.status
+        trial.error = event.error
         trial.facts |= event.facts
         if event.epoch:
             trial.curve = trial.curve_ending_in(event.epoch)

@@ -44,7 +44,8 @@ _SECONDS_BETWEEN_SYNCS = 10
 _NICENESS = 10
 """On few cores, the search comes first. The mirror catches up whenever that has to wait."""
 _TIMEOUT = "MLFLOW_HTTP_REQUEST_TIMEOUT"
-_SECONDS_TO_STORE, _SLOWEST_BYTES_PER_SECOND = 60, 50_000
+_SECONDS_TO_STORE = 60
+_SLOWEST_BYTES_PER_SECOND = 50_000
 _CONFIGURATION_TAG = "tbsearch.configuration"
 _DESCRIPTION_TAG = "mlflow.note.content"
 _DIGEST_TAG = "tbsearch.description"
@@ -56,7 +57,8 @@ class Mirror:
     """Logs a run folder to MLflow as a parent run, with a child per configuration and audit."""
 
     def __init__(self, folder: RunFolder, uri: str) -> None:
-        self.folder, self.config = folder, folder.read_config()
+        self.folder = folder
+        self.config = folder.read_config()
         self.journal = Journal(folder.journal)
         self.client = open_client(uri)
         self.experiment = self._open_experiment(sqlite_file(uri))
@@ -180,7 +182,8 @@ class Mirror:
 
     def _send(self, key: str, entry: MlflowRun, status: str | None) -> None:
         """Log what `entry` has beyond what was sent before."""
-        sent, client = self.sent[key], self.client
+        sent = self.sent[key]
+        client = self.client
         if key not in self.run_ids:
             tags = entry.tags | {RUN_TAG: self.config.id, _CONFIGURATION_TAG: key}
             tags |= {} if key == "parent" else {"mlflow.parentRunId": self.run_ids["parent"]}
@@ -188,7 +191,9 @@ class Mirror:
                 self.experiment, _ms(entry.started), _shortened(tags.items()), entry.name
             )
             self.run_ids[key] = run.info.run_id
-            sent.name, sent.tags, sent.status = entry.name, entry.tags, "RUNNING"
+            sent.name = entry.name
+            sent.tags = entry.tags
+            sent.status = "RUNNING"
         run_id = self.run_ids[key]
         # Its name grows when another fold takes its number. A name that a user gave it stays.
         if entry.name.startswith(f"{sent.name.partition(' ')[0]}-"):
@@ -214,7 +219,8 @@ class Mirror:
 
         The splits and predictions are left out: they name patients, and a store may be shared.
         """
-        folder, parent = self.folder, self.run_ids["parent"]
+        folder = self.folder
+        parent = self.run_ids["parent"]
         trials = folder.trials, folder.final_trials
         for path in (folder.config, *trials, folder.winners, folder.results, folder.report):
             if path.exists():
@@ -232,7 +238,8 @@ class Mirror:
 def _uploading(path: Path) -> Iterator[None]:
     """Allow an upload the time that its size needs, and show the driver that it goes on."""
     size = sum(file.stat().st_size for file in [path, *path.rglob("*")] if file.is_file())
-    usual, done = os.environ.get(_TIMEOUT, "120"), threading.Event()
+    usual = os.environ.get(_TIMEOUT, "120")
+    done = threading.Event()
     seconds = int(usual) + _SECONDS_TO_STORE + size // _SLOWEST_BYTES_PER_SECOND
 
     def show_progress() -> None:

@@ -180,7 +180,8 @@ def _add_wins(
     config: RunConfig,
 ) -> None:
     """Add a configuration's part in each winner. A test AUC is its own only if it won alone."""
-    won, joined = [], []
+    won = []
+    joined = []
     for trial in trials:
         weights = {member.trial: member.weight for member in winners[trial.fold].all_members}
         if trial.number not in weights:
@@ -198,7 +199,8 @@ def _add_wins(
         entry.tags |= {"winner": "true", "winner_of_folds": ",".join(map(str, won))}
     if results:
         for fold in won:
-            auc, step = results.folds[fold].auc, len(config.extensions)
+            auc = results.folds[fold].auc
+            step = len(config.extensions)
             entry.metrics.add((f"test_auc_fold{fold}", auc, entry.started, step))
 
 

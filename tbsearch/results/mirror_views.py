@@ -115,7 +115,8 @@ def _result(results: Summary | None) -> str:
 
 def _winner(winner: Winner, config: RunConfig, names: Mapping[str, str], results: Summary) -> str:
     """Return a list item that says what a fold's winner is made of."""
-    fold, members = winner.outer_fold, winner.all_members
+    fold = winner.outer_fold
+    members = winner.all_members
     runs = [_escaped(names[Trial(fold, member.trial, {}).name]) for member in members]
     made_of = runs[0]
     if len(members) > 1:

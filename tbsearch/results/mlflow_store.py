@@ -11,7 +11,8 @@ from filelock import FileLock
 from tbsearch.base.files import write_atomically
 from tbsearch.errors import InputError
 
-DATABASE, ARTIFACTS = "mlflow.db", "mlartifacts"
+DATABASE = "mlflow.db"
+ARTIFACTS = "mlartifacts"
 _SCHEME = "sqlite:///"
 _DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 _MLFLOW_TABLES = {"experiments", "runs", "metrics", "params", "tags"}
@@ -75,7 +76,8 @@ def _require_our_schema(uri: str) -> None:
     from alembic.migration import MigrationContext
     from alembic.script import ScriptDirectory
 
-    shown, ours = sqlalchemy.make_url(uri), f"MLflow {metadata.version('mlflow')}"
+    shown = sqlalchemy.make_url(uri)
+    ours = f"MLflow {metadata.version('mlflow')}"
     store = sqlite_file(uri) or shown
     try:
         with sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool).connect() as database:
@@ -101,9 +103,11 @@ def _require_our_schema(uri: str) -> None:
     if revision == migrations.get_current_head():
         return
     if revision in (None, *(each.revision for each in migrations.walk_revisions())):
-        age, remedy = "older", f"back it up and run `mlflow db upgrade {shown}`"
+        age = "older"
+        remedy = f"back it up and run `mlflow db upgrade {shown}`"
     else:
-        age, remedy = "newer", "upgrade MLflow here"
+        age = "newer"
+        remedy = "upgrade MLflow here"
     raise InputError(
         f"The store {store} is from an MLflow that is {age} than {ours}, and was left alone. "
         f"{_USE_ANOTHER}, or {remedy}."

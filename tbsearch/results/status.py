@@ -51,7 +51,8 @@ def status(path: str | Path) -> Status:
         'finished'
     """
     folder = RunFolder(Path(path))
-    config, journal = folder.read_config(), Journal(folder.journal)
+    config = folder.read_config()
+    journal = Journal(folder.journal)
     stored = ProgressRecord.read(folder)
     state = "running" if folder.in_use else "finished" if folder.finished else "stopped"
     folds = [

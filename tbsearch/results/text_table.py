@@ -62,7 +62,8 @@ class Table:
 
     def csv(self) -> str:
         text = io.StringIO()
-        header, rows = self.header, self.rows
+        header = self.header
+        rows = self.rows
         if self.data is not None:
             header = list(self.data)
             rows = self.data.map(_as_cell).to_numpy().tolist()

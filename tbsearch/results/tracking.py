@@ -47,7 +47,8 @@ def store_of(folder: RunFolder) -> str:
     began = folder.read_config().tracking_uri
     if "MLFLOW_TRACKING_URI" in os.environ:
         return tracking_uri()
-    file, mirrored = sqlite_file(began), (folder.logs / _LOG).exists()
+    file = sqlite_file(began)
+    mirrored = (folder.logs / _LOG).exists()
     if file is None or file.exists() or (file.parent.exists() and not mirrored):
         return began
     moved = [above / file.name for above in folder.path.absolute().parents]

@@ -2,7 +2,8 @@
 
 import time
 
-_SECONDS_TO_FINISH, _LARGEST_RESERVE = 25, 0.3
+_SECONDS_TO_FINISH = 25
+_LARGEST_RESERVE = 0.3
 
 
 class Budget:
@@ -12,7 +13,8 @@ class Budget:
     """
 
     def __init__(self, seconds: float | None, used_before: float = 0.0) -> None:
-        self.seconds, self._began = seconds, time.monotonic() - used_before
+        self.seconds = seconds
+        self._began = time.monotonic() - used_before
         self.scoring_seconds = 0.0
         """An estimate of how long the present winners would take to score."""
 

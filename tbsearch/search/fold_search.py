@@ -29,8 +29,12 @@ class FoldSearch:
         costs: FoldCosts,
     ) -> None:
         self.costs = costs
-        self.fold, self.proposer, self.pruner = fold, proposer, pruner
-        self.journal, self.folder, self.selector = journal, folder, selector
+        self.fold = fold
+        self.proposer = proposer
+        self.pruner = pruner
+        self.journal = journal
+        self.folder = folder
+        self.selector = selector
         self.trials = journal.folds[fold]
         self.possible_winners = selector.shortlist(self.trials.values())
         self.interrupted = [trial for trial in self.trials.values() if trial.status == "running"]

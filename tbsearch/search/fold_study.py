@@ -39,7 +39,8 @@ class FoldStudy:
         self.search.on_trial_complete(self._ids.pop(number), error=True)
 
     def finish(self, trial: Trial) -> None:
-        name, best = self._ids.pop(trial.number), -np.inf
+        name = self._ids.pop(trial.number)
+        best = -np.inf
         for epoch in trial.curve:
             best = max(best, epoch.score)
             self.search.on_trial_result(name, {_METRIC: best, "training_iteration": epoch.number})
@@ -49,7 +50,8 @@ class FoldStudy:
 
     def _ask(self, number: int, space: Space) -> Point:
         self._asked += 1
-        self._ids[number], self._space = str(self._asked), space
+        self._ids[number] = str(self._asked)
+        self._space = space
         self.search.suggest(self._ids[number])
         return self._drawn
 

@@ -17,7 +17,10 @@ class ForwardSearch:
     """
 
     def __init__(self, base: Params, width: int, steps: int, batched: bool) -> None:
-        self.base, self.width, self.steps, self.batched = base, width, min(steps, width), batched
+        self.base = base
+        self.width = width
+        self.steps = min(steps, width)
+        self.batched = batched
         self.budget = sum(width - step for step in range(self.steps))
         self._subset: list[int] = []
         self._queue = list(range(width))
@@ -51,7 +54,8 @@ class ForwardSearch:
             return
         best = possible_winners(self._ended)
         if not best:
-            self.steps, self.budget = 0, 0
+            self.steps = 0
+            self.budget = 0
             return
         self._subset = best[0].params[SUBSET]
         # Promising columns first: they set ASHA's bar early, and the rest are pruned sooner.

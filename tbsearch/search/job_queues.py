@@ -45,7 +45,8 @@ class JobList:
     def __init__(
         self, makers: Sequence[Callable[[], Job]], on_report: Callable[[str, StepResult], None]
     ) -> None:
-        self.makers, self.on_report = list(makers), on_report
+        self.makers = list(makers)
+        self.on_report = on_report
 
     @property
     def exhausted(self) -> bool:
@@ -70,7 +71,8 @@ class SideBySide:
     """
 
     def __init__(self, queues: Mapping[str, JobQueue]) -> None:
-        self.queues, self._open = queues, dict(queues)
+        self.queues = queues
+        self._open = dict(queues)
 
     @property
     def exhausted(self) -> bool:

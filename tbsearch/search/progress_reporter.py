@@ -12,7 +12,8 @@ from tbsearch.search.fold_search import FoldSearch
 from tbsearch.search.pruning import early_rung_warning
 
 _SECONDS_BETWEEN_UPDATES = 0.5
-_FEWEST_TRIALS, _FEWEST_SECONDS = 10, 5
+_FEWEST_TRIALS = 10
+_FEWEST_SECONDS = 5
 
 
 class TimeLeft:
@@ -22,15 +23,18 @@ class TimeLeft:
     """
 
     def __init__(self, done_before: int) -> None:
-        self._done, self._began = done_before, math.inf
+        self._done = done_before
+        self._began = math.inf
 
     def update(self, now: float, done: int, total: int) -> float | None:
         """Return the seconds left, or None if it is too early to tell."""
         if done > self._done and self._began == math.inf:
-            self._done, self._began = done, now
+            self._done = done
+            self._began = now
         if done == total:
             return 0.0
-        timed, seconds = done - self._done, now - self._began
+        timed = done - self._done
+        seconds = now - self._began
         if timed < min(_FEWEST_TRIALS, total / 4) or seconds < _FEWEST_SECONDS:
             return None
         return seconds / timed * (total - done)
@@ -48,7 +52,10 @@ class ProgressReporter:
         listener: Listener,
     ) -> None:
         self.has_final = has_final
-        self.folds, self.budget, self.folder, self.listener = folds, budget, folder, listener
+        self.folds = folds
+        self.budget = budget
+        self.folder = folder
+        self.listener = listener
         self.updated = -math.inf
         self.has_warned = False
         self.estimate = TimeLeft(sum(fold.done for fold in self._counts()))
@@ -59,7 +66,8 @@ class ProgressReporter:
         if now - self.updated < _SECONDS_BETWEEN_UPDATES and not force:
             return
         self.updated, folds = now, self._counts()
-        done, total = sum(fold.done for fold in folds), sum(fold.total for fold in folds)
+        done = sum(fold.done for fold in folds)
+        total = sum(fold.total for fold in folds)
         left = self.estimate.update(now, done, total)
         if left and self.budget.left:
             left = min(left, self.budget.left)

@@ -15,7 +15,8 @@ from trainables.recipe import Recipe
 _TIE_BREAK = 1e-9
 """The weight of the loss, which breaks ties. ASHA keeps every tie, and small sets tie often."""
 _LAST_RUNG = 10**9
-_FEWEST_STEPS, _ENOUGH_EPOCHS = 10, 4
+_FEWEST_STEPS = 10
+_ENOUGH_EPOCHS = 4
 
 
 def tune_metrics(curve: Sequence[Epoch]) -> dict[str, float]:

@@ -15,7 +15,10 @@ class SampledSearch:
     """A `Proposer` that enqueues the planned points in its study, and leaves the rest to TPE."""
 
     def __init__(self, space: Space, plan: Sampling, seed: tuple[int, int], startup: int) -> None:
-        self.space, self.plan, self.seed, self.startup = space, plan, seed, startup
+        self.space = space
+        self.plan = plan
+        self.seed = seed
+        self.startup = startup
         self.budget = len(plan.portfolio) + plan.trials
         self.study = FoldStudy()
         self._points = iter(space.starting_points if plan.points is None else plan.points)
@@ -52,7 +55,8 @@ class SampledSearch:
 
     def _adapt(self, number: int) -> Point:
         """Return TPE's next point that this fold has not tried. A repeat would score the same."""
-        space, skipped = self.space.sampled, len(self.plan.portfolio)
+        space = self.space.sampled
+        skipped = len(self.plan.portfolio)
         # Seeded anew for each trial, so that a resumed search proposes what the first would have.
         rng = np.random.default_rng([*self.seed, number - skipped])
         for _ in range(_TRIES_FOR_A_NEW_POINT):

@@ -70,7 +70,9 @@ def unreached_warnings(space: Space, trials: int | None) -> list[str]:
 
 def _plan(space: Space, search: SearchSettings, seed: int) -> Sampling:
     """Choose the sampler and the number of trials, and draw the points unless TPE is to."""
-    sampler, starting_points, space = search.sampler, space.starting_points, space.sampled
+    sampler = search.sampler
+    starting_points = space.starting_points
+    space = space.sampled
     if sampler == "grid" and space.size > LARGEST_GRID:
         raise InputError(
             f"search.sampler=grid needs a space of at most {LARGEST_GRID:,} configurations; this "

@@ -26,9 +26,13 @@ class TrialQueue:
         budget: Budget,
         changed: Callable[[], None],
     ) -> None:
-        self.folds, self.jobs, self.budget, self.changed = folds, jobs, budget, changed
+        self.folds = folds
+        self.jobs = jobs
+        self.budget = budget
+        self.changed = changed
         self._most_waiting = -(-parallel // len(folds))
-        self._portfolio, self._quickest = portfolio, dict[int, float]()
+        self._portfolio = portfolio
+        self._quickest = dict[int, float]()
         """The seconds of each fold's quickest complete trial after the portfolio."""
         self._ready: list[Trial] = []
         self._waiting: dict[str, list[Trial]] = {}
@@ -85,7 +89,8 @@ class TrialQueue:
 
     def _out_of_time(self, fold: FoldSearch) -> bool:
         """Return whether a fold has a winner, and no time for its quickest trial so far."""
-        left, needed = self.budget.left, 0 if fold.interrupted else self._quickest.get(fold.fold, 0)
+        left = self.budget.left
+        needed = 0 if fold.interrupted else self._quickest.get(fold.fold, 0)
         return left is not None and bool(fold.possible_winners) and left <= needed
 
     def _can_finish(self, trial: Trial) -> bool:

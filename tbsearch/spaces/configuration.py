@@ -134,7 +134,8 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
     Later sources win: the file, its `paper` section under `recipe=paper`, its `demo` section if
     there is no data, then `keys`.
     """
-    files, given = read_with_bases(space), resolve_paths(Settings, dotted_keys(keys), Path.cwd())
+    files = read_with_bases(space)
+    given = resolve_paths(Settings, dotted_keys(keys), Path.cwd())
     paths = import_paths(files)
     file = joined(files)
     layers = _layers(file, given, demo)
@@ -174,7 +175,9 @@ def _distinct(branches: list[Branch]) -> list[Branch]:
 
 def _layers(file: SpaceFile, given: dict[str, Any], demo: bool) -> list[dict[str, Any]]:
     """Return the sets of keys that apply, the weakest first."""
-    stated, paper, small = dict(file.settings), file.paper, file.demo
+    stated = dict(file.settings)
+    paper = file.paper
+    small = file.demo
     # A key that the user gives lifts the space's own key that would override it.
     if given.get("search.sampler") == "grid":
         given.setdefault("search.trials", None)
@@ -210,7 +213,8 @@ def _continuing(configuration: Configuration, given: dict[str, Any]) -> Configur
     That run decides the models, features and splits. Other searchable keys are pinned.
     """
     assert configuration.settings.sfs.start
-    earlier, pinned = RunFolder(configuration.settings.sfs.start).last_finished, {}
+    earlier = RunFolder(configuration.settings.sfs.start).last_finished
+    pinned = {}
     earlier.read_winners()
     for key in given:
         if key.startswith(("model.", "features.", "folds.")) and key != "folds.file":

@@ -85,7 +85,8 @@ def model_keys(branch: Branch) -> list[str]:
 
 def validate_branch(branch: Branch) -> Branch:
     """Return the branch with its values validated and converted, less keys its model ignores."""
-    model, known = model_of(branch), [*COMMON_KEYS, *model_keys(branch)]
+    model = model_of(branch)
+    known = [*COMMON_KEYS, *model_keys(branch)]
     domains = {}
     for key, domain in branch.domains.items():
         if key not in known:
@@ -137,7 +138,8 @@ def _checked_domain(model: str, key: str, domain: Domain) -> Domain:
     low, high = values
     argument = catalogue.arguments(model).get(key.removeprefix("model."))
     if argument and isinstance(argument.default, float):
-        low, high = float(low), float(high)
+        low = float(low)
+        high = float(high)
     return Range(low, high, domain.log)
 
 

@@ -20,7 +20,8 @@ def with_models(branches: list[Branch], names: tuple[str, ...]) -> list[Branch]:
     required = {branch.fixed("model.name") for branch in named if not branch.optional}
     wanted = []
     for branch in named:
-        name, path = branch.fixed("model.name"), branch.path
+        name = branch.fixed("model.name")
+        path = branch.path
         if forks:
             path += ((f"model.name of {names}", names.index(name)),)
         optional = branch.optional and name in required

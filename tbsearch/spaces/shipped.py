@@ -23,7 +23,8 @@ def shipped_spaces() -> dict[str, Path]:
 
 def find_space(name: str | Path) -> Path:
     """Return the path of a shipped space of this name, or else of the file that it names."""
-    shipped, path = shipped_spaces(), Path(name).expanduser()
+    shipped = shipped_spaces()
+    path = Path(name).expanduser()
     if str(name) in shipped:
         return shipped[str(name)]
     if path.is_file():

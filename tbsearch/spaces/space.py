@@ -80,7 +80,8 @@ class Range:
 
     def pick_at(self, share: float) -> float:
         """Return the number that lies `share` of the way through the range, on its scale."""
-        low, high = self.low, self.high + self.whole
+        low = self.low
+        high = self.high + self.whole
         value = low * (high / low) ** share if self.log else low + share * (high - low)
         return min(math.floor(value) if self.whole else value, self.high)
 
@@ -189,7 +190,8 @@ class Space:
         """
         if not self.fixed.branches:
             return []
-        sampled, points = self.sampled, {}
+        sampled = self.sampled
+        points = {}
         for branch in (branch for branch in sampled.branches if branch.requested):
             wanted = [point.params for point in sampled._listed_points if branch.has(point.params)]
             if not wanted:
@@ -251,7 +253,8 @@ class Space:
             picks[name] = pick(name, domain)
             return domain.value(picks[name])
 
-        branches, depth = self.branches, 0
+        branches = self.branches
+        depth = 0
         while len(branches) > 1:
             options = tuple(dict.fromkeys(branch.path[depth] for branch in branches))
             if len(options) > 1:

@@ -55,7 +55,8 @@ def read_space(name: str | Path) -> SpaceFile:
         demo = dotted_keys(content.pop("demo", None) or {})
         paper = dotted_keys(content.pop("paper", None) or {})
         start = _start(content.pop("start", None) or [])
-        portfolio, extends = content.pop("portfolio", None), content.pop("extends", None)
+        portfolio = content.pop("portfolio", None)
+        extends = content.pop("extends", None)
         if not isinstance(extends, str | None):
             raise InputError(f"extends takes the name or the path of one space, not {extends}")
         first = expand(portfolio, place="portfolio.") if portfolio else []
@@ -226,7 +227,9 @@ def parse_domain(key: str, value: Any) -> Domain:
         if len(value) > 1 or not isinstance(value["choice"], list) or not value["choice"]:
             raise InputError(f"{key}: write a choice as {{choice: [a, b]}}, not {value}")
         return Choice(tuple({repr(option): option for option in value["choice"]}.values()))
-    low, high, log = value.get("low"), value.get("high"), value.get("log", False)
+    low = value.get("low")
+    high = value.get("high")
+    log = value.get("log", False)
     if not (
         isinstance(low, int | float) and isinstance(high, int | float) and low < high < math.inf
     ):

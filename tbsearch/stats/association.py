@@ -34,7 +34,8 @@ def rank_sum_test(labels: Array, values: Array) -> tuple[float, float]:
 
     if values.min() == values.max():
         return 0.5, 1.0
-    positive, negative = values[labels == 1], values[labels == 0]
+    positive = values[labels == 1]
+    negative = values[labels == 0]
     test = mannwhitneyu(positive, negative)
     share = float(test.statistic) / (len(positive) * len(negative))
     return max(share, 1 - share), float(test.pvalue)

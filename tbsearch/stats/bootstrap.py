@@ -51,11 +51,14 @@ class Bootstrap:
 
     def __init__(self, tested: pd.DataFrame, resamples: int, seed: int) -> None:
         patients = tested.groupby("patient").agg({"outer_fold": "min", "label": "max"})
-        self.patients, self.resamples, self.seed = patients.index, resamples, seed
+        self.patients = patients.index
+        self.resamples = resamples
+        self.seed = seed
         self.strata = list(patients.groupby(["outer_fold", "label"]).indices.values())
         if min(map(len, self.strata)) < _SMALLEST_STRATUM:
             self.strata = list(patients.groupby("label").indices.values())
-        self.counts, self.inflation = class_counts(tested), 1.0
+        self.counts = class_counts(tested)
+        self.inflation = 1.0
         """The negative and positive patients, and the factor for the dependence between folds."""
         if tested["outer_fold"].nunique() > 1:
             aucs = [auc_of(rows) for _, rows in tested.groupby("outer_fold")]
@@ -101,12 +104,15 @@ class Bootstrap:
             by_fold, resampled = self.distribution(rows, statistic)
             return by_fold["auc"].mean(), resampled["auc"].to_numpy()
 
-        (ours, our_draws), (theirs, their_draws) = aucs(table), aucs(baseline)
-        mean, factor = float(ours - theirs), np.sqrt(2) if self.inflation > 1 else 1
+        (ours, our_draws) = aucs(table)
+        (theirs, their_draws) = aucs(baseline)
+        mean = float(ours - theirs)
+        factor = np.sqrt(2) if self.inflation > 1 else 1
         low, high = (float(mean + factor * (e - mean)) for e in interval(our_draws - their_draws))
         if high - low < 1e-12:  # Every resample agrees, but a few more patients might not.
             reach = wilson(0, max(min(self.counts), 1))[1] / 2
-            low, high = mean - reach, mean + reach
+            low = mean - reach
+            high = mean + reach
         return Estimate(mean=mean, ci=[max(low, -1.0), min(high, 1.0)])
 
     def auc_within(self, table: pd.DataFrame, cells: list[str]) -> Estimate | None:
@@ -140,7 +146,8 @@ class Bootstrap:
                 pairs += own
             return np.asarray(wins / np.where(pairs > 0, pairs, np.nan))
 
-        everyone, resamples = np.ones((1, len(self.patients))), self.draws(len(self.patients))
+        everyone = np.ones((1, len(self.patients)))
+        resamples = self.draws(len(self.patients))
         return float(evaluate(everyone)[0]), np.concatenate(list(map(evaluate, resamples)))
 
     def distribution(
@@ -175,7 +182,8 @@ class Bootstrap:
             counts = np.zeros((min(block, self.resamples - start), len(self.patients)))
             for members, rng in zip(self.strata, generators, strict=True):
                 # Drawing all n would understate the variance by (n - 1) / n, and n may be 5.
-                size, drawn = len(members), max(len(members) - 1, 1)
+                size = len(members)
+                drawn = max(len(members) - 1, 1)
                 times = rng.multinomial(drawn, np.full(size, 1 / size), len(counts))
                 counts[:, members] = times * (size / drawn)
             yield counts

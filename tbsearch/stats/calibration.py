@@ -24,7 +24,8 @@ class Calibration:
         from sklearn.linear_model import LogisticRegression
 
         odds = log_odds(scores)
-        centre, spread = odds.mean(), max(odds.std(), 1e-12)
+        centre = odds.mean()
+        spread = max(odds.std(), 1e-12)
         model = LogisticRegression().fit((odds[:, None] - centre) / spread, labels, weights)
         # On a weak signal the slope can be negative, which would reverse the ranking.
         slope = max(model.coef_[0, 0], 1e-3) / spread
@@ -60,7 +61,8 @@ def calibration_line(
     shift = brentq(lambda added: weights @ (expit(odds + added) - labels), -50, 50)
     chances = expit(odds + shift)
     line = {"intercept": estimate(shift, 1 / np.sum(weights * chances * (1 - chances)))}
-    positive, negative = odds[labels == 1], odds[labels == 0]
+    positive = odds[labels == 1]
+    negative = odds[labels == 0]
     if positive.min() < negative.max() and negative.min() < positive.max():
         scaled = ((odds - odds.mean()) / odds.std())[:, None]
         model = LogisticRegression(C=np.inf, tol=1e-8, max_iter=1000).fit(scaled, labels, weights)

@@ -7,7 +7,8 @@ from tbsearch.base.records import Record
 from tbsearch.stats.bootstrap import Bootstrap, Estimate
 from trainables.examples import Array
 
-LOW, HIGH = "unsure_from", "unsure_to"
+LOW = "unsure_from"
+HIGH = "unsure_to"
 """The names of the two thresholds among a model's."""
 
 
@@ -31,7 +32,8 @@ def conformal_result(table: pd.DataFrame, target: float, bootstrap: Bootstrap) -
     """Measure a table of test patients that has the column `answer`."""
 
     def statistic(fold: int, rows: pd.DataFrame, counts: Array) -> dict[str, Array]:
-        positive, given = rows["label"].to_numpy() == 1, rows["answer"].to_numpy()
+        positive = rows["label"].to_numpy() == 1
+        given = rows["answer"].to_numpy()
         with np.errstate(invalid="ignore"):
             return {
                 "positive_coverage": counts

@@ -60,7 +60,8 @@ def effects(factors: Sequence[pd.Series], scores: Scores) -> list[pd.DataFrame]:
     errors = np.maximum(np.sqrt(variances), by_fold.sem(axis=1).fillna(0))
     table = pd.DataFrame({"gain": weights @ means, "error": errors}).join(by_fold)
 
-    tables, start = [], 0
+    tables = []
+    start = 0
     for factor in factors:
         values = factor.cat.categories
         tables.append(table[start : start + len(values)].set_axis(values))
@@ -99,7 +100,8 @@ def _between_patients(weights: Array, scores: Scores) -> Array:
     """
     if not scores.degrees_of_freedom:
         return np.full(len(weights), np.nan)
-    folds, variance = np.unique(scores.folds), np.zeros(len(weights))
+    folds = np.unique(scores.folds)
+    variance = np.zeros(len(weights))
     for fold in folds:
         trials = np.flatnonzero(scores.folds == fold).tolist()
         by_inner_fold = weights[:, trials] @ np.array([scores.inner[trial] for trial in trials])

@@ -10,7 +10,8 @@ from tbsearch.data.audio.energy import runs
 from trainables.examples import Array
 
 ONSET_TOLERANCE = 0.2
-_SILENT_BELOW_PEAK_DB, _SILENT_BELOW_DB = 40.0, -70.0
+_SILENT_BELOW_PEAK_DB = 40.0
+_SILENT_BELOW_DB = -70.0
 _SMOOTHINGS = (1, 3, 5, 7)
 _SHORTEST_SECONDS = (0.0, 0.09, 0.14, 0.19, 0.24)
 _QUANTILES = np.linspace(0.02, 0.5, 13)
@@ -56,13 +57,16 @@ def event_counts(marked: Array, found: Array) -> tuple[int, int, int]:
 
     A hit pairs two onsets within `ONSET_TOLERANCE` seconds.
     """
-    onsets, hits, unpaired = found[:, 0].tolist(), 0, 0
+    onsets = found[:, 0].tolist()
+    hits = 0
+    unpaired = 0
     # Pairing each with the earliest that fits gives the most pairs.
     for onset in sorted(marked[:, 0].tolist()):
         while unpaired < len(onsets) and onsets[unpaired] < onset - ONSET_TOLERANCE:
             unpaired += 1
         if unpaired < len(onsets) and onsets[unpaired] <= onset + ONSET_TOLERANCE:
-            hits, unpaired = hits + 1, unpaired + 1
+            hits = hits + 1
+            unpaired = unpaired + 1
     return hits, len(found), len(marked)
 
 

@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
-_FEW_PATIENTS, _FEW_IN_A_RARE_CLASS, _RARE = 25, 100, 0.25
+_FEW_PATIENTS = 25
+_FEW_IN_A_RARE_CLASS = 100
+_RARE = 0.25
 """A bootstrap of a small class misses its rare hard cases, and so puts a high AUC too high."""
 _NOISE_IN_A_MODEL = 1.0
 """The squared length of the noise in a model's weights, in units of the squared class distance."""
@@ -22,8 +24,10 @@ Z_95 = 1.959964
 def wilson(rate: float, count: float) -> list[float]:
     """Return the 95% Wilson interval of a proportion observed among `count` cases."""
     spread = Z_95 * np.sqrt(rate * (1 - rate) / count + (Z_95 / count / 2) ** 2)
-    centre, scale = rate + Z_95**2 / count / 2, 1 + Z_95**2 / count
-    low, high = float(centre - spread) / scale, float(centre + spread) / scale
+    centre = rate + Z_95**2 / count / 2
+    scale = 1 + Z_95**2 / count
+    low = float(centre - spread) / scale
+    high = float(centre + spread) / scale
     # Rounding must not leave a rate of 0 or 1 outside its own interval.
     return [low if rate > 1e-12 else 0.0, high if rate < 1 - 1e-12 else 1.0]
 
@@ -42,7 +46,8 @@ def rate_interval(rate: float, variance: float, patients: int) -> list[float]:
 
 def newcombe(auc: float, negatives: float, positives: float) -> list[float]:
     """Return a 95% interval of the AUCs not ruled out, by Hanley and McNeil's variance."""
-    true, mean_size = np.linspace(0, 1, 10_001), (negatives + positives) / 2
+    true = np.linspace(0, 1, 10_001)
+    mean_size = (negatives + positives) / 2
     pairs = 1 + (mean_size - 1) * ((1 - true) / (2 - true) + true / (1 + true))
     variance = true * (1 - true) * pairs / (negatives * positives)
     kept = true[np.abs(true - auc) <= Z_95 * np.sqrt(variance) + 1e-4]
@@ -81,7 +86,8 @@ def corrected_interval(
     share = min(max(value / top, 0.0), 1.0)
     bounds = [_stretched(min(max(end / top, 0.0), 1.0), share, inflation) for end in drawn]
     effective = [max(count, 1) / inflation**2 for count in counts]
-    few, all_agreed = per_patient and has_a_small_class(counts), drawn[1] - drawn[0] < 1e-9
+    few = per_patient and has_a_small_class(counts)
+    all_agreed = drawn[1] - drawn[0] < 1e-9
     if name == "auc" and (few or all_agreed):
         bounds += newcombe(share, *effective)
     elif all_agreed:

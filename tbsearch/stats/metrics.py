@@ -89,7 +89,8 @@ def auc_within(labels: Array, scores: Array, groups: Array, weights: Array | Non
 def log_loss(labels: Array, scores: Array, weights: Array | None = None) -> Array:
     """Return the cross-entropy along the last axis, with both classes counting equally."""
     given = np.maximum(np.abs(1 - labels - scores), 1e-12)
-    sizes, weight = np.bincount(labels, weights), 1 if weights is None else weights
+    sizes = np.bincount(labels, weights)
+    weight = 1 if weights is None else weights
     return np.asarray(-np.log(given) @ (weight / sizes[labels]) / np.count_nonzero(sizes))
 
 
@@ -97,9 +98,12 @@ def classification_metrics(
     labels: Array, scores: Array, threshold: float, counts: Array
 ) -> dict[str, Array]:
     """Return every metric for each row of `counts`; NaN where a resample lacks a class."""
-    called, positive = scores >= threshold, labels == 1
-    tp, fn = counts @ (called & positive), counts @ (~called & positive)
-    fp, tn = counts @ (called & ~positive), counts @ (~called & ~positive)
+    called = scores >= threshold
+    positive = labels == 1
+    tp = counts @ (called & positive)
+    fn = counts @ (~called & positive)
+    fp = counts @ (called & ~positive)
+    tn = counts @ (~called & ~positive)
     with np.errstate(invalid="ignore", divide="ignore"):
         fpr, tpr, _ = roc(labels, scores, counts)
         return {
@@ -116,7 +120,8 @@ def roc(labels: Array, scores: Array, counts: Array) -> tuple[Array, Array, Arra
     """Return false and true positive rates from (0, 0) on, and the distinct scores, descending."""
     order = np.argsort(-scores, kind="stable")
     ends = np.append(np.flatnonzero(np.diff(scores[order])), len(order) - 1)
-    drawn, rates = counts[:, order], []
+    drawn = counts[:, order]
+    rates = []
     for label in (0, 1):
         reached = np.zeros((len(counts), len(ends) + 1))
         reached[:, 1:] = np.cumsum(np.where(labels[order] == label, drawn, 0), axis=1)[:, ends]
@@ -127,7 +132,8 @@ def roc(labels: Array, scores: Array, counts: Array) -> tuple[Array, Array, Arra
 
 def _equal_error(fpr: Array, tpr: Array) -> Array:
     """Return the equal error rate: where the interpolated ROC curve crosses the anti-diagonal."""
-    gap, rows = fpr + tpr - 1, np.arange(len(fpr))
+    gap = fpr + tpr - 1
+    rows = np.arange(len(fpr))
     after = np.maximum((gap >= 0).argmax(axis=1), 1)
     share = -gap[rows, after - 1] / (gap[rows, after] - gap[rows, after - 1])
     return np.asarray(fpr[rows, after - 1] * (1 - share) + fpr[rows, after] * share)

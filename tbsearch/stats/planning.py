@@ -7,7 +7,8 @@ import numpy as np
 from tbsearch.config.settings import WhoSettings
 from tbsearch.stats.intervals import Z_95, inflation_between_folds, newcombe, wilson
 
-ASSUMED_AUC, POWER = 0.8, 0.8
+ASSUMED_AUC = 0.8
+POWER = 0.8
 _MOST_PATIENTS = 100_000
 
 

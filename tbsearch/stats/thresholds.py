@@ -31,7 +31,8 @@ class _ClassScores:
         k / (n + 1). That 1 is a new patient, however many scores each patient has.
         """
         order = np.argsort(self.scores)
-        ordered, typical = self.weights[order], self._typical_weight
+        ordered = self.weights[order]
+        typical = self._typical_weight
         chances = (np.cumsum(ordered) + (typical - ordered) / 2) / (ordered.sum() + typical)
         return float(np.interp(share, chances, self.scores[order]))
 
@@ -127,7 +128,8 @@ def target_warning(rule: str, labels: Array, key: str | None = None) -> str | No
     """Return a warning if there are too few examples to expect any threshold to reach a target."""
     kind, _, target = rule.partition(":")
     if kind == "margin":
-        kind, target = "sensitivity", target.partition("/")[0]
+        kind = "sensitivity"
+        target = target.partition("/")[0]
     count = int(np.sum(labels == (kind == "sensitivity")))
     if not target or count / (count + 1) >= float(target):
         return None

@@ -13,7 +13,8 @@ from tbsearch.stats.intervals import wilson
 from tbsearch.stats.metrics import classification_metrics, roc
 from trainables.examples import Array
 
-_CODA_SENSITIVITY, _CODA_SPECIFICITY = 0.8, 0.6
+_CODA_SENSITIVITY = 0.8
+_CODA_SPECIFICITY = 0.6
 TIERS_2025 = {
     "One step": WhoSettings(sensitivity=0.9, specificity=0.8),
     "First of two steps": WhoSettings(sensitivity=0.9, specificity=0.6),
@@ -111,7 +112,8 @@ def who_verdict(decided: pd.DataFrame, who: WhoSettings, rule: str | None = None
     """
     right = right_rates(decided)
     patients = class_counts(decided)
-    rates, targets = {}, who.model_dump()
+    rates = {}
+    targets = who.model_dump()
     for name, label in (("sensitivity", 1), ("specificity", 0)):
         bounds = wilson(right[label], patients[label])
         rates[name] = TargetRate(target=targets[name], value=right[label], ci=bounds)

@@ -42,8 +42,10 @@ def screening_yield(
     """
 
     def figures(specificity: Array, sensitivity: Array) -> dict[str, Array]:
-        found, missed = prevalence * sensitivity, prevalence * (1 - sensitivity)
-        cleared, alarmed = (1 - prevalence) * specificity, (1 - prevalence) * (1 - specificity)
+        found = prevalence * sensitivity
+        missed = prevalence * (1 - sensitivity)
+        cleared = (1 - prevalence) * specificity
+        alarmed = (1 - prevalence) * (1 - specificity)
         with np.errstate(invalid="ignore"):
             return {
                 "ppv": found / (found + alarmed),
@@ -52,7 +54,8 @@ def screening_yield(
                 "cases_missed": 1000 * missed,
             }
 
-    rng, estimates = np.random.default_rng(0), dict[str, Estimate | None]()
+    rng = np.random.default_rng(0)
+    estimates = dict[str, Estimate | None]()
     pairs = zip(rates, counts, strict=True)
     drawn = figures(*(rng.beta(n * r + 0.5, n * (1 - r) + 0.5, _DRAWS) for r, n in pairs))
     for name, value in figures(*np.array(rates)).items():

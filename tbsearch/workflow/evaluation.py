@@ -21,7 +21,8 @@ from tbsearch.workflow.inputs import RunInputs
 
 def evaluate(inputs: RunInputs, folder: RunFolder, journal: Journal, caveats: list[str]) -> Summary:
     """Write the predictions, and then `results.json`, which marks the run as finished."""
-    winners, settings = folder.read_winners(), inputs.settings
+    winners = folder.read_winners()
+    settings = inputs.settings
     measured = inputs.task.evaluate(_fold_tests(inputs, folder), winners, inputs.cohort, settings)
     write_atomically(folder.predictions, measured.predictions.to_csv(index=False))
     if measured.cough_predictions is not None:

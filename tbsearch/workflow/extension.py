@@ -40,9 +40,11 @@ def apply_resume_keys(
         if key not in before:
             raise InputError(unknown_key(key, before))
     settings = build(Settings, before | given)
-    now, extension = flatten(settings.model_dump()), {}
+    now = flatten(settings.model_dump())
+    extension = {}
     for key in (key for key in given if now[key] != before[key] and not key.startswith(FREE_KEYS)):
-        old, new = before[key], now[key]
+        old = before[key]
+        new = now[key]
         shrinks = None not in (old, new) and key in _EXTENDING_KEYS and not 0 < old < new
         if key not in _EXTENDING_KEYS or shrinks:
             raise InputError(

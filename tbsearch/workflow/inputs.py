@@ -131,7 +131,8 @@ class RunInputs:
 
         They include every layer that the space can ask of an encoder, as one pass gives them all.
         """
-        rates, points = sorted({fold.audio_rate for fold in self.developments}), list(known)
+        rates = sorted({fold.audio_rate for fold in self.developments})
+        points = list(known)
         for branch in (
             self.configuration.space.sampled.branches if self.sampling.points is None else ()
         ):
@@ -143,10 +144,8 @@ class RunInputs:
 
     @cached_property
     def warnings(self) -> list[str]:
-        rate, branches = (
-            min(fold.audio_rate for fold in self.developments),
-            self.configuration.space.branches,
-        )
+        rate = min(fold.audio_rate for fold in self.developments)
+        branches = self.configuration.space.branches
         configs = [config for b in branches for config in boundary_feature_configs(b, rate)]
         bands = empty_bands_warning(configs, [clip.sample_rate for clip in self.dataset.clips])
         clinical = self.clinical.table
@@ -178,7 +177,9 @@ def load_inputs(
     A run that has `begun` must still have its data. It goes on with its own `splits.csv`, unless
     it is given another `folds.file` than it had.
     """
-    settings, space, task = configuration.settings, configuration.space, configuration.task
+    settings = configuration.settings
+    space = configuration.space
+    task = configuration.task
     _check_folds(settings)
     task.check_settings(settings)
     if settings.protocol.select == "ensemble" and settings.sfs.rule == "one_se":

@@ -67,13 +67,17 @@ class Pretraining:
     """One `tbsearch pretrain` job. Creating it reads and checks the input."""
 
     def __init__(self, configuration: Configuration, folder: RunFolder, listener: Listener) -> None:
-        self.configuration, self.folder, self.listener = configuration, folder, listener
-        settings, space = configuration.settings, configuration.space
+        self.configuration = configuration
+        self.folder = folder
+        self.listener = listener
+        settings = configuration.settings
+        space = configuration.space
         manifest = settings.data.manifest or settings.pretrain.data
         if manifest is None:
             raise InputError("tbsearch pretrain needs data=MANIFEST")
         check_pretraining_task(settings.pretrain, list(space.branches))
-        published, cache = require_weights(configuration), open_cache(settings.cache)
+        published = require_weights(configuration)
+        cache = open_cache(settings.cache)
         self.dataset = load_corpus(manifest, settings.pretrain, cache, settings.data)
         for warning in self.dataset.warnings:
             listener.warn(warning)
@@ -86,7 +90,9 @@ class Pretraining:
 
     def finish(self, store: CheckpointStore, machines: Machines) -> Path:
         """Train the architectures that still lack weights, write all, and return their folder."""
-        settings, pretrainer, folder = self.configuration.settings, self.pretrainer, self.folder
+        settings = self.configuration.settings
+        pretrainer = self.pretrainer
+        folder = self.folder
         clips = "SYNTHETIC clips" if self.dataset.synthetic else "clips"
         self.listener.note(
             f"Pre-training {len(self.candidates)} architectures ({settings.pretrain.task}) on "

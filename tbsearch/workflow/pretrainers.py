@@ -124,7 +124,8 @@ def architectures(space: Space, audio_rates: set[int]) -> list[Candidate]:
 
 def _withheld_audio(inputs: RunInputs) -> list[set[str]]:
     """Return the digests of each fold's audio from the device or site that it must not train on."""
-    dataset, every = inputs.dataset, sources(inputs.dataset)
+    dataset = inputs.dataset
+    every = sources(inputs.dataset)
     return [
         {sound for clip in compress(every, fold.is_unseen(dataset)) for sound in clip.sounds}
         for fold in inputs.folds

@@ -42,7 +42,9 @@ class Promotion:
     def __init__(
         self, inputs: RunInputs, folder: RunFolder, journal: Journal, jobs: JobFactory
     ) -> None:
-        self.inputs, self.folder, self.jobs = inputs, folder, jobs
+        self.inputs = inputs
+        self.folder = folder
+        self.jobs = jobs
         self.outcomes = [
             FoldOutcome(
                 list(journal.folds[number].values()),
@@ -64,7 +66,8 @@ class Promotion:
 
     def missing_models(self) -> JobList:
         """Return the jobs that refit the chosen trials, or train again one whose files are gone."""
-        trials, jobs = [trial for chosen in self.chosen for trial, _ in chosen], self.jobs
+        trials = [trial for chosen in self.chosen for trial, _ in chosen]
+        jobs = self.jobs
         makers = {t.name: partial(jobs.trial, t, -math.inf, ()) for t in trials}
         if self.inputs.settings.protocol.refit:
             makers |= {t.name + REFIT: partial(jobs.refit, t) for t in trials}
@@ -81,7 +84,9 @@ class Promotion:
 
     def seal(self) -> None:
         """Fit each winner's thresholds, save its model, and write `winners.json`."""
-        inputs, folder, sealed = self.inputs, self.folder, []
+        inputs = self.inputs
+        folder = self.folder
+        sealed = []
         for number, (outcome, chosen) in enumerate(zip(self.outcomes, self.chosen, strict=True)):
             model, winner = assemble_winner(outcome, chosen, inputs.task, inputs.settings)
             if self.mixed and inputs.fold_name(number) == FINAL:
@@ -103,7 +108,8 @@ class Promotion:
 
     def _mixed_outcome(self) -> FoldOutcome | None:
         """Return the outcome for the study's own sites, if the final one is for new sites."""
-        inputs, settings = self.inputs, self.inputs.settings
+        inputs = self.inputs
+        settings = self.inputs.settings
         if not (settings.protocol.final and inputs.task.label_per_patient):
             return None
         fold = mixed_final_fold(inputs.dataset, settings.folds, settings.seed)

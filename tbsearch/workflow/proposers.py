@@ -26,7 +26,8 @@ class Proposers:
 
 
 def make_proposers(inputs: RunInputs) -> Proposers:
-    settings, sampling = inputs.settings, inputs.sampling
+    settings = inputs.settings
+    sampling = inputs.sampling
     if settings.sfs.max_features:
         bases = _inherited_winners(inputs) if settings.sfs.start else _only_point(inputs)
         searches: list[Proposer] = [
@@ -36,7 +37,9 @@ def make_proposers(inputs: RunInputs) -> Proposers:
         return Proposers(searches, bases, f"forward search to {settings.sfs.max_features} features")
     if settings.sfs.start:
         raise InputError("sfs.start needs sfs.max_features, or a space such as sfs_logistic")
-    first, space, startup = sampling.portfolio, inputs.configuration.space, settings.search.startup
+    first = sampling.portfolio
+    space = inputs.configuration.space
+    startup = settings.search.startup
     searches = [
         SampledSearch(space, sampling, (settings.seed, fold), startup)
         for fold in range(len(inputs.folds))
@@ -52,7 +55,8 @@ def make_proposers(inputs: RunInputs) -> Proposers:
 
 def _forward(base: Params, steps: int, audio_rate: int) -> ForwardSearch:
     candidate = Candidate.from_params(base, audio_rate)
-    model, features = candidate.model, candidate.features
+    model = candidate.model
+    features = candidate.features
     if model.recipe.pretrained or getattr(import_class(model.name), "needs_every_column", False):
         what = "a pre-trained network" if model.recipe.pretrained else f"the model {model.name}"
         raise InputError(f"Forward search cannot take features away from {what}")

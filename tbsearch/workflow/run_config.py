@@ -99,7 +99,8 @@ def read_configuration(folder: RunFolder) -> Configuration:
 
 def refuse_changed_data(folder: RunFolder, dataset: Dataset) -> None:
     """Raise `InputError`, saying what changed, unless the run began with this dataset."""
-    before, now = folder.read_config().data, _data_record(dataset)
+    before = folder.read_config().data
+    now = _data_record(dataset)
     if before.fingerprint == now.fingerprint:
         return
     counts = {k: (getattr(before, k), getattr(now, k)) for k in ("patients", "positive", "clips")}

@@ -59,7 +59,8 @@ from trainables.learners.interface import UNCONVERGED
 
 def run_search(space: str | Path, keys: dict[str, Any], listener: Listener) -> Result:
     """Run a new search from start to finish, and return its result."""
-    began, configuration = time.monotonic(), configure(space, keys)
+    began = time.monotonic()
+    configuration = configure(space, keys)
     folder = new_folder(configuration)
     with connect_workers(configuration, listener) as machines:
         configuration = configuration.within_reach(machines.has_gpu)
@@ -80,7 +81,8 @@ def resume_search(
 
     If a key says that its input has `moved`, that must still hold what it did.
     """
-    began, settings = time.monotonic(), configuration.settings
+    began = time.monotonic()
+    settings = configuration.settings
     has_work = bool(extension) or not folder.finished
     if has_work or moved:
         with connect_workers(configuration, listener) as machines:
@@ -136,7 +138,9 @@ class SearchRun:
 
         `began` is the monotonic time from which the time budget counts.
         """
-        self.inputs, self.folder, self.listener = inputs, folder, listener
+        self.inputs = inputs
+        self.folder = folder
+        self.listener = listener
         used = ProgressRecord.read(folder).seconds_used + (time.monotonic() - began if began else 0)
         self.budget = Budget(inputs.settings.search.time, used)
         self.proposers = make_proposers(inputs)
@@ -151,7 +155,8 @@ class SearchRun:
 
     def begin(self, job: JobKind) -> None:
         """Set up a new run folder with its cohort, splits and configuration."""
-        inputs, folder = self.inputs, self.folder
+        inputs = self.inputs
+        folder = self.folder
         folder.refuse_if_used()
         config = new_config(job, inputs.configuration, inputs.dataset, self.digests)
         config = config.model_copy(update=self._plan())
@@ -162,7 +167,8 @@ class SearchRun:
 
     def resume(self, extension: dict[str, list[Any]]) -> None:
         """Check that the inputs are unchanged, and record the extension if there is one."""
-        inputs, folder = self.inputs, self.folder
+        inputs = self.inputs
+        folder = self.folder
         if not inputs.settings.data.strict:
             self.listener.note(
                 "This run reads its files as it did when it began. To see whether that misread "
@@ -190,7 +196,8 @@ class SearchRun:
 
     def finish(self, machines: Machines) -> Result:
         """Search, promote the winners, test them and write the report."""
-        inputs, folder = self.inputs, self.folder
+        inputs = self.inputs
+        folder = self.folder
         for warning in inputs.warnings:
             self.listener.warn(warning)
         final = " and on all patients" if inputs.settings.protocol.final else ""
@@ -222,7 +229,8 @@ class SearchRun:
     @contextmanager
     def trial_queue(self, parallel: int) -> Iterator[TrialQueue]:
         """Yield the queue of every fold's trials, and write `trials.csv` after the block."""
-        settings, selector = self.inputs.settings, Selector.of(self.inputs.settings)
+        settings = self.inputs.settings
+        selector = Selector.of(self.inputs.settings)
         folds = [
             FoldSearch(
                 n, each, AshaPruner(settings.search), self.journal, self.folder, selector, costs
@@ -277,7 +285,8 @@ class SearchRun:
                 f"{pluralize(len(stopped), 'trial')}. Try train.scale=standard, or a stronger "
                 "penalty."
             )
-        settings, adapted = self.inputs.settings, self.inputs.sampling.sampler == "tpe"
+        settings = self.inputs.settings
+        adapted = self.inputs.sampling.sampler == "tpe"
         adapted &= (
             len(self.journal.folds[0])
             > len(self.inputs.sampling.portfolio) + settings.search.startup
@@ -291,7 +300,8 @@ class SearchRun:
                 "on the development scores, which cross-fitting cannot undo. The expected AUC can "
                 "be too high, and thresholds can miss their targets. The test figures hold."
             )
-        sampling, folds = self.inputs.sampling, self.journal.folds.values()
+        sampling = self.inputs.sampling
+        folds = self.journal.folds.values()
         open_ended = sampling.portfolio and self.inputs.settings.search.trials is None
         as_planned = open_ended and min(map(len, folds)) > len(sampling.portfolio)
         if self.budget.seconds and self._cut_short() and not as_planned:

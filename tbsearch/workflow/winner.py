@@ -47,8 +47,10 @@ def assemble_winner(
     outcome: FoldOutcome, chosen: Chosen, task: Task, settings: Settings
 ) -> tuple[SavedModel, Winner]:
     """Return the winner's model, and its entry in `winners.json`."""
-    rows, objective = outcome.rows, task.objective(settings)
-    members, scores = [], []
+    rows = outcome.rows
+    objective = task.objective(settings)
+    members = []
+    scores = []
     for trial, weight in chosen:
         kept = outcome.weights(trial.name)
         states = [section(f"member{inner}", kept) for inner in range(rows.inner_folds)]
@@ -65,10 +67,8 @@ def assemble_winner(
         members.append(member)
 
     model = SavedModel(members, settings.aggregate)
-    together, clips = (
-        blended(scores, [m.blend for m in members]),
-        outcome.features(model.candidate.features),
-    )
+    together = blended(scores, [m.blend for m in members])
+    clips = outcome.features(model.candidate.features)
     inner_aucs = chosen[0][0].best.inner_scores
     if len(chosen) > 1:
         weights = model.sound_weights
@@ -153,7 +153,8 @@ def _winner_record(
     model: SavedModel,
     task: Task,
 ) -> Winner:
-    heaviest, sizes = chosen[0][0], [trial.facts.get("parameters") for trial, _ in chosen]
+    heaviest = chosen[0][0]
+    sizes = [trial.facts.get("parameters") for trial, _ in chosen]
     return Winner(
         outer_fold=heaviest.fold,
         trial=heaviest.number,

@@ -26,13 +26,15 @@ def length_groups(lengths: Array, cost: GroupCost) -> list[Array]:
     order = np.argsort(lengths, kind="stable")
     if lengths.max() * len(lengths) - lengths.sum() <= cost.per_call:
         return [order]
-    cheapest, last_start = np.zeros(len(order) + 1), np.zeros(len(order) + 1, int)
+    cheapest = np.zeros(len(order) + 1)
+    last_start = np.zeros(len(order) + 1, int)
     for end in range(1, len(order) + 1):
         sizes = np.arange(end, 0, -1)
         totals = cheapest[:end] + lengths[order[end - 1]] * (sizes + cost.per_frame)
         last_start[end] = totals.argmin()
         cheapest[end] = totals[last_start[end]] + cost.per_call
-    groups, end = [], len(order)
+    groups = []
+    end = len(order)
     while end:
         groups.append(order[last_start[end] : end])
         end = last_start[end]

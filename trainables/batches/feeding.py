@@ -32,7 +32,10 @@ class Feeder:
     def __init__(
         self, network: StagedNetwork, scaler: Scaler, device: torch.device, shared: dict[Any, Any]
     ) -> None:
-        self.network, self.scaler, self.device, self.shared = network, scaler, device, shared
+        self.network = network
+        self.scaler = scaler
+        self.device = device
+        self.shared = shared
         # Inner models with the same trunk and scaling share its outputs.
         self.known: dict[int, tuple[Array, Array]] = shared.setdefault(self._fingerprint(), {})
 

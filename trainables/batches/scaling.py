@@ -28,11 +28,14 @@ class Scaler:
         The statistics cover every column, so a feature's value is the same in any subset.
         """
         width = clips[0].shape[1]
-        centre, spread = np.zeros(width), np.ones(width)
+        centre = np.zeros(width)
+        spread = np.ones(width)
         if kind == "minmax":
             ranges = np.array([(block.min(), block.max()) for block in _blocks(clips)], np.float64)
-            low, high = ranges.min(), ranges.max()
-            centre[:], spread[:] = (high + low) / 2, (high - low) / 2
+            low = ranges.min()
+            high = ranges.max()
+            centre[:] = (high + low) / 2
+            spread[:] = (high - low) / 2
         elif kind == "standard":
             frames = sum(map(len, clips))
             centre[:] = sum(b.sum(axis=0, dtype=np.float64) for b in _blocks(clips)) / frames

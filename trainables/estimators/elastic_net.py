@@ -59,7 +59,8 @@ class ElasticNetLogistic:
         return {"coef": self.coef_, "intercept": self.intercept_}
 
     def from_arrays(self, arrays: State) -> Self:
-        self.coef_, self.intercept_ = arrays["coef"], arrays["intercept"]
+        self.coef_ = arrays["coef"]
+        self.intercept_ = arrays["intercept"]
         return self
 
 
@@ -69,7 +70,8 @@ def _minimise(design: Array, labels: Array, weights: Array, l1: Array, l2: Array
         loss = weights @ (softplus - labels * logits)
         return float(loss + l1 @ np.abs(coef) + l2 @ coef**2 / 2)
 
-    coef, logits = np.zeros(design.shape[1]), np.zeros(len(labels))
+    coef = np.zeros(design.shape[1])
+    logits = np.zeros(len(labels))
     value = objective(coef, logits)
     for _ in range(_MAX_NEWTON_STEPS):
         chance = expit(logits)
@@ -83,13 +85,16 @@ def _minimise(design: Array, labels: Array, weights: Array, l1: Array, l2: Array
         step = np.zeros_like(coef)
         step[live] = _lasso_step(hessian, gradient[live], coef[live], l1[live])
         promised = gradient @ step + l1 @ (np.abs(coef + step) - np.abs(coef))
-        change, size = design @ step, 1.0
+        change = design @ step
+        size = 1.0
         while size > 1e-9:
             reached = objective(coef + size * step, logits + size * change)
             if reached <= value + 1e-4 * size * promised + 1e-15:
                 break
             size /= 2
-        coef, logits, value = coef + size * step, logits + size * change, reached
+        coef = coef + size * step
+        logits = logits + size * change
+        value = reached
         if -promised < _TOLERANCE * value:
             return coef
     from sklearn.exceptions import ConvergenceWarning
@@ -125,7 +130,9 @@ def _lasso_step(hessian: Array, gradient: Array, start: Array, l1: Array) -> Arr
         with np.errstate(divide="ignore", invalid="ignore"):
             zero_at = np.where((direction * signs < 0) & (l1 > 0), -point / direction, np.inf)
         # Up to the first zero crossing the model must fall; beyond it, it often does.
-        safe, size, current = min(zero_at.min(), 1.0), 1.0, model(point)
+        safe = min(zero_at.min(), 1.0)
+        size = 1.0
+        current = model(point)
         while True:
             moved = np.where(zero_at <= size, 0.0, point + size * direction)
             if size <= safe or model(moved) < current:

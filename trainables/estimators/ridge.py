@@ -26,7 +26,9 @@ class RidgeClassifier:
         alpha: PositiveFloat = 0.3,
         landmarks: PositiveInt = 1000,
     ) -> None:
-        self.kernel, self.alpha, self.landmarks = kernel, alpha, landmarks
+        self.kernel = kernel
+        self.alpha = alpha
+        self.landmarks = landmarks
 
     def fit(
         self,
@@ -37,7 +39,8 @@ class RidgeClassifier:
         sites: Array | None = None,
     ) -> Self:
         """Fit the labels. `groups` are the rows' patients, and `sites` are not to be learnt."""
-        weights, targets = np.ones(len(y)) if sample_weight is None else sample_weight, 2.0 * y - 1
+        weights = np.ones(len(y)) if sample_weight is None else sample_weight
+        targets = 2.0 * y - 1
         if sites is not None and groups is not None:
             targets = self._neutral_targets(X, y, weights, groups, sites)
         return self._fit(X, targets, weights)
@@ -52,12 +55,15 @@ class RidgeClassifier:
         The fit is linear in them, and cross-validation gives the share. Positives do not count:
         where the disease is easier to hear, theirs rightly score higher.
         """
-        targets, parts = 2.0 * y - 1, np.unique(groups, return_inverse=True)[1] % _PARTS
+        targets = 2.0 * y - 1
+        parts = np.unique(groups, return_inverse=True)[1] % _PARTS
         pull = _group_means(targets, np.ones(len(y)), sites) - targets.mean()
         if not (pull.any() and parts.any()):
             return targets
-        gaps, negative = [], y == 0
-        own_weights, own_sites = weights[negative], sites[negative]
+        gaps = []
+        negative = y == 0
+        own_weights = weights[negative]
+        own_sites = sites[negative]
         for fitted in (targets, pull):
             scores = np.zeros(len(y))
             for out in (parts == part for part in np.unique(parts)):
@@ -114,7 +120,8 @@ class RidgeClassifier:
         return arrays | {"landmarks": self._stored, "dual": self.dual_coef_}
 
     def from_arrays(self, arrays: State) -> Self:
-        self.centre_, (length, self.intercept_) = arrays["centre"], arrays["scalars"]
+        self.centre_ = arrays["centre"]
+        (length, self.intercept_) = arrays["scalars"]
         self.length_ = np.float32(length)
         if self.kernel == "linear":
             self.coef_ = arrays["coef"]
@@ -124,7 +131,8 @@ class RidgeClassifier:
         return self
 
     def _keep(self, landmarks: Array) -> None:
-        self._stored, self.landmarks_ = landmarks, landmarks.astype(np.float32)
+        self._stored = landmarks
+        self.landmarks_ = landmarks.astype(np.float32)
 
     def _linear(self, rows: Array, targets: Array, weights: Array) -> Array:
         """Return the coefficients, by whichever of the two normal equations is smaller."""

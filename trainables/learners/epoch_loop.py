@@ -51,11 +51,15 @@ class NetworkLearner:
     optimizer: torch.optim.Optimizer
 
     def __init__(self, spec: ModelSpec, context: TrialContext) -> None:
-        self.spec, self.recipe, self.context = spec, spec.recipe, context
+        self.spec = spec
+        self.recipe = spec.recipe
+        self.context = context
         self.device = torch.device(context.device)
 
     def begin(self, training: Examples, seed: int) -> None:
-        self.examples, self.training, self.seed = training, training, seed
+        self.examples = training
+        self.training = training
+        self.seed = seed
         self.patients = np.unique(training.patients)
         self.weights = np.ones(2)
         if self.recipe.weighted:
@@ -82,7 +86,8 @@ class NetworkLearner:
         rng = self._reseed(epoch + 1)
         self.training = self.epoch_examples(rng)
         batches = random_batches(len(self.training), self.recipe.batch_size, rng)
-        self.steps, losses = len(batches), []
+        self.steps = len(batches)
+        losses = []
         for index, rows in enumerate(batches):
             done = (epoch + (index + 0.5) / len(batches)) / self.recipe.epochs
             losses.append(self.step(rows, self.lr * self.recipe.rate_factor(done), done, rng))
@@ -124,7 +129,8 @@ class NetworkLearner:
             self.feeder.prepare(clips, augment if self.spec.specaugment else None, seen_again)
         )
         batch = self.training.take(rows[order])
-        classes, patients = batch.targets, np.searchsorted(self.patients, batch.patients)
+        classes = batch.targets
+        patients = np.searchsorted(self.patients, batch.patients)
         is_weighted = batch.sites is not None or batch.shares is not None
         by_clip = self.clip_weights[rows[order]] if is_weighted else 1.0
         labels = self._send(classes)
@@ -145,7 +151,8 @@ class NetworkLearner:
         """Return each batch's clip positions and scores, always computed in full precision."""
         self.network.eval()
         by_length = np.argsort(lengths_of(clips), kind="stable")
-        logits, positions = [], []
+        logits = []
+        positions = []
         for rows in np.split(by_length, range(size, len(clips), size)):
             embeddings, order = self.feeder.embed(self.feeder.prepare([clips[i] for i in rows]))
             logits.append(self.network.head(embeddings).squeeze(-1))
@@ -175,7 +182,8 @@ class NetworkLearner:
             load_module(self.auxiliary, section("auxiliary", state))
             load_optimizer(self.optimizer, section("optimizer", state))
         else:
-            self.scaler, self.frames = Scaler(**section("scaler", state)), int(state["frames"][0])
+            self.scaler = Scaler(**section("scaler", state))
+            self.frames = int(state["frames"][0])
             self.network = self._build()
         load_module(self.network, section("network", state))
         self.feeder = Feeder(self.network, self.scaler, self.device, self.context.shared)
@@ -209,7 +217,8 @@ class NetworkLearner:
 
     def _sweep(self) -> float:
         self._initialise()
-        rng, size = self._reseed(0), self.recipe.batch_size
+        rng = self._reseed(0)
+        size = self.recipe.batch_size
         self.training = self.epoch_examples(rng)
         batches = (rows for _ in count() for rows in random_batches(len(self.training), size, rng))
         return sweep(

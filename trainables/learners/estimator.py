@@ -39,11 +39,14 @@ class EstimatorLearner:
     wccn: Wccn | None = None
 
     def __init__(self, spec: ModelSpec, context: TrialContext | None = None) -> None:
-        self.spec, self.context = spec, context or TrialContext()
+        self.spec = spec
+        self.context = context or TrialContext()
 
     def begin(self, training: Examples, seed: int) -> None:
         recipe = self.spec.recipe
-        self.training, self.seed, self.steps = training, seed, 0
+        self.training = training
+        self.seed = seed
+        self.steps = 0
         if recipe.per_patient:
             self.training = training.exam_means(self.context.shared.setdefault("exam means", {}))
         self.scaler = Scaler.fit(self.training.clips, recipe.scale, self.spec.columns)
@@ -54,7 +57,8 @@ class EstimatorLearner:
 
     def table(self) -> tuple[Array, Array, dict[str, Array]]:
         """Return the training rows, their labels, and the extra arguments that `fit` takes."""
-        training, labels = self.training, self.row_labels()
+        training = self.training
+        labels = self.row_labels()
         accepted = inspect.signature(self.estimator.fit).parameters
         clip_of_row = np.repeat(np.arange(len(training)), lengths_of(training.clips))
         chances = None
@@ -62,7 +66,8 @@ class EstimatorLearner:
             # Otherwise a visit on three devices would count three times.
             chances = training.shares[clip_of_row] / training.shares.max()
         kept = self._sample(labels, chances)
-        labels, clip_of_row = labels[kept], clip_of_row[kept]
+        labels = labels[kept]
+        clip_of_row = clip_of_row[kept]
 
         shares = None if training.shares is None else training.shares[clip_of_row]
         extras = {"groups": training.patients[clip_of_row]}

@@ -43,7 +43,8 @@ def score_with(
 
     The models share the output of a frozen trunk.
     """
-    context, scores = TrialContext(device_for(spec, gpu)), []
+    context = TrialContext(device_for(spec, gpu))
+    scores = []
     for state, own in zip(states, clips, strict=True):
         learner = make_learner(spec, context)
         learner.load(state)

@@ -35,13 +35,16 @@ def score_added_columns(
     learner.begin(training, seed=0)
     rows, labels, extras = learner.table()
     weights = extras.get("sample_weight", np.ones(len(labels)))
-    chosen, strength = len(spec.columns), learner.estimator.C
+    chosen = len(spec.columns)
+    strength = learner.estimator.C
     centre = rows.mean(axis=0, dtype=np.float64)
-    rows, unseen = rows - centre, learner.rows(held_out) - centre
+    rows = rows - centre
+    unseen = learner.rows(held_out) - centre
     # Every candidate starts from the fit without it, which is a few steps from its own.
     parent = ElasticNetLogistic(strength).fit(rows[:, :chosen], labels, weights)
     start = np.concatenate([parent.intercept_, parent.coef_, [0.0]])
-    shared, added = _with_intercept(rows[:, :chosen]), np.ascontiguousarray(rows[:, chosen:].T)
+    shared = _with_intercept(rows[:, :chosen])
+    added = np.ascontiguousarray(rows[:, chosen:].T)
     at_once = max(_CELLS_AT_ONCE // len(labels), _FEWEST_AT_ONCE)
     blocks = np.split(added, range(at_once, len(added), at_once))
     coef = np.vstack(
@@ -64,9 +67,11 @@ def _fit_all(shared: Array, added: Array, labels: Array, weights: Array, start: 
 
     Arrays of candidates x rows are float32, which halves the time; the small systems are not.
     """
-    size, upper = len(start), np.triu_indices(len(start) - 1)
+    size = len(start)
+    upper = np.triu_indices(len(start) - 1)
     ridge = np.append(0.0, np.ones(size - 1))
-    coef, live = np.tile(start, (len(added), 1)), np.arange(len(added))
+    coef = np.tile(start, (len(added), 1))
+    live = np.arange(len(added))
     # One row that stands for all candidates, until their first steps set them apart.
     logits, shared, added, labels, weights = (
         np.asarray(values, np.float32)
@@ -75,8 +80,10 @@ def _fit_all(shared: Array, added: Array, labels: Array, weights: Array, start: 
     products = shared[:, upper[0]] * shared[:, upper[1]]
     for _ in range(_MAX_STEPS):
         chance = 1 / (1 + np.exp(np.clip(-logits, -60, 60)))
-        residual, curvature = (chance - labels) * weights, chance * (1 - chance) * weights
-        gradient, hessian = ridge * coef[live], np.empty((len(live), size, size))
+        residual = (chance - labels) * weights
+        curvature = chance * (1 - chance) * weights
+        gradient = ridge * coef[live]
+        hessian = np.empty((len(live), size, size))
         gradient[:, :-1] += residual @ shared
         gradient[:, -1] += np.vecdot(residual, added)
         hessian[:, upper[0], upper[1]] = hessian[:, upper[1], upper[0]] = curvature @ products
@@ -93,5 +100,7 @@ def _fit_all(shared: Array, added: Array, labels: Array, weights: Array, start: 
         moving = reach[:, 0] > _LAST_STEP
         if not moving.any():
             break
-        live, added, logits = live[moving], added[moving], (logits - length * change)[moving]
+        live = live[moving]
+        added = added[moving]
+        logits = (logits - length * change)[moving]
     return coef

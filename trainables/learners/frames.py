@@ -7,7 +7,8 @@ from trainables.learners.epoch_loop import NetworkLearner
 from trainables.learners.interface import CONTEXT_FRAMES, PIECE_FRAMES
 from trainables.network import PlainFrameModule
 
-_MOST_PIECES, _MOST_VALUES = 32, 8192
+_MOST_PIECES = 32
+_MOST_VALUES = 8192
 """The most pieces in a batch, and the most values in one frame of all its pieces.
 
 The second limit is for wide inputs, which have large activations.
@@ -21,7 +22,8 @@ class FrameLearner(NetworkLearner):
     time_warp = False  # A warp would move frames away from their labels.
 
     def epoch_examples(self, rng: np.random.Generator) -> Examples:
-        whole, size = self.examples, self.recipe.crop
+        whole = self.examples
+        size = self.recipe.crop
         assert isinstance(whole, FrameExamples)
         crops = [
             (row, slice(start, start + size))
@@ -37,7 +39,8 @@ class FrameLearner(NetworkLearner):
         )
 
     def predict(self, clips: Clips) -> Array:
-        pieces, kept = [], []
+        pieces = []
+        kept = []
         for clip in clips:
             for start in range(0, len(clip), PIECE_FRAMES):
                 before = min(start, CONTEXT_FRAMES)

@@ -10,7 +10,8 @@ from trainables.recipe import Recipe
 
 UNCONVERGED = "unconverged"
 """The fact that a solver stopped at its limit of steps."""
-PIECE_FRAMES, CONTEXT_FRAMES = 512, 64
+PIECE_FRAMES = 512
+CONTEXT_FRAMES = 64
 """The length of the pieces in which a long recording is scored, and the context at each end."""
 
 

@@ -8,7 +8,9 @@ import torch
 from trainables.batches.batching import pad
 from trainables.examples import Array, Clips
 
-_STEPS, _RATE, _PULL_TO_CENTRE = 150, 0.02, 0.5
+_STEPS = 150
+_RATE = 0.02
+_PULL_TO_CENTRE = 0.5
 
 
 @torch.no_grad()
@@ -25,11 +27,15 @@ def idealised(learners: list[Any], examples: Clips, frames: int, label: int) -> 
     It starts at the examples' mean, and stays within their range: unbounded, it would only grow.
     """
     values = torch.from_numpy(np.concatenate(examples))
-    centre, spread, low, high = values.mean(0), values.std(0), values.amin(0), values.amax(0)
+    centre = values.mean(0)
+    spread = values.std(0)
+    low = values.amin(0)
+    high = values.amax(0)
     # A little noise, since a network that normalises its input has no gradient at a constant.
     noise = torch.randn(frames, len(centre), generator=torch.Generator().manual_seed(0))
     change = (0.01 * noise).requires_grad_()
-    optimizer, lengths = torch.optim.Adam([change], _RATE), torch.tensor([frames])
+    optimizer = torch.optim.Adam([change], _RATE)
+    lengths = torch.tensor([frames])
     for learner in learners:
         learner.network.eval().requires_grad_(False)
 

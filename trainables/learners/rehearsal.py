@@ -11,7 +11,8 @@ from trainables.learners.factory import load_learner, make_learner
 from trainables.learners.interface import ModelSpec, TrialContext
 from trainables.recipe import Recipe
 
-_CLIPS, _BATCH_SIZE = 6, 2
+_CLIPS = 6
+_BATCH_SIZE = 2
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,8 @@ from trainables.pretrained import (
 )
 from trainables.torch_state import module_state
 
-_AUDIOSET_MEAN, _AUDIOSET_STD = -4.2677393, 4.5689974
+_AUDIOSET_MEAN = -4.2677393
+_AUDIOSET_STD = 4.5689974
 _POSITIONS = "embeddings.position_embeddings"
 _SUMMARY_TOKENS = 2
 
@@ -53,7 +54,9 @@ class SpectrogramTransformer(Network):
             raise ValueError(
                 f"these weights need features.size={config.num_mel_bins}, not {inputs}"
             )
-        self.length, self.mean, self.std = length, blueprint["mean"], blueprint["std"]
+        self.length = length
+        self.mean = blueprint["mean"]
+        self.std = blueprint["std"]
         self.backbone = ASTModel(config)
         self.backbone.register_state_dict_post_hook(_to_checkpoint_names)
         self.backbone.register_load_state_dict_pre_hook(_to_own_names)
@@ -71,7 +74,8 @@ class SpectrogramTransformer(Network):
         if weights == RANDOM:
             config = plain_config(ASTConfig(max_length=length))
             return {"config": config, "mean": _AUDIOSET_MEAN, "std": _AUDIOSET_STD}, {}
-        model, scaling = load_transformers_model(ASTModel, weights), load_preprocessor(weights)
+        model = load_transformers_model(ASTModel, weights)
+        scaling = load_preprocessor(weights)
         state = module_state(model)
         fitted = fit_positions(torch.from_numpy(state[_POSITIONS]), model.config, length, positions)
         config = plain_config(model.config) | {"max_length": length}

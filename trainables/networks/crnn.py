@@ -28,7 +28,8 @@ class CRNN(Detector):
         if not bands:
             raise ValueError(f"crnn needs features.size of {2**_BLOCKS} or more")
         super().__init__(2 * channels * bands, cell, width, layers, dropout)
-        self.subframes, sizes = subframes, [subframes, channels, 2 * channels, 2 * channels]
+        self.subframes = subframes
+        sizes = [subframes, channels, 2 * channels, 2 * channels]
         self.blocks = nn.ModuleList(
             nn.Sequential(
                 nn.Conv2d(sizes[level], sizes[level + 1], 3, padding=1, bias=False),

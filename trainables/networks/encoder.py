@@ -57,11 +57,15 @@ class _Layer(nn.Module):
         activation: Callable[[Tensor], Tensor],
     ) -> None:
         super().__init__()
-        self.heads, self.rate, self.activation = heads, rate, activation
+        self.heads = heads
+        self.rate = rate
+        self.activation = activation
         # Only its weights are used: its forward pass has no place for our dropout.
         self.self_attn = nn.MultiheadAttention(width, heads)
-        self.linear1, self.linear2 = nn.Linear(width, hidden), nn.Linear(hidden, width)
-        self.norm1, self.norm2 = nn.LayerNorm(width), nn.LayerNorm(width)
+        self.linear1 = nn.Linear(width, hidden)
+        self.linear2 = nn.Linear(hidden, width)
+        self.norm1 = nn.LayerNorm(width)
+        self.norm2 = nn.LayerNorm(width)
 
     def forward(self, tokens: Tensor, padding: Tensor, first_only: bool) -> Tensor:
         queries = tokens[:, :1] if first_only else tokens
@@ -80,7 +84,8 @@ class _Layer(nn.Module):
         return weights
 
     def _attend(self, queries: Tensor, tokens: Tensor, padding: Tensor) -> Tensor:
-        weights, biases = self.self_attn.in_proj_weight, self.self_attn.in_proj_bias
+        weights = self.self_attn.in_proj_weight
+        biases = self.self_attn.in_proj_bias
         query, key, value = (
             functional.linear(source, weight, bias).unflatten(2, (self.heads, -1)).transpose(1, 2)
             for source, weight, bias in zip(

@@ -27,7 +27,8 @@ class FrameCNN(Detector):
         dropout: Rate = 0.1,
     ) -> None:
         super().__init__(_DENSE, cell, width, 1, dropout)
-        self.subframes, self.bins = subframes, inputs // subframes // 2 * 2
+        self.subframes = subframes
+        self.bins = inputs // subframes // 2 * 2
         area = (subframes // 4) * (self.bins // 4)
         if not area:
             raise ValueError("frame_cnn needs features.subframes and bins of 4 or more")

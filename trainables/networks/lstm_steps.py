@@ -42,7 +42,8 @@ def _tanh(x: np.float32) -> np.float32:
     """Return tanh by Lambert's continued fraction, which unlike the C library's is vectorised."""
     x = _SATURATED if x > _SATURATED else x
     x = -_SATURATED if x < -_SATURATED else x
-    above, below = _ZERO, _ONE
+    above = _ZERO
+    below = _ONE
     for odd in _ODD_NUMBERS:
         above, below = below, odd * below + x * x * above
     return np.float32(x * above / below)
@@ -61,19 +62,29 @@ def forward(
     cell = np.zeros((starts[1], width), np.float32)
     recurrent = np.empty((starts[1], 4 * width), np.float32)
     for step in steps:
-        first, count = starts[step], starts[step + 1] - starts[step]
+        first = starts[step]
+        count = starts[step + 1] - starts[step]
         np.dot(output[:count], weights, recurrent[:count])
         for clip in range(count):
             row = first + clip
-            gate, added, h, c = gates[row], recurrent[clip], output[clip], cell[clip]
+            gate = gates[row]
+            added = recurrent[clip]
+            h = output[clip]
+            c = cell[clip]
             for k in range(4 * width):
                 # The logistic function is a scaled and shifted tanh.
                 scale = _ONE if 2 * width <= k < 3 * width else _HALF
                 gate[k] = scale * _tanh(scale * (gate[k] + added[k])) + (_ONE - scale)
-            i, f, g, o = gate[:width], gate[width:], gate[2 * width :], gate[3 * width :]
-            old_h, old_c, squashed = states[0, row], states[1, row], states[2, row]
+            i = gate[:width]
+            f = gate[width:]
+            g = gate[2 * width :]
+            o = gate[3 * width :]
+            old_h = states[0, row]
+            old_c = states[1, row]
+            squashed = states[2, row]
             for k in range(width):
-                old_h[k], old_c[k] = h[k], c[k]
+                old_h[k] = h[k]
+                old_c[k] = c[k]
             for k in range(width):
                 c[k] = f[k] * c[k] + i[k] * g[k]
             for k in range(width):
@@ -91,19 +102,27 @@ def backward(
     d_output = np.zeros((starts[1], width), np.float32)
     d_cell = np.zeros((starts[1], width), np.float32)
     for step in steps[::-1]:
-        first, count = starts[step], starts[step + 1] - starts[step]
+        first = starts[step]
+        count = starts[step + 1] - starts[step]
         for clip in range(count):
             row = first + clip
-            gate, d_h, d_c = gates[row], d_output[clip], d_cell[clip]
-            i, f, g, o = gate[:width], gate[width:], gate[2 * width :], gate[3 * width :]
-            old_c, squashed = states[1, row], states[2, row]
+            gate = gates[row]
+            d_h = d_output[clip]
+            d_c = d_cell[clip]
+            i = gate[:width]
+            f = gate[width:]
+            g = gate[2 * width :]
+            o = gate[3 * width :]
+            old_c = states[1, row]
+            squashed = states[2, row]
             for k in range(width):
                 through = (d_h[k] + d_outputs[row, k]) * o[k]
                 d_c[k] += through * (_ONE - squashed[k] * squashed[k])
                 o[k] = through * squashed[k] * (_ONE - o[k])
             for k in range(width):
                 through = d_c[k] * i[k]
-                i[k], g[k] = through * g[k] * (_ONE - i[k]), through * (_ONE - g[k] * g[k])
+                i[k] = through * g[k] * (_ONE - i[k])
+                g[k] = through * (_ONE - g[k] * g[k])
             for k in range(width):
                 d_c[k] *= f[k]
                 f[k] = d_c[k] * old_c[k] * (_ONE - f[k])

@@ -25,15 +25,18 @@ class MfccCNN(Network):
         dropout: Rate = 0.25,
     ) -> None:
         super().__init__()
-        height, width = frames >> layers, (inputs // channels) >> layers
+        height = frames >> layers
+        width = (inputs // channels) >> layers
         if inputs % channels or not height * width:
             raise ValueError(
                 f"{frames} frames of {inputs} features do not fill {channels} channels through "
                 f"{layers} poolings"
             )
-        self.channels, self.layers = channels, nn.Sequential()
+        self.channels = channels
+        self.layers = nn.Sequential()
         for level in range(layers):
-            before, channels = channels, 16 * 2**level
+            before = channels
+            channels = 16 * 2**level
             convolution = nn.Conv2d(before, channels, 3, padding=1)
             block = nn.Sequential(convolution, nn.BatchNorm2d(channels), nn.ReLU(), nn.MaxPool2d(2))
             self.layers.append(block)

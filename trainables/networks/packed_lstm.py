@@ -46,8 +46,10 @@ class _Recurrence(torch.autograd.Function):
     def forward(
         ctx: Any, rows: Tensor, weights: Tensor, recurrent: Tensor, bias: Tensor, *order: Array
     ) -> Tensor:
-        gates, shape = torch.addmm(bias, rows, weights.T), (len(rows), recurrent.shape[1])
-        states, outputs = rows.new_empty(3, *shape), rows.new_empty(shape)
+        gates = torch.addmm(bias, rows, weights.T)
+        shape = (len(rows), recurrent.shape[1])
+        states = rows.new_empty(3, *shape)
+        outputs = rows.new_empty(shape)
         _run(lstm_steps.forward, gates, recurrent.T, *order, states, outputs)
         ctx.save_for_backward(rows, weights, recurrent, gates, states)
         ctx.order = order

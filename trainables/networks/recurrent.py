@@ -52,7 +52,8 @@ class Bidirectional(nn.Module):
         from trainables.networks.packed_lstm import Packing, packed_lstm
 
         packing = Packing(lengths, frames.shape[1])
-        rows, sides = frames.flatten(0, 1).index_select(0, packing.places).float(), []
+        rows = frames.flatten(0, 1).index_select(0, packing.places).float()
+        sides = []
         with full_precision(frames.device):
             for layers in zip(self.forwards, self.backwards, strict=True):
                 sides = [packed_lstm(each, rows, packing, n == 1) for n, each in enumerate(layers)]
@@ -62,7 +63,8 @@ class Bidirectional(nn.Module):
 
     def _padded(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         clips, steps = frames.shape[:2]
-        time, clip = torch.arange(steps)[:, None], torch.arange(clips)
+        time = torch.arange(steps)[:, None]
+        clip = torch.arange(clips)
         reversed_time = torch.where(time < lengths, lengths - 1 - time, time)
         reversal = send((reversed_time * clips + clip).flatten(), frames.device)
         last = send((lengths - 1) * clips + clip, frames.device)
@@ -73,7 +75,8 @@ class Bidirectional(nn.Module):
         outputs = frames.float().transpose(0, 1).contiguous()
         for forwards, backwards in zip(self.forwards, self.backwards, strict=True):
             with full_precision(frames.device), nullcontext() if self.training else _one_thread():
-                ahead, behind = forwards(outputs)[0], backwards(reverse(outputs))[0]
+                ahead = forwards(outputs)[0]
+                behind = backwards(reverse(outputs))[0]
             outputs = torch.cat([ahead, reverse(behind)], 2)
         final = torch.cat([side.flatten(0, 1).index_select(0, last) for side in (ahead, behind)], 1)
         return outputs.transpose(0, 1), final

@@ -20,7 +20,8 @@ from trainables.torch_state import module_state
 
 _STAGES = ("conv1", "bn1", "relu", "maxpool", "layer1", "layer2", "layer3", "layer4", "avgpool")
 _FROZEN_STAGES = {"none": 0, "all_but_last": _STAGES.index("layer4"), "all": len(_STAGES)}
-_IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_IMAGENET_MEAN = (0.485, 0.456, 0.406)
+_IMAGENET_STD = (0.229, 0.224, 0.225)
 _SUFFIXES = (".pth", ".pt", ".safetensors")
 _TRANSFORMERS_NAMES: dict[str, Any] = {
     r"^(resnet\.)?embedder\.embedder": "layer.0",
@@ -48,7 +49,8 @@ class ResNet(Network):
         weights: str = "imagenet",
     ) -> None:
         super().__init__()
-        self.backbone, self.cut = _backbone(depth), _FROZEN_STAGES[freeze]
+        self.backbone = _backbone(depth)
+        self.cut = _FROZEN_STAGES[freeze]
         self.head = nn.Linear(512 if depth == 18 else 2048, 1)
         self.freeze(*self.backbone[: self.cut])
         self.register_buffer("mean", torch.tensor(_IMAGENET_MEAN)[:, None, None], False)
@@ -59,7 +61,8 @@ class ResNet(Network):
         """Return an empty blueprint and the backbone's pretrained weights."""
         if weights == RANDOM:
             return {}, {}
-        backbone, state = _backbone(depth), _read(f"resnet{depth}", weights)
+        backbone = _backbone(depth)
+        state = _read(f"resnet{depth}", weights)
         try:
             backbone.load_state_dict(_as_torchvisions(state))
         except RuntimeError:

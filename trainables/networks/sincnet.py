@@ -10,9 +10,13 @@ from torch import Tensor, nn
 from trainables.networks.detector import Cell, Detector
 
 SAMPLE_RATE = 16_000
-_TAPS, _KERNEL, _POOL, _SLOPE = 251, 5, 3, 0.2
+_TAPS = 251
+_KERNEL = 5
+_POOL = 3
+_SLOPE = 0.2
 _BLOCK = 9
-_LOWEST_HZ, _NARROWEST_HZ = 30, 5
+_LOWEST_HZ = 30
+_NARROWEST_HZ = 5
 _CORNER_HZ = {"mel": 700.0, "erb": 1000 / 4.37}
 """The corner frequency of each scale. Both are proportional to log(1 + f / corner)."""
 
@@ -70,18 +74,18 @@ class SincNet(Detector):
         width: PositiveInt = 64,
     ) -> None:
         super().__init__(dense, cell, width, 1, 0.0)
-        self.filters, self.layers = SincFilters(filters, scale), nn.Sequential()
-        length, before = inputs, filters
+        self.filters = SincFilters(filters, scale)
+        self.layers = nn.Sequential()
+        length = inputs
+        before = filters
         for level, size in enumerate((filters, channels, channels)):
             if level:
                 self.layers.append(nn.Conv2d(before, size, (1, _KERNEL), bias=False))
             # Pooling commutes with the leaky ReLU, which then has less to do.
             pooling = nn.MaxPool2d((1, _POOL), (1, stride))
             self.layers.extend([nn.BatchNorm2d(size), pooling, nn.LeakyReLU(_SLOPE)])
-            length, before = (
-                (length - (_KERNEL if level else _TAPS) + 1 - _POOL) // stride + 1,
-                size,
-            )
+            length = (length - (_KERNEL if level else _TAPS) + 1 - _POOL) // stride + 1
+            before = size
         if length < 1:
             raise ValueError(f"frames of {inputs} samples are too short for sincnet")
         self.layers.append(nn.Flatten())
@@ -104,7 +108,8 @@ def filtered(samples: Tensor, taps: Tensor) -> Tensor:
     """
     if torch.onnx.is_in_onnx_export():  # The exporter cannot unfold.
         return nn.functional.conv1d(samples[:, None], taps[:, None]).transpose(1, 2)
-    length, span = samples.shape[1] - _TAPS + 1, _TAPS + _BLOCK - 1
+    length = samples.shape[1] - _TAPS + 1
+    span = _TAPS + _BLOCK - 1
     shifted = [nn.functional.pad(taps, (lag, _BLOCK - 1 - lag)) for lag in range(_BLOCK)]
     blocks = nn.functional.pad(samples, (0, -length % _BLOCK)).unfold(1, span, _BLOCK)
     outputs = blocks.reshape(-1, span) @ torch.cat(shifted).T

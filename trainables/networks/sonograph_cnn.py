@@ -23,7 +23,8 @@ class SonographCNN(Network):
 
     def __init__(self, frames: int, dropout: Rate = 0.2) -> None:
         super().__init__()
-        self.layers, channels = nn.Sequential(), 1
+        self.layers = nn.Sequential()
+        channels = 1
         for filters, kernel, pooled in _CONVOLUTIONS:
             convolution = nn.Conv2d(channels, filters, kernel, padding="same")
             # Six layers without batch norm shrink the signal under torch's default start.

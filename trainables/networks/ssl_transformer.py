@@ -30,7 +30,8 @@ class SelfSupervisedTransformer(Network):
     ) -> None:
         super().__init__()
         self.width = width
-        self.projection, self.norm = nn.Linear(inputs, width), nn.LayerNorm(width)
+        self.projection = nn.Linear(inputs, width)
+        self.norm = nn.LayerNorm(width)
         self.encoder = Encoder(layers, width, heads, 4 * width, dropout, nn.functional.gelu)
         self.downstream = nn.Sequential(
             *(

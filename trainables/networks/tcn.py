@@ -31,7 +31,9 @@ class TCN(Network):
         mask: NonNegativeInt = 6,
     ) -> None:
         super().__init__()
-        self.stride, self.pooling, self.rate = stride, pooling, dropout
+        self.stride = stride
+        self.pooling = pooling
+        self.rate = dropout
         self.mask = min(mask, inputs // 4)
         self.own_generator = torch.Generator()
         self.first = _Convolution(inputs, width, kernel=5, stride=stride)

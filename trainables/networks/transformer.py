@@ -46,7 +46,8 @@ class Transformer(Network):
 
     def attend(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Return the last layer's inputs for one clip, and its class token's weight on each."""
-        tokens, layers = self._tokens(frames), list[Any](self.encoder.layers)
+        tokens = self._tokens(frames)
+        layers = list[Any](self.encoder.layers)
         for layer in layers[:-1]:
             tokens = layer(tokens, tokens.new_zeros(1, 1, 1, tokens.shape[1]), False)
         weights = layers[-1].first_weights(tokens)[:, 1:]

@@ -46,7 +46,8 @@ class Wav2Vec2(Network):
     ) -> None:
         super().__init__()
         self.backbone = Wav2Vec2Model(Wav2Vec2Config.from_dict(blueprint["config"]))
-        self.normalise, self.level = blueprint["normalise"], freeze
+        self.normalise = blueprint["normalise"]
+        self.level = freeze
         # Models of format 1 and 2 were trained with the padding in their group norm, and keep it.
         self.unpadded = blueprint.get("unpadded", False)
         width = self.backbone.config.hidden_size
@@ -86,16 +87,20 @@ class Wav2Vec2(Network):
         return decoded.mean(2)
 
     def _convolve(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        samples, lengths = fit_length(frames, _SAMPLES)[..., 0], lengths.clamp(max=_SAMPLES)
+        samples = fit_length(frames, _SAMPLES)[..., 0]
+        lengths = lengths.clamp(max=_SAMPLES)
         if self.normalise:
-            valid, count = valid_frames(lengths, samples), send(lengths[:, None], samples.device)
+            valid = valid_frames(lengths, samples)
+            count = send(lengths[:, None], samples.device)
             samples = (samples - samples.sum(1, keepdim=True) / count) * valid
             samples = samples / (samples.square().sum(1, keepdim=True) / count + 1e-7).sqrt()
-        extract, counts = self.backbone.feature_extractor, self._steps(lengths)
+        extract = self.backbone.feature_extractor
+        counts = self._steps(lengths)
         if not self.unpadded:
             return extract(samples).transpose(1, 2), counts
         # Its group norm spans time, so only clips of one length can share a pass.
-        parts, order = [], torch.argsort(lengths, stable=True)
+        parts = []
+        order = torch.argsort(lengths, stable=True)
         for length in lengths.unique().tolist():
             rows = send((lengths == length).nonzero()[:, 0], samples.device)
             steps = extract(samples[rows, : max(length, self._reach)]).transpose(1, 2)
@@ -105,7 +110,8 @@ class Wav2Vec2(Network):
     @property
     def _reach(self) -> int:
         """The samples that give one step."""
-        config, samples = self.backbone.config, 1
+        config = self.backbone.config
+        samples = 1
         for kernel, stride in zip(config.conv_kernel[::-1], config.conv_stride[::-1], strict=True):
             samples = (samples - 1) * stride + kernel
         return samples
@@ -115,7 +121,8 @@ class Wav2Vec2(Network):
 
         The encoder's own `forward` looks into its mask, and so waits for a GPU each step.
         """
-        encoder, norm_last = self.backbone.encoder, self.backbone.config.do_stable_layer_norm
+        encoder = self.backbone.encoder
+        norm_last = self.backbone.config.do_stable_layer_norm
         valid = valid_frames(lengths, steps)
         steps = self.backbone.feature_projection(steps)[0] * valid[..., None]
         steps = steps + encoder.pos_conv_embed(steps)

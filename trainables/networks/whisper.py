@@ -46,8 +46,10 @@ class WhisperBlock(nn.Module):
         self.self_attn = nn.ModuleDict(
             {f"{n}_proj": nn.Linear(width, width, n != "k") for n in ("q", "k", "v", "out")}
         )
-        self.self_attn_layer_norm, self.final_layer_norm = nn.LayerNorm(width), nn.LayerNorm(width)
-        self.fc1, self.fc2 = nn.Linear(width, hidden), nn.Linear(hidden, width)
+        self.self_attn_layer_norm = nn.LayerNorm(width)
+        self.final_layer_norm = nn.LayerNorm(width)
+        self.fc1 = nn.Linear(width, hidden)
+        self.fc2 = nn.Linear(hidden, width)
 
     def forward(
         self, steps: Tensor, valid: Tensor | None = None, packed: list[int] | None = None

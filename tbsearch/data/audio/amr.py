@@ -18,7 +18,8 @@ _SPEECH_BYTES = {
 """The size of a frame of speech, by the type in its header (RFC 4867). Higher types are pauses."""
 _NOISE_BYTES = 6
 """The size of the next type, which describes a pause's noise."""
-_LOST, _NO_DATA = 14, 15
+_LOST = 14
+_NO_DATA = 15
 _JITTER = 5
 """A gap of up to so many frames in the midst of speech is the clock's, and no pause."""
 
@@ -32,7 +33,8 @@ def decode_amr(container: Any, stream: Any) -> Iterator[Any]:
     import av
 
     codec = stream.codec_context
-    due, pausing = 0, False
+    due = 0
+    pausing = False
     for packet in container.demux(stream):
         if packet.pts is not None:
             start = round(packet.pts * packet.time_base * _FRAMES_PER_SECOND)

@@ -65,11 +65,14 @@ def cut_clips(
         recording, audio = open_recording(path, cache, strict)
     except AudioError as error:
         return {row: f"{path} {error}" for row, _, _ in spans}
-    rate, length, whole = audio.sample_rate, len(audio.samples), sound_digest(audio.samples)
+    rate = audio.sample_rate
+    length = len(audio.samples)
+    whole = sound_digest(audio.samples)
     clips: dict[int, Clip | str] = {}
     bounds: dict[int, tuple[int, int]] = {}
     for row, start, end in spans:
-        first, stop = round(start * rate), round(min(end * rate, length))
+        first = round(start * rate)
+        stop = round(min(end * rate, length))
         if cause := time_range_error(path, start, end, length / rate):
             clips[row] = cause
         elif first >= stop:
@@ -102,7 +105,8 @@ def _descriptions(
     """Return the acoustic fingerprint and the measures of each clip, from the cache if it can."""
     key = digest(FINGERPRINT_VERSION, MEASURES_VERSION, sound, audio.sample_rate, bounds)
     if not (stored := cache.get("fingerprints", key)):
-        clips, rate = [audio.samples[first:stop] for first, stop in bounds], audio.sample_rate
+        clips = [audio.samples[first:stop] for first, stop in bounds]
+        rate = audio.sample_rate
         stored = pack_fingerprints([acoustic_fingerprint(clip, rate) for clip in clips])
         stored["measures"] = np.array([measure_clip(clip, rate) for clip in clips])
         cache.put("fingerprints", key, stored)

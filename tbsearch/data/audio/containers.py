@@ -17,7 +17,8 @@ STREAMED = 2**30
 """A writer that cannot go back to its header states a size of at least this."""
 _FEWEST_AUDIO_BYTES = 256
 _TAGS = (b"TAG", b"ID3", b"APETAGEX", b"LYRICS", b"LIST", b"id3 ")
-_WAV, _PADDING = re.compile(rb"(?s)RIFF....WAVE"), re.compile(rb"\0+|\xff+")
+_WAV = re.compile(rb"(?s)RIFF....WAVE")
+_PADDING = re.compile(rb"\0+|\xff+")
 _HEADERS = (
     rb"fLaC[\0\x80]\0\0\x22",
     rb"FORM....AIF[FC]",
@@ -27,7 +28,9 @@ _HEADERS = (
     rb"\.snd\0\0\0",
 )
 """Of the containers whose stated length the decoder checks, if they have one."""
-_EBML, _SEGMENT, _CLUSTER = b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67", b"\x1f\x43\xb6\x75"
+_EBML = b"\x1a\x45\xdf\xa3"
+_SEGMENT = b"\x18\x53\x80\x67"
+_CLUSTER = b"\x1f\x43\xb6\x75"
 _MPEG_KILOBITS = {
     (True, 3): (32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320),
     (True, 2): (32, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384),
@@ -98,7 +101,8 @@ def _wav(data: Bytes, start: int) -> list[Part]:
             at = _after_chunk(data, at)
         if at + 8 > len(data):
             return [*parts, Part(start, len(data))]
-        first, stated = at + 8, int.from_bytes(data[at + 4 : at + 8], "little")
+        first = at + 8
+        stated = int.from_bytes(data[at + 4 : at + 8], "little")
         if stated < STREAMED:  # Some writers count the header in, so a little may be missing.
             require_stated_length(len(data) - first, stated, "bytes of audio", slack=1024)
         end = min(first + stated, len(data))
@@ -109,7 +113,8 @@ def _wav(data: Bytes, start: int) -> list[Part]:
         else:
             # The recorder stopped before it wrote the length, so the rest is audio too.
             size = min(stop - first, 2**32 - 1 - (first - start))
-            riff, chunk = struct.pack("<I", first - start + size - 8), struct.pack("<I", size)
+            riff = struct.pack("<I", first - start + size - 8)
+            chunk = struct.pack("<I", size)
             parts.append(Part(first, stop, b"RIFF" + riff + data[start + 8 : at + 4] + chunk))
         start = stop
     return parts
@@ -129,7 +134,9 @@ def _is_trailer(data: Bytes, at: int, stop: int) -> bool:
 
 
 def _ogg(data: Bytes, at: int) -> list[Part]:
-    starts, began, ended = list[int](), False, False
+    starts = list[int]()
+    began = False
+    ended = False
     while at < len(data):
         head = data[at : at + 27]
         if not b"OggS".startswith(head[:4]):
@@ -150,7 +157,9 @@ def _ogg(data: Bytes, at: int) -> list[Part]:
         if not starts or (head[5] & 2 and not began):
             starts.append(at)
         # Voice messages often lack the mark of a stream's end, so that alone shows nothing.
-        at, began, ended = stop, bool(head[5] & 2), bool(head[5] & 4)
+        at = stop
+        began = bool(head[5] & 2)
+        ended = bool(head[5] & 4)
     return _between(starts, at)
 
 
@@ -206,9 +215,12 @@ def _matroska(data: Bytes, at: int) -> list[Part]:
 def _mpeg(data: Bytes, at: int) -> list[Part]:
     parts: list[Part] = []
     while at < len(data):
-        start, stated, count = at, _stated_frames(data, at), 0
+        start = at
+        stated = _stated_frames(data, at)
+        count = 0
         while (size := _mpeg_frame_size(data, at)) and not (count and _stated_frames(data, at)):
-            at, count = at + size, count + 1
+            at = at + size
+            count = count + 1
         following = _next_mpeg_frame(data, at)
         if (
             stated
@@ -231,12 +243,10 @@ def _mpeg(data: Bytes, at: int) -> list[Part]:
 def _mpeg_frame_size(data: Bytes, at: int) -> int:
     """Return the bytes of the MP2 or MP3 frame that starts here; 0 if none does."""
     head = int.from_bytes(data[at : at + 4])
-    version, layer, bits, rate = (
-        head >> 19 & 3,
-        4 - (head >> 17 & 3),
-        head >> 12 & 15,
-        head >> 10 & 3,
-    )
+    version = head >> 19 & 3
+    layer = 4 - (head >> 17 & 3)
+    bits = head >> 12 & 15
+    rate = head >> 10 & 3
     if head >> 21 != 0x7FF or version == 1 or layer not in (2, 3) or bits in (0, 15) or rate == 3:
         return 0
     hertz = (44_100, 48_000, 32_000)[rate] // {3: 1, 2: 2, 0: 4}[version]

@@ -22,7 +22,9 @@ class PartFile(io.RawIOBase):
     """A part of a file, as a file. It has no name, which FFmpeg would take as a hint."""
 
     def __init__(self, file: BinaryIO, part: Part) -> None:
-        self.file, self.part, self.position = file, part, 0
+        self.file = file
+        self.part = part
+        self.position = 0
         self.size = len(part.header) + part.stop - part.start
 
     def readinto(self, buffer: Any) -> int:
@@ -30,7 +32,8 @@ class PartFile(io.RawIOBase):
         data = self.part.header[self.position : self.position + wanted]
         self.file.seek(self.part.start + max(self.position - len(self.part.header), 0))
         data += self.file.read(wanted - len(data))
-        buffer[: len(data)], self.position = data, self.position + len(data)
+        buffer[: len(data)] = data
+        self.position = self.position + len(data)
         return len(data)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
@@ -49,7 +52,8 @@ def decode_part(file: PartFile, longest: float, strict: bool) -> Iterator[tuple[
 
     If `strict`, refuse audio that is shorter than its header states.
     """
-    start, sound = file.read(3), None
+    start = file.read(3)
+    sound = None
     file.seek(0)
     # libsndfile garbles an MP3 that is read in parts, and its decoder writes to the terminal.
     if not start.startswith((b"ID3", b"\xff")):
@@ -97,7 +101,8 @@ def _with_ffmpeg(file: PartFile, strict: bool) -> Iterator[tuple[Array, int]]:
     import av
 
     # A playlist posing as audio must not make FFmpeg open other files or addresses.
-    options, seconds = {"protocol_whitelist": "none"}, 0.0
+    options = {"protocol_whitelist": "none"}
+    seconds = 0.0
     try:
         with av.open(file, "r", options=options, metadata_errors="replace") as container:
             if not container.streams.audio:

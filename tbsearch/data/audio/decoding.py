@@ -17,7 +17,8 @@ from trainables.examples import Array
 
 LONGEST_SECONDS = 3 * 3600
 """The maximum length of a recording that is decoded whole. Streams have no limit."""
-NOT_FINITE, NO_SAMPLES = "holds samples that are not finite numbers", "holds no samples"
+NOT_FINITE = "holds samples that are not finite numbers"
+NO_SAMPLES = "holds no samples"
 MISSING_FILE = "does not exist"
 _SAMPLE_RATES = range(1_000, 768_001)
 _CANCELLED = 0.2
@@ -74,7 +75,8 @@ def _blocks(file: BinaryIO, parts: list[Part], longest: float, strict: bool) -> 
     if not parts[-1].stop:
         raise AudioError("is empty")
     decoded = (b for part in parts for b in decode_part(PartFile(file, part), longest, strict))
-    count, first_rate = 0, 0
+    count = 0
+    first_rate = 0
     for rate, alike in groupby(decoded, itemgetter(1)):
         if rate not in _SAMPLE_RATES:
             raise AudioError(f"has an impossible sample rate, {rate} Hz")

@@ -8,12 +8,14 @@ from trainables.examples import Array
 
 STEP_SECONDS = 0.01
 _BAND_HZ = (100, 2000)
-START_DB, END_DB = -15.0, -30.0
+START_DB = -15.0
+END_DB = -30.0
 """The level that a cough must reach, and the level above which it lasts.
 
 0 dB is the loudest step nearby.
 """
-START_ABOVE_NOISE_DB, END_ABOVE_NOISE_DB = 15.0, 6.0
+START_ABOVE_NOISE_DB = 15.0
+END_ABOVE_NOISE_DB = 6.0
 NOISE_PERCENTILE = 10
 DIGITAL_SILENCE_DB = -120.0
 LONGEST_GATED_STEPS = 200
@@ -40,8 +42,10 @@ def band_levels(blocks: Iterable[Array], rate: int) -> Array:
     from scipy import signal
 
     sections = band_pass(rate)
-    step, state = round(STEP_SECONDS * rate), np.zeros((len(sections), 2))
-    means, rest = [], np.empty(0)
+    step = round(STEP_SECONDS * rate)
+    state = np.zeros((len(sections), 2))
+    means = []
+    rest = np.empty(0)
     for block in filter(len, blocks):
         filtered, state = signal.sosfilt(sections, block, zi=state)
         power = np.concatenate([rest, filtered**2])

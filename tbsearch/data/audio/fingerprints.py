@@ -18,11 +18,16 @@ from trainables.examples import Array, State, lengths_of, unpack
 
 FINGERPRINT_VERSION = 1
 """Part of their cache key. Increase it when a fingerprint changes."""
-RATE, HOP = 8000, 128
+RATE = 8000
+HOP = 128
 _WINDOW = np.hanning(1024).astype(np.float32)
-_FIRST_BIN, BITS, PEAKS = 26, 384, 7
+_FIRST_BIN = 26
+BITS = 384
+PEAKS = 7
 _SMOOTHING_BINS = 33
-_FEWEST_FRAMES, _FRAMES_PER_SECOND, _MOST_FRAMES = 48, 4, 256
+_FEWEST_FRAMES = 48
+_FRAMES_PER_SECOND = 4
+_MOST_FRAMES = 256
 _RANGE_DB = 25
 FRAME = np.dtype([("time", "<i4"), ("peaks", "<u2", PEAKS), ("bits", "u1", BITS // 8)])
 """A fingerprint is an array of these, in order of time."""
@@ -42,8 +47,10 @@ def acoustic_fingerprint(samples: Array, rate: int) -> Array:
     levels = np.log(magnitudes + np.float32(1e-5) * magnitudes.max(initial=1e-20))
     before, now, after = (levels[np.searchsorted(needed, times + step)] for step in (-1, 0, 1))
 
-    result, change = np.empty(len(times), FRAME), (after - before)[:, _FIRST_BIN:]
-    result["time"], result["peaks"] = times, _strongest_peaks(now)
+    result = np.empty(len(times), FRAME)
+    change = (after - before)[:, _FIRST_BIN:]
+    result["time"] = times
+    result["peaks"] = _strongest_peaks(now)
     result["bits"] = np.packbits(change[:, 2 : BITS + 2] > change[:, :BITS], axis=1)
     return result
 
@@ -59,7 +66,8 @@ def _loudest_frames(padded: Array, count: int, seconds: float) -> Array:
 
 def _strongest_peaks(levels: Array) -> Array:
     """Return the bins, in order, of the peaks that stand highest above their surroundings."""
-    sums, reach = np.cumsum(levels, axis=1), _SMOOTHING_BINS // 2
+    sums = np.cumsum(levels, axis=1)
+    reach = _SMOOTHING_BINS // 2
     bins = np.arange(_FIRST_BIN - 1, _FIRST_BIN + BITS + 1)
     heights = (
         levels[:, bins] - (sums[:, bins + reach] - sums[:, bins - reach - 1]) / _SMOOTHING_BINS

@@ -39,10 +39,15 @@ MEASURES = (*_WORDS, *BANDS)
   Steady noise has a smooth spectrum, and so little detail.
 - Each band's share of the power, in dB.
 """
-ACTIVE_DB, NEAR_PEAK, QUIET_FRAMES = 25.0, 0.99, 5
+ACTIVE_DB = 25.0
+NEAR_PEAK = 0.99
+QUIET_FRAMES = 5
 DETAIL_BINS = slice(4, 56)
 """About 125 to 1,750 Hz, which every sample rate has."""
-POWER_FLOOR, LEAST_PEAK, LEAST_DB, MOST_DB = 1e-20, 1e-10, 0.01, 120.0
+POWER_FLOOR = 1e-20
+LEAST_PEAK = 1e-10
+LEAST_DB = 0.01
+MOST_DB = 120.0
 _HOP_SECONDS = 0.016
 _FRAMES_AT_ONCE = 2000
 
@@ -50,19 +55,24 @@ _FRAMES_AT_ONCE = 2000
 def measure_clip(samples: Array, rate: int) -> Array:
     """Return a clip's `MEASURES`."""
     mean = samples.mean(dtype=np.float64).astype(np.float32)
-    offset, samples = abs(mean) / max(np.abs(samples).max(), LEAST_PEAK), samples - mean
+    offset = abs(mean) / max(np.abs(samples).max(), LEAST_PEAK)
+    samples = samples - mean
     size = np.abs(samples)
-    peak, window = float(size.max()), frame_window(rate)
+    peak = float(size.max())
+    window = frame_window(rate)
     samples = np.pad(
         samples / np.float32(max(peak, LEAST_PEAK)), (0, max(len(window) - len(size), 0))
     )
-    frames, bands = sliding_window_view(samples, len(window))[:: len(window) // 2], band_bins(rate)
-    spectrum, by_frame = np.zeros(len(bands)), []
+    frames = sliding_window_view(samples, len(window))[:: len(window) // 2]
+    bands = band_bins(rate)
+    spectrum = np.zeros(len(bands))
+    by_frame = []
     for start in range(0, len(frames), _FRAMES_AT_ONCE):
         power = np.abs(fft.rfft(frames[start : start + _FRAMES_AT_ONCE] * window)) ** 2
         spectrum += power.sum(axis=0)
         by_frame.append(power @ bands.sum(axis=1))
-    levels, by_band = np.sort(_decibels(np.concatenate(by_frame))), spectrum @ bands
+    levels = np.sort(_decibels(np.concatenate(by_frame)))
+    by_band = spectrum @ bands
     dynamic_range = levels[-1] - levels[len(levels) // QUIET_FRAMES]
     detail = np.abs(np.diff(_decibels(spectrum[DETAIL_BINS]))).mean()
     plain = [

@@ -7,7 +7,8 @@ from tbsearch.data.audio.energy import STEP_SECONDS, runs
 from trainables.examples import Array
 
 _FLOOR_DB = -120.0
-_FLAT_TOLERANCE, _FLAT_SAMPLES = 1e-4, 3
+_FLAT_TOLERANCE = 1e-4
+_FLAT_SAMPLES = 3
 
 
 def volume_db(samples: Array) -> float:

@@ -17,8 +17,10 @@ def stream(source: str | Audio, start: float = 0, end: float = math.inf) -> Iter
     """Yield the audio between two times in seconds, block by block, from a file or from memory."""
     done = 0
     for block in [source] if isinstance(source, Audio) else _read(source):
-        rate, count = block.sample_rate, len(block.samples)
-        first, stop = round(start * rate) - done, round(min(end * rate - done, count))
+        rate = block.sample_rate
+        count = len(block.samples)
+        first = round(start * rate) - done
+        stop = round(min(end * rate - done, count))
         if max(first, 0) < stop:
             yield Audio(block.samples[max(first, 0) : stop], rate, block.channels)
         done += count
@@ -43,7 +45,9 @@ class Resampled:
     """An iterable of blocks resampled to `rate`. Once they are read, `seconds` is their length."""
 
     def __init__(self, source: Iterator[Audio], rate: int) -> None:
-        self.source, self.rate, self.seconds = source, rate, 0.0
+        self.source = source
+        self.rate = rate
+        self.seconds = 0.0
 
     def __iter__(self) -> Iterator[Array]:
         resampler = None

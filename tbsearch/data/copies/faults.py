@@ -22,7 +22,8 @@ def find_copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
 
     One patient's audio under two visits is a fault too, if their labels differ.
     """
-    patients, labels = rows["patient"].to_dict(), rows["label"].to_dict()
+    patients = rows["patient"].to_dict()
+    labels = rows["label"].to_dict()
     owners = patients
     if VISIT in rows:
         owners = {row: (patients[row], labels[row]) for row in patients}
@@ -67,8 +68,10 @@ def find_near_copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
 
     Such a copy was encoded anew, resampled, made louder or trimmed.
     """
-    numbers, table = list(clips), rows.loc[list(clips)]
-    patients, labels = table["patient"].tolist(), table["label"].tolist()
+    numbers = list(clips)
+    table = rows.loc[list(clips)]
+    patients = table["patient"].tolist()
+    labels = table["label"].tolist()
     faults = []
     for first, second in matching_pairs([c.acoustic_fingerprint for c in clips.values()], patients):
         contradicts = {labels[first], labels[second]} == {0, 1}

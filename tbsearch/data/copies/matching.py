@@ -55,13 +55,16 @@ def _candidates(fingerprints: Sequence[Array], groups: Array) -> list[tuple[int,
     votes = []
     for hashes, owners in _hashes(frames["peaks"].astype(np.int64)):
         order = np.lexsort([owners, hashes])
-        hashes, owners = hashes[order], owners[order]
+        hashes = hashes[order]
+        owners = owners[order]
         # Keep one frame for each hash and clip, or a steady sound would crowd out the others.
         first = (np.diff(hashes, prepend=-1) != 0) | (np.diff(clips[owners], prepend=-1) != 0)
-        hashes, owners = hashes[first], owners[first]
+        hashes = hashes[first]
+        owners = owners[first]
         for step in range(1, _NEIGHBOURS + 1):
             same = hashes[step:] == hashes[:-step]
-            a, b = owners[:-step][same], owners[step:][same]
+            a = owners[:-step][same]
+            b = owners[step:][same]
             vote = np.column_stack([clips[a], clips[b], frames["time"][b] - frames["time"][a]])
             votes.append(vote[groups[clips[a]] != groups[clips[b]]])
     counts = pd.DataFrame(np.concatenate(votes), columns=["a", "b", "shift"]).value_counts()
@@ -90,7 +93,8 @@ def _hashes(peaks: Array) -> Iterator[tuple[Array, Array]]:
 
 
 def _is_match(first: Array, second: Array, shift: int) -> bool:
-    shifted, times = first["time"] + np.array([[shift], [shift - 1], [shift + 1]]), second["time"]
+    shifted = first["time"] + np.array([[shift], [shift - 1], [shift + 1]])
+    times = second["time"]
     partners = times.searchsorted(shifted).clip(max=len(times) - 1)
     shared = times[partners] == shifted
     differing = np.bitwise_count(first["bits"] ^ second["bits"][partners]).sum(axis=2)

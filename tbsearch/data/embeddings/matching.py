@@ -28,7 +28,9 @@ def with_embeddings(
     The embeddings are those of `data.embeddings`, unless tables are `given`. For a model that
     is applied, `known` has the names of each one's features.
     """
-    files, warnings, faults = manifest.options.embeddings, list(manifest.warnings), []
+    files = manifest.options.embeddings
+    warnings = list(manifest.warnings)
+    faults = []
     tables = given or {
         name: read_embeddings(path, manifest, (known or {}).get(name, ()))
         for name, path in files.items()
@@ -96,7 +98,8 @@ def _by_path_and_times(
         elif fitting:
             yield row, fitting[0]
         elif own:
-            start, end = clip.first / clip.sample_rate, clip.stop / clip.sample_rate
+            start = clip.first / clip.sample_rate
+            end = clip.stop / clip.sample_rate
             yield row, f"{_name(table)} has this file, but not from {start:.3f} to {end:.3f} s"
         else:
             yield row, f"{_name(table)} has no row for {clip.recording.path}"
@@ -110,7 +113,8 @@ def _places_by_file(
     Paths count from the first folder in which any exists: the table's, the manifest's, or the
     working one. Names alone are never compared, as two studies may both have a `1.wav`.
     """
-    texts, source = table.clips["path"], manifest.source.absolute()
+    texts = table.clips["path"]
+    source = manifest.source.absolute()
     folders = [Path(table.source).parent, source if source.is_dir() else source.parent, Path.cwd()]
     for folder in folders:
         located = locate(folder, set(texts))[0]
@@ -128,7 +132,8 @@ def _places_by_file(
 
 def _is_at(clip: Clip, times: dict[str, float]) -> bool:
     """Return whether a row's times are the clip's. An empty one is the file's start or end."""
-    start, end = clip.first / clip.sample_rate, clip.stop / clip.sample_rate
+    start = clip.first / clip.sample_rate
+    end = clip.stop / clip.sample_rate
     if "start" in times and abs(np.nan_to_num(times["start"]) - start) > _SAME_TIME:
         return False
     if "end" not in times:

@@ -77,7 +77,8 @@ def read_embeddings(path: Path, manifest: Manifest, known: Sequence[str] = ()) -
 
 def _roles(path: Path, file: EmbeddingFile, manifest: Manifest) -> dict[str, str]:
     """Return the columns that hold the clips' `path`, `start`, and `end` or `duration`."""
-    names, roles = list(file.columns.columns), {}
+    names = list(file.columns.columns)
+    roles = {}
     for role in ("path", "start", "end", "duration"):
         own = column_name(getattr(manifest.options, role) or role)
         if own in names:

@@ -64,7 +64,8 @@ def _corrected(files: pd.DataFrame, download: Download, barcodes: pd.Index) -> p
     """Apply the table of corrections. It may name a file with its folder."""
     source = download.options.corrections
     assert source
-    table, faults = read_table(source, ["file", "barcode"]), []
+    table = read_table(source, ["file", "barcode"])
+    faults = []
     paths = files["path"].map(lambda path: Path(path).as_posix().casefold())
     for row, name, barcode in table[["file", "barcode"]].itertuples():
         meant = files.index[paths.str.endswith("/" + name.replace("\\", "/").casefold())]

@@ -29,7 +29,8 @@ class Download:
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder")
         self.options = options
-        self.folder, self.files = folder, files_under(folder.absolute())
+        self.folder = folder
+        self.files = files_under(folder.absolute())
         self.audio = list(filter(is_audio, self.files))
         self.left_out: Counter[str] = Counter()
         """The number of rows left out, by reason."""

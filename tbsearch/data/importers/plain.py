@@ -38,7 +38,8 @@ def sharan(download: Download) -> pd.DataFrame:
 def folders(download: Download) -> pd.DataFrame:
     """Return manifest rows for folders such as class/patient/file, or those of the key `layout`."""
     download.warnings += not_audio_warnings(download.files, download.audio)
-    root, layout = download.folder.absolute(), download.options.layout
+    root = download.folder.absolute()
+    layout = download.options.layout
     above = {str(file): file.parent.relative_to(root).parts for file in download.audio}
     levels = (layout or "class/patient").strip("/").removesuffix("/file").split("/")
     named = set(levels)
@@ -68,10 +69,8 @@ def _about_deeper_folders(deeper: set[tuple[str, ...]]) -> list[str]:
     """Return a warning if a third level seems to hold visits. Raise if it could hold patients."""
     if not deeper:
         return []
-    example, levels = (
-        "/".join(min(deeper)),
-        pd.DataFrame(deeper, columns=["class", "second", "third"]),
-    )
+    example = "/".join(min(deeper))
+    levels = pd.DataFrame(deeper, columns=["class", "second", "third"])
     choices = "Say which: layout=class/site/patient, or layout=class/patient."
     in_both_classes = levels.groupby("second")["class"].nunique().max() > 1
     visits = levels["third"].str.match(_VISIT, case=False)

@@ -89,7 +89,8 @@ def _audacity(path: Path, text: str) -> list[_Mark]:
         if not line.strip() or line.startswith("\\"):
             continue
         first, second, name = [*line.split(None, 2), "", ""][:3]
-        start, end = parse_number(first), parse_number(second)
+        start = parse_number(first)
+        end = parse_number(second)
         if start is None or end is None:
             raise InputError(
                 f"{path}, line {number}: expected a start and an end in seconds, got {line!r:.80}"

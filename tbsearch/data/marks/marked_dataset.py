@@ -62,16 +62,19 @@ def read_marks(
             f"{manifest.source} has no column events. Detection needs one that names each "
             "recording's Audacity labels, Praat TextGrid or Raven table."
         )
-    files, events = manifest.rows["events"], dict[str, list[Event] | str]({"": []})
+    files = manifest.rows["events"]
+    events = dict[str, list[Event] | str]({"": []})
     for file in set(files) - {""}:
         try:
             events[file] = read_events(Path(file), wanted, manifest.options.strict)
         except InputError as error:
             events[file] = str(error)
     read = [found for found in events.values() if isinstance(found, list)]
-    texts, marks = _cough_texts(manifest.source, read, wanted), {}
+    texts = _cough_texts(manifest.source, read, wanted)
+    marks = {}
     for row, file, label in manifest.rows[["events", "label"]].itertuples():
-        found, clip = events[file], clips.get(row)
+        found = events[file]
+        clip = clips.get(row)
         if isinstance(found, str):
             faults.append(Fault(row, found))
         elif label == 1 and not file:

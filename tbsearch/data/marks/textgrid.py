@@ -33,12 +33,18 @@ def parse_textgrid(text: str) -> list[Tier]:
             raise ValueError("it may be cut short" if token is None else f"{token:g} is no text")
         return token
 
-    _, content, _, _ = string(), string(), number(), number()
+    _ = string()
+    content = string()
+    _ = number()
+    _ = number()
     if content != "TextGrid":
         raise ValueError(f"it holds a {content}")
     tiers = []
     for _ in range(0 if "<absent>" in text[:200] else int(number())):
-        has_intervals, name, _, _ = string() == "IntervalTier", string(), number(), number()
+        has_intervals = string() == "IntervalTier"
+        name = string()
+        _ = number()
+        _ = number()
         marks = []
         for _ in range(int(number())):
             start = number()

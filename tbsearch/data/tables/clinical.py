@@ -55,7 +55,9 @@ def read_clinical(
     visits = np.unique(visit_of_row)
     described = [name for name in rows if name not in STRUCTURAL_COLUMNS] if columns else []
     marks = decimal_marks({text for name in described for text in rows[name].unique()})
-    table, units, faults = {}, {}, []
+    table = {}
+    units = {}
+    faults = []
     varying = []
     for asked in columns:
         name = require_column(dataset.source, rows, asked, asked_by)
@@ -67,7 +69,8 @@ def read_clinical(
             raise InputError(f"{asked_by}: the column {name} of {dataset.source} is empty")
         if holds_numbers(cells) if numeric is None else name in numeric:
             numbers = read_numbers(cells, decimal, marks)
-            cells, units[name] = numbers.cells, numbers.unit
+            cells = numbers.cells
+            units[name] = numbers.unit
             faults += numbers.faults
         filled = rows.loc[cells.index].filter(["patient", VISIT]).assign(**{name: cells})
         if conflicts := visit_conflicts(filled[filled[name] != ""], name):

@@ -38,7 +38,8 @@ def identifies_people(cells: pd.Series) -> bool:
         return bool((cells.map(cells.value_counts()) < FEWEST_IN_A_CATEGORY).mean() > 0.5)
     if not (cells.is_unique and cells.str.isdecimal().all()):
         return False
-    numbers, digits = as_numbers(cells), cells.str.len()
+    numbers = as_numbers(cells)
+    digits = cells.str.len()
     counted_up = np.ptp(numbers) < 1.1 * len(cells) and len(cells) > 3 * _FEWEST_IDS
     barcodes = digits.nunique() == 1 and digits.min() >= 6 and (numbers % 10).any()
     return bool(counted_up or barcodes or cells.str.match(r"0\d").any())
@@ -68,8 +69,11 @@ def missing_value_codes(numbers: Array) -> list[float]:
         doubtful |= values == 0
     if (~doubtful).sum() < 2:
         return []
-    low, high, commonest = values[~doubtful][0], values[~doubtful][-1], counts[~doubtful].max()
-    suspects, found = list(zip(values[doubtful], counts[doubtful], strict=True)), []
+    low = values[~doubtful][0]
+    high = values[~doubtful][-1]
+    commonest = counts[~doubtful].max()
+    suspects = list(zip(values[doubtful], counts[doubtful], strict=True))
+    found = []
     # Nearest first: a value that proves ordinary widens the range for the next.
     for value, count in sorted(suspects, key=lambda pair: abs(pair[0] - (low + high) / 2)):
         reach = max((high - low) / 2, 1)
@@ -77,7 +81,8 @@ def missing_value_codes(numbers: Array) -> list[float]:
         if apart or (abs(value) in (99, 999, 9999) and count > 2 * commonest):
             found.append(float(value))
         else:
-            low, high = min(low, value), max(high, value)
+            low = min(low, value)
+            high = max(high, value)
     return sorted(found, reverse=True)
 
 

@@ -30,7 +30,8 @@ def label_values(
         return _LABELS
     if not (options.positive and options.negative):
         raise InputError("Give both data.positive and data.negative, or neither")
-    present, values = set(map(label_key, cells.unique())), dict[str, int]()
+    present = set(map(label_key, cells.unique()))
+    values = dict[str, int]()
     for label, side in enumerate(("negative", "positive")):
         for text in _rejoined(getattr(options, side), present):
             if all_used and label_key(text) not in present:
@@ -120,7 +121,8 @@ def joined_labels(
 
 def _rejoined(parts: tuple[str, ...], present: set[str]) -> list[str]:
     """Join again the parts of a label that was split at its own comma, as the cells show it."""
-    labels, start = [], 0
+    labels = []
+    start = 0
     while start < len(parts):
         stop = start + 1
         for end in range(start + 2, len(parts) + 1):

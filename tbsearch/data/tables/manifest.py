@@ -110,10 +110,13 @@ def read_manifest(
 
 def read_cells(path: Path, needs_labels: bool, options: DataSettings) -> Cells:
     """Read a manifest's table, with the labels of `data.labels` if that is given."""
-    required, own = ["path", "patient", "label"] if needs_labels else ["path"], options
+    required = ["path", "patient", "label"] if needs_labels else ["path"]
+    own = options
     if options.labels:
-        required, own = ["path", "patient"], options.model_copy(update={"label": None})
-    table, warnings = read_columns(path, required, own), []
+        required = ["path", "patient"]
+        own = options.model_copy(update={"label": None})
+    table = read_columns(path, required, own)
+    warnings = []
     faults: list[tuple[int, str]] = []
     if hidden := table.attrs.get(HIDDEN):
         warnings.append(
@@ -158,7 +161,8 @@ def manifest_of(
         rows["label"] = [known.get(label_key(text), UNLABELLED) for text in cells["label"]]
         unknown = cells["label"][(rows["label"] < 0) & ((cells["label"] != "") | bool(labelled))]
         if options.positive:
-            left_out, rows = unknown.to_dict(), rows.drop(unknown.index)
+            left_out = unknown.to_dict()
+            rows = rows.drop(unknown.index)
             if list(known.values()).count(0) > 1:
                 rows[NEGATIVE] = kinds_of_negative(cells["label"][rows.index], known)
         else:

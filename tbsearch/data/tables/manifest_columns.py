@@ -87,10 +87,8 @@ def read_columns(path: Path, required: Sequence[str], options: DataSettings) -> 
 def read_label_columns(options: DataSettings) -> pd.DataFrame:
     """Return `patient`, `label` and any `visit` of the table that `data.labels` names."""
     assert options.labels
-    patient, label = (
-        column_name(options.patient or "patient"),
-        column_name(options.label or "label"),
-    )
+    patient = column_name(options.patient or "patient")
+    label = column_name(options.label or "label")
     spellings = {"patient": ("patient", patient, RECORD_ID, *_ALIASES["patient"])}
     if not options.label:
         spellings["label"] = _ALIASES["label"]

@@ -48,7 +48,8 @@ def read_numbers(cells: pd.Series, decimal: str, marks_of_file: set[str]) -> Num
     unit = units.mode()[0] if len(units) else ""
     either = {mark: _is_decimal(mark, numbers, decimal, marks_of_file) for mark in ".,"}
 
-    read, causes = {}, {}
+    read = {}
+    causes = {}
     for text, (number, own_unit) in parts.items():
         read[text] = number
         if not number:

@@ -55,7 +55,8 @@ class _Finder:
     """Looks for a path in another letter case or Unicode form, and lists each folder only once."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._names = folder, lru_cache(None)(_names_by_key)
+        self.folder = folder
+        self._names = lru_cache(None)(_names_by_key)
 
     def find(self, text: str) -> str | None:
         """Return the one file that a path can mean, or None."""

@@ -42,7 +42,9 @@ def one_row_per_file(
     of_patient = ~has_file | (
         ~repeats.any(axis=1) if len(repeats.columns) else ~table[record].duplicated()
     )
-    rows, faults, notes = table[has_file].copy(), [], defaultdict[str, list[str]](list)
+    rows = table[has_file].copy()
+    faults = []
+    notes = defaultdict[str, list[str]](list)
     columns = [name for name in table if name not in (record, *_OF_THE_CLIP)]
     for column in sorted(columns, key=lambda name: name != visit):  # The others need the visit.
         decisive = column in ("patient", "label", "site")

@@ -37,7 +37,8 @@ def read_table(
         for name in dict.fromkeys(header)
         if name and header.count(name) > 1
     ]
-    body, hidden = {}, []
+    body = {}
+    hidden = []
     for number, row in enumerate(rows, header_number + 1):
         cells = list(map(clean, row))
         if isinstance(row, HiddenRow) and any(cells) and hidden_rows != "read":
@@ -97,11 +98,13 @@ def _find_header(
         rows = iter(grid)
         top = [next(rows, [])]
         for above in range(_ROWS_ABOVE_HEADER):
-            header, last = list(map(column_name, top[above])), above
+            header = list(map(column_name, top[above]))
+            last = above
             begins = len(missing(header)) < len(required)
             top.append(next(rows, []))
             if begins and (joined := _two_row_header(header, top[-1], spellings.values())):
-                header, last = joined, above + 1
+                header = joined
+                last = above + 1
             if not missing(header):
                 # Sheets come as lists. Other separators of one text are not other tables.
                 others = takewhile(lambda other: isinstance(other, list), options)
@@ -132,7 +135,8 @@ def _two_row_header(upper: list[str], row: list[str], required: Iterable[set[str
     width = max(len(upper), len(row))
     upper, lower = (r + [""] * (width - len(r)) for r in (upper, list(map(column_name, row))))
     spanned = [not upper[n] or (n + 1 < width and not upper[n + 1]) for n in range(width)]
-    pairs, known = list(zip(upper, lower, spanned, strict=True)), set().union(*required)
+    pairs = list(zip(upper, lower, spanned, strict=True))
+    known = set().union(*required)
     under_known = [(above, below) for above, below, spans in pairs if above in known and not spans]
     merged = any(above == below and above in known for above, below, _ in pairs) and all(
         below in ("", above) for above, below in under_known
@@ -144,7 +148,8 @@ def _two_row_header(upper: list[str], row: list[str], required: Iterable[set[str
     )
     if not (merged or only_parts):
         return []
-    names, heading = [], ""
+    names = []
+    heading = ""
     for above, below, spans in pairs:
         heading = above or heading
         if not below or (above and not spans):  # Such as a unit under its column's name.

@@ -51,7 +51,8 @@ def _limit_rows(path: Path, count: int) -> None:
 
 def _separated(path: Path, text: str, separator: str) -> Grid:
     lines = io.StringIO(f"{text}\n{_END}", newline="")
-    reader, began = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    began = 1
     try:
         for row in reader:
             if row == [_END]:

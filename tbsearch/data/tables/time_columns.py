@@ -78,7 +78,8 @@ def refuse_unused_duration(
     for name in table:
         if role_of(name) == "duration" and not _seems_clinical(table, name):
             seconds = seconds_in(table[name])
-            spare, rounding = (lengths - seconds).dropna(), 1 if are_whole(seconds) else 0.2
+            spare = (lengths - seconds).dropna()
+            rounding = 1 if are_whole(seconds) else 0.2
             if len(spare) and spare.min() > -rounding and spare.median() >= rounding:
                 cause = f"{name} is less than the file's length, as in row {spare.idxmax()}"
                 raise _doubt(path, cause, "duration", name)
@@ -156,7 +157,8 @@ def _duration_is_needed(
     path: Path, table: pd.DataFrame, columns: Columns, asked: dict[str, str]
 ) -> bool:
     """Return whether a duration gives the end. Else it is the recording's, or the illness's."""
-    name, has = columns["duration"][0], {"start", "end"} & set(columns)
+    name = columns["duration"][0]
+    has = {"start", "end"} & set(columns)
     clinical = _seems_clinical(table, name)
     if has == {"end"} and "start" not in asked and not clinical:
         raise _doubt(path, f"{name} has an end beside it, but no start", "duration", name)
@@ -175,8 +177,10 @@ def _seems_clinical(table: pd.DataFrame, name: str) -> bool:
 
 def _holds_times(path: Path, table: pd.DataFrame, name: str) -> bool:
     """Return whether a column holds times in a recording, and not dates, times of day or words."""
-    cells, role = table[name][table[name] != ""], str(role_of(name))
-    seconds, texts = seconds_in(cells), set(cells)
+    cells = table[name][table[name] != ""]
+    role = str(role_of(name))
+    seconds = seconds_in(cells)
+    texts = set(cells)
     if name == "tmax" and "tmin" not in table:  # The highest temperature.
         return False
     if name == "onset" and "start" in table and are_whole(seconds):  # Of the symptoms, in days.

@@ -45,7 +45,8 @@ _VISIT_IN_AN_ID = re.compile(
     re.IGNORECASE,
 )
 """Either group is the person's part of an id, as in P5_2, P5v2 or anna-baseline."""
-_FEWEST_PEOPLE, _MOST_IDS_OF_A_PERSON = 5, 12
+_FEWEST_PEOPLE = 5
+_MOST_IDS_OF_A_PERSON = 12
 _MOST_VALUES = 20
 _YES_OR_NO = {"yes", "no", "y", "n", "true", "false"}
 _LEAST_SHARE = 0.2
@@ -80,7 +81,8 @@ def unread_sounds_warnings(manifest: Manifest) -> list[str]:
 
 def column_warnings(manifest: Manifest, levels: Sequence[str] = LEVELS) -> list[str]:
     """Return a warning for each column that looks like one of these levels."""
-    rows, options = manifest.rows, manifest.options
+    rows = manifest.rows
+    options = manifest.options
     named = {*STRUCTURAL_COLUMNS, "site", *map(column_name, options.levels.values())}
     others = [name for name in rows if name not in named and not name.startswith("original_")]
     scored_together = exam_ids(levels_of(rows)) + rows.get(SOUND, "")

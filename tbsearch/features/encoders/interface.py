@@ -78,7 +78,8 @@ class AudioEncoder(ABC):
         """Return each clip's steps for each layer to the `deepest`, less those of padding alone."""
         own_rate = self.sample_rate or rate
         size, fewest = self.piece_lengths(own_rate)
-        pieces, owners = list[Array](), list[int]()
+        pieces = list[Array]()
+        owners = list[int]()
         for owner, clip in enumerate(clips):
             samples = self.resampled(clip, rate)
             pieces += [samples[start : start + size] for start in range(0, len(samples), size)]

@@ -20,7 +20,8 @@ class OnnxEncoder(AudioEncoder):
         import onnx
 
         model = onnx.load(path)  # It gathers any weights that are stored beside the file.
-        self.content, self.device = model.SerializeToString(), "cpu"
+        self.content = model.SerializeToString()
+        self.device = "cpu"
         self.digest = hashlib.sha256(self.content).hexdigest()
         self._session: Any = None
         inputs = self.session.get_inputs()
@@ -53,7 +54,8 @@ class OnnxEncoder(AudioEncoder):
 
     def to(self, device: str) -> None:
         if device != self.device:
-            self.device, self._session = device, None
+            self.device = device
+            self._session = None
 
     def forward(self, samples: Array) -> list[Array]:
         samples = padded(samples, self.window or 0)

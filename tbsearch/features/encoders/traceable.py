@@ -22,7 +22,8 @@ class TraceableEncoder(AudioEncoder):
     """A subclass has a `model` with all its weights, and writes `layers_of`."""
 
     model: Any
-    device, traceable = "cpu", True
+    device = "cpu"
+    traceable = True
 
     @abstractmethod
     def layers_of(self, samples: Tensor, source_rate: int, deepest: int) -> list[Tensor]:

@@ -31,7 +31,8 @@ class TransformersEncoder(AudioEncoder):
         self.digest = state_digest(_published_state(model)) + preprocessor.to_json_string()
         # Use only the encoder of a speech recogniser such as Whisper.
         self.model = model.get_encoder() if model.config.is_encoder_decoder else model
-        self.device, self.revision = "cpu", hub_revision(source)
+        self.device = "cpu"
+        self.revision = hub_revision(source)
         self.sample_rate = preprocessor.sampling_rate
         self.is_ast = model.config.model_type == "audio-spectrogram-transformer"
         if self.is_ast:  # Its frames are 10 ms apart.

@@ -13,7 +13,9 @@ from trainables.examples import Array, state_digest
 from trainables.networks.whisper import WhisperBlock, read_whisper
 from trainables.pretrained import hub_revision
 
-_RATE, _WINDOW, _HOP = 16_000, 400, 160
+_RATE = 16_000
+_WINDOW = 400
+_HOP = 160
 _STEPS_AT_ONCE = 512
 """More would no longer fit a core's cache."""
 
@@ -30,7 +32,8 @@ class UnpaddedWhisper(TraceableEncoder):
         weights = {name: torch.from_numpy(value) for name, value in state.items()}
         self.model.load_state_dict(weights, assign=True)
         self.model.requires_grad_(False).eval()
-        self.digest, self.revision = state_digest(state), hub_revision(source)
+        self.digest = state_digest(state)
+        self.revision = hub_revision(source)
         self.layers = range(config["encoder_layers"] + 1)
         bands = filterbank("slaney", config["num_mel_bins"], _RATE, _WINDOW).toarray()
         self.bands = torch.tensor(bands.T, dtype=torch.float32).contiguous()

@@ -17,12 +17,17 @@ from tbsearch.features.encoders.interface import padded
 from tbsearch.features.encoders.traceable import TraceableEncoder, power_spectrum
 from trainables.examples import Array
 
-RATE, WINDOW, HOP = 16_000, 400, 160
+RATE = 16_000
+WINDOW = 400
+HOP = 160
 PATCH_FRAMES = 96
 """The frames that it was trained to classify at once."""
 COUGH = 42
 """The number of that class."""
-_FFT_SIZE, _BANDS, _LOWEST_HZ, _HIGHEST_HZ = 512, 64, 125, 7500
+_FFT_SIZE = 512
+_BANDS = 64
+_LOWEST_HZ = 125
+_HIGHEST_HZ = 7500
 _STRIDED_LAYERS = (1, 3, 5, 7, 13)
 
 
@@ -94,7 +99,8 @@ def _mel_bands(source_rate: int) -> Array:
 
 def _network(weights: yamnet_weights.Weights) -> nn.Module:
     """Return the list of the convolutions, with the classifier after them."""
-    network, channels = nn.ModuleList(), 1
+    network = nn.ModuleList()
+    channels = 1
     for number, (weight, bias) in enumerate(weights):
         layer: nn.Conv2d | nn.Linear
         if weight.ndim == 2:

@@ -44,7 +44,8 @@ def read_h5(path: str) -> Weights:
         file.visititems(keep)
     weights = [convolution("layer1/conv", array("layer1/conv/kernel").transpose(3, 2, 0, 1))]
     for layer in range(2, 15):
-        deep, point = f"layer{layer}/depthwise_conv", f"layer{layer}/pointwise_conv"
+        deep = f"layer{layer}/depthwise_conv"
+        point = f"layer{layer}/pointwise_conv"
         weights.append(convolution(deep, array(f"{deep}/depthwise_kernel").transpose(2, 3, 0, 1)))
         weights.append(convolution(point, array(f"{point}/kernel").transpose(3, 2, 0, 1)))
     # The classifier's name differs between versions. It alone has a matrix, and a bias.

@@ -15,7 +15,8 @@ class CheckpointTimer:
     """
 
     def __init__(self, seconds: float, size: float) -> None:
-        self.seconds, self._cost = seconds, size / _ASSUMED_BYTES_PER_SECOND
+        self.seconds = seconds
+        self._cost = size / _ASSUMED_BYTES_PER_SECOND
         self._saved_at = time.monotonic()
 
     @property

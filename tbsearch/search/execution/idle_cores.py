@@ -12,7 +12,8 @@ _SECONDS_FOR_A_CORE = 0.1
 @contextmanager
 def idle_cores(wanted: int) -> Iterator[int]:
     """Reserve up to `wanted` more cores within the block, and yield how many there are."""
-    here, groups = f"node:{ray.util.get_node_ip_address()}", []
+    here = f"node:{ray.util.get_node_ip_address()}"
+    groups = []
     free = int(ray.available_resources().get("CPU", 0)) if wanted else 0
     try:
         for _ in range(min(wanted, free)):

@@ -20,7 +20,8 @@ def _is_running(process: psutil.Process) -> bool:
 
 
 if __name__ == "__main__":
-    parents, family = [psutil.Process(int(pid)) for pid in sys.argv[1:]], set()
+    parents = [psutil.Process(int(pid)) for pid in sys.argv[1:]]
+    family = set()
     deadline = math.inf
     while any(map(_is_running, parents)) and time.monotonic() < deadline:
         for parent in parents:

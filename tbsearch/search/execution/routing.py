@@ -22,7 +22,8 @@ from tbsearch.search.job_queues import JobQueue, QueuedJob
 from tbsearch.search.training.jobs import StepResult
 from tbsearch.search.training.machine_faults import MachineFault
 
-MOST_DEATHS, _MOST_LOSSES = 3, 10
+MOST_DEATHS = 3
+_MOST_LOSSES = 10
 """How often a job may kill its worker, and how often lose one through no fault of its own."""
 _SECONDS_TO_WAIT_FOR_AN_ACTOR = 60
 _LOST_WORKER = re.compile(
@@ -196,7 +197,8 @@ class FoldScheduler(FIFOScheduler):
             self._schedulers[trial.trial_id] = queued.add_to_pruner(trial, tune_controller)
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> Any:
-        results, asha = result["status"].take(), self._schedulers.get(trial.trial_id)
+        results = result["status"].take()
+        asha = self._schedulers.get(trial.trial_id)
         if asha and result["status"] == "running":
             decision = asha.on_trial_result(tune_controller, trial, result)
             if decision == self.STOP:

@@ -33,7 +33,8 @@ from tbsearch.spaces.configuration import Configuration
 from trainables.catalogue import is_network
 from trainables.devices import has_cuda_platform
 
-_OBJECT_STORE_SHARE, _SMALL_STORE = 0.3, 10**9
+_OBJECT_STORE_SHARE = 0.3
+_SMALL_STORE = 10**9
 
 
 @contextmanager

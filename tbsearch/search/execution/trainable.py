@@ -57,7 +57,8 @@ class Parcel(str):
         return self
 
     def take(self) -> Any:
-        content, self.content = self.content, None
+        content = self.content
+        self.content = None
         return content
 
 
@@ -74,7 +75,9 @@ class TrainableSetup:
 class JobTrainable(tune.Trainable):
     """Trains a job's inner models. One Tune step runs epochs until there is reason to report."""
 
-    device, store_seen, threads_limited_for = "cpu", False, ""
+    device = "cpu"
+    store_seen = False
+    threads_limited_for = ""
 
     @classmethod
     def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
@@ -175,7 +178,8 @@ class JobTrainable(tune.Trainable):
 
     def _begin(self) -> InnerModels:
         """Set up the job's models, from its checkpoint if it has one."""
-        job, store = self.job, self.settings.store
+        job = self.job
+        store = self.settings.store
         if not self.store_seen:
             store.require()
             self.store_seen = True

@@ -21,7 +21,8 @@ class TuneRunner:
         self, configuration: Configuration, store: CheckpointStore, machines: Machines
     ) -> None:
         self.machines = machines
-        search, paths = configuration.settings.search, configuration.import_paths
+        search = configuration.settings.search
+        paths = configuration.import_paths
         self.setup = TrainableSetup(store, search.checkpoint_seconds, paths, not search.parallel)
         self.room = Room(configuration.settings, machines.faulty)
         self.parallel = self.room.parallel(configuration.models)

@@ -37,7 +37,8 @@ class ViewHandle:
 
     def open(self) -> DevelopmentView:
         """Fetch the shards, and return the development view."""
-        order, versions = self.order.get().tolist(), {}
+        order = self.order.get().tolist()
+        versions = {}
         for change, references in self.shards.items():
             clips = [clip for shard in references for clip in unpack(*shard.get())]
             versions[change] = [clips[index] for index in order]
@@ -50,7 +51,8 @@ class FeatureStore:
     def __init__(
         self, extractor: Extractor, clips: int, folds: Sequence[Development], put: Put
     ) -> None:
-        self.extractor, self.put = extractor, put
+        self.extractor = extractor
+        self.put = put
         self.audio_rates = [fold.audio_rate for fold in folds]
         member = np.zeros((clips, len(folds)), bool)
         for number, fold in enumerate(folds):
@@ -82,7 +84,8 @@ class FeatureStore:
 
     def _references(self, request: Request) -> list[Any]:
         if request not in self._stored:
-            clips, references = self.extractor.features(request), []
+            clips = self.extractor.features(request)
+            references = []
             for positions in self._shards:
                 shard = [clips[position] for position in positions]
                 references.append(self.put((np.concatenate(shard), lengths_of(shard))))

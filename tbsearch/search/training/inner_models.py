@@ -21,7 +21,9 @@ class InnerModels:
     """The models of one job, one per inner fold, which advance an epoch at a time."""
 
     def __init__(self, spec: TrainingSpec, view: DevelopmentView, context: TrialContext) -> None:
-        self.spec, self.view, self.context = spec, view, context
+        self.spec = spec
+        self.view = view
+        self.context = context
         self.inner = range(view.rows.inner_folds)
         self.held_out = [view.held_out(k) for k in self.inner]
         self.heard = [view.heard(k) for k in self.inner]
@@ -40,7 +42,8 @@ class InnerModels:
             progress = json.loads(checkpoint["progress"].tobytes())
             self.context.shared["lr"] = progress["lr"]
             self.curve = [Epoch(**epoch) for epoch in progress["curve"]]
-            self.best, self.scores = section("best", checkpoint), section("scores", checkpoint)
+            self.best = section("best", checkpoint)
+            self.scores = section("scores", checkpoint)
         for k, learner in enumerate(self.learners):
             learner.begin(self.view.training(k, self.spec.augment), self._seed(k))
             if checkpoint:
@@ -68,7 +71,8 @@ class InnerModels:
         began = time.perf_counter() - self.context.shared.pop("sweep seconds", 0.0)
         with ThreadPoolExecutor(threads) as pool:
             outcomes = list((pool.map if threads > 1 else map)(self._train_and_score, self.inner))
-        losses, scores = [loss for loss, _ in outcomes], [own for _, own in outcomes]
+        losses = [loss for loss, _ in outcomes]
+        scores = [own for _, own in outcomes]
         known_losses = [loss for loss in losses if loss is not None]
         if not np.isfinite(np.concatenate([known_losses, *scores])).all():
             raise FloatingPointError(
@@ -102,7 +106,8 @@ class InnerModels:
         )
 
     def _train_and_score(self, inner: int) -> tuple[float | None, Array]:
-        learner, clips = self.learners[inner], self._clips_to_score(inner)
+        learner = self.learners[inner]
+        clips = self._clips_to_score(inner)
         loss = learner.fit_epoch(len(self.curve))
         return loss, learner.predict(clips) if clips else np.empty(0)
 

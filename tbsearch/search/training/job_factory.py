@@ -16,7 +16,8 @@ from tbsearch.search.training.references import Reference
 from tbsearch.tasks.interface import Task
 from trainables.examples import Array, State
 
-REFIT, MIXED = "-refit", "-mixed"
+REFIT = "-refit"
+MIXED = "-mixed"
 """How a job's name ends if it retrains a winner on all rows, or on folds that mix the sites."""
 
 
@@ -31,8 +32,11 @@ class JobFactory:
         published: PublishedWeights,
         pretrainer: Pretrainer | None,
     ) -> None:
-        self.settings, self.task, self.features = settings, task, features
-        self.published, self.pretrainer = published, pretrainer
+        self.settings = settings
+        self.task = task
+        self.features = features
+        self.published = published
+        self.pretrainer = pretrainer
 
     def candidate(self, trial: Trial) -> Candidate:
         candidate = Candidate.from_params(trial.params, self.features.audio_rates[trial.fold])

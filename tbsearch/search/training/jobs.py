@@ -61,7 +61,8 @@ class Rungs:
 
     def passed(self, epoch: Epoch) -> int:
         """Return how many rungs a trial has reached by the end of an epoch."""
-        work, count = epoch.steps if self.in_steps else epoch.number, 0
+        work = epoch.steps if self.in_steps else epoch.number
+        count = 0
         while self.first * self.reduction**count <= work:
             count += 1
         return count

@@ -57,7 +57,8 @@ class PretrainedWeights:
             raise InputError(
                 f"pretrain.weights={folder} is not a finished tbsearch pretrain folder"
             )
-        self.folder, self.index = folder, PretrainedIndex.read(RunFolder(folder).pretrained)
+        self.folder = folder
+        self.index = PretrainedIndex.read(RunFolder(folder).pretrained)
         self.fingerprint = digest(self.index.to_dict())
         heard = set(self.index.sources)
         known = read_fingerprints(RunFolder(folder)) if near_copies else []

@@ -117,8 +117,11 @@ class CorpusPretrainer:
         put: Put,
         withheld: Sequence[Collection[str]] = (),
     ) -> None:
-        self.settings, self.published, self.put = settings, published, put
-        self.cache, self.scratch = cache, scratch
+        self.settings = settings
+        self.published = published
+        self.put = put
+        self.cache = cache
+        self.scratch = scratch
         self.clips = [clip for dataset in corpus.datasets for clip in dataset.clips]
         self.folds = [
             corpus.development(excluded, settings, withheld[number] if withheld else ())
@@ -153,7 +156,8 @@ class CorpusPretrainer:
         return None if self.has(fold, candidate) else self.make_job(fold, candidate)
 
     def make_job(self, fold: int, candidate: Candidate) -> Job:
-        name, pretrained = self.name(fold, candidate), self._as_pretrained(candidate)
+        name = self.name(fold, candidate)
+        pretrained = self._as_pretrained(candidate)
         spec = TrainingSpec(
             pretrained.model,
             pretrained.augment,
@@ -191,7 +195,9 @@ class CorpusPretrainer:
 
     def _as_pretrained(self, candidate: Candidate) -> Candidate:
         """Return the candidate as it is pre-trained: unfrozen, unaugmented, on a decaying rate."""
-        model, pretrain, features = candidate.model, self.settings.pretrain, candidate.features
+        model = candidate.model
+        pretrain = self.settings.pretrain
+        features = candidate.features
         recipe = Recipe(
             **pretrain.model_dump(exclude={"task", "data", "weights"}),
             **model.recipe.model_dump(include={"scale", "optimizer", "sweep_max", "precision"}),

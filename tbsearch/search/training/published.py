@@ -27,7 +27,8 @@ class PublishedWeights:
     def require(self, space: Space) -> None:
         """Load all that the space can ask for, so that missing weights stop the run early."""
         for branch in space.branches:
-            name, domains = branch.fixed("model.name"), section_params("model", branch.domains)
+            name = branch.fixed("model.name")
+            domains = section_params("model", branch.domains)
             keys = [key for key in ModelSpec(name).source if key in domains]
             for values in product(*(domains[key].boundary_values for key in keys)):
                 self._load(ModelSpec(name, dict(zip(keys, values, strict=True))))

@@ -29,8 +29,10 @@ def figures_by_count(
     model: SavedModel, tested: Dataset, coughs: Array, clinical: pd.DataFrame, counts: list[int]
 ) -> pd.DataFrame:
     """Return one fold's figures for each draw of at most so many clips of each test exam."""
-    kind, takes = primary_score(model), _takes(tested)
-    labels, weights = tested.exams["label"].to_numpy(), tested.exams["weight"].to_numpy()
+    kind = primary_score(model)
+    takes = _takes(tested)
+    labels = tested.exams["label"].to_numpy()
+    weights = tested.exams["weight"].to_numpy()
     rng = np.random.default_rng(0)
     figures = []
     for _ in range(_DRAWS if counts else 0):
@@ -53,7 +55,8 @@ def clip_count_results(
     That is the fewest from which on the figures are nearly those of all clips. It is no fewer than
     nearly everyone in the study had, or following it would draw a warning.
     """
-    owned, means = _takes(dataset).value_counts(), pd.concat(by_fold).groupby("clips").mean()
+    owned = _takes(dataset).value_counts()
+    means = pd.concat(by_fold).groupby("clips").mean()
     if means.empty:
         return [], 1
     results = [

@@ -22,7 +22,8 @@ from tbsearch.stats.metrics import auc_within
 from tbsearch.tasks.classification.groups import by_group
 from trainables.examples import Array
 
-_EXPLAINED_ALONE, _LOST_WITHIN = 0.5, 0.25
+_EXPLAINED_ALONE = 0.5
+_LOST_WITHIN = 0.25
 """Shares of the AUC's excess over chance: reached by site alone, and lost within sites."""
 
 
@@ -54,7 +55,9 @@ def label_association(dataset: Dataset, level: str) -> float:
 
 def confounding_warning(level: str, found: Confounding, auc: float, balanced: bool) -> str | None:
     """Return a warning if the site or device may explain much of the model's AUC, or else None."""
-    alone, within, excess = found.alone, found.within, auc - 0.5
+    alone = found.alone
+    within = found.within
+    excess = auc - 0.5
     explains = alone.mean - 0.5 >= _EXPLAINED_ALONE * excess
     falls = within is None or auc - within.mean >= _LOST_WITHIN * excess
     # Stratified splits copy chance differences between sites into every test set.
@@ -102,7 +105,8 @@ def _with_how_well_told(level: str, group: GroupResult, decided: pd.DataFrame) -
     aucs = {}
     for label, name in enumerate(("site_auc_among_negatives", "site_auc_among_positives")):
         rows = decided[decided["label"] == label]
-        here, folds = (rows[level] == group.group).to_numpy(int), rows["outer_fold"].to_numpy()
+        here = (rows[level] == group.group).to_numpy(int)
+        folds = rows["outer_fold"].to_numpy()
         if (pd.Series(here).groupby(folds).nunique() == 2).any():
             scores = rows["score"].to_numpy()
             aucs[name] = float(auc_within(here, scores, folds, exam_weights(rows)))
@@ -116,7 +120,8 @@ def _agreement(decided: pd.DataFrame, bootstrap: Bootstrap) -> DeviceAgreement |
     for (fold, visit), rows in decided.groupby(["outer_fold", visit_ids(decided)]):
         if len(rows) > 1:
             first, second = np.transpose(list(combinations(range(len(rows)), 2)))
-            decisions, scores = rows["decision"].to_numpy(), centred[rows.index].to_numpy()
+            decisions = rows["decision"].to_numpy()
+            scores = centred[rows.index].to_numpy()
             visits.append(
                 {
                     "outer_fold": fold,

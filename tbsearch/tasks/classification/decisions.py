@@ -41,7 +41,8 @@ def with_decisions(
     if coverage := settings.conformal:
         low, high = (held_out.threshold(f"{r}:{coverage}") for r in ("sensitivity", "specificity"))
         # If the classes lie far apart, `low` exceeds `high`. Their midpoint then serves as both.
-        cuts[LOW], cuts[HIGH] = min(low, (low + high) / 2), max(high, (low + high) / 2)
+        cuts[LOW] = min(low, (low + high) / 2)
+        cuts[HIGH] = max(high, (low + high) / 2)
     calibration = None
     if settings.calibration == "platt":
         calibration = Calibration.fit(held_out.labels, held_out.as_applied, held_out.weights)
@@ -58,7 +59,9 @@ def _held_out_scores(
     model: SavedModel, scored: DevelopmentScores, settings: Settings
 ) -> tuple[dict[str, HeldOut], dict[str, TableModel]]:
     """Return the held-out scores of each kind, and the models of clinical columns behind them."""
-    rows, clinical, fit = scored.rows, scored.clinical, scored.cross_fit
+    rows = scored.rows
+    clinical = scored.clinical
+    fit = scored.cross_fit
     exams = rows.take(rows.first_clips)
     averaged = not settings.protocol.refit
     weights = model.sound_weights
@@ -71,7 +74,8 @@ def _held_out_scores(
         is_read = np.isin(rows.sounds, list(weights))
         rows = replace(rows, inner_fold=np.where(is_read, rows.inner_fold, -1))
     cough = HeldOut.of(rows, scored.scores, averaged, of_coughs)
-    held_out, tables = {"cough": cough, "audio": audio}, {}
+    held_out = {"cough": cough, "audio": audio}
+    tables = {}
     if len(clinical.columns):
         # Under a single hold-out, its training patients have no audio score. Theirs is imputed, so
         # that the fused model learns the clinical columns from as many as the clinical one does.

@@ -26,7 +26,8 @@ _CAUSES = {
 
 def flow_of(dataset: Dataset) -> Flow:
     """Return the flow of a dataset, all of whose patients are analysed."""
-    skipped, labels = dataset.skipped, dataset.visits["label"]
+    skipped = dataset.skipped
+    labels = dataset.visits["label"]
     causes = pd.Series(None, skipped.index, dtype=object)
     for cause, pattern in _CAUSES.items() if len(skipped) else ():
         causes = causes.mask(causes.isna() & skipped["cause"].str.contains(pattern), cause)

@@ -51,9 +51,15 @@ def evaluate_patients(
     dataset = cohort.dataset
     clinical = for_exams(cohort.clinical, dataset.exams.index)
     counts = counts_to_try(dataset)
-    by_exam, by_cough, by_count, by_sound, thresholds, weights = [], [], [], [], [], []
+    by_exam = []
+    by_cough = []
+    by_count = []
+    by_sound = []
+    thresholds = []
+    weights = []
     for test in tests:
-        model, tested = test.model, dataset.at(test.positions)
+        model = test.model
+        tested = dataset.at(test.positions)
         scores = model.scores(test.features, tested.sounds)
         by_exam.append(_exams(test, tested, scores, clinical))
         by_cough.append(_coughs(test, tested, scores))
@@ -124,7 +130,8 @@ def measure_patients(
 
 def _exams(test: FoldTest, tested: Dataset, coughs: Array, clinical: pd.DataFrame) -> pd.DataFrame:
     """Return the table of a fold's test exams, from each inner model's scores of their clips."""
-    model, kind = test.model, primary_score(test.model)
+    model = test.model
+    kind = primary_score(test.model)
     scores = score_exams(model, coughs, tested.exam_of_clip.to_numpy(), clinical, tested.sounds)
     exams = tested.exams.loc[scores.index]
     table = test.table(exams.filter(EXAM_COLUMNS), exams["label"], scores[kind], kind)
@@ -160,7 +167,8 @@ def _weighted_auc(
 ) -> tuple[Estimate | None, list[str]]:
     """Return the AUC weighted by pairs if test sets are sites or differ much, and any warning."""
     sizes = patients.groupby(["outer_fold", "label"])["patient"].nunique().unstack()
-    pairs, left_out = sizes.prod(axis=1), settings.folds.left_out
+    pairs = sizes.prod(axis=1)
+    left_out = settings.folds.left_out
     uneven = pairs.max() >= _UNEVEN * pairs.min()
     weighted = bootstrap.auc_within(patients, ["outer_fold"]) if uneven or left_out else None
     if not uneven:

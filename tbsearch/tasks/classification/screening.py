@@ -58,7 +58,8 @@ def screening_figures(
     who = verdicts.pop("")
     rules = dict.fromkeys([str(who.rule), settings.threshold])
     decided_by_rule = {rule: decided_at(patients, [t[rule] for t in thresholds]) for rule in rules}
-    risks, weights = patients["risk"].to_numpy(), exam_weights(patients)
+    risks = patients["risk"].to_numpy()
+    weights = exam_weights(patients)
     times_tested = weights.sum() / len(bootstrap.patients)
     return {
         "who": who,
@@ -83,7 +84,8 @@ def _verdict_rule(target: WhoSettings, thresholds: Thresholds, settings: Setting
         return settings.threshold
     if aimed_rule(settings.who) not in thresholds[0]:  # It was adapted to a referral rate alone.
         return settings.threshold
-    aimed, margin = aimed_rule(target), margin_rule(target)
+    aimed = aimed_rule(target)
+    margin = margin_rule(target)
     has_room = any(margin in own and own[margin] != own[aimed] for own in thresholds)
     return margin if has_room else aimed
 

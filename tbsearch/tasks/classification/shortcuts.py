@@ -39,7 +39,9 @@ def find_shortcuts(dataset: Dataset) -> list[Shortcut]:
         return []
     amounts, formats = (table.loc[labels.index] for table in _facts(dataset))
     amounts, formats = (table.loc[:, table.nunique() > 1] for table in (amounts, formats))
-    tests, y, found = 2 * amounts.shape[1] + formats.shape[1], labels.to_numpy(), []
+    tests = 2 * amounts.shape[1] + formats.shape[1]
+    y = labels.to_numpy()
+    found = []
     for name, values in amounts.items():
         # One class may also lie in the middle, as when its clips were all cut to one length.
         ranks = midranks(values.to_numpy()[None])[0]
@@ -63,7 +65,8 @@ def shortcut_warnings(shortcuts: list[Shortcut]) -> list[str]:
     strong = sorted((s for s in strong if s.auc >= _LEAST_AUC), key=lambda s: -s.auc)
     if not strong:
         return []
-    first, others = strong[0], ", ".join(f"{s.name} ({s.auc:.2f})" for s in strong[1:])
+    first = strong[0]
+    others = ", ".join(f"{s.name} ({s.auc:.2f})" for s in strong[1:])
     learnt = _LEARNT.get(first.name, "the recording device")
     if first.name.startswith(_LACK):
         learnt = "which kinds of sound a person gave"
@@ -101,7 +104,8 @@ def _facts(dataset: Dataset) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def _cross_validated_auc(columns: Array, labels: Array) -> float:
     columns = (columns - columns.mean(axis=0)) / columns.std(axis=0)
-    parts, scores = dealt_by_label(labels, _PARTS), np.zeros(len(labels))
+    parts = dealt_by_label(labels, _PARTS)
+    scores = np.zeros(len(labels))
     for part in range(_PARTS):
         model = ElasticNetLogistic().fit(columns[parts != part], labels[parts != part])
         scores[parts == part] = model.predict_proba(columns[parts == part])[:, 1]

@@ -181,7 +181,8 @@ def _clip_counts(summary: Summary) -> Table:
 
 def triage_table(metrics: Metrics, who: TriageVerdict) -> Table:
     """Return the table of figures at the WHO targets for a triage test."""
-    sensitivity, specificity = who.sensitivity.target, who.specificity.target
+    sensitivity = who.sensitivity.target
+    specificity = who.specificity.target
     names = {
         "sensitivity_at_target": f"Sensitivity at threshold=sensitivity:{sensitivity:g}",
         "specificity_at_target": f"Specificity at threshold=sensitivity:{sensitivity:g}",
@@ -208,7 +209,8 @@ def conformal_table(result: ConformalResult) -> Table:
 
 
 def _metrics(summary: Summary, rule: str) -> Table:
-    patients, coughs = summary.shown_metrics(rule), summary.cough_metrics
+    patients = summary.shown_metrics(rule)
+    coughs = summary.cough_metrics
     rows = [
         (metric_name(n), with_spread(patients[n]), bounds(patients[n]), with_spread(coughs[n]))
         for n in COMMON_METRICS

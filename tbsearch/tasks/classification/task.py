@@ -122,7 +122,8 @@ class Classification(Task):
         return evaluation.evaluate_patients(tests, winners, cohort, settings)
 
     def with_added_figures(self, run: Result, manifest: Path, settings: Settings) -> Summary:
-        summary, predictions = run.record, run.predictions
+        summary = run.record
+        predictions = run.predictions
         bootstrap = Bootstrap(predictions, settings.protocol.bootstrap, settings.seed)
         if settings.subgroups:
             # From the manifest's cells alone: the audio may be gone, and a column may be new.
@@ -147,7 +148,8 @@ class Classification(Task):
         return tables.classifier_tables(summary, rule)
 
     def methods(self, run: Result, thresholds: list[str]) -> list[str]:
-        config, sentences = run.folder.read_config(), []
+        config = run.folder.read_config()
+        sentences = []
         settings = config.parsed_settings
         how = ModelRecord.read(run.folder.model(0) / "model.json").aggregate
         sentences += _pooling_methods(run.cohort, "upper median" if how == "vote" else how)

@@ -31,7 +31,8 @@ def evaluate_frames(
     loud = frames[frames["audible"] == 1]
     if (loud.groupby("outer_fold")["label"].nunique() == 2).sum() == len(by_fold):
         parts["audible"] = loud, statistic
-    figures, folds = {"metrics": overall}, list[dict[str, Any]](by_fold)
+    figures = {"metrics": overall}
+    folds = list[dict[str, Any]](by_fold)
     for name, (table, measured) in parts.items():
         figures[f"{name}_metrics"], each = bootstrap.summarise(table, measured)
         folds = [fold | {name: own} for fold, own in zip(folds, each, strict=True)]
@@ -40,13 +41,16 @@ def evaluate_frames(
 
 def _score(test: FoldTest, dataset: MarkedDataset) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the tables of a fold's test frames, and of each recording's counts of events."""
-    rule, config = test.model.event_rule, test.model.candidate.features
+    rule = test.model.event_rule
+    config = test.model.candidate.features
     assert rule
-    clips, step = test.features(config), config.step
+    clips = test.features(config)
+    step = config.step
     framing = config.model_dump(include={"sample_rate", "window", "hop", "fft"})
     levels = test.features(FeatureConfig(kind="level", **framing))
     scores = unpack(test.model.scores(lambda _: clips).mean(axis=0), lengths_of(clips))
-    tables, counts = [], []
+    tables = []
+    counts = []
     for row, position, values, level in zip(
         test.rows.itertuples(), test.positions, scores, levels, strict=True
     ):

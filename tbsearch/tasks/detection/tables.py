@@ -6,7 +6,8 @@ from tbsearch.stats.metrics import COMMON_METRICS
 
 
 def detector_tables(summary: Summary) -> list[Table]:
-    frames, audible = summary.metrics, summary.audible_metrics
+    frames = summary.metrics
+    audible = summary.audible_metrics
     rows = [
         (metric_name(n), with_spread(frames[n]), bounds(frames[n]), with_spread(audible.get(n)))
         for n in COMMON_METRICS

@@ -131,9 +131,12 @@ class Detection(Task):
     def fit_decisions(
         self, model: SavedModel, scored: DevelopmentScores, settings: Settings
     ) -> SavedModel:
-        rows, clips, scores = scored.rows, scored.clips, scored.scores
+        rows = scored.rows
+        clips = scored.clips
+        scores = scored.scores
         assert isinstance(rows, MarkedRows)
-        step, lengths = model.candidate.features.step, lengths_of(clips)
+        step = model.candidate.features.step
+        lengths = lengths_of(clips)
         by_frame = DevelopmentRows(
             rows.examples(clips, step).targets,
             np.repeat(rows.patients, lengths),
