@@ -6,7 +6,8 @@ import librosa
 import numpy as np
 
 from benchmarks.harness import FROST, cohort, open_cohort, race
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.alterations import ORIGINAL, ClipVersion, Speed
+from tbsearch.features.config import FeatureConfig
 from tbsearch.features.filterbanks import filterbank
 
 SETS = [*product(["mel", "linear"], [80, 128, 180]), *product(["mfcc"], [13, 26, 39])]
@@ -17,7 +18,8 @@ def features(scratch):
     manifest = cohort(scratch, **FROST | {"coughs": 4})
     round_ = count()
     requests = [
-        (FeatureConfig(kind=k, size=n), Perturbation(s)) for (k, n), s in product(SETS, SPEEDS)
+        (FeatureConfig(kind=k, size=n), ORIGINAL if s == 1 else ClipVersion((Speed(s),)))
+        for (k, n), s in product(SETS, SPEEDS)
     ]
     files = sorted(manifest.parent.glob("*.wav"))
     _with_librosa(files[:1])  # Its first call compiles code.

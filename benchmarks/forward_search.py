@@ -10,7 +10,8 @@ from sklearn.model_selection import PredefinedSplit
 
 import tbsearch
 from benchmarks.harness import FROST, cohort, open_cohort, race
-from tbsearch.features.config import Augmentation, FeatureConfig, Perturbation
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import Augmentation, FeatureConfig
 from tbsearch.protocol.development import DevelopmentRows, DevelopmentView
 from tbsearch.search.execution.runtime import ray_session
 from tbsearch.search.training.inner_models import InnerModels
@@ -33,7 +34,7 @@ def sfs_logistic(scratch):
 
 def table(scratch):
     dataset, extractor = open_cohort(cohort(scratch, **FROST | {"coughs": 16}), scratch / "cache")
-    X = np.concatenate(extractor.features((FeatureConfig(pool="mean"), Perturbation())))[:1070]
+    X = np.concatenate(extractor.features((FeatureConfig(pool="mean"), ORIGINAL)))[:1070]
     rows = dataset.rows[:1070]
     return (
         (X - X.mean(0)) / X.std(0),
@@ -45,7 +46,7 @@ def table(scratch):
 def select(X, y, folds):
     """The work of a search's ten trials, as a worker does it."""
     view = DevelopmentView(
-        DevelopmentRows(y, np.arange(len(y)), folds), {Perturbation(): list(X[:, None])}
+        DevelopmentRows(y, np.arange(len(y)), folds), {ORIGINAL: list(X[:, None])}
     )
     model = ModelSpec("logistic", recipe=Recipe(scale="none"))
     for _ in range(10):

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from tbsearch.features.config import Perturbation
+from tbsearch.features.alterations import ORIGINAL
 from tbsearch.protocol.candidate import Candidate
 from tbsearch.protocol.development import DevelopmentView
 from tbsearch.protocol.selector import Selector
@@ -43,7 +43,7 @@ def search_fold(rows, features, candidates, seed, settings, clinical=None):
     return FoldOutcome(
         trials,
         rows,
-        lambda config: features(config, Perturbation()),
+        lambda config: features(config, ORIGINAL),
         pd.DataFrame() if clinical is None else clinical,
         lambda trial: Candidate.from_params(trial.params),
         weights.get,

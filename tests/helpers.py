@@ -14,7 +14,8 @@ from tbsearch.data.dataset import load_dataset
 from tbsearch.data.marks.marked_dataset import load_marked_dataset
 from tbsearch.data.synthetic import synthetic_manifest
 from tbsearch.data.tables.manifest import read_manifest
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import FeatureConfig
 from tbsearch.features.extraction import Extractor
 from trainables.examples import Examples
 
@@ -93,6 +94,4 @@ def command(*words, prefix=(), **options):
 def pooled_features(manifest):
     dataset = open_dataset(manifest)
     extractor = Extractor(dataset.clips, ArrayCache(Path("cache"), 1e9))
-    return dataset.rows, np.concatenate(
-        extractor.features((FeatureConfig(**POOLED), Perturbation()))
-    )
+    return dataset.rows, np.concatenate(extractor.features((FeatureConfig(**POOLED), ORIGINAL)))

@@ -8,7 +8,8 @@ import soundfile
 
 from tbsearch.analysis.explained_winner import ExplainedWinner, Explanation, show_frames
 from tbsearch.data.audio.decoding import Audio
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import FeatureConfig
 from tbsearch.features.frontends import compute
 from tbsearch.reporting.drawing import COLOURS, GREY, panels
 from trainables.catalogue import import_class, is_network
@@ -72,7 +73,7 @@ def idealised(winner: ExplainedWinner) -> Explanation:
             file = io.BytesIO()
             soundfile.write(file, 0.9 * clip / np.abs(clip).max(), rate, "PCM_16", format="WAV")
             files[f"{_CLASSES[label].lower()}.wav"] = file.getvalue()
-            images[label] = compute(Audio(clip[:, 0].copy(), rate), [(config, Perturbation())])[0]
+            images[label] = compute(Audio(clip[:, 0].copy(), rate), [(config, ORIGINAL)])[0]
 
     figure, axes = panels(3, 1, (4.6, 6.8))
     limits = {"vmin": np.min(images), "vmax": np.max(images), "cmap": "magma"}

@@ -31,7 +31,7 @@ from tbsearch.data.tables.ids import patient_key
 from tbsearch.data.tables.manifest import Manifest
 from tbsearch.data.tables.unnamed_levels import column_warnings, unread_sounds_warnings
 from tbsearch.errors import InputError, pluralize
-from tbsearch.features.config import Perturbation
+from tbsearch.features.alterations import ORIGINAL
 from tbsearch.features.extraction import Extractor
 from tbsearch.results.saved_model import SavedModel, embeddings_read
 from tbsearch.tasks.classification.scoring import (
@@ -253,7 +253,7 @@ def _scores(
     extractor = Extractor(dataset.clips, cache)
     exams = dataset.exam_of_clip.to_numpy()
     configs = {m.candidate.features: None for model in models for m in model.members}
-    extractor.prefetch([(config, Perturbation()) for config in configs])
+    extractor.prefetch([(config, ORIGINAL) for config in configs])
     sounds = dataset.sounds
     return [
         score_exams(model, model.scores(extractor.originals, sounds), exams, clinical, sounds)

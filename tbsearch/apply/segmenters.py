@@ -11,7 +11,8 @@ import numpy as np
 from tbsearch.data.audio.decoding import Audio
 from tbsearch.data.audio.energy import STEP_SECONDS, band_levels, loud_steps, runs
 from tbsearch.data.audio.stream import Resampled, stream
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import FeatureConfig
 from tbsearch.features.frontends import compute
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.stats.events import EventRule
@@ -118,7 +119,7 @@ def _frames(blocks: Iterable[Array], config: FeatureConfig) -> Iterator[tuple[Ar
     before = 0
 
     def features(samples: Array) -> Array:
-        return compute(Audio(samples, config.sample_rate), [(config, Perturbation())])[0]
+        return compute(Audio(samples, config.sample_rate), [(config, ORIGINAL)])[0]
 
     for block in blocks:
         held = np.concatenate([held, block])

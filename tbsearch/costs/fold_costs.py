@@ -129,7 +129,7 @@ class FoldCosts:
         training = training & self.rows.of_sound(candidate.sound)
         count = 0
         per_second = feature_shape(features)[0]
-        for change, positives_only in candidate.augment.copies():
+        for version, positives_only in candidate.augment.copies():
             copied = training & (self.rows.labels == 1) if positives_only else training
             seconds = self.seconds[copied]
             if recipe.per_patient:
@@ -142,7 +142,7 @@ class FoldCosts:
                 rate = per_second + 2.0
                 if features.kind != "embedding":  # An encoder has steps of its own.
                     rate = max(rate, 1 / features.step)
-                count += int(np.ceil(seconds / change.speed * rate + 1).sum())
+                count += int(np.ceil(seconds / version.speed * rate + 1).sum())
         return min(count, recipe.max_rows or count)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from tbsearch.costs.cost import FLOAT_BYTES, NODE_BYTES, Cost, Parts
 from tbsearch.data.audio.decoding import Audio
 from tbsearch.data.audio.measures import BANDS, frame_window
-from tbsearch.features.config import PRECOMPUTED, FeatureConfig, Perturbation
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import PRECOMPUTED, FeatureConfig
 from tbsearch.features.descriptors import pitch_periods
 from tbsearch.features.encoders.loading import require_layer
 from tbsearch.features.frontends import compute, without_pooling
@@ -28,7 +29,7 @@ def feature_shape(config: FeatureConfig) -> tuple[int, int]:
     if config.kind == PRECOMPUTED:
         return 1, config.size
     silence = Audio(np.zeros(config.sample_rate, np.float32), config.sample_rate)
-    rows, columns = compute(silence, [(config, Perturbation())])[0].shape
+    rows, columns = compute(silence, [(config, ORIGINAL)])[0].shape
     return rows, columns
 
 

@@ -22,7 +22,7 @@ from tbsearch.exporting.classifier import (
 )
 from tbsearch.exporting.members import input_rate
 from tbsearch.exporting.sample_inputs import Person
-from tbsearch.features.config import Perturbation
+from tbsearch.features.alterations import ORIGINAL
 from tbsearch.features.frontends import compute
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.tasks.classification.scoring import mean_scores, primary_score
@@ -77,7 +77,7 @@ def predicted_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> 
     """Return each person's score as `predict` gives it."""
     every = list({m.candidate.features: None for model in models for m in model.members})
     configs = [config for config in every if not config.source]
-    requests = [(config, Perturbation()) for config in configs]
+    requests = [(config, ORIGINAL) for config in configs]
     rate = input_rate(models)
     by_clip = [compute(Audio(clip, rate), requests) for person in people for clip in person.clips]
     features = dict(zip(configs, zip(*by_clip, strict=True), strict=True))

@@ -1,11 +1,11 @@
 """The `features.*` and `augment.*` keys of a space."""
 
-from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from tbsearch.config.settings import Section
+from tbsearch.features.alterations import ORIGINAL, ClipVersion, Noise, Shift, Speed
 
 Kind = Literal[
     "mel",
@@ -115,17 +115,6 @@ class FeatureConfig(Section):
         return self.hop / self.sample_rate
 
 
-@dataclass(frozen=True)
-class Perturbation:
-    """One altered copy of a waveform. The default is the original."""
-
-    speed: float = 1.0
-    shift: float = 0.0
-    noise: float = 0.0
-    draw: int = 0
-    """An index that tells apart copies which differ only in their random numbers."""
-
-
 class Augmentation(Section):
     """The `augment.*` keys: how training clips are altered and repeated."""
 
@@ -135,12 +124,15 @@ class Augmentation(Section):
     noise: float = Field(0.0, ge=0, le=1)
     upsample: PositiveInt = 1
 
-    def copies(self) -> list[tuple[Perturbation, bool]]:
+    def copies(self) -> list[tuple[ClipVersion, bool]]:
         """Return the versions of a clip to train on, and whether each is for positives only."""
         copies = []
         for repeat in range(self.upsample):
-            versions = [Perturbation(), *(Perturbation(speed) for speed in SPEEDS if self.speed)]
+            versions = [ORIGINAL]
+            if self.speed:
+                versions += [ClipVersion((Speed(factor),)) for factor in SPEEDS]
             if self.shift or self.noise:
-                versions.append(Perturbation(shift=self.shift, noise=self.noise, draw=repeat))
-            copies += [(version, repeat > 0) for version in versions]
+                versions.append(ClipVersion((Shift(self.shift), Noise(self.noise)), draw=repeat))
+            positives_only = repeat > 0
+            copies += [(version, positives_only) for version in versions]
         return copies

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,8 @@ from tbsearch.data.audio.clips import Clip
 from tbsearch.data.audio.decoding import Audio
 from tbsearch.data.audio.recordings import load_recording
 from tbsearch.data.cache import ArrayCache
-from tbsearch.features.config import PRECOMPUTED, FeatureConfig, Perturbation
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import PRECOMPUTED, FeatureConfig
 from tbsearch.features.encoders.loading import encoder_key, load_encoder, require_layer
 from tbsearch.features.frontends import Encoders, Request, compute_each
 from trainables.devices import torch_device
@@ -86,7 +87,7 @@ class Extractor:
 
     def originals(self, config: FeatureConfig, positions: Array | None = None) -> list[Array]:
         """Return the features of the unaltered clips: of all, or of those at `positions`."""
-        clips = self.features((config, Perturbation()))
+        clips = self.features((config, ORIGINAL))
         return clips if positions is None else [clips[position] for position in positions]
 
     def _key(self, index: int, name: str) -> str:
@@ -153,9 +154,9 @@ def _entries(
 
 def request_digest(request: Request) -> str:
     """Return the digest that identifies a feature set in the cache."""
-    config, change = request
+    config, version = request
     weights = require_layer(config).features_digest(config) if config.kind == "embedding" else None
-    return digest(_VERSION, config.identity(), asdict(change), weights)
+    return digest(_VERSION, config.identity(), version.identity(), weights)
 
 
 def _batches(clips: Sequence[Clip]) -> Iterator[list[Clip]]:

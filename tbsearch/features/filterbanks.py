@@ -1,10 +1,12 @@
 """Triangular filter banks of unit area (Frost 3.8), as sparse matrices.
 
-Each spectrum bin feeds two filters at most, so a dense product would be mostly zeros.
+Each spectrum bin feeds two filters at most, so a dense product would be mostly zeros. librosa
+gives the mel scales. It has no bank on a linear scale, so the triangles are drawn here.
 """
 
 from functools import lru_cache
 
+import librosa
 import numpy as np
 from scipy import fft, sparse
 
@@ -16,11 +18,7 @@ def band_edges(scale: str, count: int, sample_rate: int) -> Array:
     top = sample_rate / 2
     if scale == "linear":
         return np.linspace(0, top, count + 2)
-    if scale == "htk":
-        return np.asarray(700 * np.expm1(np.linspace(0, np.log1p(top / 700), count + 2)))
-    # Slaney's scale: 15 equal steps to 1 kHz, then 27 steps for each factor of 6.4.
-    mels = np.linspace(0, 15 + 27 * np.log(top / 1000) / np.log(6.4), count + 2)
-    return np.where(mels < 15, mels * 1000 / 15, 1000 * 6.4 ** ((mels - 15) / 27))
+    return np.asarray(librosa.mel_frequencies(count + 2, fmin=0, fmax=top, htk=scale == "htk"))
 
 
 @lru_cache(64)

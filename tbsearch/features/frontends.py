@@ -8,7 +8,8 @@ import numpy as np
 
 from tbsearch.data.audio.decoding import Audio
 from tbsearch.data.audio.energy import loudest_start
-from tbsearch.features.config import UNFRAMED_KINDS, FeatureConfig, Perturbation
+from tbsearch.features.alterations import ClipVersion
+from tbsearch.features.config import UNFRAMED_KINDS, FeatureConfig
 from tbsearch.features.descriptors import cepstral_peaks, deltas, moments, spectral_shape
 from tbsearch.features.encoders.interface import AudioEncoder
 from tbsearch.features.encoders.loading import encoder_key, load_encoder
@@ -17,7 +18,7 @@ from tbsearch.features.spectrum import Spectrum, decibels
 from tbsearch.features.waveform import preparation_key, prepare
 from trainables.examples import Array
 
-Request = tuple[FeatureConfig, Perturbation]
+Request = tuple[FeatureConfig, ClipVersion]
 """One feature set: how every clip is altered, and what is then computed of it."""
 Encoders = Mapping[tuple[str, bool], AudioEncoder]
 """By their `encoder_key`."""
@@ -37,9 +38,9 @@ def compute_each(
     is not among `encoders` is loaded here.
     """
     passes: dict[object, list[Request]] = {}
-    for config, change in requests:
+    for config, version in requests:
         if config.kind == "embedding":
-            passes.setdefault((encoder_pass(config), change), []).append((config, change))
+            passes.setdefault((encoder_pass(config), version), []).append((config, version))
     embedded: dict[Request, list[Array]] = {}
     for alike in passes.values():
         key = encoder_key(alike[0][0])
@@ -58,8 +59,8 @@ def _embed(
     encoder: AudioEncoder, clips: Sequence[Audio], requests: list[Request]
 ) -> dict[Request, list[Array]]:
     """Return each clip's steps, for requests that differ only in their layer and pooling."""
-    config, change = requests[0]
-    samples = [_loudest(prepare(audio, config, change), config.loudest) for audio in clips]
+    config, version = requests[0]
+    samples = [_loudest(prepare(audio, config, version), config.loudest) for audio in clips]
     rate = encoder.source_rate(config)
     if config.layer is None:
         return dict.fromkeys(requests, encoder.plain_outputs(samples, rate))
@@ -79,16 +80,16 @@ def _compute(
         return value
 
     results = []
-    for config, change in requests:
-        waveform = preparation_key(config), change
+    for config, version in requests:
+        waveform = preparation_key(config), version
         if config.kind == "embedding":
-            frames = embedded[config, change]
+            frames = embedded[config, version]
         elif config.kind in UNFRAMED_KINDS:
-            frames = _from_samples(once(waveform, prepare, audio, config, change), config)
+            frames = _from_samples(once(waveform, prepare, audio, config, version), config)
         else:
-            samples = once(waveform, prepare, audio, config, change)
+            samples = once(waveform, prepare, audio, config, version)
             spectrum = once((waveform, Spectrum.key(config)), Spectrum, samples, config)
-            frames = once((change, without_pooling(config)), _from_spectrum, spectrum, config)
+            frames = once((version, without_pooling(config)), _from_spectrum, spectrum, config)
         results.append(pool(frames, config).astype(np.float32, copy=False))
     return results
 

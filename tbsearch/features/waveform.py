@@ -6,18 +6,16 @@ import soxr
 from tbsearch.data.audio.decoding import Audio
 from tbsearch.data.audio.energy import coughs_only
 from tbsearch.data.audio.recordings import sound_digest
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.alterations import ClipVersion
+from tbsearch.features.config import FeatureConfig
 from trainables.examples import Array
 
-_NOISE_SNR_DB = (0.25, 0.9)
-"""The range of signal-to-noise ratios of added noise (Haritaoglu III-E)."""
 
-
-def prepare(audio: Audio, config: FeatureConfig, change: Perturbation) -> Array:
-    """Return a clip's samples resampled and cut as `config` asks, and altered by `change`."""
+def prepare(audio: Audio, config: FeatureConfig, version: ClipVersion) -> Array:
+    """Return a clip's samples resampled and cut as `config` asks, and altered as in `version`."""
     samples = audio.samples
     # Playing a clip faster is the same as pretending that it was sampled faster.
-    source_rate = audio.sample_rate * change.speed
+    source_rate = audio.sample_rate * version.speed
     if source_rate != config.sample_rate:
         samples = soxr.resample(samples, source_rate, config.sample_rate)
     if not len(samples):
@@ -29,13 +27,11 @@ def prepare(audio: Audio, config: FeatureConfig, change: Perturbation) -> Array:
         samples = np.pad(samples[:length], (0, max(length - len(samples), 0)))
     if config.normalise == "peak":
         samples = samples / max(np.abs(samples).max(), np.float32(1e-6))
-    if change.shift or change.noise:
+    if version.alterations:
         # Seeded by the clip's samples, so that its noise does not depend on other clips.
-        rng = np.random.default_rng([int(sound_digest(audio.samples), 16), change.draw])
-        samples = np.roll(samples, round(rng.uniform(-change.shift, change.shift) * len(samples)))
-        if rng.random() < change.noise:
-            level = np.sqrt(np.mean(samples**2)) / 10 ** (rng.uniform(*_NOISE_SNR_DB) / 20)
-            samples = samples + rng.normal(0, level, len(samples)).astype(np.float32)
+        rng = np.random.default_rng([int(sound_digest(audio.samples), 16), version.draw])
+        for alteration in version.alterations:
+            samples = alteration.apply(samples, rng)
     return samples
 
 

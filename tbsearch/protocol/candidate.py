@@ -58,7 +58,7 @@ class Candidate:
 
     def requests(self) -> list[Request]:
         """Return the feature sets that training reads."""
-        return list(dict.fromkeys((self.features, change) for change, _ in self.augment.copies()))
+        return list(dict.fromkeys((self.features, version) for version, _ in self.augment.copies()))
 
 
 def feature_source(params: Params) -> str:

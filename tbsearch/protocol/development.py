@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tbsearch.features.config import Augmentation, Perturbation
+from tbsearch.features.alterations import ORIGINAL, ClipVersion
+from tbsearch.features.config import Augmentation
 from trainables.examples import Array, Clips, Examples
 
 
@@ -80,7 +81,7 @@ class DevelopmentView:
     """A fold's development rows, with the features of each altered version of their clips."""
 
     rows: DevelopmentRows
-    versions: Mapping[Perturbation, Clips]
+    versions: Mapping[ClipVersion, Clips]
     step: float = 0.0
     """The seconds between frames."""
     sound: str | None = None
@@ -91,8 +92,8 @@ class DevelopmentView:
         rest = (self.rows.inner_fold != inner) & self.rows.of_sound(self.sound)
         positive = rest & (self.rows.labels == 1)
         original, *copies = (
-            self._examples(change).take(np.flatnonzero(positive if positives_only else rest))
-            for change, positives_only in augment.copies()
+            self._examples(version).take(np.flatnonzero(positive if positives_only else rest))
+            for version, positives_only in augment.copies()
         )
         if not copies:
             return original
@@ -101,14 +102,14 @@ class DevelopmentView:
 
     def held_out(self, inner: int) -> Examples:
         """Return an inner fold's held-out examples, of every kind of sound and never augmented."""
-        return self._examples(Perturbation()).take(self.rows.held_out(inner))
+        return self._examples(ORIGINAL).take(self.rows.held_out(inner))
 
     def heard(self, inner: int) -> Array:
         """Return whether the candidate reads each of an inner fold's held-out examples."""
         return np.asarray(self.rows.of_sound(self.sound)[self.rows.held_out(inner)])
 
-    def _examples(self, change: Perturbation) -> Examples:
-        return self.rows.examples(self.versions[change], self.step * change.speed)
+    def _examples(self, version: ClipVersion) -> Examples:
+        return self.rows.examples(self.versions[version], self.step * version.speed)
 
 
 def is_of_sound(sounds: Array | None, sound: str | None, clips: int) -> Array:

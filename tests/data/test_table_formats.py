@@ -14,7 +14,8 @@ from tbsearch.config.settings import DataSettings
 from tbsearch.data.audio import decoding as audio
 from tbsearch.data.tables import table_formats
 from tbsearch.data.tables.manifest_columns import inherit_column_names
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import FeatureConfig
 from tbsearch.features.frontends import compute
 from tbsearch.spaces.configuration import configure
 from tbsearch.tasks.classification.shortcuts import find_shortcuts, shortcut_warnings
@@ -179,7 +180,7 @@ def test_a_tone_is_the_same_in_every_kind_of_file(form, subtype, rate, channels)
     soundfile.write("a.dat", np.column_stack([tone] * channels), rate, subtype, format=form)
     decoded = audio.decode(Path("a.dat").read_bytes())
     assert (decoded.sample_rate, decoded.channels, len(decoded.samples)) == (rate, channels, rate)
-    request = FeatureConfig(sample_rate=16000, size=20), Perturbation()
+    request = FeatureConfig(sample_rate=16000, size=20), ORIGINAL
     plain = audio.Audio(soxr.resample(tone, rate, 16000).astype(np.float32), 16000)
     ours, theirs = (compute(sound, [request])[0][15] for sound in (decoded, plain))
     assert ours.argmax() == theirs.argmax() and ours.max() == pytest.approx(theirs.max(), abs=0.5)

@@ -14,7 +14,7 @@ from tbsearch.apply import segmenters
 from tbsearch.cli.main import main
 from tbsearch.data.audio import decoders
 from tbsearch.data.audio import decoding as audio
-from tbsearch.features.config import Perturbation
+from tbsearch.features.alterations import ORIGINAL
 from tbsearch.features.frontends import compute
 from tbsearch.results.saved_model import SavedModel
 from tbsearch.stats.events import event_counts
@@ -115,7 +115,7 @@ def test_a_long_recording_read_in_blocks_scores_as_if_whole(run, recordings, mon
     soundfile.write("long.wav", np.column_stack([soxr.resample(sounds, 16000, 22050)] * 2), 22050)
     model = SavedModel.load(run.folder.model(0))
     (features,) = compute(
-        audio.decode(Path("long.wav").read_bytes()), [(model.candidate.features, Perturbation())]
+        audio.decode(Path("long.wav").read_bytes()), [(model.candidate.features, ORIGINAL)]
     )
     monkeypatch.setattr(segmenters, "_BLOCK_FRAMES", 512)
     monkeypatch.setattr(decoders, "_BLOCK", 50_000)

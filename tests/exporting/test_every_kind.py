@@ -9,7 +9,8 @@ from tbsearch.costs.exportable import export_obstacle
 from tbsearch.costs.front_ends import front_end_parts
 from tbsearch.data.audio.decoding import Audio
 from tbsearch.exporting import frontends as graphs
-from tbsearch.features.config import PRECOMPUTED, FeatureConfig, Kind, Perturbation, Pool
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import PRECOMPUTED, FeatureConfig, Kind, Pool
 from tbsearch.features.frontends import compute
 from tbsearch.protocol.candidate import Candidate
 from tests.exporting.helpers import RATE, as_function, sound
@@ -20,7 +21,7 @@ COMMON = {"sample_rate": RATE, "window": 400, "hop": 160, "size": 24, "encoder":
 
 
 def computed(config):
-    return compute(Audio(sound(0.4), RATE), [(config, Perturbation())])[0]
+    return compute(Audio(sound(0.4), RATE), [(config, ORIGINAL)])[0]
 
 
 def exported(config):

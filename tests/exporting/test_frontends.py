@@ -10,7 +10,8 @@ from tbsearch.exporting import frontends
 from tbsearch.exporting.energy import coughs_only, loudest
 from tbsearch.exporting.fourier import power_spectrum
 from tbsearch.exporting.waveform import resample
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import FeatureConfig
 from tbsearch.features.frontends import compute
 from tbsearch.features.pooling import STATISTICS
 from tests.exporting.helpers import RATE, as_function, sound
@@ -35,7 +36,7 @@ def test_features_are_those_of_training(keys):
     clips = [sound(seconds) for seconds in (0.005, 0.06, 0.5, 2.01)]
     clips += [np.pad(clips[2], 3000), *([sound(30.05)] if keys.get("layer") else [])]
     for clip in clips:
-        (expected,) = compute(Audio(clip, RATE), [(config, Perturbation())])
+        (expected,) = compute(Audio(clip, RATE), [(config, ORIGINAL)])
         np.testing.assert_allclose(exported(clip), expected, atol=5e-3, rtol=1e-3)
 
 

@@ -19,7 +19,8 @@ from tbsearch.config.settings import ResourceSettings
 from tbsearch.data.audio.decoding import Audio
 from tbsearch.data.cache import ArrayCache
 from tbsearch.exporting import frontends
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import FeatureConfig
 from tbsearch.features.encoders import yamnet, yamnet_weights
 from tbsearch.features.encoders.interface import padded
 from tbsearch.features.encoders.loading import load_encoder, require_layer
@@ -36,7 +37,7 @@ SAMPLES = np.random.default_rng(0).normal(0, 0.1, 40000).astype(np.float32)
 def embed(samples, encoder, rate=16000, **keys):
     config = FeatureConfig(kind="embedding", encoder=str(encoder), sample_rate=rate, **keys)
     require_layer(config)
-    return compute(Audio(samples, rate), [(config, Perturbation())])[0]
+    return compute(Audio(samples, rate), [(config, ORIGINAL)])[0]
 
 
 def test_yamnet_equals_the_published_graph_without_its_rounding():
@@ -89,7 +90,7 @@ def test_all_layers_come_from_one_pass(monkeypatch):
     monkeypatch.setattr(yamnet.Yamnet, "layers_of", lambda *a: calls.append(1) or forward(*a))
     keys = {"kind": "embedding", "encoder": "yamnet", "sample_rate": 16000}
     requests = [
-        (FeatureConfig(**keys, layer=n, pool=p), Perturbation())
+        (FeatureConfig(**keys, layer=n, pool=p), ORIGINAL)
         for n in (3, 14, -1)
         for p in ("mean", "std")
     ]
@@ -238,7 +239,7 @@ def test_a_clusters_workers_embed_with_a_file_that_only_the_driver_has(cluster, 
     file = save_onnx("own.onnx", [1600])
     request = (
         FeatureConfig(kind="embedding", encoder=str(file), sample_rate=16000, layer=1),
-        Perturbation(),
+        ORIGINAL,
     )
     clips = open_dataset(cohort).clips[:5]
     here = Extractor(clips, ArrayCache(Path("here"), 1e9)).features(request)

@@ -4,19 +4,19 @@ import pytest
 from scipy import stats
 
 from tbsearch.data.audio.decoding import Audio
+from tbsearch.features.alterations import ORIGINAL, ClipVersion, Noise, Shift, Speed
 from tbsearch.features.columns import agreement, describe_columns
-from tbsearch.features.config import Augmentation, FeatureConfig, Perturbation
+from tbsearch.features.config import Augmentation, FeatureConfig
 from tbsearch.features.frontends import compute
 
 RATE = 16000
 NOISE = np.random.default_rng(0).normal(0, 0.1, 9000).astype(np.float32)
 STFT = {"n_fft": 512, "hop_length": 256}
-AS_IT_IS = Perturbation()
 
 
-def features(samples=NOISE, change=AS_IT_IS, **keys):
+def features(samples=NOISE, version=ORIGINAL, **keys):
     config = FeatureConfig(**{"sample_rate": RATE, "window": 512, "hop": 256, **keys})
-    return compute(Audio(samples, RATE), [(config, change)])[0]
+    return compute(Audio(samples, RATE), [(config, version)])[0]
 
 
 def decibels(power):
@@ -89,30 +89,30 @@ def test_frame_counts_are_those_of_ellis_table_5_1(hop, frames):
 @pytest.mark.parametrize("length", [1, 100, 4000])
 def test_silence_and_tiny_clips_give_finite_features(kind, length):
     silence = np.zeros(length, np.float32)
-    change = Perturbation(speed=1.1, shift=0.5, noise=1)
-    values = features(silence, change, kind=kind, size=13, moments=True, coughs_only=True)
+    version = ClipVersion((Speed(1.1), Shift(0.5), Noise(1)))
+    values = features(silence, version, kind=kind, size=13, moments=True, coughs_only=True)
     assert len(values) and np.isfinite(values).all()
 
 
 @pytest.mark.parametrize("speed", [0.9, 1.1])
 def test_speed_changes_pitch_and_length_together(speed):
-    changed = features(tone(1000), Perturbation(speed), kind="waveform")[:, 0]
+    changed = features(tone(1000), ClipVersion((Speed(speed),)), kind="waveform")[:, 0]
     assert len(changed) == pytest.approx(8000 / speed, abs=1)
     assert np.abs(np.fft.rfft(changed, RATE)).argmax() == 1000 * speed
 
 
 def test_shift_rotates_and_noise_has_the_papers_level():
-    shifted = features(change=Perturbation(shift=0.5), kind="waveform")[:, 0]
+    shifted = features(version=ClipVersion((Shift(0.5),)), kind="waveform")[:, 0]
     assert not np.array_equal(shifted, NOISE) and np.array_equal(np.sort(shifted), np.sort(NOISE))
-    added = features(change=Perturbation(noise=1), kind="waveform")[:, 0] - NOISE
+    added = features(version=ClipVersion((Noise(1),)), kind="waveform")[:, 0] - NOISE
     assert 0.1 < 20 * np.log10(NOISE.std() / added.std()) < 1.05
 
 
 def test_upsampling_gives_haritaoglus_sets():
     copies = Augmentation(upsample=4, shift=0.5, noise=0.5).copies()
-    assert [change.shift > 0 for change, only in copies if not only] == [False, True]
-    assert sum(change == AS_IT_IS for change, _ in copies) == 4
-    assert len({change for change, _ in copies if change.shift}) == 4
+    assert [len(version.alterations) for version, only in copies if not only] == [0, 2]
+    assert sum(version == ORIGINAL for version, _ in copies) == 4
+    assert len({version for version, _ in copies if version.alterations}) == 4
 
 
 def test_the_loudest_window_is_kept():

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from tbsearch.data.audio.decoding import Audio
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import FeatureConfig
 from tbsearch.features.frontends import compute
 from tbsearch.features.pooling import STATISTICS, pool
 
@@ -48,15 +49,14 @@ def test_cepstral_peaks_find_a_voices_pitch_and_none_in_noise():
     noise = np.random.default_rng(0).normal(0, 0.01, 8000)
     voice = signal.sawtooth(2 * np.pi * 125 * np.arange(8000) / 8000) + noise
     (voiced,), (noisy,) = (
-        compute(Audio(s.astype(np.float32), 8000), [(config, Perturbation())])[0]
-        for s in (voice, noise)
+        compute(Audio(s.astype(np.float32), 8000), [(config, ORIGINAL)])[0] for s in (voice, noise)
     )
     assert np.exp(voiced[-1]) == pytest.approx(125, rel=0.05) and voiced[-2] > 2 * noisy[-2]
 
 
 def test_peak_normalisation_makes_features_independent_of_gain():
     samples = np.random.default_rng(0).normal(0, 0.1, 4000).astype(np.float32)
-    request = FeatureConfig(sample_rate=8000, normalise="peak", size=8), Perturbation()
+    request = FeatureConfig(sample_rate=8000, normalise="peak", size=8), ORIGINAL
     loud, quiet, silent = (
         compute(Audio(gain * samples, 8000), [request])[0] for gain in (1, 0.01, 0)
     )

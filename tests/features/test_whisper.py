@@ -11,7 +11,8 @@ import transformers as hf
 from tbsearch.costs.front_ends import front_end_parts
 from tbsearch.data.audio.decoding import Audio
 from tbsearch.exporting import frontends
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import FeatureConfig
 from tbsearch.features.encoders.loading import load_encoder
 from tbsearch.features.frontends import compute, compute_each
 from tests.exporting.helpers import as_function, sound
@@ -28,7 +29,7 @@ def config_of(encoder, **keys):
 
 
 def embed(samples, config):
-    return compute(Audio(samples, config.sample_rate), [(config, Perturbation())])[0]
+    return compute(Audio(samples, config.sample_rate), [(config, ORIGINAL)])[0]
 
 
 def test_every_layer_is_that_of_transformers_with_as_many_positions_as_steps(base):
@@ -49,7 +50,7 @@ def test_every_layer_is_that_of_transformers_with_as_many_positions_as_steps(bas
 def test_a_clips_features_do_not_depend_on_its_batch(base):
     seconds = [0.001, 0.1, 0.5, 0.5, 0.33, 3, 11, 0.2]
     clips = [Audio(sound(s, n, 16000) * 0.1**n, 16000) for n, s in enumerate(seconds)]
-    requests = [(config_of(base), Perturbation())]
+    requests = [(config_of(base), ORIGINAL)]
     for clip, (together,) in zip(clips, compute_each(clips, requests), strict=True):
         np.testing.assert_allclose(together, compute(clip, requests)[0], atol=1e-4)
         assert len(together) == pytest.approx(50 * len(clip.samples) / 16000, abs=1)

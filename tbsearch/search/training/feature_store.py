@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tbsearch.features.config import Perturbation
+from tbsearch.features.alterations import ClipVersion
 from tbsearch.features.extraction import Extractor
 from tbsearch.features.frontends import Request
 from tbsearch.protocol.candidate import Candidate
@@ -31,7 +31,7 @@ class ViewHandle:
     rows: Reference[DevelopmentRows]
     order: Reference[Array]
     """The indices that put the shards' clips, taken one after another, into manifest order."""
-    shards: dict[Perturbation, list[Reference[tuple[Array, Array]]]]
+    shards: dict[ClipVersion, list[Reference[tuple[Array, Array]]]]
     step: float
     sound: str | None = None
 
@@ -39,9 +39,9 @@ class ViewHandle:
         """Fetch the shards, and return the development view."""
         order = self.order.get().tolist()
         versions = {}
-        for change, references in self.shards.items():
+        for version, references in self.shards.items():
             clips = [clip for shard in references for clip in unpack(*shard.get())]
-            versions[change] = [clips[index] for index in order]
+            versions[version] = [clips[index] for index in order]
         return DevelopmentView(self.rows.get(), versions, self.step, self.sound)
 
 

@@ -13,7 +13,8 @@ from tbsearch.config.settings import Settings
 from tbsearch.data.cache import ArrayCache
 from tbsearch.data.dataset import Dataset
 from tbsearch.errors import InputError
-from tbsearch.features.config import Augmentation, Perturbation
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import Augmentation
 from tbsearch.features.extraction import Extractor, request_digest
 from tbsearch.features.sample_rate import common_rate
 from tbsearch.protocol.candidate import Candidate, Params
@@ -183,7 +184,7 @@ class CorpusPretrainer:
         pretrained = self._as_pretrained(candidate)
         return digest(
             architecture(pretrained),
-            request_digest((pretrained.features, Perturbation())),
+            request_digest((pretrained.features, ORIGINAL)),
             pretrained.model.recipe.model_dump(),
             self.published.digest(pretrained),
             source_code(pretrained.model.name),

@@ -10,7 +10,8 @@ import transformers as hf
 from safetensors.numpy import load_file
 
 from tbsearch.data.audio.decoding import Audio
-from tbsearch.features.config import FeatureConfig, Perturbation
+from tbsearch.features.alterations import ORIGINAL
+from tbsearch.features.config import FeatureConfig
 from tbsearch.features.frontends import compute
 from tbsearch.protocol.candidate import Candidate
 from tbsearch.search.training.published import PublishedWeights
@@ -28,7 +29,7 @@ SAMPLES = np.random.default_rng(0).normal(0.01, 0.1, 16000).astype(np.float32)
 
 def features(samples, **keys):
     config = FeatureConfig(sample_rate=16000, **keys)
-    return compute(Audio(samples, 16000), [(config, Perturbation())])[0]
+    return compute(Audio(samples, 16000), [(config, ORIGINAL)])[0]
 
 
 def embedding(name, source, clip, **params):
