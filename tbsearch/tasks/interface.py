@@ -33,8 +33,9 @@ class Cohort:
     dataset: Dataset
     splits: list[Fold]
     clinical: pd.DataFrame
+    """The values of `clinical.columns`, with a row for each visit."""
     subgroups: pd.DataFrame
-    """Both have a row for each visit."""
+    """The columns that `subgroups` names, with a row for each visit."""
 
     @property
     def described(self) -> pd.DataFrame:
@@ -44,7 +45,7 @@ class Cohort:
 
 @dataclass(frozen=True)
 class DevelopmentScores:
-    """What a winner makes of its fold's development set, from which its decisions are fitted."""
+    """A winner's scores of its fold's development set, on which its thresholds are fitted."""
 
     rows: DevelopmentRows
     clips: Clips
@@ -75,10 +76,10 @@ class FoldTest:
         `levels` has the column `patient`, and any `visit` and `device`.
         """
         columns = {**levels, "label": labels, "score": scores}
-        table = pd.DataFrame(
-            {"outer_fold": self.fold, **{k: np.asarray(v) for k, v in columns.items()}}
-        )
-        return table.assign(decision=(table["score"] >= self.model.thresholds[kind]).astype(int))
+        arrays = {name: np.asarray(values) for name, values in columns.items()}
+        table = pd.DataFrame({"outer_fold": self.fold, **arrays})
+        is_positive = table["score"] >= self.model.thresholds[kind]
+        return table.assign(decision=is_positive.astype(int))
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class Wording:
     scored: str
     """What gets a score."""
     tested: str
-    """What the model has not seen."""
+    """What the test set consists of, such as patients or recordings."""
     positive: str
     """How a patient with label 1 is described."""
     positive_in_methods: str
@@ -138,11 +139,11 @@ class Task(ABC):
 
     @abstractmethod
     def shortcuts(self, dataset: Dataset) -> list[Shortcut]:
-        """Return how well things other than the sound tell the labels."""
+        """Return how well things other than the sound, such as a clip's length, predict labels."""
 
     @abstractmethod
     def split_warnings(self, cohort: Cohort, settings: Settings) -> list[str]:
-        """Return what the folds are too small for."""
+        """Return warnings about the folds, such as too few positives for a threshold's target."""
 
     # Labels.
 

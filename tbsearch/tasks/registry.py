@@ -27,6 +27,8 @@ def task_of_cells(cells: Cells, options: DataSettings) -> Task:
     """
     if "events" not in cells.table or not any(cells.table["events"]):
         return TASKS["classification"]
-    labels = cells.manifest(None, False, options).rows
-    diagnoses = any(map(has_marks, set(labels["events"][labels["label"] == 0])))
-    return TASKS["classification" if diagnoses else "detection"]
+    rows = cells.manifest(None, False, options).rows
+    files_of_negatives = set(rows["events"][rows["label"] == 0])
+    if any(has_marks(file) for file in files_of_negatives):
+        return TASKS["classification"]
+    return TASKS["detection"]

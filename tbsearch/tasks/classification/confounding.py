@@ -23,8 +23,9 @@ from tbsearch.tasks.classification.groups import by_group
 from trainables.examples import Array
 
 _EXPLAINED_ALONE = 0.5
+"""Warn if the site alone reaches this share of the model's AUC above 0.5."""
 _LOST_WITHIN = 0.25
-"""Shares of the AUC's excess over chance: reached by site alone, and lost within sites."""
+"""Warn if this share of the model's AUC above 0.5 is lost when comparing within sites."""
 
 
 def site_results(
@@ -39,7 +40,7 @@ def site_results(
 def device_results(
     decided: pd.DataFrame, dataset: Dataset, splits: list[Fold], bootstrap: Bootstrap
 ) -> DeviceResults:
-    """Measure the same for devices, and how far those of one visit agree."""
+    """Measure how much of the AUC the device explains, and how far one visit's devices agree."""
     return DeviceResults(
         **dict(_confounding("device", decided, dataset, splits, bootstrap)),
         devices=_largest("device", decided, bootstrap),
@@ -53,15 +54,22 @@ def label_association(dataset: Dataset, level: str) -> float:
     return association(exams[level], exams["label"], exams["patient"])
 
 
-def confounding_warning(level: str, found: Confounding, auc: float, balanced: bool) -> str | None:
+def confounding_warning(
+    level: str, confounding: Confounding, auc: float, balanced: bool
+) -> str | None:
     """Return a warning if the site or device may explain much of the model's AUC, or else None."""
-    alone = found.alone
-    within = found.within
+    alone = confounding.alone
+    within = confounding.within
     excess = auc - 0.5
     explains = alone.mean - 0.5 >= _EXPLAINED_ALONE * excess
     falls = within is None or auc - within.mean >= _LOST_WITHIN * excess
-    # Stratified splits copy chance differences between sites into every test set.
-    if found.p_value >= SIGNIFICANT or not (falls or (explains and not balanced)):
+    # Stratified splits copy chance differences between sites into every test set, so the labels
+    # must differ between sites by more than chance.
+    if confounding.p_value >= SIGNIFICANT:
+        return None
+    # A balanced model has been kept from learning the site, so only a fall within sites counts.
+    is_suspect = falls or (explains and not balanced)
+    if not is_suspect:
         return None
     inside = (
         f"Within {level}s it is {within.mean:.3f}" if within else f"No {level} has both classes"
@@ -80,16 +88,23 @@ def confounding_warning(level: str, found: Confounding, auc: float, balanced: bo
 def _confounding(
     level: str, decided: pd.DataFrame, dataset: Dataset, splits: list[Fold], bootstrap: Bootstrap
 ) -> Confounding:
+    """Return the AUC of the site or device alone, and the model's AUC within each.
+
+    Alone, a test patient's score is the prevalence at their site among development patients.
+    """
     guesses = []
     for number, rows in decided.groupby("outer_fold"):
-        known = dataset.at(splits[number].development_positions(dataset)).exams
-        positive = known["weight"] * known["label"]
-        prevalence = positive.groupby(known[level]).sum() / known.groupby(level)["weight"].sum()
-        overall = positive.sum() / known["weight"].sum()
-        guesses.append(rows.assign(score=rows[level].map(prevalence).fillna(overall).round(12)))
-    alone = bootstrap.summarise(pd.concat(guesses), at_thresholds([0.5] * len(splits)))[0]["auc"]
+        development = dataset.at(splits[number].development_positions(dataset)).exams
+        weights = development["weight"]
+        positive_weights = weights * development["label"]
+        groups = development[level]
+        prevalence = positive_weights.groupby(groups).sum() / weights.groupby(groups).sum()
+        overall_prevalence = positive_weights.sum() / weights.sum()
+        scores = rows[level].map(prevalence).fillna(overall_prevalence)
+        guesses.append(rows.assign(score=scores.round(12)))  # Equal prevalences must tie.
+    metrics, _ = bootstrap.summarise(pd.concat(guesses), at_thresholds([0.5] * len(splits)))
     return Confounding(
-        alone=alone,
+        alone=metrics["auc"],
         p_value=label_association(dataset, level),
         within=bootstrap.auc_within(decided, ["outer_fold", level]),
     )
@@ -97,10 +112,10 @@ def _confounding(
 
 def _largest(level: str, decided: pd.DataFrame, bootstrap: Bootstrap) -> list[GroupResult]:
     groups = sorted(by_group(decided, decided[level], bootstrap), key=lambda group: -group.patients)
-    return [_with_how_well_told(level, group, decided) for group in groups[:MOST_GROUPS]]
+    return [_with_site_aucs(level, group, decided) for group in groups[:MOST_GROUPS]]
 
 
-def _with_how_well_told(level: str, group: GroupResult, decided: pd.DataFrame) -> GroupResult:
+def _with_site_aucs(level: str, group: GroupResult, decided: pd.DataFrame) -> GroupResult:
     """Add how well the score tells this site or device from the others, within each label."""
     aucs = {}
     for label, name in enumerate(("site_auc_among_negatives", "site_auc_among_positives")):
@@ -144,8 +159,9 @@ def _agreement(decided: pd.DataFrame, bootstrap: Bootstrap) -> DeviceAgreement |
     # Fisher's intraclass correlation is Pearson's over all pairs, each taken in both orders.
     mean, square, product = table[["mean", "square", "product"]].mean()
     variance = square - mean**2
+    overall, _ = bootstrap.summarise(table.assign(outer_fold=0), statistic)
     return DeviceAgreement(
         visits=table["id"].nunique(),
-        same_decision=bootstrap.summarise(table.assign(outer_fold=0), statistic)[0]["same"],
+        same_decision=overall["same"],
         correlation=(product - mean**2) / variance if variance > 1e-18 else None,
     )

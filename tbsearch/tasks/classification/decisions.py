@@ -21,7 +21,7 @@ def fit_patient_decisions(
 ) -> SavedModel:
     """Return the classifier with its thresholds, its fusion and its calibration."""
     held_out, tables = _held_out_scores(model, scored, settings)
-    thresholds = {name: each.threshold(settings.threshold) for name, each in held_out.items()}
+    thresholds = {kind: scores.threshold(settings.threshold) for kind, scores in held_out.items()}
 
     model = replace(model, thresholds=thresholds, tables=tables)
     return with_decisions(model, held_out[primary_score(model)], settings)
@@ -39,16 +39,20 @@ def with_decisions(
         "target": held_out.threshold(f"sensitivity:{settings.who.sensitivity}"),
     }
     if coverage := settings.conformal:
-        low, high = (held_out.threshold(f"{r}:{coverage}") for r in ("sensitivity", "specificity"))
+        low = held_out.threshold(f"sensitivity:{coverage}")
+        high = held_out.threshold(f"specificity:{coverage}")
         # If the classes lie far apart, `low` exceeds `high`. Their midpoint then serves as both.
-        cuts[LOW] = min(low, (low + high) / 2)
-        cuts[HIGH] = max(high, (low + high) / 2)
+        midpoint = (low + high) / 2
+        cuts[LOW] = min(low, midpoint)
+        cuts[HIGH] = max(high, midpoint)
     calibration = None
     if settings.calibration == "platt":
         calibration = Calibration.fit(held_out.labels, held_out.as_applied, held_out.weights)
         if prevalence:
-            own = np.average(held_out.labels, weights=held_out.weights)
-            intercept = calibration.intercept + float(logit(prevalence) - logit(own))
+            held_out_prevalence = np.average(held_out.labels, weights=held_out.weights)
+            intercept = calibration.intercept + float(
+                logit(prevalence) - logit(held_out_prevalence)
+            )
             calibration = replace(calibration, intercept=intercept)
         cuts = {name: float(calibration(np.array(cut))) for name, cut in cuts.items()}
     thresholds = model.thresholds | cuts
@@ -61,26 +65,31 @@ def _held_out_scores(
     """Return the held-out scores of each kind, and the models of clinical columns behind them."""
     rows = scored.rows
     clinical = scored.clinical
-    fit = scored.cross_fit
+    cross_fit = scored.cross_fit
     exams = rows.take(rows.first_clips)
     averaged = not settings.protocol.refit
     weights = model.sound_weights
     pooled = exam_scores(scored.scores, rows.exam_numbers, model.aggregate, rows.sounds, weights)
 
-    of_coughs = (fit.scores, fit.parts) if fit else None
-    of_exams = (fit.exam_scores, fit.parts[rows.first_clips]) if fit else None
-    audio = HeldOut.of(exams, pooled, averaged, of_exams, are_exams=True)
-    if rows.sounds is not None:  # A clip that no member reads says nothing of a clip's threshold.
+    cross_fitted_clips = None
+    cross_fitted_exams = None
+    if cross_fit:
+        cross_fitted_clips = cross_fit.scores, cross_fit.parts
+        cross_fitted_exams = cross_fit.exam_scores, cross_fit.parts[rows.first_clips]
+    audio = HeldOut.of(exams, pooled, averaged, cross_fitted_exams, are_exams=True)
+    if rows.sounds is not None:
+        # Clips of a kind that no member reads have no score, so the clips' threshold ignores them.
         is_read = np.isin(rows.sounds, list(weights))
         rows = replace(rows, inner_fold=np.where(is_read, rows.inner_fold, -1))
-    cough = HeldOut.of(rows, scored.scores, averaged, of_coughs)
+    cough = HeldOut.of(rows, scored.scores, averaged, cross_fitted_clips)
     held_out = {"cough": cough, "audio": audio}
     tables = {}
     if len(clinical.columns):
         # Under a single hold-out, its training patients have no audio score. Theirs is imputed, so
         # that the fused model learns the clinical columns from as many as the clinical one does.
-        known = np.full(len(clinical), np.nan)
-        known[exams.inner_fold >= 0] = audio.as_applied
-        for name, table in (("clinical", clinical), ("fused", clinical.assign(**{AUDIO: known}))):
-            tables[name], held_out[name] = fit_held_out(table, exams)
+        audio_scores = np.full(len(clinical), np.nan)
+        audio_scores[exams.inner_fold >= 0] = audio.as_applied
+        with_audio = clinical.assign(**{AUDIO: audio_scores})
+        tables["clinical"], held_out["clinical"] = fit_held_out(clinical, exams)
+        tables["fused"], held_out["fused"] = fit_held_out(with_audio, exams)
     return held_out, tables

@@ -21,7 +21,10 @@ _CAUSES = {
     "unreadable or missing audio": r"does not exist|cannot be|is empty|holds |is outside",
     "another fault": "",
 }
-"""The causes in `skipped.csv` name files and patients, which the report must not."""
+"""Each kind of cause, and a pattern for its messages in `skipped.csv`. The first match counts.
+
+The report gives these kinds, because the messages themselves name files and patients.
+"""
 
 
 def flow_of(dataset: Dataset) -> Flow:
@@ -29,8 +32,10 @@ def flow_of(dataset: Dataset) -> Flow:
     skipped = dataset.skipped
     labels = dataset.visits["label"]
     causes = pd.Series(None, skipped.index, dtype=object)
-    for cause, pattern in _CAUSES.items() if len(skipped) else ():
-        causes = causes.mask(causes.isna() & skipped["cause"].str.contains(pattern), cause)
+    if len(skipped):
+        for cause, pattern in _CAUSES.items():
+            matches = skipped["cause"].str.contains(pattern)
+            causes = causes.mask(causes.isna() & matches, cause)
     lost = set(skipped.get("patient", ())) - {"", *dataset.patients.index}
     return Flow(
         rows=len(dataset.rows) + len(skipped),
@@ -50,7 +55,7 @@ def characteristics(dataset: Dataset, columns: pd.DataFrame) -> list[Characteris
     labels = dataset.visits["label"]
     clips = dataset.exam_of_clip.value_counts()
     clips = clips.groupby(visits_of(clips.index)).mean().astype(str)
-    name = f"clips {'a visit' if 'visit' in dataset.levels else 'a person'}"
+    name = "clips a visit" if "visit" in dataset.levels else "clips a person"
     if "device" in dataset.levels:
         name += ", on one device"
     rows = [_number(name, clips[labels.index], labels)]
@@ -69,11 +74,14 @@ def characteristics(dataset: Dataset, columns: pd.DataFrame) -> list[Characteris
 
 
 def _number(name: str, cells: pd.Series, labels: pd.Series) -> Characteristic:
-    by_label = [cells[(labels == label) & (cells != "")] for label in (0, 1)]
-    quartiles = [
-        np.percentile(as_numbers(filled), [25, 50, 75]).tolist()
-        if patients_of(filled.index).nunique() >= FEWEST_IN_A_CATEGORY
-        else None
-        for filled in by_label
-    ]
-    return Characteristic(column=name, counts=list(map(len, by_label)), quartiles=quartiles)
+    """Describe a numeric column by its quartiles among negatives and among positives."""
+    counts = []
+    quartiles = []
+    for label in (0, 1):
+        filled = cells[(labels == label) & (cells != "")]
+        counts.append(len(filled))
+        if patients_of(filled.index).nunique() >= FEWEST_IN_A_CATEGORY:
+            quartiles.append(np.percentile(as_numbers(filled), [25, 50, 75]).tolist())
+        else:  # The quartiles of so few patients would give their values away.
+            quartiles.append(None)
+    return Characteristic(column=name, counts=counts, quartiles=quartiles)

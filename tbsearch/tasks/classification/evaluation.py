@@ -69,20 +69,28 @@ def evaluate_patients(
             exams = tested.exam_of_clip.to_numpy()
             by_sound.append(scores_by_sound(model, scores, exams, tested.sounds))
             weights.append(model.sound_weights)
-    decided, coughs = (pd.concat(each, ignore_index=True) for each in (by_exam, by_cough))
+    decided = pd.concat(by_exam, ignore_index=True)
+    coughs = pd.concat(by_cough, ignore_index=True)
     bootstrap = Bootstrap(decided, settings.protocol.bootstrap, settings.seed)
     measured = measure_patients(decided, thresholds, cohort, bootstrap, settings)
 
-    statistic = at_thresholds([own["cough"] for own in thresholds])
+    statistic = at_thresholds([of_fold["cough"] for of_fold in thresholds])
     cough_overall, cough_by_fold = bootstrap.summarise(coughs, statistic)
     by_clips, enough = clip_count_results(by_count, dataset)
     weighted, warnings = _weighted_auc(decided, bootstrap, settings)
-    figures: dict[str, object] = {"cough_metrics": cough_overall, "weighted_auc": weighted}
-    figures |= {"by_clips": by_clips, "clips_to_record": enough}
+    figures: dict[str, object] = {
+        "cough_metrics": cough_overall,
+        "weighted_auc": weighted,
+        "by_clips": by_clips,
+        "clips_to_record": enough,
+    }
     if by_sound:
         figures["sounds"] = sound_results(decided, by_sound, weights, bootstrap)
         warnings += sound_warnings(dataset, by_sound)
-    folds = [own | {"cough": c} for own, c in zip(measured.folds, cough_by_fold, strict=True)]
+    folds = [
+        patient_metrics | {"cough": cough_metrics}
+        for patient_metrics, cough_metrics in zip(measured.folds, cough_by_fold, strict=True)
+    ]
     warnings = measured.warnings + warnings
     return Evaluation(measured.figures | figures, folds, measured.predictions, coughs, warnings)
 
@@ -96,25 +104,32 @@ def measure_patients(
 ) -> Evaluation:
     """Return the fields of `Figures` for a table of predictions that also has `risk`."""
     dataset = cohort.dataset
-    own, target = ([each[kind] for each in thresholds] for kind in (settings.threshold, "target"))
-    overall, by_fold = bootstrap.summarise(decided, triage_statistic(own, target, settings.who))
+    default_thresholds = [of_fold[settings.threshold] for of_fold in thresholds]
+    target_thresholds = [of_fold["target"] for of_fold in thresholds]
+    statistic = triage_statistic(default_thresholds, target_thresholds, settings.who)
+    overall, by_fold = bootstrap.summarise(decided, statistic)
     confounders: dict[str, Confounding] = {}
     if "site" in dataset.rows:
         confounders["site"] = site_results(decided, dataset, cohort.splits, bootstrap)
     if "device" in dataset.levels:
         confounders["device"] = device_results(decided, dataset, cohort.splits, bootstrap)
     negatives = by_kind_of_negative(decided, dataset.visits, bootstrap)
-    warnings = [worse_than_chance(overall["auc"])] if overall["auc"].ci[1] < 0.5 else []
-    for level, found in confounders.items():
+    warnings = []
+    if overall["auc"].ci[1] < 0.5:
+        warnings.append(worse_than_chance(overall["auc"]))
+    for level, confounding in confounders.items():
         balanced = settings.protocol.balance == level
-        if warning := confounding_warning(level, found, overall["auc"].mean, balanced):
+        if warning := confounding_warning(level, confounding, overall["auc"].mean, balanced):
             warnings.append(warning)
 
     fused = "fused_score" in decided
-    figures = screening_figures(decided, thresholds, bootstrap, settings) | {
+    figures = screening_figures(decided, thresholds, bootstrap, settings)
+    conformal = None
+    if settings.conformal:
+        conformal = conformal_result(decided, settings.conformal, bootstrap)
+    figures |= {
         "metrics": overall,
-        "conformal": settings.conformal
-        and conformal_result(decided, settings.conformal, bootstrap),
+        "conformal": conformal,
         "fusion": _fusion(decided, thresholds, bootstrap) if fused else None,
         **confounders,
         "negatives": negatives,
@@ -151,13 +166,14 @@ def _coughs(test: FoldTest, tested: Dataset, coughs: Array) -> pd.DataFrame:
 
 
 def _fusion(patients: pd.DataFrame, thresholds: Thresholds, bootstrap: Bootstrap) -> FusionResults:
-    tables = {
-        n: patients.assign(score=patients[f"{n}_score"]) for n in ("audio", "clinical", "fused")
-    }
+    """Measure the audio, the clinical columns and their fusion, each at its thresholds."""
+    tables = {}
     results = {}
-    for name, table in tables.items():
-        metrics, each = bootstrap.summarise(table, at_thresholds([own[name] for own in thresholds]))
-        results[name] = FusionResult(metrics=metrics, folds=each)
+    for kind in ("audio", "clinical", "fused"):
+        tables[kind] = patients.assign(score=patients[f"{kind}_score"])
+        statistic = at_thresholds([of_fold[kind] for of_fold in thresholds])
+        metrics, by_fold = bootstrap.summarise(tables[kind], statistic)
+        results[kind] = FusionResult(metrics=metrics, folds=by_fold)
     added = bootstrap.auc_difference(tables["fused"], tables["clinical"])
     return FusionResults(**results, added_auc=added)
 
@@ -165,7 +181,11 @@ def _fusion(patients: pd.DataFrame, thresholds: Thresholds, bootstrap: Bootstrap
 def _weighted_auc(
     patients: pd.DataFrame, bootstrap: Bootstrap, settings: Settings
 ) -> tuple[Estimate | None, list[str]]:
-    """Return the AUC weighted by pairs if test sets are sites or differ much, and any warning."""
+    """Return the AUC with each fold weighted by its pairs of a positive and a negative patient.
+
+    It is None unless the test sets are whole sites or devices, or differ much in size. In the
+    latter case, a warning is returned with it.
+    """
     sizes = patients.groupby(["outer_fold", "label"])["patient"].nunique().unstack()
     pairs = sizes.prod(axis=1)
     left_out = settings.folds.left_out

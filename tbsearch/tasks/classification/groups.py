@@ -28,8 +28,8 @@ def read_subgroups(
 
     The columns of devices and kinds of sound are passed over, as those always get their figures.
     """
-    of_clips = {column_name(options.levels.get(level, "")) for level in ("device", "sound")}
-    columns = [name for name in columns if column_name(name) not in of_clips]
+    clip_columns = {column_name(options.levels.get(level, "")) for level in ("device", "sound")}
+    columns = [name for name in columns if column_name(name) not in clip_columns]
     table = read_clinical(dataset, columns, "subgroups", decimal=options.decimal).table
     refuse_identifiers(table, "subgroups")
     for name, cells in table.items():
@@ -52,9 +52,11 @@ def _as_groups(cells: pd.Series) -> pd.Series:
     """Return each cell's group: categories as they are, and numbers in thirds."""
     if is_numeric(cells) and cells[cells != ""].nunique() > _MOST_NUMBERS_AS_GROUPS:
         numbers = pd.Series(as_numbers(cells), cells.index)
-        thirds = numbers.groupby(np.searchsorted(numbers.quantile([1 / 3, 2 / 3]), numbers))
-        ranges = thirds.transform("min"), thirds.transform("max")
-        names = ["{:g} to {:g}".format(*ends) for ends in zip(*ranges, strict=True)]
+        tertiles = numbers.quantile([1 / 3, 2 / 3])
+        thirds = numbers.groupby(np.searchsorted(tertiles, numbers))
+        lowest = thirds.transform("min")
+        highest = thirds.transform("max")
+        names = [f"{low:g} to {high:g}" for low, high in zip(lowest, highest, strict=True)]
         cells = pd.Series(names, cells.index).where(numbers.notna(), "")
     else:
         cells = with_rare_pooled(cells)
@@ -62,21 +64,26 @@ def _as_groups(cells: pd.Series) -> pd.Series:
 
 
 def by_group(decided: pd.DataFrame, groups: pd.Series, bootstrap: Bootstrap) -> list[GroupResult]:
-    """Return each group's size, AUC, sensitivity and specificity. `groups` has each row's."""
+    """Return each group's size, AUC, sensitivity and specificity.
+
+    `groups` names the group of each row of `decided`.
+    """
     results = []
     for name, rows in decided.groupby(groups):
         labels = rows.groupby("patient")["label"].max()
         rates = _rates(rows)
+        specificity = rates.get(0)
+        sensitivity = rates.get(1)
         results.append(
             GroupResult(
                 group=name,
                 patients=len(labels),
                 positive=int(labels.sum()),
                 auc=bootstrap.auc_within(rows, ["outer_fold"]),
-                sensitivity=rates[1].mean if 1 in rates else None,
-                specificity=rates[0].mean if 0 in rates else None,
-                sensitivity_ci=rates[1].ci if 1 in rates else None,
-                specificity_ci=rates[0].ci if 0 in rates else None,
+                sensitivity=sensitivity.mean if sensitivity else None,
+                specificity=specificity.mean if specificity else None,
+                sensitivity_ci=sensitivity.ci if sensitivity else None,
+                specificity_ci=specificity.ci if specificity else None,
             )
         )
     return sorted(results, key=lambda result: _natural_order(result.group))
@@ -130,4 +137,6 @@ def _rates(decided: pd.DataFrame) -> dict[int, Estimate]:
 
 
 def _natural_order(name: str) -> tuple[bool, float, str]:
-    return name == MISSING, parse_number(name.partition(" ")[0]) or 0.0, name
+    """Sort groups by the number that starts their name, then by name, with the missing last."""
+    first_word = name.partition(" ")[0]
+    return name == MISSING, parse_number(first_word) or 0.0, name

@@ -71,15 +71,21 @@ def rate_text(value: float | None, ci: list[float] | None) -> str:
     return with_interval(Estimate(mean=value, ci=ci)) if ci else figure(value)
 
 
-def _confounding(level: str, found: Confounding, groups: list[GroupResult]) -> Iterator[Table]:
+def _confounding(
+    level: str, confounding: Confounding, groups: list[GroupResult]
+) -> Iterator[Table]:
     note = (
-        f"{level.capitalize()} alone gives AUC {with_interval(found.alone)}. Comparing patients of "
-        f"one {level} only, the model gives {with_interval(found.within)}."
+        f"{level.capitalize()} alone gives AUC {with_interval(confounding.alone)}. "
+        f"Comparing patients of one {level} only, the model gives {with_interval(confounding.within)}."
     )
     yield replace(group_table(f"{level}s", level, groups), note=note)
     rows = [
-        (g.group, figure(g.site_auc_among_negatives), figure(g.site_auc_among_positives))
-        for g in groups
+        (
+            group.group,
+            figure(group.site_auc_among_negatives),
+            figure(group.site_auc_among_positives),
+        )
+        for group in groups
     ]
     if any(group.site_auc_among_negatives is not None for group in groups):
         header = [level.capitalize(), "AUC among negatives", "AUC among positives"]
@@ -126,7 +132,8 @@ def _sounds(results: list[SoundResult]) -> Table:
 
 def _negatives(results: list[NegativeResult]) -> Table:
     rows = [
-        (r.kind, r.patients, with_interval(r.auc), with_interval(r.specificity)) for r in results
+        (result.kind, result.patients, with_interval(result.auc), with_interval(result.specificity))
+        for result in results
     ]
     header = ["Negatives", "Patients", "Test AUC (95% interval)", "Specificity"]
     note = "Each AUC is of all positives against these negatives alone."

@@ -41,16 +41,19 @@ def score_exams(
 ) -> pd.DataFrame:
     """Return each exam's `audio` score and, with fusion, its `clinical` and `fused` ones.
 
-    `coughs` are each inner model's scores of the clips, whose ids of `exams` and kinds of `sounds`
-    are given. `clinical` has a row for each exam.
+    `coughs` is inner models x clips of scores. `exams` has each clip's exam id, and `sounds` its
+    kind of sound. `clinical` has a row for each exam.
     """
-    names, numbers = np.unique(exams, return_inverse=True)
-    audio = exam_scores(coughs, numbers, model.aggregate, sounds, model.sound_weights).mean(axis=0)
-    scores = pd.DataFrame({"audio": audio}, names)
-    for name, table in model.tables.items():
-        scores[name] = table.predict(clinical.loc[names].assign(**{AUDIO: audio}))
+    ids, exam_numbers = np.unique(exams, return_inverse=True)
+    audio = exam_scores(coughs, exam_numbers, model.aggregate, sounds, model.sound_weights).mean(
+        axis=0
+    )
+    scores = pd.DataFrame({"audio": audio}, ids)
+    for kind, table_model in model.tables.items():
+        scores[kind] = table_model.predict(clinical.loc[ids].assign(**{AUDIO: audio}))
     if model.calibration:
-        scores[primary_score(model)] = model.calibration(scores[primary_score(model)].to_numpy())
+        primary = primary_score(model)
+        scores[primary] = model.calibration(scores[primary].to_numpy())
     return scores
 
 

@@ -40,27 +40,37 @@ def risks_of(model: SavedModel, scores: Array) -> Array:
     """
     if model.calibration:
         return scores
-    if not (held_out := model.held_out):
+    held_out = model.held_out
+    if not held_out:
         return np.full(len(scores), np.nan)
-    return Calibration.fit(held_out.labels, held_out.as_applied, held_out.weights)(scores)
+    calibration = Calibration.fit(held_out.labels, held_out.as_applied, held_out.weights)
+    return calibration(scores)
 
 
 def screening_figures(
     patients: pd.DataFrame, thresholds: Thresholds, bootstrap: Bootstrap, settings: Settings
 ) -> dict[str, Any]:
-    """Return those fields of `Figures`. `patients` has the columns of predictions, and `risk`."""
+    """Return the WHO verdicts, yields, calibration and decision curve, as fields of `Figures`.
+
+    `patients` has the columns of a predictions file, and `risk`.
+    """
     verdicts = {}
     for name, target in {"": settings.who, **TIERS_2025}.items():
         rule = _verdict_rule(target, thresholds, settings)
         if rule in thresholds[0]:
-            decided = decided_at(patients, [own[rule] for own in thresholds])
+            decided = decided_at(patients, [of_fold[rule] for of_fold in thresholds])
             verdicts[name] = who_verdict(decided, target, rule)
     who = verdicts.pop("")
     rules = dict.fromkeys([str(who.rule), settings.threshold])
-    decided_by_rule = {rule: decided_at(patients, [t[rule] for t in thresholds]) for rule in rules}
+    decided_by_rule = {
+        rule: decided_at(patients, [of_fold[rule] for of_fold in thresholds]) for rule in rules
+    }
     risks = patients["risk"].to_numpy()
     weights = exam_weights(patients)
     times_tested = weights.sum() / len(bootstrap.patients)
+    curve = []
+    if not np.isnan(risks).any():
+        curve = decision_curve(patients["label"].to_numpy(), risks, weights)
     return {
         "who": who,
         "who_tiers": verdicts,
@@ -68,26 +78,28 @@ def screening_figures(
         "calibration": calibration_line(
             *labels_and_scores(patients), times_tested * bootstrap.inflation**2, weights
         ),
-        "decision_curve": []
-        if np.isnan(risks).any()
-        else decision_curve(patients["label"].to_numpy(), risks, weights),
+        "decision_curve": curve,
     }
 
 
 def _verdict_rule(target: WhoSettings, thresholds: Thresholds, settings: Settings) -> str:
     """Return the rule at whose threshold a target is judged. Only development patients decide.
 
-    A threshold that aims at just the target's sensitivity could never show it. So that is used only
-    where no threshold reached both rates. A user's own higher aim comes first.
+    A target is met only if the whole interval lies above it. A threshold that aims at exactly the
+    target's sensitivity can hardly achieve that, so one with a margin is preferred. That exists
+    where development patients reached both rates. A user's rule that aims higher beats both.
     """
     if target.sensitivity == settings.who.sensitivity and aims_higher(settings.threshold, target):
         return settings.threshold
-    if aimed_rule(settings.who) not in thresholds[0]:  # It was adapted to a referral rate alone.
+    if aimed_rule(settings.who) not in thresholds[0]:
+        # The model was adapted to a referral rate, and has no other threshold.
         return settings.threshold
     aimed = aimed_rule(target)
     margin = margin_rule(target)
-    has_room = any(margin in own and own[margin] != own[aimed] for own in thresholds)
-    return margin if has_room else aimed
+    has_margin = any(
+        margin in of_fold and of_fold[margin] != of_fold[aimed] for of_fold in thresholds
+    )
+    return margin if has_margin else aimed
 
 
 def decided_at(patients: pd.DataFrame, thresholds: Sequence[float]) -> pd.DataFrame:
@@ -103,9 +115,12 @@ def yields(
     negatives, positives = bootstrap.counts
     results = []
     for rule, table in decided.items():
-        own = table["label"].groupby(visit_ids(table)).first().mean()
+        study_prevalence = table["label"].groupby(visit_ids(table)).first().mean()
         right = right_rates(table)
         rates = right[0], right[1]
-        for share in [own, prevalence] if prevalence else [own]:
+        prevalences = [study_prevalence]
+        if prevalence:
+            prevalences.append(prevalence)
+        for share in prevalences:
             results.append(screening_yield(rule, rates, (negatives, positives), share))
     return results

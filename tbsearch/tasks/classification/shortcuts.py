@@ -37,32 +37,40 @@ def find_shortcuts(dataset: Dataset) -> list[Shortcut]:
     labels = one_exam_each(dataset.exams[dataset.exams["label"] >= 0])["label"]
     if labels.nunique() < 2:
         return []
-    amounts, formats = (table.loc[labels.index] for table in _facts(dataset))
-    amounts, formats = (table.loc[:, table.nunique() > 1] for table in (amounts, formats))
-    tests = 2 * amounts.shape[1] + formats.shape[1]
+    amounts, formats = _facts(dataset)
+    amounts = _varying_columns(amounts.loc[labels.index])
+    formats = _varying_columns(formats.loc[labels.index])
+    # Each amount gets two tests, and each format one. The p-values are corrected by Bonferroni.
+    test_count = 2 * amounts.shape[1] + formats.shape[1]
     y = labels.to_numpy()
-    found = []
+    shortcuts = []
     for name, values in amounts.items():
-        # One class may also lie in the middle, as when its clips were all cut to one length.
         ranks = midranks(values.to_numpy()[None])[0]
-        strength, p_value = max(rank_sum_test(y, v) for v in (ranks, np.abs(ranks - ranks.mean())))
-        found.append(Shortcut(name=name, auc=strength, p_value=min(p_value * tests, 1)))
+        # One class may also lie in the middle, as when its clips were all cut to one length.
+        distances_from_middle = np.abs(ranks - ranks.mean())
+        strength, p_value = max(rank_sum_test(y, ranks), rank_sum_test(y, distances_from_middle))
+        shortcuts.append(Shortcut(name=name, auc=strength, p_value=min(p_value * test_count, 1)))
     for name, values in formats.items():
-        strength = float(auc(y, labels.groupby(values).transform("mean").to_numpy()))
-        p_value = min(association(values, labels) * tests, 1)
-        found.append(Shortcut(name=name, auc=strength, p_value=p_value))
-    if len(found) > 1 and labels.value_counts().min() >= _PARTS:
-        columns = pd.get_dummies(amounts.rank().join(formats), columns=list(formats)).to_numpy(
-            float
-        )
-        found.append(Shortcut(name=_TOGETHER, auc=_cross_validated_auc(columns, y), p_value=None))
-    return found
+        prevalence_by_format = labels.groupby(values).transform("mean")
+        strength = float(auc(y, prevalence_by_format.to_numpy()))
+        p_value = min(association(values, labels) * test_count, 1)
+        shortcuts.append(Shortcut(name=name, auc=strength, p_value=p_value))
+    if len(shortcuts) > 1 and labels.value_counts().min() >= _PARTS:
+        columns = pd.get_dummies(amounts.rank().join(formats), columns=list(formats))
+        strength = _cross_validated_auc(columns.to_numpy(float), y)
+        shortcuts.append(Shortcut(name=_TOGETHER, auc=strength, p_value=None))
+    return shortcuts
+
+
+def _varying_columns(table: pd.DataFrame) -> pd.DataFrame:
+    return table.loc[:, table.nunique() > 1]
 
 
 def shortcut_warnings(shortcuts: list[Shortcut]) -> list[str]:
     """Return one warning for all shortcuts that tell the label beyond chance, if any does."""
-    strong = [s for s in shortcuts if s.p_value is not None and s.p_value < SIGNIFICANT]
-    strong = sorted((s for s in strong if s.auc >= _LEAST_AUC), key=lambda s: -s.auc)
+    significant = [s for s in shortcuts if s.p_value is not None and s.p_value < SIGNIFICANT]
+    strong = [shortcut for shortcut in significant if shortcut.auc >= _LEAST_AUC]
+    strong.sort(key=lambda shortcut: -shortcut.auc)
     if not strong:
         return []
     first = strong[0]
@@ -78,15 +86,20 @@ def shortcut_warnings(shortcuts: list[Shortcut]) -> list[str]:
 
 
 def _facts(dataset: Dataset) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return each exam's amounts, as medians over its clips, and its formats and kinds of sound."""
+    """Return two tables with a row for each exam: its amounts and its formats.
+
+    Amounts are numbers, such as the median length of its clips. Formats are categories, such as
+    the file type, or whether a kind of sound is lacking.
+    """
     measures = dataset.measures
-    tops = np.array([top for _, top in BANDS.values()])
+    band_tops = np.array([top for _, top in BANDS.values()])
+    is_filled = measures[list(BANDS)] > _EMPTY_BAND_DB
     amounts = pd.DataFrame(
         {
             "clip length": measures["log_seconds"].round(4),
             "share of silence": 1 - measures["active"],
             "peak level": measures["peak_db"].round(1),
-            "bandwidth": np.where(measures[list(BANDS)] > _EMPTY_BAND_DB, tops, 0).max(axis=1),
+            "bandwidth": np.where(is_filled, band_tops, 0).max(axis=1),
         }
     ).groupby(level=0)
     formats = pd.DataFrame(
@@ -94,8 +107,9 @@ def _facts(dataset: Dataset) -> tuple[pd.DataFrame, pd.DataFrame]:
         measures.index,
         ["sample rate", "number of channels", "file type"],
     ).astype(str)
-    varied = formats.loc[:, formats.nunique() > 1].groupby(level=0)
-    formats = varied.agg(lambda own: " and ".join(sorted(set(own)))).reindex(amounts.size().index)
+    formats_by_exam = _varying_columns(formats).groupby(level=0)
+    formats = formats_by_exam.agg(lambda values: " and ".join(sorted(set(values))))
+    formats = formats.reindex(amounts.size().index)
     if dataset.sounds is not None:
         lacks = pd.crosstab(measures.index, dataset.sounds) == 0
         formats = formats.join(lacks.add_prefix(_LACK))

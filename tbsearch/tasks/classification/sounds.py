@@ -18,9 +18,9 @@ def scores_by_sound(model: SavedModel, coughs: Array, exams: Array, sounds: Arra
     """Return exams x the model's kinds of sound: that kind's score, or NaN if it is lacking."""
     table = pd.DataFrame(index=sorted(set(exams)))
     for sound in sorted(set(model.sound_weights) & set(sounds)):
-        heard = sounds == sound
-        scores = exam_scores(coughs[:, heard], exams[heard], model.aggregate, None, {})
-        table[sound] = pd.Series(scores.mean(axis=0), sorted(set(exams[heard])))
+        is_of_kind = sounds == sound
+        scores = exam_scores(coughs[:, is_of_kind], exams[is_of_kind], model.aggregate, None, {})
+        table[sound] = pd.Series(scores.mean(axis=0), sorted(set(exams[is_of_kind])))
     return table
 
 
@@ -32,12 +32,15 @@ def sound_results(
 ) -> list[SoundResult]:
     """Return the figures of each kind, heaviest first, from each fold's `scores_by_sound`."""
     table = decided.filter(["outer_fold", *EXAM_COLUMNS, "label"])
-    places = pd.MultiIndex.from_arrays([table["outer_fold"], exam_ids(table)])
-    scores = pd.concat(by_fold, keys=range(len(by_fold))).reindex(places).set_axis(table.index)
+    folds_and_exams = pd.MultiIndex.from_arrays([table["outer_fold"], exam_ids(table)])
+    # `scores` and `shares` have the rows of `table`, and a column for each kind of sound.
+    scores = pd.concat(by_fold, keys=range(len(by_fold)))
+    scores = scores.reindex(folds_and_exams).set_axis(table.index)
     shares = pd.DataFrame(weights).reindex(table["outer_fold"], columns=scores.columns)
     shares = shares.set_axis(table.index).where(scores.notna())
 
     def combined(kinds: pd.Index) -> pd.DataFrame:
+        """Return the table with the scores that these kinds give together."""
         mean = (scores * shares)[kinds].sum(axis=1) / shares[kinds].sum(axis=1)
         return table.assign(score=mean.fillna(NEUTRAL))
 
@@ -45,7 +48,8 @@ def sound_results(
     for sound in scores:
         alone = table.assign(score=scores[sound]).dropna()
         lost = None
-        if len(others := scores.columns.drop(sound)):
+        others = scores.columns.drop(sound)
+        if len(others):
             lost = bootstrap.auc_difference(combined(scores.columns), combined(others))
         results.append(
             SoundResult(
@@ -60,7 +64,10 @@ def sound_results(
 
 
 def _auc_alone(table: pd.DataFrame, bootstrap: Bootstrap) -> Estimate | None:
-    """Return a kind's AUC. Its models are its own, and so is the dependence between its folds."""
+    """Return the AUC of one kind of sound.
+
+    A new `Bootstrap` estimates from these scores how much the folds depend on each other.
+    """
     table = table[table.groupby("outer_fold")["label"].transform("nunique") == 2]
     if table.empty:
         return None
@@ -86,7 +93,9 @@ def sound_warnings(dataset: Dataset, by_fold: list[pd.DataFrame]) -> list[str]:
             f"Every kind of sound that the winner reads is lacking for {patients(unscored)}. They "
             f"count with the audio score {NEUTRAL}, where predict would give them none."
         )
-    if unread := sorted(set(dataset.rows[SOUND]) - {sound for table in by_fold for sound in table}):
+    read = {sound for table in by_fold for sound in table.columns}
+    unread = sorted(set(dataset.rows[SOUND]) - read)
+    if unread:
         warnings.append(
             f"No winner reads {' or '.join(unread)}: the space or the budget leaves it out, no "
             "trial of it was completed, or too few patients of a class have it."

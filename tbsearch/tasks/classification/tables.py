@@ -26,8 +26,10 @@ from tbsearch.tasks.classification.level_tables import group_table, level_tables
 
 
 def classifier_tables(summary: Summary, rule: str) -> list[Table]:
-    by_clips = [_clip_counts(summary)] if summary.by_clips else []
-    return [_metrics(summary, rule), *_patient_tables(summary, rule), *by_clips]
+    tables = [_metrics(summary, rule), *_patient_tables(summary, rule)]
+    if summary.by_clips:
+        tables.append(_clip_counts(summary))
+    return tables
 
 
 def validation_tables(summary: PredictionSummary) -> list[Table]:
@@ -71,7 +73,8 @@ def _tiers(verdicts: dict[str, TriageVerdict]) -> Table:
         (
             name,
             f"{who.sensitivity.target:.0%} and {who.specificity.target:.0%}",
-            *(rate_text(rate.value, rate.ci) for rate in (who.sensitivity, who.specificity)),
+            rate_text(who.sensitivity.value, who.sensitivity.ci),
+            rate_text(who.specificity.value, who.specificity.ci),
             who.verdict,
             who.rule or "",
         )
@@ -90,12 +93,14 @@ def _tiers(verdicts: dict[str, TriageVerdict]) -> Table:
 def _yields(results: list[ScreeningYield]) -> Table:
     rows = [
         (
-            each.rule,
-            f"{100 * each.prevalence:.3g}%",
-            *(_briefly(share, 100, "%") for share in (each.ppv, each.npv)),
-            *(_briefly(count) for count in (each.tests_saved, each.cases_missed)),
+            result.rule,
+            f"{100 * result.prevalence:.3g}%",
+            _briefly(result.ppv, scale=100, unit="%"),
+            _briefly(result.npv, scale=100, unit="%"),
+            _briefly(result.tests_saved),
+            _briefly(result.cases_missed),
         )
-        for each in results
+        for result in results
     ]
     header = ["Threshold", "Prevalence", "PPV", "NPV", "Tests saved", "Cases missed"]
     note = (
@@ -110,9 +115,13 @@ def _briefly(estimate: Estimate | None, scale: float = 1, unit: str = "") -> str
     """Format an estimate with one decimal, or with none from 100 on."""
     if not estimate:
         return "-"
-    values = (scale * value for value in (estimate.mean, *estimate.ci))
-    mean, low, high = (f"{value:.{0 if value >= 100 else 1}f}" for value in values)
-    return f"{mean}{unit} ({low} to {high})"
+
+    def text(value: float) -> str:
+        scaled = scale * value
+        return f"{scaled:.0f}" if scaled >= 100 else f"{scaled:.1f}"
+
+    low, high = estimate.ci
+    return f"{text(estimate.mean)}{unit} ({text(low)} to {text(high)})"
 
 
 def _calibration(line: Metrics) -> Table:
@@ -131,27 +140,39 @@ def _unit(figures: Figures) -> str:
 
 def _characteristics(figures: Figures) -> Table:
     characteristics = figures.characteristics
-    everyone, rows = characteristics[0].counts, []  # Everyone has a number of clips.
+    # The first characteristic is the number of clips, which nobody lacks.
+    everyone = characteristics[0].counts
+    rows = []
     for row in characteristics:
         if row.quartiles:
-            cells = ["{1:.4g} ({0:.4g} to {2:.4g})".format(*q) if q else "-" for q in row.quartiles]
+            cells = [_median_and_quartiles(quartiles) for quartiles in row.quartiles]
         else:
-            cells = [f"{n:,} ({n / of:.0%})" for n, of in zip(row.counts, everyone, strict=True)]
-        rows.append((f"{row.column}: {row.level}" if row.level else row.column, *cells[::-1]))
+            pairs = zip(row.counts, everyone, strict=True)
+            cells = [f"{count:,} ({count / total:.0%})" for count, total in pairs]
+        negative, positive = cells
+        name = f"{row.column}: {row.level}" if row.level else row.column
+        rows.append((name, positive, negative))
     header = ["Characteristic", f"Positive ({everyone[1]:,})", f"Negative ({everyone[0]:,})"]
     note = "Numbers are given as the median and the quartiles."
     title = "Visits by label" if figures.flow and figures.flow.visits else "Patients by label"
     return Table("characteristics", title, header, rows, note)
 
 
+def _median_and_quartiles(quartiles: list[float] | None) -> str:
+    if not quartiles:
+        return "-"
+    lower, median, upper = quartiles
+    return f"{median:.4g} ({lower:.4g} to {upper:.4g})"
+
+
 def shortcuts_table(shortcuts: list[Shortcut]) -> Table:
     rows = [
         (
-            s.name[0].upper() + s.name[1:],
-            figure(s.auc),
-            figure(s.p_value).replace("0.000", "<0.001"),
+            shortcut.name[0].upper() + shortcut.name[1:],
+            figure(shortcut.auc),
+            figure(shortcut.p_value).replace("0.000", "<0.001"),
         )
-        for s in shortcuts
+        for shortcut in shortcuts
     ]
     note = "Near 0.5 is harmless. The p-values allow for how many things are tried."
     title = "How well the label is told without the sound"
@@ -165,11 +186,13 @@ def _clip_counts(summary: Summary) -> Table:
     each_kind = " of each kind" if len(summary.sounds) > 1 else ""
     rows = [
         (
-            r.clips,
-            f"{r.share_with_as_many:.0%}",
-            *map(figure, (r.auc, r.sensitivity, r.specificity)),
+            result.clips,
+            f"{result.share_with_as_many:.0%}",
+            figure(result.auc),
+            figure(result.sensitivity),
+            figure(result.specificity),
         )
-        for r in summary.by_clips
+        for result in summary.by_clips
     ]
     note = (
         f"Each row scores that many of a test {unit}'s clips{each_kind}, drawn at random, or all "
@@ -212,8 +235,13 @@ def _metrics(summary: Summary, rule: str) -> Table:
     patients = summary.shown_metrics(rule)
     coughs = summary.cough_metrics
     rows = [
-        (metric_name(n), with_spread(patients[n]), bounds(patients[n]), with_spread(coughs[n]))
-        for n in COMMON_METRICS
+        (
+            metric_name(name),
+            with_spread(patients[name]),
+            bounds(patients[name]),
+            with_spread(coughs[name]),
+        )
+        for name in COMMON_METRICS
     ]
     header = [
         "Measure",
@@ -228,14 +256,20 @@ def _metrics(summary: Summary, rule: str) -> Table:
 
 
 def _fusion(summary: Figures, rule: str) -> Iterator[Table]:
-    if not (fusion := summary.fusion):
+    fusion = summary.fusion
+    if not fusion:
         return
     rows = []
     for source, measured in fusion.by_input.items():
-        metrics = summary.shown_metrics(rule) if source == "fused" else measured.metrics
-        rates = (figure(metrics[name].mean) for name in ("sensitivity", "specificity"))
-        name = "Fused" if source == "fused" else f"{source.capitalize()} alone"
-        rows.append((name, with_interval(metrics["auc"]), *rates))
+        if source == "fused":
+            name = "Fused"
+            metrics = summary.shown_metrics(rule)
+        else:
+            name = f"{source.capitalize()} alone"
+            metrics = measured.metrics
+        sensitivity = figure(metrics["sensitivity"].mean)
+        specificity = figure(metrics["specificity"].mean)
+        rows.append((name, with_interval(metrics["auc"]), sensitivity, specificity))
     header = ["Input", "Test AUC (95% interval)", "Sensitivity", "Specificity"]
     note = ""
     if added := fusion.added_auc:

@@ -65,21 +65,7 @@ class Classification(Task):
         return find_shortcuts(dataset)
 
     def split_warnings(self, cohort: Cohort, settings: Settings) -> list[str]:
-        dataset = cohort.dataset
-        held_out = [development(dataset, fold).rows.held_out_labels for fold in cohort.splits]
-        targets: dict[str, str | None] = {settings.threshold: None}
-        targets.setdefault(aimed_rule(settings.who), "The WHO verdict")
-        if coverage := settings.conformal:
-            targets |= {
-                f"{rate}:{coverage}": f"conformal={coverage}"
-                for rate in ("sensitivity", "specificity")
-            }
-        too_few = (
-            target_warning(rule, labels, key)
-            for labels in held_out
-            for rule, key in targets.items()
-        )
-        warnings = list(filter(None, too_few))[:1]
+        warnings = _too_few_patients_warnings(cohort, settings)
         if level := settings.folds.left_out:
             warnings += _inner_folds_warnings(cohort, level)
         if settings.folds.file:
@@ -137,11 +123,13 @@ class Classification(Task):
             added = by_subgroup(predictions, columns, bootstrap)
             summary = summary.model_copy(update={"subgroups": summary.subgroups | added})
         if settings.prevalence:
-            rule = (summary.who and summary.who.rule) or aimed_rule(settings.who)
+            rule = aimed_rule(settings.who)
+            if summary.who and summary.who.rule:
+                rule = summary.who.rule
             cuts = winners_thresholds(run.folder, rule)
             decided = {rule: decided_at(predictions, cuts)} | {settings.threshold: predictions}
-            found = yields(decided, bootstrap, settings.prevalence)
-            summary = summary.model_copy(update={"yields": found})
+            screening_yields = yields(decided, bootstrap, settings.prevalence)
+            summary = summary.model_copy(update={"yields": screening_yields})
         return summary
 
     def tables(self, summary: Summary, rule: str) -> list[Table]:
@@ -151,21 +139,25 @@ class Classification(Task):
         config = run.folder.read_config()
         sentences = []
         settings = config.parsed_settings
-        how = ModelRecord.read(run.folder.model(0) / "model.json").aggregate
-        sentences += _pooling_methods(run.cohort, "upper median" if how == "vote" else how)
-        if columns := ", ".join(sorted(set(settings.clinical.columns))):
+        aggregate = ModelRecord.read(run.folder.model(0) / "model.json").aggregate
+        average = "upper median" if aggregate == "vote" else aggregate
+        sentences += _pooling_methods(run.cohort, average)
+        if settings.clinical.columns:
+            columns = ", ".join(sorted(set(settings.clinical.columns)))
             sentences.append(
                 f"A logistic regression fused the audio score with the clinical columns "
                 f"{columns}, and was fitted on held-out audio scores."
             )
-        if (level := settings.protocol.balance) != "none":
+        level = settings.protocol.balance
+        if level != "none":
             sentences.append(
                 f"Training and thresholds were weighted so that every {level} had the same share "
                 f"of positives, and configurations were compared by their AUC within {level}s."
             )
             if "ridge" in set(run.trials["model.name"]) and config.begun_in_format >= 3:
                 sentences.append(f"The targets of ridge models were also shifted by {level}.")
-        if (who := run.record.who) and who.rule not in (None, settings.threshold):
+        who = run.record.who
+        if who and who.rule not in (None, settings.threshold):
             thresholds = [
                 *thresholds,
                 f"The WHO target was judged at a second threshold, {rule_text(str(who.rule))}, on "
@@ -180,6 +172,22 @@ class Classification(Task):
         return sentences + thresholds
 
 
+def _too_few_patients_warnings(cohort: Cohort, settings: Settings) -> list[str]:
+    """Return a warning for the first threshold whose target a fold has too few patients for."""
+    # Each rule, and what asked for it. None stands for the key `threshold`.
+    asked_by: dict[str, str | None] = {settings.threshold: None}
+    asked_by.setdefault(aimed_rule(settings.who), "The WHO verdict")
+    if coverage := settings.conformal:
+        asked_by[f"sensitivity:{coverage}"] = f"conformal={coverage}"
+        asked_by[f"specificity:{coverage}"] = f"conformal={coverage}"
+    for fold in cohort.splits:
+        labels = development(cohort.dataset, fold).rows.held_out_labels
+        for rule, key in asked_by.items():
+            if warning := target_warning(rule, labels, key):
+                return [warning]
+    return []
+
+
 def _inner_folds_warnings(cohort: Cohort, level: str) -> list[str]:
     """Return a warning unless the inner folds, like the test sets, are whole sites or devices."""
     for fold in cohort.splits:
@@ -188,10 +196,11 @@ def _inner_folds_warnings(cohort: Cohort, level: str) -> list[str]:
             cause = f"There are too few {level}s with both classes"
             if exams.groupby("patient")[level].nunique().max() > 1:
                 cause = f"Patients have several {level}s, so there is no way"
+            preposition = "at" if level == "site" else "on"
             return [
                 f"{cause} to hold {level}s out in the inner folds too. So the expected AUC and the "
                 f"thresholds describe {level}s that the model knows, and may not hold "
-                f"{'at' if level == 'site' else 'on'} the test {level}."
+                f"{preposition} the test {level}."
             ]
     return []
 
@@ -200,7 +209,8 @@ def _splits_file_warnings(cohort: Cohort, settings: Settings) -> list[str]:
     """Return a warning if `folds.kind` says something else than the folds of `folds.file` do."""
     levels = ("site", "device")
     left_out = [level for level in levels if left_out_by(cohort.splits, cohort.dataset, level)]
-    if (asked := settings.folds.left_out) and asked not in left_out:
+    asked = settings.folds.left_out
+    if asked and asked not in left_out:
         return [
             f"Despite folds.kind={asked}, the folds of folds.file do not each leave a {asked} out. "
             f"The test figures are of {asked}s that the models know."
@@ -213,7 +223,7 @@ def _splits_file_warnings(cohort: Cohort, settings: Settings) -> list[str]:
     return []
 
 
-def _pooling_methods(clips: pd.DataFrame, how: str) -> list[str]:
+def _pooling_methods(clips: pd.DataFrame, average: str) -> list[str]:
     """Return the sentences on what got a score, from a run's table of clips."""
     sentences = []
     scored = "A patient's score" if "visit" not in clips else "A visit's score"
@@ -222,12 +232,11 @@ def _pooling_methods(clips: pd.DataFrame, how: str) -> list[str]:
     if "sound_kind" in clips:
         sentences.append(
             f"Each model read one kind of sound. {scored} was a weighted mean over the kinds that "
-            f"had been recorded, each of which was the {how} over its clips."
+            f"had been recorded, each of which was the {average} over its clips."
         )
     elif exam_ids(clips).duplicated().any():
-        sentences.append(
-            f"{scored} was the {how} over {'its' if 'visit' in clips else 'their'} clips."
-        )
+        pronoun = "its" if "visit" in clips else "their"
+        sentences.append(f"{scored} was the {average} over {pronoun} clips.")
     if "device" in clips:
         sentences.append(
             "Each device was scored alone, and the devices of one visit shared its weight in "

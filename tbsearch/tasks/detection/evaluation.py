@@ -10,10 +10,10 @@ from tbsearch.config.settings import Settings
 from tbsearch.data.marks.marked_dataset import MarkedDataset
 from tbsearch.features.config import FeatureConfig
 from tbsearch.protocol.winners import Winner
-from tbsearch.stats.bootstrap import Bootstrap, at_thresholds
+from tbsearch.stats.bootstrap import Bootstrap, Statistic, at_thresholds
 from tbsearch.stats.events import audible, event_counts, event_metrics, frame_labels
 from tbsearch.tasks.interface import Evaluation, FoldTest
-from trainables.examples import lengths_of, unpack
+from trainables.examples import Array, lengths_of, unpack
 
 _COUNTS = ["hits", "found", "marked"]
 
@@ -22,21 +22,29 @@ def evaluate_frames(
     tests: Iterable[FoldTest], winners: list[Winner], dataset: MarkedDataset, settings: Settings
 ) -> Evaluation:
     scored = [_score(test, dataset) for test in tests]
-    frames, events = (pd.concat(each, ignore_index=True) for each in zip(*scored, strict=True))
+    frames = pd.concat([fold_frames for fold_frames, _ in scored], ignore_index=True)
+    events = pd.concat([fold_events for _, fold_events in scored], ignore_index=True)
     bootstrap = Bootstrap(frames, settings.protocol.bootstrap, settings.seed)
-    statistic = at_thresholds([winner.threshold for winner in winners])
-    overall, by_fold = bootstrap.summarise(frames, statistic)
+    frame_statistic = at_thresholds([winner.threshold for winner in winners])
+    overall, by_fold = bootstrap.summarise(frames, frame_statistic)
 
-    parts = {"event": (events, lambda _, rows, n: event_metrics(n @ rows[_COUNTS].to_numpy()))}
-    loud = frames[frames["audible"] == 1]
-    if (loud.groupby("outer_fold")["label"].nunique() == 2).sum() == len(by_fold):
-        parts["audible"] = loud, statistic
+    parts: dict[str, tuple[pd.DataFrame, Statistic]] = {"event": (events, _event_statistic)}
+    audible_frames = frames[frames["audible"] == 1]
+    has_both_labels = audible_frames.groupby("outer_fold")["label"].nunique() == 2
+    if has_both_labels.sum() == len(by_fold):
+        parts["audible"] = audible_frames, frame_statistic
     figures = {"metrics": overall}
-    folds = list[dict[str, Any]](by_fold)
-    for name, (table, measured) in parts.items():
-        figures[f"{name}_metrics"], each = bootstrap.summarise(table, measured)
-        folds = [fold | {name: own} for fold, own in zip(folds, each, strict=True)]
+    folds: list[dict[str, Any]] = [dict(metrics) for metrics in by_fold]
+    for name, (table, statistic) in parts.items():
+        figures[f"{name}_metrics"], part_by_fold = bootstrap.summarise(table, statistic)
+        for fold, metrics in zip(folds, part_by_fold, strict=True):
+            fold[name] = metrics
     return Evaluation(figures, folds, frames)
+
+
+def _event_statistic(fold: int, recordings: pd.DataFrame, weights: Array) -> dict[str, Array]:
+    """Return the event metrics of each resample. `weights` is resamples x recordings."""
+    return event_metrics(weights @ recordings[_COUNTS].to_numpy())
 
 
 def _score(test: FoldTest, dataset: MarkedDataset) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -48,7 +56,8 @@ def _score(test: FoldTest, dataset: MarkedDataset) -> tuple[pd.DataFrame, pd.Dat
     step = config.step
     framing = config.model_dump(include={"sample_rate", "window", "hop", "fft"})
     levels = test.features(FeatureConfig(kind="level", **framing))
-    scores = unpack(test.model.scores(lambda _: clips).mean(axis=0), lengths_of(clips))
+    mean_of_inner_models = test.model.scores(lambda _: clips).mean(axis=0)
+    scores = unpack(mean_of_inner_models, lengths_of(clips))
     tables = []
     counts = []
     for row, position, values, level in zip(
@@ -61,5 +70,6 @@ def _score(test: FoldTest, dataset: MarkedDataset) -> tuple[pd.DataFrame, pd.Dat
         tables.append(
             table.assign(row=row.Index, time=times, audible=audible(level[:, 0]).astype(int))
         )
-        counts.append((test.fold, row.patient, *event_counts(marked, rule.events(values, step))))
+        detected = rule.events(values, step)
+        counts.append((test.fold, row.patient, *event_counts(marked, detected)))
     return pd.concat(tables), pd.DataFrame(counts, columns=["outer_fold", "patient", *_COUNTS])

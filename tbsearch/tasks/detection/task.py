@@ -34,6 +34,7 @@ from trainables.catalogue import import_class
 from trainables.examples import Array, Clips, lengths_of, unpack
 
 _MOST_FRAMES_PLOTTED = 20_000
+_FEWEST_FRAMES_OF_A_CLIP = 50
 _CLIP_KEYS = {
     "features.pool": "none",
     "features.coughs_only": False,
@@ -46,7 +47,7 @@ _CLIP_KEYS = {
     "train.per_patient": False,
     "train.wccn": 0,
 }
-"""The value that turns off each key that concerns whole clips or would part frames from labels."""
+"""The value that turns off each key which needs whole clips or would misalign frames and labels."""
 _NOT_FOR_FRAMES = "{} concerns patients' scores, and detection scores frames"
 
 
@@ -69,26 +70,28 @@ class Detection(Task):
     )
 
     def check_settings(self, settings: Settings) -> None:
-        for key, given in (
-            *((f"data.{level}", True) for level in settings.data.levels),
-            ("clinical.columns", settings.clinical.columns),
-            ("protocol.select", settings.protocol.select != "best"),
-            ("protocol.balance", settings.protocol.balance != "none"),
-            ("conformal", settings.conformal),
-            ("subgroups", settings.subgroups),
-            ("prevalence", settings.prevalence),
-            ("calibration", settings.calibration != "none"),
-            ("protocol.aggregate", settings.protocol.aggregate != "mean"),
-        ):
-            if given:
+        is_set = {f"data.{level}": True for level in settings.data.levels}
+        is_set |= {
+            "clinical.columns": bool(settings.clinical.columns),
+            "protocol.select": settings.protocol.select != "best",
+            "protocol.balance": settings.protocol.balance != "none",
+            "conformal": bool(settings.conformal),
+            "subgroups": bool(settings.subgroups),
+            "prevalence": bool(settings.prevalence),
+            "calibration": settings.calibration != "none",
+            "protocol.aggregate": settings.protocol.aggregate != "mean",
+        }
+        for key in is_set:
+            if is_set[key]:
                 raise InputError(_NOT_FOR_FRAMES.format(key))
 
     def check_branch(self, model: str, values: Mapping[str, tuple[Any, ...]]) -> None:
         for key, off in _CLIP_KEYS.items():
             if values.get(key, (off,)) != (off,):
                 raise InputError(f"{key} does not apply to train.task=detection")
-        for kind in set(values.get("features.kind", ())) & set(UNFRAMED_KINDS):
-            raise InputError(f"features.kind={kind} does not apply to train.task=detection")
+        for kind in values.get("features.kind", ()):
+            if kind in UNFRAMED_KINDS:
+                raise InputError(f"features.kind={kind} does not apply to train.task=detection")
         network = import_class(model)
         if hasattr(network, "embed") and not hasattr(network, "describe"):
             raise InputError(
@@ -117,7 +120,8 @@ class Detection(Task):
         self, dataset: Dataset, positions: Array, clips: Clips, step: float
     ) -> tuple[pd.DataFrame, Clips]:
         assert isinstance(dataset, MarkedDataset)
-        clips = [clip[: max(_MOST_FRAMES_PLOTTED // len(clips), 50)] for clip in clips]
+        frames_per_clip = max(_MOST_FRAMES_PLOTTED // len(clips), _FEWEST_FRAMES_OF_A_CLIP)
+        clips = [clip[:frames_per_clip] for clip in clips]
         labels = [
             frame_labels(dataset.events[position], len(clip), step)
             for position, clip in zip(positions, clips, strict=True)
@@ -143,9 +147,10 @@ class Detection(Task):
             np.repeat(rows.inner_fold, lengths),
         )
         frames = HeldOut.of(by_frame, scores, averaged=not settings.protocol.refit)
-        kept = np.flatnonzero(rows.inner_fold >= 0)
-        marked = [rows.events[row] for row in kept.tolist()]
-        rule = choose_event_rule(unpack(frames.scores, lengths[kept]), marked, step)
+        held_out_rows = np.flatnonzero(rows.inner_fold >= 0)
+        marked = [rows.events[row] for row in held_out_rows.tolist()]
+        scores_by_recording = unpack(frames.scores, lengths[held_out_rows])
+        rule = choose_event_rule(scores_by_recording, marked, step)
         return replace(
             model, thresholds={"frame": frames.threshold(settings.threshold)}, event_rule=rule
         )
