@@ -76,7 +76,8 @@ def _confounding(
 ) -> Iterator[Table]:
     note = (
         f"{level.capitalize()} alone gives AUC {with_interval(confounding.alone)}. "
-        f"Comparing patients of one {level} only, the model gives {with_interval(confounding.within)}."
+        f"Comparing patients of one {level} only, the model gives "
+        f"{with_interval(confounding.within)}."
     )
     yield replace(group_table(f"{level}s", level, groups), note=note)
     rows = [
