@@ -1,4 +1,7 @@
-"""Finds the cluster to join. It does not import Ray, which must wait for the answer."""
+"""Finds the cluster to join.
+
+This module must not import Ray, because `import_ray` needs its answer before Ray is imported.
+"""
 
 import os
 import socket
@@ -7,25 +10,29 @@ from pathlib import Path
 
 from tbsearch.errors import InputError
 
+_SECONDS_TO_CONNECT = 5
+
 
 def cluster_address() -> str | None:
     """Return the address of the cluster to join, or None to run on this machine alone.
 
     That is `RAY_ADDRESS`, or else the cluster that `ray start` or `ray up` left running here.
     """
-    if given := os.environ.get("RAY_ADDRESS"):
-        if given == "local":
+    if address := os.environ.get("RAY_ADDRESS"):
+        if address == "local":
             return None
-        if "://" in given:
+        if "://" in address:
             raise InputError(
-                f"RAY_ADDRESS={given} is for clients. Run tbsearch on a node of the cluster, or "
+                f"RAY_ADDRESS={address} is for clients. Run tbsearch on a node of the cluster, or "
                 "send it there with: ray job submit -- tbsearch run ..."
             )
-        if given != "auto" and not _answers(given):
-            raise InputError(f"RAY_ADDRESS={given} does not answer. Unset it to run here alone.")
-        return given
-    left = last_started_address()
-    return left if left and _answers(left) else None
+        if address != "auto" and not _answers(address):
+            raise InputError(f"RAY_ADDRESS={address} does not answer. Unset it to run here alone.")
+        return address
+    recorded = last_started_address()
+    if recorded and _answers(recorded):
+        return recorded
+    return None
 
 
 def last_started_address() -> str | None:
@@ -33,12 +40,12 @@ def last_started_address() -> str | None:
     try:
         file = temporary_folder() / "ray" / "ray_current_cluster"
         return file.read_text("utf-8").strip() or None
-    except OSError:  # There is none, or it is another user's.
+    except OSError:  # There is no such file, or it is another user's.
         return None
 
 
 def temporary_folder() -> Path:
-    """Return the folder in which Ray makes its own. A test holds this to Ray's rule."""
+    """Return the parent of Ray's temporary folder. A test checks that Ray follows the same rule."""
     default = os.environ.get("TMPDIR") if sys.platform == "linux" else None
     return Path(os.environ.get("RAY_TMPDIR") or default or "/tmp").absolute()
 
@@ -47,7 +54,7 @@ def _answers(address: str) -> bool:
     """Return whether `host:port` accepts a connection. Ray itself would retry for many minutes."""
     host, _, port = address.rpartition(":")
     try:
-        socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+        socket.create_connection((host.strip("[]"), int(port)), timeout=_SECONDS_TO_CONNECT).close()
     except (OSError, ValueError, OverflowError):
         return False
     return True

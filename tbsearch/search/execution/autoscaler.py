@@ -18,7 +18,7 @@ def alive_nodes() -> list[dict[str, Any]]:
 
 
 def cluster_file() -> dict[str, Any] | None:
-    """Return the autoscaler's configuration: empty if that is unknown, and None without one.
+    """Return the autoscaler's configuration. It is empty if unknown, and None with no autoscaler.
 
     Ray does not publish it, so a task reads the copy that `ray up` leaves on the head.
     """
@@ -28,34 +28,40 @@ def cluster_file() -> dict[str, Any] | None:
 def launchable() -> list[tuple[dict[str, float], int]]:
     """Return the resources of each kind of worker that the autoscaler may run, and how many."""
     config = cluster_file() or {}
-    kinds = config.get("available_node_types", {})
-    limits = {name: kind.get("max_workers", config["max_workers"]) for name, kind in kinds.items()}
-    return [
-        (kind.get("resources", {}), min(limits[name], config["max_workers"]))
-        for name, kind in kinds.items()
-        if limits[name] and (name != config["head_node_type"] or "max_workers" in kind)
-    ]
+    worker_types: list[tuple[dict[str, float], int]] = []
+    for name, node_type in config.get("available_node_types", {}).items():
+        limit = node_type.get("max_workers", config["max_workers"])
+        if not limit:
+            continue
+        # The head's type is also a type of worker only if it has a `max_workers` of its own.
+        if name == config["head_node_type"] and "max_workers" not in node_type:
+            continue
+        worker_types.append((node_type.get("resources", {}), min(limit, config["max_workers"])))
+    return worker_types
 
 
 def awaited_workers() -> int:
     """Return how many of the cluster's `min_workers` are not up yet."""
-    kinds = (cluster_file() or {}).get("available_node_types", {}).values()
-    wanted = sum(int(kind.get("min_workers", 0)) for kind in kinds)
-    return max(wanted + 1 - len(alive_nodes()), 0)
+    config = cluster_file() or {}
+    node_types = config.get("available_node_types", {}).values()
+    min_workers = sum(int(node_type.get("min_workers", 0)) for node_type in node_types)
+    workers_up = len(alive_nodes()) - 1  # One of the nodes is the head.
+    return max(min_workers - workers_up, 0)
 
 
 @cache
-def _cluster_file(own_node: str) -> dict[str, Any] | None:
+def _cluster_file(node_id: str) -> dict[str, Any] | None:
+    """Read the file once for each cluster that is joined. `node_id` is only the cache's key."""
     if ray.util.get_node_ip_address().startswith("127."):  # No other machine can join.
         return None
 
     def read() -> dict[str, Any] | None:
-        if not os.environ.keys() & _SET_BY_LAUNCHERS:  # Any file is from an earlier cluster.
+        if _SET_BY_LAUNCHERS.isdisjoint(os.environ):
+            # No launcher started this head, so any file here was left by an earlier cluster.
             return None
         file = Path("~/ray_bootstrap_config.yaml").expanduser()
         return dict(yaml.safe_load(file.read_bytes())) if file.is_file() else {}
 
-    config: dict[str, Any] | None = ray.get(
-        ray.remote(num_cpus=0, resources=_ON_THE_HEAD)(read).remote()
-    )
+    read_on_head = ray.remote(num_cpus=0, resources=_ON_THE_HEAD)(read)
+    config: dict[str, Any] | None = ray.get(read_on_head.remote())
     return config

@@ -19,26 +19,32 @@ ResourceCounts = dict[str, Any]
 """The resources of one node, or those that one trial reserves."""
 MOST_AT_ONCE = 4096
 _SECONDS_BETWEEN_COUNTS = 2
+_ROUNDING_ALLOWANCE = 1e-6
+"""Added before rounding down, so that a quotient just short of a whole number counts as that."""
 
 
 def trial_needs(resources: ResourceSettings, network: bool) -> ResourceCounts:
     """Return the resources that one trial reserves."""
-    wanted = network and resources.gpu and has_cuda_platform()
-    if wanted and any(shape.get("GPU") for shape in _node_shapes()):
+    wants_gpu = network and resources.gpu and has_cuda_platform()
+    if wants_gpu and any(shape.get("GPU") for shape in _node_shapes()):
         return {"CPU": float(resources.cpu), "GPU": resources.gpu}
     return {"CPU": float(resources.cpu)}
 
 
 def require_cores(needs: ResourceCounts) -> None:
     """Raise `InputError` if no node has the cores for one trial."""
-    shapes = [shape for shape in _node_shapes() if shape.get("GPU") or "GPU" not in needs]
-    if 0 < (most := max(shape.get("CPU", 0) for shape in shapes)) < needs["CPU"]:
+    shapes = _node_shapes()
+    if "GPU" in needs:
+        shapes = [shape for shape in shapes if shape.get("GPU")]
+    most = max(shape.get("CPU", 0) for shape in shapes)
+    if 0 < most < needs["CPU"]:
         raise InputError(
             f"resources.cpu={needs['CPU']:g}: no node has that many cores; the most is {most:g}"
         )
 
 
 def _node_shapes() -> list[ResourceCounts]:
+    """Return the resources of each node that is up, and of each kind that could be launched."""
     return [node["Resources"] for node in alive_nodes()] + [shape for shape, _ in launchable()]
 
 
@@ -46,11 +52,18 @@ def fitting(needs: ResourceCounts, shape: ResourceCounts) -> int:
     """Return how many trials fit on one node."""
     counts = []
     for name, share in needs.items():
+        available = shape.get(name, 0)
         if share < 1:  # A trial cannot take its share from two cards.
-            counts.append(int(shape.get(name, 0)) * int(1 / share + 1e-6))
+            trials_per_card = int(1 / share + _ROUNDING_ALLOWANCE)
+            counts.append(int(available) * trials_per_card)
         else:
-            counts.append(int(shape.get(name, 0) / share))
+            counts.append(int(available / share))
     return min(counts)
+
+
+def _fitting_on_all(needs: ResourceCounts, node_types: list[tuple[dict[str, float], int]]) -> int:
+    """Return how many trials fit on these types of node, each given with its number of nodes."""
+    return sum(fitting(needs, shape) * count for shape, count in node_types)
 
 
 class Room:
@@ -61,66 +74,74 @@ class Room:
         self.limit = settings.search.parallel
         self.faulty = faulty or FaultyPlaces(Listener())
         self._counted_at = -math.inf
-        self._on_cores = trial_needs(self.resources, network=False)
-        self._wanted_by_networks = trial_needs(self.resources, network=True)
+        self._cpu_needs = trial_needs(self.resources, network=False)
+        self._preferred_network_needs = trial_needs(self.resources, network=True)
 
     def needs(self, model: str) -> ResourceCounts:
-        self._count()
-        return self._of_networks if is_network(model) else self._on_cores
+        """Return the resources that one trial of this model reserves."""
+        self._count_if_stale()
+        return self._network_needs if is_network(model) else self._cpu_needs
 
     def parallel(self, models: Collection[str]) -> int:
         """Return how many trials of these models can surely run at once."""
         return self.limit or min(self._capacity(self.needs(model)) for model in models)
 
     def is_full(self, reserved: list[ResourceCounts]) -> bool:
+        """Return whether no more trials may start beside those that have `reserved` resources."""
         if self.limit:
             return len(reserved) >= self.limit
-        self._count()
+        self._count_if_stale()
         on_gpus = sum("GPU" in needs for needs in reserved)
         on_cores = len(reserved) - on_gpus
-        return on_gpus / self._networks_that_fit + on_cores / self._others_that_fit >= 1
+        share_in_use = on_gpus / self._networks_that_fit + on_cores / self._others_that_fit
+        return share_in_use >= 1
 
     def fit_now(self, needs: ResourceCounts) -> int:
         """Return how many trials fit on the nodes that are up, less what was set aside."""
         return sum(fitting(needs, self.faulty.usable_resources(node)) for node in alive_nodes())
 
     def stop_sharing_cards(self) -> None:
-        self._wanted_by_networks = self._wanted_by_networks | {"GPU": 1.0}
+        self._preferred_network_needs = self._preferred_network_needs | {"GPU": 1.0}
 
     def count_anew(self) -> None:
         """Look at the cluster now. Raise `SearchError` if every node has been set aside."""
-        if self._is_all_set_aside(self._on_cores):
+        if self._is_all_set_aside(self._cpu_needs):
             causes = [f"On {place}, {cause}" for place, cause in self.faulty.set_aside.items()]
             raise SearchError("\n".join(["No node is left that can run a trial.", *causes]))
-        if "GPU" not in self._wanted_by_networks:  # Once there was a GPU, networks wait for one.
-            self._wanted_by_networks = trial_needs(self.resources, network=True)
-        self._of_networks = self._wanted_by_networks
-        if self._is_all_set_aside(self._wanted_by_networks):
+        # A GPU may have joined since the last count. Once networks need a GPU, they go on needing
+        # it even if its node drops out, and so wait for another rather than train on the CPU.
+        if "GPU" not in self._preferred_network_needs:
+            self._preferred_network_needs = trial_needs(self.resources, network=True)
+        self._network_needs = self._preferred_network_needs
+        if self._is_all_set_aside(self._preferred_network_needs):
             self.faulty.listener.warn("No GPU is left, so networks are trained on the CPU.")
-            self._of_networks = self._on_cores
-        self._networks_that_fit = self._capacity(self._of_networks)
-        self._others_that_fit = self._capacity(self._on_cores)
+            self._network_needs = self._cpu_needs
+        self._networks_that_fit = self._capacity(self._network_needs)
+        self._others_that_fit = self._capacity(self._cpu_needs)
         self._counted_at = time.monotonic()
 
-    def _count(self) -> None:
+    def _count_if_stale(self) -> None:
         if time.monotonic() - self._counted_at > _SECONDS_BETWEEN_COUNTS:
             self.count_anew()
 
     def _capacity(self, needs: ResourceCounts) -> int:
         """Return how many trials fit, counting the nodes that the autoscaler would add."""
-        now = self.fit_now(needs)
-        if cluster_file() == {}:  # Its limits are unknown, so one waiting trial asks it for more.
-            return now + 1
-        # Trials that use no GPU start a node with GPUs only if they can run nowhere else.
-        kinds = [(s, most) for s, most in launchable() if "GPU" in needs or not s.get("GPU")]
-        grown = sum(fitting(needs, shape) * most for shape, most in kinds) - self._lost(needs)
-        return min(max(now, grown, 1), MOST_AT_ONCE)
+        trials_now = self.fit_now(needs)
+        if cluster_file() == {}:
+            # The autoscaler's limits are unknown. One trial more than fits makes it add a node.
+            return trials_now + 1
+        node_types = launchable()
+        if "GPU" not in needs:
+            # Trials that use no GPU start a node with GPUs only if they can run nowhere else.
+            node_types = [(shape, count) for shape, count in node_types if not shape.get("GPU")]
+        trials_when_grown = _fitting_on_all(needs, node_types) - self._trials_set_aside(needs)
+        return min(max(trials_now, trials_when_grown, 1), MOST_AT_ONCE)
 
-    def _lost(self, needs: ResourceCounts) -> int:
+    def _trials_set_aside(self, needs: ResourceCounts) -> int:
         """Return how many trials would fit on what was set aside.
 
-        Nodes that have ended count too. If each new node is faulty, they must not be replaced for
-        ever.
+        Nodes that have ended count too. Otherwise, if every new node were faulty, the autoscaler
+        would replace them for ever.
         """
         return sum(
             fitting(needs, node["Resources"]) - fitting(needs, self.faulty.usable_resources(node))
@@ -128,7 +149,8 @@ class Room:
         )
 
     def _is_all_set_aside(self, needs: ResourceCounts) -> bool:
+        """Return whether every place for such a trial, present or launchable, was set aside."""
         if not self.faulty.set_aside or self.fit_now(needs):
             return False
-        at_most = sum(fitting(needs, shape) * most for shape, most in launchable())
-        return self._lost(needs) >= max(at_most, 1)
+        trials_when_grown = _fitting_on_all(needs, launchable())
+        return self._trials_set_aside(needs) >= max(trials_when_grown, 1)

@@ -12,7 +12,10 @@ from tbsearch.search.execution.remote_calls import NODE_LABEL, here, result_of, 
 from tbsearch.search.training.machine_faults import MISSING_PACKAGE, MachineFault, Place
 
 _MOST_SPOILT_PROCESSES = 2
-"""A card is set aside at this many. The first may have been bad luck, or the model's fault."""
+"""A card is set aside once CUDA errors have spoilt this many processes on it.
+
+One such error may have been bad luck, or the model's fault.
+"""
 _SECONDS_FOR_A_CARDS_NUMBER = 60
 
 
@@ -25,8 +28,8 @@ class FaultyPlaces:
     def __init__(self, listener: Listener) -> None:
         self.listener = listener
         self._faults: list[tuple[str, MachineFault]] = []
-        """Each with the name of the work that met it."""
-        self._named: set[Place] = set()
+        """Each fault, after the name of the work that met it."""
+        self._warned_about: set[Place] = set()
         self._reserved: dict[Place, ReservedCard] = {}
 
     @property
@@ -42,8 +45,8 @@ class FaultyPlaces:
     def blame(self, fault: MachineFault, work: str = "") -> bool:
         """Record a fault, and return whether the work should be tried again in another process.
 
-        A package that the driver lacks too is the job's fault. The driver's own node cannot be
-        set aside, so any other of its faults ends the search.
+        If a package is missing on the driver too, the work is at fault and not the node. The
+        driver's node cannot be set aside, so any other fault of that node ends the search.
         """
         if fault.kind == "package" and _is_missing_here(fault.cause):
             return False
@@ -52,8 +55,8 @@ class FaultyPlaces:
                 return False
             raise SearchError(f"On {fault.place}, {fault.cause}")
         self._faults.append((work, fault))
-        if fault.place in self.set_aside and fault.place not in self._named:
-            self._named.add(fault.place)
+        if fault.place in self.set_aside and fault.place not in self._warned_about:
+            self._warned_about.add(fault.place)
             self.listener.warn(
                 f"This run has set aside {fault.place}, and its work goes on elsewhere. "
                 f"tbsearch doctor can check it. Its fault: {fault.cause}"
@@ -62,20 +65,24 @@ class FaultyPlaces:
 
     def forget(self, work: str) -> None:
         """Forget the faults that some work met. It has failed elsewhere too, so it caused them."""
-        before = self.set_aside
+        set_aside_before = self.set_aside
         self._faults = [(name, fault) for name, fault in self._faults if name != work]
-        for place in before.keys() - self.set_aside.keys():
+        for place in set_aside_before.keys() - self.set_aside.keys():
             if card := self._reserved.pop(place, None):
                 card.release()
             self.listener.note(f"{work} failed elsewhere too, so {place} is used again.")
 
     def reserve_cards(self) -> None:
         """Reserve the cards that were set aside. Call it while none of our work is on them."""
-        for node in alive_nodes() if self._unreserved else ():
+        if not self._unreserved:
+            return
+        for node in alive_nodes():
             if all(place.node != node["NodeID"] for place in self._unreserved):
                 continue
-            taken = sum(place.node == node["NodeID"] for place in self._reserved)
-            for card in reserve_free_cards(node["NodeID"], node["Resources"]["GPU"] - taken):
+            # Ray cannot be asked for a certain card. So every free card is reserved, a task on it
+            # says which card it is, and the good ones are released.
+            other_cards = node["Resources"]["GPU"] - self._count_reserved(node["NodeID"])
+            for card in reserve_free_cards(node["NodeID"], other_cards):
                 place = result_of(start(here, **card.options), _SECONDS_FOR_A_CARDS_NUMBER)
                 if place in self._unreserved:
                     self._reserved[place] = card
@@ -84,7 +91,8 @@ class FaultyPlaces:
 
     def release_cards(self) -> None:
         while self._reserved:
-            self._reserved.popitem()[1].release()
+            _, card = self._reserved.popitem()
+            card.release()
 
     def avoided_nodes(self, on_gpu: bool) -> set[str]:
         """Return the ids of the nodes that work must not go to.
@@ -111,21 +119,26 @@ class FaultyPlaces:
             return {}
         if node["NodeID"] in self.avoided_nodes(on_gpu=True):
             return resources | {"GPU": 0}
-        taken = sum(place.node == node["NodeID"] for place in self._reserved)
-        return resources | {"GPU": resources.get("GPU", 0) - taken}
+        return resources | {"GPU": resources.get("GPU", 0) - self._count_reserved(node["NodeID"])}
+
+    def _count_reserved(self, node_id: str) -> int:
+        """Return how many of a node's cards are reserved because they were set aside."""
+        return sum(place.node == node_id for place in self._reserved)
 
     @property
     def _unreserved(self) -> set[Place]:
+        """The cards that were set aside, but are not reserved yet."""
         cards = {place for place in self.set_aside if place.card is not None}
         return cards - self._reserved.keys()
 
 
 def _is_missing_here(cause: str) -> bool:
     """Return whether the module that an import error names is missing in this process too."""
-    named = MISSING_PACKAGE.search(cause)
-    if not (named and named[1]):
+    match = MISSING_PACKAGE.search(cause)
+    module = match[1] if match else None
+    if not module:
         return False
     try:
-        return find_spec(named[1]) is None
+        return find_spec(module) is None
     except ImportError:  # Its parent package is missing.
         return True

@@ -20,12 +20,18 @@ def inherited_settings(prefixes: tuple[str, ...] = ("RAY_", "TUNE_")) -> list[st
 
 
 def import_ray() -> None:
-    """Import Ray, which reads many of its variables only then. A cluster's are left to it."""
-    if "ray" in sys.modules or not (hidden := inherited_settings()):
+    """Import Ray with the inherited variables hidden, since it reads many of them on import.
+
+    If there is a cluster to join, the variables are meant for it, and nothing is done.
+    """
+    if "ray" in sys.modules:
+        return
+    hidden = inherited_settings()
+    if not hidden:
         return
     try:
         is_local = cluster_address() is None
-    except InputError:  # It is raised again if a search begins.
+    except InputError:  # The same error is raised again if a search begins.
         return
     if is_local:
         with patch_environment({}, hidden):

@@ -33,12 +33,17 @@ class Machines:
         self.listener = SaysOnce(listener)
         self.faulty = FaultyPlaces(self.listener)
         self._scorers = self._pool(_CallsAnything())
-        """It lasts from one call to the next, since a process takes seconds to start on a card."""
+        """This pool is kept between calls, since a process takes seconds to start on a card."""
 
     @property
     def ray_workers(self) -> workers.Workers:
         """The backend that runs the work outside trials in Ray's processes."""
-        return workers.Workers(self._count, self._call, self._on_devices, self._serving)
+        return workers.Workers(
+            count=self._thread_count,
+            call=self._call,
+            on_devices=self._on_devices,
+            serving=self._serving,
+        )
 
     def has_gpu(self) -> bool:
         """Return whether a network's trial would get a GPU."""
@@ -52,11 +57,13 @@ class Machines:
         self.free_cards()
         self.faulty.release_cards()
 
-    def _count(self) -> int:
+    def _thread_count(self) -> int:
+        """Return how many threads the driver needs to keep the cluster's cores busy."""
         cores = sum(node["Resources"].get("CPU", 0) for node in alive_nodes())
         return min(max(int(cores), usable_cores()), _MOST_THREADS)
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Run a function as a Ray task. If its node proves faulty, run it again on another."""
         while True:
             selector = self.faulty.label_selector(on_gpu=False)
             # No core is reserved: trials may hold them all, while the driver waits for features.
@@ -67,15 +74,17 @@ class Machines:
             except RayError as error:
                 fault = fault_in_rays_error(str(error))
                 if not (fault and self.faulty.blame(fault)):
-                    return result_of(task)
+                    return result_of(task)  # This raises the error in the form that callers know.
 
     def _on_devices(
         self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], wants_gpu: bool
     ) -> list[Any]:
         if wants_gpu:
-            return workers.threaded(lambda each: self._scorers.call(function, *each), calls)
+            return workers.threaded(
+                lambda arguments: self._scorers.call(function, *arguments), calls
+            )
         on_cpu = partial(_call_on_cpu, self.paths, function)
-        return workers.threaded(lambda each: self._call(on_cpu, *each), calls)
+        return workers.threaded(lambda arguments: self._call(on_cpu, *arguments), calls)
 
     @contextmanager
     def _serving(self, service: workers.Service) -> Iterator[Callable[..., Any]]:
@@ -84,7 +93,8 @@ class Machines:
             yield pool.call
 
     def _pool(self, service: workers.Service) -> ServicePool:
-        return ServicePool(service, self.paths, self.resources.gpu > 0, self.faulty, self.listener)
+        may_use_cards = self.resources.gpu > 0
+        return ServicePool(service, self.paths, may_use_cards, self.faulty, self.listener)
 
 
 class _CallsAnything:

@@ -21,6 +21,7 @@ from tbsearch.search.training.machine_faults import Place
 from trainables.catalogue import extend_import_path
 
 _SECONDS_FOR_A_CHECK = 300
+_SECONDS_BETWEEN_LOOKS = 5
 Findings = dict[Place, list[Finding]]
 
 
@@ -30,37 +31,39 @@ def check_every_node(
     """Return what was found on each node that is up, and on each of its cards."""
     findings: Findings = {}
     tasks = []
-    pickled = ray.put(cloudpickle.dumps(encoder))
+    pickled_encoder = ray.put(cloudpickle.dumps(encoder))
     with ExitStack() as reservations:
         for node in alive_nodes():
             place = Place(node["NodeID"], node["NodeManagerAddress"])
             findings[place] = []
             on_node = {"num_cpus": 0, "label_selector": {NODE_LABEL: place.node}}
             tasks.append((place, start(_check_node, versions(), store, **on_node)))
-            count = int(node["Resources"].get("GPU", 0)) if uses_cards else 0
-            cards = reserve_free_cards(place.node, count)
+            card_count = int(node["Resources"].get("GPU", 0)) if uses_cards else 0
+            cards = reserve_free_cards(place.node, card_count)
             for card in cards:
                 reservations.callback(card.release)
-                tasks.append((place, start(_check_device, pickled, paths, **card.options)))
+                tasks.append((place, start(_check_device, pickled_encoder, paths, **card.options)))
             if not cards and node["Resources"].get("CPU"):
-                tasks.append((place, start(_check_device, pickled, paths, **on_node)))
-            if busy := count - len(cards):
+                tasks.append((place, start(_check_device, pickled_encoder, paths, **on_node)))
+            busy = card_count - len(cards)
+            if busy:
                 text = f"Other jobs are using {pluralize(busy, 'GPU')}. Check those when they end."
                 findings[place].append(Finding("warning", text))
         for place, task in tasks:
-            checked, found = _outcome(task, place)
-            findings.setdefault(checked, []).extend(found)
-    return dict(sorted(findings.items(), key=lambda item: (item[0].address, item[0].card or "")))
+            checked_place, new_findings = _outcome(task, place)
+            findings.setdefault(checked_place, []).extend(new_findings)
+    places = sorted(findings, key=lambda place: (place.address, place.card or ""))
+    return {place: findings[place] for place in places}
 
 
 def absent_kinds() -> list[dict[str, float]]:
     """Return the needs of trials for which no worker is up, but the autoscaler would start one."""
-    up = ray.cluster_resources()
+    resources_up = ray.cluster_resources()
     shapes = [shape for shape, _ in launchable()]
     absent: list[dict[str, float]] = []
-    if not up.get("CPU") and any(not shape.get("GPU") for shape in shapes):
+    if not resources_up.get("CPU") and any(not shape.get("GPU") for shape in shapes):
         absent.append({"CPU": 1})
-    if not up.get("GPU") and any(shape.get("GPU") for shape in shapes):
+    if not resources_up.get("GPU") and any(shape.get("GPU") for shape in shapes):
         absent.append({"CPU": 1, "GPU": 1})
     return absent
 
@@ -72,7 +75,7 @@ def start_workers(listener: Listener) -> None:
             group = placement_group([needs])
             requests.callback(remove_placement_group, group)
             wait = Wait(SaysOnce(listener))
-            while not group.wait(5):
+            while not group.wait(_SECONDS_BETWEEN_LOOKS):
                 wait.go_on(needs, is_node_up=False)
 
 
@@ -91,15 +94,18 @@ def _check_node(
 def _check_device(pickled_encoder: bytes, paths: tuple[str, ...]) -> tuple[Place, list[Finding]]:
     extend_import_path(paths)  # Before unpickling, which may need a user's module.
     place = here()
-    encoder = None if place.card is None else cloudpickle.loads(pickled_encoder)
-    return place, check_device(place.card is not None, encoder)
+    on_card = place.card is not None
+    encoder = cloudpickle.loads(pickled_encoder) if on_card else None
+    return place, check_device(on_card, encoder)
 
 
 def _outcome(task: Any, node: Place) -> tuple[Place, list[Finding]]:
+    """Return where a check ran and what it found, or a failure on `node` if it could not run."""
     try:
         outcome: tuple[Place, list[Finding]] = result_of(task, _SECONDS_FOR_A_CHECK)
     except Exception as error:
-        reason = str(error).strip().rpartition("\n")[2] or type(error).__name__
+        _, _, last_line = str(error).strip().rpartition("\n")
+        reason = last_line or type(error).__name__
         remedy = "See Ray's logs and nvidia-smi there, and whether tbsearch is installed."
         return node, [Finding("failed", f"A check could not be run: {reason}. {remedy}")]
     return outcome

@@ -12,6 +12,10 @@ from contextlib import suppress
 
 import psutil
 
+_SECONDS_BETWEEN_LOOKS = 1
+_SECONDS_BETWEEN_LAST_LOOKS = 0.05
+_SECONDS_FOR_RAY_TO_END = 30
+
 
 def _is_running(process: psutil.Process) -> bool:
     with suppress(psutil.NoSuchProcess):
@@ -21,15 +25,17 @@ def _is_running(process: psutil.Process) -> bool:
 
 if __name__ == "__main__":
     parents = [psutil.Process(int(pid)) for pid in sys.argv[1:]]
-    family = set()
+    descendants: set[psutil.Process] = set()
     deadline = math.inf
     while any(map(_is_running, parents)) and time.monotonic() < deadline:
         for parent in parents:
             with suppress(psutil.NoSuchProcess):
-                family.update(parent.children(recursive=True))
-        if select.select([sys.stdin], [], [], 1)[0]:  # Ray is about to end, so look more often.
-            deadline = min(deadline, time.monotonic() + 30)
-            time.sleep(0.05)
-    for process in family:
-        with suppress(psutil.NoSuchProcess):  # psutil also tells a reused id from the process.
+                descendants.update(parent.children(recursive=True))
+        readable = select.select([sys.stdin], [], [], _SECONDS_BETWEEN_LOOKS)[0]
+        if readable:  # The driver has closed the pipe. Ray is about to end, so look more often.
+            deadline = min(deadline, time.monotonic() + _SECONDS_FOR_RAY_TO_END)
+            time.sleep(_SECONDS_BETWEEN_LAST_LOOKS)
+    for process in descendants:
+        # psutil also raises this if the id now belongs to another process, which is then spared.
+        with suppress(psutil.NoSuchProcess):
             process.kill()

@@ -45,14 +45,13 @@ _SOCKET_PATH_BYTES = 103
 def loopback_only() -> Iterator[None]:
     """Make a Ray that starts in this block listen on loopback, and contact nothing else."""
     # The token keeps out other users of a shared machine, who can reach loopback too.
+    variables = PRIVATE_ENVIRONMENT | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
     with (
-        patch_environment(
-            PRIVATE_ENVIRONMENT | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}, inherited_settings()
-        ),
-        # Read from the environment when Ray was imported, which may have been long ago.
+        patch_environment(variables, hidden=inherited_settings()),
+        # Ray read this from the environment when it was imported, which may have been long ago.
         patch_attribute(ray_constants, "ENABLE_RAY_CLUSTER", False),
-        # Even with the dashboard and usage statistics off, this process would start and ask the
-        # cloud metadata address which cloud it is in. Tune has no need of it.
+        # Even with the dashboard and usage statistics off, Ray would start its API server, which
+        # asks the cloud metadata address which cloud it is in. Tune does not need that server.
         patch_attribute(node.Node, "start_api_server", lambda *_, **__: None),
     ):
         # Ray reads its token once in a process, and a notebook starts one Ray after another.
@@ -85,8 +84,9 @@ def short_socket_paths() -> Iterator[None]:
         with patch_environment({"RAY_TMPDIR": str(folder)}):
             yield
         return
-    with tempfile.TemporaryDirectory(dir="/tmp") as short:
-        (link := Path(short, "t")).symlink_to(folder)
+    with tempfile.TemporaryDirectory(dir="/tmp") as short_folder:
+        link = Path(short_folder, "t")
+        link.symlink_to(folder)
         with patch_environment({"RAY_TMPDIR": str(link)}):
             yield
 
@@ -95,7 +95,7 @@ def short_socket_paths() -> Iterator[None]:
 def quiet_tune() -> Iterator[None]:
     """Stop Tune from writing its own logs and snapshots, and from complaining of their absence."""
     with (
-        patch_environment(TUNE_ENVIRONMENT, inherited_settings(("TUNE_", "RAY_AIR_"))),
+        patch_environment(TUNE_ENVIRONMENT, hidden=inherited_settings(("TUNE_", "RAY_AIR_"))),
         patch_attribute(logging.getLogger(ANALYSIS_LOGGER), "disabled", True),
     ):
         yield
@@ -104,7 +104,7 @@ def quiet_tune() -> Iterator[None]:
 @contextmanager
 def resilient_actors() -> Iterator[None]:
     """Keep a lost task from ending the experiment, and end Tune's actors on Ctrl-C."""
-    managers = []
+    managers: list[RayActorManager] = []
 
     class Manager(RayActorManager):
         def __init__(self, resource_manager: Any) -> None:
@@ -113,6 +113,7 @@ def resilient_actors() -> Iterator[None]:
 
         def _actor_task_failed(self, tracked_actor_task: Any, exception: Exception) -> None:
             # A kill by Ray's memory monitor, or a lost report, would end the whole experiment.
+            # Tune survives only these two types of error, so any other is turned into the first.
             if not isinstance(exception, RayActorError | RayTaskError):
                 exception = RayActorError(error_msg=str(exception))
             super()._actor_task_failed(tracked_actor_task, exception)
@@ -122,6 +123,6 @@ def resilient_actors() -> Iterator[None]:
             yield
     except KeyboardInterrupt:
         # End the actors, or they would hold their cores for as long as the caller's Ray lives.
-        for manager in managers[:1]:
-            manager.cleanup()
+        if managers:
+            managers[0].cleanup()
         raise

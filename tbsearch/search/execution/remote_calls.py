@@ -33,10 +33,17 @@ _task_in_own_process = ray.remote(max_calls=1)(_call)
 def start(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Start a task with Ray's `options`, and return its reference.
 
-    The process of a task on a card then exits: it would keep its GPU memory, and stay on that card.
+    A task on a card gets a process that exits afterwards. A reused process would keep its GPU
+    memory, and could not move to another card.
     """
     task = _task_in_own_process if options.get("num_gpus") else _task
     return task.options(**options).remote(function, *arguments)
+
+
+def is_done_within(task: Any, seconds: float) -> bool:
+    """Wait up to `seconds` for a task, and return whether it has ended."""
+    done, _ = ray.wait([task], timeout=seconds)
+    return bool(done)
 
 
 def result_of(task: Any, seconds: float | None = None) -> Any:
@@ -55,17 +62,21 @@ def result_of(task: Any, seconds: float | None = None) -> Any:
 def fault_in_rays_error(text: str) -> MachineFault | None:
     """Return the fault of a node that Ray's error shows, if any.
 
-    This is for work that failed before it could say so itself. Only the text then names the node.
+    This is for work that failed before it could report a `MachineFault` itself. The node is then
+    known only from the IP address in the error's text.
     """
-    lacking = MISSING_PACKAGE.search(text)
-    full = _FULL_DISK.search(text)
-    address = re.search(r"\bip=([\w.:]+)", text)
-    if not (address and (lacking or full)):
+    missing_package = MISSING_PACKAGE.search(text)
+    full_disk = _FULL_DISK.search(text)
+    if not (missing_package or full_disk):
         return None
-    nodes = [node for node in alive_nodes() if node["NodeManagerAddress"] == address[1]]
+    address_match = re.search(r"\bip=([\w.:]+)", text)
+    if not address_match:
+        return None
+    address = address_match[1]
+    nodes = [node for node in alive_nodes() if node["NodeManagerAddress"] == address]
     if len(nodes) != 1:
         return None
-    place = Place(nodes[0]["NodeID"], address[1])
-    if lacking:
-        return MachineFault("package", place, lacking[0])
+    place = Place(nodes[0]["NodeID"], address)
+    if missing_package:
+        return MachineFault("package", place, missing_package[0])
     return MachineFault("node", place, "Its disk is full")

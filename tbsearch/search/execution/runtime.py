@@ -27,14 +27,17 @@ from tbsearch.search.execution.ray_workarounds import (
     no_uploads,
     short_socket_paths,
 )
-from tbsearch.search.execution.remote_calls import start
+from tbsearch.search.execution.remote_calls import is_done_within, start
 from tbsearch.search.execution.waiting import Wait
 from tbsearch.spaces.configuration import Configuration
 from trainables.catalogue import is_network
 from trainables.devices import has_cuda_platform
 
 _OBJECT_STORE_SHARE = 0.3
+_SHARED_MEMORY_SHARE = 0.95
+"""The share of the free space in /dev/shm that the object store may take."""
 _SMALL_STORE = 10**9
+"""The object store is not cut below this many bytes to fit in /dev/shm."""
 
 
 @contextmanager
@@ -48,14 +51,16 @@ def connect_workers(configuration: Configuration, listener: Listener) -> Iterato
     resources = configuration.settings.resources
     machines = Machines(resources, configuration.import_paths, listener)
     with ExitStack() as stack:
-        if address := not ray.is_initialized() and cluster_address():
-            stack.enter_context(_joined(address, listener, _own_modules(configuration)))
+        address = _address_to_join()
+        if address:
+            stack.enter_context(_joined(address, listener, _user_modules(configuration)))
             _wait_for_a_first_worker(machines.listener)
         elif _would_use_cards(configuration):
             stack.enter_context(ray_session())
-        is_cluster = address or (ray.is_initialized() and len(alive_nodes()) > 1)
+        is_cluster = bool(address) or (ray.is_initialized() and len(alive_nodes()) > 1)
         if is_cluster or machines.has_gpu():
-            require_cores(trial_needs(resources, any(map(is_network, configuration.models))))
+            has_networks = any(map(is_network, configuration.models))
+            require_cores(trial_needs(resources, network=has_networks))
             stack.enter_context(workers.using(machines.ray_workers))
         elif resources.cpu > usable_cores():
             raise InputError(
@@ -74,18 +79,25 @@ def refuse_windows() -> None:
 
 def any_ray(configuration: Configuration, listener: Listener) -> AbstractContextManager[None]:
     """Return a block that has joined the cluster or, if there is none, has a private Ray."""
-    address = None if ray.is_initialized() else cluster_address()
-    return _joined(address, listener, _own_modules(configuration)) if address else ray_session()
+    if address := _address_to_join():
+        return _joined(address, listener, _user_modules(configuration))
+    return ray_session()
+
+
+def _address_to_join() -> str | None:
+    """Return the cluster's address, or None if there is none or this process already uses Ray."""
+    return None if ray.is_initialized() else cluster_address()
 
 
 @contextmanager
 def _joined(address: str, listener: Listener, modules: Sequence[str]) -> Iterator[None]:
     """Join a cluster within the block, and send it these `modules` of the user's."""
-    with _started(address, runtime_env={"py_modules": list(modules)} if modules else None):
-        have = ray.cluster_resources()
+    runtime_env = {"py_modules": list(modules)} if modules else None
+    with _started(address, runtime_env=runtime_env):
+        resources = ray.cluster_resources()
         listener.note(
             f"Joined the Ray cluster at {address}: {len(alive_nodes())} nodes, "
-            f"{have.get('CPU', 0):g} cores, {have.get('GPU', 0):g} GPUs"
+            f"{resources.get('CPU', 0):g} cores, {resources.get('GPU', 0):g} GPUs"
         )
         if awaited := awaited_workers():
             listener.warn(
@@ -96,13 +108,16 @@ def _joined(address: str, listener: Listener, modules: Sequence[str]) -> Iterato
 
 
 def _wait_for_a_first_worker(listener: Listener) -> None:
-    """Wait on a bare head whose autoscaler is unknown: only a worker shows if there are GPUs."""
+    """Wait for a worker if the cluster has no cores yet, and its autoscaler's file is unknown.
+
+    Only a worker that is up can then show whether the cluster has GPUs.
+    """
     if ray.cluster_resources().get("CPU") or launchable() or awaited_workers():
         return
     listener.note("No worker is up. The run waits for one.")
     wait = Wait(listener)
-    task = start(int, num_cpus=1)
-    while not ray.wait([task], timeout=1)[0]:
+    task = start(int, num_cpus=1)  # A task that does nothing, but makes the autoscaler add a node.
+    while not is_done_within(task, seconds=1):
         wait.go_on({"CPU": 1}, is_node_up="CPU" in ray.cluster_resources())
 
 
@@ -124,15 +139,17 @@ def ray_session(**options: object) -> Iterator[None]:
         yield
         return
     options = _this_machine() | options
-    before = set(psutil.Process().children())
+    earlier_children = set(psutil.Process().children())
     with (
         ExitStack() as afterwards,
         loopback_only(),
         short_socket_paths(),
         _started("local", include_dashboard=False, **options),
     ):
-        started = set(psutil.Process().children()) - before
-        raylets = [str(process.pid) for process in started if process.name() == "raylet"]
+        ray_processes = set(psutil.Process().children()) - earlier_children
+        raylets = [str(process.pid) for process in ray_processes if process.name() == "raylet"]
+        # The guard ends the processes that the raylets leave behind. Closing its input tells it
+        # that Ray is about to end, and it is waited for once Ray has shut down.
         command = [sys.executable, "-P", orphans.__file__, *raylets]
         guard = Popen(command, stdin=PIPE, start_new_session=True)
         afterwards.callback(guard.wait)
@@ -142,18 +159,27 @@ def ray_session(**options: object) -> Iterator[None]:
 
 
 def _this_machine() -> dict[str, object]:
-    """Return `ray.init`'s options for what we may use. Ray ignores affinity and nested cgroups."""
+    """Return the options that keep `ray.init` to the cores and memory that this process may use.
+
+    Ray itself ignores the process's affinity and nested cgroups.
+    """
     options: dict[str, object] = {"num_cpus": usable_cores()}
-    if (memory := usable_memory()) < psutil.virtual_memory().total:
-        store = memory * _OBJECT_STORE_SHARE
-        if Path("/dev/shm").exists():  # Beyond it, Ray refuses to start.
-            store = min(store, max(0.95 * shutil.disk_usage("/dev/shm").free, _SMALL_STORE))
-        options |= {"object_store_memory": int(store), "_memory": int(memory - store)}
-    return options if has_cuda_platform() else options | {"num_gpus": 0}
+    memory = usable_memory()
+    if memory < psutil.virtual_memory().total:
+        store_bytes = memory * _OBJECT_STORE_SHARE
+        if Path("/dev/shm").exists():  # Ray refuses to start if a large store does not fit there.
+            shared_bytes = _SHARED_MEMORY_SHARE * shutil.disk_usage("/dev/shm").free
+            store_bytes = min(store_bytes, max(shared_bytes, _SMALL_STORE))
+        options["object_store_memory"] = int(store_bytes)
+        options["_memory"] = int(memory - store_bytes)
+    if not has_cuda_platform():
+        options["num_gpus"] = 0
+    return options
 
 
 @contextmanager
 def _started(address: str, **options: object) -> Iterator[None]:
+    """Connect to Ray at `address` within the block, and disconnect afterwards."""
     handler = signal.getsignal(signal.SIGTERM)
 
     def restore_handler() -> None:
@@ -177,14 +203,14 @@ def _started(address: str, **options: object) -> Iterator[None]:
         restore_handler()
 
 
-def _own_modules(configuration: Configuration) -> list[str]:
+def _user_modules(configuration: Configuration) -> list[str]:
     """Return the files or packages of users' models that are not installed, and so must be sent."""
     classes = {*configuration.models, *configuration.space.values("features.encoder")}
-    names = {name.split(":")[0].split(".")[0] for name in classes if name and ":" in name}
-    places = [
-        Path(folder, file)
-        for name in sorted(names)
-        for folder in configuration.import_paths
-        for file in (name, f"{name}.py")
-    ]
-    return list(dict.fromkeys(str(place) for place in places if place.exists()))
+    # A user's class is written as `package.module:Class`.
+    modules = {name.split(":")[0] for name in classes if name and ":" in name}
+    top_level_names = {module.split(".")[0] for module in modules}
+    paths: list[Path] = []
+    for name in sorted(top_level_names):
+        for folder in configuration.import_paths:
+            paths += [Path(folder, name), Path(folder, f"{name}.py")]
+    return list(dict.fromkeys(str(path) for path in paths if path.exists()))

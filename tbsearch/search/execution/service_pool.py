@@ -18,7 +18,7 @@ from tbsearch.search.execution.autoscaler import alive_nodes, launchable
 from tbsearch.search.execution.cards import ReservedCard, reserve_free_cards
 from tbsearch.search.execution.faulty_places import FaultyPlaces
 from tbsearch.search.execution.object_store import ObjectReference
-from tbsearch.search.execution.remote_calls import fault_in_rays_error, here
+from tbsearch.search.execution.remote_calls import fault_in_rays_error, here, is_done_within
 from tbsearch.search.training.machine_faults import (
     MachineFault,
     cannot_drive_warning,
@@ -28,7 +28,7 @@ from trainables.catalogue import extend_import_path
 from trainables.devices import cuda_problem, has_cuda_platform
 
 _MOST_LOST_ACTORS = 4
-"""For one call."""
+"""A call fails once it has lost this many actors."""
 _SECONDS_BETWEEN_LOOKS = 5
 _SECONDS_THAT_REPAY_A_GPU_NODE = 5 * 60
 """A node takes about this long to start, so work that is done sooner would never use it."""
@@ -52,20 +52,24 @@ _NO_RESULT = (MachineFault, _CardUnusable, _ActorLost)
 
 
 class _ServiceActor:
+    """A Ray actor that starts the service at its first call, and keeps it for later calls."""
+
     def __init__(self, paths: tuple[str, ...]) -> None:
         extend_import_path(paths)  # Before unpickling, which may need a user's module.
         self.function: Callable[..., Any] | None = None
 
-    def call(self, pickled: ObjectReference, *arguments: Any) -> Any:
+    def call(self, pickled_service: ObjectReference, *arguments: Any) -> Any:
         """Return the service's result, or else why this place cannot give it."""
         place = here()
         on_card = place.card is not None
         try:
-            if on_card and (problem := cuda_problem()):
+            problem = cuda_problem() if on_card else None
+            if problem:
                 return _CardUnusable(cannot_drive_warning(place, problem))
             if self.function is None:
-                self.running = cloudpickle.loads(pickled.get()).started(on_card)
-                self.function = self.running.__enter__()
+                # The context is never left. It is stored so that it is not garbage-collected.
+                self.context = cloudpickle.loads(pickled_service.get()).started(on_card)
+                self.function = self.context.__enter__()
             return self.function(*arguments)
         except Exception as error:
             if fault := machine_fault(error, place, share=1):
@@ -142,32 +146,37 @@ class ServicePool:
         self._began: float | None = None
         self._nodes_tried: set[str] = set()
         self._node_request: Any = None
-        self._pickled: ObjectReference | None = None
+        self._pickled_service: ObjectReference | None = None
 
     def _ask(self, server: _Server, arguments: tuple[Any, ...]) -> Any:
-        answer = server.actor.call.remote(self._pickled, *arguments)
-        while not ray.wait([answer], timeout=_SECONDS_BETWEEN_LOOKS)[0]:
+        """Return the answer of a server's actor: a result, or one of `_NO_RESULT`."""
+        task = server.actor.call.remote(self._pickled_service, *arguments)
+        while not is_done_within(task, _SECONDS_BETWEEN_LOOKS):
             if server.card and server.card.is_lost:
                 return _CardUnusable("A node with GPUs has ended. Its work goes on elsewhere.")
         try:
-            return ray.get(answer)
+            return ray.get(task)
         except RayTaskError as error:
             raise error.cause from None
         except RayError as error:
             return fault_in_rays_error(str(error)) or _ActorLost(str(error))
 
     def _take_server(self) -> _Server:
+        """Return a server for one call. While any card works, wait until one of them is idle."""
         with self._changed:
             if self._began is None:
                 self._began = time.monotonic()
-                self._pickled = ObjectReference(cloudpickle.dumps(self.service))
+                self._pickled_service = ObjectReference(cloudpickle.dumps(self.service))
             if self.may_use_cards and not self._working_cards:
                 self._look_for_cards(time.monotonic() - self._began)
             while self._working_cards and not any(server.card for server in self._idle):
                 self._changed.wait()
-            fitting = [each for each in self._idle if each.card or not self._working_cards]
-            if fitting:
-                server = fitting[-1]  # The latest to be used, whose actor has started.
+            if self._working_cards:
+                candidates = [server for server in self._idle if server.card]
+            else:
+                candidates = self._idle
+            if candidates:
+                server = candidates[-1]  # This was used last, so its actor has probably started.
                 self._idle.remove(server)
             else:
                 server = _Server()
@@ -177,6 +186,7 @@ class ServicePool:
             return server
 
     def _give_back(self, server: _Server, answer: Any) -> None:
+        """Make a server idle again, unless its answer shows that it can no longer be used."""
         with self._changed:
             self._changed.notify_all()
             if isinstance(answer, _NO_RESULT):
@@ -190,7 +200,8 @@ class ServicePool:
                 self.listener.warn(answer.warning)
             elif not self.faulty.blame(answer):
                 raise ImportError(answer.cause)
-            elif answer.place not in self.faulty.set_aside:  # A new process may well succeed.
+            elif answer.place not in self.faulty.set_aside:
+                # The fault spoilt only the process, so a new actor on this card may well succeed.
                 self._working_cards += 1
                 self._idle.append(server)
 
@@ -203,7 +214,7 @@ class ServicePool:
         return ray.remote(_ServiceActor).options(**options).remote(self.paths)
 
     def _look_for_cards(self, seconds_worked: float) -> None:
-        """Take the free cards of any new node. If there is none, long work asks for one."""
+        """Take the free cards of any new GPU node. If none has come for long, ask for one."""
         nodes = [node for node in alive_nodes() if node["Resources"].get("GPU")]
         if nodes and self._node_request is not None:
             remove_placement_group(self._node_request)
@@ -218,8 +229,8 @@ class ServicePool:
 
     def _take_cards_of(self, node: dict[str, Any]) -> None:
         self.faulty.reserve_cards()
-        usable = self.faulty.usable_resources(node).get("GPU", 0)
-        servers = [_Server(card) for card in reserve_free_cards(node["NodeID"], usable)]
+        usable_cards = self.faulty.usable_resources(node).get("GPU", 0)
+        servers = [_Server(card) for card in reserve_free_cards(node["NodeID"], usable_cards)]
         self._servers += servers
         self._idle += servers
         self._working_cards += len(servers)

@@ -13,8 +13,9 @@ _SECONDS_FOR_A_PROBE = 120
 def require_shared(store: CheckpointStore, chosen: bool) -> None:
     """Create the checkpoint store, and raise `InputError` unless every node can see it.
 
-    `chosen` says whether the user named the store. A node that joins later checks it itself. So
-    does one that is faulty in another way, which is then set aside.
+    `chosen` says whether the user named the store. A node that joins later checks the store before
+    its first trial. So does a node whose check fails here for another reason, and it is set aside
+    then if it is faulty.
     """
     try:
         store.create()
@@ -22,14 +23,14 @@ def require_shared(store: CheckpointStore, chosen: bool) -> None:
         raise InputError(f"{error}\n{STORAGE_HINT}") from None
     if not ray.is_initialized():
         return
-    others = [node for node in alive_nodes() if node["NodeID"] != here().node]
-    if not (others or chosen) and cluster_file() is not None:
+    other_nodes = [node for node in alive_nodes() if node["NodeID"] != here().node]
+    if not (other_nodes or chosen) and cluster_file() is not None:
         raise InputError(f"This cluster's workers are yet to start.\n{STORAGE_HINT}")
     probes = [
         start(store.require_seen, num_cpus=0, label_selector={NODE_LABEL: node["NodeID"]})
-        for node in others
+        for node in other_nodes
     ]
-    for node, probe in zip(others, probes, strict=True):
+    for node, probe in zip(other_nodes, probes, strict=True):
         try:
             result_of(probe, _SECONDS_FOR_A_PROBE)
         except StorageError as error:

@@ -16,6 +16,7 @@ from tbsearch.errors import SearchError
 from trainables.examples import State
 
 _MARKER = "shared"
+"""An empty file that the driver writes. A node that sees it reaches the same store."""
 STORAGE_HINT = (
     "Every node must reach one store for checkpoints. Add storage=s3://BUCKET/PREFIX, or "
     "storage=FOLDER with a folder that all nodes mount at the same path."
@@ -56,7 +57,8 @@ class CheckpointStore:
     def require(self) -> None:
         """Raise unless this machine sees what the driver created, and can write beside it."""
         self.require_seen()
-        self._put(probe := f"probe-{uuid.uuid4().hex}", b"")
+        probe = f"probe-{uuid.uuid4().hex}"
+        self._put(probe, b"")
         self.delete(probe)
 
     def read(self, name: str) -> State | None:
@@ -72,7 +74,9 @@ class CheckpointStore:
             return None
 
     def write(self, name: str, state: State) -> None:
-        self._put(name, save({key: np.asarray(value, order="C") for key, value in state.items()}))
+        # safetensors needs contiguous arrays.
+        data = save({key: np.asarray(value, order="C") for key, value in state.items()})
+        self._put(name, data)
 
     def delete(self, name: str) -> None:
         with suppress(StorageError), self._opened("deleted") as (system, root):
@@ -85,26 +89,32 @@ class CheckpointStore:
     def _put(self, name: str, data: bytes) -> None:
         with self._opened("written") as (system, root):
             # An object appears in S3 whole or not at all; a file needs a rename for that.
-            whole = f"{root}/{name}"
-            target = f"{whole}.{uuid.uuid4().hex[:8]}" if system.type_name == "local" else whole
+            path = f"{root}/{name}"
+            is_local = system.type_name == "local"
+            target = f"{path}.{uuid.uuid4().hex[:8]}" if is_local else path
             with system.open_output_stream(target, compression=None) as file:
                 file.write(data)
-            if target != whole:
-                system.move(target, whole)
+            if is_local:
+                system.move(target, path)
 
     @contextmanager
     def _opened(self, action: str) -> Iterator[tuple[Any, str]]:
+        """Yield the file system and the run's folder in it. `action` words any `StorageError`."""
         try:
-            if self.location not in _systems:
-                _systems[self.location] = (
-                    fs.FileSystem.from_uri(self.location)
-                    if "://" in self.location
-                    else (fs.LocalFileSystem(), self.location)
-                )
-            system, path = _systems[self.location]
+            system, path = _file_system(self.location)
             yield system, f"{path.rstrip('/')}/{self.folder}"
         except (OSError, ArrowException) as error:
             raise StorageError(f"{self.location} cannot be {action}: {error}") from None
 
 
 _systems: dict[str, tuple[Any, str]] = {}
+
+
+def _file_system(location: str) -> tuple[Any, str]:
+    """Return a location's file system, which a process opens only once, and its path there."""
+    if location not in _systems:
+        if "://" in location:
+            _systems[location] = fs.FileSystem.from_uri(location)
+        else:
+            _systems[location] = (fs.LocalFileSystem(), location)
+    return _systems[location]

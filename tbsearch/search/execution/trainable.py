@@ -36,13 +36,14 @@ OUT_OF_MEMORY_HINT = (
 _SECONDS_BETWEEN_REPORTS = 2
 """Slow epochs are reported between rungs too, for the progress display and the time budget."""
 _SECONDS_WORTH_SHARING = 0.5
+"""Inner models train side by side on idle cores only if their first epoch took this long."""
 
 
 class Parcel(str):
     """A label in a Tune config or result, with something large attached.
 
-    Tune copies, stores and keeps all that it is given. Of a parcel it stores only the label, and
-    features and weights are freed once the content has been taken.
+    Tune copies, stores and keeps everything in a config or a result. A parcel is never copied, and
+    Tune stores only its label. Its features or weights are freed once `take` has removed them.
     """
 
     content: Any = None
@@ -97,13 +98,17 @@ class JobTrainable(tune.Trainable):
         return True
 
     def step(self) -> dict[str, Any]:
+        """Run epochs, and return ASHA's metrics with the epochs' results in a parcel."""
         results = [self._epoch()]
         while results[-1].status == "running" and not self._must_report(results):
             results.append(self._epoch())
-        metrics = tune_metrics(self.models.curve) if self.models and self.models.curve else {}
-        if results[-1].status != "running":
+        metrics: dict[str, float] = {}
+        if self.models and self.models.curve:
+            metrics = tune_metrics(self.models.curve)
+        status = results[-1].status
+        if status != "running":
             self.cleanup()
-        return metrics | {"status": Parcel.of(results[-1].status, results)}
+        return metrics | {"status": Parcel.of(status, results)}
 
     def log_result(self, result: dict[str, Any]) -> None:
         """Print each report with its trial's config: Ray's dashboard shows an actor's output."""
@@ -123,24 +128,31 @@ class JobTrainable(tune.Trainable):
         assert self.models
         self.checkpoint_due = self.timer.due
         at_rung = self.job.rungs is not None and self.job.rungs.just_reached(self.models.curve)
-        seconds = sum(epoch.seconds for epoch in self.models.curve[-len(unreported) :])
+        unreported_epochs = self.models.curve[-len(unreported) :]
+        seconds = sum(epoch.seconds for epoch in unreported_epochs)
         return self.checkpoint_due or at_rung or seconds >= _SECONDS_BETWEEN_REPORTS
 
     def _epoch(self) -> StepResult:
+        """Run one epoch, after setting up the models or writing a checkpoint that is due."""
         try:
-            if (models := self.models) is None:
-                models = self.models = self._begin()
+            models = self.models
+            if models is None:
+                models = self._begin()
+                self.models = models
             elif self.checkpoint_due:
                 store = self.settings.store
                 self.timer.save(lambda: store.write(self.job.name, models.checkpoint()))
-            with idle_cores(self._spare_threads(models)) as more:
-                result = models.step(1 + more)
+            with idle_cores(self._spare_threads(models)) as extra_cores:
+                result = models.step(1 + extra_cores)
         except Exception as error:
-            # Raising would cost the actor, and Tune would retry a fault that only repeats.
+            # The error is returned as a result. If it were raised, Tune would discard the actor,
+            # and retry a job that would only fail in the same way.
             advice = f"It ran out of memory. {OUT_OF_MEMORY_HINT}" if _lacks_memory(error) else ""
             text = traceback.format_exc() + advice
             return StepResult("failed", error=text, fault=self._machine_fault(error))
-        epoch = result.epoch and replace(result.epoch, place=self._place_in_journal())
+        epoch = result.epoch
+        if epoch is not None:
+            epoch = replace(epoch, place=self._place_in_journal())
         return replace(result, epoch=epoch, warning=self._card_warning())
 
     def _machine_fault(self, error: Exception) -> MachineFault | None:
@@ -149,13 +161,14 @@ class JobTrainable(tune.Trainable):
             return MachineFault("node", place.whole_node, f"{error}.\n{STORAGE_HINT}")
         if isinstance(error, RayError):
             return MachineFault("node", place.whole_node, f"the data cannot be fetched: {error}")
-        return machine_fault(error, place, self.resources.get("GPU", 0))
+        return machine_fault(error, place, share=self.resources.get("GPU", 0))
 
     def _place_in_journal(self) -> str:
         place = here()
         if place.card is None:
             return place.address
-        return f"{place.address} gpu {place.card}{UNUSED_GPU if self.device == 'cpu' else ''}"
+        suffix = UNUSED_GPU if self.device == "cpu" else ""
+        return f"{place.address} gpu {place.card}{suffix}"
 
     def _card_warning(self) -> str | None:
         """Say what the job's card cannot do for it, if anything."""
@@ -172,9 +185,11 @@ class JobTrainable(tune.Trainable):
 
     def _spare_threads(self, models: InnerModels) -> int:
         """Return how many more cores the inner models could use in their next epoch."""
-        slow = bool(models.curve) and models.curve[0].seconds >= _SECONDS_WORTH_SHARING
-        alone = self.settings.takes_idle_cores and self.resources == {"CPU": 1}
-        return models.most_threads - 1 if slow and alone else 0
+        is_slow = bool(models.curve) and models.curve[0].seconds >= _SECONDS_WORTH_SHARING
+        may_take_cores = self.settings.takes_idle_cores and self.resources == {"CPU": 1}
+        if is_slow and may_take_cores:
+            return models.most_threads - 1
+        return 0
 
     def _begin(self) -> InnerModels:
         """Set up the job's models, from its checkpoint if it has one."""
@@ -186,9 +201,11 @@ class JobTrainable(tune.Trainable):
         extend_import_path(self.settings.import_paths)
         self._limit_threads(job.spec.model.name)
         self._take_device()
-        context = TrialContext(self.device, job.initial.get() if job.initial else None)
+        initial_weights = job.initial.get() if job.initial else None
+        context = TrialContext(self.device, initial_weights)
         models = InnerModels(job.spec, job.view.open(), context)
-        models.begin(store.read(job.name) if job.spec.model.epochs > 1 else None)
+        checkpoint = store.read(job.name) if job.spec.model.epochs > 1 else None
+        models.begin(checkpoint)
         self.timer = CheckpointTimer(self.settings.checkpoint_seconds, models.checkpoint_bytes)
         return models
 
@@ -209,6 +226,9 @@ class JobTrainable(tune.Trainable):
 
 
 def _lacks_memory(error: Exception) -> bool:
-    """On a CPU, torch says so with a plain RuntimeError."""
+    """Return whether an error means that memory ran out.
+
+    The text is searched too, because on a CPU torch raises a plain `RuntimeError` for that.
+    """
     phrases = ("out of memory", "can't allocate memory")
     return isinstance(error, MemoryError) or any(phrase in str(error) for phrase in phrases)

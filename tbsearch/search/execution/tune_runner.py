@@ -22,15 +22,20 @@ class TuneRunner:
     ) -> None:
         self.machines = machines
         search = configuration.settings.search
-        paths = configuration.import_paths
-        self.setup = TrainableSetup(store, search.checkpoint_seconds, paths, not search.parallel)
+        self.setup = TrainableSetup(
+            store=store,
+            checkpoint_seconds=search.checkpoint_seconds,
+            import_paths=configuration.import_paths,
+            takes_idle_cores=not search.parallel,
+        )
         self.room = Room(configuration.settings, machines.faulty)
         self.parallel = self.room.parallel(configuration.models)
 
     def run(self, queue: JobQueue) -> None:
         """Run the queue's jobs until all have ended or the queue abandons them."""
         searcher = FoldSearcher(queue, self.room, self.setup, self.machines.listener)
-        # Jobs come back after a restart, and after the searcher has told Tune that there are none.
+        # One experiment may not be enough. Its jobs are queued again if a faulty machine ends it,
+        # and a job can be queued again after the searcher has told Tune that none is left.
         while searcher.has_jobs and not queue.abandoned:
             self.machines.free_cards()
             self.machines.faulty.reserve_cards()
@@ -44,6 +49,7 @@ class TuneRunner:
 
 
 def run_experiment(searcher: FoldSearcher, scheduler: FoldScheduler, stopper: tune.Stopper) -> None:
+    """Run one Tune experiment, until the searcher has no more jobs or the stopper ends it."""
     with tempfile.TemporaryDirectory() as folder, quiet_tune(), resilient_actors():
         tune.Tuner(
             JobTrainable,
@@ -67,6 +73,8 @@ def run_experiment(searcher: FoldSearcher, scheduler: FoldScheduler, stopper: tu
 
 
 class _QueueStopper(tune.Stopper):
+    """Ends the whole experiment if its queue is abandoned, or its workers must be replaced."""
+
     def __init__(self, searcher: FoldSearcher) -> None:
         self.searcher = searcher
 

@@ -7,11 +7,14 @@ from tbsearch.errors import SearchError, pluralize
 
 SECONDS_FOR_A_NODE = 30 * 60
 _SECONDS_OF_SILENCE = 60
-"""Workers can take this long to start on a busy machine."""
+"""A shorter wait is not reported, since workers can take this long to start on a busy machine."""
 
 
 class Wait:
-    """One stretch of time in which no trial can start. Its listener should say things once."""
+    """One stretch of time in which no trial can start.
+
+    It repeats its note at every call of `go_on`, so give it a listener that drops repeats.
+    """
 
     def __init__(self, listener: Listener) -> None:
         self.listener = listener
