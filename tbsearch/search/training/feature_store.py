@@ -45,6 +45,14 @@ class ViewHandle:
         return DevelopmentView(self.rows.get(), versions, self.step, self.sound)
 
 
+@dataclass(frozen=True)
+class _FeatureSet:
+    """A reference to each shard of one request's features, and their total size."""
+
+    references: list[Any]
+    nbytes: int
+
+
 class FeatureStore:
     """Extracts each feature set when it is first needed, and stores it in shards."""
 
@@ -54,28 +62,34 @@ class FeatureStore:
         self.extractor = extractor
         self.put = put
         self.audio_rates = [fold.audio_rate for fold in folds]
-        member = np.zeros((clips, len(folds)), bool)
+        in_development = np.zeros((clips, len(folds)), bool)
         for number, fold in enumerate(folds):
-            member[fold.positions, number] = True
-        patterns, shard_of = np.unique(member, axis=0, return_inverse=True)
+            in_development[fold.positions, number] = True
+        # A clip's pattern says which folds develop on it. Clips with the same pattern form a shard,
+        # unless no fold uses them.
+        patterns, pattern_of_clip = np.unique(in_development, axis=0, return_inverse=True)
         used = np.flatnonzero(patterns.any(axis=1))
-        self._shards: list[Array] = [np.flatnonzero(shard_of == shard) for shard in used]
-        self._folds = []
+        self._shards: list[Array] = [np.flatnonzero(pattern_of_clip == pattern) for pattern in used]
+        """The positions of each shard's clips."""
+        self._folds: list[tuple[Reference[DevelopmentRows], Reference[Array], Array]] = []
+        """Each fold's `rows` and `order`, as in `ViewHandle`, and the numbers of its shards."""
         for number, fold in enumerate(folds):
-            own = np.flatnonzero(patterns[used, number])
-            order = np.argsort(np.concatenate([self._shards[shard] for shard in own]))
-            self._folds.append((put(fold.rows), put(order), own))
-        self._stored: OrderedDict[Request, tuple[list[Any], int]] = OrderedDict()
+            fold_shards = np.flatnonzero(patterns[used, number])
+            order = np.argsort(np.concatenate([self._shards[shard] for shard in fold_shards]))
+            self._folds.append((put(fold.rows), put(order), fold_shards))
+        self._stored: OrderedDict[Request, _FeatureSet] = OrderedDict()
+        """The feature sets in the object store, the least recently used first."""
 
     def view(self, fold: int, candidate: Candidate) -> ViewHandle:
         """Return a handle to the features that a candidate needs of a fold's development clips."""
-        rows, order, own = self._folds[fold]
+        rows, order, fold_shards = self._folds[fold]
         requests = candidate.requests()
         self._make_room(keep=requests)
         shards = {}
         for request in requests:
             references = self._references(request)
-            shards[request[1]] = [references[shard] for shard in own]
+            _, version = request
+            shards[version] = [references[shard] for shard in fold_shards]
         return ViewHandle(rows, order, shards, candidate.features.step, candidate.sound)
 
     def release(self) -> None:
@@ -83,15 +97,16 @@ class FeatureStore:
         self._stored.clear()
 
     def _references(self, request: Request) -> list[Any]:
+        """Return a reference to each shard of a feature set, which is extracted if need be."""
         if request not in self._stored:
             clips = self.extractor.features(request)
             references = []
             for positions in self._shards:
                 shard = [clips[position] for position in positions]
                 references.append(self.put((np.concatenate(shard), lengths_of(shard))))
-            self._stored[request] = references, sum(clip.nbytes for clip in clips)
+            self._stored[request] = _FeatureSet(references, sum(clip.nbytes for clip in clips))
         self._stored.move_to_end(request)
-        return self._stored[request][0]
+        return self._stored[request].references
 
     def _make_room(self, keep: list[Request]) -> None:
         """Drop the least recently used feature sets beyond `_SPARE_BYTES`, apart from `keep`.
@@ -99,5 +114,5 @@ class FeatureStore:
         Ray frees a feature set once neither this table nor a running trial refers to it.
         """
         spare = [request for request in self._stored if request not in keep]
-        while sum(self._stored[request][1] for request in spare) > _SPARE_BYTES:
+        while sum(self._stored[request].nbytes for request in spare) > _SPARE_BYTES:
             del self._stored[spare.pop(0)]

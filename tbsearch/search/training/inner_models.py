@@ -16,6 +16,9 @@ from trainables.examples import Array, Examples, State, prefixed, section
 from trainables.learners.factory import make_learner
 from trainables.learners.interface import TrialContext
 
+_CHECKPOINT_BYTES_PER_PARAMETER = 16
+"""Four float32 values: a weight, its copy from the best epoch, and the optimiser's two moments."""
+
 
 class InnerModels:
     """The models of one job, one per inner fold, which advance an epoch at a time."""
@@ -24,17 +27,22 @@ class InnerModels:
         self.spec = spec
         self.view = view
         self.context = context
-        self.inner = range(view.rows.inner_folds)
-        self.held_out = [view.held_out(k) for k in self.inner]
-        self.heard = [view.heard(k) for k in self.inner]
+        self.inner_folds = range(view.rows.inner_folds)
+        self.held_out = [view.held_out(inner) for inner in self.inner_folds]
+        self.is_scored = [view.heard(inner) for inner in self.inner_folds]
+        """For each inner fold: whether each held-out clip is of the candidate's kind of sound."""
         self.curve: list[Epoch] = []
         self.best: State = {}
+        """The weights of the epoch that is kept, if that epoch can win."""
         self.scores: State = {}
         """Each epoch's held-out scores, inner fold after inner fold."""
         self.screened = self._screen() if spec.screen else {}
-        added = tuple(self.screened)[:1]
-        model = replace(spec.model, columns=spec.model.columns + added)
-        self.learners = [make_learner(model, context) for _ in self.inner]
+        columns = spec.model.columns
+        if self.screened:
+            best_column = next(iter(self.screened))
+            columns = (*columns, best_column)
+        model = replace(spec.model, columns=columns)
+        self.learners = [make_learner(model, context) for _ in self.inner_folds]
 
     def begin(self, checkpoint: State | None = None) -> None:
         """Set up every learner for training, from a checkpoint if there is one."""
@@ -44,19 +52,21 @@ class InnerModels:
             self.curve = [Epoch(**epoch) for epoch in progress["curve"]]
             self.best = section("best", checkpoint)
             self.scores = section("scores", checkpoint)
-        for k, learner in enumerate(self.learners):
-            learner.begin(self.view.training(k, self.spec.augment), self._seed(k))
+        for inner, learner in enumerate(self.learners):
+            learner.begin(self.view.training(inner, self.spec.augment), self._seed(inner))
             if checkpoint:
-                learner.load(section(f"member{k}", checkpoint))
+                learner.load(section(f"member{inner}", checkpoint))
 
     @property
     def checkpoint_bytes(self) -> float:
-        """About how large a checkpoint is: the weights, their best copy and two moments of each."""
-        return 16 * len(self.learners) * self.learners[0].facts().get("parameters", 0)
+        """About how large a checkpoint is."""
+        parameters = self.learners[0].facts().get("parameters", 0)
+        return _CHECKPOINT_BYTES_PER_PARAMETER * len(self.learners) * parameters
 
     def checkpoint(self) -> State:
         """Return the state from which `begin` can resume."""
         progress = {"lr": self.learners[0].facts()["lr"], "curve": list(map(asdict, self.curve))}
+        # A state holds only arrays, so the JSON is stored as an array of its bytes.
         state = {"progress": np.frombuffer(json.dumps(progress).encode(), np.uint8)}
         state |= prefixed("scores", self.scores)
         return state | prefixed("best", self.best) | self._members(resumable=True)
@@ -68,66 +78,93 @@ class InnerModels:
 
     def step(self, threads: int = 1) -> StepResult:
         """Train every model for one epoch, and score each on its held-out fold."""
+        # A sweep of the learning rate runs in `begin`, and its time counts towards the first epoch.
         began = time.perf_counter() - self.context.shared.pop("sweep seconds", 0.0)
-        with ThreadPoolExecutor(threads) as pool:
-            outcomes = list((pool.map if threads > 1 else map)(self._train_and_score, self.inner))
-        losses = [loss for loss, _ in outcomes]
-        scores = [own for _, own in outcomes]
-        known_losses = [loss for loss in losses if loss is not None]
-        if not np.isfinite(np.concatenate([known_losses, *scores])).all():
-            raise FloatingPointError(
-                f"the loss or the scores became NaN or infinite in epoch {len(self.curve) + 1}"
-            )
-        scores = list(map(among_all, scores, self.heard))
-        train_loss = float(np.mean(known_losses)) if known_losses else None
+        train_loss, scores = self._train_and_score_all(threads)
+        (judged,) = self._judge([fold_scores[np.newaxis] for fold_scores in scores])
+        steps_before = self.curve[-1].steps if self.curve else 0
         epoch = replace(
-            self._judge([fold[None] for fold in scores])[0],
+            judged,
             train_loss=train_loss,
             seconds=time.perf_counter() - began,
-            steps=self.learners[0].steps + (self.curve[-1].steps if self.curve else 0),
+            steps=self.learners[0].steps + steps_before,
         )
         finished = self._is_last(epoch)
-        if len(self.held_out[0]) and self.spec.model.recipe.keep_epoch == "best":
+        keeps_best_epoch = self.spec.model.recipe.keep_epoch == "best"
+        if len(self.held_out[0]) > 0 and keeps_best_epoch:
             improved = all(epoch.rank_key > earlier.rank_key for earlier in self.curve)
         else:
             improved = finished
         self.curve.append(epoch)
-        if self.spec.keep_scores and (finished or self.spec.model.recipe.keep_epoch == "best"):
+        if self.spec.keep_scores and (finished or keeps_best_epoch):
             self.scores[f"epoch{epoch.number}"] = np.concatenate(scores).astype(np.float32)
         if improved and epoch.score >= self.spec.score_to_beat:
             self.best = self._members()
+        # Where the learners' facts differ, those of the first are reported.
+        facts = dict(ChainMap(*(learner.facts() for learner in self.learners)))
         return StepResult(
-            "complete" if finished else "running",
-            epoch,
-            dict(ChainMap(*(learner.facts() for learner in self.learners))),
+            status="complete" if finished else "running",
+            epoch=epoch,
+            facts=facts,
             weights=self.best if finished and self.best else None,
             screened=self.screened,
             held_out=self.scores if finished else {},
         )
 
+    def _train_and_score_all(self, threads: int) -> tuple[float | None, list[Array]]:
+        """Train for an epoch. Return the mean loss, if any, and each fold's held-out scores.
+
+        A clip of another kind of sound than the candidate's has the score NaN.
+        """
+        with ThreadPoolExecutor(threads) as pool:
+            if threads > 1:
+                outcomes = list(pool.map(self._train_and_score, self.inner_folds))
+            else:
+                outcomes = [self._train_and_score(inner) for inner in self.inner_folds]
+        losses = [loss for loss, _ in outcomes if loss is not None]
+        scores = [fold_scores for _, fold_scores in outcomes]
+        if not np.isfinite(np.concatenate([losses, *scores])).all():
+            raise FloatingPointError(
+                f"the loss or the scores became NaN or infinite in epoch {len(self.curve) + 1}"
+            )
+        scores = list(map(among_all, scores, self.is_scored))
+        mean_loss = float(np.mean(losses)) if losses else None
+        return mean_loss, scores
+
     def _train_and_score(self, inner: int) -> tuple[float | None, Array]:
         learner = self.learners[inner]
         clips = self._clips_to_score(inner)
         loss = learner.fit_epoch(len(self.curve))
-        return loss, learner.predict(clips) if clips else np.empty(0)
+        scores = learner.predict(clips) if clips else np.empty(0)
+        return loss, scores
 
     def _clips_to_score(self, inner: int) -> list[Array]:
-        return list(compress(self.held_out[inner].clips, self.heard[inner]))
+        return list(compress(self.held_out[inner].clips, self.is_scored[inner]))
 
     def _judge(self, scores: list[Array]) -> list[Epoch]:
-        """Return one `Epoch` per candidate, from each inner fold's scores with a row for each."""
-        pairs = zip(self.held_out, scores, strict=True)
-        values, losses = zip(*(self._objective(*pair) for pair in pairs), strict=True)
-        rows = zip(np.transpose(values).tolist(), np.mean(losses, 0).tolist(), strict=True)
-        return [Epoch(len(self.curve) + 1, inner, loss, time=time.time()) for inner, loss in rows]
+        """Return one `Epoch` per candidate. `scores` has candidates x clips for each inner fold."""
+        objectives_by_fold: list[Array] = []
+        losses_by_fold: list[Array] = []
+        for examples, fold_scores in zip(self.held_out, scores, strict=True):
+            objectives, losses = self._objective(examples, fold_scores)
+            objectives_by_fold.append(objectives)
+            losses_by_fold.append(losses)
+        objectives_by_candidate = np.transpose(objectives_by_fold).tolist()
+        mean_losses = np.mean(losses_by_fold, axis=0).tolist()
+        number = len(self.curve) + 1
+        return [
+            Epoch(number, inner_scores, dev_loss, time=time.time())
+            for inner_scores, dev_loss in zip(objectives_by_candidate, mean_losses, strict=True)
+        ]
 
     def _objective(self, examples: Examples, scores: Array) -> tuple[Array, Array]:
         """Return the objective and the loss. A refit has nothing held out, and gets 0 for both."""
-        return (
-            self.spec.objective(examples, scores) if len(examples) else (np.zeros(1), np.zeros(1))
-        )
+        if len(examples) == 0:
+            return np.zeros(1), np.zeros(1)
+        return self.spec.objective(examples, scores)
 
     def _is_last(self, epoch: Epoch) -> bool:
+        """Return whether the job has had all its epochs, or its loss has stopped falling."""
         if epoch.number >= (self.spec.stop_after or self.spec.model.epochs):
             return True
         patience = self.spec.model.recipe.patience
@@ -141,20 +178,23 @@ class InnerModels:
         scores = [
             score_added_columns(
                 self.spec.model,
-                self.view.training(k, self.spec.augment),
-                self.held_out[k].clips,
+                self.view.training(inner, self.spec.augment),
+                self.held_out[inner].clips,
                 self.spec.screen,
             )
-            for k in self.inner
+            for inner in self.inner_folds
         ]
-        scores = [np.where(self.heard[k], scores[k], np.nan) for k in self.inner]
+        scores = [
+            np.where(self.is_scored[inner], scores[inner], np.nan) for inner in self.inner_folds
+        ]
         epochs = zip(self.spec.screen, self._judge(scores), strict=True)
         return dict(sorted(epochs, key=lambda item: item[1].rank_key, reverse=True))
 
     def _members(self, resumable: bool = False) -> State:
+        """Return the states of all the learners as one, each under the prefix `member<k>`."""
         state: State = {}
-        for k, learner in enumerate(self.learners):
-            state |= prefixed(f"member{k}", learner.state(resumable))
+        for inner, learner in enumerate(self.learners):
+            state |= prefixed(f"member{inner}", learner.state(resumable))
         return state
 
     def _seed(self, inner: int) -> int:

@@ -54,27 +54,33 @@ class JobFactory:
         )
 
     def refit(self, winner: Trial, suffix: str = REFIT, inner_fold: Array | int = -1) -> Job:
-        """Return the job that retrains a winner with each row in this inner fold: by default, none.
+        """Return the job that retrains a winner, at the learning rate and epochs that won.
 
-        The learning rate and the number of epochs are those that won.
+        `inner_fold` is the inner fold that holds out each row. By default, no row is held out.
         """
         candidate = self.candidate(winner)
         changes: dict[str, Any] = {"patience": None, "keep_epoch": "last"}
-        changes |= {k: v for k, v in winner.facts.items() if k == "lr"}
-        model = replace(candidate.model, recipe=candidate.model.recipe.model_copy(update=changes))
+        if "lr" in winner.facts:
+            changes["lr"] = winner.facts["lr"]
+        recipe = candidate.model.recipe.model_copy(update=changes)
+        model = replace(candidate.model, recipe=recipe)
         candidate = replace(candidate, model=model)
         job = self._job(
             f"{winner.name}{suffix}", winner.fold, candidate, stop_after=winner.best.number
         )
         rows = job.view.rows.get()
         rows = replace(rows, inner_fold=np.full_like(rows.inner_fold, inner_fold))
-        return replace(job, view=replace(job.view, rows=self.features.put(rows)))
+        view = replace(job.view, rows=self.features.put(rows))
+        return replace(job, view=view)
 
     def pretraining(self, trial: Trial) -> Job | None:
         """Return the job that must finish before this trial can start, if there is one."""
-        if self.pretrainer and (candidate := self.candidate(trial)).model.recipe.pretrained:
-            return self.pretrainer.job(trial.fold, candidate)
-        return None
+        if not self.pretrainer:
+            return None
+        candidate = self.candidate(trial)
+        if not candidate.model.recipe.pretrained:
+            return None
+        return self.pretrainer.job(trial.fold, candidate)
 
     def keep_pretrained(self, name: str, weights: State) -> None:
         assert self.pretrainer

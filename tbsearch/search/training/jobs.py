@@ -68,7 +68,9 @@ class Rungs:
         return count
 
     def just_reached(self, curve: Sequence[Epoch]) -> bool:
-        return self.passed(curve[-1]) > (self.passed(curve[-2]) if len(curve) > 1 else 0)
+        """Return whether the curve's last epoch reached a new rung."""
+        passed_before = self.passed(curve[-2]) if len(curve) > 1 else 0
+        return self.passed(curve[-1]) > passed_before
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from tbsearch.results.cohort import read_fingerprints, write_fingerprints
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.weights import read_state, write_state
 from tbsearch.search.training.pretraining import architecture
-from trainables.examples import State
+from trainables.examples import Array, State
 
 
 class PretrainedIndex(FileRecord):
@@ -30,10 +30,10 @@ def weights_file(folder: Path, candidate: Candidate) -> Path:
 
 
 def write_pretrained_weights(
-    folder: Path, made: Iterable[tuple[Candidate, State]], corpus: list[Source], synthetic: bool
+    folder: Path, trained: Iterable[tuple[Candidate, State]], corpus: list[Source], synthetic: bool
 ) -> None:
     architectures = []
-    for candidate, weights in made:
+    for candidate, weights in trained:
         write_state(weights_file(folder, candidate), weights)
         architectures.append(architecture(candidate))
     write_fingerprints(RunFolder(folder), [source.acoustic_fingerprint for source in corpus])
@@ -60,22 +60,11 @@ class PretrainedWeights:
         self.folder = folder
         self.index = PretrainedIndex.read(RunFolder(folder).pretrained)
         self.fingerprint = digest(self.index.to_dict())
-        heard = set(self.index.sources)
-        known = read_fingerprints(RunFolder(folder)) if near_copies else []
+        corpus_digests = set(self.index.sources)
+        corpus_fingerprints = read_fingerprints(RunFolder(folder)) if near_copies else []
         for fold, patients in enumerate(tested):
-            clips = [(name, clip) for name, own in patients.items() for clip in own]
-            copies = (
-                found_among([clip.acoustic_fingerprint for _, clip in clips], known)
-                if known
-                else ()
-            )
-            if shared := sorted(
-                {
-                    name
-                    for n, (name, clip) in enumerate(clips)
-                    if n in copies or clip.digests & heard
-                }
-            ):
+            shared = _patients_in_corpus(patients, corpus_digests, corpus_fingerprints)
+            if shared:
                 raise InputError(
                     f"pretrain.weights={folder} was trained on {len(shared)} test patients of "
                     f"outer fold {fold}, or on their audio (such as {shared[0]}). Give "
@@ -87,15 +76,7 @@ class PretrainedWeights:
         if weights_file(self.folder, candidate).is_file():
             return
         wanted = architecture(candidate)
-        differences = [
-            [
-                f"{section}.{key}={value} (it has {have[section].get(key)})"
-                for section, values in wanted.items()
-                for key, value in values.items()
-                if have[section].get(key) != value
-            ]
-            for have in self.index.architectures
-        ]
+        differences = [_differences(wanted, stored) for stored in self.index.architectures]
         nearest = min(differences, key=len)
         raise InputError(
             f"pretrain.weights={self.folder} has no weights for "
@@ -111,3 +92,34 @@ class PretrainedWeights:
 
     def weights(self, fold: int, candidate: Candidate) -> State:
         return read_state(weights_file(self.folder, candidate))
+
+
+def _patients_in_corpus(
+    patients: dict[str, list[Source]], digests: set[str], fingerprints: Sequence[Array]
+) -> list[str]:
+    """Return the sorted names of the patients who are in a corpus, or whose audio is.
+
+    The corpus is given by its `digests` and, to find near copies too, its acoustic `fingerprints`.
+    """
+    clips: list[tuple[str, Source]] = []
+    for name, patient_clips in patients.items():
+        clips += [(name, clip) for clip in patient_clips]
+    near_copies: set[int] = set()
+    if fingerprints:
+        near_copies = found_among([clip.acoustic_fingerprint for _, clip in clips], fingerprints)
+    names: set[str] = set()
+    for position, (name, clip) in enumerate(clips):
+        if position in near_copies or clip.digests & digests:
+            names.add(name)
+    return sorted(names)
+
+
+def _differences(wanted: Params, stored: dict[str, Params]) -> list[str]:
+    """Describe each setting of the `wanted` architecture that a `stored` one does not share."""
+    differences: list[str] = []
+    for section, values in wanted.items():
+        for key, value in values.items():
+            stored_value = stored[section].get(key)
+            if stored_value != value:
+                differences.append(f"{section}.{key}={value} (it has {stored_value})")
+    return differences

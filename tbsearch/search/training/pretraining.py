@@ -53,7 +53,11 @@ class Pretrainer(Protocol):
 def architecture(candidate: Candidate) -> Params:
     """Return the parameters that must be equal for pre-trained weights to fit a candidate."""
     model = candidate.model
-    defaults = {k: a.default for k, a in arguments(model.name).items() if a.default is not a.empty}
+    defaults = {
+        name: argument.default
+        for name, argument in arguments(model.name).items()
+        if argument.default is not argument.empty
+    }
     params = {k: v for k, v in (defaults | model.params).items() if k not in _NOT_ARCHITECTURE}
     return {
         "model": {"name": model.name, **params},
@@ -79,18 +83,21 @@ class Corpus:
 
         `withheld` are the digests of further audio to leave out, such as a tested device's.
         """
-        positions = allowed(self.sources, tested, settings.data.near_copies == "find")
+        finds_near_copies = settings.data.near_copies == "find"
+        positions = allowed(self.sources, tested, finds_near_copies)
         is_free = np.array([source.sounds.isdisjoint(withheld) for source in self.sources])
         positions = positions[is_free[positions]]
-        patients = np.unique([self.sources[i].patient for i in positions], return_inverse=True)[1]
-        labels = np.concatenate([d.rows["label"].to_numpy(np.int64) for d in self.datasets])[
-            positions
-        ]
+        patient_digests = [self.sources[position].patient for position in positions]
+        _, patients = np.unique(patient_digests, return_inverse=True)
+        labels_by_dataset = [dataset.rows["label"].to_numpy(np.int64) for dataset in self.datasets]
+        labels = np.concatenate(labels_by_dataset)[positions]
         if settings.pretrain.task == "masked":
             labels = np.zeros_like(labels)
-        inner = hold_out(patients, labels, settings.seed)
-        lacks_a_class = settings.pretrain.task == "cough" and len(set(labels[inner < 0])) < 2
-        if lacks_a_class or 0 not in inner:
+        inner_fold = hold_out(patients, labels, settings.seed)
+        training_labels = labels[inner_fold < 0]
+        lacks_a_class = settings.pretrain.task == "cough" and len(set(training_labels)) < 2
+        nothing_held_out = 0 not in inner_fold
+        if lacks_a_class or nothing_held_out:
             raise InputError(
                 f"{self.datasets[-1].source} is too small to pre-train on: {len(positions)} clips "
                 "are left without the test patients. It needs several people, and for "
@@ -99,8 +106,8 @@ class Corpus:
         rates = [clip.sample_rate for dataset in self.datasets for clip in dataset.clips]
         return Development(
             positions,
-            DevelopmentRows(labels, patients, inner),
-            common_rate([rates[i] for i in positions]),
+            DevelopmentRows(labels, patients, inner_fold),
+            common_rate([rates[position] for position in positions]),
         )
 
 
@@ -128,16 +135,7 @@ class CorpusPretrainer:
             corpus.development(excluded, settings, withheld[number] if withheld else ())
             for number, excluded in enumerate(tested)
         ]
-        self.data_digests = [
-            digest(
-                [(self.clips[i].sound, self.clips[i].sample_rate) for i in fold.positions],
-                [
-                    values.tolist()
-                    for values in (fold.rows.labels, fold.rows.patients, fold.rows.inner_fold)
-                ],
-            )
-            for fold in self.folds
-        ]
+        self.data_digests = [self._data_digest(fold) for fold in self.folds]
         self.fingerprint = digest(self.data_digests)
 
     @cached_property
@@ -149,9 +147,12 @@ class CorpusPretrainer:
     def has(self, fold: int, candidate: Candidate) -> bool:
         """Return whether the weights exist, copying them from the cache if they are there."""
         name = self.name(fold, candidate)
-        if not self._path(name).exists() and (cached := self.cache.get("pretrained", name)):
-            write_state(self._path(name), cached)
-        return self._path(name).exists()
+        path = self._path(name)
+        if not path.exists():
+            cached = self.cache.get("pretrained", name)
+            if cached:
+                write_state(path, cached)
+        return path.exists()
 
     def job(self, fold: int, candidate: Candidate) -> Job | None:
         return None if self.has(fold, candidate) else self.make_job(fold, candidate)
@@ -191,6 +192,15 @@ class CorpusPretrainer:
             [self.settings.pretrain.task, self.settings.seed, self.data_digests[fold]],
         )
 
+    def _data_digest(self, fold: Development) -> str:
+        """Return a digest of a fold's pre-training clips, with their labels and their split."""
+        clips = [self.clips[position] for position in fold.positions]
+        rows = fold.rows
+        return digest(
+            [(clip.sound, clip.sample_rate) for clip in clips],
+            [rows.labels.tolist(), rows.patients.tolist(), rows.inner_fold.tolist()],
+        )
+
     def _path(self, name: str) -> Path:
         return self.scratch / "pretrained" / f"{name}.safetensors"
 
@@ -205,7 +215,8 @@ class CorpusPretrainer:
             schedule="linear",
         )
         params = {k: v for k, v in model.params.items() if k != "dropout"}
-        params |= {"freeze": "none"} if "freeze" in arguments(model.name) else {}
+        if "freeze" in arguments(model.name):
+            params["freeze"] = "none"
         if not (features.loudest or features.seconds or features.kind in ("waveform", "embedding")):
             features = features.model_copy(update={"loudest": _LONGEST_FRAMES})
         masked = pretrain.task == "masked"

@@ -21,6 +21,7 @@ class PublishedWeights:
         self.fingerprint: list[str] = []
         """A digest of each set of weights that `require` loaded."""
         self._loaded: dict[str, tuple[Params, State]] = {}
+        """The blueprint and the weights of each source, by the key that `_load` returns."""
         self._references: dict[str, Reference[State]] = {}
         self._digests: dict[str, str] = {}
 
@@ -36,29 +37,36 @@ class PublishedWeights:
 
     def with_blueprint(self, candidate: Candidate) -> Candidate:
         """Return the candidate with the blueprint that builds its network without the source."""
-        if not (key := self._load(candidate.model)):
+        key = self._load(candidate.model)
+        if key is None:
             return candidate
-        return replace(candidate, model=candidate.model.with_blueprint(self._loaded[key][0]))
+        blueprint, _ = self._loaded[key]
+        return replace(candidate, model=candidate.model.with_blueprint(blueprint))
 
     def reference(self, candidate: Candidate, put: Put) -> Reference[State] | None:
         """Return a reference to the candidate's published weights, or None if it has none."""
         key = self._load(candidate.model)
-        if key and key not in self._references and self._loaded[key][1]:
-            self._references[key] = put(prefixed("network", self._loaded[key][1]))
-        return self._references.get(key or "")
+        if key is None:
+            return None
+        _, weights = self._loaded[key]
+        if weights and key not in self._references:
+            self._references[key] = put(prefixed("network", weights))
+        return self._references.get(key)
 
     def digest(self, candidate: Candidate) -> str | None:
         key = self._load(candidate.model)
-        return key and self._digest(key)
+        return None if key is None else self._digest(key)
 
     def _digest(self, key: str) -> str:
         if key not in self._digests:
-            self._digests[key] = state_digest(self._loaded[key][1])
+            _, weights = self._loaded[key]
+            self._digests[key] = state_digest(weights)
         return self._digests[key]
 
     def _load(self, model: ModelSpec) -> str | None:
         """Load a model's published weights once, and return their key; None if it has no loader."""
-        if not (source := model.source):
+        source = model.source
+        if not source:
             return None
         key = digest(model.name, source)
         if key not in self._loaded:
@@ -70,6 +78,8 @@ class PublishedWeights:
                     f"{error}\nGive a local folder or a reachable hub id, or ask for untrained "
                     "weights with model.weights=random."
                 ) from None
-            if self._begun_in_format < 3:  # Its wav2vec 2.0 trials were trained with padding.
-                self._loaded[key][0].pop("unpadded", None)
+            # A run that began before format 3 trained wav2vec 2.0 with padding, and must go on so.
+            if self._begun_in_format < 3:
+                blueprint, _ = self._loaded[key]
+                blueprint.pop("unpadded", None)
         return key
