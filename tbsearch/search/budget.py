@@ -4,6 +4,7 @@ import time
 
 _SECONDS_TO_FINISH = 25
 _LARGEST_RESERVE = 0.3
+"""The largest share of the budget that is held back."""
 
 
 class Budget:

@@ -26,6 +26,8 @@ from trainables.learners.rehearsal import FAMILIES, rehearse
 _LARGEST_DIFFERENCE = 1e-3
 _LEAST_DISK_BYTES = 2e9
 _MOST_HELD_BY_OTHERS = 0.2
+"""The share of a card's memory that other programs may hold without a warning."""
+_DEFAULT_NOISE_SAMPLES = 16_000
 _REINSTALL = "Install tbsearch there as on the head, with the same constraints.txt."
 _LEAVE_OUT = (
     "See what nvidia-smi says of it. To leave it out, set CUDA_VISIBLE_DEVICES to the other cards "
@@ -35,7 +37,7 @@ _LEAVE_OUT = (
 
 @dataclass(frozen=True)
 class Finding:
-    """The outcome of one check. With a `warning` a search still runs, and with `failed` not."""
+    """The outcome of one check. A search can run despite a `warning`, but not after `failed`."""
 
     status: Literal["ok", "warning", "failed"]
     text: str
@@ -45,20 +47,21 @@ def check_node(drivers_versions: dict[str, str | None]) -> list[Finding]:
     """Describe the machine that this runs on, and compare its packages with the driver's."""
     installed = versions()
     listed = ", ".join(f"{name} {version}" for name, version in installed.items() if version)
-    free = shutil.disk_usage(tempfile.gettempdir()).free
+    free_bytes = shutil.disk_usage(tempfile.gettempdir()).free
     findings = [
         Finding("ok", f"{platform.system()}, Python {platform.python_version()}, {listed}"),
         Finding("ok", f"{usable_cores()} cores, {usable_memory() / 1e9:.0f} GB of memory"),
     ]
     for name, wanted in drivers_versions.items():
-        if wanted and not installed[name]:
+        if not wanted:
+            continue
+        if not installed[name]:
             findings.append(Finding("failed", f"{name} is not installed. {_REINSTALL}"))
-        elif wanted and installed[name] != wanted:
+        elif installed[name] != wanted:
             findings.append(Finding("warning", f"The driver has {name} {wanted}. {_REINSTALL}"))
-    if free < _LEAST_DISK_BYTES:
-        text = (
-            f"{tempfile.gettempdir()} has only {free / 1e9:.1f} GB free. Make room for Ray there."
-        )
+    if free_bytes < _LEAST_DISK_BYTES:
+        folder = tempfile.gettempdir()
+        text = f"{folder} has only {free_bytes / 1e9:.1f} GB free. Make room for Ray there."
         findings.append(Finding("warning", text))
     return findings
 
@@ -90,8 +93,9 @@ def _describe_card() -> list[Finding]:
         Finding("ok", f"{card.name}, {card.total_memory / 2**30:.0f} GB, {precision} bfloat16")
     ]
     room, total = room_on_card()
-    if (held := 1 - (room + CONTEXT_BYTES) / total) > _MOST_HELD_BY_OTHERS:
-        text = f"Other programs hold {held:.0%} of its memory. {_LEAVE_OUT}"
+    held_by_others = 1 - (room + CONTEXT_BYTES) / total
+    if held_by_others > _MOST_HELD_BY_OTHERS:
+        text = f"Other programs hold {held_by_others:.0%} of its memory. {_LEAVE_OUT}"
         findings.append(Finding("warning", text))
     return findings
 
@@ -115,14 +119,18 @@ def _check_networks(device: str) -> list[Finding]:
     if not_installed:
         text = f"{', '.join(not_installed)} would need: pip install '.[pretrained]'"
         findings.append(Finding("warning", text))
-    if device == "cpu":
-        trained = Finding("ok", f"{len(differences)} families of networks train on the CPU")
-        return [trained, *findings] if differences else findings
-    return [*_compare_with_cpu(differences, f"{len(differences)} families of networks"), *findings]
+    subject = f"{len(differences)} families of networks"
+    if device != "cpu":
+        return [*_compare_with_cpu(differences, subject), *findings]
+    if differences:
+        return [Finding("ok", f"{subject} train on the CPU"), *findings]
+    return findings
 
 
 def _check_encoder(encoder: AudioEncoder) -> list[Finding]:
-    noise = np.random.default_rng(0).normal(0, 0.1, encoder.window or 16_000).astype(np.float32)
+    """Check that the encoder gives the same output for noise on the card as on the CPU."""
+    samples = encoder.window or _DEFAULT_NOISE_SAMPLES
+    noise = np.random.default_rng(0).normal(0, 0.1, samples).astype(np.float32)
     on_cpu = encoder.forward(noise)[-1]
     try:
         encoder.to("cuda")
@@ -135,11 +143,12 @@ def _check_encoder(encoder: AudioEncoder) -> list[Finding]:
 
 
 def _compare_with_cpu(differences: dict[str, float], subject: str) -> list[Finding]:
-    wrong = [
+    """Return a failure for each output that differs from the CPU's, or else one success."""
+    failures = [
         Finding("failed", f"The output of {name} lies {gap:.2g} from the CPU's. {_LEAVE_OUT}")
         for name, gap in differences.items()
-        if not gap <= _LARGEST_DIFFERENCE
+        if not gap <= _LARGEST_DIFFERENCE  # Unlike `>`, this also catches NaN.
     ]
-    if wrong or not differences:
-        return wrong
+    if failures or not differences:
+        return failures
     return [Finding("ok", f"{subject}: within {max(differences.values()):.1g} of the CPU")]

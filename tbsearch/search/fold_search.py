@@ -59,8 +59,8 @@ class FoldSearch:
         if self.interrupted:
             trial = self.interrupted.pop(0)
         elif proposal := self.proposer.propose(len(self.trials)):
-            new = Trial(self.fold, len(self.trials), **vars(proposal), started=time.time())
-            (trial,) = self.journal.write(TrialStarted.of(new))
+            new_trial = Trial(self.fold, len(self.trials), **vars(proposal), started=time.time())
+            (trial,) = self.journal.write(TrialStarted.of(new_trial))
         else:
             return None
         self.running += 1
@@ -70,14 +70,15 @@ class FoldSearch:
         """Write a step's result to the journal, and return whether the trial goes on."""
         status = report.status
         if report.weights and self._can_win(trial, report):
-            # Before the journal, which must never name a possible winner that has no weights.
+            # The weights are written first, so the journal never names a winner that lacks them.
             write_state(self.folder.trial_weights(trial.name), report.weights)
         if report.held_out:
-            # Waiting for the disk would cost more than a cheap trial. Promotion mends a lost file.
+            # Waiting for the disk would take longer than a cheap trial does. If a power cut loses
+            # the file, the scores are computed again when the winners are promoted.
             write_state(self.folder.held_out_scores(trial.name), report.held_out, durable=False)
-        cost = (
-            {} if status in ("running", "failed") else self.costs.facts([self._as_trained(trial)])
-        )
+        cost: dict[str, float] = {}
+        if status not in ("running", "failed"):
+            cost = self.costs.facts([self._as_trained(trial)])
         outcome = TrialAdvanced(
             fold=self.fold,
             number=trial.number,
@@ -90,14 +91,11 @@ class FoldSearch:
         if status == "running":
             return True
         self.running -= 1
-        for ended in {ended.number: ended for ended in touched}.values():
+        # `touched` has a trial once for each of its events, but the proposer is told only once.
+        ended_by_number = {ended.number: ended for ended in touched}
+        for ended in ended_by_number.values():
             self.proposer.finish(ended)
-        candidates = [*self.possible_winners, touched[-1]]
-        self.possible_winners = self.selector.shortlist(candidates)
-        kept = {trial.number for trial in self.possible_winners}
-        for beaten in candidates:
-            if beaten.number not in kept:
-                self.folder.trial_weights(beaten.name).unlink(missing_ok=True)
+        self._update_possible_winners(touched[-1])
         return False
 
     def can_train(self, trial: Trial) -> bool:
@@ -109,10 +107,21 @@ class FoldSearch:
         """Stop counting a trial as running. It stays unfinished, for a larger time budget."""
         self.running -= 1
 
+    def _update_possible_winners(self, ended: Trial) -> None:
+        """Consider a trial that has ended, and delete the weights of any that can no longer win."""
+        candidates = [*self.possible_winners, ended]
+        self.possible_winners = self.selector.shortlist(candidates)
+        kept = {trial.number for trial in self.possible_winners}
+        for candidate in candidates:
+            if candidate.number not in kept:
+                self.folder.trial_weights(candidate.name).unlink(missing_ok=True)
+
     def _as_trained(self, trial: Trial) -> Params:
         """Return a trial's parameters, with a stand-in for the column that it is yet to choose."""
-        added = self.proposer.screen(trial)[:1]
-        return trial.params | ({SUBSET: [*trial.params[SUBSET], *added]} if added else {})
+        params = dict(trial.params)
+        if columns := self.proposer.screen(trial):
+            params[SUBSET] = [*trial.params[SUBSET], columns[0]]
+        return params
 
     def _can_win(self, trial: Trial, report: StepResult) -> bool:
         """Return whether a trial's last result beats those that came in since it was sent out."""
@@ -130,10 +139,11 @@ class FoldSearch:
         events: list[JournalEvent] = []
         for rank, (column, epoch) in enumerate(report.screened.items()):
             params = trial.params | {SUBSET: [*trial.params[SUBSET], column]}
-            number = len(self.trials) + rank - 1 if rank else trial.number
-            tried = replace(trial, number=number, params=params, screened=rank > 0)
+            is_best = rank == 0
+            number = trial.number if is_best else len(self.trials) + rank - 1
+            tried = replace(trial, number=number, params=params, screened=not is_best)
             events.append(TrialStarted.of(tried))
-            if rank:
+            if not is_best:
                 events.append(
                     TrialAdvanced(
                         fold=self.fold, number=number, status="pruned", epoch=epoch, facts=cost

@@ -21,6 +21,7 @@ class FoldStudy:
         self.search = OptunaSearch(self._define, _METRIC, "max", storage=storage, study_name="fold")
         self.study = optuna.load_study(study_name="fold", storage=storage)
         self._ids: dict[int, str] = {}
+        """The id under which `OptunaSearch` knows each unfinished trial, by the trial's number."""
         self._asked = 0
         self._sampler: optuna.samplers.BaseSampler = optuna.samplers.RandomSampler()
 
@@ -39,16 +40,19 @@ class FoldStudy:
         self.search.on_trial_complete(self._ids.pop(number), error=True)
 
     def finish(self, trial: Trial) -> None:
-        name = self._ids.pop(trial.number)
+        """Tell the study a trial's best score after each epoch, and how the trial ended."""
+        trial_id = self._ids.pop(trial.number)
         best = -np.inf
         for epoch in trial.curve:
             best = max(best, epoch.score)
-            self.search.on_trial_result(name, {_METRIC: best, "training_iteration": epoch.number})
+            report = {_METRIC: best, "training_iteration": epoch.number}
+            self.search.on_trial_result(trial_id, report)
         # Given a last result, OptunaSearch would call a pruned trial complete.
         result = {_METRIC: trial.best.score} if trial.status == "complete" else None
-        self.search.on_trial_complete(name, result, error=trial.status == "failed")
+        self.search.on_trial_complete(trial_id, result, error=trial.status == "failed")
 
     def _ask(self, number: int, space: Space) -> Point:
+        """Start the study's next trial. `suggest` calls `_define`, which draws the point."""
         self._asked += 1
         self._ids[number] = str(self._asked)
         self._space = space
@@ -56,6 +60,8 @@ class FoldStudy:
         return self._drawn
 
     def _define(self, trial: Any) -> None:
+        """Draw a point from `_space` with an Optuna trial, and leave it in `_drawn`."""
+
         def pick(name: str, domain: Domain) -> Any:
             if isinstance(domain, Choice):
                 return trial.suggest_categorical(name, domain.all_picks())
@@ -67,15 +73,19 @@ class FoldStudy:
 
 
 class _TpeAfter(optuna.samplers.TPESampler):
-    """TPE that is blind to a portfolio, whose other models would crowd out its own best trials."""
+    """TPE that ignores a study's first `skipped` trials, which are those of the portfolio.
+
+    The portfolio's models could otherwise fill the group of best trials that TPE learns from.
+    """
 
     def __init__(self, skipped: int, **options: Any) -> None:
         super().__init__(**options)
         self._skipped = skipped
-        self._rest: optuna.Study | None = None
+        self._later_study: optuna.Study | None = None
 
     def sample_independent(self, study: Any, trial: Any, *parameter: Any) -> Any:
-        if self._skipped and self._rest is None:
-            self._rest = optuna.create_study(direction="maximize")
-            self._rest.add_trials(study.get_trials(deepcopy=False)[self._skipped : trial.number])
-        return super().sample_independent(self._rest or study, trial, *parameter)
+        if self._skipped and self._later_study is None:
+            self._later_study = optuna.create_study(direction="maximize")
+            later_trials = study.get_trials(deepcopy=False)[self._skipped : trial.number]
+            self._later_study.add_trials(later_trials)
+        return super().sample_independent(self._later_study or study, trial, *parameter)

@@ -24,8 +24,11 @@ class ForwardSearch:
         self.budget = sum(width - step for step in range(self.steps))
         self._subset: list[int] = []
         self._queue = list(range(width))
+        """The columns that the present step tries, in order."""
         self._ended: list[Trial] = []
+        """The present step's trials that have ended."""
         self._proposed: dict[int, int] = defaultdict(int)
+        """How many trials of each step have been proposed."""
         self.study = FoldStudy()
         domains: dict[str, Domain] = {"step": Range(1, width)}
         if not batched:
@@ -34,10 +37,11 @@ class ForwardSearch:
 
     def propose(self, number: int) -> Proposal | None:
         step = len(self._subset) + 1
-        place = self._proposed[step]
-        if step > self.steps or place >= (1 if self.batched else len(self._queue)):
+        proposed = self._proposed[step]
+        trials_in_step = 1 if self.batched else len(self._queue)
+        if step > self.steps or proposed >= trials_in_step:
             return None
-        added = [] if self.batched else [self._queue[place]]
+        added = [] if self.batched else [self._queue[proposed]]
         self._enqueue(number, step, added)
         return Proposal(self.base | {SUBSET: self._subset + added}, step=step)
 
@@ -46,28 +50,46 @@ class ForwardSearch:
             self._enqueue(trial.number, trial.step or 0, trial.params[SUBSET][-1:])
 
     def finish(self, trial: Trial) -> None:
+        """Take a trial's outcome. After a step's last trial, move on to the next step."""
         if not trial.screened:
             self.study.finish(trial)
         self._ended.append(trial)
         batch_failed = self.batched and (trial.status == "failed" or not trial.curve)
         if len(self._ended) < len(self._queue) and not batch_failed:
             return
-        best = possible_winners(self._ended)
-        if not best:
-            self.steps = 0
-            self.budget = 0
-            return
-        self._subset = best[0].params[SUBSET]
-        # Promising columns first: they set ASHA's bar early, and the rest are pruned sooner.
-        self._ended.sort(key=lambda t: (-t.best.score if t.curve else 1, t.params[SUBSET][-1]))
-        self._queue = [t.params[SUBSET][-1] for t in self._ended if t is not best[0]]
-        self._ended = []
+        self._end_step()
 
     def screen(self, trial: Trial) -> tuple[int, ...]:
         return tuple(sorted(self._queue)) if self.batched else ()
+
+    def _end_step(self) -> None:
+        """Keep the step's best subset and queue the other columns. With no best, end the search."""
+        winners = possible_winners(self._ended)
+        if not winners:
+            self.steps = 0
+            self.budget = 0
+            return
+        best = winners[0]
+        self._subset = best.params[SUBSET]
+        # Promising columns go first. They raise ASHA's cutoff early, so others are pruned sooner.
+        self._ended.sort(key=_best_first)
+        self._queue = [_added_column(trial) for trial in self._ended if trial is not best]
+        self._ended = []
 
     def _enqueue(self, number: int, step: int, added: list[int]) -> None:
         """Make a trial the study's next, with its step and any column that it adds."""
         self._proposed[step] += 1
         names = self._space.branches[0].pick_names.values()
-        self.study.enqueue(number, self._space, dict(zip(names, [step, *added], strict=False)))
+        picks: dict[str, float] = dict(zip(names, [step, *added], strict=False))
+        self.study.enqueue(number, self._space, picks)
+
+
+def _added_column(trial: Trial) -> int:
+    column: int = trial.params[SUBSET][-1]
+    return column
+
+
+def _best_first(trial: Trial) -> tuple[float, int]:
+    """Return a sort key: by falling score and then by column, with unscored trials last."""
+    minus_score = -trial.best.score if trial.curve else 1
+    return minus_score, _added_column(trial)

@@ -1,4 +1,4 @@
-"""What Tune is given to run: queues of jobs, each with the way back for its results."""
+"""What Tune is given to run: queues of jobs, each with a callback for its results."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +17,7 @@ class QueuedJob:
     report: Callable[[StepResult], bool]
     """Takes the job's latest step, and returns whether the job goes on."""
     config: Params = field(default_factory=dict)
-    """What Tune shows of it."""
+    """The values that Tune shows as the trial's config."""
     add_to_pruner: Callable[[Any, Any], Any] | None = None
     """Takes Tune's trial and controller, and returns the scheduler that is to judge the trial."""
 
@@ -55,7 +55,8 @@ class JobList:
     def next_job(self) -> QueuedJob | None:
         if not self.makers:
             return None
-        job = self.makers.pop(0)()
+        make_job = self.makers.pop(0)
+        job = make_job()
         return QueuedJob(job, partial(self._report, job.name))
 
     def _report(self, name: str, report: StepResult) -> bool:
@@ -85,7 +86,8 @@ class SideBySide:
     def next_job(self) -> QueuedJob | None:
         for prefix, queue in list(self._open.items()):
             if queued := queue.next_job():
-                return replace(queued, job=replace(queued.job, name=prefix + queued.job.name))
+                renamed = replace(queued.job, name=prefix + queued.job.name)
+                return replace(queued, job=renamed)
             if queue.exhausted:
                 del self._open[prefix]
         return None

@@ -24,7 +24,9 @@ class TimeLeft:
 
     def __init__(self, done_before: int) -> None:
         self._done = done_before
+        """How many trials had ended when the clock started."""
         self._began = math.inf
+        """When the clock started. It is infinite until then."""
 
     def update(self, now: float, done: int, total: int) -> float | None:
         """Return the seconds left, or None if it is too early to tell."""
@@ -33,11 +35,11 @@ class TimeLeft:
             self._began = now
         if done == total:
             return 0.0
-        timed = done - self._done
+        timed_trials = done - self._done
         seconds = now - self._began
-        if timed < min(_FEWEST_TRIALS, total / 4) or seconds < _FEWEST_SECONDS:
+        if timed_trials < min(_FEWEST_TRIALS, total / 4) or seconds < _FEWEST_SECONDS:
             return None
-        return seconds / timed * (total - done)
+        return seconds / timed_trials * (total - done)
 
 
 class ProgressReporter:
@@ -65,16 +67,16 @@ class ProgressReporter:
         now = time.monotonic()
         if now - self.updated < _SECONDS_BETWEEN_UPDATES and not force:
             return
-        self.updated, folds = now, self._counts()
+        folds = self._counts()
+        self.updated = now
         done = sum(fold.done for fold in folds)
         total = sum(fold.total for fold in folds)
         left = self.estimate.update(now, done, total)
         if left and self.budget.left:
             left = min(left, self.budget.left)
         budgets = [fold.total for fold in folds]
-        ProgressRecord(budgets=budgets, seconds_used=self.budget.used, seconds_left=left).write(
-            self.folder
-        )
+        record = ProgressRecord(budgets=budgets, seconds_used=self.budget.used, seconds_left=left)
+        record.write(self.folder)
         self.listener.update(Progress(folds, left, self.has_final))
         warning = early_rung_warning(self.folds[0].pruner.rungs, self.folds[0].trials.values())
         if warning and not self.has_warned:

@@ -15,6 +15,7 @@ from trainables.recipe import Recipe
 _TIE_BREAK = 1e-9
 """The weight of the loss, which breaks ties. ASHA keeps every tie, and small sets tie often."""
 _LAST_RUNG = 10**9
+"""ASHA needs a last rung. This one is never reached, since each trial ends itself."""
 _FEWEST_STEPS = 10
 _ENOUGH_EPOCHS = 4
 
@@ -42,12 +43,12 @@ class AshaPruner:
         self._schedulers: dict[object, TrialScheduler] = {}
 
     def add(self, trial: Trial, tune_trial: Any, controller: Any = None) -> TrialScheduler:
-        """Add a trial to its scheduler, with the epochs that it has had, and return that."""
+        """Add a trial and its epochs so far to its scheduler, and return the scheduler."""
         if self.rungs is None:
             return FIFOScheduler()
         epochs = trial.params.get("train.epochs", Recipe.model_fields["epochs"].default)
-        kind = trial.params["model.name"], trial.params.get(SOUND_KEY)
-        group = kind, trial.step, None if self.rungs.in_steps else epochs
+        epoch_budget = None if self.rungs.in_steps else epochs
+        group = (trial.params["model.name"], trial.params.get(SOUND_KEY), trial.step, epoch_budget)
         if group not in self._schedulers:
             self._schedulers[group] = ASHAScheduler(
                 time_attr="steps" if self.rungs.in_steps else "epoch",
@@ -73,18 +74,23 @@ class AshaPruner:
 def rungs_of(search: SearchSettings) -> Rungs | None:
     if search.scheduler == "none":
         return None
-    return Rungs(search.grace_steps or search.grace, search.reduction, bool(search.grace_steps))
+    return Rungs(
+        first=search.grace_steps or search.grace,
+        reduction=search.reduction,
+        in_steps=bool(search.grace_steps),
+    )
 
 
 def early_rung_warning(rungs: Rungs | None, trials: Iterable[Trial]) -> str | None:
     """Warn if a trial reached its first rung after only a handful of gradient steps.
 
-    Not if it had had several epochs: the study is then so small that no later rung would do better.
+    There is no warning if those steps took several epochs. The training set is then so small that
+    a later rung would do no better.
     """
     if rungs is None:
         return None
     for trial in trials:
-        first = next(filter(rungs.passed, _judged(trial)), None)
+        first = next((epoch for epoch in _judged(trial) if rungs.passed(epoch) > 0), None)
         if first and 0 < first.steps < _FEWEST_STEPS and first.number < _ENOUGH_EPOCHS:
             return (
                 f"ASHA's first rung came after gradient step {first.steps}, where it stops trials "

@@ -28,12 +28,12 @@ class SampledSearch:
         if number >= self.budget:
             return None
         if number < len(self.plan.portfolio):
-            point = self._enqueue(number, {})
-        # The first untried point: an extended search may list them in another order.
-        elif untried := next((p for p in self._points if p.key not in self._tried), None):
+            point = self._enqueue(number, picks={})
+        # The points are not looked up by number: an extended search may list them in another order.
+        elif untried := self._next_planned_point():
             point = self._enqueue(number, untried.picks)
         else:
-            point = self._adapt(number)
+            point = self._sample_with_tpe(number)
         return Proposal(point.params, point.picks)
 
     def restore(self, trial: Trial) -> None:
@@ -53,21 +53,24 @@ class SampledSearch:
         self._tried.add(point.key)
         return point
 
-    def _adapt(self, number: int) -> Point:
+    def _next_planned_point(self) -> Point | None:
+        """Return the next planned point that this fold has not tried, if any is left."""
+        return next((point for point in self._points if point.key not in self._tried), None)
+
+    def _sample_with_tpe(self, number: int) -> Point:
         """Return TPE's next point that this fold has not tried. A repeat would score the same."""
         space = self.space.sampled
         skipped = len(self.plan.portfolio)
         # Seeded anew for each trial, so that a resumed search proposes what the first would have.
         rng = np.random.default_rng([*self.seed, number - skipped])
         for _ in range(_TRIES_FOR_A_NEW_POINT):
-            point = self.study.sample(
-                number, space, int(rng.integers(2**31)), self.startup, skipped
-            )
+            seed = int(rng.integers(2**31))
+            point = self.study.sample(number, space, seed, self.startup, skipped)
             if point.key not in self._tried:
                 self._tried.add(point.key)
                 return point
             self.study.discard(number)
-        fresh = (
-            p for p in draws(space, "random", rng, self.plan.trials) if p.key not in self._tried
-        )
-        return self._enqueue(number, next(fresh).picks)
+        # TPE has offered only repeats, so a random point is taken instead.
+        random_points = draws(space, "random", rng, self.plan.trials)
+        untried = (point for point in random_points if point.key not in self._tried)
+        return self._enqueue(number, next(untried).picks)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _DEFAULT_TRIALS = 50
 _LARGEST_DEFAULT_GRID = 1_000
 _TRIALS_UNDER_A_TIME_LIMIT = 1_000
 _DRAWS_PER_POINT = 200
+_SOBOL_POINTS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -36,30 +37,34 @@ def plan_sampling(space: Space, search: SearchSettings, seed: int) -> Sampling:
     A space with a portfolio stops after it, unless it is given more trials or `search.time`.
     Branches that the user requested are tried even so.
     """
-    first = space.portfolio[: search.trials]
-    if not first:
+    portfolio = space.portfolio[: search.trials]
+    if not portfolio:
         return _plan(space, search, seed)
     if search.trials:
-        more = search.trials - len(first)
+        sampled_trials = search.trials - len(portfolio)
     elif search.time:
-        more = _TRIALS_UNDER_A_TIME_LIMIT
+        sampled_trials = _TRIALS_UNDER_A_TIME_LIMIT
     else:
-        return Sampling("grid", len(space.requested_points), space.requested_points, first)
-    if not (more and space.sampled.branches):
-        return Sampling("grid", 0, [], first)
-    return replace(_plan(space, search.model_copy(update={"trials": more}), seed), portfolio=first)
+        return Sampling("grid", len(space.requested_points), space.requested_points, portfolio)
+    if not (sampled_trials and space.sampled.branches):
+        return Sampling("grid", trials=0, points=[], portfolio=portfolio)
+    after_portfolio = search.model_copy(update={"trials": sampled_trials})
+    return replace(_plan(space, after_portfolio, seed), portfolio=portfolio)
 
 
 def unreached_warnings(space: Space, trials: int | None) -> list[str]:
     """Warn if `search.trials` ends before a model or features that the user added."""
     points = space.portfolio + space.requested_points
-    added = [b for b in space.branches if b.requested or b.fixed("features.source")]
-    firsts: dict[str, int] = {}
+    added = [
+        branch for branch in space.branches if branch.requested or branch.fixed("features.source")
+    ]
+    first_trials: dict[str, int] = {}
     for number, point in enumerate(points, 1):
         if any(branch.has(point.params) for branch in added):
             features = point.params.get("features.source") or point.params.get("features.kind")
-            firsts.setdefault(f"{point.params['model.name']} on {features or 'mel'}", number)
-    unreached = [name for name, number in firsts.items() if trials and number > trials]
+            name = f"{point.params['model.name']} on {features or 'mel'}"
+            first_trials.setdefault(name, number)
+    unreached = [name for name, number in first_trials.items() if trials and number > trials]
     if not unreached:
         return []
     return [
@@ -69,7 +74,7 @@ def unreached_warnings(space: Space, trials: int | None) -> list[str]:
 
 
 def _plan(space: Space, search: SearchSettings, seed: int) -> Sampling:
-    """Choose the sampler and the number of trials, and draw the points unless TPE is to."""
+    """Choose the sampler and the number of trials, and draw the points unless it is TPE."""
     sampler = search.sampler
     starting_points = space.starting_points
     space = space.sampled
@@ -78,12 +83,14 @@ def _plan(space: Space, search: SearchSettings, seed: int) -> Sampling:
             f"search.sampler=grid needs a space of at most {LARGEST_GRID:,} configurations; this "
             "one is larger or has a continuous range. Use random, qmc or tpe."
         )
-    whole = sampler == "grid" or space.size <= _LARGEST_DEFAULT_GRID
-    trials = int(min(search.trials or (math.inf if whole else _DEFAULT_TRIALS), space.size))
+    tries_all_by_default = sampler == "grid" or space.size <= _LARGEST_DEFAULT_GRID
+    default_trials = math.inf if tries_all_by_default else _DEFAULT_TRIALS
+    trials = int(min(search.trials or default_trials, space.size))
     if sampler == "auto":
-        sampler = "grid" if trials == space.size <= LARGEST_GRID else "random"
+        covers_grid = trials == space.size and space.size <= LARGEST_GRID
+        sampler = "grid" if covers_grid else "random"
     if sampler == "tpe":
-        return Sampling(sampler, trials, None)
+        return Sampling(sampler, trials, points=None)
     points: dict[str, Point] = {}
     drawn = draws(space, sampler, np.random.default_rng(seed), trials)
     for point in chain(starting_points, drawn):
@@ -96,14 +103,17 @@ def _plan(space: Space, search: SearchSettings, seed: int) -> Sampling:
 def draws(space: Space, sampler: str, rng: np.random.Generator, wanted: int) -> Iterator[Point]:
     """Yield points that may repeat, and then the grid, so that a small space is surely covered."""
     if sampler != "grid":
-        for _, shares in zip(
-            range(_DRAWS_PER_POINT * wanted), _cube(space, sampler, rng), strict=False
-        ):
-            remaining = shares.tolist()[::-1]
-            yield space.draw(lambda _, domain: domain.pick_at(remaining.pop()))  # noqa: B023
+        for coordinates in islice(_cube(space, sampler, rng), _DRAWS_PER_POINT * wanted):
+            yield _point_at(space, coordinates)
     if space.size <= LARGEST_GRID:
-        # Shuffled: ASHA is kinder to early trials, and that must not favour one end of the grid.
+        # ASHA prunes early trials less often, so the grid is shuffled to favour no part of it.
         yield from (space.grid[index] for index in rng.permutation(len(space.grid)))
+
+
+def _point_at(space: Space, coordinates: Array) -> Point:
+    """Map a point of the unit cube into the space. Each choice uses the next coordinate."""
+    remaining = coordinates.tolist()[::-1]
+    return space.draw(lambda _, domain: domain.pick_at(remaining.pop()))
 
 
 def _cube(space: Space, sampler: str, rng: np.random.Generator) -> Iterator[Array]:
@@ -113,5 +123,8 @@ def _cube(space: Space, sampler: str, rng: np.random.Generator) -> Iterator[Arra
         from scipy.stats import qmc
 
         sobol = qmc.Sobol(dimensions, seed=rng)
-    while True:
-        yield from sobol.random(64) if sampler == "qmc" else rng.random((1, dimensions))
+        while True:
+            yield from sobol.random(_SOBOL_POINTS_AT_ONCE)
+    else:
+        while True:
+            yield from rng.random((1, dimensions))

@@ -1,5 +1,7 @@
 """Spreads the folds' trials over the cluster, and routes each report back to its own fold."""
 
+import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -30,19 +32,21 @@ class TrialQueue:
         self.jobs = jobs
         self.budget = budget
         self.changed = changed
-        self._most_waiting = -(-parallel // len(folds))
+        self._most_waiting = math.ceil(parallel / len(folds))
+        """How many of one fold's trials may wait for pre-training at once."""
         self._portfolio = portfolio
-        self._quickest = dict[int, float]()
+        self._quickest: dict[int, float] = {}
         """The seconds of each fold's quickest complete trial after the portfolio."""
         self._ready: list[Trial] = []
+        """Trials whose pre-training has ended, and which go first."""
         self._waiting: dict[str, list[Trial]] = {}
         """Trials by the name of the pre-training job that they need."""
 
     @property
     def exhausted(self) -> bool:
-        return not (self._ready or self._waiting) and all(
-            fold.exhausted or self._out_of_time(fold) for fold in self.folds
-        )
+        if self._ready or self._waiting:
+            return False
+        return all(fold.exhausted or self._out_of_time(fold) for fold in self.folds)
 
     @property
     def abandoned(self) -> bool:
@@ -55,23 +59,29 @@ class TrialQueue:
             if not fold.can_train(trial):
                 fold.record(trial, StepResult("pruned"))
                 continue
-            needed = self.jobs.pretraining(trial)
-            if needed is None:
-                job = self.jobs.trial(trial, fold.score_to_beat(trial), fold.proposer.screen(trial))
-                return QueuedJob(
-                    replace(job, rungs=fold.pruner.rungs),
-                    partial(self._report, trial),
-                    {"outer_fold": trial.fold, "trial": trial.number, **trial.params},
-                    partial(fold.pruner.add, trial),
-                )
-            self._waiting.setdefault(needed.name, []).append(trial)
-            if len(self._waiting[needed.name]) == 1:
-                return QueuedJob(needed, partial(self._pretrained, needed.name))
+            pretraining = self.jobs.pretraining(trial)
+            if pretraining is None:
+                return self._job_of(trial)
+            waiting = self._waiting.setdefault(pretraining.name, [])
+            waiting.append(trial)
+            if len(waiting) == 1:  # Otherwise an earlier trial has started this pre-training.
+                return QueuedJob(pretraining, partial(self._report_pretraining, pretraining.name))
         if self.exhausted:
             self.jobs.features.release()
         return None
 
+    def _job_of(self, trial: Trial) -> QueuedJob:
+        fold = self.folds[trial.fold]
+        job = self.jobs.trial(trial, fold.score_to_beat(trial), fold.proposer.screen(trial))
+        return QueuedJob(
+            job=replace(job, rungs=fold.pruner.rungs),
+            report=partial(self._report, trial),
+            config={"outer_fold": trial.fold, "trial": trial.number, **trial.params},
+            add_to_pruner=partial(fold.pruner.add, trial),
+        )
+
     def _report(self, trial: Trial, report: StepResult) -> bool:
+        """Record a trial's step, and return whether the trial goes on."""
         fold = self.folds[trial.fold]
         goes_on = fold.record(trial, report)
         if goes_on and fold.possible_winners and not self._can_finish(trial):
@@ -95,26 +105,35 @@ class TrialQueue:
 
     def _can_finish(self, trial: Trial) -> bool:
         """Return whether a trial's remaining epochs fit in the time that is left."""
-        if (left := self.budget.left) is None:
+        left = self.budget.left
+        if left is None:
             return True
         recipe = Recipe(**section_params("train", trial.params))
+        # Early stopping hides how many epochs remain, and the first epoch's time includes any
+        # sweep of the learning rate. In either case, the time that the trial needs is unknown.
         if recipe.patience or (recipe.lr == "sweep" and len(trial.curve) < 2):
-            return True  # There is no telling how long it needs.
-        return (recipe.epochs - len(trial.curve)) * min(e.seconds for e in trial.curve) <= left
+            return True
+        epochs_left = recipe.epochs - len(trial.curve)
+        quickest_epoch = min(epoch.seconds for epoch in trial.curve)
+        return epochs_left * quickest_epoch <= left
 
     def _next_trial(self) -> Trial | None:
         if self._ready:
             return self._ready.pop(0)
-        waiting = [trial.fold for trials in self._waiting.values() for trial in trials]
-        # The least busy fold first: fewer trials of a fold at once means better informed ones.
+        waiting = Counter(trial.fold for trials in self._waiting.values() for trial in trials)
+        # The least busy fold goes first. The fewer of a fold's trials run at once, the more
+        # results its sampler and pruner have for each new one.
         for fold in sorted(self.folds, key=lambda fold: (fold.running, len(fold.trials))):
             if self._out_of_time(fold) or (self.budget.spent and fold.running):
                 continue
-            if waiting.count(fold.fold) < self._most_waiting and (trial := fold.start_trial()):
+            if waiting[fold.fold] >= self._most_waiting:
+                continue
+            if trial := fold.start_trial():
                 return trial
         return None
 
-    def _pretrained(self, name: str, report: StepResult) -> bool:
+    def _report_pretraining(self, name: str, report: StepResult) -> bool:
+        """Take a pre-training job's step. At its end, release or fail the trials that wait."""
         self.changed()
         if report.status == "running":
             return True
