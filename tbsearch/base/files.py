@@ -14,7 +14,9 @@ from typing import Any
 from tbsearch.errors import InputError, refuse_faults
 
 _NAME_KEPT = 50
-"""The characters of a name that its temporary one repeats. A name may have only 255 bytes."""
+"""How many characters of a file's name go into its temporary name, which must fit in 255 bytes."""
+_UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
+"""The characters with which Python stands in for the bytes of a file name that are not UTF-8."""
 
 
 def read_start(path: Path, most_bytes: int) -> bytes:
@@ -31,13 +33,7 @@ def read_text(path: Path) -> str:
     """Return a file's text, decoded as UTF-8, UTF-16 or, failing those, Windows-1252."""
     with _reading(path):
         data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
+    for encoding in _likely_encodings(data):
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError as error:
@@ -53,6 +49,15 @@ def read_text(path: Path) -> str:
     raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252")
 
 
+def _likely_encodings(data: bytes) -> list[str]:
+    """Return the encodings to try for a file, judged by its first bytes."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return ["utf-16"]
+    if b"\0" in data[:2]:  # In UTF-16, one of the two bytes of an ASCII character is zero.
+        return ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    return ["utf-8-sig", "cp1252"]
+
+
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
@@ -63,16 +68,20 @@ def _reading(path: Path) -> Iterator[None]:
 
 def files_under(folder: Path) -> list[Path]:
     """Return the sorted files at any depth, through links, less hidden ones and macOS's copies."""
-    found = []
-    visited = set()
+    files: list[Path] = []
+    visited: set[str] = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
-        again = (real := os.path.realpath(parent)) in visited
-        visited.add(real)
-        folders[:] = sorted(n for n in folders if not (again or n.startswith((".", "__MACOSX"))))
-        found += [Path(parent, name) for name in names if not (again or name.startswith("."))]
-    garbled = [ascii(str(file)) for file in found if re.search("[\udc80-\udcff]", str(file))]
+        real_path = os.path.realpath(parent)
+        # `os.walk` goes on into whatever is left in `folders`.
+        if real_path in visited:
+            folders.clear()
+            continue
+        visited.add(real_path)
+        folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
+        files += [Path(parent, name) for name in names if not name.startswith(".")]
+    garbled = [ascii(str(file)) for file in files if _UNDECODED_BYTE.search(str(file))]
     refuse_faults(folder, [f"the name {name} is not UTF-8; rename it" for name in garbled])
-    return sorted(found)
+    return sorted(files)
 
 
 def hidden_beside(path: Path) -> Path:

@@ -16,18 +16,24 @@ _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 def usable_cores() -> int:
     """Return the cores that the process's affinity and its cgroups allow."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    cores = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    # The first file is that of cgroups v2, and the other two are those of v1.
     quotas = [*_limits("cpu", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
-    return min([cores, *(math.ceil(quota / period) for quota, period in quotas)])
+    for quota, period in quotas:
+        cores = min(cores, math.ceil(quota / period))
+    return cores
 
 
 def usable_memory() -> int:
     """Return the bytes of memory that the machine has, or that the process's cgroups allow."""
-    installed = int(psutil.virtual_memory().total)
+    memory = int(psutil.virtual_memory().total)
+    # The first file is that of cgroups v2, and the second that of v1.
     limits = [*_limits("memory", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
-    return min([installed, *(limit for (limit,) in limits)])
+    for (limit,) in limits:
+        memory = min(memory, limit)
+    return memory
 
 
 def collect_garbage_seldom() -> None:
@@ -49,10 +55,15 @@ def _limits(controller: str, *files: str) -> Iterator[list[int]]:
         return
     for line in _OWN_CGROUPS.read_text("utf-8").splitlines():
         _, controllers, path = line.split(":", 2)
-        own = Path(path.lstrip("/"))
-        for group in [own, *own.parents] if {"", controller} & set(controllers.split(",")) else ():
+        names = controllers.split(",")
+        is_version_2 = "" in names  # Its one hierarchy serves every controller, and names none.
+        if not (is_version_2 or controller in names):
+            continue
+        process_group = Path(path.lstrip("/"))
+        for group in [process_group, *process_group.parents]:
             with suppress(OSError, ValueError):  # No such file, or the word "max".
                 folder = _CGROUP_ROOT / controllers / group
                 texts = [(folder / name).read_text("utf-8") for name in files]
-                if min(numbers := [int(word) for word in " ".join(texts).split()]) > 0:
+                numbers = [int(word) for word in " ".join(texts).split()]
+                if min(numbers) > 0:  # In cgroups v1, a quota of -1 means no limit.
                     yield numbers

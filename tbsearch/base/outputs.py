@@ -15,10 +15,11 @@ def refuse_overwriting(**outputs: Path | None) -> None:
 
     Call it before the work that would fill these files and folders.
     """
-    given = {key: path for key, path in outputs.items() if path}
-    if len({path.resolve() for path in given.values()}) < len(given):
-        raise InputError(f"{' and '.join(given)} must differ")
-    for key, path in given.items():
+    paths = {key: path for key, path in outputs.items() if path}
+    distinct_paths = {path.resolve() for path in paths.values()}
+    if len(distinct_paths) < len(paths):
+        raise InputError(f"{' and '.join(paths)} must differ")
+    for key, path in paths.items():
         if path.exists():
             raise InputError(f"{key}={path} already exists and is never overwritten")
         parent = next(folder for folder in path.absolute().parents if folder.exists())
@@ -36,6 +37,7 @@ def written_together(*outputs: Path | None) -> Iterator[dict[Path, Path]]:
     paths = [path for path in outputs if path]
     outermost = [path for path in paths if not _folder_of(path, paths)]
     drafts = {path: hidden_beside(path) for path in outermost}
+    # An output that lies in another output's folder is drafted inside that folder's draft.
     for path in paths:
         if folder := _folder_of(path, outermost):
             drafts[path] = drafts[folder] / path.resolve().relative_to(folder.resolve())
@@ -43,6 +45,7 @@ def written_together(*outputs: Path | None) -> Iterator[dict[Path, Path]]:
         yield drafts
         _put_in_place({path: drafts[path] for path in outermost})
     except OSError as error:
+        # The error should name the output that the user asked for, and not its hidden draft.
         name = str(error.filename)
         for path in outermost:
             name = name.replace(str(drafts[path]), str(path))
@@ -69,13 +72,14 @@ def _folder_of(path: Path, others: list[Path]) -> Path | None:
 
 
 def _put_in_place(drafts: dict[Path, Path]) -> None:
-    replaced = {path: hidden_beside(path) for path in drafts if path.exists()}
-    moves = [*replaced.items()]
+    """Move existing outputs aside and the drafts into their places. On a failure, undo it all."""
+    backups = {path: hidden_beside(path) for path in drafts if path.exists()}
+    moves = list(backups.items())
     moves += [(draft, path) for path, draft in drafts.items() if draft.exists()]
     with ExitStack() as undo:
         for source, target in moves:
             source.rename(target)
             undo.callback(target.rename, source)
         undo.pop_all()
-    for old in replaced.values():
-        remove(old)
+    for backup in backups.values():
+        remove(backup)

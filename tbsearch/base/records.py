@@ -43,8 +43,9 @@ class FileRecord(Record):
     @classmethod
     def of_dict(cls, content: dict[str, Any], path: Path) -> Self:
         """Check what `read_dict` gave for a file."""
+        fields = {key: value for key, value in content.items() if key != "format"}
         try:
-            return cls.model_validate({k: v for k, v in content.items() if k != "format"})
+            return cls.model_validate(fields)
         except ValidationError as error:
             fault = error.errors()[0]
             place = ".".join(map(str, fault["loc"]))

@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from functools import partial
-from itertools import starmap
 from typing import Any, Protocol, TypeVar
 
 from tbsearch.base.machine import usable_cores
@@ -29,23 +27,33 @@ class Workers:
     """A backend that runs function calls, in this process or on a cluster."""
 
     count: Callable[[], int]
+    """Returns how many calls can run at once."""
     call: Callable[..., Any]
     """Runs a function on its arguments, and waits for the result."""
     on_devices: Callable[[Callable[..., Any], Sequence[tuple[Any, ...]], bool], list[Any]]
+    """Does the work of this module's `on_devices`."""
     serving: Callable[[Service], Serving]
+    """Does the work of this module's `serving`."""
 
 
 def local() -> Workers:
     """Return the backend that runs every call in this process, on the CPU."""
     return Workers(
-        usable_cores,
-        lambda function, *arguments: function(*arguments),
-        lambda function, calls, _: list(starmap(partial(function, gpu=False), calls)),
-        lambda service: service.started(gpu=False),
+        count=usable_cores,
+        call=lambda function, *arguments: function(*arguments),
+        on_devices=_call_each_on_cpu,
+        serving=lambda service: service.started(gpu=False),
     )
 
 
+def _call_each_on_cpu(
+    function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], wants_gpu: bool
+) -> list[Any]:
+    return [function(*arguments, gpu=False) for arguments in calls]
+
+
 _stack = [local()]
+"""The backends that `using` has entered, after the local one. The last is the current one."""
 
 
 @contextmanager
