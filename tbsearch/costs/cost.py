@@ -7,7 +7,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Cost:
     bytes: float = 0
-    """In the file that `tbsearch export` writes with float32 weights, at most."""
+    """An upper bound on its size in the file that `tbsearch export` writes in float32."""
     flops: float = 0
     """Multiplications and additions for a clip of one second."""
 
@@ -22,7 +22,7 @@ class Cost:
 
 
 Parts = dict[Hashable, Cost]
-"""Members that have a part with the same key pay for it once."""
+"""The costs of a model's parts. A part whose key several members share is counted once."""
 FLOAT_BYTES = 4
 NODE_BYTES = 60
-"""What one operator takes in the file, with its names and small constants."""
+"""The size of one ONNX operator in the file, including its names and small constants."""

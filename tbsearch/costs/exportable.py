@@ -6,21 +6,52 @@ from trainables.learners.interface import ModelSpec
 
 EXPORTED = {
     "model.name": (
-        *("logistic", "ridge", "svm", "knn", "tcn", "whisper", "cnn", "resnet", "transformer"),
-        *("bilstm", "bilstm_attention", "ssl_transformer", "mfcc_logistic", "mfcc_cnn"),
-        *("sonograph_cnn", "bigru", "frame_cnn", "sincnet", "crnn"),
+        "logistic",
+        "ridge",
+        "svm",
+        "knn",
+        "tcn",
+        "whisper",
+        "cnn",
+        "resnet",
+        "transformer",
+        "bilstm",
+        "bilstm_attention",
+        "ssl_transformer",
+        "mfcc_logistic",
+        "mfcc_cnn",
+        "sonograph_cnn",
+        "bigru",
+        "frame_cnn",
+        "sincnet",
+        "crnn",
     ),
     "features.kind": (
-        *("mel", "linear", "mfcc", "spectrogram", "descriptors", "cepstrum", "level", "frames"),
-        *("embedding", "precomputed"),
+        "mel",
+        "linear",
+        "mfcc",
+        "spectrogram",
+        "descriptors",
+        "cepstrum",
+        "level",
+        "frames",
+        "embedding",
+        "precomputed",
     ),
     "features.pool": (
-        *("none", "mean", "std", "mean_std", "summary", "percentiles", "thirds", "differentials"),
+        "none",
+        "mean",
+        "std",
+        "mean_std",
+        "summary",
+        "percentiles",
+        "thirds",
+        "differentials",
         "modulation",
     ),
 }
-"""What has a form in `exporting/` and a count in `costs/`. Anything else is refused by name."""
-_PLAIN_NEIGHBOURS: dict[str, list[object]] = {
+"""The values that have an ONNX form in `exporting/` and a count in `costs/`, for each key."""
+_EXPORTED_KNN_ARGUMENTS: dict[str, list[object]] = {
     "weights": ["uniform"],
     "metric": ["minkowski", "euclidean"],
     "p": [2],
@@ -31,23 +62,24 @@ def export_obstacle(candidate: Candidate) -> str | None:
     """Return the key and value that keep a candidate from being exported, if there is one."""
     model = candidate.model
     features = candidate.features
-    given = {
+    settings = {
         "model.name": model.name,
         "features.kind": features.kind,
         "features.pool": features.pool,
     }
-    for key, value in given.items():
+    for key, value in settings.items():
         if value not in EXPORTED[key]:
             return f"{key}={value}"
     if features.kind == "embedding" and not require_layer(features).traceable:
         return f"features.encoder={features.encoder}"
-    for key, allowed in _PLAIN_NEIGHBOURS.items() if model.name == "knn" else ():
-        if model.argument(key) not in allowed:
-            return f"model.{key}={model.argument(key)}"
+    if model.name == "knn":
+        for key, allowed in _EXPORTED_KNN_ARGUMENTS.items():
+            if model.argument(key) not in allowed:
+                return f"model.{key}={model.argument(key)}"
     return None
 
 
 def holds_training_rows(model: ModelSpec) -> bool:
     """Return whether a model keeps features of the patients that it was trained on."""
-    kernel = model.name in ("ridge", "svm") and model.argument("kernel") != "linear"
-    return kernel or model.name == "knn"
+    is_kernel_model = model.name in ("ridge", "svm") and model.argument("kernel") != "linear"
+    return is_kernel_model or model.name == "knn"

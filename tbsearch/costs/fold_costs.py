@@ -24,7 +24,9 @@ from trainables.catalogue import is_network
 from trainables.examples import Array
 
 _FILE_BYTES = 12_000
-"""The inputs, the metadata, averaging and calibration."""
+"""The size of what every exported file has: its inputs, metadata, averaging and calibration."""
+_FLOAT16_BYTES = 2
+_INDEX_BYTES = 8
 
 
 class FoldCosts:
@@ -42,24 +44,25 @@ class FoldCosts:
         counts_input_checks: bool = True,
     ) -> None:
         self._counts_input_checks = counts_input_checks
-        self._file = Cost(_FILE_BYTES + sum(_column_bytes(clinical[name]) for name in clinical))
+        clinical_bytes = sum(_column_bytes(clinical[name]) for name in clinical)
+        self._file_cost = Cost(_FILE_BYTES + clinical_bytes)
         self.rate = development.audio_rate
         self.rows = development.rows
         self.seconds = seconds
         self.limits = settings.budget.limits
         rows = development.rows
-        self._training = [rows.inner_fold != inner for inner in range(rows.inner_folds)]
+        self._training_masks = [rows.inner_fold != inner for inner in range(rows.inner_folds)]
         if settings.protocol.refit:
-            self._training = [np.ones(len(seconds), bool)]
+            self._training_masks = [np.ones(len(seconds), bool)]
 
     def of(self, members: Sequence[Params]) -> Cost | None:
         """Return the cost of a winner with these members; None if one cannot be exported."""
         candidates = [Candidate.from_params(params, self.rate) for params in members]
-        parts: Parts = {"file": self._file}
-        highest = max(candidate.features.sample_rate for candidate in candidates)
+        parts: Parts = {"file": self._file_cost}
+        highest_rate = max(candidate.features.sample_rate for candidate in candidates)
         if self._counts_input_checks:
-            parts["input checks"] = input_checks_cost(highest)
-        for place, candidate in enumerate(candidates):
+            parts["input checks"] = input_checks_cost(highest_rate)
+        for index, candidate in enumerate(candidates):
             if export_obstacle(candidate):
                 return None
             rate = candidate.features.sample_rate
@@ -69,50 +72,58 @@ class FoldCosts:
                 if candidate.features.kind != "embedding":
                     raise
                 return None  # A user's encoder may refuse a second of silence, with any error.
-            parts |= {
-                ("member", place): self._models(candidate),
-                ("rate", rate): resampling_cost(highest, rate),
-            }
+            parts["member", index] = self._member_cost(candidate)
+            parts["rate", rate] = resampling_cost(highest_rate, rate)
         return Cost.sum(parts.values())
 
     def facts(self, members: Sequence[Params]) -> dict[str, float]:
         """Return the `megabytes` and `mflops` of such a winner, if they can be counted."""
-        return cost.facts() if (cost := self.of(members)) else {}
+        cost = self.of(members)
+        return cost.facts() if cost else {}
 
     def fits(self, members: Sequence[Params]) -> bool:
         """Return whether a winner with these members is known to be within the budget."""
         facts = self.facts(members) if self.limits else {}
         return all(facts.get(key, np.inf) <= limit for key, limit in self.limits.items())
 
-    def _models(self, candidate: Candidate) -> Cost:
+    def _member_cost(self, candidate: Candidate) -> Cost:
         """Return the cost of a member's inner models, or of its one refitted model."""
         spec = candidate.model
-        (rows, width) = feature_shape(candidate.features)
+        rows, width = feature_shape(candidate.features)
         width = len(spec.columns) or width
         if is_network(spec.name):
             from tbsearch.costs.networks import network_cost
 
-            costs = [network_cost(spec, rows, width)] * len(self._training)
+            costs = [network_cost(spec, rows, width)] * len(self._training_masks)
         else:
-            costs = [self._estimator(candidate, rows, width, own) for own in self._training]
-        shared = Cost(8 * len(spec.columns) + 40 * NODE_BYTES)
+            costs = [
+                self._estimator_cost(candidate, rows, width, training)
+                for training in self._training_masks
+            ]
+        shared = Cost(_INDEX_BYTES * len(spec.columns) + 40 * NODE_BYTES)
         return Cost.sum([shared, *costs])
 
-    def _estimator(self, candidate: Candidate, rows: int, width: int, training: Array) -> Cost:
+    def _estimator_cost(self, candidate: Candidate, rows: int, width: int, training: Array) -> Cost:
+        """Return the cost of one estimator, fitted on the clips that the mask `training` selects.
+
+        `rows` and `width` are the shape of the features of a clip of one second.
+        """
         spec = candidate.model
-        vectors = 2 * FLOAT_BYTES * width
+        vector_bytes = 2 * FLOAT_BYTES * width
         if not holds_training_rows(spec):
-            return Cost(vectors + 8 * NODE_BYTES, 3 * rows * width)
-        kept = self._training_rows(candidate, training)
+            return Cost(vector_bytes + 8 * NODE_BYTES, 3 * rows * width)
+        kept_rows = self._training_rows(candidate, training)
         value_bytes = FLOAT_BYTES
         if spec.name == "ridge":  # It keeps its rows in half precision.
-            kept = min(kept, spec.argument("landmarks"))
-            value_bytes = 2
-        size = vectors + kept * (value_bytes * width + FLOAT_BYTES) + 25 * NODE_BYTES
+            kept_rows = min(kept_rows, spec.argument("landmarks"))
+            value_bytes = _FLOAT16_BYTES
+        row_bytes = value_bytes * width + FLOAT_BYTES
+        size = vector_bytes + kept_rows * row_bytes + 25 * NODE_BYTES
         directions = self._wccn_directions(candidate, width, training)
-        if directions:  # They are in half precision. A linear model has them in its weights.
-            size += 2 * directions * width + 8 * NODE_BYTES
-        return Cost(size, 2 * rows * width * (kept + 2 + 2 * directions))
+        if directions:
+            # A linear model needs no room for the directions, which are folded into its weights.
+            size += _FLOAT16_BYTES * directions * width + 8 * NODE_BYTES
+        return Cost(size, 2 * rows * width * (kept_rows + 2 + 2 * directions))
 
     def _wccn_directions(self, candidate: Candidate, width: int, training: Array) -> int:
         """Return at most how many directions `train.wccn` shrinks."""
@@ -128,7 +139,7 @@ class FoldCosts:
         features = candidate.features
         training = training & self.rows.of_sound(candidate.sound)
         count = 0
-        per_second = feature_shape(features)[0]
+        rows_per_second = feature_shape(features)[0]
         for version, positives_only in candidate.augment.copies():
             copied = training & (self.rows.labels == 1) if positives_only else training
             seconds = self.seconds[copied]
@@ -137,12 +148,12 @@ class FoldCosts:
             elif features.pool != "none" or features.kind == PRECOMPUTED:
                 count += len(seconds) * features.segments
             elif features.seconds:
-                count += len(seconds) * per_second
+                count += len(seconds) * rows_per_second
             else:
-                rate = per_second + 2.0
-                if features.kind != "embedding":  # An encoder has steps of its own.
-                    rate = max(rate, 1 / features.step)
-                count += int(np.ceil(seconds / version.speed * rate + 1).sum())
+                frame_rate = rows_per_second + 2.0
+                if features.kind != "embedding":  # `features.step` does not apply to an encoder.
+                    frame_rate = max(frame_rate, 1 / features.step)
+                count += int(np.ceil(seconds / version.speed * frame_rate + 1).sum())
         return min(count, recipe.max_rows or count)
 
 

@@ -21,6 +21,16 @@ BAND_PASS_SECONDS = 0.12
 _RESAMPLING_REACH = 150
 """How far soxr's filter reaches to each side, in samples of the lower rate."""
 _MODULATION_TABLE_BYTES = 24_000
+_TWO_PASS_POOLINGS = (
+    "mean",
+    "std",
+    "mean_std",
+    "summary",
+    "percentiles",
+    "thirds",
+    "differentials",
+)
+"""The poolings that are counted as two passes over a clip's frames."""
 
 
 @lru_cache(1024)
@@ -41,11 +51,15 @@ def fourier_factors(size: int) -> tuple[int, int]:
 
 def resampling_filter_shape(source: int, target: int) -> tuple[int, int]:
     """Return the phases of the filter between two sample rates, and the taps of each."""
-    up, down = (rate // math.gcd(source, target) for rate in (target, source))
-    return up, down + 2 * math.ceil(_RESAMPLING_REACH * max(source / target, 1))
+    common_divisor = math.gcd(source, target)
+    up = target // common_divisor
+    down = source // common_divisor
+    reach = math.ceil(_RESAMPLING_REACH * max(source / target, 1))
+    return up, down + 2 * reach
 
 
 def resampling_cost(source: int, target: int) -> Cost:
+    """Return the cost of resampling one second from the rate `source` to the rate `target`."""
     if source == target:
         return Cost()
     phases, taps = resampling_filter_shape(source, target)
@@ -57,19 +71,16 @@ def front_end_parts(config: FeatureConfig) -> Parts:
     """Return the costs from samples at the features' own rate to the features."""
     if config.kind == PRECOMPUTED:
         return {config: Cost(10 * NODE_BYTES)}
-    waveform = preparation_key(config)
-    rate = config.sample_rate
-    taps, nodes = (round(BAND_PASS_SECONDS * rate), 170) if config.coughs_only else (0, 20)
-    parts: Parts = {waveform: Cost(FLOAT_BYTES * taps + nodes * NODE_BYTES, 2 * taps * rate)}
+    waveform_key = preparation_key(config)
+    parts: Parts = {waveform_key: _preparation_cost(config)}
     unpooled = without_pooling(config)
     if config.kind == "embedding":
         from tbsearch.costs.encoders import encoder_parts  # It loads torch.
 
         encoder = require_layer(config)
-        rates = encoder.source_rate(config), encoder.sample_rate or rate
-        parts |= encoder_parts(unpooled) | {
-            (waveform, config.loudest, rates): resampling_cost(*rates)
-        }
+        rates = (encoder.source_rate(config), encoder.sample_rate or config.sample_rate)
+        parts |= encoder_parts(unpooled)
+        parts[waveform_key, config.loudest, rates] = resampling_cost(*rates)
     else:
         parts |= _spectral_parts(unpooled)
     frames, columns = feature_shape(unpooled)
@@ -78,15 +89,7 @@ def front_end_parts(config: FeatureConfig) -> Parts:
     elif config.pool == "modulation":
         parts["modulation", config.step] = Cost(_MODULATION_TABLE_BYTES)
         passes = frames
-    elif config.pool in (
-        "mean",
-        "std",
-        "mean_std",
-        "summary",
-        "percentiles",
-        "thirds",
-        "differentials",
-    ):
+    elif config.pool in _TWO_PASS_POOLINGS:
         passes = 2
     else:
         raise NotImplementedError(f"features.pool={config.pool} has no cost")
@@ -95,39 +98,56 @@ def front_end_parts(config: FeatureConfig) -> Parts:
 
 
 def input_checks_cost(rate: int) -> Cost:
-    """Return the cost of a classifier's measures of a clip, with its limits and their texts."""
+    """Return the cost of measuring a clip for warnings, with the limits and the warnings' texts."""
     size = len(frame_window(rate))
     frames = 2 * rate / size
     bins = size // 2 + 1
-    rest = Cost(FLOAT_BYTES * bins + 200 * NODE_BYTES, 2 * bins * (frames + len(BANDS)))
-    return Cost.sum([_spectrum_cost(size, frames), rest])
+    measures = Cost(FLOAT_BYTES * bins + 200 * NODE_BYTES, 2 * bins * (frames + len(BANDS)))
+    return Cost.sum([_spectrum_cost(size, frames), measures])
+
+
+def _preparation_cost(config: FeatureConfig) -> Cost:
+    """Return the cost of preparing the waveform, which `features.coughs_only` also filters."""
+    if not config.coughs_only:
+        return Cost(20 * NODE_BYTES)
+    taps = round(BAND_PASS_SECONDS * config.sample_rate)
+    return Cost(FLOAT_BYTES * taps + 170 * NODE_BYTES, 2 * taps * config.sample_rate)
 
 
 def _spectral_parts(config: FeatureConfig) -> Parts:
-    framing = preparation_key(config), Spectrum.key(config)
-    size = 2 * config.fft_size // config.subframes if config.subframes > 1 else config.fft_size
+    """Return the costs from the waveform to the frames, for a front end that is not an encoder."""
+    spectrum_key = (preparation_key(config), Spectrum.key(config))
+    size = config.fft_size
+    if config.subframes > 1:
+        size = 2 * config.fft_size // config.subframes
     frames = (1 + (config.seconds or 1) / config.step) * config.subframes
     bins = size // 2 + 1
     parts: Parts = {}
     if config.kind not in ("frames", "level") or config.loudest:
-        parts[framing] = _spectrum_cost(size, frames)
-    stored = 0
-    products = 0
+        parts[spectrum_key] = _spectrum_cost(size, frames)
+    stored_values = 0
+    products_per_frame = 0
     if config.kind in ("mfcc", "descriptors"):
-        stored = products = config.mels * config.size
+        stored_values = config.mels * config.size
+        products_per_frame = stored_values
     elif config.kind == "cepstrum":
         periods = pitch_periods(config.sample_rate, size, config.size)
-        stored = bins + 40 * config.size
-        products = bins * int(np.ptp(periods))
+        stored_values = bins + 40 * config.size
+        products_per_frame = bins * int(np.ptp(periods))
     if config.kind in ("mel", "linear", "mfcc", "descriptors"):
         scale = "linear" if config.kind == "linear" else config.mel_scale
         bands = config.size if config.kind in ("mel", "linear") else config.mels
-        # Two filters for each bin, each with its place.
-        parts[framing, scale, bands] = Cost(4 * FLOAT_BYTES * bins, 2 * frames * bins * bands)
-    parts["frames", config] = Cost(FLOAT_BYTES * stored + 120 * NODE_BYTES, 2 * frames * products)
+        # A bin falls in two filters, and each of its two weights is stored with an index.
+        filterbank_bytes = 4 * FLOAT_BYTES * bins
+        parts[spectrum_key, scale, bands] = Cost(filterbank_bytes, 2 * frames * bins * bands)
+    parts["frames", config] = Cost(
+        FLOAT_BYTES * stored_values + 120 * NODE_BYTES, 2 * frames * products_per_frame
+    )
     return parts
 
 
 def _spectrum_cost(size: int, frames: float) -> Cost:
+    """Return the cost of `exporting.fourier.power_spectrum` on frames of `size` samples."""
     outer, inner = fourier_factors(size)
-    return Cost(FLOAT_BYTES * size + 90 * NODE_BYTES, frames * size * (4 * (outer + inner) + 9))
+    flops_per_sample = 4 * (outer + inner) + 9
+    return Cost(FLOAT_BYTES * size + 90 * NODE_BYTES, frames * size * flops_per_sample)

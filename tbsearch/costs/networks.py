@@ -7,31 +7,32 @@ from tbsearch.costs.operations import OperationCounter
 from trainables.catalogue import arguments, import_class
 from trainables.learners.interface import ModelSpec
 
-_NODES = 150
+_NODES_PER_NETWORK = 150
 _NODES_PER_TENSOR = 8
-_counted: dict[str, Cost] = {}
+_cached_costs: dict[str, Cost] = {}
 
 
 def network_cost(spec: ModelSpec, frames: int, width: int) -> Cost:
     """Return the cost of one model on so many frames. Each architecture is counted once."""
-    if (key := repr((spec.name, spec.params, spec.subframes, frames, width))) not in _counted:
+    key = repr((spec.name, spec.params, spec.subframes, frames, width))
+    if key not in _cached_costs:
         try:
-            _counted[key] = _count(spec, frames, width)
+            _cached_costs[key] = _count(spec, frames, width)
         except (ValueError, RuntimeError):  # Let the trial start: it will fail with the real cause.
             return Cost()
-    return _counted[key]
+    return _cached_costs[key]
 
 
 def _count(spec: ModelSpec, frames: int, width: int) -> Cost:
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         if "blueprint" in arguments(spec.name):
-            spec = spec.with_blueprint(import_class(spec.name).published(**spec.source)[0])
+            blueprint = import_class(spec.name).published(**spec.source)[0]
+            spec = spec.with_blueprint(blueprint)
         network = spec.build(width, frames).eval()
         with OperationCounter() as counter:
             network(torch.zeros(1, frames, width), torch.tensor([frames]))
-    values = 2 * width + sum(each.numel() for each in network.state_dict().values())
-    nodes = _NODES + _NODES_PER_TENSOR * len(list(network.parameters()))
-    return Cost(
-        FLOAT_BYTES * values + NODE_BYTES * nodes,
-        sum(operation.flops for operation in counter.operations),
-    )
+    scaler_values = 2 * width
+    network_values = sum(tensor.numel() for tensor in network.state_dict().values())
+    nodes = _NODES_PER_NETWORK + _NODES_PER_TENSOR * len(list(network.parameters()))
+    flops = sum(operation.flops for operation in counter.operations)
+    return Cost(FLOAT_BYTES * (scaler_values + network_values) + NODE_BYTES * nodes, flops)

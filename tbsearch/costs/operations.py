@@ -1,4 +1,4 @@
-"""Counts what torch does, call by call. Its own counter misses fused recurrent layers."""
+"""Counts what torch does, call by call. torch's counter misses fused recurrent layers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,8 +10,10 @@ from torch.overrides import TorchFunctionMode
 
 @dataclass(frozen=True)
 class Operation:
+    """One call of a torch function."""
+
     flops: int
-    """Those of a matrix product, a convolution or a transform; 0 for anything else."""
+    """The arithmetic of a matrix product, a convolution or a transform; 0 for anything else."""
     inputs: list[Tensor]
     result: Any
 
@@ -24,26 +26,33 @@ class OperationCounter(TorchFunctionMode):
         self.operations: list[Operation] = []
 
     def __torch_function__(
-        self, function: Callable[..., Any], types: Any, given: Any = (), options: Any = None
+        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        result = function(*given, **(options or {}))
-        arguments = (*given, *(options or {}).values())
-        inputs = [each for each in arguments if isinstance(each, Tensor)]
+        kwargs = kwargs or {}
+        result = function(*args, **kwargs)
+        arguments = (*args, *kwargs.values())
+        inputs = [argument for argument in arguments if isinstance(argument, Tensor)]
         flops = _flops(function.__name__, arguments, result)
         self.operations.append(Operation(flops, inputs, result))
         return result
 
 
-def _flops(name: str, given: Any, result: Any) -> int:
+def _flops(name: str, arguments: Any, result: Any) -> int:
+    """Return the multiplications and additions in one call of the torch function `name`."""
     if name in ("linear", "conv1d", "conv2d"):
-        return int(2 * result.numel() * given[1][0].numel())
+        weights_per_output = arguments[1][0].numel()
+        return int(2 * result.numel() * weights_per_output)
     if name in ("matmul", "__matmul__"):
-        return int(2 * result.numel() * given[0].shape[-1])
+        inner_size = arguments[0].shape[-1]
+        return int(2 * result.numel() * inner_size)
     if name == "fft_rfft":  # It is exported as two matrix products.
-        return int(4 * result.numel() * given[0].shape[-1])
+        samples = arguments[0].shape[-1]
+        return int(4 * result.numel() * samples)
     if name == "scaled_dot_product_attention":
-        return int(4 * result.numel() * given[1].shape[-2])
+        keys = arguments[1].shape[-2]
+        return int(4 * result.numel() * keys)
     if name in ("lstm", "gru"):
-        weights = sum(each.numel() for each in given[2] if each.ndim == 2)
-        return int(2 * given[0].shape[:2].numel() * weights)
+        weights = sum(parameter.numel() for parameter in arguments[2] if parameter.ndim == 2)
+        frames = arguments[0].shape[:2].numel()
+        return int(2 * frames * weights)
     return 0
