@@ -59,7 +59,7 @@ class SpectrogramTransformer(Network):
         self.std = blueprint["std"]
         self.backbone = ASTModel(config)
         self.backbone.register_state_dict_post_hook(_to_checkpoint_names)
-        self.backbone.register_load_state_dict_pre_hook(_to_own_names)
+        self.backbone.register_load_state_dict_pre_hook(_to_module_names)
         if weights == RANDOM:
             nn.init.trunc_normal_(self.backbone.get_parameter(_POSITIONS), std=0.02)
         self.head = nn.Sequential(
@@ -79,8 +79,13 @@ class SpectrogramTransformer(Network):
         state = module_state(model)
         fitted = fit_positions(torch.from_numpy(state[_POSITIONS]), model.config, length, positions)
         config = plain_config(model.config) | {"max_length": length}
-        # Halving is part of the formula in `trunk`, so this pair leaves the input as it is.
-        mean, std = (scaling.mean, scaling.std) if scaling.do_normalize else (0.0, 0.5)
+        if scaling.do_normalize:
+            mean = scaling.mean
+            std = scaling.std
+        else:
+            # `trunk` divides by twice `std`, so these values leave the input as it is.
+            mean = 0.0
+            std = 0.5
         blueprint = {"config": config, "mean": mean, "std": std}
         return blueprint, prefixed("backbone", state | {_POSITIONS: fitted.numpy()})
 
@@ -89,37 +94,42 @@ class SpectrogramTransformer(Network):
         return self.backbone(scaled).pooler_output[:, None], torch.ones_like(lengths)
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        return (frames if self.frozen else self.trunk(frames, lengths)[0])[:, 0]
+        if not self.frozen:
+            frames, _ = self.trunk(frames, lengths)
+        return frames[:, 0]
 
 
 def _to_checkpoint_names(backbone: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    for own, stored in _checkpoint_names(backbone.config.num_hidden_layers).items():
-        if prefix + own in state:
-            state[prefix + stored] = state.pop(prefix + own)
+    names = _checkpoint_names(backbone.config.num_hidden_layers)
+    for module_name, checkpoint_name in names.items():
+        if prefix + module_name in state:
+            state[prefix + checkpoint_name] = state.pop(prefix + module_name)
 
 
-def _to_own_names(backbone: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    for own, stored in _checkpoint_names(backbone.config.num_hidden_layers).items():
-        if prefix + stored in state:
-            state[prefix + own] = state.pop(prefix + stored)
+def _to_module_names(backbone: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    names = _checkpoint_names(backbone.config.num_hidden_layers)
+    for module_name, checkpoint_name in names.items():
+        if prefix + checkpoint_name in state:
+            state[prefix + module_name] = state.pop(prefix + checkpoint_name)
 
 
 @cache
 def _checkpoint_names(layers: int) -> dict[str, str]:
-    """Return the name that published checkpoints have for each of transformers' own.
+    """Map each weight's name in transformers' module to its name in published checkpoints.
 
-    Its own names change between versions. So it saves a tiny model whose weights are numbered.
+    The names in the module change between versions of transformers. To match them up, this saves a
+    tiny model in which each weight is filled with its own index, and reads the file back.
     """
     sizes = {"hidden_size": 1, "num_attention_heads": 1, "intermediate_size": 1, "max_length": 16}
     with torch.random.fork_rng(devices=[]), tempfile.TemporaryDirectory() as folder:
         model = ASTModel(ASTConfig(num_hidden_layers=layers, **sizes))
-        own = list(model.state_dict())
+        module_names = list(model.state_dict())
         for number, tensor in enumerate(model.state_dict().values()):
             tensor.fill_(number)
         logging.disable_progress_bar()
         model.save_pretrained(folder)
         saved = load_file(Path(folder, "model.safetensors"))
-        return {own[int(tensor.max())]: name for name, tensor in saved.items()}
+        return {module_names[int(tensor.max())]: name for name, tensor in saved.items()}
 
 
 def fit_positions(table: Tensor, config: Any, length: int, how: str) -> Tensor:
@@ -132,7 +142,9 @@ def fit_positions(table: Tensor, config: Any, length: int, how: str) -> Tensor:
     columns = (length - config.patch_size) // config.time_stride + 1
     grid = table[0, _SUMMARY_TOKENS:].unflatten(0, (rows, -1)).transpose(1, 2)
     if how == "cut" and columns <= grid.shape[2]:
-        grid = grid.narrow(2, grid.shape[2] // 2 - columns // 2, columns)
+        start = grid.shape[2] // 2 - columns // 2
+        grid = grid.narrow(2, start, columns)
     else:
         grid = nn.functional.interpolate(grid, columns, mode="linear")
-    return torch.cat([table[:, :_SUMMARY_TOKENS], grid.transpose(1, 2).flatten(0, 1)[None]], 1)
+    patch_positions = grid.transpose(1, 2).flatten(0, 1)[None]
+    return torch.cat([table[:, :_SUMMARY_TOKENS], patch_positions], dim=1)

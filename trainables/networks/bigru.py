@@ -7,6 +7,8 @@ from trainables.networks.detector import Detector
 
 
 class BiGRU(Detector):
+    """A detector that runs a bidirectional GRU directly on the frames' features."""
+
     def __init__(
         self, inputs: int, width: PositiveInt = 64, layers: PositiveInt = 1, dropout: Rate = 0.0
     ) -> None:

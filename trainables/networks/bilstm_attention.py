@@ -29,17 +29,20 @@ class BiLSTMAttention(BiLSTM):
         # With one query it is cheaper to project the query than every key.
         probe = self.query(final) @ self.key.weight / math.sqrt(final.shape[1])
         affinity = _weighted_sum(outputs, probe[:, None], axis=2)
-        return outputs, affinity.masked_fill(~valid_frames(lengths, frames), -math.inf).softmax(1)
+        is_padding = ~valid_frames(lengths, frames)
+        return outputs, affinity.masked_fill(is_padding, -math.inf).softmax(1)
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         outputs, weights = self.attend(frames, lengths)
-        embedding: Tensor = self.output(self.value(_weighted_sum(outputs, weights[..., None], 1)))
+        attended = _weighted_sum(outputs, weights[..., None], axis=1)
+        embedding: Tensor = self.output(self.value(attended))
         return embedding
 
 
 def _weighted_sum(values: Tensor, weights: Tensor, axis: int) -> Tensor:
-    """As a matrix product, its gradient would be a batched outer product.
+    """Return the weighted sum along an axis, without using a matrix product.
 
-    On CUDA, torch hands those to Triton, which needs a C compiler and Python's headers.
+    The gradient of a matrix product would be a batched outer product. On CUDA, torch hands those to
+    Triton, which needs a C compiler and Python's headers.
     """
     return (values * weights).sum(axis)

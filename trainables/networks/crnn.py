@@ -24,7 +24,7 @@ class CRNN(Detector):
         layers: PositiveInt = 1,
         dropout: Rate = 0.2,
     ) -> None:
-        bands = inputs // subframes >> _BLOCKS
+        bands = (inputs // subframes) // 2**_BLOCKS  # Each block halves the bands.
         if not bands:
             raise ValueError(f"crnn needs features.size of {2**_BLOCKS} or more")
         super().__init__(2 * channels * bands, cell, width, layers, dropout)
@@ -41,9 +41,9 @@ class CRNN(Detector):
         )
 
     def describe(self, frames: Tensor, places: Tensor) -> Tensor:
-        real = frames.new_zeros(frames.shape[0] * frames.shape[1]).index_fill(0, places, 1)
+        valid = frames.new_zeros(frames.shape[0] * frames.shape[1]).index_fill(0, places, 1)
         maps = frames.unflatten(2, (self.subframes, -1)).transpose(1, 2)
         for block in self.blocks:
             # Padding is zeroed again, or it would reach a recording's last frames.
-            maps = block(maps) * real.view(len(frames), 1, -1, 1)
+            maps = block(maps) * valid.view(len(frames), 1, -1, 1)
         return super().describe(maps.permute(0, 2, 3, 1).flatten(2), places)

@@ -19,13 +19,13 @@ class Detector(Network):
 
     def __init__(self, size: int, cell: Cell, width: int, layers: int, dropout: float) -> None:
         super().__init__()
-        kind = nn.GRU if cell == "gru" else nn.LSTM
-        self.recurrent = None if cell == "none" else Bidirectional(kind, size, width, layers)
+        cell_class = nn.GRU if cell == "gru" else nn.LSTM
+        self.recurrent = None if cell == "none" else Bidirectional(cell_class, size, width, layers)
         self.dropout = nn.Dropout(dropout)
         self.head = nn.Linear(2 * width if self.recurrent else size, 1)
 
     def describe(self, frames: Tensor, places: Tensor) -> Tensor:
-        """Return one vector for each frame that is not padding, which `places` lists."""
+        """Return one vector for each frame that is not padding. `places` are their flat indices."""
         return frames.flatten(0, 1).index_select(0, places)
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
@@ -37,7 +37,6 @@ class Detector(Network):
         clips, steps = frames.shape[:2]
         padded = torch.zeros(clips * steps, rows.shape[1], device=rows.device)
         padded = padded.index_copy(0, places, rows.float()).view(clips, steps, -1)
-        rows = self.dropout(
-            self.recurrent(padded, lengths)[0].flatten(0, 1).index_select(0, places)
-        )
+        outputs, _ = self.recurrent(padded, lengths)
+        rows = self.dropout(outputs.flatten(0, 1).index_select(0, places))
         return rows

@@ -12,6 +12,7 @@ from trainables.batches.batching import valid_frames
 from trainables.dropout import dropout
 
 _LONGEST_KEPT = 256
+"""With more tokens than this, training on a CPU recomputes activations and does not keep them."""
 
 
 class Encoder(nn.Module):
@@ -37,13 +38,16 @@ class Encoder(nn.Module):
         """Return the encoded tokens. With `first_only`, the last layer computes only the first."""
         padding = tokens.new_zeros(tokens.shape[:2])
         padding.masked_fill_(~valid_frames(lengths, tokens), -math.inf)
-        # A CPU keeps every attention weight for the backward pass; redo long clips' instead.
+        # On a CPU every attention weight is kept for the backward pass, which for long clips takes
+        # much memory.
         recompute = self.training and tokens.is_cpu and tokens.shape[1] > _LONGEST_KEPT
-        for depth, layer in enumerate(self.layers, 1):
-            inputs = tokens, padding[:, None, None], first_only and depth == len(self.layers)
-            tokens = (
-                checkpoint(layer, *inputs, use_reentrant=False) if recompute else layer(*inputs)
-            )
+        for depth, layer in enumerate(self.layers, start=1):
+            is_last = depth == len(self.layers)
+            inputs = (tokens, padding[:, None, None], first_only and is_last)
+            if recompute:
+                tokens = checkpoint(layer, *inputs, use_reentrant=False)
+            else:
+                tokens = layer(*inputs)
         return tokens
 
 
@@ -80,26 +84,29 @@ class _Layer(nn.Module):
         There must be no padding.
         """
         by_time = tokens.transpose(0, 1)
-        weights: Tensor = self.self_attn(by_time[:1], by_time, by_time)[1][:, 0]
-        return weights
+        _, weights = self.self_attn(by_time[:1], by_time, by_time)
+        first: Tensor = weights[:, 0]
+        return first
 
     def _attend(self, queries: Tensor, tokens: Tensor, padding: Tensor) -> Tensor:
-        weights = self.self_attn.in_proj_weight
-        biases = self.self_attn.in_proj_bias
-        query, key, value = (
-            functional.linear(source, weight, bias).unflatten(2, (self.heads, -1)).transpose(1, 2)
-            for source, weight, bias in zip(
-                (queries, tokens, tokens), weights.chunk(3), biases.chunk(3), strict=True
-            )
-        )
+        query_weight, key_weight, value_weight = self.self_attn.in_proj_weight.chunk(3)
+        query_bias, key_bias, value_bias = self.self_attn.in_proj_bias.chunk(3)
+        query = self._split_heads(functional.linear(queries, query_weight, query_bias))
+        key = self._split_heads(functional.linear(tokens, key_weight, key_bias))
+        value = self._split_heads(functional.linear(tokens, value_weight, value_bias))
         rate = self.rate if self.training else 0.0
         if rate and tokens.device.type == "cpu":
+            # Attention is written out here so that it can use our faster dropout.
             affinity = (query / math.sqrt(query.shape[3])) @ key.transpose(2, 3)
             mixed = self._drop(affinity.add_(padding).softmax(3)) @ value
         else:
             mixed = functional.scaled_dot_product_attention(query, key, value, padding, rate)
         result: Tensor = self.self_attn.out_proj(mixed.transpose(1, 2).flatten(2))
         return result
+
+    def _split_heads(self, values: Tensor) -> Tensor:
+        """Turn clips x time x width into clips x heads x time x the width of a head."""
+        return values.unflatten(2, (self.heads, -1)).transpose(1, 2)
 
     def _drop(self, values: Tensor) -> Tensor:
         return dropout(values, self.rate, self.training)

@@ -6,6 +6,8 @@ from trainables.network import Network
 
 
 class FlatLogistic(Network):
+    """One linear layer over all the values of a clip, which has a fixed number of frames."""
+
     def __init__(self, inputs: int, frames: int) -> None:
         super().__init__()
         self.head = nn.Linear(inputs * frames, 1)

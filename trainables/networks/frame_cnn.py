@@ -26,19 +26,22 @@ class FrameCNN(Detector):
         width: PositiveInt = 64,
         dropout: Rate = 0.1,
     ) -> None:
-        super().__init__(_DENSE, cell, width, 1, dropout)
+        super().__init__(_DENSE, cell, width, layers=1, dropout=dropout)
         self.subframes = subframes
         self.bins = inputs // subframes // 2 * 2
+        # Each of the two poolings halves both axes.
         area = (subframes // 4) * (self.bins // 4)
         if not area:
             raise ValueError("frame_cnn needs features.subframes and bins of 4 or more")
         self.layers = nn.Sequential()
-        for before, after in ((1, channels), (channels, 2 * channels)):
-            convolution = nn.Conv2d(before, after, 3, padding=1, bias=False)
-            self.layers.extend([convolution, nn.MaxPool2d(2), nn.BatchNorm2d(after), nn.ReLU()])
+        for in_channels, out_channels in ((1, channels), (channels, 2 * channels)):
+            convolution = nn.Conv2d(in_channels, out_channels, 3, padding=1, bias=False)
+            self.layers.extend(
+                [convolution, nn.MaxPool2d(2), nn.BatchNorm2d(out_channels), nn.ReLU()]
+            )
         self.layers.append(nn.Flatten())
-        for before in (2 * channels * area, _DENSE):
-            self.layers.extend([nn.Linear(before, _DENSE), nn.ReLU()])
+        for in_features in (2 * channels * area, _DENSE):
+            self.layers.extend([nn.Linear(in_features, _DENSE), nn.ReLU()])
 
     def describe(self, frames: Tensor, places: Tensor) -> Tensor:
         images = super().describe(frames, places).unflatten(1, (1, self.subframes, -1))

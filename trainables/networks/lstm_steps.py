@@ -2,7 +2,8 @@
 
 Frames are packed as in torch's `PackedSequence`: the rows from `starts[t]` up to `starts[t + 1]`
 are step t of every clip that is still going, longest clip first. `steps` is the order to take them
-in. A row of gates is torch's: input, forget, candidate, output.
+in. A row of gates is in torch's order: input (`i`), forget (`f`), candidate (`g`), output (`o`).
+`h` is a clip's output, `c` is its cell, and `k` indexes their units. `d_x` is the gradient of `x`.
 """
 
 import zlib
@@ -16,18 +17,24 @@ from numba.core.codegen import get_host_cpu_features
 
 from trainables.examples import Array
 
-_ZERO, _HALF, _ONE, _SATURATED = map(np.float32, [0, 0.5, 1, 9])
+# Python's floats would make Numba compute in float64.
+_ZERO = np.float32(0)
+_HALF = np.float32(0.5)
+_ONE = np.float32(1)
+_SATURATED = np.float32(9)
+"""Beyond this, tanh is 1 to the precision of float32."""
 _ODD_NUMBERS = tuple(np.arange(25, 0, -2, dtype=np.float32))
-_PASS = "void(f4[:, ::1], f4[:, ::1], i8[::1], i8[::1], f4[:, :, ::1], f4[:, ::1])"
+_PASS_SIGNATURE = "void(f4[:, ::1], f4[:, ::1], i8[::1], i8[::1], f4[:, :, ::1], f4[:, ::1])"
 
 
 def _compiled(signature: str) -> Callable[[Any], Any]:
     """Return a decorator that compiles a function now, or loads it from Numba's cache on disk."""
-    # Reordering sums is allowed, but not assuming that a number is finite: a NaN must get out.
+    # Reordering sums is allowed, but not assuming that a number is finite: a NaN must propagate.
     jit = partial(numba.njit, signature, fastmath={"contract", "reassoc"}, error_model="numpy")
 
     def decorate(function: Any) -> Any:
         # The cache has no lock, so nodes that share an installation must not share its files.
+        # Numba names those after the function, so a checksum of the CPU's features is appended.
         function.__qualname__ += f"_{zlib.crc32(get_host_cpu_features().encode())}"
         try:
             return jit(cache=True)(function)
@@ -42,20 +49,21 @@ def _tanh(x: np.float32) -> np.float32:
     """Return tanh by Lambert's continued fraction, which unlike the C library's is vectorised."""
     x = _SATURATED if x > _SATURATED else x
     x = -_SATURATED if x < -_SATURATED else x
-    above = _ZERO
-    below = _ONE
+    numerator = _ZERO
+    denominator = _ONE
     for odd in _ODD_NUMBERS:
-        above, below = below, odd * below + x * x * above
-    return np.float32(x * above / below)
+        numerator, denominator = denominator, odd * denominator + x * x * numerator
+    return np.float32(x * numerator / denominator)
 
 
-@_compiled(_PASS)
+@_compiled(_PASS_SIGNATURE)
 def forward(
     gates: Array, weights: Array, starts: Array, steps: Array, states: Array, outputs: Array
 ) -> None:
-    """Run the layer. `gates` holds the inputs' share of each gate, and is left holding the gates.
+    """Run the layer, and write each row's output to `outputs`.
 
-    `states` gets each row's earlier output, its earlier cell, and the tanh of its new cell.
+    `gates` comes in as the inputs' contribution to each gate, and is overwritten with the gates.
+    `states` gets each row's previous output, its previous cell, and the tanh of its new cell.
     """
     width = outputs.shape[1]
     output = np.zeros((starts[1], width), np.float32)
@@ -81,23 +89,23 @@ def forward(
             o = gate[3 * width :]
             old_h = states[0, row]
             old_c = states[1, row]
-            squashed = states[2, row]
+            tanh_c = states[2, row]
             for k in range(width):
                 old_h[k] = h[k]
                 old_c[k] = c[k]
             for k in range(width):
                 c[k] = f[k] * c[k] + i[k] * g[k]
             for k in range(width):
-                squashed[k] = _tanh(c[k])
+                tanh_c[k] = _tanh(c[k])
             for k in range(width):
-                outputs[row, k] = h[k] = o[k] * squashed[k]
+                outputs[row, k] = h[k] = o[k] * tanh_c[k]
 
 
-@_compiled(_PASS)
+@_compiled(_PASS_SIGNATURE)
 def backward(
     gates: Array, weights: Array, starts: Array, steps: Array, states: Array, d_outputs: Array
 ) -> None:
-    """Replace each gate by the gradient of its input. `d_outputs` is that of the outputs."""
+    """Overwrite each gate with the gradient of its input, given the gradient of the outputs."""
     width = d_outputs.shape[1]
     d_output = np.zeros((starts[1], width), np.float32)
     d_cell = np.zeros((starts[1], width), np.float32)
@@ -114,11 +122,11 @@ def backward(
             g = gate[2 * width :]
             o = gate[3 * width :]
             old_c = states[1, row]
-            squashed = states[2, row]
+            tanh_c = states[2, row]
             for k in range(width):
                 through = (d_h[k] + d_outputs[row, k]) * o[k]
-                d_c[k] += through * (_ONE - squashed[k] * squashed[k])
-                o[k] = through * squashed[k] * (_ONE - o[k])
+                d_c[k] += through * (_ONE - tanh_c[k] * tanh_c[k])
+                o[k] = through * tanh_c[k] * (_ONE - o[k])
             for k in range(width):
                 through = d_c[k] * i[k]
                 i[k] = through * g[k] * (_ONE - i[k])

@@ -25,9 +25,10 @@ class MfccCNN(Network):
         dropout: Rate = 0.25,
     ) -> None:
         super().__init__()
+        # Each layer's pooling halves both axes.
         height = frames >> layers
         width = (inputs // channels) >> layers
-        if inputs % channels or not height * width:
+        if inputs % channels != 0 or height == 0 or width == 0:
             raise ValueError(
                 f"{frames} frames of {inputs} features do not fill {channels} channels through "
                 f"{layers} poolings"
@@ -35,9 +36,9 @@ class MfccCNN(Network):
         self.channels = channels
         self.layers = nn.Sequential()
         for level in range(layers):
-            before = channels
+            in_channels = channels
             channels = 16 * 2**level
-            convolution = nn.Conv2d(before, channels, 3, padding=1)
+            convolution = nn.Conv2d(in_channels, channels, 3, padding=1)
             block = nn.Sequential(convolution, nn.BatchNorm2d(channels), nn.ReLU(), nn.MaxPool2d(2))
             self.layers.append(block)
         self.head = perceptron(channels * height * width, [512, 256, 128], dropout=dropout)

@@ -21,27 +21,33 @@ class Packing:
     def __init__(self, lengths: Tensor, steps: int) -> None:
         counts = lengths.numpy()
         longest_first = np.argsort(-counts, kind="stable")
-        going = np.arange(counts.max())[:, None] < counts[longest_first]
-        time, rank = going.nonzero()
-        self.starts = np.concatenate([[0], going.sum(axis=1).cumsum()])
+        has_frame = np.arange(counts.max())[:, None] < counts[longest_first]  # time x clips
+        time, rank = has_frame.nonzero()
+        self.starts = np.concatenate([[0], has_frame.sum(axis=1).cumsum()])
+        """The first row of each time step, followed by the number of rows."""
         self.places = torch.from_numpy(longest_first[rank] * steps + time)
         """For each row, its place among the padded frames, with clips and time flattened."""
         self.first = torch.from_numpy(np.argsort(longest_first))
+        """The row of each clip's first frame."""
         self.last = torch.from_numpy(self.starts[counts - 1]) + self.first
-        """The row of each clip's last frame, as `first` is of its first."""
+        """The row of each clip's last frame."""
 
 
 def packed_lstm(layer: nn.Module, rows: Tensor, packing: Packing, reverse: bool) -> Tensor:
     """Return a one-layer LSTM's output for each packed row."""
-    weights, recurrent_weights, *biases = layer.parameters()
-    steps = np.arange(len(packing.starts) - 1)[:: -1 if reverse else 1].copy()
+    weights, recurrent_weights, input_bias, recurrent_bias = layer.parameters()
+    steps: Array = np.arange(len(packing.starts) - 1)
+    if reverse:
+        steps = steps[::-1].copy()  # The compiled code takes only contiguous arrays.
     outputs: Tensor = _Recurrence.apply(
-        rows, weights, recurrent_weights, biases[0] + biases[1], packing.starts, steps
+        rows, weights, recurrent_weights, input_bias + recurrent_bias, packing.starts, steps
     )
     return outputs
 
 
 class _Recurrence(torch.autograd.Function):
+    """Joins `lstm_steps` to autograd. `order` is the `starts` and `steps` that it describes."""
+
     @staticmethod
     def forward(
         ctx: Any, rows: Tensor, weights: Tensor, recurrent: Tensor, bias: Tensor, *order: Array
@@ -60,10 +66,21 @@ class _Recurrence(torch.autograd.Function):
     def backward(ctx: Any, d_outputs: Tensor) -> tuple[Tensor | None, ...]:
         rows, weights, recurrent, gates, states = ctx.saved_tensors
         _run(lstm_steps.backward, gates, recurrent, *ctx.order, states, d_outputs)
-        torch.autograd.graph.increment_version(gates)  # So that a second pass is refused.
-        d_rows = gates @ weights if ctx.needs_input_grad[0] else None
-        return d_rows, gates.T @ rows, gates.T @ states[0], gates.sum(0), None, None
+        # The gates were overwritten with their gradients, so torch must refuse a second pass.
+        torch.autograd.graph.increment_version(gates)
+        d_gates = gates
+        previous_outputs = states[0]
+        d_rows = d_gates @ weights if ctx.needs_input_grad[0] else None
+        d_weights = d_gates.T @ rows
+        d_recurrent = d_gates.T @ previous_outputs
+        d_bias = d_gates.sum(0)
+        return d_rows, d_weights, d_recurrent, d_bias, None, None
 
 
 def _run(kernel: Any, *values: Tensor | Array) -> None:
-    kernel(*(v.detach().contiguous().numpy() if isinstance(v, Tensor) else v for v in values))
+    """Call a compiled function, passing tensors as NumPy arrays."""
+    arrays = [
+        value.detach().contiguous().numpy() if isinstance(value, Tensor) else value
+        for value in values
+    ]
+    kernel(*arrays)

@@ -34,38 +34,51 @@ class Bidirectional(nn.Module):
 
     def final(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """Return both directions' final outputs alone."""
-        return (self._packed if self._packs() else self._padded)(frames, lengths)[-1]
+        if self._packs():
+            _, _, final = self._packed(frames, lengths)
+        else:
+            _, final = self._padded(frames, lengths)
+        return final
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
-        if self._packs():  # Compile now: a time budget is planned by the first epoch's seconds.
+        if self._packs():
+            # Importing compiles the kernel. That must not count towards the first epoch's seconds,
+            # from which a time budget is planned.
             import_module("trainables.networks.packed_lstm")
         return self
 
     def _packs(self) -> bool:
         """Return whether to use our one-core kernel. Scoring never does, so needs no compiler."""
-        if not (self.training and isinstance(layer := self.forwards[0], nn.LSTM)):
+        if not self.training:
+            return False
+        layer = self.forwards[0]
+        if not isinstance(layer, nn.LSTM):
             return False
         return next(layer.parameters()).is_cpu and torch.get_num_threads() == 1
 
     def _packed(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the packed outputs, their places among the padded frames, and the final ones."""
         from trainables.networks.packed_lstm import Packing, packed_lstm
 
         packing = Packing(lengths, frames.shape[1])
         rows = frames.flatten(0, 1).index_select(0, packing.places).float()
-        sides = []
         with full_precision(frames.device):
-            for layers in zip(self.forwards, self.backwards, strict=True):
-                sides = [packed_lstm(each, rows, packing, n == 1) for n, each in enumerate(layers)]
-                rows = torch.cat(sides, 1)
-        ends = sides[0].index_select(0, packing.last), sides[1].index_select(0, packing.first)
-        return rows, packing.places, torch.cat(ends, 1)
+            for forwards, backwards in zip(self.forwards, self.backwards, strict=True):
+                ahead = packed_lstm(forwards, rows, packing, reverse=False)
+                behind = packed_lstm(backwards, rows, packing, reverse=True)
+                rows = torch.cat([ahead, behind], 1)
+        final_ahead = ahead.index_select(0, packing.last)
+        final_behind = behind.index_select(0, packing.first)
+        return rows, packing.places, torch.cat([final_ahead, final_behind], 1)
 
     def _padded(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Return what `forward` does, by running torch's layers on the padded frames."""
         clips, steps = frames.shape[:2]
         time = torch.arange(steps)[:, None]
         clip = torch.arange(clips)
         reversed_time = torch.where(time < lengths, lengths - 1 - time, time)
+        # Both of these index the frames with time and clips flattened, in that order.
         reversal = send((reversed_time * clips + clip).flatten(), frames.device)
         last = send((lengths - 1) * clips + clip, frames.device)
 
@@ -74,11 +87,14 @@ class Bidirectional(nn.Module):
 
         outputs = frames.float().transpose(0, 1).contiguous()
         for forwards, backwards in zip(self.forwards, self.backwards, strict=True):
-            with full_precision(frames.device), nullcontext() if self.training else _one_thread():
+            thread_limit = nullcontext() if self.training else _one_thread()
+            with full_precision(frames.device), thread_limit:
                 ahead = forwards(outputs)[0]
                 behind = backwards(reverse(outputs))[0]
             outputs = torch.cat([ahead, reverse(behind)], 2)
-        final = torch.cat([side.flatten(0, 1).index_select(0, last) for side in (ahead, behind)], 1)
+        final_ahead = ahead.flatten(0, 1).index_select(0, last)
+        final_behind = behind.flatten(0, 1).index_select(0, last)
+        final = torch.cat([final_ahead, final_behind], 1)
         return outputs.transpose(0, 1), final
 
 
@@ -86,14 +102,15 @@ class Bidirectional(nn.Module):
 def _one_thread() -> Iterator[None]:
     """Limit torch to one thread within the block.
 
-    Threads would meet at every small step, which on a busy machine takes many times as long.
+    Threads would wait for each other at every small step, which on a busy machine makes the layer
+    many times as slow.
     """
-    before = torch.get_num_threads()
-    if before == 1:
+    threads = torch.get_num_threads()
+    if threads == 1:
         yield
         return
     torch.set_num_threads(1)
     try:
         yield
     finally:
-        torch.set_num_threads(before)
+        torch.set_num_threads(threads)

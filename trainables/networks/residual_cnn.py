@@ -27,7 +27,9 @@ class ResidualCNN(Network):
             nn.ReLU(),
             *(_Block(channels * 2**level, dropout) for level in range(depth)),
         )
-        self.head = nn.Linear((SIDE // 2 ** (depth + 1)) ** 2, 1)
+        # The first convolution and each block halve the image's side.
+        final_side = SIDE // 2 ** (depth + 1)
+        self.head = nn.Linear(final_side**2, 1)
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         maps: Tensor = self.layers(square_image(frames))

@@ -31,6 +31,7 @@ _TRANSFORMERS_NAMES: dict[str, Any] = {
     r"shortcut\.convolution": "downsample.0",
     r"shortcut\.normalization": "downsample.1",
 }
+"""Substitutions that, applied in order, turn transformers' names of weights into torchvision's."""
 
 
 class ResNet(Network):
@@ -53,8 +54,8 @@ class ResNet(Network):
         self.cut = _FROZEN_STAGES[freeze]
         self.head = nn.Linear(512 if depth == 18 else 2048, 1)
         self.freeze(*self.backbone[: self.cut])
-        self.register_buffer("mean", torch.tensor(_IMAGENET_MEAN)[:, None, None], False)
-        self.register_buffer("std", torch.tensor(_IMAGENET_STD)[:, None, None], False)
+        self.register_buffer("mean", torch.tensor(_IMAGENET_MEAN)[:, None, None], persistent=False)
+        self.register_buffer("std", torch.tensor(_IMAGENET_STD)[:, None, None], persistent=False)
 
     @staticmethod
     def published(depth: int, weights: str) -> Published:
@@ -64,7 +65,7 @@ class ResNet(Network):
         backbone = _backbone(depth)
         state = _read(f"resnet{depth}", weights)
         try:
-            backbone.load_state_dict(_as_torchvisions(state))
+            backbone.load_state_dict(_with_torchvision_names(state))
         except RuntimeError:
             raise ValueError(f"it is not a ResNet-{depth}, which model.depth asks for") from None
         return {}, prefixed("backbone", module_state(backbone))
@@ -74,7 +75,7 @@ class ResNet(Network):
         padding = ~valid_frames(lengths, frames)[..., None]
         low = frames.masked_fill(padding, math.inf).amin((1, 2), keepdim=True)
         high = frames.masked_fill(padding, -math.inf).amax((1, 2), keepdim=True)
-        grey = ((frames - low) / (high - low).clamp(1e-6)).masked_fill(padding, 0)
+        grey = ((frames - low) / (high - low).clamp(min=1e-6)).masked_fill(padding, 0)
         return (square_image(grey) - self.mean) / self.std
 
     def trunk(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,7 +96,7 @@ def _backbone(depth: int) -> nn.Sequential:
     return nn.Sequential(OrderedDict((name, getattr(whole, name)) for name in _STAGES))
 
 
-def _as_torchvisions(state: dict[str, Tensor]) -> dict[str, Tensor]:
+def _with_torchvision_names(state: dict[str, Tensor]) -> dict[str, Tensor]:
     """Return the backbone's weights by torchvision's names, which timm has too."""
     renamed = {}
     for name, values in state.items():
@@ -107,20 +108,25 @@ def _as_torchvisions(state: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def _read(name: str, weights: str) -> dict[str, Tensor]:
+    """Return the state dict that `weights` refers to, for the torchvision model called `name`."""
     path = Path(weights)
     if weights == "imagenet":
         release = torchvision.models.get_model_weights(name)["IMAGENET1K_V1"]
         path = Path(torch.hub.get_dir(), "checkpoints", Path(release.url).name)
         if not path.exists() and not is_offline():
-            announce_download(f"torchvision's {name}", release.url.split("/")[2])
+            host = release.url.split("/")[2]
+            announce_download(f"torchvision's {name}", host)
             return dict(release.get_state_dict(weights_only=True))
     elif path.is_dir():
-        files = [p for p in path.glob(f"{name}*") if p.suffix in _SUFFIXES]
-        path = min(files or path.glob("model.safetensors"), default=path / f"{name}.pth")
+        files = [file for file in path.glob(f"{name}*") if file.suffix in _SUFFIXES]
+        if not files:
+            files = list(path.glob("model.safetensors"))
+        path = min(files, default=path / f"{name}.pth")
     elif not path.exists() and path.suffix not in _SUFFIXES and len(path.parts) == 2:
+        # It has the form of a hub id, `owner/model`.
         (path,) = hub_files(weights, ["model.safetensors"])
     if not path.is_file():
         raise FileNotFoundError(f"there is no {path}")
     if path.suffix == ".safetensors":
         return load_file(path)
-    return dict(torch.load(path, "cpu", weights_only=True))
+    return dict(torch.load(path, map_location="cpu", weights_only=True))

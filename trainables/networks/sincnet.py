@@ -15,6 +15,7 @@ _KERNEL = 5
 _POOL = 3
 _SLOPE = 0.2
 _BLOCK = 9
+"""How many consecutive outputs `filtered` computes from one row of its matrix product."""
 _LOWEST_HZ = 30
 _NARROWEST_HZ = 5
 _CORNER_HZ = {"mel": 700.0, "erb": 1000 / 4.37}
@@ -22,7 +23,7 @@ _CORNER_HZ = {"mel": 700.0, "erb": 1000 / 4.37}
 
 
 class SincFilters(nn.Module):
-    """Hamming-windowed band-pass filters (Eq. 4) that learn their two cut-offs alone."""
+    """Hamming-windowed band-pass filters (Eq. 4) that learn only their two cut-offs."""
 
     times: Tensor
     window: Tensor
@@ -31,20 +32,25 @@ class SincFilters(nn.Module):
         super().__init__()
         ends = np.log1p(np.array([_LOWEST_HZ, SAMPLE_RATE / 2]) / _CORNER_HZ[scale])
         edges = _CORNER_HZ[scale] * np.expm1(np.linspace(ends[0], ends[1], count + 1))
-        # In kHz, so that Adam's steps move a cut-off by about a hertz.
+        # The parameters are in kHz, so that Adam's steps move a cut-off by about a hertz.
         self.low = nn.Parameter(torch.tensor(edges[:-1] / 1000).float())
         self.band = nn.Parameter(torch.tensor((np.diff(edges) - _NARROWEST_HZ) / 1000).float())
         self.register_buffer("times", torch.arange(_TAPS) - (_TAPS - 1) / 2, persistent=False)
-        self.register_buffer("window", torch.hamming_window(_TAPS, False), persistent=False)
+        self.register_buffer(
+            "window", torch.hamming_window(_TAPS, periodic=False), persistent=False
+        )
 
     def cutoffs(self) -> tuple[Tensor, Tensor]:
         """Return the low and high cut-off of each filter, in Hz."""
         low = (1000 * self.low.abs()).clamp(max=SAMPLE_RATE / 2 - _NARROWEST_HZ)
-        return low, (low + _NARROWEST_HZ + 1000 * self.band.abs()).clamp(max=SAMPLE_RATE / 2)
+        high = (low + _NARROWEST_HZ + 1000 * self.band.abs()).clamp(max=SAMPLE_RATE / 2)
+        return low, high
 
     def forward(self) -> Tensor:
         """Return filters x taps, each with 1 at its centre."""
-        low, high = (2 * hertz[:, None] / SAMPLE_RATE for hertz in self.cutoffs())
+        low_hz, high_hz = self.cutoffs()
+        low = 2 * low_hz[:, None] / SAMPLE_RATE
+        high = 2 * high_hz[:, None] / SAMPLE_RATE
         taps = high * torch.sinc(high * self.times) - low * torch.sinc(low * self.times)
         return taps * self.window / (high - low)
 
@@ -73,19 +79,23 @@ class SincNet(Detector):
         cell: Cell = "none",
         width: PositiveInt = 64,
     ) -> None:
-        super().__init__(dense, cell, width, 1, 0.0)
+        super().__init__(dense, cell, width, layers=1, dropout=0.0)
         self.filters = SincFilters(filters, scale)
         self.layers = nn.Sequential()
         length = inputs
-        before = filters
+        in_channels = filters
         for level, size in enumerate((filters, channels, channels)):
-            if level:
-                self.layers.append(nn.Conv2d(before, size, (1, _KERNEL), bias=False))
+            if level == 0:
+                kernel = _TAPS  # The sinc filters are this level's convolution.
+            else:
+                kernel = _KERNEL
+                self.layers.append(nn.Conv2d(in_channels, size, (1, kernel), bias=False))
             # Pooling commutes with the leaky ReLU, which then has less to do.
             pooling = nn.MaxPool2d((1, _POOL), (1, stride))
             self.layers.extend([nn.BatchNorm2d(size), pooling, nn.LeakyReLU(_SLOPE)])
-            length = (length - (_KERNEL if level else _TAPS) + 1 - _POOL) // stride + 1
-            before = size
+            convolved_length = length - kernel + 1
+            length = (convolved_length - _POOL) // stride + 1
+            in_channels = size
         if length < 1:
             raise ValueError(f"frames of {inputs} samples are too short for sincnet")
         self.layers.append(nn.Flatten())
@@ -102,9 +112,8 @@ class SincNet(Detector):
 def filtered(samples: Tensor, taps: Tensor) -> Tensor:
     """Convolve each frame with each filter, and return frames x time x filters.
 
-    This is done as one matrix product over blocks of outputs.
-
-    torch's convolution is slow on one input channel, and leaves its result in the slower layout.
+    This is done as one matrix product over blocks of outputs, because torch's convolution is slow
+    on one input channel, and leaves its result in the slower layout.
     """
     if torch.onnx.is_in_onnx_export():  # The exporter cannot unfold.
         return nn.functional.conv1d(samples[:, None], taps[:, None]).transpose(1, 2)

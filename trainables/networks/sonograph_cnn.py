@@ -27,7 +27,7 @@ class SonographCNN(Network):
         channels = 1
         for filters, kernel, pooled in _CONVOLUTIONS:
             convolution = nn.Conv2d(channels, filters, kernel, padding="same")
-            # Six layers without batch norm shrink the signal under torch's default start.
+            # With torch's default initialisation, six layers without batch norm shrink the signal.
             nn.init.kaiming_normal_(convolution.weight, nonlinearity="relu")
             pooling = nn.MaxPool2d(2, ceil_mode=True) if pooled else nn.Identity()
             self.layers.append(nn.Sequential(convolution, nn.ReLU(), pooling, nn.Dropout(dropout)))

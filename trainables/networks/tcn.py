@@ -38,13 +38,14 @@ class TCN(Network):
         self.own_generator = torch.Generator()
         self.first = _Convolution(inputs, width, kernel=5, stride=stride)
         self.layers = nn.ModuleList(
-            _Convolution(width, width, 3, dilation=2**n) for n in range(depth)
+            _Convolution(width, width, kernel=3, dilation=2**level) for level in range(depth)
         )
         self.head = nn.Linear(STATISTICS[pooling] * width, 1)
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         valid = valid_frames(lengths, frames)[..., None]
-        frames = (frames - pool(frames, valid, "mean").mean(1)[:, None, None]) * valid
+        mean_level = pool(frames, valid, "mean").mean(1)[:, None, None]
+        frames = (frames - mean_level) * valid
         if self.training and self.mask:
             frames = frames * self._unmasked(frames)
         lengths = (lengths + self.stride - 1) // self.stride
@@ -56,6 +57,7 @@ class TCN(Network):
         return pool(steps, valid_frames(lengths, steps)[..., None], self.pooling)
 
     def _unmasked(self, frames: Tensor) -> Tensor:
+        """Return a clips x 1 x features mask that is false in one random band of each clip."""
         clips, _, features = frames.shape
         widths = torch.randint(self.mask + 1, (clips, 1, 1), generator=self.own_generator)
         starts = torch.rand(clips, 1, 1, generator=self.own_generator) * (features - widths + 1)
@@ -70,21 +72,29 @@ class _Convolution(nn.Module):
         self, inputs: int, width: int, kernel: int, stride: int = 1, dilation: int = 1
     ) -> None:
         super().__init__()
-        # In two dimensions, a convolution can read clips x time x channels where they lie.
-        padding = 0, dilation * (kernel // 2)
+        # Unlike `Conv1d`, `Conv2d` can read clips x time x channels without copying them.
         self.convolution = nn.Conv2d(
-            inputs, width, (1, kernel), (1, stride), padding, (1, dilation), bias=False
+            inputs,
+            width,
+            kernel_size=(1, kernel),
+            stride=(1, stride),
+            padding=(0, dilation * (kernel // 2)),
+            dilation=(1, dilation),
+            bias=False,
         )
         self.norm = nn.BatchNorm1d(width)
 
     def forward(self, steps: Tensor, lengths: Tensor) -> Tensor:
-        steps = self.convolution(steps[:, None].permute(0, 3, 1, 2)).permute(0, 2, 3, 1)[:, 0]
+        image = steps[:, None].permute(0, 3, 1, 2)  # clips x channels x 1 x time
+        steps = self.convolution(image).permute(0, 2, 3, 1)[:, 0]
         rows = steps.flatten(0, 1)
         if not self.training:
             normalised = self.norm(rows).view_as(steps)
             return functional.relu(normalised) * valid_frames(lengths, steps)[..., None]
-        if int(lengths.min()) == steps.shape[1]:
+        has_padding = int(lengths.min()) != steps.shape[1]
+        if not has_padding:
             return functional.relu(self.norm(rows)).view_as(steps)
+        # Padding is left out, so that it does not enter batch norm's statistics.
         places = frame_places(lengths, steps)
-        heard = functional.relu(self.norm(rows.index_select(0, places)))
-        return heard.new_zeros(rows.shape).index_copy_(0, places, heard).view_as(steps)
+        activations = functional.relu(self.norm(rows.index_select(0, places)))
+        return activations.new_zeros(rows.shape).index_copy_(0, places, activations).view_as(steps)

@@ -10,6 +10,8 @@ from trainables.batches.batching import GroupCost
 from trainables.network import Network, Rate, perceptron
 from trainables.networks.encoder import Encoder, sinusoids
 
+_INITIAL_STD = 0.02
+
 
 class Transformer(Network):
     """A transformer encoder that classifies a clip from a class token.
@@ -34,9 +36,12 @@ class Transformer(Network):
     ) -> None:
         super().__init__()
         self.projection = nn.Linear(inputs, width)
-        self.class_token = nn.Parameter(0.02 * torch.randn(width))
-        learned = positions == "learned"
-        self.positions = nn.Parameter(0.02 * torch.randn(max_positions, width)) if learned else None
+        self.class_token = nn.Parameter(_INITIAL_STD * torch.randn(width))
+        self.positions: nn.Parameter | None
+        if positions == "learned":
+            self.positions = nn.Parameter(_INITIAL_STD * torch.randn(max_positions, width))
+        else:
+            self.positions = None
         self.encoder = Encoder(layers, width, heads, 2 * width, dropout)
         self.head = perceptron(width, [max(width // 4, 1)] * head_layers)
 
@@ -47,16 +52,17 @@ class Transformer(Network):
     def attend(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Return the last layer's inputs for one clip, and its class token's weight on each."""
         tokens = self._tokens(frames)
-        layers = list[Any](self.encoder.layers)
+        layers: list[Any] = list(self.encoder.layers)
         for layer in layers[:-1]:
-            tokens = layer(tokens, tokens.new_zeros(1, 1, 1, tokens.shape[1]), False)
+            no_padding = tokens.new_zeros(1, 1, 1, tokens.shape[1])
+            tokens = layer(tokens, no_padding, first_only=False)
         weights = layers[-1].first_weights(tokens)[:, 1:]
         return tokens[:, 1:], weights / weights.sum(1, keepdim=True)
 
     def _tokens(self, frames: Tensor) -> Tensor:
-        tokens = torch.cat(
-            [self.class_token.expand(len(frames), 1, -1), self.projection(frames)], 1
-        )
+        """Return the class token followed by the projected frames, with position encodings."""
+        class_tokens = self.class_token.expand(len(frames), 1, -1)
+        tokens = torch.cat([class_tokens, self.projection(frames)], dim=1)
         steps, width = tokens.shape[1:]
         if self.positions is None:
             codes = sinusoids(steps, width, tokens.device)

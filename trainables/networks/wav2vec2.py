@@ -20,6 +20,7 @@ from trainables.torch_state import module_state
 
 _SAMPLES = 16_000
 _DECODER_CHANNELS = 112
+_VARIANCE_EPSILON = 1e-7
 # Masking and layer drop belong to self-supervised training, and layer drop would make a GPU wait.
 _AS_A_BACKBONE = {"mask_time_prob": 0.0, "mask_feature_prob": 0.0, "layerdrop": 0.0}
 
@@ -53,8 +54,10 @@ class Wav2Vec2(Network):
         width = self.backbone.config.hidden_size
         self.decoder = _decoder(width) if head == "decoder" else None
         self.head = nn.Linear(_DECODER_CHANNELS if self.decoder else width, 1)
-        if freeze != "none":
-            self.freeze(self.backbone if freeze == "all" else self.backbone.feature_extractor)
+        if freeze == "all":
+            self.freeze(self.backbone)
+        elif freeze != "none":
+            self.freeze(self.backbone.feature_extractor)
 
     @staticmethod
     def published(weights: str) -> Published:
@@ -63,7 +66,8 @@ class Wav2Vec2(Network):
             config = plain_config(Wav2Vec2Config(**_AS_A_BACKBONE))
             return {"config": config, "normalise": True, "unpadded": True}, {}
         model = load_transformers_model(Wav2Vec2Model, weights)
-        state = {k: v for k, v in module_state(model).items() if k != "masked_spec_embed"}
+        state = module_state(model)
+        state.pop("masked_spec_embed", None)
         config = plain_config(model.config) | _AS_A_BACKBONE
         normalise = load_preprocessor(weights).do_normalize
         blueprint = {"config": config, "normalise": normalise, "unpadded": True}
@@ -71,7 +75,9 @@ class Wav2Vec2(Network):
 
     def trunk(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         steps, lengths = self._convolve(frames, lengths)
-        return (self._contextualise(steps, lengths) if self.level == "all" else steps), lengths
+        if self.level == "all":
+            steps = self._contextualise(steps, lengths)
+        return steps, lengths
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         if self.level == "none":
@@ -82,34 +88,37 @@ class Wav2Vec2(Network):
             last = send(lengths - 1, frames.device)
             return frames[torch.arange(len(frames), device=frames.device), last]
         frames = frames * valid_frames(lengths, frames)[..., None]
-        whole_second = int(self._steps(torch.tensor(_SAMPLES)))
-        decoded: Tensor = self.decoder(fit_length(frames, whole_second).transpose(1, 2))
+        steps_per_second = int(self._step_counts(torch.tensor(_SAMPLES)))
+        decoded: Tensor = self.decoder(fit_length(frames, steps_per_second).transpose(1, 2))
         return decoded.mean(2)
 
     def _convolve(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Run the feature extractor. Return clips x steps x channels, and each clip's steps."""
         samples = fit_length(frames, _SAMPLES)[..., 0]
         lengths = lengths.clamp(max=_SAMPLES)
         if self.normalise:
             valid = valid_frames(lengths, samples)
             count = send(lengths[:, None], samples.device)
             samples = (samples - samples.sum(1, keepdim=True) / count) * valid
-            samples = samples / (samples.square().sum(1, keepdim=True) / count + 1e-7).sqrt()
+            variance = samples.square().sum(1, keepdim=True) / count
+            samples = samples / (variance + _VARIANCE_EPSILON).sqrt()
         extract = self.backbone.feature_extractor
-        counts = self._steps(lengths)
+        step_counts = self._step_counts(lengths)
         if not self.unpadded:
-            return extract(samples).transpose(1, 2), counts
-        # Its group norm spans time, so only clips of one length can share a pass.
+            return extract(samples).transpose(1, 2), step_counts
+        # The extractor's group norm spans time, so only clips of one length can share a pass.
         parts = []
         order = torch.argsort(lengths, stable=True)
         for length in lengths.unique().tolist():
             rows = send((lengths == length).nonzero()[:, 0], samples.device)
-            steps = extract(samples[rows, : max(length, self._reach)]).transpose(1, 2)
-            parts.append(fit_length(steps, int(counts.max())))
-        return torch.cat(parts)[send(torch.argsort(order), samples.device)], counts
+            steps = extract(samples[rows, : max(length, self._receptive_field)]).transpose(1, 2)
+            parts.append(fit_length(steps, int(step_counts.max())))
+        original_order = send(torch.argsort(order), samples.device)
+        return torch.cat(parts)[original_order], step_counts
 
     @property
-    def _reach(self) -> int:
-        """The samples that give one step."""
+    def _receptive_field(self) -> int:
+        """The number of samples that the feature extractor needs for one step."""
         config = self.backbone.config
         samples = 1
         for kernel, stride in zip(config.conv_kernel[::-1], config.conv_stride[::-1], strict=True):
@@ -128,12 +137,15 @@ class Wav2Vec2(Network):
         steps = steps + encoder.pos_conv_embed(steps)
         steps = encoder.dropout(steps if norm_last else encoder.layer_norm(steps))
         for layer in encoder.layers:
-            output = layer(steps, attention_mask=valid[:, None, None].to(steps.dtype).log())
+            # The mask is added to the attention logits: 0 for a step, and -inf for padding.
+            attention_mask = valid[:, None, None].to(steps.dtype).log()
+            output = layer(steps, attention_mask=attention_mask)
             steps = output[0] if isinstance(output, tuple) else output
         encoded: Tensor = encoder.layer_norm(steps) if norm_last else steps
         return encoded
 
-    def _steps(self, samples: Tensor) -> Tensor:
+    def _step_counts(self, samples: Tensor) -> Tensor:
+        """Return how many steps the feature extractor makes of these numbers of samples."""
         config = self.backbone.config
         for kernel, stride in zip(config.conv_kernel, config.conv_stride, strict=True):
             samples = (samples - kernel) // stride + 1

@@ -29,12 +29,12 @@ def read_whisper(source: str) -> tuple[dict[str, Any], State]:
     if config.get("model_type") != "whisper" or config.get("activation_function") != "gelu":
         raise ValueError("it is not a Whisper model")
     with safe_open(weights_file, "pt") as file:
-        names = {name.removeprefix("model."): name for name in file.keys()}  # noqa: SIM118
-        return config, {
-            name.removeprefix("encoder."): file.get_tensor(stored).float().numpy()
-            for name, stored in names.items()
-            if name.startswith("encoder.")
-        }
+        stored_names = {name.removeprefix("model."): name for name in file.keys()}  # noqa: SIM118
+        state: State = {}
+        for name, stored_name in stored_names.items():
+            if name.startswith("encoder."):
+                state[name.removeprefix("encoder.")] = file.get_tensor(stored_name).float().numpy()
+    return config, state
 
 
 class WhisperBlock(nn.Module):
@@ -42,9 +42,16 @@ class WhisperBlock(nn.Module):
 
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__()
-        width, self.heads, hidden = (config[name] for name in _SIZES)
+        width = config["d_model"]
+        self.heads = config["encoder_attention_heads"]
+        hidden = config["encoder_ffn_dim"]
         self.self_attn = nn.ModuleDict(
-            {f"{n}_proj": nn.Linear(width, width, n != "k") for n in ("q", "k", "v", "out")}
+            {
+                "q_proj": nn.Linear(width, width),
+                "k_proj": nn.Linear(width, width, bias=False),
+                "v_proj": nn.Linear(width, width),
+                "out_proj": nn.Linear(width, width),
+            }
         )
         self.self_attn_layer_norm = nn.LayerNorm(width)
         self.final_layer_norm = nn.LayerNorm(width)
@@ -54,25 +61,38 @@ class WhisperBlock(nn.Module):
     def forward(
         self, steps: Tensor, valid: Tensor | None = None, packed: list[int] | None = None
     ) -> Tensor:
-        """Take clips x time x width. `packed` gives the lengths of clips that lie end to end."""
+        """Transform `steps`, which is clips x time x width.
+
+        `valid` masks padding out of the attention. Alternatively, several clips may lie end to end
+        along the time axis. `packed` then gives their lengths, and each attends only to itself.
+        """
         normalised = self.self_attn_layer_norm(steps)
-        parts = [self.self_attn[f"{name}_proj"](normalised) for name in "qkv"]
+        query = self.self_attn["q_proj"](normalised)
+        key = self.self_attn["k_proj"](normalised)
+        value = self.self_attn["v_proj"](normalised)
         if packed:
-            clips = zip(*(part.split(packed, 1) for part in parts), strict=True)
+            clips = zip(
+                query.split(packed, 1), key.split(packed, 1), value.split(packed, 1), strict=True
+            )
             mixed = torch.cat([self._attend(*clip) for clip in clips], 1)
         else:
-            mixed = self._attend(*parts, valid=valid)
+            mixed = self._attend(query, key, value, valid)
         steps = steps + self.self_attn["out_proj"](mixed)
         result: Tensor = steps + self.fc2(functional.gelu(self.fc1(self.final_layer_norm(steps))))
         return result
 
-    def _attend(self, *parts: Tensor, valid: Tensor | None = None) -> Tensor:
-        query, key, value = (
-            part.reshape(part.shape[0], part.shape[1], self.heads, -1).transpose(1, 2)
-            for part in parts
-        )
+    def _attend(
+        self, query: Tensor, key: Tensor, value: Tensor, valid: Tensor | None = None
+    ) -> Tensor:
+        query = self._split_heads(query)
+        key = self._split_heads(key)
+        value = self._split_heads(value)
         mixed = functional.scaled_dot_product_attention(query, key, value, valid)
         return mixed.transpose(1, 2).flatten(2)
+
+    def _split_heads(self, values: Tensor) -> Tensor:
+        """Turn clips x time x width into clips x heads x time x the width of a head."""
+        return values.reshape(values.shape[0], values.shape[1], self.heads, -1).transpose(1, 2)
 
 
 class FineTunedWhisper(Network):
@@ -104,9 +124,10 @@ class FineTunedWhisper(Network):
         config, state = read_whisper(weights)
         if blocks > config["encoder_layers"]:
             raise ValueError(f"it has {config['encoder_layers']} blocks, not model.blocks={blocks}")
-        kept = tuple(f"layers.{block}." for block in range(blocks))
+        prefixes = tuple(f"layers.{block}." for block in range(blocks))
         blueprint = {name: config[name] for name in _SIZES}
-        return blueprint, {name: value for name, value in state.items() if name.startswith(kept)}
+        kept = {name: value for name, value in state.items() if name.startswith(prefixes)}
+        return blueprint, kept
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         valid = valid_frames(lengths, frames)
