@@ -2,7 +2,7 @@
 
 import os
 
-# torch reads both when it is imported.
+# torch reads both of these variables when it is imported.
 # Huge pages spare it a page fault for every 4 kB of large activations.
 os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 # On a busy machine, threads that spin while they wait make scoring several times as slow.

@@ -72,7 +72,12 @@ def source_code(name: str) -> str:
 def arguments(name: str) -> dict[str, inspect.Parameter]:
     """Return the named constructor arguments of a model."""
     try:
-        found = inspect.signature(import_class(name), eval_str=True).parameters
-    except NameError:  # A type that is imported for type checkers only.
-        found = inspect.signature(import_class(name)).parameters
-    return {k: p for k, p in found.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+        signature = inspect.signature(import_class(name), eval_str=True)
+    except NameError:  # An annotation names a type that is imported for type checkers only.
+        signature = inspect.signature(import_class(name))
+    variadic = (inspect.Parameter.VAR_KEYWORD, inspect.Parameter.VAR_POSITIONAL)
+    return {
+        key: parameter
+        for key, parameter in signature.parameters.items()
+        if parameter.kind not in variadic
+    }

@@ -6,7 +6,7 @@ import warnings
 from functools import cache
 
 _OLDEST_CAPABILITY = (7, 5)
-"""Of the cards that CUDA 13 supports."""
+"""The compute capability of the oldest cards that CUDA 13 supports."""
 CONTEXT_BYTES = 600 * 2**20
 """What a process needs on a card for CUDA itself. torch's limit on memory does not count it."""
 _HARDWARE_ERRORS = ("ECC error", "NVLink error", "or a hardware error", "busy or unavailable")
@@ -59,16 +59,20 @@ def cuda_problem() -> str | None:
         return "This torch was built without CUDA."
     with warnings.catch_warnings(record=True, action="always") as caught:
         if not torch.cuda.is_available():
-            for reason in (str(warning.message) for warning in caught):  # torch only warns of it.
+            # torch gives the reason only as a warning.
+            for warning in caught:
+                reason = str(warning.message)
                 if reason.startswith("CUDA initialization") and "too old" not in reason:
                     raise CardError(reason)
-            driver = 580 if int(torch.version.cuda.split(".")[0]) >= 13 else 525
+            cuda_major = int(torch.version.cuda.split(".")[0])
+            driver = 580 if cuda_major >= 13 else 525
             return f"CUDA {torch.version.cuda} needs an NVIDIA driver of version {driver} or later."
         try:
-            # A card that this build has no kernels for is "available" too.
+            # Try an operation: torch also calls a card "available" if it has no kernels for it.
             (torch.ones(2, 2, device="cuda") @ torch.ones(2, 2, device="cuda")).sum().item()
         except RuntimeError as error:
-            if torch.cuda.get_device_capability() < _OLDEST_CAPABILITY and not _is_memory(error):
+            is_old_card = torch.cuda.get_device_capability() < _OLDEST_CAPABILITY
+            if is_old_card and not _is_out_of_memory(error):
                 return (
                     f"This torch has no kernels for a {torch.cuda.get_device_name()}. Install its "
                     "build for CUDA 12.6 (cu126), as docs/clusters.md shows."
@@ -99,7 +103,7 @@ def keep_to_share(share: float) -> None:
 
 
 def free_card_memory() -> None:
-    """Give back what torch keeps cached. A process that a CUDA error has spoilt keeps it."""
+    """Release the card's memory that torch has cached, unless CUDA no longer works here."""
     import torch
 
     gc.collect()
@@ -113,7 +117,7 @@ def shows_a_bad_card(error: Exception, share: float) -> bool:
     """Return whether an error is the card's: it is broken, or other programs have filled it."""
     if isinstance(error, CardError) or any(text in str(error) for text in _HARDWARE_ERRORS):
         return True
-    if not _is_memory(error):
+    if not _is_out_of_memory(error):
         return False
     try:
         room, total = room_on_card()
@@ -128,7 +132,10 @@ def admits_one_process(error: Exception) -> bool:
 
 
 def spoils_the_process(error: Exception) -> bool:
-    """Return whether CUDA fails from now on in this process. A card or a model may cause that."""
+    """Return whether, after this error, every CUDA call in this process will fail.
+
+    Either the card or the model may be the cause.
+    """
     return isinstance(error, RuntimeError) and any(text in str(error) for text in _STICKY_ERRORS)
 
 
@@ -141,9 +148,9 @@ def room_on_card() -> tuple[int, int]:
 
 
 def _allowance(share: float, total_bytes: int) -> float:
-    """Return the fraction of a card that is left for tensors, of a process's share."""
+    """Return the fraction of a card that a process with this `share` may fill with tensors."""
     return max(share - CONTEXT_BYTES / total_bytes, share / 4)
 
 
-def _is_memory(error: Exception) -> bool:
+def _is_out_of_memory(error: Exception) -> bool:
     return any(text in str(error) for text in _MEMORY_ERRORS)

@@ -15,6 +15,8 @@ Clips = Sequence[Array]
 State = dict[str, Array]
 """Everything that a learner has learnt, in a form that safetensors stores."""
 
+_SINGLE_CLASS_SITE_WEIGHT = 1e-6
+
 
 @dataclass(frozen=True)
 class Examples:
@@ -28,13 +30,16 @@ class Examples:
     exams: Array | None = field(default=None, kw_only=True)
     """A whole number for each clip's exam, which is one visit on one device. See `exam_numbers`."""
     shares: Array | None = field(default=None, kw_only=True)
-    """Each clip's weight, if a visit can have several exams: 1 over their number."""
+    """If a visit can have several exams, each clip's weight: 1 over its visit's number of exams."""
     copies: Array | None = field(default=None, kw_only=True)
     """Which augmented copy each clip is, from 0 for the original. None if there are no copies."""
 
     @property
     def exam_numbers(self) -> Array:
-        """Return which clips are scored together. Without `exams`, those of one patient are."""
+        """Return each clip's exam, or its patient if there are no `exams`.
+
+        Clips with the same number are scored together.
+        """
         return self.patients if self.exams is None else self.exams
 
     @property
@@ -52,52 +57,64 @@ class Examples:
 
     def take(self, rows: Array) -> Self:
         """Return the examples at these positions."""
-        taken: dict[str, Any] = {
-            name: column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
-            for name, column in vars(self).items()
-            if column is not None
-        }
+        taken: dict[str, Any] = {}
+        for name, column in vars(self).items():
+            if isinstance(column, np.ndarray):
+                taken[name] = column[rows]
+            elif column is not None:
+                taken[name] = [column[row] for row in rows]
         return replace(self, **taken)
 
     @property
     def exam_copies(self) -> Array:
-        """Return a whole number for each clip's exam, and another for each copy of that exam."""
-        return self.exam_numbers if self.copies is None else self.exam_numbers + (self.copies << 32)
+        """Return a whole number for each clip, which identifies both its exam and its copy."""
+        if self.copies is None:
+            return self.exam_numbers
+        return self.exam_numbers + (self.copies << 32)
 
     def exam_means(self, known: dict[int, Array] | None = None) -> "Examples":
         """Return one example for each exam and each copy of it, with the mean of its clips.
 
-        `known` keeps the means, for other examples in which an exam has the same clips.
+        `known` is a cache of the means, which is read and added to. It may be shared with other
+        examples in which each exam has the same clips.
         """
         means = {} if known is None else known
-        groups: dict[int, list[Array]] = {}
+        clip_means: dict[int, list[Array]] = {}
         for clip, exam in zip(self.clips, self.exam_copies.tolist(), strict=True):
             if exam not in means:
-                groups.setdefault(exam, []).append(clip[0] if len(clip) == 1 else clip.mean(0))
-        means |= {exam: (sum(rows[1:], rows[0]) / len(rows))[None] for exam, rows in groups.items()}
-        exams, first = np.unique(self.exam_copies, return_index=True)
-        return replace(self.take(first), clips=[means[exam] for exam in exams.tolist()])
+                clip_mean = clip[0] if len(clip) == 1 else clip.mean(axis=0)
+                clip_means.setdefault(exam, []).append(clip_mean)
+        for exam, rows in clip_means.items():
+            total = sum(rows[1:], start=rows[0])
+            means[exam] = (total / len(rows))[None]
+        exams, first_clips = np.unique(self.exam_copies, return_index=True)
+        return replace(self.take(first_clips), clips=[means[exam] for exam in exams.tolist()])
 
     def join(self, *others: Self) -> Self:
         """Return these examples followed by the others."""
         joined: dict[str, Any] = {}
-        for name in (name for name, column in vars(self).items() if column is not None):
-            parts = [getattr(each, name) for each in (self, *others)]
-            joined[name] = (
-                np.concatenate(parts) if isinstance(parts[0], np.ndarray) else list(chain(*parts))
-            )
+        for name, column in vars(self).items():
+            if column is None:
+                continue
+            parts = [getattr(examples, name) for examples in (self, *others)]
+            if isinstance(column, np.ndarray):
+                joined[name] = np.concatenate(parts)
+            else:
+                joined[name] = list(chain(*parts))
         return replace(self, **joined)
 
 
 @dataclass(frozen=True)
 class FrameExamples(Examples):
-    """Clips with a label for each frame, which is then what is learnt."""
+    """Clips with a label for each frame. A learner learns those, and not the clips' labels."""
 
     frame_labels: Clips
 
     @property
     def targets(self) -> Array:
-        return np.concatenate(self.frame_labels).astype(np.int64) if len(self) else self.labels
+        if len(self) == 0:
+            return self.labels
+        return np.concatenate(self.frame_labels).astype(np.int64)
 
 
 def lengths_of(clips: Clips) -> Array:
@@ -115,7 +132,8 @@ def segment_means(values: Array, lengths: Array) -> Array:
     values = values.astype(np.float64, copy=False)
     if len(lengths) == values.shape[-1]:
         return values
-    return np.asarray(np.add.reduceat(values, np.cumsum(lengths) - lengths, axis=-1) / lengths)
+    starts = np.cumsum(lengths) - lengths
+    return np.asarray(np.add.reduceat(values, starts, axis=-1) / lengths)
 
 
 def class_weights(labels: Array, shares: Array | None = None) -> Array:
@@ -123,7 +141,7 @@ def class_weights(labels: Array, shares: Array | None = None) -> Array:
 
     `shares` say how much each row counts towards those sizes.
     """
-    sizes = np.bincount(labels, shares, minlength=2)
+    sizes = np.bincount(labels, weights=shares, minlength=2)
     return np.asarray(sizes.sum() / (2 * np.where(sizes > 0, sizes, 1)))
 
 
@@ -141,7 +159,9 @@ def site_weights(labels: Array, sites: Array | None, shares: Array | None = None
     np.add.at(sizes, (sites, labels), shares)
     expected = np.outer(sizes.sum(axis=1), sizes.sum(axis=0)) / shares.sum()
     has_both_classes = sizes.all(axis=1, keepdims=True)
-    factors = np.where(has_both_classes, expected / np.where(sizes > 0, sizes, 1), 1e-6)
+    factors = np.where(
+        has_both_classes, expected / np.where(sizes > 0, sizes, 1), _SINGLE_CLASS_SITE_WEIGHT
+    )
     return np.asarray(shares * factors[sites, labels])
 
 
@@ -153,7 +173,9 @@ def prefixed(prefix: str, state: State) -> State:
 def section(prefix: str, state: State) -> State:
     """Return the entries under `prefix`, without it. This is the inverse of `prefixed`."""
     start = f"{prefix}."
-    return {name.removeprefix(start): v for name, v in state.items() if name.startswith(start)}
+    return {
+        name.removeprefix(start): value for name, value in state.items() if name.startswith(start)
+    }
 
 
 def state_digest(state: State) -> str:

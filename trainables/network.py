@@ -25,9 +25,9 @@ class Network(nn.Module, ABC):
     Grouping rules out batch norm.
     """
     own_generator: Generator | None = None
-    """The one source of its random numbers on a CPU, if it has one of its own.
+    """The generator from which the network draws all its random numbers on a CPU, if it has one.
 
-    Several such networks can train at once in threads, and still repeat their results.
+    Several such networks can train at once in threads, and still give reproducible results.
     """
 
     def __init__(self) -> None:
@@ -79,7 +79,7 @@ class PlainModule(Network):
         self.head = nn.Identity()
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        return self._logits(frames, lengths, len(frames), "clip")
+        return self._logits(frames, lengths, expected=len(frames), unit="clip")
 
     def _logits(self, frames: Tensor, lengths: Tensor, expected: int, unit: str) -> Tensor:
         logits: Tensor = self.module(frames, lengths)
@@ -95,7 +95,9 @@ class PlainFrameModule(PlainModule):
     """Adapts a user's `nn.Module` that gives one logit per clip and frame."""
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        logits = self._logits(frames, lengths, frames.shape[:2].numel(), "clip and frame")
+        logits = self._logits(
+            frames, lengths, expected=frames.shape[:2].numel(), unit="clip and frame"
+        )
         return logits.index_select(0, frame_places(lengths, frames))
 
 
@@ -105,6 +107,6 @@ def perceptron(
     """Return an MLP: linear layers with a ReLU and dropout after each but the last."""
     sizes = [inputs, *hidden]
     layers: list[nn.Module] = []
-    for before, after in pairwise(sizes):
-        layers += [nn.Linear(before, after), nn.ReLU(), nn.Dropout(dropout)]
+    for in_features, out_features in pairwise(sizes):
+        layers += [nn.Linear(in_features, out_features), nn.ReLU(), nn.Dropout(dropout)]
     return nn.Sequential(*layers, nn.Linear(sizes[-1], outputs))

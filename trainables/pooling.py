@@ -9,6 +9,7 @@ from torch import Tensor
 Pooling = Literal["mean", "mean_std", "mean_max"]
 STATISTICS = {"mean": 1, "mean_std": 2, "mean_max": 2}
 """How many values each pooling gives for a channel."""
+_VARIANCE_EPSILON = 1e-5
 
 
 def pool(steps: Tensor, valid: Tensor, how: Pooling) -> Tensor:
@@ -18,6 +19,8 @@ def pool(steps: Tensor, valid: Tensor, how: Pooling) -> Tensor:
     if how == "mean":
         return mean
     if how == "mean_max":
-        return torch.cat([mean, steps.masked_fill(~valid, -math.inf).amax(1)], 1)
+        maximum = steps.masked_fill(~valid, -math.inf).amax(1)
+        return torch.cat([mean, maximum], dim=1)
     variance = ((steps - mean[:, None]) * valid).square().sum(1) / count
-    return torch.cat([mean, (variance + 1e-5).sqrt()], 1)
+    std = (variance + _VARIANCE_EPSILON).sqrt()
+    return torch.cat([mean, std], dim=1)

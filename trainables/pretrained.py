@@ -19,7 +19,7 @@ class UnavailableError(OSError):
 
 
 def is_offline() -> bool:
-    """Return whether `HF_HUB_OFFLINE` forbids downloads, by the values that the hub counts."""
+    """Return whether `HF_HUB_OFFLINE` forbids downloads. The hub accepts the same values."""
     return os.environ.get("HF_HUB_OFFLINE", "").upper() in ("1", "ON", "YES", "TRUE")
 
 
@@ -41,10 +41,11 @@ def hub_files(source: str, names: Sequence[str]) -> list[Path]:
         raise UnavailableError("it is not cached, and HF_HUB_OFFLINE forbids downloads")
     try:
         # One request without retries, so that a machine with no network finds out at once.
-        size = hub.get_hf_file_metadata(hub.hf_hub_url(model, names[-1], revision=revision)).size
-        announce_download(f"{source} ({(size or 0) / 1e6:.0f} MB)", hub.constants.ENDPOINT)
+        url = hub.hf_hub_url(model, names[-1], revision=revision)
+        megabytes = (hub.get_hf_file_metadata(url).size or 0) / 1e6
+        announce_download(f"{source} ({megabytes:.0f} MB)", hub.constants.ENDPOINT)
         return [Path(hub.hf_hub_download(model, name, revision=revision)) for name in names]
-    except Exception as error:  # The hub's client passes on those of its HTTP library.
+    except Exception as error:  # The hub's client passes on the errors of its HTTP library.
         reason = str(error).strip().partition("\n")[0] or type(error).__name__
         raise UnavailableError(
             f"it is not cached, and the hub did not serve it ({reason})"
@@ -70,7 +71,7 @@ def load_transformers_model(model_class: Any, source: str) -> Any:
     os.environ.setdefault("DISABLE_SAFETENSORS_CONVERSION", "1")
     transformers.logging.set_verbosity_error()
     model, report = cached_first(model_class.from_pretrained, source, output_loading_info=True)
-    # transformers would fill these with random numbers and only warn.
+    # transformers would fill missing weights with random numbers and only warn.
     missing = sorted(set(report["missing_keys"]) - {"masked_spec_embed"})
     if missing:
         raise ValueError(f"it lacks {len(missing)} weights, such as {missing[0]}")
@@ -94,16 +95,22 @@ def cached_first(load: Any, source: str, **options: Any) -> Any:
     from huggingface_hub import constants
     from transformers import logging
 
-    local = _is_folder(source)
-    name, options["revision"] = (source, None) if local else _id_and_revision(source)
+    is_local = _is_folder(source)
+    if is_local:
+        name = source
+        revision = None
+    else:
+        name, revision = _id_and_revision(source)
+    options["revision"] = revision
     logging.disable_progress_bar()
     try:
         return load(name, local_files_only=True, **options)
     except OSError:
-        if local or is_offline():
+        if is_local or is_offline():
             raise
     finally:
-        logging.enable_progress_bar()  # It also switches the hub's, which a download should show.
+        # This also turns on the hub's progress bar, which a download should show.
+        logging.enable_progress_bar()
     announce_download(source, constants.ENDPOINT)
     return load(name, **options)
 

@@ -10,6 +10,8 @@ Optimizer = Literal["adam", "adamw", "adamax", "rmsprop"]
 
 ESTIMATOR_KEYS = ("task", "scale", "weighted", "max_rows", "per_patient", "wccn")
 """The part of a recipe that means something to a model fitted in one shot."""
+_ONE_CYCLE_WARMUP = 0.3
+"""The share of training in which the `one_cycle` rate rises, if `warmup` is 0."""
 
 
 class Recipe(BaseModel):
@@ -45,14 +47,20 @@ class Recipe(BaseModel):
     def rate_factor(self, progress: float) -> float:
         """Return the factor on the learning rate when `progress` (0 to 1) of training is done."""
         if self.schedule == "one_cycle":
-            return _one_cycle(progress, self.warmup or 0.3)
+            return _one_cycle(progress, self.warmup or _ONE_CYCLE_WARMUP)
         if progress < self.warmup:
             return progress / self.warmup
-        return (1 - progress) / (1 - self.warmup) if self.schedule == "linear" else 1.0
+        if self.schedule == "linear":
+            return (1 - progress) / (1 - self.warmup)
+        return 1.0
 
 
 def _one_cycle(progress: float, rising: float) -> float:
-    """Rise from a 25th and fall to nothing, each along half a cosine (Smith and Topin, 2019)."""
+    """Return the factor of the one-cycle schedule (Smith and Topin, 2019).
+
+    It rises from 0.04 to 1 until `progress` reaches `rising`, and then falls to 0. Each of the two
+    phases follows half a cosine.
+    """
     if progress < rising:
         return 1 - 0.96 * (1 + math.cos(math.pi * progress / rising)) / 2
     return (1 + math.cos(math.pi * (progress - rising) / (1 - rising))) / 2

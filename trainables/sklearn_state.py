@@ -26,12 +26,15 @@ def load_object(stored: Array, also_trust: type | None = None) -> Any:
     return skops.io.loads(data, trusted=_types_to_trust(data, also_trust))
 
 
-def _types_to_trust(data: bytes, own: type | None) -> list[str]:
+def _types_to_trust(data: bytes, also_trust: type | None) -> list[str]:
+    """Return the types that skops must be told to trust. Raise `ValueError` if any is foreign."""
     import skops.io
 
-    own_name = f"{own.__module__}.{own.__name__}" if own else None
+    trusted_name = f"{also_trust.__module__}.{also_trust.__name__}" if also_trust else None
     needed: list[str] = skops.io.get_untrusted_types(data=data)
-    foreign = [n for n in needed if n != own_name and not n.startswith(_TRUSTED_PREFIXES)]
+    foreign = [
+        name for name in needed if name != trusted_name and not name.startswith(_TRUSTED_PREFIXES)
+    ]
     if foreign:
         raise ValueError(
             f"the estimator holds types that are not loaded without pickle: {', '.join(foreign)}. "

@@ -37,20 +37,23 @@ def load_module(module: nn.Module, state: State, partial: bool = False) -> None:
 
 
 def optimizer_state(optimizer: Optimizer) -> State:
-    return {
-        f"{index}.{name}": value.cpu().numpy().copy()
-        for index, values in optimizer.state_dict()["state"].items()
-        for name, value in values.items()
-    }
+    """Return a copy of an optimiser's state, under keys of the form `PARAMETER_INDEX.NAME`."""
+    state: State = {}
+    for index, tensors in optimizer.state_dict()["state"].items():
+        for name, tensor in tensors.items():
+            state[f"{index}.{name}"] = tensor.cpu().numpy().copy()
+    return state
 
 
 def load_optimizer(optimizer: Optimizer, state: State) -> None:
-    nested: dict[int, dict[str, Tensor]] = defaultdict(dict)
+    """Restore what `optimizer_state` returned."""
+    by_parameter: dict[int, dict[str, Tensor]] = defaultdict(dict)
     for key, value in state.items():
         index, name = key.split(".")
         parameter = optimizer.param_groups[0]["params"][int(index)]
         tensor = torch.tensor(value)
-        # Fused optimisers take it for granted that their state is laid out like the parameter.
-        like = torch.empty_like(parameter).copy_(tensor) if tensor.ndim else tensor
-        nested[int(index)][name] = like
-    optimizer.load_state_dict({**optimizer.state_dict(), "state": dict(nested)})
+        if tensor.ndim > 0:
+            # Fused optimisers assume that their state has the parameter's layout in memory.
+            tensor = torch.empty_like(parameter).copy_(tensor)
+        by_parameter[int(index)][name] = tensor
+    optimizer.load_state_dict({**optimizer.state_dict(), "state": dict(by_parameter)})

@@ -24,18 +24,22 @@ class GroupCost:
 def length_groups(lengths: Array, cost: GroupCost) -> list[Array]:
     """Return a batch's positions, cut into the groups of similar length that cost least in all."""
     order = np.argsort(lengths, kind="stable")
-    if lengths.max() * len(lengths) - lengths.sum() <= cost.per_call:
+    padding = lengths.max() * len(lengths) - lengths.sum()
+    if padding <= cost.per_call:
         return [order]
+    # Dynamic programming: `cheapest[n]` is the least cost of the n shortest clips, and
+    # `last_start[n]` is where the last group begins in the grouping that has this cost.
     cheapest = np.zeros(len(order) + 1)
     last_start = np.zeros(len(order) + 1, int)
     for end in range(1, len(order) + 1):
         sizes = np.arange(end, 0, -1)
-        totals = cheapest[:end] + lengths[order[end - 1]] * (sizes + cost.per_frame)
+        longest = lengths[order[end - 1]]
+        totals = cheapest[:end] + longest * (sizes + cost.per_frame)
         last_start[end] = totals.argmin()
         cheapest[end] = totals[last_start[end]] + cost.per_call
     groups = []
     end = len(order)
-    while end:
+    while end > 0:
         groups.append(order[last_start[end] : end])
         end = last_start[end]
     return groups
@@ -61,13 +65,16 @@ def pad(clips: Clips, device: torch.device) -> tuple[Tensor, Tensor]:
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:
     """Copy to a device without waiting for the work queued on it."""
-    return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
+    if device.type == "cuda":
+        tensor = tensor.pin_memory()
+    return tensor.to(device, non_blocking=True)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
     """Return a context that suspends mixed precision."""
-    mixed = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if mixed else nullcontext()
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
 
 
 def valid_frames(lengths: Tensor, frames: Tensor) -> Tensor:

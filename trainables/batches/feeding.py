@@ -36,23 +36,30 @@ class Feeder:
         self.scaler = scaler
         self.device = device
         self.shared = shared
-        # Inner models with the same trunk and scaling share its outputs.
-        self.known: dict[int, tuple[Array, Array]] = shared.setdefault(self._fingerprint(), {})
+        # Inner models with the same trunk and scaling share its outputs. The cache maps the id of
+        # a clip to that clip and its output.
+        self._trunk_cache: dict[int, tuple[Array, Array]] = shared.setdefault(
+            self._fingerprint(), {}
+        )
 
     def prepare(
         self, clips: Clips, augment: Callable[[Array], Array] | None = None, seen_again: bool = True
     ) -> Clips:
-        """Return the clips scaled, augmented if asked, and passed through any frozen trunk."""
+        """Return the clips scaled, augmented if asked, and passed through any frozen trunk.
+
+        `seen_again` says that the same arrays will come again, so their outputs are worth caching.
+        """
         if augment:
             return self._trunk([augment(self.scaler(clip)) for clip in clips])
-        if not (self.network.frozen and seen_again):
-            return self._trunk(unpack(self.scaler(np.concatenate(clips)), lengths_of(clips)))
-        return [self._cached_trunk(clip) for clip in clips]
+        if self.network.frozen and seen_again:
+            return [self._cached_trunk(clip) for clip in clips]
+        scaled = self.scaler(np.concatenate(clips))
+        return self._trunk(unpack(scaled, lengths_of(clips)))
 
     def groups(self, clips: Clips) -> list[Array]:
         """Return the groups of positions in which to run a batch.
 
-        A GPU does not mind padding, so there the batch stays whole.
+        Padding costs a GPU little, so there the batch stays whole.
         """
         if self.network.group_cost is None or self.device.type != "cpu":
             return [np.arange(len(clips))]
@@ -61,29 +68,36 @@ class Feeder:
     def embed(self, clips: Clips) -> tuple[Tensor, Array]:
         """Return the embeddings of prepared clips, and the position in `clips` of each."""
         groups = self.groups(clips)
-        parts = [self.network.embed(*pad([clips[i] for i in g], self.device)) for g in groups]
-        return torch.cat(parts), np.concatenate(groups)
+        embeddings = []
+        for group in groups:
+            group_clips = [clips[position] for position in group]
+            embeddings.append(self.network.embed(*pad(group_clips, self.device)))
+        return torch.cat(embeddings), np.concatenate(groups)
 
     def _cached_trunk(self, clip: Array) -> Array:
         """Return the trunk's output for a clip, caching it while there is room."""
-        if id(clip) in self.known:
-            return self.known[id(clip)][1]
-        # One at a time: rounding must not depend on which clips happened to be new.
+        if id(clip) in self._trunk_cache:
+            _, output = self._trunk_cache[id(clip)]
+            return output
+        # Each clip is run alone, so that rounding does not depend on which others were not cached.
         (output,) = self._trunk([self.scaler(clip)])
         self.shared["bytes"] = self.shared.get("bytes", 0) + output.nbytes
         if self.shared["bytes"] <= _MOST_BYTES_CACHED:
-            self.known[id(clip)] = clip, output  # Holding the clip keeps its id from being reused.
+            # Holding the clip keeps its id from being reused.
+            self._trunk_cache[id(clip)] = (clip, output)
         return output
 
     @torch.no_grad()
     def _trunk(self, clips: Clips) -> Clips:
         if not self.network.frozen:
             return clips
-        with full_precision(self.device):  # The output is kept, and scoring uses it too.
+        # The output may be cached and then used for scoring, which is always in full precision.
+        with full_precision(self.device):
             values, lengths = self.network.trunk(*pad(clips, self.device))
         outputs = values.float().cpu().numpy()
         return [output[:length] for output, length in zip(outputs, lengths.tolist(), strict=True)]
 
     def _fingerprint(self) -> str:
+        """Return a digest of all that decides the trunk's output: its weights and the scaling."""
         trunk = module_state(torch.nn.ModuleList(self.network.frozen))
         return state_digest(trunk | self.scaler.state())

@@ -9,6 +9,8 @@ from trainables.examples import Array, Clips, State
 from trainables.recipe import Scale
 
 _CLIPS_PER_BLOCK = 256
+_SMALLEST_SPREAD = 1e-6
+"""A column with no more spread than this counts as constant, and gets a gain of 1."""
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,11 @@ class Scaler:
             spread[:] = (high - low) / 2
         elif kind == "standard":
             frames = sum(map(len, clips))
-            centre[:] = sum(b.sum(axis=0, dtype=np.float64) for b in _blocks(clips)) / frames
-            spread[:] = np.sqrt(sum(((b - centre) ** 2).sum(0) for b in _blocks(clips)) / frames)
-        gain = 1 / np.where(spread > 1e-6, spread, 1.0)
+            total = sum(block.sum(axis=0, dtype=np.float64) for block in _blocks(clips))
+            centre[:] = total / frames
+            squares = sum(((block - centre) ** 2).sum(axis=0) for block in _blocks(clips))
+            spread[:] = np.sqrt(squares / frames)
+        gain = 1 / np.where(spread > _SMALLEST_SPREAD, spread, 1.0)
         kept = list(columns) or slice(None)
         return Scaler(
             np.array(columns, np.int64),
@@ -53,7 +57,8 @@ class Scaler:
         return len(self.centre)
 
     def __call__(self, frames: Array) -> Array:
-        scaled: Array = (frames[:, self.columns] if len(self.columns) else frames) - self.centre
+        selected = frames[:, self.columns] if len(self.columns) else frames
+        scaled: Array = selected - self.centre
         scaled *= self.gain
         return scaled
 

@@ -5,22 +5,25 @@ import numpy as np
 from trainables.examples import Array
 
 SHARE = 0.05
-"""The largest warp and mask, as a share of the axis; one step where the axis is short."""
+"""The largest warp and mask, as a share of the axis. On a short axis, the limit is one step."""
 
 
 def specaugment(frames: Array, rng: np.random.Generator, warp: bool = True) -> Array:
     """Return a copy of the frames with a time warp, a frequency mask and a time mask.
 
-    Turn `warp` off for frames that have labels of their own, or it would move them apart.
+    Turn `warp` off if each frame has a label, or it would move frames away from their labels.
     """
     length, width = frames.shape
-    reach = _limit(length)
+    max_shift = _limit(length)
     result = frames.copy()
-    if warp and length > 4 * reach + 2:
-        anchor = int(rng.integers(reach + 1, length - reach - 1))
-        result = time_warp(frames, anchor, anchor + int(rng.integers(-reach, reach + 1)))
+    if warp and length > 4 * max_shift + 2:
+        anchor = int(rng.integers(max_shift + 1, length - max_shift - 1))
+        shift = int(rng.integers(-max_shift, max_shift + 1))
+        result = time_warp(frames, anchor, anchor + shift)
     # Mask with the mean and not 0, which is very loud in features that are not scaled.
-    result[:, _band(width, rng)] = result[_band(length, rng)] = frames.mean()
+    mean = frames.mean()
+    result[:, _random_band(width, rng)] = mean
+    result[_random_band(length, rng)] = mean
     return result
 
 
@@ -34,10 +37,13 @@ def time_warp(frames: Array, anchor: int, target: int) -> Array:
 
 
 def _limit(size: int) -> int:
+    """Return the largest warp or mask on an axis of this size, in steps."""
     return max(1, round(SHARE * size))
 
 
-def _band(size: int, rng: np.random.Generator) -> slice:
-    width = int(rng.integers(min(_limit(size), size - 1) + 1))
+def _random_band(size: int, rng: np.random.Generator) -> slice:
+    """Return a stretch to mask on an axis of this size. It may be empty, but is never all of it."""
+    max_width = min(_limit(size), size - 1)
+    width = int(rng.integers(max_width + 1))
     start = int(rng.integers(size - width + 1))
     return slice(start, start + width)

@@ -4,6 +4,7 @@ What differs between one patient's clips is noise: the effort of a cough, the di
 So the directions in which they differ most are shrunk.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +14,13 @@ from trainables.batches.scaling import Scaler
 from trainables.examples import Array, Examples
 
 DIRECTIONS = 32
-"""How many are shrunk. All of them gave no better AUC, and would make a model far larger."""
+"""How many directions are shrunk. Shrinking all gives no better AUC, and a far larger model."""
 _MOST_CLIPS = 2000
-"""Enough to show so few directions. It bounds the time and the memory."""
+"""About this many clips suffice to estimate the directions. The limit bounds time and memory."""
 _SMALLEST_FACTOR = 0.03
-"""With a smaller one, rounding the directions could make the map irreversible."""
+"""With a smaller shrinking factor, rounding the directions could make the map irreversible."""
+_SMALLEST_EIGENVALUE_RATIO = 1e-5
+"""Directions with a smaller share of the largest eigenvalue are left out."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,10 @@ class Wccn:
     """
 
     directions: Array
-    """As rows, in half precision. Each one's squared length is the share that it takes away."""
+    """One direction per row, in half precision.
+
+    A direction's squared length is the share of the component along it that is removed.
+    """
 
     @staticmethod
     def fit(training: Examples, scaler: Scaler, strength: float) -> "Wccn | None":
@@ -46,39 +52,44 @@ class Wccn:
         return np.asarray(rows - rows @ directions.T @ directions)
 
     def undo(self, rows: Array) -> Array:
-        """Return the rows that are normalised to these, by Woodbury's identity."""
+        """Invert the normalisation of these rows, by Woodbury's identity."""
         directions = self.directions.astype(np.float64)
         inner = np.eye(len(directions)) - directions @ directions.T
         return np.asarray(rows + rows @ directions.T @ np.linalg.solve(inner, directions))
 
 
 def _residuals(training: Examples, scaler: Scaler) -> Array:
-    """Return each clip's difference from its patient's mean, scaled so that R'R is the covariance.
+    """Return a matrix R with a row for each clip: its difference from its patient's mean.
+
+    R is scaled so that R'R is the covariance.
 
     Visits with different labels are kept apart, since what differs between those is the disease.
     """
-    owners = 2 * training.patients + training.labels
-    _, groups, sizes = np.unique(owners, return_inverse=True, return_counts=True)
+    patient_and_label = 2 * training.patients + training.labels
+    _, groups, sizes = np.unique(patient_and_label, return_inverse=True, return_counts=True)
     repeated = np.flatnonzero(sizes > 1)
     if not len(repeated):
         return np.empty((0, scaler.width))
-    every = -(-sizes[repeated].sum() // _MOST_CLIPS)
+    stride = math.ceil(sizes[repeated].sum() / _MOST_CLIPS)
     residuals = []
-    for group in repeated[::every]:
-        clips = [training.clips[place] for place in np.flatnonzero(groups == group)[:_MOST_CLIPS]]
-        rows = scaler(np.array([clip[0] if len(clip) == 1 else clip.mean(0) for clip in clips]))
+    for group in repeated[::stride]:
+        positions = np.flatnonzero(groups == group)[:_MOST_CLIPS]
+        clips = [training.clips[position] for position in positions]
+        clip_means = [clip[0] if len(clip) == 1 else clip.mean(axis=0) for clip in clips]
+        rows = scaler(np.array(clip_means))
         residuals.append(rows - rows.mean(axis=0))
     degrees_of_freedom = sum(len(rows) - 1 for rows in residuals)
     return np.asarray(np.concatenate(residuals) / degrees_of_freedom**0.5)
 
 
 def _principal_axes(rows: Array) -> tuple[Array, Array]:
-    """Return the largest eigenvalues of R'R, and its unit eigenvectors as rows."""
+    """Return the largest eigenvalues of R'R, where R is `rows`, and unit eigenvectors as rows."""
+    # RR' has the same non-zero eigenvalues as R'R, so the smaller of the two is decomposed.
     is_wide = len(rows) < rows.shape[1]
     products = rows @ rows.T if is_wide else rows.T @ rows
     size = len(products)
     values, vectors = eigh(products, subset_by_index=(max(size - DIRECTIONS, 0), size - 1))
-    kept = values > 1e-5 * values.max()
+    kept = values > _SMALLEST_EIGENVALUE_RATIO * values.max()
     values = values[kept]
     vectors = vectors.T[kept]
     if is_wide:

@@ -1,8 +1,8 @@
 """Elastic-net logistic regression by proximal Newton steps.
 
 It minimises the objective of scikit-learn's `LogisticRegression`. The saga solver needs thousands
-of passes on filter-bank features, whose columns are highly correlated; Newton's method does not
-mind the correlation.
+of passes on filter-bank features, whose columns are highly correlated; Newton's method is not
+slowed by the correlation.
 """
 
 import warnings
@@ -18,6 +18,14 @@ from trainables.examples import Array, State
 _TOLERANCE = 1e-9
 _MAX_NEWTON_STEPS = 1000
 _MAX_ACTIVE_SET_STEPS = 500
+_ACTIVE_SET_TOLERANCE = 1e-11
+_SMALLEST_STEP_SIZE = 1e-9
+_SUFFICIENT_DECREASE = 1e-4
+"""The line search accepts a step that achieves this share of the predicted decrease (Armijo)."""
+_ROUNDING_SLACK = 1e-15
+_RELATIVE_JITTER = 1e-10
+_ABSOLUTE_JITTER = 1e-14
+"""Both jitters are added to the Hessian's diagonal, to keep it positive definite."""
 
 
 class ElasticNetLogistic:
@@ -38,13 +46,15 @@ class ElasticNetLogistic:
         # Centring changes only the intercept, and conditions the Hessian.
         design = np.ones((len(y), X.shape[1] + 1))
         np.subtract(X, mean, out=design[:, :-1])
-        penalty = np.append(np.full(X.shape[1], 1 / (self.C * weights.sum())), 0.0)
+        strength = 1 / (self.C * weights.sum())
+        # The last coefficient is the intercept, which is not penalised.
+        penalty = np.append(np.full(X.shape[1], strength), 0.0)
         solution = _minimise(
             design,
             y,
             weights / weights.sum(),
-            penalty * self.l1_ratio,
-            penalty * (1 - self.l1_ratio),
+            l1=penalty * self.l1_ratio,
+            l2=penalty * (1 - self.l1_ratio),
         )
         self.coef_ = solution[:-1]
         self.intercept_ = solution[-1:] - mean @ self.coef_
@@ -65,6 +75,11 @@ class ElasticNetLogistic:
 
 
 def _minimise(design: Array, labels: Array, weights: Array, l1: Array, l2: Array) -> Array:
+    """Return the coefficients that minimise the weighted log loss plus both penalties.
+
+    `l1` and `l2` hold the strength of each penalty for each column of `design`.
+    """
+
     def objective(coef: Array, logits: Array) -> float:
         softplus = np.maximum(logits, 0) + np.log1p(np.exp(-np.abs(logits)))
         loss = weights @ (softplus - labels * logits)
@@ -74,28 +89,30 @@ def _minimise(design: Array, labels: Array, weights: Array, l1: Array, l2: Array
     logits = np.zeros(len(labels))
     value = objective(coef, logits)
     for _ in range(_MAX_NEWTON_STEPS):
-        chance = expit(logits)
-        gradient = design.T @ (weights * (chance - labels)) + l2 * coef
+        probability = expit(logits)
+        gradient = design.T @ (weights * (probability - labels)) + l2 * coef
         # A coefficient that the L1 term holds at zero needs no row in the Hessian.
         live = np.flatnonzero((coef != 0) | (np.abs(gradient) >= l1))
-        root = design[:, live]
-        root *= np.sqrt(weights * chance * (1 - chance))[:, None]
-        hessian = root.T @ root
-        hessian.flat[:: len(live) + 1] += l2[live] + 1e-10 * hessian.max() + 1e-14
+        weighted_design = design[:, live]
+        weighted_design *= np.sqrt(weights * probability * (1 - probability))[:, None]
+        hessian = weighted_design.T @ weighted_design
+        diagonal = slice(None, None, len(live) + 1)
+        hessian.flat[diagonal] += l2[live] + _RELATIVE_JITTER * hessian.max() + _ABSOLUTE_JITTER
         step = np.zeros_like(coef)
         step[live] = _lasso_step(hessian, gradient[live], coef[live], l1[live])
-        promised = gradient @ step + l1 @ (np.abs(coef + step) - np.abs(coef))
-        change = design @ step
-        size = 1.0
-        while size > 1e-9:
-            reached = objective(coef + size * step, logits + size * change)
-            if reached <= value + 1e-4 * size * promised + 1e-15:
+        predicted_change = gradient @ step + l1 @ (np.abs(coef + step) - np.abs(coef))
+        logit_step = design @ step
+        step_size = 1.0
+        while step_size > _SMALLEST_STEP_SIZE:
+            new_value = objective(coef + step_size * step, logits + step_size * logit_step)
+            required = value + _SUFFICIENT_DECREASE * step_size * predicted_change
+            if new_value <= required + _ROUNDING_SLACK:
                 break
-            size /= 2
-        coef = coef + size * step
-        logits = logits + size * change
-        value = reached
-        if -promised < _TOLERANCE * value:
+            step_size /= 2
+        coef = coef + step_size * step
+        logits = logits + step_size * logit_step
+        value = new_value
+        if -predicted_change < _TOLERANCE * value:
             return coef
     from sklearn.exceptions import ConvergenceWarning
 
@@ -104,7 +121,11 @@ def _minimise(design: Array, labels: Array, weights: Array, l1: Array, l2: Array
 
 
 def _lasso_step(hessian: Array, gradient: Array, start: Array, l1: Array) -> Array:
-    """Return the step from `start` that minimises the quadratic model plus the L1 term."""
+    """Return the step from `start` that minimises the quadratic model plus the L1 term.
+
+    This is an active-set method: each round fixes the coefficients' signs, which makes the L1 term
+    linear, and solves for the coefficients that are free to move.
+    """
     if not l1.any():
         return _solve(hessian, -gradient)
 
@@ -118,26 +139,28 @@ def _lasso_step(hessian: Array, gradient: Array, start: Array, l1: Array) -> Arr
         signs = np.where(point != 0, np.sign(point), -np.sign(slope))
         slope += l1 * signs
         active = (point != 0) | (slope * signs < 0)
-        if not active.any() or np.abs(slope[active]).max() < 1e-11:
+        if not active.any() or np.abs(slope[active]).max() < _ACTIVE_SET_TOLERANCE:
             break
+        # A coefficient may leave zero only with the sign assumed for it. Others stay at zero.
         while True:
             direction = np.zeros_like(point)
             direction[active] = _solve(hessian[np.ix_(active, active)], -slope[active])
-            backwards = (point == 0) & (direction * signs < 0) & (l1 > 0)
-            if not backwards.any():
+            against_sign = (direction * signs < 0) & (l1 > 0)
+            blocked = (point == 0) & against_sign
+            if not blocked.any():
                 break
-            active &= ~backwards
+            active &= ~blocked
         with np.errstate(divide="ignore", invalid="ignore"):
-            zero_at = np.where((direction * signs < 0) & (l1 > 0), -point / direction, np.inf)
+            zero_at = np.where(against_sign, -point / direction, np.inf)
         # Up to the first zero crossing the model must fall; beyond it, it often does.
-        safe = min(zero_at.min(), 1.0)
-        size = 1.0
-        current = model(point)
+        safe_size = min(zero_at.min(), 1.0)
+        step_size = 1.0
+        current_value = model(point)
         while True:
-            moved = np.where(zero_at <= size, 0.0, point + size * direction)
-            if size <= safe or model(moved) < current:
+            moved = np.where(zero_at <= step_size, 0.0, point + step_size * direction)
+            if step_size <= safe_size or model(moved) < current_value:
                 break
-            size = max(size / 3, safe)
+            step_size = max(step_size / 3, safe_size)
         if np.array_equal(moved, point):
             break
         point = moved
@@ -145,7 +168,8 @@ def _lasso_step(hessian: Array, gradient: Array, start: Array, l1: Array) -> Arr
 
 
 def _solve(matrix: Array, vector: Array) -> Array:
-    # LAPACK directly: SciPy's checks take longer than the small systems of a forward search.
+    # LAPACK is called directly, because SciPy's checks take longer than solving the small systems
+    # of a forward search.
     _, solution, failed = dposv(matrix, vector)
     if failed:
         raise np.linalg.LinAlgError("the Hessian is not positive definite")

@@ -17,7 +17,7 @@ _PLATT_FOLDS = 3
 class PlattSVM(BaseEstimator):
     """An SVM whose margins a sigmoid turns into probabilities.
 
-    The sigmoid is fitted on margins of held-out patients, since coughs repeat within one.
+    The sigmoid is fitted on margins of held-out patients, since one patient's coughs are alike.
     """
 
     def __init__(
@@ -33,7 +33,8 @@ class PlattSVM(BaseEstimator):
     def fit(self, X: Array, y: Array, groups: Array, sample_weight: Array | None = None) -> Self:
         weighting = {} if sample_weight is None else {"sample_weight": sample_weight}
         self.machine_ = SVC(C=self.C, gamma=self.gamma, kernel=self.kernel).fit(X, y, **weighting)
-        if folds := _patient_folds(y, groups):
+        folds = _patient_folds(y, groups)
+        if folds:
             margins = cross_val_predict(
                 self.machine_, X, y, cv=folds, method="decision_function", params=weighting
             )
@@ -45,13 +46,22 @@ class PlattSVM(BaseEstimator):
         return self
 
     def predict_proba(self, X: Array) -> Array:
-        return np.asarray(self.sigmoid_.predict_proba(self.machine_.decision_function(X)[:, None]))
+        margins = self.machine_.decision_function(X)
+        return np.asarray(self.sigmoid_.predict_proba(margins[:, None]))
 
 
 def _patient_folds(labels: Array, patients: Array) -> list[tuple[Array, Array]]:
     """Return stratified patient-wise (train, test) folds, or [] if one would train on one class."""
-    _, patient = np.unique(patients, return_inverse=True)
-    positive = np.bincount(patient, labels) > 0
-    fold = (np.argsort(np.argsort(positive, kind="stable")) % _PLATT_FOLDS)[patient]
-    folds = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
-    return folds if all(len(set(labels[train])) == 2 for train, _ in folds) else []
+    _, patient_of_row = np.unique(patients, return_inverse=True)
+    is_positive = np.bincount(patient_of_row, weights=labels) > 0
+    # Patients are ranked with the negatives first, and then dealt to the folds in turn.
+    rank_of_patient = np.argsort(np.argsort(is_positive, kind="stable"))
+    fold_of_row = (rank_of_patient % _PLATT_FOLDS)[patient_of_row]
+    folds = []
+    for fold in np.unique(fold_of_row):
+        train = np.flatnonzero(fold_of_row != fold)
+        test = np.flatnonzero(fold_of_row == fold)
+        if len(set(labels[train])) != 2:
+            return []
+        folds.append((train, test))
+    return folds

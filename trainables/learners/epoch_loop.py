@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
-from itertools import chain, count
+from itertools import chain
 
 import numpy as np
 import torch
@@ -70,11 +70,10 @@ class NetworkLearner:
         self.frames = len(training.clips[0])
         # Pre-trained weights only make sense under the scaling that they were trained with.
         inherited = section("scaler", self.context.initial or {})
-        self.scaler = (
-            Scaler(**inherited)
-            if inherited
-            else Scaler.fit(training.clips, self.recipe.scale, self.spec.columns)
-        )
+        if inherited:
+            self.scaler = Scaler(**inherited)
+        else:
+            self.scaler = Scaler.fit(training.clips, self.recipe.scale, self.spec.columns)
         if self.recipe.lr == "sweep" and "lr" not in self.context.shared:
             began = time.perf_counter()
             self.context.shared["lr"] = self._sweep()
@@ -90,16 +89,19 @@ class NetworkLearner:
         losses = []
         for index, rows in enumerate(batches):
             done = (epoch + (index + 0.5) / len(batches)) / self.recipe.epochs
-            losses.append(self.step(rows, self.lr * self.recipe.rate_factor(done), done, rng))
-        # The only wait for the device in an epoch.
+            lr = self.lr * self.recipe.rate_factor(done)
+            losses.append(self.step(rows, lr, done, rng))
+        # `item` is the only place in an epoch that waits for the device.
         return torch.stack(losses).mean().item()
 
     def epoch_examples(self, rng: np.random.Generator) -> Examples:
         """Return the examples for one epoch: the clips, or a new random crop of each."""
-        if (size := self.recipe.random_crop) is None:
+        size = self.recipe.random_crop
+        if size is None:
             return self.examples
         clips = self.examples.clips
-        starts = rng.integers(np.maximum(lengths_of(clips) - size, 0) + 1)
+        last_starts = np.maximum(lengths_of(clips) - size, 0)
+        starts = rng.integers(last_starts + 1)
         crops = [clip[start : start + size] for clip, start in zip(clips, starts, strict=True)]
         return replace(self.examples, clips=crops)
 
@@ -123,27 +125,27 @@ class NetworkLearner:
     def loss(self, rows: Array, done: float, rng: np.random.Generator) -> Tensor:
         """Return a batch's weighted cross-entropy plus any identity loss."""
         clips = [self.training.clips[row] for row in rows]
-        augment = partial(specaugment, rng=rng, warp=self.time_warp)
-        seen_again = self.training is self.examples
-        embeddings, order = self.feeder.embed(
-            self.feeder.prepare(clips, augment if self.spec.specaugment else None, seen_again)
-        )
+        augment = None
+        if self.spec.specaugment:
+            augment = partial(specaugment, rng=rng, warp=self.time_warp)
+        seen_again = self.training is self.examples  # Crops are drawn anew in each epoch.
+        embeddings, order = self.feeder.embed(self.feeder.prepare(clips, augment, seen_again))
         batch = self.training.take(rows[order])
         classes = batch.targets
         patients = np.searchsorted(self.patients, batch.patients)
         is_weighted = batch.sites is not None or batch.shares is not None
-        by_clip = self.clip_weights[rows[order]] if is_weighted else 1.0
+        clip_weights = self.clip_weights[rows[order]] if is_weighted else 1.0
         labels = self._send(classes)
-        weights = self._send((self.weights[classes] * by_clip).astype(np.float32))
+        weights = self._send((self.weights[classes] * clip_weights).astype(np.float32))
         logits = self.network.head(embeddings).squeeze(-1)
         loss = nn.functional.binary_cross_entropy_with_logits(logits, labels.float(), weights)
-        extra: Tensor = self.auxiliary(embeddings, labels, self._send(patients), done)
-        return loss + self.recipe.identity_weight * extra
+        identity_loss: Tensor = self.auxiliary(embeddings, labels, self._send(patients), done)
+        return loss + self.recipe.identity_weight * identity_loss
 
     def predict(self, clips: Clips) -> Array:
         scores = np.empty(len(clips))
-        for positions, batch in self.batch_scores(clips, self.recipe.batch_size):
-            scores[positions] = batch
+        for positions, batch_scores in self.batch_scores(clips, self.recipe.batch_size):
+            scores[positions] = batch_scores
         return scores
 
     @torch.no_grad()
@@ -154,31 +156,39 @@ class NetworkLearner:
         logits = []
         positions = []
         for rows in np.split(by_length, range(size, len(clips), size)):
-            embeddings, order = self.feeder.embed(self.feeder.prepare([clips[i] for i in rows]))
+            batch = [clips[row] for row in rows]
+            embeddings, order = self.feeder.embed(self.feeder.prepare(batch))
             logits.append(self.network.head(embeddings).squeeze(-1))
             positions.append(rows[order])
         scores = torch.cat(logits).cpu().double().sigmoid().numpy()
-        return list(zip(positions, unpack(scores, np.array(list(map(len, logits)))), strict=True))
+        scores_per_batch = np.array([len(batch_logits) for batch_logits in logits])
+        return list(zip(positions, unpack(scores, scores_per_batch), strict=True))
 
     @torch.no_grad()
     def embed(self, clips: Clips) -> Array:
         self.network.eval()
-        rows = [self.feeder.embed(self.feeder.prepare([clip]))[0] for clip in clips]
-        return torch.cat(rows).cpu().numpy()
+        embeddings = []
+        for clip in clips:
+            embedding, _ = self.feeder.embed(self.feeder.prepare([clip]))
+            embeddings.append(embedding)
+        return torch.cat(embeddings).cpu().numpy()
 
     def facts(self) -> dict[str, float]:
-        return {"parameters": sum(p.numel() for p in self.network.parameters()), "lr": self.lr}
+        parameters = sum(parameter.numel() for parameter in self.network.parameters())
+        return {"parameters": parameters, "lr": self.lr}
 
     def state(self, resumable: bool = False) -> State:
         state = prefixed("network", module_state(self.network))
-        state |= prefixed("scaler", self.scaler.state()) | {"frames": np.array([self.frames])}
+        state |= prefixed("scaler", self.scaler.state())
+        state["frames"] = np.array([self.frames])
         if resumable:
             state |= prefixed("auxiliary", module_state(self.auxiliary))
             state |= prefixed("optimizer", optimizer_state(self.optimizer))
         return state
 
     def load(self, state: State) -> None:
-        if hasattr(self, "optimizer"):
+        is_resuming = hasattr(self, "optimizer")  # Only `begin` makes an optimiser.
+        if is_resuming:
             load_module(self.auxiliary, section("auxiliary", state))
             load_optimizer(self.optimizer, section("optimizer", state))
         else:
@@ -191,7 +201,10 @@ class NetworkLearner:
     def make_auxiliary(self) -> nn.Module:
         """Return the module that is trained beside the network and then discarded."""
         layers = self.network.linear_layers()
-        width = layers[0][1].in_features if layers else 1
+        width = 1
+        if layers:
+            _, first_layer = layers[0]
+            width = first_layer.in_features
         return IDENTITY_LOSSES[self.recipe.identity_loss](width, len(self.patients))
 
     def _build(self) -> Network:
@@ -202,30 +215,42 @@ class NetworkLearner:
         return module.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def _initialise(self) -> None:
+        """Build a fresh network, with any initial weights, and all that training it needs."""
         self._reseed(0)
         self.network = self._build().train()
         if self.context.initial:
-            # The layer that classified another task is discarded (Frost 6.2).
-            last = tuple(f"{name}." for name, _ in self.network.linear_layers()[-1:])
-            initial = section("network", self.context.initial).items()
-            kept = {name: value for name, value in initial if not name.startswith(last)}
-            load_module(self.network, kept, partial=True)
+            initial = section("network", self.context.initial)
+            load_module(self.network, self._without_classifier(initial), partial=True)
         self.auxiliary = self.make_auxiliary().to(self.device)
         self.feeder = Feeder(self.network, self.scaler, self.device, self.context.shared)
         parameters = chain(self.network.parameters(), self.auxiliary.parameters())
-        self.optimizer = make_optimizer([p for p in parameters if p.requires_grad], self.recipe)
+        trainable = [parameter for parameter in parameters if parameter.requires_grad]
+        self.optimizer = make_optimizer(trainable, self.recipe)
+
+    def _without_classifier(self, weights: State) -> State:
+        """Drop the head's last linear layer, which classified another task (Frost 6.2)."""
+        layers = self.network.linear_layers()
+        if not layers:
+            return weights
+        classifier_name, _ = layers[-1]
+        prefix = f"{classifier_name}."
+        return {name: value for name, value in weights.items() if not name.startswith(prefix)}
 
     def _sweep(self) -> float:
+        """Return the learning rate that a sweep finds, on a network that is then discarded."""
         self._initialise()
         rng = self._reseed(0)
-        size = self.recipe.batch_size
         self.training = self.epoch_examples(rng)
-        batches = (rows for _ in count() for rows in random_batches(len(self.training), size, rng))
-        return sweep(
-            lambda rate: self.step(next(batches), rate, 0.0, rng).item(),
-            self.recipe.sweep_max,
-            self.recipe.sweep_steps,
-        )
+        batches = self._endless_batches(rng)
+
+        def step_at(rate: float) -> float:
+            return self.step(next(batches), rate, 0.0, rng).item()
+
+        return sweep(step_at, self.recipe.sweep_max, self.recipe.sweep_steps)
+
+    def _endless_batches(self, rng: np.random.Generator) -> Iterator[Array]:
+        while True:
+            yield from random_batches(len(self.training), self.recipe.batch_size, rng)
 
     def _reseed(self, stage: int) -> np.random.Generator:
         """Seed torch for a stage of training, and return a NumPy generator for it.
@@ -233,15 +258,17 @@ class NetworkLearner:
         Each epoch has its own seed, so it runs the same after a restart or in a reused actor.
         """
         rng = np.random.default_rng([self.seed, stage])
-        torch.manual_seed(seed := int(rng.integers(2**62)))
+        seed = int(rng.integers(2**62))
+        torch.manual_seed(seed)
         if hasattr(self, "network") and self.network.own_generator:
             self.network.own_generator.manual_seed(seed)
         return rng
 
     def _precision(self) -> AbstractContextManager[object]:
         """Return the autocast context. bfloat16 has float32's range, so needs no loss scaling."""
-        mixed = self.recipe.precision == "bfloat16" and has_bfloat16(self.device.type)
-        return torch.autocast(self.device.type, torch.bfloat16) if mixed else nullcontext()
+        if self.recipe.precision == "bfloat16" and has_bfloat16(self.device.type):
+            return torch.autocast(self.device.type, torch.bfloat16)
+        return nullcontext()
 
     def _send(self, values: Array) -> Tensor:
         return send(torch.from_numpy(values), self.device)

@@ -35,7 +35,7 @@ class EstimatorLearner:
     thread_safe = False
     unconverged = False
     class_weights: Array | None = None
-    """For an estimator that takes no weights, such as `knn`: they weight its votes instead."""
+    """The weights that `predict` applies if `fit` takes no `sample_weight`, as for `knn`."""
     wccn: Wccn | None = None
 
     def __init__(self, spec: ModelSpec, context: TrialContext | None = None) -> None:
@@ -48,12 +48,16 @@ class EstimatorLearner:
         self.seed = seed
         self.steps = 0
         if recipe.per_patient:
-            self.training = training.exam_means(self.context.shared.setdefault("exam means", {}))
+            cached_means = self.context.shared.setdefault("exam means", {})
+            self.training = training.exam_means(cached_means)
         self.scaler = Scaler.fit(self.training.clips, recipe.scale, self.spec.columns)
         if recipe.wccn:
             self.wccn = Wccn.fit(training, self.scaler, recipe.wccn)
-        seeded = {"random_state": seed} if "random_state" in arguments(self.spec.name) else {}
-        self.estimator = import_class(self.spec.name)(**{**seeded, **self.spec.params})
+        params: dict[str, Any] = {}
+        if "random_state" in arguments(self.spec.name):
+            params["random_state"] = seed
+        params.update(self.spec.params)
+        self.estimator = import_class(self.spec.name)(**params)
 
     def table(self) -> tuple[Array, Array, dict[str, Array]]:
         """Return the training rows, their labels, and the extra arguments that `fit` takes."""
@@ -61,14 +65,22 @@ class EstimatorLearner:
         labels = self.row_labels()
         accepted = inspect.signature(self.estimator.fit).parameters
         clip_of_row = np.repeat(np.arange(len(training)), lengths_of(training.clips))
-        chances = None
+        keep_probabilities = None
         if training.shares is not None and "sample_weight" not in accepted:
-            # Otherwise a visit on three devices would count three times.
-            chances = training.shares[clip_of_row] / training.shares.max()
-        kept = self._sample(labels, chances)
+            # The estimator takes no weights, so rows are dropped at random instead. Otherwise a
+            # visit on three devices would count three times.
+            keep_probabilities = training.shares[clip_of_row] / training.shares.max()
+        kept = self._sample(labels, keep_probabilities)
         labels = labels[kept]
         clip_of_row = clip_of_row[kept]
 
+        extras = self._fit_arguments(labels, clip_of_row)
+        extras = {name: value for name, value in extras.items() if name in accepted}
+        return self.rows(self.training.clips)[kept], labels, extras
+
+    def _fit_arguments(self, labels: Array, clip_of_row: Array) -> dict[str, Array]:
+        """Return the rows' patients, sites and weights, by the names that `fit` may take."""
+        training = self.training
         shares = None if training.shares is None else training.shares[clip_of_row]
         extras = {"groups": training.patients[clip_of_row]}
         if training.sites is not None:
@@ -78,8 +90,7 @@ class EstimatorLearner:
         if self.spec.recipe.weighted:
             by_class = class_weights(labels, shares)[labels]
             extras["sample_weight"] = extras.get("sample_weight", 1) * by_class
-        extras = {name: value for name, value in extras.items() if name in accepted}
-        return self.rows(self.training.clips)[kept], labels, extras
+        return extras
 
     def row_labels(self) -> Array:
         return np.repeat(self.training.labels, lengths_of(self.training.clips))
@@ -94,19 +105,23 @@ class EstimatorLearner:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             self.estimator.fit(rows, labels, **extras)
-        # By name: importing scikit-learn would cost every worker a second.
-        others = [each for each in caught if each.category.__name__ != "ConvergenceWarning"]
-        self.unconverged = len(others) < len(caught)
-        for each in others:
-            warnings.warn(each.message, stacklevel=1)
+        # The category is compared by name: importing scikit-learn would cost each worker a second.
+        other_warnings = [
+            warning for warning in caught if warning.category.__name__ != "ConvergenceWarning"
+        ]
+        self.unconverged = len(other_warnings) < len(caught)
+        for warning in other_warnings:
+            warnings.warn(warning.message, stacklevel=1)
         if self.spec.recipe.weighted and "sample_weight" not in extras:
             self.class_weights = class_weights(labels)
 
     def predict(self, clips: Clips) -> Array:
         scores = self.estimator.predict_proba(self.rows(clips))[:, 1]
         if self.class_weights is not None:
-            negative, positive = self.class_weights
-            scores = positive * scores / (positive * scores + negative * (1 - scores))
+            negative_weight, positive_weight = self.class_weights
+            positive_votes = positive_weight * scores
+            negative_votes = negative_weight * (1 - scores)
+            scores = positive_votes / (positive_votes + negative_votes)
         return self.pooled(scores, clips)
 
     def pooled(self, by_row: Array, clips: Clips) -> Array:
@@ -143,22 +158,24 @@ class EstimatorLearner:
         else:
             self.estimator = model(**self.spec.params).from_arrays(section("arrays", state))
 
-    def _sample(self, labels: Array, chances: Array | None) -> Array | slice:
+    def _sample(self, labels: Array, keep_probabilities: Array | None) -> Array | slice:
         """Select at most `train.max_rows` rows, dropping those of the commoner class first.
 
-        Before that, each row is kept with its one of `chances`, if those are given.
+        If `keep_probabilities` are given, each row is first kept or dropped at random by them.
         """
-        most = self.spec.recipe.max_rows or len(labels)
-        if len(labels) <= most and chances is None:
+        max_rows = self.spec.recipe.max_rows or len(labels)
+        if len(labels) <= max_rows and keep_probabilities is None:
             return slice(None)
         rng = np.random.default_rng(self.seed)
-        if chances is not None:
-            labels = np.where(rng.random(len(labels)) < chances, labels, -1)
-        rare, common = sorted(
-            (rng.permutation(np.flatnonzero(labels == n)) for n in (0, 1)), key=len
-        )
-        rare = rare[: most // 2]
-        return np.sort(np.concatenate([rare, common[: most - len(rare)]]))
+        if keep_probabilities is not None:
+            is_kept = rng.random(len(labels)) < keep_probabilities
+            labels = np.where(is_kept, labels, -1)  # A dropped row belongs to neither class.
+        negatives = rng.permutation(np.flatnonzero(labels == 0))
+        positives = rng.permutation(np.flatnonzero(labels == 1))
+        rare, common = sorted([negatives, positives], key=len)
+        rare = rare[: max_rows // 2]
+        common = common[: max_rows - len(rare)]
+        return np.sort(np.concatenate([rare, common]))
 
 
 class FrameEstimatorLearner(EstimatorLearner):

@@ -26,8 +26,9 @@ They are named and not imported, so that a search of estimators never waits for 
 def make_learner(spec: ModelSpec, context: TrialContext | None = None) -> Learner:
     """Return an untrained learner of the kind that the model and its task need."""
     kind = "network" if is_network(spec.name) else "estimator"
-    learner = import_class(_LEARNERS[kind, "masked" if spec.masked else spec.recipe.task])
-    return cast(Learner, learner(spec, context or TrialContext()))
+    task = "masked" if spec.masked else spec.recipe.task
+    learner_class = import_class(_LEARNERS[kind, task])
+    return cast(Learner, learner_class(spec, context or TrialContext()))
 
 
 def load_learner(spec: ModelSpec, state: State, device: str = "cpu") -> Learner:
@@ -45,10 +46,10 @@ def score_with(
     """
     context = TrialContext(device_for(spec, gpu))
     scores = []
-    for state, own in zip(states, clips, strict=True):
+    for state, model_clips in zip(states, clips, strict=True):
         learner = make_learner(spec, context)
         learner.load(state)
-        scores.append(learner.predict(own) if len(own) else np.empty(0))
+        scores.append(learner.predict(model_clips) if len(model_clips) else np.empty(0))
     return scores
 
 

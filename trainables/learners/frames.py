@@ -8,11 +8,9 @@ from trainables.learners.interface import CONTEXT_FRAMES, PIECE_FRAMES
 from trainables.network import PlainFrameModule
 
 _MOST_PIECES = 32
+"""The most pieces in a batch."""
 _MOST_VALUES = 8192
-"""The most pieces in a batch, and the most values in one frame of all its pieces.
-
-The second limit is for wide inputs, which have large activations.
-"""
+"""The limit on a batch's pieces times their width, since wide inputs have large activations."""
 
 
 class FrameLearner(NetworkLearner):
@@ -25,42 +23,46 @@ class FrameLearner(NetworkLearner):
         whole = self.examples
         size = self.recipe.crop
         assert isinstance(whole, FrameExamples)
-        crops = [
-            (row, slice(start, start + size))
-            for row, clip in enumerate(whole.clips)
-            for start in _crop_starts(len(clip), size, rng)
-        ]
+        crops = []
+        for row, clip in enumerate(whole.clips):
+            for start in _crop_starts(len(clip), size, rng):
+                crops.append((row, slice(start, start + size)))
         rows = [row for row, _ in crops]
         return FrameExamples(
-            [whole.clips[row][span] for row, span in crops],
-            whole.labels[rows],
-            whole.patients[rows],
-            [whole.frame_labels[row][span] for row, span in crops],
+            clips=[whole.clips[row][span] for row, span in crops],
+            labels=whole.labels[rows],
+            patients=whole.patients[rows],
+            frame_labels=[whole.frame_labels[row][span] for row, span in crops],
         )
 
     def predict(self, clips: Clips) -> Array:
         pieces = []
-        kept = []
+        spans_without_context = []
         for clip in clips:
             for start in range(0, len(clip), PIECE_FRAMES):
-                before = min(start, CONTEXT_FRAMES)
-                pieces.append(clip[start - before : start + PIECE_FRAMES + CONTEXT_FRAMES])
-                kept.append(slice(before, before + PIECE_FRAMES))
+                left_context = min(start, CONTEXT_FRAMES)
+                pieces.append(clip[start - left_context : start + PIECE_FRAMES + CONTEXT_FRAMES])
+                spans_without_context.append(slice(left_context, left_context + PIECE_FRAMES))
         scores: dict[int, Array] = {}
-        at_once = min(max(_MOST_VALUES // self.scaler.width, 1), _MOST_PIECES)
-        for order, batch in self.batch_scores(pieces, at_once):
-            parts = unpack(batch, lengths_of([pieces[index] for index in order]))
-            scores |= dict(zip(order.tolist(), parts, strict=True))
-        return np.concatenate([scores[index][span] for index, span in enumerate(kept)])
+        batch_size = min(max(_MOST_VALUES // self.scaler.width, 1), _MOST_PIECES)
+        for positions, frame_scores in self.batch_scores(pieces, batch_size):
+            lengths = lengths_of([pieces[position] for position in positions])
+            piece_scores = unpack(frame_scores, lengths)
+            scores.update(zip(positions.tolist(), piece_scores, strict=True))
+        return np.concatenate(
+            [scores[index][span] for index, span in enumerate(spans_without_context)]
+        )
 
 
 def _crop_starts(length: int, size: int, rng: np.random.Generator) -> list[int]:
     """Return random starts of crops that cover the recording about once.
 
-    Starts beyond its ends are moved in, or the ends would be seen less often than the middle.
+    A crop that would overhang an end of the recording is moved inside it. Otherwise the ends would
+    be seen less often than the middle.
     """
     if length <= size:
         return [0]
     count = round(length / size)
     centres = (np.arange(count) + rng.random()) * length / count
-    return list((centres - size / 2).clip(0, length - size).astype(int))
+    starts = (centres - size / 2).clip(0, length - size)
+    return list(starts.astype(int))

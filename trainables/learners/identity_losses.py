@@ -25,10 +25,12 @@ class PatientAdversary(IdentityLoss):
 
     def __init__(self, width: int, patients: int) -> None:
         super().__init__(width, patients)
-        self.classifier = perceptron(width, [max(width // 4, 1)] * 2, patients)
+        hidden = max(width // 4, 1)
+        self.classifier = perceptron(width, [hidden, hidden], outputs=patients)
 
     def forward(self, embeddings: Tensor, labels: Tensor, patients: Tensor, done: float) -> Tensor:
         strength = 2 / (1 + math.exp(-10 * done)) - 1
+        # This has the embeddings' values, but passes back the negative of their gradient.
         reversed_gradient = 2 * embeddings.detach() - embeddings
         return strength * functional.cross_entropy(self.classifier(reversed_gradient), patients)
 
@@ -40,9 +42,9 @@ class BatchHardTriplet(IdentityLoss):
 
     def forward(self, embeddings: Tensor, labels: Tensor, patients: Tensor, done: float) -> Tensor:
         distances = (embeddings[:, None] - embeddings[None]).square().sum(-1)
-        same = labels[:, None] == labels[None]
-        farthest = distances.masked_fill(~same, 0).amax(1)
-        nearest = distances.masked_fill(same, math.inf).amin(1)
+        same_class = labels[:, None] == labels[None]
+        farthest = distances.masked_fill(~same_class, 0).amax(1)
+        nearest = distances.masked_fill(same_class, math.inf).amin(1)
         return functional.relu(farthest - nearest + self.margin).mean()
 
 
@@ -58,13 +60,15 @@ class GeneralisedEndToEnd(IdentityLoss):
 
     def forward(self, embeddings: Tensor, labels: Tensor, patients: Tensor, done: float) -> Tensor:
         units = functional.normalize(embeddings, dim=1)
-        member = torch.stack([labels == 0, labels == 1], 1).to(units.dtype)
-        sums = (member.T @ units)[None] - member[:, :, None] * units[:, None]
-        similarity = (functional.normalize(sums, dim=2) * units[:, None]).sum(2)
-        losses = functional.cross_entropy(
-            self.scale.clamp(1e-6) * similarity, labels, reduction="none"
-        )
-        has_both_centroids = (member.sum(0) - member).amin(1) > 0
+        one_hot = torch.stack([labels == 0, labels == 1], dim=1).to(units.dtype)
+        class_sums = one_hot.T @ units
+        # This is clips x classes x width: each class's sum without the clip itself.
+        sums_of_others = class_sums[None] - one_hot[:, :, None] * units[:, None]
+        similarity = (functional.normalize(sums_of_others, dim=2) * units[:, None]).sum(2)
+        logits = self.scale.clamp(min=1e-6) * similarity
+        losses = functional.cross_entropy(logits, labels, reduction="none")
+        counts_of_others = one_hot.sum(0) - one_hot
+        has_both_centroids = counts_of_others.amin(1) > 0
         return (losses * has_both_centroids).mean()
 
 

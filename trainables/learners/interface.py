@@ -9,10 +9,11 @@ from trainables.examples import Array, Clips, Examples, State
 from trainables.recipe import Recipe
 
 UNCONVERGED = "unconverged"
-"""The fact that a solver stopped at its limit of steps."""
+"""The key in `Learner.facts` that says that a solver stopped at its limit of steps."""
 PIECE_FRAMES = 512
+"""The length of the pieces in which a long recording is scored."""
 CONTEXT_FRAMES = 64
-"""The length of the pieces in which a long recording is scored, and the context at each end."""
+"""How many more frames the network is shown at each end of a piece."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,9 @@ class ModelSpec:
     def source(self) -> dict[str, Any]:
         """The keys that name the model's published weights, with their values. Empty if none."""
         loader = getattr(import_class(self.name), "published", None)
-        return {key: self.argument(key) for key in signature(loader).parameters} if loader else {}
+        if not loader:
+            return {}
+        return {key: self.argument(key) for key in signature(loader).parameters}
 
     def with_blueprint(self, blueprint: dict[str, Any]) -> "ModelSpec":
         """Return the model with the sizes of its published weights, if it is built from those."""

@@ -9,7 +9,8 @@ from trainables.batches.batching import pad
 from trainables.examples import Array, Clips
 
 _STEPS = 150
-_RATE = 0.02
+_LEARNING_RATE = 0.02
+_INITIAL_NOISE = 0.01
 _PULL_TO_CENTRE = 0.5
 
 
@@ -17,8 +18,9 @@ _PULL_TO_CENTRE = 0.5
 def attention(learner: Any, clip: Array) -> Array:
     """Return the attention weight of each frame of a clip."""
     learner.network.eval()
-    weights = learner.network.attend(*pad([learner.scaler(clip)], learner.device))[1][0]
-    return np.asarray(weights.cpu().numpy())
+    frames, lengths = pad([learner.scaler(clip)], learner.device)
+    _, weights = learner.network.attend(frames, lengths)
+    return np.asarray(weights[0].cpu().numpy())
 
 
 def idealised(learners: list[Any], examples: Clips, frames: int, label: int) -> tuple[Array, float]:
@@ -31,32 +33,36 @@ def idealised(learners: list[Any], examples: Clips, frames: int, label: int) -> 
     spread = values.std(0)
     low = values.amin(0)
     high = values.amax(0)
-    # A little noise, since a network that normalises its input has no gradient at a constant.
+    # Noise is added because a network that normalises its input has no gradient at a constant one.
     noise = torch.randn(frames, len(centre), generator=torch.Generator().manual_seed(0))
-    change = (0.01 * noise).requires_grad_()
-    optimizer = torch.optim.Adam([change], _RATE)
+    change = (_INITIAL_NOISE * noise).requires_grad_()
+    optimizer = torch.optim.Adam([change], lr=_LEARNING_RATE)
     lengths = torch.tensor([frames])
     for learner in learners:
         learner.network.eval().requires_grad_(False)
 
     def logits(clip: torch.Tensor) -> torch.Tensor:
         return torch.cat(
-            [each.network(_scaled(each.scaler, clip)[None], lengths) for each in learners]
+            [learner.network(_scaled(learner.scaler, clip)[None], lengths) for learner in learners]
         )
 
+    def current_clip() -> torch.Tensor:
+        return (centre + spread * change).clamp(low, high)
+
     for _ in range(_STEPS):
-        given = logits((centre + spread * change).clamp(low, high))
-        loss = torch.nn.functional.binary_cross_entropy_with_logits(
-            given, torch.full_like(given, label)
-        )
+        outputs = logits(current_clip())
+        targets = torch.full_like(outputs, label)
+        loss = torch.nn.functional.binary_cross_entropy_with_logits(outputs, targets)
         optimizer.zero_grad()
-        (loss + _PULL_TO_CENTRE * loss.detach() * change.square().mean()).backward()
+        penalty = _PULL_TO_CENTRE * loss.detach() * change.square().mean()
+        (loss + penalty).backward()
         optimizer.step()
     with torch.no_grad():
-        clip = (centre + spread * change).clamp(low, high)
+        clip = current_clip()
         return clip.numpy(), float(logits(clip).sigmoid().mean())
 
 
 def _scaled(scaler: Any, clip: torch.Tensor) -> torch.Tensor:
+    """Apply a `Scaler` in torch, so that gradients pass through it."""
     kept = clip[:, torch.tensor(scaler.columns)] if len(scaler.columns) else clip
     return (kept - torch.tensor(scaler.centre)) * torch.tensor(scaler.gain)

@@ -21,13 +21,17 @@ def mask_spectrogram(frames: Array, rng: np.random.Generator) -> tuple[Array, Ar
     """Return the corrupted frames, and a mask of the cells that were blanked."""
     length, width = frames.shape
     blanked = np.zeros(frames.shape, bool)
-    wanted = max(1, round(TIME_SHARE * length))
-    run = min(_FRAMES_PER_MASK, wanted)
-    for block in rng.choice(length // run, round(wanted / run), replace=False):
-        blanked[block * run : (block + 1) * run] = True
-    band = int(rng.integers(int(MAX_FREQUENCY_SHARE * width) + 1))
-    start = int(rng.integers(width - band + 1))
-    blanked[:, start : start + band] = True
+    frames_to_blank = max(1, round(TIME_SHARE * length))
+    block_length = min(_FRAMES_PER_MASK, frames_to_blank)
+    blocks_to_blank = round(frames_to_blank / block_length)
+    for block in rng.choice(length // block_length, blocks_to_blank, replace=False):
+        blanked[block * block_length : (block + 1) * block_length] = True
+
+    max_band_width = int(MAX_FREQUENCY_SHARE * width)
+    band_width = int(rng.integers(max_band_width + 1))
+    band_start = int(rng.integers(width - band_width + 1))
+    blanked[:, band_start : band_start + band_width] = True
+
     corrupted = np.where(blanked, 0, frames)
     if rng.random() < NOISE_CHANCE:
         corrupted += rng.normal(0, NOISE_VARIANCE**0.5, frames.shape).astype(frames.dtype)
@@ -51,7 +55,7 @@ class ReconstructionLearner(NetworkLearner):
     @torch.no_grad()
     def predict(self, clips: Clips) -> Array:
         self.network.eval()
-        # The same masks every time, so that epochs can be compared.
+        # A clip gets the same masks every time, so that epochs can be compared.
         errors = [self._errors([clip], np.random.default_rng(len(clip))) for clip in clips]
         return torch.cat(errors).cpu().double().numpy()
 
@@ -59,11 +63,12 @@ class ReconstructionLearner(NetworkLearner):
         """Return the mean squared error over each clip's blanked cells, in no fixed order."""
         errors = []
         for group in self.feeder.groups(clips):
-            targets = [self.scaler(clips[i]) for i in group]
-            corrupted, blanked = zip(*(mask_spectrogram(t, rng) for t in targets), strict=True)
+            targets = [self.scaler(clips[position]) for position in group]
+            masked = [mask_spectrogram(target, rng) for target in targets]
+            corrupted, blanked = zip(*masked, strict=True)
             frames, lengths = pad(corrupted, self.device)
-            counted = pad(blanked, self.device)[0]
+            is_blanked, _ = pad(blanked, self.device)
             rebuilt = self.auxiliary(self.network.encode(frames, lengths))
-            squares = (rebuilt - pad(targets, self.device)[0]).square() * counted
-            errors.append(squares.sum((1, 2)) / counted.sum((1, 2)))
+            squares = (rebuilt - pad(targets, self.device)[0]).square() * is_blanked
+            errors.append(squares.sum((1, 2)) / is_blanked.sum((1, 2)))
         return torch.cat(errors)

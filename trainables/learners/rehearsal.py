@@ -69,9 +69,10 @@ def rehearse(name: str, device: str) -> float:
 
 def _spec(name: str) -> ModelSpec:
     family = FAMILIES[name]
-    recipe = Recipe(lr=1e-4, batch_size=_BATCH_SIZE, scale="none")
     if family.detects:
         recipe = Recipe(lr=1e-4, batch_size=_BATCH_SIZE, scale="none", task="detection")
+    else:
+        recipe = Recipe(lr=1e-4, batch_size=_BATCH_SIZE, scale="none")
     spec = ModelSpec(name, family.params, recipe, subframes=family.subframes)
     if "weights" not in family.params:
         return spec
@@ -83,11 +84,13 @@ def _spec(name: str) -> ModelSpec:
 
 def _noise(family: Family) -> Examples:
     rng = np.random.default_rng(0)
-    numbers = np.arange(_CLIPS)
+    patients = np.arange(_CLIPS)
+    labels = patients % 2
     lengths = np.full(_CLIPS, family.frames)
     if not family.has_fixed_length:
-        lengths -= numbers
+        lengths -= np.arange(_CLIPS)
     clips = [rng.normal(size=(length, family.width)).astype(np.float32) for length in lengths]
     if family.detects:
-        return FrameExamples(clips, numbers % 2, numbers, [np.arange(n) % 2 for n in lengths])
-    return Examples(clips, numbers % 2, numbers)
+        frame_labels = [np.arange(length) % 2 for length in lengths]
+        return FrameExamples(clips, labels, patients, frame_labels)
+    return Examples(clips, labels, patients)

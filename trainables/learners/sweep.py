@@ -19,7 +19,9 @@ def sweep(step: Callable[[float], float], highest: float, steps: int) -> float:
     losses: list[float] = []
     for rate in rates:
         loss = step(float(rate))
-        if not np.isfinite(loss) or (losses and loss > _DIVERGED * min(losses)):
+        if not np.isfinite(loss):
+            break
+        if losses and loss > _DIVERGED * min(losses):
             break
         losses.append(loss)
     return float(rates[steepest_descent(np.array(losses))])
