@@ -47,11 +47,14 @@ class IdleModels:
     """Reports a random level of AUC for each trial, with noise from epoch to epoch."""
 
     rng = np.random.default_rng()
+    most_threads = 1
 
     def __init__(self, spec):
-        self.spec, self.curve, self.level = spec, [], self.rng.uniform(0.5, 0.8)
+        self.spec = spec
+        self.curve = []
+        self.level = self.rng.uniform(0.5, 0.8)
 
-    def step(self):
+    def step(self, threads):
         number = len(self.curve) + 1
         aucs = self.rng.normal(self.level, 0.03, 4).tolist()
         epoch = Epoch(number, aucs, 0.6, 0.6, SECONDS, time.time(), steps=number * STEPS_PER_EPOCH)
@@ -99,6 +102,8 @@ def _rates(scratch, scheduler):
         runner.run(queue)
         processor = time.process_time() - began
     trials = search.journal.trials
+    if errors := [trial.error for trial in trials if trial.error]:
+        raise RuntimeError(f"{len(errors)} trials failed. The first:\n{errors[0]}")
     times = [epoch.time for trial in trials for epoch in trial.curve]
     return {
         "trials": len(trials),

@@ -9,7 +9,8 @@ import pytest
 import tbsearch
 from tbsearch.results.journal import Journal
 from tbsearch.results.saved_model import SavedModel
-from tbsearch.search.execution import runtime, trainable
+from tbsearch.search.execution import trainable
+from tbsearch.search.execution.machines import Machines
 from tbsearch.search.training.inner_models import InnerModels
 from tbsearch.spaces.configuration import configure
 from tests.helpers import SMALL_FEATURES, write_space
@@ -75,7 +76,7 @@ def test_a_start_outside_the_space_is_refused(entry):
 @pytest.mark.parametrize("gpu", [False, True])
 def test_with_a_gpu_auto_also_fine_tunes_the_encoder(search, published, monkeypatch, gpu):
     """The stand-in has one block, and trains on the CPU."""
-    monkeypatch.setattr(runtime, "_has_gpu", lambda resources: gpu)
+    monkeypatch.setattr(Machines, "has_gpu", lambda self: gpu)
     keys = {"features.encoder": published / "whisper", "features.layer": 0, "model.blocks": 1}
     keys |= {"train.epochs": 2, "features.kind": "embedding", "search.trials": 5}
     result = search("auto", keys | HOLD_OUT | {"protocol.members": 5})
