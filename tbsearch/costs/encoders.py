@@ -43,14 +43,14 @@ def encoder_parts(config: FeatureConfig) -> Parts:
     computed_ids = {id(samples)}
     for number, operation in enumerate(counter.operations):
         # An input that no earlier operation computed has to be stored in the file.
-        for tensor in operation.inputs:
+        for position, tensor in enumerate(operation.inputs):
             if id(tensor) in computed_ids:
                 continue
             storage = Cost(FLOAT_BYTES * tensor.numel())
             if id(tensor) in weights:
                 parts[name, id(tensor)] = storage
             else:
-                parts[name, source_rate, number] = storage
+                parts[name, source_rate, number, position] = storage
         results = operation.result if isinstance(operation.result, tuple) else [operation.result]
         computed_ids |= {id(result) for result in results}
         pieces = math.ceil(length / longest_piece)
