@@ -14,7 +14,7 @@ class Adaptation(Record):
     positives: int
     unlabelled: int
     rule: str
-    """That of the model's threshold: one that the key `threshold` takes, or `referral:SHARE`."""
+    """The rule of the model's threshold: a value of the key `threshold`, or `referral:SHARE`."""
     prevalence: float | None
     moved_all: bool
     """False if only the decision's threshold was set, from a referral rate."""
@@ -25,17 +25,17 @@ class Adaptation(Record):
 
     @property
     def rests_on_positives(self) -> bool:
-        """Whether local positives had a say in the threshold."""
+        """Whether the scores of local positives were used to set the threshold."""
         return self.positives > 0 and not self.rule.startswith(("referral", "specificity"))
 
     @property
     def is_unverified(self) -> bool:
-        """Whether too few of them had a say to show anything of the sensitivity."""
+        """Whether too few local positives were used to show anything of the sensitivity."""
         return not self.rests_on_positives or self.positives < FEWEST_PEOPLE
 
     @property
     def people(self) -> str:
-        """Who they were, in words."""
+        """The local people, in words such as "40 negatives and 3 positives"."""
         counts = {"negative": self.negatives, "positive": self.positives}
         parts = [pluralize(count, name) for name, count in counts.items() if count]
         if self.unlabelled:
@@ -65,11 +65,11 @@ class AdaptationSummary(Adaptation, FileRecord):
     study_threshold: float
     """Where the study's threshold would lie on this model's scale."""
     sensitivity: Literal["unverified", "untested"]
-    """`untested` if it was set with local positives."""
+    """`untested` if the threshold was set with local positives."""
     more_positives_to_set: int
-    """How many more would let local positives decide the threshold."""
+    """How many more local positives are needed before they can decide the threshold."""
     new_positives_to_test: int
-    """How many others would measure a sensitivity at WHO's target to within 0.1."""
+    """How many new positives would measure a sensitivity at WHO's target to within 0.1."""
     statements: list[str]
     """What the local data can and cannot show."""
     warnings: list[str]

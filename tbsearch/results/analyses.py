@@ -36,6 +36,8 @@ class Audit(FileRecord):
 
 
 class ExplanationRecord(FileRecord):
+    """`explanation.json`: the words that go with an explanation's figure."""
+
     title: str
     caption: str
     synthetic: bool

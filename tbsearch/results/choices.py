@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from tbsearch.base.files import digest
-from tbsearch.protocol.candidate import SUBSET
+from tbsearch.protocol.candidate import SUBSET, Params
 from tbsearch.protocol.trials import Trial
 from tbsearch.stats.effects import Scores, effects
 from trainables.examples import Array
@@ -21,10 +21,22 @@ WORSE = "worse"
 CHANCE = "could be chance"
 UNKNOWN = "cannot be told"
 COLUMNS = [
-    *("key", "value", "gain", "low", "high", "verdict", "folds_agreeing", "folds"),
-    *("trials", "pruned", "within", "varies_with"),
+    "key",
+    "value",
+    "gain",
+    "low",
+    "high",
+    "verdict",
+    "folds_agreeing",
+    "folds",
+    "trials",
+    "pruned",
+    "within",
+    "varies_with",
 ]
 _MOST_VALUES_OF_A_RANGE = 4
+"""A range from which more distinct numbers were tried is cut into halves or thirds."""
+_FEWEST_VALUES_FOR_THIRDS = 9
 
 
 @dataclass(frozen=True)
@@ -33,11 +45,19 @@ class _Choice:
 
     key: str
     values: pd.Series
-    """Each trial's, as categories. None where the choice does not apply."""
+    """Each trial's value of the key, as a category. It is missing where the key does not apply."""
     within: str = ""
-    """The branches of those trials, unless they are all."""
+    """The names of the branches that those trials belong to. Empty if all trials take part."""
     companions: tuple[str, ...] = ()
-    """Keys that never varied apart from this one."""
+    """The keys that only ever changed together with this one."""
+
+
+@dataclass(frozen=True)
+class _BranchGroup:
+    """Branches that share values of a key, and all the values that they tried, as text."""
+
+    names: set[str]
+    values: set[str]
 
 
 def choices_table(trials: Sequence[Trial], ranges: Collection[str] = ()) -> pd.DataFrame:
@@ -46,29 +66,24 @@ def choices_table(trials: Sequence[Trial], ranges: Collection[str] = ()) -> pd.D
     The keys in `ranges` were drawn from a range of numbers, which is cut into parts.
     """
     trials = [trial for trial in trials if trial.curve and trial.status in ("complete", "pruned")]
-    # To pandas, None would mean that the key does not apply.
-    stated = [{k: "null" if v is None else v for k, v in t.params.items()} for t in trials]
-    params = pd.DataFrame(stated, dtype=object)
+    params = pd.DataFrame([_none_as_text(trial.params) for trial in trials], dtype=object)
     params = params.drop(columns=SUBSET, errors="ignore")
     choices = _merged(list(_choices(params, ranges))) if trials else []
     if not choices:
         return pd.DataFrame(columns=COLUMNS)
     scores = Scores(
-        _final_scores(trials),
-        np.array([trial.fold for trial in trials]),
-        np.array([digest(trial.params) for trial in trials]),
-        params[MODEL].to_numpy(),
+        inner=_final_scores(trials),
+        folds=np.array([trial.fold for trial in trials]),
+        configurations=np.array([digest(trial.params) for trial in trials]),
+        models=params[MODEL].to_numpy(),
     )
-    found = _effects(choices, scores)
-
-    # So wide that, if nothing mattered, 19 searches in 20 would have no interval that excludes 0.
-    comparisons = sum(len(table) if len(table) > 2 else 1 for table in found)
-    reach = stdtrit(max(scores.degrees_of_freedom, 1), 1 - 0.025 / comparisons)
+    effect_tables = _effects(choices, scores)
+    critical_value = _critical_value(effect_tables, scores)
     is_pruned = pd.Series([trial.status == "pruned" for trial in trials])
     tables = []
-    for choice, table in zip(choices, found, strict=True):
+    for choice, table in zip(choices, effect_tables, strict=True):
         by_value = is_pruned.groupby(choice.values, observed=False)
-        rows = _judged(table, reach).assign(
+        rows = _with_verdicts(table, critical_value).assign(
             key=choice.key,
             value=table.index,
             trials=by_value.size(),
@@ -77,79 +92,115 @@ def choices_table(trials: Sequence[Trial], ranges: Collection[str] = ()) -> pd.D
             varies_with=[_companions_text(choice, value, params) for value in table.index],
         )
         tables.append(rows)
-    # The choice with the widest gap between its best and its worst value comes first.
-    tables.sort(key=lambda rows: -np.nan_to_num(rows["gain"].max() - rows["gain"].min(), nan=-1))
+    tables.sort(key=_gain_spread, reverse=True)
     return pd.concat(tables, ignore_index=True)[COLUMNS]
+
+
+def _none_as_text(params: Params) -> Params:
+    """Replace None with "null". In a data frame, None would mean that the key does not apply."""
+    return {key: "null" if value is None else value for key, value in params.items()}
+
+
+def _critical_value(effect_tables: list[pd.DataFrame], scores: Scores) -> float:
+    """Return how many standard errors an interval extends to each side of a gain.
+
+    It has Bonferroni's correction: if no choice mattered, 19 searches in 20 would have no interval
+    that excludes 0.
+    """
+    # The gains of a choice between two values mirror each other, so they are one comparison.
+    comparisons = sum(len(table) if len(table) > 2 else 1 for table in effect_tables)
+    return stdtrit(max(scores.degrees_of_freedom, 1), 1 - 0.025 / comparisons)
+
+
+def _gain_spread(rows: pd.DataFrame) -> float:
+    """Return the gap between a choice's best and worst value, or -1 if it has no gains."""
+    return float(np.nan_to_num(rows["gain"].max() - rows["gain"].min(), nan=-1))
 
 
 def _effects(choices: list[_Choice], scores: Scores) -> list[pd.DataFrame]:
     """Return each choice's effects, with all the others held equal.
 
-    Where a branch has too few trials for that, it is compared as it was tried.
+    There may be too few trials to separate a model or a kind of features from its keys. Its
+    effects are then estimated again, without the keys whose own gains are unknown.
     """
-    found = effects([choice.values for choice in choices], scores)
+    tables = effects([choice.values for choice in choices], scores)
     kept = [
-        place
-        for place, choice in enumerate(choices)
-        if choice.key in (MODEL, KIND) or found[place]["gain"].notna().all()
+        index
+        for index, choice in enumerate(choices)
+        if choice.key in (MODEL, KIND) or not _has_unknown_gain(tables[index])
     ]
-    if any(found[place]["gain"].isna().any() for place in kept):
-        again = effects([choices[place].values for place in kept], scores)
-        for place, table in zip(kept, again, strict=True):
-            if found[place]["gain"].isna().any():
-                found[place] = table
-    return found
+    if any(_has_unknown_gain(tables[index]) for index in kept):
+        refitted = effects([choices[index].values for index in kept], scores)
+        for index, table in zip(kept, refitted, strict=True):
+            if _has_unknown_gain(tables[index]):
+                tables[index] = table
+    return tables
 
 
-def _judged(table: pd.DataFrame, reach: float) -> pd.DataFrame:
+def _has_unknown_gain(table: pd.DataFrame) -> bool:
+    return bool(table["gain"].isna().any())
+
+
+def _with_verdicts(table: pd.DataFrame, critical_value: float) -> pd.DataFrame:
+    """Return each value's gain, its interval and verdict, and how many folds share its sign."""
     gain = table["gain"]
     by_fold = table.drop(columns=["gain", "error"])
-    low = gain - reach * table["error"]
-    high = gain + reach * table["error"]
-    verdict = np.select([low.isna(), low > 1e-9, high < -1e-9], [UNKNOWN, BETTER, WORSE], CHANCE)
+    low = gain - critical_value * table["error"]
+    high = gain + critical_value * table["error"]
+    # The tiny margins keep a rounding error from counting as a gain or a loss.
+    verdict = np.select(
+        [low.isna(), low > 1e-9, high < -1e-9], [UNKNOWN, BETTER, WORSE], default=CHANCE
+    )
+    has_same_sign = by_fold.mul(gain, axis=0) > 1e-12
     return pd.DataFrame(
         {
             "gain": gain,
             "low": low,
             "high": high,
             "verdict": verdict,
-            "folds_agreeing": (by_fold.mul(gain, axis=0) > 1e-12).sum(axis=1),
+            "folds_agreeing": has_same_sign.sum(axis=1),
             "folds": by_fold.notna().sum(axis=1),
         }
     )
 
 
 def _final_scores(trials: list[Trial]) -> list[Array]:
-    """Return each trial's inner scores. A pruned one's are raised by what it had still to learn.
+    """Return each trial's inner scores, with an allowance for what a pruned one had yet to learn.
 
     That is what the complete trials of its model gained after the epoch at which it was stopped.
     """
-    complete: dict[str, list[Trial]] = {}
+    complete_by_model: dict[str, list[Trial]] = {}
     for trial in trials:
         if trial.status == "complete":
-            complete.setdefault(trial.params[MODEL], []).append(trial)
+            complete_by_model.setdefault(trial.params[MODEL], []).append(trial)
 
-    gains: dict[tuple[object, ...], float] = {}
+    cached_gains: dict[tuple[object, ...], float] = {}
     scores = []
     for trial in trials:
         gain = 0.0
         if trial.status == "pruned":
-            stop = trial.params[MODEL], trial.params.get("train.epochs"), len(trial.curve)
-            if stop not in gains:
-                gains[stop] = _later_gain(trial, complete.get(trial.params[MODEL], []))
-            gain = gains[stop]
+            model = trial.params[MODEL]
+            cache_key = (model, trial.params.get("train.epochs"), len(trial.curve))
+            if cache_key not in cached_gains:
+                cached_gains[cache_key] = _later_gain(trial, complete_by_model.get(model, []))
+            gain = cached_gains[cache_key]
         scores.append(np.array(trial.best.inner_scores) + gain)
     return scores
 
 
 def _later_gain(pruned: Trial, complete: list[Trial]) -> float:
+    """Return the mean gain of complete trials after the epoch at which `pruned` was stopped.
+
+    If some of them were planned for as many epochs as `pruned` was, only those count.
+    """
     epochs = len(pruned.curve)
-    peers = [trial for trial in complete if len(trial.curve) >= epochs]
     planned = pruned.params.get("train.epochs")
-    peers = [trial for trial in peers if trial.params.get("train.epochs") == planned] or peers
-    gains = [
-        peer.best.score - replace(peer, curve=peer.curve[:epochs]).best.score for peer in peers
-    ]
+    long_enough = [trial for trial in complete if len(trial.curve) >= epochs]
+    same_plan = [trial for trial in long_enough if trial.params.get("train.epochs") == planned]
+    gains = []
+    for peer in same_plan or long_enough:
+        truncated = replace(peer, curve=peer.curve[:epochs])
+        gains.append(peer.best.score - truncated.best.score)
     return fmean(gains) if gains else 0.0
 
 
@@ -157,92 +208,104 @@ def _choices(params: pd.DataFrame, ranges: Collection[str]) -> Iterator[_Choice]
     """Yield the choice of a model, of its kind of features, and of each key within those."""
     models = params[MODEL]
     kinds = params[KIND].fillna("mel") if KIND in params else pd.Series("mel", params.index)
+    # A branch is a model or, if any model was tried on several kinds of features, both together.
     branches = models
     if (kinds.groupby(models).transform("nunique") > 1).any():
         branches = models + " on " + kinds
     if models.nunique() > 1:
         yield _Choice(MODEL, _categories(models), companions=_fixed_by(models, params))
     for rivals, within in _rivals(kinds, models):
-        own = kinds.where(rivals)
-        yield _Choice(KIND, _categories(own), within, _fixed_by(own, params))
+        rival_kinds = kinds.where(rivals)
+        yield _Choice(KIND, _categories(rival_kinds), within, _fixed_by(rival_kinds, params))
     for key in params.columns.drop([MODEL, KIND], errors="ignore"):
         column = _with_defaults(params[key], branches)
-        # What suits one model says little of another, but features and augmentation are shared.
+        # A value that suits one model says little about another model, so such keys are compared
+        # within each model. The keys of features and augmentation are compared across models.
         by_model = key.startswith(("model.", "train.")) or key in ranges
-        for _, values in column.groupby(models if by_model else np.zeros(len(models))):
+        groups = models if by_model else np.zeros(len(models))
+        for _, values in column.groupby(groups):
             values = values.reindex(params.index)
             if key in ranges:
-                values = _in_parts(values)
+                values = _binned(values)
             for rivals, within in _rivals(values, branches):
                 yield _Choice(key, _categories(values.where(rivals)), within)
 
 
 def _with_defaults(values: pd.Series, branches: pd.Series) -> pd.Series:
-    """Return the values with `default` where a branch only sometimes sets a key, to one value."""
-    counts = values.map(repr, na_action="ignore").groupby(branches).transform("nunique")
-    return values.mask(values.isna() & (counts == 1), "default")
+    """Fill in "default" for the trials that lack a key to which their branch gives one value."""
+    distinct_counts = values.map(repr, na_action="ignore").groupby(branches).transform("nunique")
+    return values.mask(values.isna() & (distinct_counts == 1), "default")
 
 
 def _rivals(values: pd.Series, branches: pd.Series) -> Iterator[tuple[pd.Series, str]]:
-    """Yield each set of trials whose values can be compared, with the names of their branches.
+    """Yield a mask of each set of trials whose values can be compared, and their branches' names.
 
     A branch takes part only if the key varies in it. Branches that share a value go together.
     """
-    sets: list[tuple[set[str], set[str]]] = []
-    for branch, own in values.dropna().map(repr).groupby(branches):
+    groups: list[_BranchGroup] = []
+    for branch, branch_values in values.dropna().map(repr).groupby(branches):
         names = {branch}
-        texts = set(own)
+        texts = set(branch_values)
         if len(texts) < 2:
             continue
-        for overlapping in [each for each in sets if each[1] & texts]:
-            sets.remove(overlapping)
-            names |= overlapping[0]
-            texts |= overlapping[1]
-        sets.append((names, texts))
-    for names, _ in sets:
-        rivals = branches.isin(names) & values.notna()
-        yield rivals, "" if rivals.all() else _branches_text(names, set(branches))
+        overlapping = [group for group in groups if group.values & texts]
+        for group in overlapping:
+            groups.remove(group)
+            names |= group.names
+            texts |= group.values
+        groups.append(_BranchGroup(names, texts))
+    for group in groups:
+        rivals = branches.isin(group.names) & values.notna()
+        within = "" if rivals.all() else _branches_text(group.names, set(branches))
+        yield rivals, within
 
 
-def _branches_text(names: set[str], every: set[str]) -> str:
-    """Name a model alone where all of its branches are meant."""
-    kinds: dict[str, list[str]] = {}
+def _branches_text(names: set[str], all_names: set[str]) -> str:
+    """Return some branches as text. If all of a model's are among them, only the model is named."""
+    kinds_by_model: dict[str, list[str]] = {}
     for name in sorted(names):
         model, _, kind = name.partition(" on ")
-        kinds.setdefault(model, []).append(kind)
-    partial = {name.partition(" on ")[0] for name in every - names}
-    return "; ".join(
-        f"{model} on {', '.join(own)}" if model in partial else model
-        for model, own in kinds.items()
-    )
+        kinds_by_model.setdefault(model, []).append(kind)
+    models_with_other_branches = {name.partition(" on ")[0] for name in all_names - names}
+    parts = []
+    for model, kinds in kinds_by_model.items():
+        if model in models_with_other_branches:
+            parts.append(f"{model} on {', '.join(kinds)}")
+        else:
+            parts.append(model)
+    return "; ".join(parts)
 
 
 def _fixed_by(branches: pd.Series, params: pd.DataFrame) -> tuple[str, ...]:
     """Return the keys that differ between these branches, but within none of them."""
     texts = params[branches.notna()].map(repr, na_action="ignore")
-    is_fixed = (texts.groupby(branches).nunique() <= 1).all() & (texts.nunique() > 1)
-    return tuple(key for key in texts.columns[is_fixed] if key != branches.name)
+    is_constant_within = (texts.groupby(branches).nunique() <= 1).all()
+    varies_overall = texts.nunique() > 1
+    fixed_keys = texts.columns[is_constant_within & varies_overall]
+    return tuple(key for key in fixed_keys if key != branches.name)
 
 
 def _merged(choices: list[_Choice]) -> list[_Choice]:
-    """Return the choices, with those that divide the trials alike as one."""
+    """Merge the choices that divide the trials in the same way into the first of them."""
     by_division: dict[bytes, _Choice] = {}
     for choice in choices:
-        division = pd.factorize(choice.values)[0].tobytes()
+        codes, _ = pd.factorize(choice.values)
+        division = codes.tobytes()
         if first := by_division.get(division):
             choice = replace(first, companions=(*first.companions, choice.key))
         by_division[division] = choice
     return list(by_division.values())
 
 
-def _in_parts(values: pd.Series) -> pd.Series:
-    """Return each number's half or third of those that were tried, as its lowest and highest."""
+def _binned(values: pd.Series) -> pd.Series:
+    """Replace each number with the (lowest, highest) of its half or third of the numbers tried."""
     numbers = sorted({value for value in values.dropna() if _is_number(value)})
     if len(numbers) <= _MOST_VALUES_OF_A_RANGE:
         return values
-    parts = np.array_split(np.array(numbers, object), 3 if len(numbers) >= 9 else 2)
+    part_count = 3 if len(numbers) >= _FEWEST_VALUES_FOR_THIRDS else 2
+    parts = np.array_split(np.array(numbers, object), part_count)
     ends = {number: (part[0], part[-1]) for part in parts for number in part}
-    return values.map(lambda v: ends[v] if _is_number(v) else v, na_action="ignore")
+    return values.map(lambda value: ends[value] if _is_number(value) else value, na_action="ignore")
 
 
 def _is_number(value: object) -> bool:
@@ -250,29 +313,45 @@ def _is_number(value: object) -> bool:
 
 
 def _categories(values: pd.Series) -> pd.Series:
-    """Return the values as text. Numbers are in order, and anything else is as it was first met."""
+    """Return the values as categories of text.
+
+    Numbers and bins are sorted. Anything else stays in the order of its first appearance.
+    """
     texts = values.map(_text, na_action="ignore")
-    examples = dict(zip(texts.dropna(), values.dropna(), strict=True))
-    order = list(examples)
-    if {type(example) for example in examples.values()} in ({int}, {float}, {int, float}, {tuple}):
-        order.sort(key=examples.__getitem__)
+    value_by_text = dict(zip(texts.dropna(), values.dropna(), strict=True))
+    order = list(value_by_text)
+    types = {type(value) for value in value_by_text.values()}
+    if types in ({int}, {float}, {int, float}, {tuple}):
+        order.sort(key=lambda text: value_by_text[text])
     return texts.astype(pd.CategoricalDtype(order))
 
 
 def _text(value: object) -> str:
+    """Return a value as text. A tuple is a bin, and reads "low to high"."""
     if isinstance(value, tuple):
         low, high = value
-        digits = next((n for n in range(3, 17) if f"{low:.{n}g}" != f"{high:.{n}g}"), 3)
-        return " to ".join(f"{n:.{digits}g}" if isinstance(n, float) else str(n) for n in value)
-    return repr(float(f"{value:.6g}")) if isinstance(value, float) else str(value)
+        digits = _digits_to_tell_apart(low, high)
+        ends = [f"{end:.{digits}g}" if isinstance(end, float) else str(end) for end in value]
+        return " to ".join(ends)
+    if isinstance(value, float):
+        return repr(float(f"{value:.6g}"))
+    return str(value)
+
+
+def _digits_to_tell_apart(low: float, high: float) -> int:
+    """Return the fewest significant digits, 3 at least, with which two numbers read differently."""
+    for digits in range(3, 17):
+        if f"{low:.{digits}g}" != f"{high:.{digits}g}":
+            return digits
+    return 3
 
 
 def _companions_text(choice: _Choice, value: str, params: pd.DataFrame) -> str:
-    """Return the values that the choice's companions have where it has this one."""
-    own = params[choice.values == value]
+    """Return the values that the choice's companions have in the trials where it has `value`."""
+    matching_params = params[choice.values == value]
     settings = []
     for key in choice.companions:
-        values = own[key].dropna()
+        values = matching_params[key].dropna()
         texts = list(dict.fromkeys(map(_text, values)))
         if len(texts) > 1 and all(map(_is_number, values)):
             texts = [_text((values.min(), values.max()))]

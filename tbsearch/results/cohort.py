@@ -24,10 +24,14 @@ def write_cohort(folder: RunFolder, dataset: Dataset, splits: list[Fold]) -> Non
 def cohort_table(dataset: Dataset) -> pd.DataFrame:
     """Return each clip's levels, label, site, kind of sound, length, sample rate and digests."""
     clips = pd.DataFrame(
-        [(round(c.seconds, 4), c.sample_rate, c.sound, c.whole_sound) for c in dataset.clips],
-        dataset.rows.index,
-        ["seconds", "sample_rate", "sound", "recording"],
+        [
+            (round(clip.seconds, 4), clip.sample_rate, clip.sound, clip.whole_sound)
+            for clip in dataset.clips
+        ],
+        index=dataset.rows.index,
+        columns=["seconds", "sample_rate", "sound", "recording"],
     )
+    # The column "sound" is the digest of a clip's audio, so the kind of sound needs another name.
     described = dataset.rows.filter(["label", "site", SOUND]).rename(columns={SOUND: "sound_kind"})
     return pd.concat([dataset.levels, described, clips], axis=1)
 
@@ -43,6 +47,6 @@ def write_fingerprints(folder: RunFolder, fingerprints: list[Array]) -> None:
 
 def read_fingerprints(folder: RunFolder) -> list[Array]:
     """Return one fingerprint for each row of `cohort.csv`; none for a folder of format 1."""
-    return (
-        unpack_fingerprints(read_state(folder.fingerprints)) if folder.fingerprints.exists() else []
-    )
+    if not folder.fingerprints.exists():
+        return []
+    return unpack_fingerprints(read_state(folder.fingerprints))

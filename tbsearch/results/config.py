@@ -40,7 +40,9 @@ class BranchRecord(Record):
     @property
     def ranges(self) -> list[str]:
         """The keys that are drawn from a range of numbers."""
-        return [key for key, own in self.keys.items() if isinstance(own, dict) and "low" in own]
+        return [
+            key for key, domain in self.keys.items() if isinstance(domain, dict) and "low" in domain
+        ]
 
 
 class Extension(Record):
@@ -83,7 +85,7 @@ class RunConfig(FileRecord):
     trials: int | None = None
     """The number of trials per outer fold."""
     portfolio: int | None = None
-    """How many of those are the portfolio's. Formats 1 to 3 do not say."""
+    """How many of those trials come from the portfolio. Formats 1 to 3 do not record it."""
     final_fold: int | None = None
     """The number under which the journal has the search on all patients, if there is one."""
     begun_in_format: int = 2
@@ -92,10 +94,17 @@ class RunConfig(FileRecord):
 
     @property
     def parsed_settings(self) -> Settings:
-        # A run of an earlier format lacks some keys, and must go on with the data that it had.
-        earlier = {"near_copies": "ignore", "strict": False, "decimal": "either"}
-        earlier["hidden_rows"] = "read"
-        return Settings(**self.settings | {"data": earlier | self.settings["data"]})
+        # A run of an earlier format lacks these keys. They get the values that read its data as
+        # it was read when the run began, and not today's defaults.
+        earlier_defaults = {
+            "near_copies": "ignore",
+            "strict": False,
+            "decimal": "either",
+            "hidden_rows": "read",
+        }
+        data = earlier_defaults | self.settings["data"]
+        settings = self.settings | {"data": data}
+        return Settings(**settings)
 
     def write(self, path: Path) -> None:
         text = yaml.safe_dump(

@@ -31,7 +31,9 @@ class RunFolder:
         if self.adapted:
             return self.adapted.name
         path = self.path.resolve()
-        return "/".join(path.parts[-3:]) if self.is_earlier else path.name
+        if self.is_earlier:
+            return "/".join(path.parts[-3:])  # RUN/earlier/N
+        return path.name
 
     @property
     def config(self) -> Path:
@@ -131,7 +133,7 @@ class RunFolder:
         return self.path / "earlier" / str(extension)
 
     def earlier_draft(self, extension: int) -> Path:
-        """Return where `earlier` is, until the extension has begun."""
+        """Return the temporary name that the `earlier` folder has until the extension has begun."""
         return self.earlier(extension).with_suffix(".partial")
 
     @property
@@ -162,8 +164,10 @@ class RunFolder:
         extensions = len(self.read_config().extensions)
         if self.finished:
             return self
-        kept = [self.earlier_draft(extensions), *map(self.earlier, range(extensions, 0, -1))]
-        for folder in map(RunFolder, kept):
+        newest_first = [self.earlier_draft(extensions)]
+        newest_first += [self.earlier(extension) for extension in range(extensions, 0, -1)]
+        for path in newest_first:
+            folder = RunFolder(path)
             if folder.results.exists() and folder.winners.exists():
                 return folder
         return self
@@ -176,7 +180,7 @@ class RunFolder:
                 return False
         except Timeout:
             return True
-        except OSError:  # A folder that we may only read.
+        except OSError:  # The lock cannot be taken in a read-only folder.
             return False
 
     @property
@@ -217,8 +221,10 @@ class RunFolder:
     @property
     def adapted(self) -> "RunFolder | None":
         """The folder of the adapted model whose `study` this is, if it is one."""
-        above = RunFolder(self.path.resolve().parent)
-        return above if above.adaptation.is_file() and self.path.name == "study" else None
+        parent = RunFolder(self.path.resolve().parent)
+        if parent.adaptation.is_file() and self.path.name == "study":
+            return parent
+        return None
 
     def read_config(self) -> RunConfig:
         if self.adaptation.is_file():
@@ -242,7 +248,7 @@ class RunFolder:
 
     def refuse_if_used(self) -> None:
         """Raise `InputError` if the path is a file, or a folder with anything but the lock."""
-        if self.path.is_file() or any(p.name != ".lock" for p in self.path.glob("*")):
+        if self.path.is_file() or any(entry.name != ".lock" for entry in self.path.glob("*")):
             raise InputError(
                 f"out={self.path} already exists and is never overwritten. Choose another, or "
                 f"finish a stopped run with: tbsearch resume {self.path}"
@@ -273,7 +279,13 @@ class RunFolder:
             raise
 
     def _outcome(self, name: str) -> Path:
-        return (self.pending if self.pending.is_dir() else self.path) / name
+        """Return the path of one of the `outcomes`, which is in `pending` during an extension."""
+        if self.pending.is_dir():
+            return self.pending / name
+        return self.path / name
 
     def _record(self, name: str) -> Path:
-        return (self.path.resolve().parents[1] if self.shares_records else self.path) / name
+        """Return the path of one of the `records`, which may be shared with the extended run."""
+        if self.shares_records:
+            return self.path.resolve().parents[1] / name
+        return self.path / name

@@ -60,7 +60,11 @@ class Journal:
 
     @property
     def trials(self) -> list[Trial]:
-        return [t for _, fold in sorted(self.folds.items()) for _, t in sorted(fold.items())]
+        """Every trial, in order of fold and then of number."""
+        trials: list[Trial] = []
+        for _, fold in sorted(self.folds.items()):
+            trials += [fold[number] for number in sorted(fold)]
+        return trials
 
     def refresh(self) -> list[Trial]:
         """Read what was added since the last call, and return the trials that it touched."""
@@ -92,10 +96,13 @@ class Journal:
         """Return one row per trial, with the columns of `trials.csv`."""
         trials = self.trials
         figures = pd.DataFrame(
-            [(t.fold, t.number, t.status, len(t.curve), _dev_auc(t)) for t in trials],
+            [
+                (trial.fold, trial.number, trial.status, len(trial.curve), _dev_auc(trial))
+                for trial in trials
+            ],
             columns=["outer_fold", "trial", "status", "epochs", "dev_auc"],
         )
-        # As objects, so that a whole number stays whole where other rows lack its key.
+        # The type is `object`, or pandas would turn integers into floats in a column with gaps.
         params = pd.DataFrame([trial.params for trial in trials], dtype=object)
         costs = pd.DataFrame([trial.facts for trial in trials], columns=list(COSTS))
         return pd.concat([figures, params, costs], axis=1)

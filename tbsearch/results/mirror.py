@@ -42,15 +42,19 @@ from tbsearch.results.tracking import STORE_REFUSED, VIEW_PREFIX, tracking_uri
 
 _SECONDS_BETWEEN_SYNCS = 10
 _NICENESS = 10
-"""On few cores, the search comes first. The mirror catches up whenever that has to wait."""
-_TIMEOUT = "MLFLOW_HTTP_REQUEST_TIMEOUT"
+"""The mirror runs at a low priority, so that on few cores it does not slow the search."""
+_TIMEOUT_VARIABLE = "MLFLOW_HTTP_REQUEST_TIMEOUT"
 _SECONDS_TO_STORE = 60
 _SLOWEST_BYTES_PER_SECOND = 50_000
+_LONGEST_PARAM = 6000
+_LONGEST_TAG = 5000
 _CONFIGURATION_TAG = "tbsearch.configuration"
+"""The tag that holds a run's key: "parent", "audit-KIND", or the digest of a configuration."""
 _DESCRIPTION_TAG = "mlflow.note.content"
 _DIGEST_TAG = "tbsearch.description"
 """A digest of the description that we wrote, which shows whether a user has edited it since."""
 _MODELS_TAG = "tbsearch.models"
+"""A digest of the winners whose models were last uploaded."""
 
 
 class Mirror:
@@ -65,19 +69,22 @@ class Mirror:
         self.sent: dict[str, MlflowRun] = defaultdict(MlflowRun)
         self.views: dict[str, str] = {}
         self.run_ids: dict[str, str] = {}
-        self.uploaded = ""
-        self._keys: dict[str, str] = {}
-        self._names: dict[str, str] = {}
-        self._described: dict[str, object] = {}
+        self.uploaded_digest = ""
+        self._key_by_trial: dict[str, str] = {}
+        self._name_by_key: dict[str, str] = {}
+        self._progress_by_key: dict[str, object] = {}
         self.filter = f"tags.`{RUN_TAG}` = '{self.config.id}'"
         for run in self._logged_runs():
             tags = run.data.tags
-            self.run_ids[key := tags[_CONFIGURATION_TAG]] = run.info.run_id
+            key = tags[_CONFIGURATION_TAG]
+            self.run_ids[key] = run.info.run_id
             self.sent[key].name = run.info.run_name
             self.sent[key].tags = {
-                n: v for n, v in tags.items() if n.startswith(REVOCABLE_TAG_PREFIXES)
+                name: value
+                for name, value in tags.items()
+                if name.startswith(REVOCABLE_TAG_PREFIXES)
             }
-            self.uploaded = tags.get(_MODELS_TAG, self.uploaded)
+            self.uploaded_digest = tags.get(_MODELS_TAG, self.uploaded_digest)
 
     def sync(self, last: bool) -> None:
         """Log what is new. If `last`, also close the runs and attach a finished run's files."""
@@ -111,36 +118,47 @@ class Mirror:
     def _children(self, results: Summary | None) -> Iterator[tuple[str, MlflowRun]]:
         """Yield the key and the content of each configuration that may have changed."""
         winners = self._winners()
-        won = {(w.outer_fold, member.trial) for w in winners for member in w.all_members}
-        groups: dict[str, list[Trial]] = defaultdict(list)
+        winning_trials = {
+            (winner.outer_fold, member.trial) for winner in winners for member in winner.all_members
+        }
+        trials_by_key: dict[str, list[Trial]] = defaultdict(list)
         screened: dict[tuple[int, int | None], list[Trial]] = defaultdict(list)
         for trial in self.journal.trials:
             if trial.screened:
                 screened[trial.fold, trial.step].append(trial)
             elif trial.curve or trial.status != "running":
-                if trial.name not in self._keys:
-                    self._keys[trial.name] = digest(trial.params)
-                groups[self._keys[trial.name]].append(trial)
-        self._names = child_names(groups, self.config)
-        for key, trials in groups.items():
-            name = self._names[key]
-            progress = name, [(trial.status, len(trial.curve)) for trial in trials]
-            open_ended = any(t.status == "running" or (t.fold, t.number) in won for t in trials)
-            if open_ended or progress != self._described.get(key):
-                self._described[key] = None if open_ended else progress
+                trials_by_key[self._key_of(trial)].append(trial)
+        self._name_by_key = child_names(trials_by_key, self.config)
+        for key, trials in trials_by_key.items():
+            name = self._name_by_key[key]
+            progress = (name, [(trial.status, len(trial.curve)) for trial in trials])
+            # The entry of a running or a winning trial can change while `progress` stays the same.
+            may_change = any(
+                trial.status == "running" or (trial.fold, trial.number) in winning_trials
+                for trial in trials
+            )
+            if may_change or progress != self._progress_by_key.get(key):
+                self._progress_by_key[key] = None if may_change else progress
                 yield key, child_entry(name, trials, screened, winners, results, self.config)
 
+    def _key_of(self, trial: Trial) -> str:
+        """Return the digest of a trial's configuration, which is computed only once."""
+        if trial.name not in self._key_by_trial:
+            self._key_by_trial[trial.name] = digest(trial.params)
+        return self._key_by_trial[trial.name]
+
     def _revoke_metrics(self) -> None:
-        """Blank the figures that an extension or a failure has taken from a configuration."""
+        """Log NaN for each metric of a configuration that an extension or a failure made untrue."""
         for run in self._logged_runs():
             key = run.data.tags[_CONFIGURATION_TAG]
-            if key not in self._names:
+            if key not in self._name_by_key:
                 continue
             logged = {name for name, value in run.data.metrics.items() if not math.isnan(value)}
-            untrue = logged - {name for name, *_ in self.sent[key].metrics}
-            for name in filter(REVOCABLE_METRICS.fullmatch, untrue):
-                step = len(self.config.extensions)
-                self.client.log_metric(run.info.run_id, name, math.nan, step=step)
+            current = {name for name, *_ in self.sent[key].metrics}
+            for name in logged - current:
+                if REVOCABLE_METRICS.fullmatch(name):
+                    step = len(self.config.extensions)
+                    self.client.log_metric(run.info.run_id, name, math.nan, step=step)
 
     def _winners(self) -> list[Winner]:
         if not self.folder.winners.exists():
@@ -156,7 +174,7 @@ class Mirror:
 
     def _describe(self, results: Summary | None) -> None:
         """Write the search's description, unless a user has written their own."""
-        names = {trial: self._names[key] for trial, key in self._keys.items()}
+        names = {trial: self._name_by_key[key] for trial, key in self._key_by_trial.items()}
         folds = sorted(self.journal.folds)
         text = description(
             self.folder, self.config, self.experiment, folds, self._winners(), names, results
@@ -165,54 +183,77 @@ class Mirror:
         written = tags.get(_DESCRIPTION_TAG, "")
         is_ours = not written or digest(written) == tags.get(_DIGEST_TAG)
         if is_ours and written != text:
-            new = [RunTag(_DESCRIPTION_TAG, text), RunTag(_DIGEST_TAG, digest(text))]
-            self.client.log_batch(self.run_ids["parent"], tags=new)
+            new_tags = [RunTag(_DESCRIPTION_TAG, text), RunTag(_DIGEST_TAG, digest(text))]
+            self.client.log_batch(self.run_ids["parent"], tags=new_tags)
 
     def _open_experiment(self, database: Path | None) -> str:
-        name = self.config.parsed_settings.mlflow.experiment
-        # MLflow lets nobody use the name of a deleted experiment, or relocate one's artifacts.
-        for each in chain([name], (f"{name}-{number}" for number in count(2))):
-            if (found := self.client.get_experiment_by_name(each)) is None:
+        """Return the id of the run's experiment, which is created if need be.
+
+        MLflow can neither reuse the name of a deleted experiment nor relocate an experiment's
+        artifacts. In those cases, the name gets the suffix -2, -3 and so on.
+        """
+        base_name = self.config.parsed_settings.mlflow.experiment
+        numbered_names = (f"{base_name}-{number}" for number in count(2))
+        for name in chain([base_name], numbered_names):
+            experiment = self.client.get_experiment_by_name(name)
+            if experiment is None:
                 break
-            if found.lifecycle_stage != "deleted" and not is_stale(found, database):
-                return str(found.experiment_id)
-        # Without it, the UI opens on its pages for language models.
+            if experiment.lifecycle_stage != "deleted" and not is_stale(experiment, database):
+                return str(experiment.experiment_id)
+        # Without this tag, MLflow's UI opens on its pages for language models.
         tags = {"mlflow.experimentKind": "custom_model_development"}
-        return str(self.client.create_experiment(each, database and artifacts_uri(database), tags))
+        artifact_location = artifacts_uri(database) if database else None
+        return str(self.client.create_experiment(name, artifact_location, tags))
 
     def _send(self, key: str, entry: MlflowRun, status: str | None) -> None:
-        """Log what `entry` has beyond what was sent before."""
+        """Log what `entry` has beyond what was sent before. A `status` of None is not sent."""
         sent = self.sent[key]
-        client = self.client
         if key not in self.run_ids:
-            tags = entry.tags | {RUN_TAG: self.config.id, _CONFIGURATION_TAG: key}
-            tags |= {} if key == "parent" else {"mlflow.parentRunId": self.run_ids["parent"]}
-            run = client.create_run(
-                self.experiment, _ms(entry.started), _shortened(tags.items()), entry.name
-            )
-            self.run_ids[key] = run.info.run_id
+            self.run_ids[key] = self._create_run(key, entry)
             sent.name = entry.name
             sent.tags = entry.tags
             sent.status = "RUNNING"
         run_id = self.run_ids[key]
-        # Its name grows when another fold takes its number. A name that a user gave it stays.
-        if entry.name.startswith(f"{sent.name.partition(' ')[0]}-"):
-            client.update_run(run_id, name=entry.name)
-        metrics = [Metric(n, v, _ms(t), step) for n, v, t, step in entry.metrics - sent.metrics]
-        params = [Param(n, v[:6000]) for n, v in entry.params.items() - sent.params.items()]
-        changed = _shortened(entry.tags.items() - sent.tags.items())
-        for name in sent.tags.keys() - entry.tags.keys():
-            if name.startswith(REVOCABLE_TAG_PREFIXES):
-                client.delete_tag(run_id, name)
-        if metrics or params or changed:
-            client.log_batch(run_id, metrics, params, [RunTag(*tag) for tag in changed.items()])
-            print(f"logged {entry.name}", flush=True)
-        if status == "RUNNING" != sent.status:
-            client.update_run(run_id, status)
-        elif status and status != sent.status:
-            client.set_terminated(run_id, status, _ms(entry.ended))
+        # A configuration's name gains a suffix when another fold gives its number to a different
+        # one. A run is renamed only in that case, so that a name that a user gave it stays.
+        earlier_name = sent.name.partition(" ")[0]  # Without any " (synthetic)".
+        if entry.name.startswith(f"{earlier_name}-"):
+            self.client.update_run(run_id, name=entry.name)
+        self._log_changes(run_id, entry, sent)
+        if status and status != sent.status:
+            if status == "RUNNING":
+                self.client.update_run(run_id, status)
+            else:
+                self.client.set_terminated(run_id, status, _milliseconds(entry.ended))
         entry.status = status or sent.status
         self.sent[key] = entry
+
+    def _create_run(self, key: str, entry: MlflowRun) -> str:
+        """Create an MLflow run with the tags by which it is found again, and return its id."""
+        tags = entry.tags | {RUN_TAG: self.config.id, _CONFIGURATION_TAG: key}
+        if key != "parent":
+            tags["mlflow.parentRunId"] = self.run_ids["parent"]
+        run = self.client.create_run(
+            self.experiment, _milliseconds(entry.started), _shortened(tags.items()), entry.name
+        )
+        return str(run.info.run_id)
+
+    def _log_changes(self, run_id: str, entry: MlflowRun, sent: MlflowRun) -> None:
+        """Log the new metrics, parameters and tags, and delete the tags that no longer hold."""
+        metrics = [
+            Metric(name, value, _milliseconds(timestamp), step)
+            for name, value, timestamp, step in entry.metrics - sent.metrics
+        ]
+        new_params = entry.params.items() - sent.params.items()
+        params = [Param(name, value[:_LONGEST_PARAM]) for name, value in new_params]
+        new_tags = _shortened(entry.tags.items() - sent.tags.items())
+        for name in sent.tags.keys() - entry.tags.keys():
+            if name.startswith(REVOCABLE_TAG_PREFIXES):
+                self.client.delete_tag(run_id, name)
+        if metrics or params or new_tags:
+            tags = [RunTag(name, value) for name, value in new_tags.items()]
+            self.client.log_batch(run_id, metrics, params, tags)
+            print(f"logged {entry.name}", flush=True)
 
     def _attach_files(self) -> None:
         """Upload the configuration, trials, winners, results, report and models.
@@ -221,47 +262,58 @@ class Mirror:
         """
         folder = self.folder
         parent = self.run_ids["parent"]
-        trials = folder.trials, folder.final_trials
-        for path in (folder.config, *trials, folder.winners, folder.results, folder.report):
+        files = [
+            folder.config,
+            folder.trials,
+            folder.final_trials,
+            folder.winners,
+            folder.results,
+            folder.report,
+        ]
+        for path in files:
             if path.exists():
                 with _uploading(path):
                     self.client.log_artifact(parent, str(path))
         models = folder.model(0).parent
-        sealed = digest([winner.to_dict() for winner in folder.read_all_winners().values()])
-        if self.uploaded != sealed:
+        winners = folder.read_all_winners().values()
+        winners_digest = digest([winner.to_dict() for winner in winners])
+        if self.uploaded_digest != winners_digest:
             with _uploading(models):
                 self.client.log_artifacts(parent, str(models), models.name)
-            self.client.set_tag(parent, _MODELS_TAG, sealed)
+            self.client.set_tag(parent, _MODELS_TAG, winners_digest)
 
 
 @contextmanager
 def _uploading(path: Path) -> Iterator[None]:
-    """Allow an upload the time that its size needs, and show the driver that it goes on."""
+    """Allow an upload the time that its size needs, and keep writing to the log meanwhile.
+
+    The driver stops waiting for a mirror whose log does not grow.
+    """
     size = sum(file.stat().st_size for file in [path, *path.rglob("*")] if file.is_file())
-    usual = os.environ.get(_TIMEOUT, "120")
+    usual_timeout = os.environ.get(_TIMEOUT_VARIABLE, "120")
     done = threading.Event()
-    seconds = int(usual) + _SECONDS_TO_STORE + size // _SLOWEST_BYTES_PER_SECOND
+    seconds = int(usual_timeout) + _SECONDS_TO_STORE + size // _SLOWEST_BYTES_PER_SECOND
 
     def show_progress() -> None:
         deadline = time.monotonic() + seconds
         while not done.wait(_SECONDS_BETWEEN_SYNCS) and time.monotonic() < deadline:
             print(f"uploading {path.name}", flush=True)
 
-    os.environ[_TIMEOUT] = str(seconds)
+    os.environ[_TIMEOUT_VARIABLE] = str(seconds)
     threading.Thread(target=show_progress, daemon=True).start()
     try:
         yield
     finally:
         done.set()
-        os.environ[_TIMEOUT] = usual
+        os.environ[_TIMEOUT_VARIABLE] = usual_timeout
 
 
 def _shortened(tags: Iterable[tuple[str, str]]) -> dict[str, str]:
-    """Return tags cut to what MLflow takes. The end of a traceback is what matters."""
-    return {name: value[-5000:] for name, value in tags}
+    """Cut tags to MLflow's limit. Their ends are kept, since a traceback ends in its error."""
+    return {name: value[-_LONGEST_TAG:] for name, value in tags}
 
 
-def _ms(seconds: float) -> int:
+def _milliseconds(seconds: float) -> int:
     return int(seconds * 1000)
 
 
@@ -274,18 +326,20 @@ def follow(folder: RunFolder) -> int:
         closed.set()
 
     threading.Thread(target=wait_for_the_driver, daemon=True).start()
-    mirror = None
+    mirror: Mirror | None = None
     while True:
         last = closed.is_set()
         try:
-            mirror = mirror or Mirror(folder, tracking_uri())
+            if mirror is None:
+                mirror = Mirror(folder, tracking_uri())
             mirror.sync(last)
         except InputError as refusal:
             print(refusal)
             return STORE_REFUSED
         except Exception:
             traceback.print_exc()
-            mirror = None  # A call may have half worked, so look again at what the store has.
+            # A call may have half worked, so a new mirror must read again what the store has.
+            mirror = None
         if last:
             print(f"processor time: {time.process_time():.2f} s")
             return 0 if mirror else 1
@@ -294,8 +348,9 @@ def follow(folder: RunFolder) -> int:
 
 if __name__ == "__main__":
     collect_garbage_seldom()
-    if hasattr(os, "nice"):  # Windows has none.
+    if hasattr(os, "nice"):  # Windows has no os.nice.
         os.nice(_NICENESS)
-    run = RunFolder(Path(sys.argv[1]))
-    with FileLock(run.logs / "mlflow.lock"):  # A killed driver's mirror may still be catching up.
-        sys.exit(follow(run))
+    run_folder = RunFolder(Path(sys.argv[1]))
+    # The lock waits for the mirror of a killed driver, which may still be catching up.
+    with FileLock(run_folder.logs / "mlflow.lock"):
+        sys.exit(follow(run_folder))

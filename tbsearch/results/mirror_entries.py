@@ -22,6 +22,29 @@ REVOCABLE_METRICS = re.compile(r"dev_auc|test_auc_fold\d+")
 """MLflow deletes no metric, so a configuration's is given the value NaN if it no longer holds."""
 NOT_APPLICABLE = "n/a"
 _LONGEST_NAME = 200
+_LOGGED_SECTIONS = ("folds", "search", "protocol")
+_LOGGED_KEYS = (
+    "kind",
+    "outer",
+    "inner",
+    "sampler",
+    "scheduler",
+    "select",
+    "balance",
+    "aggregate",
+    "refit",
+)
+"""The keys of `_LOGGED_SECTIONS` that become parameters of the parent run."""
+_STATUS_PRIORITY = ("running", "complete", "pruned", "failed")
+"""A configuration has the first of these statuses that any of its trials has."""
+_MLFLOW_STATUSES = {
+    "running": "RUNNING",
+    "complete": "FINISHED",
+    "pruned": "KILLED",
+    "failed": "FAILED",
+}
+_REVISIONS_PER_SECOND = 500
+"""MLflow keeps times in milliseconds, so each revision of a metric is 2 ms after the last."""
 
 
 @dataclass
@@ -42,78 +65,84 @@ def parent_entry(path: Path, config: RunConfig, results: Summary | None) -> Mlfl
     """Describe the search itself: its settings and, once it is finished, its test figures."""
     entry = MlflowRun(_named(path.name, config.synthetic), config.started)
     entry.ended = max(file.stat().st_mtime for file in path.glob("[!.]*") if file.is_file())
-    settings = config.settings
-    entry.params = {"space": config.space, "seed": str(settings["seed"])}
-    entry.params |= {
-        f"{section}.{key}": str(value)
-        for section in ("folds", "search", "protocol")
-        for key, value in settings[section].items()
-        if key
-        in (
-            "kind",
-            "outer",
-            "inner",
-            "sampler",
-            "scheduler",
-            "select",
-            "balance",
-            "aggregate",
-            "refit",
-        )
-    }
-    entry.params |= {f"data.{k}": name for k, name in config.parsed_settings.data.levels.items()}
+    entry.params = _search_params(config)
     entry.tags = _data_tags(config.synthetic) | {"role": "search", "folder": str(path)}
-    entry.tags["search.trials"] = str(settings["search"]["trials"])  # A parameter cannot change.
-    entry.tags["threshold"] = config.parsed_settings.threshold  # That of the test rates.
+    # An extension changes the number of trials, and MLflow lets a tag change but not a parameter.
+    entry.tags["search.trials"] = str(config.settings["search"]["trials"])
+    # This is the rule of the threshold at which the test sensitivity and specificity are taken.
+    entry.tags["threshold"] = config.parsed_settings.threshold
     if results and results.who:
         entry.tags["threshold_at_target"] = f"sensitivity:{results.who.sensitivity.target:g}"
     entry.tags["tbsearch.data"] = config.data.fingerprint
     if results:
         # Each extension is a step, so that its figures stand after the earlier ones.
         step = len(config.extensions)
-        entry.metrics = {(name, v, entry.started, step) for name, v in _figures(results).items()}
+        figures = _figures(results)
+        entry.metrics = {(name, value, entry.started, step) for name, value in figures.items()}
         entry.tags["warnings"] = "\n".join(results.warnings) or "none"
     return entry
 
 
+def _search_params(config: RunConfig) -> dict[str, str]:
+    """Return the settings that MLflow shows as the parameters of a search."""
+    params = {"space": config.space, "seed": str(config.settings["seed"])}
+    for section in _LOGGED_SECTIONS:
+        for key, value in config.settings[section].items():
+            if key in _LOGGED_KEYS:
+                params[f"{section}.{key}"] = str(value)
+    for level, column in config.parsed_settings.data.levels.items():
+        params[f"data.{level}"] = column
+    return params
+
+
 def _figures(results: Summary) -> dict[str, float]:
+    """Return the metrics of a finished search, by their names in MLflow."""
     figures = {f"test_{name}": estimate.mean for name, estimate in results.metrics.items()}
     figures["test_auc_low"], figures["test_auc_high"] = results.metrics["auc"].ci
     figures["dev_auc"] = results.dev_auc.mean
     if results.expected_auc is not None:
         figures["expected_auc"] = results.expected_auc
-    others = {
+    optional = {
         "test_cough_auc": results.cough_metrics.get("auc"),
         "test_audible_auc": results.audible_metrics.get("auc"),
         "test_event_f1": results.event_metrics.get("f1"),
     }
     if fusion := results.fusion:
-        others |= {f"test_auc_{name}": own.metrics["auc"] for name, own in fusion.by_input.items()}
-        others["test_added_auc"] = fusion.added_auc
-    others |= _by_level(results)
-    figures |= {name: estimate.mean for name, estimate in others.items() if estimate}
+        for name, input_result in fusion.by_input.items():
+            optional[f"test_auc_{name}"] = input_result.metrics["auc"]
+        optional["test_added_auc"] = fusion.added_auc
+    optional |= _by_level(results)
+    figures |= {name: estimate.mean for name, estimate in optional.items() if estimate}
     return figures | {f"test_auc_fold{fold.outer_fold}": fold.auc for fold in results.folds}
 
 
 def _by_level(results: Summary) -> dict[str, Estimate | None]:
     """Return the figures by device, kind of sound and kind of negative, under MLflow's names."""
     pairs: list[tuple[str, Estimate | None]] = []
-    if device := results.device:
-        pairs += [("device_alone_auc", device.alone), ("test_auc_within_devices", device.within)]
-        pairs += [(f"test_auc_device_{each.group}", each.auc) for each in device.devices]
-        if device.agreement:
-            pairs.append(("device_agreement", device.agreement.same_decision))
-    pairs += [(f"test_auc_sound_{each.sound}", each.alone) for each in results.sounds]
-    for each in results.negatives:
-        pairs.append((f"test_auc_against_{each.kind}", each.auc))
-        pairs.append((f"test_specificity_against_{each.kind}", each.specificity))
+    if by_device := results.device:
+        pairs.append(("device_alone_auc", by_device.alone))
+        pairs.append(("test_auc_within_devices", by_device.within))
+        for device in by_device.devices:
+            pairs.append((f"test_auc_device_{device.group}", device.auc))
+        if by_device.agreement:
+            pairs.append(("device_agreement", by_device.agreement.same_decision))
+    for sound in results.sounds:
+        pairs.append((f"test_auc_sound_{sound.sound}", sound.alone))
+    for negatives in results.negatives:
+        pairs.append((f"test_auc_against_{negatives.kind}", negatives.auc))
+        pairs.append((f"test_specificity_against_{negatives.kind}", negatives.specificity))
     figures: dict[str, Estimate | None] = {}
     for text, estimate in pairs:
-        name = "_".join(re.findall(r"\w+", text))[:_LONGEST_NAME]
-        while name in figures:  # Two names that differ only in their marks.
+        name = _joined_words(text)[:_LONGEST_NAME]
+        while name in figures:  # Names that differ only in their punctuation must stay apart.
             name += "_"
         figures[name] = estimate
     return figures
+
+
+def _joined_words(text: str) -> str:
+    """Return the words of a text joined by underscores, for use in the name of a metric."""
+    return "_".join(re.findall(r"\w+", text))
 
 
 def child_names(groups: Mapping[str, list[Trial]], config: RunConfig) -> dict[str, str]:
@@ -121,12 +150,17 @@ def child_names(groups: Mapping[str, list[Trial]], config: RunConfig) -> dict[st
 
     Where folds give one number to different configurations, as under TPE, the fold is added.
     """
-    firsts = {key: min(trials, key=lambda trial: trial.started) for key, trials in groups.items()}
-    names = {key: f"{t.params['model.name']}-{t.number:03d}" for key, t in firsts.items()}
+    first_trials = {
+        key: min(trials, key=lambda trial: trial.started) for key, trials in groups.items()
+    }
+    names = {
+        key: f"{trial.params['model.name']}-{trial.number:03d}"
+        for key, trial in first_trials.items()
+    }
     counts = Counter(names.values())
-    for key, first in firsts.items():
+    for key, trial in first_trials.items():
         if counts[names[key]] > 1:
-            names[key] += f"-{fold_name(first.fold, config)}"
+            names[key] += f"-{fold_name(trial.fold, config)}"
     return names
 
 
@@ -147,29 +181,37 @@ def child_entry(
     started = min(trial.started for trial in trials)
     ended = max(trial.curve[-1].time if trial.curve else trial.started for trial in trials)
     entry = MlflowRun(_named(name, config.synthetic), started, ended)
-    # MLflow's parallel coordinates would draw a missing parameter on top of a real value.
+    # Every key gets a value, since MLflow's parallel coordinates plot would draw a missing
+    # parameter on top of a real value.
     entry.params = {key: NOT_APPLICABLE for branch in config.branches for key in branch.keys}
     entry.params |= {key: str(value) for key, value in trials[0].params.items()}
     statuses = {trial.status for trial in trials}
-    status = next(s for s in ("running", "complete", "pruned", "failed") if s in statuses)
-    entry.status = {"complete": "FINISHED", "pruned": "KILLED"}.get(status, status.upper())
+    status = min(statuses, key=_STATUS_PRIORITY.index)
+    entry.status = _MLFLOW_STATUSES[status]
     entry.tags = _data_tags(config.synthetic) | {"role": "configuration", "status": status}
     for trial in trials:
         rivals = screened.get((trial.fold, trial.step), [])
         _add_fold(entry, fold_name(trial.fold, config), trial, rivals)
-    # MLflow shows the value with the latest time, so each new result must get a later one.
-    revised = (
-        max(trial.started for trial in trials) + sum(len(trial.curve) + 2 for trial in trials) / 500
-    )
-    outer = [trial for trial in trials if trial.fold != config.final_fold]
-    if scores := [trial.best.score for trial in outer if trial.curve and not trial.error]:
-        entry.metrics.add(("dev_auc", round(fmean(scores), 4), revised, len(config.extensions)))
-    for cost in COSTS:  # They may differ between folds, with the number of patients.
-        if costs := [trial.facts[cost] for trial in trials if cost in trial.facts]:
-            entry.metrics.add((cost, max(costs), revised, 0))
+    _add_overall_metrics(entry, trials, config)
     if winners:
         _add_wins(entry, trials, winners, results, config)
     return entry
+
+
+def _add_overall_metrics(entry: MlflowRun, trials: list[Trial], config: RunConfig) -> None:
+    """Add a configuration's mean development AUC over the outer folds, and its costs."""
+    # MLflow shows the value with the latest time, so each new epoch or trial must give a later one.
+    revision = sum(len(trial.curve) + 2 for trial in trials)
+    timestamp = max(trial.started for trial in trials) + revision / _REVISIONS_PER_SECOND
+    outer_trials = [trial for trial in trials if trial.fold != config.final_fold]
+    scores = [trial.best.score for trial in outer_trials if trial.curve and not trial.error]
+    if scores:
+        entry.metrics.add(("dev_auc", round(fmean(scores), 4), timestamp, len(config.extensions)))
+    # A cost may depend on the number of patients, and so differ between folds.
+    for cost in COSTS:
+        costs = [trial.facts[cost] for trial in trials if cost in trial.facts]
+        if costs:
+            entry.metrics.add((cost, max(costs), timestamp, 0))
 
 
 def _add_wins(
@@ -179,9 +221,9 @@ def _add_wins(
     results: Summary | None,
     config: RunConfig,
 ) -> None:
-    """Add a configuration's part in each winner. A test AUC is its own only if it won alone."""
-    won = []
-    joined = []
+    """Add a configuration's part in each winner. It gets a test AUC only where it won alone."""
+    folds_won_alone = []
+    folds_as_member = []
     for trial in trials:
         weights = {member.trial: member.weight for member in winners[trial.fold].all_members}
         if trial.number not in weights:
@@ -190,15 +232,16 @@ def _add_wins(
         if trial.fold == config.final_fold:
             continue
         if len(weights) == 1:
-            won.append(trial.fold)
+            folds_won_alone.append(trial.fold)
         else:
-            joined.append(trial.fold)
-    if joined:
-        entry.tags["member_of_folds"] = ",".join(map(str, joined))
-    if won:
-        entry.tags |= {"winner": "true", "winner_of_folds": ",".join(map(str, won))}
+            folds_as_member.append(trial.fold)
+    if folds_as_member:
+        entry.tags["member_of_folds"] = ",".join(map(str, folds_as_member))
+    if folds_won_alone:
+        entry.tags["winner"] = "true"
+        entry.tags["winner_of_folds"] = ",".join(map(str, folds_won_alone))
     if results:
-        for fold in won:
+        for fold in folds_won_alone:
             auc = results.folds[fold].auc
             step = len(config.extensions)
             entry.metrics.add((f"test_auc_fold{fold}", auc, entry.started, step))
@@ -210,7 +253,7 @@ def audit_entry(audit: Audit, started: float) -> MlflowRun:
     entry.status = "FINISHED" if audit.finished else "RUNNING"
     entry.tags = _data_tags(audit.synthetic) | {"role": "audit"}
     for row in audit.repeats:
-        name = "_".join(re.findall(r"\w+", row.condition))
+        name = _joined_words(row.condition)
         entry.metrics.add((f"auc_{name}", row.auc, started, row.number))
     if audit.p_value is not None:
         entry.metrics.add(("p_value", audit.p_value, started, audit.planned))
@@ -218,22 +261,27 @@ def audit_entry(audit: Audit, started: float) -> MlflowRun:
 
 
 def _add_fold(entry: MlflowRun, fold: str, trial: Trial, rivals: list[Trial]) -> None:
+    """Add a configuration's trial in one fold. `rivals` are the screened trials of its step."""
     entry.tags[f"status_{fold}"] = trial.status
     entry.tags[f"trial_{fold}"] = str(trial.number)
     if trial.error:
         entry.tags[f"error_{fold}"] = trial.error
-    entry.metrics |= {(f"dev_auc_{fold}", e.score, e.time, e.number) for e in trial.curve}
-    entry.metrics |= {
-        (f"train_loss_{fold}", e.train_loss, e.time, e.number) for e in trial.curve if e.train_loss
-    }
+    for epoch in trial.curve:
+        entry.metrics.add((f"dev_auc_{fold}", epoch.score, epoch.time, epoch.number))
+        if epoch.train_loss:
+            entry.metrics.add((f"train_loss_{fold}", epoch.train_loss, epoch.time, epoch.number))
     if trial.curve and trial.status in ("complete", "pruned"):
         ended = trial.curve[-1].time
-        entry.metrics.add((f"best_dev_auc_{fold}", max(e.score for e in trial.curve), ended, 0))
+        highest_score = max(epoch.score for epoch in trial.curve)
+        entry.metrics.add((f"best_dev_auc_{fold}", highest_score, ended, 0))
         entry.metrics.add((f"kept_dev_auc_{fold}", trial.best.score, ended, 0))
-    # A batched forward-search step is one run, with every candidate's score by feature column.
-    for rival in [trial, *rivals] if rivals else []:
-        column = rival.params["features.subset"][-1]
-        entry.metrics.add((f"candidate_auc_{fold}", rival.best.score, rival.best.time, column))
+    if rivals:
+        # A batched step of a forward search is one MLflow run. Each candidate's score is logged
+        # with the feature column that it adds as the metric's step.
+        for candidate in [trial, *rivals]:
+            column = candidate.params["features.subset"][-1]
+            best = candidate.best
+            entry.metrics.add((f"candidate_auc_{fold}", best.score, best.time, column))
 
 
 def _named(name: str, synthetic: bool) -> str:

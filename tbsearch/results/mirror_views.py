@@ -18,11 +18,14 @@ RUN_TAG = "tbsearch.run"
 _MEMBERS_NAMED = 3
 _FOLDS_NAMED = 10
 _LONGEST_DESCRIPTION = 5000
-_SEARCHES = {
+_VIEW_OF_ALL_SEARCHES = {
     "searchFilter": "tags.role = 'search'",
     "selectedColumns": [
-        *("metrics.`test_auc`", "metrics.`test_auc_low`", "metrics.`test_auc_high`"),
-        *("params.`space`", "tags.`data`"),
+        "metrics.`test_auc`",
+        "metrics.`test_auc_low`",
+        "metrics.`test_auc_high`",
+        "params.`space`",
+        "tags.`data`",
     ],
     "orderByKey": "attributes.start_time",
     "orderByAsc": False,
@@ -36,30 +39,39 @@ def saved_views(
 
     Configurations are sorted by development AUC, with a column for each parameter that varies.
     """
-    pairs = {pair for run in children for pair in run.params.items()}
-    counts = Counter(key for key, value in pairs if value != NOT_APPLICABLE)
-    varied = [f"params.`{key}`" for key, count in sorted(counts.items()) if count > 1]
-    of_search = f"tags.`{RUN_TAG}` = '{config.id}' and tags.role = 'configuration'"
+    distinct_params = {pair for run in children for pair in run.params.items()}
+    value_counts = Counter(key for key, value in distinct_params if value != NOT_APPLICABLE)
+    varied = [f"params.`{key}`" for key, count in sorted(value_counts.items()) if count > 1]
+    search_filter = f"tags.`{RUN_TAG}` = '{config.id}' and tags.role = 'configuration'"
     tags = ["status", "winner_of_folds", "member_of_folds"]
-    views = {VIEW: _SEARCHES, _view_name(config): _sorted_by("dev_auc", of_search, tags, varied)}
+    views = {
+        VIEW: _VIEW_OF_ALL_SEARCHES,
+        _view_name(config): _sorted_view("dev_auc", search_filter, tags, varied),
+    }
     for fold in _named_folds(folds, config):
-        of_fold = f"{of_search} and tags.status_{fold} LIKE '%'"
+        fold_filter = f"{search_filter} and tags.status_{fold} LIKE '%'"
         tags = [f"status_{fold}", f"weight_{fold}"]
-        views[_view_name(config, fold)] = _sorted_by(f"kept_dev_auc_{fold}", of_fold, tags, varied)
+        view_name = _view_name(config, fold)
+        views[view_name] = _sorted_view(f"kept_dev_auc_{fold}", fold_filter, tags, varied)
     return {name: json.dumps(view) for name, view in views.items()}
 
 
 def _named_folds(folds: Sequence[int], config: RunConfig) -> list[str]:
     """Return the first folds and the final one. A description has no room for more."""
-    return [fold_name(n, config) for n in folds if n < _FOLDS_NAMED or n == config.final_fold]
+    kept = [fold for fold in folds if fold < _FOLDS_NAMED or fold == config.final_fold]
+    return [fold_name(fold, config) for fold in kept]
 
 
-def _sorted_by(metric: str, search: str, tags: list[str], params: list[str]) -> dict[str, object]:
-    columns = [f"metrics.`{metric}`", *(f"tags.`{tag}`" for tag in tags), *params]
+def _sorted_view(
+    metric: str, run_filter: str, tags: list[str], param_columns: list[str]
+) -> dict[str, object]:
+    """Return a view of the runs that pass a filter, with the highest value of `metric` first."""
+    metric_column = f"metrics.`{metric}`"
+    tag_columns = [f"tags.`{tag}`" for tag in tags]
     return {
-        "searchFilter": search,
-        "selectedColumns": columns,
-        "orderByKey": columns[0],
+        "searchFilter": run_filter,
+        "selectedColumns": [metric_column, *tag_columns, *param_columns],
+        "orderByKey": metric_column,
         "orderByAsc": False,
     }
 
@@ -79,12 +91,12 @@ def description(
 ) -> str:
     """Return a search's result, winners and models, as Markdown.
 
-    `names` has the MLflow run of each trial, by the trial's name.
+    `names` has the name of each trial's MLflow run, by the trial's name.
     """
     links = [f"[all]({view_address(experiment, _view_name(config))})"]
     for fold in _named_folds(folds, config):
         links.append(f"[{fold}]({view_address(experiment, _view_name(config, fold))})")
-    paragraphs = [_result(results), f"Trials: {' · '.join(links)}"]
+    paragraphs = [_result_text(results), f"Trials: {' · '.join(links)}"]
     if results:
         model = "models/final" if config.final_fold is not None else "models/fold_N"
         paragraphs.append(
@@ -93,14 +105,14 @@ def description(
         )
         shown = _named_folds(folds, config)
         named = [winner for winner in winners if fold_name(winner.outer_fold, config) in shown]
-        lines = [_winner(winner, config, names, results) for winner in named]
+        lines = [_winner_text(winner, config, names, results) for winner in named]
         if len(named) < len(winners):
             lines.append(f"- And {len(winners) - len(named)} more, in `winners.json`")
         paragraphs.append("\n".join(lines))
     return "\n\n".join(paragraphs)[:_LONGEST_DESCRIPTION]
 
 
-def _result(results: Summary | None) -> str:
+def _result_text(results: Summary | None) -> str:
     if not results:
         return "This search has no test result yet."
     auc = results.metrics["auc"]
@@ -113,14 +125,19 @@ def _result(results: Summary | None) -> str:
     return text
 
 
-def _winner(winner: Winner, config: RunConfig, names: Mapping[str, str], results: Summary) -> str:
+def _winner_text(
+    winner: Winner, config: RunConfig, names: Mapping[str, str], results: Summary
+) -> str:
     """Return a list item that says what a fold's winner is made of."""
     fold = winner.outer_fold
     members = winner.all_members
-    runs = [_escaped(names[Trial(fold, member.trial, {}).name]) for member in members]
+    trial_names = [Trial(fold, member.trial, params={}).name for member in members]
+    runs = [_escaped(names[trial_name]) for trial_name in trial_names]
     made_of = runs[0]
     if len(members) > 1:
-        weighted = [f"{run} ({m.weight:.0%})" for run, m in zip(runs, members, strict=True)]
+        weighted = [
+            f"{run} ({member.weight:.0%})" for run, member in zip(runs, members, strict=True)
+        ]
         made_of = f"an ensemble of {len(members)}, led by {', '.join(weighted[:_MEMBERS_NAMED])}"
     if fold == config.final_fold:
         return f"- The final model, which has no test of its own: {made_of}"
@@ -129,4 +146,4 @@ def _winner(winner: Winner, config: RunConfig, names: Mapping[str, str], results
 
 def _escaped(text: str) -> str:
     """Return a user's text so that Markdown shows it as it is."""
-    return re.sub(r"[^\w /.-]|_", lambda sign: f"&#{ord(sign[0])};", text)
+    return re.sub(r"[^\w /.-]|_", lambda match: f"&#{ord(match[0])};", text)

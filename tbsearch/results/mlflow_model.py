@@ -12,14 +12,15 @@ from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 
 def write_mlflow_model(folder: Path, model: SavedModel) -> None:
     """Write the `MLmodel` file, without MLflow: importing it would cost the driver seconds."""
-    adapted = {"adapted": model.adaptation.caveat} if model.adaptation else {}
+    model_metadata = {
+        "notice": NOT_A_DIAGNOSIS,
+        "data": "synthetic" if model.synthetic else "real",
+        "tbsearch": metadata.version("tbsearch"),
+    }
+    if model.adaptation:
+        model_metadata["adapted"] = model.adaptation.caveat
     description = {
         "flavors": {"python_function": {"loader_module": "tbsearch.apply.pyfunc", "data": "."}},
-        "metadata": {
-            "notice": NOT_A_DIAGNOSIS,
-            "data": "synthetic" if model.synthetic else "real",
-            "tbsearch": metadata.version("tbsearch"),
-            **adapted,
-        },
+        "metadata": model_metadata,
     }
     write_atomically(folder / "MLmodel", yaml.safe_dump(description))

@@ -1,4 +1,4 @@
-"""MLflow's store: where a local one is, and opening any without changing its schema."""
+"""Finds a local MLflow store, and opens any store without changing its schema."""
 
 import tempfile
 from importlib import metadata, resources
@@ -20,14 +20,16 @@ _USE_ANOTHER = "Set MLFLOW_TRACKING_URI to another, such as sqlite:///tbsearch.d
 
 
 def sqlite_uri(file: Path) -> str:
-    """Return a database's address. Unescaped, a `?` or a `%20` in its path would mean another."""
+    """Return a database's URI. The path is escaped, or a `?` or `%20` in it would be misread."""
     return _SCHEME + quote(str(file.absolute()), safe="/ ")
 
 
 def sqlite_file(uri: str) -> Path | None:
     """Return the file that a tracking URI names; None for any other kind of store."""
+    if not uri.startswith(_SCHEME):
+        return None
     path = uri.removeprefix(_SCHEME).partition("?")[0]
-    return Path(unquote(path)) if uri.startswith(_SCHEME) else None
+    return Path(unquote(path))
 
 
 def artifacts_uri(database: Path) -> str:
@@ -40,8 +42,11 @@ def is_stale(experiment: Any, database: Path | None) -> bool:
         return False
     location = str(experiment.artifact_location)
     beside_a_store = location.startswith("file:") and location.endswith(f"/{ARTIFACTS}")
-    here = (database.parent / ARTIFACTS).resolve()
-    return beside_a_store and Path(unquote(urlparse(location).path)).resolve() != here
+    current_folder = (database.parent / ARTIFACTS).resolve()
+    if not beside_a_store:
+        return False
+    recorded_folder = Path(unquote(urlparse(location).path)).resolve()
+    return recorded_folder != current_folder
 
 
 def open_client(uri: str) -> Any:
@@ -58,32 +63,37 @@ def open_client(uri: str) -> Any:
 
 
 def _create_store(file: Path) -> None:
-    """Make it elsewhere, since half a store would look like one of an older MLflow.
+    """Create an empty SQLite store.
 
-    It is then copied: MLflow keeps it open, and Windows cannot rename an open file.
+    It is built in a temporary folder, since a half-built store would look like one of an older
+    MLflow. It is then copied and not renamed, since MLflow keeps it open, and Windows cannot rename
+    an open file.
     """
     from mlflow import MlflowClient
 
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        new = Path(folder, file.name)
-        MlflowClient(sqlite_uri(new))
-        write_atomically(file, new.read_bytes())
+        draft = Path(folder, file.name)
+        MlflowClient(sqlite_uri(draft))  # Opening a client creates the tables.
+        write_atomically(file, draft.read_bytes())
 
 
 def _require_our_schema(uri: str) -> None:
-    """MLflow's client migrates an older database unasked, and its owner then cannot open it."""
+    """Raise `InputError` unless the database has this MLflow's schema, or is free to be given it.
+
+    MLflow's client would migrate an older database unasked, and its owner could then not open it.
+    """
     import sqlalchemy
     from alembic.migration import MigrationContext
     from alembic.script import ScriptDirectory
 
-    shown = sqlalchemy.make_url(uri)
-    ours = f"MLflow {metadata.version('mlflow')}"
-    store = sqlite_file(uri) or shown
+    shown_url = sqlalchemy.make_url(uri)  # As text, it hides any password.
+    installed = f"MLflow {metadata.version('mlflow')}"
+    store = sqlite_file(uri) or shown_url
     try:
         with sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool).connect() as database:
             revisions = MigrationContext.configure(database).get_current_heads()
             tables = set(sqlalchemy.inspect(database).get_table_names())
-    except sqlalchemy.exc.OperationalError as error:  # It may only be busy.
+    except sqlalchemy.exc.OperationalError as error:  # The database may only be busy.
         raise OSError(f"The store {store} cannot be opened: {error.orig}") from None
     except sqlalchemy.exc.DatabaseError as error:
         raise InputError(
@@ -92,7 +102,9 @@ def _require_our_schema(uri: str) -> None:
         ) from None
     if not tables >= _MLFLOW_TABLES:
         # On a server, MLflow can share a database with programs whose tables do not clash.
-        if revisions or tables & _MLFLOW_TABLES or (tables and sqlite_file(uri)):
+        clashes = revisions or tables & _MLFLOW_TABLES
+        is_file_with_tables = tables and sqlite_file(uri)
+        if clashes or is_file_with_tables:
             raise InputError(
                 f"The store {store} is another program's database, and was left alone. "
                 f"{_USE_ANOTHER}."
@@ -102,13 +114,14 @@ def _require_our_schema(uri: str) -> None:
     revision = next(iter(revisions), None)
     if revision == migrations.get_current_head():
         return
-    if revision in (None, *(each.revision for each in migrations.walk_revisions())):
+    known_revisions = [migration.revision for migration in migrations.walk_revisions()]
+    if revision is None or revision in known_revisions:
         age = "older"
-        remedy = f"back it up and run `mlflow db upgrade {shown}`"
+        remedy = f"back it up and run `mlflow db upgrade {shown_url}`"
     else:
         age = "newer"
         remedy = "upgrade MLflow here"
     raise InputError(
-        f"The store {store} is from an MLflow that is {age} than {ours}, and was left alone. "
+        f"The store {store} is from an MLflow that is {age} than {installed}, and was left alone. "
         f"{_USE_ANOTHER}, or {remedy}."
     )

@@ -14,8 +14,16 @@ from tbsearch.results.journal import Journal
 from tbsearch.results.summary import Summary
 
 _TEXT_COLUMNS = (
-    *("patient", "visit", "device", "site", "test_device", "test_site"),
-    *("sound", "sound_kind", "features.sound", "recording"),
+    "patient",
+    "visit",
+    "device",
+    "site",
+    "test_device",
+    "test_site",
+    "sound",
+    "sound_kind",
+    "features.sound",
+    "recording",
 )
 
 
@@ -44,8 +52,12 @@ class Result:
     @property
     def metrics(self) -> pd.DataFrame:
         """Test metrics by name: `mean` and `std` over folds, and the interval."""
-        rows = {n: [m["mean"], m["std"], *m["ci"]] for n, m in self.summary["metrics"].items()}
-        return pd.DataFrame.from_dict(rows, "index", columns=["mean", "std", "ci_low", "ci_high"])
+        rows = {
+            name: [estimate["mean"], estimate["std"], *estimate["ci"]]
+            for name, estimate in self.summary["metrics"].items()
+        }
+        columns = ["mean", "std", "ci_low", "ci_high"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
     @property
     def folds(self) -> pd.DataFrame:
@@ -58,20 +70,22 @@ class Result:
     @property
     def trials(self) -> pd.DataFrame:
         table = read_csv(self.folder.trials)
-        written = pd.read_csv(self.folder.trials, dtype=str, keep_default_na=False, na_values=[""])
-        # As numbers, choices such as 1 and 1.0 would become one.
-        merged = table.columns[written.nunique() > table.nunique()]
-        return table.assign(**written[merged])
+        as_text = pd.read_csv(self.folder.trials, dtype=str, keep_default_na=False, na_values=[""])
+        # A column stays text if reading it as numbers would merge choices, such as 1 and 1.0.
+        ambiguous_columns = table.columns[as_text.nunique() > table.nunique()]
+        return table.assign(**as_text[ambiguous_columns])
 
     @property
     def choices(self) -> pd.DataFrame:
         """What mattered: the development AUC that each `value` of each `key` gains or loses."""
         if self.folder.shares_records:
             raise InputError(f"{self.path} was later extended, and its own trials were not kept")
-        folds = len(self.summary["folds"])
-        trials = [trial for trial in Journal(self.folder.journal).trials if trial.fold < folds]
+        outer_folds = len(self.summary["folds"])
+        journal = Journal(self.folder.journal)
+        trials = [trial for trial in journal.trials if trial.fold < outer_folds]
         branches = self.folder.read_config().branches
-        return choices_table(trials, {key for branch in branches for key in branch.ranges})
+        ranges = {key for branch in branches for key in branch.ranges}
+        return choices_table(trials, ranges)
 
     @property
     def predictions(self) -> pd.DataFrame:
@@ -113,6 +127,7 @@ def load(path: str | Path) -> Result:
 
 
 def read_csv(path: Path) -> pd.DataFrame:
+    """Read one of a run's tables. Names stay text, and only an empty cell counts as missing."""
     return pd.read_csv(
         path,
         dtype=dict.fromkeys(_TEXT_COLUMNS, str),

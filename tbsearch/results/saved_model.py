@@ -33,10 +33,12 @@ from trainables.sklearn_state import dump_object, load_object
 
 _HELD_OUT = "held_out.safetensors"
 Features = Callable[[FeatureConfig], Clips]
-"""Gives any feature set of some fixed clips."""
+"""A function that returns the features of some fixed clips, for any configuration of features."""
 
 
 class MemberRecord(Record):
+    """One member of an ensemble, as `model.json` has it."""
+
     params: Params
     blend: Blend
 
@@ -56,7 +58,7 @@ class ModelRecord(FileRecord):
     FORMAT: ClassVar[int] = 4
 
     params: Params
-    """The heaviest member's."""
+    """The hyperparameters of the member with the largest weight."""
     members: int
     """How many inner models each member has."""
     aggregate: str
@@ -100,19 +102,25 @@ class Member:
         Given each clip's kind of sound, a clip of another kind than the member's gets NaN.
         """
         clips = features(self.candidate.features)
-        heard = is_of_sound(sounds, self.sound, len(clips))
-        scores = self.scores_of_each([list(compress(clips, heard))] * len(self.states))
-        return among_all(np.array(scores), heard)
+        is_scored = is_of_sound(sounds, self.sound, len(clips))
+        scored_clips = list(compress(clips, is_scored))
+        scores = self.scores_of_each([scored_clips] * len(self.states))
+        return among_all(np.array(scores), is_scored)
 
     def scores_of_each(self, clips: Sequence[Clips]) -> list[Array]:
         """Return each model's scores of the clips that are given for it."""
         spec = self.candidate.model
         calls: list[tuple[object, ...]]
-        if spec.params.get("freeze") == "all":  # The trunk is nearly all the work: run it once.
+        if spec.params.get("freeze") == "all":
+            # The frozen trunk is nearly all the work, and models in one call share its output.
             calls = [(spec, self.states, *clips)]
         else:
-            calls = [(spec, [state], own) for state, own in zip(self.states, clips, strict=True)]
-        return list(chain(*workers.on_devices(score_with, calls, is_network(spec.name))))
+            calls = [
+                (spec, [state], model_clips)
+                for state, model_clips in zip(self.states, clips, strict=True)
+            ]
+        scores_by_call = workers.on_devices(score_with, calls, wants_gpu=is_network(spec.name))
+        return list(chain.from_iterable(scores_by_call))
 
 
 @dataclass(frozen=True)
@@ -120,7 +128,7 @@ class SavedModel:
     """A fold's winner, with all that is needed to score new audio and decide on it."""
 
     members: list[Member]
-    """Heaviest first. There is one, unless the winner is an ensemble."""
+    """The members, largest weight first. There is one, unless the winner is an ensemble."""
     aggregate: str = "mean"
     thresholds: dict[str, float] = field(default_factory=dict)
     """The thresholds by kind: `audio`, `cough`, `frame`, `clinical`, `fused` or `target`."""
@@ -144,12 +152,12 @@ class SavedModel:
 
     @property
     def candidate(self) -> Candidate:
-        """The heaviest member's."""
+        """The candidate of the member with the largest weight."""
         return self.members[0].candidate
 
     @property
     def sample_rate(self) -> int:
-        """The highest that a member reads."""
+        """The highest sample rate that any member reads."""
         return max(member.candidate.features.sample_rate for member in self.members)
 
     @property
@@ -160,7 +168,9 @@ class SavedModel:
     @property
     def sound_weights(self) -> dict[str, float]:
         """The weight of each kind of sound that a member reads. Empty without `data.sound`."""
-        return sound_weights([m.sound for m in self.members], [m.blend for m in self.members])
+        sounds = [member.sound for member in self.members]
+        blends = [member.blend for member in self.members]
+        return sound_weights(sounds, blends)
 
     def scores(self, features: Features, sounds: Array | None = None) -> Array:
         """Return a row of clips' scores for each inner fold, with that fold's members blended."""
@@ -171,9 +181,9 @@ class SavedModel:
         state = {
             f"table.{name}": dump_object(model.pipeline) for name, model in self.tables.items()
         }
-        for place, member in enumerate(self.members):
+        for member_index, member in enumerate(self.members):
             for inner, weights in enumerate(member.states):
-                state |= prefixed(_prefix(place, inner), weights)
+                state |= prefixed(_prefix(member_index, inner), weights)
         write_state(folder / "weights.safetensors", state)
         if self.held_out:
             write_state(folder / _HELD_OUT, self.held_out.state())
@@ -204,71 +214,76 @@ class SavedModel:
     def load(folder: Path) -> "SavedModel":
         record = ModelRecord.read(folder / "model.json")
         state = read_state(folder / "weights.safetensors")
-        members = [
-            Member(
-                m.params,
-                [section(_prefix(place, k), state) for k in range(record.members)],
-                m.blend,
-            )
-            for place, m in enumerate(
-                record.ensemble or [MemberRecord(params=record.params, blend=Blend())]
-            )
-        ]
+        member_records = record.ensemble or [MemberRecord(params=record.params, blend=Blend())]
+        members = []
+        for member_index, member in enumerate(member_records):
+            prefixes = [_prefix(member_index, inner) for inner in range(record.members)]
+            states = [section(prefix, state) for prefix in prefixes]
+            members.append(Member(member.params, states, member.blend))
         tables = {
             name: TableModel(numeric, categorical, load_object(state[f"table.{name}"]))
             for name, (numeric, categorical) in record.tables.items()
         }
         return SavedModel(
-            members,
-            record.aggregate,
-            record.thresholds,
-            tables,
-            record.synthetic,
-            record.calibration,
-            record.event_rule,
-            record.encoders,
-            record.profile,
-            _read_held_out(folder),
-            record.levels,
-            record.adaptation,
-            record.site,
-            record.embeddings,
+            members=members,
+            aggregate=record.aggregate,
+            thresholds=record.thresholds,
+            tables=tables,
+            synthetic=record.synthetic,
+            calibration=record.calibration,
+            event_rule=record.event_rule,
+            encoders=record.encoders,
+            profile=record.profile,
+            held_out=_read_held_out(folder),
+            levels=record.levels,
+            adaptation=record.adaptation,
+            site=record.site,
+            embeddings=record.embeddings,
         )
 
 
 def embeddings_read(models: Sequence[SavedModel]) -> dict[str, EmbeddingProfile]:
     """Return the embeddings that any of these models needs, by name."""
-    return {name: own for model in models for name, own in model.embeddings.items() if own}
+    profiles: dict[str, EmbeddingProfile] = {}
+    for model in models:
+        for name, profile in model.embeddings.items():
+            if profile:
+                profiles[name] = profile
+    return profiles
 
 
 def winners_thresholds(run: RunFolder, rule: str) -> list[float]:
     """Return the threshold of each outer fold's winner under a rule, without loading its weights.
 
-    One of format 1 or 2 has only that which aims at `who.sensitivity`.
+    A winner of format 1 or 2 kept no held-out scores. Whatever the rule, it gives its stored
+    threshold that aims at `who.sensitivity`.
     """
     if is_number(rule):
         return [float(rule)] * len(run.read_winners())
-    cuts = []
+    thresholds = []
     for winner in run.read_winners():
         folder = run.model(winner.outer_fold)
         if held_out := _read_held_out(folder):
             calibration = ModelRecord.read(folder / "model.json").calibration
-            cuts.append(threshold_under(rule, held_out, calibration))
+            thresholds.append(threshold_under(rule, held_out, calibration))
         else:
-            cuts.append(winner.thresholds["target"])
-    return cuts
+            thresholds.append(winner.thresholds["target"])
+    return thresholds
 
 
 def threshold_under(rule: str, held_out: HeldOut, calibration: Calibration | None) -> float:
     """Return the threshold of the primary score under a rule, such as `sensitivity:0.9`."""
-    cut = held_out.threshold(rule)
-    return float(calibration(np.array(cut))) if calibration else cut
+    threshold = held_out.threshold(rule)
+    return float(calibration(np.array(threshold))) if calibration else threshold
 
 
 def _read_held_out(folder: Path) -> HeldOut | None:
-    return HeldOut(**read_state(folder / _HELD_OUT)) if (folder / _HELD_OUT).exists() else None
+    path = folder / _HELD_OUT
+    return HeldOut(**read_state(path)) if path.exists() else None
 
 
-def _prefix(place: int, inner: int) -> str:
+def _prefix(member_index: int, inner: int) -> str:
     """Return how the names of one model's arrays begin in `weights.safetensors`."""
-    return f"ensemble{place}.member{inner}" if place else f"member{inner}"
+    if member_index == 0:
+        return f"member{inner}"
+    return f"ensemble{member_index}.member{inner}"

@@ -11,6 +11,8 @@ from tbsearch.results.result import read_csv
 
 @dataclass(frozen=True)
 class ScoresFiles:
+    """The paths of a file of scores and of the files that go with it."""
+
     scores: Path
 
     @property
@@ -41,7 +43,7 @@ class ScoresFiles:
 
     @property
     def of_report(self) -> dict[str, Path]:
-        """What a validation writes besides, by the name that errors give it."""
+        """The further files of an external validation, by the names that error messages use."""
         return {
             "its report": self.report,
             "its tables and figures": self.exports,

@@ -54,22 +54,33 @@ def status(path: str | Path) -> Status:
     config = folder.read_config()
     journal = Journal(folder.journal)
     stored = ProgressRecord.read(folder)
-    state = "running" if folder.in_use else "finished" if folder.finished else "stopped"
+    seconds_left: float | None
+    if folder.in_use:
+        state = "running"
+        seconds_left = stored.seconds_left
+    elif folder.finished:
+        state = "finished"
+        seconds_left = 0
+    else:
+        state = "stopped"
+        seconds_left = None
     folds = [
-        fold_progress(journal.folds[n].values(), most) for n, most in enumerate(stored.budgets)
+        fold_progress(journal.folds[fold].values(), budget)
+        for fold, budget in enumerate(stored.budgets)
     ]
-    left = {"running": stored.seconds_left, "finished": 0}.get(state)
-    touched = max(p.stat().st_mtime for p in (folder.config, folder.journal) if p.exists())
+    has_final_search = config.final_fold is not None
+    records = (folder.config, folder.journal)
+    last_written = max(file.stat().st_mtime for file in records if file.exists())
     return Status(
-        folder.path,
-        state,
-        config.space,
-        config.synthetic,
-        Progress(folds, left, config.final_fold is not None),
-        [trial for trial in journal.trials if trial.status == "running"],
-        stored.seconds_used,
-        time.time() - touched,
-        None if folder.last_finished == folder else folder.last_finished.path,
+        path=folder.path,
+        state=state,
+        space=config.space,
+        synthetic=config.synthetic,
+        progress=Progress(folds, seconds_left, has_final_search),
+        unfinished=[trial for trial in journal.trials if trial.status == "running"],
+        seconds_used=stored.seconds_used,
+        seconds_idle=time.time() - last_written,
+        earlier=None if folder.last_finished == folder else folder.last_finished.path,
     )
 
 
@@ -79,12 +90,14 @@ def fold_progress(
     """Count a fold's trials. Given its `leaders`, only those are searched for the best score."""
     trials = list(trials)
     statuses = Counter(trial.status for trial in trials)
+    contenders = leaders or trials
+    scores = [trial.best.score for trial in contenders if trial.status == "complete"]
     return FoldProgress(
         done=len(trials) - statuses["running"],
         total=max(budget, len(trials)),
         pruned=statuses["pruned"],
         failed=statuses["failed"],
-        best=max((t.best.score for t in leaders or trials if t.status == "complete"), default=None),
+        best=max(scores, default=None),
     )
 
 

@@ -18,6 +18,7 @@ MOST_GROUPS = 50
 
 
 def worse_than_chance(auc: Estimate) -> str:
+    """Return the warning for an AUC whose whole interval is below 0.5."""
     return (
         f"Worse than chance: the AUC is {auc.mean:.3f}, and its whole interval is below 0.5. The "
         "labels may be swapped, for everyone or at one site: check them, and data.positive. Or the "
@@ -92,7 +93,7 @@ class NegativeResult(Record):
     kind: str
     patients: int
     auc: Estimate | None
-    """Of all positives against these negatives."""
+    """The AUC of all positives against these negatives."""
     specificity: Estimate
 
 
@@ -110,7 +111,7 @@ class FusionResults(Record):
     clinical: FusionResult
     fused: FusionResult
     added_auc: Estimate | None = None
-    """Fused less clinical, with a paired interval. Formats 1 and 2 have none."""
+    """The fused AUC minus the clinical, with a paired interval. Formats 1 and 2 have none."""
 
     @property
     def by_input(self) -> dict[str, FusionResult]:
@@ -123,7 +124,7 @@ class Shortcut(Record):
     name: str
     auc: float
     p_value: float | None
-    """Allowing for all that are tried. None for all of them together."""
+    """The p-value, corrected for the number of shortcuts tried. None for their combination."""
 
 
 class Characteristic(Record):
@@ -131,7 +132,7 @@ class Characteristic(Record):
 
     column: str
     level: str | None = None
-    """A category, which `counts` has the patients of. A number has `quartiles` instead."""
+    """The category whose patients `counts` counts. A numeric column has `quartiles` instead."""
     counts: list[int]
     quartiles: list[list[float] | None] | None = None
 
@@ -142,16 +143,16 @@ class Flow(Record):
     rows: int
     patients: int
     rows_left_out: dict[str, int]
-    """By cause."""
+    """The number of rows that were left out, by cause."""
     patients_left_out: dict[str, int]
     clips: int
     negative: int
     positive: int
-    """The two classes count visits."""
+    """`negative` and `positive` count visits, and not patients."""
     visits: int | None = None
-    """Given under `data.visit`."""
+    """The number of visits, if `data.visit` is set."""
     exams: int | None = None
-    """Given under `data.device`."""
+    """The number of exams, if `data.device` is set."""
 
     @property
     def analysed(self) -> int:
@@ -160,7 +161,7 @@ class Flow(Record):
 
     @property
     def text(self) -> str:
-        """Sentences that add the patients up."""
+        """Sentences on how many patients were analysed, and why the others were left out."""
         causes = ", ".join(f"{n:,} ({cause})" for cause, n in self.patients_left_out.items())
         text = (
             f"The figures are of {self.analysed:,} of the manifest's "
@@ -172,7 +173,7 @@ class Flow(Record):
 
     @property
     def unit(self) -> str:
-        """What gets a score."""
+        """The level that gets a score: the exam, the visit or the patient."""
         if self.exams:
             return "exam"
         return "visit" if self.visits else "patient"
@@ -256,14 +257,15 @@ class Figures(Record):
         """
         if not self.who:
             return self.metrics
-        verdicts = {each.rule or rule: each for each in (*self.who_tiers.values(), self.who)}
-        rules = {"": rule, "_at_target": f"sensitivity:{self.who.sensitivity.target:g}"}
+        verdicts = [*self.who_tiers.values(), self.who]
+        verdict_by_rule = {(verdict.rule or rule): verdict for verdict in verdicts}
+        rule_by_suffix = {"": rule, "_at_target": f"sensitivity:{self.who.sensitivity.target:g}"}
         metrics = dict(self.metrics)
-        for suffix, own in rules.items():
-            if own not in verdicts:
+        for suffix, metric_rule in rule_by_suffix.items():
+            if metric_rule not in verdict_by_rule:
                 continue
             for name in ("sensitivity", "specificity"):
-                rate = getattr(verdicts[own], name)
+                rate = getattr(verdict_by_rule[metric_rule], name)
                 pooled = {"mean": rate.value, "ci": rate.ci}
                 metrics[name + suffix] = metrics[name + suffix].model_copy(update=pooled)
         return metrics
@@ -333,9 +335,9 @@ class PredictionSummary(Figures, FileRecord):
     threshold: float
     threshold_rule: str | None = None
     threshold_origin: str | None = None
-    """How it was set and on whom, in words."""
+    """How the threshold was set and on whom, in words."""
     cohort_differs: bool = False
-    """Whether the audio as a whole, or one device's, is unlike that on which it was set."""
+    """Whether the audio as a whole, or one device's, is unlike that which set the threshold."""
     adapted: bool = False
     seen_in_training: list[str]
     skipped: list[dict[str, Any]]
@@ -343,6 +345,6 @@ class PredictionSummary(Figures, FileRecord):
     warned: dict[str, int] = Field(default_factory=dict)
     """How many people have each warning."""
     patients: int | None = None
-    """How many the figures are of."""
+    """The number of patients on whom the figures were measured."""
     by_warning: list[GroupResult] = Field(default_factory=list)
     """The figures of people with a warning, and of those without."""

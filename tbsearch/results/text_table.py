@@ -1,4 +1,7 @@
-"""A table of text, and its forms as CSV and LaTeX. Users' text stays text in both."""
+"""A table of text, and its forms as CSV and LaTeX.
+
+Both forms escape the cells, so that a user's text is never run as a formula or a command.
+"""
 
 import csv
 import io
@@ -13,7 +16,7 @@ from tbsearch.stats.bootstrap import Estimate
 if TYPE_CHECKING:
     import pandas as pd
 
-_LATEX = {
+_LATEX_ESCAPES = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -21,12 +24,14 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "[": "{[}",  # After the end of a row, these two would be read as its options.
+    # At the start of a row, LaTeX would read "[" or "*" as an option of the previous line break.
+    "[": "{[}",
     "*": "{*}",
     "\n": " ",
     "\r": " ",
 }
-_FIGURE = re.compile(r"[-+<]?\d[\d.,]*%?( \([-+\d.,%]+( to [-+\d.,]+)?\)| to [-+\d.,]+)?|-")
+_NUMERIC_CELL = re.compile(r"[-+<]?\d[\d.,]*%?( \([-+\d.,%]+( to [-+\d.,]+)?\)| to [-+\d.,]+)?|-")
+"""Matches such cells as "12%", "0.8 (0.1)", "0.8 (0.7 to 0.9)", "0.7 to 0.9" and a dash."""
 
 
 @dataclass(frozen=True)
@@ -57,8 +62,12 @@ class Table:
     @property
     def numeric(self) -> list[bool]:
         """Return whether each column holds numbers, and so is aligned right."""
-        columns = range(len(self.header))
-        return [n > 0 and all(_FIGURE.fullmatch(str(r[n])) for r in self.rows) for n in columns]
+        return [self._is_numeric(column) for column in range(len(self.header))]
+
+    def _is_numeric(self, column: int) -> bool:
+        if column == 0:  # The first column names the rows, even if the names are numbers.
+            return False
+        return all(_NUMERIC_CELL.fullmatch(str(row[column])) for row in self.rows)
 
     def csv(self) -> str:
         text = io.StringIO()
@@ -69,29 +78,32 @@ class Table:
             rows = self.data.map(_as_cell).to_numpy().tolist()
         lines = [header, *rows]
         if self.synthetic:
-            lines = [[*header, "Data"], *([*row, "synthetic"] for row in rows)]
+            marked_rows = [[*row, "synthetic"] for row in rows]
+            lines = [[*header, "Data"], *marked_rows]
         csv.writer(text).writerows(map(_escape_formula, line) for line in lines)
-        return "\ufeff" + text.getvalue()  # Without the mark, Excel garbles accents.
+        return "\ufeff" + text.getvalue()  # Without a byte order mark, Excel garbles accents.
 
     def latex(self) -> str:
         """Return the table as LaTeX, which needs the booktabs package."""
 
         def line(cells: Iterable[object]) -> str:
-            return " & ".join(map(_escaped, cells)) + r" \\"
+            return " & ".join(map(_escape_latex, cells)) + r" \\"
 
         alignment = "".join("r" if numeric else "l" for numeric in self.numeric)
-        caption = _escaped(f"{self.caption}. {self.note}".strip())
+        caption = _escape_latex(f"{self.caption}. {self.note}".strip())
         return "\n".join(
             [
-                *(r"\begin{table}", r"\centering", rf"\caption{{{caption}}}"),
-                *(
-                    rf"\begin{{tabular}}{{{alignment}}}",
-                    r"\toprule",
-                    line(self.header),
-                    r"\midrule",
-                ),
+                r"\begin{table}",
+                r"\centering",
+                rf"\caption{{{caption}}}",
+                rf"\begin{{tabular}}{{{alignment}}}",
+                r"\toprule",
+                line(self.header),
+                r"\midrule",
                 *map(line, self.rows),
-                *(r"\bottomrule", r"\end{tabular}", "\\end{table}\n"),
+                r"\bottomrule",
+                r"\end{tabular}",
+                "\\end{table}\n",
             ]
         )
 
@@ -125,14 +137,14 @@ def _as_cell(value: object) -> object:
 def _escape_formula(cell: object) -> str:
     """Return a cell's text, after an apostrophe if a spreadsheet would run it as a formula."""
     text = str(cell)
-    risky = text.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(
-        r"[-+]?[\d.]*", text
-    )
-    return f"'{text}" if risky else text
+    if not text.lstrip().startswith(("=", "+", "-", "@")):
+        return text
+    is_number_or_dash = re.fullmatch(r"[-+]?[\d.]*", text)
+    return text if is_number_or_dash else f"'{text}"
 
 
-def _escaped(cell: object) -> str:
-    return "".join(_LATEX.get(sign, sign) for sign in str(cell))
+def _escape_latex(cell: object) -> str:
+    return "".join(_LATEX_ESCAPES.get(character, character) for character in str(cell))
 
 
 def metric_name(metric: str) -> str:

@@ -44,15 +44,21 @@ def view_address(experiment: str, view: str) -> str:
 
 def store_of(folder: RunFolder) -> str:
     """Return the tracking URI for a run that exists: where it began, unless that has moved."""
-    began = folder.read_config().tracking_uri
+    original_uri = folder.read_config().tracking_uri
     if "MLFLOW_TRACKING_URI" in os.environ:
         return tracking_uri()
-    file = sqlite_file(began)
-    mirrored = (folder.logs / _LOG).exists()
-    if file is None or file.exists() or (file.parent.exists() and not mirrored):
-        return began
-    moved = [above / file.name for above in folder.path.absolute().parents]
-    return next((sqlite_uri(file) for file in moved if file.exists()), tracking_uri())
+    file = sqlite_file(original_uri)
+    was_mirrored = (folder.logs / _LOG).exists()
+    if file is None or file.exists():
+        return original_uri
+    if file.parent.exists() and not was_mirrored:  # The store has not been created yet.
+        return original_uri
+    # The store may have moved together with the run, so the folders above the run are searched.
+    for parent in folder.path.absolute().parents:
+        moved_file = parent / file.name
+        if moved_file.exists():
+            return sqlite_uri(moved_file)
+    return tracking_uri()
 
 
 @contextmanager
@@ -62,7 +68,8 @@ def mirror_to_mlflow(folder: RunFolder, settings: Settings, listener: Listener) 
     The mirror is a process of its own, so a slow or broken store never holds up a trial. It ends
     when its input closes, and so also when the driver is killed.
     """
-    if not settings.mlflow.enabled or folder.is_earlier:  # MLflow shows a run as it is now.
+    # An `earlier` folder is not mirrored, since MLflow shows only the latest state of a run.
+    if not settings.mlflow.enabled or folder.is_earlier:
         yield
         return
     uri = store_of(folder)
@@ -78,7 +85,7 @@ def mirror_to_mlflow(folder: RunFolder, settings: Settings, listener: Listener) 
             stdout=output,
             stderr=output,
             env=environment,
-            process_group=0,  # Ctrl-C must not stop it before it has logged the stop.
+            process_group=0,  # Ctrl-C must not stop the mirror before it has logged the stop.
         )
     try:
         yield
@@ -95,13 +102,13 @@ def _caught_up(mirror: "subprocess.Popen[bytes]", log: Path) -> bool:
     assert mirror.stdin
     mirror.stdin.close()
     try:
-        size = -1
-        while size != (size := log.stat().st_size):
+        while True:
+            log_size = log.stat().st_size
             try:
                 return mirror.wait(_SECONDS_WITHOUT_PROGRESS) == 0
             except subprocess.TimeoutExpired:
-                continue
-        return False
+                if log.stat().st_size == log_size:
+                    return False
     finally:
         mirror.kill()
         mirror.wait()

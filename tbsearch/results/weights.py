@@ -14,7 +14,9 @@ from trainables.examples import State
 def write_state(path: Path, state: State, durable: bool = True) -> None:
     try:
         with atomic_file(path, durable) as partial:
-            save_file({name: np.asarray(v, order="C") for name, v in state.items()}, partial)
+            save_file(
+                {name: np.asarray(array, order="C") for name, array in state.items()}, partial
+            )
     except SafetensorError as error:
         raise SearchError(f"{path} cannot be written: {error}") from None
 
