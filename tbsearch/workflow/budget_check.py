@@ -1,6 +1,7 @@
 """Says before any training which candidates the `budget` keys rule out."""
 
 from tbsearch.costs.exportable import export_obstacle
+from tbsearch.costs.fold_costs import FoldCosts
 from tbsearch.errors import InputError
 from tbsearch.protocol.candidate import SUBSET, Candidate, Params
 from tbsearch.workflow.inputs import RunInputs
@@ -15,27 +16,44 @@ def check_budget(inputs: RunInputs, known: list[Params]) -> list[str]:
     if not (limits and known):
         return []
     if inputs.settings.sfs.max_features:
+        # A forward search's smallest candidates have one feature column.
         known = [params | {SUBSET: [0]} for params in known]
-    keys = " ".join(f"budget.{key}={limit:g}" for key, limit in limits.items())
-    rate = inputs.developments[0].audio_rate
-    obstacles = sorted(
-        {export_obstacle(Candidate.from_params(p, rate)) or "" for p in known} - {""}
-    )
+    budget_keys = " ".join(f"budget.{key}={limit:g}" for key, limit in limits.items())
     notes = []
-    if obstacles:
-        notes.append(f"{keys} rules out what cannot be exported: {', '.join(obstacles)}.")
-    fitting, costs = min(
-        ((sum(fold.fits([params]) for params in known), fold) for fold in inputs.costs),
-        key=lambda pair: pair[0],
-    )
-    if not fitting and inputs.sampling.points is not None:
-        counted = list(filter(None, (costs.facts([params]) for params in known)))
-        least = [
-            f"The least is {min(c[key] for c in counted):.3g} {key}." for key in limits if counted
-        ]
-        raise InputError(" ".join([f"No candidate fits {keys}.", *least, *notes]))
-    if fitting < len(known):
-        notes.append(
-            f"Over {keys}, and so not trained: {len(known) - fitting} of {len(known)} candidates."
-        )
+    if obstacles := _export_obstacles(known, inputs.developments[0].audio_rate):
+        notes.append(f"{budget_keys} rules out what cannot be exported: {', '.join(obstacles)}.")
+
+    fitting_by_fold = [sum(costs.fits([params]) for params in known) for costs in inputs.costs]
+    fewest_fitting = min(fitting_by_fold)
+    if fewest_fitting == 0 and inputs.sampling.points is not None:
+        tightest_fold = inputs.costs[fitting_by_fold.index(fewest_fitting)]
+        least_costs = _describe_least_costs(tightest_fold, known, limits)
+        raise InputError(" ".join([f"No candidate fits {budget_keys}.", *least_costs, *notes]))
+    if fewest_fitting < len(known):
+        over = len(known) - fewest_fitting
+        notes.append(f"Over {budget_keys}, and so not trained: {over} of {len(known)} candidates.")
     return notes
+
+
+def _export_obstacles(known: list[Params], audio_rate: int) -> list[str]:
+    """Return the distinct things that keep any of these candidates from being exported."""
+    obstacles: set[str] = set()
+    for params in known:
+        if obstacle := export_obstacle(Candidate.from_params(params, audio_rate)):
+            obstacles.add(obstacle)
+    return sorted(obstacles)
+
+
+def _describe_least_costs(
+    costs: FoldCosts, known: list[Params], limits: dict[str, float]
+) -> list[str]:
+    """Return a sentence for each limit, with the lowest cost of a candidate that can be counted."""
+    all_facts = [costs.facts([params]) for params in known]
+    counted = [facts for facts in all_facts if facts]
+    if not counted:
+        return []
+    sentences = []
+    for key in limits:
+        least = min(facts[key] for facts in counted)
+        sentences.append(f"The least is {least:.3g} {key}.")
+    return sentences

@@ -28,7 +28,8 @@ def doctor(space: Path, keys: dict[str, Any], listener: Listener) -> dict[str, l
     """Check what a run of this space with these keys would need. Return the findings by place."""
     refuse_windows()
     options = parse(_DoctorOptions, {"start": keys.get("start", False)})
-    configuration = configure(space, {key: keys[key] for key in keys if key != "start"})
+    run_keys = {key: value for key, value in keys.items() if key != "start"}
+    configuration = configure(space, run_keys)
     settings = configuration.settings
     encoder, on_driver = _check_weights(configuration)
     on_driver.append(_check_cache(settings.cache.dir))
@@ -50,23 +51,22 @@ def doctor(space: Path, keys: dict[str, Any], listener: Listener) -> dict[str, l
         uses_cards = settings.resources.gpu > 0
         on_nodes = check_every_node(store, encoder, configuration.import_paths, uses_cards)
     findings = {"the driver": on_driver}
-    for place, found in on_nodes.items():
-        findings.setdefault(str(place), []).extend(found)
+    for place, node_findings in on_nodes.items():
+        findings.setdefault(str(place), []).extend(node_findings)
     return findings
 
 
 def _check_weights(configuration: Configuration) -> tuple[AudioEncoder | None, list[Finding]]:
     """Load the space's weights as a run does, and return an encoder if it has one.
 
-    Only the driver needs them: it sends them to the workers.
+    Only the driver has to load weights, because it sends them to the workers.
     """
     findings = [Finding("warning", note) for note in configuration.notes]
-    sources = {
-        (str(source), branch.fixed("features.pad", True))
-        for branch in configuration.space.branches
-        if branch.fixed("features.kind") == "embedding" and "features.encoder" in branch.domains
-        for source in branch.domains["features.encoder"].boundary_values
-    }
+    sources: set[tuple[str, bool]] = set()
+    for branch in configuration.space.branches:
+        if branch.fixed("features.kind") == "embedding" and "features.encoder" in branch.domains:
+            for name in branch.domains["features.encoder"].boundary_values:
+                sources.add((str(name), branch.fixed("features.pad", default=True)))
     encoder = None
     weights = PublishedWeights(configuration.begun_in_format)
     try:

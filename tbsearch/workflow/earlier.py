@@ -3,7 +3,7 @@
 1. `keep_result` copies the result to a draft of `earlier/N`.
 2. The extension is recorded in `config.yaml`. A failure before this changes nothing.
 3. `set_aside_outdated` completes `earlier/N`, which readers now use, and makes `pending`.
-4. The search writes its outcomes there. The old ones stay where they were.
+4. The search writes its outcomes to `pending`. The old ones stay where they were.
 5. `replace_outcomes` puts the new ones in their place.
 
 Each step is safe to repeat after a stop.
@@ -25,20 +25,22 @@ def keep_result(folder: RunFolder) -> None:
     with naming_file_in_errors(draft):
         draft.mkdir(parents=True)
         for path in [*folder.records, *folder.outcomes]:
-            if path == folder.journal:  # The one file that grows in place.
+            if path == folder.journal:
+                # Only the journal is appended to, so a hard link to it would go on growing.
                 shutil.copy2(path, draft / path.name)
             else:
                 _copy(path, draft / path.name)
 
 
 def set_aside_outdated(folder: RunFolder) -> None:
-    """Let the latest extension begin, if it has not yet."""
+    """Complete `earlier/N` for the latest extension and make `pending`, unless that is done."""
     if not folder.outdated:
         return
     extension = len(folder.read_config().extensions)
     draft = folder.earlier_draft(extension)
     for path in folder.outcomes:
-        if not (draft / path.name).exists():  # Up to format 3, they were moved one by one.
+        # A run of format 3 or earlier moved its outcomes one by one, so its draft may lack some.
+        if not (draft / path.name).exists():
             _copy(path, draft / path.name)
     folder.pending.mkdir(exist_ok=True)
     for path in folder.outcomes:
@@ -53,11 +55,13 @@ def replace_outcomes(folder: RunFolder) -> None:
     for path in folder.outcomes:
         remove(folder.path / path.name)
         _copy(path, folder.path / path.name)
-    remove(folder.pending.rename(hidden_beside(folder.pending)))
+    # Renaming is atomic, so a stop cannot leave a half-deleted `pending` to be copied again.
+    discarded = folder.pending.rename(hidden_beside(folder.pending))
+    remove(discarded)
 
 
 def _copy(source: Path, target: Path) -> None:
-    """Copy a file or a folder, if it exists. Hard links take no room, where the disk has them."""
+    """Copy a file or a folder, if it exists. Use hard links where possible, to save room."""
     if source.is_dir():
         target.mkdir()
         for path in source.iterdir():

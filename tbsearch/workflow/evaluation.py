@@ -40,8 +40,8 @@ def evaluate(inputs: RunInputs, folder: RunFolder, journal: Journal, caveats: li
     ]
     statuses = Counter(trial.status for trial in journal.trials if trial.fold < len(winners))
     dev_aucs = [winner.dev_auc for winner in winners]
-    expected = [winner.expected_auc for winner in winners if winner.expected_auc is not None]
-    subsets = [winner.features or [] for winner in winners]
+    expected_aucs = [winner.expected_auc for winner in winners if winner.expected_auc is not None]
+    feature_subsets = [winner.features or [] for winner in winners]
     summary = Summary(
         synthetic=inputs.dataset.synthetic,
         space=inputs.configuration.name,
@@ -49,13 +49,13 @@ def evaluate(inputs: RunInputs, folder: RunFolder, journal: Journal, caveats: li
         **measured.figures,
         folds=folds,
         dev_auc=Spread(mean=float(np.mean(dev_aucs)), std=float(np.std(dev_aucs))),
-        expected_auc=fmean(expected) if len(expected) == len(winners) else None,
+        expected_auc=fmean(expected_aucs) if len(expected_aucs) == len(winners) else None,
         trials=TrialCounts(
             complete=statuses["complete"], pruned=statuses["pruned"], failed=statuses["failed"]
         ),
         warnings=without_names([*measured.warnings, *caveats, *inputs.warnings]),
         intervals="dependent folds",
-        sfs=agreement(subsets, settings.sfs.rule) if settings.sfs.max_features else None,
+        sfs=agreement(feature_subsets, settings.sfs.rule) if settings.sfs.max_features else None,
     )
     summary.write(folder.results)
     return summary
@@ -66,7 +66,8 @@ def _fold_tests(inputs: RunInputs, folder: RunFolder) -> Iterator[FoldTest]:
 
     The models are read back from disk, so the figures are those of what was saved.
     """
-    for fold, view in enumerate(open_test_views(inputs.dataset, inputs.splits, folder.winners)):
+    views = open_test_views(inputs.dataset, inputs.splits, folder.winners)
+    for fold, view in enumerate(views):
         features = partial(inputs.extractor.originals, positions=view.positions)
         model = SavedModel.load(folder.model(fold))
         yield FoldTest(fold, model, view.rows, view.positions, features)

@@ -17,7 +17,7 @@ from tbsearch.spaces.space_file import is_searchable
 from tbsearch.workflow.run_config import FREE_KEYS, INPUT_KEYS
 
 FAILED_TRIALS = "failed trials"
-"""Stands among an extension's keys if it tries those again."""
+"""The key that an extension has among its changes if it tries the failed trials again."""
 _EXTENDING_KEYS = ("search.trials", "search.time", "sfs.max_features")
 _CHANGEABLE = (
     "where things are, search.parallel, search.checkpoint_seconds, resources, cache, mlflow and "
@@ -32,21 +32,22 @@ def apply_resume_keys(
 
     Raise `InputError` for a key that may not change once a run has begun.
     """
-    given = resolve_paths(Settings, flatten(keys), Path.cwd())
+    user_keys = resolve_paths(Settings, flatten(keys), Path.cwd())
     before = flatten(configuration.settings.model_dump())
-    for key in given:
+    for key in user_keys:
         if is_searchable(key) or key in ("space", "out"):
             raise InputError(f"{key} cannot change once a run has begun. Start a new one.")
         if key not in before:
             raise InputError(unknown_key(key, before))
-    settings = build(Settings, before | given)
+    settings = build(Settings, before | user_keys)
     now = flatten(settings.model_dump())
     extension = {}
-    for key in (key for key in given if now[key] != before[key] and not key.startswith(FREE_KEYS)):
+    for key in user_keys:
         old = before[key]
         new = now[key]
-        shrinks = None not in (old, new) and key in _EXTENDING_KEYS and not 0 < old < new
-        if key not in _EXTENDING_KEYS or shrinks:
+        if new == old or key.startswith(FREE_KEYS):
+            continue
+        if not _may_extend(key, old, new):
             raise InputError(
                 f"{key} was {old} when the run began, and cannot become {new}. Only {_CHANGEABLE} "
                 f"may change, and {', '.join(_EXTENDING_KEYS)} may grow."
@@ -55,25 +56,39 @@ def apply_resume_keys(
     return replace(configuration, settings=settings), extension
 
 
+def _may_extend(key: str, old: Any, new: Any) -> bool:
+    """Return whether a key is a budget that grows from above 0, or changes from or to null."""
+    if key not in _EXTENDING_KEYS:
+        return False
+    return old is None or new is None or 0 < old < new
+
+
 def names_input(keys: dict[str, Any]) -> bool:
     """Return whether any of a command's keys says where the run's input is."""
-    return any(key in INPUT_KEYS for key in resolve_paths(Settings, flatten(keys), Path.cwd()))
+    user_keys = resolve_paths(Settings, flatten(keys), Path.cwd())
+    return any(key in INPUT_KEYS for key in user_keys)
 
 
 def retriable(journal: Journal) -> list[Trial]:
-    """Return the failed trials, but for those in a step that a forward search has built on."""
+    """Return the failed trials. In a forward search, only those of a fold's last step count.
+
+    An earlier step cannot change, because later steps were built on its winner.
+    """
     last_steps = {trial.fold: trial.step for trial in journal.trials}
-    return [t for t in journal.trials if t.status == "failed" and t.step == last_steps[t.fold]]
+    return [
+        trial
+        for trial in journal.trials
+        if trial.status == "failed" and trial.step == last_steps[trial.fold]
+    ]
 
 
 def reopen_failed(journal: Journal) -> None:
     """Mark the failed trials as running, so that the search takes them up as interrupted ones."""
-    journal.write(
-        *(
-            TrialAdvanced(fold=t.fold, number=t.number, status="running", epoch=None)
-            for t in retriable(journal)
-        )
-    )
+    entries = [
+        TrialAdvanced(fold=trial.fold, number=trial.number, status="running", epoch=None)
+        for trial in retriable(journal)
+    ]
+    journal.write(*entries)
 
 
 def extension_entry(folder: RunFolder, changes: dict[str, list[Any]]) -> Extension:
@@ -83,17 +98,23 @@ def extension_entry(folder: RunFolder, changes: dict[str, list[Any]]) -> Extensi
 
 def extension_warnings(folder: RunFolder) -> list[str]:
     """Return a warning if the search was extended after its test results had been opened."""
-    late = [entry for entry in folder.read_config().extensions if entry.after_test]
-    changes = "; ".join(
-        f"{pluralize(old, 'failed trial')} tried again"
-        if key == FAILED_TRIALS
-        else f"{key} from {'its default' if old is None else f'{old:g}'} to {new or 'no limit'}"
-        for entry in late
-        for key, (old, new) in entry.changes.items()
-    )
-    text = (
+    late_extensions = [entry for entry in folder.read_config().extensions if entry.after_test]
+    if not late_extensions:
+        return []
+    descriptions = []
+    for extension in late_extensions:
+        for key, (old, new) in extension.changes.items():
+            descriptions.append(_describe_change(key, old, new))
+    changes = "; ".join(descriptions)
+    return [
         f"The search was extended after its test results had been opened ({changes}). The choice "
         "to go on may rest on them, so these figures can be too high. Report the first ones too: "
         "they are in the run folder, under earlier/."
-    )
-    return [text] if late else []
+    ]
+
+
+def _describe_change(key: str, old: Any, new: Any) -> str:
+    if key == FAILED_TRIALS:
+        return f"{pluralize(old, 'failed trial')} tried again"
+    old_text = "its default" if old is None else f"{old:g}"
+    return f"{key} from {old_text} to {new or 'no limit'}"

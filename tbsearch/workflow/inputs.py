@@ -37,7 +37,7 @@ from tbsearch.spaces.configuration import Configuration
 from tbsearch.spaces.embeddings import with_widths
 from tbsearch.spaces.keys import boundary_feature_configs
 from tbsearch.spaces.sounds import with_sounds
-from tbsearch.spaces.space import Branch, Choice, Space
+from tbsearch.spaces.space import Branch, Choice, Domain, Space
 from tbsearch.tasks.classification.groups import read_subgroups
 from tbsearch.tasks.classification.shortcuts import shortcut_warnings
 from tbsearch.tasks.interface import Cohort, Task
@@ -45,6 +45,7 @@ from tbsearch.workflow.run_config import refuse_changed_data
 from trainables.catalogue import source_code
 
 _MOST_PREFETCHED = 200
+_FIRST_FORMAT_TO_COUNT_INPUT_CHECKS = 3
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class RunInputs:
     clinical: Clinical
     subgroups: pd.DataFrame
     extractor: Extractor
-    """It knows the clips alone, so inputs with other labels or splits share it."""
+    """The extractor depends only on the clips, so inputs with other labels or splits share it."""
 
     @property
     def settings(self) -> Settings:
@@ -84,10 +85,12 @@ class RunInputs:
         digests = {"splits": self.splits_digest}
         if self.settings.protocol.final:
             digests["folds of the final model"] = digest(self.folds[-1].development.tolist())
-        if own := sorted(name for name in self.configuration.models if ":" in name):
-            digests["code of the models"] = digest(list(map(source_code, own)))
-        if weights := self.published.fingerprint + _encoder_digests(self.configuration):
-            digests["published weights"] = digest(weights)
+        user_models = sorted(name for name in self.configuration.models if ":" in name)
+        if user_models:
+            digests["code of the models"] = digest([source_code(name) for name in user_models])
+        weight_digests = self.published.fingerprint + _encoder_digests(self.configuration)
+        if weight_digests:
+            digests["published weights"] = digest(weight_digests)
         return digests | embedding_digests(self.dataset)
 
     @cached_property
@@ -98,6 +101,7 @@ class RunInputs:
         return [*self.splits, final_fold(self.dataset, self.settings.folds, self.settings.seed)]
 
     def fold_name(self, number: int) -> FoldName:
+        """Return an outer fold's number, or `FINAL` for the fold that follows the outer ones."""
         return number if number < len(self.splits) else FINAL
 
     @cached_property
@@ -111,19 +115,23 @@ class RunInputs:
 
     @cached_property
     def costs(self) -> list[FoldCosts]:
-        """What counts the candidates' costs in each fold."""
+        """The counter of the candidates' costs in each fold."""
         seconds = np.array([clip.seconds for clip in self.dataset.clips])
-        # A run of an earlier format goes on with the candidates that fitted its budget then.
-        checks_input = self.task.label_per_patient and self.configuration.begun_in_format >= 3
+        # Earlier formats did not count the exported model's checks of its input. A run that began
+        # in one still does not, so that the same candidates fit its budget when it is resumed.
+        counts_input_checks = (
+            self.task.label_per_patient
+            and self.configuration.begun_in_format >= _FIRST_FORMAT_TO_COUNT_INPUT_CHECKS
+        )
         return [
             FoldCosts(
-                own,
-                seconds[own.positions],
-                self.clinical_of(own),
+                development,
+                seconds[development.positions],
+                self.clinical_of(development),
                 self.settings,
-                checks_input,
+                counts_input_checks,
             )
-            for own in self.developments
+            for development in self.developments
         ]
 
     def requests(self, known: list[Params]) -> list[Request]:
@@ -131,40 +139,60 @@ class RunInputs:
 
         They include every layer that the space can ask of an encoder, as one pass gives them all.
         """
-        rates = sorted({fold.audio_rate for fold in self.developments})
+        rates = sorted({development.audio_rate for development in self.developments})
         points = list(known)
-        for branch in (
-            self.configuration.space.sampled.branches if self.sampling.points is None else ()
-        ):
-            if branch.fixed("features.kind") == "embedding":
-                points += _feature_grid(branch)
-        points = [params for params in points if any(fold.fits([params]) for fold in self.costs)]
-        candidates = (Candidate.from_params(params, rate) for params in points for rate in rates)
-        return list(dict.fromkeys(request for c in candidates for request in c.requests()))
+        if self.sampling.points is None:  # TPE's candidates are not known in advance.
+            for branch in self.configuration.space.sampled.branches:
+                if branch.fixed("features.kind") == "embedding":
+                    points += _feature_grid(branch)
+        within_budget = [params for params in points if self._fits_in_any_fold(params)]
+        requests: list[Request] = []
+        for params in within_budget:
+            for rate in rates:
+                requests.extend(Candidate.from_params(params, rate).requests())
+        return list(dict.fromkeys(requests))
 
     @cached_property
     def warnings(self) -> list[str]:
-        rate = min(fold.audio_rate for fold in self.developments)
-        branches = self.configuration.space.branches
-        configs = [config for b in branches for config in boundary_feature_configs(b, rate)]
-        bands = empty_bands_warning(configs, [clip.sample_rate for clip in self.dataset.clips])
+        """The warnings about the configuration, the data and the splits."""
+        configuration = self.configuration
+        dataset = self.dataset
+        search = self.settings.search
+        bands_warning = self._empty_bands_warning()
         clinical = self.clinical.table
         balance = self.settings.protocol.balance
-        goes_on = self.sampling.trials > len(self.configuration.space.requested_points)
-        return [
-            *self.configuration.notes,
-            *(self.configuration.left_out if goes_on or self.settings.search.time else ()),
-            *unreached_warnings(self.configuration.space, self.settings.search.trials),
-            *self.dataset.warnings,
-            *(length_warnings(self.dataset) if self.task.label_per_patient else []),
-            *(balance_warnings(self.dataset, balance) if balance != "none" else []),
-            *([bands] if bands else []),
-            *cell_warnings(clinical, [name for name in clinical if is_numeric(clinical[name])]),
-            *label_leak_warnings(clinical, self.dataset.visits["label"].to_numpy()),
-            *giveaway_warnings(self.dataset),
-            *shortcut_warnings(self.task.shortcuts(self.dataset)),
-            *self.task.split_warnings(self.cohort, self.settings),
+        samples_more = self.sampling.trials > len(configuration.space.requested_points)
+
+        warnings = list(configuration.notes)
+        if samples_more or search.time:
+            warnings.extend(configuration.left_out)
+        warnings.extend(unreached_warnings(configuration.space, search.trials))
+        warnings.extend(dataset.warnings)
+        if self.task.label_per_patient:
+            warnings.extend(length_warnings(dataset))
+        if balance != "none":
+            warnings.extend(balance_warnings(dataset, balance))
+        if bands_warning:
+            warnings.append(bands_warning)
+        numeric_columns = [name for name in clinical if is_numeric(clinical[name])]
+        warnings.extend(cell_warnings(clinical, numeric_columns))
+        warnings.extend(label_leak_warnings(clinical, dataset.visits["label"].to_numpy()))
+        warnings.extend(giveaway_warnings(dataset))
+        warnings.extend(shortcut_warnings(self.task.shortcuts(dataset)))
+        warnings.extend(self.task.split_warnings(self.cohort, self.settings))
+        return warnings
+
+    def _fits_in_any_fold(self, params: Params) -> bool:
+        return any(costs.fits([params]) for costs in self.costs)
+
+    def _empty_bands_warning(self) -> str | None:
+        lowest_rate = min(development.audio_rate for development in self.developments)
+        configs = [
+            config
+            for branch in self.configuration.space.branches
+            for config in boundary_feature_configs(branch, lowest_rate)
         ]
+        return empty_bands_warning(configs, [clip.sample_rate for clip in self.dataset.clips])
 
 
 def load_inputs(
@@ -174,8 +202,8 @@ def load_inputs(
 ) -> RunInputs:
     """Read and check the weights, data and splits.
 
-    A run that has `begun` must still have its data. It goes on with its own `splits.csv`, unless
-    it is given another `folds.file` than it had.
+    `begun` is the folder of a run that has already begun. Its data must be unchanged. It goes on
+    with its own `splits.csv`, unless it is given another `folds.file` than it had.
     """
     settings = configuration.settings
     space = configuration.space
@@ -184,50 +212,57 @@ def load_inputs(
     task.check_settings(settings)
     if settings.protocol.select == "ensemble" and settings.sfs.rule == "one_se":
         raise InputError("sfs.rule=one_se picks one subset, so it needs protocol.select=best")
-    plan_sampling(space, settings.search, settings.seed)  # A fault here should not wait for audio.
+    # The plan is made again below. This call only raises its errors before the slow read of audio.
+    plan_sampling(space, settings.search, settings.seed)
     published = require_weights(configuration)
     cache = open_cache(settings.cache)
     dataset = _load_data(settings, cache, task)
-    splits = settings.folds.file
+    splits_file = settings.folds.file
     if begun:
         refuse_changed_data(begun, dataset)
-        if splits in (None, begun.read_config().parsed_settings.folds.file):
-            splits = begun.splits
-    configuration = replace(configuration, space=with_sounds(with_widths(space, dataset), dataset))
+        original_file = begun.read_config().parsed_settings.folds.file
+        if splits_file in (None, original_file):
+            splits_file = begun.splits
+    space = with_widths(space, dataset)
+    space = with_sounds(space, dataset)
+    configuration = replace(configuration, space=space)
     sampling = plan_sampling(configuration.space, settings.search, settings.seed)
     if settings.protocol.balance != "none":
         check_balance(dataset, settings.protocol.balance, configuration.models)
     listener.note(_description(dataset, task))
-    inherited = RunFolder(settings.sfs.start).splits if settings.sfs.start else None
-    if file := splits or inherited:
-        folds = given_splits(file, dataset, settings.folds, settings.seed, listener)
+    if not splits_file and settings.sfs.start:
+        splits_file = RunFolder(settings.sfs.start).splits
+    if splits_file:
+        splits = given_splits(splits_file, dataset, settings.folds, settings.seed, listener)
     else:
-        folds = make_splits(dataset, settings.folds, settings.seed)
+        splits = make_splits(dataset, settings.folds, settings.seed)
     clinical = read_clinical(dataset, settings.clinical.columns, decimal=settings.data.decimal)
-    if not begun:  # A run that has begun goes on: its rare categories are pooled.
+    # A run that has begun is not refused for a column of ids, since rare categories are pooled.
+    if not begun:
         refuse_identifiers(clinical.table, "clinical.columns")
         refuse_labels_and_ids(dataset)
     subgroups = read_subgroups(dataset, settings.subgroups, settings.data)
     extractor = Extractor(dataset.clips, cache)
     return RunInputs(
-        configuration, sampling, published, cache, dataset, folds, clinical, subgroups, extractor
+        configuration, sampling, published, cache, dataset, splits, clinical, subgroups, extractor
     )
 
 
 def _load_data(settings: Settings, cache: ArrayCache, task: Task) -> Dataset:
     path = settings.data.manifest or task.synthetic_manifest(cache.folder, settings)
     manifest = read_manifest(path, task.labels_required, task.label_per_patient, settings.data)
-    unnamed = unnamed_level_warnings(manifest, task.label_per_patient)
-    manifest = replace(manifest, warnings=manifest.warnings + unnamed)
+    level_warnings = unnamed_level_warnings(manifest, task.label_per_patient)
+    manifest = replace(manifest, warnings=manifest.warnings + level_warnings)
     return task.load_dataset(manifest, cache, settings.data)
 
 
 def _description(dataset: Dataset, task: Task) -> str:
-    classes = f"({dataset.visits['label'].sum():,} {task.wording.positive})"
+    """Return one line with the counts of a dataset's patients, clips and other levels."""
+    positives = f"({dataset.visits['label'].sum():,} {task.wording.positive})"
     parts = [f"{len(dataset.patients):,} patients"]
     if "visit" in dataset.levels:
         parts.append(f"{len(dataset.visits):,} visits")
-    parts[-1] += f" {classes}"
+    parts[-1] += f" {positives}"
     if "device" in dataset.levels:
         parts.append(pluralize(dataset.levels["device"].nunique(), "device"))
     if dataset.sounds is not None:
@@ -253,12 +288,16 @@ def _encoder_digests(configuration: Configuration) -> list[str]:
 
 def _feature_grid(branch: Branch) -> list[Params]:
     """Return a point for each feature set of a branch; none if there are too many to compute."""
-    domains = {
-        k: d if k.startswith(("features.", "augment.")) else Choice(d.boundary_values[:1])
-        for k, d in branch.domains.items()
-    }
+    domains: dict[str, Domain] = {}
+    for key, domain in branch.domains.items():
+        if key.startswith(("features.", "augment.")):
+            domains[key] = domain
+        else:
+            domains[key] = Choice(domain.boundary_values[:1])
     space = Space((Branch(domains),))
-    return [point.params for point in space.grid] if space.size <= _MOST_PREFETCHED else []
+    if space.size > _MOST_PREFETCHED:
+        return []
+    return [point.params for point in space.grid]
 
 
 def _check_folds(settings: Settings) -> None:

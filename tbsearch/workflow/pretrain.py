@@ -9,6 +9,7 @@ from tbsearch.base.progress import Listener
 from tbsearch.data.cache import open_cache
 from tbsearch.errors import InputError, SearchError
 from tbsearch.features.sample_rate import common_rate
+from tbsearch.protocol.overlap import Source
 from tbsearch.results.cohort import write_skipped
 from tbsearch.results.folder import RunFolder
 from tbsearch.search.execution.logs import redirect_logs
@@ -32,6 +33,9 @@ from tbsearch.workflow.run_config import (
     write_config,
 )
 
+_ONLY_FOLD = 0
+"""A `CorpusPretrainer` works by fold. This job has no test set, so one fold has all the clips."""
+
 
 def run_pretraining(space: str | Path, keys: dict[str, Any], listener: Listener) -> Path:
     """Pre-train every architecture of a space, and return the folder with the weights."""
@@ -41,7 +45,7 @@ def run_pretraining(space: str | Path, keys: dict[str, Any], listener: Listener)
         job = Pretraining(configuration, folder, listener)
         with folder.locked():
             folder.refuse_if_used()
-            config = new_config("pretrain", configuration, job.dataset, {})
+            config = new_config("pretrain", configuration, job.dataset, inputs={})
             with folder.emptied_on_error():
                 store = open_store(configuration, folder, config)
                 write_skipped(folder, job.dataset)
@@ -52,7 +56,11 @@ def run_pretraining(space: str | Path, keys: dict[str, Any], listener: Listener)
 def resume_pretraining(
     configuration: Configuration, moved: bool, folder: RunFolder, listener: Listener
 ) -> Path:
-    """Finish a pre-training. A finished one only has the input checked, if any was `moved`."""
+    """Finish a pre-training.
+
+    `moved` says that a key gave a new path for its data. The data is then checked to be unchanged,
+    even if the pre-training has finished.
+    """
     if folder.finished and not moved:
         return folder.path
     with connect_workers(configuration, listener) as machines:
@@ -60,7 +68,8 @@ def resume_pretraining(
         refuse_changed_data(folder, job.dataset)
         if folder.finished:
             return folder.path
-        return job.finish(open_store(configuration, folder, folder.read_config()), machines)
+        store = open_store(configuration, folder, folder.read_config())
+        return job.finish(store, machines)
 
 
 class Pretraining:
@@ -82,10 +91,13 @@ class Pretraining:
         for warning in self.dataset.warnings:
             listener.warn(warning)
         rate = common_rate([clip.sample_rate for clip in self.dataset.clips])
-        self.candidates = list(map(published.with_blueprint, architectures(space, {rate})))
+        self.candidates = [
+            published.with_blueprint(candidate) for candidate in architectures(space, {rate})
+        ]
         self.corpus = Corpus([self.dataset])
+        no_test_clips: list[list[Source]] = [[]]
         self.pretrainer = CorpusPretrainer(
-            self.corpus, [[]], settings, published, cache, folder.scratch, ObjectReference
+            self.corpus, no_test_clips, settings, published, cache, folder.scratch, ObjectReference
         )
 
     def finish(self, store: CheckpointStore, machines: Machines) -> Path:
@@ -98,26 +110,33 @@ class Pretraining:
             f"Pre-training {len(self.candidates)} architectures ({settings.pretrain.task}) on "
             f"{len(self.dataset.clips):,} {clips}, into {folder.path}"
         )
-        lacking = [candidate for candidate in self.candidates if not pretrainer.has(0, candidate)]
-        if lacking:
+        untrained = [
+            candidate for candidate in self.candidates if not pretrainer.has(_ONLY_FOLD, candidate)
+        ]
+        if untrained:
             with redirect_logs(folder.logs / "ray.log"), ray_session():
                 runner = TuneRunner(self.configuration, store, machines)
-                makers = [partial(pretrainer.make_job, 0, candidate) for candidate in lacking]
+                makers = [
+                    partial(pretrainer.make_job, _ONLY_FOLD, candidate) for candidate in untrained
+                ]
                 runner.run(JobList(makers, self._report))
-        made = ((candidate, pretrainer.weights(0, candidate)) for candidate in self.candidates)
-        write_pretrained_weights(folder.path, made, self.corpus.sources, self.dataset.synthetic)
+        weights = (
+            (candidate, pretrainer.weights(_ONLY_FOLD, candidate)) for candidate in self.candidates
+        )
+        write_pretrained_weights(folder.path, weights, self.corpus.sources, self.dataset.synthetic)
         store.destroy()
         shutil.rmtree(folder.scratch, ignore_errors=True)
         return folder.path
 
     def _report(self, name: str, report: StepResult) -> None:
+        """Show a job's progress, and keep its weights once it sends them."""
         if report.epoch is None:
             raise SearchError(f"Pre-training failed:\n{report.error}")
         if report.weights:
             self.pretrainer.keep(name, report.weights)
         pretrain = self.configuration.settings.pretrain
-        figure = "accuracy" if pretrain.task == "cough" else "error"
+        metric = "accuracy" if pretrain.task == "cough" else "error"
         self.listener.note(
             f"{name[:8]} epoch {report.epoch.number}/{pretrain.epochs}: "
-            f"held-out {figure} {abs(report.epoch.score):.3f}"
+            f"held-out {metric} {abs(report.epoch.score):.3f}"
         )

@@ -1,7 +1,9 @@
 """Checks a search's pre-training keys, and finds where its pre-trained weights come from."""
 
-from itertools import compress, product
+import math
+from itertools import chain, compress, product
 from pathlib import Path
+from typing import Any
 
 from tbsearch.base.files import digest
 from tbsearch.base.progress import Listener
@@ -16,7 +18,7 @@ from tbsearch.protocol.overlap import Source, sources
 from tbsearch.search.execution.object_store import ObjectReference
 from tbsearch.search.training.pretrained_weights import PretrainedWeights
 from tbsearch.search.training.pretraining import Corpus, CorpusPretrainer, Pretrainer, architecture
-from tbsearch.spaces.space import Branch, Space
+from tbsearch.spaces.space import Branch, Domain, Space
 from tbsearch.workflow.inputs import RunInputs
 from trainables.catalogue import import_class, is_network
 
@@ -24,12 +26,7 @@ from trainables.catalogue import import_class, is_network
 def make_pretrainer(inputs: RunInputs, scratch: Path, listener: Listener) -> Pretrainer | None:
     """Return the source of a search's pre-trained weights, or None if no trial uses any."""
     pretrain = inputs.settings.pretrain
-    branches = [
-        branch
-        for branch in inputs.configuration.space.branches
-        if "train.pretrained" in branch.domains
-        and True in branch.domains["train.pretrained"].boundary_values
-    ]
+    branches = [branch for branch in inputs.configuration.space.branches if _may_pretrain(branch)]
     if not branches:
         if pretrain.data or pretrain.weights:
             raise InputError(
@@ -37,31 +34,48 @@ def make_pretrainer(inputs: RunInputs, scratch: Path, listener: Listener) -> Pre
                 "or train.pretrained=true,false to search both."
             )
         return None
-    tested = _test_clips(inputs)
-    if pretrain.weights:
-        if pretrain.data:
-            raise InputError("Give pretrain.data or pretrain.weights, not both")
-        weights = PretrainedWeights(
-            pretrain.weights, tested, inputs.settings.data.near_copies == "find"
-        )
-        for candidate in architectures(
-            Space(tuple(branches)), {fold.audio_rate for fold in inputs.developments}
-        ):
-            weights.require(candidate)
-        return weights
+    test_clips = _test_clips(inputs)
+    if not pretrain.weights:
+        return _corpus_pretrainer(inputs, branches, test_clips, scratch, listener)
 
+    if pretrain.data:
+        raise InputError("Give pretrain.data or pretrain.weights, not both")
+    near_copies = inputs.settings.data.near_copies == "find"
+    weights = PretrainedWeights(pretrain.weights, test_clips, near_copies)
+    audio_rates = {development.audio_rate for development in inputs.developments}
+    for candidate in architectures(Space(tuple(branches)), audio_rates):
+        weights.require(candidate)
+    return weights
+
+
+def _may_pretrain(branch: Branch) -> bool:
+    """Return whether `train.pretrained` can be true in a branch."""
+    domain = branch.domains.get("train.pretrained")
+    return domain is not None and True in domain.boundary_values
+
+
+def _corpus_pretrainer(
+    inputs: RunInputs,
+    branches: list[Branch],
+    test_clips: list[dict[str, list[Source]]],
+    scratch: Path,
+    listener: Listener,
+) -> CorpusPretrainer:
+    """Return a pretrainer that trains during the search, without each fold's test clips."""
+    pretrain = inputs.settings.pretrain
     check_pretraining_task(pretrain, branches)
-    datasets = [inputs.dataset] if pretrain.task == "masked" else []
-    reading = DataSettings(**inputs.settings.data.model_dump(include={"ids", "strict"}))
-    datasets += (
-        [load_corpus(pretrain.data, pretrain, inputs.cache, reading)] if pretrain.data else []
-    )
+    datasets: list[Dataset] = []
+    if pretrain.task == "masked":
+        datasets.append(inputs.dataset)
+    corpus_options = DataSettings(**inputs.settings.data.model_dump(include={"ids", "strict"}))
+    if pretrain.data:
+        datasets.append(load_corpus(pretrain.data, pretrain, inputs.cache, corpus_options))
     if not datasets:
         raise InputError(
             "train.pretrained=true needs pretrain.data=MANIFEST (label 1 for a cough, 0 for any "
             "other sound) or pretrain.weights=DIR"
         )
-    excluded = [[clip for clips in fold.values() for clip in clips] for fold in tested]
+    excluded = [list(chain.from_iterable(by_patient.values())) for by_patient in test_clips]
     pretrainer = CorpusPretrainer(
         Corpus(datasets),
         excluded,
@@ -72,10 +86,10 @@ def make_pretrainer(inputs: RunInputs, scratch: Path, listener: Listener) -> Pre
         ObjectReference,
         _withheld_audio(inputs),
     )
-    used = ", ".join(f"{len(fold.positions):,}" for fold in pretrainer.folds)
+    clip_counts = ", ".join(f"{len(fold.positions):,}" for fold in pretrainer.folds)
     listener.note(
-        f"Pre-training on {used} of {len(pretrainer.clips):,} clips, fold by fold; the rest share "
-        "a patient or audio with that fold's test set"
+        f"Pre-training on {clip_counts} of {len(pretrainer.clips):,} clips, fold by fold; "
+        "the rest share a patient or audio with that fold's test set"
     )
     return pretrainer
 
@@ -83,7 +97,9 @@ def make_pretrainer(inputs: RunInputs, scratch: Path, listener: Listener) -> Pre
 def load_corpus(
     path: Path, pretrain: PretrainSettings, cache: ArrayCache, options: DataSettings
 ) -> Dataset:
-    manifest = read_manifest(path, pretrain.task == "cough", False, options)
+    """Read the pre-training clips. Only the `cough` task needs their labels."""
+    labelled = pretrain.task == "cough"
+    manifest = read_manifest(path, labelled, label_per_patient=False, options=options)
     return load_dataset(manifest, cache, is_synthetic(path), allow_copies=True, options=options)
 
 
@@ -100,42 +116,40 @@ def check_pretraining_task(pretrain: PretrainSettings, branches: list[Branch]) -
 
 def architectures(space: Space, audio_rates: set[int]) -> list[Candidate]:
     """Return one candidate for each set of weights that the space could need."""
-    found: dict[str, Candidate] = {}
+    by_architecture: dict[str, Candidate] = {}
     for branch in space.branches:
-        values = {}
-        for key, domain in branch.domains.items():
-            shapes = (
-                key.startswith(("features.", "model.", "train.scale")) and key != "model.dropout"
-            )
-            if shapes and domain.size == float("inf"):
-                raise InputError(
-                    f"{key} is a continuous range: weights cannot be ready for all of it"
-                )
-            values[key] = (
-                list(map(domain.value, domain.all_picks()))
-                if shapes
-                else domain.boundary_values[:1]
-            )
+        values = {key: _values_to_cover(key, domain) for key, domain in branch.domains.items()}
         for rate, *point in product(sorted(audio_rates), *values.values()):
-            candidate = Candidate.from_params(dict(zip(values, point, strict=True)), rate)
-            found.setdefault(digest(architecture(candidate)), candidate)
-    return list(found.values())
+            params = dict(zip(values, point, strict=True))
+            candidate = Candidate.from_params(params, rate)
+            by_architecture.setdefault(digest(architecture(candidate)), candidate)
+    return list(by_architecture.values())
+
+
+def _values_to_cover(key: str, domain: Domain) -> list[Any]:
+    """Return all values of a key that can change which weights fit, and one value of any other."""
+    affects_weights = key.startswith(("features.", "model.", "train.scale"))
+    if not affects_weights or key == "model.dropout":
+        return list(domain.boundary_values[:1])
+    if domain.size == math.inf:
+        raise InputError(f"{key} is a continuous range: weights cannot be ready for all of it")
+    return [domain.value(pick) for pick in domain.all_picks()]
 
 
 def _withheld_audio(inputs: RunInputs) -> list[set[str]]:
     """Return the digests of each fold's audio from the device or site that it must not train on."""
-    dataset = inputs.dataset
-    every = sources(inputs.dataset)
-    return [
-        {sound for clip in compress(every, fold.is_unseen(dataset)) for sound in clip.sounds}
-        for fold in inputs.folds
-    ]
+    clip_sources = sources(inputs.dataset)
+    withheld = []
+    for fold in inputs.folds:
+        unseen = compress(clip_sources, fold.is_unseen(inputs.dataset))
+        withheld.append({sound for source in unseen for sound in source.sounds})
+    return withheld
 
 
 def _test_clips(inputs: RunInputs) -> list[dict[str, list[Source]]]:
+    """Return the sources of each fold's test clips, by patient."""
+    dataset = inputs.dataset
     by_patient: dict[str, list[Source]] = {}
-    for patient, source in zip(
-        inputs.dataset.rows["patient"], sources(inputs.dataset), strict=True
-    ):
+    for patient, source in zip(dataset.rows["patient"], sources(dataset), strict=True):
         by_patient.setdefault(patient, []).append(source)
     return [{patient: by_patient[patient] for patient in fold.test} for fold in inputs.folds]

@@ -1,6 +1,7 @@
 """Promotes each fold's winner and seals the choice. Nothing here reads a test row."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,17 +20,17 @@ from tbsearch.protocol.profile import StudyProfile
 from tbsearch.protocol.selector import Selector
 from tbsearch.protocol.splits import mixed_final_fold
 from tbsearch.protocol.trials import Trial
-from tbsearch.protocol.winners import Winners
+from tbsearch.protocol.winners import Winner, Winners
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
 from tbsearch.results.mlflow_model import write_mlflow_model
-from tbsearch.results.saved_model import EncoderRecord, SavedModel
+from tbsearch.results.saved_model import EncoderRecord, Member, SavedModel
 from tbsearch.results.weights import read_state, write_state
 from tbsearch.search.job_queues import JobList
 from tbsearch.search.training.job_factory import MIXED, REFIT, JobFactory
-from tbsearch.search.training.jobs import StepResult
+from tbsearch.search.training.jobs import Job, StepResult
 from tbsearch.workflow.inputs import RunInputs
-from tbsearch.workflow.winner import FoldOutcome, assemble_winner, with_mixed_folds
+from tbsearch.workflow.winner import Chosen, FoldOutcome, assemble_winner, with_mixed_folds
 from trainables.examples import State, prefixed
 
 _INNER_MODELS = "inner.safetensors"
@@ -47,14 +48,14 @@ class Promotion:
         self.jobs = jobs
         self.outcomes = [
             FoldOutcome(
-                list(journal.folds[number].values()),
-                development.rows,
-                partial(inputs.extractor.originals, positions=development.positions),
-                inputs.clinical_of(development),
-                jobs.candidate,
-                self._weights,
-                self._held_out,
-                replace(Selector.of(inputs.settings), fits=inputs.costs[number].fits),
+                trials=list(journal.folds[number].values()),
+                rows=development.rows,
+                features=partial(inputs.extractor.originals, positions=development.positions),
+                clinical=inputs.clinical_of(development),
+                candidate=jobs.candidate,
+                weights=self._weights,
+                held_out=self._held_out,
+                selector=replace(Selector.of(inputs.settings), fits=inputs.costs[number].fits),
             )
             for number, development in enumerate(inputs.developments)
         ]
@@ -66,48 +67,73 @@ class Promotion:
 
     def missing_models(self) -> JobList:
         """Return the jobs that refit the chosen trials, or train again one whose files are gone."""
-        trials = [trial for chosen in self.chosen for trial, _ in chosen]
-        jobs = self.jobs
-        makers = {t.name: partial(jobs.trial, t, -math.inf, ()) for t in trials}
-        if self.inputs.settings.protocol.refit:
-            makers |= {t.name + REFIT: partial(jobs.refit, t) for t in trials}
-        if self.mixed:
-            inner = self.mixed.rows.inner_fold
-            for trial, _ in self.chosen[-1]:
-                makers[trial.name + MIXED] = partial(jobs.refit, trial, MIXED, inner)
-        lacking = {n: m for n, m in makers.items() if not self.folder.trial_weights(n).exists()}
-        for trial in (trial for outcome in self.outcomes for trial in outcome.trials):
-            scores = self.folder.held_out_scores(trial.name)
-            if scores.exists() and not scores.stat().st_size:  # As after a power cut.
-                lacking[trial.name] = partial(jobs.trial, trial, -math.inf, ())
-        return JobList(list(lacking.values()), self._keep)
+        makers = {
+            name: make_job
+            for name, make_job in self._jobs_of_winners().items()
+            if not self.folder.trial_weights(name).exists()
+        }
+        for outcome in self.outcomes:
+            for trial in outcome.trials:
+                scores_file = self.folder.held_out_scores(trial.name)
+                # A power cut can leave the file empty.
+                if scores_file.exists() and scores_file.stat().st_size == 0:
+                    makers[trial.name] = partial(self._retraining_job, trial)
+        return JobList(list(makers.values()), self._keep)
 
     def seal(self) -> None:
         """Fit each winner's thresholds, save its model, and write `winners.json`."""
         inputs = self.inputs
-        folder = self.folder
-        sealed = []
+        winners = []
         for number, (outcome, chosen) in enumerate(zip(self.outcomes, self.chosen, strict=True)):
-            model, winner = assemble_winner(outcome, chosen, inputs.task, inputs.settings)
-            if self.mixed and inputs.fold_name(number) == FINAL:
-                model = replace(model, site="new")
-            home = folder.model(inputs.fold_name(number))
-            self._save(model, inputs.developments[number], home)
-            for place, (trial, _) in enumerate(chosen if inputs.settings.protocol.refit else ()):
-                write_state(_inner_models(home, place), self._weights(trial.name))
-            cost = inputs.costs[number].facts([trial.params for trial, _ in chosen])
-            sealed.append(winner.model_copy(update=cost))
+            winners.append(self._promote(number, outcome, chosen))
         if self.mixed:
             model, _ = assemble_winner(self.mixed, self.chosen[-1], inputs.task, inputs.settings)
-            self._save(
-                replace(model, site="known"), inputs.developments[-1], folder.model_for_known_sites
-            )
-        final = sealed.pop() if inputs.settings.protocol.final else None
-        record = Winners(synthetic=inputs.dataset.synthetic, winners=sealed, final=final)
-        record.write(folder.winners)
+            model = replace(model, site="known")
+            self._save(model, inputs.developments[-1], self.folder.model_for_known_sites)
+        final = None
+        if inputs.settings.protocol.final:
+            final = winners.pop()
+        record = Winners(synthetic=inputs.dataset.synthetic, winners=winners, final=final)
+        record.write(self.folder.winners)
+
+    def _jobs_of_winners(self) -> dict[str, Callable[[], Job]]:
+        """Return a maker of each job whose weights the winners need, by the job's name."""
+        trials = [trial for chosen in self.chosen for trial, _ in chosen]
+        makers: dict[str, Callable[[], Job]] = {}
+        for trial in trials:
+            makers[trial.name] = partial(self._retraining_job, trial)
+        if self.inputs.settings.protocol.refit:
+            for trial in trials:
+                makers[trial.name + REFIT] = partial(self.jobs.refit, trial)
+        if self.mixed:
+            inner_fold = self.mixed.rows.inner_fold
+            for trial, _ in self.chosen[-1]:
+                makers[trial.name + MIXED] = partial(self.jobs.refit, trial, MIXED, inner_fold)
+        return makers
+
+    def _retraining_job(self, trial: Trial) -> Job:
+        """Return the job that trains a trial again, and sends its weights whatever it scores."""
+        return self.jobs.trial(trial, score_to_beat=-math.inf, screen=())
+
+    def _promote(self, number: int, outcome: FoldOutcome, chosen: Chosen) -> Winner:
+        """Assemble and save one fold's winner, and return its entry in `winners.json`."""
+        inputs = self.inputs
+        model, winner = assemble_winner(outcome, chosen, inputs.task, inputs.settings)
+        if self.mixed and inputs.fold_name(number) == FINAL:
+            model = replace(model, site="new")
+        model_folder = self.folder.model(inputs.fold_name(number))
+        self._save(model, inputs.developments[number], model_folder)
+        if inputs.settings.protocol.refit:
+            for position, (trial, _) in enumerate(chosen):
+                write_state(_inner_models_file(model_folder, position), self._weights(trial.name))
+        costs = inputs.costs[number].facts([trial.params for trial, _ in chosen])
+        return winner.model_copy(update=costs)
 
     def _mixed_outcome(self) -> FoldOutcome | None:
-        """Return the outcome for the study's own sites, if the final one is for new sites."""
+        """Return the outcome of a second final model, whose inner folds mix the sites.
+
+        That model is for the study's own sites. There is one only if the first is for new sites.
+        """
         inputs = self.inputs
         settings = self.inputs.settings
         if not (settings.protocol.final and inputs.task.label_per_patient):
@@ -118,15 +144,18 @@ class Promotion:
         inner_fold = inputs.task.development(inputs.dataset, fold, settings).rows.inner_fold
         mixed = with_mixed_folds(self.outcomes[-1], inner_fold)
         sounds = {trial.params.get(SOUND_KEY) for trial, _ in self.chosen[-1]}
-        return mixed if all(map(mixed.rows.can_train_on, sounds)) else None
+        if all(mixed.rows.can_train_on(sound) for sound in sounds):
+            return mixed
+        return None
 
-    def _save(self, model: SavedModel, development: Development, home: Path) -> None:
+    def _save(self, model: SavedModel, development: Development, model_folder: Path) -> None:
+        """Save a model, with a record of its encoders and of the data that it was developed on."""
         dataset = self.inputs.dataset.at(development.positions)
-        read = {member.candidate.features.source for member in model.members}
+        sources = {member.candidate.features.source for member in model.members}
         model = replace(
             model,
             embeddings={
-                name: EmbeddingProfile.of(table) if name in read else None
+                name: EmbeddingProfile.of(table) if name in sources else None
                 for name, table in dataset.embeddings.items()
             },
             synthetic=self.inputs.dataset.synthetic,
@@ -134,8 +163,8 @@ class Promotion:
             profile=self._profile(model, dataset),
             levels=self.inputs.settings.data.levels,
         )
-        model.save(home)
-        write_mlflow_model(home, model)
+        model.save(model_folder)
+        write_mlflow_model(model_folder, model)
 
     def _profile(self, model: SavedModel, dataset: Dataset) -> StudyProfile:
         """Return the ranges of the development clips that the model reads."""
@@ -152,6 +181,7 @@ class Promotion:
         return read_state(path) if path.exists() else None
 
     def _keep(self, name: str, report: StepResult) -> None:
+        """Store what a job of `missing_models` reports. Raise `SearchError` if it failed."""
         if report.error:
             raise SearchError(f"{name} failed:\n{report.error}")
         if report.weights:
@@ -163,31 +193,47 @@ class Promotion:
 def restore_earlier_winners(folder: RunFolder) -> None:
     """Copy the last winners' weights back to the scratch folder, to compete after an extension."""
     extensions = range(1, len(folder.read_config().extensions) + 1)
-    earlier = [RunFolder(folder.earlier(n)) for n in extensions if folder.earlier(n).exists()]
-    for fold, winner in earlier[-1].read_all_winners().items() if earlier else ():
-        model = SavedModel.load(home := earlier[-1].model(fold))
-        for place, (entry, member) in enumerate(
+    earlier_paths = [folder.earlier(n) for n in extensions if folder.earlier(n).exists()]
+    if not earlier_paths:
+        return
+    latest = RunFolder(earlier_paths[-1])
+    for fold, winner in latest.read_all_winners().items():
+        model_folder = latest.model(fold)
+        model = SavedModel.load(model_folder)
+        for position, (entry, member) in enumerate(
             zip(winner.all_members, model.members, strict=True)
         ):
-            name = Trial(winner.outer_fold, entry.trial, {}).name
-            if (inner := _inner_models(home, place)).exists():
-                write_atomically(folder.trial_weights(name), inner.read_bytes())
-                name += REFIT
-            parts = (prefixed(f"member{k}", state) for k, state in enumerate(member.states))
-            write_state(
-                folder.trial_weights(name), {k: v for part in parts for k, v in part.items()}
-            )
+            job_name = Trial(winner.outer_fold, entry.trial, params={}).name
+            inner_models = _inner_models_file(model_folder, position)
+            if inner_models.exists():  # Then the member itself holds the refitted model.
+                write_atomically(folder.trial_weights(job_name), inner_models.read_bytes())
+                job_name += REFIT
+            write_state(folder.trial_weights(job_name), _job_weights(member))
+
+
+def _job_weights(member: Member) -> State:
+    """Return the weights of a member's models as one state, as its training job reported them."""
+    weights: State = {}
+    for index, state in enumerate(member.states):
+        weights |= prefixed(f"member{index}", state)
+    return weights
 
 
 def _encoders(model: SavedModel) -> list[EncoderRecord]:
+    """Return a record of each encoder whose embeddings the model reads."""
     configs = [member.candidate.features for member in model.members]
     keys = sorted({encoder_key(config) for config in configs if config.kind == "embedding"})
     encoders = {key: load_encoder(*key) for key in keys}
     return [
-        EncoderRecord(source=source, pad=pad, revision=each.revision, digest=each.weights_digest)
-        for (source, pad), each in encoders.items()
+        EncoderRecord(
+            source=source, pad=pad, revision=encoder.revision, digest=encoder.weights_digest
+        )
+        for (source, pad), encoder in encoders.items()
     ]
 
 
-def _inner_models(model: Path, place: int) -> Path:
-    return model / (f"ensemble{place}.{_INNER_MODELS}" if place else _INNER_MODELS)
+def _inner_models_file(model_folder: Path, position: int) -> Path:
+    """Return the file for the inner models of the member at this position in an ensemble."""
+    if position == 0:
+        return model_folder / _INNER_MODELS
+    return model_folder / f"ensemble{position}.{_INNER_MODELS}"

@@ -26,41 +26,57 @@ class Proposers:
 
 
 def make_proposers(inputs: RunInputs) -> Proposers:
+    """Return a forward search for each fold if `sfs.max_features` is set, or else a sampled one."""
+    sfs = inputs.settings.sfs
+    if sfs.max_features:
+        return _forward_proposers(inputs)
+    if sfs.start:
+        raise InputError("sfs.start needs sfs.max_features, or a space such as sfs_logistic")
+    return _sampling_proposers(inputs)
+
+
+def _forward_proposers(inputs: RunInputs) -> Proposers:
+    sfs = inputs.settings.sfs
+    bases = _inherited_winners(inputs) if sfs.start else _only_point(inputs)
+    searches: list[Proposer] = [
+        _forward_search(base, sfs.max_features, development.audio_rate)
+        for base, development in zip(bases, inputs.developments, strict=True)
+    ]
+    return Proposers(searches, bases, f"forward search to {sfs.max_features} features")
+
+
+def _sampling_proposers(inputs: RunInputs) -> Proposers:
     settings = inputs.settings
     sampling = inputs.sampling
-    if settings.sfs.max_features:
-        bases = _inherited_winners(inputs) if settings.sfs.start else _only_point(inputs)
-        searches: list[Proposer] = [
-            _forward(base, settings.sfs.max_features, fold.audio_rate)
-            for base, fold in zip(bases, inputs.developments, strict=True)
-        ]
-        return Proposers(searches, bases, f"forward search to {settings.sfs.max_features} features")
-    if settings.sfs.start:
-        raise InputError("sfs.start needs sfs.max_features, or a space such as sfs_logistic")
-    first = sampling.portfolio
+    portfolio = sampling.portfolio
     space = inputs.configuration.space
-    startup = settings.search.startup
-    searches = [
-        SampledSearch(space, sampling, (settings.seed, fold), startup)
+    searches: list[Proposer] = [
+        SampledSearch(space, sampling, (settings.seed, fold), settings.search.startup)
         for fold in range(len(inputs.folds))
     ]
-    known = [point.params for point in first + (sampling.points or [])]
-    methods = [f"a portfolio of {len(first):,} configurations"] if first else []
+    known = [point.params for point in portfolio + (sampling.points or [])]
+
+    methods: list[str] = []
+    if portfolio:
+        methods.append(f"a portfolio of {len(portfolio):,} configurations")
     if sampling.trials:
-        open_ended = first and settings.search.time and settings.search.trials is None
-        count = "further" if open_ended else f"{sampling.trials:,}"
+        if portfolio and settings.search.time and settings.search.trials is None:
+            count = "further"
+        else:
+            count = f"{sampling.trials:,}"
         methods.append(f"{count} configurations ({sampling.sampler})")
     return Proposers(searches, known, ", then ".join(methods))
 
 
-def _forward(base: Params, steps: int, audio_rate: int) -> ForwardSearch:
+def _forward_search(base: Params, steps: int, audio_rate: int) -> ForwardSearch:
+    """Return a forward search over the feature columns of the configuration `base`."""
     candidate = Candidate.from_params(base, audio_rate)
     model = candidate.model
-    features = candidate.features
-    if model.recipe.pretrained or getattr(import_class(model.name), "needs_every_column", False):
-        what = "a pre-trained network" if model.recipe.pretrained else f"the model {model.name}"
-        raise InputError(f"Forward search cannot take features away from {what}")
-    width = feature_shape(features)[1]
+    if model.recipe.pretrained:
+        raise InputError("Forward search cannot take features away from a pre-trained network")
+    if getattr(import_class(model.name), "needs_every_column", False):
+        raise InputError(f"Forward search cannot take features away from the model {model.name}")
+    width = feature_shape(candidate.features)[1]
     return ForwardSearch(base, width, steps, can_batch_columns(model))
 
 
@@ -68,11 +84,11 @@ def _only_point(inputs: RunInputs) -> list[Params]:
     """Return the space's one configuration for each fold. Raise `InputError` if it has several."""
     space = inputs.configuration.space
     if space.size > 1:
-        varied = dict.fromkeys(key for branch in space.branches for key in branch.pick_names)
-        named = f" ({', '.join(varied)})" if varied else ""
+        searched = dict.fromkeys(key for branch in space.branches for key in branch.pick_names)
+        key_list = f" ({', '.join(searched)})" if searched else ""
         raise InputError(
             f"Forward search takes one configuration, but this space has several. Pin its keys"
-            f"{named}, or search it first and then start from each fold's winner with "
+            f"{key_list}, or search it first and then start from each fold's winner with "
             "sfs.start=RUN."
         )
     return [space.grid[0].params] * len(inputs.folds)
@@ -90,15 +106,18 @@ def _inherited_winners(inputs: RunInputs) -> list[Params]:
     # Under other splits, its winners would have been chosen with the help of our test patients.
     if config.inputs["splits"] != inputs.splits_digest:
         raise InputError(f"sfs.start={earlier.path} was run on other splits than these")
-    sound = config.parsed_settings.data.levels.get("sound")
-    if column_name(sound or "") != column_name(inputs.settings.data.levels.get("sound", "")):
-        had = f"data.sound={sound}" if sound else "no data.sound"
-        raise InputError(f"sfs.start={earlier.path} was run with {had}, and so must this one be")
+    earlier_sound = config.parsed_settings.data.levels.get("sound", "")
+    sound = inputs.settings.data.levels.get("sound", "")
+    if column_name(earlier_sound) != column_name(sound):
+        setting = f"data.sound={earlier_sound}" if earlier_sound else "no data.sound"
+        raise InputError(
+            f"sfs.start={earlier.path} was run with {setting}, and so must this one be"
+        )
     winners = list(earlier.read_all_winners().values())[: len(inputs.folds)]
     if len(winners) < len(inputs.folds):
         raise InputError(f"protocol.final: sfs.start={earlier.path} has no final model to build on")
-    return [
-        {key: value for key, value in winner.params.items() if key != SUBSET}
-        | inputs.configuration.pinned
-        for winner in winners
-    ]
+    bases = []
+    for winner in winners:
+        without_subset = {key: value for key, value in winner.params.items() if key != SUBSET}
+        bases.append(without_subset | inputs.configuration.pinned)
+    return bases

@@ -35,12 +35,15 @@ def resume_job(path: Path, keys: dict[str, Any], listener: Listener) -> Result |
         raise InputError(f"{path} is an earlier result, which cannot go on. Resume its run.")
     with folder.locked():
         keys = dict(keys)
-        retry = parse(_RetryOption, {"retry": keys.pop("retry", False)}).retry
+        retry_key = {"retry": keys.pop("retry", False)}
+        retry = parse(_RetryOption, retry_key).retry
         configuration, extension = apply_resume_keys(read_configuration(folder), keys)
-        if retry and (failed := retriable(Journal(folder.journal))):
-            extension[FAILED_TRIALS] = [len(failed), 0]
-        elif retry:
-            listener.note(f"{path} has no failed trial to try again.")
+        if retry:
+            failed = retriable(Journal(folder.journal))
+            if failed:
+                extension[FAILED_TRIALS] = [len(failed), 0]  # The old and the new count.
+            else:
+                listener.note(f"{path} has no failed trial to try again.")
         moved = names_input(keys)
         if job == "run":
             return resume_search(configuration, extension, moved, folder, listener)

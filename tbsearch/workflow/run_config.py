@@ -18,16 +18,27 @@ from tbsearch.search.execution.storage import CheckpointStore
 from tbsearch.spaces.configuration import Configuration
 
 INPUT_KEYS = (
-    *("data.manifest", "data.labels", "data.embeddings", "folds.file"),
-    *("pretrain.data", "pretrain.weights", "sfs.start"),
+    "data.manifest",
+    "data.labels",
+    "data.embeddings",
+    "folds.file",
+    "pretrain.data",
+    "pretrain.weights",
+    "sfs.start",
 )
-"""The keys that say where a run's input is. Digests guard what it holds."""
+"""The keys that give the paths of a run's inputs. A path may change, as contents have digests."""
 FREE_KEYS = (
     *INPUT_KEYS,
-    *("storage", "search.parallel", "search.checkpoint_seconds"),
-    *("resources.", "cache.", "mlflow.", "report."),
+    "storage",
+    "search.parallel",
+    "search.checkpoint_seconds",
+    "resources.",
+    "cache.",
+    "mlflow.",
+    "report.",
 )
 """The prefixes of the keys that decide no result, and so may change when a run is resumed."""
+_CHECKSUM_LENGTH = 6
 
 
 def new_folder(configuration: Configuration) -> RunFolder:
@@ -49,6 +60,7 @@ def new_folder(configuration: Configuration) -> RunFolder:
 def new_config(
     job: JobKind, configuration: Configuration, dataset: Dataset, inputs: dict[str, str]
 ) -> RunConfig:
+    """Return the content of a new run's `config.yaml`. `inputs` has the digests of its inputs."""
     return RunConfig(
         job=job,
         id=uuid.uuid4().hex,
@@ -88,7 +100,7 @@ def read_configuration(folder: RunFolder) -> Configuration:
     config = folder.read_config()
     before = dict(pair.split("=") for pair in config.checksum.split())
     now = _checksums(config)
-    if edited := [key for key in before | now if before.get(key) != now.get(key)]:
+    if edited := _differing_keys(before, now):
         raise InputError(
             f"{folder.config} was edited: {', '.join(edited)} changed. A run must finish under the "
             f"settings that it began with. To extend it: tbsearch resume {folder.path} "
@@ -103,13 +115,15 @@ def refuse_changed_data(folder: RunFolder, dataset: Dataset) -> None:
     now = _data_record(dataset)
     if before.fingerprint == now.fingerprint:
         return
-    counts = {k: (getattr(before, k), getattr(now, k)) for k in ("patients", "positive", "clips")}
-    changes = [f"{k} went from {old} to {new}" for k, (old, new) in counts.items() if old != new]
+    changes = []
+    for counted in ("patients", "positive", "clips"):
+        old = getattr(before, counted)
+        new = getattr(now, counted)
+        if old != new:
+            changes.append(f"{counted} went from {old} to {new}")
     if before.clips == now.clips:
-        parts = before.digests | now.digests
-        changes += [
-            f"the {p} changed" for p in parts if before.digests.get(p) != now.digests.get(p)
-        ]
+        for part in _differing_keys(before.digests, now.digests):
+            changes.append(f"the {part} changed")
     remedy = ""
     if now.patients > before.patients and folder.splits.exists():
         remedy = (
@@ -124,9 +138,13 @@ def refuse_changed_data(folder: RunFolder, dataset: Dataset) -> None:
 def refuse_changed_inputs(folder: RunFolder, inputs: dict[str, str]) -> None:
     """Raise `InputError` if a digest in `inputs` differs from the one that the run began with."""
     before = folder.read_config().inputs
-    for name in before | inputs:
-        if before.get(name) != inputs.get(name):
-            raise InputError(f"The {name} changed after {folder.path} began")
+    if changed := _differing_keys(before, inputs):
+        raise InputError(f"The {changed[0]} changed after {folder.path} began")
+
+
+def _differing_keys(before: dict[str, str], now: dict[str, str]) -> list[str]:
+    """Return the keys whose digests differ, or that only one side has."""
+    return [key for key in before | now if before.get(key) != now.get(key)]
 
 
 def _data_record(dataset: Dataset) -> DataRecord:
@@ -143,7 +161,8 @@ def _data_record(dataset: Dataset) -> DataRecord:
 
 def _checksums(config: RunConfig) -> dict[str, str]:
     """Return a short digest of each thing that decides a run's results."""
-    values = {k: v for k, v in flatten(config.settings).items() if not k.startswith(FREE_KEYS)}
+    settings = flatten(config.settings)
+    values = {key: value for key, value in settings.items() if not key.startswith(FREE_KEYS)}
     for branch in config.branches:
         for key, domain in branch.keys.items():
             values.setdefault(key, []).append(domain)
@@ -151,4 +170,4 @@ def _checksums(config: RunConfig) -> dict[str, str]:
     if config.start:
         values["start"] = config.start
     values["fingerprint"] = config.data.fingerprint
-    return {key: digest(value)[:6] for key, value in values.items()}
+    return {key: digest(value)[:_CHECKSUM_LENGTH] for key, value in values.items()}

@@ -14,7 +14,7 @@ from tbsearch.errors import InputError, pluralize
 from tbsearch.protocol.selector import Selector
 from tbsearch.reporting.page import load_in_background, write_report
 from tbsearch.results.cohort import write_cohort
-from tbsearch.results.config import JobKind
+from tbsearch.results.config import JobKind, RunConfig
 from tbsearch.results.folder import RunFolder
 from tbsearch.results.journal import Journal
 from tbsearch.results.result import Result, load
@@ -64,7 +64,8 @@ def run_search(space: str | Path, keys: dict[str, Any], listener: Listener) -> R
     folder = new_folder(configuration)
     with connect_workers(configuration, listener) as machines:
         configuration = configuration.within_reach(machines.has_gpu)
-        search = SearchRun(load_inputs(configuration, listener), folder, listener, began)
+        inputs = load_inputs(configuration, listener)
+        search = SearchRun(inputs, folder, listener, began)
         with folder.locked():
             search.begin("run")
             return search.finish(machines)
@@ -79,16 +80,16 @@ def resume_search(
 ) -> Result:
     """Finish or extend a search. For a finished one, only catch up on MLflow and the report.
 
-    If a key says that its input has `moved`, that must still hold what it did.
+    `moved` says that a key gave a new path for one of the run's inputs. The inputs are then checked
+    to be unchanged, even if the search has finished.
     """
     began = time.monotonic()
     settings = configuration.settings
     has_work = bool(extension) or not folder.finished
     if has_work or moved:
         with connect_workers(configuration, listener) as machines:
-            search = SearchRun(
-                load_inputs(configuration, listener, folder), folder, listener, began
-            )
+            inputs = load_inputs(configuration, listener, folder)
+            search = SearchRun(inputs, folder, listener, began)
             if has_work:
                 search.resume(extension)
                 return search.finish(machines)
@@ -103,13 +104,16 @@ def resume_search(
 def search_and_promote(searches: Mapping[str, "SearchRun"], machines: Machines) -> None:
     """Run searches of one space side by side, and seal their winners.
 
-    Each is given with a prefix for the names of its jobs.
+    The key of each search in `searches` is the prefix for the names of its jobs.
     """
-    searches = {prefix: s for prefix, s in searches.items() if not s.folder.winners.exists()}
+    searches = {
+        prefix: search for prefix, search in searches.items() if not search.folder.winners.exists()
+    }
     if not searches:
         return
     for search in searches.values():
-        search.inputs.extractor.prefetch(search.inputs.requests(search.proposers.known))
+        requests = search.inputs.requests(search.proposers.known)
+        search.inputs.extractor.prefetch(requests)
     first = next(iter(searches.values()))
     with ray_session():
         runner = TuneRunner(first.inputs.configuration, first.store, machines)
@@ -120,10 +124,13 @@ def search_and_promote(searches: Mapping[str, "SearchRun"], machines: Machines) 
             }
             runner.run(SideBySide(queues))
         promotions = {
-            prefix: Promotion(s.inputs, s.folder, s.journal, s.jobs)
-            for prefix, s in searches.items()
+            prefix: Promotion(search.inputs, search.folder, search.journal, search.jobs)
+            for prefix, search in searches.items()
         }
-        runner.run(SideBySide({p: each.missing_models() for p, each in promotions.items()}))
+        missing_models = {
+            prefix: promotion.missing_models() for prefix, promotion in promotions.items()
+        }
+        runner.run(SideBySide(missing_models))
         for promotion in promotions.values():
             promotion.seal()
 
@@ -141,8 +148,10 @@ class SearchRun:
         self.inputs = inputs
         self.folder = folder
         self.listener = listener
-        used = ProgressRecord.read(folder).seconds_used + (time.monotonic() - began if began else 0)
-        self.budget = Budget(inputs.settings.search.time, used)
+        seconds_used = ProgressRecord.read(folder).seconds_used
+        if began:
+            seconds_used += time.monotonic() - began
+        self.budget = Budget(inputs.settings.search.time, seconds_used)
         self.proposers = make_proposers(inputs)
         self.budget_notes = check_budget(inputs, self.proposers.known)
         self.pretrainer = make_pretrainer(inputs, folder.scratch, listener)
@@ -175,15 +184,10 @@ class SearchRun:
                 f"any: tbsearch check data={inputs.dataset.source}"
             )
         refuse_changed_inputs(folder, self.digests)
-        set_aside_outdated(folder)
+        set_aside_outdated(folder)  # An earlier extension may have stopped before this step.
         config = folder.read_config().model_copy(update=inputs.configuration.config_fields())
         if extension:
-            if (trials := self._plan()["trials"]) < (config.trials or 0):
-                raise InputError(f"{folder.path} has {config.trials} trials a fold, not {trials}")
-            if self.budget.spent and (folder.winners.exists() or FAILED_TRIALS in extension):
-                raise InputError(f"{folder.path} has used its search.time. Give it more of that.")
-            if not (self._cut_short() or FAILED_TRIALS in extension):
-                raise InputError(f"{folder.path} has tried all that {', '.join(extension)} allows")
+            self._refuse_useless_extension(extension, config)
             config.extensions.append(extension_entry(folder, extension))
         self.store = open_store(inputs.configuration, folder, config)
         if extension and folder.winners.exists():
@@ -200,10 +204,10 @@ class SearchRun:
         folder = self.folder
         for warning in inputs.warnings:
             self.listener.warn(warning)
-        final = " and on all patients" if inputs.settings.protocol.final else ""
+        and_final = " and on all patients" if inputs.settings.protocol.final else ""
         self.listener.note(
             f"{inputs.configuration.name}: {self.proposers.method} in each of "
-            f"{len(inputs.splits)} outer folds{final}, into {folder.path}"
+            f"{len(inputs.splits)} outer folds{and_final}, into {folder.path}"
         )
         for note in self.budget_notes:
             self.listener.note(note)
@@ -231,21 +235,23 @@ class SearchRun:
         """Yield the queue of every fold's trials, and write `trials.csv` after the block."""
         settings = self.inputs.settings
         selector = Selector.of(self.inputs.settings)
-        folds = [
-            FoldSearch(
-                n, each, AshaPruner(settings.search), self.journal, self.folder, selector, costs
+        folds = []
+        for number, (proposer, costs) in enumerate(
+            zip(self.proposers.by_fold, self.inputs.costs, strict=True)
+        ):
+            pruner = AshaPruner(settings.search)
+            folds.append(
+                FoldSearch(number, proposer, pruner, self.journal, self.folder, selector, costs)
             )
-            for n, (each, costs) in enumerate(
-                zip(self.proposers.by_fold, self.inputs.costs, strict=True)
-            )
-        ]
         reporter = ProgressReporter(
             folds, settings.protocol.final, self.budget, self.folder, self.listener
         )
         reporter.update()
         try:
-            portfolio = len(self.inputs.sampling.portfolio)
-            yield TrialQueue(folds, self.jobs, parallel, portfolio, self.budget, reporter.update)
+            portfolio_size = len(self.inputs.sampling.portfolio)
+            yield TrialQueue(
+                folds, self.jobs, parallel, portfolio_size, self.budget, reporter.update
+            )
             reporter.update(force=True)
         except BaseException:
             with suppress(OSError):
@@ -255,13 +261,26 @@ class SearchRun:
 
     @cached_property
     def jobs(self) -> JobFactory:
+        """The factory of this search's training jobs."""
         inputs = self.inputs
         features = FeatureStore(
             inputs.extractor, len(inputs.dataset.clips), inputs.developments, ObjectReference
         )
         return JobFactory(inputs.settings, inputs.task, features, inputs.published, self.pretrainer)
 
+    def _refuse_useless_extension(self, extension: dict[str, list[Any]], config: RunConfig) -> None:
+        """Raise `InputError` if an extension would shrink the search or leave nothing to try."""
+        folder = self.folder
+        trials = self._plan()["trials"]
+        if trials < (config.trials or 0):
+            raise InputError(f"{folder.path} has {config.trials} trials a fold, not {trials}")
+        if self.budget.spent and (folder.winners.exists() or FAILED_TRIALS in extension):
+            raise InputError(f"{folder.path} has used its search.time. Give it more of that.")
+        if not (self._cut_short() or FAILED_TRIALS in extension):
+            raise InputError(f"{folder.path} has tried all that {', '.join(extension)} allows")
+
     def _plan(self) -> dict[str, Any]:
+        """Return the fields of `RunConfig` that say what each fold will try."""
         inputs = self.inputs
         return {
             "sampler": inputs.sampling.sampler,
@@ -276,51 +295,79 @@ class SearchRun:
         return ended < sum(proposer.budget for proposer in self.proposers.by_fold)
 
     def _caveats(self) -> list[str]:
+        """Return the warnings about how the search went, for `results.json`."""
+        settings = self.inputs.settings
+        trials = self.journal.trials
         caveats = extension_warnings(self.folder)
-        if failed := sum(trial.status == "failed" for trial in self.journal.trials):
+        if failed := sum(trial.status == "failed" for trial in trials):
             caveats.append(f"{pluralize(failed, 'trial')} failed; logs/failures.log says why.")
-        if stopped := [trial for trial in self.journal.trials if UNCONVERGED in trial.facts]:
+        if unconverged := [trial for trial in trials if UNCONVERGED in trial.facts]:
+            model_name = unconverged[0].params["model.name"]
             caveats.append(
-                f"The solver of {stopped[0].params['model.name']} stopped before it converged, in "
-                f"{pluralize(len(stopped), 'trial')}. Try train.scale=standard, or a stronger "
+                f"The solver of {model_name} stopped before it converged, in "
+                f"{pluralize(len(unconverged), 'trial')}. Try train.scale=standard, or a stronger "
                 "penalty."
             )
-        settings = self.inputs.settings
-        adapted = self.inputs.sampling.sampler == "tpe"
-        adapted &= (
-            len(self.journal.folds[0])
-            > len(self.inputs.sampling.portfolio) + settings.search.startup
-        )
-        if early := early_rung_warning(rungs_of(settings.search), self.journal.trials):
-            caveats.append(early)
-        promises = settings.threshold != "eer" or settings.conformal
-        if self.inputs.task.cross_fits and (settings.sfs.max_features or (adapted and promises)):
+        if rung_warning := early_rung_warning(rungs_of(settings.search), trials):
+            caveats.append(rung_warning)
+        if self._adaptive_search_biases_estimates():
+            method = "Forward search" if settings.sfs.max_features else "TPE"
             caveats.append(
-                f"{'Forward search' if settings.sfs.max_features else 'TPE'} built its candidates "
+                f"{method} built its candidates "
                 "on the development scores, which cross-fitting cannot undo. The expected AUC can "
                 "be too high, and thresholds can miss their targets. The test figures hold."
             )
-        sampling = self.inputs.sampling
-        folds = self.journal.folds.values()
-        open_ended = sampling.portfolio and self.inputs.settings.search.trials is None
-        as_planned = open_ended and min(map(len, folds)) > len(sampling.portfolio)
-        if self.budget.seconds and self._cut_short() and not as_planned:
+        if self._time_ended_search_early():
             caveats.append(
                 f"search.time ({self.budget.seconds:g} s) ended the search before all of its "
                 "trials had run. The winners are the best of those that had."
             )
         return caveats
 
+    def _adaptive_search_biases_estimates(self) -> bool:
+        """Return whether to warn that the candidates were built on the development scores."""
+        settings = self.inputs.settings
+        sampling = self.inputs.sampling
+        trials_before_tpe = len(sampling.portfolio) + settings.search.startup
+        is_past_startup = len(self.journal.folds[0]) > trials_before_tpe
+        if not self.inputs.task.cross_fits:
+            return False
+        if settings.sfs.max_features:
+            return True
+        has_targets = settings.threshold != "eer" or bool(settings.conformal)
+        return sampling.sampler == "tpe" and is_past_startup and has_targets
+
+    def _time_ended_search_early(self) -> bool:
+        """Return whether `search.time` stopped trials that were meant to run.
+
+        Without `search.trials`, the trials after a portfolio are meant to go on until time is up.
+        """
+        portfolio = self.inputs.sampling.portfolio
+        if portfolio and self.inputs.settings.search.trials is None:
+            fewest_trials = min(len(trials) for trials in self.journal.folds.values())
+            if fewest_trials > len(portfolio):
+                return False
+        return bool(self.budget.seconds) and self._cut_short()
+
     def _write_trials(self) -> None:
-        journal = self.journal
-        table = journal.table().query("status != 'running'")
-        table = table.assign(synthetic=True) if self.inputs.dataset.synthetic else table
-        outer = table["outer_fold"] < len(self.inputs.splits)
-        write_atomically(self.folder.trials, table[outer].to_csv(index=False))
+        """Write the tables of the trials that have ended, and the log of those that failed."""
+        table = self.journal.table().query("status != 'running'")
+        if self.inputs.dataset.synthetic:
+            table = table.assign(synthetic=True)
+        in_outer_fold = table["outer_fold"] < len(self.inputs.splits)
+        write_atomically(self.folder.trials, table[in_outer_fold].to_csv(index=False))
         if self.inputs.settings.protocol.final:
-            final = table[~outer].drop(columns="outer_fold")
+            final = table[~in_outer_fold].drop(columns="outer_fold")
             write_atomically(self.folder.final_trials, final.to_csv(index=False))
-        if failures := [f"{t.name} {t.params}\n{t.error}\n" for t in journal.trials if t.error]:
-            write_atomically(self.folder.logs / "failures.log", "\n".join(failures))
-        else:  # They may have been tried again.
-            (self.folder.logs / "failures.log").unlink(missing_ok=True)
+
+        failures = [
+            f"{trial.name} {trial.params}\n{trial.error}\n"
+            for trial in self.journal.trials
+            if trial.error
+        ]
+        failure_log = self.folder.logs / "failures.log"
+        if failures:
+            write_atomically(failure_log, "\n".join(failures))
+        else:
+            # An older log is out of date once its failed trials have been tried again.
+            failure_log.unlink(missing_ok=True)

@@ -38,7 +38,7 @@ class FoldOutcome:
     """A row for each exam."""
     candidate: Callable[[Trial], Candidate]
     weights: Callable[[str], State]
-    """By the name of the job."""
+    """Returns the weights that a job trained, given the job's name."""
     held_out: Callable[[Trial], State | None]
     selector: Selector
 
@@ -49,55 +49,68 @@ def assemble_winner(
     """Return the winner's model, and its entry in `winners.json`."""
     rows = outcome.rows
     objective = task.objective(settings)
+    is_ensemble = len(chosen) > 1
     members = []
     scores = []
     for trial, weight in chosen:
-        kept = outcome.weights(trial.name)
-        states = [section(f"member{inner}", kept) for inner in range(rows.inner_folds)]
+        trial_weights = outcome.weights(trial.name)
+        states = [section(f"member{inner}", trial_weights) for inner in range(rows.inner_folds)]
         member = Member(outcome.candidate(trial).to_params(), states)
         scores.append(_development_scores(member, outcome, settings))
-        if len(chosen) > 1:
-            member = replace(
-                member, blend=Blend.fit(weight, np.concatenate(_held_out(scores[-1], rows)))
-            )
+        if is_ensemble:
+            blend = Blend.fit(weight, np.concatenate(_held_out(scores[-1], rows)))
+            member = replace(member, blend=blend)
         if settings.protocol.refit:
-            member = replace(
-                member, states=[section("member0", outcome.weights(trial.name + REFIT))]
-            )
+            refitted = section("member0", outcome.weights(trial.name + REFIT))
+            member = replace(member, states=[refitted])
         members.append(member)
 
     model = SavedModel(members, settings.aggregate)
-    together = blended(scores, [m.blend for m in members])
+    blended_scores = blended(scores, [member.blend for member in members])
     clips = outcome.features(model.candidate.features)
-    inner_aucs = chosen[0][0].best.inner_scores
-    if len(chosen) > 1:
-        weights = model.sound_weights
-        pooled = exam_scores(together, rows.exam_numbers, model.aggregate, rows.sounds, weights)
-        inner_aucs = [
-            auc_of_exams(pooled[inner], rows.inner_fold == inner, rows, objective)
-            for inner in range(rows.inner_folds)
-        ]
+    heaviest_trial, _ = chosen[0]
+    inner_aucs = heaviest_trial.best.inner_scores
+    if is_ensemble:
+        inner_aucs = _ensemble_inner_aucs(model, blended_scores, rows, objective)
     fit = None
     if task.cross_fits:
         fit = cross_fit(
             outcome.trials, outcome.held_out, outcome.selector, rows, objective, model.aggregate
         )
-    model = task.fit_decisions(
-        model, DevelopmentScores(rows, clips, together, outcome.clinical, fit), settings
+    development_scores = DevelopmentScores(rows, clips, blended_scores, outcome.clinical, fit)
+    model = task.fit_decisions(model, development_scores, settings)
+    expected_auc = fit.auc if fit else None
+    winner = _winner_record(chosen, inner_aucs, expected_auc, model, task)
+    source_aucs = _aucs_by_source(outcome, objective, model.aggregate) if fit else {}
+    return model, winner.model_copy(update={"sources": source_aucs or None})
+
+
+def _ensemble_inner_aucs(
+    model: SavedModel, scores: Array, rows: DevelopmentRows, objective: Objective
+) -> list[float]:
+    """Return the AUC of an ensemble's blended `scores` on each inner fold's held-out exams."""
+    by_exam = exam_scores(
+        scores, rows.exam_numbers, model.aggregate, rows.sounds, model.sound_weights
     )
-    winner = _winner_record(chosen, inner_aucs, fit.auc if fit else None, model, task)
-    sources = _by_source(outcome, objective, model.aggregate) if fit else {}
-    return model, winner.model_copy(update={"sources": sources or None})
+    return [
+        auc_of_exams(by_exam[inner], rows.inner_fold == inner, rows, objective)
+        for inner in range(rows.inner_folds)
+    ]
 
 
-def _by_source(outcome: FoldOutcome, objective: Objective, aggregate: str) -> dict[str, float]:
-    """Return the cross-fitted AUC of a choice among each source's trials, if there are several."""
-    groups: dict[str, list[Trial]] = {}
+def _aucs_by_source(outcome: FoldOutcome, objective: Objective, aggregate: str) -> dict[str, float]:
+    """Return, for each source of features, the cross-fitted AUC of a choice among its trials.
+
+    The result is empty unless there are several sources to compare.
+    """
+    trials_by_source: dict[str, list[Trial]] = {}
     for trial in outcome.trials:
         if trial.status == "complete" and outcome.selector.fits([trial.params]):
-            groups.setdefault(feature_source(trial.params), []).append(trial)
+            trials_by_source.setdefault(feature_source(trial.params), []).append(trial)
+    if len(trials_by_source) <= 1:
+        return {}
     aucs = {}
-    for source, trials in groups.items() if len(groups) > 1 else ():
+    for source, trials in trials_by_source.items():
         fit = cross_fit(
             trials, outcome.held_out, outcome.selector, outcome.rows, objective, aggregate
         )
@@ -122,28 +135,28 @@ def with_mixed_folds(outcome: FoldOutcome, inner_fold: Array) -> FoldOutcome:
 def _development_scores(member: Member, outcome: FoldOutcome, settings: Settings) -> Array:
     """Return each inner model's scores of the development clips, or of their frames.
 
-    Its own training clips are scored only if `HeldOut.of` will use them; otherwise they get 0.5.
+    A model's training clips are scored only if `HeldOut.of` will use them; otherwise they get 0.5.
     """
     rows = outcome.rows
     if needs_every_score(rows.inner_folds, averaged=not settings.protocol.refit):
         return member.scores(outcome.features, rows.sounds)
     clips = outcome.features(member.candidate.features)
-    counts = np.ones(len(clips), int)
-    if len(rows.examples(clips, 1).targets) > len(clips):
-        counts = lengths_of(clips)
-    heard = rows.of_sound(member.sound)
-    held_out = [heard & (rows.inner_fold == inner) for inner in range(rows.inner_folds)]
-    scores = np.full((rows.inner_folds, counts[heard].sum()), 0.5)
-    for inner, found in enumerate(
-        member.scores_of_each([list(compress(clips, h)) for h in held_out])
-    ):
-        scores[inner, np.repeat(held_out[inner][heard], counts[heard])] = found
-    return among_all(scores, heard)
+    scores_per_clip = np.ones(len(clips), int)
+    if len(rows.examples(clips, 1).targets) > len(clips):  # Each frame has a target.
+        scores_per_clip = lengths_of(clips)
+    of_sound = rows.of_sound(member.sound)
+    held_out = [of_sound & (rows.inner_fold == inner) for inner in range(rows.inner_folds)]
+    scores = np.full((rows.inner_folds, scores_per_clip[of_sound].sum()), 0.5)
+    held_out_clips = [list(compress(clips, mask)) for mask in held_out]
+    for inner, inner_scores in enumerate(member.scores_of_each(held_out_clips)):
+        is_held_out = np.repeat(held_out[inner][of_sound], scores_per_clip[of_sound])
+        scores[inner, is_held_out] = inner_scores
+    return among_all(scores, of_sound)
 
 
 def _held_out(scores: Array, rows: DevelopmentRows) -> list[Array]:
     """Return each inner model's scores of the clips that it did not train on."""
-    return [own[rows.held_out(inner)] for inner, own in enumerate(scores)]
+    return [model_scores[rows.held_out(inner)] for inner, model_scores in enumerate(scores)]
 
 
 def _winner_record(
@@ -153,8 +166,8 @@ def _winner_record(
     model: SavedModel,
     task: Task,
 ) -> Winner:
-    heaviest = chosen[0][0]
-    sizes = [trial.facts.get("parameters") for trial, _ in chosen]
+    heaviest, _ = chosen[0]
+    parameter_counts = [trial.facts.get("parameters", 0) for trial, _ in chosen]
     return Winner(
         outer_fold=heaviest.fold,
         trial=heaviest.number,
@@ -165,11 +178,12 @@ def _winner_record(
         expected_auc=expected_auc,
         threshold=task.threshold(model),
         thresholds=model.thresholds,
-        parameters=int(sum(filter(None, sizes))) if all(sizes) else None,
+        parameters=int(sum(parameter_counts)) if all(parameter_counts) else None,
         lr=heaviest.facts.get("lr"),
         event_rule=model.event_rule,
         features=describe_columns(model.candidate.features, model.candidate.model.columns) or None,
         members=[
-            WinnerMember(trial=t.number, params=t.params, weight=weight) for t, weight in chosen
+            WinnerMember(trial=trial.number, params=trial.params, weight=weight)
+            for trial, weight in chosen
         ],
     )
