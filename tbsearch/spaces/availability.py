@@ -21,8 +21,8 @@ class Available:
         kept = [branch for branch, reason in reasons if not reason]
         if not kept:
             return self
-        lost = tuple((branch, reason) for branch, reason in reasons if reason)
-        return replace(self, branches=kept, left_out=self.left_out + lost)
+        dropped = tuple((branch, reason) for branch, reason in reasons if reason)
+        return replace(self, branches=kept, left_out=self.left_out + dropped)
 
 
 def unsuited_keys(branch: Branch) -> str | None:
@@ -42,13 +42,14 @@ def missing_encoder(branch: Branch, tried: dict[str, str | None]) -> str | None:
         return None
     for source in map(str, domain.boundary_values):
         if source not in tried:
-            tried[source] = _why_missing(source, branch.fixed("features.pad", True))
+            tried[source] = _why_missing(source, branch.fixed("features.pad", default=True))
         if tried[source]:
             return tried[source]
     return None
 
 
 def missing_gpu(branch: Branch, has_gpu: Callable[[], bool]) -> str | None:
+    """Say why a branch goes, if it needs a GPU and there is none."""
     if branch.needs_gpu and not has_gpu():
         return (
             f"The search goes on without {model_of(branch)}, whose branch needs a GPU. To train it "
@@ -61,6 +62,8 @@ def _why_missing(source: str, pad: bool) -> str | None:
     try:
         load_encoder(source, pad)
     except MissingEncoderError as error:
-        remedy = " To use it without a network, give features.encoder=FOLDER."
-        return f"The search goes on without an encoder. {error}.{remedy if '/' in source else ''}"
+        reason = f"The search goes on without an encoder. {error}."
+        if "/" in source:
+            reason += " To use it without a network, give features.encoder=FOLDER."
+        return reason
     return None

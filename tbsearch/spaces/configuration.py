@@ -66,18 +66,23 @@ class Configuration:
             note = "Every branch needs a GPU, and there is none. They are trained on the CPU."
             return replace(self, notes=(note, *self.notes))
         available = Available(list(self.space.branches))
-        return self.keeping(available.without(partial(missing_gpu, has_gpu=cache(has_gpu))))
+        available = available.without(partial(missing_gpu, has_gpu=cache(has_gpu)))
+        return self.keeping(available)
 
     def keeping(self, available: Available) -> "Configuration":
         """Return the configuration with only these branches, and with warnings of the others."""
         space = replace(self.space, branches=tuple(available.branches))
-        now = [why for branch, why in available.left_out if self.space.is_always_tried(branch)]
-        later = [why for _, why in available.left_out if why not in now]
+        shown_always = [
+            reason for branch, reason in available.left_out if self.space.is_always_tried(branch)
+        ]
+        beyond_portfolio = [
+            reason for _, reason in available.left_out if reason not in shown_always
+        ]
         return replace(
             self,
             space=space,
-            notes=tuple(dict.fromkeys([*now, *self.notes])),
-            left_out=tuple(dict.fromkeys([*self.left_out, *later])),
+            notes=tuple(dict.fromkeys([*shown_always, *self.notes])),
+            left_out=tuple(dict.fromkeys([*self.left_out, *beyond_portfolio])),
         )
 
     def config_fields(self) -> dict[str, Any]:
@@ -105,26 +110,27 @@ class Configuration:
 
     @staticmethod
     def from_config(config: RunConfig) -> "Configuration":
+        """Return a run's stored configuration, and make its user's classes importable."""
         branches = tuple(
             Branch(
-                {key: parse_domain(key, value) for key, value in branch.keys.items()},
-                tuple((str(name), int(index)) for name, index in branch.path),
-                branch.in_portfolio,
-                branch.requested,
+                domains={key: parse_domain(key, value) for key, value in branch.keys.items()},
+                path=tuple((str(name), int(index)) for name, index in branch.path),
+                in_portfolio=branch.in_portfolio,
+                requested=branch.requested,
             )
             for branch in config.branches
         )
         paths = tuple(dict.fromkeys([*config.import_paths, str(Path.cwd())]))
         extend_import_path(paths)
         return Configuration(
-            config.space,
-            config.parsed_settings,
-            Space(branches, tuple(config.start)),
-            paths,
-            config.pinned,
-            tuple(config.notes),
-            config.begun_in_format,
-            tuple(config.left_out),
+            name=config.space,
+            settings=config.parsed_settings,
+            space=Space(branches, tuple(config.start)),
+            import_paths=paths,
+            pinned=config.pinned,
+            notes=tuple(config.notes),
+            begun_in_format=config.begun_in_format,
+            left_out=tuple(config.left_out),
         )
 
 
@@ -135,11 +141,34 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
     there is no data, then `keys`.
     """
     files = read_with_bases(space)
-    given = resolve_paths(Settings, dotted_keys(keys), Path.cwd())
+    user_keys = resolve_paths(Settings, dotted_keys(keys), Path.cwd())
     paths = import_paths(files)
     file = joined(files)
-    layers = _layers(file, given, demo)
+    user_keys = _with_lifted_keys(user_keys)
+    layers = _layers(file, user_keys, demo)
 
+    available = _checked_branches(file, layers, user_keys)
+    settings = _layered_settings(file, layers, user_keys, demo)
+    _refuse_mixed_tasks(available.branches)
+    branches = with_sources(available.branches, settings.data.embeddings)
+    available = replace(available, branches=_distinct(branches))
+    if "features.encoder" not in user_keys:  # An encoder that the user asked for is not optional.
+        available = available.without(partial(missing_encoder, tried={}))
+
+    searched = Space(tuple(available.branches), file.start)
+    notes = [note for layer in layers for note in comma_warnings(available.branches, layer)]
+    notes += check_given_keys(changed_keys(files[0]) | user_keys, searched, settings.search)
+    configuration = Configuration(file.path.stem, settings, searched, paths, notes=tuple(notes))
+    configuration = configuration.keeping(available)
+    if settings.sfs.start:
+        return _starting_from_earlier_run(configuration, user_keys)
+    return configuration
+
+
+def _checked_branches(
+    file: SpaceFile, layers: list[dict[str, Any]], user_keys: dict[str, Any]
+) -> Available:
+    """Apply each layer's searchable keys to the file's branches, and validate the result."""
     branches = file.branches
     try:
         for layer in layers:
@@ -147,51 +176,58 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
         available = Available(branches).without(unsuited_keys)
         branches = [validate_branch(branch) for branch in available.branches]
     except InputError as error:
-        blamed = f"{file.path}: " if _is_fault_of_file(file.branches, error) else ""
-        raise InputError(f"{blamed}{error}{comma_hint(str(error), given)}") from None
-    merged = {k: v for layer in layers for k, v in layer.items() if not is_searchable(k)}
-    settings = _settings(merged, file.path, set(given))
+        prefix = f"{file.path}: " if _is_fault_of_file(file.branches, error) else ""
+        raise InputError(f"{prefix}{error}{comma_hint(str(error), user_keys)}") from None
+    return replace(available, branches=branches)
+
+
+def _layered_settings(
+    file: SpaceFile, layers: list[dict[str, Any]], user_keys: dict[str, Any], demo: bool
+) -> Settings:
+    """Return the settings that the layers' other keys, which are not searchable, give together."""
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        merged |= {key: value for key, value in layer.items() if not is_searchable(key)}
+    settings = _settings(merged, file.path, set(user_keys))
     if demo and not settings.data.manifest:
-        settings = _settings(synthetic_keys(settings.synthetic) | merged, file.path, set(given))
-    _refuse_mixed_tasks(branches)
-    branches = with_sources(branches, settings.data.embeddings)
-    available = replace(available, branches=_distinct(branches))
-    if "features.encoder" not in given:  # One that the user asked for is not optional.
-        available = available.without(partial(missing_encoder, tried={}))
-    searched = Space(tuple(available.branches), file.start)
-    notes = [note for layer in layers for note in comma_warnings(available.branches, layer)]
-    notes += check_given_keys(changed_keys(files[0]) | given, searched, settings.search)
-    configuration = Configuration(file.path.stem, settings, searched, paths, notes=tuple(notes))
-    configuration = configuration.keeping(available)
-    return _continuing(configuration, given) if settings.sfs.start else configuration
+        merged = synthetic_keys(settings.synthetic) | merged
+        settings = _settings(merged, file.path, set(user_keys))
+    return settings
 
 
 def _distinct(branches: list[Branch]) -> list[Branch]:
-    by_content = {
-        digest(b.in_portfolio, {k: d.to_yaml() for k, d in b.domains.items()}): b for b in branches
-    }
+    """Return one of each set of branches that have the same keys and values."""
+    by_content: dict[str, Branch] = {}
+    for branch in branches:
+        domains = {key: domain.to_yaml() for key, domain in branch.domains.items()}
+        by_content[digest(branch.in_portfolio, domains)] = branch
     return list(by_content.values())
 
 
-def _layers(file: SpaceFile, given: dict[str, Any], demo: bool) -> list[dict[str, Any]]:
+def _with_lifted_keys(user_keys: dict[str, Any]) -> dict[str, Any]:
+    """Add a null for each key of a space file that would defeat one of the user's keys."""
+    keys = dict(user_keys)
+    if keys.get("search.sampler") == "grid":
+        keys.setdefault("search.trials", None)
+    if "search.grace" in keys:
+        keys.setdefault("search.grace_steps", None)
+    return keys
+
+
+def _layers(file: SpaceFile, user_keys: dict[str, Any], demo: bool) -> list[dict[str, Any]]:
     """Return the sets of keys that apply, the weakest first."""
-    stated = dict(file.settings)
-    paper = file.paper
-    small = file.demo
-    # A key that the user gives lifts the space's own key that would override it.
-    if given.get("search.sampler") == "grid":
-        given.setdefault("search.trials", None)
-    if "search.grace" in given:
-        given.setdefault("search.grace_steps", None)
-    if paper and isinstance(weights := (stated | given).get("pretrain.weights"), Path):
-        stated.setdefault("recipe", _recipe_of(RunFolder(weights)))
-    chosen = stated | given
-    return [
-        stated,
-        paper if chosen.get("recipe") == "paper" else {},
-        small if demo and not chosen.get("data.manifest") else {},
-        given,
-    ]
+    file_keys = dict(file.settings)
+    weights = (file_keys | user_keys).get("pretrain.weights")
+    if file.paper and isinstance(weights, Path):
+        file_keys.setdefault("recipe", _recipe_of(RunFolder(weights)))
+    combined = file_keys | user_keys
+    layers = [file_keys]
+    if combined.get("recipe") == "paper":
+        layers.append(file.paper)
+    if demo and not combined.get("data.manifest"):
+        layers.append(file.demo)
+    layers.append(user_keys)
+    return layers
 
 
 def _recipe_of(weights: RunFolder) -> str:
@@ -207,16 +243,18 @@ def _refuse_mixed_tasks(branches: list[Branch]) -> None:
         raise InputError("train.task must be the same throughout a space")
 
 
-def _continuing(configuration: Configuration, given: dict[str, Any]) -> Configuration:
+def _starting_from_earlier_run(
+    configuration: Configuration, user_keys: dict[str, Any]
+) -> Configuration:
     """Return the configuration of a forward search that starts from an earlier run.
 
     That run decides the models, features and splits. Other searchable keys are pinned.
     """
     assert configuration.settings.sfs.start
     earlier = RunFolder(configuration.settings.sfs.start).last_finished
+    earlier.read_winners()  # This raises an error if that run has no winners.
     pinned = {}
-    earlier.read_winners()
-    for key in given:
+    for key in user_keys:
         if key.startswith(("model.", "features.", "folds.")) and key != "folds.file":
             raise InputError(f"{key} cannot be set with sfs.start, which takes it from that run")
         if is_searchable(key):
@@ -229,11 +267,13 @@ def _continuing(configuration: Configuration, given: dict[str, Any]) -> Configur
     return replace(configuration, import_paths=paths, pinned=pinned)
 
 
-def _settings(keys: dict[str, Any], file: Path, given: set[str]) -> Settings:
+def _settings(keys: dict[str, Any], file: Path, from_user: set[str]) -> Settings:
+    """Build the settings. An unknown key is blamed on the file, unless it is `from_user`."""
     known = setting_keys()
-    for key in (key for key in keys if key not in known):
-        message = unknown_key(key, {*known, *COMMON_KEYS, "data", "model.name", "description"})
-        raise InputError(message if key in given else f"{file}: {message}")
+    for key in keys:
+        if key not in known:
+            message = unknown_key(key, {*known, *COMMON_KEYS, "data", "model.name", "description"})
+            raise InputError(message if key in from_user else f"{file}: {message}")
     return build(Settings, keys)
 
 
@@ -242,6 +282,6 @@ def _is_fault_of_file(branches: list[Branch], error: InputError) -> bool:
     try:
         for branch in branches:
             validate_branch(branch)
-    except InputError as own:
-        return str(own) == str(error)
+    except InputError as file_error:
+        return str(file_error) == str(error)
     return False

@@ -12,7 +12,10 @@ _SOURCE = "features.source"
 
 
 def with_sources(branches: list[Branch], names: Collection[str]) -> list[Branch]:
-    """Return a branch for each file that one reads. One that names none reads each there is."""
+    """Split each branch of precomputed features into one branch for each file that it reads.
+
+    `names` are those of `data.embeddings`. A branch without `features.source` reads them all.
+    """
     result = []
     for branch in branches:
         if branch.fixed("features.kind") != PRECOMPUTED:
@@ -28,8 +31,8 @@ def with_sources(branches: list[Branch], names: Collection[str]) -> list[Branch]
             result.append(replace(branch, domains=domains, path=path))
     if not result:
         raise InputError(f"features.kind={PRECOMPUTED} needs a file: data.embeddings=FILE")
-    read = {branch.fixed(_SOURCE) for branch in result}
-    if unread := [name for name in names if name not in read]:
+    used = {branch.fixed(_SOURCE) for branch in result}
+    if unread := [name for name in names if name not in used]:
         raise InputError(
             f"data.embeddings: no branch of this search reads {' or '.join(unread)}. Use "
             f"space=auto, or add features.kind={PRECOMPUTED}."

@@ -34,8 +34,9 @@ def read_with_bases(name: str | Path) -> list[SpaceFile]:
 
 def import_paths(files: list[SpaceFile]) -> tuple[str, ...]:
     """Make the user's own classes importable, and return the folders in which they may lie."""
-    own = [file for file in files if file.path not in shipped_spaces().values()]
-    paths = (*(str(file.path.absolute().parent) for file in own), str(Path.cwd()))
+    user_files = [file for file in files if file.path not in shipped_spaces().values()]
+    folders = [str(file.path.absolute().parent) for file in user_files]
+    paths = (*folders, str(Path.cwd()))
     extend_import_path(paths)
     return paths
 
@@ -52,23 +53,24 @@ def joined(files: list[SpaceFile]) -> SpaceFile:
     except InputError as error:
         raise InputError(f"{file.path}: {error}") from None
     return SpaceFile(
-        file.path,
-        branches,
-        base.settings | file.settings,
-        base.demo | file.demo,
-        base.paper | file.paper,
-        file.start + base.start,
+        path=file.path,
+        branches=branches,
+        settings=base.settings | file.settings,
+        demo=base.demo | file.demo,
+        paper=base.paper | file.paper,
+        start=file.start + base.start,
     )
 
 
 def _located(file: SpaceFile) -> SpaceFile:
-    home = file.path.absolute().parent
+    """Return the file with its relative paths resolved against its own folder."""
+    folder = file.path.absolute().parent
     return replace(
         file,
-        branches=[with_absolute_paths(branch, home) for branch in file.branches],
-        settings=resolve_paths(Settings, file.settings, home),
-        demo=resolve_paths(Settings, file.demo, home),
-        paper=resolve_paths(Settings, file.paper, home),
+        branches=[with_absolute_paths(branch, folder) for branch in file.branches],
+        settings=resolve_paths(Settings, file.settings, folder),
+        demo=resolve_paths(Settings, file.demo, folder),
+        paper=resolve_paths(Settings, file.paper, folder),
     )
 
 
@@ -80,71 +82,90 @@ def changed_keys(file: SpaceFile) -> dict[str, Any]:
 
 
 def _is_added(branch: Branch) -> bool:
-    return bool(branch.in_portfolio or branch.path or set(FORKING_KEYS) & set(branch.domains))
+    """Return whether a branch of an extending file is a new one, and not a change to the base."""
+    has_forking_key = any(key in branch.domains for key in FORKING_KEYS)
+    return branch.in_portfolio or bool(branch.path) or has_forking_key
 
 
-def _changes(own: list[Branch]) -> dict[str, Domain]:
-    return next((branch.domains for branch in own if not _is_added(branch)), {})
+def _changes(branches: list[Branch]) -> dict[str, Domain]:
+    """Return the domains that an extending file's branches set throughout its base."""
+    for branch in branches:
+        if not _is_added(branch):
+            return branch.domains
+    return {}
 
 
-def _joined_branches(base: list[Branch], own: list[Branch], fork: str) -> list[Branch]:
-    added = [each for branch in own if _is_added(branch) for each in _completed(branch, base)]
+def _joined_branches(base: list[Branch], extending: list[Branch], fork_name: str) -> list[Branch]:
+    """Return the base's branches and the added ones, with the extending file's changes applied."""
+    added: list[Branch] = []
+    for branch in extending:
+        if _is_added(branch):
+            added += _completed(branch, base)
     branches = base
     if added:
-        branches = [
-            replace(branch, path=((fork, side), *branch.path))
-            for side, group in enumerate((base, added))
-            for branch in group
-        ]
-    for key, domain in _changes(own).items():
+        branches = _under_fork(base, fork_name, option=0) + _under_fork(added, fork_name, option=1)
+    for key, domain in _changes(extending).items():
         branches = override(branches, key, domain)
     return branches
 
 
+def _under_fork(branches: list[Branch], fork_name: str, option: int) -> list[Branch]:
+    return [replace(branch, path=((fork_name, option), *branch.path)) for branch in branches]
+
+
 def _completed(branch: Branch, base: list[Branch]) -> list[Branch]:
-    """Return an added branch with the keys that it leaves out, taken from the base's like it."""
+    """Fill in the keys that an added branch leaves out, from similar branches of the base.
+
+    Those are its donors. The result has a branch for each.
+    """
     if "model.name" in branch.domains:
         name = branch.fixed("model.name")
-        donors = [each for each in base if each.fixed("model.name") == name]
+        donors = [donor for donor in base if donor.fixed("model.name") == name]
         donors = donors or branches_for(name, base)
     else:
-        donors = [each for each in base if each.in_portfolio == branch.in_portfolio] or base
+        donors = [donor for donor in base if donor.in_portfolio == branch.in_portfolio]
+        donors = donors or base
     if "features.kind" in branch.domains:
         donors = [_for_new_features(donors, base)]
-    if not all("model.name" in each.domains | branch.domains for each in donors):
+    names_model = "model.name" in branch.domains
+    if not names_model and not all("model.name" in donor.domains for donor in donors):
         raise InputError(
             "an added branch needs a model.name. To give the portfolio's model more features, "
             "put them under portfolio:"
         )
-    return [
-        replace(
-            branch,
-            domains=donor.domains | branch.domains,
-            # Both files may call a fork one_of, and a path needs a name for each.
-            path=branch.path + tuple((f"{name} of the base", n) for name, n in donor.path),
-            requested=True,
-            needs_gpu=branch.needs_gpu or (donor.needs_gpu and "model.name" not in branch.domains),
-            optional=branch.optional or donor.optional,
+    completed = []
+    for donor in donors:
+        # Both files may have a fork called one_of, and the forks of a path need distinct names.
+        donor_path = tuple((f"{fork} of the base", option) for fork, option in donor.path)
+        completed.append(
+            replace(
+                branch,
+                domains=donor.domains | branch.domains,
+                path=branch.path + donor_path,
+                requested=True,
+                needs_gpu=branch.needs_gpu or (donor.needs_gpu and not names_model),
+                optional=branch.optional or donor.optional,
+            )
         )
-        for donor in donors
-    ]
+    return completed
 
 
 def _for_new_features(donors: list[Branch], base: list[Branch]) -> Branch:
     """Return the donors' shared keys. Of features, only those that the whole base shares count."""
-    everywhere = _shared(base)
+    shared_by_base = _shared(base)
     domains = {
         key: domain
         for key, domain in _shared(donors).items()
-        if key in everywhere or not key.startswith("features.")
+        if key in shared_by_base or not key.startswith("features.")
     }
-    of_audio = [donor for donor in donors if donor.fixed("features.kind") != PRECOMPUTED]
-    if all(donor.fixed("features.pool", "none") != "none" for donor in of_audio):
+    audio_donors = [donor for donor in donors if donor.fixed("features.kind") != PRECOMPUTED]
+    if all(donor.fixed("features.pool", "none") != "none" for donor in audio_donors):
         domains.setdefault("features.pool", Choice(("mean",)))
     return Branch(domains)
 
 
 def _shared(branches: list[Branch]) -> dict[str, Domain]:
+    """Return the keys that have the same domain in all of these branches."""
     first, *others = branches
     return {
         key: domain

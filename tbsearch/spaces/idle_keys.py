@@ -1,5 +1,6 @@
 """Refuses, or warns of, a key that would change nothing in the trials of this run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from tbsearch.config.settings import SearchSettings
@@ -14,22 +15,19 @@ _METHODS_OF_NETWORKS = ("train.pretrained", "train.identity_loss", "augment.spec
 _OFF = ("false", "none", "0", "0.0")
 
 
-def check_given_keys(given: dict[str, Any], space: Space, search: SearchSettings) -> list[str]:
+def check_given_keys(user_keys: dict[str, Any], space: Space, search: SearchSettings) -> list[str]:
     """Return warnings of keys for models that the budget does not reach.
 
     Raise `InputError` if a whole method is asked for, and no trial would use it.
     """
-    goes_on = search.trials > len(space.portfolio) if search.trials else bool(search.time)
-    reached = [branch for branch in space.branches if goes_on or space.is_always_tried(branch)]
-    if search.trials and not goes_on:
-        reached = list(space.fixed.branches)
+    reached = _reached_branches(space, search)
     reads_audio = space.values("features.kind") != {PRECOMPUTED}
     warnings = []
-    for key in filter(is_searchable, given):
-        is_on = str(given[key]).lower() not in _OFF
-        if _has(reached, key):
+    for key in filter(is_searchable, user_keys):
+        is_on = str(user_keys[key]).lower() not in _OFF
+        if _any_has_key(reached, key):
             continue
-        if _has(list(space.branches), key):
+        if _any_has_key(space.branches, key):
             cause = (
                 f"{key} applies only to models that this run does not reach. It stops after its "
                 "portfolio, unless it is given search.time or more search.trials"
@@ -48,5 +46,16 @@ def check_given_keys(given: dict[str, Any], space: Space, search: SearchSettings
     return warnings
 
 
-def _has(branches: list[Branch], key: str) -> bool:
+def _reached_branches(space: Space, search: SearchSettings) -> Sequence[Branch]:
+    """Return the branches that a search with this budget can get to."""
+    if search.trials:
+        if search.trials > len(space.portfolio):
+            return space.branches
+        return space.fixed.branches
+    if search.time:
+        return space.branches
+    return [branch for branch in space.branches if space.is_always_tried(branch)]
+
+
+def _any_has_key(branches: Sequence[Branch], key: str) -> bool:
     return any(key in branch.domains for branch in branches)

@@ -37,15 +37,19 @@ COMMON_KEYS: dict[str, Any] = {
     for section, model in _SECTION_TYPES.items()
     for name, field in model.model_fields.items()
 }
-COMMON_KEYS |= {key: COMMON_KEYS[key] | other for key, other in RELATIVE_KEYS.items()}
+"""The type of each searchable key that is not a model's own argument."""
+COMMON_KEYS |= {key: COMMON_KEYS[key] | extra_type for key, extra_type in RELATIVE_KEYS.items()}
 COMMON_KEYS[SOUND_KEY] = Annotated[str, Field(coerce_numbers_to_str=True)]
 _NETWORK_KEYS = {f"train.{name}" for name in Recipe.model_fields if name not in ESTIMATOR_KEYS}
 _NETWORK_KEYS.add("augment.specaugment")
 METHODS_OF_ESTIMATORS = {"train.per_patient", "train.wccn"}
 _AUDIO_KEYS = {key for key in COMMON_KEYS if key.startswith(("features.", "augment."))}
 _AUDIO_KEYS -= {"features.kind", "features.source", "features.sample_rate", SOUND_KEY}
-_AUDIO_KEYS = (_AUDIO_KEYS - {"augment.upsample"}) | {"train.pretrained"}
+_AUDIO_KEYS.discard("augment.upsample")
+_AUDIO_KEYS.add("train.pretrained")
 """The keys that work on the audio, and so not on features from a file."""
+_KEY_ORDER = ("model.name", "model", "features", "augment", "train")
+"""The order of a branch's keys: `model.name`, and then section by section."""
 
 
 def model_of(branch: Branch) -> str:
@@ -61,10 +65,10 @@ def model_of(branch: Branch) -> str:
     try:
         model = catalogue.import_class(name)
     except Exception as error:  # It runs the user's module, which may raise anything.
-        extra = (
-            ". Install tbsearch with its `pretrained` extra" if name in catalogue.SHIPPED else ""
-        )
-        raise InputError(f"model.name={name} cannot be imported: {error}{extra}") from None
+        hint = ""
+        if name in catalogue.SHIPPED:
+            hint = ". Install tbsearch with its `pretrained` extra"
+        raise InputError(f"model.name={name} cannot be imported: {error}{hint}") from None
     if not (hasattr(model, "forward") or hasattr(model, "predict_proba")):
         raise InputError(f"model.name={name} has neither forward() nor predict_proba()")
     return name
@@ -94,33 +98,50 @@ def validate_branch(branch: Branch) -> Branch:
         domains[key] = _checked_domain(model, key, domain)
     if hasattr(catalogue.import_class(model), "tunes_encoder") and "features.encoder" in domains:
         domains.setdefault("model.weights", domains["features.encoder"])
+    if branch.fixed("features.kind") == PRECOMPUTED:
+        # These features need no sample rate, but the checks of the audio do.
+        domains["features.sample_rate"] = Choice((AUTO,))
+    ignored = _ignored_keys(model, branch)
+    domains = {key: domain for key, domain in domains.items() if key not in ignored}
+    _require_arguments(model, domains)
+    ordered_keys = sorted(domains, key=_rank)
+    checked = replace(branch, domains={key: domains[key] for key in ordered_keys})
+    if checked.in_portfolio and checked.size > LARGEST_GRID:
+        raise InputError("All of a portfolio is tried, so its keys need a few choices and no range")
+    _check_fit(model, checked)
+    return checked
+
+
+def _ignored_keys(model: str, branch: Branch) -> set[str]:
+    """Return the keys that have no effect with this model and the branch's kind of features."""
     ignored = METHODS_OF_ESTIMATORS if catalogue.is_network(model) else _NETWORK_KEYS
     if branch.fixed("features.kind") == PRECOMPUTED:
-        ignored = ignored | _AUDIO_KEYS
-        domains["features.sample_rate"] = Choice((AUTO,))  # For the checks of the audio.
-    else:
-        ignored = ignored | {"features.source"}
-    domains = {key: domain for key, domain in domains.items() if key not in ignored}
+        return ignored | _AUDIO_KEYS
+    return ignored | {"features.source"}
+
+
+def _require_arguments(model: str, domains: dict[str, Domain]) -> None:
+    """Raise `InputError` if a required argument of the model's constructor has no value."""
     for name, argument in catalogue.arguments(model).items():
-        needed = argument.default is argument.empty and name not in catalogue.SUPPLIED
-        if needed and f"model.{name}" not in domains:
+        required = argument.default is argument.empty and name not in catalogue.SUPPLIED
+        if required and f"model.{name}" not in domains:
             raise InputError(f"The model {model} needs a value for model.{name}")
-    order = ("model.name", "model", "features", "augment", "train")
-    ranked = sorted(
-        domains, key=lambda key: order.index(key if key in order else key.split(".")[0])
-    )
-    result = replace(branch, domains={key: domains[key] for key in ranked})
-    if branch.in_portfolio and math.prod(d.size for d in domains.values()) > LARGEST_GRID:
-        raise InputError("All of a portfolio is tried, so its keys need a few choices and no range")
-    _check_fit(model, result)
-    return result
+
+
+def _rank(key: str) -> int:
+    if key in _KEY_ORDER:
+        return _KEY_ORDER.index(key)
+    section = key.split(".")[0]
+    return _KEY_ORDER.index(section)
 
 
 def takes_fraction(branch: Branch, key: str, value: Any) -> bool:
     """Return whether a branch has this key, and it could take a value that is not whole."""
     argument = catalogue.arguments(model_of(branch)).get(key.removeprefix("model."))
-    is_untyped = argument and argument.annotation is argument.empty
-    if key not in branch.domains or (argument and is_untyped and type(argument.default) is int):
+    if key not in branch.domains:
+        return False
+    # An argument without a type is taken to be whole if its default is.
+    if argument and argument.annotation is argument.empty and type(argument.default) is int:
         return False
     try:
         _checked_value(model_of(branch), key, value)
@@ -132,7 +153,8 @@ def takes_fraction(branch: Branch, key: str, value: Any) -> bool:
 def _checked_domain(model: str, key: str, domain: Domain) -> Domain:
     values = [_checked_value(model, key, value) for value in domain.boundary_values]
     if isinstance(domain, Choice):
-        return Choice(tuple({repr(value): value for value in values}.values()))
+        distinct = {repr(value): value for value in values}
+        return Choice(tuple(distinct.values()))
     if not all(type(value) in (int, float) for value in values):
         raise InputError(f"{key} is not a number, so it takes a choice and not a range")
     low, high = values
@@ -144,39 +166,53 @@ def _checked_domain(model: str, key: str, domain: Domain) -> Domain:
 
 
 def _checked_value(model: str, key: str, value: Any) -> Any:
+    """Return a value converted to its key's type. Raise `InputError` if the key cannot take it."""
     if isinstance(value, float) and not math.isfinite(value):
         raise InputError(f"{key}={value}: it must be a finite number")
-    given = value
     try:
-        value = _adapter(model, key).validate_python(given)
+        converted = _adapter(model, key).validate_python(value)
     except ValidationError as error:
         hint = f". To search several, write {{choice: {value}}}" if isinstance(value, list) else ""
         raise InputError(explain(error, key) + hint) from None
     estimator = catalogue.import_class(model)
     name = key.removeprefix("model.")
-    rules = getattr(estimator, "_parameter_constraints", {}).get(name)
+    constraints = getattr(estimator, "_parameter_constraints", {}).get(name)
     # To Python, and so to scikit-learn, true is also the number 1.
-    takes_switch = not rules or any(word in str(rules) for word in ("bool", "verbose", "no_valid"))
-    if isinstance(given, bool) and not (isinstance(value, bool) and takes_switch):
-        raise InputError(f"{key}={given}: it must be a number")
-    if rules:
-        from sklearn.utils._param_validation import validate_parameter_constraints
-
-        try:
-            validate_parameter_constraints({name: rules}, {name: value}, estimator.__name__)
-        except ValueError as error:
-            rule = re.sub(r"^The .* parameter of \w+|\. Got .* instead\.$", "", str(error))
-            rule = rule.replace("None", "null")
-            raise InputError(f"{key}={value}: it{rule}{spelling_hint(value)}") from None
+    takes_bool = isinstance(converted, bool) and _allows_bool(constraints)
+    if isinstance(value, bool) and not takes_bool:
+        raise InputError(f"{key}={value}: it must be a number")
+    if constraints:
+        _check_constraints(estimator.__name__, key, converted, constraints)
     # Values travel through the journal, so they must come back from JSON as they went in.
-    stored = json.loads(to_json(value, fallback=repr))
-    if isinstance(value, dict) and stored != value:
-        raise InputError(f"{key}={value}: a mapping needs text keys and plain values")
+    stored = json.loads(to_json(converted, fallback=repr))
+    if isinstance(converted, dict) and stored != converted:
+        raise InputError(f"{key}={converted}: a mapping needs text keys and plain values")
     return stored
+
+
+def _allows_bool(constraints: Any) -> bool:
+    """Return whether scikit-learn's constraints on a parameter, if any, allow true and false."""
+    if not constraints:
+        return True
+    return any(word in str(constraints) for word in ("bool", "verbose", "no_valid"))
+
+
+def _check_constraints(estimator_name: str, key: str, value: Any, constraints: Any) -> None:
+    """Raise `InputError` if a value breaks scikit-learn's constraints on its parameter."""
+    from sklearn.utils._param_validation import validate_parameter_constraints
+
+    name = key.removeprefix("model.")
+    try:
+        validate_parameter_constraints({name: constraints}, {name: value}, estimator_name)
+    except ValueError as error:
+        rule = re.sub(r"^The .* parameter of \w+|\. Got .* instead\.$", "", str(error))
+        rule = rule.replace("None", "null")
+        raise InputError(f"{key}={value}: it{rule}{spelling_hint(value)}") from None
 
 
 @cache
 def _adapter(model: str, key: str) -> TypeAdapter[Any]:
+    """Return the validator of a key's values. Without a usable type, it accepts anything."""
     if key in COMMON_KEYS:
         return TypeAdapter(COMMON_KEYS[key])
     argument = catalogue.arguments(model).get(key.removeprefix("model."))
@@ -212,12 +248,12 @@ def unsuited(branch: Branch) -> str | None:
     for key, value in getattr(model, "expects", {}).items():
         if branch.domains.get(key) != Choice((value,)):
             return f"The model {name} needs {key}={value}"
-    if tuned := getattr(model, "tunes_encoder", None):
+    if encoder_type := getattr(model, "tunes_encoder", None):
         encoders = branch.domains.get("features.encoder", Choice(())).boundary_values
         # An encoder that cannot be read is passed over here. Loading it will say what is wrong.
         with suppress(OSError, ValueError):
-            if len(encoders) != 1 or model_type(str(encoders[0])) != tuned:
-                return f"The model {name} needs one features.encoder, of the type {tuned}"
+            if len(encoders) != 1 or model_type(str(encoders[0])) != encoder_type:
+                return f"The model {name} needs one features.encoder, of the type {encoder_type}"
     return None
 
 
@@ -228,9 +264,8 @@ def _check_fit(model: str, branch: Branch) -> None:
     losses = branch.domains.get("train.identity_loss", Choice(("none",)))
     if losses.boundary_values != ("none",) and not hasattr(catalogue.import_class(model), "embed"):
         raise InputError(f"train.identity_loss needs embeddings, which {model} does not give")
-    task_of_branch(branch).check_branch(
-        model, {k: d.boundary_values for k, d in branch.domains.items()}
-    )
+    values = {key: domain.boundary_values for key, domain in branch.domains.items()}
+    task_of_branch(branch).check_branch(model, values)
     for config in boundary_feature_configs(branch):
         if "frames" in catalogue.arguments(model) and not config.seconds:
             raise InputError(f"The model {model} needs clips of one length: set features.seconds")

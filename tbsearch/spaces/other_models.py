@@ -1,4 +1,4 @@
-"""Puts a model that a space lacks in the place of those of its own sort."""
+"""Puts a model that a space lacks in the place of the space's networks, or of its estimators."""
 
 from dataclasses import replace
 
@@ -10,20 +10,22 @@ _POOLING_KEYS = ("features.pool", "features.segments")
 
 
 def with_models(branches: list[Branch], names: tuple[str, ...]) -> list[Branch]:
-    """Return the branches of the named models, which are then wanted whatever the machine has."""
+    """Return the branches of the named models. They count as requested, and need no GPU."""
     present = {branch.fixed("model.name") for branch in branches}
     named = [branch for branch in branches if branch.fixed("model.name") in names]
-    for name in (name for name in names if name not in present):
+    absent = [name for name in names if name not in present]
+    for name in absent:
         named += branches_for(name, branches)
     # A branch and its copies have the same path, and need a fork to tell them apart.
-    forks = len(names) > 1 and not present >= set(names)
+    needs_fork = len(names) > 1 and bool(absent)
     required = {branch.fixed("model.name") for branch in named if not branch.optional}
     wanted = []
     for branch in named:
         name = branch.fixed("model.name")
         path = branch.path
-        if forks:
+        if needs_fork:
             path += ((f"model.name of {names}", names.index(name)),)
+        # A named model must be tried, so a branch stays optional only if another one is not.
         optional = branch.optional and name in required
         wanted.append(
             replace(branch, path=path, requested=True, needs_gpu=False, optional=optional)
@@ -42,14 +44,17 @@ def branches_for(name: str, branches: list[Branch]) -> list[Branch]:
             replace(branch, domains=branch.domains | {"model.name": model}) for branch in branches
         ]
     accepted = model_keys(Branch({"model.name": model}))
-    alike = [branch for branch in branches if is_network(model_of(branch)) == is_network(name)]
-    donors = [branch for branch in alike if not _dictates_features(branch)] or alike or branches
+    same_sort = [branch for branch in branches if is_network(model_of(branch)) == is_network(name)]
+    replaceable = same_sort or branches
+    donors = [branch for branch in same_sort if not _dictates_features(branch)] or replaceable
+    # The model takes over keys of the same name only if it replaces every model of its sort.
+    inherited = accepted if len(donors) == len(replaceable) else []
     copies = []
     for donor in donors:
-        # It takes over keys of the same name only if it replaces every model of its sort.
-        inherited = accepted if len(donors) == len(alike or branches) else []
-        dropped = [k for k in donor.domains if k.startswith("model.") and k not in inherited]
-        if is_network(name) and not alike:
+        dropped = [
+            key for key in donor.domains if key.startswith("model.") and key not in inherited
+        ]
+        if is_network(name) and not same_sort:
             dropped += _POOLING_KEYS
         kept = {key: domain for key, domain in donor.domains.items() if key not in dropped}
         copies.append(replace(donor, domains=kept | {"model.name": model}))
@@ -57,4 +62,5 @@ def branches_for(name: str, branches: list[Branch]) -> list[Branch]:
 
 
 def _dictates_features(branch: Branch) -> bool:
+    """Return whether a branch's model works with only one kind of features."""
     return "features.kind" in getattr(import_class(model_of(branch)), "expects", {})

@@ -22,11 +22,17 @@ from tbsearch.spaces.space_file import (
 )
 from tbsearch.spaces.yaml_reader import parse_yaml
 
+_LIKE_THOUSANDS = r"[1-9],\d{3}|[1-9]\d,\d00"
+"""Two choices that could be one number with a thousands separator, such as `2,500`."""
+_LIKE_A_DECIMAL = r"-?(0,\d+|\d+,\d*[1-9])([eE][-+]?\d+|m?s)?"
+"""Two choices that could be one number with a decimal comma, such as `0,5` or `2,5ms`."""
+
 
 def with_keys(branches: list[Branch], keys: dict[str, Any]) -> list[Branch]:
     """Return the branches with every searchable key among `keys` applied."""
     for key in sorted(filter(is_searchable, keys), key=_forking_first):
-        domain = _located(key, _argument_domain(key, keys[key]), Path.cwd())
+        domain = _argument_domain(key, keys[key])
+        domain = _located(key, domain, Path.cwd())
         branches = override(branches, key, domain)
     return branches
 
@@ -38,9 +44,9 @@ def comma_warnings(branches: list[Branch], keys: dict[str, Any]) -> list[str]:
         if not (is_searchable(key) and isinstance(value, str)) or is_text(key):
             continue
         single = None
-        if re.fullmatch(r"[1-9],\d{3}|[1-9]\d,\d00", value):
+        if re.fullmatch(_LIKE_THOUSANDS, value):
             single = value.replace(",", "")
-        if re.fullmatch(r"-?(0,\d+|\d+,\d*[1-9])([eE][-+]?\d+|m?s)?", value):
+        if re.fullmatch(_LIKE_A_DECIMAL, value):
             decimal = value.replace(",", ".")
             if any(takes_fraction(branch, key, parse_yaml(decimal, key)) for branch in branches):
                 single = decimal
@@ -53,7 +59,7 @@ def comma_warnings(branches: list[Branch], keys: dict[str, Any]) -> list[str]:
 
 
 def comma_hint(error: str, keys: dict[str, Any]) -> str:
-    """Return a sentence to add to an error, if that is of one half of a value such as `0,5`."""
+    """Return a sentence to add to an error, if it is about one half of a value such as `0,5`."""
     for key, value in keys.items():
         if error.startswith(f"{key}=") and re.fullmatch(r"\d+,\d+", str(value)):
             return f". {value} was read as two choices. {NUMBERS}."
@@ -62,15 +68,19 @@ def comma_hint(error: str, keys: dict[str, Any]) -> str:
 
 def with_absolute_paths(branch: Branch, folder: Path) -> Branch:
     """Return the branch with the paths of weights and encoders resolved against `folder`."""
-    return replace(branch, domains={k: _located(k, d, folder) for k, d in branch.domains.items()})
+    domains = {key: _located(key, domain, folder) for key, domain in branch.domains.items()}
+    return replace(branch, domains=domains)
 
 
 def _located(key: str, domain: Domain, folder: Path) -> Domain:
     """Return the domain with local paths made absolute: workers have another working directory."""
     if key not in PATH_KEYS:
         return domain
-    paths = [(value, folder / Path(str(value)).expanduser()) for value in domain.boundary_values]
-    return Choice(tuple(str(path) if path.exists() else value for value, path in paths))
+    values = []
+    for value in domain.boundary_values:
+        path = folder / Path(str(value)).expanduser()
+        values.append(str(path) if path.exists() else value)
+    return Choice(tuple(values))
 
 
 def _argument_domain(key: str, value: Any) -> Domain:
@@ -83,29 +93,45 @@ def _argument_domain(key: str, value: Any) -> Domain:
         if re.search(r"(^|\s)#", value) and not re.search("[\"']", value):
             raise InputError(f"{key}={value}: a # would begin a comment. Write '{key}=\"{value}\"'")
         is_bare_list = "," in value and value[0] not in "[{"
-        value = parse_yaml(f"[{value}]" if is_bare_list else value, key, is_text, key)
-    return parse_domain(key, {"choice": list(value)} if isinstance(value, list | tuple) else value)
+        text = f"[{value}]" if is_bare_list else value
+        value = parse_yaml(text, source=key, is_text=is_text, key=key)
+    if isinstance(value, list | tuple):
+        value = {"choice": list(value)}
+    return parse_domain(key, value)
 
 
 def override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
     """Return the branches with the user's domain for `key`, in each branch that has such a key."""
     if key == "model.name":
         return with_models(branches, tuple(map(str, domain.boundary_values)))
-    if key in FORKING_KEYS and all(
-        any(b.fixed(key) == v for b in branches) for v in domain.boundary_values
-    ):
-        return [branch for branch in branches if branch.fixed(key) in domain.boundary_values]
-    if key == "features.kind":  # A branch for files has none of the keys that audio needs.
-        branches = [branch for branch in branches if branch.fixed(key) != PRECOMPUTED] or branches
-    changed = [replace(branch, domains=branch.domains | {key: domain}) for branch in branches]
-    if key in FORKING_KEYS:
-        return [forked for branch in changed for forked in fork(branch)]
-    known = [{*COMMON_KEYS, *model_keys(branch)} for branch in branches]
-    if not any(key in keys for keys in known):
-        raise InputError(unknown_key(key, set().union(*known)))
+    if key == "features.kind":
+        return _with_feature_kinds(branches, domain)
+    known_by_branch = [{*COMMON_KEYS, *model_keys(branch)} for branch in branches]
+    if not any(key in known for known in known_by_branch):
+        raise InputError(unknown_key(key, set().union(*known_by_branch)))
     return [
-        new if key in keys else old for old, new, keys in zip(branches, changed, known, strict=True)
+        _with_domain(branch, key, domain) if key in known else branch
+        for branch, known in zip(branches, known_by_branch, strict=True)
     ]
+
+
+def _with_feature_kinds(branches: list[Branch], domain: Domain) -> list[Branch]:
+    """Keep the branches of these kinds if the space has them all. Otherwise, change the kinds."""
+    key = "features.kind"
+    kinds = domain.boundary_values
+    present = [branch.fixed(key) for branch in branches]
+    if all(kind in present for kind in kinds):
+        return [branch for branch in branches if branch.fixed(key) in kinds]
+    # A branch of precomputed features has none of the keys that audio needs.
+    audio_branches = [branch for branch in branches if branch.fixed(key) != PRECOMPUTED]
+    forked: list[Branch] = []
+    for branch in audio_branches or branches:
+        forked += fork(_with_domain(branch, key, domain))
+    return forked
+
+
+def _with_domain(branch: Branch, key: str, domain: Domain) -> Branch:
+    return replace(branch, domains=branch.domains | {key: domain})
 
 
 def _forking_first(key: str) -> int:

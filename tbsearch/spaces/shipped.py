@@ -18,7 +18,8 @@ def shipped_spaces() -> dict[str, Path]:
         >>> tbsearch.spaces()["logistic"].name
         'logistic.yaml'
     """
-    return {path.stem: path for path in sorted(Path(search_spaces.__file__).parent.glob("*.yaml"))}
+    folder = Path(search_spaces.__file__).parent
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
 def find_space(name: str | Path) -> Path:

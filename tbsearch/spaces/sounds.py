@@ -24,12 +24,15 @@ def with_sounds(space: Space, dataset: Dataset) -> Space:
 
 
 def _with_kinds(branch: Branch, kinds: list[str]) -> Branch:
+    """Return the branch with its kinds of sound spelt as the data spells them."""
     domains = dict(branch.domains)
     spellings = {patient_key(kind): kind for kind in kinds}
     chosen = []
-    for name in domains.pop(SOUND_KEY, Choice(tuple(kinds))).boundary_values:
+    requested = domains.pop(SOUND_KEY, Choice(tuple(kinds)))
+    for name in requested.boundary_values:
         if patient_key(name) not in spellings:
             raise InputError(f"{SOUND_KEY}: no clip is of the kind {name}. {suggest(name, kinds)}")
         chosen.append(spellings[patient_key(name)])
-    # As the last key it varies fastest in a grid, so a search that is cut short has tried each.
-    return replace(branch, domains=domains | {SOUND_KEY: Choice(tuple(dict.fromkeys(chosen)))})
+    # The last key varies fastest in a grid, so even a search that is cut short tries every kind.
+    domains[SOUND_KEY] = Choice(tuple(dict.fromkeys(chosen)))
+    return replace(branch, domains=domains)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ LARGEST_GRID = 100_000
 _SMALL_BRANCH = 8
 """A requested branch is tried in full if it has no more configurations than this."""
 _WHOLE_PORTFOLIOS = 3
-"""So many kinds of sound each get a whole portfolio. More kinds share as many trials."""
+"""Up to this many kinds of sound each get a whole portfolio. More share that number of trials."""
 
 
 @dataclass(frozen=True)
@@ -81,9 +81,12 @@ class Range:
     def pick_at(self, share: float) -> float:
         """Return the number that lies `share` of the way through the range, on its scale."""
         low = self.low
-        high = self.high + self.whole
+        # Whole numbers are rounded down, so the highest needs an interval above it to be drawn.
+        high = self.high + 1 if self.whole else self.high
         value = low * (high / low) ** share if self.log else low + share * (high - low)
-        return min(math.floor(value) if self.whole else value, self.high)
+        if self.whole:
+            value = math.floor(value)
+        return min(value, self.high)
 
     def all_picks(self) -> range:
         return range(int(self.low), int(self.high) + 1)
@@ -117,7 +120,14 @@ class Branch:
 
     def has(self, params: Params) -> bool:
         """Return whether each of these values is among the branch's."""
-        return all(k in self.domains and self.domains[k].has(v) for k, v in params.items())
+        return all(
+            key in self.domains and self.domains[key].has(value) for key, value in params.items()
+        )
+
+    @property
+    def size(self) -> float:
+        """The number of configurations; infinite with a range of real numbers."""
+        return math.prod(domain.size for domain in self.domains.values())
 
     @cached_property
     def pick_names(self) -> dict[str, str]:
@@ -126,7 +136,11 @@ class Branch:
         The name includes the domain, so branches that give a key the same domain share what a
         sampler learns of it.
         """
-        return {k: f"{k}={d.to_yaml()}" for k, d in self.domains.items() if d.size > 1}
+        return {
+            key: f"{key}={domain.to_yaml()}"
+            for key, domain in self.domains.items()
+            if domain.size > 1
+        }
 
 
 @dataclass(frozen=True)
@@ -158,19 +172,20 @@ class Space:
     def portfolio(self) -> list[Point]:
         """The configurations that every fold tries first, in the order of the file.
 
-        Where kinds of sound are many, all get the same evenly spaced part of it.
+        With many kinds of sound, each kind gets the same evenly spaced part of the portfolio.
         """
         if not self.fixed.branches:
             return []
         by_sound: dict[str | None, list[Point]] = {}
         for point in self.fixed.grid:
             by_sound.setdefault(point.params.get(SOUND_KEY), []).append(point)
-        kept = set()
+        kept_keys: set[str] = set()
         for points in by_sound.values():
-            count = min(math.ceil(len(points) * _WHOLE_PORTFOLIOS / len(by_sound)), len(points))
-            places = np.linspace(0, len(points) - 1, count).round().astype(int)
-            kept |= {points[place].key for place in places}
-        return [point for point in self.fixed.grid if point.key in kept]
+            allowance = math.ceil(len(points) * _WHOLE_PORTFOLIOS / len(by_sound))
+            count = min(allowance, len(points))
+            indices = np.linspace(0, len(points) - 1, count).round().astype(int)
+            kept_keys |= {points[index].key for index in indices}
+        return [point for point in self.fixed.grid if point.key in kept_keys]
 
     @cached_property
     def sampled(self) -> "Space":
@@ -186,18 +201,17 @@ class Space:
     def requested_points(self) -> list[Point]:
         """What is tried of the requested branches after a portfolio, even without more budget.
 
-        That is a branch's starting points; or else all of a small branch, or its middle.
+        A branch gives its starting points. If it has none, a small branch gives all its points,
+        and a large one the point with the middle value of each key.
         """
         if not self.fixed.branches:
             return []
         sampled = self.sampled
         points = {}
-        for branch in (branch for branch in sampled.branches if branch.requested):
-            wanted = [point.params for point in sampled._listed_points if branch.has(point.params)]
-            if not wanted:
-                alone = Space((branch,))
-                wanted = [p.params for p in alone.grid] if alone.size <= _SMALL_BRANCH else [{}]
-            for params in wanted:
+        for branch in sampled.branches:
+            if not branch.requested:
+                continue
+            for params in sampled._wanted_params(branch):
                 point = sampled._nearest(branch, params)
                 points[point.key] = point
         return list(points.values())
@@ -213,27 +227,43 @@ class Space:
         """The point for each entry of `start` whose model and features the space still has."""
         points = []
         for wanted in self.start:
-            forks = [key for key in ("model.name", "features.kind") if key in wanted]
-            alike = [b for b in self.branches if all(b.fixed(k) == wanted[k] for k in forks)]
-            if drawn := [self._nearest(branch, wanted) for branch in alike]:
-                points.append(
-                    max(drawn, key=lambda p: sum(p.params.get(k) == v for k, v in wanted.items()))
-                )
+            forking_keys = [key for key in ("model.name", "features.kind") if key in wanted]
+            nearest_by_branch = [
+                self._nearest(branch, wanted)
+                for branch in self.branches
+                if all(branch.fixed(key) == wanted[key] for key in forking_keys)
+            ]
+            if nearest_by_branch:
+                points.append(max(nearest_by_branch, key=partial(_count_matches, wanted)))
         return points
+
+    def _wanted_params(self, branch: Branch) -> list[Params]:
+        """Return the values of each point that is tried of a requested branch."""
+        listed = [point.params for point in self._listed_points if branch.has(point.params)]
+        if listed:
+            return listed
+        alone = Space((branch,))
+        if alone.size <= _SMALL_BRANCH:
+            return [point.params for point in alone.grid]
+        return [{}]  # With no value wanted, `_nearest` takes the middle of each key.
 
     def _nearest(self, branch: Branch, wanted: Params) -> Point:
         """Return a branch's point with the wanted values, and otherwise the middle of each key."""
-        keys = {name: key for key, name in branch.pick_names.items()}
+        key_of_pick = {name: key for key, name in branch.pick_names.items()}
 
         def pick(name: str, domain: Domain) -> float:
-            value: Any = wanted.get(keys.get(name, ""))
+            value: Any = wanted.get(key_of_pick.get(name, ""))
             if isinstance(domain, Choice):
-                options = [value] if name in keys else branch.path
-                equal = [n for n, each in enumerate(domain.values) if each in options]
-                # To scikit-learn, 1 is a count and 1.0 a share.
-                same = [n for n in equal if type(domain.values[n]) is type(value)]
-                return [*same, *equal, domain.pick_at(0.5)][0]
-            if domain.has(value):
+                # A pick that belongs to no key is a fork, which the branch's path decides.
+                acceptable = [value] if name in key_of_pick else branch.path
+                equal = [n for n, option in enumerate(domain.values) if option in acceptable]
+                # 1 equals 1.0, but to scikit-learn the first is a count and the second a share.
+                for index in equal:
+                    if type(domain.values[index]) is type(value):
+                        return index
+                if equal:
+                    return equal[0]
+            elif domain.has(value):
                 return round(value) if domain.whole else float(value)
             return domain.pick_at(0.5)
 
@@ -241,9 +271,11 @@ class Space:
 
     def values(self, key: str) -> set[Any]:
         """Return the choices and range ends that any branch gives a key."""
-        return {
-            v for b in self.branches if key in b.domains for v in b.domains[key].boundary_values
-        }
+        values: set[Any] = set()
+        for branch in self.branches:
+            if key in branch.domains:
+                values.update(branch.domains[key].boundary_values)
+        return values
 
     def draw(self, pick: Callable[[str, Domain], float]) -> Point:
         """Walk to a branch and fill it in, asking `pick` at each open choice."""
@@ -258,20 +290,25 @@ class Space:
         while len(branches) > 1:
             options = tuple(dict.fromkeys(branch.path[depth] for branch in branches))
             if len(options) > 1:
-                taken = choose(f"{options[0][0]}={[n for _, n in options]}", Choice(options))
+                fork_name = options[0][0]
+                indices = [index for _, index in options]
+                taken = choose(f"{fork_name}={indices}", Choice(options))
                 branches = tuple(branch for branch in branches if branch.path[depth] == taken)
             depth += 1
-        names = branches[0].pick_names
-        params = {
-            key: choose(names[key], domain) if key in names else domain.boundary_values[0]
-            for key, domain in branches[0].domains.items()
-        }
+        pick_names = branches[0].pick_names
+        params: Params = {}
+        for key, domain in branches[0].domains.items():
+            if key in pick_names:
+                params[key] = choose(pick_names[key], domain)
+            else:
+                params[key] = domain.boundary_values[0]
         return Point(params, picks)
 
     @cached_property
     def size(self) -> float:
         """The number of distinct configurations; infinite with a range of real numbers."""
-        total = sum(math.prod(d.size for d in b.domains.values()) for b in self.branches)
+        total = sum(branch.size for branch in self.branches)
+        # Branches may share configurations, which only the grid counts once.
         return len(self.grid) if 0 < total <= LARGEST_GRID else total
 
     @cached_property
@@ -286,21 +323,29 @@ class Space:
 
     def _walk(self) -> Iterator[Point]:
         """Yield the draw for every combination of picks, advancing them like an odometer."""
+        # There is a wheel for each pick of a draw. It holds the picks that are still to be tried,
+        # with the current one last.
         wheels: list[list[int]] = []
-        turn = 0
+        position = 0
 
         def pick(name: str, domain: Domain) -> float:
-            nonlocal turn
-            if turn == len(wheels):
-                wheels.append(list(domain.all_picks())[::-1])
-            turn += 1
-            return wheels[turn - 1][-1]
+            nonlocal position
+            if position == len(wheels):
+                wheels.append(list(reversed(domain.all_picks())))
+            wheel = wheels[position]
+            position += 1
+            return wheel[-1]
 
         while True:
-            turn = 0
+            position = 0
             yield self.draw(pick)
             while wheels and len(wheels[-1]) == 1:
                 wheels.pop()
             if not wheels:
                 return
             wheels[-1].pop()
+
+
+def _count_matches(wanted: Params, point: Point) -> int:
+    """Return how many of the wanted values a point has."""
+    return sum(point.params.get(key) == value for key, value in wanted.items())

@@ -22,10 +22,12 @@ FORKING_KEYS = ("model.name", "features.kind")
 """Each value of these is a branch of its own, since it decides which other keys make sense."""
 PATH_KEYS = ("model.weights", "features.encoder")
 """Each names a local path if there is one, and otherwise a model on the hub."""
+_TEXT_KEYS = (*PATH_KEYS, SOUND_KEY, "features.source", "description", "extends")
 _CONDITIONS = ("needs", "optional")
 _MOST_BRANCHES = 5_000
 _ONCE_OPTIONAL = ("openai/whisper-base", "yamnet")
-"""Before a branch could say so, these encoders were optional in any portfolio."""
+"""Before space files had the key `optional`, these encoders were optional in any portfolio."""
+_MOST_BYTES_PER_CHARACTER = 4
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,9 @@ class SpaceFile:
 
 
 def read_space(name: str | Path) -> SpaceFile:
+    """Read one space file, without the space that it may extend."""
     path = find_space(name)
-    read_start(path, 4 * LONGEST)
+    read_start(path, _MOST_BYTES_PER_CHARACTER * LONGEST)  # This refuses a file that is too large.
     content = parse_yaml(read_text(path), path, is_text)
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold sections such as model: and features:")
@@ -54,21 +57,22 @@ def read_space(name: str | Path) -> SpaceFile:
     try:
         demo = dotted_keys(content.pop("demo", None) or {})
         paper = dotted_keys(content.pop("paper", None) or {})
-        start = _start(content.pop("start", None) or [])
+        start = _starting_entries(content.pop("start", None) or [])
         portfolio = content.pop("portfolio", None)
         extends = content.pop("extends", None)
         if not isinstance(extends, str | None):
             raise InputError(f"extends takes the name or the path of one space, not {extends}")
-        first = expand(portfolio, place="portfolio.") if portfolio else []
-        searched = {
-            k: v for k, v in content.items() if _section(k) in (*SECTIONS, *_CONDITIONS, "one_of")
-        }
-        settings = dotted_keys({k: v for k, v in content.items() if k not in searched})
-        first = [replace(branch, in_portfolio=True) for branch in first]
-        rest = expand(searched) if _holds_keys(searched) or not (first or extends) else []
-        branches = [b for branch in first + rest for b in fork(branch)]
+        branches = _portfolio_branches(portfolio)
+        searched = {key: value for key, value in content.items() if _describes_branches(key)}
+        settings = dotted_keys(
+            {key: value for key, value in content.items() if key not in searched}
+        )
+        if _holds_keys(searched) or not (branches or extends):
+            branches += expand(searched)
+        branches = [forked for branch in branches for forked in fork(branch)]
         if not extends:
-            branches = _as_in_earlier_releases(branches, "optional" in str(portfolio))
+            if "optional" not in str(portfolio):
+                branches = _as_in_earlier_releases(branches)
             check_start(start, branches)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -77,10 +81,24 @@ def read_space(name: str | Path) -> SpaceFile:
     return SpaceFile(path, branches, settings, demo, paper, start, extends)
 
 
-def _as_in_earlier_releases(branches: list[Branch], says_optional: bool) -> list[Branch]:
-    """Let a copy of an earlier `auto`, which cannot say what is optional, go on as it did."""
-    in_portfolio = [b.fixed("features.encoder") for b in branches if b.in_portfolio]
-    encoders = [] if says_optional else [each for each in _ONCE_OPTIONAL if each in in_portfolio]
+def _portfolio_branches(portfolio: Any) -> list[Branch]:
+    if not portfolio:
+        return []
+    return [replace(branch, in_portfolio=True) for branch in expand(portfolio, place="portfolio.")]
+
+
+def _describes_branches(key: str) -> bool:
+    """Return whether a top-level key of a file belongs to its branches, and not to its settings."""
+    return _section(key) in (*SECTIONS, *_CONDITIONS, "one_of")
+
+
+def _as_in_earlier_releases(branches: list[Branch]) -> list[Branch]:
+    """Make optional the branches whose encoder is of `_ONCE_OPTIONAL` and is in the portfolio.
+
+    A user's copy of an earlier `auto` has no `optional` keys, and must go on working as it did.
+    """
+    in_portfolio = [branch.fixed("features.encoder") for branch in branches if branch.in_portfolio]
+    encoders = [encoder for encoder in _ONCE_OPTIONAL if encoder in in_portfolio]
     result = []
     for branch in branches:
         if branch.fixed("features.encoder") in encoders:
@@ -91,10 +109,11 @@ def _as_in_earlier_releases(branches: list[Branch], says_optional: bool) -> list
 
 
 def _holds_keys(sections: dict[str, Any]) -> bool:
+    """Return whether these sections hold anything. A dotted key counts even if it is null."""
     return any(value is not None or is_searchable(key) for key, value in sections.items())
 
 
-def _start(entries: Any) -> tuple[dict[str, Any], ...]:
+def _starting_entries(entries: Any) -> tuple[dict[str, Any], ...]:
     if not isinstance(entries, list):
         raise InputError("start must be a list of configurations")
     return tuple(map(dotted_keys, entries))
@@ -114,19 +133,17 @@ def check_start(start: tuple[dict[str, Any], ...], branches: list[Branch]) -> No
 
 def dotted_keys(tree: Any) -> dict[str, Any]:
     """Return a run's keys as dotted ones. A section with nothing in it is left out."""
-    empty = {*SECTIONS, *(key.partition(".")[0] for key in setting_keys() if "." in key)}
-    return {k: v for k, v in flatten(tree).items() if not (v is None and k in empty)}
+    sections = set(SECTIONS) | {_section(key) for key in setting_keys() if "." in key}
+    return {
+        key: value
+        for key, value in flatten(tree).items()
+        if not (key in sections and value is None)
+    }
 
 
 def is_text(key: str) -> bool:
     """Return whether a key's values are names or paths, even where they look like numbers."""
-    return key in (
-        *PATH_KEYS,
-        SOUND_KEY,
-        "features.source",
-        "description",
-        "extends",
-    ) or takes_text(Settings, key)
+    return key in _TEXT_KEYS or takes_text(Settings, key)
 
 
 def is_searchable(key: str) -> bool:
@@ -136,51 +153,67 @@ def is_searchable(key: str) -> bool:
 def expand(tree: Any, prefix: str = "", place: str = "") -> list[Branch]:
     """Return a branch for every combination of `one_of` options.
 
-    An option's values replace those beside it.
+    An option's values replace those that stand beside its `one_of`. `prefix` is the section that
+    `tree` is in, such as `model.`. `place` is where it is in the file, which names its forks.
     """
     if not isinstance(tree, dict):
         raise InputError(
             f"{prefix.rstrip('.') or 'one_of'} must hold key: value pairs, not {tree!r}"
         )
+    # Each entry of the tree gives a list of alternatives. A branch takes one from every list.
     alternatives: list[list[Branch]] = []
-    given: set[str] = set()
+    seen_keys: set[str] = set()
+    # `one_of` comes last, so that its values replace the others.
     for name, value in sorted(tree.items(), key=lambda item: item[0] == "one_of"):
-        key = f"{prefix}{name}"
-        if name == "one_of" and value is None:
-            continue
         if name == "one_of":
-            if not isinstance(value, list) or not value:
-                raise InputError(f"{key} must be a list of options")
-            options = [
-                replace(branch, path=((f"{place}{key}", index), *branch.path))
-                for index, option in enumerate(value)
-                for branch in expand(option, prefix, f"{place}{key}[{index}].")
-            ]
-            alternatives.append(options)
-        elif name in _CONDITIONS and prefix != "model.":  # A model may have keys of these names.
-            alternatives.append([_condition(name, value)])
-        elif key in SECTIONS:
-            alternatives.append(expand({} if value is None else value, f"{key}.", place))
-        elif is_searchable(key):
-            alternatives.append([Branch({key: parse_domain(key, value)})])
+            if value is None:
+                continue
+            alternatives.append(_expand_options(value, prefix, place))
         else:
-            raise InputError(f"{key} cannot be searched. {suggest(key, (*SECTIONS, *_CONDITIONS))}")
-        if name != "one_of":
-            keys = {each for branch in alternatives[-1] for each in branch.domains}
-            if repeated := sorted(keys & given):
+            branches = _expand_entry(name, value, prefix, place)
+            keys = {key for branch in branches for key in branch.domains}
+            if repeated := sorted(keys & seen_keys):
                 raise InputError(f"{repeated[0]} is given twice, nested and dotted")
-            given |= keys
+            seen_keys |= keys
+            alternatives.append(branches)
         if math.prod(map(len, alternatives)) > _MOST_BRANCHES:
             raise InputError(f"the space has more than {_MOST_BRANCHES:,} branches")
-    return [
-        Branch(
-            {key: domain for part in parts for key, domain in part.domains.items()},
-            tuple(step for part in parts for step in part.path),
-            needs_gpu=any(part.needs_gpu for part in parts),
-            optional=any(part.optional for part in parts),
-        )
-        for parts in product(*alternatives)
-    ]
+    return [_merged(parts) for parts in product(*alternatives)]
+
+
+def _expand_options(options: Any, prefix: str, place: str) -> list[Branch]:
+    """Return the branches of all options of a `one_of`, each with its option first in its path."""
+    key = f"{prefix}one_of"
+    if not isinstance(options, list) or not options:
+        raise InputError(f"{key} must be a list of options")
+    fork_name = f"{place}{key}"
+    branches = []
+    for index, option in enumerate(options):
+        for branch in expand(option, prefix, f"{fork_name}[{index}]."):
+            branches.append(replace(branch, path=((fork_name, index), *branch.path)))
+    return branches
+
+
+def _expand_entry(name: Any, value: Any, prefix: str, place: str) -> list[Branch]:
+    """Return the branches of a condition, a section or a single key."""
+    key = f"{prefix}{name}"
+    if name in _CONDITIONS and prefix != "model.":  # A model may have keys of these names.
+        return [_condition(name, value)]
+    if key in SECTIONS:
+        return expand({} if value is None else value, f"{key}.", place)
+    if is_searchable(key):
+        return [Branch({key: parse_domain(key, value)})]
+    raise InputError(f"{key} cannot be searched. {suggest(key, (*SECTIONS, *_CONDITIONS))}")
+
+
+def _merged(parts: tuple[Branch, ...]) -> Branch:
+    """Return one branch with the keys, paths and conditions of all parts. Later keys win."""
+    return Branch(
+        domains={key: domain for part in parts for key, domain in part.domains.items()},
+        path=tuple(step for part in parts for step in part.path),
+        needs_gpu=any(part.needs_gpu for part in parts),
+        optional=any(part.optional for part in parts),
+    )
 
 
 def _condition(name: str, value: Any) -> Branch:
@@ -200,16 +233,18 @@ def fork(branch: Branch) -> list[Branch]:
     for key in FORKING_KEYS:
         if key in branch.domains and branch.domains[key].size > 1:
             values = branch.domains[key].boundary_values
-            branches = [
-                replace(
-                    b,
-                    domains=b.domains | {key: Choice((value,))},
-                    path=(*b.path, (f"{key} of {values}", index)),
-                )
-                for b in branches
-                for index, value in enumerate(values)
-            ]
+            branches = [child for parent in branches for child in _split(parent, key, values)]
     return branches
+
+
+def _split(branch: Branch, key: str, values: tuple[Any, ...]) -> list[Branch]:
+    """Return a copy of the branch for each of these values of a key."""
+    copies = []
+    for index, value in enumerate(values):
+        domains = branch.domains | {key: Choice((value,))}
+        path = (*branch.path, (f"{key} of {values}", index))
+        copies.append(replace(branch, domains=domains, path=path))
+    return copies
 
 
 def parse_domain(key: str, value: Any) -> Domain:
@@ -226,7 +261,8 @@ def parse_domain(key: str, value: Any) -> Domain:
     if "choice" in value:
         if len(value) > 1 or not isinstance(value["choice"], list) or not value["choice"]:
             raise InputError(f"{key}: write a choice as {{choice: [a, b]}}, not {value}")
-        return Choice(tuple({repr(option): option for option in value["choice"]}.values()))
+        distinct = {repr(option): option for option in value["choice"]}
+        return Choice(tuple(distinct.values()))
     low = value.get("low")
     high = value.get("high")
     log = value.get("log", False)

@@ -12,6 +12,7 @@ from tbsearch.config.validation import NUMBERS
 from tbsearch.errors import InputError
 
 LONGEST = 1_000_000
+"""The most characters that a YAML text may have."""
 _MOST_VALUES = 1_000_000
 _SCALARS = {
     "null": r"~|null|Null|NULL|",
@@ -36,11 +37,13 @@ class _Loader(yaml.SafeLoader):
         seen = set()
         for key, _ in node.value:
             if str(key.value) in seen:
-                raise yaml.MarkedYAMLError(None, None, f"{key.value} appears twice", key.start_mark)
+                problem = f"{key.value} appears twice"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
 
+# PyYAML would read a number with a leading zero as octal.
 _Loader.add_constructor(f"{_TAG}int", lambda _, node: int(node.value))
 
 
@@ -56,10 +59,12 @@ def parse_yaml(
         raise InputError(f"{source} is longer than {LONGEST:,} characters")
     try:
         loader = _Loader(text.expandtabs(4).replace("\xa0", " "))
-        if (root := loader.get_single_node()) is None:
+        root = loader.get_single_node()
+        if root is None:
             return None
         _limit_size(root)
-        return loader.construct_document(_settled(root, key, cache(is_text)))
+        root = _retagged(root, key, cache(is_text))
+        return loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark and not key else ""
         hint = ". A tab counts as 4 spaces; indent with spaces alone" if "\t" in text else ""
@@ -69,32 +74,34 @@ def parse_yaml(
 
 
 def _limit_size(root: yaml.Node) -> None:
-    """A few lines of aliases can stand for billions of values."""
+    """Refuse a document with too many values. A few lines of aliases can stand for billions."""
     waiting = [root]
     for _ in range(_MOST_VALUES):
         if not waiting:
             return
-        if isinstance(node := waiting.pop(), yaml.CollectionNode):
-            pairs = isinstance(node, yaml.MappingNode)
-            waiting += chain.from_iterable(node.value) if pairs else node.value
+        node = waiting.pop()
+        if isinstance(node, yaml.MappingNode):
+            waiting.extend(chain.from_iterable(node.value))
+        elif isinstance(node, yaml.SequenceNode):
+            waiting.extend(node.value)
         if len(waiting) > _MOST_VALUES:
             break
     problem = f"it refers to itself, or expands to more than {_MOST_VALUES:,} values"
-    raise yaml.MarkedYAMLError(None, None, problem)
+    raise yaml.MarkedYAMLError(problem=problem)
 
 
-def _settled(node: yaml.Node, key: str, is_text: Callable[[str], bool]) -> yaml.Node:
-    """Decide by its key whether each unquoted value is text. Otherwise `None` is null."""
+def _retagged(node: yaml.Node, key: str, is_text: Callable[[str], bool]) -> yaml.Node:
+    """Tag the unquoted values of keys that take text as strings, and any other `None` as null."""
     if isinstance(node, yaml.MappingNode):
-        for place, (name, value) in enumerate(node.value):
-            inner = key if name.value in _GROUPING else f"{key}.{name.value}".lstrip(".")
-            node.value[place] = name, _settled(value, inner, is_text)
+        for index, (name, value) in enumerate(node.value):
+            inner_key = key if name.value in _GROUPING else f"{key}.{name.value}".lstrip(".")
+            node.value[index] = (name, _retagged(value, inner_key, is_text))
     elif isinstance(node, yaml.SequenceNode):
         if not is_text(key):
             _refuse_split_numbers(node.value)
-        node.value = [_settled(item, key, is_text) for item in node.value]
+        node.value = [_retagged(item, key, is_text) for item in node.value]
     elif isinstance(node, yaml.ScalarNode) and not node.style and node.tag != f"{_TAG}null":
-        # A new node, since an alias may give this one to another key too.
+        # The node is not changed in place, since an alias may give it to another key too.
         if is_text(key):
             return yaml.ScalarNode(f"{_TAG}str", node.value, node.start_mark, node.end_mark)
         if node.value == "None":
@@ -105,11 +112,16 @@ def _settled(node: yaml.Node, key: str, is_text: Callable[[str], bool]) -> yaml.
 def _refuse_split_numbers(items: list[yaml.Node]) -> None:
     """Raise for `0,01` or `16,000` in a list, and for `1,5` where other commas have a space."""
     pairs = list(pairwise(items))
-    touching = [pair for pair in pairs if pair[0].end_mark.index + 1 == pair[1].start_mark.index]
+    # Two items touch if a comma, with no space, is all that lies between them.
+    touching = [
+        (before, after)
+        for before, after in pairs
+        if before.end_mark.index + 1 == after.start_mark.index
+    ]
     fraction = r"0\d" if len(touching) == len(pairs) else r"\d"
     for before, after in touching:
         written = f"{before.value},{after.value}"
         is_plain = isinstance(after, yaml.ScalarNode) and not after.style
         if is_plain and re.fullmatch(rf"[-+]?\d+,{fraction}[-+\w]*", written):
             problem = f"{written} could be one number or two. {NUMBERS}, and a list as 1, 2, 3"
-            raise yaml.MarkedYAMLError(None, None, problem, after.start_mark)
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=after.start_mark)
