@@ -25,46 +25,68 @@ _MEASURES = {
 
 
 def show_check(check: Check, out: Path | None, terminal: Terminal) -> None:
-    def show(title: str, frame: pd.DataFrame) -> None:
-        header = [name.replace("_", " ").capitalize() for name in frame]
-        rows = list(frame.itertuples(index=False))
-        terminal.show(Table("", title, header, rows, synthetic=check.synthetic))
-
-    measures = {"Clip length (s)": check.durations}
-    measures |= {text: check.files[name] for name, text in _MEASURES.items() if name in check.files}
-    spreads = [
-        {"measure": text} | {name: _rounded(values.quantile(q)) for name, q in _QUANTILES.items()}
-        for text, values in measures.items()
-    ]
-    labelled = check.sites[["positive", "negative"]].any(axis=None)
-    counts = {
-        "Patients and labels" if labelled else "Patients, without labels": check.sites,
-        "By device": check.devices,
-        "By kind of sound": check.sounds,
-    }
-    for title, table in counts.items():
-        if len(table):
-            show(title, table.drop(columns=[] if labelled else ["positive", "negative"]).round(1))
-    show("Formats", check.formats)
-    show("Clips and files", pd.DataFrame(spreads))
+    spreads = _spreads(check)
+    _show_counts(check, terminal)
+    terminal.show(_table("Formats", check.formats, check.synthetic))
+    terminal.show(_table("Clips and files", spreads, check.synthetic))
     if len(check.shortcuts):
-        found = check.shortcuts.astype(object).where(check.shortcuts.notna(), None)
-        terminal.show(shortcuts_table([Shortcut(**row) for row in found.to_dict("records")]))
+        nan_as_none = check.shortcuts.astype(object).where(check.shortcuts.notna(), None)
+        shortcuts = [Shortcut(**row) for row in nan_as_none.to_dict("records")]
+        terminal.show(shortcuts_table(shortcuts))
     terminal.note(f"\n{_expectations(check.precision)}\n" if check.precision else "")
     for warning in check.warnings:
         terminal.warn(warning)
-    for row in (
-        check.dropped.sort_values("refuse", ascending=False, kind="stable")
-        .head(_ROWS_SHOWN)
-        .itertuples()
-    ):
+    _show_dropped_rows(check, out, terminal)
+
+
+def _table(title: str, frame: pd.DataFrame, synthetic: bool) -> Table:
+    header = [name.replace("_", " ").capitalize() for name in frame]
+    rows = list(frame.itertuples(index=False))
+    return Table("", title, header, rows, synthetic=synthetic)
+
+
+def _spreads(check: Check) -> pd.DataFrame:
+    """Return the quantiles of each measure of the clips and files."""
+    measures = {"Clip length (s)": check.durations}
+    for column, title in _MEASURES.items():
+        if column in check.files:
+            measures[title] = check.files[column]
+    rows = []
+    for title, values in measures.items():
+        quantiles = {name: _rounded(values.quantile(share)) for name, share in _QUANTILES.items()}
+        rows.append({"measure": title} | quantiles)
+    return pd.DataFrame(rows)
+
+
+def _show_counts(check: Check, terminal: Terminal) -> None:
+    """Print the counts by site, by device and by kind of sound."""
+    label_columns = ["positive", "negative"]
+    labelled = check.sites[label_columns].any(axis=None)
+    sites_title = "Patients and labels" if labelled else "Patients, without labels"
+    counts = {
+        sites_title: check.sites,
+        "By device": check.devices,
+        "By kind of sound": check.sounds,
+    }
+    for title, frame in counts.items():
+        if len(frame) == 0:
+            continue
+        if not labelled:
+            frame = frame.drop(columns=label_columns)
+        terminal.show(_table(title, frame.round(1), check.synthetic))
+
+
+def _show_dropped_rows(check: Check, out: Path | None, terminal: Terminal) -> None:
+    """Print why rows are dropped, first those for which a run would be refused."""
+    refused_first = check.dropped.sort_values("refuse", ascending=False, kind="stable")
+    for row in refused_first.head(_ROWS_SHOWN).itertuples():
         terminal.note(f"row {row.row}: {row.cause}")
     if len(check.dropped) > _ROWS_SHOWN:
         terminal.note(f"and {len(check.dropped) - _ROWS_SHOWN:,} more")
     rows = pluralize(len(check.dropped), "row")
     if out:
-        listed = shell_path(out.with_suffix(".dropped.csv"))
-        terminal.note(f"Wrote {shell_path(out)} without {rows}; {listed} says why.")
+        dropped_file = shell_path(out.with_suffix(".dropped.csv"))
+        terminal.note(f"Wrote {shell_path(out)} without {rows}; {dropped_file} says why.")
     elif len(check.dropped):
         terminal.note(f"Add out=FILE to write a manifest without {rows}.")
     else:
@@ -72,14 +94,13 @@ def show_check(check: Check, out: Path | None, terminal: Terminal) -> None:
 
 
 def _expectations(precision: Precision) -> str:
-    auc, found, cleared = (
-        "{:.2f} to {:.2f}".format(*bounds)
-        for bounds in (precision.auc, precision.sensitivity, precision.specificity)
-    )
+    auc = _interval(precision.auc)
+    sensitivity = _interval(precision.sensitivity)
+    specificity = _interval(precision.specificity)
     return (
         f"With these patients, a test AUC of {ASSUMED_AUC} would have the 95% interval {auc}."
-        f"\nAt the WHO target, that of the sensitivity would be {found}, and that of the "
-        f"specificity {cleared}.\nTo show that target, a model whose true rates are "
+        f"\nAt the WHO target, that of the sensitivity would be {sensitivity}, and that of the "
+        f"specificity {specificity}.\nTo show that target, a model whose true rates are "
         f"{precision.true_sensitivity:g} and {precision.true_specificity:g} needs "
         f"{precision.positives_needed:,} positive and {precision.negatives_needed:,} negative test "
         f"patients, for {POWER:.0%} power on each. The run must aim at that sensitivity: "
@@ -87,5 +108,12 @@ def _expectations(precision: Precision) -> str:
     )
 
 
+def _interval(bounds: list[float]) -> str:
+    low, high = bounds
+    return f"{low:.2f} to {high:.2f}"
+
+
 def _rounded(value: float) -> str:
-    return "-" if pd.isna(value) else f"{value:z.3f}".rstrip("0").rstrip(".")
+    if pd.isna(value):
+        return "-"
+    return f"{value:z.3f}".rstrip("0").rstrip(".")

@@ -31,7 +31,8 @@ def pretrain(words: list[str], keys: Keys, terminal: Terminal) -> None:
 def resume(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.workflow.resume import resume_job
 
-    views.show_result(resume_job(_path(words[0]), keys, terminal), terminal)
+    result = resume_job(_path(words[0]), keys, terminal)
+    views.show_result(result, terminal)
 
 
 def status(words: list[str], keys: Keys, terminal: Terminal) -> None:
@@ -50,7 +51,8 @@ def doctor(words: list[str], keys: Keys, terminal: Terminal) -> None:
         terminal.note(f"\nOn {place}:")
         for finding in findings:
             terminal.note(f"  {finding.status:9}{finding.text}")
-            failures += finding.status == "failed"
+            if finding.status == "failed":
+                failures += 1
     if failures:
         raise SearchError(f"{pluralize(failures, 'check')} failed")
     terminal.note("\nA search can run here.")
@@ -64,20 +66,22 @@ def spaces(words: list[str], keys: Keys, terminal: Terminal) -> None:
         print(read_text(find_space(words[0])), end="")
         return
     for name, path in shipped_spaces().items():
-        print(f"{name:18}{parse_yaml(read_text(path), path)['description']}")
+        description = parse_yaml(read_text(path), path)["description"]
+        print(f"{name:18}{description}")
     print("\ntbsearch spaces NAME shows one; save it to a file to make your own.")
 
 
 def import_(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.data.importers.importing import ImportOptions, import_dataset
 
-    table = import_dataset(
-        words[0], _path(words[1]), parse(ImportOptions, _with_out(keys)), terminal
-    )
-    data = [f"data={shlex.quote(keys['out'])}"]
-    data += [f"data.{level}={level}" for level in LEVELS if level in table]
-    terminal.note(f"Next: tbsearch check {' '.join(data)}")
-    terminal.note(f"Then: tbsearch run {' '.join(data)}")
+    kind = words[0]
+    folder = _path(words[1])
+    options = parse(ImportOptions, _require_out(keys))
+    table = import_dataset(kind, folder, options, terminal)
+    data_keys = [f"data={shlex.quote(keys['out'])}"]
+    data_keys += [f"data.{level}={level}" for level in LEVELS if level in table]
+    terminal.note(f"Next: tbsearch check {' '.join(data_keys)}")
+    terminal.note(f"Then: tbsearch run {' '.join(data_keys)}")
 
 
 def check(words: list[str], keys: Keys, terminal: Terminal) -> None:
@@ -85,37 +89,41 @@ def check(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.cli.check_view import show_check
 
     options = parse(CheckOptions, keys)
-    show_check(found := check(options, terminal), options.out, terminal)
-    if not options.out and (faulty := found.dropped["refuse"].sum()):
+    outcome = check(options, terminal)
+    show_check(outcome, options.out, terminal)
+    if options.out:
+        return
+    if faulty := outcome.dropped["refuse"].sum():
         raise InputError(f"A run would be refused for the faults in {pluralize(faulty, 'row')}")
-    if not options.out and found.refusal:
-        raise InputError(f"A run would be refused. {found.refusal}")
+    if outcome.refusal:
+        raise InputError(f"A run would be refused. {outcome.refusal}")
 
 
 def segment(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.apply.segment import SegmentOptions, segment
 
-    segment(parse(SegmentOptions, _with_out(keys)), terminal)
+    segment(parse(SegmentOptions, _require_out(keys)), terminal)
     terminal.note(f"Manifest: {keys['out']}")
 
 
 def predict(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.apply.predict import PredictOptions, predict
 
-    prediction = predict(parse(PredictOptions, _with_out(keys)), terminal)
+    prediction = predict(parse(PredictOptions, _require_out(keys)), terminal)
     views.show_prediction(prediction, keys, terminal)
 
 
 def adapt(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.apply.adapt import AdaptOptions, adapt
 
-    views.show_adaptation(adapt(parse(AdaptOptions, keys), terminal), terminal)
+    adapted = adapt(parse(AdaptOptions, keys), terminal)
+    views.show_adaptation(adapted, terminal)
 
 
 def export(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.exporting.options import parse_export_options
 
-    options = parse_export_options(_with_out(keys))
+    options = parse_export_options(_require_out(keys))
     from tbsearch.exporting.export import export
 
     exported = export(_path(words[0]), options, terminal)
@@ -129,13 +137,15 @@ def export(words: list[str], keys: Keys, terminal: Terminal) -> None:
 def report(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.analysis.finished import report
 
-    terminal.note(f"Report: {views.shell_path(report(_path(words[0]), keys, terminal))}")
+    path = report(_path(words[0]), keys, terminal)
+    terminal.note(f"Report: {views.shell_path(path)}")
 
 
 def compare(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.reporting.comparison import CompareOptions, compare
 
-    comparison = compare(list(map(_path, words)), parse(CompareOptions, keys))
+    paths = [_path(word) for word in words]
+    comparison = compare(paths, parse(CompareOptions, keys))
     terminal.show(comparison.table)
     for warning in comparison.warnings:
         terminal.warn(warning)
@@ -145,7 +155,8 @@ def audit(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.analysis.audit import audit
     from tbsearch.reporting.audits import audit_table
 
-    terminal.show(audit_table(audit(words[0], _path(words[1]), keys, terminal)))
+    record = audit(words[0], _path(words[1]), keys, terminal)
+    terminal.show(audit_table(record))
 
 
 def explain(words: list[str], keys: Keys, terminal: Terminal) -> None:
@@ -165,7 +176,7 @@ def _path(word: str) -> Path:
     return Path(word).expanduser()
 
 
-def _with_out(keys: Keys) -> Keys:
+def _require_out(keys: Keys) -> Keys:
     if "out" not in keys:
         raise InputError("out=FILE is missing")
     return keys

@@ -6,7 +6,6 @@ import signal
 import sys
 from collections.abc import Sequence
 from contextlib import closing
-from importlib import import_module
 from itertools import takewhile
 from keyword import iskeyword
 from pathlib import Path
@@ -92,10 +91,11 @@ Without data=, run uses a synthetic cohort. Common keys:
 
 Exit codes: 0 done, 2 bad input, 1 anything else."""
 
+_RESUME_HINT = "If a run folder was made, tbsearch resume DIR finishes it."
 _AFTER_A_STOP = {
-    **dict.fromkeys(
-        ["run", "resume", "pretrain"], "If a run folder was made, tbsearch resume DIR finishes it."
-    ),
+    "run": _RESUME_HINT,
+    "resume": _RESUME_HINT,
+    "pretrain": _RESUME_HINT,
     "audit": "The same command goes on from here.",
 }
 
@@ -106,45 +106,66 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if not words or words[0] == "help" or {"-h", "--help"} & set(words):
         print(usage())
         return 0
-    if words[0] == "--version":
-        print(f"tbsearch {import_module('importlib.metadata').version('tbsearch')}")
+    command = words[0]
+    if command == "--version":
+        from importlib.metadata import version
+
+        print(f"tbsearch {version('tbsearch')}")
         return 0
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # A name that the locale cannot show.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+        # A name may have characters that the locale cannot show.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Stop as on Ctrl-C.
     collect_garbage_seldom()
     try:
-        if words[0] not in COMMANDS:
-            raise InputError(f"Unknown command {words[0]}. {suggest(words[0], COMMANDS)}")
-        _dispatch(words[0], words[1:])
+        if command not in COMMANDS:
+            raise InputError(f"Unknown command {command}. {suggest(command, COMMANDS)}")
+        _dispatch(command, words[1:])
     except BrokenPipeError:
+        # Python flushes standard output when it exits, which would fail again on the closed pipe.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (InputError, SearchError, OSError) as error:
-        print(f"error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+        notes = getattr(error, "__notes__", ())
+        print(f"error: {error}", *notes, sep="\n", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        print(f"Stopped. {_AFTER_A_STOP.get(words[0], '')}".strip(), file=sys.stderr)
+        print(f"Stopped. {_AFTER_A_STOP.get(command, '')}".strip(), file=sys.stderr)
         return 1
     return 0
 
 
 def _dispatch(name: str, words: list[str]) -> None:
-    form = COMMANDS[name][0]
-    plain = [part for part in form.split() if "=" not in part and part != "...]"]
-    needed = sum(not part.startswith("[") for part in plain)
-    most = len(words) if "[DIR" in plain else len(plain)
-    # A folder's name may hold an equals sign.
-    given = list(takewhile(lambda w: "=" not in w or Path(w).is_dir(), words[:most]))
-    if len(given) < needed or (words[len(given) :] and "=" not in form):
-        raise InputError(f"It is written: tbsearch {name} {form}")
-    keys = parse_keys(words[len(given) :])
+    positional, key_words = _split_words(name, words)
+    keys = parse_keys(key_words)
 
     from tbsearch.cli import commands
     from tbsearch.cli.terminal import Terminal
 
     with closing(Terminal()) as terminal:
-        getattr(commands, f"{name}_" if iskeyword(name) else name)(given, keys, terminal)
+        function_name = f"{name}_" if iskeyword(name) else name
+        run_command = getattr(commands, function_name)
+        run_command(positional, keys, terminal)
+
+
+def _split_words(name: str, words: list[str]) -> tuple[list[str], list[str]]:
+    """Return a command's positional words and the others, as its syntax in `COMMANDS` has them."""
+    syntax, _ = COMMANDS[name]
+    placeholders = [part for part in syntax.split() if "=" not in part and part != "...]"]
+    required = [part for part in placeholders if not part.startswith("[")]
+    takes_any_number = "[DIR" in placeholders  # The syntax has "[DIR ...]".
+    most = len(words) if takes_any_number else len(placeholders)
+    positional = list(takewhile(_may_be_positional, words[:most]))
+    key_words = words[len(positional) :]
+    takes_keys = "=" in syntax
+    if len(positional) < len(required) or (key_words and not takes_keys):
+        raise InputError(f"It is written: tbsearch {name} {syntax}")
+    return positional, key_words
+
+
+def _may_be_positional(word: str) -> bool:
+    # A folder's name may hold an equals sign.
+    return "=" not in word or Path(word).is_dir()
 
 
 def parse_keys(words: list[str]) -> dict[str, str]:
@@ -161,7 +182,10 @@ def parse_keys(words: list[str]) -> dict[str, str]:
 
 
 def usage() -> str:
-    lines = [f"  tbsearch {name} {form}\n      {what}" for name, (form, what) in COMMANDS.items()]
+    lines = [
+        f"  tbsearch {name} {syntax}\n      {description}"
+        for name, (syntax, description) in COMMANDS.items()
+    ]
     return "\n".join(
         ["Search for cough-audio classifiers without leaking test patients.\n", *lines, "", _KEYS]
     )

@@ -14,6 +14,7 @@ from tbsearch.results.text_table import Table as TextTable
 from tbsearch.results.text_table import figure
 
 _SECONDS_BETWEEN_LINES = 10
+_PIPED_WIDTH = 200
 
 
 class Terminal(Listener):
@@ -22,7 +23,7 @@ class Terminal(Listener):
     def __init__(self) -> None:
         self.console = Console(highlight=False, markup=False, emoji=False)
         if not self.console.is_terminal:
-            self.console.width = 200
+            self.console.width = _PIPED_WIDTH
         self._live = Live(console=self.console, auto_refresh=False)
         self._printed_at = -math.inf
         self._printed_done = 0
@@ -58,7 +59,7 @@ class Terminal(Listener):
             self._printed_at = time.monotonic()
             self._printed_done = done
             best = " ".join(figure(fold.best) for fold in progress.folds)
-            self.note(f"{_status(progress, True)}; best development AUC by fold: {best}")
+            self.note(f"{_status(progress, timed=True)}; best development AUC by fold: {best}")
 
 
 def progress_table(progress: Progress, timed: bool = True) -> Table:
@@ -67,9 +68,10 @@ def progress_table(progress: Progress, timed: bool = True) -> Table:
         table.add_column(heading, justify="right")
     for number, fold in enumerate(progress.folds):
         bar = ProgressBar(fold.total, fold.done, width=24)
-        counts = f"{fold.done}/{fold.total}", str(fold.pruned), str(fold.failed)
         is_final = progress.has_final and number == len(progress.folds) - 1
-        table.add_row("final" if is_final else str(number), bar, *counts, figure(fold.best))
+        name = "final" if is_final else str(number)
+        trials = f"{fold.done}/{fold.total}"
+        table.add_row(name, bar, trials, str(fold.pruned), str(fold.failed), figure(fold.best))
     return table
 
 
@@ -78,13 +80,17 @@ def duration(seconds: float) -> str:
     minutes = round(seconds / 60)
     if minutes >= 90:
         return f"{minutes // 60} h {minutes % 60} min"
-    return f"{minutes} min" if seconds >= 90 else f"{math.ceil(seconds)} s"
+    if seconds >= 90:
+        return f"{minutes} min"
+    return f"{math.ceil(seconds)} s"
 
 
 def _status(progress: Progress, timed: bool) -> str:
-    done = sum(f.done for f in progress.folds)
-    total = sum(f.total for f in progress.folds)
-    left = progress.seconds_left
-    if left is None or not timed:
+    done = sum(fold.done for fold in progress.folds)
+    total = sum(fold.total for fold in progress.folds)
+    seconds_left = progress.seconds_left
+    if seconds_left is None or not timed:
         return f"{done}/{total} trials"
-    return f"{done}/{total} trials, {f'about {duration(left)} left' if left else 'done'}"
+    if seconds_left == 0:
+        return f"{done}/{total} trials, done"
+    return f"{done}/{total} trials, about {duration(seconds_left)} left"

@@ -14,6 +14,9 @@ from tbsearch.results.tracking import NO_TELEMETRY, VIEW, VIEW_TAG, tracking_uri
 
 _HOST = "127.0.0.1"
 _UNUSED_SERVICES = ("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "MLFLOW_ENABLE_AI_GATEWAY")
+_POLL_SECONDS = 0.2
+_SECONDS_TO_STOP = 10
+_LOG_CHARACTERS_SHOWN = 2000
 
 
 def serve(port: int) -> None:
@@ -24,7 +27,8 @@ def serve(port: int) -> None:
             f"MLFLOW_TRACKING_URI names a server that has its own UI: {tracking_uri(public=True)}"
         )
         return
-    if (database := sqlite_file(uri)) and not database.is_file():
+    database = sqlite_file(uri)
+    if database and not database.is_file():
         raise InputError(
             f"There is no {database}. Start tbsearch ui in the folder where "
             "you ran tbsearch run, or set MLFLOW_TRACKING_URI."
@@ -32,13 +36,21 @@ def serve(port: int) -> None:
     if _listening(port):
         raise InputError(f"Port {port} is in use. Choose another: tbsearch ui port={port + 1}")
     os.environ.update(NO_TELEMETRY)
-    ours = [each for each in open_client(uri).search_experiments() if VIEW_TAG in each.tags]
-    page = f"/{view_address(ours[0].experiment_id, VIEW)}" if ours else ""
-    if ours and is_stale(ours[0], database):
-        print(
-            "This store has moved, so its runs show their figures but not their files. "
-            "tbsearch resume DIR logs a run again, with them."
-        )
+    experiments = open_client(uri).search_experiments()
+    with_view = [experiment for experiment in experiments if VIEW_TAG in experiment.tags]
+    page = ""
+    if with_view:
+        page = f"/{view_address(with_view[0].experiment_id, VIEW)}"
+        if is_stale(with_view[0], database):
+            print(
+                "This store has moved, so its runs show their figures but not their files. "
+                "tbsearch resume DIR logs a run again, with them."
+            )
+    _run_server(uri, port, page)
+
+
+def _run_server(uri: str, port: int, page: str) -> None:
+    """Run MLflow's server until Ctrl-C. Raise `SearchError` if it stops by itself."""
     command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", uri]
     command += ["--host", _HOST, "--port", str(port), "--workers", "1"]
     environment = os.environ | dict.fromkeys(_UNUSED_SERVICES, "false")
@@ -46,7 +58,7 @@ def serve(port: int) -> None:
         server = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
         try:
             while server.poll() is None and not _listening(port):
-                time.sleep(0.2)
+                time.sleep(_POLL_SECONDS)
             if server.poll() is None:
                 print(f"MLflow is at http://{_HOST}:{port}{page}\nCtrl-C stops it.", flush=True)
             server.wait()
@@ -55,9 +67,9 @@ def serve(port: int) -> None:
         finally:
             server.terminate()
             with suppress(subprocess.TimeoutExpired):
-                server.wait(10)
+                server.wait(_SECONDS_TO_STOP)
         log.seek(0)
-        raise SearchError(f"The MLflow server stopped:\n{log.read()[-2000:]}")
+        raise SearchError(f"The MLflow server stopped:\n{log.read()[-_LOG_CHARACTERS_SHOWN:]}")
 
 
 def _listening(port: int) -> bool:

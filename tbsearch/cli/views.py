@@ -10,16 +10,17 @@ from typing import TYPE_CHECKING
 from tbsearch.cli.terminal import Terminal, duration, progress_table
 from tbsearch.config.settings import FINAL
 from tbsearch.errors import pluralize
-from tbsearch.results.text_table import metric_name
+from tbsearch.results.text_table import bounds, metric_name, with_interval
 
 if TYPE_CHECKING:
     from tbsearch.apply.adapt import AdaptedModel
     from tbsearch.apply.predict import Prediction
     from tbsearch.results.result import Result
     from tbsearch.results.status import Status
+    from tbsearch.results.text_table import Table
 
 _UNFINISHED_SHOWN = 10
-_OF_INPUT = ("model", "data", "segment", "fold", "site", "encoder", "same_ids")
+_KEYS_SHARED_WITH_ADAPT = ("model", "data", "segment", "fold", "site", "encoder", "same_ids")
 _BREAKDOWNS = ("devices", "sounds", "negatives")
 _FOLDS_SHOWN = 5
 _GROUPS_SHOWN = 10
@@ -29,10 +30,7 @@ _WIDTH = 150
 
 def show_result(result: "Result | Path", terminal: Terminal) -> None:
     """Print a search's test results or, given a pre-training's folder, how to use its weights."""
-    from tbsearch.reporting.headline import default_decision
     from tbsearch.reporting.tables import run_tables
-    from tbsearch.results.text_table import bounds, with_interval
-    from tbsearch.tasks.classification.level_tables import what_is_scored
 
     say = terminal.note
     terminal.close()
@@ -41,36 +39,66 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
             f"\nUse these weights with: train.pretrained=true pretrain.weights={shell_path(result)}"
         )
         return
-    summary = result.record
-    folder = result.folder
     tables = run_tables(result)
+    _show_tables(result, tables, terminal)
+    _show_search(result, terminal)
+    _show_auc(result, tables, terminal)
+    _show_decisions(result, terminal)
+    folder = result.folder
+    say(f"Run folder: {shell_path(result.path)}")
+    if folder.report.exists():
+        say(f"Report: {shell_path(folder.report)}")
+    if folder.read_config().parsed_settings.mlflow.enabled:
+        say("Browse the trials: tbsearch ui")
+
+
+def _show_tables(result: "Result", tables: "dict[str, Table]", terminal: Terminal) -> None:
+    """Print the tables that are short enough, and each fold's winner."""
+    say = terminal.note
     if "fusion" in tables:  # A fused figure is never shown without its parts.
         terminal.show(replace(tables["fusion"], note=""))
     for name in _BREAKDOWNS:
         if name in tables and len(tables[name].rows) <= _GROUPS_SHOWN:
             terminal.show(replace(tables[name], note=""))
-    if len(summary.folds) <= _FOLDS_SHOWN:
+    if len(result.record.folds) <= _FOLDS_SHOWN:
         terminal.show(tables["folds"])
         say("")
         for fold, model, *_, choices in tables["winners"].rows:
             name = "Final model" if fold == FINAL else f"Fold {fold} winner"
             say(textwrap.shorten(f"{name}, {model}: {choices}", _WIDTH, placeholder=" ..."))
-    if (sfs := summary.sfs) and sfs.jaccard is not None:
+
+
+def _show_search(result: "Result", terminal: Terminal) -> None:
+    """Print the agreement of a forward search's folds, the counts of trials, and the warnings."""
+    say = terminal.note
+    summary = result.record
+    sfs = summary.sfs
+    if sfs and sfs.jaccard is not None:
         say(f"Agreement between folds: Jaccard {sfs.jaccard:.2f}, overlap {sfs.overlap:.2f}")
-    say("Trials: " + ", ".join(f"{n} {status}" for status, n in summary.trials))
+    say("Trials: " + ", ".join(f"{count} {status}" for status, count in summary.trials))
     for warning in summary.warnings:
         terminal.warn(warning)
+
+
+def _show_auc(result: "Result", tables: "dict[str, Table]", terminal: Terminal) -> None:
+    """Print the test AUC, and the notes on how to read it."""
+    from tbsearch.tasks.classification.level_tables import what_is_scored
+
+    say = terminal.note
+    summary = result.record
     auc = summary.metrics["auc"]
+    on_synthetic = " on SYNTHETIC data" if result.synthetic else ""
     expected = "" if summary.expected_auc is None else f"; expected AUC {summary.expected_auc:.3f}"
     terminal.console.print(
-        f"\nTest AUC {auc.mean:.3f} (95% interval {bounds(auc)})"
-        f"{' on SYNTHETIC data' if result.synthetic else ''}; "
+        f"\nTest AUC {auc.mean:.3f} (95% interval {bounds(auc)}){on_synthetic}; "
         f"development AUC {summary.dev_auc.mean:.3f}, which selection flatters{expected}.",
         style="bold",
         soft_wrap=True,
     )
-    if summary.flow and (scored := what_is_scored(summary.flow)):
-        say(scored)
+    if summary.flow:
+        scored = what_is_scored(summary.flow)
+        if scored:
+            say(scored)
     if summary.device:
         say(tables["devices"].note)
     if weighted := summary.weighted_auc:
@@ -79,22 +107,29 @@ def show_result(result: "Result | Path", terminal: Terminal) -> None:
         say(tables["fusion"].note)
     if summary.against_chance and summary.against_chance not in summary.warnings:
         say(summary.against_chance)
+
+
+def _show_decisions(result: "Result", terminal: Terminal) -> None:
+    """Print the figures that depend on a threshold."""
+    from tbsearch.reporting.headline import default_decision
+
+    say = terminal.note
+    summary = result.record
     say(default_decision(result))
     if summary.who:
         say(summary.who.text)
-    if answered := summary.conformal:
+    if conformal := summary.conformal:
         say(
-            f"Unsure: {answered.unsure.mean:.0%} of patients. Not called wrongly: "
-            f"{answered.positive_coverage.mean:.0%} of positives, "
-            f"{answered.negative_coverage.mean:.0%} of negatives."
+            f"Unsure: {conformal.unsure.mean:.0%} of patients. Not called wrongly: "
+            f"{conformal.positive_coverage.mean:.0%} of positives, "
+            f"{conformal.negative_coverage.mean:.0%} of negatives."
         )
-    if events := summary.event_metrics:
-        say(", ".join(f"{metric_name(name)} of coughs {m.mean:.3f}" for name, m in events.items()))
-    say(f"Run folder: {shell_path(result.path)}")
-    if folder.report.exists():
-        say(f"Report: {shell_path(folder.report)}")
-    if folder.read_config().parsed_settings.mlflow.enabled:
-        say("Browse the trials: tbsearch ui")
+    if summary.event_metrics:
+        figures = [
+            f"{metric_name(name)} of coughs {estimate.mean:.3f}"
+            for name, estimate in summary.event_metrics.items()
+        ]
+        say(", ".join(figures))
 
 
 def show_status(status: "Status", terminal: Terminal) -> None:
@@ -109,12 +144,11 @@ def show_status(status: "Status", terminal: Terminal) -> None:
     if status.state == "finished":
         return
     for trial in status.unfinished[:_UNFINISHED_SHOWN]:
-        state = (
-            f"epoch {trial.curve[-1].number} on {trial.curve[-1].place}"
-            if trial.curve
-            else "no epoch yet"
-        )
-        say(f"{trial.name}: {state}")
+        if trial.curve:
+            epoch = trial.curve[-1]
+            say(f"{trial.name}: epoch {epoch.number} on {epoch.place}")
+        else:
+            say(f"{trial.name}: no epoch yet")
     if len(status.unfinished) > _UNFINISHED_SHOWN:
         say(f"and {len(status.unfinished) - _UNFINISHED_SHOWN:,} more unfinished trials")
     say(
@@ -161,13 +195,21 @@ def show_prediction(prediction: "Prediction", keys: dict[str, str], terminal: Te
         say(f"Report: {shell_path(prediction.report)}")
     say(summary.notice)
     if summary.cohort_differs:
-        words = {key: value for key, value in keys.items() if key.startswith(_OF_INPUT)}
-        if summary.adapted:
-            words["model"] = "ORIGINAL_RUN"
-        if "device" in table and table["device"].nunique() > 1:
-            words["data"] = "ROWS_OF_ONE_DEVICE.csv"
-        given = " ".join(shlex.quote(f"{key}={value}") for key, value in words.items())
-        say(f"To set a threshold for this clinic: tbsearch adapt {given} out=clinic")
+        say(f"To set a threshold for this clinic: {_adapt_command(prediction, keys)}")
+
+
+def _adapt_command(prediction: "Prediction", keys: dict[str, str]) -> str:
+    """Return the `tbsearch adapt` command for the model and data that `predict` was given."""
+    table = prediction.table
+    adapt_keys = {
+        key: value for key, value in keys.items() if key.startswith(_KEYS_SHARED_WITH_ADAPT)
+    }
+    if prediction.record.adapted:
+        adapt_keys["model"] = "ORIGINAL_RUN"
+    if "device" in table and table["device"].nunique() > 1:
+        adapt_keys["data"] = "ROWS_OF_ONE_DEVICE.csv"
+    arguments = " ".join(shlex.quote(f"{key}={value}") for key, value in adapt_keys.items())
+    return f"tbsearch adapt {arguments} out=clinic"
 
 
 def show_adaptation(adapted: "AdaptedModel", terminal: Terminal) -> None:
@@ -184,4 +226,6 @@ def show_adaptation(adapted: "AdaptedModel", terminal: Terminal) -> None:
 
 def shell_path(path: Path) -> str:
     """Return a path quoted for the shell, and relative if it is under the working directory."""
-    return shlex.quote(os.path.relpath(path) if path.is_relative_to(Path.cwd()) else str(path))
+    if path.is_relative_to(Path.cwd()):
+        return shlex.quote(os.path.relpath(path))
+    return shlex.quote(str(path))
