@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from tbsearch.errors import InputError, SearchError
 
-# The function shares its name with a package. Imported this early, the function keeps the name.
+# `tbsearch.spaces` is both this function and a package. The first import of a package binds its
+# name here, so importing it now keeps a later import from replacing the function.
 from tbsearch.spaces.shipped import shipped_spaces as spaces
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that `tbsearch --help` does not wait for pandas.
+    # The API is loaded on first use, so that `tbsearch --help` does not wait for pandas.
     if name in __all__:
         return getattr(import_module("tbsearch.api"), name)
     raise AttributeError(f"module 'tbsearch' has no attribute {name!r}")

@@ -57,7 +57,9 @@ def run(space: PathLike = DEFAULT_SPACE, data: PathLike | None = None, **keys: A
     """
     from tbsearch.workflow.search import run_search
 
-    return run_search(space, keys if data is None else {"data": data, **keys}, _WarningListener())
+    if data is not None:
+        keys = {"data": data, **keys}
+    return run_search(space, keys, _WarningListener())
 
 
 def pretrain(space: PathLike, data: PathLike, **keys: Any) -> Path:
@@ -163,7 +165,8 @@ def check(data: PathLike, **keys: Any) -> "Check":
     """
     from tbsearch.apply import check
 
-    return check.check(parse(check.CheckOptions, {"data": data, **keys}), _WarningListener())
+    options = parse(check.CheckOptions, {"data": data, **keys})
+    return check.check(options, _WarningListener())
 
 
 def segment(data: PathLike, model: PathLike | None = None, **keys: Any) -> pd.DataFrame:
@@ -326,7 +329,7 @@ def compare(*paths: PathLike, out: PathLike | None = None) -> "Comparison":
     from tbsearch.reporting import comparison
 
     options = parse(comparison.CompareOptions, {"out": out})
-    return comparison.compare(list(map(Path, paths)), options)
+    return comparison.compare([Path(path) for path in paths], options)
 
 
 def audit(kind: str, path: PathLike, **keys: Any) -> dict[str, Any]:

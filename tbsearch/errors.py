@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 _FAULTS_SHOWN = 200
 _NAMES_SHOWN = 20
-_WHO = " This concerns "
+_BEFORE_NAMES = " This concerns "
 
 
 class InputError(ValueError):
@@ -16,15 +16,16 @@ class SearchError(RuntimeError):
     """A search could not be finished."""
 
 
-def suggest(given: object, valid: Iterable[object]) -> str:
+def suggest(unknown: object, valid: Iterable[object]) -> str:
     """Return a sentence with the nearest valid name or, if none is near, all of them."""
     names = sorted({str(name) for name in valid})
-    near = difflib.get_close_matches(str(given), names, n=1, cutoff=0.6)
+    near = difflib.get_close_matches(str(unknown), names, n=1, cutoff=0.6)
     return f"Did you mean {near[0]}?" if near else f"Choose from: {', '.join(names)}."
 
 
 def pluralize(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    suffix = "" if count == 1 else "s"
+    return f"{count:,} {noun}{suffix}"
 
 
 def refuse_faults(source: object, faults: Sequence[str], remedies: Sequence[str] = ()) -> None:
@@ -34,18 +35,19 @@ def refuse_faults(source: object, faults: Sequence[str], remedies: Sequence[str]
     lines = [f"  {fault}" for fault in faults[:_FAULTS_SHOWN]]
     if len(faults) > _FAULTS_SHOWN:
         lines.append(f"  and {len(faults) - _FAULTS_SHOWN} more")
-    error = InputError("\n".join([f"{source} has {pluralize(len(faults), 'fault')}:", *lines]))
+    heading = f"{source} has {pluralize(len(faults), 'fault')}:"
+    error = InputError("\n".join([heading, *lines]))
     for remedy in remedies:
         error.add_note(remedy)
     raise error
 
 
 def naming(warning: str, people: Sequence[str]) -> str:
-    """Add whom a warning concerns. `without_names` takes that off again."""
+    """Add to a warning the people whom it concerns. `without_names` takes them off again."""
     more = f" and {len(people) - _NAMES_SHOWN:,} more" if len(people) > _NAMES_SHOWN else ""
-    return f"{warning}{_WHO}{', '.join(people[:_NAMES_SHOWN])}{more}."
+    return f"{warning}{_BEFORE_NAMES}{', '.join(people[:_NAMES_SHOWN])}{more}."
 
 
 def without_names(warnings: Iterable[str]) -> list[str]:
-    """Return the warnings as a report, a model card or MLflow may have them."""
-    return [warning.partition(_WHO)[0] for warning in warnings]
+    """Return the warnings without the people's names, for a report, a model card or MLflow."""
+    return [warning.partition(_BEFORE_NAMES)[0] for warning in warnings]

@@ -21,9 +21,9 @@ def parse(model: type[Options], keys: dict[str, Any]) -> Options:
     """
     known = setting_keys(model)
     flat = resolve_paths(model, flatten(keys), Path.cwd())
-    for key in flat.keys() - set(known):
+    if unknown := flat.keys() - set(known):
         names = [name.removesuffix(".manifest") for name in known]
-        raise InputError(unknown_key(key, names))
+        raise InputError(unknown_key(next(iter(unknown)), names))
     return build(model, flat)
 
 
@@ -49,7 +49,10 @@ def build(model: type[Options], keys: dict[str, Any]) -> Options:
         if value == "null" or (value == "None" and not takes_text(model, key)):
             value = None
         section, _, name = key.rpartition(".")
-        (tree.setdefault(section, {}) if section else tree)[name] = value
+        if section:
+            tree.setdefault(section, {})[name] = value
+        else:
+            tree[name] = value
     try:
         return model(**tree)
     except ValidationError as error:
@@ -58,35 +61,49 @@ def build(model: type[Options], keys: dict[str, Any]) -> Options:
 
 def resolve_paths(model: type[Section], keys: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Return the keys with `data` spelt `data.manifest`, and paths resolved against `folder`."""
-    keys = _each_once(("data.manifest" if k == "data" else k, value) for k, value in keys.items())
+    keys = _each_once((_full_name(key), value) for key, value in keys.items())
     for key, value in keys.items():
-        is_folder = key == "storage" and "://" not in str(value)
-        if {dict, Path} <= _types(model, key):
+        types = _types(model, key)
+        # `storage` is text, since it may be an S3 address instead of a folder.
+        is_storage_folder = key == "storage" and "://" not in str(value)
+        if dict in types and Path in types:
             keys[key] = _named_paths(key, value, folder)
-        elif (is_folder or Path in _types(model, key)) and value not in (None, "null"):
-            name = key.removesuffix(".manifest")
-            if value == "" or isinstance(value, list | dict):
-                raise InputError(f"{name}= needs a path, and just one")
-            if value == "None":
-                raise InputError(f"{name}=None: write null for no path, or ./None for that one")
-            path = folder / Path(str(value)).expanduser()
-            keys[key] = str(path) if is_folder else path
+        elif (is_storage_folder or Path in types) and value not in (None, "null"):
+            path = _one_path(key, value, folder)
+            keys[key] = str(path) if is_storage_folder else path
     return keys
+
+
+def _full_name(key: str) -> str:
+    return "data.manifest" if key == "data" else key
+
+
+def _one_path(key: str, value: Any, folder: Path) -> Path:
+    """Return a key's path, resolved against `folder`. Raise `InputError` unless it is one path."""
+    name = key.removesuffix(".manifest")
+    if value == "" or isinstance(value, list | dict):
+        raise InputError(f"{name}= needs a path, and just one")
+    if value == "None":
+        raise InputError(f"{name}=None: write null for no path, or ./None for that one")
+    return folder / Path(str(value)).expanduser()
 
 
 def _named_paths(key: str, value: Any, folder: Path) -> dict[str, Path]:
     """Return files by name, from a mapping or a list of `NAME=FILE` and `FILE`.
 
-    A file without a name goes by its own.
+    A file that is given no name is named after the stem of its path.
     """
     if value in (None, "null"):
         return {}
     if isinstance(value, dict):
         value = [f"{name}={file}" for name, file in value.items()]
-    if value == "" or not isinstance(parts := listed(value), list | tuple | Path):
+    parts = listed(value)
+    if isinstance(parts, Path):
+        parts = [parts]
+    if value == "" or not isinstance(parts, list | tuple):
         raise InputError(f"{key}= needs a file, or several with commas between them")
     paths: dict[str, Path] = {}
-    for part in map(str, [parts] if isinstance(parts, Path) else parts):
+    for part in map(str, parts):
         name, _, file = part.partition("=")
         if not file or (folder / part).is_file():
             name = re.sub(r"\W+", "_", Path(part).stem)
@@ -101,7 +118,7 @@ def _named_paths(key: str, value: Any, folder: Path) -> dict[str, Path]:
 
 def takes_text(model: type[Section], key: str) -> bool:
     """Return whether a key's value is a name, a list of names or a path."""
-    return bool({str, Path} & _types(model, "data.manifest" if key == "data" else key))
+    return bool({str, Path} & _types(model, _full_name(key)))
 
 
 def unknown_key(key: str, known: Iterable[str]) -> str:
@@ -116,10 +133,12 @@ def _similar_keys(key: str, known: list[str]) -> list[str]:
     """Return the keys to suggest from: the same name in other sections, else its own section's."""
     section, _, name = key.rpartition(".")
     same_name = [other for other in known if other.rpartition(".")[2] == name]
-    return same_name or [other for other in known if other.startswith(f"{section}.")] or known
+    same_section = [other for other in known if other.startswith(f"{section}.")]
+    return same_name or same_section or known
 
 
 def _each_once(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """Return the pairs as a dictionary. Raise `InputError` if a key is repeated."""
     keys: dict[str, Any] = {}
     for key, value in pairs:
         if key in keys:
@@ -130,14 +149,16 @@ def _each_once(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
 
 def _types(model: Any, key: str) -> set[type]:
     """Return the classes that a key's annotation names, at any depth."""
+    annotation = model
     for name in key.split("."):
-        field = getattr(model, "model_fields", {}).get(name)
-        model = field and field.annotation
-    found = set()
-    waiting = [model]
+        field = getattr(annotation, "model_fields", {}).get(name)
+        annotation = field.annotation if field else None
+    classes: set[type] = set()
+    waiting = [annotation]
     while waiting:
         annotation = waiting.pop()
         waiting += get_args(annotation)
-        if isinstance(kind := get_origin(annotation) or annotation, type):
-            found.add(kind)
-    return found
+        origin = get_origin(annotation) or annotation
+        if isinstance(origin, type):
+            classes.add(origin)
+    return classes

@@ -20,6 +20,8 @@ from pydantic import (
 )
 
 _SHARE = r"0?\.\d*[1-9]\d*"
+"""Matches a decimal number above 0 and below 1."""
+_SECONDS_PER_UNIT = {"d": 86400, "h": 3600, "m": 60, "s": 1, "": 1}
 
 
 def listed(value: Any) -> Any:
@@ -27,7 +29,8 @@ def listed(value: Any) -> Any:
     if value is None:
         return ()
     if isinstance(value, str | int | float):
-        parts = chain(*csv.reader(str(value).splitlines(), skipinitialspace=True))
+        rows = csv.reader(str(value).splitlines(), skipinitialspace=True)
+        parts = chain.from_iterable(rows)
         return [part.strip() for part in parts if part.strip()]
     return value
 
@@ -75,8 +78,8 @@ def _seconds(value: Any) -> Any:
         raise ValueError(
             f"search.time={value}: it must be a duration such as 90s, 45m or 1h30m, or null"
         )
-    units = {"d": 86400, "h": 3600, "m": 60, "s": 1, "": 1}
-    return sum(float(n) * units[unit] for n, unit in re.findall(r"([\d.]+)([dhms]?)", value))
+    terms = re.findall(r"([\d.]+)([dhms]?)", value)
+    return sum(float(amount) * _SECONDS_PER_UNIT[unit] for amount, unit in terms)
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(listed)]
@@ -86,9 +89,9 @@ Threshold = Annotated[str, AfterValidator(_threshold)]
 SiteChoice = Literal["new", "known"] | None
 Prevalence = Annotated[float | None, Field(gt=0, lt=1)]
 FINAL: Final = "final"
-"""Stands where a fold's number does, for the search on all patients."""
+"""The name of the search on all patients, used in place of a fold's number."""
 NO_COLUMN = "none"
-"""As the name of a column: there is none, whatever the table's headers suggest."""
+"""Given as a column's name, this says that there is no such column, whatever the headers are."""
 LEVELS = ("visit", "device", "sound")
 """The `data.*` keys that give a study more levels than patients and their clips."""
 FoldName = int | Literal["final"]
@@ -211,7 +214,7 @@ class BudgetSettings(Section):
 
     @property
     def limits(self) -> dict[str, float]:
-        """Those that are set, by name."""
+        """The limits that are set, by name."""
         return self.model_dump(exclude_none=True)
 
 
@@ -239,8 +242,8 @@ class SfsSettings(Section):
 
 
 def _default_cache() -> Path:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return Path(os.environ.get("TBSEARCH_CACHE") or home / "tbsearch")
+    cache_home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return Path(os.environ.get("TBSEARCH_CACHE") or cache_home / "tbsearch")
 
 
 class CacheSettings(Section):
@@ -299,17 +302,21 @@ class Settings(Section):
     def aggregate(self) -> str:
         """How `by_exam` pools an exam's scores.
 
-        Frost calls a tied vote positive, which favours patients with an even number of clips. So
-        only the paper's recipe does.
+        Frost's paper calls a tied vote positive, which favours patients with an even number of
+        clips. So only `recipe=paper` votes in that way. Otherwise a vote takes the median.
         """
-        is_vote = self.protocol.aggregate == "vote"
-        return "median" if is_vote and self.recipe != "paper" else self.protocol.aggregate
+        if self.protocol.aggregate == "vote" and self.recipe != "paper":
+            return "median"
+        return self.protocol.aggregate
 
 
 def setting_keys(model: type[Section] = Settings) -> list[str]:
     """Return the dotted name of every key of a settings class."""
-    keys = []
+    keys: list[str] = []
     for name, field in model.model_fields.items():
-        inner = getattr(field.annotation, "model_fields", None)
-        keys += [f"{name}.{key}" for key in inner] if inner else [name]
+        section_fields = getattr(field.annotation, "model_fields", None)
+        if section_fields:
+            keys += [f"{name}.{key}" for key in section_fields]
+        else:
+            keys.append(name)
     return keys

@@ -21,17 +21,23 @@ def explain(error: ValidationError, key: str | None = None) -> str:
             return problem["msg"].removeprefix("Value error, ")
         if problem["type"] == "missing":
             return f"{problem['loc'][-1]}= is missing"
-        given = f"{key or '.'.join(map(str, problem['loc'][:2]))}={problem['input']}"
+        location = key or ".".join(map(str, problem["loc"][:2]))
+        assignment = f"{location}={problem['input']}"
         rule = problem["msg"].replace("Input should", "it must").split(", unable to")[0]
         if problem["type"] == "literal_error":
-            hint = suggest(problem["input"], re.findall("'(.*?)'", rule))
-            rule += f" ({hint})" if hint.endswith("?") else ""
+            allowed = re.findall("'(.*?)'", rule)
+            suggestion = suggest(problem["input"], allowed)
+            # Any suggestion but "Did you mean ...?" lists the allowed values, as the rule does.
+            if suggestion.endswith("?"):
+                rule += f" ({suggestion})"
         else:
-            hints[given] = spelling_hint(problem["input"])
-        rules.setdefault(given, []).append(rule)
-    return "\n".join(
-        f"{given}: {', or '.join(broken)}{hints.get(given, '')}" for given, broken in rules.items()
-    )
+            hints[assignment] = spelling_hint(problem["input"])
+        rules.setdefault(assignment, []).append(rule)
+    lines = []
+    for assignment, broken_rules in rules.items():
+        hint = hints.get(assignment, "")
+        lines.append(f"{assignment}: {', or '.join(broken_rules)}{hint}")
+    return "\n".join(lines)
 
 
 def spelling_hint(value: object) -> str:
