@@ -20,24 +20,19 @@ def check_balance(dataset: Dataset, level: str, models: Iterable[str]) -> None:
     require_level(dataset, level, f"protocol.balance={level}")
     exams = dataset.exams
     one_class = _with_one_class(dataset, level)
-    is_lost = exams[level].isin(one_class.index).groupby(visit_ids(exams)).transform("all")
-    if is_lost.any():
-        raise InputError(
-            "\n".join(
-                [
-                    f"protocol.balance={level} needs both classes at every {level} of "
-                    f"{dataset.source}:",
-                    *(f"  {text}" for text in one_class[sorted(set(exams[level][is_lost]))]),
-                    f"No weights can part such a {level} from its label. Remove its rows, or merge "
-                    f"it with a {level} that records in the same way.",
-                ]
-            )
-        )
+    has_no_weight = exams[level].isin(one_class.index)
+    visit_has_no_weight = has_no_weight.groupby(visit_ids(exams)).transform("all")
+    if visit_has_no_weight.any():
+        at_fault = sorted(set(exams[level][visit_has_no_weight]))
+        lines = [
+            f"protocol.balance={level} needs both classes at every {level} of {dataset.source}:",
+            *(f"  {description}" for description in one_class[at_fault]),
+            f"No weights can part such a {level} from its label. Remove its rows, or merge "
+            f"it with a {level} that records in the same way.",
+        ]
+        raise InputError("\n".join(lines))
     for name in sorted(models):
-        if not (
-            is_network(name)
-            or "sample_weight" in inspect.signature(import_class(name).fit).parameters
-        ):
+        if not _takes_weights(name):
             raise InputError(
                 f"protocol.balance={level} weights the training rows, but {name} takes no "
                 "sample_weight. Leave it out with model.name=."
@@ -55,13 +50,18 @@ def balance_warnings(dataset: Dataset, level: str) -> list[str]:
     ]
 
 
+def _takes_weights(model: str) -> bool:
+    if is_network(model):
+        return True
+    return "sample_weight" in inspect.signature(import_class(model).fit).parameters
+
+
 def _with_one_class(dataset: Dataset, level: str) -> pd.Series:
     """Return, by name, a description of each site or device whose exams all have one label."""
-    texts = {}
+    descriptions = {}
     for name, exams in dataset.exams.groupby(level):
         if exams["label"].nunique() == 1:
             label = "positive" if exams["label"].iloc[0] else "negative"
-            texts[name] = (
-                f"{level} {name} has only {label} patients ({exams['patient'].nunique():,})"
-            )
-    return pd.Series(texts, dtype=object)
+            patients = exams["patient"].nunique()
+            descriptions[name] = f"{level} {name} has only {label} patients ({patients:,})"
+    return pd.Series(descriptions, dtype=object)

@@ -39,8 +39,15 @@ class Candidate:
         augment = Augmentation(**section_params("augment", params))
         recipe = Recipe(**section_params("train", params))
         config = feature_config(features, audio_rate)
+        name = model.pop("name")
         spec = ModelSpec(
-            model.pop("name"), model, recipe, columns, augment.specaugment, False, config.subframes
+            name=name,
+            params=model,
+            recipe=recipe,
+            columns=columns,
+            specaugment=augment.specaugment,
+            masked=False,
+            subframes=config.subframes,
         )
         return Candidate(config, augment, spec, sound)
 
@@ -54,11 +61,16 @@ class Candidate:
         }
         if self.sound is not None:
             sections["features"]["sound"] = self.sound
-        return {f"{name}.{k}": v for name, values in sections.items() for k, v in values.items()}
+        params: Params = {}
+        for section, values in sections.items():
+            for key, value in values.items():
+                params[f"{section}.{key}"] = value
+        return params
 
     def requests(self) -> list[Request]:
         """Return the feature sets that training reads."""
-        return list(dict.fromkeys((self.features, version) for version, _ in self.augment.copies()))
+        with_repeats = [(self.features, version) for version, _ in self.augment.copies()]
+        return list(dict.fromkeys(with_repeats))
 
 
 def feature_source(params: Params) -> str:
@@ -72,5 +84,7 @@ def feature_source(params: Params) -> str:
 
 def section_params(section: str, params: Params) -> Params:
     """Return the parameters of one section, without its prefix."""
-    start = f"{section}."
-    return {key.removeprefix(start): v for key, v in params.items() if key.startswith(start)}
+    prefix = f"{section}."
+    return {
+        key.removeprefix(prefix): value for key, value in params.items() if key.startswith(prefix)
+    }

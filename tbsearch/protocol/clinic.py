@@ -15,15 +15,17 @@ from tbsearch.stats.calibration import log_odds
 from trainables.examples import Array
 
 FEWEST_PEOPLE = 10
-"""The fewest whose scores can show where a clinic's lie."""
+"""The fewest local people whose scores can show how a clinic's differ from the study's."""
 _STUDY_COUNTS_AS = 20
-"""Beside local people of a class, the study's weigh as much as so many of them."""
+"""When joined with the local people of a class, the study's weigh as at most so many people."""
 _HALF_SHIFT = 2
+"""With so many local people, half of the shift that they show is applied."""
 _HALF_STRETCH = 8
-"""With so many people, half of the shift or the stretch that they show is believed."""
+"""With so many local people, the square root of the stretch that they show is applied."""
 _USUAL_GAP = 0.3
 """How far positives tend to lie from where the negatives put them, in standard deviations."""
 _CERTAIN = 1e-12
+"""A score that is nearer than this to 0 or 1 counts as 0 or 1."""
 
 
 @dataclass(frozen=True)
@@ -31,14 +33,17 @@ class LocalScores:
     """A model's scores of a clinic's exams, before any calibration."""
 
     labels: Array
-    """-1 where there is none."""
+    """Each exam's label, or -1 if it has none."""
     scores: Array
     weights: Array
     patients: Array
 
     def of_label(self, *labels: int) -> "LocalScores":
+        """Return the exams that have one of these labels."""
         kept = np.isin(self.labels, labels)
-        return LocalScores(*(values[kept] for values in vars(self).values()))
+        return LocalScores(
+            self.labels[kept], self.scores[kept], self.weights[kept], self.patients[kept]
+        )
 
     def moments(self, reach: float) -> tuple[float, float]:
         """Return the mean and the deviation of the log-odds, cut off at `reach` on either side."""
@@ -51,21 +56,24 @@ class LocalScores:
 
 
 def at_clinic(home: HeldOut, local: LocalScores, prevalence: float | None = None) -> HeldOut:
-    """Return the held-out scores for a clinic.
+    """Return the held-out scores for a clinic. `home` has those of the model's own study.
 
-    Its negatives show how scores have moved. If it has too few, all who are not known to be
-    positive do, with as many positives among them as `prevalence` still leaves.
+    The clinic's negatives show how scores have moved. If it has too few, everyone who is not known
+    to be positive is used instead. They are taken to include as many positives as `prevalence`
+    implies, less the known ones.
     """
     sample = local.of_label(0)
     positives = local.of_label(1)
-    share = 0.0
+    sample_prevalence = 0.0
     if sample.count < FEWEST_PEOPLE:
         assert prevalence is not None
         sample = local.of_label(0, -1)
-        share = max(prevalence * local.count - positives.count, 0) / sample.count
+        unknown_positives = max(prevalence * local.count - positives.count, 0)
+        sample_prevalence = unknown_positives / sample.count
+
     reach = _reach(np.append(home.scores, local.scores))
     odds = log_odds(home.as_applied).clip(-reach, reach)
-    home_mean, home_deviation = _moments(odds, _at_prevalence(home, share))
+    home_mean, home_deviation = _moments(odds, _at_prevalence(home, sample_prevalence))
     mean, deviation = sample.moments(reach)
     shift = (mean - home_mean) * sample.count / (sample.count + _HALF_SHIFT)
     stretch = 1.0
@@ -79,22 +87,32 @@ def at_clinic(home: HeldOut, local: LocalScores, prevalence: float | None = None
         offsets[rows] += _gap(odds[rows], expected, home.weights[rows], positives, reach)
 
     def moved(scores: Array) -> Array:
-        own = log_odds(scores)
-        return np.where(np.abs(own) > reach, scores, expit(stretch * own + offsets))
+        """Return the scores as they would be at the clinic. Those of 0 or 1 stay as they are."""
+        unmoved_odds = log_odds(scores)
+        is_certain = np.abs(unmoved_odds) > reach
+        return np.where(is_certain, scores, expit(stretch * unmoved_odds + offsets))
 
     study = HeldOut(
-        home.labels,
-        moved(home.scores),
-        home.inner,
-        moved(home.cross_fitted),
-        moved(home.as_applied),
-        home.weights,
-        home.weights if home.patient_weights is None else home.patient_weights,
+        labels=home.labels,
+        scores=moved(home.scores),
+        inner=home.inner,
+        cross_fitted=moved(home.cross_fitted),
+        as_applied=moved(home.as_applied),
+        weights=home.weights,
+        patient_weights=home.weights if home.patient_weights is None else home.patient_weights,
     )
-    classes = [_joined(study, local.of_label(label), label) for label in (0, 1)]
-    return HeldOut(
-        *map(np.concatenate, zip(*(vars(each).values() for each in classes), strict=True))
-    )
+    all_negatives = _joined(study, local.of_label(0), label=0)
+    all_positives = _joined(study, local.of_label(1), label=1)
+    return _concatenated(all_negatives, all_positives)
+
+
+def _concatenated(first: HeldOut, second: HeldOut) -> HeldOut:
+    """Return the examples of `first` and then of `second`. Both must have `patient_weights`."""
+    columns = {
+        name: np.concatenate([values, getattr(second, name)])
+        for name, values in vars(first).items()
+    }
+    return HeldOut(**columns)
 
 
 def _gap(
@@ -102,34 +120,43 @@ def _gap(
 ) -> float:
     """Return how far to move the study's positives from where the negatives have put them.
 
-    The further the negatives have moved them, the less sure that is, as the negatives may only be
-    sicker. A few local positives then count for more.
+    `at_home` are their log-odds in the study, and `expected` are those after the negatives' shift
+    and stretch. The larger that move, the less sure it is, as the clinic's negatives may only be
+    sicker than the study's. A few local positives then count for more.
     """
-    mean, deviation = _moments(expected, weights)
-    doubt = (_USUAL_GAP * deviation) ** 2 + (mean - _moments(at_home, weights)[0]) ** 2
-    noise = deviation**2 / positives.count
-    seen = positives.moments(reach)[0] - mean
-    return seen * doubt / max(doubt + noise, 1e-12)
+    expected_mean, expected_deviation = _moments(expected, weights)
+    home_mean, _ = _moments(at_home, weights)
+    prior_variance = (_USUAL_GAP * expected_deviation) ** 2 + (expected_mean - home_mean) ** 2
+    sampling_variance = expected_deviation**2 / positives.count
+    local_mean, _ = positives.moments(reach)
+    observed_gap = local_mean - expected_mean
+    return observed_gap * prior_variance / max(prior_variance + sampling_variance, 1e-12)
 
 
 def _joined(study: HeldOut, local: LocalScores, label: int) -> HeldOut:
-    """Return one class of the study with the local people of it, at the class's weight at home."""
+    """Return the study's examples of one class, followed by the local ones.
+
+    Together they weigh as much as the class did in the study.
+    """
     rows = study.labels == label
     assert study.patient_weights is not None
-    total = study.weights[rows].sum()
-    factor = min(_STUDY_COUNTS_AS / total, 1)
-    scale = total / (factor * total + local.weights.sum())
+    class_weight = study.weights[rows].sum()
+    study_discount = min(_STUDY_COUNTS_AS / class_weight, 1)
+    scale = class_weight / (study_discount * class_weight + local.weights.sum())
     folds = np.unique(study.inner)
-    owners = np.unique(local.patients, return_inverse=True)[1]
-    sums = np.bincount(owners, local.weights)[owners]
+    _, patient_of_exam = np.unique(local.patients, return_inverse=True)
+    local_folds = folds[patient_of_exam % len(folds)]
+    local_patient_weights = np.bincount(patient_of_exam, local.weights)[patient_of_exam]
+    weights = np.append(study_discount * study.weights[rows], local.weights)
+    patient_weights = np.append(study_discount * study.patient_weights[rows], local_patient_weights)
     return HeldOut(
-        np.append(study.labels[rows], local.labels),
-        np.append(study.scores[rows], local.scores),
-        np.append(study.inner[rows], folds[owners % len(folds)]),
-        np.append(study.cross_fitted[rows], local.scores),
-        np.append(study.as_applied[rows], local.scores),
-        scale * np.append(factor * study.weights[rows], local.weights),
-        scale * np.append(factor * study.patient_weights[rows], sums),
+        labels=np.append(study.labels[rows], local.labels),
+        scores=np.append(study.scores[rows], local.scores),
+        inner=np.append(study.inner[rows], local_folds),
+        cross_fitted=np.append(study.cross_fitted[rows], local.scores),
+        as_applied=np.append(study.as_applied[rows], local.scores),
+        weights=scale * weights,
+        patient_weights=scale * patient_weights,
     )
 
 
@@ -140,7 +167,10 @@ def _at_prevalence(home: HeldOut, prevalence: float) -> Array:
 
 
 def _reach(scores: Array) -> float:
-    """Return the log-odds for a score of 0 or 1, as from a forest: just beyond the rest."""
+    """Return the size of log-odds to give a score of 0 or 1, such as a random forest can give.
+
+    It is just beyond the log-odds of the other scores, and infinite if no score is 0 or 1.
+    """
     is_certain = np.minimum(scores, 1 - scores) < _CERTAIN
     if not is_certain.any():
         return np.inf
@@ -150,6 +180,6 @@ def _reach(scores: Array) -> float:
 def _moments(values: Array, weights: Array) -> tuple[float, float]:
     """Return the weighted mean and standard deviation."""
     mean = np.average(values, weights=weights)
-    unbiased = 1 - weights @ weights / weights.sum() ** 2
-    variance = np.average((values - mean) ** 2, weights=weights) / max(unbiased, 1e-12)
+    bias_correction = 1 - weights @ weights / weights.sum() ** 2
+    variance = np.average((values - mean) ** 2, weights=weights) / max(bias_correction, 1e-12)
     return float(mean), float(np.sqrt(variance))

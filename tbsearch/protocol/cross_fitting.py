@@ -25,6 +25,8 @@ _TRIALS_AT_ONCE = 40
 
 @dataclass(frozen=True)
 class CrossFit:
+    """The held-out scores of the winners that were chosen without each part of the patients."""
+
     parts: Array
     """For each development clip, the part whose choice scores it; -1 if it is never held out."""
     scores: Array
@@ -51,52 +53,69 @@ def cross_fit(
     complete = [trial for trial in trials if trial.status == "complete"]
     if parts.max() < 1:
         return None
-    examples = rows.examples([np.empty(0)] * len(parts), 0)
+    examples = _without_features(rows)
     order = np.concatenate([rows.held_out(inner) for inner in range(rows.inner_folds)])
 
     def scores_by_epoch(trial: Trial) -> dict[int, Array]:
         """Return a trial's held-out scores in the order of the development clips."""
         by_epoch = {}
         for name, values in (stored_scores(trial) or {}).items():
-            by_epoch[int(name.removeprefix("epoch"))] = placed = np.full(len(parts), 0.5)
+            placed = np.full(len(parts), 0.5)
             placed[order] = values
+            by_epoch[int(name.removeprefix("epoch"))] = placed
         return dict(sorted(by_epoch.items()))
 
-    without: list[list[Trial]] = [[] for _ in range(parts.max() + 1)]
+    judged_without_part: list[list[Trial]] = [[] for _ in range(parts.max() + 1)]
     for start in range(0, len(complete), _TRIALS_AT_ONCE):
         block = [
             (trial, scores_by_epoch(trial)) for trial in complete[start : start + _TRIALS_AT_ONCE]
         ]
         if not all(by_epoch for _, by_epoch in block):
             return None
-        for part, judged in enumerate(without):
-            judged += _judged_on(
-                np.where(parts == part, -1, rows.inner_fold), block, examples, objective
-            )
+        for part, judged in enumerate(judged_without_part):
+            other_folds = np.where(parts == part, -1, rows.inner_fold)
+            judged.extend(_judged_on(other_folds, block, examples, objective))
 
-    scores = []
-    of_exams = []
+    clip_scores_by_part = []
+    exam_scores_by_part = []
     aucs = []
-    for part, judged in enumerate(without):
+    for part, judged in enumerate(judged_without_part):
         chosen = selector.choose(trials[0].fold, judged, rows.held_out_labels)
         members = [scores_by_epoch(trial)[trial.best.number] for trial, _ in chosen]
-        seen = (parts >= 0) & (parts != part)
+        in_other_parts = (parts >= 0) & (parts != part)
         blends = [
-            Blend.fit(weight, m[seen]) for (_, weight), m in zip(chosen, members, strict=True)
+            Blend.fit(weight, member[in_other_parts])
+            for (_, weight), member in zip(chosen, members, strict=True)
         ]
-        scores.append(blended(members, blends))
+        clip_scores = blended(members, blends)
         weights = sound_weights([trial.params.get(SOUND_KEY) for trial, _ in chosen], blends)
-        of_exams.append(exam_scores(scores[-1], rows.exam_numbers, aggregate, rows.sounds, weights))
-        aucs.append(auc_of_exams(of_exams[-1], parts == part, rows, objective))
-    return CrossFit(parts, np.array(scores), np.array(of_exams), float(np.mean(aucs)))
+        pooled = exam_scores(clip_scores, rows.exam_numbers, aggregate, rows.sounds, weights)
+        clip_scores_by_part.append(clip_scores)
+        exam_scores_by_part.append(pooled)
+        aucs.append(auc_of_exams(pooled, parts == part, rows, objective))
+    return CrossFit(
+        parts=parts,
+        scores=np.array(clip_scores_by_part),
+        exam_scores=np.array(exam_scores_by_part),
+        auc=float(np.mean(aucs)),
+    )
 
 
 def auc_of_exams(scores: Array, among: Array, rows: DevelopmentRows, objective: Objective) -> float:
-    """Return the objective of every exam's `scores`, on the exams of the clips `among`."""
-    first = rows.first_clips
-    exams = rows.take(first[among[first]])
-    examples = exams.examples([np.empty(0)] * len(exams.labels), 0)
-    return float(objective(examples, scores[None, among[first]])[0][0])
+    """Return the objective on some exams.
+
+    `scores` has a score for every exam. `among` is true for the clips of the exams that count.
+    """
+    first_clips = rows.first_clips
+    is_counted = among[first_clips]
+    examples = _without_features(rows.take(first_clips[is_counted]))
+    values, _ = objective(examples, scores[None, is_counted])
+    return float(values[0])
+
+
+def _without_features(rows: DevelopmentRows) -> Examples:
+    """Return the rows as examples with empty clips, as an objective does not read the features."""
+    return rows.examples([np.empty(0)] * len(rows.labels), step=0)
 
 
 def _judged_on(
@@ -105,17 +124,36 @@ def _judged_on(
     examples: Examples,
     objective: Objective,
 ) -> list[Trial]:
-    """Return the trials with the curves that they have on these inner folds; -1 is left out."""
-    matrix = np.array([scores for _, by_epoch in trials for scores in by_epoch.values()])
-    kept = [np.flatnonzero(folds == fold) for fold in np.unique(folds[folds >= 0])]
-    values, losses = zip(
-        *(objective(examples.take(each), matrix[:, each]) for each in kept), strict=True
-    )
-    results = zip(np.transpose(values).tolist(), np.mean(losses, 0).tolist(), strict=True)
-    return [
-        replace(trial, curve=[Epoch(n, *next(results)) for n in by_epoch])
-        for trial, by_epoch in trials
-    ]
+    """Return the trials with the curves that they have on these inner folds.
+
+    `folds` has each clip's inner fold, or -1 to leave it out. Each trial comes with its scores by
+    epoch.
+    """
+    # One matrix has a row for every epoch of every trial, so that one call judges them all.
+    score_rows: list[Array] = []
+    for _, by_epoch in trials:
+        score_rows += by_epoch.values()
+    matrix = np.array(score_rows)
+
+    values_by_fold = []
+    losses_by_fold = []
+    for fold in np.unique(folds[folds >= 0]):
+        positions = np.flatnonzero(folds == fold)
+        values, losses = objective(examples.take(positions), matrix[:, positions])
+        values_by_fold.append(values)
+        losses_by_fold.append(losses)
+    values_by_row = np.transpose(values_by_fold).tolist()
+    loss_by_row = np.mean(losses_by_fold, axis=0).tolist()
+
+    results = zip(values_by_row, loss_by_row, strict=True)
+    judged = []
+    for trial, by_epoch in trials:
+        curve = []
+        for number in by_epoch:
+            inner_scores, dev_loss = next(results)
+            curve.append(Epoch(number, inner_scores, dev_loss))
+        judged.append(replace(trial, curve=curve))
+    return judged
 
 
 def on_winners_scale(scores: Array, parts: Array, winners_scores: Array) -> Array:
@@ -130,15 +168,16 @@ def on_winners_scale(scores: Array, parts: Array, winners_scores: Array) -> Arra
 
 def dealt_by_label(labels: Array, parts: int) -> Array:
     """Return each patient's part, dealt in turn so that the parts share each class evenly."""
-    return np.asarray(np.argsort(np.argsort(labels, kind="stable")) % parts)
+    ranks = np.argsort(np.argsort(labels, kind="stable"))
+    return np.asarray(ranks % parts)
 
 
 def dealt_by_patient(labels: Array, patients: Array, parts: int) -> Array:
     """Return each row's part, as `dealt_by_label` does, but with a patient's rows in one part."""
-    owners = np.unique(patients, return_inverse=True)[1]
+    _, patient_of_row = np.unique(patients, return_inverse=True)
     # A patient whose label changes lies between the classes, so each class is dealt without a gap.
-    mean_labels = np.bincount(owners, labels) / np.bincount(owners)
-    return np.asarray(dealt_by_label(mean_labels, parts)[owners])
+    mean_labels = np.bincount(patient_of_row, labels) / np.bincount(patient_of_row)
+    return np.asarray(dealt_by_label(mean_labels, parts)[patient_of_row])
 
 
 def _parts(rows: DevelopmentRows) -> Array:
@@ -146,8 +185,8 @@ def _parts(rows: DevelopmentRows) -> Array:
     if rows.inner_folds > 1:
         return rows.inner_fold
     held_out = rows.inner_fold >= 0
-    labels = rows.held_out_labels
-    count = max(min(_PARTS_OF_A_HOLD_OUT, *np.bincount(labels, minlength=2)), 1)
+    class_sizes = np.bincount(rows.held_out_labels, minlength=2)
+    count = max(min(_PARTS_OF_A_HOLD_OUT, *class_sizes), 1)
     parts = np.full(len(held_out), -1)
     parts[held_out] = dealt_by_patient(rows.labels[held_out], rows.patients[held_out], count)
     return parts

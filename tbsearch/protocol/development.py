@@ -35,6 +35,7 @@ class DevelopmentRows:
 
     @property
     def exam_numbers(self) -> Array:
+        """Each clip's exam, which is its patient if each patient has one exam."""
         return self.patients if self.exams is None else self.exams
 
     @property
@@ -62,18 +63,29 @@ class DevelopmentRows:
         return is_of_sound(self.sounds, sound, len(self.labels))
 
     def can_train_on(self, sound: str | None) -> bool:
-        """Return whether every inner model has this kind of sound from both classes."""
+        """Return whether this kind of sound has both classes in every inner model's training set.
+
+        Some clip of it must also be held out.
+        """
         if sound is None:
             return True
-        heard = self.of_sound(sound)
-        training = (heard & (self.inner_fold != inner) for inner in range(self.inner_folds))
-        has_both_classes = all(len(set(self.labels[rows])) == 2 for rows in training)
-        return has_both_classes and bool((self.inner_fold[heard] >= 0).any())
+        is_read = self.of_sound(sound)
+        for inner in range(self.inner_folds):
+            in_training = is_read & (self.inner_fold != inner)
+            if len(set(self.labels[in_training])) != 2:
+                return False
+        return bool((self.inner_fold[is_read] >= 0).any())
 
     def examples(self, clips: Clips, step: float) -> Examples:
         """Label these rows' clips, whose frames are `step` seconds of the original audio apart."""
-        levels = {"sites": self.sites, "exams": self.exams, "shares": self.shares}
-        return Examples(clips, self.labels, self.patients, **levels)
+        return Examples(
+            clips,
+            self.labels,
+            self.patients,
+            sites=self.sites,
+            exams=self.exams,
+            shares=self.shares,
+        )
 
 
 @dataclass(frozen=True)
@@ -89,16 +101,18 @@ class DevelopmentView:
 
     def training(self, inner: int, augment: Augmentation) -> Examples:
         """Return an inner fold's training examples, followed by their augmented copies."""
-        rest = (self.rows.inner_fold != inner) & self.rows.of_sound(self.sound)
-        positive = rest & (self.rows.labels == 1)
-        original, *copies = (
-            self._examples(version).take(np.flatnonzero(positive if positives_only else rest))
-            for version, positives_only in augment.copies()
-        )
+        in_training = (self.rows.inner_fold != inner) & self.rows.of_sound(self.sound)
+        positive_in_training = in_training & (self.rows.labels == 1)
+        by_version: list[Examples] = []
+        for version, positives_only in augment.copies():
+            kept = positive_in_training if positives_only else in_training
+            by_version.append(self._examples(version).take(np.flatnonzero(kept)))
+        original, *copies = by_version
         if not copies:
             return original
-        numbers = np.repeat(np.arange(len(copies) + 1), [len(original), *map(len, copies)])
-        return replace(original.join(*copies), copies=numbers)
+        sizes = [len(examples) for examples in by_version]
+        copy_numbers = np.repeat(np.arange(len(by_version)), sizes)
+        return replace(original.join(*copies), copies=copy_numbers)
 
     def held_out(self, inner: int) -> Examples:
         """Return an inner fold's held-out examples, of every kind of sound and never augmented."""
@@ -113,16 +127,16 @@ class DevelopmentView:
 
 
 def is_of_sound(sounds: Array | None, sound: str | None, clips: int) -> Array:
-    """Return whether each clip is of this kind. All are, unless both it and theirs are given."""
+    """Return whether each clip is of the kind `sound`. All are, if it or `sounds` is None."""
     if sounds is None or sound is None:
         return np.ones(clips, bool)
     return np.asarray(sounds == sound)
 
 
-def among_all(scores: Array, heard: Array) -> Array:
-    """Return the scores of the clips that were `heard`, with NaN in the places of the others."""
-    if heard.all():
+def among_all(scores: Array, is_scored: Array) -> Array:
+    """Return a score for every clip: `scores` where `is_scored` is true, and NaN elsewhere."""
+    if is_scored.all():
         return scores
-    placed = np.full((*scores.shape[:-1], len(heard)), np.nan)
-    placed[..., heard] = scores
+    placed = np.full((*scores.shape[:-1], len(is_scored)), np.nan)
+    placed[..., is_scored] = scores
     return placed

@@ -16,8 +16,9 @@ from trainables.examples import Array, state_digest
 
 _FEWEST_PATIENTS = 10
 _FARTHEST = 10
-"""In standard deviations. One wild feature should not outweigh all the others."""
+"""The most standard deviations that a feature counts, so that a wild one does not dominate."""
 _MARGIN = 1.5
+"""An exam is unusual this many times above the usual distances, or its square times below them."""
 
 
 class EmbeddingProfile(Record):
@@ -31,10 +32,10 @@ class EmbeddingProfile(Record):
 
     @staticmethod
     def of(embeddings: pd.DataFrame) -> "EmbeddingProfile":
-        """Describe clips x features, which are under their exams' ids."""
+        """Describe a table of clips x features, whose index is each clip's exam id."""
         values = embeddings.to_numpy(np.float64)
-        means = _rounded(values.mean(axis=0), 7)
-        deviations = _rounded(values.std(axis=0), 3)
+        means = _rounded(values.mean(axis=0), digits=7)
+        deviations = _rounded(values.std(axis=0), digits=3)
         distance = UsualRange.of(_distances(embeddings, means, deviations).to_numpy())
         return EmbeddingProfile(
             columns=list(embeddings.columns), means=means, deviations=deviations, distance=distance
@@ -44,10 +45,12 @@ class EmbeddingProfile(Record):
         """Return whether each exam lies much further from the mean than the study's, or nearer."""
         distances = _distances(embeddings, self.means, self.deviations)
         too_near = distances < self.distance.low / _MARGIN**2
-        return too_near | (distances > self.distance.high * _MARGIN)
+        too_far = distances > self.distance.high * _MARGIN
+        return too_near | too_far
 
 
 def embedding_digests(dataset: Dataset) -> dict[str, str]:
+    """Return a digest of the column names and values of each file of embeddings."""
     return {
         f"embeddings {name}": digest(list(table), state_digest({name: table.to_numpy()}))
         for name, table in dataset.embeddings.items()
@@ -62,13 +65,15 @@ def refuse_labels_and_ids(dataset: Dataset) -> None:
         return
     for name, table in dataset.embeddings.items():
         by_label = table.groupby(labels)
-        constant = (by_label.min() == by_label.max()).all() & (table.min() < table.max())
-        if constant.any():
+        constant_in_each_class = (by_label.min() == by_label.max()).all()
+        is_label = constant_in_each_class & (table.min() < table.max())
+        if is_label.any():
             raise InputError(
-                f"data.embeddings: the column {constant.idxmax()} of {name} is the label: it has "
+                f"data.embeddings: the column {is_label.idxmax()} of {name} is the label: it has "
                 "one value for all positives and another for all negatives. Leave it out."
             )
-        for column in table.columns[(table % 1 == 0).all()]:
+        whole_number_columns = table.columns[(table % 1 == 0).all()]
+        for column in whole_number_columns:
             if _numbers_people(table[column].to_numpy(), patients):
                 raise InputError(
                     f"data.embeddings: the column {column} of {name} numbers the patients or the "
@@ -78,8 +83,10 @@ def refuse_labels_and_ids(dataset: Dataset) -> None:
 
 def giveaway_warnings(dataset: Dataset) -> list[str]:
     """Return a warning for each file in which one feature nearly gives the label away."""
+    if set(dataset.rows["label"]) != {0, 1}:
+        return []
     warnings = []
-    for name, table in dataset.embeddings.items() if set(dataset.rows["label"]) == {0, 1} else ():
+    for name, table in dataset.embeddings.items():
         means = table.groupby(visit_ids(dataset.levels).to_numpy()).mean()
         aucs = auc(dataset.visits["label"][means.index].to_numpy(), means.to_numpy().T)
         strengths = np.maximum(aucs, 1 - aucs)
@@ -93,17 +100,18 @@ def giveaway_warnings(dataset: Dataset) -> list[str]:
 
 
 def _numbers_people(numbers: Array, patients: Array) -> bool:
+    """Return whether a column of whole numbers looks like ids of the patients or of the rows."""
     pairs = pd.DataFrame({"patient": patients, "number": numbers}).drop_duplicates()
     one_for_each_patient = pairs["patient"].is_unique and pairs["number"].is_unique
     if one_for_each_patient and len(pairs) < len(numbers):
         return True
     if (pd.to_numeric(pairs["patient"], errors="coerce") == pairs["number"]).all():
         return True
-    # So many measurements within so narrow a range would hardly ever all differ.
-    distinct = pairs["number"]
-    if distinct.is_unique and len(distinct) ** 2 > 20 * np.ptp(distinct):
+    # If these were measurements, so many in so narrow a range would almost surely include a tie.
+    values = pairs["number"]
+    if values.is_unique and len(values) ** 2 > 20 * np.ptp(values):
         return True
-    return identifies_people(pairs["number"].map("{:.0f}".format))
+    return identifies_people(values.map("{:.0f}".format))
 
 
 def _distances(embeddings: pd.DataFrame, means: list[float], deviations: list[float]) -> pd.Series:
@@ -114,4 +122,5 @@ def _distances(embeddings: pd.DataFrame, means: list[float], deviations: list[fl
 
 
 def _rounded(values: Array, digits: int) -> list[float]:
+    """Round to so many significant digits."""
     return [float(f"{value:.{digits}g}") for value in values]

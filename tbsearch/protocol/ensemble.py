@@ -10,7 +10,7 @@ from tbsearch.stats.metrics import by_exam
 from trainables.examples import Array
 
 NEAREST_TO_CERTAIN = 1e-6
-"""A model that gives scores of 0 or 1 must not outvote the others."""
+"""Scores are kept this far from 0 and 1, so that a certain member does not outvote the others."""
 NEUTRAL = 0.5
 """The score of a clip or an exam whose kind of sound no member reads."""
 
@@ -24,6 +24,7 @@ class Blend(Record):
 
     @staticmethod
     def fit(weight: float, held_out_scores: Array) -> "Blend":
+        """Measure a member's held-out scores. They are NaN for other kinds of sound."""
         odds = _log_odds(held_out_scores[~np.isnan(held_out_scores)])
         if not len(odds):  # Every clip of a rare kind of sound is in the part that is left out.
             return Blend(weight=weight)
@@ -41,10 +42,9 @@ def blended(scores: Sequence[Array], blends: Sequence[Blend]) -> Array:
     standardised = np.zeros(scores[0].shape)
     weights = np.zeros(scores[0].shape)
     for member, blend in zip(scores, blends, strict=True):
-        standardised += np.nan_to_num(
-            blend.weight * (_log_odds(member) - blend.centre) / blend.spread
-        )
-        weights += blend.weight * ~np.isnan(member)
+        contribution = blend.weight * (_log_odds(member) - blend.centre) / blend.spread
+        standardised += np.nan_to_num(contribution)
+        weights += np.where(np.isnan(member), 0.0, blend.weight)
     if any(np.isnan(member).any() for member in scores):
         standardised /= np.where(weights > 0, weights, 1)
     centre = sum(blend.weight * blend.centre for blend in blends)
@@ -71,12 +71,15 @@ def exam_scores(
     """
     if sounds is None:
         return by_exam(scores, exams, how)
-    total = present = np.zeros((*scores.shape[:-1], len(np.unique(exams))))
+    shape = (*scores.shape[:-1], len(np.unique(exams)))
+    weighted_sum = np.zeros(shape)
+    total_weight = np.zeros(shape)
     for sound, weight in weights.items():
         pooled = by_exam(np.where(sounds == sound, scores, np.nan), exams, how)
-        total = total + weight * np.nan_to_num(pooled)
-        present = present + weight * ~np.isnan(pooled)
-    return np.where(present > 0, total / np.where(present > 0, present, 1), NEUTRAL)
+        weighted_sum += weight * np.nan_to_num(pooled)
+        total_weight += np.where(np.isnan(pooled), 0.0, weight)
+    is_scored = total_weight > 0
+    return np.where(is_scored, weighted_sum / np.where(is_scored, total_weight, 1), NEUTRAL)
 
 
 def _log_odds(scores: Array) -> Array:

@@ -21,7 +21,7 @@ AUDIO = "audio score"
 """The audio score's column. No manifest has it, as spaces in headers become underscores."""
 GIVEAWAY_AUC = 0.95
 _PARTS = 10
-"""Many, so that each part's model is nearly the one that is applied."""
+"""The parts that are held out in turn. With many, each model is nearly the one that is applied."""
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,12 @@ class TableModel:
         numeric = [name for name in table if name == AUDIO or is_numeric(table[name])]
         categorical = [name for name in table if name not in numeric]
         imputer = SimpleImputer(strategy="median", keep_empty_features=True)
+        one_hot = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
+        numeric_positions = list(range(len(numeric)))
+        categorical_positions = list(range(len(numeric), table.shape[1]))
         encoder = make_column_transformer(
-            (make_pipeline(imputer, StandardScaler()), list(range(len(numeric)))),
-            (
-                OneHotEncoder(handle_unknown="ignore", sparse_output=False),
-                list(range(len(numeric), table.shape[1])),
-            ),
+            (make_pipeline(imputer, StandardScaler()), numeric_positions),
+            (one_hot, categorical_positions),
         )
         pipeline = make_pipeline(
             encoder, LogisticRegression(class_weight="balanced", max_iter=1000)
@@ -61,8 +61,9 @@ class TableModel:
     @property
     def categories(self) -> dict[str, list[str]]:
         """Return the values that each categorical column had in training, less the rare ones."""
-        found = getattr(self.pipeline[0].named_transformers_["onehotencoder"], "categories_", [])
-        return dict(zip(self.categorical, map(list, found), strict=True))
+        one_hot = self.pipeline[0].named_transformers_["onehotencoder"]
+        categories = getattr(one_hot, "categories_", [])  # It is not fitted if it has no columns.
+        return dict(zip(self.categorical, map(list, categories), strict=True))
 
     @property
     def scaling(self) -> dict[str, tuple[float, float, float]]:
@@ -81,12 +82,13 @@ class TableModel:
         return np.asarray(self.pipeline.predict_proba(self._matrix(table, categories))[:, 1])
 
     def _matrix(self, table: pd.DataFrame, categories: list[pd.Series]) -> Array:
-        numbers = [
-            logit(table[name].clip(NEAREST_TO_CERTAIN, 1 - NEAREST_TO_CERTAIN))
-            if name == AUDIO
-            else as_numbers(table[name])
-            for name in self.numeric
-        ]
+        """Return the pipeline's input: the table's numeric columns, and then `categories`."""
+        numbers = []
+        for name in self.numeric:
+            if name == AUDIO:
+                numbers.append(logit(table[name].clip(NEAREST_TO_CERTAIN, 1 - NEAREST_TO_CERTAIN)))
+            else:
+                numbers.append(as_numbers(table[name]))
         return np.column_stack([np.asarray(column, object) for column in [*numbers, *categories]])
 
 
@@ -103,29 +105,40 @@ def fit_held_out(table: pd.DataFrame, exams: DevelopmentRows) -> tuple[TableMode
     parts[held_out] = dealt_by_patient(exams.labels[held_out], exams.patients[held_out], _PARTS)
     scores = np.zeros(len(table))
     for part in range(parts.max() + 1):
-        scores[parts == part] = fit(np.flatnonzero(parts != part)).predict(table[parts == part])
-    each_fold = np.tile(scores, (exams.inner_folds, 1))
-    return fit(np.arange(len(table))), HeldOut.of(exams, each_fold, averaged=False, are_exams=True)
+        in_part = parts == part
+        model = fit(np.flatnonzero(~in_part))
+        scores[in_part] = model.predict(table[in_part])
+    by_inner_fold = np.tile(scores, (exams.inner_folds, 1))
+    final_model = fit(np.arange(len(table)))
+    return final_model, HeldOut.of(exams, by_inner_fold, averaged=False, are_exams=True)
 
 
 def label_leak_warnings(table: pd.DataFrame, labels: Array) -> list[str]:
     """Return a warning for each column that nearly gives the label away, by its values or gaps."""
     warnings = []
     for name, cells in table.items():
-        # Each visit is scored by other patients with its value, so unique values say nothing.
-        alike = pd.Series(labels).groupby(cells.to_numpy())
-        same_patient = pd.Series(labels).groupby([cells.to_numpy(), patients_of(table.index)])
-        others = alike.transform("size") - same_patient.transform("size")
-        positives = alike.transform("sum") - same_patient.transform("sum")
-        shares = (positives / others).where(others > 0, labels.mean())
-        strength = auc(labels, shares.to_numpy())
+        strength = _auc_as_categories(cells, labels)
         if is_numeric(cells):
             numbers = as_numbers(cells)
-            ranked = auc(labels, np.nan_to_num(numbers, nan=np.nanmedian(numbers)))
-            strength = max(strength, ranked, 1 - ranked, auc(labels, np.isnan(numbers) * 1.0))
+            auc_of_values = auc(labels, np.nan_to_num(numbers, nan=np.nanmedian(numbers)))
+            auc_of_gaps = auc(labels, np.isnan(numbers).astype(float))
+            strength = max(strength, auc_of_values, 1 - auc_of_values, auc_of_gaps)
         if strength >= GIVEAWAY_AUC:
             warnings.append(
                 f"The clinical column {name} alone gives AUC {strength:.2f}: it may give the "
                 "label away. Leave it out unless it is known before the diagnosis."
             )
     return warnings
+
+
+def _auc_as_categories(cells: pd.Series, labels: Array) -> Array:
+    """Return the AUC of scoring each visit by the share of positives among those with its value.
+
+    The patient's own visits are not counted, so a value that nobody else has says nothing.
+    """
+    same_value = pd.Series(labels).groupby(cells.to_numpy())
+    same_patient = pd.Series(labels).groupby([cells.to_numpy(), patients_of(cells.index)])
+    others = same_value.transform("size") - same_patient.transform("size")
+    positives = same_value.transform("sum") - same_patient.transform("sum")
+    shares = (positives / others).where(others > 0, labels.mean())
+    return auc(labels, shares.to_numpy())

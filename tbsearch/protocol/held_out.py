@@ -18,8 +18,9 @@ class HeldOut:
 
     labels: Array
     scores: Array
-    """The winner's own."""
+    """The winner's own scores."""
     inner: Array
+    """The inner fold in which each example was held out."""
     cross_fitted: Array
     """The scores of what was chosen without the example, on the winner's scale."""
     as_applied: Array
@@ -39,7 +40,8 @@ class HeldOut:
         """Pick each example's out-of-fold score from `members`.
 
         `members` has every inner model's score of each of the `rows`. `choices` are the scores and
-        the parts of a `CrossFit`. If the rows `are_exams`, a target is promised of a new patient.
+        the parts of a `CrossFit`. If the rows `are_exams`, each patient's total weight is kept, so
+        that a threshold's target holds for a new patient, however many exams each has.
 
         If the members' mean is what is applied, it has only 1/K of the variance that comes from
         their disagreement, so each class's scores are drawn towards their mean by that much. The
@@ -47,39 +49,40 @@ class HeldOut:
         that did not, it would be mostly what they memorised.
         """
         kept = np.flatnonzero(rows.inner_fold >= 0)
-        count = len(members)
+        model_count = len(members)
         rows = rows.take(kept)
         members = members[:, kept]
         labels = rows.labels
         inner = rows.inner_fold
-        own = np.arange(count)[:, None] == inner
-        scores = cross_fitted = members.sum(axis=0, where=own)
+        is_held_out = np.arange(model_count)[:, None] == inner
+        scores = members.sum(axis=0, where=is_held_out)
+        cross_fitted = scores
         if choices:
-            cross_fitted = on_winners_scale(choices[0][:, kept], choices[1][kept], scores)
-        members = np.where(own, cross_fitted, members)
+            scores_by_part, parts = choices
+            cross_fitted = on_winners_scale(scores_by_part[:, kept], parts[kept], scores)
+        members = np.where(is_held_out, cross_fitted, members)
         as_applied = cross_fitted.copy()
-        if needs_every_score(count, averaged):
-            for alike in (labels == 0, labels == 1):
-                as_probabilities = _shrunk(members[:, alike], own[:, alike])
-                as_odds = expit(_shrunk(log_odds(members[:, alike]), own[:, alike]))
-                # Either scale can shrink too far near 0 or 1, so the middle of three is taken.
-                as_applied[alike] = np.median(
-                    [cross_fitted[alike], as_probabilities, as_odds], axis=0
+        if needs_every_score(model_count, averaged):
+            for label in (0, 1):
+                in_class = labels == label
+                as_applied[in_class] = _shrunk_on_either_scale(
+                    cross_fitted[in_class], members[:, in_class], is_held_out[:, in_class]
                 )
         weights = site_weights(labels, rows.sites, rows.shares)
-        sums = None
+        patient_weights = None
         if are_exams and len(np.unique(rows.patients)) < len(labels):
             patient_and_label = 2 * rows.patients + labels
-            sums = np.bincount(patient_and_label, weights)[patient_and_label]
-        return HeldOut(labels, scores, inner, cross_fitted, as_applied, weights, sums)
+            patient_weights = np.bincount(patient_and_label, weights)[patient_and_label]
+        return HeldOut(labels, scores, inner, cross_fitted, as_applied, weights, patient_weights)
 
     @property
     def patient_labels(self) -> Array:
         """A label for each patient, however many exams they have."""
         if self.patient_weights is None:
             return self.labels
-        patients = np.bincount(self.labels, self.weights / self.patient_weights, minlength=2)
-        return np.repeat([0, 1], patients.round().astype(int))
+        share_of_patient = self.weights / self.patient_weights
+        patients_by_class = np.bincount(self.labels, share_of_patient, minlength=2)
+        return np.repeat([0, 1], patients_by_class.round().astype(int))
 
     def state(self) -> State:
         """Return the arrays in order of score, so that their order does not tell who is who."""
@@ -95,14 +98,11 @@ class HeldOut:
         folds = [self.inner == fold for fold in np.unique(self.inner)]  # Frost Eq. 6.7
         # A rare kind of sound can leave an inner fold's clips with one class.
         folds = [fold for fold in folds if len(set(self.labels[fold])) > 1] or folds
-        return float(
-            np.mean(
-                [
-                    pick_threshold(rule, self.labels[f], self.scores[f], self.weights[f])
-                    for f in folds
-                ]
-            )
-        )
+        thresholds = [
+            pick_threshold(rule, self.labels[fold], self.scores[fold], self.weights[fold])
+            for fold in folds
+        ]
+        return float(np.mean(thresholds))
 
 
 def needs_every_score(inner_folds: int, averaged: bool) -> bool:
@@ -110,10 +110,25 @@ def needs_every_score(inner_folds: int, averaged: bool) -> bool:
     return averaged and inner_folds > 2
 
 
-def _shrunk(members: Array, own: Array) -> Array:
-    """Return the out-of-fold scores, drawn towards their mean as `HeldOut.of` describes."""
-    scores = members.sum(axis=0, where=own)
-    disagreement = members.var(axis=0, ddof=1, where=~own)
-    share = min(disagreement.mean() / scores.var(ddof=1), 1) if scores.var() else 0
-    lost = 1 - np.sqrt(1 - share * (1 - 1 / len(members)))
-    return np.asarray(scores - lost * (scores - scores.mean()))
+def _shrunk_on_either_scale(scores: Array, members: Array, is_held_out: Array) -> Array:
+    """Return the median of `scores`, and of them shrunk as probabilities and as log-odds.
+
+    Either scale alone can shrink a score too far near 0 or 1.
+    """
+    as_probabilities = _shrunk(members, is_held_out)
+    as_odds = expit(_shrunk(log_odds(members), is_held_out))
+    return np.asarray(np.median([scores, as_probabilities, as_odds], axis=0))
+
+
+def _shrunk(members: Array, is_held_out: Array) -> Array:
+    """Return the out-of-fold scores, drawn towards their mean as `HeldOut.of` describes.
+
+    Both arguments are inner models x examples.
+    """
+    scores = members.sum(axis=0, where=is_held_out)
+    disagreement = members.var(axis=0, ddof=1, where=~is_held_out)
+    share_of_variance = 0.0
+    if scores.var():
+        share_of_variance = min(disagreement.mean() / scores.var(ddof=1), 1)
+    shrinkage = 1 - np.sqrt(1 - share_of_variance * (1 - 1 / len(members)))
+    return np.asarray(scores - shrinkage * (scores - scores.mean()))

@@ -1,7 +1,8 @@
 """Deals the new patients of a cohort that has grown into the folds that it already has.
 
-Each takes the places of an earlier patient with the same label. So the folds keep their design,
-whether that is nested, repeated, a hold-out or one site at a time.
+Each newcomer follows an earlier patient with the same label: they take that patient's place in
+every outer fold. So the folds keep their design, whether that is nested, repeated, a hold-out or
+one site at a time.
 """
 
 from dataclasses import replace
@@ -23,45 +24,58 @@ def with_newcomers(
     splits: list[Fold], newcomers: list[str], dataset: Dataset, seed: int
 ) -> list[Fold]:
     """Return the folds with these patients added. Nobody else moves."""
-    splits, can_follow = _with_unseen_named(splits, dataset)
+    splits, is_testable = _with_unseen_named(splits, dataset)
     if not newcomers:
         return splits
     places = _places(splits)
     patients = strata(dataset)
     rng = np.random.default_rng([seed, len(patients)])
     followed: dict[str, str] = {}
-    choices = [tuple(row) for row in can_follow.loc[newcomers].to_numpy()]
-    new = patients.loc[newcomers].assign(choices=choices)
-    for (label, choice), alike in new.groupby(["label", "choices"]):
-        closed = [number for number, is_open in enumerate(choice) if not is_open]
-        pool = places.index[(places[closed] != _TESTED).all(axis=1)]
+    testable_rows = [tuple(row) for row in is_testable.loc[newcomers].to_numpy()]
+    new_patients = patients.loc[newcomers].assign(testable=testable_rows)
+    for (label, testable), group in new_patients.groupby(["label", "testable"]):
+        closed_folds = [number for number, is_open in enumerate(testable) if not is_open]
+        pool = places.index[(places[closed_folds] != _TESTED).all(axis=1)]
         if pool.empty:
             raise InputError(
-                f"folds.file: each fold tests one site or device, and patient {alike.index[0]} is "
+                f"folds.file: each fold tests one site or device, and patient {group.index[0]} is "
                 "from none of them. Leave folds.file out, so that a new one gets its own fold."
             )
-        # A label that changes may be new to the cohort, and then the nearest will do.
+        # A patient whose label changes has the label 0.5, which no earlier patient may have. So
+        # the nearest label is followed.
         distance = (patients["label"][pool] - label).abs()
         pool = pool[distance == distance.min()]
-        order = alike.iloc[rng.permutation(len(alike))].sort_values("site", kind="stable").index
-        spaced = ((np.arange(len(order)) + rng.random()) * len(pool) / len(order)).astype(int)
-        followed |= dict(zip(order, pool[_in_turns(spaced)], strict=True))
+        followed |= _patients_to_follow(group, pool, rng)
 
-    added = places.loc[list(followed.values())].set_axis(list(followed))
-    return [_with(fold, added[number]) for number, fold in enumerate(splits)]
+    new_places = places.loc[list(followed.values())].set_axis(list(followed))
+    return [_with_patients(fold, new_places[number]) for number, fold in enumerate(splits)]
+
+
+def _patients_to_follow(
+    newcomers: pd.DataFrame, pool: pd.Index, rng: np.random.Generator
+) -> dict[str, str]:
+    """Return, by newcomer, a patient of `pool`. Each site's picks are spread evenly along it."""
+    shuffled = newcomers.iloc[rng.permutation(len(newcomers))]
+    by_site = shuffled.sort_values("site", kind="stable").index
+    count = len(by_site)
+    evenly_spaced = ((np.arange(count) + rng.random()) * len(pool) / count).astype(int)
+    return dict(zip(by_site, pool[_interleaved(evenly_spaced)], strict=True))
 
 
 def left_out_by(splits: list[Fold], dataset: Dataset, level: str) -> list[str]:
     """Return the site or device that each fold tests and never trains on. Empty unless all do."""
     if level not in dataset.exams:
         return []
-    of_clip = dataset.by_clip(level)
+    name_of_clip = dataset.by_clip(level)
     names: list[str] = []
     for fold in splits:
-        tested = set(of_clip[fold.test_positions(dataset)])
-        if len(tested) != 1 or tested & set(of_clip[fold.development_positions(dataset)]):
+        tested = set(name_of_clip[fold.test_positions(dataset)])
+        if len(tested) != 1:
             return []
-        names += tested
+        trained_on = set(name_of_clip[fold.development_positions(dataset)])
+        if tested & trained_on:
+            return []
+        names.extend(tested)
     return names
 
 
@@ -70,11 +84,12 @@ def _once_left_out(splits: list[Fold], dataset: Dataset, level: str) -> list[str
     if level not in dataset.exams or len(splits) < 2:
         return []
     recorded = recorded_at(dataset, level)
-    only_there = recorded[recorded.sum(axis=1) == 1]
+    recorded_at_one = recorded[recorded.sum(axis=1) == 1]
     names: list[str] = []
     for fold in splits:
-        trained_on = only_there[only_there.index.isin(fold.development.index)].any()
-        possible = recorded.columns[recorded.loc[fold.test].all() & ~trained_on]
+        trained_on = recorded_at_one[recorded_at_one.index.isin(fold.development.index)].any()
+        has_every_test_patient = recorded.loc[fold.test].all()
+        possible = recorded.columns[has_every_test_patient & ~trained_on]
         if len(possible) != 1 or possible[0] in names:
             return []
         names.append(possible[0])
@@ -85,6 +100,7 @@ def _places(splits: list[Fold]) -> pd.DataFrame:
     """Return patients x outer folds, sorted so that patients with like places are together."""
     columns = [pd.concat([pd.Series(_TESTED, fold.test), fold.development]) for fold in splits]
     places = pd.concat(columns, axis=1, ignore_index=True).fillna(_ABSENT).astype(int).sort_index()
+    # `lexsort` takes its last key first: the folds that test a patient, then their inner folds.
     keys = [*places.to_numpy().T[::-1], *(places == _TESTED).to_numpy().T[::-1]]
     return places.iloc[np.lexsort(keys)]
 
@@ -92,7 +108,8 @@ def _places(splits: list[Fold]) -> pd.DataFrame:
 def _with_unseen_named(splits: list[Fold], dataset: Dataset) -> tuple[list[Fold], pd.DataFrame]:
     """Return the folds, and patients x outer folds, true where a patient may be tested.
 
-    If each fold tests one site or device and somebody now has two, the folds must name theirs.
+    If each fold tests one site or device, and some patient now has clips from two, a fold's
+    patients no longer show which one it tests. The returned folds then name it in `unseen`.
     """
     for level in ("device", "site"):
         names = left_out_by(splits, dataset, level) or _once_left_out(splits, dataset, level)
@@ -103,16 +120,22 @@ def _with_unseen_named(splits: list[Fold], dataset: Dataset) -> tuple[list[Fold]
             pairs = zip(splits, names, strict=True)
             splits = [replace(fold, unseen=Unseen(level, name)) for fold, name in pairs]
         return splits, recorded[names]
-    return splits, pd.DataFrame(True, dataset.patients.index, range(len(splits)))
+    return splits, pd.DataFrame(True, index=dataset.patients.index, columns=range(len(splits)))
 
 
-def _in_turns(rising: Array) -> Array:
-    """Reorder rising numbers so that any stretch of them spans their range, as a site's should."""
-    golden = np.arange(len(rising)) * (np.sqrt(5) - 1) / 2 % 1
-    return np.asarray(rising[np.argsort(np.argsort(golden))])
+def _interleaved(rising: Array) -> Array:
+    """Reorder rising numbers so that any run of consecutive ones spans their whole range.
+
+    The new order is that of the multiples of the golden ratio, modulo 1, which spread out evenly.
+    """
+    fractions = np.arange(len(rising)) * (np.sqrt(5) - 1) / 2 % 1
+    ranks = np.argsort(np.argsort(fractions))
+    return np.asarray(rising[ranks])
 
 
-def _with(fold: Fold, added: pd.Series) -> Fold:
-    test = sorted([*fold.test, *added.index[added == _TESTED]])
-    development = pd.concat([fold.development, added[~added.isin([_TESTED, _ABSENT])]])
+def _with_patients(fold: Fold, places: pd.Series) -> Fold:
+    """Return the fold with more patients. `places` has the place of each in this fold."""
+    test = sorted([*fold.test, *places.index[places == _TESTED]])
+    inner_folds = places[~places.isin([_TESTED, _ABSENT])]
+    development = pd.concat([fold.development, inner_folds])
     return replace(fold, test=test, development=development.sort_index())

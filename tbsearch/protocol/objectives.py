@@ -15,12 +15,13 @@ Objective = Callable[[Examples, Array], tuple[Array, Array]]
 def exam_auc(examples: Examples, scores: Array, aggregate: str = "mean") -> tuple[Array, Array]:
     """Return the AUC of exams, within sites if the examples have any, and the clips' loss.
 
-    A score is NaN for a kind of sound that the candidate does not read. An exam that lacks its kind
-    is ranked in the middle, so all kinds are judged on the same exams, and a gap tells nothing.
+    A score is NaN for a kind of sound that the candidate does not read. An exam that lacks the
+    candidate's kind gets the median score. So all kinds are judged on the same exams, and a missing
+    recording does not hint at the label.
     """
-    first = np.unique(examples.exam_numbers, return_index=True)[1]
-    labels = examples.labels[first]
-    shares = None if examples.shares is None else examples.shares[first]
+    _, first_clips = np.unique(examples.exam_numbers, return_index=True)
+    labels = examples.labels[first_clips]
+    shares = None if examples.shares is None else examples.shares[first_clips]
     pooled = by_exam(scores, examples.exam_numbers, aggregate)
     if np.isnan(scores).any():
         middle = np.ma.median(np.ma.masked_invalid(pooled), axis=1, keepdims=True)
@@ -29,7 +30,7 @@ def exam_auc(examples: Examples, scores: Array, aggregate: str = "mean") -> tupl
     loss = log_loss(examples.labels, scores, examples.weights)
     if examples.sites is None:
         return auc(labels, pooled, shares), loss
-    return auc_within(labels, pooled, examples.sites[first], shares), loss
+    return auc_within(labels, pooled, examples.sites[first_clips], shares), loss
 
 
 def frame_auc(examples: Examples, scores: Array) -> tuple[Array, Array]:
@@ -40,9 +41,11 @@ def frame_auc(examples: Examples, scores: Array) -> tuple[Array, Array]:
 
 def clip_accuracy(examples: Examples, scores: Array) -> tuple[Array, Array]:
     """Return the clip-level accuracy at 0.5 and the log loss of each row of scores."""
-    return np.mean((scores >= 0.5) == examples.labels, 1), log_loss(examples.labels, scores)
+    is_right = (scores >= 0.5) == examples.labels
+    return np.mean(is_right, axis=1), log_loss(examples.labels, scores)
 
 
 def reconstruction_error(examples: Examples, errors: Array) -> tuple[Array, Array]:
     """Return each row's mean error: negated as the objective, and unchanged as the loss."""
-    return -errors.mean(1), errors.mean(1)
+    mean_errors = errors.mean(axis=1)
+    return -mean_errors, mean_errors

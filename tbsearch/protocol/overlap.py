@@ -41,20 +41,24 @@ def sources(dataset: Dataset) -> list[Source]:
 
 def digests_of(clips: list[Source]) -> set[str]:
     """Return every patient and audio digest of these clips."""
-    return {mark for clip in clips for mark in clip.digests}
+    digests: set[str] = set()
+    for clip in clips:
+        digests |= clip.digests
+    return digests
 
 
 def allowed(corpus: list[Source], tested: list[Source], near_copies: bool = True) -> Array:
     """Return the positions in `corpus` of people who share no id and no audio with `tested`."""
-    closed = digests_of(tested)
+    tested_digests = digests_of(tested)
     # One matching clip shows who a person is, so their other clips go too.
-    barred = {clip.patient for clip in corpus if not clip.digests.isdisjoint(closed)}
+    barred = {clip.patient for clip in corpus if not clip.digests.isdisjoint(tested_digests)}
     if near_copies and tested:
-        rest = [clip for clip in corpus if clip.patient not in barred]
-        found = found_among(
-            *([clip.acoustic_fingerprint for clip in each] for each in (rest, tested))
+        remaining = [clip for clip in corpus if clip.patient not in barred]
+        copies = found_among(
+            [clip.acoustic_fingerprint for clip in remaining],
+            [clip.acoustic_fingerprint for clip in tested],
         )
-        barred |= {rest[position].patient for position in found}
+        barred |= {remaining[position].patient for position in copies}
     return np.flatnonzero([clip.patient not in barred for clip in corpus])
 
 
@@ -65,9 +69,11 @@ def hold_out(patients: Array, labels: Array, seed: int) -> Array:
     """
     rng = np.random.default_rng(seed)
     inner = np.full(len(patients), -1)
-    positive = np.unique(patients[labels == 1])
-    for group in (positive, np.setdiff1d(patients, positive)):
+    positives = np.unique(patients[labels == 1])
+    negatives = np.setdiff1d(patients, positives)
+    for group in (positives, negatives):
         if len(group) > 1:
-            chosen = rng.choice(group, max(1, round(_HELD_OUT_SHARE * len(group))), replace=False)
+            count = max(1, round(_HELD_OUT_SHARE * len(group)))
+            chosen = rng.choice(group, count, replace=False)
             inner[np.isin(patients, chosen)] = 0
     return inner

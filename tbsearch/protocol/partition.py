@@ -32,9 +32,9 @@ def development(dataset: Dataset, fold: Fold) -> Development:
     patients = fold.development.index.get_indexer(part.rows["patient"]).astype(np.int64)
     exams = part.exams.index.get_indexer(part.exam_of_clip).astype(np.int64)
     rows = DevelopmentRows(
-        part.rows["label"].to_numpy(np.int64),
-        patients,
-        fold.development.to_numpy(np.int64)[patients],
+        labels=part.rows["label"].to_numpy(np.int64),
+        patients=patients,
+        inner_fold=fold.development.to_numpy(np.int64)[patients],
         exams=exams,
         shares=part.by_clip("weight") if "device" in part.levels else None,
         sounds=part.sounds,

@@ -36,11 +36,12 @@ class UsualRange(Record):
 
     @staticmethod
     def spanning(ranges: Sequence["UsualRange"]) -> "UsualRange":
+        """Return a range that covers all of these, with their average mean and deviation."""
         return UsualRange(
-            low=min(each.low for each in ranges),
-            high=max(each.high for each in ranges),
-            mean=fmean(each.mean for each in ranges),
-            std=fmean(each.std for each in ranges),
+            low=min(usual.low for usual in ranges),
+            high=max(usual.high for usual in ranges),
+            mean=fmean(usual.mean for usual in ranges),
+            std=fmean(usual.std for usual in ranges),
         )
 
 
@@ -70,7 +71,7 @@ class StudyProfile(Record):
         sounds: Array | None = None,
         recorders: Array | None = None,
     ) -> "StudyProfile":
-        """Describe the exams whose clips have these `measures`, under their ids.
+        """Describe exams from their clips' `measures`, whose index is each clip's exam id.
 
         `sounds` and `recorders` have each clip's kind of sound, and its device or site.
         """
@@ -83,7 +84,7 @@ class StudyProfile(Record):
             patients=patients_of(counts.index).nunique(),
             clip_count=UsualRange.of(counts.to_numpy()),
             people=_people(measures),
-            clips={name: UsualRange.of(own.to_numpy()) for name, own in measures.items()},
+            clips={name: UsualRange.of(values.to_numpy()) for name, values in measures.items()},
             columns={
                 name: _column_range(as_numbers(cells))
                 for name, cells in table.items()
@@ -93,7 +94,7 @@ class StudyProfile(Record):
             units=clinical.units,
             sounds={
                 kind: StudyProfile.of(
-                    measures[sounds == kind], Clinical(), None, recorders[sounds == kind]
+                    measures[sounds == kind], Clinical(), recorders=recorders[sounds == kind]
                 )
                 for kind in kinds
             },
@@ -103,38 +104,49 @@ class StudyProfile(Record):
     @staticmethod
     def spanning(profiles: Sequence["StudyProfile"]) -> "StudyProfile":
         """Return the profile of several models that are applied together."""
-
-        def joined(field: str) -> dict[str, UsualRange]:
-            each = [getattr(profile, field) for profile in profiles]
-            names = dict.fromkeys(name for own in each for name in own)
-            return {n: UsualRange.spanning([own[n] for own in each if n in own]) for n in names}
-
-        counts = [p.clip_count for p in profiles if p.clip_count]
+        clip_counts = [profile.clip_count for profile in profiles if profile.clip_count]
         first = profiles[0]
-        kinds = sorted({kind for profile in profiles for kind in profile.sounds})
+        by_sound: dict[str, list[StudyProfile]] = {}
+        recorders: list[StudyProfile] = []
+        for profile in profiles:
+            recorders += profile.recorders
+            for kind, of_kind in profile.sounds.items():
+                by_sound.setdefault(kind, []).append(of_kind)
         return StudyProfile(
             patients=max(profile.patients for profile in profiles),
-            clip_count=UsualRange.spanning(counts) if counts else None,
-            people=joined("people"),
-            clips=joined("clips"),
-            columns=joined("columns"),
-            missing={name: fmean(p.missing[name] for p in profiles) for name in first.missing},
-            units=first.units,
-            sounds={
-                kind: StudyProfile.spanning([p.sounds[kind] for p in profiles if kind in p.sounds])
-                for kind in kinds
+            clip_count=UsualRange.spanning(clip_counts) if clip_counts else None,
+            people=_spanning_by_name([profile.people for profile in profiles]),
+            clips=_spanning_by_name([profile.clips for profile in profiles]),
+            columns=_spanning_by_name([profile.columns for profile in profiles]),
+            missing={
+                name: fmean(profile.missing[name] for profile in profiles) for name in first.missing
             },
-            recorders=[recorder for profile in profiles for recorder in profile.recorders],
+            units=first.units,
+            sounds={kind: StudyProfile.spanning(by_sound[kind]) for kind in sorted(by_sound)},
+            recorders=recorders,
         )
 
 
+def _spanning_by_name(ranges_by_model: list[dict[str, UsualRange]]) -> dict[str, UsualRange]:
+    """Return, for each name, the range that spans those of all the models that have it."""
+    by_name: dict[str, list[UsualRange]] = {}
+    for model_ranges in ranges_by_model:
+        for name, usual in model_ranges.items():
+            by_name.setdefault(name, []).append(usual)
+    return {name: UsualRange.spanning(ranges) for name, ranges in by_name.items()}
+
+
 def _people(measures: pd.DataFrame) -> dict[str, UsualRange]:
+    """Return, by measure, the range of each exam's median over its clips."""
     medians = measures.groupby(level=0).median()
     return {name: UsualRange.of(values.to_numpy()) for name, values in medians.items()}
 
 
 def _by_recorder(measures: pd.DataFrame, recorders: Array) -> list[StudyProfile]:
-    """Describe each recorder's people. Those of too few patients are stood for by everyone."""
+    """Describe each recorder's people.
+
+    Recorders with too few patients get no profile. One profile of the whole study replaces them.
+    """
     parts = [part for _, part in measures.groupby(recorders)]
     large = [part for part in parts if patients_of(part.index).nunique() >= FEWEST_OF_A_COHORT]
     if len(parts) < 2 or not large:
@@ -149,4 +161,6 @@ def _by_recorder(measures: pd.DataFrame, recorders: Array) -> list[StudyProfile]
 
 def _column_range(numbers: Array) -> UsualRange:
     numbers = measurements(numbers)
-    return UsualRange.of(numbers, (0, 100) if len(set(numbers)) <= _MOST_LEVELS else _PERCENTILES)
+    if len(set(numbers)) <= _MOST_LEVELS:
+        return UsualRange.of(numbers, percentiles=(0, 100))
+    return UsualRange.of(numbers)

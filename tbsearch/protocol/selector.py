@@ -15,24 +15,31 @@ from tbsearch.protocol.trials import Trial
 from trainables.examples import Array
 
 _LEAST_WEIGHT = 0.05
-"""Relative to the heaviest member. A lighter one would cost more time than it changes."""
+"""The least weight of a member, relative to the heaviest one's.
+
+A lighter member would take time to run, and hardly change the score.
+"""
 _STAND_IN_WEIGHT = 0.001
-"""Of the best trial of a kind of sound that was not chosen. It scores those who lack the others."""
+"""The weight of the best stand-in.
+
+A stand-in is the best trial of a kind of sound that no chosen trial reads. It joins the winner so
+that a patient who has only that kind of sound still gets a score.
+"""
 
 
 def possible_winners(trials: Iterable[Trial], rule: str = "argmax") -> list[Trial]:
     """Return the complete trials of one fold that could still win, smallest subset first.
 
-    That is the best one, and under the one-standard-error rule each earlier step's best that beat
-    all before it.
+    Usually only the best trial can win. Under the one-standard-error rule, so can the best trial of
+    each earlier step of a forward search, if it beat all the steps before it.
     """
     complete = [trial for trial in trials if trial.status == "complete"]
-    complete.sort(key=lambda t: (t.step or 0, -t.best.score, t.best.dev_loss, t.number))
-    rising: list[Trial] = []
+    complete.sort(key=lambda trial: (trial.step or 0, *_best_first(trial)))
+    improvements: list[Trial] = []
     for trial in complete:
-        if not rising or trial.best.score > rising[-1].best.score:
-            rising.append(trial)
-    return rising if rule == "one_se" else rising[-1:]
+        if not improvements or trial.best.score > improvements[-1].best.score:
+            improvements.append(trial)
+    return improvements if rule == "one_se" else improvements[-1:]
 
 
 def pick_winner(fold: int, trials: Sequence[Trial], rule: str = "argmax") -> Trial:
@@ -43,16 +50,17 @@ def pick_winner(fold: int, trials: Sequence[Trial], rule: str = "argmax") -> Tri
     candidates = possible_winners(trials, rule)
     if not candidates:
         failed = [trial for trial in trials if trial.error]
-        cause = (
-            f" The first failure, in trial {failed[0].number}:\n{failed[0].error}"
-            if failed
-            else " None fits the budget."
-        )
+        if failed:
+            cause = f" The first failure, in trial {failed[0].number}:\n{failed[0].error}"
+        else:
+            cause = " None fits the budget."
         raise SearchError(f"Outer fold {fold} has no complete trial among {len(trials)}.{cause}")
     best = candidates[-1].best
-    count = len(best.inner_scores)
-    error = statistics.stdev(best.inner_scores) / count**0.5 if count > 1 else 0.0
-    return next(trial for trial in candidates if trial.best.score >= best.score - error)
+    inner_folds = len(best.inner_scores)
+    standard_error = 0.0
+    if inner_folds > 1:
+        standard_error = statistics.stdev(best.inner_scores) / inner_folds**0.5
+    return next(trial for trial in candidates if trial.best.score >= best.score - standard_error)
 
 
 @dataclass(frozen=True)
@@ -71,26 +79,31 @@ class Selector:
     def of(settings: Settings) -> "Selector":
         protocol = settings.protocol
         size = protocol.members if protocol.select == "ensemble" else 1
-        return Selector(
-            size, settings.sfs.rule, by_model=size > 1 and protocol.weights == "by_model"
-        )
+        by_model = size > 1 and protocol.weights == "by_model"
+        return Selector(size, settings.sfs.rule, by_model=by_model)
 
     def shortlist(self, trials: Iterable[Trial]) -> list[Trial]:
         """Return the complete trials whose weights are worth keeping, whatever trials follow.
 
-        Under a budget another may be chosen, which is then trained again.
+        Under a budget, a trial that is not on this list may be chosen. It is then trained again.
         """
-        if self.size == 1:
-            return [t for group in self._groups(trials) for t in possible_winners(group, self.rule)]
-        return [trial for group in self._groups(trials) for trial in group[: self.size]]
+        shortlist: list[Trial] = []
+        for group in self._groups(trials):
+            if self.size == 1:
+                shortlist += possible_winners(group, self.rule)
+            else:
+                shortlist += group[: self.size]
+        return shortlist
 
     def rivals(self, trial: Trial, shortlist: list[Trial]) -> list[Trial]:
         """Return the part of the shortlist in which a trial competes for a place."""
-        return [other for other in shortlist if self._group(other) == self._group(trial)]
+        return [other for other in shortlist if self._group_key(other) == self._group_key(trial)]
 
     def score_to_beat(self, shortlist: list[Trial]) -> float:
         """Return the development score below which a new trial cannot be chosen."""
-        return shortlist[-1].best.score if len(shortlist) >= self.size else -math.inf
+        if len(shortlist) < self.size:
+            return -math.inf
+        return shortlist[-1].best.score
 
     def choose(
         self, fold: int, trials: Sequence[Trial], labels: Array
@@ -99,52 +112,73 @@ class Selector:
 
         `labels` are those of the patients who were scored. A trial's weight falls by a factor of e
         for each standard error by which its AUC trails the best. Trials that the data cannot tell
-        apart so count about equally, and a larger study trusts its best trials more.
+        apart therefore count about equally, and a larger study trusts its best trials more.
         """
-        negatives, positives = np.bincount(labels, minlength=2)
-        error = math.sqrt((negatives + positives + 1) / (12 * max(negatives * positives, 1)))
-        chosen = self._best(fold, trials, error)
-        if stand_ins := self._stand_ins([trial for trial, _ in chosen], trials):
-            weights = np.exp([(t.best.score - stand_ins[0].best.score) / error for t in stand_ins])
-            weights *= _STAND_IN_WEIGHT
-            chosen = [(trial, weight * (1 - weights.sum())) for trial, weight in chosen]
-            chosen += zip(stand_ins, weights.tolist(), strict=True)
+        standard_error = _auc_standard_error(labels)
+        chosen = self._weighted_members(fold, trials, standard_error)
+        stand_ins = self._stand_ins([trial for trial, _ in chosen], trials)
+        if not stand_ins:
+            return chosen
+        stand_in_weights = _relative_weights(stand_ins, stand_ins[0].best.score, standard_error)
+        stand_in_weights *= _STAND_IN_WEIGHT
+        remaining_weight = 1 - stand_in_weights.sum()
+        chosen = [(trial, weight * remaining_weight) for trial, weight in chosen]
+        chosen.extend(zip(stand_ins, stand_in_weights.tolist(), strict=True))
         return chosen
 
-    def _best(self, fold: int, trials: Sequence[Trial], error: float) -> list[tuple[Trial, float]]:
-        groups = [] if self.size == 1 else self._groups(trials)
-        groups = [group for group in map(self._first_that_fit, groups) if group]
+    def _weighted_members(
+        self, fold: int, trials: Sequence[Trial], standard_error: float
+    ) -> list[tuple[Trial, float]]:
+        """Return the best trials with weights that sum to 1, heaviest first."""
+        groups = self._groups_that_fit(trials) if self.size > 1 else []
         if not groups:
-            kept = [t for t in trials if t.status != "complete" or self.fits([t.params])]
-            return [(pick_winner(fold, kept, self.rule), 1.0)]
-        top = max(group[0].best.score for group in groups)
+            return [(self._single_winner(fold, trials), 1.0)]
+        top_score = max(group[0].best.score for group in groups)
 
-        def weights_of(group: list[Trial]) -> Array:
-            return np.exp([(trial.best.score - top) / error for trial in group])
+        contenders: list[list[Trial]] = []
+        for group in groups:
+            weights = _relative_weights(group, top_score, standard_error)
+            heavy_enough = np.count_nonzero(weights >= _LEAST_WEIGHT)
+            contenders.append(group[:heavy_enough])
+        # The groups take turns to fill the winner's places.
+        placed = self._first_that_fit(_interleaved(contenders))
 
-        # Places go to the groups in turn. A group's members share the weight of its best trial.
-        groups = [group[: (weights_of(group) >= _LEAST_WEIGHT).sum()] for group in groups]
-        turns = [trial for turn in zip_longest(*groups) for trial in turn if trial]
-        members = list[Trial]()
-        shares = list[float]()
-        for group in self._groups(self._first_that_fit(turns)):
-            weights = weights_of(group)
+        members: list[Trial] = []
+        shares: list[float] = []
+        for group in self._groups(placed):
+            weights = _relative_weights(group, top_score, standard_error)
             members += group
+            # A group's members share the weight of its best trial.
             shares += (weights / weights.sum() * weights[0]).tolist()
-        pairs = zip(members, (share / math.fsum(shares) for share in shares), strict=True)
-        return sorted(pairs, key=lambda pair: -pair[1])
+        total = math.fsum(shares)
+        weighted = [(trial, share / total) for trial, share in zip(members, shares, strict=True)]
+        return sorted(weighted, key=lambda pair: -pair[1])
+
+    def _single_winner(self, fold: int, trials: Sequence[Trial]) -> Trial:
+        """Return the best trial that is within the budget."""
+        # Incomplete trials stay, so that `pick_winner` can report a failure if none is complete.
+        eligible = [
+            trial for trial in trials if trial.status != "complete" or self.fits([trial.params])
+        ]
+        return pick_winner(fold, eligible, self.rule)
+
+    def _groups_that_fit(self, trials: Sequence[Trial]) -> list[list[Trial]]:
+        """Return each group's best trials within the budget, less the groups that have none."""
+        groups = [self._first_that_fit(group) for group in self._groups(trials)]
+        return [group for group in groups if group]
 
     def _stand_ins(self, members: list[Trial], trials: Sequence[Trial]) -> list[Trial]:
         """Return the best trial of each kind of sound that no member reads, within the budget."""
-        found: list[Trial] = []
+        stand_ins: list[Trial] = []
         for trial in _ranked(trials):
-            taken = [*members, *found]
-            is_new = trial.params.get(SOUND_KEY) not in {t.params.get(SOUND_KEY) for t in taken}
-            if is_new and self.fits([t.params for t in (*taken, trial)]):
-                found.append(trial)
-        return found
+            taken = [*members, *stand_ins]
+            sounds_read = {member.params.get(SOUND_KEY) for member in taken}
+            if trial.params.get(SOUND_KEY) not in sounds_read and self._fits_with(taken, trial):
+                stand_ins.append(trial)
+        return stand_ins
 
-    def _group(self, trial: Trial) -> tuple[str | None, str | None]:
+    def _group_key(self, trial: Trial) -> tuple[str | None, str | None]:
+        """Return a key that is equal for trials which compete for the same places."""
         model = trial.params["model.name"] if self.by_model else None
         return model, trial.params.get(SOUND_KEY)
 
@@ -152,18 +186,48 @@ class Selector:
         """Return the complete trials, best first, by kind of sound and perhaps by model."""
         groups: dict[object, list[Trial]] = {}
         for trial in _ranked(trials):
-            groups.setdefault(self._group(trial), []).append(trial)
+            groups.setdefault(self._group_key(trial), []).append(trial)
         return list(groups.values())
 
     def _first_that_fit(self, ranked: Sequence[Trial]) -> list[Trial]:
         """Return the first trials, passing over each that would take the winner over the budget."""
         best: list[Trial] = []
         for trial in ranked:
-            if len(best) < self.size and self.fits([t.params for t in (*best, trial)]):
+            if len(best) < self.size and self._fits_with(best, trial):
                 best.append(trial)
         return best
 
+    def _fits_with(self, members: list[Trial], trial: Trial) -> bool:
+        """Return whether a winner of these members and one more trial is within the budget."""
+        return self.fits([member.params for member in (*members, trial)])
+
+
+def _auc_standard_error(labels: Array) -> float:
+    """Return the standard error of the AUC of random scores, for patients with these labels."""
+    negatives, positives = np.bincount(labels, minlength=2)
+    pairs = max(negatives * positives, 1)
+    return math.sqrt((negatives + positives + 1) / (12 * pairs))
+
+
+def _relative_weights(trials: list[Trial], top_score: float, standard_error: float) -> Array:
+    """Return weights that are 1 at `top_score`, and e times less for each standard error below."""
+    return np.exp([(trial.best.score - top_score) / standard_error for trial in trials])
+
+
+def _interleaved(groups: list[list[Trial]]) -> list[Trial]:
+    """Return the first trial of every group, then the second of every group, and so on."""
+    trials: list[Trial] = []
+    for turn in zip_longest(*groups):
+        trials += [trial for trial in turn if trial is not None]
+    return trials
+
 
 def _ranked(trials: Iterable[Trial]) -> list[Trial]:
+    """Return the complete trials, best first."""
     complete = [trial for trial in trials if trial.status == "complete"]
-    return sorted(complete, key=lambda t: (-t.best.score, t.best.dev_loss, t.number))
+    return sorted(complete, key=_best_first)
+
+
+def _best_first(trial: Trial) -> tuple[float, float, int]:
+    """Return a sort key: the higher score, then the lower loss, then the earlier trial."""
+    return -trial.best.score, trial.best.dev_loss, trial.number

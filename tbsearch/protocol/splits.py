@@ -21,9 +21,16 @@ _HOLDOUT_SHARE = 0.15
 _SMALL_FOLDS = ((3, 4), (3, 3), (3, 2))
 """The outer and inner folds to advise, best first. 2 x 2 folds need more patients than 3 x 2."""
 _FEWEST_INNER_SITES = 2
-"""Each inner model then trains on one site. Mixing sites instead sets thresholds that fail."""
+"""The fewest inner folds of whole sites.
+
+With two sites, each inner model trains on just one. That is still better than inner folds that mix
+the sites, which set thresholds that fail at a new site.
+"""
 _FEWEST_OF_A_CLASS = 3
-"""In an inner fold of whole sites. One patient must not decide a fold's share of the selection."""
+"""The fewest patients of each class in an inner fold of whole sites.
+
+Every inner fold counts equally in the selection, so one patient must not decide a fold's AUC.
+"""
 _PARTS = {
     **dict.fromkeys(["train", "training"], "train"),
     **dict.fromkeys(["dev", "development", "val", "valid", "validation"], "dev"),
@@ -46,7 +53,7 @@ class Fold:
     development: pd.Series
     """The inner fold in which each development patient is held out."""
     unseen: Unseen | None = None
-    """Given if a patient's clips can be from several, so that the patients alone do not say it."""
+    """The site or device that is tested. It is given if a patient's clips can be from several."""
 
     def is_unseen(self, dataset: Dataset) -> Array:
         """Return whether each clip is from the `unseen` site or device."""
@@ -57,7 +64,9 @@ class Fold:
     def test_positions(self, dataset: Dataset) -> Array:
         """Return the positions of the clips that the fold is tested on."""
         positions = dataset.positions(self.test)
-        return positions[self.is_unseen(dataset)[positions]] if self.unseen else positions
+        if self.unseen is None:
+            return positions
+        return positions[self.is_unseen(dataset)[positions]]
 
     def development_positions(self, dataset: Dataset) -> Array:
         """Return the positions of the clips that the fold's models are trained and chosen on."""
@@ -72,22 +81,20 @@ def make_splits(dataset: Dataset, folds: FoldSettings, seed: int) -> list[Fold]:
     for repeat in range(folds.repeats):
         rng = np.random.default_rng([seed, repeat])
         if folds.kind == "holdout":
-            parts = _parts(dataset, folds.column) if folds.column else _draw_parts(dataset, rng)
-            held_out = (parts[parts != "test"] == "dev").map({True: 0, False: ALWAYS_TRAINS})
-            splits.append(Fold(list(parts.index[parts == "test"]), held_out))
+            splits.append(_holdout_fold(dataset, folds, rng))
             continue
         if folds.left_out:
             outer, unseen = _left_out_in_turn(dataset, folds, rng.spawn(1)[0])
         else:
             purpose = f"{folds.outer} x {folds.inner} folds"
-            _require_patients(dataset, _needed(folds.outer, folds.inner), purpose)
+            _require_patients(dataset, _patients_needed(folds.outer, folds.inner), purpose)
             outer = stratified_folds(patients, folds.outer, rng)
             unseen = [None] * folds.outer
         for number, left_out in enumerate(unseen):
-            rest = pd.Series(ALWAYS_TRAINS, patients.index[outer != number])
-            fold = Fold(list(patients.index[outer == number]), rest, left_out)
-            part = dataset.at(fold.development_positions(dataset))
-            splits.append(replace(fold, development=_inner_folds(part, folds, rng)))
+            undivided = pd.Series(ALWAYS_TRAINS, patients.index[outer != number])
+            fold = Fold(list(patients.index[outer == number]), undivided, left_out)
+            development = dataset.at(fold.development_positions(dataset))
+            splits.append(replace(fold, development=_inner_folds(development, folds, rng)))
     refuse_faults(f"The split of {dataset.source}", one_class_parts(splits, dataset, folds.inner))
     return splits
 
@@ -113,7 +120,8 @@ def mixed_final_fold(dataset: Dataset, folds: FoldSettings, seed: int) -> Fold |
 def holds_out_whole(level: str, fold: Fold, dataset: Dataset) -> bool:
     """Return whether each site or device is held out in just one of a fold's inner folds."""
     exams = dataset.at(fold.development_positions(dataset)).exams
-    return bool(exams["patient"].map(fold.development).groupby(exams[level]).nunique().max() == 1)
+    inner_fold_of_exam = exams["patient"].map(fold.development)
+    return bool(inner_fold_of_exam.groupby(exams[level]).nunique().max() == 1)
 
 
 def strata(dataset: Dataset) -> pd.DataFrame:
@@ -131,6 +139,15 @@ def recorded_at(dataset: Dataset, level: str) -> pd.DataFrame:
     return pd.crosstab(exams["patient"].to_numpy(), exams[level].to_numpy()) > 0
 
 
+def _holdout_fold(dataset: Dataset, folds: FoldSettings, rng: np.random.Generator) -> Fold:
+    """Return a fold with a single inner fold, which holds out the patients of the part `dev`."""
+    column = folds.column
+    parts = _parts_from_column(dataset, column) if column else _draw_parts(dataset, rng)
+    is_held_out = parts[parts != "test"] == "dev"
+    inner_folds = is_held_out.map({True: 0, False: ALWAYS_TRAINS})
+    return Fold(list(parts.index[parts == "test"]), inner_folds)
+
+
 def _inner_folds(dataset: Dataset, folds: FoldSettings, rng: np.random.Generator) -> pd.Series:
     """Return each patient's inner fold.
 
@@ -138,23 +155,35 @@ def _inner_folds(dataset: Dataset, folds: FoldSettings, rng: np.random.Generator
     them and no patient has two.
     """
     patients = strata(dataset)
-    if folds.left_out and ((places := recorded_at(dataset, folds.left_out)).sum(axis=1) == 1).all():
-        from sklearn.model_selection import GroupKFold
-
-        most = min(folds.inner, places.shape[1])
-        for count in range(most, _FEWEST_INNER_SITES - 1, -1):  # Fewer folds join the small sites.
-            inner = pd.Series(0, patients.index)
-            parts = GroupKFold(count).split(patients, groups=places.idxmax(axis=1))
-            for number, (_, held_out) in enumerate(parts):
-                inner.iloc[held_out] = number
-            labels = dataset.visits.drop_duplicates(["patient", "label"])
-            sizes = pd.crosstab(labels["patient"].map(inner), labels["label"])
-            if (
-                sizes.reindex(columns=dataset.classes, fill_value=0).min(axis=None)
-                >= _FEWEST_OF_A_CLASS
-            ):
-                return inner
+    if folds.left_out:
+        inner = _whole_inner_folds(dataset, patients, folds.left_out, folds.inner)
+        if inner is not None:
+            return inner
     return pd.Series(stratified_folds(patients, folds.inner, rng), patients.index)
+
+
+def _whole_inner_folds(
+    dataset: Dataset, patients: pd.DataFrame, level: str, most_folds: int
+) -> pd.Series | None:
+    """Return inner folds that each hold out whole sites or devices, or None if there are none."""
+    recorded = recorded_at(dataset, level)
+    if not (recorded.sum(axis=1) == 1).all():
+        return None
+    from sklearn.model_selection import GroupKFold
+
+    most_folds = min(most_folds, recorded.shape[1])
+    # Fewer folds join the small sites, so try ever fewer until each fold has enough of each class.
+    for count in range(most_folds, _FEWEST_INNER_SITES - 1, -1):
+        inner = pd.Series(0, patients.index)
+        parts = GroupKFold(count).split(patients, groups=recorded.idxmax(axis=1))
+        for number, (_, held_out) in enumerate(parts):
+            inner.iloc[held_out] = number
+        labels = dataset.visits.drop_duplicates(["patient", "label"])
+        class_sizes = pd.crosstab(labels["patient"].map(inner), labels["label"])
+        class_sizes = class_sizes.reindex(columns=dataset.classes, fill_value=0)
+        if class_sizes.min(axis=None) >= _FEWEST_OF_A_CLASS:
+            return inner
+    return None
 
 
 def stratified_folds(patients: pd.DataFrame, folds: int, rng: np.random.Generator) -> Array:
@@ -173,31 +202,38 @@ def one_class_parts(splits: list[Fold], dataset: Dataset, inner: int = 1) -> lis
     patients = dataset.rows["patient"]
     for number, fold in enumerate(splits):
         positions = fold.development_positions(dataset)
-        held_out = patients.iloc[positions].map(fold.development).to_numpy()
-        count = max([0, *fold.development]) + 1
+        inner_fold_of_clip = patients.iloc[positions].map(fold.development).to_numpy()
+        inner_count = max([0, *fold.development]) + 1
         parts = {"the test set": fold.test_positions(dataset)}
-        for k in range(count):
-            parts[f"inner fold {k}"] = positions[held_out == k]
-            parts[f"the training set of inner fold {k}"] = positions[held_out != k]
-        tests = f" (of {fold.unseen.level} {fold.unseen.name})" if fold.unseen else ""
+        for inner_fold in range(inner_count):
+            is_held_out = inner_fold_of_clip == inner_fold
+            parts[f"inner fold {inner_fold}"] = positions[is_held_out]
+            parts[f"the training set of inner fold {inner_fold}"] = positions[~is_held_out]
+        fold_name = f"outer fold {number}"
+        if fold.unseen:
+            fold_name += f" (of {fold.unseen.level} {fold.unseen.name})"
         for name, members in parts.items():
-            needed = f"{max(count, inner)} there to share among its inner folds"
-            if name == "the test set" or count == 1:
+            if name == "the test set" or inner_count == 1:
                 needed = "1 there"
+            else:
+                needed = f"{max(inner_count, inner)} there to share among its inner folds"
+            missing_labels = sorted(set(dataset.classes) - set(labels[members]))
             faults += [
-                f"outer fold {number}{tests}: {name} has no patient with label {label}; the fold "
+                f"{fold_name}: {name} has no patient with label {label}; the fold "
                 f"needs at least {needed}"
-                for label in sorted(set(dataset.classes) - set(labels[members]))
+                for label in missing_labels
             ]
     return faults
 
 
 def _stratified_rank(patients: pd.DataFrame, rng: np.random.Generator) -> Array:
-    sites = pd.factorize(patients["site"], sort=True)[0]
-    return np.argsort(np.lexsort([rng.permutation(len(patients)), sites, patients["label"]]))
+    """Return each patient's rank when they are sorted by label, then by site, then at random."""
+    sites, _ = pd.factorize(patients["site"], sort=True)
+    order = np.lexsort([rng.permutation(len(patients)), sites, patients["label"]])
+    return np.argsort(order)
 
 
-def _needed(outer: int, inner: int) -> int:
+def _patients_needed(outer: int, inner: int) -> int:
     """Return how many patients of a class leave one for every test set and every inner fold."""
     return max(outer, math.ceil(inner * outer / (outer - 1)))
 
@@ -209,12 +245,17 @@ def _patients_by_class(dataset: Dataset) -> list[int]:
 
 
 def _require_patients(dataset: Dataset, needed: int, purpose: str) -> None:
-    negative, positive = _patients_by_class(dataset)
-    rarest = min((negative, positive)[label] for label in dataset.classes)
+    """Raise `InputError` unless each class has the `needed` patients."""
+    counts = _patients_by_class(dataset)
+    rarest = min(counts[label] for label in dataset.classes)
     if rarest >= needed:
         return
-    fitting = [folds for folds in _SMALL_FOLDS if _needed(*folds) <= rarest]
-    remedy = ", or use folds.outer={} folds.inner={}".format(*fitting[0]) if fitting else ""
+    negative, positive = counts
+    remedy = ""
+    for outer, inner in _SMALL_FOLDS:
+        if _patients_needed(outer, inner) <= rarest:
+            remedy = f", or use folds.outer={outer} folds.inner={inner}"
+            break
     raise InputError(
         f"{purpose} need at least {needed} patients {dataset.classes_text}, but "
         f"{dataset.source} has {positive} positive and {negative} negative. Add patients{remedy}."
@@ -233,22 +274,24 @@ def _draw_parts(dataset: Dataset, rng: np.random.Generator) -> pd.Series:
     for _, members in ranked.groupby("label"):
         fewest = 1 if len(members) > 2 else 0
         count = max(fewest, round(_HOLDOUT_SHARE * len(members)))
-        left = members.index
+        remaining = members.index
         for name in ("test", "dev"):
-            picks = ((np.arange(count) + rng.random()) * len(left) / max(count, 1)).astype(int)
-            parts[left[picks]] = name
-            left = left.delete(picks)
+            steps = np.arange(count) + rng.random()
+            picks = (steps * len(remaining) / max(count, 1)).astype(int)
+            parts[remaining[picks]] = name
+            remaining = remaining.delete(picks)
     return parts
 
 
-def _parts(dataset: Dataset, column: str) -> pd.Series:
+def _parts_from_column(dataset: Dataset, column: str) -> pd.Series:
     """Return each patient's part (train, dev or test), as a manifest column gives it."""
     column = require_column(dataset.source, dataset.rows, column, "folds.column")
     cells = dataset.rows[column].astype(str)
     rows = dataset.rows.assign(**{column: cells.str.casefold().map(_PARTS)})
     unknown = rows[column].isna()
     faults = [
-        (row, f"{column} {v!r} is not train, dev or test") for row, v in cells[unknown].items()
+        (row, f"{column} {cell!r} is not train, dev or test")
+        for row, cell in cells[unknown].items()
     ]
     faults += conflicts(rows[~unknown], column)
     refuse_faults(dataset.source, [f"row {row}: {cause}" for row, cause in sorted(faults)])
@@ -260,7 +303,8 @@ def _left_out_in_turn(
 ) -> tuple[Array, Sequence[Unseen | None]]:
     """Return each patient's outer fold, and the site or device that each fold tests.
 
-    A patient is tested on one that recorded them: whichever has the fewest of their label so far.
+    A patient is tested on one of the sites or devices that recorded them: whichever has been dealt
+    the fewest patients with their label so far.
     """
     level = str(folds.left_out)
     require_level(dataset, level, f"folds.kind={level}")
@@ -271,25 +315,33 @@ def _left_out_in_turn(
             for row, why in visit_conflicts(dataset.rows, "site")
         ]
         refuse_faults(dataset.source, faults, [remedy])
-    places = recorded_at(dataset, level)
-    if places.shape[1] < 2:
+    recorded = recorded_at(dataset, level)
+    fold_count = recorded.shape[1]
+    if fold_count < 2:
         raise InputError(f"folds.kind={level} needs two {level}s or more; {dataset.source} has one")
-    options = places.to_numpy()
+    options = recorded.to_numpy()
     has_choice = options.sum(axis=1) > 1
     if folds.repeats > 1 and not has_choice.any():
         raise InputError("folds.repeats needs test sets that are drawn at random, not given ones")
 
-    patients = strata(dataset)
-    kinds = pd.factorize(patients["label"])[0]
-    dealt = np.zeros((kinds.max() + 1, places.shape[1]))
-    outer = np.zeros(len(patients), int)
-    # Those with the least choice come first, and the others then fill the gaps.
-    for patient in np.lexsort([_stratified_rank(patients, rng), options.sum(axis=1)]):
-        outer[patient] = np.where(options[patient], dealt[kinds[patient]], np.inf).argmin()
-        dealt[kinds[patient], outer[patient]] += 1
+    outer = _deal_evenly(strata(dataset), options, rng)
     if level == "site" and not has_choice.any():
-        return outer, [None] * places.shape[1]
-    return outer, [Unseen(level, name) for name in places]
+        return outer, [None] * fold_count
+    return outer, [Unseen(level, name) for name in recorded]
+
+
+def _deal_evenly(patients: pd.DataFrame, options: Array, rng: np.random.Generator) -> Array:
+    """Return each patient's fold. `options` is patients x folds, true where a patient may go."""
+    label_codes, _ = pd.factorize(patients["label"])
+    dealt = np.zeros((label_codes.max() + 1, options.shape[1]))
+    outer = np.zeros(len(patients), int)
+    # Patients with the fewest options come first, and the others then fill the gaps.
+    for patient in np.lexsort([_stratified_rank(patients, rng), options.sum(axis=1)]):
+        label_code = label_codes[patient]
+        emptiest_fold = np.where(options[patient], dealt[label_code], np.inf).argmin()
+        outer[patient] = emptiest_fold
+        dealt[label_code, emptiest_fold] += 1
+    return outer
 
 
 def require_level(dataset: Dataset, level: str, asked_by: str) -> None:

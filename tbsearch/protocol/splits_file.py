@@ -22,6 +22,7 @@ from tbsearch.protocol.splits import (
 COLUMNS = ["outer_fold", "patient", "role", "inner_fold"]
 UNSEEN_COLUMNS = {"device": "test_device", "site": "test_site"}
 """By level: the column that says which one a fold tests, where its patients alone do not."""
+_FOLD_NUMBER_LIMIT = 100_000
 
 
 def splits_table(splits: list[Fold]) -> pd.DataFrame:
@@ -46,7 +47,9 @@ def given_splits(
 ) -> list[Fold]:
     """Return the folds of a splits file, with any patients whom it lacks dealt in."""
     splits = _read(path, dataset)
-    placed = {patient for fold in splits for patient in (*fold.test, *fold.development.index)}
+    placed: set[str] = set()
+    for fold in splits:
+        placed.update(fold.test, fold.development.index)
     newcomers = [patient for patient in dataset.patients.index if patient not in placed]
     splits = with_newcomers(splits, newcomers, dataset, seed)
     refuse_faults(path, one_class_parts(splits, dataset))
@@ -67,40 +70,14 @@ def given_splits(
 
 def _read(path: Path, dataset: Dataset) -> list[Fold]:
     """Read and check a splits file. A patient may be missing from some outer folds."""
-    faults = []
-    patients = dataset.patients
     table = read_table(path, COLUMNS)
-    folds: dict[int, dict[str, int | None]] = {}
-    for row, outer_text, patient, role, inner_text in table[COLUMNS].itertuples():
-        outer = _fold_number(outer_text)
-        role = role.casefold()
-        inner = ALWAYS_TRAINS if inner_text in ("", "-1", "NA") else _fold_number(inner_text)
-        if outer is None or inner is None:
-            name, text = ("outer_fold", outer_text) if outer is None else ("inner_fold", inner_text)
-            faults.append(f"row {row}: {name} {text!r} is not a whole number from 0")
-        elif role not in ("test", "dev"):
-            faults.append(f"row {row}: role {role!r} is not test or dev")
-        elif patient not in patients.index:
-            if patient in set(dataset.skipped.get("patient", ())):
-                continue
-            faults.append(f"row {row}: patient {patient!r} is not in the manifest")
-        elif patient in folds.setdefault(outer, {}):
-            faults.append(f"row {row}: patient {patient} appears twice in outer fold {outer}")
-        else:
-            folds[outer][patient] = None if role == "test" else inner
-    refuse_faults(path, faults)
+    folds = _inner_folds_by_outer(path, table, dataset)
     if not folds:
-        faults.append("none of its patients is in the manifest")
-    if sorted(folds) != list(range(len(folds))):
-        faults.append(f"outer folds must count from 0 without gaps, but they are {sorted(folds)}")
-    refuse_faults(path, faults)
-    splits = [
-        Fold(
-            sorted(patient for patient, inner in members.items() if inner is None),
-            pd.Series({p: k for p, k in sorted(members.items()) if k is not None}, dtype=int),
-        )
-        for _, members in sorted(folds.items())
-    ]
+        refuse_faults(path, ["none of its patients is in the manifest"])
+    numbers = sorted(folds)
+    if numbers != list(range(len(folds))):
+        refuse_faults(path, [f"outer folds must count from 0 without gaps, but they are {numbers}"])
+    splits = [_as_fold(folds[number]) for number in numbers]
     for level, column in UNSEEN_COLUMNS.items():
         if column in table:
             require_level(dataset, level, f"The column {column} of {path}")
@@ -108,17 +85,59 @@ def _read(path: Path, dataset: Dataset) -> list[Fold]:
     return splits
 
 
+def _inner_folds_by_outer(
+    path: Path, table: pd.DataFrame, dataset: Dataset
+) -> dict[int, dict[str, int | None]]:
+    """Check each row. Return, by outer fold, each patient's inner fold: None if they are tested."""
+    faults = []
+    patients = dataset.patients
+    folds: dict[int, dict[str, int | None]] = {}
+    for row, outer_text, patient, role, inner_text in table[COLUMNS].itertuples():
+        outer = _fold_number(outer_text)
+        role = role.casefold()
+        inner = ALWAYS_TRAINS if inner_text in ("", "-1", "NA") else _fold_number(inner_text)
+        if outer is None:
+            faults.append(f"row {row}: outer_fold {outer_text!r} is not a whole number from 0")
+        elif inner is None:
+            faults.append(f"row {row}: inner_fold {inner_text!r} is not a whole number from 0")
+        elif role not in ("test", "dev"):
+            faults.append(f"row {row}: role {role!r} is not test or dev")
+        elif patient not in patients.index:
+            was_skipped = patient in set(dataset.skipped.get("patient", ()))
+            if not was_skipped:
+                faults.append(f"row {row}: patient {patient!r} is not in the manifest")
+        elif patient in folds.get(outer, {}):
+            faults.append(f"row {row}: patient {patient} appears twice in outer fold {outer}")
+        else:
+            inner_folds = folds.setdefault(outer, {})
+            inner_folds[patient] = None if role == "test" else inner
+    refuse_faults(path, faults)
+    return folds
+
+
+def _as_fold(inner_folds: dict[str, int | None]) -> Fold:
+    """Return an outer fold from each patient's inner fold, which is None if they are tested."""
+    test = []
+    development = {}
+    for patient, inner in sorted(inner_folds.items()):
+        if inner is None:
+            test.append(patient)
+        else:
+            development[patient] = inner
+    return Fold(test, pd.Series(development, dtype=int))
+
+
 def _with_unseen(
     path: Path, splits: list[Fold], table: pd.DataFrame, level: str, dataset: Dataset
 ) -> list[Fold]:
     """Return the folds, each with the site or device that the table says it tests."""
     column = UNSEEN_COLUMNS[level]
-    places = recorded_at(dataset, level)
+    recorded = recorded_at(dataset, level)
     faults = []
     folds = []
     for number, names in table[column].groupby(table["outer_fold"].map(_fold_number)):
         name = names.iloc[0]
-        if names.nunique() > 1 or name not in places:
+        if names.nunique() > 1 or name not in recorded:
             row = names.index[(names != name).argmax()]
             faults.append(
                 f"row {row}: outer fold {number} needs one {column}, which the manifest has"
@@ -129,14 +148,17 @@ def _with_unseen(
                 f"outer fold {number} tests patient {patient} on {level} {name}, but they have no "
                 "clip from it"
                 for patient in fold.test
-                if not places[name][patient]
+                if not recorded[name][patient]
             ]
-            has_another = places.drop(columns=name).any(axis=1)[fold.development.index]
+            has_another = recorded.drop(columns=name).any(axis=1)[fold.development.index]
             folds.append(Fold(fold.test, fold.development[has_another], Unseen(level, name)))
     refuse_faults(path, faults)
     return folds
 
 
 def _fold_number(text: str) -> int | None:
+    """Return the number of a fold in a cell, or None if the cell does not hold one."""
     number = parse_number(text)
-    return int(number) if number is not None and number.is_integer() and 0 <= number < 1e5 else None
+    if number is not None and number.is_integer() and 0 <= number < _FOLD_NUMBER_LIMIT:
+        return int(number)
+    return None

@@ -25,5 +25,5 @@ def open_test_views(dataset: Dataset, splits: list[Fold], winners: Path) -> list
     sealed = Winners.read(winners).winners if winners.exists() else []
     if [winner.outer_fold for winner in sealed] != list(range(len(splits))):
         raise SearchError(f"Test patients stay closed until {winners} holds every fold's winner")
-    positions = [fold.test_positions(dataset) for fold in splits]
-    return [TestView(rows, dataset.rows.iloc[rows]) for rows in positions]
+    positions_by_fold = [fold.test_positions(dataset) for fold in splits]
+    return [TestView(positions, dataset.rows.iloc[positions]) for positions in positions_by_fold]

@@ -54,7 +54,7 @@ class Trial:
     step: int | None = None
     """The size of the subset, in a forward search."""
     screened: bool = False
-    """Whether it was scored in a batch with its step's other candidates, and beaten by one."""
+    """Whether it was scored in one batch with its step's other candidates, and lost to one."""
     started: float = 0.0
     status: TrialStatus = "running"
     curve: list[Epoch] = field(default_factory=list)
@@ -73,5 +73,8 @@ class Trial:
         return max(self.curve, key=lambda epoch: epoch.rank_key)
 
     def curve_ending_in(self, epoch: Epoch) -> list[Epoch]:
-        """Return the curve with a new last epoch, which after a restart replaces earlier ones."""
+        """Return the curve with a new last epoch.
+
+        After a restart, the curve may already have this epoch and later ones. Those are dropped.
+        """
         return [*self.curve[: epoch.number - 1], epoch]

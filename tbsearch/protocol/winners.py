@@ -48,6 +48,7 @@ class Winner(Record):
 
     @property
     def all_members(self) -> list[WinnerMember]:
+        """The members. A winner of format 1 lists none, and is its own only member."""
         return self.members or [WinnerMember(trial=self.trial, params=self.params, weight=1.0)]
 
 
@@ -65,4 +66,6 @@ class Winners(FileRecord):
     def by_name(self) -> dict[FoldName, Winner]:
         """Every winner, in the order of the journal's folds."""
         named: dict[FoldName, Winner] = {winner.outer_fold: winner for winner in self.winners}
-        return named | {FINAL: self.final} if self.final else named
+        if self.final:
+            named[FINAL] = self.final
+        return named
