@@ -12,20 +12,27 @@ _SHUFFLES = 1999
 def association(groups: pd.Series, labels: pd.Series, patients: pd.Series | None = None) -> float:
     """Return the p-value of a chi-square permutation test, which holds for groups of any size.
 
-    Labels are shuffled between `patients`. One in several groups is shared out among them.
+    Labels are shuffled between `patients`. A patient who is in several groups counts in part in
+    each.
     """
-    codes = pd.factorize(groups)[0]
-    owners = np.arange(len(codes)) if patients is None else pd.factorize(patients)[0]
-    values = labels.to_numpy()[np.unique(owners, return_index=True)[1]]
-    shares = 1 / np.bincount(owners)[owners]
-    sizes = np.bincount(codes, shares)
+    group_of_row, _ = pd.factorize(groups)
+    if patients is None:
+        patient_of_row = np.arange(len(group_of_row))
+    else:
+        patient_of_row, _ = pd.factorize(patients)
+    _, first_rows = np.unique(patient_of_row, return_index=True)
+    patient_labels = labels.to_numpy()[first_rows]
+    shares = 1 / np.bincount(patient_of_row)[patient_of_row]
+    group_sizes = np.bincount(group_of_row, shares)
 
     def statistic(by_patient: Array) -> float:
-        return float(np.sum(np.bincount(codes, shares * by_patient[owners]) ** 2 / sizes))
+        positives = np.bincount(group_of_row, shares * by_patient[patient_of_row])
+        return float(np.sum(positives**2 / group_sizes))
 
     rng = np.random.default_rng(0)
-    shuffled = np.array([statistic(rng.permutation(values)) for _ in range(_SHUFFLES)])
-    return float((1 + np.sum(shuffled >= statistic(values) - 1e-9)) / (1 + _SHUFFLES))
+    shuffled = np.array([statistic(rng.permutation(patient_labels)) for _ in range(_SHUFFLES)])
+    as_extreme = np.sum(shuffled >= statistic(patient_labels) - 1e-9)
+    return float((1 + as_extreme) / (1 + _SHUFFLES))
 
 
 def rank_sum_test(labels: Array, values: Array) -> tuple[float, float]:
@@ -37,5 +44,5 @@ def rank_sum_test(labels: Array, values: Array) -> tuple[float, float]:
     positive = values[labels == 1]
     negative = values[labels == 0]
     test = mannwhitneyu(positive, negative)
-    share = float(test.statistic) / (len(positive) * len(negative))
-    return max(share, 1 - share), float(test.pvalue)
+    auc = float(test.statistic) / (len(positive) * len(negative))
+    return max(auc, 1 - auc), float(test.pvalue)

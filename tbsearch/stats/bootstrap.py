@@ -58,29 +58,30 @@ class Bootstrap:
         if min(map(len, self.strata)) < _SMALLEST_STRATUM:
             self.strata = list(patients.groupby("label").indices.values())
         self.counts = class_counts(tested)
+        """The numbers of negative and positive patients."""
         self.inflation = 1.0
-        """The negative and positive patients, and the factor for the dependence between folds."""
+        """The factor by which the dependence between folds multiplies a standard error."""
         if tested["outer_fold"].nunique() > 1:
             aucs = [auc_of(rows) for _, rows in tested.groupby("outer_fold")]
-            self.inflation = inflation_between_folds(
-                float(np.mean(aucs)), [max(n, 1) for n in self.counts]
-            )
+            nonzero_counts = [max(count, 1) for count in self.counts]
+            self.inflation = inflation_between_folds(float(np.mean(aucs)), nonzero_counts)
 
     def summarise(
         self, table: pd.DataFrame, statistic: Statistic
     ) -> tuple[Metrics, list[dict[str, float]]]:
         """Return each figure's mean over folds with its interval, and its value in each fold."""
         observed, drawn = self.distribution(table, statistic)
-        exam = table.columns.intersection(["outer_fold", *EXAM_COLUMNS])
-        one_row_each = "label" in table and not table.duplicated(exam).any()
+        exam_columns = table.columns.intersection(["outer_fold", *EXAM_COLUMNS])
+        one_row_per_exam = "label" in table and not table.duplicated(exam_columns).any()
         overall = {}
         for name, values in observed.items():
             mean = float(values.mean())
-            if name in CLASS_OF_RATE and one_row_each:
-                bounds = rate_interval(mean, drawn[name].var(), self.counts[CLASS_OF_RATE[name]])
+            if name in CLASS_OF_RATE and one_row_per_exam:
+                patients_in_class = self.counts[CLASS_OF_RATE[name]]
+                bounds = rate_interval(mean, drawn[name].var(), patients_in_class)
             else:
                 bounds = corrected_interval(
-                    name, mean, interval(drawn[name]), self.counts, self.inflation, one_row_each
+                    name, mean, interval(drawn[name]), self.counts, self.inflation, one_row_per_exam
                 )
             overall[name] = Estimate(mean=mean, std=float(values.std(ddof=0)), ci=bounds)
         return overall, observed.to_dict("records")
@@ -96,7 +97,7 @@ class Bootstrap:
         """
 
         def statistic(fold: int, rows: pd.DataFrame, counts: Array) -> dict[str, Array]:
-            return {"auc": classification_metrics(*labels_and_scores(rows), 0, counts)["auc"]}
+            return {"auc": _resampled_auc(*labels_and_scores(rows), counts)}
 
         def aucs(rows: pd.DataFrame) -> tuple[float, Array]:
             if within:
@@ -104,15 +105,18 @@ class Bootstrap:
             by_fold, resampled = self.distribution(rows, statistic)
             return by_fold["auc"].mean(), resampled["auc"].to_numpy()
 
-        (ours, our_draws) = aucs(table)
-        (theirs, their_draws) = aucs(baseline)
-        mean = float(ours - theirs)
-        factor = np.sqrt(2) if self.inflation > 1 else 1
-        low, high = (float(mean + factor * (e - mean)) for e in interval(our_draws - their_draws))
+        table_auc, table_draws = aucs(table)
+        baseline_auc, baseline_draws = aucs(baseline)
+        mean = float(table_auc - baseline_auc)
+        stretch = np.sqrt(2) if self.inflation > 1 else 1
+        drawn_low, drawn_high = interval(table_draws - baseline_draws)
+        low = float(mean + stretch * (drawn_low - mean))
+        high = float(mean + stretch * (drawn_high - mean))
         if high - low < 1e-12:  # Every resample agrees, but a few more patients might not.
-            reach = wilson(0, max(min(self.counts), 1))[1] / 2
-            low = mean - reach
-            high = mean + reach
+            smaller_class = max(min(self.counts), 1)
+            _, highest_unseen_rate = wilson(0, smaller_class)
+            low = mean - highest_unseen_rate / 2
+            high = mean + highest_unseen_rate / 2
         return Estimate(mean=mean, ci=[max(low, -1.0), min(high, 1.0)])
 
     def auc_within(self, table: pd.DataFrame, cells: list[str]) -> Estimate | None:
@@ -132,45 +136,48 @@ class Bootstrap:
         """Return the AUC within cells, and that of each resample: NaN if it has no pair."""
         table = table.assign(weight=exam_weights(table))
         parts = [
-            (*labels_and_scores(cell), self._places(cell), cell["weight"].to_numpy())
+            (*labels_and_scores(cell), self._patient_positions(cell), cell["weight"].to_numpy())
             for _, cell in table.groupby(cells)
             if cell["label"].nunique() == 2
         ]
 
         def evaluate(counts: Array) -> Array:
-            wins, pairs = np.zeros((2, len(counts)))
-            for labels, scores, who, weights in parts:
-                drawn = counts[:, who] * weights
-                own = (drawn @ labels) * (drawn @ (1 - labels))
-                wins += np.nan_to_num(classification_metrics(labels, scores, 0, drawn)["auc"]) * own
-                pairs += own
+            wins = np.zeros(len(counts))
+            pairs = np.zeros(len(counts))
+            for labels, scores, patient_positions, weights in parts:
+                drawn = counts[:, patient_positions] * weights
+                cell_pairs = (drawn @ labels) * (drawn @ (1 - labels))
+                wins += np.nan_to_num(_resampled_auc(labels, scores, drawn)) * cell_pairs
+                pairs += cell_pairs
             return np.asarray(wins / np.where(pairs > 0, pairs, np.nan))
 
-        everyone = np.ones((1, len(self.patients)))
-        resamples = self.draws(len(self.patients))
-        return float(evaluate(everyone)[0]), np.concatenate(list(map(evaluate, resamples)))
+        everyone_once = np.ones((1, len(self.patients)))
+        observed = float(evaluate(everyone_once)[0])
+        resampled = [evaluate(counts) for counts in self.draws(len(self.patients))]
+        return observed, np.concatenate(resampled)
 
     def distribution(
         self, table: pd.DataFrame, statistic: Statistic
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the figures by fold, and their means over folds by resample."""
         folds = [
-            (number, rows, self._places(rows), exam_weights(rows))
+            (number, rows, self._patient_positions(rows), exam_weights(rows))
             for number, rows in table.groupby("outer_fold")
         ]
 
         def evaluate(counts: Array) -> list[pd.DataFrame]:
             return [
-                pd.DataFrame(statistic(number, rows, counts[:, who] * weights))
-                for number, rows, who, weights in folds
+                pd.DataFrame(statistic(number, rows, counts[:, patient_positions] * weights))
+                for number, rows, patient_positions, weights in folds
             ]
 
-        observed = pd.concat(evaluate(np.ones((1, len(self.patients)))), ignore_index=True)
+        everyone_once = np.ones((1, len(self.patients)))
+        observed = pd.concat(evaluate(everyone_once), ignore_index=True)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             means = [np.nanmean(evaluate(counts), axis=0) for counts in self.draws(len(table))]
         return observed, pd.DataFrame(np.vstack(means), columns=observed.columns)
 
-    def _places(self, rows: pd.DataFrame) -> Array:
+    def _patient_positions(self, rows: pd.DataFrame) -> Array:
         """Return where each row's patient is among the columns of `draws`."""
         return np.asarray(self.patients.get_indexer(rows["patient"]))
 
@@ -181,11 +188,12 @@ class Bootstrap:
         for start in range(0, self.resamples, block):
             counts = np.zeros((min(block, self.resamples - start), len(self.patients)))
             for members, rng in zip(self.strata, generators, strict=True):
-                # Drawing all n would understate the variance by (n - 1) / n, and n may be 5.
+                # Of a stratum's n patients, n - 1 are drawn. Drawing n would understate the
+                # variance by a factor of (n - 1) / n, which matters since n may be as low as 5.
                 size = len(members)
-                drawn = max(len(members) - 1, 1)
-                times = rng.multinomial(drawn, np.full(size, 1 / size), len(counts))
-                counts[:, members] = times * (size / drawn)
+                sample_size = max(size - 1, 1)
+                times_drawn = rng.multinomial(sample_size, np.full(size, 1 / size), len(counts))
+                counts[:, members] = times_drawn * (size / sample_size)
             yield counts
 
 
@@ -198,8 +206,11 @@ def class_counts(table: pd.DataFrame) -> list[int]:
     visits = table.groupby(visit_ids(table).to_numpy()).agg({"patient": "first", "label": "max"})
     counts = []
     for label in (0, 1):
-        each = visits["patient"][visits["label"] == label].value_counts().to_numpy()
-        counts.append(round(each.sum() ** 2 / (each @ each)) if len(each) else 0)
+        visit_counts = visits["patient"][visits["label"] == label].value_counts().to_numpy()
+        if len(visit_counts):
+            counts.append(round(visit_counts.sum() ** 2 / (visit_counts @ visit_counts)))
+        else:
+            counts.append(0)
     return counts
 
 
@@ -217,9 +228,17 @@ def auc_of(table: pd.DataFrame) -> float:
 
 def at_thresholds(thresholds: Sequence[float]) -> Statistic:
     """Return a statistic: the common metrics of a table's `score`, at each fold's threshold."""
-    return lambda fold, rows, counts: classification_metrics(
-        *labels_and_scores(rows), thresholds[fold], counts
-    )
+
+    def statistic(fold: int, rows: pd.DataFrame, counts: Array) -> dict[str, Array]:
+        labels, scores = labels_and_scores(rows)
+        return classification_metrics(labels, scores, thresholds[fold], counts)
+
+    return statistic
+
+
+def _resampled_auc(labels: Array, scores: Array, counts: Array) -> Array:
+    """Return the AUC of each resample. It does not depend on the threshold."""
+    return classification_metrics(labels, scores, threshold=0, counts=counts)["auc"]
 
 
 def labels_and_scores(rows: pd.DataFrame) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Turns scores into probabilities by Platt scaling, and measures how near they are to such."""
+"""Turns scores into probabilities by Platt scaling, and measures how well scores are calibrated."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,8 @@ from tbsearch.stats.intervals import Z_95
 from trainables.examples import Array
 
 NEAREST_TO_CERTAIN = 1e-15
+_LEAST_SLOPE = 1e-3
+"""On a weak signal the fitted slope can be negative, which would reverse the ranking."""
 
 
 @dataclass(frozen=True)
@@ -26,9 +28,9 @@ class Calibration:
         odds = log_odds(scores)
         centre = odds.mean()
         spread = max(odds.std(), 1e-12)
-        model = LogisticRegression().fit((odds[:, None] - centre) / spread, labels, weights)
-        # On a weak signal the slope can be negative, which would reverse the ranking.
-        slope = max(model.coef_[0, 0], 1e-3) / spread
+        standardised = (odds[:, None] - centre) / spread
+        model = LogisticRegression().fit(standardised, labels, sample_weight=weights)
+        slope = max(model.coef_[0, 0], _LEAST_SLOPE) / spread
         return Calibration(float(slope), float(model.intercept_[0] - slope * centre))
 
     def __call__(self, scores: Array) -> Array:
@@ -46,27 +48,33 @@ def calibration_line(
     """Return the calibration `intercept` and `slope`, which are ideally 0 and 1.
 
     The slope is that of a logistic regression of the labels on the scores' log-odds. The intercept
-    is fitted with that slope held at 1. Scores that part the classes have no slope.
+    is fitted with that slope held at 1. Scores that separate the classes fully have no slope.
     """
     from scipy.optimize import brentq
     from sklearn.linear_model import LogisticRegression
 
     def estimate(value: float, variance: float) -> Estimate:
-        reach = Z_95 * np.sqrt(variance * variance_factor)
-        return Estimate(mean=value, ci=[value - reach, value + reach])
+        half_width = Z_95 * np.sqrt(variance * variance_factor)
+        return Estimate(mean=value, ci=[value - half_width, value + half_width])
 
     if weights is None:
         weights = np.ones(len(labels))
     odds = logit(np.clip(scores, 1e-6, 1 - 1e-6))
-    shift = brentq(lambda added: weights @ (expit(odds + added) - labels), -50, 50)
-    chances = expit(odds + shift)
-    line = {"intercept": estimate(shift, 1 / np.sum(weights * chances * (1 - chances)))}
+    # The best intercept is the one that predicts as many positives as there are.
+    intercept = brentq(lambda shift: weights @ (expit(odds + shift) - labels), -50, 50)
+    chances = expit(odds + intercept)
+    intercept_variance = 1 / np.sum(weights * chances * (1 - chances))
+    line = {"intercept": estimate(intercept, intercept_variance)}
+
     positive = odds[labels == 1]
     negative = odds[labels == 0]
-    if positive.min() < negative.max() and negative.min() < positive.max():
-        scaled = ((odds - odds.mean()) / odds.std())[:, None]
-        model = LogisticRegression(C=np.inf, tol=1e-8, max_iter=1000).fit(scaled, labels, weights)
-        information = weights * model.predict_proba(scaled).prod(axis=1)
-        spread = information @ (odds - np.average(odds, weights=information)) ** 2
-        line["slope"] = estimate(model.coef_[0, 0] / odds.std(), 1 / spread)
+    classes_overlap = positive.min() < negative.max() and negative.min() < positive.max()
+    if classes_overlap:
+        standardised = ((odds - odds.mean()) / odds.std())[:, None]
+        model = LogisticRegression(C=np.inf, tol=1e-8, max_iter=1000)
+        model.fit(standardised, labels, sample_weight=weights)
+        # A slope's variance is 1 over its Fisher information, in which an example weighs p (1 - p).
+        fisher_weights = weights * model.predict_proba(standardised).prod(axis=1)
+        information = fisher_weights @ (odds - np.average(odds, weights=fisher_weights)) ** 2
+        line["slope"] = estimate(model.coef_[0, 0] / odds.std(), 1 / information)
     return line

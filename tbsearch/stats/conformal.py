@@ -25,7 +25,8 @@ class ConformalResult(Record):
 
 def answers(scores: Array, low: float, high: float) -> Array:
     """Return `negative` below `low`, `positive` from `high` on, and `unsure` between them."""
-    return np.where(scores < low, "negative", np.where(scores >= high, "positive", "unsure"))
+    unless_negative = np.where(scores >= high, "positive", "unsure")
+    return np.where(scores < low, "negative", unless_negative)
 
 
 def conformal_result(table: pd.DataFrame, target: float, bootstrap: Bootstrap) -> ConformalResult:
@@ -33,16 +34,16 @@ def conformal_result(table: pd.DataFrame, target: float, bootstrap: Bootstrap) -
 
     def statistic(fold: int, rows: pd.DataFrame, counts: Array) -> dict[str, Array]:
         positive = rows["label"].to_numpy() == 1
-        given = rows["answer"].to_numpy()
+        negative = ~positive
+        answer = rows["answer"].to_numpy()
+        covered_positive = positive & (answer != "negative")
+        covered_negative = negative & (answer != "positive")
         with np.errstate(invalid="ignore"):
             return {
-                "positive_coverage": counts
-                @ (positive & (given != "negative"))
-                / (counts @ positive),
-                "negative_coverage": counts
-                @ (~positive & (given != "positive"))
-                / (counts @ ~positive),
-                "unsure": counts @ (given == "unsure") / counts.sum(axis=1),
+                "positive_coverage": (counts @ covered_positive) / (counts @ positive),
+                "negative_coverage": (counts @ covered_negative) / (counts @ negative),
+                "unsure": (counts @ (answer == "unsure")) / counts.sum(axis=1),
             }
 
-    return ConformalResult(target=target, **bootstrap.summarise(table, statistic)[0])
+    estimates, _ = bootstrap.summarise(table, statistic)
+    return ConformalResult(target=target, **estimates)

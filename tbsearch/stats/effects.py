@@ -14,7 +14,11 @@ from scipy.linalg import block_diag
 from trainables.examples import Array
 
 _DEPENDENT_FOLDS = 4 / 3
-"""An outer fold has 2/3 of the patients, and models that train on each other's double the noise."""
+"""A factor on the variance: 2/3 times 2.
+
+An outer fold develops on 2/3 of the patients. Models that train on each other's held-out patients
+double the noise.
+"""
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Scores:
     configurations: Array
     """A number that trials with the same parameters share."""
     models: Array
+    """The model of each trial."""
 
     @property
     def means(self) -> Array:
@@ -34,7 +39,7 @@ class Scores:
 
     @property
     def degrees_of_freedom(self) -> int:
-        """Of the variance between inner folds. A hold-out has none."""
+        """The degrees of freedom of the variance between inner folds. A hold-out has none."""
         first_trials = np.unique(self.folds, return_index=True)[1]
         return sum(len(self.inner[trial]) - 1 for trial in first_trials)
 
@@ -47,7 +52,8 @@ def effects(factors: Sequence[pd.Series], scores: Scores) -> list[pd.DataFrame]:
     """
     means = scores.means
     codings = [_coding(factor) for factor in factors]
-    design = np.hstack([pd.get_dummies(scores.folds).to_numpy(float), *map(_columns, factors)])
+    fold_columns = pd.get_dummies(scores.folds).to_numpy(float)
+    design = np.hstack([fold_columns, *map(_design_columns, factors)])
     contrasts = _contrasts(codings, design.shape[1])
     weights = _weights(design, contrasts)
     variances = _between_patients(weights, scores) + _unexplained(weights, design, scores)
@@ -75,19 +81,25 @@ def _coding(factor: pd.Series) -> Array:
     return np.vstack([np.eye(others), -np.ones(others)])
 
 
-def _columns(factor: pd.Series) -> Array:
+def _design_columns(factor: pd.Series) -> Array:
+    """Return trials x columns: the factor's part of the design matrix."""
     return np.asarray(pd.get_dummies(factor).to_numpy(float) @ _coding(factor))
 
 
 def _contrasts(codings: list[Array], width: int) -> Array:
-    """Return values x coefficients. The folds' own coefficients come first, and are in none."""
+    """Return values x coefficients: the sum of coefficients that is each value's effect.
 
+    The folds' coefficients come first among the `width`, and are part of no effect.
+    """
     of_factors = block_diag(*codings)
     return np.pad(of_factors, ((0, 0), (width - of_factors.shape[1], 0)))
 
 
 def _weights(design: Array, contrasts: Array) -> Array:
-    """Return contrasts x trials: what each trial's score counts. NaN where there is no answer."""
+    """Return contrasts x trials: the weight of each trial's score in each contrast's estimate.
+
+    The row of a contrast that these trials cannot estimate is NaN.
+    """
     weights = contrasts @ np.linalg.pinv(design, rtol=1e-9)
     is_estimable = np.isclose(weights @ design, contrasts, atol=1e-6).all(axis=1, keepdims=True)
     return np.where(is_estimable, weights, np.nan)
@@ -105,7 +117,8 @@ def _between_patients(weights: Array, scores: Scores) -> Array:
     for fold in folds:
         trials = np.flatnonzero(scores.folds == fold).tolist()
         by_inner_fold = weights[:, trials] @ np.array([scores.inner[trial] for trial in trials])
-        if (count := by_inner_fold.shape[1]) > 1:
+        count = by_inner_fold.shape[1]
+        if count > 1:
             variance += by_inner_fold.var(axis=1, ddof=1) / count
     return np.asarray(_DEPENDENT_FOLDS * len(folds) * variance)
 
@@ -126,8 +139,9 @@ def _unexplained(weights: Array, design: Array, scores: Scores) -> Array:
     )
     how = {"residual": "mean", "leverage": "sum", "model": "first"}
     configurations = trials.groupby(scores.configurations).agg(how)
-    squares = (configurations["residual"] ** 2).groupby(configurations["model"]).transform("sum")
-    freedom = (1 - configurations["leverage"]).groupby(configurations["model"]).transform("sum")
-    scatter = squares / freedom.clip(lower=1)
+    models = configurations["model"]
+    sum_of_squares = (configurations["residual"] ** 2).groupby(models).transform("sum")
+    degrees_of_freedom = (1 - configurations["leverage"]).groupby(models).transform("sum")
+    scatter = sum_of_squares / degrees_of_freedom.clip(lower=1)
     by_configuration = pd.DataFrame(weights.T).groupby(scores.configurations).sum(min_count=1)
     return np.asarray(scatter.to_numpy() @ by_configuration.to_numpy() ** 2)

@@ -47,53 +47,57 @@ class EventRule:
 
     def events(self, scores: Array, step: float, seconds: float = np.inf) -> Array:
         """Return events x (start, end) in seconds. A frame covers the step around its centre."""
-        spans = ((runs(self.smooth(scores) >= self.level) - 0.5) * step).clip(0, seconds)
+        frame_spans = runs(self.smooth(scores) >= self.level)
+        spans = ((frame_spans - 0.5) * step).clip(0, seconds)
         lengths = spans[:, 1] - spans[:, 0]
         return np.asarray(spans[(lengths >= self.shortest) & (lengths > 0)])
 
 
-def event_counts(marked: Array, found: Array) -> tuple[int, int, int]:
-    """Return the numbers of hits, events found and events marked.
+def event_counts(marked: Array, detected: Array) -> tuple[int, int, int]:
+    """Return the numbers of hits, events detected and events marked.
 
     A hit pairs two onsets within `ONSET_TOLERANCE` seconds.
     """
-    onsets = found[:, 0].tolist()
+    onsets = detected[:, 0].tolist()
     hits = 0
-    unpaired = 0
-    # Pairing each with the earliest that fits gives the most pairs.
-    for onset in sorted(marked[:, 0].tolist()):
-        while unpaired < len(onsets) and onsets[unpaired] < onset - ONSET_TOLERANCE:
+    unpaired = 0  # The position of the first detected onset that can still be paired.
+    # Pairing each marked onset with the earliest detected one that fits gives the most pairs.
+    for marked_onset in sorted(marked[:, 0].tolist()):
+        while unpaired < len(onsets) and onsets[unpaired] < marked_onset - ONSET_TOLERANCE:
             unpaired += 1
-        if unpaired < len(onsets) and onsets[unpaired] <= onset + ONSET_TOLERANCE:
-            hits = hits + 1
-            unpaired = unpaired + 1
-    return hits, len(found), len(marked)
+        if unpaired < len(onsets) and onsets[unpaired] <= marked_onset + ONSET_TOLERANCE:
+            hits += 1
+            unpaired += 1
+    return hits, len(detected), len(marked)
 
 
 def event_metrics(counts: Array) -> dict[str, Array]:
     """Return precision, recall and F1, from summed `event_counts` held in the last axis."""
-    hits, found, marked = np.moveaxis(counts, -1, 0)
+    hits, detected, marked = np.moveaxis(counts, -1, 0)
     return {
-        "precision": hits / np.maximum(found, 1),
+        "precision": hits / np.maximum(detected, 1),
         "recall": hits / np.maximum(marked, 1),
-        "f1": 2 * hits / np.maximum(found + marked, 1),
+        "f1": 2 * hits / np.maximum(detected + marked, 1),
     }
 
 
 def choose_event_rule(scores: Sequence[Array], marked: Sequence[Array], step: float) -> EventRule:
     """Return the rule with the best event F1 on these recordings; the mildest, among equals."""
-    pairs = list(zip(scores, marked, strict=True))
-    in_coughs = np.concatenate([s[frame_labels(events, len(s), step) > 0] for s, events in pairs])
-    levels = np.unique([0.5, *np.quantile(in_coughs, _QUANTILES)]).tolist()
+    cough_scores = []
+    for frame_scores, coughs in zip(scores, marked, strict=True):
+        in_cough = frame_labels(coughs, len(frame_scores), step) > 0
+        cough_scores.append(frame_scores[in_cough])
+    quantiles = np.quantile(np.concatenate(cough_scores), _QUANTILES)
+    levels = np.unique([0.5, *quantiles]).tolist()
     f1_by_rule = {}
     for smoothing, level in product(_SMOOTHINGS, levels):
-        found = [EventRule(level, smoothing, 0).events(values, step) for values in scores]
+        any_length = EventRule(level, smoothing, shortest=0)
+        detected = [any_length.events(frame_scores, step) for frame_scores in scores]
         for shortest in _SHORTEST_SECONDS:
             counts = [
-                event_counts(events, spans[spans[:, 1] - spans[:, 0] >= shortest])
-                for events, spans in zip(marked, found, strict=True)
+                event_counts(coughs, spans[spans[:, 1] - spans[:, 0] >= shortest])
+                for coughs, spans in zip(marked, detected, strict=True)
             ]
-            f1_by_rule[EventRule(level, smoothing, shortest)] = event_metrics(np.sum(counts, 0))[
-                "f1"
-            ]
+            metrics = event_metrics(np.sum(counts, axis=0))
+            f1_by_rule[EventRule(level, smoothing, shortest)] = metrics["f1"]
     return max(f1_by_rule, key=lambda rule: float(f1_by_rule[rule]))

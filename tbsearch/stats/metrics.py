@@ -17,8 +17,8 @@ def by_exam(scores: Array, exams: Array, how: str = "mean") -> Array:
 
     A clip whose score is NaN is passed over, and an exam with no other gets NaN.
 
-    `vote` is the upper median: it reaches a threshold just when half of the coughs or more do,
-    which is Frost's Eq. 2.5 at every threshold at once. `median` differs only where just half do.
+    `vote` is the upper median: it reaches a threshold exactly when half of the coughs or more do,
+    which is Frost's Eq. 2.5 at every threshold at once. `median` differs only if exactly half do.
     """
     _, sizes = np.unique(exams, return_counts=True)
     ordered = scores[..., np.argsort(exams, kind="stable")]
@@ -44,32 +44,32 @@ def auc(labels: Array, scores: Array, weights: Array | None = None) -> Array:
     """
     order = np.argsort(scores)
     ordered = np.take_along_axis(scores, order, -1)
+    # A tie is a run of equal scores, which may be a single score. Its positions count through the
+    # flattened array, so that all rows are handled at once.
     starts_tie = np.ones(scores.shape, bool)
     starts_tie[..., 1:] = ordered[..., 1:] != ordered[..., :-1]
-    starts = np.flatnonzero(starts_tie)
-    sizes = np.diff(starts, append=scores.size)
+    tie_starts = np.flatnonzero(starts_tie)
+    tie_sizes = np.diff(tie_starts, append=scores.size)
     if weights is None:
         weights = np.ones(len(labels))
-    up_to = np.cumsum(weights[order], axis=-1).ravel()
-    below = up_to[starts] - weights[order.ravel()[starts]]
-    ranks = np.repeat((below + up_to[starts + sizes - 1]) / 2, sizes).reshape(scores.shape)
+    cumulative_weight = np.cumsum(weights[order], axis=-1).ravel()
+    weight_below_tie = cumulative_weight[tie_starts] - weights[order.ravel()[tie_starts]]
+    tie_ranks = (weight_below_tie + cumulative_weight[tie_starts + tie_sizes - 1]) / 2
+    ranks = np.repeat(tie_ranks, tie_sizes).reshape(scores.shape)
     positives = weights @ labels
-    wins = np.vecdot(ranks, (weights * labels)[order]) - positives**2 / 2
-    return np.asarray(wins / (positives * (weights @ (1 - labels))))
+    negatives = weights @ (1 - labels)
+    wins = np.vecdot(ranks, (weights * labels)[order]) - positives**2 / 2  # Mann and Whitney's U.
+    return np.asarray(wins / (positives * negatives))
 
 
 def midranks(scores: Array) -> Array:
     """Return the ranks within each row, from 0. Tied scores share their mean rank."""
-    pairs = zip(np.sort(scores), scores, strict=True)
-    return (
-        np.array(
-            [
-                np.searchsorted(ordered, row) + np.searchsorted(ordered, row, "right") - 1
-                for ordered, row in pairs
-            ]
-        )
-        / 2
-    )
+    ranks = []
+    for ordered, row in zip(np.sort(scores), scores, strict=True):
+        lowest_rank = np.searchsorted(ordered, row)
+        highest_rank = np.searchsorted(ordered, row, side="right") - 1
+        ranks.append((lowest_rank + highest_rank) / 2)
+    return np.array(ranks)
 
 
 def auc_within(labels: Array, scores: Array, groups: Array, weights: Array | None = None) -> Array:
@@ -78,20 +78,25 @@ def auc_within(labels: Array, scores: Array, groups: Array, weights: Array | Non
         weights = np.ones(len(labels))
     wins = np.zeros(scores.shape[:-1])
     all_pairs = 0
-    for rows in (groups == group for group in np.unique(groups)):
+    for group in np.unique(groups):
+        rows = groups == group
         negatives, positives = np.bincount(labels[rows], weights[rows], minlength=2)
-        if pairs := negatives * positives:
+        pairs = negatives * positives
+        if pairs:
             wins = wins + pairs * auc(labels[rows], scores[..., rows], weights[rows])
             all_pairs += pairs
-    return wins / all_pairs if all_pairs else wins + 0.5
+    if not all_pairs:
+        return wins + 0.5
+    return wins / all_pairs
 
 
 def log_loss(labels: Array, scores: Array, weights: Array | None = None) -> Array:
     """Return the cross-entropy along the last axis, with both classes counting equally."""
-    given = np.maximum(np.abs(1 - labels - scores), 1e-12)
-    sizes = np.bincount(labels, weights)
-    weight = 1 if weights is None else weights
-    return np.asarray(-np.log(given) @ (weight / sizes[labels]) / np.count_nonzero(sizes))
+    true_class_probability = np.maximum(np.abs(1 - labels - scores), 1e-12)
+    class_sizes = np.bincount(labels, weights)
+    share_of_class = (1 if weights is None else weights) / class_sizes[labels]
+    summed_over_classes = -np.log(true_class_probability) @ share_of_class
+    return np.asarray(summed_over_classes / np.count_nonzero(class_sizes))
 
 
 def classification_metrics(
@@ -119,15 +124,18 @@ def classification_metrics(
 def roc(labels: Array, scores: Array, counts: Array) -> tuple[Array, Array, Array]:
     """Return false and true positive rates from (0, 0) on, and the distinct scores, descending."""
     order = np.argsort(-scores, kind="stable")
-    ends = np.append(np.flatnonzero(np.diff(scores[order])), len(order) - 1)
-    drawn = counts[:, order]
-    rates = []
-    for label in (0, 1):
-        reached = np.zeros((len(counts), len(ends) + 1))
-        reached[:, 1:] = np.cumsum(np.where(labels[order] == label, drawn, 0), axis=1)[:, ends]
+    tie_ends = np.append(np.flatnonzero(np.diff(scores[order])), len(order) - 1)
+    ordered_counts = counts[:, order]
+
+    def positive_rate(label: int) -> Array:
+        """Return the share of one class that is called positive at each threshold."""
+        in_class = labels[order] == label
+        called = np.zeros((len(counts), len(tie_ends) + 1))
+        called[:, 1:] = np.cumsum(np.where(in_class, ordered_counts, 0), axis=1)[:, tie_ends]
         with np.errstate(invalid="ignore"):
-            rates.append(reached / reached[:, -1:])
-    return rates[0], rates[1], scores[order][ends]
+            return called / called[:, -1:]
+
+    return positive_rate(label=0), positive_rate(label=1), scores[order][tie_ends]
 
 
 def _equal_error(fpr: Array, tpr: Array) -> Array:
@@ -135,5 +143,6 @@ def _equal_error(fpr: Array, tpr: Array) -> Array:
     gap = fpr + tpr - 1
     rows = np.arange(len(fpr))
     after = np.maximum((gap >= 0).argmax(axis=1), 1)
-    share = -gap[rows, after - 1] / (gap[rows, after] - gap[rows, after - 1])
-    return np.asarray(fpr[rows, after - 1] * (1 - share) + fpr[rows, after] * share)
+    before = after - 1
+    share = -gap[rows, before] / (gap[rows, after] - gap[rows, before])
+    return np.asarray(fpr[rows, before] * (1 - share) + fpr[rows, after] * share)

@@ -13,7 +13,10 @@ _RULES = {
     "corner": "the point of the ROC curve closest to its top-left corner",
 }
 _AMPLE_MARGIN = 4
-"""In standard errors: two for a 95% interval, and two more so that nearly every study shows it."""
+"""The widest margin above a target that is sought, in standard errors.
+
+Two put a 95% interval above the target. Two more let nearly every study show that.
+"""
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,13 @@ class _ClassScores:
         k / (n + 1). That 1 is a new patient, however many scores each patient has.
         """
         order = np.argsort(self.scores)
-        ordered = self.weights[order]
-        typical = self._typical_weight
-        chances = (np.cumsum(ordered) + (typical - ordered) / 2) / (ordered.sum() + typical)
+        weights = self.weights[order]
+        new_weight = self._typical_weight
+        chances = (np.cumsum(weights) + (new_weight - weights) / 2) / (weights.sum() + new_weight)
         return float(np.interp(share, chances, self.scores[order]))
 
     def just_above(self, share: float) -> float:
+        """Return a threshold just above that quantile, so that a score equal to it is negative."""
         cut = self.quantile(share)
         return cut + max(1e-9 * cut, 1e-300)
 
@@ -46,6 +50,7 @@ class _ClassScores:
 
     @property
     def _typical_weight(self) -> float:
+        """The weighted mean of the patients' weights, which is taken as a new patient's."""
         return float(self.weights @ self.patient_weights / self.weights.sum())
 
 
@@ -61,29 +66,47 @@ def pick_threshold(
     If a patient has several scores with one label, `patient_weights` has their sum for each.
     """
     kind, _, target = rule.partition(":")
-    weights = np.ones(len(labels)) if weights is None else weights
-    sums = weights if patient_weights is None else patient_weights
-    if target:
-        negatives, positives = (
-            _ClassScores(scores[rows], weights[rows], sums[rows])
-            for rows in (labels == 0, labels == 1)
-        )
-        if kind == "sensitivity":
-            return positives.quantile(1 - float(target))
-        if kind == "specificity":
-            return negatives.just_above(float(target))
-        sensitivity, specificity = map(float, target.split("/"))
-        return _widest_margin(negatives, positives, sensitivity, specificity)
-    (fpr,), (tpr,), levels = roc(labels, scores, weights[None])
-    missed = 1 - tpr
+    if weights is None:
+        weights = np.ones(len(labels))
+    if not target:
+        return _best_point_of_roc(kind, labels, scores, weights)
+    if patient_weights is None:
+        patient_weights = weights
+    is_negative = labels == 0
+    is_positive = labels == 1
+    negatives = _ClassScores(
+        scores[is_negative], weights[is_negative], patient_weights[is_negative]
+    )
+    positives = _ClassScores(
+        scores[is_positive], weights[is_positive], patient_weights[is_positive]
+    )
+    if kind == "sensitivity":
+        return positives.quantile(1 - float(target))
+    if kind == "specificity":
+        return negatives.just_above(float(target))
+    sensitivity, specificity = target.split("/")
+    return _widest_margin(negatives, positives, float(sensitivity), float(specificity))
+
+
+def _best_point_of_roc(kind: str, labels: Array, scores: Array, weights: Array) -> float:
+    """Return the threshold under the rule `eer`, `youden` or `corner`."""
+    fpr_by_resample, tpr_by_resample, distinct_scores = roc(labels, scores, weights[None])
+    fpr = fpr_by_resample[0]
+    fnr = 1 - tpr_by_resample[0]
     cost = {
-        "eer": np.abs(fpr - missed),
-        "youden": fpr + missed,
-        "corner": np.hypot(fpr, missed),
+        "eer": np.abs(fpr - fnr),
+        "youden": fpr + fnr,
+        "corner": np.hypot(fpr, fnr),
     }[kind]
-    between = np.maximum((levels[:-1] + levels[1:]) / 2, np.nextafter(levels[1:], np.inf))
-    cuts = np.concatenate([np.nextafter(levels[:1], np.inf), between, levels[-1:]])
-    return float(cuts[np.lexsort([fpr + missed, cost.round(12)])[0]])
+    # Each point of the curve has a threshold: above all scores, between two, or at the lowest.
+    above_all = np.nextafter(distinct_scores[:1], np.inf)
+    higher = distinct_scores[:-1]
+    lower = distinct_scores[1:]
+    between = np.maximum((higher + lower) / 2, np.nextafter(lower, np.inf))
+    thresholds = np.concatenate([above_all, between, distinct_scores[-1:]])
+    # Among points of equal cost, the one with the lowest sum of error rates wins.
+    best = np.lexsort([fpr + fnr, cost.round(12)])[0]
+    return float(thresholds[best])
 
 
 def _widest_margin(
@@ -121,7 +144,9 @@ def rule_text(rule: str) -> str:
             f"set to leave the most room above a sensitivity of {sensitivity} and a specificity "
             f"of {specificity}"
         )
-    return f"set for a {kind} of {float(target):g}" if target else _RULES[kind]
+    if target:
+        return f"set for a {kind} of {float(target):g}"
+    return _RULES[kind]
 
 
 def target_warning(rule: str, labels: Array, key: str | None = None) -> str | None:
@@ -130,11 +155,16 @@ def target_warning(rule: str, labels: Array, key: str | None = None) -> str | No
     if kind == "margin":
         kind = "sensitivity"
         target = target.partition("/")[0]
-    count = int(np.sum(labels == (kind == "sensitivity")))
-    if not target or count / (count + 1) >= float(target):
+    if not target:
         return None
+    label = 1 if kind == "sensitivity" else 0
+    count = int(np.sum(labels == label))
+    highest_promise = count / (count + 1)
+    if highest_promise >= float(target):
+        return None
+    setting = key or f"threshold={rule}"
+    class_name = "positive" if label == 1 else "negative"
     return (
-        f"{key or f'threshold={rule}'} rests on {count} "
-        f"{'positive' if kind == 'sensitivity' else 'negative'} development patients in a fold, "
-        f"who can promise a {kind} of {count / (count + 1):.2f}."
+        f"{setting} rests on {count} {class_name} development patients in a fold, "
+        f"who can promise a {kind} of {highest_promise:.2f}."
     )

@@ -43,13 +43,18 @@ class TriageVerdict(Record):
 
     @property
     def text(self) -> str:
-        rates = " and ".join(
-            f"{name} {rate.value:.2f} ({rate.ci[0]:.2f} to {rate.ci[1]:.2f}; "
-            f"target {rate.target:.2f})"
-            for name, rate in (("sensitivity", self.sensitivity), ("specificity", self.specificity))
-        )
+        sensitivity = _rate_text("sensitivity", self.sensitivity)
+        specificity = _rate_text("specificity", self.specificity)
         threshold = f"threshold={self.rule}" if self.rule else "the run's threshold"
-        return f"WHO triage target: {self.verdict} at {threshold}, with {rates}."
+        return (
+            f"WHO triage target: {self.verdict} at {threshold}, with {sensitivity} and "
+            f"{specificity}."
+        )
+
+
+def _rate_text(name: str, rate: TargetRate) -> str:
+    interval = f"{rate.ci[0]:.2f} to {rate.ci[1]:.2f}"
+    return f"{name} {rate.value:.2f} ({interval}; target {rate.target:.2f})"
 
 
 def triage_statistic(
@@ -64,13 +69,15 @@ def triage_statistic(
         labels, scores = labels_and_scores(rows)
         aimed = classification_metrics(labels, scores, at_target[fold], counts)
         fpr, tpr, _ = roc(labels, scores, counts)
+        meets_sensitivity = tpr >= who.sensitivity - 1e-9
+        meets_specificity = 1 - fpr >= who.specificity - 1e-9
         return classification_metrics(labels, scores, thresholds[fold], counts) | {
             "sensitivity_at_target": aimed["sensitivity"],
             "specificity_at_target": aimed["specificity"],
             "partial_auc": partial_auc(fpr, tpr),
             "brier": counts @ (scores - labels) ** 2 / counts.sum(axis=1),
-            "oracle_specificity": np.where(tpr >= who.sensitivity - 1e-9, 1 - fpr, 0).max(axis=1),
-            "oracle_sensitivity": np.where(1 - fpr >= who.specificity - 1e-9, tpr, 0).max(axis=1),
+            "oracle_specificity": np.where(meets_sensitivity, 1 - fpr, 0).max(axis=1),
+            "oracle_sensitivity": np.where(meets_specificity, tpr, 0).max(axis=1),
         }
 
     return statistic
@@ -81,16 +88,21 @@ def partial_auc(fpr: Array, tpr: Array) -> Array:
 
     The box is a sensitivity of 0.8 or more and a specificity of 0.6 or more.
     """
+    # Each segment of a curve is cut off at the box's right edge. Its heights are measured from the
+    # box's floor.
     width = np.diff(fpr)
-    inside = np.diff(fpr.clip(max=1 - _CODA_SPECIFICITY))
-    before = tpr[:, :-1] - _CODA_SENSITIVITY
-    after = before + np.diff(tpr) * inside / np.maximum(width, 1e-300)
-    crossing = after.clip(0) ** 2 / np.maximum(2 * (after - before), 1e-300)
-    return np.asarray((inside * np.where(before >= 0, (before + after) / 2, crossing)).sum(axis=1))
+    width_inside = np.diff(fpr.clip(max=1 - _CODA_SPECIFICITY))
+    left_height = tpr[:, :-1] - _CODA_SENSITIVITY
+    right_height = left_height + np.diff(tpr) * width_inside / np.maximum(width, 1e-300)
+    # A segment that starts below the floor has only a triangle above it, or nothing.
+    of_triangle = right_height.clip(0) ** 2 / np.maximum(2 * (right_height - left_height), 1e-300)
+    of_trapezium = (left_height + right_height) / 2
+    mean_height = np.where(left_height >= 0, of_trapezium, of_triangle)
+    return np.asarray((width_inside * mean_height).sum(axis=1))
 
 
 def aimed_rule(who: WhoSettings) -> str:
-    """Return the threshold rule that aims at just a target's sensitivity."""
+    """Return the threshold rule that aims at exactly a target's sensitivity."""
     return f"sensitivity:{who.sensitivity:g}"
 
 

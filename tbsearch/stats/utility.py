@@ -8,6 +8,7 @@ from trainables.examples import Array
 
 _DRAWS = 20_000
 _RISKS = np.concatenate([np.arange(1, 20), np.arange(20, 81, 2)]) / 100
+"""The risks on a decision curve: every 1% up to 20%, and then every 2% up to 80%."""
 
 
 class ScreeningYield(Record):
@@ -17,12 +18,13 @@ class ScreeningYield(Record):
     """The rule of the threshold."""
     prevalence: float
     ppv: Estimate | None
+    """None if nobody is called positive."""
     npv: Estimate | None
-    """None if nobody is called negative, as `ppv` is if nobody is called positive."""
+    """None if nobody is called negative."""
     tests_saved: Estimate
-    """Confirmatory tests per 1,000 people, against testing everyone."""
+    """The confirmatory tests that are saved per 1,000 people, compared with testing everyone."""
     cases_missed: Estimate
-    """Per 1,000 people."""
+    """The cases that are missed per 1,000 people."""
 
 
 class NetBenefit(Record):
@@ -38,27 +40,32 @@ def screening_yield(
 ) -> ScreeningYield:
     """Return the yield of a specificity and a sensitivity that were measured on `counts` patients.
 
-    Both pairs have the negatives first. The intervals follow from Jeffreys's for the two rates.
+    Both pairs have the negatives first. The intervals come from draws of each rate from its
+    posterior under Jeffreys's prior.
     """
 
     def figures(specificity: Array, sensitivity: Array) -> dict[str, Array]:
-        found = prevalence * sensitivity
-        missed = prevalence * (1 - sensitivity)
-        cleared = (1 - prevalence) * specificity
-        alarmed = (1 - prevalence) * (1 - specificity)
+        true_positives = prevalence * sensitivity
+        false_negatives = prevalence * (1 - sensitivity)
+        true_negatives = (1 - prevalence) * specificity
+        false_positives = (1 - prevalence) * (1 - specificity)
         with np.errstate(invalid="ignore"):
             return {
-                "ppv": found / (found + alarmed),
-                "npv": cleared / (cleared + missed),
-                "tests_saved": 1000 * (cleared + missed),
-                "cases_missed": 1000 * missed,
+                "ppv": true_positives / (true_positives + false_positives),
+                "npv": true_negatives / (true_negatives + false_negatives),
+                "tests_saved": 1000 * (true_negatives + false_negatives),
+                "cases_missed": 1000 * false_negatives,
             }
 
     rng = np.random.default_rng(0)
-    estimates = dict[str, Estimate | None]()
-    pairs = zip(rates, counts, strict=True)
-    drawn = figures(*(rng.beta(n * r + 0.5, n * (1 - r) + 0.5, _DRAWS) for r, n in pairs))
-    for name, value in figures(*np.array(rates)).items():
+    drawn_rates = [
+        rng.beta(count * rate + 0.5, count * (1 - rate) + 0.5, _DRAWS)
+        for rate, count in zip(rates, counts, strict=True)
+    ]
+    drawn = figures(*drawn_rates)
+    observed = figures(*np.array(rates))
+    estimates: dict[str, Estimate | None] = {}
+    for name, value in observed.items():
         low, high = interval(drawn[name])
         bounds = [min(low, float(value)), max(high, float(value))]
         estimates[name] = None if np.isnan(value) else Estimate(mean=float(value), ci=bounds)
@@ -70,7 +77,8 @@ def decision_curve(labels: Array, risks: Array, weights: Array | None = None) ->
     curve = []
     for risk in _RISKS:
         gains = np.where(labels == 1, 1, -risk / (1 - risk))
-        tested = np.average(gains * (risks >= risk), weights=weights)
+        is_tested = risks >= risk
+        model = np.average(gains * is_tested, weights=weights)
         everyone = np.average(gains, weights=weights)
-        curve.append(NetBenefit(risk=risk, model=round(tested, 5), everyone=round(everyone, 5)))
+        curve.append(NetBenefit(risk=risk, model=round(model, 5), everyone=round(everyone, 5)))
     return curve
