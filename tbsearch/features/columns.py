@@ -35,18 +35,16 @@ class Agreement(Record):
 def describe_columns(config: FeatureConfig, columns: Sequence[int]) -> list[Column]:
     """Return the name, and any frequency band, of each of these feature columns."""
     described = _frame_columns(config)
-    if described and config.pool not in ("none", "mean"):
-        described = [
-            column | {"name": f"{statistic} of {column['name']}"}
-            for statistic in STATISTICS[config.pool]
-            for column in described
-        ]
-    return [
-        Column(column=index, **described[index])
-        if described
-        else Column(column=index, name=f"{config.source or config.kind} {index}")
-        for index in columns
-    ]
+    if not described:
+        prefix = config.source or config.kind
+        return [Column(column=index, name=f"{prefix} {index}") for index in columns]
+    if config.pool not in ("none", "mean"):
+        pooled: list[dict[str, Any]] = []
+        for statistic in STATISTICS[config.pool]:
+            for column in described:
+                pooled.append(column | {"name": f"{statistic} of {column['name']}"})
+        described = pooled
+    return [Column(column=index, **described[index]) for index in columns]
 
 
 def agreement(subsets: Sequence[Sequence[Column]], rule: str) -> Agreement:
@@ -54,24 +52,36 @@ def agreement(subsets: Sequence[Sequence[Column]], rule: str) -> Agreement:
 
     Neighbouring bands carry nearly the same information, so `overlap` is the fairer figure.
     """
-    exact = []
-    near = []
+    jaccards = []
+    overlaps = []
     for first, second in combinations(subsets, 2):
-        names = [{column.name for column in subset} for subset in (first, second)]
-        exact.append(len(names[0] & names[1]) / len(names[0] | names[1]))
-        matched = [any(_overlap(a, b) for b in second) for a in first]
-        matched += [any(_overlap(a, b) for a in first) for b in second]
-        near.append(sum(matched) / len(matched))
-    counts = Counter(column.name for subset in subsets for column in subset)
+        first_names = {column.name for column in first}
+        second_names = {column.name for column in second}
+        jaccards.append(len(first_names & second_names) / len(first_names | second_names))
+        overlapping = _count_overlapping(first, second) + _count_overlapping(second, first)
+        overlaps.append(overlapping / (len(first) + len(second)))
+    counts: Counter[str] = Counter()
+    for subset in subsets:
+        counts.update(column.name for column in subset)
     return Agreement(
         rule=rule,
-        jaccard=sum(exact) / len(exact) if exact else None,
-        overlap=sum(near) / len(near) if near else None,
+        jaccard=sum(jaccards) / len(jaccards) if jaccards else None,
+        overlap=sum(overlaps) / len(overlaps) if overlaps else None,
         folds_by_feature=dict(counts.most_common()),
     )
 
 
+def _count_overlapping(columns: Sequence[Column], others: Sequence[Column]) -> int:
+    """Return how many of the columns overlap at least one of the others."""
+    count = 0
+    for column in columns:
+        if any(_overlap(column, other) for other in others):
+            count += 1
+    return count
+
+
 def _overlap(a: Column, b: Column) -> bool:
+    """Return whether two bands overlap. A column that is not a band overlaps only itself."""
     if a.low_hz is None or a.high_hz is None or b.low_hz is None or b.high_hz is None:
         return a.name == b.name
     return a.low_hz < b.high_hz and b.low_hz < a.high_hz
@@ -91,7 +101,9 @@ def _frame_columns(config: FeatureConfig) -> list[dict[str, Any]]:
         columns = [_band(max(i - 1, 0) * step, i * step, (i + 1) * step) for i in bins]
     elif config.kind in ("mfcc", "descriptors"):
         orders = ("", "delta ", "delta-delta ") if config.deltas else ("",)
-        names = [f"{order}MFCC {index}" for order in orders for index in range(config.size)]
+        names: list[str] = []
+        for order in orders:
+            names += [f"{order}MFCC {index}" for index in range(config.size)]
         if config.kind == "descriptors":
             names += ["centroid", "roll-off 25%", "roll-off 75%", "RMS"]
         columns = [{"name": name} for name in names]
@@ -103,5 +115,9 @@ def _frame_columns(config: FeatureConfig) -> list[dict[str, Any]]:
 
 
 def _band(low: float, peak: float, high: float) -> dict[str, Any]:
-    hertz = {"hz": peak, "low_hz": low, "high_hz": high}
-    return {"name": f"{peak:.0f} Hz"} | {name: round(value, 1) for name, value in hertz.items()}
+    return {
+        "name": f"{peak:.0f} Hz",
+        "hz": round(peak, 1),
+        "low_hz": round(low, 1),
+        "high_hz": round(high, 1),
+    }

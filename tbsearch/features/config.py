@@ -37,6 +37,8 @@ PRECOMPUTED = "precomputed"
 """The kind of features that are read from a file of `data.embeddings`."""
 UNFRAMED_KINDS = ("kaldi", "waveform", "embedding", PRECOMPUTED)
 """Front ends whose rows are not frames centred on multiples of the hop."""
+_ADDED_KEYS = ("layer", "normalise", "pad", "upsample", "source")
+"""The keys that format 1 lacked."""
 
 
 class FeatureConfig(Section):
@@ -96,14 +98,11 @@ class FeatureConfig(Section):
     def identity(self) -> dict[str, Any]:
         """Return the values that name these features in stored files.
 
-        Keys that format 1 lacked are left out while they are off, so that its names still hold.
+        Keys that format 1 lacked are left out at their defaults, so that its names still hold.
         """
-        off = {
-            k
-            for k in ("layer", "normalise", "pad", "upsample", "source")
-            if getattr(self, k) == type(self).model_fields[k].default
-        }
-        return self.model_dump(exclude=off)
+        fields = type(self).model_fields
+        at_default = {key for key in _ADDED_KEYS if getattr(self, key) == fields[key].default}
+        return self.model_dump(exclude=at_default)
 
     @property
     def fft_size(self) -> int:

@@ -8,6 +8,7 @@ from trainables.examples import Array
 
 ROLL_OFF_SHARES = (0.25, 0.75)
 _PITCH_HZ = (1000, 62.5)
+"""The highest and the lowest pitch, in that order so that their periods rise."""
 
 
 def deltas(frames: Array) -> Array:
@@ -31,10 +32,12 @@ def spectral_shape(spectrum: Spectrum) -> Array:
     """Return each frame's spectral centroid and roll-offs in Hz, and RMS (Haritaoglu III-C)."""
     magnitude = np.sqrt(spectrum.power)
     hertz = fft.rfftfreq(spectrum.size, 1 / spectrum.sample_rate)
-    below = np.cumsum(magnitude, axis=0)
-    centroid = (hertz[:, None] * magnitude).sum(axis=0) / np.maximum(below[-1], 1e-30)
-    roll_offs = [hertz[(below >= share * below[-1]).argmax(axis=0)] for share in ROLL_OFF_SHARES]
-    return np.column_stack([centroid, *roll_offs, np.sqrt(spectrum.power.mean(axis=0))])
+    cumulative = np.cumsum(magnitude, axis=0)
+    total = cumulative[-1]
+    centroid = (hertz[:, None] * magnitude).sum(axis=0) / np.maximum(total, 1e-30)
+    roll_offs = [hertz[(cumulative >= share * total).argmax(axis=0)] for share in ROLL_OFF_SHARES]
+    rms = np.sqrt(spectrum.power.mean(axis=0))
+    return np.column_stack([centroid, *roll_offs, rms])
 
 
 def pitch_periods(sample_rate: int, fft_size: int, bands: int) -> Array:
@@ -49,10 +52,12 @@ def cepstral_peaks(spectrum: Spectrum, bands: int) -> Array:
     Two more columns give the highest of all peaks, and the logarithm of its pitch in Hz.
     """
     levels = np.log(np.ascontiguousarray(spectrum.power.T) + 1e-10)
-    levels[np.ptp(levels, axis=1) == 0] = 0  # Or rounding would decide the pitch of silence.
+    # A flat spectrum is set to zero. Otherwise rounding errors would decide the pitch of silence.
+    levels[np.ptp(levels, axis=1) == 0] = 0
     cepstrum = fft.irfft(levels)
     periods = pitch_periods(spectrum.sample_rate, spectrum.size, bands)
-    voiced = cepstrum[:, periods[0] : max(periods[-1], periods[-2] + 1)]
+    stop = max(periods[-1], periods[-2] + 1)  # The last range must not be empty.
+    voiced = cepstrum[:, periods[0] : stop]
     peaks = np.maximum.reduceat(voiced, periods[:-1] - periods[0], axis=1)
     pitch = spectrum.sample_rate / (periods[0] + voiced.argmax(axis=1))
     return np.column_stack([peaks, peaks.max(axis=1), np.log(pitch).astype(np.float32)])

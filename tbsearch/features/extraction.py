@@ -37,14 +37,16 @@ class Extractor:
         self.clips = clips
         self.cache = cache
         self._recent: OrderedDict[Request, tuple[list[Array], int]] = OrderedDict()
+        """The latest feature sets, oldest first, each with its size in bytes."""
         self.batches = {
             index: (digest([(clip.sound, clip.sample_rate) for clip in batch]), batch)
             for index, batch in enumerate(_batches(clips))
         }
+        """By index: the digest of a batch's audio, and its clips."""
 
     def prefetch(self, requests: Sequence[Request]) -> None:
         """Compute what the cache lacks in one pass, so that feature sets share their spectra."""
-        requests = [request for request in requests if request[0].kind != PRECOMPUTED]
+        requests = [(config, version) for config, version in requests if config.kind != PRECOMPUTED]
         names = {request: request_digest(request) for request in requests}
 
         def fill(index: int) -> None:
@@ -63,7 +65,8 @@ class Extractor:
         """Return one feature set of every clip, computing whatever the cache lacks."""
         if request in self._recent:
             self._recent.move_to_end(request)
-            return self._recent[request][0]
+            clips, _ = self._recent[request]
+            return clips
         clips = self._read(request)
         self._recent[request] = clips, sum(clip.nbytes for clip in clips)
         while sum(size for _, size in self._recent.values()) > _BYTES_IN_MEMORY:
@@ -71,19 +74,25 @@ class Extractor:
         return clips
 
     def _read(self, request: Request) -> list[Array]:
-        if request[0].kind == PRECOMPUTED:
-            return [clip.embeddings[str(request[0].source)].values[None] for clip in self.clips]
+        config, _ = request
+        if config.kind == PRECOMPUTED:
+            return [clip.embeddings[str(config.source)].values[None] for clip in self.clips]
         name = request_digest(request)
         entries = {
             index: self.cache.get("features", self._key(index, name)) for index in self.batches
         }
-        if lacking := [index for index, entry in entries.items() if not entry]:
+        lacking = [index for index, entry in entries.items() if not entry]
+        if lacking:
             with _computing([request]) as call:
-                made = workers.threaded(
-                    lambda i: self._compute(i, {request: name}, call)[0], lacking
+                computed = workers.threaded(
+                    lambda index: self._compute(index, {request: name}, call)[0], lacking
                 )
-            entries |= zip(lacking, made, strict=True)
-        return [clip for entry in entries.values() if entry for clip in unpack(**entry)]
+            entries.update(zip(lacking, computed, strict=True))
+        features: list[Array] = []
+        for entry in entries.values():
+            if entry:
+                features.extend(unpack(**entry))
+        return features
 
     def originals(self, config: FeatureConfig, positions: Array | None = None) -> list[Array]:
         """Return the features of the unaltered clips: of all, or of those at `positions`."""
@@ -91,19 +100,23 @@ class Extractor:
         return clips if positions is None else [clips[position] for position in positions]
 
     def _key(self, index: int, name: str) -> str:
-        return digest(self.batches[index][0], name)
+        audio_digest, _ = self.batches[index]
+        return digest(audio_digest, name)
 
     def _compute(
         self, index: int, names: dict[Request, str], call: Callable[..., Any]
     ) -> list[State]:
+        """Compute and cache one batch's entries. `names` has each request's digest."""
         requests = list(names)
-        audio = list(self._audio(self.batches[index][1]))
+        _, batch = self.batches[index]
+        audio = list(self._audio(batch))
         entries: list[State] = call(audio, requests)
         for name, entry in zip(names.values(), entries, strict=True):
             self.cache.put("features", self._key(index, name), entry)
         return entries
 
     def _audio(self, clips: Sequence[Clip]) -> Iterator[Audio]:
+        """Yield each clip's audio. Consecutive clips of one recording share one reading of it."""
         opened = None
         for clip in clips:
             if clip.recording != opened:
@@ -120,12 +133,15 @@ def _computing(requests: Sequence[Request]) -> Iterator[Callable[..., Any]]:
     if not sources:
         yield partial(workers.call, _entries)
         return
-    with workers.serving(_EncodingService({key: load_encoder(*key) for key in sources})) as call:
+    encoders = {key: load_encoder(*key) for key in sources}
+    with workers.serving(_EncodingService(encoders)) as call:
         yield call
 
 
 @dataclass(frozen=True)
 class _EncodingService:
+    """Keeps encoders on a worker's device while it computes many batches with them."""
+
     encoders: Encoders
 
     @contextmanager
@@ -148,6 +164,7 @@ class _EncodingService:
 def _entries(
     audio: list[Audio], requests: list[Request], encoders: Encoders | None = None
 ) -> list[State]:
+    """Return a cache entry for each request: the features of all these clips, end to end."""
     by_request = zip(*compute_each(audio, requests, encoders), strict=True)
     return [{"values": np.concatenate(clips), "lengths": lengths_of(clips)} for clips in by_request]
 
@@ -155,11 +172,14 @@ def _entries(
 def request_digest(request: Request) -> str:
     """Return the digest that identifies a feature set in the cache."""
     config, version = request
-    weights = require_layer(config).features_digest(config) if config.kind == "embedding" else None
-    return digest(_VERSION, config.identity(), version.identity(), weights)
+    encoder_digest = None
+    if config.kind == "embedding":
+        encoder_digest = require_layer(config).features_digest(config)
+    return digest(_VERSION, config.identity(), version.identity(), encoder_digest)
 
 
 def _batches(clips: Sequence[Clip]) -> Iterator[list[Clip]]:
+    """Yield consecutive clips, in batches that end once they have `_BATCH_SECONDS` of audio."""
     batch = []
     seconds = 0.0
     for clip in clips:

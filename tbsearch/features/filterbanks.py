@@ -21,7 +21,7 @@ def band_edges(scale: str, count: int, sample_rate: int) -> Array:
     return np.asarray(librosa.mel_frequencies(count + 2, fmin=0, fmax=top, htk=scale == "htk"))
 
 
-@lru_cache(64)
+@lru_cache(maxsize=64)
 def filterbank(scale: str, count: int, sample_rate: int, fft_size: int) -> sparse.csr_array:
     """Return the filters x FFT bins matrix for the scale `linear`, `htk` or `slaney`."""
     edges = band_edges(scale, count, sample_rate)
@@ -29,5 +29,7 @@ def filterbank(scale: str, count: int, sample_rate: int, fft_size: int) -> spars
     low = edges[:-2, None]
     peak = edges[1:-1, None]
     high = edges[2:, None]
-    triangles = np.minimum((hertz - low) / (peak - low), (high - hertz) / (high - peak)).clip(0)
+    rising = (hertz - low) / (peak - low)
+    falling = (high - hertz) / (high - peak)
+    triangles = np.minimum(rising, falling).clip(0)
     return sparse.csr_array((triangles * 2 / (high - low)).astype(np.float32))

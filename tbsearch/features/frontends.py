@@ -21,7 +21,7 @@ from trainables.examples import Array
 Request = tuple[FeatureConfig, ClipVersion]
 """One feature set: how every clip is altered, and what is then computed of it."""
 Encoders = Mapping[tuple[str, bool], AudioEncoder]
-"""By their `encoder_key`."""
+"""Loaded encoders, by their `encoder_key`."""
 
 
 def compute(audio: Audio, requests: Sequence[Request]) -> list[Array]:
@@ -42,11 +42,15 @@ def compute_each(
         if config.kind == "embedding":
             passes.setdefault((encoder_pass(config), version), []).append((config, version))
     embedded: dict[Request, list[Array]] = {}
-    for alike in passes.values():
-        key = encoder_key(alike[0][0])
-        embedded |= _embed((encoders or {}).get(key) or load_encoder(*key), clips, alike)
+    loaded = encoders or {}
+    for pass_requests in passes.values():
+        first_config, _ = pass_requests[0]
+        key = encoder_key(first_config)
+        encoder = loaded.get(key) or load_encoder(*key)
+        embedded |= _embed(encoder, clips, pass_requests)
     for number, audio in enumerate(clips):
-        yield _compute(audio, requests, {r: each[number] for r, each in embedded.items()})
+        clip_embeddings = {request: by_clip[number] for request, by_clip in embedded.items()}
+        yield _compute(audio, requests, clip_embeddings)
 
 
 def encoder_pass(config: FeatureConfig) -> tuple[object, ...]:
@@ -64,42 +68,66 @@ def _embed(
     rate = encoder.source_rate(config)
     if config.layer is None:
         return dict.fromkeys(requests, encoder.plain_outputs(samples, rate))
-    numbers = {request: encoder.number(request[0].layer) for request in requests}
-    by_clip = encoder.all_layers(samples, rate, max(numbers.values()))
-    return {request: [layers[n] for layers in by_clip] for request, n in numbers.items()}
+    layer_of_request = {request: encoder.number(request[0].layer) for request in requests}
+    by_clip = encoder.all_layers(samples, rate, deepest=max(layer_of_request.values()))
+    steps: dict[Request, list[Array]] = {}
+    for request, layer in layer_of_request.items():
+        steps[request] = [layers[layer] for layers in by_clip]
+    return steps
 
 
 def _compute(
     audio: Audio, requests: Sequence[Request], embedded: dict[Request, Array]
 ) -> list[Array]:
-    done: dict[object, Any] = {}
+    """Return every requested feature set of one clip, whose embeddings are already `embedded`."""
+    computed: dict[object, Any] = {}
 
     def once(key: object, function: Callable[..., Any], *arguments: Any) -> Any:
-        if (value := done.get(key)) is None:
-            value = done[key] = function(*arguments)
+        """Return the function's result, which is computed only the first time for each key."""
+        value = computed.get(key)
+        if value is None:
+            value = function(*arguments)
+            computed[key] = value
         return value
 
     results = []
     for config, version in requests:
-        waveform = preparation_key(config), version
+        samples_key = preparation_key(config), version
         if config.kind == "embedding":
             frames = embedded[config, version]
         elif config.kind in UNFRAMED_KINDS:
-            frames = _from_samples(once(waveform, prepare, audio, config, version), config)
+            samples = once(samples_key, prepare, audio, config, version)
+            frames = _from_samples(samples, config)
         else:
-            samples = once(waveform, prepare, audio, config, version)
-            spectrum = once((waveform, Spectrum.key(config)), Spectrum, samples, config)
-            frames = once((version, without_pooling(config)), _from_spectrum, spectrum, config)
+            samples = once(samples_key, prepare, audio, config, version)
+            spectrum_key = samples_key, Spectrum.key(config)
+            spectrum = once(spectrum_key, Spectrum, samples, config)
+            frames_key = version, without_pooling(config)
+            frames = once(frames_key, _from_spectrum, spectrum, config)
         results.append(pool(frames, config).astype(np.float32, copy=False))
     return results
 
 
-@lru_cache(1024)
+@lru_cache(maxsize=1024)
 def without_pooling(config: FeatureConfig) -> FeatureConfig:
     return config.model_copy(update={"pool": "none", "segments": 1})
 
 
 def _from_spectrum(spectrum: Spectrum, config: FeatureConfig) -> Array:
+    """Return frames x features, cut to the `loudest` frames if `config` asks for that."""
+    parts = _feature_groups(spectrum, config)
+    frames = parts[0] if len(parts) == 1 else np.hstack(parts)
+    # The subframes of each frame are laid side by side in one row.
+    frames = frames.reshape(len(frames) // config.subframes, -1)
+    if config.loudest and len(frames) > config.loudest:
+        energy = spectrum.power.sum(axis=0).reshape(len(frames), -1).sum(axis=1)
+        start = loudest_start(energy, config.loudest)
+        frames = frames[start : start + config.loudest].copy()
+    return frames
+
+
+def _feature_groups(spectrum: Spectrum, config: FeatureConfig) -> list[Array]:
+    """Return each group of feature columns, as frames x features."""
     if config.kind == "spectrogram":
         parts = [decibels(spectrum.power).T]
     elif config.kind == "frames":
@@ -122,13 +150,7 @@ def _from_spectrum(spectrum: Spectrum, config: FeatureConfig) -> Array:
         raise NotImplementedError(f"features.kind={config.kind} is not computed from a spectrum")
     if config.moments:
         parts.append(moments(spectrum.frames))
-    frames = parts[0] if len(parts) == 1 else np.hstack(parts)
-    frames = frames.reshape(len(frames) // config.subframes, -1)
-    if config.loudest and len(frames) > config.loudest:
-        energy = spectrum.power.sum(axis=0).reshape(len(frames), -1).sum(axis=1)
-        start = loudest_start(energy, config.loudest)
-        frames = frames[start : start + config.loudest].copy()
-    return frames
+    return parts
 
 
 def _from_samples(samples: Array, config: FeatureConfig) -> Array:
@@ -138,11 +160,14 @@ def _from_samples(samples: Array, config: FeatureConfig) -> Array:
         raise NotImplementedError(f"features.kind={config.kind} is not computed from samples")
     from tbsearch.features.kaldi import kaldi
 
-    span = config.loudest and (config.loudest - 1) * config.hop + config.window
+    span = None
+    if config.loudest:
+        span = (config.loudest - 1) * config.hop + config.window
     return kaldi(_loudest(samples, span), config)
 
 
 def _loudest(samples: Array, span: int | None) -> Array:
+    """Return the loudest `span` consecutive samples, or all of them if there is no `span`."""
     if not span:
         return samples
     start = loudest_start(samples**2, span)

@@ -11,8 +11,10 @@ def kaldi(samples: Array, config: FeatureConfig) -> Array:
     """Return the log-mel features on which AST was trained."""
     from torchaudio.compliance.kaldi import fbank
 
+    missing = max(config.window + 1 - len(samples), 0)
+    padded = np.pad(samples, (0, missing))
     bank: torch.Tensor = fbank(
-        torch.from_numpy(np.pad(samples, (0, max(config.window + 1 - len(samples), 0))))[None],
+        torch.from_numpy(padded)[None],
         sample_frequency=config.sample_rate,
         frame_length=1000 * config.window / config.sample_rate,
         frame_shift=1000 * config.hop / config.sample_rate,

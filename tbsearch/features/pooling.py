@@ -13,7 +13,7 @@ MODULATION_HZ = (0, 1, 2, 4, 8, 16, 32, 64)
 _SHORTEST_TRANSFORM_SECONDS = 1.28
 """Short clips are padded to this, so that the lowest band has a bin."""
 PLAIN_POOLS = ("mean", "std", "mean_std", "summary")
-"""Those whose statistics are NumPy's functions of the same names."""
+"""The pools whose statistics are NumPy's functions of the same names."""
 STATISTICS = {
     "mean": ("mean",),
     "std": ("std",),
@@ -56,8 +56,8 @@ def _percentiles(frames: Array) -> list[Array]:
     """Return what `np.percentile` does, from one sort, which is several times as fast."""
     ordered = np.sort(frames.T.copy(), axis=1).T
     rows = []
-    for share in PERCENTILES:
-        below, fraction = divmod(share / 100 * (len(frames) - 1), 1)
+    for percentile in PERCENTILES:
+        below, fraction = divmod(percentile / 100 * (len(frames) - 1), 1)
         low = ordered[int(below)]
         high = ordered[min(int(below) + 1, len(frames) - 1)]
         rows.append(low + fraction * (high - low))
@@ -66,7 +66,8 @@ def _percentiles(frames: Array) -> list[Array]:
 
 def modulation_bins(frames: int, step: float) -> tuple[int, Array]:
     """Return the size of the transform of so many frames, and the bins at which its bands meet."""
-    size = fft.next_fast_len(max(frames, round(_SHORTEST_TRANSFORM_SECONDS / step)), True)
+    fewest_frames = round(_SHORTEST_TRANSFORM_SECONDS / step)
+    size = fft.next_fast_len(max(frames, fewest_frames), real=True)
     return size, np.searchsorted(fft.rfftfreq(size, step), MODULATION_HZ, side="right")
 
 

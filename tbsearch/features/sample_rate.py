@@ -40,15 +40,19 @@ def feature_config(values: Mapping[str, Any], audio_rate: int | None = None) -> 
     rate = values.get("sample_rate", FeatureConfig.model_fields["sample_rate"].default)
     for key in ("window", "hop"):
         if isinstance(values.get(key), str):
-            samples = round(int(values[key].removesuffix("ms")) * rate / 1000)
-            values[key] = 2 * next_fast_len(samples // 2, real=True) if key == "window" else samples
+            milliseconds = int(values[key].removesuffix("ms"))
+            samples = round(milliseconds * rate / 1000)
+            if key == "window":  # It gets an even length whose Fourier transform is fast.
+                samples = 2 * next_fast_len(samples // 2, real=True)
+            values[key] = samples
     return FeatureConfig(**values)
 
 
 def empty_bands_warning(configs: Iterable[FeatureConfig], rates: Sequence[int]) -> str | None:
     """Warn if some features have bands above what most of the audio holds."""
     usual = int(np.median(rates))
-    asked = max((c.sample_rate for c in configs if c.kind in _SPECTRAL_KINDS), default=0)
+    spectral_rates = [config.sample_rate for config in configs if config.kind in _SPECTRAL_KINDS]
+    asked = max(spectral_rates, default=0)
     if asked <= 1.1 * usual:
         return None
     return (

@@ -22,14 +22,16 @@ class Spectrum:
         self.sample_rate = config.sample_rate
         self.window = config.window
         self.size = config.fft_size
-        padded = np.zeros(len(samples) + self.size // 2 * 2, np.float32)
-        padded[self.size // 2 : self.size // 2 + len(samples)] = samples
+        margin = self.size // 2
+        padded = np.zeros(len(samples) + 2 * margin, np.float32)
+        padded[margin : margin + len(samples)] = samples
         self._padded_frames = sliding_window_view(padded, self.size)[:: config.hop]
         self.subframes = config.subframes
         if self.subframes > 1:
             # Each frame is itself cut into windows that overlap by half.
             hop = self.size // self.subframes
-            self.window = self.size = 2 * hop
+            self.window = 2 * hop
+            self.size = self.window
             frames = np.pad(self._padded_frames, ((0, 0), (hop // 2, hop - hop // 2)))
             windows = sliding_window_view(frames, self.size, axis=1)[:, ::hop]
             self._padded_frames = windows.reshape(-1, self.size)
@@ -74,8 +76,10 @@ def decibels(power: Array) -> Array:
     return levels
 
 
-@lru_cache(16)
+@lru_cache(maxsize=16)
 def hann(window: int, size: int) -> Array:
     """Return a periodic Hann window, centred among zeros."""
     before = (size - window) // 2
-    return np.pad(np.hanning(window + 1)[:-1], (before, size - window - before)).astype(np.float32)
+    after = size - window - before
+    periodic = np.hanning(window + 1)[:-1]
+    return np.pad(periodic, (before, after)).astype(np.float32)

@@ -14,16 +14,16 @@ SHORTEST_SECONDS = 0.1
 """The length to which clips are padded: a first convolution needs a few hundred samples."""
 LONGEST_SECONDS = 30
 AS_GIVEN = "@as-given"
-"""After a module's name: neither resample nor cut its input, as formats 1 and 2 did not."""
+"""A module whose name ends in this gets its input uncut and unresampled, as in formats 1 and 2."""
 
 
 class AudioEncoder(ABC):
-    """Can be pickled, so that workers need none of its files."""
+    """A frozen model that embeds audio. It can be pickled, so workers need none of its files."""
 
     digest: str
     """Names the weights in the cache, so that new ones under an old name are embedded anew."""
     revision: str | None = None
-    """The commit, if it came from a hub."""
+    """The commit of the weights, if they came from a hub."""
     layers: range
     """The values that `features.layer` may take, besides -1 for the last."""
     sample_rate: int | None = None
@@ -64,44 +64,63 @@ class AudioEncoder(ABC):
 
     def source_rate(self, config: FeatureConfig) -> int:
         """Return the rate that samples are taken to have. Without upsampling, they play faster."""
-        return (
-            config.sample_rate
-            if config.upsample
-            else max(config.sample_rate, self.sample_rate or 0)
-        )
+        if config.upsample:
+            return config.sample_rate
+        return max(config.sample_rate, self.sample_rate or 0)
 
     def piece_lengths(self, rate: int) -> tuple[int, int]:
-        """Return the samples into which a clip is cut, and the fewest that the model is given."""
-        return self.window or LONGEST_SECONDS * rate, self.window or round(SHORTEST_SECONDS * rate)
+        """Return the most samples in a piece of a clip, and the fewest that the model is given."""
+        if self.window:
+            return self.window, self.window
+        return LONGEST_SECONDS * rate, round(SHORTEST_SECONDS * rate)
 
     def all_layers(self, clips: Sequence[Array], rate: int, deepest: int) -> list[list[Array]]:
-        """Return each clip's steps for each layer to the `deepest`, less those of padding alone."""
-        own_rate = self.sample_rate or rate
-        size, fewest = self.piece_lengths(own_rate)
-        pieces = list[Array]()
-        owners = list[int]()
-        for owner, clip in enumerate(clips):
+        """Return each clip's steps x width for each layer, up to the `deepest`.
+
+        A long clip is embedded in pieces. Steps that cover only padding are left out.
+        """
+        encoder_rate = self.sample_rate or rate
+        longest, padded_length = self.piece_lengths(encoder_rate)
+        pieces: list[Array] = []
+        clip_of_piece: list[int] = []
+        for clip_number, clip in enumerate(clips):
             samples = self.resampled(clip, rate)
-            pieces += [samples[start : start + size] for start in range(0, len(samples), size)]
-            owners += [owner] * (len(pieces) - len(owners))
-        shortest = min(round(SHORTEST_SECONDS * own_rate), size)
+            for start in range(0, len(samples), longest):
+                pieces.append(samples[start : start + longest])
+                clip_of_piece.append(clip_number)
+
+        shortest = min(round(SHORTEST_SECONDS * encoder_rate), longest)
         outputs = self.forward_batch([padded(piece, shortest) for piece in pieces], rate, deepest)
-        parts: list[list[list[Array]]] = [[] for _ in clips]
-        for owner, piece, layers in zip(owners, pieces, outputs, strict=True):
-            share = min(len(piece) / fewest, 1)
-            # Copied, since a short clip's padding can be sixty times its size.
-            heard = [steps[: math.ceil(share * len(steps))] for steps in layers[: deepest + 1]]
-            parts[owner].append([steps.copy() for steps in heard])
-        return [list(map(np.concatenate, zip(*own, strict=True))) for own in parts]
+        outputs_by_clip: list[list[list[Array]]] = [[] for _ in clips]
+        for clip_number, piece, layers in zip(clip_of_piece, pieces, outputs, strict=True):
+            audio_share = min(len(piece) / padded_length, 1)
+            trimmed = [_leading_steps(steps, audio_share) for steps in layers[: deepest + 1]]
+            outputs_by_clip[clip_number].append(trimmed)
+        return [_joined_layers(by_piece) for by_piece in outputs_by_clip]
 
     def plain_outputs(self, clips: Sequence[Array], rate: int) -> list[Array]:
         """Return the last layer as the model gives it, for when `features.layer` is not set."""
         return [layers[-1] for layers in self.all_layers(clips, rate, self.layers[-1])]
 
     def resampled(self, samples: Array, rate: int) -> Array:
+        """Return samples of this `rate` at the encoder's rate. Resampling leaves at least one."""
         if self.sample_rate is None or self.sample_rate == rate:
             return samples
-        return padded(soxr.resample(samples, rate, self.sample_rate), 1)
+        return padded(soxr.resample(samples, rate, self.sample_rate), length=1)
+
+
+def _leading_steps(steps: Array, share: float) -> Array:
+    """Return a copy of the first `share` of the steps.
+
+    A view would keep the other steps in memory, and a short clip's padding can be sixty times its
+    size.
+    """
+    return steps[: math.ceil(share * len(steps))].copy()
+
+
+def _joined_layers(layers_by_piece: list[list[Array]]) -> list[Array]:
+    """Return, for each layer, the steps of all of a clip's pieces, end to end."""
+    return [np.concatenate(pieces) for pieces in zip(*layers_by_piece, strict=True)]
 
 
 def padded(samples: Array, length: int) -> Array:

@@ -23,13 +23,13 @@ class MissingEncoderError(InputError):
 
 
 def load_encoder(source: str, pad: bool = True) -> AudioEncoder:
-    """Return the encoder, which is loaded once. Raise `InputError` if it cannot be driven."""
+    """Return the encoder, which is loaded once. Raise `InputError` if it cannot be used."""
     with _LOADING:
         try:
             return _load(source, pad, _last_changes(Path(source)))
         except Exception as error:  # It runs other people's models, which may raise anything.
-            kind = MissingEncoderError if isinstance(error, UnavailableError) else InputError
-            raise kind(f"features.encoder={source} cannot be loaded: {error}") from None
+            error_class = MissingEncoderError if isinstance(error, UnavailableError) else InputError
+            raise error_class(f"features.encoder={source} cannot be loaded: {error}") from None
 
 
 def encoder_key(config: FeatureConfig) -> tuple[str, bool]:
@@ -106,14 +106,13 @@ def _load(source: str, pad: bool, changes: tuple[int, ...]) -> AudioEncoder:
 
 
 def _count_layers(encoder: AudioEncoder) -> int:
-    """Run the encoder on noise, which also shows whether it can be driven at all."""
+    """Count the layers by running the encoder on noise, which also shows that it works at all."""
     length = encoder.window or _PROBE_SECONDS * (encoder.sample_rate or 16_000)
     try:
-        return len(
-            encoder.forward(np.random.default_rng(0).normal(0, 0.1, length).astype(np.float32))
-        )
+        noise = np.random.default_rng(0).normal(0, 0.1, length).astype(np.float32)
+        return len(encoder.forward(noise))
     except Exception as error:
-        kind = type(getattr(encoder, "model", encoder)).__name__
+        class_name = type(getattr(encoder, "model", encoder)).__name__
         raise ValueError(
-            f"this {kind} does not turn samples into embeddings ({error!r:.300})"
+            f"this {class_name} does not turn samples into embeddings ({error!r:.300})"
         ) from None

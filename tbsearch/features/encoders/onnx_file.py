@@ -27,11 +27,12 @@ class OnnxEncoder(AudioEncoder):
         inputs = self.session.get_inputs()
         shape = inputs[0].shape if inputs else []
         if len(inputs) != 1 or inputs[0].type != "tensor(float)" or len(shape) not in (1, 2):
-            given = ", ".join(f"{each.name} {each.type} {each.shape}" for each in inputs)
-            raise ValueError(f"it must take one float input of samples, but it takes {given}")
+            described = ", ".join(f"{arg.name} {arg.type} {arg.shape}" for arg in inputs)
+            raise ValueError(f"it must take one float input of samples, but it takes {described}")
         self.batched = len(shape) == 2
         self.window = shape[-1] if isinstance(shape[-1], int) else None
-        rate = {each.key: each.value for each in model.metadata_props}.get("sample_rate")
+        metadata = {entry.key: entry.value for entry in model.metadata_props}
+        rate = metadata.get("sample_rate")
         self.sample_rate = int(rate) if rate else None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -48,7 +49,8 @@ class OnnxEncoder(AudioEncoder):
                 wanted = ["CPUExecutionProvider"]
                 if self.device == "cuda":
                     wanted.insert(0, "CUDAExecutionProvider")
-                providers = [p for p in wanted if p in onnxruntime.get_available_providers()]
+                available = onnxruntime.get_available_providers()
+                providers = [provider for provider in wanted if provider in available]
                 self._session = onnxruntime.InferenceSession(self.content, options, providers)
         return self._session
 
@@ -59,5 +61,8 @@ class OnnxEncoder(AudioEncoder):
 
     def forward(self, samples: Array) -> list[Array]:
         samples = padded(samples, self.window or 0)
-        feed = {self.session.get_inputs()[0].name: samples[None] if self.batched else samples}
-        return [out.reshape(-1, out.shape[-1]) for out in self.session.run(None, feed)]
+        if self.batched:
+            samples = samples[None]
+        input_name = self.session.get_inputs()[0].name
+        layers = self.session.run(None, {input_name: samples})
+        return [layer.reshape(-1, layer.shape[-1]) for layer in layers]

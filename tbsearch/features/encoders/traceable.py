@@ -14,12 +14,15 @@ from trainables.catalogue import import_class
 from trainables.examples import Array, state_digest
 from trainables.torch_state import module_state
 
-_FEWEST_STATED = 2049
-"""Fewer samples are more likely the window of a Fourier transform."""
+_LOWEST_STATED = 2049
+"""The lowest `window` or `sample_rate` that a module may state.
+
+A lower number more likely means something else, such as the window of a Fourier transform.
+"""
 
 
 class TraceableEncoder(AudioEncoder):
-    """A subclass has a `model` with all its weights, and writes `layers_of`."""
+    """A subclass keeps all its weights in `model`, and implements `layers_of`."""
 
     model: Any
     device = "cpu"
@@ -29,7 +32,8 @@ class TraceableEncoder(AudioEncoder):
     def layers_of(self, samples: Tensor, source_rate: int, deepest: int) -> list[Tensor]:
         """Return steps x width for each layer, at least up to the `deepest`.
 
-        It is traced on one length of samples, so the length must never become a Python number.
+        An export traces this method on samples of one length. That length must never become a
+        Python number, as through `len`, or the exported graph would keep it as a constant.
         """
 
     def to(self, device: str) -> None:
@@ -37,7 +41,9 @@ class TraceableEncoder(AudioEncoder):
         self.device = device
 
     def forward(self, samples: Array) -> list[Array]:
-        return next(self.forward_batch([samples], self.sample_rate or 0, self.layers[-1]))
+        source_rate = self.sample_rate or 0
+        deepest = self.layers[-1]
+        return next(self.forward_batch([samples], source_rate, deepest))
 
     @torch.inference_mode()
     def forward_batch(
@@ -48,6 +54,7 @@ class TraceableEncoder(AudioEncoder):
             yield [steps.float().cpu().numpy() for steps in layers]
 
     def tensor(self, samples: Array) -> Tensor:
+        """Return the samples on the model's device, padded to the `window` if there is one."""
         return torch.from_numpy(padded(samples, self.window or 0)).to(self.device)
 
 
@@ -57,16 +64,19 @@ class ModuleEncoder(TraceableEncoder):
     It may state the `sample_rate` that it needs, and the `window` of samples that it always takes.
     """
 
-    layers = range(1)  # Until they have been counted.
+    layers = range(1)  # `load_encoder` replaces this once it has counted the module's outputs.
 
     def __init__(self, name: str) -> None:
-        self.model = import_class(name.removesuffix(AS_GIVEN))().eval()
+        module_class = import_class(name.removesuffix(AS_GIVEN))
+        self.model = module_class().eval()
         self.digest = state_digest(module_state(self.model))
         if not name.endswith(AS_GIVEN):
-            self.sample_rate, self.window = map(self._stated, ("sample_rate", "window"))
+            self.sample_rate = self._stated("sample_rate")
+            self.window = self._stated("window")
 
     def features_digest(self, config: FeatureConfig) -> str:
-        if self.window is None and self.sample_rate in (None, config.sample_rate):
+        input_is_unchanged = self.window is None and self.sample_rate in (None, config.sample_rate)
+        if input_is_unchanged:
             return self.digest
         return self.weights_digest
 
@@ -76,20 +86,25 @@ class ModuleEncoder(TraceableEncoder):
 
     def layers_of(self, samples: Tensor, source_rate: int, deepest: int) -> list[Tensor]:
         output = self.model(samples[None])
-        outputs = output if isinstance(output, list | tuple) else [output]
-        return [each.reshape(-1, each.shape[-1]) for each in outputs]
+        layers = output if isinstance(output, list | tuple) else [output]
+        return [layer.reshape(-1, layer.shape[-1]) for layer in layers]
 
     def plain_outputs(self, clips: Sequence[Array], rate: int) -> list[Array]:
         if self.window:
             return super().plain_outputs(clips, rate)
         shortest = round(SHORTEST_SECONDS * (self.sample_rate or rate))
-        return [self.forward(padded(self.resampled(clip, rate), shortest))[-1] for clip in clips]
+        outputs = []
+        for clip in clips:
+            samples = padded(self.resampled(clip, rate), shortest)
+            outputs.append(self.forward(samples)[-1])
+        return outputs
 
     def _stated(self, name: str) -> int | None:
+        """Return the module's attribute `sample_rate` or `window`, or None if it is no number."""
         value = getattr(self.model, name, None)
         if not isinstance(value, int | float):  # Such as the tensor of a Hann window.
             return None
-        if value != int(value) or value < _FEWEST_STATED:
+        if value != int(value) or value < _LOWEST_STATED:
             raise ValueError(
                 f"its `{name}` is {value}. That attribute counts the samples of the module's whole "
                 "input, as 32000 does for 2 s at 16 kHz. If it means something else, rename it"
@@ -98,14 +113,25 @@ class ModuleEncoder(TraceableEncoder):
 
 
 def power_spectrum(samples: Tensor, window: int, hop: int, size: int) -> Tensor:
-    """Return frames x bins of squared magnitudes, of every whole Hann window padded to `size`."""
+    """Return frames x bins of squared magnitudes.
+
+    A frame is `window` samples under a Hann window, padded to `size`. Only whole frames are taken.
+    """
     offsets = torch.arange(window, device=samples.device)
     starts = torch.arange(0, samples.shape[0] - window + 1, hop, device=samples.device)
-    frames = samples[starts[:, None] + offsets] * torch.sin(offsets * (math.pi / window)).square()
+    frames = samples[starts[:, None] + offsets]
+    hann_window = torch.sin(offsets * (math.pi / window)).square()
+    frames = frames * hann_window
     if not torch.jit.is_tracing():
-        return torch.view_as_real(torch.fft.rfft(frames, size)).square().sum(2)
-    # ONNX's own transform is slow and imprecise. Whole turns are dropped to keep the angles exact.
-    # The bins seem to depend on the input, or the exporter would store the tables in the file.
+        real_and_imaginary = torch.view_as_real(torch.fft.rfft(frames, size))
+        return real_and_imaginary.square().sum(dim=2)
+
+    # ONNX's Fourier transform is slow and imprecise, so an exported graph multiplies the frames by
+    # tables of cosines and sines instead.
+    # `starts[0]` is 0. Adding it makes the tables seem to depend on the input, so that the graph
+    # computes them. Otherwise the exporter would store them in the file.
     bins = torch.arange(size // 2 + 1) + starts[0]
-    angles = (offsets[:, None] * bins % size) * (2 * math.pi / size)
+    # Whole turns are dropped while the phases are still integers, which keeps the angles exact.
+    phases = (offsets[:, None] * bins) % size
+    angles = phases * (2 * math.pi / size)
     return (frames @ angles.cos()).square() + (frames @ angles.sin()).square()

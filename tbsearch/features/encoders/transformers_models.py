@@ -19,7 +19,7 @@ _PREPROCESSING = ("sampling_rate", "do_normalize", "mean", "std")
 
 
 class TransformersEncoder(AudioEncoder):
-    """Layer 0 is what the first transformer layer takes."""
+    """A model that transformers loads. Layer 0 is the input of its first transformer layer."""
 
     def __init__(self, source: str) -> None:
         model = load_transformers_model(AutoModel, source)
@@ -27,7 +27,8 @@ class TransformersEncoder(AudioEncoder):
             raise ValueError(
                 f"it is a {type(model).__name__}, which has no plain stack of audio layers"
             )
-        self.preprocessor = preprocessor = load_preprocessor(source)
+        preprocessor = load_preprocessor(source)
+        self.preprocessor = preprocessor
         self.digest = state_digest(_published_state(model)) + preprocessor.to_json_string()
         # Use only the encoder of a speech recogniser such as Whisper.
         self.model = model.get_encoder() if model.config.is_encoder_decoder else model
@@ -41,21 +42,22 @@ class TransformersEncoder(AudioEncoder):
             self.window = getattr(preprocessor, "n_samples", None)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Stand the configuration and weights in for the model, whose hooks cannot be pickled."""
+        """Replace the model by its configuration and weights, as its hooks cannot be pickled."""
         parts = type(self.model), self.model.config, module_state(self.model)
         return vars(self) | {"model": parts, "device": "cpu"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        kind, config, weights = state["model"]
-        vars(self).update(state, model=kind(config).eval())
+        model_class, config, weights = state["model"]
+        vars(self).update(state, model=model_class(config).eval())
         load_module(self.model, weights)
 
     @cached_property
     def weights_digest(self) -> str:
         """A digest of the values alone, since transformers renames weights between versions."""
-        values = _published_state(self.model).values()
-        hashes = sorted(hashlib.sha256(each.tobytes()).hexdigest() for each in values)
-        return digest(hashes, [getattr(self.preprocessor, name, None) for name in _PREPROCESSING])
+        weights = _published_state(self.model).values()
+        hashes = sorted(hashlib.sha256(weight.tobytes()).hexdigest() for weight in weights)
+        preprocessing = [getattr(self.preprocessor, name, None) for name in _PREPROCESSING]
+        return digest(hashes, preprocessing)
 
     def to(self, device: str) -> None:
         self.model.to(device)
@@ -64,12 +66,17 @@ class TransformersEncoder(AudioEncoder):
     def forward(self, samples: Array) -> list[Array]:
         result = self._run(samples, output_hidden_states=True)
         layers = [*result.hidden_states[:-1], result.last_hidden_state]
-        return [_steps(self._along_time(each) if self.is_ast else each) for each in layers]
+        if self.is_ast:
+            layers = [self._along_time(tokens) for tokens in layers]
+        return [_steps(layer) for layer in layers]
 
     def plain_outputs(self, clips: Sequence[Array], rate: int) -> list[Array]:
         shortest = round(SHORTEST_SECONDS * self.preprocessor.sampling_rate)
-        given = (padded(self.resampled(clip, rate), shortest) for clip in clips)
-        return [_steps(self._run(samples).last_hidden_state) for samples in given]
+        outputs = []
+        for clip in clips:
+            samples = padded(self.resampled(clip, rate), shortest)
+            outputs.append(_steps(self._run(samples).last_hidden_state))
+        return outputs
 
     @torch.inference_mode()
     def _run(self, samples: Array, **options: bool) -> Any:
@@ -89,4 +96,5 @@ def _published_state(model: Any) -> State:
 
 
 def _steps(output: Tensor) -> Array:
+    """Return a layer's output as an array of steps x width."""
     return output.reshape(-1, output.shape[-1]).float().cpu().numpy()

@@ -1,4 +1,4 @@
-"""Whisper's encoder on a clip as long as it is, and only as deep as is needed."""
+"""Whisper's encoder, without padding clips to 30 s, and run only as deep as is needed."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -17,7 +17,7 @@ _RATE = 16_000
 _WINDOW = 400
 _HOP = 160
 _STEPS_AT_ONCE = 512
-"""More would no longer fit a core's cache."""
+"""The most steps in a batch of several pieces. More would no longer fit a core's cache."""
 
 
 class UnpaddedWhisper(TraceableEncoder):
@@ -39,8 +39,10 @@ class UnpaddedWhisper(TraceableEncoder):
         self.bands = torch.tensor(bands.T, dtype=torch.float32).contiguous()
 
     def piece_lengths(self, rate: int) -> tuple[int, int]:
-        longest = 2 * _HOP * self.model.embed_positions.num_embeddings
-        return longest, super().piece_lengths(rate)[1]
+        samples_per_step = 2 * _HOP  # The second convolution has a stride of 2.
+        longest = samples_per_step * self.model.embed_positions.num_embeddings
+        _, shortest = super().piece_lengths(rate)
+        return longest, shortest
 
     def layers_of(self, samples: Tensor, source_rate: int, deepest: int) -> list[Tensor]:
         return self._blocks(self._convolved(samples), deepest)
@@ -54,12 +56,15 @@ class UnpaddedWhisper(TraceableEncoder):
             lengths = list(map(len, batch))
             layers = self._blocks(torch.cat(batch), deepest, lengths)
             by_piece = zip(*(steps.cpu().split(lengths) for steps in layers), strict=True)
-            yield from ([steps.numpy() for steps in own] for own in by_piece)
+            for piece_layers in by_piece:
+                yield [steps.numpy() for steps in piece_layers]
 
     def _convolved(self, samples: Tensor) -> Tensor:
+        """Return layer 0 as steps x width: the log-mel frames, convolved, with their positions."""
         centred = functional.pad(samples[None], (_WINDOW // 2, _WINDOW // 2), "reflect")[0]
         power = power_spectrum(centred, _WINDOW, _HOP, _WINDOW)[:-1]
         levels = (power @ self.bands.to(self.device)).clamp(min=1e-10).log10()
+        # As in Whisper's preprocessing: keep the top 80 dB, and scale to roughly -1 to 1.
         levels = (torch.maximum(levels, levels.max() - 8) + 4) / 4
         steps = functional.gelu(self.model.conv1(levels.T[None]))
         steps = functional.gelu(self.model.conv2(steps))[0].T
@@ -68,6 +73,10 @@ class UnpaddedWhisper(TraceableEncoder):
         return convolved
 
     def _blocks(self, steps: Tensor, deepest: int, packed: list[int] | None = None) -> list[Tensor]:
+        """Return layer 0, which is `steps`, and each later layer up to the `deepest`.
+
+        If `steps` has several pieces end to end, `packed` has their lengths.
+        """
         outputs = [steps]
         for block in self.model.layers[:deepest]:
             outputs.append(block(outputs[-1][None], packed=packed)[0])
@@ -77,6 +86,7 @@ class UnpaddedWhisper(TraceableEncoder):
 
 
 def _modules(config: dict[str, Any]) -> nn.Module:
+    """Return the encoder's modules, under the names that their published weights have."""
     width = config["d_model"]
     return nn.ModuleDict(
         {
@@ -92,6 +102,7 @@ def _modules(config: dict[str, Any]) -> nn.Module:
 
 
 def _batches(pieces: list[Tensor]) -> Iterator[list[Tensor]]:
+    """Yield consecutive pieces, up to `_STEPS_AT_ONCE` steps at a time. A longer one is alone."""
     batch: list[Tensor] = []
     for piece in pieces:
         if batch and sum(map(len, batch)) + len(piece) > _STEPS_AT_ONCE:

@@ -23,11 +23,14 @@ HOP = 160
 PATCH_FRAMES = 96
 """The frames that it was trained to classify at once."""
 COUGH = 42
-"""The number of that class."""
+"""The index of the class Cough among its outputs."""
 _FFT_SIZE = 512
 _BANDS = 64
 _LOWEST_HZ = 125
 _HIGHEST_HZ = 7500
+_LOG_OFFSET = 0.001
+_MEL_BREAK_HZ = 700
+"""The HTK mel scale is proportional to the logarithm of 1 + hertz / 700."""
 _STRIDED_LAYERS = (1, 3, 5, 7, 13)
 
 
@@ -53,24 +56,34 @@ class Yamnet(TraceableEncoder):
     def layers_of(self, samples: Tensor, source_rate: int, deepest: int) -> list[Tensor]:
         frames = _log_mel(samples, source_rate)
         maps = self._maps(frames[None], deepest)
-        return [frames, *(each[0].permute(1, 2, 0).flatten(1) for each in maps)]
+        layers = [frames]
+        for feature_map in maps:
+            # From channels x steps x frequencies, to steps x (frequencies and channels).
+            layers.append(feature_map[0].permute(1, 2, 0).flatten(1))
+        return layers
 
     @torch.inference_mode()
     def class_probabilities(self, patches: Array) -> Array:
         """Return patches x classes, from patches x frames x bands of `log_mel`."""
-        *_, last = self._maps(torch.tensor(patches).to(self.device), self.layers[-1])
-        logits: Tensor = self.model[-1](last.mean(dim=(2, 3)))
+        *_, last_map = self._maps(torch.tensor(patches).to(self.device), self.layers[-1])
+        classifier = self.model[-1]
+        logits: Tensor = classifier(last_map.mean(dim=(2, 3)))
         return logits.sigmoid().cpu().numpy()
 
     def _maps(self, patches: Tensor, deepest: int) -> Iterator[Tensor]:
-        """Yield each layer's output. All but the first are a depthwise and a pointwise step."""
+        """Yield the output of each layer, from layer 1 to the `deepest`.
+
+        Layer 1 is one convolution. Each later layer is two: a depthwise and a pointwise one.
+        """
         values = patches[:, None]
-        for number, convolution in enumerate(self.model[: max(2 * deepest - 1, 0)]):
+        convolution_count = max(2 * deepest - 1, 0)
+        for number, convolution in enumerate(self.model[:convolution_count]):
             if convolution.stride == (2, 2):
                 # TensorFlow pads after the end only. An odd last frame gets a step too.
                 values = functional.pad(values, (0, 1, 0, 2))
             values = convolution(values).relu_()
-            if number % 2 == 0:
+            ends_a_layer = number % 2 == 0
+            if ends_a_layer:
                 yield values
 
 
@@ -81,7 +94,8 @@ def log_mel(samples: Array) -> Array:
 
 def _log_mel(samples: Tensor, source_rate: int) -> Tensor:
     bands = torch.from_numpy(_mel_bands(source_rate)).to(samples.device)
-    return (power_spectrum(samples, WINDOW, HOP, _FFT_SIZE).sqrt() @ bands + 0.001).log()
+    magnitude = power_spectrum(samples, WINDOW, HOP, _FFT_SIZE).sqrt()
+    return (magnitude @ bands + _LOG_OFFSET).log()
 
 
 @cache
@@ -91,9 +105,14 @@ def _mel_bands(source_rate: int) -> Array:
     Bins that audio from `source_rate` cannot fill are left out. They hold only rounding errors,
     which standardising would make as large as any real feature.
     """
-    edges = np.linspace(math.log1p(_LOWEST_HZ / 700), math.log1p(_HIGHEST_HZ / 700), _BANDS + 2)
+    lowest = math.log1p(_LOWEST_HZ / _MEL_BREAK_HZ)
+    highest = math.log1p(_HIGHEST_HZ / _MEL_BREAK_HZ)
+    edges = np.linspace(lowest, highest, _BANDS + 2)
+    peaks = edges[1:-1]
+    spacing = edges[1] - edges[0]
     hertz = fft.rfftfreq(_FFT_SIZE, 1 / RATE)[:, None]
-    triangles = (1 - np.abs(np.log1p(hertz / 700) - edges[1:-1]) / (edges[1] - edges[0])).clip(0)
+    mels = np.log1p(hertz / _MEL_BREAK_HZ)
+    triangles = (1 - np.abs(mels - peaks) / spacing).clip(0)
     return np.asarray(np.where(hertz < source_rate / 2, triangles, 0), np.float32)
 
 
@@ -106,15 +125,26 @@ def _network(weights: yamnet_weights.Weights) -> nn.Module:
         if weight.ndim == 2:
             layer = nn.Linear(channels, len(weight), device="meta")
         else:
-            kernel = weight.shape[2]
-            strided = kernel > 1 and (number + 3) // 2 in _STRIDED_LAYERS
-            stride, padding = (2, 0) if strided else (1, kernel // 2)
-            groups = channels // weight.shape[1]
-            layer = nn.Conv2d(
-                channels, len(weight), kernel, stride, padding, 1, groups, device="meta"
-            )
-        layer.weight, layer.bias = (nn.Parameter(torch.tensor(w), False) for w in (weight, bias))
+            layer = _empty_convolution(number, channels, weight)
+        layer.weight = nn.Parameter(torch.tensor(weight), requires_grad=False)
+        layer.bias = nn.Parameter(torch.tensor(bias), requires_grad=False)
         network.append(layer)
         channels = len(weight)
     network.to(memory_format=torch.channels_last)
     return network.eval()
+
+
+def _empty_convolution(number: int, in_channels: int, weight: Array) -> nn.Conv2d:
+    """Return a convolution that fits `weight`. `number` counts the convolutions from 0."""
+    kernel_size = weight.shape[2]
+    layer_number = (number + 3) // 2  # Layer 1 has one convolution, and each later layer has two.
+    is_strided = kernel_size > 1 and layer_number in _STRIDED_LAYERS
+    return nn.Conv2d(
+        in_channels,
+        out_channels=len(weight),
+        kernel_size=kernel_size,
+        stride=2 if is_strided else 1,
+        padding=0 if is_strided else kernel_size // 2,  # `_maps` pads the input of a strided one.
+        groups=in_channels // weight.shape[1],
+        device="meta",
+    )

@@ -30,10 +30,11 @@ def read_h5(path: str) -> Weights:
             arrays[name.removesuffix(":0")] = np.asarray(item, np.float32)
 
     def array(name: str) -> Array:
-        found = [values for stored, values in arrays.items() if f"/{stored}".endswith(f"/{name}")]
-        if len(found) != 1:
+        """Return the one array whose path in the file ends in `name`."""
+        matches = [values for stored, values in arrays.items() if f"/{stored}".endswith(f"/{name}")]
+        if len(matches) != 1:
             raise ValueError(f"it is not YAMNet's file of weights, which has one {name}")
-        return found[0]
+        return matches[0]
 
     def convolution(name: str, kernel: Array) -> tuple[Array, Array]:
         gain = 1 / np.sqrt(array(f"{name}/bn/moving_variance") + _BATCH_NORM_EPSILON)
@@ -42,12 +43,17 @@ def read_h5(path: str) -> Weights:
 
     with h5py.File(path, "r") as file:
         file.visititems(keep)
-    weights = [convolution("layer1/conv", array("layer1/conv/kernel").transpose(3, 2, 0, 1))]
+    # Keras lays a kernel out as height x width x inputs x outputs, and torch as outputs x inputs x
+    # height x width. A depthwise kernel has its channels in Keras's inputs, and in torch's outputs.
+    first_kernel = array("layer1/conv/kernel").transpose(3, 2, 0, 1)
+    weights = [convolution("layer1/conv", first_kernel)]
     for layer in range(2, 15):
-        deep = f"layer{layer}/depthwise_conv"
-        point = f"layer{layer}/pointwise_conv"
-        weights.append(convolution(deep, array(f"{deep}/depthwise_kernel").transpose(2, 3, 0, 1)))
-        weights.append(convolution(point, array(f"{point}/kernel").transpose(3, 2, 0, 1)))
+        depthwise = f"layer{layer}/depthwise_conv"
+        depthwise_kernel = array(f"{depthwise}/depthwise_kernel").transpose(2, 3, 0, 1)
+        weights.append(convolution(depthwise, depthwise_kernel))
+        pointwise = f"layer{layer}/pointwise_conv"
+        pointwise_kernel = array(f"{pointwise}/kernel").transpose(3, 2, 0, 1)
+        weights.append(convolution(pointwise, pointwise_kernel))
     # The classifier's name differs between versions. It alone has a matrix, and a bias.
     (matrix,) = (values for values in arrays.values() if values.ndim == 2)
     return [*weights, (matrix.T, array("bias"))]
@@ -74,7 +80,7 @@ def read_archive() -> dict[str, bytes]:
 
 
 def read_extra() -> Weights:
-    """Read the graph's float weights, which it holds before it quantises them."""
+    """Read the `yamnet` extra's weights, which its graph stores as floats and then quantises."""
     files = read_archive()
     import onnx
 
@@ -83,12 +89,16 @@ def read_extra() -> Weights:
 
     def array(name: str) -> Array:
         tensor = stored[name.removesuffix("_qdq")]
-        if place := {entry.key: entry.value for entry in tensor.external_data}:
-            values = np.frombuffer(
-                files[place["location"]], "<f4", math.prod(tensor.dims), int(place.get("offset", 0))
-            )
-            return values.reshape(tensor.dims)
-        return np.asarray(onnx.numpy_helper.to_array(tensor))
+        external = {entry.key: entry.value for entry in tensor.external_data}
+        if not external:
+            return np.asarray(onnx.numpy_helper.to_array(tensor))
+        values = np.frombuffer(
+            files[external["location"]],
+            dtype="<f4",
+            count=math.prod(tensor.dims),
+            offset=int(external.get("offset", 0)),
+        )
+        return values.reshape(tensor.dims)
 
     layers = [node for node in graph.node if node.op_type in ("Conv", "Gemm")]
     return [(array(node.input[1]), array(node.input[2])) for node in layers]
