@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WORTHWHILE_GAIN = 0.01
-"""Of AUC, from twice as many patients."""
+"""The smallest gain in AUC for which it is worth having twice as many patients."""
 _NEAR_CHANCE = 0.55
 TITLES = {
     "permutation": "Permutation test",
@@ -25,11 +25,11 @@ TITLES = {
 
 def audit_table(audit: Audit) -> Table:
     rows: list[tuple[object, ...]] = []
-    for name, aucs in _by_condition(audit):
+    for condition, aucs in _by_condition(audit):
         spread = figure(aucs.std() if len(aucs) > 1 else None)
-        rows.append(
-            (name, len(aucs), figure(aucs.mean()), spread, figure(aucs.min()), figure(aucs.max()))
-        )
+        lowest = figure(aucs.min())
+        highest = figure(aucs.max())
+        rows.append((condition, len(aucs), figure(aucs.mean()), spread, lowest, highest))
     header = ["Condition", "Searches", f"Mean {_measure(audit)}", "SD", "Lowest", "Highest"]
     if audit.kind == "learning-curve":
         header.append("Development patients")
@@ -67,16 +67,20 @@ def _would_more_patients_help(audit: Audit) -> str:
     from scipy import stats
 
     curve = _learning_curve(audit).sort_values("patients")
-    first, last = curve.iloc[1], curve.iloc[-1]  # The start of a curve says little of its end.
+    # The smallest share of patients is left out, since the start of a curve says little of its end.
+    first = curve.iloc[1]
+    last = curve.iloc[-1]
     searches = _searches(audit)
     searches = searches[searches["condition"] != curve.index[0]]
     if round(first.patients) == round(last.patients):
         return "There are too few patients to tell whether more would help."
     line = stats.linregress(np.log2(searches["patients"]), searches["auc"])
-    reach = stats.t.ppf(0.975, len(searches) - 2) * line.stderr
-    if line.slope - reach > 0 and line.slope > _WORTHWHILE_GAIN:
+    margin = stats.t.ppf(0.975, len(searches) - 2) * line.stderr
+    slope_low = line.slope - margin
+    slope_high = line.slope + margin
+    if slope_low > 0 and line.slope > _WORTHWHILE_GAIN:
         answer = "The curve still rises, so more patients would probably help."
-    elif line.slope + reach >= _WORTHWHILE_GAIN:
+    elif slope_high >= _WORTHWHILE_GAIN:
         answer = "It cannot be told whether more patients would help. More repeats may tell."
     elif last.auc < _NEAR_CHANCE:
         answer = "The curve is flat near chance, so nothing suggests that more patients would help."
@@ -85,7 +89,7 @@ def _would_more_patients_help(audit: Audit) -> str:
     return (
         f"{answer} From {first.patients:,.0f} to {last.patients:,.0f} development patients, the "
         f"AUC went from {first.auc:.3f} to {last.auc:.3f}: {line.slope:+.3f} for each "
-        f"doubling ({line.slope - reach:+.3f} to {line.slope + reach:+.3f}, on the same test set)."
+        f"doubling ({slope_low:+.3f} to {slope_high:+.3f}, on the same test set)."
     )
 
 
@@ -104,15 +108,17 @@ def audit_figure(audit: Audit) -> "Figure":
 
     conditions = _by_condition(audit)
     if audit.kind == "learning-curve":
-        drawn, (axes,) = panels(size=(4.6, 3.0))
+        drawn, (axes,) = panels(height=3.0)
         axes.plot("patients", "auc", ".", data=_searches(audit), color=GREY)
         axes.plot("patients", "auc", "o-", data=_learning_curve(audit).sort_values("patients"))
         axes.set(xlabel="Development patients in an outer fold", ylabel="Test AUC")
         return drawn
-    drawn, (axes,) = panels(size=(4.6, 1.3 + 0.6 * len(conditions)))
-    for place, (name, aucs) in enumerate(conditions):
-        scatter = place + np.linspace(-0.2, 0.2, len(aucs) + 2)[1:-1]
-        axes.plot(aucs, scatter, "o", alpha=0.6, color=GREY if "INVALID" in name else COLOURS[0])
+    drawn, (axes,) = panels(height=1.3 + 0.6 * len(conditions))
+    for row, (name, aucs) in enumerate(conditions):
+        # The points are spread out vertically, so that equal AUCs do not hide each other.
+        offsets = np.linspace(-0.2, 0.2, len(aucs) + 2)[1:-1]
+        colour = GREY if "INVALID" in name else COLOURS[0]
+        axes.plot(aucs, row + offsets, "o", alpha=0.6, color=colour)
     axes.axvline(0.5, linestyle=":", color=GREY, label="Chance")
     axes.axvline(audit.observed, color=COLOURS[1], label="This run")
     axes.set_yticks(range(len(conditions)), [textwrap.fill(name, 18) for name, _ in conditions])
@@ -122,6 +128,7 @@ def audit_figure(audit: Audit) -> "Figure":
 
 
 def _by_condition(audit: Audit) -> list[tuple[str, pd.Series]]:
+    """Return each condition's name, with the AUCs of its searches."""
     return list(_searches(audit).groupby("condition", sort=False)["auc"])
 
 

@@ -47,6 +47,7 @@ class Comparison:
     @property
     def table(self) -> Table:
         figures = self.figures
+        # The first run has no difference from itself, so `[1:]` leaves that cell empty.
         columns = {
             "Run": figures["run"],
             "Parameters": figures["parameters"].map("{:,.0f}".format, na_action="ignore"),
@@ -54,12 +55,12 @@ class Comparison:
             "Sensitivity": figures["sensitivity"].map(figure),
             "Specificity": figures["specificity"].map(figure),
             "EER": figures["eer"].map(figure),
-            "Test AUC (95% interval)": self._with_interval("auc", ""),
-            "Against the first (95% interval)": self._with_interval("difference", "+")[1:],
+            "Test AUC (95% interval)": self._with_interval("auc", sign=""),
+            "Against the first (95% interval)": self._with_interval("difference", sign="+")[1:],
         }
         for level in _CONFOUNDERS:
             if f"within_{level}s" in figures:
-                differences = self._with_interval(f"{level}_difference", "+")
+                differences = self._with_interval(f"{level}_difference", sign="+")
                 columns[f"AUC within {level}s"] = figures[f"within_{level}s"].map(figure)
                 columns[f"Against the first, within {level}s"] = differences[1:]
         columns["Threshold of the rates"] = figures["threshold"]
@@ -69,19 +70,21 @@ class Comparison:
 
     def _with_interval(self, name: str, sign: str) -> pd.Series:
         rows = self.figures[[name, f"{name}_low", f"{name}_high"]].to_numpy()
-        return pd.Series([f"{m:{sign}.3f} ({a:{sign}.3f} to {b:{sign}.3f})" for m, a, b in rows])
+        spec = f"{sign}.3f"
+        texts = [f"{mean:{spec}} ({low:{spec}} to {high:{spec}})" for mean, low, high in rows]
+        return pd.Series(texts)
 
 
 @dataclass(frozen=True)
 class _Tested:
-    """A run or an external validation."""
+    """A model with its test results, from a run or from an external validation."""
 
     predictions: pd.DataFrame
     metrics: Metrics
     synthetic: bool
     warnings: list[str]
     rule: str
-    """That of the threshold at which its sensitivity and specificity are taken."""
+    """The rule of the threshold at which its sensitivity and specificity are taken."""
     parameters: float | None = None
     dev_auc: float | None = None
 
@@ -94,69 +97,96 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
         raise InputError(f"out={options.out}: it must end in .csv or .tex")
     refuse_overwriting(out=options.out)
     files = [path for path in paths if path.is_file()]
-    if files and (others := [path for path in paths if path not in files]):
+    others = [path for path in paths if path not in files]
+    if files and others:
         raise InputError(f"{files[0]} is a file of scores, and {others[0]} is not")
-    tested, warnings = _paired(paths, _validations(paths) if files else _runs(paths))
-    levels = [level for level in _CONFOUNDERS if _can_compare_within(level, tested)]
+    models = _read_validations(paths) if files else _read_runs(paths)
+    models, warnings = _paired(paths, models)
+    levels = [level for level in _CONFOUNDERS if _can_compare_within(level, models)]
 
-    first = tested[0]
+    first = models[0]
     names = [_name(path) for path in paths]
     rows = []
     bootstrap = Bootstrap(first.predictions, _RESAMPLES, seed=0)
-    for path, name, each in zip(paths, names, tested, strict=True):
+    for path, name, model in zip(paths, names, models, strict=True):
         difference = Estimate(mean=0, ci=[0, 0])
-        if each is not first:
-            difference = bootstrap.auc_difference(each.predictions, first.predictions)
-        name = str(path) if names.count(name) > 1 else name
-        warnings += [f"{name}: {warning}" for warning in each.warnings]
-        figures = {n: each.metrics[n].mean for n in ("sensitivity", "specificity", "eer")}
-        figures |= _columns("auc", each.metrics["auc"]) | _columns("difference", difference)
+        if model is not first:
+            difference = bootstrap.auc_difference(model.predictions, first.predictions)
+        if names.count(name) > 1:
+            name = str(path)
+        warnings += [f"{name}: {warning}" for warning in model.warnings]
+        row: dict[str, object] = {
+            "run": name,
+            "parameters": model.parameters,
+            "dev_auc": model.dev_auc,
+        }
+        for metric in ("sensitivity", "specificity", "eer"):
+            row[metric] = model.metrics[metric].mean
+        row.update(_columns("auc", model.metrics["auc"]))
+        row.update(_columns("difference", difference))
         for level in levels:
-            if not (within := _within(level, each, first, bootstrap)):
-                continue
-            figures |= within
-            ahead = difference.ci[0] > 0 >= within[f"{level}_difference_low"]
-            if ahead or difference.ci[1] < 0 <= within[f"{level}_difference_high"]:
-                better, worse = (name, names[0]) if ahead else (names[0], name)
-                warnings.append(
-                    f"{better} beats {worse} overall, but not within {level}s. It may only have "
-                    f"learnt the {level}."
-                )
-        row = {"run": name, "parameters": each.parameters, "dev_auc": each.dev_auc}
-        rows.append(row | figures | {"threshold": each.rule})
-    if len({each.rule for each in tested}) > 1:
+            within = _within(level, model, first, bootstrap)
+            if within:
+                row.update(within)
+                warnings += _confounding_warnings(level, difference, within, name, names[0])
+        row["threshold"] = model.rule
+        rows.append(row)
+    if len({model.rule for model in models}) > 1:
         warnings.append("Their thresholds follow different rules. Compare AUCs, and not rates.")
-    comparison = Comparison(pd.DataFrame(rows), any(t.synthetic for t in tested), warnings)
+    synthetic = any(model.synthetic for model in models)
+    comparison = Comparison(pd.DataFrame(rows), synthetic, warnings)
     if options.out:
         table = comparison.table
-        write_atomically(
-            options.out, table.csv() if options.out.suffix == ".csv" else table.latex()
-        )
+        text = table.csv() if options.out.suffix == ".csv" else table.latex()
+        write_atomically(options.out, text)
     return comparison
 
 
-def _can_compare_within(level: str, tested: list[_Tested]) -> bool:
-    """Return whether the first has several sites or devices, and says which each row's is."""
-    first = tested[0].predictions
+def _confounding_warnings(
+    level: str, difference: Estimate, within: dict[str, float], name: str, first_name: str
+) -> list[str]:
+    """Return a warning if one model is clearly better overall, but not within sites or devices."""
+    low, high = difference.ci
+    if low > 0 and within[f"{level}_difference_low"] <= 0:
+        better = name
+        worse = first_name
+    elif high < 0 and within[f"{level}_difference_high"] >= 0:
+        better = first_name
+        worse = name
+    else:
+        return []
+    return [
+        f"{better} beats {worse} overall, but not within {level}s. It may only have "
+        f"learnt the {level}."
+    ]
+
+
+def _can_compare_within(level: str, models: list[_Tested]) -> bool:
+    """Return whether the first model's test has several sites or devices, known for every model.
+
+    The other models can take their sites from the first, but must name their own devices.
+    """
+    first = models[0].predictions
     if level not in first or first[level].nunique() < 2:
         return False
-    return level == "site" or all(level in each.predictions for each in tested)
+    return level == "site" or all(level in model.predictions for model in models)
 
 
-def _within(level: str, each: _Tested, first: _Tested, bootstrap: Bootstrap) -> dict[str, float]:
+def _within(level: str, model: _Tested, first: _Tested, bootstrap: Bootstrap) -> dict[str, float]:
     """Return the AUC within sites or devices, and its difference. Empty if none has both labels."""
-    ours = each.predictions
-    theirs = first.predictions
-    cells = ["outer_fold", level]
-    if level == "site":  # They are the first's, as the others may have been given none.
-        visit = _visit_columns([ours, theirs])
-        sites = theirs.groupby(visit)["site"].first()
-        ours = ours.drop(columns="site", errors="ignore").join(sites, on=visit)
-    if not (within := bootstrap.auc_within(ours, cells)):
+    predictions = model.predictions
+    group_columns = ["outer_fold", level]
+    if level == "site":  # The first model's sites are used, since the others may have none.
+        visit_columns = _visit_columns([predictions, first.predictions])
+        sites = first.predictions.groupby(visit_columns)["site"].first()
+        predictions = predictions.drop(columns="site", errors="ignore")
+        predictions = predictions.join(sites, on=visit_columns)
+    within = bootstrap.auc_within(predictions, group_columns)
+    if not within:
         return {}
     difference = Estimate(mean=0, ci=[0, 0])
-    if each is not first:
-        difference = bootstrap.auc_difference(ours, theirs, cells)
+    if model is not first:
+        difference = bootstrap.auc_difference(predictions, first.predictions, group_columns)
     return {f"within_{level}s": within.mean} | _columns(f"{level}_difference", difference)
 
 
@@ -164,65 +194,92 @@ def _columns(name: str, estimate: Estimate) -> dict[str, float]:
     return {name: estimate.mean, f"{name}_low": estimate.ci[0], f"{name}_high": estimate.ci[1]}
 
 
-def _runs(paths: Sequence[Path]) -> list[_Tested]:
-    results = list(map(load, paths))
-    tested = []
+def _read_runs(paths: Sequence[Path]) -> list[_Tested]:
+    results = [load(path) for path in paths]
+    models = []
     for result in results:
         _refuse_unpaired(results[0], result)
-        winners = result.winners
-        record = result.record
-        size = winners["parameters"].mean(skipna=False) if "parameters" in winners else None
-        rule = result.folder.read_config().parsed_settings.threshold
-        warnings = list(dict.fromkeys(filter(None, [record.against_chance, *record.warnings])))
-        figures = record.shown_metrics(rule), record.synthetic, warnings, rule
-        predictions = result.predictions
-        cohort = result.cohort
-        if "site" in cohort and record.site:
-            commonest = cohort["site"].groupby(visit_ids(cohort)).agg(lambda own: own.mode()[0])
-            predictions["site"] = visit_ids(predictions).map(commonest)
-        tested.append(_Tested(predictions, *figures, size, record.dev_auc.mean))
-    return tested
+        models.append(_tested_run(result))
+    return models
 
 
-def _validations(paths: Sequence[Path]) -> list[_Tested]:
-    tested = []
+def _tested_run(result: Result) -> _Tested:
+    winners = result.winners
+    record = result.record
+    parameters = winners["parameters"].mean(skipna=False) if "parameters" in winners else None
+    rule = result.folder.read_config().parsed_settings.threshold
+    warnings = [warning for warning in (record.against_chance, *record.warnings) if warning]
+    metrics = record.shown_metrics(rule)
+    predictions = result.predictions
+    cohort = result.cohort
+    if "site" in cohort and record.site:
+        sites_by_visit = cohort["site"].groupby(visit_ids(cohort))
+        commonest_site = sites_by_visit.agg(lambda sites: sites.mode()[0])
+        predictions["site"] = visit_ids(predictions).map(commonest_site)
+    return _Tested(
+        predictions=predictions,
+        metrics=metrics,
+        synthetic=record.synthetic,
+        warnings=list(dict.fromkeys(warnings)),
+        rule=rule,
+        parameters=parameters,
+        dev_auc=record.dev_auc.mean,
+    )
+
+
+def _read_validations(paths: Sequence[Path]) -> list[_Tested]:
+    models = []
     for path in paths:
-        table = ScoresFiles(path).read_predictions()
-        summary = PredictionSummary.read(ScoresFiles(path).summary)
-        figures = summary.metrics, summary.trained_on_synthetic_data, summary.warnings
-        tested.append(_Tested(table, *figures, summary.threshold_rule or "eer"))
-    return tested
+        files = ScoresFiles(path)
+        predictions = files.read_predictions()
+        summary = PredictionSummary.read(files.summary)
+        model = _Tested(
+            predictions=predictions,
+            metrics=summary.metrics,
+            synthetic=summary.trained_on_synthetic_data,
+            warnings=summary.warnings,
+            rule=summary.threshold_rule or "eer",
+        )
+        models.append(model)
+    return models
 
 
-def _paired(paths: Sequence[Path], tested: list[_Tested]) -> tuple[list[_Tested], list[str]]:
+def _paired(paths: Sequence[Path], models: list[_Tested]) -> tuple[list[_Tested], list[str]]:
     """Return the models on the visits that all of them count, and warnings of any difference."""
-    tables = [each.predictions for each in tested]
+    tables = [model.predictions for model in models]
     names = " and ".join(map(str, paths))
-    visit = _visit_columns(tables)
-    labels = pd.concat([table.groupby(visit)["label"].max() for table in tables], axis=1)
+    visit_columns = _visit_columns(tables)
+    # This has a row for each visit, and a column of labels for each model.
+    labels = pd.concat([table.groupby(visit_columns)["label"].max() for table in tables], axis=1)
     shared = labels.dropna()
     if (shared.nunique(axis=1) > 1).any():
         raise InputError(f"{names} give some patients different labels")
-    ids = visit_ids(shared.index.to_frame())
-    kept = [table[visit_ids(table[visit]).isin(ids)] for table in tables]
-    if shared.empty or any(t.groupby("outer_fold")["label"].nunique().min() < 2 for t in kept):
+    shared_ids = visit_ids(shared.index.to_frame())
+    kept = [table[visit_ids(table[visit_columns]).isin(shared_ids)] for table in tables]
+    if shared.empty or any(_has_a_fold_of_one_class(table) for table in kept):
         raise InputError(f"{names} do not share patients of both classes, so cannot be paired")
 
     warnings = []
     if unpaired := len(labels) - len(shared):
-        unit = visit[-1]
+        unit = visit_columns[-1]
         warnings.append(
             f"The differences are of the {len(shared):,} {unit}s that all of them count. They "
             f"leave out {pluralize(unpaired, unit)} whom the other figures include."
         )
-    if len({frozenset(exam_ids(table)) for table in kept}) > 1:
-        units = " and ".join(f"{unit}s" for unit in dict.fromkeys(map(unit_of, kept)))
+    distinct_exam_sets = {frozenset(exam_ids(table)) for table in kept}
+    if len(distinct_exam_sets) > 1:
+        distinct_units = dict.fromkeys(unit_of(table) for table in kept)
+        units = " and ".join(f"{unit}s" for unit in distinct_units)
         warnings.append(
             f"They do not score the same {units}, as their visits or devices differ. The "
             "differences are paired by patient, and include what that changes."
         )
-    pairs = zip(tested, kept, strict=True)
-    return [replace(each, predictions=table) for each, table in pairs], warnings
+    pairs = zip(models, kept, strict=True)
+    return [replace(model, predictions=table) for model, table in pairs], warnings
+
+
+def _has_a_fold_of_one_class(predictions: pd.DataFrame) -> bool:
+    return bool(predictions.groupby("outer_fold")["label"].nunique().min() < 2)
 
 
 def _name(path: Path) -> str:
@@ -238,18 +295,25 @@ def _refuse_unpaired(first: Result, other: Result) -> None:
     """Raise `InputError` unless two runs have one task, and put shared patients in one fold."""
     if first.record.task != other.record.task:
         raise InputError(f"One of {first.path} and {other.path} detects coughs, and one classifies")
-    patients = [set(result.splits["patient"]) for result in (first, other)]
-    shared = patients[0] & patients[1]
-    # Only one may have had to name the site that each fold tests.
+    first_patients = set(first.splits["patient"])
+    other_patients = set(other.splits["patient"])
+    shared = first_patients & other_patients
+    # Only shared columns are compared, since one run alone may name the site that each fold tests.
     columns = first.splits.columns.intersection(other.splits.columns)
     splits = [
         table.loc[table["patient"].isin(shared), columns].reset_index(drop=True)
         for table in (first.splits, other.splits)
     ]
     if not splits[0].equals(splits[1]):
-        # A cohort may grow from its splits, but not shrink.
-        earlier, later = (other, first) if patients[1] < patients[0] else (first, other)
+        # A file of splits can be reused for a larger cohort, but not for a smaller one. So if one
+        # run has only some of the other's patients, the advice is to reuse that run's splits.
+        if other_patients < first_patients:
+            reference = other
+            to_repeat = first
+        else:
+            reference = first
+            to_repeat = other
         raise InputError(
-            f"{later.path} has other splits than {earlier.path}, so they cannot be paired. Run it "
-            f"again with folds.file={earlier.folder.splits}"
+            f"{to_repeat.path} has other splits than {reference.path}, so they cannot be paired. "
+            f"Run it again with folds.file={reference.folder.splits}"
         )

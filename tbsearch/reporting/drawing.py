@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 """A palette that people with any common colour blindness can tell apart."""
 GREY = "#8a949e"
+_WIDTH = 4.6
+"""The width of every figure in inches, which fits the screen of a phone."""
 _STYLE: Any = {
     "axes.prop_cycle": f"cycler(color={COLOURS})",
     "axes.spines.top": False,
@@ -32,15 +34,16 @@ _STYLE: Any = {
 def styled() -> Iterator[None]:
     """Apply the report's Matplotlib style within the block."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # The browser draws the text, with its fonts.
+        # A glyph that Matplotlib's font lacks does no harm, since the browser draws the text.
+        warnings.filterwarnings("ignore", "Glyph")
         yield
 
 
 def panels(
-    rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.6, 4.0), **options: Any
+    rows: int = 1, columns: int = 1, height: float = 4.0, **options: Any
 ) -> tuple[Figure, Any]:
-    """Return a new figure, and its axes as a flat array. Keep its width, which fits a phone."""
-    figure = Figure(size, layout="constrained")
+    """Return a new figure of `height` inches, and its axes as a flat array."""
+    figure = Figure((_WIDTH, height), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
 
 
@@ -49,7 +52,6 @@ def svg(figure: Figure, synthetic: bool) -> str:
     if synthetic:
         figure.suptitle("SYNTHETIC data", x=0.99, ha="right", fontsize=9, color=COLOURS[1])
     text = io.StringIO()
-    figure.savefig(
-        text, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
-    )
+    no_metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"], None)
+    figure.savefig(text, format="svg", metadata=no_metadata)
     return text.getvalue()

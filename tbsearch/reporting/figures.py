@@ -18,7 +18,9 @@ from tbsearch.stats.metrics import roc
 from tbsearch.stats.utility import NetBenefit
 
 _MOST_NAMED_FOLDS = 6
-_UNIT = (-0.02, 1.02)
+_RATE_LIMITS = (-0.02, 1.02)
+"""The limits of an axis from 0 to 1, with a margin that keeps lines at its ends visible."""
+_PATIENTS_PER_CALIBRATION_BIN = 15
 
 
 def of_predictions(predictions: pd.DataFrame, summary: Figures) -> dict[str, Figure]:
@@ -36,47 +38,70 @@ def of_predictions(predictions: pd.DataFrame, summary: Figures) -> dict[str, Fig
 
 
 def roc_curves(predictions: pd.DataFrame, summary: Figures) -> Figure:
+    """Plot each fold's ROC curve, with a dot at its threshold."""
     figure, (axes,) = panels()
     folds = predictions.groupby("outer_fold")
     named = folds.ngroups <= _MOST_NAMED_FOLDS
     if who := summary.who:
-        corner = [0, 1 - who.specificity.target], who.sensitivity.target, 1
-        axes.fill_between(*corner, color=COLOURS[2], alpha=0.18, linewidth=0, label="WHO target")
+        allowed_fpr = [0, 1 - who.specificity.target]
+        axes.fill_between(
+            allowed_fpr,
+            y1=who.sensitivity.target,
+            y2=1,
+            color=COLOURS[2],
+            alpha=0.18,
+            linewidth=0,
+            label="WHO target",
+        )
     for fold, rows in folds:
-        (fpr,), (tpr,), _ = roc(*labels_and_scores(rows), exam_weights(rows)[None])
+        labels, scores = labels_and_scores(rows)
+        # `roc` returns a curve for each row of weights, and here there is one row.
+        (fpr,), (tpr,), _ = roc(labels, scores, exam_weights(rows)[np.newaxis])
         label = f"AUC {np.trapezoid(tpr, fpr):.2f}"
         if folds.ngroups > 1:
             label = f"Fold {fold}: {label}"
         style = {"label": label} if named else {"color": COLOURS[0], "alpha": 0.4}
         (line,) = axes.plot(fpr, tpr, linewidth=1.6, **style)
-        right = right_rates(rows)
-        point = 1 - right[0], right[1]
-        axes.plot(*point, "o", color=line.get_color(), markeredgecolor="white", zorder=3)
+        rate_by_label = right_rates(rows)
+        specificity = rate_by_label[0]
+        sensitivity = rate_by_label[1]
+        axes.plot(
+            1 - specificity,
+            sensitivity,
+            "o",
+            color=line.get_color(),
+            markeredgecolor="white",
+            zorder=3,
+        )
     axes.plot([0, 1], [0, 1], ":", color=GREY, label="Chance")
-    axes.set(xlabel="1 - specificity", ylabel="Sensitivity", xlim=_UNIT, ylim=_UNIT)
+    axes.set(xlabel="1 - specificity", ylabel="Sensitivity", xlim=_RATE_LIMITS, ylim=_RATE_LIMITS)
     axes.legend(loc="lower right")
     return figure
 
 
 def calibration_curve(predictions: pd.DataFrame) -> Figure:
     figure, (axes,) = panels()
-    count = int(np.clip(predictions["patient"].nunique() // 15, 2, 10))
-    bins = pd.qcut(predictions["score"].rank(method="first"), count, labels=False)
+    patients = predictions["patient"].nunique()
+    bin_count = int(np.clip(patients // _PATIENTS_PER_CALIBRATION_BIN, 2, 10))
+    bins = pd.qcut(predictions["score"].rank(method="first"), bin_count, labels=False)
     means = []
     for _, rows in predictions.assign(weight=exam_weights(predictions)).groupby(bins):
         score, share = np.average(rows[["score", "label"]], axis=0, weights=rows["weight"])
         bounds = wilson(share, rows["patient"].nunique())
         axes.plot([score, score], bounds, color=COLOURS[0], alpha=0.4)
         means.append((score, share))
-    axes.plot(*np.transpose(means), "o-", label="Observed, with 95% interval")
+    mean_scores, positive_shares = np.transpose(means)
+    axes.plot(mean_scores, positive_shares, "o-", label="Observed, with 95% interval")
     axes.plot([0, 1], [0, 1], ":", color=GREY, label="Perfect calibration")
-    axes.set(xlabel="Mean score", ylabel="Share that is positive", xlim=_UNIT, ylim=_UNIT)
+    axes.set(
+        xlabel="Mean score", ylabel="Share that is positive", xlim=_RATE_LIMITS, ylim=_RATE_LIMITS
+    )
     figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
 def confusion_matrix(predictions: pd.DataFrame) -> Figure:
-    figure, (axes,) = panels(size=(4.6, 3.4))
+    figure, (axes,) = panels(height=3.4)
     counts = decision_counts(predictions).to_numpy()
     shares = counts / counts.sum(axis=1, keepdims=True)
     axes.pcolormesh(shares, cmap="Blues", vmin=0, vmax=1.1, edgecolors="white", linewidth=3)
@@ -94,59 +119,63 @@ def confusion_matrix(predictions: pd.DataFrame) -> Figure:
 
 
 def net_benefits(curve: list[NetBenefit]) -> Figure:
-    figure, (axes,) = panels(size=(4.6, 3.6))
+    """Plot the decision curve: the model against testing everyone and testing nobody."""
+    figure, (axes,) = panels(height=3.6)
     points = pd.DataFrame([dict(point) for point in curve]).set_index("risk")
     top = points.max().max()
-    points = points[points.index <= max(4 * top, 0.2)]  # Far above the prevalence, all is flat.
+    # The highest net benefit is near the prevalence. At risks far above that, the curve is flat.
+    points = points[points.index <= max(4 * top, 0.2)]
     axes.plot(points["model"], label="Test those whom the model calls")
     axes.plot(points["everyone"], color=COLOURS[1], label="Test everyone")
     axes.axhline(0, linestyle=":", color=GREY, label="Test nobody")
     axes.set(xlabel="Risk at which a confirmatory test is worth it", ylabel="Net benefit")
-    axes.set_ylim(-0.1 * max(top, 0.01), 1.4 * max(top, 0.01))
+    scale = max(top, 0.01)
+    axes.set_ylim(-0.1 * scale, 1.4 * scale)
     axes.legend(loc="upper right")
     return figure
 
 
 def flow_diagram(flow: Flow) -> Figure:
     """Draw the way from the manifest's rows to the patients analysed, as STARD asks."""
-    left_out = [
-        textwrap.fill(f"{pluralize(count, unit)}: {cause}", 32)
-        for unit, causes in (("row", flow.rows_left_out), ("patient", flow.patients_left_out))
-        for cause, count in causes.items()
-    ]
+    left_out = []
+    for unit, causes in (("row", flow.rows_left_out), ("patient", flow.patients_left_out)):
+        for cause, count in causes.items():
+            left_out.append(textwrap.fill(f"{pluralize(count, unit)}: {cause}", width=32))
     levels = {
         "patient": flow.analysed,
         "visit": flow.visits,
         "exam": flow.exams,
         "clip": flow.clips,
     }
-    aside = "\n".join(["Left out", *left_out]) if left_out else "None left out"
+    left_out_text = "\n".join(["Left out", *left_out]) if left_out else "None left out"
     analysed = ", ".join(pluralize(count, level) for level, count in levels.items() if count)
     of_visits = " visits" if flow.visits else ""
-    figure, (axes,) = panels(size=(4.6, 3.2 + 0.4 * aside.count("\n")))
+    figure, (axes,) = panels(height=3.2 + 0.4 * left_out_text.count("\n"))
     box = {"boxstyle": "round,pad=0.6", "facecolor": "#f2f6f9", "edgecolor": GREY}
 
-    def add(text: str, x: float, y: float) -> Text:
+    def add_box(text: str, x: float, y: float) -> Text:
         return axes.text(x, y, text, ha="center", va="center", bbox=box)
 
-    def join(source: Text, target: Text) -> None:
+    def add_arrow(source: Text, target: Text) -> None:
         ends = {"patchA": source.get_bbox_patch(), "patchB": target.get_bbox_patch()}
         arrow = {"arrowstyle": "->", "color": GREY, **ends}
         axes.annotate("", target.get_position(), source.get_position(), arrowprops=arrow)
 
-    top = add(f"Manifest\n{pluralize(flow.patients, 'patient')}, {flow.rows:,} rows", 0.28, 0.91)
-    middle = add(f"Analysed\n{textwrap.fill(analysed, 28)}", 0.28, 0.3)
-    join(top, middle)
-    join(axes.text(0.28, 0.61, ""), add(aside, 0.69, 0.61))
-    join(middle, add(f"{flow.positive:,} positive{of_visits}", 0.2, 0.05))
-    join(middle, add(f"{flow.negative:,} negative{of_visits}", 0.62, 0.05))
+    manifest_text = f"Manifest\n{pluralize(flow.patients, 'patient')}, {flow.rows:,} rows"
+    manifest_box = add_box(manifest_text, x=0.28, y=0.91)
+    analysed_box = add_box(f"Analysed\n{textwrap.fill(analysed, width=28)}", x=0.28, y=0.3)
+    add_arrow(manifest_box, analysed_box)
+    branch_point = axes.text(0.28, 0.61, "")  # An empty text, halfway down the first arrow.
+    add_arrow(branch_point, add_box(left_out_text, x=0.69, y=0.61))
+    add_arrow(analysed_box, add_box(f"{flow.positive:,} positive{of_visits}", x=0.2, y=0.05))
+    add_arrow(analysed_box, add_box(f"{flow.negative:,} negative{of_visits}", x=0.62, y=0.05))
     axes.set_axis_off()
     return figure
 
 
 def development_against_test(summary: Summary) -> Figure:
     """Plot each fold's development AUC beside its test AUC."""
-    figure, (axes,) = panels(size=(4.6, 3.4))
+    figure, (axes,) = panels(height=3.4)
     named = len(summary.folds) <= _MOST_NAMED_FOLDS
     for fold in summary.folds:
         style = {"label": f"Fold {fold.outer_fold}"} if named else {"color": COLOURS[0]}

@@ -10,7 +10,9 @@ from tbsearch.stats.thresholds import rule_text
 def decision_counts(predictions: pd.DataFrame) -> pd.DataFrame:
     """Return labels x decisions, positive first. Each visit counts once, over all its repeats."""
     weights = exam_weights(predictions)
-    counts = pd.crosstab(predictions["label"], predictions["decision"], weights, aggfunc="sum")
+    counts = pd.crosstab(
+        predictions["label"], predictions["decision"], values=weights, aggfunc="sum"
+    )
     repeats = predictions["outer_fold"].groupby(visit_ids(predictions)).nunique().mean()
     return counts.reindex(index=[1, 0], columns=[1, 0]).fillna(0) / repeats
 

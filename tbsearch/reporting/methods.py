@@ -5,6 +5,7 @@ from typing import Any
 
 from tbsearch.config.settings import Settings
 from tbsearch.protocol.splits_file import UNSEEN_COLUMNS
+from tbsearch.protocol.winners import WinnerMember
 from tbsearch.reporting.names import word
 from tbsearch.results.config import RunConfig
 from tbsearch.results.result import Result
@@ -26,22 +27,15 @@ def methods_paragraph(result: Result) -> str:
     config = result.folder.read_config()
     summary = result.record
     settings = config.parsed_settings
-    data = config.data
     task = TASKS[summary.task]
-    skipped = f", after {data.skipped:,} rows of the manifest were left out" if data.skipped else ""
-    when = ""
-    if summary.flow and summary.flow.visits:
-        when = f" at some visit, with {summary.flow.visits:,} visits in all"
     sentences = [
-        f"We analysed {data.clips:,} {'synthetic ' if result.synthetic else ''}audio clips from "
-        f"{data.patients:,} patients, {data.positive:,} of them "
-        f"{task.wording.positive_in_methods}{when}{skipped}.",
+        _cohort(config, result),
         _splits(settings, result),
         _search(settings, config, result),
         _selection(settings, result),
         _pretraining(settings, config),
     ]
-    if any(m.params.get("train.wccn") for w in result.folder.read_winners() for m in w.all_members):
+    if _any_winner_uses_wccn(result):
         sentences.append(
             "Estimators' features were normalised by their covariance within training patients."
         )
@@ -58,9 +52,32 @@ def methods_paragraph(result: Result) -> str:
         )
     if any(entry.after_test for entry in config.extensions):
         sentences.append("The search was extended after test results had been opened.")
-    return " ".join(
-        filter(None, [*sentences, _intervals(settings, result), _software(config, result)])
+    sentences.append(_intervals(settings, result))
+    sentences.append(_software(config, result))
+    return " ".join(sentence for sentence in sentences if sentence)
+
+
+def _cohort(config: RunConfig, result: Result) -> str:
+    summary = result.record
+    data = config.data
+    clips = "synthetic audio clips" if result.synthetic else "audio clips"
+    positive = TASKS[summary.task].wording.positive_in_methods
+    text = (
+        f"We analysed {data.clips:,} {clips} from {data.patients:,} patients, "
+        f"{data.positive:,} of them {positive}"
     )
+    if summary.flow and summary.flow.visits:
+        text += f" at some visit, with {summary.flow.visits:,} visits in all"
+    if data.skipped:
+        text += f", after {data.skipped:,} rows of the manifest were left out"
+    return f"{text}."
+
+
+def _any_winner_uses_wccn(result: Result) -> bool:
+    for winner in result.folder.read_winners():
+        if any(member.params.get("train.wccn") for member in winner.all_members):
+            return True
+    return False
 
 
 def _splits(settings: Settings, result: Result) -> str:
@@ -69,17 +86,16 @@ def _splits(settings: Settings, result: Result) -> str:
     inner = int(result.splits["inner_fold"].max()) + 1
     strata = "label and site" if "site" in result.cohort else "label"
     if folds.file or folds.column or settings.sfs.start:
-        how = f"as given beforehand, into {outer} test sets with {inner} inner folds each"
-        how = (
-            "as given beforehand, into training, development and test sets"
-            if outer == inner == 1
-            else how
-        )
+        if outer == inner == 1:
+            how = "as given beforehand, into training, development and test sets"
+        else:
+            how = f"as given beforehand, into {outer} test sets with {inner} inner folds each"
     elif level := folds.left_out:
         count = outer // folds.repeats
         how = f"so that each of {count} {level}s was the test set once, with {inner} inner folds"
-        held_out = result.splits.merge(result.cohort[["patient", level]].drop_duplicates())
-        if held_out.groupby(["outer_fold", level])["inner_fold"].nunique().max() == 1:
+        patients = result.splits.merge(result.cohort[["patient", level]].drop_duplicates())
+        inner_folds_per_group = patients.groupby(["outer_fold", level])["inner_fold"].nunique()
+        if inner_folds_per_group.max() == 1:
             how += f" of whole {level}s"
     elif folds.kind == "holdout":
         how = f"70/15/15 into training, development and test sets, stratified by {strata}"
@@ -96,49 +112,67 @@ def _splits(settings: Settings, result: Result) -> str:
 def _search(settings: Settings, config: RunConfig, result: Result) -> str:
     trials = result.trials
     search = settings.search
-    counts = trials.groupby("outer_fold").size()
-    tried = " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))
-    how = _SAMPLERS.get(str(config.sampler))
-    portfolio = _portfolio_size(config)
-    if settings.sfs.max_features:
-        how = f"forward selection of up to {settings.sfs.max_features} features"
-    elif portfolio:
-        how = "a fixed portfolio" + (f", then {how}" if counts.max() > portfolio else "")
-    elif config.sampler == "tpe" and counts.max() <= search.startup:
-        how = "a list of starting points" if config.start else _SAMPLERS["random"]
+    trials_per_fold = trials.groupby("outer_fold").size()
+    fewest = trials_per_fold.min()
+    most = trials_per_fold.max()
+    tried = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+    how = _sampling_method(settings, config, most)
     pruning = ""
-    if search.scheduler == "asha" and trials["epochs"].max() > 1 and counts.max() > 1:
-        first = f"gradient step {search.grace_steps}" if search.grace_steps else None
+    if search.scheduler == "asha" and trials["epochs"].max() > 1 and most > 1:
+        if search.grace_steps:
+            first_rung = f"gradient step {search.grace_steps}"
+        else:
+            first_rung = f"epoch {search.grace}"
         pruning = (
-            f", with asynchronous successive halving from {first or f'epoch {search.grace}'} "
-            f"(factor {search.reduction})"
+            f", with asynchronous successive halving from {first_rung} (factor {search.reduction})"
         )
     kinds = _listed(trials.get("features.kind", ["mel"]))
     what = f"(models: {_listed(trials['model.name'])}; features: {kinds})"
-    if counts.max() == 1:
+    if most == 1:
         return f"One configuration {what} was trained."
-    where = (
-        "Within each outer fold, and independently of the others" if len(counts) > 1 else "In all"
-    )
+    if len(trials_per_fold) > 1:
+        where = "Within each outer fold, and independently of the others"
+    else:
+        where = "In all"
     return f"{where}, {tried} configurations {what} were tried by {how}{pruning}."
 
 
+def _sampling_method(settings: Settings, config: RunConfig, most_trials: int) -> str | None:
+    """Return how the configurations were proposed, given the most trials that any fold had."""
+    sampler = _SAMPLERS.get(str(config.sampler))
+    portfolio = _portfolio_size(config)
+    if settings.sfs.max_features:
+        return f"forward selection of up to {settings.sfs.max_features} features"
+    if portfolio:
+        if most_trials > portfolio:
+            return f"a fixed portfolio, then {sampler}"
+        return "a fixed portfolio"
+    if config.sampler == "tpe" and most_trials <= settings.search.startup:
+        # The search ended within TPE's start-up trials, so TPE itself proposed nothing.
+        return "a list of starting points" if config.start else _SAMPLERS["random"]
+    return sampler
+
+
 def _portfolio_size(config: RunConfig) -> int:
-    """Return how many configurations the portfolio has. Its keys are values or choices."""
+    """Return how many configurations the portfolio has."""
     if config.portfolio is not None:
         return config.portfolio
-    return sum(
-        math.prod(
-            len(v["choice"]) for v in b.keys.values() if isinstance(v, dict) and "choice" in v
-        )
-        for b in config.branches
-        if b.in_portfolio
-    )
+    # Formats 1 to 3 do not record the size. Each key of a portfolio's branch is either a fixed
+    # value or a choice, and every combination of the choices is tried.
+    size = 0
+    for branch in config.branches:
+        if branch.in_portfolio:
+            size += math.prod(
+                len(domain["choice"])
+                for domain in branch.keys.values()
+                if isinstance(domain, dict) and "choice" in domain
+            )
+    return size
 
 
 def _selection(settings: Settings, result: Result) -> str:
-    members = [winner.all_members for winner in result.folder.read_winners()]
-    if len(result.trials) == len(members):
+    ensembles = [winner.all_members for winner in result.folder.read_winners()]
+    if len(result.trials) == len(ensembles):  # With one trial in each fold, nothing was selected.
         return ""
     stand_ins = ""
     if len(result.record.sounds) > 1:
@@ -146,7 +180,8 @@ def _selection(settings: Settings, result: Result) -> str:
             " The best configuration of any kind of sound that was not chosen was kept too, to "
             "score those who lacked the chosen kinds."
         )
-    if (most := max(map(len, members))) == 1 or settings.protocol.select == "best":
+    most = max(len(members) for members in ensembles)
+    if most == 1 or settings.protocol.select == "best":
         best = "The configuration with the highest"
         if settings.sfs.max_features and settings.sfs.rule == "one_se":
             best = "The smallest subset within one standard error of the highest"
@@ -156,12 +191,16 @@ def _selection(settings: Settings, result: Result) -> str:
         "on the held-out development patients. Their standardised log-odds were averaged, with "
         "weights from a softmax of those AUCs."
     )
-    mixed = any(len({member.params["model.name"] for member in own}) > 1 for own in members)
-    if settings.protocol.weights == "by_model" and mixed:
+    mixes_models = any(_has_several_models(members) for members in ensembles)
+    if settings.protocol.weights == "by_model" and mixes_models:
         text += " The configurations of each model shared the weight of its best one."
     if stand_ins:
         text += " Those of each kind of sound shared the weight of its best one."
     return text + stand_ins
+
+
+def _has_several_models(members: list[WinnerMember]) -> bool:
+    return len({member.params["model.name"] for member in members}) > 1
 
 
 def _thresholds(settings: Settings, result: Result) -> list[str]:
@@ -183,10 +222,13 @@ def _thresholds(settings: Settings, result: Result) -> list[str]:
 
 def _intervals(settings: Settings, result: Result) -> str:
     summary = result.record
-    several = len(result.record.folds) > 1
-    sentences = ["The AUC is the mean over the outer folds."] if several else []
-    sentences.append(interval_methods(summary, settings, "fold and class" if several else "class"))
-    if several and summary.intervals == "dependent folds":
+    if len(summary.folds) <= 1:
+        return interval_methods(summary, settings, strata="class")
+    sentences = [
+        "The AUC is the mean over the outer folds.",
+        interval_methods(summary, settings, strata="fold and class"),
+    ]
+    if summary.intervals == "dependent folds":
         sentences.append("The AUC's interval was widened for the dependence between folds.")
     return " ".join(sentences)
 
@@ -212,26 +254,28 @@ def _software(config: RunConfig, result: Result) -> str:
     packages = {"Ray Tune": "ray", "Optuna": "optuna", "scikit-learn": "scikit-learn"}
     if "features.encoder" in trials or "train.lr" in trials or trials["epochs"].max() > 1:
         packages["PyTorch"] = "torch"
-    *others, last = (f"{name} {versions[package]}" for name, package in packages.items())
+    named = [f"{name} {versions[package]}" for name, package in packages.items()]
     return (
         f"We used tbsearch {versions['tbsearch']} (seed {config.settings['seed']}) with "
-        f"{', '.join(others)} and {last}."
+        f"{', '.join(named[:-1])} and {named[-1]}."
     )
 
 
 def _pretraining(settings: Settings, config: RunConfig) -> str:
     if "pre-training data" not in config.inputs:
         return ""
-    task = (
-        "to rebuild masked spectrograms"
-        if settings.pretrain.task == "masked"
-        else "to tell coughs from other sounds"
-    )
+    if settings.pretrain.weights:
+        purpose = ""
+    elif settings.pretrain.task == "masked":
+        purpose = " to rebuild masked spectrograms"
+    else:
+        purpose = " to tell coughs from other sounds"
     return (
-        f"Networks could be pre-trained{'' if settings.pretrain.weights else f' {task}'}, on audio "
+        f"Networks could be pre-trained{purpose}, on audio "
         "that shared no patient or recording with the fold's test set."
     )
 
 
 def _listed(values: Any) -> str:
+    """Return a column's distinct names in words, without its missing values."""
     return ", ".join(sorted({word(value) for value in values if isinstance(value, str)}))

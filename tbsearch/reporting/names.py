@@ -25,9 +25,14 @@ _WORDS = {
 }
 _ENCODERS = {"whisper": "Whisper", "yamnet": "YAMNet", "wav2vec2": "wav2vec 2.0"}
 NAMED_KEYS = (
-    *("model.name", "model.kernel"),
-    *("features.kind", "features.encoder", "features.layer", "features.pool", SOUND_KEY),
-    *("features.source",),
+    "model.name",
+    "model.kernel",
+    "features.kind",
+    "features.encoder",
+    "features.layer",
+    "features.pool",
+    SOUND_KEY,
+    "features.source",
 )
 """The keys that `configuration_name` puts into words."""
 
@@ -39,10 +44,12 @@ def configuration_name(params: Params) -> str:
     if params.get("features.kind") == "embedding":
         layer = params.get("features.layer", -1)
         features += " last layer" if layer == -1 else f" layer {layer}"
-    if (pool := params.get("features.pool", "none")) != "none":
+    pool = params.get("features.pool", "none")
+    if pool != "none":
         features += f", {word(pool)}"
     if kernel := params.get("model.kernel"):
-        model = f"{_WORDS['rbf'] if kernel == 'rbf' else kernel} {model}"
+        kernel_name = _WORDS["rbf"] if kernel == "rbf" else kernel
+        model = f"{kernel_name} {model}"
     if sound := params.get(SOUND_KEY):
         return f"{sound}: {features}; {model}"
     return f"{features[0].upper()}{features[1:]}; {model}"
@@ -51,7 +58,8 @@ def configuration_name(params: Params) -> str:
 def features_name(params: Params) -> str:
     if source := params.get("features.source"):
         return f"embeddings {source}"
-    if (kind := params.get("features.kind", "mel")) != "embedding":
+    kind = params.get("features.kind", "mel")
+    if kind != "embedding":
         return word(kind)
     return _encoder_name(str(params["features.encoder"]))
 
@@ -60,21 +68,27 @@ def source_name(source: str) -> str:
     """Return a `feature_source` in words."""
     kind, _, name = source.partition(" ")
     if kind == "encoder":
-        own = Path(name).name
-        usual = _encoder_name(name)
-        return own if own == usual else f"{usual} ({own})"
+        base_name = Path(name).name
+        family = _encoder_name(name)
+        return base_name if base_name == family else f"{family} ({base_name})"
     return f"Your embeddings {name}" if name else "Hand-made features of the audio"
 
 
 def _encoder_name(encoder: str) -> str:
-    source = Path(encoder).name
-    return next((name for key, name in _ENCODERS.items() if source.startswith(key)), source)
+    """Return the name of a known family of encoders, or else the last part of the path."""
+    base_name = Path(encoder).name
+    for prefix, family in _ENCODERS.items():
+        if base_name.startswith(prefix):
+            return family
+    return base_name
 
 
 def word(value: object) -> str:
-    """Return a shipped model, kind of features or pooling in words. A user's class stays."""
+    """Return a shipped model, kind of features or pooling in words."""
     text = str(value)
-    return _WORDS.get(text, text if ":" in text else text.replace("_", " "))
+    if ":" in text:  # A user's own class, given as `module:Class`, keeps its exact name.
+        return text
+    return _WORDS.get(text, text.replace("_", " "))
 
 
 def setting_name(key: str, value: object) -> str:
@@ -82,12 +96,17 @@ def setting_name(key: str, value: object) -> str:
     section, _, name = key.rpartition(".")
     name = {"lr": "learning rate", "size": "feature size"}.get(name, name.replace("_", " "))
     if isinstance(value, bool):
-        return (
-            f"{'with' if value else 'no'} {name}{' augmentation' if section == 'augment' else ''}"
-        )
-    return f"{name} {value_name(value) if isinstance(value, float) else word(value)}"
+        if section == "augment":
+            name += " augmentation"
+        return f"with {name}" if value else f"no {name}"
+    if isinstance(value, float):
+        return f"{name} {value_name(value)}"
+    return f"{name} {word(value)}"
 
 
 def value_name(value: object) -> str:
-    """Return a value as it would be typed. A share of 1.0 is not a count of 1."""
+    """Return a value as it would be typed.
+
+    A float keeps its decimal point, since a share of 1.0 is not a count of 1.
+    """
     return repr(float(f"{value:.3g}")) if isinstance(value, float) else str(value)

@@ -21,7 +21,7 @@ from tbsearch.tasks.registry import TASKS
 
 
 def load_in_background() -> None:
-    """Begin to import what `write_report` needs, while the driver has only workers to wait for."""
+    """Import Matplotlib in a thread, so that the driver does it while it waits for workers."""
     threading.Thread(target=import_module, args=["matplotlib.figure"], daemon=True).start()
 
 
@@ -37,13 +37,14 @@ def run_report(result: Result) -> Report:
     folder = result.folder
     summary = result.record
     audits = folder.read_audits()
-    tables = run_tables(result) | {f"audit_{a.kind}": audit_table(a) for a in audits}
+    tables = run_tables(result) | {f"audit_{audit.kind}": audit_table(audit) for audit in audits}
     choices = result.choices
     tables["choices"] = replace(table_of_gains(choices), synthetic=summary.synthetic)
     figures = _figures(result, audits, choices)
     explanations = {}
     for file in sorted(folder.explanations.glob("[!.]*/explanation.json")):
-        explanations[name := f"explanation_{file.parent.name}"] = ExplanationRecord.read(file)
+        name = f"explanation_{file.parent.name}"
+        explanations[name] = ExplanationRecord.read(file)
         figures[name] = file.with_name("figure.svg").read_text("utf-8")
 
     config = folder.read_config()
@@ -68,6 +69,7 @@ def run_report(result: Result) -> Report:
 
 
 def _figures(result: Result, audits: list[Audit], choices: pd.DataFrame) -> dict[str, str]:
+    """Return the report's figures as SVG, by name."""
     from tbsearch.reporting import figures, search_figures
     from tbsearch.reporting.drawing import styled, svg
 
@@ -79,10 +81,14 @@ def _figures(result: Result, audits: list[Audit], choices: pd.DataFrame) -> dict
             "development": figures.development_against_test(result.record),
             "history": search_figures.history(trials, result.winners),
         }
-        if (costed := search_figures.costed_trials(trials))["megabytes"].nunique() > 1:
+        costed = search_figures.costed_trials(trials)
+        if costed["megabytes"].nunique() > 1:
             budget = result.folder.read_config().parsed_settings.budget
             drawn["cost"] = search_figures.auc_against_cost(costed, result.winners, budget)
-        if len(estimated := choices.dropna(subset="gain")):
+        estimated = choices.dropna(subset="gain")
+        if len(estimated):
             drawn["importance"] = search_figures.gains(estimated)
-        drawn |= {f"audit_{a.kind}": audit_figure(a) for a in audits if a.repeats}
+        for audit in audits:
+            if audit.repeats:
+                drawn[f"audit_{audit.kind}"] = audit_figure(audit)
         return {name: svg(figure, result.synthetic) for name, figure in drawn.items()}

@@ -39,7 +39,7 @@ def render_report(
 
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    # As images, their ids cannot clash and nothing in them can run.
+    # The figures are embedded as images, so that their ids cannot clash and no script can run.
     images = {name: base64.b64encode(text.encode()).decode() for name, text in figures.items()}
     text = templates.get_template(template).render(
         tables=tables,
@@ -54,5 +54,6 @@ def render_report(
 
 
 def _points_wide(svg: str) -> float:
-    found = re.search(r'<svg [^>]*?width="([\d.]+)pt"', svg)
-    return float(found[1]) if found else 0
+    """Return the width of an SVG image in points, or 0 if it states none."""
+    match = re.search(r'<svg [^>]*?width="([\d.]+)pt"', svg)
+    return float(match[1]) if match else 0

@@ -15,24 +15,31 @@ from tbsearch.results.choices import BETTER, WORSE
 
 _MOST_LINES = 30
 _MOST_POINTS_AS_SHAPES = 1000
-_HEADING: Any = {"va": "center", "weight": "bold", "size": 9, "bbox": {"color": "white", "pad": 1}}
+"""More points than this are drawn as a bitmap, which keeps the SVG file small."""
+_HEADING_STYLE: Any = {
+    "va": "center",
+    "weight": "bold",
+    "size": 9,
+    "bbox": {"color": "white", "pad": 1},
+}
 
 
 def history(trials: pd.DataFrame, winners: pd.DataFrame) -> Figure:
     """Plot each fold's development AUC by trial, with the best so far and the winner."""
-    figure, all_axes = panels(len(winners), 1, (4.6, 0.9 + 1.7 * len(winners)), sharey=True)
-    for axes, (fold, own) in zip(all_axes, trials.groupby("outer_fold"), strict=False):
-        many = len(own) > _MOST_POINTS_AS_SHAPES
+    figure, all_axes = panels(rows=len(winners), height=0.9 + 1.7 * len(winners), sharey=True)
+    for axes, (fold, fold_trials) in zip(all_axes, trials.groupby("outer_fold"), strict=False):
+        rasterized = len(fold_trials) > _MOST_POINTS_AS_SHAPES
         for status, colour in (("pruned", GREY), ("complete", COLOURS[0])):
-            part = own[own["status"] == status]
-            style = {"color": colour, "label": status.capitalize(), "rasterized": many}
-            axes.plot(part["trial"], part["dev_auc"], ".", **style)
-        best = own["dev_auc"].where(own["status"] == "complete").cummax().ffill()
-        axes.step(own["trial"], best, where="post", linewidth=1, label="Best so far")
-        won = winners.loc[fold, ["trial", "dev_auc"]]
-        axes.plot(*won, "*", color=COLOURS[1], markersize=12, label="Winner")
+            points = fold_trials[fold_trials["status"] == status]
+            style = {"color": colour, "label": status.capitalize(), "rasterized": rasterized}
+            axes.plot(points["trial"], points["dev_auc"], ".", **style)
+        complete_aucs = fold_trials["dev_auc"].where(fold_trials["status"] == "complete")
+        best_so_far = complete_aucs.cummax().ffill()
+        axes.step(fold_trials["trial"], best_so_far, where="post", linewidth=1, label="Best so far")
+        winning_trial, winning_auc = winners.loc[fold, ["trial", "dev_auc"]]
+        axes.plot(winning_trial, winning_auc, "*", color=COLOURS[1], markersize=12, label="Winner")
         axes.set(title=f"Fold {fold}", ylabel="Development AUC")
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        axes.xaxis.set_major_locator(MaxNLocator(nbins=5, integer=True, min_n_ticks=1))
     all_axes[-1].set_xlabel("Trial")
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure
@@ -41,7 +48,8 @@ def history(trials: pd.DataFrame, winners: pd.DataFrame) -> Figure:
 def pareto_front(trials: pd.DataFrame, cost: str) -> pd.DataFrame:
     """Return the trials that beat every cheaper one, cheapest first."""
     ordered = trials.sort_values([cost, "dev_auc"], ascending=[True, False])
-    return ordered[ordered["dev_auc"] > ordered["dev_auc"].cummax().shift(fill_value=-np.inf)]
+    best_of_cheaper = ordered["dev_auc"].cummax().shift(fill_value=-np.inf)
+    return ordered[ordered["dev_auc"] > best_of_cheaper]
 
 
 def costed_trials(trials: pd.DataFrame) -> pd.DataFrame:
@@ -52,11 +60,11 @@ def costed_trials(trials: pd.DataFrame) -> pd.DataFrame:
 
 def auc_against_cost(trials: pd.DataFrame, winners: pd.DataFrame, budget: BudgetSettings) -> Figure:
     """Plot each trial's development AUC against each cost, with every fold's Pareto front."""
-    figure, all_axes = panels(2, 1, (4.6, 6.0), sharey=True)
+    figure, all_axes = panels(rows=2, height=6.0, sharey=True)
     titles = "Megabytes", "MFLOPs per second of audio"
     winners = winners.reindex(columns=["dev_auc", *COSTS])
     for axes, cost, title in zip(all_axes, COSTS, titles, strict=True):
-        many = len(trials) > _MOST_POINTS_AS_SHAPES
+        rasterized = len(trials) > _MOST_POINTS_AS_SHAPES
         axes.plot(
             trials[cost],
             trials["dev_auc"],
@@ -64,11 +72,11 @@ def auc_against_cost(trials: pd.DataFrame, winners: pd.DataFrame, budget: Budget
             color=GREY,
             alpha=0.5,
             label="Trial",
-            rasterized=many,
+            rasterized=rasterized,
         )
-        for place, (_, own) in enumerate(trials.groupby("outer_fold")):
-            front = pareto_front(own, cost)
-            label = None if place else "A fold's Pareto front"
+        for index, (_, fold_trials) in enumerate(trials.groupby("outer_fold")):
+            front = pareto_front(fold_trials, cost)
+            label = "A fold's Pareto front" if index == 0 else None
             axes.step(
                 front[cost], front["dev_auc"], ".-", where="post", color=COLOURS[0], label=label
             )
@@ -79,12 +87,15 @@ def auc_against_cost(trials: pd.DataFrame, winners: pd.DataFrame, budget: Budget
             axes.axvline(limit, linestyle="--", color=COLOURS[2], label="Budget")
         axes.set(xlabel=title, ylabel="Development AUC", xscale="log")
         low, high = axes.get_xlim()
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+        ticks_in_decade = (1, 2, 5) if high < 100 * low else (1,)
+        axes.xaxis.set_major_locator(LogLocator(subs=ticks_in_decade))
         axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
-    labelled = {
-        line.get_label(): line for axes in all_axes for line in axes.get_legend_handles_labels()[0]
-    }
-    figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=2)
+    line_by_label: dict[str, Any] = {}
+    for axes in all_axes:
+        lines, _ = axes.get_legend_handles_labels()
+        for line in lines:
+            line_by_label[line.get_label()] = line
+    figure.legend(line_by_label.values(), line_by_label, loc="outside lower center", ncols=2)
     return figure
 
 
@@ -95,18 +106,22 @@ def gains(choices: pd.DataFrame) -> Figure:
     for (key, within), rows in choices.groupby(["key", "within"], sort=False):
         if labels and len(labels) + len(rows) > _MOST_LINES:
             break
-        heading = textwrap.shorten(f"{key} ({within})" if within else key, 44, placeholder=" ...)")
-        axes.text(0.01, len(labels), heading, transform=axes.get_yaxis_transform(), **_HEADING)
+        heading = f"{key} ({within})" if within else key
+        heading = textwrap.shorten(heading, width=44, placeholder=" ...)")
+        axes.text(
+            0.01, len(labels), heading, transform=axes.get_yaxis_transform(), **_HEADING_STYLE
+        )
         labels.append("")
         for row in rows.itertuples():
             colour = {BETTER: COLOURS[2], WORSE: COLOURS[1]}.get(row.verdict, GREY)
-            axes.plot([row.low, row.high], [len(labels)] * 2, color=colour)
-            axes.plot(row.gain, len(labels), "o", color=colour)
+            y = len(labels)
+            axes.plot([row.low, row.high], [y, y], color=colour)
+            axes.plot(row.gain, y, "o", color=colour)
             labels.append(row.value if len(row.value) <= 18 else f"...{row.value[-15:]}")
     axes.axvline(0, linestyle=":", color=GREY)
     axes.set_yticks(range(len(labels)), labels)
     axes.tick_params(axis="y", length=0)
-    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_locator(MaxNLocator(nbins=4))
     axes.set(xlabel="Gain in development AUC", ylim=(len(labels) - 0.4, -0.6))
     figure.set_figheight(0.8 + 0.21 * len(labels))
     return figure

@@ -27,22 +27,23 @@ def run_tables(result: Result) -> dict[str, Table]:
 
 def cohort_summary(cohort: pd.DataFrame, task: Task) -> Table:
     """Return the patients and clips by site, from a table with a row for each clip."""
-    sites = (
-        cohort.groupby("site")
-        if "site" in cohort and cohort["site"].nunique() <= MOST_GROUPS
-        else ()
-    )
+    groups: list[tuple[str, pd.DataFrame]] = []
+    if "site" in cohort and cohort["site"].nunique() <= MOST_GROUPS:
+        groups += list(cohort.groupby("site"))
+    groups.append(("All", cohort))
     rows = []
-    for site, clips in [*sites, ("All", cohort)]:
+    for site, clips in groups:
         labels = clips["label"].groupby(visit_ids(clips)).max()
-        counts = clips["patient"].nunique(), labels.sum(), len(labels) - labels.sum(), len(clips)
-        rows.append((site, *(f"{n:,}" for n in counts), f"{clips['seconds'].median():.2f}"))
+        positives = labels.sum()
+        negatives = len(labels) - positives
+        counts = [clips["patient"].nunique(), positives, negatives, len(clips)]
+        cells = [f"{count:,}" for count in counts]
+        rows.append((site, *cells, f"{clips['seconds'].median():.2f}"))
     classes = [
         f"{name} visits" if "visit" in cohort else name for name in task.wording.class_headings
     ]
-    return Table(
-        "cohort", "Cohort", ["Site", "Patients", *classes, "Clips", "Median seconds"], rows
-    )
+    header = ["Site", "Patients", *classes, "Clips", "Median seconds"]
+    return Table("cohort", "Cohort", header, rows)
 
 
 def _folds(summary: Summary) -> Table:
@@ -51,7 +52,8 @@ def _folds(summary: Summary) -> Table:
     if summary.expected_auc is not None:
         header.insert(3, "Expected AUC")
         keys.insert(1, "expected_auc")
-    rows = [
-        (f.outer_fold, f.patients, *(figure(getattr(f, k)) for k in keys)) for f in summary.folds
-    ]
+    rows = []
+    for fold in summary.folds:
+        cells = [figure(getattr(fold, key)) for key in keys]
+        rows.append((fold.outer_fold, fold.patients, *cells))
     return Table("folds", "Outer folds", [*header, "Threshold"], rows, at_threshold=True)

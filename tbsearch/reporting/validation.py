@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from tbsearch.config.settings import Settings
 from tbsearch.data.levels import exam_ids
 from tbsearch.errors import without_names
 from tbsearch.reporting.headline import mistakes_text
@@ -33,43 +34,64 @@ def validation_report(
     settings = run.folder.read_config().parsed_settings
     synthetic = summary.trained_on_synthetic_data
     clips = clips[exam_ids(clips).isin(exam_ids(predictions))]
-    positive = predictions["patient"][predictions["label"] == 1].nunique()
-    when = " at some visit" if "visit" in predictions else ""
     tables = [cohort_summary(clips, task), *validation_tables(summary)]
-    of_all = ""
-    if summary.flow and summary.flow.patients_left_out:
-        of_all = f" of {summary.flow.patients:,}"
-    second = ""
-    if summary.who and summary.who.rule != summary.threshold_rule:
-        second = f" The WHO target was judged at one that was {rule_text(str(summary.who.rule))}."
     with styled():
         drawn = figures.of_predictions(predictions, summary)
         images = {key: svg(figure, synthetic) for key, figure in drawn.items()}
+    decision = (
+        f"The decisions are at threshold={summary.threshold_rule}: {summary.threshold_origin}. "
+        f"At it, the model {mistakes_text(predictions)}."
+    )
     return render_report(
         "base.html",
         {table.name: replace(table, synthetic=synthetic) for table in tables},
         images,
         title="external validation",
         name=name,
-        subtitle=f"{summary.patients:,} new patients{of_all} · model {run.folder.name} · "
-        + time.strftime("%Y-%m-%d"),
+        subtitle=_subtitle(run, summary),
         synthetic=synthetic,
         settings=settings.model_copy(update={"threshold": summary.threshold_rule}),
         summary=summary.model_copy(update={"warnings": without_names(summary.warnings)}),
         wording=task.wording,
-        decision=f"The decisions are at threshold={summary.threshold_rule}: "
-        f"{summary.threshold_origin}. At it, the model {mistakes_text(predictions)}.",
-        methods=(
-            f"We applied {_model(summary.folds)} of a study of "
-            f"{run.cohort['patient'].nunique():,} patients to {len(clips):,} audio clips from "
-            f"{summary.patients:,} other patients, {positive:,} of them positive{when}. "
-            f"Nothing was fitted to them. The decision threshold was "
-            f"{summary.threshold_origin}.{second} " + interval_methods(summary, settings, "class")
-        ),
+        decision=decision,
+        methods=_methods(run, settings, summary, predictions, clip_count=len(clips)),
     )
 
 
+def _subtitle(run: Result, summary: PredictionSummary) -> str:
+    patients = f"{summary.patients:,} new patients"
+    if summary.flow and summary.flow.patients_left_out:
+        patients += f" of {summary.flow.patients:,}"
+    date = time.strftime("%Y-%m-%d")
+    return f"{patients} · model {run.folder.name} · {date}"
+
+
+def _methods(
+    run: Result,
+    settings: Settings,
+    summary: PredictionSummary,
+    predictions: pd.DataFrame,
+    clip_count: int,
+) -> str:
+    """Return the methods paragraph of an external validation."""
+    positive = predictions["patient"][predictions["label"] == 1].nunique()
+    when = " at some visit" if "visit" in predictions else ""
+    text = (
+        f"We applied {_model(summary.folds)} of a study of "
+        f"{run.cohort['patient'].nunique():,} patients to {clip_count:,} audio clips from "
+        f"{summary.patients:,} other patients, {positive:,} of them positive{when}. "
+        f"Nothing was fitted to them. The decision threshold was {summary.threshold_origin}."
+    )
+    if summary.who and summary.who.rule != summary.threshold_rule:
+        text += f" The WHO target was judged at one that was {rule_text(str(summary.who.rule))}."
+    intervals = interval_methods(summary, settings, strata="class")
+    return f"{text} {intervals}"
+
+
 def _model(folds: list[int]) -> str:
+    """Return in words which model was applied. No folds stand for the final model."""
     if not folds:
         return "the final model"
-    return f"the winner of fold {folds[0]}" if len(folds) == 1 else "the mean of the folds' winners"
+    if len(folds) == 1:
+        return f"the winner of fold {folds[0]}"
+    return "the mean of the folds' winners"

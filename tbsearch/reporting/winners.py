@@ -24,10 +24,12 @@ from tbsearch.results.result import Result
 from tbsearch.results.text_table import Table
 
 _MOST_MEMBERS_LISTED = 30
+_SMALLEST_WEIGHT_NAMED = 0.005
+"""A smaller weight would be shown as 0%."""
 
 
 def winner_tables(result: Result) -> list[Table]:
-    """Return the table of winners and any of their features' sources and of their members."""
+    """Return the table of winners and, where they apply, those of feature sources and members."""
     config = result.folder.read_config()
     winners = result.folder.read_all_winners()
     rows = []
@@ -35,7 +37,8 @@ def winner_tables(result: Result) -> list[Table]:
         size = f"{winner.parameters:,.0f}" if winner.parameters is not None else "-"
         model = winner.params["model.name"]
         choices = _choices(winner.params, config)
-        if len(members := winner.all_members) > 1:
+        members = winner.all_members
+        if len(members) > 1:
             model = f"ensemble of {len(members)}"
             choices = _composition(members)
         elif winner.features:
@@ -86,23 +89,30 @@ def shared_weight(weights: pd.DataFrame) -> float | None:
 
     `weights` has a row for each member and a column for each fold.
     """
-    pairs = [weights[list(pair)].min(axis=1).sum() for pair in combinations(weights, 2)]
-    return fmean(pairs) if pairs else None
+    overlaps = [weights[list(folds)].min(axis=1).sum() for folds in combinations(weights, 2)]
+    return fmean(overlaps) if overlaps else None
 
 
 def _members(winners: dict[FoldName, Winner], config: RunConfig) -> Table:
+    """Return the table of each member's weight in each fold's ensemble."""
     by_fold: dict[str, dict[str, float]] = {}
     for fold, winner in winners.items():
-        own = by_fold["Final" if fold == FINAL else f"Fold {fold}"] = defaultdict(float)
+        member_weights: dict[str, float] = defaultdict(float)
         for member in winner.all_members:
-            own[_member_name(member.params, config)] += member.weight
+            member_weights[_member_name(member.params, config)] += member.weight
+        heading = "Final" if fold == FINAL else f"Fold {fold}"
+        by_fold[heading] = member_weights
     weights = pd.DataFrame(by_fold).fillna(0)
     heaviest = weights.sum(axis=1).nlargest(_MOST_MEMBERS_LISTED).index
-    rows = [(name, *(f"{w:.2f}" if w else "-" for w in weights.loc[name])) for name in heaviest]
+    rows = []
+    for name in heaviest:
+        cells = [f"{weight:.2f}" if weight else "-" for weight in weights.loc[name]]
+        rows.append((name, *cells))
     notes = []
     if len(rows) < len(weights):
         notes.append(f"These are the heaviest {len(rows)} of {len(weights)}.")
-    if (shared := shared_weight(weights.drop(columns="Final", errors="ignore"))) is not None:
+    shared = shared_weight(weights.drop(columns="Final", errors="ignore"))
+    if shared is not None:
         notes.append(
             f"Two folds give {shared:.0%} of their weight to the same members, on average. A low "
             "share means that the data does not single out any features or models."
@@ -121,27 +131,41 @@ def _composition(members: list[WinnerMember]) -> str:
             name += f" of {sound}"
         weights[name] += member.weight
     heaviest_first = sorted(weights.items(), key=lambda item: -item[1])
-    return ", ".join(f"{weight:.0%} {name}" for name, weight in heaviest_first if weight >= 0.005)
+    return ", ".join(
+        f"{weight:.0%} {name}"
+        for name, weight in heaviest_first
+        if weight >= _SMALLEST_WEIGHT_NAMED
+    )
 
 
 def _member_name(params: Params, config: RunConfig) -> str:
     """Return a member in words, with whatever else was searched for its model and features."""
-    kinds = "model.name", "features.kind"
-    alike = [b.keys for b in config.branches if all(b.keys.get(k) == params.get(k) for k in kinds)]
-    others = [setting_name(k, v) for k, v in _varied(params, alike).items() if k not in NAMED_KEYS]
-    return configuration_name(params) + (f" ({', '.join(others)})" if others else "")
+    matching_branches = [
+        branch.keys for branch in config.branches if _has_same_model_and_kind(branch.keys, params)
+    ]
+    varied = _varied(params, matching_branches)
+    others = [setting_name(key, value) for key, value in varied.items() if key not in NAMED_KEYS]
+    name = configuration_name(params)
+    return f"{name} ({', '.join(others)})" if others else name
+
+
+def _has_same_model_and_kind(domains: dict[str, Any], params: Params) -> bool:
+    return all(domains.get(key) == params.get(key) for key in ("model.name", "features.kind"))
 
 
 def _choices(params: Params, config: RunConfig) -> str:
     """Return the values of the keys that were searched, as they would be typed."""
-    varied = _varied(params, [branch.keys for branch in config.branches]).items()
-    typed = [f"{key}={value_name(value)}" for key, value in varied]
+    varied = _varied(params, [branch.keys for branch in config.branches])
+    typed = [f"{key}={value_name(value)}" for key, value in varied.items()]
     return " ".join(typed) or "the only configuration"
 
 
 def _varied(params: Params, branches: list[dict[str, Any]]) -> Params:
-    return {
-        key: value
-        for key, value in params.items()
-        if key == SUBSET or any(repr(keys.get(key, value)) != repr(value) for keys in branches)
-    }
+    """Return the parameters for which any of these branches allows another value."""
+    varied: Params = {}
+    for key, value in params.items():
+        domains = [branch[key] for branch in branches if key in branch]
+        # Comparing by `repr` tells 1 from 1.0, which are different choices.
+        if key == SUBSET or any(repr(domain) != repr(value) for domain in domains):
+            varied[key] = value
+    return varied
