@@ -38,6 +38,7 @@ KINDS: dict[str, tuple[Callable[[RunInputs, int], list[Repeat]], int]] = {
 """For each audit, the function that lists its searches and the default number of repeats."""
 _FEWEST_AT_ONCE = 20
 _TRIALS_PER_WORKER = 8
+_ROUNDING_ERROR = 1e-12
 
 
 class _AuditOptions(Section):
@@ -48,7 +49,8 @@ def audit(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> Au
     """Run or finish an audit. Searches that `audit.json` already records are not run again."""
     if kind not in KINDS:
         raise InputError(f"Unknown audit {kind}. {suggest(kind, KINDS)}")
-    result, configuration = open_finished(path, {k: v for k, v in keys.items() if k != "repeats"})
+    run_keys = {key: value for key, value in keys.items() if key != "repeats"}
+    result, configuration = open_finished(path, run_keys)
     folder = result.folder
     settings = configuration.settings
     task = configuration.task
@@ -64,31 +66,37 @@ def audit(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> Au
         if record.repeats and count < record.count:
             raise InputError(f"repeats={count}: this audit has {record.count}, and can only grow")
         inputs = reload_inputs(folder, configuration)
-        repeats = KINDS[kind][0](inputs, count)
+        list_repeats, _ = KINDS[kind]
+        repeats = list_repeats(inputs, count)
         done = {(row.condition, row.number) for row in record.repeats}
         record = record.model_copy(update={"count": count, "planned": len(repeats)})
         listener.note(f"{kind} audit: {len(repeats)} whole searches, {len(done)} of them done")
         with mirror_to_mlflow(folder, settings, listener), ray_session():
-            left = [r for r in repeats if (r.condition, r.number) not in done]
-            size = _at_once(inputs)
-            for group in (left[start : start + size] for start in range(0, len(left), size)):
-                results = _results(group, result, file.parent, machines)
-                for repeat, found in zip(group, results, strict=True):
-                    record.repeats.append(row := _row(kind, repeat, found))
+            pending = [
+                repeat for repeat in repeats if (repeat.condition, repeat.number) not in done
+            ]
+            batch_size = _at_once(inputs)
+            for start in range(0, len(pending), batch_size):
+                batch = pending[start : start + batch_size]
+                results = _results(batch, result, file.parent, machines)
+                for repeat, repeat_result in zip(batch, results, strict=True):
+                    row = _row(kind, repeat, repeat_result)
+                    record.repeats.append(row)
                     _with_p_value(record).write(file)
-                    place = f"{len(record.repeats)}/{len(repeats)}"
-                    listener.note(f"{place} {repeat.condition}: AUC {row.auc:.3f}")
+                    progress = f"{len(record.repeats)}/{len(repeats)}"
+                    listener.note(f"{progress} {repeat.condition}: AUC {row.auc:.3f}")
             if settings.report.enabled:
                 write_report(result)
     return _with_p_value(record)
 
 
 def _new_audit(kind: str, result: Result) -> Audit:
+    _, default_count = KINDS[kind]
     observed = _auc(kind, result)
     return Audit(
         kind=kind,
         synthetic=result.synthetic,
-        count=KINDS[kind][1],
+        count=default_count,
         observed=observed,
         repeats=[],
         planned=0,
@@ -113,12 +121,16 @@ def _results(
     repeats: list[Repeat], run: Result, parent: Path, machines: Machines
 ) -> Iterator[Result]:
     """Run searches side by side, and yield each one's result. Its folder is deleted afterwards."""
-    folders = [RunFolder(parent / digest(r.condition, r.number)[:12]) for r in repeats]
-    searches = {
-        folder: _open_search(repeat.make(), folder)
-        for repeat, folder in zip(repeats, folders, strict=True)
-        if repeat.make and not (folder.config.exists() and folder.finished)
-    }
+    folders = [
+        RunFolder(parent / digest(repeat.condition, repeat.number)[:12]) for repeat in repeats
+    ]
+    searches: dict[RunFolder, SearchRun] = {}
+    for repeat, folder in zip(repeats, folders, strict=True):
+        if repeat.make is None:
+            continue
+        is_finished = folder.config.exists() and folder.finished
+        if not is_finished:
+            searches[folder] = _open_search(repeat.make(), folder)
     with redirect_logs(run.folder.logs / "ray.log"):
         by_prefix = {f"{folder.read_config().id}-": search for folder, search in searches.items()}
         search_and_promote(by_prefix, machines)
@@ -133,15 +145,15 @@ def _results(
 def _open_search(inputs: RunInputs, folder: RunFolder) -> SearchRun:
     """Begin or resume one repeat. The audit's lock on the run covers its folder too."""
     settings = inputs.settings.model_dump()
-    settings["mlflow"]["enabled"] = settings["report"]["enabled"] = False
+    settings["mlflow"]["enabled"] = False
+    settings["report"]["enabled"] = False
     settings["protocol"]["final"] = False
     settings["protocol"]["bootstrap"] = 100  # No interval of a repeat is used.
     configuration = replace(inputs.configuration, settings=type(inputs.settings)(**settings))
     if not folder.config.exists():
         shutil.rmtree(folder.path, ignore_errors=True)
-    search = SearchRun(
-        replace(inputs, configuration=configuration, subgroups=pd.DataFrame()), folder, Listener()
-    )
+    repeat_inputs = replace(inputs, configuration=configuration, subgroups=pd.DataFrame())
+    search = SearchRun(repeat_inputs, folder, Listener())
     if folder.config.exists():
         search.resume({})
     else:
@@ -166,14 +178,14 @@ def _auc(kind: str, result: Result) -> float:
 
     With patient overlap only coughs can be scored.
     """
-    return (result.record.cough_metrics if kind == "identity" else result.record.metrics)[
-        "auc"
-    ].mean
+    metrics = result.record.cough_metrics if kind == "identity" else result.record.metrics
+    return metrics["auc"].mean
 
 
 def _with_p_value(record: Audit) -> Audit:
+    """Return a copy of the record, which has a p-value if it is a finished permutation audit."""
     p_value = None
     if record.kind == "permutation" and record.finished:
-        as_good = sum(row.auc >= record.observed - 1e-12 for row in record.repeats)
+        as_good = sum(row.auc >= record.observed - _ROUNDING_ERROR for row in record.repeats)
         p_value = (1 + as_good) / (1 + len(record.repeats))
     return record.model_copy(update={"p_value": p_value})

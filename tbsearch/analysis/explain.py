@@ -41,7 +41,8 @@ def explain(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> 
     if kind not in KINDS:
         raise InputError(f"Unknown explanation {kind}. {suggest(kind, KINDS)}")
     fold = parse(_ExplainOptions, {"fold": keys.get("fold", 0)}).fold
-    result, configuration = open_finished(path, {k: v for k, v in keys.items() if k != "fold"})
+    run_keys = {key: value for key, value in keys.items() if key != "fold"}
+    result, configuration = open_finished(path, run_keys)
     folder, models = load_winners(result.path, fold)
     open_inputs = cache(lambda: reload_inputs(folder, configuration))
     members = [
@@ -49,45 +50,54 @@ def explain(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> 
         for member in models[fold].members
     ]
     members[0].require(kind in members[0].task.explanations, "a network that scores clips")
+    # `bands` shows all folds in one figure, so its folder has no fold in its name.
     target = folder.explanations / (kind if kind == "bands" else f"{kind}_fold_{fold}")
     with folder.locked():
         with styled():
-            made = _of_heaviest_suited(kind, members)
-            figure = svg(made.figure, result.synthetic)
-        table = made.table.assign(synthetic=True) if result.synthetic else made.table
-        files = made.files | {"figure.svg": figure, "values.csv": table.to_csv(index=False)}
-        record = ExplanationRecord(
-            title=made.title, caption=made.caption, synthetic=result.synthetic
-        )
-        with written_together(target) as drafts:
-            for name, content in files.items():
-                write_atomically(drafts[target] / name, content)
-            record.write(drafts[target] / "explanation.json")
-        listener.note(
-            f"{made.title}{' (SYNTHETIC data)' if result.synthetic else ''}. {made.caption}"
-        )
+            explanation = _explain_heaviest_suited(kind, members)
+            figure = svg(explanation.figure, result.synthetic)
+        _write_explanation(target, explanation, figure, result.synthetic)
+        marker = " (SYNTHETIC data)" if result.synthetic else ""
+        listener.note(f"{explanation.title}{marker}. {explanation.caption}")
         if configuration.settings.report.enabled:
             with mirror_to_mlflow(folder, configuration.settings, listener):
                 write_report(result)
     return target
 
 
-def _of_heaviest_suited(kind: str, members: list[ExplainedWinner]) -> Explanation:
+def _write_explanation(
+    target: Path, explanation: Explanation, figure: str, synthetic: bool
+) -> None:
+    """Write an explanation's files into the folder `target`. `figure` is its figure as SVG."""
+    table = explanation.table
+    if synthetic:
+        table = table.assign(synthetic=True)
+    files = explanation.files | {"figure.svg": figure, "values.csv": table.to_csv(index=False)}
+    record = ExplanationRecord(
+        title=explanation.title, caption=explanation.caption, synthetic=synthetic
+    )
+    with written_together(target) as drafts:
+        for name, content in files.items():
+            write_atomically(drafts[target] / name, content)
+        record.write(drafts[target] / "explanation.json")
+
+
+def _explain_heaviest_suited(kind: str, members: list[ExplainedWinner]) -> Explanation:
     """Explain the heaviest member to which this kind of explanation applies."""
     refusals = []
     for member in members:
         try:
-            made = KINDS[kind](member)
+            explanation = KINDS[kind](member)
         except UnsuitedModelError as refusal:
             refusals.append(refusal)
             continue
         if len(members) == 1 or kind == "bands":
-            return made
+            return explanation
         name = member.model.candidate.model.name
         weight = member.model.members[0].blend.weight
         if sound := member.model.members[0].sound:
             name += f" for {sound},"
         which = f"It is of one member of the ensemble: a {name} with weight {weight:.2f}."
-        return replace(made, caption=f"{made.caption} {which}")
+        return replace(explanation, caption=f"{explanation.caption} {which}")
     others = ", and no other member of its ensemble suits" if len(members) > 1 else ""
     raise InputError(f"{refusals[0]}{others}")

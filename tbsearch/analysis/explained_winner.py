@@ -45,7 +45,7 @@ class ExplainedWinner:
     result: Result
     fold: int
     model: SavedModel
-    """With the one member that is explained."""
+    """The winner, reduced to the one member that is explained."""
     open_inputs: Callable[[], RunInputs]
 
     @property
@@ -72,11 +72,11 @@ class ExplainedWinner:
         """The test rows that the member reads, each with its `position` and its `clip`."""
         dataset = self.inputs.dataset
         positions = self.inputs.splits[self.fold].test_positions(dataset)
-        heard = is_of_sound(dataset.sounds, self.model.members[0].sound, len(dataset.clips))
-        positions = positions[heard[positions]]
+        is_scored = is_of_sound(dataset.sounds, self.model.members[0].sound, len(dataset.clips))
+        positions = positions[is_scored[positions]]
         clips = self.inputs.extractor.originals(self.features, positions)
         rows = dataset.rows.iloc[positions][["patient", "label"]].assign(position=positions)
-        return rows.assign(clip=pd.Series(clips, rows.index, dtype=object))
+        return rows.assign(clip=pd.Series(clips, index=rows.index, dtype=object))
 
     def require(self, holds: bool, need: str) -> None:
         """Raise `InputError` unless `holds`. `need` says what the explanation needs."""
@@ -92,9 +92,13 @@ def show_frames(axes: Any, frames: Array, config: FeatureConfig, **options: Any)
     width = frames.shape[1]
     extent = 0, len(frames) * config.step, -0.5, width - 0.5
     image = axes.imshow(frames.T, origin="lower", aspect="auto", extent=extent, **options)
-    columns = describe_columns(config, np.linspace(0, width - 1, 5).round().astype(int).tolist())
-    ticks = {c.column: f"{c.hz / 1000:.1f}" for c in columns if c.hz is not None}
-    if in_hertz := all(column.hz is not None for column in columns):
+    tick_positions = np.linspace(0, width - 1, num=5).round().astype(int).tolist()
+    columns = describe_columns(config, tick_positions)
+    ticks = {
+        column.column: f"{column.hz / 1000:.1f}" for column in columns if column.hz is not None
+    }
+    in_hertz = all(column.hz is not None for column in columns)
+    if in_hertz:
         axes.set_yticks(list(ticks), list(ticks.values()))
     axes.set(xlabel="Seconds", ylabel="kHz" if in_hertz else "Feature")
     return image

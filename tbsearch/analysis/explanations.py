@@ -15,8 +15,11 @@ from tbsearch.reporting.drawing import COLOURS, GREY, panels
 from trainables.catalogue import import_class, is_network
 
 _CLASSES = ("Negative", "Positive")
+_CLASS_COLOURS = (GREY, COLOURS[1])
 _SHOWN_PER_CLASS = 3
 _MOST_POINTS = 1500
+_MARKERS = "osv^DPX<>"
+_WAV_PEAK = 0.9
 
 
 def attention(winner: ExplainedWinner) -> Explanation:
@@ -25,18 +28,20 @@ def attention(winner: ExplainedWinner) -> Explanation:
 
     network = import_class(winner.model.candidate.model.name)
     winner.require(hasattr(network, "attend"), "bilstm_attention or transformer")
-    figure, all_axes = panels(_SHOWN_PER_CLASS, 2, (4.6, 6.4))
+    figure, all_axes = panels(rows=_SHOWN_PER_CLASS, columns=2, height=6.4)
     tables = []
     unused = list(all_axes)
     for label, rows in winner.tested.drop_duplicates("patient").groupby("label"):
-        for place, (row, clip) in enumerate(rows["clip"].head(_SHOWN_PER_CLASS).items()):
-            axes = all_axes[2 * place + label]
-            weights = np.mean([probing.attention(each, clip) for each in winner.learners], axis=0)
+        shown_clips = rows["clip"].head(_SHOWN_PER_CLASS)
+        for index, (row, clip) in enumerate(shown_clips.items()):
+            axes = all_axes[2 * index + label]  # Each class has one column of panels.
+            by_learner = [probing.attention(learner, clip) for learner in winner.learners]
+            weights = np.mean(by_learner, axis=0)
             times = (np.arange(len(weights)) + 0.5) * winner.features.step
             show_frames(axes, clip, winner.features, cmap="Greys")
-            over = axes.twinx()
-            over.plot(times, weights, color=COLOURS[1], linewidth=2)
-            over.set(
+            overlay = axes.twinx()
+            overlay.plot(times, weights, color=COLOURS[1], linewidth=2)
+            overlay.set(
                 ylim=(0, 1.1 * weights.max()), yticks=[], title=f"{_CLASSES[label]}, row {row}"
             )
             tables.append(
@@ -62,26 +67,33 @@ def idealised(winner: ExplainedWinner) -> Explanation:
     clips = winner.tested["clip"].tolist()
     rate = config.sample_rate
     files = {}
-    frames = int(np.median(list(map(len, clips))))
-    made, scores = zip(
-        *(probing.idealised(winner.learners, clips, frames, n) for n in (0, 1)), strict=True
-    )
-    images = list(made)
+    frames = int(np.median([len(clip) for clip in clips]))
+    ideal_inputs = []
+    scores = []
+    for label in (0, 1):
+        ideal_input, score = probing.idealised(winner.learners, clips, frames, label)
+        ideal_inputs.append(ideal_input)
+        scores.append(score)
+    images = list(ideal_inputs)
     if config.kind == "waveform":
+        # A waveform is saved as a sound file, and shown as a spectrogram.
         config = FeatureConfig(sample_rate=rate, window=512, hop=128, size=64)
-        for label, clip in enumerate(made):
+        for label, waveform in enumerate(ideal_inputs):
             file = io.BytesIO()
-            soundfile.write(file, 0.9 * clip / np.abs(clip).max(), rate, "PCM_16", format="WAV")
+            samples = _WAV_PEAK * waveform / np.abs(waveform).max()
+            soundfile.write(file, samples, rate, subtype="PCM_16", format="WAV")
             files[f"{_CLASSES[label].lower()}.wav"] = file.getvalue()
-            images[label] = compute(Audio(clip[:, 0].copy(), rate), [(config, ORIGINAL)])[0]
+            audio = Audio(waveform[:, 0].copy(), rate)
+            images[label] = compute(audio, [(config, ORIGINAL)])[0]
 
-    figure, axes = panels(3, 1, (4.6, 6.8))
+    figure, axes = panels(rows=3, height=6.8)
     limits = {"vmin": np.min(images), "vmax": np.max(images), "cmap": "magma"}
     for label, image in enumerate(images):
         show_frames(axes[label], image, config, **limits)
         axes[label].set_title(f"{_CLASSES[label]} (score {scores[label]:.2f})")
-    reach = np.abs(difference := images[1] - images[0]).max()
-    shown = show_frames(axes[2], difference, config, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    difference = images[1] - images[0]
+    largest = np.abs(difference).max()
+    shown = show_frames(axes[2], difference, config, cmap="RdBu_r", vmin=-largest, vmax=largest)
     axes[2].set_title("Positive less negative")
     figure.colorbar(shown)
     means = {name.lower(): image.mean(axis=0) for name, image in zip(_CLASSES, images, strict=True)}
@@ -109,13 +121,15 @@ def embeddings(winner: ExplainedWinner) -> Explanation:
     mapper = TSNE(perplexity=min(30, (len(kept) - 1) / 3), random_state=0)
     points[["x", "y"]] = mapper.fit_transform(vectors[kept])
 
-    figure, (by_patient, by_class) = panels(2, 1, (4.6, 7.0))
-    for number, (_, own) in enumerate(points.groupby("patient")):
-        marker = "osv^DPX<>"[number // len(COLOURS) % 9]
-        by_patient.plot(own["x"], own["y"], marker, markersize=4, alpha=0.8)
-    for label, own in points.groupby("label"):
-        style = {"color": (GREY, COLOURS[1])[label], "label": _CLASSES[label]}
-        by_class.plot(own["x"], own["y"], "o", markersize=4, alpha=0.8, **style)
+    figure, (by_patient, by_class) = panels(rows=2, height=7.0)
+    for number, (_, patient_points) in enumerate(points.groupby("patient")):
+        # The marker changes each time that the colours start again.
+        colour_cycle = number // len(COLOURS)
+        marker = _MARKERS[colour_cycle % len(_MARKERS)]
+        by_patient.plot(patient_points["x"], patient_points["y"], marker, markersize=4, alpha=0.8)
+    for label, class_points in points.groupby("label"):
+        style = {"color": _CLASS_COLOURS[label], "label": _CLASSES[label]}
+        by_class.plot(class_points["x"], class_points["y"], "o", markersize=4, alpha=0.8, **style)
     by_patient.set(title="By patient", xticks=[], yticks=[])
     by_class.set(title="By class", xticks=[], yticks=[])
     by_class.legend()

@@ -52,12 +52,15 @@ def reload_inputs(folder: RunFolder, configuration: Configuration) -> RunInputs:
 
 def report(path: Path, keys: dict[str, Any], listener: Listener) -> Path:
     """Write the report again, after adding any figures by subgroup or for another prevalence."""
-    own = {key: value for key, value in keys.items() if key in _ReportOptions.model_fields}
-    added = parse(_ReportOptions, own)
-    result, configuration = open_finished(path, {k: v for k, v in keys.items() if k not in own})
+    report_keys = {key: value for key, value in keys.items() if key in _ReportOptions.model_fields}
+    run_keys = {key: value for key, value in keys.items() if key not in report_keys}
+    added = parse(_ReportOptions, report_keys)
+    result, configuration = open_finished(path, run_keys)
     folder = result.folder
     settings = configuration.settings.model_copy(update=dict(added))
-    if names_input(keys) and not added.subgroups:  # Only subgroups may come from a new table.
+    # Only subgroups may come from a changed table. Otherwise, the inputs are loaded just to check
+    # that they are still those of the run.
+    if names_input(keys) and not added.subgroups:
         reload_inputs(folder, configuration)
     with folder.locked(), mirror_to_mlflow(folder, settings, listener):
         if not (added.subgroups or added.prevalence):

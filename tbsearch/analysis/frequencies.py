@@ -7,6 +7,7 @@ from tbsearch.analysis.explained_winner import ExplainedWinner, Explanation
 from tbsearch.errors import InputError
 from tbsearch.reporting.drawing import COLOURS, GREY, panels
 
+_STEPS_NUMBERED = 3
 _RESPONSES_SHOWN = 6
 _FFT_SIZE = 4096
 
@@ -14,20 +15,27 @@ _FFT_SIZE = 4096
 def bands(explained: ExplainedWinner) -> Explanation:
     """Plot the feature columns that forward search kept in each fold."""
     winners = explained.result.folder.read_winners()
-    table = pd.DataFrame(
-        {"outer_fold": winner.outer_fold, "step": step, **feature.to_dict()}
-        for winner in winners
-        for step, feature in enumerate(winner.features or (), 1)
-    )
+    rows = []
+    for winner in winners:
+        for step, feature in enumerate(winner.features or (), start=1):
+            rows.append({"outer_fold": winner.outer_fold, "step": step, **feature.to_dict()})
+    table = pd.DataFrame(rows)
     if table.empty:
         raise InputError("This needs a forward search, such as space=sfs_logistic")
-    figure, (axes,) = panels(size=(4.6, 1.4 + 0.55 * len(winners)))
+    figure, (axes,) = panels(height=1.4 + 0.55 * len(winners))
     in_hertz = "hz" in table and table["hz"].notna().all()
     for row in table.itertuples():
-        low, high = (row.low_hz, row.high_hz) if in_hertz else (row.column - 0.5, row.column + 0.5)
+        if in_hertz:
+            low = row.low_hz
+            high = row.high_hz
+        else:
+            low = row.column - 0.5
+            high = row.column + 0.5
         shade = 0.25 + 0.75 / row.step**0.7
-        axes.barh(row.outer_fold, high - low, 0.5, low, color=COLOURS[0], alpha=shade)
-        if row.step <= 3:
+        axes.barh(
+            row.outer_fold, width=high - low, height=0.5, left=low, color=COLOURS[0], alpha=shade
+        )
+        if row.step <= _STEPS_NUMBERED:
             axes.text((low + high) / 2, row.outer_fold - 0.28, row.step, ha="center", fontsize=9)
     axes.set_yticks(range(len(winners)), [f"Fold {n}" for n in range(len(winners))])
     axes.set(ylim=(len(winners) - 0.5, -0.7), xlabel="Hz" if in_hertz else "Feature column")
@@ -46,16 +54,18 @@ def filters(explained: ExplainedWinner) -> Explanation:
     from trainables.networks.sincnet import SAMPLE_RATE, SincFilters
 
     learnt = explained.learners[0].network.filters.requires_grad_(False)
-    first = SincFilters(len(learnt.low), model.params.get("scale", "erb")).requires_grad_(False)
-    cutoffs = np.column_stack([*learnt.cutoffs(), *first.cutoffs()])
+    scale = model.params.get("scale", "erb")
+    initial = SincFilters(len(learnt.low), scale).requires_grad_(False)
+    cutoffs = np.column_stack([*learnt.cutoffs(), *initial.cutoffs()])
     table = pd.DataFrame(
         cutoffs, columns=["low_hz", "high_hz", "initial_low_hz", "initial_high_hz"]
     )
 
-    figure, (responses, moves) = panels(2, 1, (4.6, 6.4))
+    figure, (responses, moves) = panels(rows=2, height=6.4)
     hertz = np.fft.rfftfreq(_FFT_SIZE, 1 / SAMPLE_RATE)
     gains = np.abs(np.fft.rfft(learnt().numpy(), _FFT_SIZE))
-    for index in np.unique(np.linspace(0, len(gains) - 1, _RESPONSES_SHOWN).round().astype(int)):
+    evenly_spaced = np.linspace(0, len(gains) - 1, _RESPONSES_SHOWN).round().astype(int)
+    for index in np.unique(evenly_spaced):
         responses.plot(hertz, gains[index] / gains[index].max(), label=f"Filter {index + 1}")
     responses.set(xlabel="Hz", ylabel="Relative gain")
     for side in ("low", "high"):

@@ -14,6 +14,9 @@ from tbsearch.protocol.splits import make_splits, strata
 from tbsearch.workflow.inputs import RunInputs
 
 _PERCENTAGES = (20, 40, 60, 80, 100)
+# These are mixed into the run's seed, so that each use has its own stream of random numbers.
+_SHUFFLING_STREAM = 1
+_SUBSAMPLING_STREAM = 2
 
 
 @dataclass(frozen=True)
@@ -43,17 +46,24 @@ def identity(inputs: RunInputs, count: int) -> list[Repeat]:
         )
     if len(inputs.dataset.patients) == len(inputs.dataset.rows):
         raise InputError("The identity audit needs patients with several clips; each here has one")
+
+    def random_overlapping(number: int) -> RunInputs:
+        return overlapping(shuffled(inputs, number), number)
+
+    def random_separate(number: int) -> RunInputs:
+        return resplit(shuffled(inputs, number), number)
+
     conditions: dict[str, Callable[[int], RunInputs]] = {
-        "A: random labels, patient overlap (INVALID)": lambda n: overlapping(
-            shuffled(inputs, n), n
-        ),
-        "B: true labels, patient overlap (INVALID)": lambda n: overlapping(inputs, n),
-        "C: random labels, no overlap": lambda n: resplit(shuffled(inputs, n), n),
-        "D: true labels, no overlap": lambda n: resplit(inputs, n),
+        "A: random labels, patient overlap (INVALID)": random_overlapping,
+        "B: true labels, patient overlap (INVALID)": partial(overlapping, inputs),
+        "C: random labels, no overlap": random_separate,
+        "D: true labels, no overlap": partial(resplit, inputs),
     }
-    return [
-        Repeat(name, n, partial(make, n)) for n in range(count) for name, make in conditions.items()
-    ]
+    repeats = []
+    for number in range(count):
+        for condition, make in conditions.items():
+            repeats.append(Repeat(condition, number, partial(make, number)))
+    return repeats
 
 
 def splits(inputs: RunInputs, count: int) -> list[Repeat]:
@@ -64,37 +74,45 @@ def splits(inputs: RunInputs, count: int) -> list[Repeat]:
 
 def learning_curve(inputs: RunInputs, count: int) -> list[Repeat]:
     """Return `count` searches on each share of the development patients. 100% is the run itself."""
-    return [
-        Repeat(f"{share}%", n, partial(subsampled, inputs, share / 100, n) if share < 100 else None)
-        for n in range(count)
-        for share in _PERCENTAGES
-        if share < 100 or n == 0
-    ]
+    repeats = []
+    for number in range(count):
+        for percentage in _PERCENTAGES:
+            condition = f"{percentage}%"
+            if percentage < 100:
+                make = partial(subsampled, inputs, percentage / 100, number)
+                repeats.append(Repeat(condition, number, make))
+            elif number == 0:
+                repeats.append(Repeat(condition, number, make=None))
+    return repeats
 
 
 def shuffled(inputs: RunInputs, number: int) -> RunInputs:
     """Return the inputs with labels permuted between patients.
 
-    Each patient takes another's labels and places in the splits, which so stay stratified. They
-    have as many visits, among which the labels are shuffled too. Where sites or devices are the
-    test sets, they were also recorded at the same ones.
+    Each patient has a successor, who takes over their labels and their places in the splits. The
+    splits therefore stay stratified. A successor has the same number of visits, and the labels are
+    shuffled among those too. Where the test sets are sites or devices, a successor was also
+    recorded at the same sites or on the same devices.
     """
     dataset = inputs.dataset
-    rng = np.random.default_rng([inputs.settings.seed, 1, number])
+    rng = np.random.default_rng([inputs.settings.seed, _SHUFFLING_STREAM, number])
     visits = dataset.visits
-    alike = [visits.groupby("patient").size()]
+    must_match = [visits.groupby("patient").size()]
     unseen = inputs.splits[0].unseen
-    if level := unseen.level if unseen else inputs.settings.folds.left_out:
-        alike.append(
-            dataset.exams.groupby("patient")[level].agg(lambda own: "\n".join(sorted(own)))
-        )
-    names = dataset.patients.index.to_series()
-    successor = names.groupby(alike).transform(lambda own: rng.permutation(own.to_numpy()))
-
-    # Visits are in order of patient, so sorting them by their successors lines them up.
-    order = np.lexsort(
-        [rng.random(len(visits)), names.index.get_indexer(successor[visits["patient"]])]
+    level = unseen.level if unseen else inputs.settings.folds.left_out
+    if level:
+        places_by_patient = dataset.exams.groupby("patient")[level]
+        must_match.append(places_by_patient.agg(lambda places: "\n".join(sorted(places))))
+    patients = dataset.patients.index.to_series()
+    successor = patients.groupby(must_match).transform(
+        lambda group: rng.permutation(group.to_numpy())
     )
+
+    # Visits are in order of patient. Sorting them by their patient's successor therefore puts
+    # each one in the position of one of the successor's visits. Ties are broken at random.
+    tie_breakers = rng.random(len(visits))
+    successor_positions = patients.index.get_indexer(successor[visits["patient"]])
+    order = np.lexsort([tie_breakers, successor_positions])
     labels = pd.Series(visits["label"].to_numpy()[order], visits.index)
     rows = dataset.rows.assign(label=visit_ids(dataset.levels).map(labels))
     rows = rows.drop(columns=NEGATIVE, errors="ignore")
@@ -130,14 +148,16 @@ def subsampled(inputs: RunInputs, share: float, number: int) -> RunInputs:
     is a subset of a larger one.
     """
     labels = strata(inputs.dataset)["label"]
-    rng = np.random.default_rng([inputs.settings.seed, 2, number])
+    rng = np.random.default_rng([inputs.settings.seed, _SUBSAMPLING_STREAM, number])
     draws = pd.Series(rng.random(len(labels)), labels.index)
     folds = []
     for fold in inputs.splits:
-        inner = fold.development
-        cells = draws[inner.index].groupby([inner, labels[inner.index]])
-        kept = cells.rank() <= (share * cells.transform("size")).round().clip(1)
-        folds.append(replace(fold, development=inner[kept]))
+        inner_folds = fold.development
+        patients = inner_folds.index
+        cells = draws[patients].groupby([inner_folds, labels[patients]])
+        quota = (share * cells.transform("size")).round().clip(lower=1)
+        kept = cells.rank() <= quota
+        folds.append(replace(fold, development=inner_folds[kept]))
     return replace(inputs, splits=folds)
 
 
