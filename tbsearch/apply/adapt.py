@@ -74,8 +74,9 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
     refuse_overwriting(out=options.out)
     if options.threshold and options.referral:
         raise InputError("threshold= and referral= each decide the threshold. Give one of them.")
-    choice = options.model, options.fold
-    folder, winners = load_winners(*choice, "predict", options.encoder, options.site)
+    folder, winners = load_winners(
+        options.model, options.fold, command="predict", encoder=options.encoder, site=options.site
+    )
     note_choice_of_model(options.model, folder, options.site, listener)
     _refuse_unadaptable(options.model, winners)
     run = load(folder.path)
@@ -84,7 +85,7 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
     models = ready_to_apply(run, winners, settings.threshold)
 
     segmenter = named_segmenter(options.segment, listener)
-    manifest = read_audio_or_manifest(options.data, None, settings.data)
+    manifest = read_audio_or_manifest(options.data, labelled=None, earlier=settings.data)
     uncalibrated = [replace(model, calibration=None) for model in models]
     scored = score_patients(uncalibrated, manifest, segmenter)
     _refuse_copies(scored.given)
@@ -92,8 +93,10 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
     people = usable_people(uncalibrated, scored, seen)
     plan = plan_adaptation(people, settings.threshold, options.referral, options.prevalence)
 
-    # As they are stored: the loaded ones name their encoders by where those are now.
-    stored = map(SavedModel.load, model_folders(*choice, options.site)[1].values())
+    # The models are loaded again as they are stored. `load_winners` renamed their encoders by
+    # where the weights are now, and those names must not be saved.
+    _, folders = model_folders(options.model, options.fold, options.site)
+    stored = map(SavedModel.load, folders.values())
     fitted = [
         adapted(model, local, people, plan, settings)
         for model, local in zip(stored, people.scores, strict=True)
@@ -114,7 +117,8 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
         statements=statements(plan, settings.who),
         warnings=without_names(warnings),
     )
-    _write(options.out, folder, dict(zip(winners, fitted, strict=True)), people, summary)
+    fitted_by_fold = dict(zip(winners, fitted, strict=True))
+    _write(options.out, folder, fitted_by_fold, people, summary)
     for warning in warnings:
         listener.warn(warning)
     return AdaptedModel(options.out, summary.to_dict())
@@ -146,7 +150,7 @@ def _refuse_copies(dataset: Dataset) -> None:
 
 
 def _study_threshold(before: list[SavedModel], after: list[SavedModel], rule: str) -> float:
-    """Return the threshold that the rule gave at home, under the adapted calibration."""
+    """Return the threshold that the rule gave in the study, under the adapted calibration."""
     pairs = zip(before, after, strict=True)
     return fmean(
         threshold_under(rule, old.held_out, new.calibration) for old, new in pairs if old.held_out
@@ -169,9 +173,17 @@ def _write(
         write_atomically(clinic.cohort, cohort_table(people.dataset).to_csv(index_label="row"))
         write_fingerprints(clinic, [clip.acoustic_fingerprint for clip in people.dataset.clips])
         summary.write(clinic.adaptation)
-        (home := clinic.study.model(0)).mkdir(parents=True)
-        shutil.copyfile(run.model(0) / "model.json", home / "model.json")  # For the methods.
-        cohort = [run.config, run.cohort, run.fingerprints, run.splits]
-        for file in [*cohort, run.trials, run.winners, run.predictions, run.results]:
-            if file.exists():
-                shutil.copyfile(file, clinic.study.path / file.name)
+        _copy_study(run, clinic.study)
+
+
+def _copy_study(run: RunFolder, target: RunFolder) -> None:
+    """Copy the files that describe a run's study, without its models' weights."""
+    # The paragraph on the study's methods reads the record of the first fold's winner.
+    model_folder = target.model(0)
+    model_folder.mkdir(parents=True)
+    shutil.copyfile(run.model(0) / "model.json", model_folder / "model.json")
+    inputs = [run.config, run.cohort, run.fingerprints, run.splits]
+    outcomes = [run.trials, run.winners, run.predictions, run.results]
+    for file in inputs + outcomes:
+        if file.exists():
+            shutil.copyfile(file, target.path / file.name)

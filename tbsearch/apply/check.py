@@ -82,28 +82,20 @@ class Check:
 
 def check(options: CheckOptions, listener: Listener) -> Check:
     """Describe a dataset, measure its audio's quality, and write any files that were asked for."""
-    beside = options.out and options.out.with_suffix(".dropped.csv")
-    refuse_overwriting(out=options.out, files=options.files, **{"its list of dropped rows": beside})
+    dropped_path = options.out.with_suffix(".dropped.csv") if options.out else None
+    outputs = {"out": options.out, "files": options.files, "its list of dropped rows": dropped_path}
+    refuse_overwriting(**outputs)
     if options.min_cough is not None and not options.model:
         raise InputError("min_cough needs a detector: model=yamnet.h5 or model=DIR")
-    segmenter = load_segmenter(options.model, None, listener)
+    segmenter = load_segmenter(options.model, fold=None, listener=listener)
     cache = open_cache(options.cache)
     manifest, task, refusal = _read(options)
-    tolerant = options.data.model_copy(update={"on_error": "skip"})
-    dataset = task.load_dataset(manifest, cache, tolerant)
+    skipping_faults = options.data.model_copy(update={"on_error": "skip"})
+    dataset = task.load_dataset(manifest, cache, skipping_faults)
 
-    whole = {clip.recording.path: clip for clip in dataset.clips}
-    files = pd.DataFrame(workers.threaded(lambda c: _quality(c, cache, segmenter), whole.values()))
-    causes = {
-        file["path"]: "; ".join(_failures(file, options)) for file in files.to_dict("records")
-    }
-    poor = dataset.rows[["path", "patient"]].assign(cause=dataset.rows["path"].map(causes))
-    poor = poor[poor["cause"] != ""].rename_axis("row").reset_index().assign(refuse=False)
-    only_near = [
-        all(NEAR_COPY in part for part in why.split("; ")) for why in dataset.skipped["cause"]
-    ]
-    tolerated = dataset.skipped["row"].isin(manifest.left_out) | np.array(only_near, bool)
-    faulty = dataset.skipped.assign(refuse=~tolerated)
+    files = _quality_of_files(dataset, cache, segmenter)
+    poor = _poor_rows(dataset, files, options)
+    faulty = _faulty_rows(dataset, manifest)
     dropped = pd.concat([faulty, poor]).sort_values("row", ignore_index=True)
 
     clips = pd.DataFrame(
@@ -114,31 +106,62 @@ def check(options: CheckOptions, listener: Listener) -> Check:
     refusal = refusal or _refusal_of_rows(dataset, options.folds)
     shortcuts = task.shortcuts(dataset)
     warnings = manifest.warnings + unnamed_level_warnings(manifest, task.label_per_patient)
-    warnings += length_warnings(dataset) if task.label_per_patient else []
-    warnings += shortcut_warnings(shortcuts) + _device_warnings(dataset)
+    if task.label_per_patient:
+        warnings += length_warnings(dataset)
+    warnings += shortcut_warnings(shortcuts)
+    warnings += _device_warnings(dataset)
     warnings += giveaway_warnings(dataset)
-    warnings += manifest.remedies + ([refusal] if refusal else [])
-    found = Check(
-        _counts(dataset, "site", "site"),
-        formats,
-        clips["seconds"],
-        files,
-        dropped,
-        warnings,
-        dataset.synthetic,
-        refusal,
-        pd.DataFrame(map(dict, shortcuts), columns=["name", "auc", "p_value"]),
-        _precision(dataset, options) if task.label_per_patient and not refusal else None,
-        _counts(dataset, DEVICE, "device") if DEVICE in dataset.rows else pd.DataFrame(),
-        _counts(dataset, SOUND, "sound") if SOUND in dataset.rows else pd.DataFrame(),
+    warnings += manifest.remedies
+    if refusal:
+        warnings.append(refusal)
+    has_precision = task.label_per_patient and not refusal
+    findings = Check(
+        sites=_counts(dataset, "site", heading="site"),
+        formats=formats,
+        durations=clips["seconds"],
+        files=files,
+        dropped=dropped,
+        warnings=warnings,
+        synthetic=dataset.synthetic,
+        refusal=refusal,
+        shortcuts=pd.DataFrame(map(dict, shortcuts), columns=["name", "auc", "p_value"]),
+        precision=_precision(dataset, options) if has_precision else None,
+        devices=_counts_if_present(dataset, DEVICE, heading="device"),
+        sounds=_counts_if_present(dataset, SOUND, heading="sound"),
     )
-    with written_together(options.files, beside, options.out) as drafts:
+    with written_together(options.files, dropped_path, options.out) as drafts:
         if options.files:
             write_manifest(drafts[options.files], files.round(4))
-        if options.out and beside:
-            write_manifest(drafts[beside], dropped.drop(columns="refuse"))
+        if options.out and dropped_path:
+            write_manifest(drafts[dropped_path], dropped.drop(columns="refuse"))
             write_manifest(drafts[options.out], manifest.cells.drop(dropped["row"]))
-    return found
+    return findings
+
+
+def _quality_of_files(dataset: Dataset, cache: ArrayCache, segmenter: Segmenter) -> pd.DataFrame:
+    """Return a row of quality measures for each audio file, however many clips are cut from it."""
+    clip_by_path = {clip.recording.path: clip for clip in dataset.clips}
+    rows = workers.threaded(lambda clip: _quality(clip, cache, segmenter), clip_by_path.values())
+    return pd.DataFrame(rows)
+
+
+def _poor_rows(dataset: Dataset, files: pd.DataFrame, options: CheckOptions) -> pd.DataFrame:
+    """Return the rows whose file fails a quality limit. A run would not refuse them."""
+    cause_by_path = {
+        file["path"]: "; ".join(_failures(file, options)) for file in files.to_dict("records")
+    }
+    rows = dataset.rows[["path", "patient"]].assign(cause=dataset.rows["path"].map(cause_by_path))
+    poor = rows[rows["cause"] != ""]
+    return poor.rename_axis("row").reset_index().assign(refuse=False)
+
+
+def _faulty_rows(dataset: Dataset, manifest: Manifest) -> pd.DataFrame:
+    """Return the rows that were skipped in loading, and whether a run would `refuse` each."""
+    is_only_near_copy = []
+    for cause in dataset.skipped["cause"]:
+        is_only_near_copy.append(all(NEAR_COPY in part for part in cause.split("; ")))
+    tolerated = dataset.skipped["row"].isin(manifest.left_out) | np.array(is_only_near_copy, bool)
+    return dataset.skipped.assign(refuse=~tolerated)
 
 
 def _device_warnings(dataset: Dataset) -> list[str]:
@@ -157,13 +180,15 @@ def _precision(dataset: Dataset, options: CheckOptions) -> Precision | None:
     if (dataset.rows["label"] == UNLABELLED).any():
         return None
     splits = _splits(dataset, options.folds)
-    tested = dataset.at(np.concatenate([fold.test_positions(dataset) for fold in splits]))
-    return expected_precision(class_counts(tested.exams), len(splits) > 1, options.who)
+    test_positions = np.concatenate([fold.test_positions(dataset) for fold in splits])
+    tested = dataset.at(test_positions)
+    has_several_folds = len(splits) > 1
+    return expected_precision(class_counts(tested.exams), has_several_folds, options.who)
 
 
 def _splits(dataset: Dataset, folds: FoldSettings) -> list[Fold]:
     if folds.file:
-        return given_splits(folds.file, dataset, folds, 0, Listener())
+        return given_splits(folds.file, dataset, folds, seed=0, listener=Listener())
     return make_splits(dataset, folds, seed=0)
 
 
@@ -176,8 +201,9 @@ def _read(options: CheckOptions) -> tuple[Manifest, Task, str | None]:
         refusal = None
         if task.labels_required and "patient" not in cells.table:
             refusal = f"{cells.source} has no column patient. Name it: data.patient=NAME"
-        return cells.manifest(task.labels_required, task.label_per_patient, data), task, refusal
-    manifest = cells.manifest(False, False, data)
+        manifest = cells.manifest(task.labels_required, task.label_per_patient, data)
+        return manifest, task, refusal
+    manifest = cells.manifest(labelled=False, label_per_patient=False, options=data)
     if task.labels_required and is_table(data):
         warning = (
             f"No label column was found among {', '.join(cells.table):.300}, so this table can be "
@@ -201,19 +227,22 @@ def _refusal_of_rows(dataset: Dataset, folds: FoldSettings) -> str | None:
 
 
 def _quality(clip: Clip, cache: ArrayCache, segmenter: Segmenter) -> dict[str, object]:
+    """Return the quality measures of the whole file that a clip is from."""
     audio = load_recording(clip.recording, cache)
-    found = segmenter(audio)
-    return {
+    segmentation = segmenter(audio)
+    quality: dict[str, object] = {
         "path": clip.recording.path,
         "seconds": clip.whole_seconds,
         "sample_rate": audio.sample_rate,
         "channels": audio.channels,
         "volume_db": volume_db(audio.samples),
         "clipping_ratio": clipping_ratio(audio.samples),
-        "cough_to_background_db": cough_to_background_db(audio, found.events),
-        "coughs": len(found.events),
-        **({} if found.confidence is None else {"cough_probability": found.confidence}),
+        "cough_to_background_db": cough_to_background_db(audio, segmentation.events),
+        "coughs": len(segmentation.events),
     }
+    if segmentation.confidence is not None:
+        quality["cough_probability"] = segmentation.confidence
+    return quality
 
 
 def _failures(file: dict[str, float], options: CheckOptions) -> Iterator[str]:
@@ -227,14 +256,27 @@ def _failures(file: dict[str, float], options: CheckOptions) -> Iterator[str]:
         ("cough_probability", "min_cough"),
     ):
         limit = getattr(options, key)
+        if limit is None:
+            continue
         value = file.get(measure, np.nan)
-        least = "min" in key
-        if limit is not None and (value < limit if least else value > limit):
-            yield f"{measure} is {value:.3g}, {'below' if least else 'above'} {key}={limit:g}"
+        if key.startswith("min_") and value < limit:
+            yield f"{measure} is {value:.3g}, below {key}={limit:g}"
+        elif key.startswith("max_") and value > limit:
+            yield f"{measure} is {value:.3g}, above {key}={limit:g}"
+
+
+def _counts_if_present(dataset: Dataset, column: str, heading: str) -> pd.DataFrame:
+    """Return `_counts`, or an empty table if the dataset lacks the column."""
+    if column not in dataset.rows:
+        return pd.DataFrame()
+    return _counts(dataset, column, heading)
 
 
 def _counts(dataset: Dataset, column: str, heading: str) -> pd.DataFrame:
-    """Return the patients, labels and clips for each value of a column, if it is there, and all."""
+    """Count the patients, labels and clips for each value of a column, and then in total.
+
+    If the dataset lacks the column, there is only the total.
+    """
     rows = dataset.rows.assign(seconds=[clip.seconds for clip in dataset.clips])
     parts = list(rows.groupby(column)) if column in rows else []
     table = []
@@ -251,4 +293,5 @@ def _counts(dataset: Dataset, column: str, heading: str) -> pd.DataFrame:
                 "minutes": part["seconds"].sum() / 60,
             }
         )
-    return pd.DataFrame(table).drop(columns=[] if "visit" in dataset.levels else "visits")
+    counts = pd.DataFrame(table)
+    return counts if "visit" in dataset.levels else counts.drop(columns="visits")

@@ -20,21 +20,25 @@ _FOR_SITES = {
     "known": ", for the study's own sites and devices",
 }
 _PERCENTILE_98 = 2.05
-"""Of a normal distribution, in standard deviations."""
+"""The 98th percentile of a normal distribution, in standard deviations above its mean."""
+_SHORTEST_SECONDS = 1e-4
+"""A floor for the lengths of clips, which keeps their logarithms finite."""
 
 
 def ready_to_apply(
     run: Result, winners: dict[FoldName, SavedModel], rule: str | None
 ) -> list[SavedModel]:
     """Return a run's classifiers, each with a profile, and with its threshold under `rule`."""
-    models = [with_profile(model, training_clips(run, [n])) for n, model in winners.items()]
-    return [_at_rule(model, rule, run) for model in models] if rule else models
+    models = [with_profile(model, training_clips(run, [fold])) for fold, model in winners.items()]
+    if not rule:
+        return models
+    return [_at_rule(model, rule, run) for model in models]
 
 
-def rule_of(models: list[SavedModel], run: Result, given: str | None) -> str:
-    """Return the rule of the models' threshold: the `given` one, or else their own."""
-    if given:
-        return given
+def rule_of(models: list[SavedModel], run: Result, requested: str | None) -> str:
+    """Return the rule of the models' threshold: the `requested` one, or else their own."""
+    if requested:
+        return requested
     if adaptation := models[0].adaptation:
         return adaptation.rule
     return run.folder.read_config().parsed_settings.threshold
@@ -59,40 +63,46 @@ def with_profile(model: SavedModel, cohort: pd.DataFrame | None = None) -> Saved
     if model.profile.patients:
         return model
     scaling = model.tables["clinical"].scaling if model.tables else {}
-    known: dict[str, object] = {"columns": {n: _normal_range(*own) for n, own in scaling.items()}}
+    columns = {
+        name: _normal_range(median, mean, std) for name, (median, mean, std) in scaling.items()
+    }
+    fields: dict[str, object] = {"columns": columns}
     if cohort is not None:
-        lengths = np.log(cohort["seconds"].clip(1e-4))
-        by_patient = lengths.groupby(cohort["patient"])
-        known |= {
+        log_seconds = np.log(cohort["seconds"].clip(_SHORTEST_SECONDS))
+        by_patient = log_seconds.groupby(cohort["patient"])
+        fields |= {
             "patients": by_patient.ngroups,
             "clip_count": UsualRange.of(by_patient.size().to_numpy()),
             "people": {"log_seconds": UsualRange.of(by_patient.median().to_numpy())},
-            "clips": {"log_seconds": UsualRange.of(lengths.to_numpy())},
+            "clips": {"log_seconds": UsualRange.of(log_seconds.to_numpy())},
         }
-    return replace(model, profile=StudyProfile(**known))
+    return replace(model, profile=StudyProfile(**fields))
 
 
 def _normal_range(median: float, mean: float, std: float) -> UsualRange:
+    """Return the range that a column would have if it were normally distributed."""
     low = mean - _PERCENTILE_98 * std
     high = mean + _PERCENTILE_98 * std
-    if median in (0, 1):  # It may be a column of 0 and 1, of which one is rare.
+    if median in (0, 1):
+        # The column may hold only 0 and 1. The range must include both, even if one is rare.
         low = min(low, 0)
         high = max(high, 1)
     return UsualRange(low=low, high=high, mean=mean, std=std)
 
 
 def _at_rule(model: SavedModel, rule: str, run: Result) -> SavedModel:
+    """Return the model with the threshold of its primary score set by `rule`."""
     kind = primary_score(model)
     settings = run.folder.read_config().parsed_settings
     if is_number(rule):
-        cut = float(rule)
+        threshold = float(rule)
     elif model.adaptation and not model.adaptation.moved_all:
         raise InputError(
             f"threshold={rule}: this model was adapted to a referral rate alone, which says "
             "nothing of either class. Give a number, or adapt the original with labelled people."
         )
     elif model.held_out:
-        cut = threshold_under(rule, model.held_out, model.calibration)
+        threshold = threshold_under(rule, model.held_out, model.calibration)
     else:
         kept = {
             settings.threshold: model.thresholds[kind],
@@ -103,5 +113,5 @@ def _at_rule(model: SavedModel, rule: str, run: Result) -> SavedModel:
                 f"threshold={rule}: {run.path} is from a release that kept only the thresholds "
                 f"{' and '.join(kept)}. Give one of those or a number, or run the search again."
             )
-        cut = kept[rule]
-    return replace(model, thresholds=model.thresholds | {kind: cut})
+        threshold = kept[rule]
+    return replace(model, thresholds=model.thresholds | {kind: threshold})

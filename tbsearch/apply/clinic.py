@@ -12,6 +12,7 @@ from tbsearch.config.settings import Settings
 from tbsearch.data.dataset import Dataset
 from tbsearch.data.levels import exam_ids
 from tbsearch.data.tables.clinical import Clinical
+from tbsearch.data.tables.manifest import UNLABELLED
 from tbsearch.errors import InputError, naming, pluralize
 from tbsearch.protocol.clinic import FEWEST_PEOPLE, LocalScores, at_clinic
 from tbsearch.protocol.profile import StudyProfile, UsualRange
@@ -24,8 +25,10 @@ from tbsearch.tasks.classification.scoring import primary_score
 
 _MOST_FAULTY = 0.2
 """The share of a clinic's exams that may be left out as faulty, before its audio is refused."""
-_OF_COMPLETENESS = ("count", "lacking", "unknown", "missing")
+_FACTS_OF_COMPLETENESS = ("count", "lacking", "unknown", "missing")
+"""The kinds of `Limit.fact` that say whether a person's input is complete."""
 LOW_PREVALENCE = 0.2
+"""The highest prevalence at which people without labels can stand in for negatives."""
 
 
 @dataclass(frozen=True)
@@ -34,10 +37,10 @@ class LocalPeople:
 
     dataset: Dataset
     scores: list[LocalScores]
-    """Each model's."""
+    """Each model's scores of these people."""
     clinical: pd.DataFrame
     warnings: list[str]
-    """Of those who were left out, and of those whose input is incomplete."""
+    """Warnings about the people who were left out, and about those whose input is incomplete."""
 
 
 def usable_people(models: list[SavedModel], scored: Scored, seen: list[str]) -> LocalPeople:
@@ -50,40 +53,42 @@ def usable_people(models: list[SavedModel], scored: Scored, seen: list[str]) -> 
     faults = faulty_exams(limits, scored.warned, scored.heard.measures)
     is_faulty = faults.any(axis=1)
     causes = [f"{count:,} of {len(table):,}: {text}" for text, count in faults.sum().items()]
-    faulty = sorted(set(table["patient"][is_faulty]))
+    faulty_patients = sorted(set(table["patient"][is_faulty]))
     if is_faulty.mean() > _MOST_FAULTY:
         refusal = (
             f"The input of {scored.given.source} is faulty, and not just different. A model that "
             "was adapted to it would take the fault for normal."
         )
-        raise InputError("\n  ".join([naming(refusal, faulty), *causes]))
+        raise InputError("\n  ".join([naming(refusal, faulty_patients), *causes]))
     warnings = []
-    if faulty:
-        warnings.append(naming(f"Left out as faulty: {' '.join(causes)}", faulty))
+    if faulty_patients:
+        warnings.append(naming(f"Left out as faulty: {' '.join(causes)}", faulty_patients))
     if seen:
         warning = (
             f"Left out: {pluralize(len(seen), 'patient')} whom the model was trained on, by id or "
             "by audio. If the ids only happen to match, add same_ids=false."
         )
         warnings.append(naming(warning, seen))
-    # The audio may differ, but a threshold that is set on incomplete input holds only for such.
-    incomplete = {limit.text for limit in limits.all if limit.fact[0] in _OF_COMPLETENESS}
+    # The clinic's audio is expected to differ from the study's, so those warnings are dropped.
+    # Warnings of incomplete input are kept, because a threshold that is set on incomplete input
+    # holds only for incomplete input.
+    incomplete = {limit.text for limit in limits.all if limit.fact_kind in _FACTS_OF_COMPLETENESS}
     for text, count in scored.warned.sum().items():
         if text in incomplete and text not in faults:
             warnings.append(f"{count:,} of {len(table):,} who set the threshold: {text}")
-    kept = table.index[~is_faulty & ~table["patient"].isin(seen)]
-    dataset = scored.heard.take(scored.heard.exam_of_clip.isin(kept).to_numpy())
+    kept_exams = table.index[~is_faulty & ~table["patient"].isin(seen)]
+    dataset = scored.heard.take(scored.heard.exam_of_clip.isin(kept_exams).to_numpy())
     if not dataset.clips:
         raise InputError("\n  ".join([f"{scored.given.source} has nobody to adapt on.", *warnings]))
     exams = dataset.exams
     scores = [
         LocalScores(
-            exams["label"].to_numpy(),
-            parts[primary_score(model)][exams.index].to_numpy(),
-            exams["weight"].to_numpy(),
-            exams["patient"].to_numpy(),
+            labels=exams["label"].to_numpy(),
+            scores=model_scores[primary_score(model)][exams.index].to_numpy(),
+            weights=exams["weight"].to_numpy(),
+            patients=exams["patient"].to_numpy(),
         )
-        for model, parts in zip(models, scored.by_model, strict=True)
+        for model, model_scores in zip(models, scored.by_model, strict=True)
     ]
     return LocalPeople(dataset, scores, scored.clinical, warnings)
 
@@ -93,17 +98,21 @@ def plan_adaptation(
 ) -> Adaptation:
     """Return what can be done with these people. Raise `InputError` if nothing can."""
     local = people.scores[0]
-    negatives, positives, unlabelled = (local.of_label(label).count for label in (0, 1, -1))
+    negatives = local.of_label(0).count
+    positives = local.of_label(1).count
+    unlabelled = local.of_label(UNLABELLED).count
     has_negatives = negatives >= FEWEST_PEOPLE
-    moves_all = has_negatives or (prevalence is not None and unlabelled >= FEWEST_PEOPLE)
-    if not (moves_all or (referral and local.count >= FEWEST_PEOPLE)):
-        need = (
+    can_use_unlabelled = prevalence is not None and unlabelled >= FEWEST_PEOPLE
+    moves_all = has_negatives or can_use_unlabelled
+    can_use_referral = bool(referral) and local.count >= FEWEST_PEOPLE
+    if not (moves_all or can_use_referral):
+        refusal = (
             f"{people.dataset.source} has {pluralize(negatives, 'usable negative')} among "
             f"{pluralize(local.count, 'patient')}. Adapting needs {FEWEST_PEOPLE}, and 30 are "
             "better. For people without labels, give the share of them to refer, as "
             "referral=0.2, or the low share that has the disease, as prevalence=0.02."
         )
-        raise InputError("\n  ".join([need, *people.warnings]))
+        raise InputError("\n  ".join([refusal, *people.warnings]))
     if prevalence and prevalence > LOW_PREVALENCE and not has_negatives:
         raise InputError(
             f"prevalence={prevalence:g}: above {LOW_PREVALENCE:g}, people without labels do not "
@@ -114,10 +123,11 @@ def plan_adaptation(
             f"referral={referral:g} is less than the share of these people who are known to be "
             f"positive ({positives:,} of {local.count:,}). It needs people who came in turn."
         )
+    uses_unlabelled = bool(referral) or not has_negatives
     return Adaptation(
         negatives=negatives,
         positives=positives,
-        unlabelled=unlabelled if referral or not has_negatives else 0,
+        unlabelled=unlabelled if uses_unlabelled else 0,
         rule=f"referral:{referral:g}" if referral else rule,
         prevalence=prevalence,
         moved_all=moves_all,
@@ -133,18 +143,26 @@ def adapted(
         held_out = at_clinic(model.held_out, local, plan.prevalence)
         model = with_decisions(model, held_out, settings, plan.prevalence)
     if plan.is_by_referral:
-        everyone = np.zeros(len(local.scores), int)
-        rule = f"specificity:{1 - float(plan.rule.partition(':')[2])}"
-        cut = pick_threshold(rule, everyone, local.scores, local.weights)
-        cut = float(model.calibration(np.array(cut))) if model.calibration else cut
-        thresholds = model.thresholds | {primary_score(model): cut}
-        model = replace(model, thresholds=thresholds)
-        if not plan.moved_all:  # What the study's scores gave no longer applies.
-            thresholds = {
-                name: each for name, each in thresholds.items() if name not in (LOW, HIGH)
-            }
-            model = replace(model, thresholds=thresholds | {"target": cut}, held_out=None)
+        model = _with_referral_threshold(model, local, plan)
     return replace(model, profile=_profile(model.profile, people), adaptation=plan)
+
+
+def _with_referral_threshold(model: SavedModel, local: LocalScores, plan: Adaptation) -> SavedModel:
+    """Return the model with a threshold that refers the planned share of the local people."""
+    referral = float(plan.rule.partition(":")[2])
+    # If everyone is counted as negative, the share that is referred is 1 minus the specificity.
+    all_negative = np.zeros(len(local.scores), int)
+    rule = f"specificity:{1 - referral}"
+    threshold = pick_threshold(rule, all_negative, local.scores, local.weights)
+    if model.calibration:
+        threshold = float(model.calibration(np.array(threshold)))
+    thresholds = model.thresholds | {primary_score(model): threshold}
+    if plan.moved_all:
+        return replace(model, thresholds=thresholds)
+    # The study's held-out scores were not moved to the clinic. So they no longer apply, and
+    # neither do the other thresholds that were set on them.
+    thresholds = {name: value for name, value in thresholds.items() if name not in (LOW, HIGH)}
+    return replace(model, thresholds=thresholds | {"target": threshold}, held_out=None)
 
 
 def _profile(study: StudyProfile, people: LocalPeople) -> StudyProfile:
@@ -154,7 +172,7 @@ def _profile(study: StudyProfile, people: LocalPeople) -> StudyProfile:
     local = StudyProfile.of(dataset.measures, clinical, dataset.sounds, dataset.recorders)
     columns = dict(study.columns)
     for name in columns.keys() & local.columns.keys():
-        both = UsualRange.spanning([columns[name], local.columns[name]])
-        columns[name] = both.model_copy(update={"mean": local.columns[name].mean})
+        widened = UsualRange.spanning([columns[name], local.columns[name]])
+        columns[name] = widened.model_copy(update={"mean": local.columns[name].mean})
     sounds = study.sounds | local.sounds
     return local.model_copy(update={"columns": columns, "missing": study.missing, "sounds": sounds})

@@ -18,44 +18,48 @@ from trainables.examples import Array
 
 ENOUGH_OF_A_CLASS = 30
 _WITHIN = 0.1
+"""The precision to which a clinic is advised to measure the sensitivity."""
 _NOTABLE_LOSS = 0.07
 """A share of the study's positives that only the adapted threshold would miss."""
 _NOTABLE_MISS = 0.05
-"""Of a referral rate."""
+"""A difference between the referral rate that was asked for and the one that was reached."""
 
 
 def positives_to_test(who: WhoSettings) -> int:
-    """Return with how many positives the interval of a sensitivity at target reaches 0.1 below."""
-    return next(n for n in count(1) if wilson(who.sensitivity, n)[0] >= who.sensitivity - _WITHIN)
+    """Return how many positives it takes to measure the target sensitivity to within `_WITHIN`."""
+    lowest_allowed = who.sensitivity - _WITHIN
+    return next(n for n in count(1) if wilson(who.sensitivity, n)[0] >= lowest_allowed)
 
 
 def statements(plan: Adaptation, who: WhoSettings) -> list[str]:
     """Return what was done, what it rests on, and what more people would add."""
-    said = [f"The threshold was {rule_text(plan.rule)}.", plan.caveat]
+    sentences = [f"The threshold was {rule_text(plan.rule)}.", plan.caveat]
     if not plan.moved_all:
-        said.append(
+        sentences.append(
             "A referral rate says nothing of the classes, so any calibration is still the "
             "study's, and there are no unsure answers. Those need prevalence= or negatives."
         )
     elif not (plan.positives or plan.is_by_referral):
-        said.append(
+        sentences.append(
             "The threshold follows the negatives, which restores the specificity. It assumes that "
             "the positives' scores have moved with theirs."
         )
     if plan.unlabelled or plan.is_by_referral:
-        said.append("It assumes that the people came in turn, and were not picked.")
-    if (lacking := ENOUGH_OF_A_CLASS - plan.positives) > 0:
-        said.append(
+        sentences.append("It assumes that the people came in turn, and were not picked.")
+    lacking = ENOUGH_OF_A_CLASS - plan.positives
+    if lacking > 0:
+        sentences.append(
             f"With {pluralize(lacking, 'more positive')}, the clinic's own would mostly decide a "
             "threshold that aims at a sensitivity."
         )
-    halved = (1 + who.sensitivity) / 2
-    said.append(
+    halfway_to_one = (1 + who.sensitivity) / 2
+    sentences.append(
         f"To test it, give predict other labelled people. It takes {positives_to_test(who):,} new "
         f"positives to measure a sensitivity of {who.sensitivity:g} to within {_WITHIN:g}, and "
-        f"{patients_needed(halved, who.sensitivity):,} to show that one of {halved:g} is above it."
+        f"{patients_needed(halfway_to_one, who.sensitivity):,} to show that one of "
+        f"{halfway_to_one:g} is above it."
     )
-    return said
+    return sentences
 
 
 def doubts(
@@ -69,27 +73,23 @@ def doubts(
     exams = people.dataset.exams
     warnings = []
     assert plan
-    loss = np.mean([_loss(old, new) for old, new in zip(before, after, strict=True)])
-    is_backed = plan.rests_on_positives and plan.positives >= ENOUGH_OF_A_CLASS
-    if loss > _NOTABLE_LOSS and not is_backed:
+    losses = [_lost_sensitivity(old, new) for old, new in zip(before, after, strict=True)]
+    has_enough_positives = plan.rests_on_positives and plan.positives >= ENOUGH_OF_A_CLASS
+    if np.mean(losses) > _NOTABLE_LOSS and not has_enough_positives:
         warnings.append(
             "The threshold rose. Unless the recorder has raised the positives' scores too, the "
             "adapted model misses more of them than the original. That is so if these people are "
             "merely sicker than the study's. Test it on local positives before you rely on it."
         )
     if plan.is_by_referral:
-        pairs = zip(after, people.scores, strict=True)
-        shares = [np.average(_calls(m, own.scores), weights=own.weights) for m, own in pairs]
+        referred = _referred_share(after, people)
         asked = float(plan.rule.partition(":")[2])
-        if abs(np.mean(shares) - asked) > _NOTABLE_MISS + 1 / people.scores[0].count:
+        share_of_one_patient = 1 / people.scores[0].count
+        if abs(referred - asked) > _NOTABLE_MISS + share_of_one_patient:
             warnings.append(f"Many people have one score, so no threshold refers {asked:.0%}.")
     if plan.positives and plan.negatives:
-        labelled = exams["label"].to_numpy() >= 0
-        scores = np.mean([local.scores for local in people.scores], axis=0)[labelled]
-        found = auc(
-            exams["label"].to_numpy()[labelled], scores, exams["weight"].to_numpy()[labelled]
-        )
-        if newcombe(float(found), plan.negatives, plan.positives)[1] < study_auc:
+        auc_interval = newcombe(_local_auc(people), plan.negatives, plan.positives)
+        if auc_interval[1] < study_auc:
             warnings.append(
                 "The model tells these positives from these negatives clearly less well than it "
                 "did the study's. No threshold can mend that. Check the labels and the recordings."
@@ -100,21 +100,45 @@ def doubts(
             f"{ENOUGH_OF_A_CLASS}."
         )
     for level in ("device", "site"):
-        if level in exams and (several := exams[level].nunique()) > 1:
+        if level not in exams:
+            continue
+        distinct = exams[level].nunique()
+        if distinct > 1:
             warnings.append(
-                f"One threshold was set for {several} {level}s. If they record differently, adapt "
+                f"One threshold was set for {distinct} {level}s. If they record differently, adapt "
                 "the model to each of them."
             )
     return warnings
 
 
-def _loss(before: SavedModel, after: SavedModel) -> float:
-    """Return by how much the share of the study's positives who are called has fallen."""
+def _referred_share(models: list[SavedModel], people: LocalPeople) -> float:
+    """Return the share of the local people whom a model calls positive, averaged over models."""
+    shares = [
+        np.average(_decisions(model, local.scores), weights=local.weights)
+        for model, local in zip(models, people.scores, strict=True)
+    ]
+    return float(np.mean(shares))
+
+
+def _local_auc(people: LocalPeople) -> float:
+    """Return the AUC of the models' mean score, on the local people who have a label."""
+    exams = people.dataset.exams
+    labels = exams["label"].to_numpy()
+    weights = exams["weight"].to_numpy()
+    scores = np.mean([local.scores for local in people.scores], axis=0)
+    labelled = labels >= 0
+    return float(auc(labels[labelled], scores[labelled], weights[labelled]))
+
+
+def _lost_sensitivity(before: SavedModel, after: SavedModel) -> float:
+    """Return by how much adapting has lowered the sensitivity on the study's positives."""
     assert before.held_out
     positives = before.held_out.as_applied[before.held_out.labels == 1]
-    return float(_calls(before, positives).mean() - _calls(after, positives).mean())
+    return float(_decisions(before, positives).mean() - _decisions(after, positives).mean())
 
 
-def _calls(model: SavedModel, scores: Array) -> Array:
+def _decisions(model: SavedModel, scores: Array) -> Array:
     """Return a model's decisions on scores that are not yet calibrated."""
-    return (model.calibration(scores) if model.calibration else scores) >= threshold_of([model])
+    if model.calibration:
+        scores = model.calibration(scores)
+    return scores >= threshold_of([model])

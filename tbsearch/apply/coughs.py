@@ -25,33 +25,34 @@ class Coughs:
     """The coughs found in each row of a manifest, and the rows that were skipped."""
 
     manifest: Manifest
-    found: dict[int, Segmentation]
+    segmentations: dict[int, Segmentation]
     """The segmentation of each manifest row, by row number."""
     skipped: pd.DataFrame
 
     def events(self, row: int) -> Array:
         """Return a row's coughs as (start, end), in seconds from the start of its file."""
-        return (self.found[row].events + self.manifest.rows.loc[row, "start"]).round(4)
+        return (self.segmentations[row].events + self.manifest.rows.loc[row, "start"]).round(4)
 
     @property
     def table(self) -> pd.DataFrame:
         """A manifest with one row per cough."""
-        spans = [(row, *span) for row in self.found for span in self.events(row)]
+        spans = [(row, *span) for row in self.segmentations for span in self.events(row)]
         times = pd.DataFrame(spans, columns=["row", "start", "end"])
         cells = self.manifest.cells.loc[times["row"]].reset_index(drop=True)
         table = cells.assign(start=times["start"], end=times["end"])
-        return table[list(dict.fromkeys(["path", "start", "end", "patient", *table]))]
+        first_columns = ["path", "start", "end", "patient"]
+        columns_without_repeats = list(dict.fromkeys([*first_columns, *table]))
+        return table[columns_without_repeats]
 
     @property
     def scores(self) -> pd.DataFrame:
         """A table of `path, time, score`, with one row per frame."""
         rows = self.manifest.rows
         parts = []
-        for row, found in self.found.items():
-            times = (found.times + rows.loc[row, "start"]).round(6)
-            parts.append(
-                pd.DataFrame({"path": rows.loc[row, "path"], "time": times, "score": found.scores})
-            )
+        for row, segmentation in self.segmentations.items():
+            path = rows.loc[row, "path"]
+            times = (segmentation.times + rows.loc[row, "start"]).round(6)
+            parts.append(pd.DataFrame({"path": path, "time": times, "score": segmentation.scores}))
         return pd.concat(parts, ignore_index=True)
 
 
@@ -71,7 +72,8 @@ def load_segmenter(model: Path | None, fold: FoldChoice, listener: Listener) -> 
         if fold is not None:
             raise InputError("fold= is for a detection run, and model=yamnet has no folds")
         return YamnetSegmenter(YAMNET if model.name == YAMNET else str(model))
-    models = list(load_winners(model, fold, command="segment")[1].values())
+    _, winners = load_winners(model, fold, command="segment")
+    models = list(winners.values())
     if models[0].synthetic:
         listener.warn("The detector was trained on SYNTHETIC data.")
     return ModelSegmenter(models)
@@ -80,29 +82,33 @@ def load_segmenter(model: Path | None, fold: FoldChoice, listener: Listener) -> 
 def find_coughs(segmenter: Segmenter, manifest: Manifest, options: DataSettings) -> Coughs:
     """Segment every row of a manifest. `options` says whether faulty rows are skipped."""
     faults = list(manifest.faults)
-    found = {}
+    readable = {}
     faulty = {fault.row for fault in faults}
     spans = manifest.rows[["path", "start", "end"]]
     # Each file's start is read first, so that a missing one does not cost hours of work.
     for row, path, start, end in spans.drop(faulty).itertuples():
         try:
             next(stream(path, 0, math.inf))
-            found[row] = path, start, end
+            readable[row] = path, start, end
         except AudioError as error:
             faults.append(Fault(row, f"{path} {error}"))
-    results = dict[int, Segmentation]()
+    segmentations: dict[int, Segmentation] = {}
     left_out = set(resolve_faults(manifest, faults, options)["row"])
-    for row, span in found.items():
+    for row, (path, start, end) in readable.items():
+        if row in left_out:
+            continue
         try:
-            results |= {} if row in left_out else {row: segmenter(*span)}
+            segmentations[row] = segmenter(path, start, end)
         except AudioError as error:
-            faults.append(Fault(row, f"{span[0]} {error}"))
-    return Coughs(manifest, results, resolve_faults(manifest, faults, options))
+            faults.append(Fault(row, f"{path} {error}"))
+    return Coughs(manifest, segmentations, resolve_faults(manifest, faults, options))
 
 
 def named_segmenter(named: Path | None, listener: Listener) -> Segmenter | None:
     """Return the segmenter that the key `segment` names, if it is given."""
     if named is None:
         return None
-    by_energy = named.name == "energy" and not (named / "config.yaml").exists()
-    return load_segmenter(None if by_energy else named, None, listener)
+    # A run may itself be called "energy", and is then what the name means.
+    means_energy = named.name == "energy" and not (named / "config.yaml").exists()
+    model = None if means_energy else named
+    return load_segmenter(model, fold=None, listener=listener)

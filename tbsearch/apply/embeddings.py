@@ -17,22 +17,27 @@ def with_needed_embeddings(manifest: Manifest, models: Sequence[SavedModel]) -> 
     files = manifest.options.embeddings
     needed = embeddings_read(models)
     if len(files) == len(models[0].embeddings) == 1:
+        # A single file is taken for the study's single file, whatever the user has named it.
         files = dict(zip(models[0].embeddings, files.values(), strict=True))
     if lacking := [name for name in needed if name not in files]:
+        example = ",".join(f"{name}=FILE" for name in needed)
         raise InputError(
             f"The model reads the embeddings {' and '.join(lacking)}. Compute them for this audio "
-            f"as for the study's, and add data.embeddings={','.join(f'{n}=FILE' for n in needed)}"
+            f"as for the study's, and add data.embeddings={example}"
         )
     warnings = list(manifest.warnings)
     if unread := [name for name in files if name not in needed]:
         warnings.append(f"The model does not read the embeddings {' or '.join(unread)}.")
-    options = manifest.options.model_copy(update={"embeddings": {n: files[n] for n in needed}})
+    needed_files = {name: files[name] for name in needed}
+    options = manifest.options.model_copy(update={"embeddings": needed_files})
     return replace(manifest, options=options, warnings=warnings)
 
 
 def refuse_other_columns(clips: Sequence[Clip], models: Sequence[SavedModel]) -> None:
     """Raise `InputError` unless the clips' embeddings have the study's columns, in its order."""
-    for name, profile in embeddings_read(models).items() if clips else ():
+    if not clips:
+        return
+    for name, profile in embeddings_read(models).items():
         columns = clips[0].embeddings[name].columns
         if len(columns) != len(profile.columns):
             raise InputError(
@@ -41,21 +46,27 @@ def refuse_other_columns(clips: Sequence[Clip], models: Sequence[SavedModel]) ->
             )
         if _are_numbered(columns) and _are_numbered(profile.columns):
             continue
-        for place, (own, theirs) in enumerate(zip(columns, profile.columns, strict=True), 1):
-            if own != theirs:
+        pairs = zip(columns, profile.columns, strict=True)
+        for place, (column, study_column) in enumerate(pairs, start=1):
+            if column != study_column:
                 raise InputError(
-                    f"Feature {place} of the embeddings {name} is called {own}, and the study's "
-                    f"was called {theirs}. Give the same columns, in the same order."
+                    f"Feature {place} of the embeddings {name} is called {column}, and the study's "
+                    f"was called {study_column}. Give the same columns, in the same order."
                 )
 
 
 def unusual_embeddings(dataset: Dataset, models: Sequence[SavedModel]) -> dict[str, pd.Series]:
     """Return whether each exam's embeddings are unlike the study's, by the warning's text."""
-    return {
-        f"Their embeddings {name} are outside the study's range. Check that they come from the "
-        "same encoder and settings.": profile.is_unusual(dataset.embeddings[name])
-        for name, profile in (embeddings_read(models).items() if dataset.clips else ())
-    }
+    if not dataset.clips:
+        return {}
+    unusual = {}
+    for name, profile in embeddings_read(models).items():
+        warning = (
+            f"Their embeddings {name} are outside the study's range. Check that they come from the "
+            "same encoder and settings."
+        )
+        unusual[warning] = profile.is_unusual(dataset.embeddings[name])
+    return unusual
 
 
 def _are_numbered(columns: Sequence[str]) -> bool:
@@ -64,4 +75,5 @@ def _are_numbered(columns: Sequence[str]) -> bool:
     numbers = [name.removeprefix(stem) for name in columns]
     if not all(number.isdecimal() for number in numbers):
         return False
-    return [int(number) - int(numbers[0]) for number in numbers] == list(range(len(numbers)))
+    first = int(numbers[0])
+    return [int(number) for number in numbers] == list(range(first, first + len(numbers)))

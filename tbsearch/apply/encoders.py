@@ -10,14 +10,15 @@ from tbsearch.results.saved_model import EncoderRecord, Member, SavedModel
 
 
 def with_checked_encoders(model: SavedModel, moved: Path | None = None) -> SavedModel:
-    """Return the model with each encoder named by where its very weights are.
+    """Return the model with each encoder named by the source of the weights it was trained with.
 
-    That is `moved` if it is given, or else the recorded revision of a hub id.
+    That source is `moved` if it is given, or else the recorded revision of a hub id. Raise
+    `InputError` if the weights are missing or have changed.
     """
     sources = {m.params["features.encoder"] for m in model.members if _has_encoder(m)}
     if moved and len(sources) > 1:
         raise InputError(f"encoder={moved} could be any of: {', '.join(sorted(sources))}")
-    members = [_checked(m, model.encoders, moved) if _has_encoder(m) else m for m in model.members]
+    members = [_checked(member, model.encoders, moved) for member in model.members]
     return replace(model, members=members)
 
 
@@ -26,8 +27,11 @@ def _has_encoder(member: Member) -> bool:
 
 
 def _checked(member: Member, records: list[EncoderRecord], moved: Path | None) -> Member:
-    key = source, pad = encoder_key(member.candidate.features)
-    record = next((each for each in records if (each.source, each.pad) == key), None)
+    """Return the member with its encoder, if it has one, checked against the recorded digest."""
+    if not _has_encoder(member):
+        return member
+    source, pad = encoder_key(member.candidate.features)
+    record = _record_of(source, pad, records)
     if record is None:
         if moved:
             raise InputError(
@@ -45,12 +49,19 @@ def _checked(member: Member, records: list[EncoderRecord], moved: Path | None) -
     if record.revision:
         remedy += f" (revision {record.revision} of {record.source})"
     try:
-        found = load_encoder(source, pad).weights_digest
+        digest = load_encoder(source, pad).weights_digest
     except InputError as error:
         raise InputError(f"The model's encoder is missing. {error}\n{remedy}.") from None
-    if found != record.digest:
+    if digest != record.digest:
         raise InputError(
-            f"{source} has other weights than the model was trained with (digest {found[:12]}, "
+            f"{source} has other weights than the model was trained with (digest {digest[:12]}, "
             f"not {record.digest[:12]}), which would change every score. {remedy}."
         )
     return replace(member, params=member.params | {"features.encoder": source})
+
+
+def _record_of(source: str, pad: bool, records: list[EncoderRecord]) -> EncoderRecord | None:
+    for record in records:
+        if record.source == source and record.pad == pad:
+            return record
+    return None

@@ -1,7 +1,7 @@
 """The audio and the models that a command is given."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -26,6 +26,7 @@ def read_audio_or_manifest(
 ) -> Manifest:
     """Read a manifest, or make one from an audio file or a folder with one file per patient.
 
+    Labels are required if `labelled` is True, ignored if False, and read where given if None.
     `earlier` is how a run read its own manifest.
     """
     if earlier and is_table(options):
@@ -33,33 +34,41 @@ def read_audio_or_manifest(
     cells = read_audio_or_cells(options)
     if not (is_table(options) or options.labels):
         labelled = False  # The files' names are then taken as they are.
-    return cells.manifest(labelled, labelled is not False, options)
+    return cells.manifest(labelled, label_per_patient=labelled is not False, options=options)
 
 
 def is_table(options: DataSettings) -> bool:
-    return bool(options.manifest and not (options.manifest.is_dir() or is_audio(options.manifest)))
+    """Return whether `data=` names a manifest, and not an audio file or a folder."""
+    path = options.manifest
+    if path is None:
+        return False
+    return not (path.is_dir() or is_audio(path))
 
 
 def read_audio_or_cells(options: DataSettings) -> Cells:
+    """Read a manifest's cells, or make cells with a row and a patient for each audio file."""
     path = options.manifest
     if path is None:
         raise InputError("data= is missing: a manifest, an audio file or a folder of them")
     if path.is_dir():
         folder = path
         present = files_under(path)
-        if not (files := list(filter(is_audio, present))):
+        files = [file for file in present if is_audio(file)]
+        if not files:
             raise InputError(f"{path} holds no audio file")
     elif is_audio(path):
         folder = path.parent
         present = [path]
         files = [path]
     else:
-        return read_cells(path, False, options)
+        return read_cells(path, needs_labels=False, options=options)
     names = [file.relative_to(folder) for file in files]
     stems = [name.with_suffix("").as_posix() for name in names]
-    patients = stems if len(set(stems)) == len(stems) else [name.as_posix() for name in names]
+    stems_are_unique = len(set(stems)) == len(stems)
+    patients = stems if stems_are_unique else [name.as_posix() for name in names]
     cells = pd.DataFrame({"path": list(map(str, files)), "patient": patients}, dtype=object)
-    listed = Cells(path, cells.set_axis(cells.index + 1), [], not_audio_warnings(present, files))
+    numbered_from_one = cells.set_axis(cells.index + 1)
+    listed = Cells(path, numbered_from_one, warnings=not_audio_warnings(present, files))
     return listed.with_labels(options)
 
 
@@ -81,15 +90,18 @@ def model_folders(
         run = home.study
         names = [name for name in run.read_all_winners() if home.model(name).exists()]
     else:
-        run = home = home.last_finished
+        home = home.last_finished
+        run = home
         names = list(run.read_all_winners())
-    folders = {name: home.model(name) for name in _chosen(names, fold, path)}
+    folders = {name: home.model(name) for name in _chosen_folds(names, fold, path)}
     if site and not (list(folders) == [FINAL] and home.model_for_known_sites.exists()):
         raise InputError(
             f"site={site} is for the final model of a run whose inner folds left sites out, under "
             f"folds.kind=site. For a new site, see tbsearch adapt."
         )
-    return run, {FINAL: home.model_for_known_sites} if site == "known" else folders
+    if site == "known":
+        return run, {FINAL: home.model_for_known_sites}
+    return run, folders
 
 
 def load_winners(
@@ -103,29 +115,34 @@ def load_winners(
 
     `encoder` is where their encoder's weights now are.
     """
-    folder, homes = model_folders(path, fold, site)
-    extend_import_path([*folder.read_config().import_paths, str(Path.cwd())])
-    models = {name: SavedModel.load(home) for name, home in homes.items()}
+    run, folders = model_folders(path, fold, site)
+    extend_import_path([*run.read_config().import_paths, str(Path.cwd())])
+    models = {name: SavedModel.load(folder) for name, folder in folders.items()}
     for model in models.values():
-        if command not in (None, (task := task_of_model(model)).command):
+        task = task_of_model(model)
+        if command is not None and command != task.command:
             raise InputError(
                 f"model={path} {task.wording.purpose}. It is for tbsearch {task.command}."
             )
-    for name in {
-        member.params["model.name"] for model in models.values() for member in model.members
-    }:
+    _refuse_unimportable(models.values(), path)
+    return run, {name: with_checked_encoders(model, encoder) for name, model in models.items()}
+
+
+def _refuse_unimportable(models: Iterable[SavedModel], path: Path) -> None:
+    """Raise `InputError` if the class of a member of these models cannot be imported."""
+    names = {member.params["model.name"] for model in models for member in model.members}
+    for name in names:
         try:
             import_class(name)
         except (ImportError, AttributeError) as error:
             raise InputError(f"The model {name} of {path} cannot be imported: {error}") from None
-    return folder, {n: with_checked_encoders(model, encoder) for n, model in models.items()}
 
 
-def note_choice_of_model(given: Path, run: RunFolder, site: SiteChoice, listener: Listener) -> None:
-    """Say which model is used, where `given` could mean two."""
-    if run.is_earlier and not given.resolve().is_relative_to(run.path.resolve()):
-        listener.note(f"The extension of {given} is unfinished, so {run.path} is used.")
-    if run.model_for_known_sites.exists() and not (site or _is_one_model(given)):
+def note_choice_of_model(path: Path, run: RunFolder, site: SiteChoice, listener: Listener) -> None:
+    """Say which model is used, if the `path` that the user gave could mean either of two."""
+    if run.is_earlier and not path.resolve().is_relative_to(run.path.resolve()):
+        listener.note(f"The extension of {path} is unfinished, so {run.path} is used.")
+    if run.model_for_known_sites.exists() and not (site or _is_one_model(path)):
         listener.note(
             "This model's threshold is for a site or device that its study never had. For one of "
             "the study's own, add site=known."
@@ -143,13 +160,17 @@ def training_clips(run: Result, folds: Collection[FoldName]) -> pd.DataFrame:
 
 
 def _is_one_model(path: Path) -> bool:
-    """Return whether a path is that of one winner. It is gone while an extension replaces it."""
-    is_named_so = re.fullmatch(rf"fold_\d+|{FINAL}|{FINAL_FOR_KNOWN_SITES}", path.name)
+    """Return whether a path is that of one winner, and not of a run.
+
+    Inside a run, the winner's folder need not exist: it is gone while an extension replaces it.
+    """
+    name_matches = re.fullmatch(rf"fold_\d+|{FINAL}|{FINAL_FOR_KNOWN_SITES}", path.name)
     is_in_a_run = path.parent.name == "models" and RunFolder(path.parents[1]).config.is_file()
-    return bool(is_named_so) and (is_in_a_run or (path / "model.json").is_file())
+    return bool(name_matches) and (is_in_a_run or (path / "model.json").is_file())
 
 
-def _chosen(names: list[FoldName], fold: FoldChoice, path: Path) -> list[FoldName]:
+def _chosen_folds(names: list[FoldName], fold: FoldChoice, path: Path) -> list[FoldName]:
+    """Return those of a run's winners, by their `names`, that the key `fold` selects."""
     outer = [name for name in names if name != FINAL]
     if fold is None:
         return [FINAL] if FINAL in names else list(outer)

@@ -15,29 +15,39 @@ from tbsearch.protocol.profile import StudyProfile, UsualRange
 from tbsearch.results.saved_model import SavedModel
 
 NO_DECISION = -1
-NOTHING_TO_SCORE = 1
-SOME_WITHOUT_SIGNAL = 2
 NO_SIGNAL = "There is nothing to score: no clip has a usable signal. Record again."
 ALL_ROWS_SKIPPED = "There is nothing to score: every row has a fault, such as a missing file."
+
+# The codes of the warnings. The lower the code, the graver the warning.
+NOTHING_TO_SCORE = 1
+SOME_WITHOUT_SIGNAL = 2
 _LONGER = 3
 _SHORTER = 4
 TOO_LOUD = 5
+_TOO_QUIET = 6
 _CLIPPED = 7
 _PADDED = 8
+_LESS_SILENCE = 9
 STEADY_NOISE = 10
+_VARYING_LEVEL = 11
+_OTHER_SPECTRUM = 12
 _OFF_CENTRE = 13
-FAULTS = (NOTHING_TO_SCORE, _LONGER, _SHORTER, _CLIPPED, _PADDED, _OFF_CENTRE)
-"""The warnings that no other recorder or room explains."""
 _FEW_CLIPS = 20
 _MANY_CLIPS = 21
 _LACKING = 22
 _FIRST_CLINICAL = 100
+"""Each clinical column has two codes from here on: for an unusual value, and for a missing one."""
 _CODES_OF_A_SOUND = 1000
 """Among several kinds of sound, a warning of the n-th has n times this added to its code."""
+FAULTS = (NOTHING_TO_SCORE, _LONGER, _SHORTER, _CLIPPED, _PADDED, _OFF_CENTRE)
+"""The warnings that no other recorder or room explains."""
+
 STEADY = math.log(10)
 """Sound is steady if its `log_range` is below this: its level varies by less than 10 dB."""
 _QUIET_DB = -50.0
+_BELOW_DB = 10
 _FAR_BELOW_DB = 20.0
+"""Distances below the low end of the study's peaks, for `muted_below_db` and `inaudible_db`."""
 BEYOND_FULL_SCALE_DB = 12.0
 _PERSON_MARGIN = 0.7
 _CLIP_MARGIN = 1.3
@@ -47,16 +57,18 @@ _LEAST_WIDTH = {
     **dict.fromkeys(["peak_db", *BANDS], 12.0),
     **{"offset": 0.3, "clipped": 0.03, "active": 0.3},
 }
+"""By measure: a range that is narrower than this counts as this wide."""
 _FEWEST_CLIPS = 0.7
 _MOST_CLIPS = 3
-"""As multiples of the ends of the study's range."""
+"""The limits on a person's number of clips, as multiples of the ends of the study's range."""
 _SELDOM_MISSING = 0.02
+"""A missing value is warned of if less than this share of the study's patients lacked one."""
 _NOISE = (
     STEADY_NOISE,
     "The audio is steady noise, unlike the study's. Record again, in a quiet place.",
 )
 _SPECTRUM = (
-    12,
+    _OTHER_SPECTRUM,
     "The audio's spectrum is unlike the study's. Use the same kind of sound, device and sample "
     "rate, without filters.",
 )
@@ -65,7 +77,10 @@ _TOO_LOW = {
         _SHORTER,
         "A clip is shorter than the study's{usual}. Cut clips as the study did.",
     ),
-    "peak_db": (6, "The audio is quieter than the study's{usual}. Check the microphone's gain."),
+    "peak_db": (
+        _TOO_QUIET,
+        "The audio is quieter than the study's{usual}. Check the microphone's gain.",
+    ),
     "active": (
         _PADDED,
         "A clip has more silence than the study's. Remove any padding, or cut the coughs out with "
@@ -87,12 +102,12 @@ _TOO_HIGH = {
     ),
     "clipped": (_CLIPPED, "The audio is clipped. Record again with less gain."),
     "active": (
-        9,
+        _LESS_SILENCE,
         "A clip has less silence than the study's. Check for background noise, and cut clips as "
         "the study did.",
     ),
     "log_range": (
-        11,
+        _VARYING_LEVEL,
         "The audio's level varies more than the study's. Turn off noise suppression and padding.",
     ),
     "log_detail": _SPECTRUM,
@@ -122,8 +137,13 @@ class Limit:
     """The kind of sound whose clips the fact is taken of, among several."""
 
     @property
+    def fact_kind(self) -> str:
+        """The first part of `fact`, such as `median` or `missing`."""
+        return self.fact[0]
+
+    @property
     def plain_code(self) -> int:
-        """The code that it would have without kinds of sound."""
+        """The code that the warning would have without kinds of sound."""
         return self.code % _CODES_OF_A_SOUND
 
 
@@ -141,11 +161,12 @@ class Limits:
     @staticmethod
     def of(models: Sequence[SavedModel]) -> "Limits":
         profile = StudyProfile.spanning([model.profile for model in models])
-        sounds = {
-            sound: fmean(model.sound_weights.get(sound, 0) for model in models)
-            for sound in sorted({sound for model in models for sound in model.sound_weights})
-        }
-        return Limits(profile, max(m.sample_rate for m in models), clinical_inputs(models), sounds)
+        kinds = {sound for model in models for sound in model.sound_weights}
+        sounds = {}
+        for sound in sorted(kinds):
+            sounds[sound] = fmean(model.sound_weights.get(sound, 0) for model in models)
+        sample_rate = max(model.sample_rate for model in models)
+        return Limits(profile, sample_rate, clinical_inputs(models), sounds)
 
     @property
     def by_sound(self) -> dict[str | None, "Limits"]:
@@ -153,15 +174,17 @@ class Limits:
         if len(self.sounds) < 2:
             return {None: self}
         profiles = self.profile.sounds
-        return {sound: Limits(profiles[sound], self.sample_rate, {}) for sound in self.sounds}
+        return {
+            sound: Limits(profiles[sound], self.sample_rate, categories={}) for sound in self.sounds
+        }
 
     @property
     def all(self) -> list[Limit]:
         """The limits, gravest first."""
-        some = "Some clips have no signal, and were left out. Record those again."
+        some_left_out = "Some clips have no signal, and were left out. Record those again."
         limits = [
             Limit(("count", "scored"), NOTHING_TO_SCORE, NO_SIGNAL, low=1),
-            Limit(("count", "without signal"), SOME_WITHOUT_SIGNAL, some, high=0),
+            Limit(("count", "without signal"), SOME_WITHOUT_SIGNAL, some_left_out, high=0),
             *self._of_each_sound(),
             *self._of_columns(),
         ]
@@ -170,23 +193,27 @@ class Limits:
     @property
     def muted_below_db(self) -> float:
         """A steady clip whose peak is below this has no signal, as from a muted microphone."""
-        if not (peaks := self.profile.clips.get("peak_db")):
+        peaks = self.profile.clips.get("peak_db")
+        if not peaks:
             return _QUIET_DB
-        return max(_bounds("peak_db", peaks, _CLIP_MARGIN)[0], min(_QUIET_DB, peaks.low - 10))
+        lowest_allowed, _ = _bounds("peak_db", peaks, _CLIP_MARGIN)
+        return max(lowest_allowed, min(_QUIET_DB, peaks.low - _BELOW_DB))
 
     @property
     def inaudible_db(self) -> float:
-        """Any clip whose peak is below this has no signal, even if a click keeps it from steady."""
+        """Any clip whose peak is below this has no signal, even if a click makes it unsteady."""
         peaks = self.profile.clips.get("peak_db")
-        return min(_QUIET_DB, (peaks.low if peaks else _QUIET_DB) - _FAR_BELOW_DB)
+        lowest_usual = peaks.low if peaks else _QUIET_DB
+        return min(_QUIET_DB, lowest_usual - _FAR_BELOW_DB)
 
     @property
-    def heard(self) -> dict[str, UsualRange]:
-        """The people's ranges, less those of bands that the models cannot hear."""
+    def audible_ranges(self) -> dict[str, UsualRange]:
+        """The study's range of each measure, less the bands that the models cannot hear."""
+        nyquist_hz = self.sample_rate / 2
         return {
             name: usual
             for name, usual in self.profile.people.items()
-            if name not in BANDS or BANDS[name][1] <= self.sample_rate / 2
+            if name not in BANDS or BANDS[name][1] <= nyquist_hz
         }
 
     def _of_each_sound(self) -> Iterator[Limit]:
@@ -207,9 +234,10 @@ class Limits:
             yield Limit(("lacking", sound), first_code + _LACKING, text, high=0, sound=sound)
 
     def _of_audio(self) -> Iterator[Limit]:
-        for name, people in self.heard.items():
-            usual = _usual(name, people)
-            low, high = _bounds(name, people, _PERSON_MARGIN)
+        """Yield the limits on each measure: for a person's median, and for their extreme clips."""
+        for name, range_of_medians in self.audible_ranges.items():
+            usual = _range_in_brackets(name, range_of_medians)
+            low, high = _bounds(name, range_of_medians, _PERSON_MARGIN)
             lowest, highest = _bounds(name, self.profile.clips[name], _CLIP_MARGIN)
             if name in _TOO_LOW:
                 code, text = _TOO_LOW[name]
@@ -219,6 +247,7 @@ class Limits:
             yield Limit(("median", name), code, text.format(usual=usual), high=high)
             yield Limit(("highest", name), code, text.format(usual=usual), high=highest)
         if "peak_db" not in self.profile.people:
+            # A model of an earlier format has no range of peaks, so fixed limits apply.
             code, text = _TOO_HIGH["peak_db"]
             fact = "highest", "peak_db"
             yield Limit(fact, code, text.format(usual=""), high=BEYOND_FULL_SCALE_DB)
@@ -226,7 +255,8 @@ class Limits:
             yield Limit(("median", "peak_db"), code, text.format(usual=""), low=_QUIET_DB)
 
     def _of_clip_count(self) -> Iterator[Limit]:
-        if not (counts := self.profile.clip_count):
+        counts = self.profile.clip_count
+        if not counts:
             return
         fact = ("count", "scored")
         usual = _span(round(counts.low), round(counts.high))
@@ -242,56 +272,70 @@ class Limits:
         yield Limit(fact, _MANY_CLIPS, many, high=_MOST_CLIPS * counts.high)
 
     def _of_columns(self) -> Iterator[Limit]:
-        for place, (name, known) in enumerate(self.categories.items()):
+        for place, (name, categories) in enumerate(self.categories.items()):
             code = _FIRST_CLINICAL + 2 * place
-            if known is not None:
-                listed = ", ".join(value for value in known if value not in ("", OTHER)) or "none"
-                # Models of formats 1 and 2 did not pool rare categories, which may name people.
-                hint = f" (it knows {listed:.200})" if self.profile.missing else ""
-                text = (
-                    f"{name} has a value that the study seldom or never had{hint}. Check its "
-                    "spelling."
-                )
-                yield Limit(("unknown", name), code, text, high=0)
+            if categories is not None:
+                yield self._of_categorical_column(name, categories, code)
             elif usual := self.profile.columns.get(name):
-                span = f"{_span(usual.low, usual.high)} {self.profile.units.get(name, '')}".strip()
-                text = (
-                    f"{name} is far outside the study's range ({span}). Check its unit, and empty "
-                    "any code for a missing value."
-                )
-                margin = _PERSON_MARGIN * (usual.high - usual.low) + 1e-3 * abs(usual.high)
-                low = usual.low - margin
-                if usual.low >= 0:  # A count in thousands is near 0, and so within the margin.
-                    low = max(low, usual.low / 10)
-                yield Limit(("value", name), code, text, low, usual.high + margin)
+                yield self._of_numeric_column(name, usual, code)
             if self.profile.missing.get(name, 1) < _SELDOM_MISSING:
                 text = f"{name} is missing, which it seldom was in the study. Fill it in."
                 yield Limit(("missing", name), code + 1, text, high=0)
+
+    def _of_categorical_column(self, name: str, categories: list[str], code: int) -> Limit:
+        listed = ", ".join(value for value in categories if value not in ("", OTHER)) or "none"
+        # Models of formats 1 and 2, whose `profile.missing` is empty, did not pool rare
+        # categories. Those may name people, so they are not listed.
+        hint = f" (it knows {listed:.200})" if self.profile.missing else ""
+        text = f"{name} has a value that the study seldom or never had{hint}. Check its spelling."
+        return Limit(("unknown", name), code, text, high=0)
+
+    def _of_numeric_column(self, name: str, usual: UsualRange, code: int) -> Limit:
+        unit = self.profile.units.get(name, "")
+        span = f"{_span(usual.low, usual.high)} {unit}".strip()
+        text = (
+            f"{name} is far outside the study's range ({span}). Check its unit, and empty "
+            "any code for a missing value."
+        )
+        # The second term leaves a margin even around a range that has no width.
+        margin = _PERSON_MARGIN * (usual.high - usual.low) + 1e-3 * abs(usual.high)
+        low = usual.low - margin
+        if usual.low >= 0:
+            # A count that is given in thousands by mistake is near 0, which the margin may
+            # include. So a value below a tenth of the study's low end is warned of too.
+            low = max(low, usual.low / 10)
+        return Limit(("value", name), code, text, low=low, high=usual.high + margin)
 
 
 def clinical_inputs(models: Sequence[SavedModel]) -> dict[str, list[str] | None]:
     """Return each clinical column with its categories, or with None if it is a number."""
     tables = [table for model in models for table in model.tables.values()]
-    return {
-        name: sorted({value for table in tables for value in table.categories.get(name, ())})
-        or None
-        for name in models[0].clinical_columns
-    }
+    inputs: dict[str, list[str] | None] = {}
+    for name in models[0].clinical_columns:
+        categories: set[str] = set()
+        for table in tables:
+            categories.update(table.categories.get(name, ()))
+        inputs[name] = sorted(categories) or None
+    return inputs
 
 
 def width_of(measure: str, usual: UsualRange) -> float:
+    """Return the width of a range, but at least the measure's `_LEAST_WIDTH`."""
     return max(usual.high - usual.low, _LEAST_WIDTH[measure])
 
 
 def _bounds(measure: str, usual: UsualRange, margin: float) -> tuple[float, float]:
+    """Return the ends of a range, each moved outwards by `margin` times its width."""
     reach = margin * width_of(measure, usual)
     return usual.low - reach, usual.high + reach
 
 
-def _usual(measure: str, usual: UsualRange) -> str:
+def _range_in_brackets(measure: str, usual: UsualRange) -> str:
     """Return a range in brackets, if its measure has a unit that users know."""
     if measure == "log_seconds":
-        return f" ({_span(round(math.exp(usual.low), 2), round(math.exp(usual.high), 2))} s)"
+        shortest = round(math.exp(usual.low), 2)
+        longest = round(math.exp(usual.high), 2)
+        return f" ({_span(shortest, longest)} s)"
     if measure == "peak_db":
         return f" (peaks of {_span(round(usual.low), round(usual.high))} dB)"
     return ""

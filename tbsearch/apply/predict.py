@@ -31,6 +31,7 @@ from tbsearch.config.settings import (
     Threshold,
 )
 from tbsearch.data.copies.faults import find_copies, find_near_copies
+from tbsearch.data.dataset import Dataset
 from tbsearch.data.tables.ids import patient_key
 from tbsearch.data.tables.manifest import Manifest
 from tbsearch.errors import InputError, naming, pluralize
@@ -72,41 +73,49 @@ class Prediction:
     @property
     def record(self) -> PredictionSummary:
         """`summary` as a typed record, for use inside the package."""
-        return PredictionSummary(**{k: v for k, v in self.summary.items() if k != "format"})
+        fields = {name: value for name, value in self.summary.items() if name != "format"}
+        return PredictionSummary(**fields)
 
 
 def predict(options: PredictOptions, listener: Listener) -> Prediction:
     """Score new patients, and measure the result if they have labels."""
     files = ScoresFiles(options.out) if options.out else None
-    refuse_overwriting(**{"out": options.out, "its summary": files.summary if files else None})
+    outputs = {"out": options.out, "its summary": files.summary if files else None}
+    refuse_overwriting(**outputs)
     folder, winners = load_winners(
-        options.model, options.fold, "predict", options.encoder, options.site
+        options.model, options.fold, command="predict", encoder=options.encoder, site=options.site
     )
     note_choice_of_model(options.model, folder, options.site, listener)
     run = load(folder.path)
     settings = folder.read_config().parsed_settings
     models = ready_to_apply(run, winners, options.threshold)
     adaptation = models[0].adaptation
-    prevalence = options.prevalence or (adaptation and adaptation.prevalence) or settings.prevalence
+    clinic_prevalence = adaptation.prevalence if adaptation else None
+    prevalence = options.prevalence or clinic_prevalence or settings.prevalence
     rule = rule_of(models, run, options.threshold)
     settings = settings.model_copy(update={"threshold": rule, "prevalence": prevalence})
     segmenter = named_segmenter(options.segment, listener)
-    manifest = read_audio_or_manifest(options.data, None, settings.data)
-    if files and (manifest.rows["label"] >= 0).any() and not files.has_report:
+    manifest = read_audio_or_manifest(options.data, labelled=None, earlier=settings.data)
+    if files and _has_labels(manifest) and not files.has_report:
         refuse_overwriting(out=files.scores, **files.of_report)
     subgroups = _subgroups(manifest, options, settings, listener)
     scored = score_patients(models, manifest, segmenter)
 
     seen = seen_before(run, winners, scored, options.data, options.same_ids)
     warnings = scored.all_warnings + _warnings(run, scored, seen)
-    if options.threshold and (held_out := models[0].held_out):
-        warnings += filter(None, [target_warning(options.threshold, held_out.patient_labels)])
-    if measured := validate(scored, seen, subgroups, models, settings):
-        warnings += measured.warnings
-    elif (manifest.rows["label"] >= 0).any():
+    held_out = models[0].held_out
+    if options.threshold and held_out:
+        warning = target_warning(options.threshold, held_out.patient_labels)
+        if warning:
+            warnings.append(warning)
+    evaluation = validate(scored, seen, subgroups, models, settings)
+    if evaluation:
+        warnings += evaluation.warnings
+    elif _has_labels(manifest):
         warnings.append("There are no metrics: they need new, scored patients of both classes.")
-    if adaptation and not measured:
+    if adaptation and not evaluation:
         warnings.append(adaptation.caveat)
+    figures = evaluation.figures if evaluation else {}
     summary = PredictionSummary(
         notice=NOT_A_DIAGNOSIS,
         trained_on_synthetic_data=run.synthetic,
@@ -120,11 +129,17 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
         cohort_differs=bool(scored.shifts),
         adapted=bool(adaptation),
         threshold_origin=threshold_origin(models, rule),
-        **(measured.figures if measured else {}),
+        **figures,
     )
     if files:
-        _write(files, run, scored, summary, measured.predictions if measured else None)
-    return Prediction(scored.table, summary.to_dict(), files.report if files and measured else None)
+        predictions = evaluation.predictions if evaluation else None
+        _write(files, run, scored, summary, predictions)
+    report = files.report if files and evaluation else None
+    return Prediction(scored.table, summary.to_dict(), report)
+
+
+def _has_labels(manifest: Manifest) -> bool:
+    return bool((manifest.rows["label"] >= 0).any())
 
 
 def _write(
@@ -136,7 +151,8 @@ def _write(
 ) -> None:
     """Write the scores and their summary, and with `predictions` a validation's report.
 
-    A report of earlier scores of this name, which the user has deleted, is replaced or removed.
+    If the user has deleted earlier scores of this name but left their report, that report is
+    replaced or removed.
     """
     outputs = [files.summary, files.scores]
     if predictions is not None or files.has_report:
@@ -158,39 +174,58 @@ def _subgroups(
     if options.subgroups is not None:
         return read_subgroups(manifest, options.subgroups, manifest.options)
     tables = [pd.DataFrame()]
-    for name in settings.subgroups if (manifest.rows["label"] >= 0).any() else ():
-        try:
-            tables.append(read_subgroups(manifest, [name], manifest.options))
-        except InputError as error:
-            listener.note(f"There are no figures by {name}. {str(error).splitlines()[0]}")
+    if _has_labels(manifest):
+        for name in settings.subgroups:
+            try:
+                tables.append(read_subgroups(manifest, [name], manifest.options))
+            except InputError as error:
+                reason = str(error).splitlines()[0]
+                listener.note(f"There are no figures by {name}. {reason}")
     return pd.concat(tables, axis=1)
 
 
 def _warnings(run: Result, scored: Scored, seen: list[str]) -> list[str]:
+    """Return the warnings about the model's training data, and about copied audio."""
     clinic = run.folder.adapted
     dataset = scored.given
-    everyone = scored.table["patient"].nunique()
-    known = read_csv(clinic.cohort) if clinic else run.cohort
-    devices = set(dataset.levels.get("device", ())) if "device" in known else set()
-    known_devices = set(map(patient_key, known.get("device", ())))
-    unknown = sorted(name for name in devices if patient_key(name) not in known_devices)
-    lowest = known["sample_rate"].min()
-    narrow = sum(clip.sample_rate < lowest for clip in dataset.clips)
+    known_clips = read_csv(clinic.cohort) if clinic else run.cohort
+    warnings = []
+    if run.synthetic:
+        warnings.append("The model was trained on SYNTHETIC data.")
+    if seen:
+        patient_count = scored.table["patient"].nunique()
+        stage = "in training or in adapting" if clinic else "in training"
+        warning = (
+            f"{len(seen):,} of {patient_count:,} patients were seen {stage}, by id or by audio. "
+            "Their scores flatter the model, and no metric counts them. If the ids only happen to "
+            "match, add same_ids=false."
+        )
+        warnings.append(naming(warning, seen))
+    if devices := _unknown_devices(dataset, known_clips):
+        warnings.append(f"The threshold was not set on the device {' or '.join(devices):.200}.")
+    if copied := _copied_rows(dataset):
+        warnings.append(f"Another patient's audio is repeated in {pluralize(len(copied), 'row')}.")
+    lowest_rate = known_clips["sample_rate"].min()
+    low_rate_clips = [clip for clip in dataset.clips if clip.sample_rate < lowest_rate]
+    if low_rate_clips:
+        warnings.append(
+            "The sample rate is lower than any in training, in "
+            f"{pluralize(len(low_rate_clips), 'clip')}."
+        )
+    return warnings
+
+
+def _unknown_devices(dataset: Dataset, known_clips: pd.DataFrame) -> list[str]:
+    """Return the dataset's devices that `known_clips` lacks, if that table names devices at all."""
+    if "device" not in known_clips:
+        return []
+    known_devices = set(map(patient_key, known_clips["device"]))
+    devices = set(dataset.levels.get("device", ()))
+    return sorted(name for name in devices if patient_key(name) not in known_devices)
+
+
+def _copied_rows(dataset: Dataset) -> set[int]:
+    """Return the rows whose audio is an exact or a near copy of another patient's."""
     clips = dict(zip(dataset.rows.index, dataset.clips, strict=True))
-    copied = {
-        fault.row for find in (find_copies, find_near_copies) for fault in find(clips, dataset.rows)
-    }
-    conditions = {
-        "The model was trained on SYNTHETIC data.": run.synthetic,
-        naming(
-            f"{len(seen):,} of {everyone:,} patients were seen in training"
-            f"{' or in adapting' if clinic else ''}, by id or by audio. Their scores flatter the "
-            "model, and no metric counts them. If the ids only happen to match, add "
-            "same_ids=false.",
-            seen,
-        ): seen,
-        f"The threshold was not set on the device {' or '.join(unknown):.200}.": unknown,
-        f"Another patient's audio is repeated in {pluralize(len(copied), 'row')}.": copied,
-        f"The sample rate is lower than any in training, in {pluralize(narrow, 'clip')}.": narrow,
-    }
-    return [text for text, holds in conditions.items() if holds]
+    faults = find_copies(clips, dataset.rows) + find_near_copies(clips, dataset.rows)
+    return {fault.row for fault in faults}

@@ -47,8 +47,15 @@ class PyfuncModel:
         if "path" not in cells:
             raise InputError("The model's input needs a column path, with one audio file per row")
         options = DataSettings(**level_columns_among(cells.columns, self.model.levels))
-        manifest = manifest_of(Path("the input"), cells.astype(object), False, False, options)
-        return _COMMANDS[task_of_model(self.model).command](self.model, manifest, embeddings)
+        manifest = manifest_of(
+            Path("the input"),
+            cells.astype(object),
+            labelled=False,
+            label_per_patient=False,
+            options=options,
+        )
+        command = _COMMANDS[task_of_model(self.model).command]
+        return command(self.model, manifest, embeddings)
 
 
 def _embeddings(cells: pd.DataFrame, name: str, columns: list[str]) -> EmbeddingTable:
@@ -63,14 +70,21 @@ def _embeddings(cells: pd.DataFrame, name: str, columns: list[str]) -> Embedding
     except (TypeError, ValueError):
         raise InputError(f"{source} must hold a list of numbers in each row") from None
     table = EmbeddingTable.of_vectors(source, vectors, pd.DataFrame(index=cells.index))
-    return replace(table, columns=tuple(columns)) if len(columns) == len(table.columns) else table
+    if len(columns) != len(table.columns):
+        return table  # Scoring will refuse this table, whose width is not the study's.
+    return replace(table, columns=tuple(columns))
 
 
 def _as_cell(value: Any) -> str:
-    """Return a value as text. A float gets a fourth decimal, lest 1.009 be taken for 1009."""
+    """Return a value as text.
+
+    A float with three decimals gets a fourth. Otherwise its point could be read as a separator of
+    thousands, and 1.009 as 1009.
+    """
     text = as_text(value).strip()
-    is_float = not isinstance(value, str) and re.fullmatch(r"-?\d+\.\d{3}", text)
-    return f"{text}0" if is_float else text
+    if not isinstance(value, str) and re.fullmatch(r"-?\d+\.\d{3}", text):
+        return f"{text}0"
+    return text
 
 
 def _predict(model: SavedModel, manifest: Manifest, embeddings: _Embeddings) -> pd.DataFrame:
@@ -89,4 +103,5 @@ _COMMANDS = {"predict": _predict, "segment": _segment}
 
 
 def _load_pyfunc(path: str) -> PyfuncModel:
+    """Load a saved winner. MLflow calls this function by its name."""
     return PyfuncModel(with_checked_encoders(SavedModel.load(Path(path))))

@@ -40,6 +40,8 @@ from tbsearch.tasks.classification.scoring import (
     with_answers,
 )
 
+_CACHE_BYTES = 2e9
+
 
 @dataclass(frozen=True)
 class Scored:
@@ -50,20 +52,21 @@ class Scored:
     by_model: list[pd.DataFrame]
     """Each model's scores, by scored exam: `audio` and, with fusion, `clinical` and `fused`."""
     warned: pd.DataFrame
-    """Exams x the warnings that any has, true where one applies."""
+    """Exams x warnings, true where one applies. Warnings that apply to no exam are left out."""
     clinical: pd.DataFrame
-    """By visit."""
+    """The models' clinical columns, with a row for each visit."""
     rows: int
-    """How many the manifest has."""
+    """The number of rows in the manifest."""
     given: Dataset
     """The audio as it was given."""
     heard: Dataset
     """The clips that were scored."""
     warnings: list[str]
-    """On the manifest and its clinical columns."""
+    """Warnings about the manifest and its clinical columns."""
     shifts: list[str]
     """Warnings of how the audio as a whole differs from the study's."""
     segmented: bool
+    """Whether a segmenter cut the `heard` clips out of the `given` ones."""
 
     @property
     def parts(self) -> pd.DataFrame:
@@ -72,7 +75,7 @@ class Scored:
 
     @property
     def all_warnings(self) -> list[str]:
-        """How many exams have each warning, and then the others."""
+        """Each of the exams' warnings with how many have it, and then the general warnings."""
         people = pluralize(len(self.table), unit_of(self.table))
         counted = [f"{count:,} of {people}: {text}" for text, count in self.warned.sum().items()]
         return counted + self.warnings + self.shifts
@@ -107,65 +110,79 @@ def score_patients(
     exam_of_row = exam_ids(levels_of(manifest.rows))
     by_visit = _read_columns(manifest, limits)
     clinical = for_exams(by_visit, exams.index)
-    unnamed = column_warnings(manifest, ["visit", "device"])
+    level_warnings = column_warnings(manifest, ["visit", "device"])
     if not limits.sounds:
-        unnamed += unread_sounds_warnings(manifest)
+        level_warnings += unread_sounds_warnings(manifest)
     manifest = _with_known_sounds(manifest, limits)
     # Use a temporary cache, so that no copy of the audio stays behind.
     with tempfile.TemporaryDirectory() as folder:
-        cache = ArrayCache(Path(folder), 2e9)
-        given, empty = _read_audio(manifest, cache, embeddings, models)
-        refuse_other_columns(given.clips, models)
-        heard = _coughs_in(given, segmenter, cache) if segmenter else given
-        muted = without_signal(heard, limits)
-        unusable = pd.concat([empty, heard.exam_of_clip[muted]]).value_counts()
-        heard = heard.take(~muted)
-        by_model = _scores(models, heard, clinical, cache)
+        cache = ArrayCache(Path(folder), _CACHE_BYTES)
+        dataset, exams_of_empty_rows = _read_audio(manifest, cache, embeddings, models)
+        refuse_other_columns(dataset.clips, models)
+        to_score = _coughs_in(dataset, segmenter, cache) if segmenter else dataset
+        muted = without_signal(to_score, limits)
+        unusable = pd.concat([exams_of_empty_rows, to_score.exam_of_clip[muted]]).value_counts()
+        to_score = to_score.take(~muted)
+        by_model = _scores(models, to_score, clinical, cache)
 
-    parts = sum(by_model) / len(by_model)
-    scores = parts[primary_score(models[0])].reindex(exams.index).to_numpy()
+    table = _decisions(models, by_model, exams)
+    warned = warnings_by_exam(limits, to_score.measures, unusable, clinical, to_score.sounds)
+    warned = with_skipped_rows(warned, exam_of_row, dataset.skipped["row"])
+    for text, unusual in unusual_embeddings(to_score, models).items():
+        warned[text] = unusual.reindex(warned.index, fill_value=False)
+    table["warning"] = [" ".join(warned.columns[applies]) for applies in warned.to_numpy()]
+
+    by_visit = by_visit.loc[visit_ids(exams).unique()]
+    warnings = dataset.warnings + level_warnings + cell_warnings(by_visit, _numeric_columns(limits))
+    warnings += column_shift_warnings(limits, clinical)
+    shifts = audio_shift_warnings(limits, to_score)
+    return Scored(
+        table=table,
+        by_model=by_model,
+        warned=warned.loc[:, warned.any()],
+        clinical=by_visit,
+        rows=len(manifest.cells),
+        given=dataset,
+        heard=to_score,
+        warnings=warnings,
+        shifts=shifts,
+        segmented=bool(segmenter),
+    )
+
+
+def _decisions(
+    models: list[SavedModel], by_model: list[pd.DataFrame], exams: pd.DataFrame
+) -> pd.DataFrame:
+    """Return a row for every exam: its levels, its mean `score`, `decision` and any `answer`."""
+    means = sum(by_model) / len(by_model)
+    scores = means[primary_score(models[0])].reindex(exams.index).to_numpy()
     decisions = np.where(np.isnan(scores), NO_DECISION, scores >= threshold_of(models))
     table = pd.DataFrame({level: cells.tolist() for level, cells in exams.items()})
     table = table.assign(score=scores, decision=decisions)
-    table = with_answers(table, {kind: threshold_of(models, kind) for kind in models[0].thresholds})
-    warned = warnings_by_exam(limits, heard.measures, unusable, clinical, heard.sounds)
-    warned = with_skipped_rows(warned, exam_of_row, given.skipped["row"])
-    for text, unusual in unusual_embeddings(heard, models).items():
-        warned[text] = unusual.reindex(warned.index, fill_value=False)
-    table["warning"] = [" ".join(warned.columns[own]) for own in warned.to_numpy()]
+    thresholds = {kind: threshold_of(models, kind) for kind in models[0].thresholds}
+    return with_answers(table, thresholds)
 
-    numeric = [name for name, known in limits.categories.items() if known is None]
-    by_visit = by_visit.loc[visit_ids(exams).unique()]
-    warnings = given.warnings + unnamed + cell_warnings(by_visit, numeric)
-    warnings += column_shift_warnings(limits, clinical)
-    shifts = audio_shift_warnings(limits, heard)
-    warned = warned.loc[:, warned.any()]
-    return Scored(
-        table,
-        by_model,
-        warned,
-        by_visit,
-        len(manifest.cells),
-        given,
-        heard,
-        warnings,
-        shifts,
-        bool(segmenter),
-    )
+
+def _numeric_columns(limits: Limits) -> list[str]:
+    return [name for name, categories in limits.categories.items() if categories is None]
 
 
 def _read_columns(manifest: Manifest, limits: Limits) -> pd.DataFrame:
     """Return the models' clinical columns, with a row for every visit."""
-    numeric = [name for name, known in limits.categories.items() if known is None]
-    asked_by = "The model uses clinical columns"
-    decimal = manifest.options.decimal
-    clinical = read_clinical(manifest, list(limits.categories), asked_by, numeric, decimal)
+    clinical = read_clinical(
+        manifest,
+        list(limits.categories),
+        asked_by="The model uses clinical columns",
+        numeric=_numeric_columns(limits),
+        decimal=manifest.options.decimal,
+    )
     for name, unit in clinical.units.items():
-        if (own := limits.profile.units.get(name)) != unit:
-            theirs = f"in {own!r}" if own else "as a plain number"
+        study_unit = limits.profile.units.get(name)
+        if unit != study_unit:
+            study_form = f"in {study_unit!r}" if study_unit else "as a plain number"
             raise InputError(
                 f"{manifest.source} gives {name} in {unit!r}, but the model's study gave it "
-                f"{theirs}. Write it as the study did."
+                f"{study_form}. Write it as the study did."
             )
     return clinical.table
 
@@ -191,17 +208,20 @@ def _with_known_sounds(manifest: Manifest, limits: Limits) -> Manifest:
         rows = rows.assign(**{SOUND: kinds})
         return replace(manifest, rows=rows, warnings=[*manifest.warnings, warning])
 
-    spelt = rows[SOUND].map(patient_key).map({patient_key(kind): kind for kind in limits.sounds})
-    others = " or ".join(sorted(set(rows[SOUND][spelt.isna()]) - {""}))
-    if spelt.isna().all():
-        raise InputError(f"The model reads {kinds}, and no {others:.200} as {manifest.source} has")
+    study_spelling = {patient_key(kind): kind for kind in limits.sounds}
+    respelt = rows[SOUND].map(patient_key).map(study_spelling)
+    is_unread = respelt.isna()
+    unread = " or ".join(sorted(set(rows[SOUND][is_unread]) - {""}))
+    if is_unread.all():
+        raise InputError(f"The model reads {kinds}, and no {unread:.200} as {manifest.source} has")
     warnings = list(manifest.warnings)
-    if others:
+    if unread:
         warnings.append(
-            f"The model reads {kinds}. Left out: {pluralize(spelt.isna().sum(), 'row')} of "
-            f"{others:.200}."
+            f"The model reads {kinds}. Left out: {pluralize(is_unread.sum(), 'row')} of "
+            f"{unread:.200}."
         )
-    return replace(manifest, rows=rows.assign(**{SOUND: spelt})[spelt.notna()], warnings=warnings)
+    rows = rows.assign(**{SOUND: respelt})
+    return replace(manifest, rows=rows[~is_unread], warnings=warnings)
 
 
 def _read_audio(
@@ -213,49 +233,65 @@ def _read_audio(
     """Return the dataset, and the exam of each further row whose file holds no sound.
 
     Such a file is a failed recording, and no reason to refuse everyone else. Samples that are not
-    finite cast doubt on all that the device gave at that visit.
+    finite cast doubt on all that the device gave at that visit, so the whole exam is left out.
     """
     clips, faults = read_clips(manifest, cache)
-    exams = exam_ids(levels_of(manifest.rows))
-    failed = (NO_SAMPLES, NOT_FINITE)
-    corrupt = exams[[fault.row for fault in faults if fault.cause.endswith(NOT_FINITE)]]
-    empty = exams[[fault.row for fault in faults if fault.cause.endswith(failed)]]
-    others = [fault for fault in faults if not fault.cause.endswith(failed)]
-    usable = manifest.rows[~exams.index.isin(empty.index) & ~exams.isin(corrupt)]
+    exam_of_row = exam_ids(levels_of(manifest.rows))
+    without_sound = (NO_SAMPLES, NOT_FINITE)
+    corrupt_rows = [fault.row for fault in faults if fault.cause.endswith(NOT_FINITE)]
+    empty_rows = [fault.row for fault in faults if fault.cause.endswith(without_sound)]
+    other_faults = [fault for fault in faults if not fault.cause.endswith(without_sound)]
+    corrupt_exams = exam_of_row[corrupt_rows]
+    exams_of_empty_rows = exam_of_row[empty_rows]
+    is_empty = exam_of_row.index.isin(exams_of_empty_rows.index)
+    usable = manifest.rows[~is_empty & ~exam_of_row.isin(corrupt_exams)]
     manifest = replace(manifest, rows=usable)
     clips = {row: clips[row] for row in usable.index if row in clips}
-    known = {name: profile.columns for name, profile in embeddings_read(models).items()}
-    manifest, clips, unmatched = with_embeddings(manifest, clips, embeddings, known)
-    dataset = assemble_dataset(manifest, clips, others + unmatched, False, True, manifest.options)
-    return dataset, empty
+    study_columns = {name: profile.columns for name, profile in embeddings_read(models).items()}
+    manifest, clips, unmatched = with_embeddings(manifest, clips, embeddings, study_columns)
+    dataset = assemble_dataset(
+        manifest,
+        clips,
+        other_faults + unmatched,
+        synthetic=False,
+        allow_copies=True,
+        options=manifest.options,
+    )
+    return dataset, exams_of_empty_rows
 
 
 def _coughs_in(dataset: Dataset, segmenter: Segmenter, cache: ArrayCache) -> Dataset:
     """Return a dataset with a row for each cough that is found, numbered anew."""
-    positions = []
-    coughs = []
+    positions: list[int] = []
+    coughs: list[Clip] = []
     for position, clip in enumerate(dataset.clips):
         start = clip.first / clip.sample_rate
         end = clip.stop / clip.sample_rate
-        events = segmenter(load_recording(clip.recording, cache), start, end).events + start
-        spans = [(number, *event) for number, event in enumerate(events.round(4).tolist())]
-        found = cut_clips(clip.recording.path, spans, cache, clip.recording.strict).values()
-        coughs += (own := [cough for cough in found if isinstance(cough, Clip)])
-        positions += [position] * len(own)
-    return replace(dataset, rows=dataset.rows.iloc[positions].reset_index(drop=True), clips=coughs)
+        segmentation = segmenter(load_recording(clip.recording, cache), start, end)
+        events = (segmentation.events + start).round(4).tolist()
+        spans = [(number, *event) for number, event in enumerate(events)]
+        clips_or_faults = cut_clips(clip.recording.path, spans, cache, clip.recording.strict)
+        for cough in clips_or_faults.values():
+            if isinstance(cough, Clip):
+                coughs.append(cough)
+                positions.append(position)
+    rows = dataset.rows.iloc[positions].reset_index(drop=True)
+    return replace(dataset, rows=rows, clips=coughs)
 
 
 def _scores(
     models: list[SavedModel], dataset: Dataset, clinical: pd.DataFrame, cache: ArrayCache
 ) -> list[pd.DataFrame]:
+    """Return each model's scores of the exams that have clips, as in `Scored.by_model`."""
     if not dataset.clips:
         return [pd.DataFrame(columns=["audio", *model.tables], dtype=float) for model in models]
     extractor = Extractor(dataset.clips, cache)
     exams = dataset.exam_of_clip.to_numpy()
-    configs = {m.candidate.features: None for model in models for m in model.members}
-    extractor.prefetch([(config, ORIGINAL) for config in configs])
+    configs = [member.candidate.features for model in models for member in model.members]
+    extractor.prefetch([(config, ORIGINAL) for config in dict.fromkeys(configs)])
     sounds = dataset.sounds
-    return [
-        score_exams(model, model.scores(extractor.originals, sounds), exams, clinical, sounds)
-        for model in models
-    ]
+    by_model = []
+    for model in models:
+        clip_scores = model.scores(extractor.originals, sounds)
+        by_model.append(score_exams(model, clip_scores, exams, clinical, sounds))
+    return by_model

@@ -25,11 +25,11 @@ def seen_before(
     datasets = [scored.given, scored.heard] if scored.segmented else [scored.given]
     seen: set[str] = set()
     for folder, clips in cohorts.items():
-        seen |= _among(folder, clips, datasets, options, same_ids)
+        seen |= _patients_among(folder, clips, datasets, options, same_ids)
     return sorted(seen)
 
 
-def _among(
+def _patients_among(
     folder: RunFolder,
     clips: pd.DataFrame,
     datasets: Iterable[Dataset],
@@ -38,17 +38,18 @@ def _among(
 ) -> set[str]:
     """Return the patients who share an id or audio with these `clips` of a folder's cohort."""
     stored = read_fingerprints(folder) if options.near_copies == "find" else []
-    known = [stored[position] for position in clips.index] if stored else []
-    key = patient_key if options.ids == "literal" else number_key
-    keys = set(map(key, clips["patient"])) if same_ids else set()
-    sounds = {*clips["sound"], *clips["recording"]}
+    known_fingerprints = [stored[position] for position in clips.index] if stored else []
+    key_of = patient_key if options.ids == "literal" else number_key
+    known_ids = set(map(key_of, clips["patient"])) if same_ids else set()
+    known_digests = {*clips["sound"], *clips["recording"]}
     seen = set()
     for dataset in datasets:
-        copies = found_among([clip.acoustic_fingerprint for clip in dataset.clips], known)
-        for n, (patient, clip) in enumerate(
-            zip(dataset.rows["patient"], dataset.clips, strict=True)
-        ):
-            same_audio = not clip.silent and {clip.sound, clip.whole_sound} & sounds
-            if key(patient) in keys or n in copies or same_audio:
+        fingerprints = [clip.acoustic_fingerprint for clip in dataset.clips]
+        near_copies = found_among(fingerprints, known_fingerprints)
+        patients_and_clips = zip(dataset.rows["patient"], dataset.clips, strict=True)
+        for position, (patient, clip) in enumerate(patients_and_clips):
+            digests = {clip.sound, clip.whole_sound}
+            is_exact_copy = not clip.silent and bool(digests & known_digests)
+            if key_of(patient) in known_ids or position in near_copies or is_exact_copy:
                 seen.add(patient)
     return seen

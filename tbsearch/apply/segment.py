@@ -48,21 +48,23 @@ def segment(options: SegmentOptions, listener: Listener) -> pd.DataFrame:
         listener.warn(warning)
     coughs = find_coughs(segmenter, manifest, options.data)
     table = coughs.table
-    if heard := _heard_in_training(options, coughs):
+    if seen := _seen_in_training(options, coughs):
         warning = (
-            f"The detector was trained on {pluralize(len(heard), 'patient')} whom it now cuts, "
+            f"The detector was trained on {pluralize(len(seen), 'patient')} whom it now cuts, "
             "by id or by audio. It finds their coughs better than it will a stranger's, which can "
             "flatter a study of them."
         )
-        listener.warn(naming(warning, heard))
+        listener.warn(naming(warning, seen))
     for row, cause in coughs.skipped[["row", "cause"]].itertuples(index=False):
         listener.warn(f"row {row} was left out: {cause}")
-    minutes = sum(found.seconds for found in coughs.found.values()) / 60
+    segmentations = coughs.segmentations.values()
+    minutes = sum(segmentation.seconds for segmentation in segmentations) / 60
     listener.note(
-        f"{pluralize(len(table), 'cough')} in {pluralize(len(coughs.found), 'recording')} "
+        f"{pluralize(len(table), 'cough')} in {pluralize(len(segmentations), 'recording')} "
         f"({minutes:.1f} min)"
     )
-    if lost := sorted(set(manifest.rows["patient"]) - set(table["patient"])):
+    lost = sorted(set(manifest.rows["patient"]) - set(table["patient"]))
+    if lost:
         warning = f"No cough was found for {pluralize(len(lost), 'patient')}, who will be missing."
         listener.warn(naming(warning, lost))
     _write(options, coughs)
@@ -83,20 +85,20 @@ def _write(options: SegmentOptions, coughs: Coughs) -> None:
             write_manifest(drafts[options.out], coughs.table)
 
 
-def _heard_in_training(options: SegmentOptions, coughs: Coughs) -> list[str]:
+def _seen_in_training(options: SegmentOptions, coughs: Coughs) -> list[str]:
     """Return the patients who share an id or a recording with those that trained the detector."""
     if options.model is None or is_yamnet(options.model):
         return []
     folder, models = load_winners(options.model, options.fold)
     trained = training_clips(Result(folder.path, {}), models)
-    keys = set(map(patient_key, trained["patient"]))
-    recordings = set(trained["recording"])
-    rows = coughs.manifest.rows.loc[list(coughs.found)]
-    same_id = rows["patient"].map(patient_key).isin(keys)
-    copies = {
-        path for path in set(rows.loc[~same_id, "path"]) if _streamed_digest(path) in recordings
-    }
-    return sorted(set(rows.loc[same_id | rows["path"].isin(copies), "patient"]))
+    trained_ids = set(map(patient_key, trained["patient"]))
+    trained_digests = set(trained["recording"])
+    rows = coughs.manifest.rows.loc[list(coughs.segmentations)]
+    same_id = rows["patient"].map(patient_key).isin(trained_ids)
+    other_paths = set(rows.loc[~same_id, "path"])
+    copies = {path for path in other_paths if _streamed_digest(path) in trained_digests}
+    same_audio = rows["path"].isin(copies)
+    return sorted(set(rows.loc[same_id | same_audio, "patient"]))
 
 
 def _streamed_digest(path: str) -> str | None:
@@ -109,7 +111,8 @@ def _streamed_digest(path: str) -> str | None:
 
 def _file_names(coughs: Coughs) -> Iterator[tuple[int, str]]:
     """Yield each row with its audio file's stem. If stems repeat, all get their row's number."""
-    stems = coughs.manifest.rows.loc[list(coughs.found), "path"].map(lambda path: Path(path).stem)
+    paths = coughs.manifest.rows.loc[list(coughs.segmentations), "path"]
+    stems = paths.map(lambda path: Path(path).stem)
     repeats = stems.str.casefold().duplicated().any()
     return ((row, f"{stem}-{row}" if repeats else stem) for row, stem in stems.items())
 
@@ -118,24 +121,29 @@ def _write_joined(folder: Path, coughs: Coughs) -> None:
     """Write each recording's coughs end to end (Haritaoglu III-E), and a manifest of the files."""
     files = {}
     for row, name in _file_names(coughs):
-        if len(spans := coughs.events(row)):
+        spans = coughs.events(row)
+        if len(spans):
             files[row] = str(folder / f"{name}.wav")
             with atomic_file(Path(files[row])) as partial:
                 _join(coughs.manifest.rows.loc[row, "path"], spans, partial)
     cells = coughs.manifest.cells.loc[list(files)].assign(path=list(files.values()))
-    write_manifest(
-        folder / _JOINED_MANIFEST, cells.drop(columns=["start", "end", "events"], errors="ignore")
-    )
+    cells = cells.drop(columns=["start", "end", "events"], errors="ignore")
+    write_manifest(folder / _JOINED_MANIFEST, cells)
 
 
 def _join(source: str, spans: Array, target: Path) -> None:
+    """Write the `spans` of an audio file, which are in seconds, end to end to a WAV file."""
     rate = next(stream(source)).sample_rate
-    done = 0
+    block_start = 0
     try:
-        with soundfile.SoundFile(target, "w", rate, 1, "FLOAT", format="WAV") as file:
+        with soundfile.SoundFile(
+            target, "w", samplerate=rate, channels=1, subtype="FLOAT", format="WAV"
+        ) as file:
+            sample_spans = (spans * rate).round().astype(int)
             for block in stream(source):
-                for first, stop in ((spans * rate).round().astype(int) - done).clip(0):
+                # A span that lies outside this block gives an empty slice.
+                for first, stop in (sample_spans - block_start).clip(0):
                     file.write(block.samples[first:stop])
-                done += len(block.samples)
-    except soundfile.SoundFileError:  # It does not pass on the system's reason.
+                block_start += len(block.samples)
+    except soundfile.SoundFileError:  # soundfile does not pass on the operating system's reason.
         raise OSError(errno.EIO, "The audio cannot be written. Is the disk full?") from None

@@ -54,11 +54,12 @@ def by_energy(source: str | Audio, start: float = 0, end: float = math.inf) -> S
     blocks = Resampled(stream(source, start, end), _ENERGY_RATE)
     levels = band_levels(blocks, _ENERGY_RATE)
     spans = (runs(loud_steps(levels)) * STEP_SECONDS).clip(max=blocks.seconds)
+    durations = spans[:, 1] - spans[:, 0]
     return Segmentation(
-        spans[spans[:, 1] - spans[:, 0] >= _SHORTEST_LOUD_SECONDS],
-        (np.arange(len(levels)) + 0.5) * STEP_SECONDS,
-        (1 + levels / _ENERGY_RANGE_DB).clip(0, 1),
-        blocks.seconds,
+        events=spans[durations >= _SHORTEST_LOUD_SECONDS],
+        times=(np.arange(len(levels)) + 0.5) * STEP_SECONDS,
+        scores=(1 + levels / _ENERGY_RANGE_DB).clip(0, 1),
+        seconds=blocks.seconds,
     )
 
 
@@ -82,7 +83,7 @@ class ModelSegmenter:
             spec = model.candidate.model
             features = model.candidate.features
             loaded = [
-                load_learner(spec, state, device_for(spec, True))
+                load_learner(spec, state, device_for(spec, gpu=True))
                 for state in model.members[0].states
             ]
             self.learners.setdefault(features, []).extend(loaded)
@@ -93,38 +94,55 @@ class ModelSegmenter:
         totals = []
         for features, learners in self.learners.items():
             blocks = Resampled(stream(source, start, end), features.sample_rate)
-            parts = [
-                sum(learner.predict([frames])[kept] for learner in learners)
-                for frames, kept in _frames(blocks, features)
-            ]
-            summed = np.concatenate(parts)
-            totals.append((features.step * np.arange(len(summed)), summed))
-        # Winners may differ in their hop; the first one's frames are kept.
-        times = totals[0][0]
+            summed = _summed_scores(learners, blocks, features)
+            frame_times = features.step * np.arange(len(summed))
+            totals.append((frame_times, summed))
+        # Winners may differ in their hop, so all scores are interpolated at the first one's frames.
+        times, _ = totals[0]
         step = next(iter(self.learners)).step
-        scores = np.sum([np.interp(times, *total) for total in totals], axis=0)
-        scores /= sum(map(len, self.learners.values()))
-        events = self.rule.events(scores, step, blocks.seconds)
+        aligned = [np.interp(times, frame_times, summed) for frame_times, summed in totals]
+        scores = np.sum(aligned, axis=0)
+        scores /= sum(len(learners) for learners in self.learners.values())
         return Segmentation(
-            events, times, scores, blocks.seconds, float(self.rule.smooth(scores).max())
+            events=self.rule.events(scores, step, blocks.seconds),
+            times=times,
+            scores=scores,
+            seconds=blocks.seconds,
+            confidence=float(self.rule.smooth(scores).max()),
         )
+
+
+def _summed_scores(
+    learners: Sequence[Learner], blocks: Iterable[Array], config: FeatureConfig
+) -> Array:
+    """Return the sum of the learners' scores for each frame of a recording that comes in blocks."""
+    parts = [
+        sum(learner.predict([frames])[kept] for learner in learners)
+        for frames, kept in _frames(blocks, config)
+    ]
+    return np.concatenate(parts)
 
 
 def _frames(blocks: Iterable[Array], config: FeatureConfig) -> Iterator[tuple[Array, slice]]:
     """Yield features in overlapping parts, each with the slice of its frames to keep.
 
-    The overlap is one of a network's pieces, so the scores are those of the whole recording.
+    A network scores a recording in pieces of `PIECE_FRAMES`. The frames to keep have one such piece
+    of context on either side, so their scores are the same as if the recording were scored whole.
     """
-    held = np.empty(0, np.float32)
-    before = 0
+    buffer = np.empty(0, np.float32)
+    context_before = 0
 
     def features(samples: Array) -> Array:
         return compute(Audio(samples, config.sample_rate), [(config, ORIGINAL)])[0]
 
     for block in blocks:
-        held = np.concatenate([held, block])
-        while len(held) >= (needed := (before + _BLOCK_FRAMES + PIECE_FRAMES) * config.hop):
-            yield features(held[: needed - 1]), slice(before, before + _BLOCK_FRAMES)
-            held = held[needed - 2 * PIECE_FRAMES * config.hop :]
-            before = PIECE_FRAMES
-    yield features(held), slice(before, None)
+        buffer = np.concatenate([buffer, block])
+        while True:
+            kept = slice(context_before, context_before + _BLOCK_FRAMES)
+            needed_samples = (kept.stop + PIECE_FRAMES) * config.hop
+            if len(buffer) < needed_samples:
+                break
+            yield features(buffer[: needed_samples - 1]), kept
+            buffer = buffer[needed_samples - 2 * PIECE_FRAMES * config.hop :]
+            context_before = PIECE_FRAMES
+    yield features(buffer), slice(context_before, None)

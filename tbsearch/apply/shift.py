@@ -15,14 +15,17 @@ from trainables.examples import Array
 
 _LEAST_SHIFT = 1.0
 _LEAST_Z = 4.0
-"""A cohort has shifted if its mean is this many standard deviations off, and standard errors."""
+"""A cohort has shifted if its mean is off by more than `_LEAST_SHIFT` standard deviations, and
+also by more than `_LEAST_Z` standard errors."""
 _WIDTH_IN_DEVIATIONS = 4
+"""About how many standard deviations a `UsualRange` spans."""
 
 
 def audio_shift_warnings(limits: Limits, dataset: Dataset) -> list[str]:
     """Warn if the audio of these people, or of those on one device, differs on average."""
     cohorts = {}
-    if "device" in dataset.levels and (devices := dataset.levels["device"]).nunique() > 1:
+    if "device" in dataset.levels and dataset.levels["device"].nunique() > 1:
+        devices = dataset.levels["device"]
         for name in sorted(set(devices)):
             on_device = dataset.take((devices == name).to_numpy())
             cohorts[f"The people on {name}"] = _shifts_of_audio(limits, on_device)
@@ -48,48 +51,57 @@ def _warning(who: str, shifts: dict[str, float], remedy: str) -> str:
 
 
 def _shifts_of_audio(limits: Limits, dataset: Dataset) -> dict[str, float]:
+    """Return each notable shift, in standard deviations, by the measure's name in words."""
     shifts: dict[str, float] = {}
-    for sound, of_sound in limits.by_sound.items():
+    for sound, sound_limits in limits.by_sound.items():
         measures = dataset.measures[is_of_sound(dataset.sounds, sound, len(dataset.clips))]
-        medians = measures[list(of_sound.heard)].groupby(level=0).median()
+        medians = measures[list(sound_limits.audible_ranges)].groupby(level=0).median()
         if medians.empty:
             continue
-        recorders = of_sound.profile.recorders or [of_sound.profile]
-        # Each exam is set against whichever of the study's recorders it is most like.
-        each = np.array([_deviations(medians, recorder) for recorder in recorders])
-        nearest = (each**2).sum(axis=2).argmin(axis=0)
-        deviations = pd.DataFrame(each[nearest, np.arange(len(medians))], columns=medians.columns)
-        studied = min(recorders[number].patients for number in nearest)
-        for name, values in deviations.groupby(patients_of(medians.index)).mean().items():
+        recorders = sound_limits.profile.recorders or [sound_limits.profile]
+        # Each exam is compared with whichever of the study's recorders it is most like.
+        by_recorder = np.array([_deviations(medians, recorder) for recorder in recorders])
+        nearest = (by_recorder**2).sum(axis=2).argmin(axis=0)
+        from_nearest = by_recorder[nearest, np.arange(len(medians))]
+        by_exam = pd.DataFrame(from_nearest, columns=medians.columns)
+        study_patients = min(recorders[number].patients for number in nearest)
+        by_patient = by_exam.groupby(patients_of(medians.index)).mean()
+        for name, deviations in by_patient.items():
             words = f"{in_words(name)} of {sound}" if sound else in_words(name)
-            if shift := _shift(values.to_numpy(), studied):
+            if shift := _shift(deviations.to_numpy(), study_patients):
+                # All bands have the same name in words, under which the largest shift is kept.
                 shifts[words] = max(shift, shifts.get(words, 0), key=abs)
     return shifts
 
 
 def _deviations(medians: pd.DataFrame, study: StudyProfile) -> Array:
     """Return exams x measures: by how many of the study's standard deviations each is off."""
-    usual = [study.people[name] for name in medians]
-    least = [width_of(name, study.people[name]) / _WIDTH_IN_DEVIATIONS for name in medians]
-    spreads = np.maximum([each.std for each in usual], least)
-    return np.asarray((medians.to_numpy() - [each.mean for each in usual]) / spreads)
+    ranges = [study.people[name] for name in medians]
+    least_spreads = [width_of(name, study.people[name]) / _WIDTH_IN_DEVIATIONS for name in medians]
+    spreads = np.maximum([usual.std for usual in ranges], least_spreads)
+    means = [usual.mean for usual in ranges]
+    return np.asarray((medians.to_numpy() - means) / spreads)
 
 
 def _shifts_of_columns(study: StudyProfile, clinical: pd.DataFrame) -> dict[str, float]:
+    """Return each notable shift, in standard deviations, by numeric clinical column."""
     shifts = {}
     for name, usual in study.columns.items():
-        values = pd.Series(as_numbers(clinical[name])).groupby(patients_of(clinical.index)).first()
+        by_exam = pd.Series(as_numbers(clinical[name]))
+        by_patient = by_exam.groupby(patients_of(clinical.index)).first()
         if usual.std:
-            deviations = (measurements(values.to_numpy()) - usual.mean) / usual.std
+            deviations = (measurements(by_patient.to_numpy()) - usual.mean) / usual.std
             shifts[name] = _shift(deviations, study.patients)
     return {name: shift for name, shift in shifts.items() if shift}
 
 
-def _shift(deviations: Array, studied: int) -> float:
-    """Return the mean of patients' deviations, or 0 if that is little."""
-    if len(deviations) < FEWEST_OF_A_COHORT or not studied:
+def _shift(deviations: Array, study_patients: int) -> float:
+    """Return the mean of patients' deviations, or 0 if that is too small to be notable."""
+    if len(deviations) < FEWEST_OF_A_COHORT or not study_patients:
         return 0.0
-    # Clipped, so that a few wild values do not speak for everyone.
+    # The deviations are clipped, so that a few extreme values cannot decide the mean.
     shift = deviations.clip(-_WIDTH_IN_DEVIATIONS, _WIDTH_IN_DEVIATIONS).mean()
-    error = np.sqrt(1 / len(deviations) + 1 / studied)
-    return float(shift) if abs(shift) > max(_LEAST_SHIFT, _LEAST_Z * error) else 0.0
+    standard_error = np.sqrt(1 / len(deviations) + 1 / study_patients)
+    if abs(shift) > max(_LEAST_SHIFT, _LEAST_Z * standard_error):
+        return float(shift)
+    return 0.0

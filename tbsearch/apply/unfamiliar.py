@@ -32,8 +32,9 @@ def is_muted(measures: pd.DataFrame, limits: Limits, sounds: Array | None = None
     muted = np.zeros(len(measures), bool)
     steady = measures["log_range"].to_numpy() < STEADY
     peak = measures["peak_db"].to_numpy()
-    for sound, of_sound in limits.by_sound.items():
-        too_quiet = (steady & (peak < of_sound.muted_below_db)) | (peak < of_sound.inaudible_db)
+    for sound, sound_limits in limits.by_sound.items():
+        is_hiss = steady & (peak < sound_limits.muted_below_db)
+        too_quiet = is_hiss | (peak < sound_limits.inaudible_db)
         muted |= too_quiet & is_of_sound(sounds, sound, len(measures))
     return muted
 
@@ -48,14 +49,14 @@ def warnings_by_exam(
     """Return exams x warnings, true where one applies. Its columns are the warnings' texts.
 
     `measures` and `sounds` are those of the clips that are scored, and `unusable` counts each
-    exam's others. `clinical` has a row for every exam.
+    exam's other clips. `clinical` has a row for every exam.
     """
     exams = clinical.index
     counts = {"scored": measures.groupby(level=0).size(), "without signal": unusable}
-    tables = {}
+    summaries = {}
     for sound in limits.by_sound:
         by_exam = measures[is_of_sound(sounds, sound, len(measures))].groupby(level=0)
-        tables[sound] = {
+        summaries[sound] = {
             "median": by_exam.median(),
             "lowest": by_exam.min(),
             "highest": by_exam.max(),
@@ -63,39 +64,42 @@ def warnings_by_exam(
         }
 
     def values_of(limit: Limit) -> Array:
+        """Return each exam's value of the fact that a limit bounds."""
         kind, name = limit.fact
         if kind == "count" and limit.sound is None:
             return np.asarray(counts[name].reindex(exams, fill_value=0))
         if kind == "lacking":
-            return np.asarray(~exams.isin(tables[name]["count"].index))
+            return np.asarray(~exams.isin(summaries[name]["count"].index))
         if kind == "value":
             return as_numbers(clinical[name])
         if kind == "missing":
             return np.asarray(clinical[name] == "")
         if kind == "unknown":
-            return np.asarray(~clinical[name].isin(["", *(limits.categories[name] or ())]))
-        return np.asarray(tables[limit.sound][kind][name].reindex(exams))
+            categories = limits.categories[name] or []
+            return np.asarray(~clinical[name].isin(["", *categories]))
+        return np.asarray(summaries[limit.sound][kind][name].reindex(exams))
 
-    found: dict[str, Array] = {}
-    scored = exams.isin(measures.index)
+    warned: dict[str, Array] = {}
+    is_scored = exams.isin(measures.index)
     for limit in limits.all:
         values = values_of(limit)
         beyond = (values < limit.low) | (values > limit.high)
         if limit.code != NOTHING_TO_SCORE:
-            beyond &= scored
-        found[limit.text] = found.get(limit.text, False) | beyond
-    return pd.DataFrame(found, exams)
+            beyond &= is_scored
+        # Several limits may share one text.
+        warned[limit.text] = warned.get(limit.text, False) | beyond
+    return pd.DataFrame(warned, index=exams)
 
 
 def with_skipped_rows(warned: pd.DataFrame, exams: pd.Series, skipped: pd.Series) -> pd.DataFrame:
     """Give an exam whose rows were all skipped a warning of its own, as its audio was never heard.
 
-    `exams` has the exam of each row of the manifest, and `skipped` the numbers of some rows.
+    `exams` has the exam of each row of the manifest, and `skipped` the skipped rows' numbers.
     """
     was_skipped = pd.Series(exams.index.isin(skipped), exams.index)
-    lost = was_skipped.groupby(exams).all().reindex(warned.index, fill_value=False)
-    warned = warned.assign(**{NO_SIGNAL: warned[NO_SIGNAL] & ~lost})
-    warned.insert(0, ALL_ROWS_SKIPPED, lost)
+    all_skipped = was_skipped.groupby(exams).all().reindex(warned.index, fill_value=False)
+    warned = warned.assign(**{NO_SIGNAL: warned[NO_SIGNAL] & ~all_skipped})
+    warned.insert(0, ALL_ROWS_SKIPPED, all_skipped)
     return warned
 
 
@@ -110,11 +114,13 @@ def faulty_exams(limits: Limits, warned: pd.DataFrame, measures: pd.DataFrame) -
         STEADY_NOISE: by_exam["log_range"].median() < STEADY,
     }
     faults = dict(warned.filter([ALL_ROWS_SKIPPED]))
-    for limit in (limit for limit in limits.all if limit.text in warned):
+    for limit in limits.all:
+        if limit.text not in warned:
+            continue
         if limit.plain_code in impossible:
-            is_so = impossible[limit.plain_code].reindex(warned.index, fill_value=False)
-            faults[limit.text] = warned[limit.text] & is_so
-        elif limit.plain_code in FAULTS or limit.fact[0] == "value":
+            is_impossible = impossible[limit.plain_code].reindex(warned.index, fill_value=False)
+            faults[limit.text] = warned[limit.text] & is_impossible
+        elif limit.plain_code in FAULTS or limit.fact_kind == "value":
             faults[limit.text] = warned[limit.text]
     table = pd.DataFrame(faults, warned.index, dtype=bool)
     return table.loc[:, table.any()]

@@ -32,36 +32,40 @@ def validate(
 
     Return None unless they are of both classes.
     """
-    table = scored.table
-    everyone = scored.heard.exams
-    labels = exam_ids(table).map(everyone["label"])
-    counted = (labels >= 0) & (table["decision"] != NO_DECISION) & ~table["patient"].isin(seen)
-    if labels[counted].nunique() < 2:
+    table = _counted_exams(scored, seen)
+    if table is None:
         return None
-    table = table[counted].assign(label=labels[counted].astype(int), outer_fold=0)
-    table = table.reset_index(drop=True)
     exams = exam_ids(table)
-    table = table.join(scored.parts.loc[exams].add_suffix("_score").reset_index(drop=True))
-    names = table["patient"].unique().tolist()
+    part_scores = scored.parts.loc[exams].add_suffix("_score")
+    table = table.join(part_scores.reset_index(drop=True))
+    patients = table["patient"].unique().tolist()
     dataset = scored.heard.take(scored.heard.exam_of_clip.isin(exams).to_numpy())
-    # What the site alone tells is worked out from this cohort's own prevalences.
-    cohort = Cohort(dataset, [Fold(names, pd.Series(0, names))], scored.clinical, subgroups)
+    # The same patients are this fold's test and development sets. How well the site alone tells
+    # the label is therefore worked out from this cohort's own prevalences.
+    fold = Fold(patients, pd.Series(0, patients))
+    cohort = Cohort(dataset, [fold], scored.clinical, subgroups)
 
     if "answer" not in table:
         settings = settings.model_copy(update={"conformal": None})
-    thresholds = pd.DataFrame([thresholds_of(model, settings) for model in models]).mean().to_dict()
-    table["risk"] = np.mean([risks_of(model, table["score"].to_numpy()) for model in models], 0)
+    thresholds_by_model = pd.DataFrame([thresholds_of(model, settings) for model in models])
+    thresholds = thresholds_by_model.mean().to_dict()
+    risks_by_model = [risks_of(model, table["score"].to_numpy()) for model in models]
+    table["risk"] = np.mean(risks_by_model, axis=0)
     bootstrap = Bootstrap(table, settings.protocol.bootstrap, settings.seed)
     measured = measure_patients(table, [thresholds], cohort, bootstrap, settings)
-    metrics = {n: Estimate(mean=m.mean, ci=m.ci) for n, m in measured.figures["metrics"].items()}
-    figures = measured.figures | {"patients": len(names), "metrics": metrics}
-    figures["flow"] = _flow(scored, seen, names, figures["flow"])
-    if (warned := table["warning"] != "").any():
-        groups = warned.map({True: "With a warning", False: "Without"})
+    metrics = {
+        name: Estimate(mean=metric.mean, ci=metric.ci)
+        for name, metric in measured.figures["metrics"].items()
+    }
+    figures = measured.figures | {"patients": len(patients), "metrics": metrics}
+    figures["flow"] = _flow(scored, seen, patients, figures["flow"])
+    has_warning = table["warning"] != ""
+    if has_warning.any():
+        groups = has_warning.map({True: "With a warning", False: "Without"})
         figures["by_warning"] = by_group(table, groups, bootstrap)
     predictions = measured.predictions.drop(columns="warning")
     if "site" in dataset.rows:
-        predictions["site"] = exams.map(everyone["site"])
+        predictions["site"] = exams.map(scored.heard.exams["site"])
     warnings = measured.warnings + shortcut_warnings(figures["shortcuts"])
     if models[0].adaptation and models[0].tables:
         warnings.append(
@@ -71,25 +75,36 @@ def validate(
     return replace(measured, figures=figures, predictions=predictions, warnings=warnings)
 
 
+def _counted_exams(scored: Scored, seen: list[str]) -> pd.DataFrame | None:
+    """Return the rows of the exams to measure, with their labels. None if they lack a class."""
+    table = scored.table
+    labels = exam_ids(table).map(scored.heard.exams["label"])
+    counted = (labels >= 0) & (table["decision"] != NO_DECISION) & ~table["patient"].isin(seen)
+    if labels[counted].nunique() < 2:
+        return None
+    table = table[counted].assign(label=labels[counted].astype(int), outer_fold=0)
+    return table.reset_index(drop=True)
+
+
 def _flow(scored: Scored, seen: list[str], counted: list[str], analysed: Flow) -> Flow:
     """Return the flow from the whole manifest, given that of the patients who are `counted`."""
     table = scored.table
-    given = flow_of(scored.given)
+    input_flow = flow_of(scored.given)
     everyone = {*table["patient"], *scored.given.skipped["patient"]} - {""}
     decided = set(table["patient"][table["decision"] != NO_DECISION])
     undecided = set(table["patient"]) - decided
-    known = decided & set(seen)
+    decided_but_seen = decided & set(seen)
     causes = {
         OTHER_LABEL: everyone - set(table["patient"]),
         "nothing to score": undecided,
-        "seen in training": known,
-        "no label": decided - known - set(counted),
+        "seen in training": decided_but_seen,
+        "no label": decided - decided_but_seen - set(counted),
     }
     return analysed.model_copy(
         update={
             "rows": scored.rows,
             "patients": len(everyone),
-            "rows_left_out": given.rows_left_out,
+            "rows_left_out": input_flow.rows_left_out,
             "patients_left_out": {cause: len(who) for cause, who in causes.items() if who},
         }
     )

@@ -20,10 +20,11 @@ _LEAST_PROBABILITY = 0.1
 
 
 class YamnetSegmenter:
-    """YAMNet hears a second at a time, which is too coarse for a cough's start and end.
+    """A segmenter that keeps the loud stretches in which YAMNet hears a cough.
 
-    Those come from the energy segmenter. A frame's score is that segmenter's, times YAMNet's
-    probability of a cough around the frame.
+    YAMNet hears a second at a time, which is too coarse for a cough's start and end. Those come
+    from the energy segmenter. A frame's score is that segmenter's, times YAMNet's probability of a
+    cough around the frame.
     """
 
     def __init__(self, source: str = YAMNET) -> None:
@@ -36,34 +37,38 @@ class YamnetSegmenter:
     ) -> Segmentation:
         loud = by_energy(source, start, end)
         blocks = Resampled(stream(source, start, end), yamnet.RATE)
-        probabilities = np.concatenate(
-            [self.network.class_probabilities(p)[:, yamnet.COUGH] for p in _patches(blocks)]
-        )
-        centres = np.arange(len(probabilities)) * _HOP_FRAMES * yamnet.HOP / yamnet.RATE
-        nearby = np.interp(loud.times, centres, probabilities)
-        spans = np.searchsorted(loud.times, loud.events)
-        coughs = np.array(
-            [nearby[first:stop].max() >= _LEAST_PROBABILITY for first, stop in spans], bool
+        by_batch = [
+            self.network.class_probabilities(patches)[:, yamnet.COUGH]
+            for patches in _patches(blocks)
+        ]
+        by_patch = np.concatenate(by_batch)
+        patch_centres = np.arange(len(by_patch)) * _HOP_FRAMES * yamnet.HOP / yamnet.RATE
+        by_frame = np.interp(loud.times, patch_centres, by_patch)
+        frame_spans = np.searchsorted(loud.times, loud.events)
+        is_cough = np.array(
+            [by_frame[first:stop].max() >= _LEAST_PROBABILITY for first, stop in frame_spans], bool
         )
         return Segmentation(
-            loud.events[coughs],
-            loud.times,
-            loud.scores * nearby,
-            loud.seconds,
-            float(probabilities.max()),
+            events=loud.events[is_cough],
+            times=loud.times,
+            scores=loud.scores * by_frame,
+            seconds=loud.seconds,
+            confidence=float(by_patch.max()),
         )
 
 
 def _patches(blocks: Iterable[Array]) -> Iterator[Array]:
     """Yield batches of overlapping patches. The first is centred on the start of the audio."""
-    hop = _HOP_FRAMES * yamnet.HOP
-    span = (yamnet.PATCH_FRAMES - 1) * yamnet.HOP + yamnet.WINDOW
-    held = margin = np.zeros(span // 2 + 1, np.float32)
+    hop_samples = _HOP_FRAMES * yamnet.HOP
+    patch_samples = (yamnet.PATCH_FRAMES - 1) * yamnet.HOP + yamnet.WINDOW
+    margin = np.zeros(patch_samples // 2 + 1, np.float32)
+    buffer: Array = margin
     for block in chain(blocks, [margin]):
-        held = np.concatenate([held, block])
-        while count := min(max((len(held) - span) // hop + 1, 0), _PATCHES_AT_ONCE):
-            frames = yamnet.log_mel(held[: (count - 1) * hop + span])
-            yield sliding_window_view(frames, yamnet.PATCH_FRAMES, axis=0)[::_HOP_FRAMES].swapaxes(
-                1, 2
-            )
-            held = held[count * hop :]
+        buffer = np.concatenate([buffer, block])
+        while len(buffer) >= patch_samples:
+            whole_patches = (len(buffer) - patch_samples) // hop_samples + 1
+            count = min(whole_patches, _PATCHES_AT_ONCE)
+            frames = yamnet.log_mel(buffer[: (count - 1) * hop_samples + patch_samples])
+            windows = sliding_window_view(frames, yamnet.PATCH_FRAMES, axis=0)
+            yield windows[::_HOP_FRAMES].swapaxes(1, 2)
+            buffer = buffer[count * hop_samples :]
