@@ -29,6 +29,7 @@ from tbsearch.tasks.classification.scoring import mean_scores, primary_score
 from trainables.examples import Array, lengths_of
 
 _TIMED_CALLS = 7
+_LOG_ERRORS_ONLY = 3
 
 
 class Session:
@@ -37,7 +38,7 @@ class Session:
     def __init__(self, content: bytes, models: Sequence[SavedModel]) -> None:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
-        options.log_severity_level = 3
+        options.log_severity_level = _LOG_ERRORS_ONLY
         self.session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
         self.clinical = clinical_inputs(models)
         self.sounds = list(Limits.of(models).sounds)
@@ -45,43 +46,61 @@ class Session:
     def __call__(self, person: Person) -> list[Array]:
         """Return the score and the decision."""
         lengths = lengths_of(person.clips)
-        audio = np.array([np.pad(clip, (0, lengths.max() - len(clip))) for clip in person.clips])
-        inputs = {"audio": audio, "lengths": lengths}
+        inputs = {"audio": _padded_rows(person.clips), "lengths": lengths}
         inputs |= {embedding_input(name): values for name, values in person.embeddings.items()}
         if len(self.sounds) > 1:
-            inputs[SOUNDS_INPUT] = np.array(list(map(self.sounds.index, person.sounds)), np.int64)
-        for name, known in self.clinical.items():
-            cell = person.clinical[name]
-            if known is None:
-                inputs[input_name(name)] = np.array(as_numbers(pd.Series([cell]))[0], np.float32)
-            else:
-                place = known.index(cell) if cell in known else UNKNOWN_CATEGORY
-                inputs[input_name(name)] = np.array(place, np.int64)
+            kinds = [self.sounds.index(sound) for sound in person.sounds]
+            inputs[SOUNDS_INPUT] = np.array(kinds, np.int64)
+        for name, categories in self.clinical.items():
+            inputs[input_name(name)] = _clinical_input(person.clinical[name], categories)
         return list(self.session.run(["score", "decision"], inputs))
 
     def largest_difference(self, people: Sequence[Person], expected: Sequence[Array]) -> float:
         """Return how far any score is from what is expected; NaN if one is not a number."""
-        pairs = zip(people, expected, strict=True)
-        return float(np.max([np.abs(self(person)[0] - scores).max() for person, scores in pairs]))
+        differences = []
+        for person, expected_scores in zip(people, expected, strict=True):
+            scores, _ = self(person)
+            differences.append(np.abs(scores - expected_scores).max())
+        return float(np.max(differences))
 
     def milliseconds(self, person: Person) -> float:
-        def once() -> float:
+        """Return the median time that it takes to score a person."""
+
+        def seconds_of_one_call() -> float:
             began = time.perf_counter()
             self(person)
             return time.perf_counter() - began
 
-        return 1000 * statistics.median(once() for _ in range(_TIMED_CALLS))
+        return 1000 * statistics.median(seconds_of_one_call() for _ in range(_TIMED_CALLS))
+
+
+def _padded_rows(rows: Sequence[Array]) -> Array:
+    """Return rows of different lengths as one array, with zeros after the shorter ones."""
+    longest = max((len(row) for row in rows), default=0)
+    return np.array([np.pad(row, (0, longest - len(row))) for row in rows])
+
+
+def _clinical_input(cell: str, categories: list[str] | None) -> Array:
+    """Return a clinical cell as the graph takes it: a number, or the index of its category."""
+    if categories is None:
+        number = as_numbers(pd.Series([cell]))[0]
+        return np.array(number, np.float32)
+    place = categories.index(cell) if cell in categories else UNKNOWN_CATEGORY
+    return np.array(place, np.int64)
 
 
 def predicted_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> list[Array]:
     """Return each person's score as `predict` gives it."""
-    every = list({m.candidate.features: None for model in models for m in model.members})
-    configs = [config for config in every if not config.source]
-    requests = [(config, ORIGINAL) for config in configs]
+    members = [member for model in models for member in model.members]
+    configs = list(dict.fromkeys(member.candidate.features for member in members))
+    audio_configs = [config for config in configs if not config.source]
+    requests = [(config, ORIGINAL) for config in audio_configs]
     rate = input_rate(models)
-    by_clip = [compute(Audio(clip, rate), requests) for person in people for clip in person.clips]
-    features = dict(zip(configs, zip(*by_clip, strict=True), strict=True))
-    for config in every:
+    clips = [clip for person in people for clip in person.clips]
+    by_clip = [compute(Audio(clip, rate), requests) for clip in clips]
+    by_config = zip(*by_clip, strict=True)
+    features = dict(zip(audio_configs, by_config, strict=True))
+    for config in configs:
         if config.source:
             rows = np.concatenate([person.embeddings[config.source] for person in people])
             features[config] = tuple(rows[:, None])
@@ -98,8 +117,8 @@ def with_signal(models: Sequence[SavedModel], person: Person) -> Person:
     limits = Limits.of(models)
     measures = pd.DataFrame([measure_clip(clip, rate) for clip in person.clips], columns=MEASURES)
     muted = is_muted(measures, limits, np.array(person.sounds))
-    kept = ~muted & ~np.array(list(map(has_no_signal, person.clips)))
-    return person.take(kept)
+    silent = np.array([has_no_signal(clip) for clip in person.clips])
+    return person.take(~muted & ~silent)
 
 
 def segmented_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> list[Array]:
@@ -109,5 +128,5 @@ def segmented_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> 
     results = []
     for person in people:
         rows = [segmenter(Audio(clip, rate)).scores for clip in person.clips]
-        results.append(np.array([np.pad(r, (0, max(map(len, rows)) - len(r))) for r in rows]))
+        results.append(_padded_rows(rows))
     return results

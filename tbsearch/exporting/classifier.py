@@ -2,8 +2,6 @@
 
 import json
 from collections.abc import Callable
-from functools import reduce
-from operator import add
 
 import numpy as np
 
@@ -14,7 +12,13 @@ from tbsearch.exporting import frontends
 from tbsearch.exporting.graph import FLOAT, INT64, Graph, Value
 from tbsearch.exporting.log_odds import clear_of_ties, limited, mean_score, probability
 from tbsearch.exporting.members import audio_inputs, input_rate, member_log_odds
-from tbsearch.exporting.unfamiliar import UsableClips, at_least_one_row, usable_clips, warning_code
+from tbsearch.exporting.unfamiliar import (
+    UsableClips,
+    at_least_one_row,
+    usable_clips,
+    usable_count,
+    warning_code,
+)
 from tbsearch.features.config import FeatureConfig
 from tbsearch.protocol import ensemble
 from tbsearch.protocol.fusion import AUDIO, TableModel
@@ -31,8 +35,8 @@ def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
     """Build what `predict` computes with these models, and return the file's metadata."""
     _, lengths, clip_at = audio_inputs(graph)
     limits = Limits.of(models)
-    repeated = _repeated_scores(models[0])
-    threshold = clear_of_ties(threshold_of(models), repeated)
+    repeated_scores = _repeated_scores(models[0])
+    threshold = clear_of_ties(threshold_of(models), repeated_scores)
     kinds = list(limits.by_sound)
     usable = {
         sound: usable_clips(numbers, clip_at, limits.by_sound[sound])
@@ -45,40 +49,67 @@ def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
     by_sound = {
         sound: _pooled(models, sound, usable[sound].numbers, clip_at, embeddings) for sound in kinds
     }
-    columns = {name: _column(graph, name, known) for name, known in limits.categories.items()}
-    odds = []
+    columns = {
+        name: _column(graph, name, categories) for name, categories in limits.categories.items()
+    }
+    by_model = []
     for number, model in enumerate(models):
-        pooled = {sound: each[number] for sound, each in by_sound.items() if number in each}
-        audio = mean_score(_across_sounds(model, pooled, usable))
-        odds.append(_fused_and_calibrated(model, audio, columns, limits.categories))
-    each_model = graph.join([each.expand(0) for each in odds])
-    # The logistic function is clipped, which would hide a NaN or an infinite input.
-    undecided = each_model.reduce("Sum").op("IsNaN")
-    undecided |= reduce(add, (clips.numbers.size() for clips in usable.values())) < 1
-    for clips in usable.values():
-        undecided |= clips.corrupt
-    for values in embeddings.values():
-        undecided |= (values - values).reshape(-1).reduce("Sum").op("IsNaN")
-    for name, known in limits.categories.items():
-        if known is None:
-            undecided |= columns[name].op("IsInf")
-    score = probability(each_model).reduce("Mean")
+        pooled = {sound: odds[number] for sound, odds in by_sound.items() if number in odds}
+        audio_odds = mean_score(_across_sounds(model, pooled, usable))
+        by_model.append(_fused_and_calibrated(model, audio_odds, columns, limits.categories))
+    model_odds = graph.join([odds.expand(0) for odds in by_model])
+
+    undecided = _is_undecided(model_odds, usable, embeddings, columns, limits)
+    score = probability(model_odds).reduce("Mean")
     decision = undecided.op("Where", NO_DECISION, (score >= threshold).to(INT64))
     graph.output(undecided.op("Where", np.nan, score), FLOAT, [], "score")
     graph.output(decision, INT64, [], "decision")
     graph.output(warning_code(limits, usable, columns, undecided), INT64, [], "warning")
+    return _metadata(models, limits, threshold, repeated_scores)
 
-    facts = {
+
+def _is_undecided(
+    model_odds: Value,
+    usable: dict[str | None, UsableClips],
+    embeddings: dict[str, Value],
+    columns: dict[str, Value],
+    limits: Limits,
+) -> Value:
+    """Return whether there is no score: no clip is usable, or a value is not finite."""
+    # The log-odds and the inputs are tested, and not the score. `probability` clips its argument,
+    # which would hide a NaN or an infinite input.
+    undecided = model_odds.reduce("Sum").op("IsNaN")
+    undecided |= usable_count(usable) < 1
+    for clips in usable.values():
+        undecided |= clips.corrupt
+    for values in embeddings.values():
+        # x - x is 0 for a finite x, and NaN for any other.
+        undecided |= (values - values).reshape(-1).reduce("Sum").op("IsNaN")
+    for name, categories in limits.categories.items():
+        if categories is None:
+            undecided |= columns[name].op("IsInf")
+    return undecided
+
+
+def _metadata(
+    models: list[SavedModel], limits: Limits, threshold: float, repeated_scores: list[float]
+) -> dict[str, str]:
+    metadata = {
         "threshold": str(threshold),
         "warnings": json.dumps({limit.code: limit.text for limit in limits.all}),
     }
     for name in {LOW, HIGH} & set(models[0].thresholds):
-        facts[name] = str(clear_of_ties(threshold_of(models, name), repeated))
-    if listed := {input_name(n): known for n, known in limits.categories.items() if known}:
-        facts["categories"] = json.dumps(listed)
+        metadata[name] = str(clear_of_ties(threshold_of(models, name), repeated_scores))
+    categories_by_input = {
+        input_name(column): categories
+        for column, categories in limits.categories.items()
+        if categories
+    }
+    if categories_by_input:
+        metadata["categories"] = json.dumps(categories_by_input)
     if limits.sounds:
-        facts["sounds"] = json.dumps(list(limits.sounds))
-    return dict(sorted(facts.items()))
+        metadata["sounds"] = json.dumps(list(limits.sounds))
+    return dict(sorted(metadata.items()))
 
 
 def _clips_by_sound(lengths: Value, kinds: list[str | None]) -> dict[str | None, Value]:
@@ -104,32 +135,40 @@ def _pooled(
 
     A model that does not read this kind of sound is left out.
     """
-    readers = {n: model for n, model in enumerate(models) if _members(model, sound)}
-    configs = [m.candidate.features for model in readers.values() for m in _members(model, sound)]
+    readers = {number: model for number, model in enumerate(models) if _members(model, sound)}
+    configs: list[FeatureConfig] = []
+    for model in readers.values():
+        configs += [member.candidate.features for member in _members(model, sound)]
 
     def score_clip(place: Value) -> list[Value]:
-        number = place.graph.here(numbers).take(place)
-        of_audio = [config for config in configs if not config.source]
-        features = frontends.compute(clip_at(number), input_rate(models), of_audio)
+        body = place.graph
+        clip_number = body.here(numbers).take(place)
+        audio_configs = [config for config in configs if not config.source]
+        features = frontends.compute(clip_at(clip_number), input_rate(models), audio_configs)
         for config in configs:
             if config.source:
-                features[config] = (
-                    place.graph.here(embeddings[config.source]).take(number).expand(0)
-                )
+                embedding = body.here(embeddings[config.source]).take(clip_number)
+                features[config] = embedding.expand(0)
         return [_blended(model, sound, features).expand(0) for model in readers.values()]
 
     empty = [np.empty((0, len(model.members[0].states))) for model in readers.values()]
     by_clip = numbers.graph.loop(numbers.size(), score_clip, empty)
     pooled = {}
-    for (number, model), clips in zip(readers.items(), by_clip, strict=True):
-        clips = at_least_one_row(clips)
-        if model.aggregate != "mean":
-            upper = clips.size() // 2
-            lower = (clips.size() - 1) // 2
-            middle = [upper] if model.aggregate == "vote" else [lower, upper]
-            clips = clips.sorted().take(clips.graph.vector(*middle))
-        pooled[number] = mean_score(clips)
+    for (number, model), clip_odds in zip(readers.items(), by_clip, strict=True):
+        pooled[number] = _aggregated(clip_odds, model.aggregate)
     return pooled
+
+
+def _aggregated(clip_odds: Value, aggregate: str) -> Value:
+    """Return the log-odds of the clips' mean score, median or, for `vote`, upper median."""
+    clip_odds = at_least_one_row(clip_odds)
+    if aggregate == "mean":
+        return mean_score(clip_odds)
+    upper = clip_odds.size() // 2
+    lower = (clip_odds.size() - 1) // 2
+    middle = [upper] if aggregate == "vote" else [lower, upper]
+    ordered = clip_odds.sorted()
+    return mean_score(ordered.take(clip_odds.graph.vector(*middle)))
 
 
 def _across_sounds(
@@ -138,24 +177,33 @@ def _across_sounds(
     """Return the log-odds of the weighted mean score of the kinds of sound that have clips."""
     if None in pooled:
         return pooled[None]
-    # With no such kind, these leave the neutral score.
-    positive = negative = next(iter(pooled.values())).graph.constant(1e-30)
+    graph = next(iter(pooled.values())).graph
+    # Both sums start at the same tiny value, so the log-odds are 0 if no kind has clips.
+    tiny = graph.constant(1e-30)
+    positive = tiny
+    negative = tiny
     for sound, odds in pooled.items():
-        weight = (usable[sound].numbers.size() > 0).to(FLOAT) * model.sound_weights[str(sound)]
+        has_clips = usable[sound].numbers.size() > 0
+        weight = has_clips.to(FLOAT) * model.sound_weights[str(sound)]
         positive += weight * probability(odds)
         negative += weight * probability(odds.op("Neg"))
     return positive.op("Log") - negative.op("Log")
 
 
 def _members(model: SavedModel, sound: str | None) -> list[Member]:
+    """Return the members that read a kind of sound, or all members if `sound` is None."""
     return [member for member in model.members if sound in (None, member.sound)]
 
 
 def _repeated_scores(model: SavedModel) -> list[float]:
     """Return the scores that several held-out patients share, as new patients will."""
-    values, counts = np.unique(model.held_out.scores if model.held_out else [], return_counts=True)
-    repeated = values[counts > 1]
-    return list((model.calibration(repeated) if model.calibration else repeated).tolist())
+    if not model.held_out:
+        return []
+    scores, counts = np.unique(model.held_out.scores, return_counts=True)
+    repeated = scores[counts > 1]
+    if model.calibration:
+        repeated = model.calibration(repeated)
+    return list(repeated.tolist())
 
 
 def _column(graph: Graph, name: str, categories: list[str] | None) -> Value:
@@ -163,19 +211,24 @@ def _column(graph: Graph, name: str, categories: list[str] | None) -> Value:
     if categories is None:
         return graph.input(FLOAT, [], input_name(name))
     place = graph.input(INT64, [], input_name(name))
-    return ((place >= 0) & (place < len(categories))).op("Where", place, UNKNOWN_CATEGORY)
+    is_known = (place >= 0) & (place < len(categories))
+    return is_known.op("Where", place, UNKNOWN_CATEGORY)
 
 
 def embedding_input(name: str) -> str:
-    """Return the name of the input for one file of `data.embeddings`. No column has a capital."""
+    """Return the name of the input for one file of `data.embeddings`.
+
+    Its capital letter keeps it apart from the clinical columns, whose names are in lower case.
+    """
     return f"Embeddings_{name}"
 
 
 def input_name(column: str) -> str:
     """Return the name of a clinical column's input: its own, unless the graph uses that."""
-    own = ("audio", "lengths", "score", "decision", "warning")
-    taken = column in own or column.startswith("_")
-    return f"clinical_{column}" if taken else column
+    reserved = ("audio", "lengths", "score", "decision", "warning")
+    # The graph's inner tensors have names that start with an underscore.
+    is_taken = column in reserved or column.startswith("_")
+    return f"clinical_{column}" if is_taken else column
 
 
 def _blended(model: SavedModel, sound: str | None, features: dict[FeatureConfig, Value]) -> Value:
@@ -199,33 +252,43 @@ def _blended(model: SavedModel, sound: str | None, features: dict[FeatureConfig,
 
 
 def _fused_and_calibrated(
-    model: SavedModel, odds: Value, columns: dict[str, Value], listed: dict[str, list[str] | None]
+    model: SavedModel,
+    odds: Value,
+    columns: dict[str, Value],
+    input_categories: dict[str, list[str] | None],
 ) -> Value:
     """Return an exam's log-odds, from those of its audio."""
     if model.tables:
         audio = {AUDIO: limited(odds, ensemble.NEAREST_TO_CERTAIN)}
-        odds = _fused(model.tables["fused"], columns | audio, listed)
+        odds = _fused(model.tables["fused"], columns | audio, input_categories)
     if platt := model.calibration:
         odds = limited(odds, calibration.NEAREST_TO_CERTAIN) * platt.slope + platt.intercept
     return odds
 
 
 def _fused(
-    table: TableModel, columns: dict[str, Value], listed: dict[str, list[str] | None]
+    table: TableModel, columns: dict[str, Value], input_categories: dict[str, list[str] | None]
 ) -> Value:
-    """Return the log-odds of the logistic regression on clinical columns and the audio score."""
-    weights = iter(table.pipeline[1].coef_[0].tolist())
-    total = columns[AUDIO].graph.constant(table.pipeline[1].intercept_[0])
+    """Return the log-odds of the logistic regression on clinical columns and the audio score.
+
+    `input_categories` are those that the graph's inputs number: the categories of all its models.
+    """
+    regression = table.pipeline[1]
+    weights = iter(regression.coef_[0].tolist())
+    total = columns[AUDIO].graph.constant(regression.intercept_[0])
     for name, (median, mean, deviation) in table.scaling.items():
-        if listed.get(name):  # Another fold has categories where this one had only empty cells.
+        if input_categories.get(name):
+            # This fold had only empty cells here, and took the column for a number. Another fold
+            # has categories, so the input is a category. To this fold, the number is missing.
             total += (median - mean) * next(weights) / deviation
             continue
-        known = columns[name].op("IsNaN").op("Where", float(median), columns[name])
-        total += (known - mean) * (next(weights) / deviation)
+        imputed = columns[name].op("IsNaN").op("Where", float(median), columns[name])
+        total += (imputed - mean) * (next(weights) / deviation)
     for name, categories in table.categories.items():
-        own = {category: next(weights) for category in categories}
-        # The last entry is the one that `UNKNOWN_CATEGORY` picks.
-        other = own.get(OTHER, 0.0)
-        by_index = [*(own.get(category, other) for category in listed[name] or ()), other]
+        weight_of = {category: next(weights) for category in categories}
+        other_weight = weight_of.get(OTHER, 0.0)
+        numbered = input_categories[name] or []
+        by_index = [weight_of.get(category, other_weight) for category in numbered]
+        by_index.append(other_weight)  # The index `UNKNOWN_CATEGORY`, -1, picks this last entry.
         total += total.graph.constant(by_index).take(columns[name])
     return total

@@ -20,21 +20,29 @@ from tbsearch.results.saved_model import SavedModel
 def detector_graph(graph: Graph, models: Sequence[SavedModel]) -> dict[str, str]:
     """Build the frame scores that `segment` computes, and return the file's metadata."""
     configs = [model.candidate.features for model in models]
-    if len({(config.sample_rate, config.hop, config.fft_size % 2) for config in configs}) > 1:
+    framings = {(config.sample_rate, config.hop, config.fft_size % 2) for config in configs}
+    if len(framings) > 1:
         raise ValueError("the folds' winners differ in their frames; give fold=N")
     audio, lengths, clip_at = audio_inputs(graph)
-    most_frames = (audio.size(1) - configs[0].fft_size % 2) // configs[0].hop + 1
+    most_frames = (audio.size(axis=1) - configs[0].fft_size % 2) // configs[0].hop + 1
 
     def score_clip(number: Value) -> list[Value]:
+        body = number.graph
         samples = clip_at(number)
-        samples = samples.slice(number.graph.range(samples.size()).take(0))  # An error if empty.
+        # The start is always 0. It is looked up in a range so that an empty clip is an error.
+        start = body.range(samples.size()).take(0)
+        samples = samples.slice(start)
         features = frontends.compute(samples, input_rate(models), configs)
-        odds = [member_log_odds(m.members[0], features[m.candidate.features], True) for m in models]
-        scores = probability(number.graph.join(odds)).reduce("Mean")
+        odds = [
+            member_log_odds(model.members[0], features[model.candidate.features], by_frame=True)
+            for model in models
+        ]
+        scores = probability(body.join(odds)).reduce("Mean")
         scores = (is_corrupt(samples) > 0.5).op("Where", np.nan, scores)
-        return [scores.pad(0, number.graph.here(most_frames) - scores.size())]
+        return [scores.pad(0, body.here(most_frames) - scores.size())]
 
-    score = graph.loop(lengths.size(), score_clip, [np.empty(0)])[0].reshape(-1, most_frames)
+    (end_to_end,) = graph.loop(lengths.size(), score_clip, empty=[np.empty(0)])
+    score = end_to_end.reshape(-1, most_frames)
     threshold = clear_of_ties(fmean(model.thresholds["frame"] for model in models))
     graph.output(score, FLOAT, ["clips", "frames"], "score")
     decision = score.op("IsNaN").op("Where", NO_DECISION, (score >= threshold).to(INT64))

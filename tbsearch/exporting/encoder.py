@@ -14,6 +14,8 @@ from tbsearch.features.encoders.traceable import TraceableEncoder
 
 
 class _WantedLayers(nn.Module):
+    """An encoder as a module that returns the `wanted` layers, whose numbers must ascend."""
+
     def __init__(self, encoder: TraceableEncoder, source_rate: int, wanted: list[int]) -> None:
         super().__init__()
         self.model = encoder.model
@@ -31,24 +33,33 @@ def encoder_layers(samples: Value, configs: Sequence[FeatureConfig]) -> list[Val
     encoder = require_layer(configs[0])
     assert isinstance(encoder, TraceableEncoder)
     rate = encoder.source_rate(configs[0])
-    samples = resample(samples, rate, encoder.sample_rate or rate)
-    size, fewest = encoder.piece_lengths(encoder.sample_rate or rate)
-    numbers = [encoder.number(config.layer) for config in configs]
-    wanted = sorted(set(numbers))
+    model_rate = encoder.sample_rate or rate
+    samples = resample(samples, rate, model_rate)
+    longest, shortest = encoder.piece_lengths(model_rate)
+    layer_numbers = [encoder.number(config.layer) for config in configs]
+    wanted = sorted(set(layer_numbers))
     module = _WantedLayers(encoder, rate, wanted).eval()
-    example = torch.zeros(min(3 * fewest, size))
-    model = traced(module, {"samples": example}, {"samples": {0: "time"}})
-    # Some channels of a table of positions hardly vary. Standardising them would magnify their
-    # rounding thousands of times.
-    tables = [node.input[0] for node in model.graph.node if node.op_type == "Gather"]
+    example = torch.zeros(min(3 * shortest, longest))
+    model = traced(module, {"samples": example}, varying={"samples": {0: "time"}})
+    # Tables that are looked up, such as that of positions, are never rounded to int8. Some of their
+    # channels hardly vary, so standardising those would magnify the rounding thousands of times.
+    exact_tables = [node.input[0] for node in model.graph.node if node.op_type == "Gather"]
 
-    def encode(number: Value) -> list[Value]:
-        piece = number.graph.here(samples).slice(number * size, (number + 1) * size)
-        heard = piece.size().op("Min", fewest)
-        layers = number.graph.inline(model, tables, samples=piece.pad(0, fewest - heard))
-        return [steps.slice(0, (steps.size() * heard + fewest - 1) // fewest) for steps in layers]
+    def encode_piece(number: Value) -> list[Value]:
+        body = number.graph
+        piece = body.here(samples).slice(number * longest, (number + 1) * longest)
+        unpadded = piece.size().op("Min", shortest)
+        padded = piece.pad(0, shortest - unpadded)
+        layers = []
+        for steps in body.inline(model, exact_tables, samples=padded):
+            # The share `unpadded / shortest` of the steps is kept, rounded up. The others come
+            # from padding alone.
+            kept_steps = (steps.size() * unpadded + shortest - 1) // shortest
+            layers.append(steps.slice(0, kept_steps))
+        return layers
 
     with torch.no_grad():
         empty = [steps[:0].numpy() for steps in module(example)]
-    joined = samples.graph.loop((samples.size() + size - 1) // size, encode, empty)
-    return [joined[wanted.index(number)] for number in numbers]
+    pieces = (samples.size() + longest - 1) // longest
+    joined = samples.graph.loop(pieces, encode_piece, empty)
+    return [joined[wanted.index(number)] for number in layer_numbers]

@@ -7,15 +7,21 @@ from tbsearch.data.audio import energy
 from tbsearch.exporting.graph import FLOAT, INT64, Value
 
 _ENERGY_LEVELS = 2.0**38
+"""The whole number to which `loudest` scales the highest energy."""
 _ABOVE_EVERY_LEVEL = 1e3
+"""A level in dB that sorts after every real one."""
 
 
 def loudest(values: Value, energies: Value, length: int) -> Value:
     """Return the `length` consecutive values with the most energy, or all if there are fewer."""
+    relative = energies / energies.reduce("Max").op("Max", 1e-30)
     # Whole numbers add up exactly. In float32, windows that all hold the cough would tie.
-    whole = (energies / energies.reduce("Max").op("Max", 1e-30) * _ENERGY_LEVELS).to(INT64)
-    totals = whole.pad(1, (length - values.size()).op("Max", 0)).op("CumSum", 0)
+    whole = (relative * _ENERGY_LEVELS).to(INT64)
+    shortfall = (length - values.size()).op("Max", 0)
+    totals = whole.pad(1, shortfall).op("CumSum", 0)
     sums = totals.slice(length) - totals.slice(0, -length)
+    # The sums are compared in float32, which rounds them, so the first pass finds only a sum near
+    # the best. The second compares the differences from that one, which are small for its rivals.
     near_best = sums.take(sums.to(FLOAT).op("ArgMax", keepdims=0))
     start = (sums - near_best).to(FLOAT).op("ArgMax", keepdims=0)
     return values.slice(start, start + length)
@@ -28,50 +34,71 @@ def coughs_only(samples: Value, rate: int) -> Value:
     levels = _band_levels(samples, rate, step)
     peak = _nearby_maximum(levels, energy.NEARBY_STEPS // 2)
     noise = _noise(levels)
-    starts = levels > (peak + energy.START_DB).op("Max", noise + energy.START_ABOVE_NOISE_DB)
-    lasts = levels > (peak + energy.END_DB).op("Max", noise + energy.END_ABOVE_NOISE_DB)
-    reached = (_same_run(lasts) * starts.to(FLOAT)).reduce("Max", 1)
-    loud = _nearby_maximum(reached, energy.MARGIN_STEPS)
+    start_level = (peak + energy.START_DB).op("Max", noise + energy.START_ABOVE_NOISE_DB)
+    starts = levels > start_level
+    end_level = (peak + energy.END_DB).op("Max", noise + energy.END_ABOVE_NOISE_DB)
+    lasts = levels > end_level
+    # A cough is a run of steps above the end level, of which at least one is above the start level.
+    in_cough = (_same_run(lasts) * starts.to(FLOAT)).reduce("Max", axis=1)
+    loud = _nearby_maximum(in_cough, energy.MARGIN_STEPS)
+    # If no step is loud, the maximum is 0, and every step is kept.
     kept = loud >= loud.reduce("Max")
-    return samples.op("Compress", kept.take(graph.range(samples.size()) // step), axis=0)
+    step_of_sample = graph.range(samples.size()) // step
+    return samples.op("Compress", kept.take(step_of_sample), axis=0)
 
 
 def _band_levels(samples: Value, rate: int, step: int) -> Value:
+    """Return the band-passed power in dB of each `step` samples."""
     from scipy import signal
 
+    # The band-pass filter is applied as a convolution with the start of its impulse response.
     impulse = signal.unit_impulse(round(BAND_PASS_SECONDS * rate))
     taps = signal.sosfilt(energy.band_pass(rate), impulse)[::-1]
-    filtered = samples.pad(len(taps) - 1, 0).expand(0, 1).op("Conv", taps[None, None]).reshape(-1)
-    power = (filtered * filtered).pad(0, (0 - samples.size()) % step).reshape(-1, step)
-    return power.reduce("Mean", 1).op("Max", 1e-20).op("Log") * (10 / np.log(10))
+    padded = samples.pad(len(taps) - 1, 0)
+    filtered = padded.expand(0, 1).op("Conv", taps[None, None]).reshape(-1)
+    power = filtered * filtered
+    rest_of_last_step = (0 - samples.size()) % step
+    by_step = power.pad(0, rest_of_last_step).reshape(-1, step).reduce("Mean", axis=1)
+    return by_step.op("Max", 1e-20).op("Log") * (10 / np.log(10))
 
 
 def _nearby_maximum(values: Value, reach: int) -> Value:
+    """Return the maximum of the values within `reach` places of each one."""
     pooled = values.expand(0, 1).op("MaxPool", kernel_shape=[2 * reach + 1], pads=[reach, reach])
     return pooled.reshape(-1)
 
 
 def _same_run(mask: Value) -> Value:
     """Return steps x steps: 1 where both lie in one run of true values."""
+    # The steps of one run all have the same number of false values before them.
     run = mask.op("Not").to(INT64).op("CumSum", 0)
     return (run.expand(1).op("Equal", run) & mask & mask.expand(1)).to(FLOAT)
 
 
 def _noise(levels: Value) -> Value:
-    """Return a low percentile of the levels around each step, mirrored at the ends of its run."""
+    """Return a low percentile of the levels around each step, mirrored at the ends of its run.
+
+    A run is a stretch of steps without digital silence.
+    """
     graph = levels.graph
     steps = levels.size()
-    together = _same_run(levels > energy.DIGITAL_SILENCE_DB)
-    first = together.op("ArgMax", axis=1, keepdims=1)
-    length = together.reduce("Sum", 1, keep=True).to(INT64)
-    widest = steps.op("Min", energy.NEARBY_STEPS // 2)
-    reach = length.op("Min", widest)
-    offsets = graph.range(widest + 1, 0 - widest)
-    period = (2 * length).op("Max", 1)
-    phase = (graph.range(steps).expand(1) - first + offsets) % period
-    around = levels.take(first + phase.op("Min", period - 1 - phase))
-    ordered = (offsets.op("Abs") <= reach).op("Where", around, _ABOVE_EVERY_LEVEL).sorted(1)
+    same_run = _same_run(levels > energy.DIGITAL_SILENCE_DB)
+    run_start = same_run.op("ArgMax", axis=1, keepdims=1)
+    run_length = same_run.reduce("Sum", axis=1, keep=True).to(INT64)
+    widest_reach = steps.op("Min", energy.NEARBY_STEPS // 2)
+    reach = run_length.op("Min", widest_reach)
+    offsets = graph.range(stop=widest_reach + 1, start=0 - widest_reach)
+
+    # A run that is mirrored at both ends repeats with a period of twice its length.
+    period = (2 * run_length).op("Max", 1)
+    place_in_run = graph.range(steps).expand(1) - run_start
+    phase = (place_in_run + offsets) % period
+    mirrored_place = phase.op("Min", period - 1 - phase)
+    neighbours = levels.take(run_start + mirrored_place)
+
+    is_within_reach = offsets.op("Abs") <= reach
+    ordered = is_within_reach.op("Where", neighbours, _ABOVE_EVERY_LEVEL).sorted(axis=1)
     rank = (2 * reach + 1) * energy.NOISE_PERCENTILE // 100
-    measurable = (length > energy.LONGEST_GATED_STEPS) | length.op("Equal", steps)
+    measurable = (run_length > energy.LONGEST_GATED_STEPS) | run_length.op("Equal", steps)
     percentile = ordered.op("GatherElements", rank, axis=1)
     return measurable.op("Where", percentile, energy.DIGITAL_SILENCE_DB).reshape(-1)

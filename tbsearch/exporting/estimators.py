@@ -19,6 +19,7 @@ from trainables.examples import Array
 _SAME_ROW = 1e-5
 """A squared distance, relative to the rows' mean squared length, that only rounding explains."""
 _MOST_GAIN_RATIO = 2
+"""Inner models share a column of their training rows if its gains differ by at most this factor."""
 
 
 @dataclass(frozen=True)
@@ -28,31 +29,44 @@ class _Head:
     shift: Array
     gain: Array
     weights: Array
-    """Of each feature if there are no `rows`, and else of each row."""
+    """The weight of each feature or, if there are `rows`, of each row."""
     intercept: float = 0.0
     rows: Array | None = None
     """The training rows that it compares with, by a kernel of unit width or as neighbours."""
     neighbours: int = 0
+    """How many of the nearest `rows` vote, or 0 for a kernel."""
     wccn: Wccn | None = None
-    """What its input goes through before it is compared. Its `rows` have gone through it."""
+    """A normalisation to apply to the input before comparing it. The `rows` already have it."""
 
 
 def estimator_log_odds(name: str, learners: Sequence[Any], frames: Value) -> list[Value]:
     """Return each inner model's log-odds of each row of `frames`."""
-    heads = [_HEADS[name](learner.estimator, learner.scaler) for learner in learners]
-    for place, learner in enumerate(learners):
-        if (weights := learner.class_weights) is not None:
-            heads[place] = replace(heads[place], intercept=float(np.log(weights[1] / weights[0])))
-        if learner.wccn:
-            heads[place] = _before_wccn(heads[place], learner.scaler, learner.wccn)
-    if len(columns := learners[0].scaler.columns):
+    heads = [_head_of(name, learner) for learner in learners]
+    columns = learners[0].scaler.columns
+    if len(columns):
         frames = frames.take(columns, axis=1)
     if heads[0].rows is None:
-        return [(frames - h.shift) @ (h.gain * h.weights) + h.intercept for h in heads]
-    return [
-        _compare((frames - head.shift) * head.gain, rows, head)
-        for head, rows in zip(heads, _stored_rows(frames.graph, heads), strict=True)
-    ]
+        return [_linear_log_odds(frames, head) for head in heads]
+    log_odds = []
+    for head, rows in zip(heads, _stored_rows(frames.graph, heads), strict=True):
+        scaled = (frames - head.shift) * head.gain
+        log_odds.append(_compare(scaled, rows, head))
+    return log_odds
+
+
+def _head_of(name: str, learner: Any) -> _Head:
+    """Return a learner's estimator as a head, with its scaling, class weights and WCCN."""
+    head = _HEADS[name](learner.estimator, learner.scaler)
+    class_weights = learner.class_weights
+    if class_weights is not None:
+        head = replace(head, intercept=float(np.log(class_weights[1] / class_weights[0])))
+    if learner.wccn:
+        head = _before_wccn(head, learner.scaler, learner.wccn)
+    return head
+
+
+def _linear_log_odds(frames: Value, head: _Head) -> Value:
+    return (frames - head.shift) @ (head.gain * head.weights) + head.intercept
 
 
 def _before_wccn(head: _Head, scaler: Scaler, wccn: Wccn) -> _Head:
@@ -65,6 +79,7 @@ def _before_wccn(head: _Head, scaler: Scaler, wccn: Wccn) -> _Head:
 
 
 def _normalised(rows: Value, head: _Head) -> Value:
+    """Return the rows after the head's WCCN, if it has one."""
     if head.wccn is None:
         return rows
     directions = rows.graph.weights(head.wccn.directions)
@@ -72,45 +87,58 @@ def _normalised(rows: Value, head: _Head) -> Value:
 
 
 def _compare(scaled: Value, rows: Value, head: _Head) -> Value:
+    """Return the log-odds of each `scaled` input, from its distances to the training `rows`."""
     scaled = _normalised(scaled, head)
-    lengths = (scaled * scaled).reduce("Sum", 1, keep=True) + (rows * rows).reduce("Sum", 1)
-    closeness = scaled @ rows.transpose() - lengths * 0.5
+    input_squares = (scaled * scaled).reduce("Sum", axis=1, keep=True)
+    row_squares = (rows * rows).reduce("Sum", axis=1)
+    squares = input_squares + row_squares
+    # The closeness is minus half the squared distance, so only rounding can make it positive.
+    closeness = scaled @ rows.transpose() - squares * 0.5
     if not head.neighbours:
-        return closeness.op("Min", 0.0).op("Exp") @ head.weights + head.intercept
-    nearest = scaled.graph.ops("TopK", 2, closeness, [head.neighbours], axis=1)[1]
-    share = scaled.graph.constant(head.weights).take(nearest).reduce("Mean", 1)
-    return share.op("Log") - (1.0 - share).op("Log") + head.intercept
+        kernel = closeness.op("Min", 0.0).op("Exp")
+        return kernel @ head.weights + head.intercept
+    _, nearest = scaled.graph.ops("TopK", 2, closeness, [head.neighbours], axis=1)
+    positive_share = scaled.graph.constant(head.weights).take(nearest).reduce("Mean", axis=1)
+    return positive_share.op("Log") - (1.0 - positive_share).op("Log") + head.intercept
 
 
 def _stored_rows(graph: Graph, heads: list[_Head]) -> list[Value]:
     """Return each head's training rows. With int8, a row that several have is stored once.
 
     Inner models scale the same patients differently, so the rows are stored on the first one's
-    scale, and as they were before WCCN. A runtime puts that right once, as it loads the model.
-    A column that they scale very differently would lose its precision so, and is not shared.
+    scale, and as they were before WCCN. A runtime converts them back once, as it loads the model.
+    A column that the models scale very differently would lose precision, and is not shared.
     """
     first = heads[0]
-    own = [np.asarray(head.rows) for head in heads]
+    rows_by_head = [np.asarray(head.rows) for head in heads]
     gains = np.array([head.gain for head in heads])
-    alike = gains.max(axis=0) <= _MOST_GAIN_RATIO * gains.min(axis=0)
-    if not (graph.shared.int8 and alike.any()):
-        return list(map(graph.weights, own))
-    own = [
-        head.wccn.undo(rows) if head.wccn else rows for head, rows in zip(heads, own, strict=True)
-    ]
-    pool, places = _distinct_rows(
-        ((rows / head.gain + head.shift - first.shift) * first.gain)[:, alike]
-        for head, rows in zip(heads, own, strict=True)
+    is_shared = gains.max(axis=0) <= _MOST_GAIN_RATIO * gains.min(axis=0)
+    if not (graph.shared.int8 and is_shared.any()):
+        return [graph.weights(rows) for rows in rows_by_head]
+    for number, head in enumerate(heads):
+        if head.wccn:
+            rows_by_head[number] = head.wccn.undo(rows_by_head[number])
+    pool, places_by_head = _distinct_rows(
+        _on_scale_of(first, rows, head)[:, is_shared]
+        for head, rows in zip(heads, rows_by_head, strict=True)
     )
-    shared = graph.constant(alike)
-    order = np.argsort(np.argsort(~alike, kind="stable")).astype(np.int32)
+    shared_mask = graph.constant(is_shared)
+    # The shared columns are stored before the others. `original_order` puts them all back.
+    stored_order = np.argsort(~is_shared, kind="stable")
+    original_order = np.argsort(stored_order).astype(np.int32)
     results = []
-    for head, rows, place in zip(heads, own, places, strict=True):
-        stored = graph.join([graph.weights(pool).take(place), graph.weights(rows[:, ~alike])], 1)
-        stored = stored.take(order, axis=1)
+    for head, rows, places in zip(heads, rows_by_head, places_by_head, strict=True):
+        shared_columns = graph.weights(pool).take(places)
+        other_columns = graph.weights(rows[:, ~is_shared])
+        stored = graph.join([shared_columns, other_columns], axis=1).take(original_order, axis=1)
         rescaled = (stored / first.gain + (graph.constant(first.shift) - head.shift)) * head.gain
-        results.append(_normalised(shared.op("Where", rescaled, stored), head))
+        results.append(_normalised(shared_mask.op("Where", rescaled, stored), head))
     return results
+
+
+def _on_scale_of(target: _Head, rows: Array, source: _Head) -> Array:
+    """Return rows that were scaled by the head `source` as the head `target` would scale them."""
+    return np.asarray((rows / source.gain + source.shift - target.shift) * target.gain)
 
 
 def _distinct_rows(tables: Iterable[Array]) -> tuple[Array, list[Array]]:
@@ -120,9 +148,10 @@ def _distinct_rows(tables: Iterable[Array]) -> tuple[Array, list[Array]]:
     rounding = _SAME_ROW * np.square(pool).sum(axis=1).mean()
     for rows in others:
         distances = cdist(rows, pool, "sqeuclidean")
-        new = distances.min(axis=1) > rounding
-        places.append(np.where(new, len(pool) + new.cumsum() - 1, distances.argmin(axis=1)))
-        pool = np.concatenate([pool, rows[new]])
+        is_new = distances.min(axis=1) > rounding
+        place_if_new = len(pool) + is_new.cumsum() - 1
+        places.append(np.where(is_new, place_if_new, distances.argmin(axis=1)))
+        pool = np.concatenate([pool, rows[is_new]])
     return pool, places
 
 
@@ -133,9 +162,12 @@ def _logistic(model: Any, scaler: Scaler) -> _Head:
 def _ridge(model: Any, scaler: Scaler) -> _Head:
     shift = scaler.centre + model.centre_ / scaler.gain
     gain = scaler.gain / model.length_
+    intercept = 2 * float(model.intercept_)
     if model.kernel == "linear":
-        return _Head(shift, gain, 2 * model.coef_, 2 * float(model.intercept_))
-    return _Head(shift, gain, 2 * model.dual_coef_, 2 * float(model.intercept_), model.landmarks_)
+        return _Head(shift, gain, weights=2 * model.coef_, intercept=intercept)
+    return _Head(
+        shift, gain, weights=2 * model.dual_coef_, intercept=intercept, rows=model.landmarks_
+    )
 
 
 def _svm(model: Any, scaler: Scaler) -> _Head:
@@ -144,19 +176,26 @@ def _svm(model: Any, scaler: Scaler) -> _Head:
     intercept = float(slope * machine.intercept_[0] + model.sigmoid_.intercept_[0])
     if model.kernel == "linear":
         return _Head(scaler.centre, scaler.gain, slope * machine.coef_[0], intercept)
-    shift, gain, rows = _centred(machine.support_vectors_, scaler, np.sqrt(2 * machine._gamma))
+    to_unit_width = np.sqrt(2 * machine._gamma)
+    shift, gain, rows = _centred(machine.support_vectors_, scaler, factor=to_unit_width)
     return _Head(shift, gain, slope * machine.dual_coef_[0], intercept, rows)
 
 
 def _knn(model: Any, scaler: Scaler) -> _Head:
-    shift, gain, rows = _centred(model._fit_X, scaler, 1.0)
-    return _Head(shift, gain, model._y.astype(np.float32), 0.0, rows, model.n_neighbors)
+    shift, gain, rows = _centred(model._fit_X, scaler, factor=1.0)
+    labels = model._y.astype(np.float32)
+    return _Head(shift, gain, weights=labels, rows=rows, neighbours=model.n_neighbors)
 
 
 def _centred(rows: Array, scaler: Scaler, factor: float) -> tuple[Array, Array, Array]:
-    """Return a shift, a gain and the rows, about their mean: float32 then keeps their distances."""
+    """Return a head's shift, gain and rows, centred on the rows' mean and multiplied by `factor`.
+
+    Centring lets float32 compute the distances between rows precisely.
+    """
     mean = rows.mean(axis=0, dtype=np.float64)
-    return scaler.centre + mean / scaler.gain, scaler.gain * factor, (rows - mean) * factor
+    shift = scaler.centre + mean / scaler.gain
+    gain = scaler.gain * factor
+    return shift, gain, (rows - mean) * factor
 
 
 _HEADS = {"logistic": _logistic, "ridge": _ridge, "svm": _svm, "knn": _knn}

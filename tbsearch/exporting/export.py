@@ -33,6 +33,7 @@ from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.registry import TASKS
 
 TOLERANCE = 0.001
+"""How far the scores of a float32 file may be from the run's own."""
 _GRAPHS: dict[str, Callable[[Graph, list[SavedModel]], dict[str, str]]] = {
     "predict": classifier_graph,
     "segment": detector_graph,
@@ -44,8 +45,9 @@ _REFERENCES = {"predict": predicted_scores, "segment": segmented_scores}
 def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
     """Write a run's winners as one ONNX file, with a model card beside it."""
     card = options.out.with_suffix(".card.md")
-    refuse_overwriting(out=options.out, **{"its model card": card})
-    folder, winners = load_winners(path, options.fold, None, options.encoder, options.site)
+    outputs = {"out": options.out, "its model card": card}
+    refuse_overwriting(**outputs)
+    folder, winners = load_winners(path, options.fold, encoder=options.encoder, site=options.site)
     note_choice_of_model(path, folder, options.site, listener)
     run = load(folder.path)
     folds = [name for name in winners if name != FINAL]
@@ -71,21 +73,28 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
         )
     people = sample_people(models, list(tested.values()))
     if task.label_per_patient:
-        people = [own for person in people if (own := with_signal(models, person)).clips]
+        people = [with_signal(models, person) for person in people]
+        people = [person for person in people if person.clips]
     expected = _REFERENCES[task.command](models, people)
 
-    for precision in dict.fromkeys(["float32", options.precision]):
+    # The float32 form is always checked, because only that must match the run's scores closely.
+    # The precision that was asked for comes last, and its content is written.
+    precisions = ["float32"]
+    if options.precision != "float32":
+        precisions.append(options.precision)
+    for precision in precisions:
         content, facts = _serialised(run, models, list(winners), precision)
         session = Session(content, models)
         difference = session.largest_difference(people, expected)
-        if not difference <= (TOLERANCE if precision == "float32" else 1):
+        allowed = TOLERANCE if precision == "float32" else 1
+        if np.isnan(difference) or difference > allowed:
             raise SearchError(
                 f"The exported model's scores differ from the run's own by {difference:.2g}, and "
                 f"{TOLERANCE} is allowed. Nothing was written."
             )
     change = None
-    is_as_tested = len(folds) == 1 and task.label_per_patient and not folder.adapted
-    if options.precision == "int8" and is_as_tested and tested:
+    has_test_scores = len(folds) == 1 and task.label_per_patient and not folder.adapted
+    if options.precision == "int8" and has_test_scores and tested:
         change = _fold_change(run, folds[0], tested, session, threshold_of(models))
     exported = Export(
         path=options.out,
@@ -111,19 +120,21 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
 
 
 def _refuse_obstacles(run: Result, winners: dict[FoldName, SavedModel]) -> None:
-    obstacles = {
-        f"fold {fold}: {obstacle}": None
-        for fold, model in winners.items()
-        for member in model.members
-        if (obstacle := export_obstacle(member.candidate))
-    }
-    most = max(run.cohort["patient"].nunique() / 3, 10)
-    for name, known in clinical_inputs(list(winners.values())).items():
-        if known and len(known) > most:  # Only formats 1 and 2 allowed such a column.
+    """Raise `InputError` with every reason why these winners cannot be exported."""
+    obstacles = []
+    for fold, model in winners.items():
+        for member in model.members:
+            if obstacle := export_obstacle(member.candidate):
+                obstacles.append(f"fold {fold}: {obstacle}")
+    # A column with more categories than this may identify people. Only formats 1 and 2 allowed one.
+    most_categories = max(run.cohort["patient"].nunique() / 3, 10)
+    for name, categories in clinical_inputs(list(winners.values())).items():
+        if categories and len(categories) > most_categories:
             cause = "would be published with weights that tell people's labels. Search without it"
-            obstacles[f"the {len(known):,} values of the column {name} {cause}"] = None
+            obstacles.append(f"the {len(categories):,} values of the column {name} {cause}")
     if obstacles:
-        raise InputError("\n  ".join([f"{run.path} cannot be exported:", *obstacles]))
+        without_repeats = dict.fromkeys(obstacles)
+        raise InputError("\n  ".join([f"{run.path} cannot be exported:", *without_repeats]))
 
 
 def _warnings(models: Sequence[SavedModel], rule: str | None) -> list[str]:
@@ -131,7 +142,9 @@ def _warnings(models: Sequence[SavedModel], rule: str | None) -> list[str]:
     warnings = []
     if adaptation := models[0].adaptation:
         warnings.append(adaptation.caveat)
-    if names := ", ".join(sorted({spec.name for spec in specs if holds_training_rows(spec)})):
+    holding_rows = {spec.name for spec in specs if holds_training_rows(spec)}
+    if holding_rows:
+        names = ", ".join(sorted(holding_rows))
         warnings.append(
             f"The file holds features of the training patients' audio, in its {names} models. "
             "Share it only as you would share that data."
@@ -141,8 +154,11 @@ def _warnings(models: Sequence[SavedModel], rule: str | None) -> list[str]:
             f"The file cannot compute the embeddings {names}. It takes them as an input beside the "
             "audio, and does not check their range. Its size and time leave their encoder out."
         )
-    if rule and (held_out := models[0].held_out):
-        warnings += filter(None, [target_warning(rule, held_out.patient_labels)])
+    held_out = models[0].held_out
+    if rule and held_out:
+        warning = target_warning(rule, held_out.patient_labels)
+        if warning:
+            warnings.append(warning)
     return warnings
 
 
@@ -152,9 +168,11 @@ def _serialised(
     """Return the file's content, and its metadata."""
     graph = Graph(int8=precision == "int8")
     try:
-        facts = _GRAPHS[TASKS[run.record.task].command](graph, models)
+        build_graph = _GRAPHS[TASKS[run.record.task].command]
+        facts = build_graph(graph, models)
     except (ValueError, RuntimeError) as error:
-        names = ", ".join(sorted({m.params["model.name"] for w in models for m in w.members}))
+        members = [member for model in models for member in model.members]
+        names = ", ".join(sorted({member.params["model.name"] for member in members}))
         raise InputError(f"{run.path} ({names}) cannot be exported: {error}") from None
     facts |= {
         "sample_rate": str(input_rate(models)),
@@ -172,15 +190,16 @@ def _serialised(
 def _fold_change(
     run: Result, fold: int, tested: dict[str, Person], session: Session, threshold: float
 ) -> FoldChange:
+    """Compare the file's scores of a fold's test patients with those that the run stored."""
     stored = run.predictions.query(f"outer_fold == {fold}")
     stored = stored.set_axis(exam_ids(stored).to_numpy()).loc[list(tested)]
     scores, decisions = np.array([session(person) for person in tested.values()]).T
-    own = stored["score"].to_numpy()
-    scores = np.where(np.isnan(scores), own, scores)
+    stored_scores = stored["score"].to_numpy()
+    scores = np.where(np.isnan(scores), stored_scores, scores)
     return FoldChange(
         patients=stored["patient"].nunique(),
         auc=auc_of(stored),
         exported_auc=auc_of(stored.assign(score=scores)),
-        changed_decisions=int((decisions != (own >= threshold)).sum()),
-        largest_change=float(np.abs(scores - own).max()),
+        changed_decisions=int((decisions != (stored_scores >= threshold)).sum()),
+        largest_change=float(np.abs(scores - stored_scores).max()),
     )

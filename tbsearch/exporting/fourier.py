@@ -15,7 +15,8 @@ from trainables.examples import Array
 
 def cosines_and_sines(rows: Value, columns: Value, size: Value | int) -> tuple[Value, Value]:
     """Return the tables of cos and sin of 2 pi x row x column / size."""
-    size = size if isinstance(size, Value) else rows.graph.constant(size)
+    if not isinstance(size, Value):
+        size = rows.graph.constant(size)
     # Whole turns are dropped exactly, which keeps the angles small and so precise.
     turns = (rows.expand(1) * columns + size // 2) % size - size // 2
     angles = turns.to(FLOAT) * (2 * math.pi / size.to(FLOAT))
@@ -30,20 +31,32 @@ def frames_of(samples: Value, size: int, hop: int) -> Value:
 
 
 def power_spectrum(frames: Value, window: Array) -> Value:
-    """Return frames x bins of squared magnitudes, by one step of Cooley and Tukey's method."""
+    """Return frames x bins of squared magnitudes, by one step of Cooley and Tukey's method.
+
+    The size is factored as `outer * inner`. Samples are numbered `inner * a + b`, and bins
+    `k + outer * m`, where a and k both lie below `outer`. The sum over a comes first, and then
+    that over b.
+    """
     graph = frames.graph
     size = len(window)
     outer, inner = fourier_factors(size)
-    # Sample `inner * a + b` adds to bin `k + outer * m`: first sum over a, and then over b.
     a = graph.range(outer)
     b = graph.range(inner)
     m = graph.range(size // 2 // outer + 1)
     parts = (frames * window.astype(np.float32)).reshape(-1, outer, inner).transpose(0, 2, 1)
+
+    # Sum over a, which gives frames x b x k.
     cos, sin = cosines_and_sines(a, a, outer)
     real = parts @ cos
     imaginary = parts @ sin
+
+    # Multiply by the twiddle factors, and put the imaginary parts after the real ones.
     cos, sin = cosines_and_sines(b, a, size)
-    turned = graph.join([real * cos - imaginary * sin, real * sin + imaginary * cos], 1)
+    turned_real = real * cos - imaginary * sin
+    turned_imaginary = real * sin + imaginary * cos
+    turned = graph.join([turned_real, turned_imaginary], axis=1)
+
+    # Sum over b, which gives frames x k x m.
     cos, sin = cosines_and_sines(b, m, inner)
     turned = turned.transpose(0, 2, 1)
     real = turned @ graph.join([cos, sin.op("Neg")])

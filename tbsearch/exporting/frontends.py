@@ -20,8 +20,9 @@ from tbsearch.features.spectrum import DB_PER_LOG, POWER_FLOOR, hann
 
 def compute(clip: Value, rate: int, configs: Iterable[FeatureConfig]) -> dict[FeatureConfig, Value]:
     """Return each feature set of a clip that is sampled at `rate`."""
-    frames = {}
-    encoded = dict[tuple[Value, object], list[FeatureConfig]]()
+    frames: dict[FeatureConfig, Value] = {}
+    # Configurations that differ only in their layer or their pooling share a pass of the encoder.
+    by_pass: dict[tuple[Value, object], list[FeatureConfig]] = {}
     for config in dict.fromkeys(configs):
         samples = prepare(clip, rate, config)
         if config.kind != "embedding":
@@ -29,11 +30,11 @@ def compute(clip: Value, rate: int, configs: Iterable[FeatureConfig]) -> dict[Fe
             continue
         if config.loudest:
             samples = loudest(samples, samples * samples, config.loudest)
-        encoded.setdefault((samples, encoder_pass(config)), []).append(config)
-    for (samples, _), alike in encoded.items():
+        by_pass.setdefault((samples, encoder_pass(config)), []).append(config)
+    for (samples, _), sharing in by_pass.items():
         from tbsearch.exporting.encoder import encoder_layers  # It loads torch.
 
-        frames |= zip(alike, encoder_layers(samples, alike), strict=True)
+        frames.update(zip(sharing, encoder_layers(samples, sharing), strict=True))
     return {config: pool(values, config) for config, values in frames.items()}
 
 
@@ -47,7 +48,8 @@ class _Spectrum:
         padded = frames_of(samples.pad(size // 2, size // 2), size, config.hop)
         if config.subframes > 1:
             hop = size // config.subframes
-            window = size = 2 * hop
+            size = 2 * hop
+            window = size
             padded = frames_of(padded.pad(hop // 2, hop - hop // 2, axis=1), size, hop)
             padded = padded.reshape(-1, size)
         self.size = size
@@ -79,13 +81,13 @@ def _from_spectrum(spectrum: _Spectrum, config: FeatureConfig) -> Value:
     elif config.kind == "frames":
         parts = [spectrum.frames]
     elif config.kind == "level":
-        parts = [_decibels((spectrum.frames * spectrum.frames).reduce("Mean", 1, keep=True))]
+        mean_square = (spectrum.frames * spectrum.frames).reduce("Mean", axis=1, keep=True)
+        parts = [_decibels(mean_square)]
     elif config.kind == "cepstrum":
         parts = _cepstral_peaks(spectrum, config.size)
     elif config.kind in ("mel", "linear"):
-        parts = [
-            spectrum.bands(config.mel_scale if config.kind == "mel" else "linear", config.size)
-        ]
+        scale = config.mel_scale if config.kind == "mel" else "linear"
+        parts = [spectrum.bands(scale, config.size)]
     elif config.kind in ("mfcc", "descriptors"):
         cosines = fft.dct(np.eye(config.mels), norm="ortho")[:, : config.size]
         parts = [spectrum.bands(config.mel_scale, config.mels) @ cosines]
@@ -98,11 +100,13 @@ def _from_spectrum(spectrum: _Spectrum, config: FeatureConfig) -> Value:
         raise NotImplementedError(f"features.kind={config.kind} has no form as a graph")
     if config.moments:
         parts += _moments(spectrum.frames)
-    frames = parts[0].graph.join(parts, 1)
+    frames = parts[0].graph.join(parts, axis=1)
+    # The subframes of each frame are laid side by side in one row.
     count = frames.size() // config.subframes
     frames = frames.reshape(count, -1)
     if config.loudest:
-        return loudest(frames, spectrum.power.reshape(count, -1).reduce("Sum", 1), config.loudest)
+        energies = spectrum.power.reshape(count, -1).reduce("Sum", axis=1)
+        return loudest(frames, energies, config.loudest)
     return frames
 
 
@@ -111,6 +115,7 @@ def _decibels(power: Value) -> Value:
 
 
 def _deltas(frames: Value) -> Value:
+    """Return delta features over two frames on either side, repeating the first and last frames."""
     padded = frames.op("Pad", [2, 0, 2, 0], mode="edge")
     near = padded.slice(3, -1) - padded.slice(1, -3)
     far = padded.slice(4) - padded.slice(0, -4)
@@ -118,41 +123,56 @@ def _deltas(frames: Value) -> Value:
 
 
 def _moments(frames: Value) -> list[Value]:
+    """Return each frame's zero-crossing rate and kurtosis."""
     negative = (frames < 0.0).to(FLOAT)
     crossings = (negative.slice(1, axis=1) - negative.slice(0, -1, axis=1)).op("Abs")
-    centred = frames - frames.reduce("Mean", 1, keep=True)
+    centred = frames - frames.reduce("Mean", axis=1, keep=True)
     squares = centred * centred
-    relative = squares / squares.reduce("Mean", 1, keep=True).op("Max", 1e-30)
-    return [each.reduce("Mean", 1, keep=True) for each in (crossings, relative * relative)]
+    variance = squares.reduce("Mean", axis=1, keep=True)
+    standardised_squares = squares / variance.op("Max", 1e-30)
+    fourth_powers = standardised_squares * standardised_squares
+    crossing_rate = crossings.reduce("Mean", axis=1, keep=True)
+    kurtosis = fourth_powers.reduce("Mean", axis=1, keep=True)
+    return [crossing_rate, kurtosis]
 
 
 def _spectral_shape(spectrum: _Spectrum) -> list[Value]:
+    """Return each frame's spectral centroid and roll-offs in Hz, and its RMS."""
     magnitude = spectrum.power.op("Sqrt")
     hertz_per_bin = spectrum.rate / spectrum.size
-    below = magnitude.op("CumSum", 1)
-    total = below.slice(-1, axis=1)
-    bins = magnitude.graph.range(magnitude.size(1)).to(FLOAT)
-    centroid = (magnitude * bins).reduce("Sum", 1, keep=True) / total.op("Max", 1e-30)
-    roll_offs = [
-        (below < share * total).to(FLOAT).reduce("Sum", 1, keep=True) for share in ROLL_OFF_SHARES
-    ]
-    rms = spectrum.power.reduce("Mean", 1, keep=True).op("Sqrt")
-    return [*(each * hertz_per_bin for each in (centroid, *roll_offs)), rms]
+    cumulative = magnitude.op("CumSum", 1)
+    total = cumulative.slice(-1, axis=1)
+    bins = magnitude.graph.range(magnitude.size(axis=1)).to(FLOAT)
+    centroid = (magnitude * bins).reduce("Sum", axis=1, keep=True) / total.op("Max", 1e-30)
+    roll_offs = []
+    for share in ROLL_OFF_SHARES:
+        is_below = cumulative < share * total
+        roll_offs.append(is_below.to(FLOAT).reduce("Sum", axis=1, keep=True))
+    rms = spectrum.power.reduce("Mean", axis=1, keep=True).op("Sqrt")
+    in_hertz = [in_bins * hertz_per_bin for in_bins in (centroid, *roll_offs)]
+    return [*in_hertz, rms]
 
 
 def _cepstral_peaks(spectrum: _Spectrum, bands: int) -> list[Value]:
+    """Return the cepstrum's peak in each range of pitch, the highest peak, and its log pitch."""
     graph = spectrum.power.graph
     half = spectrum.size // 2
     periods = pitch_periods(spectrum.rate, spectrum.size, bands).tolist()
     periods[-1] = max(periods[-1], periods[-2] + 1)
     levels = (spectrum.power + 1e-10).op("Log")
     # Taking off a constant leaves the pitch periods as they are, and makes silence exactly 0.
-    levels = (levels - levels.slice(0, 1, axis=1)) * (np.r_[1, [2] * (half - 1), 1] / (2 * half))
-    lags = graph.range(periods[-1], periods[0])
-    voiced = levels @ cosines_and_sines(graph.range(half + 1), lags, 2 * half)[0]
-    peaks = [
-        voiced.slice(first, max(stop, first + 1), axis=1).reduce("Max", 1, keep=True)
-        for first, stop in pairwise(period - periods[0] for period in periods)
-    ]
-    period = (voiced.op("ArgMax", axis=1, keepdims=1) + periods[0]).to(FLOAT)
-    return [*peaks, voiced.reduce("Max", 1, keep=True), (float(spectrum.rate) / period).op("Log")]
+    levels = levels - levels.slice(0, 1, axis=1)
+    # In the inverse transform of half a spectrum, every bin but the first and last counts twice.
+    bin_weights = np.r_[1, [2] * (half - 1), 1] / (2 * half)
+    levels = levels * bin_weights
+    lags = graph.range(stop=periods[-1], start=periods[0])
+    cosines, _ = cosines_and_sines(graph.range(half + 1), lags, 2 * half)
+    cepstrum = levels @ cosines
+    peaks = []
+    for first, stop in pairwise(period - periods[0] for period in periods):
+        in_range = cepstrum.slice(first, max(stop, first + 1), axis=1)
+        peaks.append(in_range.reduce("Max", axis=1, keep=True))
+    best_period = (cepstrum.op("ArgMax", axis=1, keepdims=1) + periods[0]).to(FLOAT)
+    highest_peak = cepstrum.reduce("Max", axis=1, keep=True)
+    log_pitch = (float(spectrum.rate) / best_period).op("Log")
+    return [*peaks, highest_peak, log_pitch]

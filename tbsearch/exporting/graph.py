@@ -1,7 +1,10 @@
 """Builds ONNX graphs from expressions, such as `(frames - centre) @ weights`.
 
-An expression that was built before is reused, and equal constants are stored once. Members so
-share their spectra and their encoder without knowing of each other.
+An expression that was built before is reused, and equal constants are stored once. An ensemble's
+members therefore share their spectra and their encoder without knowing of each other.
+
+An operator's node is added to the graph of the `Value` whose method is called: for `a + b`, that is
+the graph of `a`. In the body of a loop, `Graph.here` makes an outer tensor build in the body.
 """
 
 import hashlib
@@ -26,8 +29,12 @@ END = 2**31 - 1
 
 
 def _operator(kind: str, reflected: bool = False) -> Callable[["Value", Any], "Value"]:
+    """Return a method that applies a binary ONNX operator. `reflected` swaps its operands."""
+
     def apply(value: "Value", other: Any) -> "Value":
-        return value.graph.op(kind, *((other, value) if reflected else (value, other)))
+        if reflected:
+            return value.graph.op(kind, other, value)
+        return value.graph.op(kind, value, other)
 
     return apply
 
@@ -39,15 +46,15 @@ class Value:
     graph: "Graph"
     name: str
 
-    __array_ufunc__ = None  # So that NumPy leaves `array * value` to this class.
+    __array_ufunc__ = None  # This makes NumPy leave `array * value` to this class.
     __add__ = _operator("Add")
-    __radd__ = _operator("Add", True)
+    __radd__ = _operator("Add", reflected=True)
     __sub__ = _operator("Sub")
-    __rsub__ = _operator("Sub", True)
+    __rsub__ = _operator("Sub", reflected=True)
     __mul__ = _operator("Mul")
-    __rmul__ = _operator("Mul", True)
+    __rmul__ = _operator("Mul", reflected=True)
     __truediv__ = _operator("Div")
-    __rtruediv__ = _operator("Div", True)
+    __rtruediv__ = _operator("Div", reflected=True)
     __floordiv__ = _operator("Div")
     __mod__ = _operator("Mod")
     __matmul__ = _operator("MatMul")
@@ -90,7 +97,10 @@ class Value:
         return self.op(f"Reduce{how}", [axis], keepdims=int(keep))
 
     def sorted(self, axis: int = 0) -> "Value":
-        return self.graph.ops("TopK", 2, self, self.size(axis).expand(0), axis=axis, largest=0)[0]
+        """Return the values in ascending order along an axis."""
+        count = self.size(axis).expand(0)
+        values, _ = self.graph.ops("TopK", 2, self, count, axis=axis, largest=0)
+        return values
 
     def to(self, kind: int) -> "Value":
         return self.op("Cast", to=kind)
@@ -103,35 +113,39 @@ class _Shared:
     int8: bool
     names: "count[int]" = field(default_factory=count)
     constants: dict[bytes, tuple[str, Array, set["Graph"]]] = field(default_factory=dict)
-    """Each one's name, its values and the graphs that use it, by a digest."""
+    """Each constant's name, its values and the graphs that use it, by a digest of the values."""
 
 
 class Graph:
-    """A graph that is being built, or the body of a loop. With `int8`, weights are stored so."""
+    """A graph that is being built, or the body of a loop. `int8` quantises large weights."""
 
     def __init__(self, int8: bool = False, parent: "Graph | None" = None) -> None:
         self.shared: _Shared = parent.shared if parent else _Shared(int8)
         self.inputs: list[onnx.ValueInfoProto] = []
         self.outputs: list[onnx.ValueInfoProto] = []
         self._nodes: list[tuple[onnx.NodeProto, Graph | None]] = []
+        """Each node, with the graph of its body if it is a loop."""
         self._built: dict[str, list[Value]] = {}
+        """The outputs of each operator that was applied, by its kind, inputs and attributes."""
 
     def input(self, kind: int, shape: Sequence[Any] | None, name: str | None = None) -> Value:
-        self.inputs.append(helper.make_tensor_value_info(name or self._name(), kind, shape))
-        return Value(self, self.inputs[-1].name)
+        name = name or self._name()
+        self.inputs.append(helper.make_tensor_value_info(name, kind, shape))
+        return Value(self, name)
 
     def output(
         self, value: Value, kind: int, shape: Sequence[Any] | None = None, name: str | None = None
     ) -> None:
-        self.outputs.append(helper.make_tensor_value_info(name or self._name(), kind, shape))
-        self._nodes.append(
-            (helper.make_node("Identity", [value.name], [self.outputs[-1].name]), None)
-        )
+        name = name or self._name()
+        self.outputs.append(helper.make_tensor_value_info(name, kind, shape))
+        node = helper.make_node("Identity", [value.name], [name])
+        self._nodes.append((node, None))
 
     def constant(self, values: Any) -> Value:
         """Return a tensor that is stored as it is, though never with more than single precision."""
         array = np.asarray(values)
-        array = array.astype(np.float32) if array.dtype == np.float64 else array
+        if array.dtype == np.float64:
+            array = array.astype(np.float32)
         key = hashlib.sha256(f"{array.dtype}{array.shape}".encode() + array.tobytes()).digest()
         name, _, users = self.shared.constants.setdefault(key, (self._name(), array, set()))
         users.add(self)
@@ -143,22 +157,26 @@ class Graph:
         Those that must stay `exact` are never rounded to int8.
         """
         if self.shared.int8 and not exact and worth_quantising(values):
-            whole, scales = quantise(values)
-            return self.constant(whole).to(FLOAT) * scales
+            quantised, scales = quantise(values)
+            return self.constant(quantised).to(FLOAT) * scales
         with np.errstate(over="ignore"):
             half = values.astype(np.float16)
-        return self.constant(half).to(FLOAT) if (half == values).all() else self.constant(values)
+        if (half == values).all():
+            return self.constant(half).to(FLOAT)
+        return self.constant(values)
 
     def op(self, kind: str, *inputs: Any, **attributes: Any) -> Value:
         return self.ops(kind, 1, *inputs, **attributes)[0]
 
     def ops(self, kind: str, outputs: int, *inputs: Any, **attributes: Any) -> list[Value]:
         """Apply an operator that has several outputs. An input of None is left out."""
-        names = ["" if each is None else self._value(each).name for each in inputs]
-        if (key := repr((kind, names, attributes))) not in self._built:
-            results = [self._name() for _ in range(outputs)]
-            self._nodes.append((helper.make_node(kind, names, results, **attributes), None))
-            self._built[key] = [Value(self, name) for name in results]
+        input_names = ["" if operand is None else self._value(operand).name for operand in inputs]
+        key = repr((kind, input_names, attributes))
+        if key not in self._built:
+            output_names = [self._name() for _ in range(outputs)]
+            node = helper.make_node(kind, input_names, output_names, **attributes)
+            self._nodes.append((node, None))
+            self._built[key] = [Value(self, name) for name in output_names]
         return self._built[key]
 
     def vector(self, *items: Any) -> Value:
@@ -174,7 +192,7 @@ class Graph:
         return self.op("Range", start, stop, 1)
 
     def here(self, value: Value) -> Value:
-        """Return a tensor of an enclosing graph, for expressions that are to be built in this."""
+        """Return an enclosing graph's tensor, such that expressions on it build in this graph."""
         return Value(self, value.name)
 
     def loop(
@@ -186,15 +204,20 @@ class Graph:
         """
         inner = Graph(parent=self)
         number = inner.input(INT64, [])
-        goes_on = inner.input(TensorProto.BOOL, [])
-        so_far = [inner.input(FLOAT, [None, *each.shape[1:]]) for each in empty]
-        inner.output(goes_on, TensorProto.BOOL, [])
-        for before, part, each in zip(so_far, body(number), empty, strict=True):
-            inner.output(inner.join([before, part]), FLOAT, [None, *each.shape[1:]])
-        inputs = [times.name, *(self.constant(each).name for each in (True, *empty))]
-        results = [self._name() for _ in empty]
-        self._nodes.append((helper.make_node("Loop", inputs, results), inner))
-        return [Value(self, name) for name in results]
+        # ONNX's `Loop` passes on a condition for going on. Here it starts true and never changes.
+        condition = inner.input(TensorProto.BOOL, [])
+        shapes = [[None, *array.shape[1:]] for array in empty]
+        accumulated = [inner.input(FLOAT, shape) for shape in shapes]
+        inner.output(condition, TensorProto.BOOL, [])
+        for earlier_rows, new_rows, shape in zip(accumulated, body(number), shapes, strict=True):
+            inner.output(inner.join([earlier_rows, new_rows]), FLOAT, shape)
+
+        input_names = [times.name, self.constant(True).name]
+        input_names += [self.constant(array).name for array in empty]
+        output_names = [self._name() for _ in empty]
+        node = helper.make_node("Loop", input_names, output_names)
+        self._nodes.append((node, inner))
+        return [Value(self, name) for name in output_names]
 
     def inline(
         self, model: onnx.ModelProto, exact: Sequence[str] = (), /, **inputs: Value
@@ -212,15 +235,18 @@ class Graph:
             else:
                 values[tensor.name] = self.constant(array)
         for node in source.node:
-            attributes = {each.name: helper.get_attribute_value(each) for each in node.attribute}
-            if any(isinstance(each, onnx.GraphProto) for each in attributes.values()):
+            attributes = {
+                attribute.name: helper.get_attribute_value(attribute)
+                for attribute in node.attribute
+            }
+            if any(isinstance(value, onnx.GraphProto) for value in attributes.values()):
                 raise ValueError(f"its graph has a branch or a loop ({node.op_type})")
             if node.op_type == "Constant":
                 results = [self.constant(numpy_helper.to_array(attributes["value"]))]
             else:
-                given = [values[name] if name else None for name in node.input]
-                results = self.ops(node.op_type, len(node.output), *given, **attributes)
-            values |= zip(node.output, results, strict=True)
+                operands = [values[name] if name else None for name in node.input]
+                results = self.ops(node.op_type, len(node.output), *operands, **attributes)
+            values.update(zip(node.output, results, strict=True))
         return [values[output.name] for output in source.output]
 
     def model(self, metadata: dict[str, str]) -> onnx.ModelProto:
@@ -234,22 +260,26 @@ class Graph:
         return model
 
     def _proto(self, root: "Graph") -> onnx.GraphProto:
-        # A runtime tunes a convolution best if its weights are in the same graph.
-        constants = [
-            numpy_helper.from_array(array, name)
-            for name, array, users in self.shared.constants.values()
-            if (users == {self} if len(users) == 1 else self is root)
-        ]
-        nodes = [
-            helper.make_node("Loop", node.input, node.output, body=body._proto(root))
-            if body
-            else node
-            for node, body in self._nodes
-        ]
+        """Return this graph in ONNX's form. `root` is the outermost graph."""
+        constants = []
+        for name, array, users in self.shared.constants.values():
+            # A constant that only one graph uses is stored in that graph, because a runtime tunes
+            # a convolution best if its weights are in the same graph. The root holds the others.
+            holder = next(iter(users)) if len(users) == 1 else root
+            if holder is self:
+                constants.append(numpy_helper.from_array(array, name))
+        nodes = []
+        for node, body in self._nodes:
+            if body is None:
+                nodes.append(node)
+            else:
+                loop = helper.make_node("Loop", node.input, node.output, body=body._proto(root))
+                nodes.append(loop)
         return helper.make_graph(nodes, "tbsearch", self.inputs, self.outputs, constants)
 
-    def _value(self, given: Any) -> Value:
-        return given if isinstance(given, Value) else self.constant(given)
+    def _value(self, operand: Any) -> Value:
+        return operand if isinstance(operand, Value) else self.constant(operand)
 
     def _name(self) -> str:
+        """Return a new name for a tensor."""
         return f"_{next(self.shared.names):x}"

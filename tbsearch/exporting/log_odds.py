@@ -6,14 +6,26 @@ from fractions import Fraction
 
 from tbsearch.exporting.graph import Value
 
+_LEAST_PROBABILITY = 1e-30
+_LEAST_THRESHOLD = 1e-29
+"""A threshold stays above `_LEAST_PROBABILITY`, which is what a score of 0 becomes in the graph."""
+_LARGEST_DENOMINATOR = 1000
+_NEAR = 1e-8
+_EQUAL = 1e-12
+"""The relative differences within which a threshold is near a score, and equal to it."""
+_CLEARANCE = 1e-6
+"""How far a threshold is moved from a score that it is near."""
+
 
 def probability(odds: Value) -> Value:
-    return 1.0 / (1.0 + limited(odds, 1e-30).op("Neg").op("Exp"))
+    return 1.0 / (1.0 + limited(odds, _LEAST_PROBABILITY).op("Neg").op("Exp"))
 
 
 def mean_score(odds: Value, axis: int = 0) -> Value:
     """Return the log-odds of the mean probability along an axis."""
-    positive, negative = (probability(x).reduce("Mean", axis) for x in (odds, odds.op("Neg")))
+    negated = odds.op("Neg")
+    positive = probability(odds).reduce("Mean", axis)
+    negative = probability(negated).reduce("Mean", axis)
     return positive.op("Log") - negative.op("Log")
 
 
@@ -27,10 +39,12 @@ def clear_of_ties(threshold: float, scores: Sequence[float] = ()) -> float:
     """Return a threshold that decides in float32 as this one does in double precision.
 
     Nearest neighbours give only a few different scores: simple fractions or, if their votes are
-    weighted, the held-out `scores`. A threshold may lie on one of them or a hair above.
+    weighted, the held-out `scores`. A threshold may lie on one of them or very slightly above.
     """
-    known = [float(Fraction(threshold).limit_denominator(1000)), *scores]
-    nearest = min(known, key=lambda score: abs(score - threshold))
-    if abs(threshold - nearest) > 1e-8 * nearest:
-        return max(threshold, 1e-29)  # `probability` never gives 0.
-    return nearest + (1e-6 if threshold > nearest * (1 + 1e-12) else -1e-6)
+    simple_fraction = float(Fraction(threshold).limit_denominator(_LARGEST_DENOMINATOR))
+    nearest = min([simple_fraction, *scores], key=lambda score: abs(score - threshold))
+    if abs(threshold - nearest) > _NEAR * nearest:
+        return max(threshold, _LEAST_THRESHOLD)
+    if threshold > nearest * (1 + _EQUAL):
+        return nearest + _CLEARANCE
+    return nearest - _CLEARANCE

@@ -4,7 +4,7 @@ import numpy as np
 
 from tbsearch.data.audio import measures
 from tbsearch.exporting.fourier import frames_of, power_spectrum
-from tbsearch.exporting.graph import FLOAT, Value
+from tbsearch.exporting.graph import FLOAT, Graph, Value
 
 
 def measure_clip(samples: Value, rate: int) -> Value:
@@ -14,32 +14,40 @@ def measure_clip(samples: Value, rate: int) -> Value:
     window = measures.frame_window(rate)
     mean = samples.reduce("Mean")
     offset = mean.op("Abs") / samples.op("Abs").reduce("Max").op("Max", measures.LEAST_PEAK)
-    size = (samples - mean).op("Abs")
-    peak = size.reduce("Max")
-    scaled = (samples - mean) / peak.op("Max", measures.LEAST_PEAK)
+    centred = samples - mean
+    amplitudes = centred.op("Abs")
+    peak = amplitudes.reduce("Max")
+    scaled = centred / peak.op("Max", measures.LEAST_PEAK)
     padded = scaled.pad(0, (len(window) - count).op("Max", 0))
-    power = power_spectrum(frames_of(padded, len(window), len(window) // 2), window)
+    frames = frames_of(padded, len(window), hop=len(window) // 2)
+    power = power_spectrum(frames, window)
     spectrum = power.reduce("Sum")
-    bins = measures.band_bins(rate)
-    # Only the band of each bin is stored, which is far smaller than bins x bands.
-    numbers = np.where(bins.any(axis=1), bins.argmax(axis=1), -1).astype(np.int32)[:, None]
-    bands = graph.op("Equal", numbers, np.arange(bins.shape[1], dtype=np.int32)).to(FLOAT)
-    levels = _decibels(power @ bands.reduce("Sum", 1)).sorted()
+
+    bands = _band_bins(graph, rate)
+    levels = _decibels(power @ bands.reduce("Sum", axis=1)).sorted()
     by_band = spectrum @ bands
     dynamic_range = levels.take(-1) - levels.take(levels.size() // measures.QUIET_FRAMES)
     detailed = _decibels(spectrum.slice(measures.DETAIL_BINS.start, measures.DETAIL_BINS.stop))
     detail = (detailed.slice(1) - detailed.slice(0, -1)).op("Abs").reduce("Mean")
-    plain = [
-        (count.to(FLOAT) / float(rate)).op("Log"),
-        offset,
-        _decibels(peak * peak),
-        (size >= peak * measures.NEAR_PEAK).to(FLOAT).reduce("Mean"),
-        (levels >= levels.take(-1) - measures.ACTIVE_DB).to(FLOAT).reduce("Mean"),
-        dynamic_range.op("Clip", measures.LEAST_DB, measures.MOST_DB).op("Log"),
-        detail.op("Clip", measures.LEAST_DB, measures.MOST_DB).op("Log"),
-    ]
+
+    log_seconds = (count.to(FLOAT) / float(rate)).op("Log")
+    peak_db = _decibels(peak * peak)
+    clipped = (amplitudes >= peak * measures.NEAR_PEAK).to(FLOAT).reduce("Mean")
+    active = (levels >= levels.take(-1) - measures.ACTIVE_DB).to(FLOAT).reduce("Mean")
+    log_range = dynamic_range.op("Clip", measures.LEAST_DB, measures.MOST_DB).op("Log")
+    log_detail = detail.op("Clip", measures.LEAST_DB, measures.MOST_DB).op("Log")
     shares = (_decibels(by_band) - _decibels(by_band.reduce("Sum"))).op("Max", -measures.MOST_DB)
-    return graph.join([*(value.expand(0) for value in plain), shares])
+    scalars = [log_seconds, offset, peak_db, clipped, active, log_range, log_detail]
+    return graph.join([*(value.expand(0) for value in scalars), shares])
+
+
+def _band_bins(graph: Graph, rate: int) -> Value:
+    """Return bins x bands, with 1 where a frequency bin lies in the band."""
+    bins = measures.band_bins(rate)
+    # Only the band of each bin is stored, or -1 if it has none. That is far smaller than the table.
+    band_of_bin = np.where(bins.any(axis=1), bins.argmax(axis=1), -1).astype(np.int32)
+    band_numbers = np.arange(bins.shape[1], dtype=np.int32)
+    return graph.op("Equal", band_of_bin[:, None], band_numbers).to(FLOAT)
 
 
 def _decibels(power: Value) -> Value:

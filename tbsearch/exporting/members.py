@@ -22,21 +22,28 @@ def audio_inputs(graph: Graph) -> tuple[Value, Value, Callable[[Value], Value]]:
     def clip_at(number: Value) -> Value:
         body = number.graph
         places = body.range(body.here(lengths).take(number))
-        # Gathered, so that a length beyond the row is an error. Without `Abs`, onnxruntime would
-        # turn that into a slice, which ends early in silence.
+        # The samples are gathered and not sliced, so that a length beyond the row is an error.
+        # Without `Abs`, onnxruntime would turn the gathering into a slice, which just ends early.
         return body.here(audio).take(number).take(places.op("Abs"))
 
     return audio, lengths, clip_at
 
 
 def member_log_odds(member: Member, frames: Value, by_frame: bool = False) -> Value:
-    """Return inner models x log-odds: of each row, or of the whole clip from its network."""
+    """Return a row of log-odds for each of a member's inner models.
+
+    An estimator gives one for each row of `frames`. A network gives one for the whole clip or, if
+    `by_frame`, one for each frame.
+    """
     spec = member.candidate.model
     learners = [load_learner(spec, state) for state in member.states]
     if is_network(spec.name):
         from tbsearch.exporting.networks import clip_log_odds, frame_log_odds
 
-        rows = [(frame_log_odds if by_frame else clip_log_odds)(one, frames) for one in learners]
+        if by_frame:
+            rows = [frame_log_odds(learner, frames) for learner in learners]
+        else:
+            rows = [clip_log_odds(learner, frames) for learner in learners]
     else:
         rows = estimator_log_odds(spec.name, learners, frames)
     return frames.graph.join([row.expand(0) for row in rows])

@@ -55,6 +55,16 @@ def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str
     templates = jinja2.Environment(
         loader=loader, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
+    site_tables = [table for key, table in tables.items() if key.startswith(("sites", "subgroups"))]
+    limits = Limits.of(models)
+    codes = {limit.code: limit.text for limit in limits.all} if summary.who else {}
+    clinical = {
+        input_name(column): categories for column, categories in clinical_inputs(models).items()
+    }
+    embedding_widths = {
+        embedding_input(name): len(profile.columns)
+        for name, profile in embeddings_read(models).items()
+    }
     return templates.get_template("model_card.md").render(
         export=export,
         summary=summary,
@@ -62,18 +72,18 @@ def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str
         notice=NOT_A_DIAGNOSIS,
         cohort=_markdown(tables["cohort"]),
         figures=[_markdown(tables[key]) for key in _FIGURES if key in tables],
-        sites=[_markdown(t) for key, t in tables.items() if key.startswith(("sites", "subgroups"))],
+        sites=[_markdown(table) for table in site_tables],
         origin=threshold_origin(list(models), export.threshold_rule),
         adapted=AdaptationSummary.read(clinic.adaptation) if clinic else None,
         for_known_sites=models[0].site == "known" and not clinic,
         own_rule=rule_text(settings.threshold),
         at_rule=None if clinic else _rates_at(export.threshold_rule, run),
-        codes={limit.code: limit.text for limit in Limits.of(models).all} if summary.who else {},
+        codes=codes,
         seconds=seconds.quantile([0.05, 0.95]).tolist(),
-        clinical={input_name(name): known for name, known in clinical_inputs(models).items()},
-        sounds=list(Limits.of(models).sounds),
+        clinical=clinical,
+        sounds=list(limits.sounds),
         sounds_input=SOUNDS_INPUT,
-        embeddings={embedding_input(n): len(e.columns) for n, e in embeddings_read(models).items()},
+        embeddings=embedding_widths,
         scored=what_is_scored(summary.flow) if summary.flow else "",
         unknown=UNKNOWN_CATEGORY,
         methods=_NO_METHODS if run.folder.shares_records else methods_paragraph(run),
@@ -86,19 +96,26 @@ def _rates_at(rule: str, run: Result) -> str | None:
     predictions = run.predictions
     if rule == settings.threshold:
         return None
-    cuts = winners_thresholds(run.folder, rule)
+    thresholds = winners_thresholds(run.folder, rule)
     bootstrap = Bootstrap(predictions, settings.protocol.bootstrap, settings.seed)
-    measured = run.record.metrics | bootstrap.summarise(predictions, at_thresholds(cuts))[0]
+    metrics_at_rule = bootstrap.summarise(predictions, at_thresholds(thresholds))[0]
+    measured = run.record.metrics | metrics_at_rule
     rates = run.record.model_copy(update={"metrics": measured}).shown_metrics(rule)
-    return " and ".join(f"{n} {with_interval(rates[n])}" for n in ("sensitivity", "specificity"))
+    return " and ".join(
+        f"{name} {with_interval(rates[name])}" for name in ("sensitivity", "specificity")
+    )
 
 
 def _markdown(table: Table) -> str:
-    def line(cells: Sequence[object]) -> str:
-        texts = (
-            " ".join(str(cell).split()).replace("|", "\\|").replace("<", "&lt;") for cell in cells
-        )
-        return f"| {' | '.join(texts)} |"
+    separator = ["---"] * len(table.header)
+    lines = [_markdown_row(table.header), _markdown_row(separator)]
+    lines += [_markdown_row(cells) for cells in table.rows]
+    return "\n".join([f"**{table.caption}**", "", *lines, "", table.note]).strip()
 
-    rows = map(line, [table.header, ["---"] * len(table.header), *table.rows])
-    return "\n".join([f"**{table.caption}**", "", *rows, "", table.note]).strip()
+
+def _markdown_row(cells: Sequence[object]) -> str:
+    texts = []
+    for cell in cells:
+        on_one_line = " ".join(str(cell).split())
+        texts.append(on_one_line.replace("|", "\\|").replace("<", "&lt;"))
+    return f"| {' | '.join(texts)} |"

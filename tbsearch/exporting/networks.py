@@ -18,12 +18,13 @@ def clip_log_odds(learner: Any, frames: Value, longest: int = END) -> Value:
     It is traced on a clip like those that it was trained on, of at most `longest` frames.
     """
     scaler = learner.scaler
-    frames = frames.take(scaler.columns, axis=1) if len(scaler.columns) else frames
+    if len(scaler.columns):
+        frames = frames.take(scaler.columns, axis=1)
     scaled = (frames - scaler.centre) * scaler.gain
     inputs = {"frames": scaled.expand(0), "lengths": frames.size().expand(0)}
     length = min(learner.frames, longest)
     example = {"frames": torch.zeros(1, length, scaler.width), "lengths": torch.tensor([length])}
-    model = traced(learner.network.eval(), example, {"frames": {1: "time"}})
+    model = traced(learner.network.eval(), example, varying={"frames": {1: "time"}})
     return frames.graph.inline(model, **inputs)[0].reshape(-1)
 
 
@@ -32,20 +33,24 @@ def frame_log_odds(learner: Any, frames: Value) -> Value:
 
     def piece(number: Value) -> list[Value]:
         start = number * PIECE_FRAMES
-        before = start.op("Min", CONTEXT_FRAMES)
-        part = number.graph.here(frames).slice(
-            start - before, start + PIECE_FRAMES + CONTEXT_FRAMES
-        )
-        return [clip_log_odds(learner, part, CONTEXT_FRAMES).slice(before, before + PIECE_FRAMES)]
+        context_before = start.op("Min", CONTEXT_FRAMES)
+        first = start - context_before
+        stop = start + PIECE_FRAMES + CONTEXT_FRAMES
+        with_context = number.graph.here(frames).slice(first, stop)
+        log_odds = clip_log_odds(learner, with_context, longest=CONTEXT_FRAMES)
+        return [log_odds.slice(context_before, context_before + PIECE_FRAMES)]
 
     pieces = (frames.size() + PIECE_FRAMES - 1) // PIECE_FRAMES
-    return frames.graph.loop(pieces, piece, [np.empty(0)])[0]
+    return frames.graph.loop(pieces, piece, empty=[np.empty(0)])[0]
 
 
 def traced(
     module: torch.nn.Module, example: dict[str, torch.Tensor], varying: dict[str, dict[int, str]]
 ) -> onnx.ModelProto:
-    """Trace a module on one input. The tracing exporter is used: the newer one takes far longer."""
+    """Trace a module on one `example`. `varying` names each input's axes that vary in length.
+
+    torch's tracing exporter is used, because its newer one takes far longer.
+    """
     file = io.BytesIO()
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
         torch.onnx.register_custom_op_symbolic("aten::sinc", _sinc, OPSET)
@@ -63,6 +68,7 @@ def traced(
 
 def _sinc(graph: Any, values: Any) -> Any:
     """Spell out the one operator of SincNet that the exporter lacks."""
-    pi, tiny = (graph.op("Constant", value_t=torch.tensor(each)) for each in (np.pi, 1e-20))
+    pi = graph.op("Constant", value_t=torch.tensor(np.pi))
+    tiny = graph.op("Constant", value_t=torch.tensor(1e-20))
     angles = graph.op("Max", graph.op("Abs", graph.op("Mul", values, pi)), tiny)
     return graph.op("Div", graph.op("Sin", angles), angles)

@@ -24,8 +24,8 @@ def parse_export_options(keys: dict[str, Any]) -> ExportOptions:
     if not (find_spec("onnx") and find_spec("onnxruntime")):
         raise InputError("Exporting needs tbsearch's `export` extra, which is not installed")
     options = parse(ExportOptions, keys)
-    places = options.data.model_dump(include={"manifest", "labels", "embeddings"})
-    if options.data != DataSettings(**places):
+    paths = options.data.model_dump(include={"manifest", "labels", "embeddings"})
+    if options.data != DataSettings(**paths):
         raise InputError(
             "data=, data.labels= and data.embeddings= may say where the run's files are; the rest "
             "is the run's"

@@ -9,6 +9,7 @@ from tbsearch.exporting.fourier import cosines_and_sines
 from tbsearch.exporting.graph import FLOAT, INT64, Value
 from tbsearch.features.config import FeatureConfig
 from tbsearch.features.pooling import PERCENTILES, PLAIN_POOLS, STATISTICS, modulation_bins
+from trainables.examples import Array
 
 _MOST_MODULATION_FRAMES = 100_000
 
@@ -21,13 +22,20 @@ def pool(frames: Value, config: FeatureConfig) -> Value:
         return _row(frames, config)
     count = frames.size().op("Min", config.segments)
     shortest = frames.size() // count
-    longer = frames.size() % count
+    # The frames that are left over go to the first segments, one to each.
+    left_over = frames.size() % count
+
+    def start_of(number: Value) -> Value:
+        return number * shortest + number.op("Min", left_over)
 
     def segment(number: Value) -> list[Value]:
-        first, stop = (n * shortest + n.op("Min", longer) for n in (number, number + 1))
+        next_number = number + 1
+        first = start_of(number)
+        stop = start_of(next_number)
         return [_row(number.graph.here(frames).slice(first, stop), config)]
 
-    return frames.graph.loop(count, segment, [np.empty((0, feature_shape(config)[1]))])[0]
+    width = feature_shape(config)[1]
+    return frames.graph.loop(count, segment, empty=[np.empty((0, width))])[0]
 
 
 def _row(frames: Value, config: FeatureConfig) -> Value:
@@ -40,8 +48,13 @@ def _statistics(frames: Value, config: FeatureConfig) -> list[Value]:
         return [_percentile(frames.sorted(), (count - 1) * share) for share in PERCENTILES]
     if config.pool == "thirds":
         edges = pairwise(count * third // 3 for third in range(4))
-        return [frames.slice(a, b.op("Max", a + 1)).reduce("Mean") for a, b in edges]
+        means = []
+        for first, stop in edges:
+            at_least_one_frame = frames.slice(first, stop.op("Max", first + 1))
+            means.append(at_least_one_frame.reduce("Mean"))
+        return means
     if config.pool == "differentials":
+        # A single frame is subtracted from itself, which gives one change of 0.
         rows = (count - 1).op("Max", 1)
         changes = frames.slice(count - rows) - frames.slice(0, rows)
         return [changes.op("Abs").reduce("Mean"), _deviation(changes)]
@@ -65,23 +78,37 @@ def _percentile(ordered: Value, hundredths: Value) -> Value:
     below = hundredths // 100
     low = ordered.take(below)
     high = ordered.take((below + 1).op("Min", ordered.size() - 1))
-    return low + (hundredths % 100).to(FLOAT) / 100.0 * (high - low)
+    fraction = (hundredths % 100).to(FLOAT) / 100.0
+    return low + fraction * (high - low)
 
 
 def _modulation_spectrum(frames: Value, step: float) -> Value:
     """Return bands x columns. The transform's size and its bands are looked up in a table."""
     graph = frames.graph
-    table = [modulation_bins(1, step)]
-    while table[-1][0] < _MOST_MODULATION_FRAMES:
-        table.append(modulation_bins(table[-1][0] + 1, step))
-    sizes = graph.constant([size for size, _ in table])
+    sizes, edges_by_size = _modulation_table(step)
+    all_sizes = graph.constant(sizes)
     count = frames.size()
-    row = (sizes < count).to(FLOAT).reduce("Sum").to(INT64)
-    size = sizes.take(row)
-    edges = graph.constant([e for _, e in table]).take(row).expand(1)
+    # The row of the first size that holds all the frames is the number of sizes that do not.
+    row = (all_sizes < count).to(FLOAT).reduce("Sum").to(INT64)
+    size = all_sizes.take(row)
+    edges = graph.constant(edges_by_size).take(row).expand(1)
     bins = graph.range(size // 2 + 1)
     centred = frames - frames.reduce("Mean")
-    real, imaginary = (each @ centred for each in cosines_and_sines(bins, graph.range(count), size))
+    cos, sin = cosines_and_sines(bins, graph.range(count), size)
+    real = cos @ centred
+    imaginary = sin @ centred
     power = (real * real + imaginary * imaginary) / (size * count).to(FLOAT)
     bands = ((edges.slice(0, -1) <= bins) & (edges.slice(1) > bins)).to(FLOAT)
     return (bands @ power + 1e-6).op("Log")
+
+
+def _modulation_table(step: float) -> tuple[list[int], list[Array]]:
+    """Return the sizes that the transform can have, ascending, and the bands' edges for each."""
+    sizes = []
+    edges_by_size = []
+    size = 0
+    while size < _MOST_MODULATION_FRAMES:
+        size, edges = modulation_bins(size + 1, step)
+        sizes.append(size)
+        edges_by_size.append(edges)
+    return sizes, edges_by_size

@@ -8,7 +8,7 @@ import numpy as np
 from trainables.examples import Array
 
 _FEWEST_VALUES = 1024
-_LARGEST = 127
+_LARGEST_INT8 = 127
 
 
 def worth_quantising(values: Array) -> bool:
@@ -23,8 +23,12 @@ def quantise(values: Array) -> tuple[Array, Array]:
     def along(axis: int) -> tuple[Array, Array]:
         others = tuple(other for other in range(values.ndim) if other != axis)
         largest = np.abs(values).max(axis=others, keepdims=True)
-        scales = (np.where(largest > 0, largest, 1) / _LARGEST).astype(np.float32)
+        scales = (np.where(largest > 0, largest, 1) / _LARGEST_INT8).astype(np.float32)
         return np.round(values / scales).astype(np.int8), scales
 
+    def squared_error(form: tuple[Array, Array]) -> float:
+        quantised, scales = form
+        return float(np.square(quantised * scales - values).sum())
+
     forms = [along(axis) for axis in range(values.ndim)]
-    return min(forms, key=lambda form: np.square(form[0] * form[1] - values).sum())
+    return min(forms, key=squared_error)

@@ -23,16 +23,16 @@ class Export:
     card: Path
     """The model card."""
     folds: list[int]
-    """Empty for the final model."""
+    """The outer folds whose winners the file holds. Empty for the final model."""
     precision: str
     sample_rate: int
     threshold: float
     threshold_rule: str
     megabytes: float
     milliseconds: float
-    """For one cough of half a second, on one core of this machine."""
+    """The time to score one cough of half a second, on one core of this machine."""
     largest_difference: float
-    """Between its scores and those of `predict`, on the audio that it was checked with."""
+    """How far its scores were from those of `predict`, on the audio that it was checked with."""
     test: FoldChange | None
     """Measured for int8, given `fold` and the run's data."""
     warnings: list[str]

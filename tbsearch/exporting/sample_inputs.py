@@ -57,36 +57,60 @@ class Person:
 def sample_people(models: Sequence[SavedModel], study: Sequence[Person]) -> list[Person]:
     """Return made-up people with clips of several lengths, and then a few of the study's.
 
-    The clips are cut from the study's audio if there is any. Scaling magnifies the features of
-    quite different sounds, and their rounding errors with them.
+    The made-up clips are cut from the study's audio if there is any. That is because a model's
+    scaling magnifies the features of sounds that are unlike the study's, and so their rounding
+    errors too.
     """
     rng = np.random.default_rng(0)
     rate = input_rate(models)
-    people = []
-    own = [
-        person.take(np.arange(len(person.clips)) < _MOST_CLIPS) for person in study[:_MOST_PEOPLE]
-    ]
-    own = [replace(p, clips=[clip[: _MOST_SECONDS * rate] for clip in p.clips]) for p in own]
-    sound = np.concatenate(
-        [clip for person in own for clip in person.clips] or [_bursts(rate, rng)]
-    )
+    real_people = [_shortened(person, rate) for person in study[:_MOST_PEOPLE]]
+    real_clips = [clip for person in real_people for clip in person.clips]
+    audio = np.concatenate(real_clips or [_bursts(rate, rng)])
     kinds = cycle(Limits.of(models).sounds)
+    made_up_people = []
     for number, lengths in enumerate(_SECONDS):
-        # Repeats fade a little, or they would tie as the loudest part.
-        sizes = (round(seconds * rate) for seconds in lengths)
-        clips = [np.resize(sound, n) * np.linspace(1, 0.7, n, dtype=np.float32) for n in sizes]
-        clinical = {  # Every other person's numbers are missing.
-            name: known[number % len(known)] if known else ("", "1")[number % 2]
-            for name, known in clinical_inputs(models).items()
-        }
-        embeddings = {
-            name: rng.normal(usual.means, usual.deviations, (len(clips), len(usual.means))).astype(
-                np.float32
-            )
-            for name, usual in embeddings_read(models).items()
-        }
-        people.append(Person(clips, clinical, list(islice(kinds, len(clips))), embeddings))
-    return people + own
+        clips = [_fading_clip(audio, round(seconds * rate)) for seconds in lengths]
+        clinical = _made_up_cells(models, number)
+        embeddings = _made_up_embeddings(models, len(clips), rng)
+        sounds = list(islice(kinds, len(clips)))
+        made_up_people.append(Person(clips, clinical, sounds, embeddings))
+    return made_up_people + real_people
+
+
+def _shortened(person: Person, rate: int) -> Person:
+    """Return the person with at most `_MOST_CLIPS` clips, each of at most `_MOST_SECONDS`."""
+    person = person.take(np.arange(len(person.clips)) < _MOST_CLIPS)
+    return replace(person, clips=[clip[: _MOST_SECONDS * rate] for clip in person.clips])
+
+
+def _fading_clip(audio: Array, size: int) -> Array:
+    """Return `size` samples of the audio, which is repeated if it is too short."""
+    # The clip fades a little. Otherwise the repeats would tie as its loudest part.
+    fade = np.linspace(1, 0.7, size, dtype=np.float32)
+    return np.resize(audio, size) * fade
+
+
+def _made_up_cells(models: Sequence[SavedModel], number: int) -> dict[str, str]:
+    """Return the clinical cells of the made-up person with this number."""
+    cells = {}
+    for name, categories in clinical_inputs(models).items():
+        if categories:
+            cells[name] = categories[number % len(categories)]
+        else:
+            # Every other person's numbers are missing.
+            cells[name] = "" if number % 2 == 0 else "1"
+    return cells
+
+
+def _made_up_embeddings(
+    models: Sequence[SavedModel], clip_count: int, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Return random embeddings with the means and deviations of the study's."""
+    embeddings: dict[str, Array] = {}
+    for name, profile in embeddings_read(models).items():
+        shape = (clip_count, len(profile.means))
+        embeddings[name] = rng.normal(profile.means, profile.deviations, shape).astype(np.float32)
+    return embeddings
 
 
 def read_test_patients(
@@ -94,6 +118,7 @@ def read_test_patients(
 ) -> dict[str, Person]:
     """Return a fold's test exams by id. Raise `InputError` if the data is gone or has changed.
 
+    `moved` says where the run's files are now, if they are no longer where the run read them.
     The audio is kept in no cache but the run's own.
     """
     config = run.folder.read_config()
@@ -101,41 +126,51 @@ def read_test_patients(
     rate = input_rate(models)
     settings = config.parsed_settings
     source = moved.manifest or Path(config.data.manifest)
-    places = {key: getattr(moved, key) for key in ("labels", "embeddings") if getattr(moved, key)}
-    reading = settings.data.model_copy(update=places)
-    rows = read_manifest(source, task.labels_required, task.label_per_patient, reading)
-    with tempfile.TemporaryDirectory() as spare:
-        folder = settings.cache.dir if os.access(settings.cache.dir, os.W_OK) else Path(spare)
-        cache = open_cache(settings.cache.model_copy(update={"dir": folder}))
-        dataset = task.load_dataset(rows, cache, settings.data)
+    new_paths = {
+        key: getattr(moved, key) for key in ("labels", "embeddings") if getattr(moved, key)
+    }
+    data_settings = settings.data.model_copy(update=new_paths)
+    manifest = read_manifest(source, task.labels_required, task.label_per_patient, data_settings)
+    with tempfile.TemporaryDirectory() as temporary:
+        is_writable = os.access(settings.cache.dir, os.W_OK)
+        cache_dir = settings.cache.dir if is_writable else Path(temporary)
+        cache = open_cache(settings.cache.model_copy(update={"dir": cache_dir}))
+        dataset = task.load_dataset(manifest, cache, settings.data)
         refuse_changed_data(run.folder, dataset)
         if settings.data.embeddings:
-            others = {k: v for k, v in config.inputs.items() if not k.startswith("embeddings ")}
-            refuse_changed_inputs(run.folder, others | embedding_digests(dataset))
+            other_digests = {
+                name: digest
+                for name, digest in config.inputs.items()
+                if not name.startswith("embeddings ")
+            }
+            refuse_changed_inputs(run.folder, other_digests | embedding_digests(dataset))
         columns = clinical_inputs(models)
-        numeric = [name for name, known in columns.items() if known is None]
-        table = read_clinical(
+        numeric = [name for name, categories in columns.items() if categories is None]
+        clinical = read_clinical(
             dataset, list(columns), numeric=numeric, decimal=settings.data.decimal
-        ).table
-        is_tested = dataset.exam_of_clip.isin(
-            exam_ids(run.predictions.query(f"outer_fold == {fold}"))
         )
+        test_exams = exam_ids(run.predictions.query(f"outer_fold == {fold}"))
+        is_tested = dataset.exam_of_clip.isin(test_exams)
         if dataset.sounds is not None:
             is_tested &= np.isin(dataset.sounds, list(Limits.of(models).sounds))
         tested = dataset.take(is_tested.to_numpy())
-        table = for_exams(table, tested.exams.index)
-        return {
-            exam: Person(
-                [_samples(tested.clips[position], cache, rate) for position in positions],
-                table.loc[exam].to_dict(),
-                [] if tested.sounds is None else tested.sounds[positions].tolist(),
-                {n: tested.embeddings[n].to_numpy()[positions] for n in embeddings_read(models)},
+        cells = for_exams(clinical.table, tested.exams.index)
+        people = {}
+        for exam, positions in tested.measures.groupby(level=0).indices.items():
+            people[exam] = Person(
+                clips=[_samples(tested.clips[position], cache, rate) for position in positions],
+                clinical=cells.loc[exam].to_dict(),
+                sounds=[] if tested.sounds is None else tested.sounds[positions].tolist(),
+                embeddings={
+                    name: tested.embeddings[name].to_numpy()[positions]
+                    for name in embeddings_read(models)
+                },
             )
-            for exam, positions in tested.measures.groupby(level=0).indices.items()
-        }
+        return people
 
 
 def _samples(clip: Clip, cache: ArrayCache, rate: int) -> Array:
+    """Return a clip's samples at the sample rate `rate`."""
     samples = load_recording(clip.recording, cache).samples[clip.first : clip.stop].copy()
     return samples if clip.sample_rate == rate else soxr.resample(samples, clip.sample_rate, rate)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
+from itertools import product
 from operator import add
 
 import numpy as np
@@ -18,11 +19,14 @@ _SUMMARIES = ("median", "lowest", "highest")
 
 @dataclass(frozen=True)
 class UsableClips:
+    """Those of a person's clips, of one kind of sound, that have a signal."""
+
     numbers: Value
     """The rows of `audio` that are to be scored."""
     measures: Value
-    """Theirs, as clips x measures."""
+    """The measures of those clips, as clips x measures."""
     left_out: Value
+    """The number of clips that are not to be scored."""
     corrupt: Value
     """Whether a sample is not finite. No clip is then to be scored."""
 
@@ -34,17 +38,32 @@ def usable_clips(among: Value, clip_at: Callable[[Value], Value], limits: Limits
 
     def measure(place: Value) -> list[Value]:
         samples = clip_at(place.graph.here(among).take(place))
-        samples = samples.pad(0, (1 - samples.size()).op("Max", 0))  # No samples are silence.
+        # An empty clip is given one sample of 0, so that it is measured as silence.
+        samples = samples.pad(0, (1 - samples.size()).op("Max", 0))
         return [measure_clip(samples, limits.sample_rate).expand(0), is_corrupt(samples).expand(0)]
 
-    measures, corrupt = graph.loop(count, measure, [np.empty((0, len(MEASURES))), np.empty(0)])
-    peak, steadiness = (measures.take(MEASURES.index(m), 1) for m in ("peak_db", "log_range"))
-    muted = ((steadiness < STEADY) & (peak < limits.muted_below_db)) | (peak < limits.inaudible_db)
+    empty = [np.empty((0, len(MEASURES))), np.empty(0)]
+    measures, corrupt = graph.loop(count, measure, empty)
+    peak = measures.take(MEASURES.index("peak_db"), axis=1)
+    log_range = measures.take(MEASURES.index("log_range"), axis=1)
+    is_hiss = (log_range < STEADY) & (peak < limits.muted_below_db)
+    muted = is_hiss | (peak < limits.inaudible_db)
+    # A 0 is appended, so that the maximum is defined even without clips.
     any_corrupt = corrupt.pad(0, 1).reduce("Max") > 0.5
-    places = graph.range(count).op("Compress", (muted | any_corrupt).op("Not"), axis=0)
+    all_places = graph.range(count)
+    is_usable = (muted | any_corrupt).op("Not")
+    places = all_places.op("Compress", is_usable, axis=0)
     return UsableClips(
-        among.take(places), measures.take(places), count - places.size(), any_corrupt
+        numbers=among.take(places),
+        measures=measures.take(places),
+        left_out=count - places.size(),
+        corrupt=any_corrupt,
     )
+
+
+def usable_count(clips: Mapping[str | None, UsableClips]) -> Value:
+    """Return the number of usable clips of all kinds of sound together."""
+    return reduce(add, (usable.numbers.size() for usable in clips.values()))
 
 
 def is_corrupt(samples: Value) -> Value:
@@ -53,7 +72,10 @@ def is_corrupt(samples: Value) -> Value:
 
 
 def at_least_one_row(rows: Value) -> Value:
-    """Add a row of zeros to no rows, so that their median is defined. It must not be used."""
+    """Return the rows or, if there are none, one row of zeros, so that a median is defined.
+
+    The caller must discard whatever is computed from that row of zeros.
+    """
     return rows.pad(0, (1 - rows.size()).op("Max", 0))
 
 
@@ -66,11 +88,12 @@ def warning_code(
     """Return the code of the gravest warning, or 0. `clips` are by kind, as `Limits.by_sound`."""
     graph = undecided.graph
     counts = {
-        "scored": reduce(add, (usable.numbers.size() for usable in clips.values())),
+        "scored": usable_count(clips),
         "without signal": reduce(add, (usable.left_out for usable in clips.values())),
     }
 
     def value_of(limit: Limit) -> Value:
+        """Return the fact that a limit bounds, for a fact that is not one of `_SUMMARIES`."""
         kind, name = limit.fact
         if kind == "lacking":
             return (clips[name].numbers.size() < 1).to(FLOAT)
@@ -79,35 +102,43 @@ def warning_code(
             return (count > 0).op("Where", count.to(FLOAT), np.nan)
         if kind == "count":
             return counts[name].to(FLOAT)
-        known = limits.categories[name]
+        categories = limits.categories[name]
         if kind == "value":
             return columns[name]
-        if known is None:
+        if categories is None:
             return columns[name].op("IsNaN").to(FLOAT)
-        if kind == "missing":  # Without a category for it, it is an unknown value.
-            return (
-                columns[name].op("Equal", known.index("") if "" in known else len(known)).to(FLOAT)
-            )
+        if kind == "missing":
+            # If the empty cell is not a category, no input can equal this index. A missing value
+            # then counts as an unknown one.
+            missing_index = categories.index("") if "" in categories else len(categories)
+            return columns[name].op("Equal", missing_index).to(FLOAT)
         return (columns[name] < 0).to(FLOAT)
 
-    of_audio = [limit for limit in limits.all if limit.fact[0] in _SUMMARIES]
-    others = [limit for limit in limits.all if limit.fact[0] not in _SUMMARIES]
-    facts = [(sound, (kind, name)) for sound in clips for kind in _SUMMARIES for name in MEASURES]
-    places = np.array([facts.index((limit.sound, limit.fact)) for limit in of_audio], np.int32)
-    summaries = graph.join(list(map(_summaries, clips.values())))
-    values = graph.join([summaries.take(places), *(value_of(o).expand(0) for o in others)])
-    low, high, codes = (
-        np.array([getattr(limit, field) for limit in of_audio + others], np.float32)
-        for field in ("low", "high", "code")
-    )
+    audio_limits = [limit for limit in limits.all if limit.fact_kind in _SUMMARIES]
+    other_limits = [limit for limit in limits.all if limit.fact_kind not in _SUMMARIES]
+    # `layout` says which sound and fact each element of `summaries` is.
+    layout = list(product(clips, product(_SUMMARIES, MEASURES)))
+    places = np.array([layout.index((limit.sound, limit.fact)) for limit in audio_limits], np.int32)
+    summaries = graph.join([_summaries(usable) for usable in clips.values()])
+    audio_values = summaries.take(places)
+    other_values = [value_of(limit).expand(0) for limit in other_limits]
+    values = graph.join([audio_values, *other_values])
+
+    ordered_limits = audio_limits + other_limits
+    low = np.array([limit.low for limit in ordered_limits], np.float32)
+    high = np.array([limit.high for limit in ordered_limits], np.float32)
+    codes = np.array([limit.code for limit in ordered_limits], np.float32)
     beyond = (values < low) | (values > high)
     gravest = beyond.op("Where", codes, float(_ABOVE_EVERY_CODE)).reduce("Min").to(INT64)
+    # If no limit is passed, the minimum is `_ABOVE_EVERY_CODE`, which the remainder turns into 0.
     return undecided.op("Where", NOTHING_TO_SCORE, gravest % _ABOVE_EVERY_CODE)
 
 
 def _summaries(clips: UsableClips) -> Value:
     """Return each of `_SUMMARIES` of every measure, one after another. Without clips, NaN."""
     ordered = at_least_one_row(clips.measures).sorted()
-    middle = ordered.take((ordered.size() - 1) // 2) + ordered.take(ordered.size() // 2)
-    summaries = ordered.graph.join([middle / 2.0, ordered.take(0), ordered.take(-1)])
+    lower_middle = ordered.take((ordered.size() - 1) // 2)
+    upper_middle = ordered.take(ordered.size() // 2)
+    median = (lower_middle + upper_middle) / 2.0
+    summaries = ordered.graph.join([median, ordered.take(0), ordered.take(-1)])
     return (clips.numbers.size() > 0).op("Where", summaries, np.nan)

@@ -13,6 +13,7 @@ from trainables.examples import Array
 
 
 def prepare(samples: Value, rate: int, config: FeatureConfig) -> Value:
+    """Resample a clip from `rate`, and cut and normalise it as `config` says."""
     samples = resample(samples, rate, config.sample_rate)
     if config.coughs_only:
         samples = coughs_only(samples, config.sample_rate)
@@ -31,13 +32,19 @@ def resample(samples: Value, source: int, target: int) -> Value:
     taps = _polyphase_filter(source, target)
     down = source // math.gcd(source, target)
     reach = (taps.shape[1] - down) // 2
-    phases = samples.pad(reach, reach + down).expand(0, 1).op("Conv", taps[:, None], strides=[down])
+    padded = samples.pad(reach, reach + down)
+    phases = padded.expand(0, 1).op("Conv", taps[:, None], strides=[down])
+    # This is the number of samples times target / source, rounded to the nearest whole number.
     length = (samples.size() * (2 * target) + source) // (2 * source)
-    return phases.transpose(0, 2, 1).reshape(-1).slice(0, length.op("Max", 1))
+    interleaved = phases.transpose(0, 2, 1).reshape(-1)
+    return interleaved.slice(0, length.op("Max", 1))
 
 
 def _polyphase_filter(source: int, target: int) -> Array:
-    """Return phases x taps, from soxr's response to an impulse at each place in its period."""
+    """Return phases x taps, from soxr's response to an impulse at each place in its period.
+
+    In one period, `down` samples go in and `up` samples come out.
+    """
     up, width = resampling_filter_shape(source, target)
     down = source // math.gcd(source, target)
     reach = (width - down) // 2
@@ -45,7 +52,8 @@ def _polyphase_filter(source: int, target: int) -> Array:
     taps = np.zeros((up, width), np.float32)
     for offset in range(down):
         impulse = np.zeros((2 * periods + 1) * down)
-        impulse[place := periods * down + offset] = 1
+        place = periods * down + offset
+        impulse[place] = 1
         response = soxr.resample(impulse, source, target).reshape(-1, up)
         columns = place + reach - down * np.arange(len(response))
         inside = (columns >= 0) & (columns < width)
