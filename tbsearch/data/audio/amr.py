@@ -17,11 +17,12 @@ _SPEECH_BYTES = {
 }
 """The size of a frame of speech, by the type in its header (RFC 4867). Higher types are pauses."""
 _NOISE_BYTES = 6
-"""The size of the next type, which describes a pause's noise."""
+"""The size of a frame that describes a pause's noise. Its type follows the last of speech."""
 _LOST = 14
 _NO_DATA = 15
+"""The types of the frames that are only a header of one byte."""
 _JITTER = 5
-"""A gap of up to so many frames in the midst of speech is the clock's, and no pause."""
+"""During speech, a gap of up to this many frames is an error of the timestamps, not a pause."""
 
 
 def is_amr(stream: Any) -> bool:
@@ -33,18 +34,23 @@ def decode_amr(container: Any, stream: Any) -> Iterator[Any]:
     import av
 
     codec = stream.codec_context
-    due = 0
+    next_frame = 0  # The time up to which audio has been yielded, in frames.
     pausing = False
     for packet in container.demux(stream):
         if packet.pts is not None:
             start = round(packet.pts * packet.time_base * _FRAMES_PER_SECOND)
             # A 3GP file may hold no frame at all for a pause, or for the rest of one.
-            if pausing or start - due > _JITTER:
-                yield from (_silence(codec) for _ in range(start - due))
-            due = start
+            gap = start - next_frame
+            if pausing or gap > _JITTER:
+                for _ in range(gap):
+                    yield _silence(codec)
+            next_frame = start
         for frame, pausing in _frames(bytes(packet), _SPEECH_BYTES[codec.name]):
-            yield from [_silence(codec)] if pausing else codec.decode(av.Packet(frame))
-            due += 1
+            if pausing:
+                yield _silence(codec)
+            else:
+                yield from codec.decode(av.Packet(frame))
+            next_frame += 1
 
 
 def _frames(packet: bytes, speech_bytes: tuple[int, ...]) -> Iterator[tuple[bytes, bool]]:
@@ -52,16 +58,18 @@ def _frames(packet: bytes, speech_bytes: tuple[int, ...]) -> Iterator[tuple[byte
     sizes = dict(enumerate([*speech_bytes, _NOISE_BYTES])) | {_LOST: 1, _NO_DATA: 1}
     at = 0
     while at < len(packet):
-        kind = packet[at] >> 3 & 15
+        kind = (packet[at] >> 3) & 0b1111
         if kind not in sizes:
             raise ValueError(f"an AMR frame has the unknown type {kind}")
         if at + sizes[kind] > len(packet):
             raise CutShortError("is cut short: its last AMR frame is not whole")
-        yield packet[at : at + sizes[kind]], kind >= len(speech_bytes)
+        is_pause = kind >= len(speech_bytes)
+        yield packet[at : at + sizes[kind]], is_pause
         at += sizes[kind]
 
 
 def _silence(codec: Any) -> Any:
+    """Return one FFmpeg frame of silence, as long as an AMR frame."""
     import av
 
     samples = np.zeros((1, codec.sample_rate // _FRAMES_PER_SECOND), np.float32)

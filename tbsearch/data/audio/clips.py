@@ -46,6 +46,7 @@ class Clip:
     silent: bool
     channels: int
     whole_seconds: float
+    """The length of its recording."""
     acoustic_fingerprint: Array = field(compare=False, repr=False)
     measures: Array = field(compare=False, repr=False)
     """Its `MEASURES`."""
@@ -67,7 +68,7 @@ def cut_clips(
         return {row: f"{path} {error}" for row, _, _ in spans}
     rate = audio.sample_rate
     length = len(audio.samples)
-    whole = sound_digest(audio.samples)
+    whole_sound = sound_digest(audio.samples)
     clips: dict[int, Clip | str] = {}
     bounds: dict[int, tuple[int, int]] = {}
     for row, start, end in spans:
@@ -78,23 +79,27 @@ def cut_clips(
         elif first >= stop:
             clips[row] = "start and end are less than one sample apart"
         else:
-            bounds[row] = first, stop
-    described = _descriptions(audio, whole, list(bounds.values()), cache) if bounds else []
-    for (row, (first, stop)), description in zip(bounds.items(), described, strict=True):
+            bounds[row] = (first, stop)
+    if not bounds:
+        return clips
+    descriptions = _descriptions(audio, whole_sound, list(bounds.values()), cache)
+    for row, (fingerprint, measures) in zip(bounds, descriptions, strict=True):
+        first, stop = bounds[row]
         samples = audio.samples[first:stop]
-        sound = whole if len(samples) == length else sound_digest(samples)
+        sound = whole_sound if len(samples) == length else sound_digest(samples)
         silent = has_no_signal(samples) if strict else not samples.any()
         clips[row] = Clip(
-            recording,
-            first,
-            stop,
-            rate,
-            sound,
-            whole,
-            silent,
-            audio.channels,
-            length / rate,
-            *description,
+            recording=recording,
+            first=first,
+            stop=stop,
+            sample_rate=rate,
+            sound=sound,
+            whole_sound=whole_sound,
+            silent=silent,
+            channels=audio.channels,
+            whole_seconds=length / rate,
+            acoustic_fingerprint=fingerprint,
+            measures=measures,
         )
     return clips
 
@@ -104,7 +109,8 @@ def _descriptions(
 ) -> list[tuple[Array, Array]]:
     """Return the acoustic fingerprint and the measures of each clip, from the cache if it can."""
     key = digest(FINGERPRINT_VERSION, MEASURES_VERSION, sound, audio.sample_rate, bounds)
-    if not (stored := cache.get("fingerprints", key)):
+    stored = cache.get("fingerprints", key)
+    if not stored:
         clips = [audio.samples[first:stop] for first, stop in bounds]
         rate = audio.sample_rate
         stored = pack_fingerprints([acoustic_fingerprint(clip, rate) for clip in clips])
@@ -115,7 +121,8 @@ def _descriptions(
 
 def time_range_error(path: str, start: float, end: float, seconds: float) -> str | None:
     """Return an error message if the times lie outside a recording of `seconds`, else None."""
-    if start < seconds and not seconds + END_TOLERANCE < end < math.inf:
+    ends_too_late = seconds + END_TOLERANCE < end < math.inf  # Infinity means the recording's end.
+    if start < seconds and not ends_too_late:
         return None
     time = f"start ({start:g} s)" if start >= seconds else f"end ({end:g} s)"
     return f"{time} is outside {path}, which lasts {seconds:.3f} s"

@@ -1,7 +1,9 @@
 """Finds where the audio lies in a file, and whether all of it is there.
 
-Decoders stop without a word at the end of a first stream, at a stale length in a header, or where
+Decoders stop without an error at the end of a first stream, at a stale length in a header, or where
 an upload broke off. So each container's framing is followed here, to the end of the file.
+
+Throughout, `at` is the position in the file's bytes that has been reached.
 """
 
 import mmap
@@ -15,7 +17,14 @@ from typing import NamedTuple
 Bytes = bytes | mmap.mmap
 STREAMED = 2**30
 """A writer that cannot go back to its header states a size of at least this."""
+HEADER_SLACK = 1024
+"""The bytes of audio that may be missing, as some writers count the header into the stated size."""
 _FEWEST_AUDIO_BYTES = 256
+_ID3_HEADER_BYTES = 10
+_ID3_HAS_FOOTER = 0x10
+_OGG_HEADER_BYTES = 27
+_OGG_BEGINS_STREAM = 2
+_OGG_ENDS_STREAM = 4
 _TAGS = (b"TAG", b"ID3", b"APETAGEX", b"LYRICS", b"LIST", b"id3 ")
 _WAV = re.compile(rb"(?s)RIFF....WAVE")
 _PADDING = re.compile(rb"\0+|\xff+")
@@ -27,16 +36,27 @@ _HEADERS = (
     rb"#!AMR(?:-WB)?\n",
     rb"\.snd\0\0\0",
 )
-"""Of the containers whose stated length the decoder checks, if they have one."""
+"""The headers of FLAC, AIFF, RF64, Wave64, AMR and AU.
+
+Such files are only split at each header. Any length that they state is checked during decoding.
+"""
 _EBML = b"\x1a\x45\xdf\xa3"
 _SEGMENT = b"\x18\x53\x80\x67"
 _CLUSTER = b"\x1f\x43\xb6\x75"
+"""The ids of Matroska's elements: a file's header, its whole content, and a run of its audio."""
+_MPEG_1 = 3
+_MPEG_2 = 2
+_MPEG_2_5 = 0
+"""The codes of the versions in a frame's header."""
+_MPEG_SYNC = 0x7FF
+_MPEG_1_RATES = (44_100, 48_000, 32_000)
+_MPEG_RATE_DIVISORS = {_MPEG_1: 1, _MPEG_2: 2, _MPEG_2_5: 4}
+_BYTES_PER_KILOBIT = 125
 _MPEG_KILOBITS = {
     (True, 3): (32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320),
     (True, 2): (32, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384),
-    **dict.fromkeys(
-        [(False, 2), (False, 3)], (8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160)
-    ),
+    (False, 3): (8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160),
+    (False, 2): (8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160),
 }
 """The bit rates, by whether a frame is MPEG-1 and by its layer."""
 
@@ -70,109 +90,140 @@ def parts_of(data: Bytes) -> list[Part]:
             return read(data, start)
     if padding := re.match(rb"\0+", data[start : start + 4096]):
         start += padding.end()
-    return _mpeg(data, start) if _mpeg_frame_size(data, start) else [Part(0, len(data))]
+    if _mpeg_frame_size(data, start):
+        return _mpeg(data, start)
+    return [Part(0, len(data))]
 
 
-def require_stated_length(found: int, stated: int, unit: str, slack: int = 0) -> None:
+def require_stated_length(actual: int, stated: int, unit: str, slack: int = 0) -> None:
     """Raise `AudioError` if more than `slack`, or a tenth, of what a header states is missing."""
-    if stated - found > min(slack, found / 10):
-        raise CutShortError(f"is cut short: it has {found} of its {stated} {unit}")
+    if stated - actual > min(slack, actual / 10):
+        raise CutShortError(f"is cut short: it has {actual} of its {stated} {unit}")
 
 
 def _after_id3(data: Bytes, at: int) -> int:
-    while data[at : at + 3] == b"ID3" and len(head := data[at : at + 10]) == 10:
-        size = sum(byte << shift for byte, shift in zip(head[6:], (21, 14, 7, 0), strict=True))
-        footer = 10 if head[5] & 0x10 else 0
-        at += 10 + size + footer
+    """Return the position after any ID3 tags that start here, and after their padding."""
+    while data[at : at + 3] == b"ID3":
+        header = data[at : at + _ID3_HEADER_BYTES]
+        if len(header) < _ID3_HEADER_BYTES:
+            break
+        # The size is written in four bytes of seven bits each.
+        size = sum(byte << shift for byte, shift in zip(header[6:], (21, 14, 7, 0), strict=True))
+        footer = _ID3_HEADER_BYTES if header[5] & _ID3_HAS_FOOTER else 0
+        at += _ID3_HEADER_BYTES + size + footer
+        # An MP4 file begins with zeros too, which are part of its first box's size.
         while data[at : at + 1] == b"\0" and data[at + 4 : at + 8] != b"ftyp":
             at += 1
     return at
 
 
 def _between(starts: list[int], stop: int) -> list[Part]:
+    """Return the parts that reach from each start to the next, and from the last to `stop`."""
     return [Part(*bounds) for bounds in pairwise([*starts, stop])]
 
 
 def _wav(data: Bytes, start: int) -> list[Part]:
+    """Return a part for each RIFF header, with a mended header if the stated size is stale."""
     parts: list[Part] = []
     while start < len(data):
-        at = start + 12
+        at = start + 12  # The chunks follow "RIFF", the size and "WAVE".
         while at + 8 <= len(data) and data[at : at + 4] != b"data":
             at = _after_chunk(data, at)
         if at + 8 > len(data):
             return [*parts, Part(start, len(data))]
-        first = at + 8
+        audio_start = at + 8
         stated = int.from_bytes(data[at + 4 : at + 8], "little")
-        if stated < STREAMED:  # Some writers count the header in, so a little may be missing.
-            require_stated_length(len(data) - first, stated, "bytes of audio", slack=1024)
-        end = min(first + stated, len(data))
-        following = _WAV.search(data, end)
-        stop = following.start() if following else len(data)
-        if stop - end < _FEWEST_AUDIO_BYTES or _is_trailer(data, end, stop):
+        if stated < STREAMED:
+            require_stated_length(len(data) - audio_start, stated, "bytes of audio", HEADER_SLACK)
+        stated_end = min(audio_start + stated, len(data))
+        next_wav = _WAV.search(data, stated_end)
+        stop = next_wav.start() if next_wav else len(data)
+        if stop - stated_end < _FEWEST_AUDIO_BYTES or _is_trailer(data, stated_end, stop):
             parts.append(Part(start, stop))
         else:
             # The recorder stopped before it wrote the length, so the rest is audio too.
-            size = min(stop - first, 2**32 - 1 - (first - start))
-            riff = struct.pack("<I", first - start + size - 8)
-            chunk = struct.pack("<I", size)
-            parts.append(Part(first, stop, b"RIFF" + riff + data[start + 8 : at + 4] + chunk))
+            header = _with_wav_sizes(data[start:audio_start], stop - audio_start)
+            parts.append(Part(audio_start, stop, header))
         start = stop
     return parts
 
 
+def _with_wav_sizes(header: bytes, audio_bytes: int) -> bytes:
+    """Return a WAV header that states this much audio, or as much as its 32 bits can state."""
+    size = min(audio_bytes, 2**32 - 1 - len(header))
+    riff_size = struct.pack("<I", len(header) + size - 8)
+    data_size = struct.pack("<I", size)
+    return b"RIFF" + riff_size + header[8:-4] + data_size
+
+
 def _after_chunk(data: Bytes, at: int) -> int:
+    """Return the end of a RIFF chunk: a name and a size of 4 bytes each, then padded content."""
     size = int.from_bytes(data[at + 4 : at + 8], "little")
     return at + 8 + size + size % 2
 
 
 def _is_trailer(data: Bytes, at: int, stop: int) -> bool:
     """Return whether these bytes are padding, a tag, a chunk or text, and so no audio."""
-    padding = _PADDING.match(data, at, stop)
-    head = data[(first := padding.end() if padding else at) : min(first + 256, stop)]
-    chunk = re.match(rb"(?s)[A-Za-z_][\w ]{3}...[\0\1]", head)
-    return head.startswith(_TAGS) or bool(chunk or re.fullmatch(rb"[\t\r\n -~]*\0*", head))
+    if padding := _PADDING.match(data, at, stop):
+        at = padding.end()
+    head = data[at : min(at + 256, stop)]
+    is_chunk = bool(re.match(rb"(?s)[A-Za-z_][\w ]{3}...[\0\1]", head))
+    is_text = bool(re.fullmatch(rb"[\t\r\n -~]*\0*", head))
+    return head.startswith(_TAGS) or is_chunk or is_text
 
 
 def _ogg(data: Bytes, at: int) -> list[Part]:
-    starts = list[int]()
-    began = False
-    ended = False
+    """Follow the Ogg pages, and start a part wherever a new run of streams begins."""
+    starts: list[int] = []
+    last_page_began_stream = False
+    last_page_ended_stream = False
     while at < len(data):
-        head = data[at : at + 27]
-        if not b"OggS".startswith(head[:4]):
-            following = data.find(b"OggS", at)
-            if not ended and (
-                following >= 0 or not head[0] or not _is_trailer(data, at, len(data))
+        header = data[at : at + _OGG_HEADER_BYTES]
+        is_page = b"OggS".startswith(header[:4])  # The file may end within these four bytes.
+        if not is_page:
+            next_page = data.find(b"OggS", at)
+            # Voice messages often lack the mark of a stream's end. So a missing mark is a fault
+            # only if more pages follow, or zeros, or bytes that are no trailer.
+            if not last_page_ended_stream and (
+                next_page >= 0 or header[0] == 0 or not _is_trailer(data, at, len(data))
             ):
                 raise CutShortError(
                     f"is cut short or damaged: its Ogg pages break off at byte {at}"
                 )
-            if following < 0:
+            if next_page < 0:
                 break
-            at = following
+            at = next_page
             continue
-        stop = at + 27 + head[-1] + sum(data[at + 27 : at + 27 + head[-1]])
+        # The header's last byte counts the page's segments. A byte with each one's size follows.
+        sizes_start = at + _OGG_HEADER_BYTES
+        sizes_stop = sizes_start + header[-1]
+        stop = sizes_stop + sum(data[sizes_start:sizes_stop])
         if stop > len(data):
             raise CutShortError("is cut short: its last Ogg page is not whole")
-        if not starts or (head[5] & 2 and not began):
+        flags = header[5]
+        begins_stream = bool(flags & _OGG_BEGINS_STREAM)
+        if not starts or (begins_stream and not last_page_began_stream):
             starts.append(at)
-        # Voice messages often lack the mark of a stream's end, so that alone shows nothing.
         at = stop
-        began = bool(head[5] & 2)
-        ended = bool(head[5] & 4)
+        last_page_began_stream = begins_stream
+        last_page_ended_stream = bool(flags & _OGG_ENDS_STREAM)
     return _between(starts, at)
 
 
 def _split_at_headers(header: bytes, data: Bytes, start: int) -> list[Part]:
-    found = re.compile(header, re.DOTALL).finditer(data, start + 1)
-    return _between([start, *(each.start() for each in found)], len(data))
+    matches = re.compile(header, re.DOTALL).finditer(data, start + 1)
+    later_starts = [match.start() for match in matches]
+    return _between([start, *later_starts], len(data))
 
 
 def _mp4(data: Bytes, at: int) -> list[Part]:
+    """Follow the MP4 boxes, which begin with a size and a type of 4 bytes each."""
     starts = []
-    while re.fullmatch(rb"[a-z]{4}", kind := data[at + 4 : at + 8]):
+    while re.fullmatch(rb"[a-z]{4}", data[at + 4 : at + 8]):
+        kind = data[at + 4 : at + 8]
         size = int.from_bytes(data[at : at + 4])
-        size = int.from_bytes(data[at + 8 : at + 16]) if size == 1 else size
+        if size == 1:  # The real size follows the type, in 8 bytes.
+            size = int.from_bytes(data[at + 8 : at + 16])
         if kind == b"ftyp":
             starts.append(at)
         if size < 8:  # The last box may reach to the end of the file.
@@ -186,9 +237,11 @@ def _mp4(data: Bytes, at: int) -> list[Part]:
 
 
 def _caf(data: Bytes, start: int) -> list[Part]:
+    """Follow the CAF chunks, which begin with a type of 4 bytes and a size of 8."""
     at = start + 8
     while re.fullmatch(rb"(?!caff)[a-z]{4}", data[at : at + 4]):
-        if (size := int.from_bytes(data[at + 4 : at + 12], signed=True)) < 0:
+        size = int.from_bytes(data[at + 4 : at + 12], signed=True)
+        if size < 0:
             break  # The last chunk may reach to the end of the file.
         at += 12 + size
         require_stated_length(len(data), at, "bytes")
@@ -196,82 +249,105 @@ def _caf(data: Bytes, start: int) -> list[Part]:
 
 
 def _matroska(data: Bytes, at: int) -> list[Part]:
+    """Follow the elements of a Matroska or WebM file, which begin with an id and a size."""
     starts = []
-    while at < len(data) and data[at] >= 0x10:
-        name = data[at : (size_at := at + 9 - data[at].bit_length())]
+    while at < len(data) and data[at] >= 0x10:  # An id has at most 4 bytes.
         if _is_trailer(data, at, len(data)):
             break
-        width = 9 - max(data[size_at : size_at + 1] or b"\1").bit_length()
-        unknown = 2 ** (7 * width) - 1
-        size = int.from_bytes(data[size_at : size_at + width]) & unknown
-        if name == _EBML:
+        size_at = at + _ebml_width(data[at])
+        element = data[at:size_at]
+        first_size_byte = data[size_at] if size_at < len(data) else 1
+        width = _ebml_width(first_size_byte)
+        all_ones = 2 ** (7 * width) - 1  # The mask of the size's bits. As a size, it means unknown.
+        size = int.from_bytes(data[size_at : size_at + width]) & all_ones
+        if element == _EBML:
             starts.append(at)
-        # A browser writes as it records, and leaves the sizes of these two unknown.
-        at = size_at + width + (0 if size == unknown and name in (_SEGMENT, _CLUSTER) else size)
+        at = size_at + width
+        # A browser writes as it records, and leaves the sizes of segments and clusters unknown.
+        # Such an element cannot be skipped, so the elements inside it are followed.
+        is_open_ended = size == all_ones and element in (_SEGMENT, _CLUSTER)
+        if not is_open_ended:
+            at += size
         require_stated_length(len(data), at, "bytes")
     return _between(starts, len(data))
 
 
+def _ebml_width(first_byte: int) -> int:
+    """Return the bytes of a Matroska id or size: one more than its first byte's leading zeros."""
+    return 9 - first_byte.bit_length()
+
+
 def _mpeg(data: Bytes, at: int) -> list[Part]:
+    """Follow the MP2 or MP3 frames, and return a part for each run of them."""
     parts: list[Part] = []
     while at < len(data):
         start = at
         stated = _stated_frames(data, at)
         count = 0
-        while (size := _mpeg_frame_size(data, at)) and not (count and _stated_frames(data, at)):
-            at = at + size
-            count = count + 1
-        following = _next_mpeg_frame(data, at)
-        if (
-            stated
-            and following < len(data)
-            and count < stated
-            and not _stated_frames(data, following)
-        ):
-            return [
-                *parts,
-                Part(start, len(data)),
-            ]  # Stray bytes between the frames are left to the decoder.
+        while size := _mpeg_frame_size(data, at):
+            if count and _stated_frames(data, at):
+                break  # A second header frame begins another recording.
+            at += size
+            count += 1
+        next_run = _next_mpeg_frame(data, at)
+        if count < stated and next_run < len(data) and not _stated_frames(data, next_run):
+            # The recording goes on after stray bytes, which are left to the decoder.
+            return [*parts, Part(start, len(data))]
         require_stated_length(count, stated, "MP3 frames", slack=2)
         if at > len(data):
             raise CutShortError("is cut short: its last MP3 frame is not whole")
         parts.append(Part(start, at))
-        at = following
+        at = next_run
     return parts
 
 
 def _mpeg_frame_size(data: Bytes, at: int) -> int:
     """Return the bytes of the MP2 or MP3 frame that starts here; 0 if none does."""
-    head = int.from_bytes(data[at : at + 4])
-    version = head >> 19 & 3
-    layer = 4 - (head >> 17 & 3)
-    bits = head >> 12 & 15
-    rate = head >> 10 & 3
-    if head >> 21 != 0x7FF or version == 1 or layer not in (2, 3) or bits in (0, 15) or rate == 3:
+    header = int.from_bytes(data[at : at + 4])
+    sync = header >> 21
+    version = (header >> 19) & 0b11
+    layer = 4 - ((header >> 17) & 0b11)
+    bit_rate_code = (header >> 12) & 0b1111
+    sample_rate_code = (header >> 10) & 0b11
+    padding = (header >> 9) & 1
+    if sync != _MPEG_SYNC or version not in _MPEG_RATE_DIVISORS or layer not in (2, 3):
         return 0
-    hertz = (44_100, 48_000, 32_000)[rate] // {3: 1, 2: 2, 0: 4}[version]
-    samples = 1152 if version == 3 or layer == 2 else 576
-    return samples * 125 * _MPEG_KILOBITS[version == 3, layer][bits - 1] // hertz + (head >> 9 & 1)
+    if bit_rate_code in (0, 15) or sample_rate_code == 3:  # These codes name no rate.
+        return 0
+    is_mpeg_1 = version == _MPEG_1
+    hertz = _MPEG_1_RATES[sample_rate_code] // _MPEG_RATE_DIVISORS[version]
+    samples = 1152 if is_mpeg_1 or layer == 2 else 576
+    kilobits = _MPEG_KILOBITS[is_mpeg_1, layer][bit_rate_code - 1]
+    return samples * _BYTES_PER_KILOBIT * kilobits // hertz + padding
 
 
 def _stated_frames(data: Bytes, at: int) -> int:
     """Return the number of frames that an encoder's header frame states; 0 for any other frame."""
-    found = re.search(
+    match = re.search(
         rb"(?s)(?:(?:Xing|Info)\0\0\0[\1\3\5\7\t\v\r\x0f]|VBRI.{10})(.{4})", data[at + 4 : at + 54]
     )
-    return int.from_bytes(found[1]) if found else 0
+    return int.from_bytes(match[1]) if match else 0
 
 
 def _next_mpeg_frame(data: Bytes, at: int) -> int:
     """Return where the next run of frames begins, past any tags; the file's length if none does."""
-    while found := re.compile(rb"\xff[\xe2-\xff]|ID3[\2-\4]\0").search(data, at):
-        at = ahead = found.start()
-        for _ in range(3):
-            ahead += (size := _mpeg_frame_size(data, ahead))
-        if size:
+    frame_or_tag = re.compile(rb"\xff[\xe2-\xff]|ID3[\2-\4]\0")
+    while match := frame_or_tag.search(data, at):
+        at = match.start()
+        if _begins_mpeg_run(data, at):
             return at
         at = max(_after_id3(data, at), at + 1)
     return len(data)
+
+
+def _begins_mpeg_run(data: Bytes, at: int) -> bool:
+    """Return whether three frames follow one another from here. One header could be chance."""
+    for _ in range(3):
+        size = _mpeg_frame_size(data, at)
+        if not size:
+            return False
+        at += size
+    return True
 
 
 _READERS: list[tuple[bytes, Callable[[Bytes, int], list[Part]]]] = [

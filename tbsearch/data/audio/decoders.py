@@ -10,10 +10,19 @@ from typing import Any, BinaryIO
 import soundfile
 
 from tbsearch.data.audio.amr import decode_amr, is_amr
-from tbsearch.data.audio.containers import STREAMED, AudioError, Part, require_stated_length
+from tbsearch.data.audio.containers import (
+    HEADER_SLACK,
+    STREAMED,
+    AudioError,
+    Part,
+    require_stated_length,
+)
 from trainables.examples import Array
 
 _BLOCK = 2**20
+"""The samples of each channel that libsndfile reads at a time."""
+_UNKNOWN_LENGTH = 2**62
+"""libsndfile reports at least this many frames for a file that states no length."""
 _STATE_THEIR_DURATION = ("asf", "wv")
 """FFmpeg's names of containers whose duration is exact, and which are checked nowhere else."""
 
@@ -33,11 +42,12 @@ class PartFile(io.RawIOBase):
         self.file.seek(self.part.start + max(self.position - len(self.part.header), 0))
         data += self.file.read(wanted - len(data))
         buffer[: len(data)] = data
-        self.position = self.position + len(data)
+        self.position += len(data)
         return len(data)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self.position = max(offset + (0, self.position, self.size)[whence], 0)
+        origins = (0, self.position, self.size)  # For SEEK_SET, SEEK_CUR and SEEK_END.
+        self.position = max(origins[whence] + offset, 0)
         return self.position
 
     def readable(self) -> bool:
@@ -52,16 +62,16 @@ def decode_part(file: PartFile, longest: float, strict: bool) -> Iterator[tuple[
 
     If `strict`, refuse audio that is shorter than its header states.
     """
-    start = file.read(3)
+    is_mp3 = file.read(3).startswith((b"ID3", b"\xff"))
     sound = None
     file.seek(0)
     # libsndfile garbles an MP3 that is read in parts, and its decoder writes to the terminal.
-    if not start.startswith((b"ID3", b"\xff")):
+    if not is_mp3:
         with suppress(soundfile.SoundFileError, ValueError):
             sound = soundfile.SoundFile(file)
     if sound is not None:
         with sound:
-            if 0 < sound.frames < 2**62:  # libsndfile needs a stated length.
+            if 0 < sound.frames < _UNKNOWN_LENGTH:  # libsndfile needs a stated length.
                 limit_length(sound.frames / sound.samplerate, longest)
                 yield from _with_libsndfile(sound, strict)
                 return
@@ -77,18 +87,19 @@ def limit_length(seconds: float, longest: float) -> None:
 
 
 def _with_libsndfile(sound: soundfile.SoundFile, strict: bool) -> Iterator[tuple[Array, int]]:
-    # It reads what there is, and only logs the shortfall.
+    # libsndfile does not fail on a file that is cut short. It only notes the shortfall in its log.
     chunks = "data|SSND|Data Size|[Rr]iff(?: size)?" if strict else "data"
-    for stated, actual in re.findall(
-        rf"(?:{chunks}) +: (\d+) \(should be (\d+)\)", sound.extra_info
-    ):
+    shortfalls = re.findall(rf"(?:{chunks}) +: (\d+) \(should be (\d+)\)", sound.extra_info)
+    slack = HEADER_SLACK if strict else STREAMED
+    for stated, actual in shortfalls:
         if int(stated) < STREAMED:
-            require_stated_length(
-                int(actual), int(stated), "bytes of audio", 1024 if strict else STREAMED
-            )
+            require_stated_length(int(actual), int(stated), "bytes of audio", slack)
     count = 0
     try:
-        while len(block := sound.read(_BLOCK, "float32", always_2d=True)):
+        while True:
+            block = sound.read(_BLOCK, "float32", always_2d=True)
+            if not len(block):
+                break
             count += len(block)
             yield block, sound.samplerate
     except soundfile.SoundFileError as error:
@@ -113,9 +124,8 @@ def _with_ffmpeg(file: PartFile, strict: bool) -> Iterator[tuple[Array, int]]:
                 seconds += frame.samples / frame.sample_rate
                 yield frame.to_ndarray().T, frame.sample_rate
             if strict and container.format.name in _STATE_THEIR_DURATION:
-                require_stated_length(
-                    round(seconds * 1000), (container.duration or 0) // 1000, "ms", 500
-                )
+                stated_ms = (container.duration or 0) // 1000  # FFmpeg counts microseconds.
+                require_stated_length(round(seconds * 1000), stated_ms, "ms", slack=500)
     except AudioError:
         raise
     except (av.FFmpegError, ValueError) as error:
@@ -129,7 +139,7 @@ def _as_float(frames: Iterator[Any]) -> Iterator[Any]:
     """Yield FFmpeg's frames as large ones of floats, even if the rate or the channels change."""
     import av
 
-    for _, alike in groupby(frames, lambda frame: (frame.sample_rate, frame.layout.name)):
+    for _, same_format in groupby(frames, lambda frame: (frame.sample_rate, frame.layout.name)):
         to_float = av.AudioResampler(format="fltp", frame_size=_BLOCK // 16)
-        for frame in chain(alike, [None]):
+        for frame in chain(same_format, [None]):  # None flushes the resampler.
             yield from to_float.resample(frame)

@@ -4,7 +4,7 @@ import io
 import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import chain, groupby
 from operator import itemgetter
 from typing import BinaryIO
 
@@ -21,6 +21,8 @@ NOT_FINITE = "holds samples that are not finite numbers"
 NO_SAMPLES = "holds no samples"
 MISSING_FILE = "does not exist"
 _SAMPLE_RATES = range(1_000, 768_001)
+_EIGHT_BIT_STEP = 1 / 128
+"""The step between two values of 8-bit audio, which is the coarsest."""
 _CANCELLED = 0.2
 """Channels cancel if their mean has under this share of the power that unrelated ones give."""
 
@@ -42,10 +44,9 @@ def decode(data: bytes, strict: bool = True) -> Audio:
     Without `strict`, the file goes to a decoder as it is, and its channels are plainly averaged.
     """
     parts = parts_of(data) if strict else [Part(0, len(data))]
-    found = list(_blocks(io.BytesIO(data), parts, LONGEST_SECONDS, strict))
-    return Audio(
-        np.concatenate([b.samples for b in found]), found[0].sample_rate, found[0].channels
-    )
+    decoded = list(_blocks(io.BytesIO(data), parts, LONGEST_SECONDS, strict))
+    samples = np.concatenate([block.samples for block in decoded])
+    return Audio(samples, decoded[0].sample_rate, decoded[0].channels)
 
 
 def blocks(file: BinaryIO) -> Iterator[Audio]:
@@ -60,7 +61,9 @@ def blocks(file: BinaryIO) -> Iterator[Audio]:
 def has_no_signal(samples: Array) -> bool:
     """Return whether samples are constant, or only flicker in their last bit, as when muted."""
     spread = float(np.ptp(samples))
-    return spread < 1e-6 or (spread <= 2 / 128 and len(np.unique(samples)) <= 3)
+    if spread < 1e-6:
+        return True
+    return spread <= 2 * _EIGHT_BIT_STEP and len(np.unique(samples)) <= 3
 
 
 def unreadable(error: OSError | ValueError) -> AudioError:
@@ -74,19 +77,24 @@ def _blocks(file: BinaryIO, parts: list[Part], longest: float, strict: bool) -> 
     """Yield the parts' audio one after another, all at the first one's sample rate."""
     if not parts[-1].stop:
         raise AudioError("is empty")
-    decoded = (b for part in parts for b in decode_part(PartFile(file, part), longest, strict))
+    decoded = chain.from_iterable(
+        decode_part(PartFile(file, part), longest, strict) for part in parts
+    )
     count = 0
     first_rate = 0
-    for rate, alike in groupby(decoded, itemgetter(1)):
+    for rate, same_rate in groupby(decoded, itemgetter(1)):
         if rate not in _SAMPLE_RATES:
             raise AudioError(f"has an impossible sample rate, {rate} Hz")
         first_rate = first_rate or int(rate)
-        resampler = soxr.ResampleStream(rate, first_rate, 1) if rate != first_rate else None
-        for channels, _ in alike:
+        resampler = None
+        if rate != first_rate:
+            resampler = soxr.ResampleStream(rate, first_rate, num_channels=1)
+        for channels, _ in same_rate:
             if not np.isfinite(channels).all():
                 raise AudioError(NOT_FINITE)
             samples = np.ascontiguousarray(_mono(channels, strict))
-            samples = resampler.resample_chunk(samples) if resampler else samples
+            if resampler:
+                samples = resampler.resample_chunk(samples)
             count += len(samples)
             limit_length(count / first_rate, longest)
             yield Audio(samples, first_rate, channels.shape[1])
@@ -97,7 +105,7 @@ def _blocks(file: BinaryIO, parts: list[Part], longest: float, strict: bool) -> 
 
 
 def _mono(channels: Array, strict: bool) -> Array:
-    """Return the channels' mean. If they cancel, those wired in reverse are turned over first."""
+    """Return the channels' mean. If they cancel, those of reversed polarity are negated first."""
     if channels.shape[1] == 1:
         return channels[:, 0]
     mean = channels.mean(axis=1)
@@ -105,5 +113,7 @@ def _mono(channels: Array, strict: bool) -> Array:
     if not strict or mean.var() >= _CANCELLED * powers.mean() / len(powers):
         return np.asarray(mean)
     centred = channels - channels.mean(axis=0)
-    leader = centred[:, np.argmax(powers >= powers.max() / 4)]
-    return np.asarray(np.where(leader @ centred < 0, -channels, channels).mean(axis=1))
+    is_strong = powers >= powers.max() / 4
+    reference = centred[:, np.argmax(is_strong)]  # The first strong channel keeps its polarity.
+    is_reversed = reference @ centred < 0
+    return np.asarray(np.where(is_reversed, -channels, channels).mean(axis=1))

@@ -16,24 +16,30 @@ END_DB = -30.0
 """
 START_ABOVE_NOISE_DB = 15.0
 END_ABOVE_NOISE_DB = 6.0
+"""The same two levels, in dB above the noise. A step must pass both kinds of limit."""
 NOISE_PERCENTILE = 10
 DIGITAL_SILENCE_DB = -120.0
 LONGEST_GATED_STEPS = 200
+"""A sound of up to this length between digital silences is taken to hold no background noise."""
 NEARBY_STEPS = 3001
+"""The window around a step in which the loudest level and the noise are measured."""
 MARGIN_STEPS = 3
+"""The steps that are added on each side of a loud part."""
 
 
 def loudest_start(energy: Array, length: int) -> int:
     """Return the start of the window of `length` steps with the most energy."""
+    if len(energy) <= length:
+        return 0
     totals = np.concatenate([[0], np.cumsum(energy, dtype=np.float64)])
-    return int(np.argmax(totals[length:] - totals[:-length])) if len(energy) > length else 0
+    return int(np.argmax(totals[length:] - totals[:-length]))
 
 
 def band_pass(rate: int) -> Array:
     """Return the filter that keeps a cough's loudest band, as second-order sections."""
     from scipy import signal
 
-    band = _BAND_HZ[0], min(_BAND_HZ[1], 0.45 * rate)
+    band = (_BAND_HZ[0], min(_BAND_HZ[1], 0.45 * rate))  # It must end below half the rate.
     return np.asarray(signal.butter(4, band, "bandpass", fs=rate, output="sos"))
 
 
@@ -45,13 +51,14 @@ def band_levels(blocks: Iterable[Array], rate: int) -> Array:
     step = round(STEP_SECONDS * rate)
     state = np.zeros((len(sections), 2))
     means = []
-    rest = np.empty(0)
+    leftover = np.empty(0)  # The power of the samples that do not fill a step yet.
     for block in filter(len, blocks):
         filtered, state = signal.sosfilt(sections, block, zi=state)
-        power = np.concatenate([rest, filtered**2])
-        whole, rest = np.split(power, [len(power) // step * step])
-        means.append(whole.reshape(-1, step).mean(axis=1))
-    means.append(np.full(min(len(rest), 1), rest.sum() / step))
+        power = np.concatenate([leftover, filtered**2])
+        whole_steps, leftover = np.split(power, [len(power) // step * step])
+        means.append(whole_steps.reshape(-1, step).mean(axis=1))
+    last_step = [leftover.sum() / step] if len(leftover) else []
+    means.append(np.array(last_step))
     return np.asarray(10 * np.log10(np.maximum(np.concatenate(means), 1e-20)))
 
 
@@ -64,11 +71,13 @@ def loud_steps(levels: Array) -> Array:
 
     size = min(NEARBY_STEPS, 2 * len(levels) + 1)
     peak = ndimage.maximum_filter1d(levels, size)
-    # Digital silence is no measure of the noise, unless it is all that lies around short sounds.
+    # The noise is measured within each stretch between digital silences, since the silence would
+    # make it seem too low. A short stretch is all sound, so there the silence counts as the noise.
     noise = np.full(len(levels), DIGITAL_SILENCE_DB)
     for first, stop in runs(levels > DIGITAL_SILENCE_DB):
-        if stop - first > LONGEST_GATED_STEPS or stop - first == len(levels):
-            span = min(size, 2 * (stop - first) + 1)
+        length = stop - first
+        if length > LONGEST_GATED_STEPS or length == len(levels):
+            span = min(size, 2 * length + 1)
             noise[first:stop] = ndimage.percentile_filter(
                 levels[first:stop], NOISE_PERCENTILE, span
             )
@@ -85,11 +94,14 @@ def runs(mask: Array) -> Array:
 
 def cough_spans(samples: Array, rate: int) -> list[tuple[int, int]]:
     """Return the (first, stop) sample range of each loud part."""
-    spans = runs(loud_steps(band_levels([samples], rate))) * round(STEP_SECONDS * rate)
+    levels = band_levels([samples], rate)
+    spans = runs(loud_steps(levels)) * round(STEP_SECONDS * rate)
     return [(first, min(stop, len(samples))) for first, stop in spans.tolist()]
 
 
 def coughs_only(samples: Array, rate: int) -> Array:
     """Return a recording's coughs joined end to end, or all of it if nothing stands out."""
     spans = cough_spans(samples, rate)
-    return np.concatenate([samples[first:stop] for first, stop in spans]) if spans else samples
+    if not spans:
+        return samples
+    return np.concatenate([samples[first:stop] for first, stop in spans])

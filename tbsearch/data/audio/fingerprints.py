@@ -3,7 +3,7 @@
 A fingerprint describes a clip's loudest frames between 200 and 3,200 Hz, which telephones and
 codecs keep. Each frame has its strongest spectral peaks, by which likely pairs are looked up
 (after Wang, 2003). It also has bits on how the spectrum's fine detail changes, by which a pair is
-verified (after Haitsma and Kalker, 2002). That detail is chance, so two coughs of one person do
+verified (after Haitsma and Kalker, 2002). That detail is random, so two coughs of one person do
 not share it.
 """
 
@@ -17,35 +17,40 @@ from scipy import fft
 from trainables.examples import Array, State, lengths_of, unpack
 
 FINGERPRINT_VERSION = 1
-"""Part of their cache key. Increase it when a fingerprint changes."""
+"""Part of the fingerprints' cache key. Increase it when a fingerprint changes."""
 RATE = 8000
 HOP = 128
 _WINDOW = np.hanning(1024).astype(np.float32)
 _FIRST_BIN = 26
+"""The frequency bin at about 200 Hz."""
 BITS = 384
+"""The bits of a frame: one for each frequency bin from `_FIRST_BIN` on."""
 PEAKS = 7
 _SMOOTHING_BINS = 33
 _FEWEST_FRAMES = 48
 _FRAMES_PER_SECOND = 4
 _MOST_FRAMES = 256
 _RANGE_DB = 25
+"""Frames that are further than this below the loudest are not described."""
 FRAME = np.dtype([("time", "<i4"), ("peaks", "<u2", PEAKS), ("bits", "u1", BITS // 8)])
 """A fingerprint is an array of these, in order of time."""
 
 
 def acoustic_fingerprint(samples: Array, rate: int) -> Array:
     """Return a clip's fingerprint, which is empty for silence."""
-    samples = samples if rate == RATE else soxr.resample(samples, rate, RATE)
+    if rate != RATE:
+        samples = soxr.resample(samples, rate, RATE)
     # The first difference keeps rumble, which codecs remove, from deciding what is loud.
     padded = np.pad(np.diff(samples), len(_WINDOW) // 2 + HOP)
     frames = sliding_window_view(padded, len(_WINDOW))[::HOP]
     times = _loudest_frames(padded, len(frames), len(samples) / RATE)
     needed = np.unique([times - 1, times, times + 1])
-    magnitudes = np.abs(fft.rfft(frames[needed] * _WINDOW))[
-        :, : _FIRST_BIN + BITS + _SMOOTHING_BINS
-    ]
+    magnitudes = np.abs(fft.rfft(frames[needed] * _WINDOW))
+    magnitudes = magnitudes[:, : _FIRST_BIN + BITS + _SMOOTHING_BINS]
     levels = np.log(magnitudes + np.float32(1e-5) * magnitudes.max(initial=1e-20))
-    before, now, after = (levels[np.searchsorted(needed, times + step)] for step in (-1, 0, 1))
+    before = levels[np.searchsorted(needed, times - 1)]
+    now = levels[np.searchsorted(needed, times)]
+    after = levels[np.searchsorted(needed, times + 1)]
 
     result = np.empty(len(times), FRAME)
     change = (after - before)[:, _FIRST_BIN:]
@@ -56,12 +61,16 @@ def acoustic_fingerprint(samples: Array, rate: int) -> Array:
 
 
 def _loudest_frames(padded: Array, count: int, seconds: float) -> Array:
-    """Return the numbers of the frames to describe. The first and last lack a neighbour."""
+    """Return the numbers of the frames to describe, in order.
+
+    The first and last of the `count` frames are never chosen, as the bits need both neighbours.
+    """
     steps = np.square(padded[: len(padded) // HOP * HOP]).reshape(-1, HOP).sum(axis=1)
     energy = np.convolve(steps, _WINDOW[HOP // 2 :: HOP] ** 2, "valid")[1 : count - 1]
     most = min(_FEWEST_FRAMES + int(_FRAMES_PER_SECOND * seconds), _MOST_FRAMES)
     loudest = np.argsort(-energy, kind="stable")[:most]
-    return 1 + np.sort(loudest[energy[loudest] > energy.max() * 10 ** (-_RANGE_DB / 10)])
+    least_energy = energy.max() * 10 ** (-_RANGE_DB / 10)
+    return 1 + np.sort(loudest[energy[loudest] > least_energy])  # `energy` begins at frame 1.
 
 
 def _strongest_peaks(levels: Array) -> Array:
@@ -69,12 +78,13 @@ def _strongest_peaks(levels: Array) -> Array:
     sums = np.cumsum(levels, axis=1)
     reach = _SMOOTHING_BINS // 2
     bins = np.arange(_FIRST_BIN - 1, _FIRST_BIN + BITS + 1)
-    heights = (
-        levels[:, bins] - (sums[:, bins + reach] - sums[:, bins - reach - 1]) / _SMOOTHING_BINS
-    )
+    moving_average = (sums[:, bins + reach] - sums[:, bins - reach - 1]) / _SMOOTHING_BINS
+    heights = levels[:, bins] - moving_average
     middle = heights[:, 1:-1]
-    peaks = np.where((middle > heights[:, :-2]) & (middle >= heights[:, 2:]), middle, -np.inf)
-    return np.sort(np.argpartition(-peaks, PEAKS, axis=1)[:, :PEAKS], axis=1)
+    is_peak = (middle > heights[:, :-2]) & (middle >= heights[:, 2:])
+    peak_heights = np.where(is_peak, middle, -np.inf)
+    strongest = np.argpartition(-peak_heights, PEAKS, axis=1)[:, :PEAKS]
+    return np.sort(strongest, axis=1)
 
 
 def pack_fingerprints(fingerprints: Sequence[Array]) -> State:

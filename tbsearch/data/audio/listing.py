@@ -18,8 +18,10 @@ _OTHER_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".xlsx", ".parquet
 def is_audio(file: Path) -> bool:
     """Return whether a file plays, or is audio by its name or header and has a fault to report."""
     suffix = file.suffix.lower()
-    if suffix in AUDIO_SUFFIXES or suffix in _OTHER_SUFFIXES:
-        return suffix in AUDIO_SUFFIXES
+    if suffix in AUDIO_SUFFIXES:
+        return True
+    if suffix in _OTHER_SUFFIXES:
+        return False
     try:
         with file.open("rb") as opened:
             return bool(next(blocks(opened)))
@@ -30,6 +32,7 @@ def is_audio(file: Path) -> bool:
 def not_audio_warnings(files: Sequence[Path], audio: Sequence[Path]) -> list[str]:
     """Return a warning that counts the files that are not audio, if there are any."""
     others = Counter(file.suffix.lower() or "no suffix" for file in set(files) - set(audio))
+    if not others:
+        return []
     kinds = ", ".join(f"{count:,} with {suffix}" for suffix, count in sorted(others.items()))
-    text = f"Left out {pluralize(others.total(), 'file')} with no playable audio: {kinds:.300}."
-    return [text] if others else []
+    return [f"Left out {pluralize(others.total(), 'file')} with no playable audio: {kinds:.300}."]

@@ -14,8 +14,8 @@ from scipy import fft
 from trainables.examples import Array
 
 MEASURES_VERSION = 1
-"""Part of their cache key. Saved models hold ranges of these measures, so give a changed measure
-a new name."""
+"""Part of the measures' cache key. Saved models hold ranges of these measures, so give a changed
+measure a new name."""
 _EDGES_HZ = (30, 125, 250, 500, 1000, 1400, 2000, 2800, 4000, 5600, 8000, 11000, 16000, 22000)
 BANDS = {f"band_{low}_{high}": (low, high) for low, high in pairwise(_EDGES_HZ)}
 _WORDS = {
@@ -30,7 +30,8 @@ _WORDS = {
 MEASURES = (*_WORDS, *BANDS)
 """
 - `log_seconds`: the natural logarithm of the length.
-- `offset`: the samples' mean, as a share of their highest amplitude. The rest is taken without it.
+- `offset`: the samples' mean, as a share of their highest amplitude. The mean is subtracted before
+  the other measures are taken.
 - `peak_db`: the highest amplitude, where 0 is full scale.
 - `clipped`: the share of samples at that amplitude.
 - `active`: the share of frames within `ACTIVE_DB` of the loudest.
@@ -42,6 +43,7 @@ MEASURES = (*_WORDS, *BANDS)
 ACTIVE_DB = 25.0
 NEAR_PEAK = 0.99
 QUIET_FRAMES = 5
+"""One in this many frames counts as quiet, for `log_range`."""
 DETAIL_BINS = slice(4, 56)
 """About 125 to 1,750 Hz, which every sample rate has."""
 POWER_FLOOR = 1e-20
@@ -57,12 +59,11 @@ def measure_clip(samples: Array, rate: int) -> Array:
     mean = samples.mean(dtype=np.float64).astype(np.float32)
     offset = abs(mean) / max(np.abs(samples).max(), LEAST_PEAK)
     samples = samples - mean
-    size = np.abs(samples)
-    peak = float(size.max())
+    amplitudes = np.abs(samples)
+    peak = float(amplitudes.max())
     window = frame_window(rate)
-    samples = np.pad(
-        samples / np.float32(max(peak, LEAST_PEAK)), (0, max(len(window) - len(size), 0))
-    )
+    padding = max(len(window) - len(amplitudes), 0)
+    samples = np.pad(samples / np.float32(max(peak, LEAST_PEAK)), (0, padding))
     frames = sliding_window_view(samples, len(window))[:: len(window) // 2]
     bands = band_bins(rate)
     spectrum = np.zeros(len(bands))
@@ -75,20 +76,18 @@ def measure_clip(samples: Array, rate: int) -> Array:
     by_band = spectrum @ bands
     dynamic_range = levels[-1] - levels[len(levels) // QUIET_FRAMES]
     detail = np.abs(np.diff(_decibels(spectrum[DETAIL_BINS]))).mean()
-    plain = [
-        np.log(len(size) / rate),
-        offset,
-        _decibels(peak**2),
-        np.mean(size >= NEAR_PEAK * peak),
-        np.mean(levels >= levels[-1] - ACTIVE_DB),
-        *np.log(np.clip([dynamic_range, detail], LEAST_DB, MOST_DB)),
-    ]
+    log_seconds = np.log(len(amplitudes) / rate)
+    peak_db = _decibels(peak**2)
+    clipped = np.mean(amplitudes >= NEAR_PEAK * peak)
+    active = np.mean(levels >= levels[-1] - ACTIVE_DB)
+    log_range, log_detail = np.log(np.clip([dynamic_range, detail], LEAST_DB, MOST_DB))
+    plain = [log_seconds, offset, peak_db, clipped, active, log_range, log_detail]
     shares = np.maximum(_decibels(by_band) - _decibels(by_band.sum()), -MOST_DB)
     return np.concatenate([plain, shares]).astype(np.float32)
 
 
 def in_words(measure: str) -> str:
-    """Return what a measure is of. The bands together are the spectrum."""
+    """Return a measure's name for users. Every band is called the spectrum."""
     return "spectrum" if measure in BANDS else _WORDS[measure]
 
 

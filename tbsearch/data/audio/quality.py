@@ -18,19 +18,21 @@ def volume_db(samples: Array) -> float:
 
 def clipping_ratio(samples: Array) -> float:
     """Return the share of samples that lie in flat peaks, or beyond full scale."""
-    size = np.abs(samples)
-    if not size.any():
+    amplitudes = np.abs(samples)
+    if not amplitudes.any():
         return 0.0
-    clipped = size > 1  # A lossy codec turns flat peaks into overshoots.
-    for first, stop in runs(size >= size.max() * (1 - _FLAT_TOLERANCE)):
-        clipped[first:stop] |= stop - first >= _FLAT_SAMPLES
+    clipped = amplitudes > 1  # A lossy codec turns flat peaks into overshoots.
+    for first, stop in runs(amplitudes >= amplitudes.max() * (1 - _FLAT_TOLERANCE)):
+        if stop - first >= _FLAT_SAMPLES:
+            clipped[first:stop] = True
     return float(clipped.mean())
 
 
 def cough_to_background_db(audio: Audio, coughs: Array) -> float:
     """Return the peak power in the coughs over the peak outside them, or NaN without both."""
     step = round(STEP_SECONDS * audio.sample_rate)
-    power = np.square(audio.samples[: len(audio.samples) // step * step]).reshape(-1, step).mean(1)
+    whole_steps = audio.samples[: len(audio.samples) // step * step]
+    power = np.square(whole_steps).reshape(-1, step).mean(axis=1)
     inside = np.zeros(len(power), bool)
     for start, end in coughs * audio.sample_rate / step:
         inside[int(start) : int(np.ceil(end))] = True
@@ -40,4 +42,6 @@ def cough_to_background_db(audio: Audio, coughs: Array) -> float:
 
 
 def _decibels(power: float) -> float:
-    return max(float(10 * np.log10(power)), _FLOOR_DB) if power > 0 else _FLOOR_DB
+    if power > 0:
+        return max(float(10 * np.log10(power)), _FLOOR_DB)
+    return _FLOOR_DB

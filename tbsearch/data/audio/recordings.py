@@ -23,7 +23,7 @@ class Recording:
 
     path: str
     key: str
-    """The digest of the file's bytes, which tells how they were decoded too."""
+    """The digest of the file's bytes, followed by `s` if they were decoded strictly."""
     strict: bool = True
 
 
@@ -59,7 +59,8 @@ def load_recording(recording: Recording, cache: ArrayCache) -> Audio:
 def sound_digest(samples: Array | Iterator[Array]) -> str:
     """Return a digest of samples, whole or in blocks, whichever lossless format holds them."""
     digest = hashlib.sha256()
-    for block in [samples] if isinstance(samples, np.ndarray) else samples:
+    blocks = [samples] if isinstance(samples, np.ndarray) else samples
+    for block in blocks:
         digest.update(block.data)
     return digest.hexdigest()[:32]
 
@@ -71,10 +72,12 @@ def _cached(recording: Recording, cache: ArrayCache) -> Audio | None:
     samples = stored["samples"]
     if samples.dtype == np.int16:
         samples = samples / np.float32(_PCM16)
-    return Audio(samples, *stored["layout"].tolist())
+    sample_rate, channels = stored["layout"].tolist()
+    return Audio(samples, sample_rate, channels)
 
 
 def _compact(samples: Array) -> Array:
     """Return the samples as int16, at half the size, if that loses nothing; else unchanged."""
-    whole = np.clip(samples * _PCM16, -_PCM16, _PCM16 - 1).astype(np.int16)
-    return whole if (whole / np.float32(_PCM16)).tobytes() == samples.tobytes() else samples
+    integers = np.clip(samples * _PCM16, -_PCM16, _PCM16 - 1).astype(np.int16)
+    is_lossless = (integers / np.float32(_PCM16)).tobytes() == samples.tobytes()
+    return integers if is_lossless else samples

@@ -15,14 +15,14 @@ from trainables.examples import Array
 
 def stream(source: str | Audio, start: float = 0, end: float = math.inf) -> Iterator[Audio]:
     """Yield the audio between two times in seconds, block by block, from a file or from memory."""
-    done = 0
-    for block in [source] if isinstance(source, Audio) else _read(source):
+    done = 0  # The samples in the blocks before this one.
+    for block in _blocks_of(source):
         rate = block.sample_rate
         count = len(block.samples)
-        first = round(start * rate) - done
+        first = max(round(start * rate) - done, 0)
         stop = round(min(end * rate - done, count))
-        if max(first, 0) < stop:
-            yield Audio(block.samples[max(first, 0) : stop], rate, block.channels)
+        if first < stop:
+            yield Audio(block.samples[first:stop], rate, block.channels)
         done += count
         if done >= end * rate:
             break
@@ -32,9 +32,13 @@ def stream(source: str | Audio, start: float = 0, end: float = math.inf) -> Iter
         raise AudioError("has no sample between start and end")
 
 
-def _read(path: str) -> Iterator[Audio]:
+def _blocks_of(source: str | Audio) -> Iterator[Audio]:
+    """Yield a file's blocks, or audio that is already in memory as one block."""
+    if isinstance(source, Audio):
+        yield source
+        return
     try:
-        file = Path(path).open("rb")  # noqa: SIM115
+        file = Path(source).open("rb")  # noqa: SIM115
     except (OSError, ValueError) as error:
         raise unreadable(error) from None
     with file:
@@ -56,9 +60,10 @@ class Resampled:
             if block.sample_rate == self.rate:
                 yield block.samples
                 continue
-            resampler = resampler or soxr.ResampleStream(block.sample_rate, self.rate, 1)
+            if resampler is None:
+                resampler = soxr.ResampleStream(block.sample_rate, self.rate, num_channels=1)
             yield resampler.resample_chunk(block.samples)
         if resampler:
             yield resampler.resample_chunk(np.empty(0, np.float32), last=True)
-            if self.seconds * self.rate < 1:
+            if self.seconds * self.rate < 1:  # So short a sound may resample to nothing.
                 yield np.zeros(1, np.float32)
