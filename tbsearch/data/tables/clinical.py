@@ -35,7 +35,7 @@ class Clinical:
     table: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Lower-case text, one row per visit, empty where missing. Numbers are without their unit."""
     units: dict[str, str] = field(default_factory=dict)
-    """Of the columns whose cells name one."""
+    """The unit of each column whose cells name one."""
 
 
 def read_clinical(
@@ -53,8 +53,7 @@ def read_clinical(
     rows = dataset.rows
     visit_of_row = visit_ids(levels_of(rows))
     visits = np.unique(visit_of_row)
-    described = [name for name in rows if name not in STRUCTURAL_COLUMNS] if columns else []
-    marks = decimal_marks({text for name in described for text in rows[name].unique()})
+    marks = _decimal_marks_of_file(rows) if columns else set()
     table = {}
     units = {}
     faults = []
@@ -67,10 +66,12 @@ def read_clinical(
         cells = cells[~cells.isin(MISSING_CELLS)]
         if cells.empty and numeric is None:
             raise InputError(f"{asked_by}: the column {name} of {dataset.source} is empty")
-        if holds_numbers(cells) if numeric is None else name in numeric:
+        has_numbers = holds_numbers(cells) if numeric is None else name in numeric
+        if has_numbers:
             numbers = read_numbers(cells, decimal, marks)
             cells = numbers.cells
-            units[name] = numbers.unit
+            if numbers.unit:
+                units[name] = numbers.unit
             faults += numbers.faults
         filled = rows.loc[cells.index].filter(["patient", VISIT]).assign(**{name: cells})
         if conflicts := visit_conflicts(filled[filled[name] != ""], name):
@@ -80,10 +81,20 @@ def read_clinical(
         table[name] = first.reindex(visits, fill_value="")
     lines = [f"row {row}: {cause}" for row, cause in sorted(faults)]
     refuse_faults(dataset.source, lines, [_remedy(name, asked_by) for name in varying])
-    return Clinical(pd.DataFrame(table, visits), {n: unit for n, unit in units.items() if unit})
+    return Clinical(pd.DataFrame(table, index=visits), units)
+
+
+def _decimal_marks_of_file(rows: pd.DataFrame) -> set[str]:
+    """Return the decimal marks that are used in any column that describes the visits."""
+    texts: set[str] = set()
+    for name in rows:
+        if name not in STRUCTURAL_COLUMNS:
+            texts.update(rows[name].unique())
+    return decimal_marks(texts)
 
 
 def _remedy(name: str, asked_by: str) -> str:
+    """Return the advice for a column that has several values within one visit."""
     return (
         f"{asked_by}: {name} needs one value for each visit. If it names the recorder or the kind "
         f"of sound, give data.device={name} or data.sound={name} instead, and the report has the "

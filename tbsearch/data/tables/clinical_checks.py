@@ -11,9 +11,13 @@ from tbsearch.errors import InputError, pluralize
 from trainables.examples import Array
 
 FEWEST_IN_A_CATEGORY = 5
-"""The weight or the results of a rarer category would give its people's labels away."""
+"""A rarer category's weight in a model, or its results, would reveal its patients' labels."""
 OTHER = "(other)"
 _FEWEST_IDS = 10
+"""A column with fewer distinct values cannot be taken for ids."""
+_FEW_VALUES = 10
+"""A column with no more distinct values is too coarse to show that one of them lies apart."""
+_FEWEST_BARCODE_DIGITS = 6
 _CODES = (99999, 9999, 9998, 8888, 999.9, 999, 998, 997, 888, 777, 99.9, 99, 98, 97, 88, 77, 9, 8)
 """What questionnaires write for a missing value, with or without a minus."""
 
@@ -21,7 +25,8 @@ _CODES = (99999, 9999, 9998, 8888, 999.9, 999, 998, 997, 888, 777, 99.9, 99, 98,
 def refuse_identifiers(table: pd.DataFrame, asked_by: str) -> None:
     """Raise `InputError` for a column whose values nearly identify people."""
     for name, cells in table.items():
-        if identifies_people(filled := _once_for_each_patient(cells[cells != ""])):
+        filled = _once_for_each_patient(cells[cells != ""])
+        if identifies_people(filled):
             raise InputError(
                 f"{asked_by}: the column {name} nearly identifies people, with "
                 f"{filled.nunique():,} values among {len(filled):,} patients. The model and its "
@@ -35,20 +40,23 @@ def identifies_people(cells: pd.Series) -> bool:
     if cells.nunique() < _FEWEST_IDS:
         return False
     if not is_numeric(cells):
-        return bool((cells.map(cells.value_counts()) < FEWEST_IN_A_CATEGORY).mean() > 0.5)
+        is_rare = cells.map(cells.value_counts()) < FEWEST_IN_A_CATEGORY
+        return bool(is_rare.mean() > 0.5)
     if not (cells.is_unique and cells.str.isdecimal().all()):
         return False
     numbers = as_numbers(cells)
     digits = cells.str.len()
-    counted_up = np.ptp(numbers) < 1.1 * len(cells) and len(cells) > 3 * _FEWEST_IDS
-    barcodes = digits.nunique() == 1 and digits.min() >= 6 and (numbers % 10).any()
-    return bool(counted_up or barcodes or cells.str.match(r"0\d").any())
+    are_serial = np.ptp(numbers) < 1.1 * len(cells) and len(cells) > 3 * _FEWEST_IDS
+    are_equally_long = digits.nunique() == 1 and digits.min() >= _FEWEST_BARCODE_DIGITS
+    # Long numbers that all end in 0 are rounded measurements.
+    are_barcodes = are_equally_long and (numbers % 10).any()
+    return bool(are_serial or are_barcodes or cells.str.match(r"0\d").any())
 
 
 def with_rare_pooled(cells: pd.Series) -> pd.Series:
-    """Return the cells with `OTHER` for each rare category. An empty cell names nobody."""
-    patients = _once_for_each_patient(cells).value_counts()
-    common = cells.map(patients) >= FEWEST_IN_A_CATEGORY
+    """Return the cells with `OTHER` for each rare category. Empty cells stay empty."""
+    patient_counts = _once_for_each_patient(cells).value_counts()
+    common = cells.map(patient_counts) >= FEWEST_IN_A_CATEGORY
     return cells.where(common | (cells == ""), OTHER)
 
 
@@ -65,7 +73,7 @@ def missing_value_codes(numbers: Array) -> list[float]:
     """
     values, counts = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
     doubtful = np.isin(values, [-1, *_CODES, *np.negative(_CODES)])
-    if (~doubtful).sum() > _FEWEST_IDS:
+    if (~doubtful).sum() > _FEW_VALUES:
         doubtful |= values == 0
     if (~doubtful).sum() < 2:
         return []
@@ -73,30 +81,41 @@ def missing_value_codes(numbers: Array) -> list[float]:
     high = values[~doubtful][-1]
     commonest = counts[~doubtful].max()
     suspects = list(zip(values[doubtful], counts[doubtful], strict=True))
-    found = []
+    codes = []
     # Nearest first: a value that proves ordinary widens the range for the next.
     for value, count in sorted(suspects, key=lambda pair: abs(pair[0] - (low + high) / 2)):
         reach = max((high - low) / 2, 1)
-        apart = not low - reach <= value <= high + reach or value < 0 <= low
-        if apart or (abs(value) in (99, 999, 9999) and count > 2 * commonest):
-            found.append(float(value))
+        is_near = low - reach <= value <= high + reach
+        has_wrong_sign = value < 0 <= low
+        is_too_common = abs(value) in (99, 999, 9999) and count > 2 * commonest
+        if not is_near or has_wrong_sign or is_too_common:
+            codes.append(float(value))
         else:
             low = min(low, value)
             high = max(high, value)
-    return sorted(found, reverse=True)
+    return sorted(codes, reverse=True)
 
 
 def strays(numbers: Array) -> Array:
-    """Return which values are a few far from all the rest, as those in another unit are."""
+    """Return a mask of the few values that lie far from the rest, as those in another unit do."""
     values = np.unique(numbers[~np.isnan(numbers)])
-    if len(values) <= _FEWEST_IDS:
+    if len(values) <= _FEW_VALUES:
         return np.zeros(len(numbers), bool)
-    gap = np.diff(values).argmax()
-    rest, few = sorted(
-        [numbers <= values[gap], numbers > values[gap]], key=lambda side: -side.sum()
-    )
-    far = np.diff(values)[gap] > 3 * np.ptp(numbers[rest]) > 0
-    return few if far and 3 * few.sum() < rest.sum() else np.zeros(len(numbers), bool)
+    gaps = np.diff(values)
+    widest = gaps.argmax()
+    below = numbers <= values[widest]
+    above = numbers > values[widest]
+    if below.sum() >= above.sum():
+        majority = below
+        minority = above
+    else:
+        majority = above
+        minority = below
+    spread = np.ptp(numbers[majority])
+    is_far = spread > 0 and gaps[widest] > 3 * spread
+    if is_far and 3 * minority.sum() < majority.sum():
+        return minority
+    return np.zeros(len(numbers), bool)
 
 
 def measurements(numbers: Array) -> Array:
@@ -110,7 +129,8 @@ def cell_warnings(table: pd.DataFrame, numeric: Collection[str]) -> list[str]:
     warnings = []
     unit = "patient" if patients_of(table.index).is_unique else "visit"
     for name, cells in table.items():
-        if (empty := (cells == "").sum()) > len(cells) / 2:
+        empty = (cells == "").sum()
+        if empty > len(cells) / 2:
             warnings.append(
                 f"The clinical column {name} is empty for {empty:,} of "
                 f"{pluralize(len(cells), unit)}, so their scores rest on a stand-in value."
@@ -119,8 +139,9 @@ def cell_warnings(table: pd.DataFrame, numeric: Collection[str]) -> list[str]:
             continue
         numbers = as_numbers(cells)
         if codes := missing_value_codes(numbers):
+            listed = " and ".join(f"{code:g}" for code in codes)
             warnings.append(
-                f"The clinical column {name} has {' and '.join(f'{code:g}' for code in codes)} "
+                f"The clinical column {name} has {listed} "
                 f"for {pluralize(np.isin(numbers, codes).sum(), unit)}. That is read as a "
                 "measurement. If it is a code for a missing value, empty those cells."
             )

@@ -11,7 +11,12 @@ from tbsearch.data.audio.listing import AUDIO_SUFFIXES
 _LITERAL = "if the ids are really so, add data.ids=literal"
 _MONTH = "(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)"
 _SCIENTIFIC = re.compile(r"\d(?:[.,](\d+)[eE]\+?|[eE]\+)(\d{1,3})")
+"""A number such as 1.23E+11. Its groups are the decimals and the exponent."""
 _EXCEL_DIGITS = 15
+"""Excel keeps this many digits of a number, and turns the others into zeros."""
+_FULL_DATE = re.compile(r"\d{4}-[01]\d-[0-3]\d|\d\d?/\d\d?/\d{4}")
+_DATE_WITH_MONTH_NAME = re.compile(rf"\d\d?-{_MONTH}(-\d\d)?|{_MONTH}-\d\d")
+_MISSING_VALUE = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+)|nan|NaN|<NA>|NULL|null|None")
 
 
 def patient_key(patient: str) -> str:
@@ -26,9 +31,10 @@ def number_key(patient: str) -> str:
         return key
     if _SCIENTIFIC.fullmatch(key):
         return f"{Decimal(key.replace(',', '.')):f}"
-    key = re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", key)
-    key = key.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+", key) else key
-    return re.sub(r"(?<![\d.])0+(?=\d)", "", key)
+    key = re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", key)  # 12.0 is 12.
+    if re.fullmatch(r"\d{1,3}(,\d{3})+", key):  # 1,200 is 1200.
+        key = key.replace(",", "")
+    return re.sub(r"(?<![\d.])0+(?=\d)", "", key)  # p007 is p7.
 
 
 def lookalikes(names: pd.Series, literal: bool) -> list[tuple[int, str]]:
@@ -36,12 +42,11 @@ def lookalikes(names: pd.Series, literal: bool) -> list[tuple[int, str]]:
 
     One person or site under two spellings could be trained on and tested on.
     """
+    key_of = patient_key if literal else number_key
     first: dict[str, tuple[int, str]] = {}
     faults = []
     for row, name in names.drop_duplicates().items():
-        earlier, spelling = first.setdefault(
-            (patient_key if literal else number_key)(name), (row, name)
-        )
+        earlier, spelling = first.setdefault(key_of(name), (row, name))
         if patient_key(spelling) != patient_key(name):
             cause = f"is the same number as {spelling!r} in row {earlier}; {_LITERAL}"
             faults.append((row, f"{names.name} {name!r} {cause}"))
@@ -52,26 +57,38 @@ def lookalikes(names: pd.Series, literal: bool) -> list[tuple[int, str]]:
 
 
 def damaged(ids: pd.Series) -> list[tuple[int, str]]:
-    """Return (row, message) for each id that has lost what told it from others."""
+    """Return (row, message) for each id that a spreadsheet or a merge seems to have altered."""
     distinct = ids.drop_duplicates()
-    long = [name for name in distinct if name.isdecimal() and len(name) > _EXCEL_DIGITS]
-    tails = "".join(name[_EXCEL_DIGITS:] for name in long)
-    rounded = set(long) if len(tails) > 2 and not tails.strip("0") else set()
-    dates = {
-        name for name in distinct if re.fullmatch(r"\d{4}-[01]\d-[0-3]\d|\d\d?/\d\d?/\d{4}", name)
-    }
+    rounded = _rounded_by_excel(distinct)
+    dates = {name for name in distinct if _FULL_DATE.fullmatch(name)}
+    dates_are_rare = 2 * len(dates) < len(distinct)  # Otherwise the study's ids are dates.
     faults = []
     for row, name in distinct.items():
-        short = _SCIENTIFIC.fullmatch(name)
-        if name in rounded or (short and len(short[1] or "") < int(short[2])):
+        if name in rounded or _lacks_digits(name):
             cause = "is a number that a spreadsheet has rounded, which can merge people"
-        elif re.fullmatch(rf"\d\d?-{_MONTH}(-\d\d)?|{_MONTH}-\d\d", name) or (
-            name in dates and 2 * len(dates) < len(distinct)
-        ):
+        elif _DATE_WITH_MONTH_NAME.fullmatch(name) or (name in dates and dates_are_rare):
             cause = "looks like an id that a spreadsheet has turned into a date"
-        elif re.fullmatch(r"#(N/A|[A-Z/0]+[!?]|#+)|nan|NaN|<NA>|NULL|null|None", name):
+        elif _MISSING_VALUE.fullmatch(name):
             cause = "is what a spreadsheet or a merge writes for a missing value"
         else:
             continue
         faults.append((row, f"patient {name!r} {cause}; {_LITERAL}"))
     return faults
+
+
+def _rounded_by_excel(ids: pd.Series) -> set[str]:
+    """Return the ids that are too long for Excel, if their surplus digits are all zeros."""
+    long_ids = [name for name in ids if name.isdecimal() and len(name) > _EXCEL_DIGITS]
+    surplus = "".join(name[_EXCEL_DIGITS:] for name in long_ids)
+    if len(surplus) > 2 and set(surplus) == {"0"}:  # One or two zeros could be chance.
+        return set(long_ids)
+    return set()
+
+
+def _lacks_digits(name: str) -> bool:
+    """Return whether an id is in scientific notation, with too few decimals to give it whole."""
+    match = _SCIENTIFIC.fullmatch(name)
+    if not match:
+        return False
+    decimals, exponent = match.groups(default="")
+    return len(decimals) < int(exponent)

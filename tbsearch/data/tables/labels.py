@@ -1,6 +1,7 @@
 """Which cells mean positive and negative, and labels that are kept in a table of their own."""
 
 import re
+from pathlib import Path
 
 import pandas as pd
 
@@ -19,7 +20,9 @@ _LABELS = {
 def label_key(text: str) -> str:
     """Return a label in the form in which it is compared."""
     number = parse_number(text)
-    return re.sub(r"\s*,\s*", ",", text.casefold()) if number is None else f"{number:g}"
+    if number is not None:
+        return f"{number:g}"
+    return re.sub(r"\s*,\s*", ",", text.casefold())
 
 
 def label_values(
@@ -31,11 +34,12 @@ def label_values(
     if not (options.positive and options.negative):
         raise InputError("Give both data.positive and data.negative, or neither")
     present = set(map(label_key, cells.unique()))
-    values = dict[str, int]()
+    values: dict[str, int] = {}
     for label, side in enumerate(("negative", "positive")):
         for text in _rejoined(getattr(options, side), present):
             if all_used and label_key(text) not in present:
-                # The nearest spelling is often the other class: "detected" and "not detected".
+                # No spelling is suggested, since the nearest one is often the other class, as with
+                # "detected" and "not detected".
                 listed = "; ".join(sorted(set(cells) - {""}))
                 raise InputError(
                     f"data.{side}: no row of {source} has the label {text}. Its labels are: "
@@ -54,6 +58,7 @@ def kinds_of_negative(cells: pd.Series, values: dict[str, int]) -> pd.Series:
 
 
 def unknown_label(text: str) -> str:
+    """Return the message for a label that is none of the usual ones."""
     return (
         f"label {text!r} is not one of 0/1, no/yes, false/true, neg/pos, NTB/TB; "
         "name your own with data.positive and data.negative"
@@ -70,57 +75,72 @@ def joined_labels(
     """
     assert options.labels
     table = read_label_columns(options)
-    key = patient_key if options.ids == "literal" else number_key
+    key_of = patient_key if options.ids == "literal" else number_key
     table = table[(table["label"] != "") & (table["patient"] != "")]
-    table = table.assign(key=table["patient"].map(key), value=table["label"].map(label_key))
-    keys = cells["patient"].map(key)
+    table = table.assign(key=table["patient"].map(key_of), value=table["label"].map(label_key))
+    keys = cells["patient"].map(key_of)
     warnings = []
     visit = level_column(cells, options.levels.get("visit", ""))
     if "visit" in table and visit in cells:
-        table["key"] += " " + table["visit"].map(key)
-        keys = keys + " " + cells[visit].map(key)
+        table["key"] += " " + table["visit"].map(key_of)
+        keys = keys + " " + cells[visit].map(key_of)
     elif visit in cells:
         warnings.append(
             f"{options.labels.name} has no column {visit}, so a patient's label is given to all "
             "of their visits."
         )
-    distinct = table.drop_duplicates(["key", "value"])
-    first = distinct.drop_duplicates("key").reset_index().set_index("key")
-    remedy = ", at the same visit"
-    if "visit" not in table:
-        remedy = "; if those are two visits, both tables need the column that data.visit names"
-    refuse_faults(
-        options.labels,
-        [
-            f"row {row.Index}: patient {row.patient} has the label {row.label} here, but "
-            f"{first['label'][row.key]} in row {first['index'][row.key]}{remedy}"
-            for row in distinct[distinct["key"].duplicated()].itertuples()
-        ],
-    )
-    labels = keys.map(first["label"]).astype(object).fillna("")
-    own = cells.get("label", labels)
-    differs = (own != "") & (labels != "") & (own.map(label_key) != labels.map(label_key))
+    by_key = _one_row_per_key(options.labels, table)
+    labels = keys.map(by_key["label"]).astype(object).fillna("")
+
+    # The manifest may have labels too. They must agree with the table's, and they fill its gaps.
+    in_manifest = cells.get("label", labels)
+    in_both = (in_manifest != "") & (labels != "")
+    differs = in_both & (in_manifest.map(label_key) != labels.map(label_key))
     faults = [
-        (row, f"label is {own[row]}, but {labels[row]} in {options.labels.name}")
+        (row, f"label is {in_manifest[row]}, but {labels[row]} in {options.labels.name}")
         for row in cells.index[differs]
     ]
-    labels = labels.mask(labels == "", own)
-    lacking = {
-        f"no label in {options.labels.name}": cells["patient"][labels == ""],
-        f"a label in {options.labels.name}, but no audio": first["patient"][
-            ~first.index.isin(keys)
-        ],
+    labels = labels.mask(labels == "", in_manifest)
+
+    without_label = cells["patient"][labels == ""]
+    without_audio = by_key["patient"][~by_key.index.isin(keys)]
+    unmatched = {
+        f"no label in {options.labels.name}": without_label,
+        f"a label in {options.labels.name}, but no audio": without_audio,
     }
-    for what, people in lacking.items():
+    when = " at some visit" if "visit" in table else ""
+    for what, people in unmatched.items():
         if names := sorted(set(people)):
-            when = " at some visit" if "visit" in table else ""
-            found = f"Found {pluralize(len(names), 'patient')} with {what}{when}."
-            warnings.append(naming(found, names))
+            warning = f"Found {pluralize(len(names), 'patient')} with {what}{when}."
+            warnings.append(naming(warning, names))
     return labels, faults, warnings
 
 
+def _one_row_per_key(source: Path, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the first row of each `key` in a table of labels. Raise if a key has two labels."""
+    distinct = table.drop_duplicates(["key", "value"])
+    # `reset_index` keeps the row numbers, as the column `index`.
+    first = distinct.drop_duplicates("key").reset_index().set_index("key")
+    if "visit" in table:
+        remark = ", at the same visit"
+    else:
+        remark = "; if those are two visits, both tables need the column that data.visit names"
+    contradicting = distinct[distinct["key"].duplicated()]
+    faults = [
+        f"row {row.Index}: patient {row.patient} has the label {row.label} here, but "
+        f"{first['label'][row.key]} in row {first['index'][row.key]}{remark}"
+        for row in contradicting.itertuples()
+    ]
+    refuse_faults(source, faults)
+    return first
+
+
 def _rejoined(parts: tuple[str, ...], present: set[str]) -> list[str]:
-    """Join again the parts of a label that was split at its own comma, as the cells show it."""
+    """Return the labels that a key such as `data.positive` lists.
+
+    The key's value was split at commas, but a label may hold a comma itself. So neighbouring parts
+    are joined if together they are a label that is `present`, unless each part is one too.
+    """
     labels = []
     start = 0
     while start < len(parts):

@@ -61,7 +61,7 @@ class Manifest:
     """The label of each row that is neither `data.positive` nor `data.negative`."""
     warnings: list[str] = field(default_factory=list)
     options: DataSettings = field(default_factory=DataSettings)
-    """How it was read, and how its audio is to be."""
+    """The keys with which it was read, and with which its audio will be read."""
     remedies: list[str] = field(default_factory=list)
     """Keys that may mend its faults, as sentences."""
 
@@ -81,13 +81,13 @@ class Cells:
             return self
         labels, faults, warnings = joined_labels(self.table, options)
         label_faults = self.label_faults + [Fault(*fault) for fault in faults]
-        return Cells(
-            self.source, self.table.assign(label=labels), label_faults, self.warnings + warnings
-        )
+        table = self.table.assign(label=labels)
+        return Cells(self.source, table, label_faults, self.warnings + warnings)
 
     def manifest(
         self, labelled: bool | None, label_per_patient: bool, options: DataSettings
     ) -> Manifest:
+        """Parse the cells. The arguments are as for `read_manifest`."""
         parsed = manifest_of(self.source, self.table.copy(), labelled, label_per_patient, options)
         faults = [] if labelled is False else self.label_faults
         warnings = self.warnings + parsed.warnings
@@ -105,17 +105,19 @@ def read_manifest(
     Labels are required if `labelled` is True, ignored if False, and read where given if None.
     """
     options = options or DataSettings()
-    return read_cells(path, bool(labelled), options).manifest(labelled, label_per_patient, options)
+    cells = read_cells(path, needs_labels=bool(labelled), options=options)
+    return cells.manifest(labelled, label_per_patient, options)
 
 
 def read_cells(path: Path, needs_labels: bool, options: DataSettings) -> Cells:
     """Read a manifest's table, with the labels of `data.labels` if that is given."""
-    required = ["path", "patient", "label"] if needs_labels else ["path"]
-    own = options
     if options.labels:
-        required = ["path", "patient"]
-        own = options.model_copy(update={"label": None})
-    table = read_columns(path, required, own)
+        # `data.label` then names a column of the table of labels, and not of the manifest.
+        without_label = options.model_copy(update={"label": None})
+        table = read_columns(path, ["path", "patient"], without_label)
+    else:
+        required = ["path", "patient", "label"] if needs_labels else ["path"]
+        table = read_columns(path, required, options)
     warnings = []
     faults: list[tuple[int, str]] = []
     if hidden := table.attrs.get(HIDDEN):
@@ -124,9 +126,11 @@ def read_cells(path: Path, needs_labels: bool, options: DataSettings) -> Cells:
         )
     if options.strict and "patient" in table and is_redcap(table) and any(table["path"]):
         visit = options.levels.get("visit")
-        table, faults, of_records = one_row_per_file(table, visit and level_column(table, visit))
-        warnings += of_records
-    return Cells(path, table, [Fault(*fault) for fault in faults], warnings).with_labels(options)
+        visit_column = level_column(table, visit) if visit else None
+        table, faults, redcap_warnings = one_row_per_file(table, visit_column)
+        warnings += redcap_warnings
+    cells = Cells(path, table, [Fault(*fault) for fault in faults], warnings)
+    return cells.with_labels(options)
 
 
 def manifest_of(
@@ -137,6 +141,44 @@ def manifest_of(
     options: DataSettings,
 ) -> Manifest:
     """Build a manifest from text cells whose paths are relative to the folder of `path`."""
+    warnings = _fill_in_patients_and_paths(path, cells)
+    rows = cells.assign(label=UNLABELLED)
+    level_columns = _level_columns(path, cells, options)
+    for level, name in level_columns.items():
+        rows[COLUMN_OF_LEVEL[level]] = cells[name]
+    group_columns = set(level_columns.values())
+    if "site" in cells:
+        group_columns.add("site")
+
+    faults: list[Fault] = []
+    left_out: dict[int, str] = {}
+    if labelled is not False and "label" in cells:
+        rows, left_out, faults = _with_labels(path, rows, cells, bool(labelled), options)
+
+    for column in ("path", "patient", *sorted(group_columns)):
+        faults += [Fault(row, f"{column} is empty") for row in rows.index[rows[column] == ""]]
+    rows["start"] = _times(rows, "start", 0.0, faults)
+    rows["end"] = _times(rows, "end", math.inf, faults)
+    for row, start, end in rows.loc[rows["end"] <= rows["start"], ["start", "end"]].itertuples():
+        faults.append(Fault(row, f"end ({end:g} s) is not after start ({start:g} s)"))
+
+    literal = options.ids == "literal" or not options.strict or labelled is False
+    for column in sorted(group_columns):
+        faults += _faults_of_groups(lookalikes(rows[column], literal), rows[column])
+    patient_faults, remedies = _patient_faults(rows, literal, label_per_patient)
+    faults += patient_faults
+
+    repeats = rows.index[rows.duplicated(["path", "start", "end", "patient"])]
+    if len(repeats):
+        warnings.append(
+            f"{pluralize(len(repeats), 'row')} of {path.name}, from row {repeats[0]} on, "
+            "only repeat the audio of an earlier row. Different coughs need a start and an end."
+        )
+    return Manifest(path, rows, cells, faults, left_out, warnings, options, remedies)
+
+
+def _fill_in_patients_and_paths(path: Path, cells: pd.DataFrame) -> list[str]:
+    """Give `cells` a column `patient` and absolute paths, in place. Return the warnings."""
     warnings = []
     if "patient" not in cells:
         warnings.append(
@@ -145,77 +187,82 @@ def manifest_of(
         )
         cells["patient"] = cells["path"]
     for column in {"path", "events"} & set(cells):
-        located, moved = locate(path.absolute().parent, set(cells[column]))
-        warnings += [warning for warning in moved if warning not in warnings]
+        located, drive_warnings = locate(path.absolute().parent, set(cells[column]))
+        warnings += [warning for warning in drive_warnings if warning not in warnings]
         cells[column] = [located[text] for text in cells[column]]
+    return warnings
 
-    rows = cells.assign(label=UNLABELLED)
-    faults: list[Fault] = []
-    left_out = {}
-    names = {"site"} & set(cells)
-    for level, name in _level_columns(path, cells, options).items():
-        rows[COLUMN_OF_LEVEL[level]] = cells[name]
-        names.add(name)
-    if labelled is not False and "label" in cells:
-        known = label_values(options.labels or path, cells["label"], options, bool(labelled))
-        rows["label"] = [known.get(label_key(text), UNLABELLED) for text in cells["label"]]
-        unknown = cells["label"][(rows["label"] < 0) & ((cells["label"] != "") | bool(labelled))]
-        if options.positive:
-            left_out = unknown.to_dict()
-            rows = rows.drop(unknown.index)
-            if list(known.values()).count(0) > 1:
-                rows[NEGATIVE] = kinds_of_negative(cells["label"][rows.index], known)
+
+def _with_labels(
+    path: Path, rows: pd.DataFrame, cells: pd.DataFrame, required: bool, options: DataSettings
+) -> tuple[pd.DataFrame, dict[int, str], list[Fault]]:
+    """Return the rows with numbers as labels, the labels of the rows left out, and the faults.
+
+    A row with an unknown label is left out if the user has named the labels, and is otherwise a
+    fault. An empty label counts as unknown only if labels are `required`.
+    """
+    texts = cells["label"]
+    values = label_values(options.labels or path, texts, options, all_used=required)
+    rows["label"] = [values.get(label_key(text), UNLABELLED) for text in texts]
+    is_unknown = rows["label"] == UNLABELLED
+    if not required:
+        is_unknown &= texts != ""
+    unknown = texts[is_unknown]
+
+    if options.positive:
+        rows = rows.drop(unknown.index)
+        if list(values.values()).count(0) > 1:
+            rows[NEGATIVE] = kinds_of_negative(texts[rows.index], values)
+        return rows, unknown.to_dict(), []
+
+    faults = []
+    for row, text in unknown.items():
+        if options.labels and not text:
+            cause = f"patient {cells['patient'][row]} has no label in {options.labels}"
+            if VISIT in rows:
+                cause += f" for the visit {rows[VISIT][row]}"
         else:
-            for row, text in unknown.items():
-                absent = f"patient {cells['patient'][row]} has no label in {options.labels}"
-                if VISIT in rows:
-                    absent += f" for the visit {rows[VISIT][row]}"
-                faults.append(
-                    Fault(row, absent if options.labels and not text else unknown_label(text))
-                )
+            cause = unknown_label(text)
+        faults.append(Fault(row, cause))
+    return rows, {}, faults
 
-    for column in ("path", "patient", *sorted(names)):
-        faults += [Fault(row, f"{column} is empty") for row in rows.index[rows[column] == ""]]
-    rows["start"] = _times(rows, "start", 0.0, faults)
-    rows["end"] = _times(rows, "end", math.inf, faults)
-    for row, start, end in rows.loc[rows["end"] <= rows["start"], ["start", "end"]].itertuples():
-        faults.append(Fault(row, f"end ({end:g} s) is not after start ({start:g} s)"))
 
-    literal = options.ids == "literal" or not options.strict or labelled is False
-    for column in sorted(names):
-        spelt_alike = rows.groupby(column).groups
-        for row, cause in lookalikes(rows[column], literal):
-            faults.append(Fault(row, cause, tuple(spelt_alike[rows[column][row]])))
-    of_patients = lookalikes(rows["patient"], literal) + (
-        [] if literal else damaged(rows["patient"])
-    )
+def _patient_faults(
+    rows: pd.DataFrame, literal: bool, label_per_patient: bool
+) -> tuple[list[Fault], list[str]]:
+    """Return the faults of doubtful ids and of contradictory labels, and any remedies."""
+    of_patients = lookalikes(rows["patient"], literal)
+    if not literal:
+        of_patients += damaged(rows["patient"])
+    label_conflicts = []
+    if label_per_patient:
+        label_conflicts = visit_conflicts(rows[rows["label"] != UNLABELLED], "label")
+
+    faults: list[Fault] = []
     remedies = []
-    both_labels = visit_conflicts(rows[rows["label"] >= 0], "label") if label_per_patient else []
     if VISIT in rows:
-        visits = visit_ids(levels_of(rows))
-        rows_of = visits.groupby(visits).groups
-        faults += [Fault(row, cause, tuple(rows_of[visits[row]])) for row, cause in both_labels]
-    elif both_labels:
-        of_patients += both_labels
+        faults += _faults_of_groups(label_conflicts, visit_ids(levels_of(rows)))
+    elif label_conflicts:
+        of_patients += label_conflicts
         remedies.append(
             "If people were seen more than once, name the column that tells their visits apart: "
             "data.visit=NAME. Do not give each visit its own id, or one person will be both "
             "trained on and tested on."
         )
     if of_patients:
-        keys = rows["patient"].map(patient_key if literal else number_key)
-        people = keys.groupby(keys).groups
-        faults += [Fault(row, cause, tuple(people[keys[row]])) for row, cause in of_patients]
-    if len(repeats := rows.index[rows.duplicated(["path", "start", "end", "patient"])]):
-        warnings.append(
-            f"{pluralize(len(repeats), 'row')} of {path.name}, from row {repeats[0]} on, "
-            "only repeat the audio of an earlier row. Different coughs need a start and an end."
-        )
-    return Manifest(path, rows, cells, faults, left_out, warnings, options, remedies)
+        people = rows["patient"].map(patient_key if literal else number_key)
+        faults += _faults_of_groups(of_patients, people)
+    return faults, remedies
+
+
+def _faults_of_groups(causes: list[tuple[int, str]], group_of_row: pd.Series) -> list[Fault]:
+    """Return a fault for each (row, message), which invalidates all rows of that row's group."""
+    rows_of_group = group_of_row.groupby(group_of_row).groups
+    return [Fault(row, cause, tuple(rows_of_group[group_of_row[row]])) for row, cause in causes]
 
 
 def _level_columns(path: Path, cells: pd.DataFrame, options: DataSettings) -> dict[str, str]:
-    """Return the table's spelling of the columns that `data.visit` and its like name."""
+    """Return the table's spelling of the column of each level that a key names."""
     columns: dict[str, str] = {}
     for level, asked in options.levels.items():
         name = level_column(cells, require_column(path, cells, asked, f"data.{level}"))
@@ -232,16 +279,16 @@ def write_manifest(path: Path, table: pd.DataFrame) -> None:
     def relative(file: str) -> str:
         if not file:
             return ""
-        # A link to the file itself is kept, but `..` must climb real folders.
+        # Links among the folders are resolved, since `..` leads to a folder's real parent. If the
+        # file itself is a link, that link is kept.
         real = Path(file).parent.resolve() / Path(file).name
         if real.drive != folder.drive:  # On Windows, no relative path leads to another drive.
             return real.as_posix()
         return Path(os.path.relpath(real, folder)).as_posix()
 
     for column in {"path", "events"} & set(table):
-        table = table.assign(
-            **{column: table[column].map({f: relative(f) for f in set(table[column])})}
-        )
+        relative_paths = {file: relative(file) for file in set(table[column])}
+        table = table.assign(**{column: table[column].map(relative_paths)})
     write_atomically(path, table.to_csv(index=False))
 
 
@@ -256,9 +303,11 @@ def visit_conflicts(rows: pd.DataFrame, column: str) -> list[tuple[int, str]]:
     faults = []
     table = rows[["patient", column]].assign(**{VISIT: rows.get(VISIT, "")})
     for row, patient, value, visit in table.drop_duplicates().itertuples():
-        earlier, known = first.setdefault((patient, visit), (row, value))
-        if patient and known != value:
-            cause = f"patient {patient} has {column} {value} here but {known} in row {earlier}"
+        first_row, first_value = first.setdefault((patient, visit), (row, value))
+        if patient and first_value != value:
+            cause = (
+                f"patient {patient} has {column} {value} here but {first_value} in row {first_row}"
+            )
             faults.append((row, f"{cause}, at the same visit" if visit else cause))
     return faults
 
@@ -266,6 +315,7 @@ def visit_conflicts(rows: pd.DataFrame, column: str) -> list[tuple[int, str]]:
 def _times(
     rows: pd.DataFrame, column: str, default: float, faults: list[Fault]
 ) -> list[float] | float:
+    """Return a column's times in seconds, with `default` for gaps. Add bad cells to `faults`."""
     if column not in rows:
         return default
     times = []

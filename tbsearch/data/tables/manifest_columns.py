@@ -1,7 +1,7 @@
 """Finds a manifest's columns under the names that users give them."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -26,12 +26,15 @@ _ALIASES = {
     "events": (),
 }
 _LAST_RESORTS = {"path": ("audio_filepath", "begin_path", "begin_file"), "patient": (RECORD_ID,)}
-"""The names of NeMo, Raven and REDCap, in order. They count only where there is no other."""
+"""The headers of NeMo, Raven and REDCap, best first. They count only if no alias is present."""
 _ROLES = (*_ALIASES, *TIME_ROLES)
+_TOO_LONG_FOR_A_NAME = 250
+"""`Path.is_file` raises an error for a name that is too long for the file system."""
 _TIMES_OF_FORMAT_1 = {
     "start": ("start_s", "start_(s)", "start_sec", "start_seconds", "start_time", "onset"),
     "end": ("end_s", "end_(s)", "end_sec", "end_seconds", "end_time", "offset"),
 }
+"""The aliases of `start` and `end` under `data.strict=false`, which reads as format 1 did."""
 
 
 def spellings_of(role: str) -> tuple[str, ...]:
@@ -41,47 +44,79 @@ def spellings_of(role: str) -> tuple[str, ...]:
 
 def read_columns(path: Path, required: Sequence[str], options: DataSettings) -> pd.DataFrame:
     """Read a table, and rename its columns to the standard names, such as `path` and `patient`."""
-    given = {role: column_name(name) for role in _ROLES if (name := getattr(options, role))}
-    roles = given | {level: column_name(name) for level, name in options.levels.items()}
-    taken = [name for name in roles.values() if name != NO_COLUMN]
-    if len(set(taken)) < len(taken):
-        raise InputError(f"One column cannot have two roles: {roles}")
-    known = _ALIASES if options.strict else _ALIASES | _TIMES_OF_FORMAT_1
-    asked = {role: name for role, name in given.items() if role in known}
-    aliases = {role: names for role, names in known.items() if role not in asked}
+    named_by_keys = _columns_named_by_keys(options)
+    all_aliases = _ALIASES if options.strict else _ALIASES | _TIMES_OF_FORMAT_1
+    asked = {role: name for role, name in named_by_keys.items() if role in all_aliases}
+    aliases = {role: names for role, names in all_aliases.items() if role not in asked}
     every_name = {role: (*names, *_LAST_RESORTS.get(role, ())) for role, names in aliases.items()}
     needed = [asked.get(role, role) for role in required]
     table = read_table(path, needed, every_name, options.hidden_rows)
 
-    renames = {require_column(path, table, n, f"data.{role}"): role for role, n in asked.items()}
-    renames |= {role: f"original_{role}" for role in asked if role not in renames}
-    for role, names in aliases.items():
-        free = [name for name in table if name not in renames]
-        found = [] if role in free else [name for name in free if name in names]
-        if role in ("start", "end"):  # They may be times of day.
-            found = [n for n in found if any(parse_number(c) is not None for c in table[n])]
-        if options.strict and role not in free and (role != "patient" or is_redcap(table)):
-            found = found or [name for name in _LAST_RESORTS.get(role, ()) if name in free][:1]
-        if len(found) > 1:
-            raise InputError(
-                f"{path}: {' or '.join(found)} could be the {role} column. "
-                f"Say which, as in data.{role}={found[0]}"
-            )
-        renames |= dict.fromkeys(found, role)
-    table = table.rename(columns=renames)
+    table = table.rename(columns=_renames(path, table, asked, aliases, options.strict))
     if missing := [role for role in required if role not in table]:
         raise InputError(f"{path} has no column {missing[0]}. Name it: data.{missing[0]}=NAME")
     if not options.strict:
         return table
-    if (
-        "events" in table
-        and "events" not in asked
-        and not _names_files(path.parent, table["events"])
-    ):
+    has_unasked_events = "events" in table and "events" not in asked
+    if has_unasked_events and not _names_files(path.parent, table["events"]):
         table = table.rename(columns={"events": "original_events"})
     timed = with_start_and_end(path, table, options)
     timed.attrs = table.attrs
     return timed
+
+
+def _columns_named_by_keys(options: DataSettings) -> dict[str, str]:
+    """Return the column of each role that a key names. Raise if two keys name the same column."""
+    columns = {}
+    for role in _ROLES:
+        if name := getattr(options, role):
+            columns[role] = column_name(name)
+    with_levels = columns | {level: column_name(name) for level, name in options.levels.items()}
+    taken = [name for name in with_levels.values() if name != NO_COLUMN]
+    if len(set(taken)) < len(taken):
+        raise InputError(f"One column cannot have two roles: {with_levels}")
+    return columns
+
+
+def _renames(
+    path: Path,
+    table: pd.DataFrame,
+    asked: dict[str, str],
+    aliases: Mapping[str, Sequence[str]],
+    strict: bool,
+) -> dict[str, str]:
+    """Return the new name of each column that needs one.
+
+    `asked` has the column of each role that a key names, and `aliases` the other roles' spellings.
+    """
+    renames = {}
+    for role, name in asked.items():
+        renames[require_column(path, table, name, f"data.{role}")] = role
+    # A column that has a role's standard name makes way for the one that the key names.
+    for role in asked:
+        renames.setdefault(role, f"original_{role}")
+    for role, spellings in aliases.items():
+        free = [name for name in table if name not in renames]
+        if role in free:
+            continue
+        matches = [name for name in free if name in spellings]
+        if role in ("start", "end"):  # Such a column may hold times of day, which are no numbers.
+            matches = [name for name in matches if _has_a_number(table[name])]
+        if not matches and strict and (role != "patient" or is_redcap(table)):
+            last_resorts = [name for name in _LAST_RESORTS.get(role, ()) if name in free]
+            matches = last_resorts[:1]
+        if len(matches) > 1:
+            raise InputError(
+                f"{path}: {' or '.join(matches)} could be the {role} column. "
+                f"Say which, as in data.{role}={matches[0]}"
+            )
+        if matches:
+            renames[matches[0]] = role
+    return renames
+
+
+def _has_a_number(cells: pd.Series) -> bool:
+    return any(parse_number(cell) is not None for cell in cells)
 
 
 def read_label_columns(options: DataSettings) -> pd.DataFrame:
@@ -95,12 +130,12 @@ def read_label_columns(options: DataSettings) -> pd.DataFrame:
     table = read_table(options.labels, ["patient", label], spellings, options.hidden_rows)
     columns = {}
     for role, name in (("patient", patient), ("label", label)):
-        found = [name] if name in table else [n for n in table if n in spellings[role]]
-        if len(found) > 1:
+        matches = [name] if name in table else [n for n in table if n in spellings[role]]
+        if len(matches) > 1:
             raise InputError(
-                f"{options.labels}: {' or '.join(found)} could be the {role} column. Keep one."
+                f"{options.labels}: {' or '.join(matches)} could be the {role} column. Keep one."
             )
-        columns[role] = table[found[0]]
+        columns[role] = table[matches[0]]
     visit = column_name(options.levels.get("visit", ""))
     if visit in table and table[visit].name != columns["patient"].name:
         columns["visit"] = table[visit]
@@ -108,10 +143,12 @@ def read_label_columns(options: DataSettings) -> pd.DataFrame:
 
 
 def _names_files(folder: Path, cells: pd.Series) -> bool:
-    """Return whether a column could name files, as one of adverse events or of counts does not."""
+    """Return whether a column could name files. One of adverse events, or of counts, could not."""
     texts = set(cells) - {""}
-    named = any(re.search(r"\w\.[A-Za-z]\w{1,7}$", text) for text in texts)
-    return not texts or named or any(len(t) < 250 and (folder / t).is_file() for t in texts)
+    has_extensions = any(re.search(r"\w\.[A-Za-z]\w{1,7}$", text) for text in texts)
+    if not texts or has_extensions:
+        return True
+    return any(len(text) < _TOO_LONG_FOR_A_NAME and (folder / text).is_file() for text in texts)
 
 
 def level_column(table: pd.DataFrame, name: str) -> str:
@@ -123,49 +160,47 @@ def level_column(table: pd.DataFrame, name: str) -> str:
 def level_columns_among(
     columns: Collection[str], levels: dict[str, str], renamed: Collection[str] = ()
 ) -> dict[str, str]:
-    """Return the columns of a new table for a study's levels: by its name, or else the level's.
+    """Return the column of a new table for each of a study's `levels` that it has.
 
+    That is the column of the name that the study used, or else the one named after the level.
     A column such as `patient` keeps its usual role, unless that role is among the `renamed`.
     """
     free = set(columns) - (set(_ROLES) - set(renamed))
-    found = {}
+    column_of_level = {}
     for level, name in levels.items():
         if column_name(name) in free:
-            found[level] = name
+            column_of_level[level] = name
         elif level in free:
-            found[level] = level
-    return found
+            column_of_level[level] = level
+    return column_of_level
 
 
 def inherit_column_names(options: DataSettings, earlier: DataSettings) -> DataSettings:
     """Return `options`, filled in with an earlier run's names for the columns this table has."""
     assert options.manifest
-    paths = [column_name(name) for name in (options.path, earlier.path) if name]
-    columns = read_table(
-        options.manifest, ["path"], {"path": [*paths, *_ALIASES["path"], *_LAST_RESORTS["path"]]}
-    ).columns
+    path_names = [column_name(name) for name in (options.path, earlier.path) if name]
+    path_names += [*_ALIASES["path"], *_LAST_RESORTS["path"]]
+    columns = read_table(options.manifest, ["path"], {"path": path_names}).columns
     names = {role: getattr(earlier, role) for role in _ROLES}
     update = {role: name for role, name in names.items() if name and column_name(name) in columns}
     update |= level_columns_among(columns, earlier.levels, list(update))
     if "end" in columns:
         update.pop("duration", None)
     for role in TIME_ROLES:
-        if names[role] and column_name(names[role]) == NO_COLUMN and not getattr(options, role):
-            if (
-                role in columns
-                and role != "duration"
-                and options.manifest.absolute() != earlier.manifest
-            ):
-                raise InputError(
-                    f"{options.manifest} has a column {role}, but the run passed its own over. Add "
-                    f"data.{role}={role} to use it, or data.{role}={NO_COLUMN}"
-                )
-            update[role] = NO_COLUMN
+        was_passed_over = column_name(names[role] or "") == NO_COLUMN
+        if not was_passed_over or getattr(options, role):
+            continue
+        has_such_bound = role in columns and role != "duration"
+        if has_such_bound and options.manifest.absolute() != earlier.manifest:
+            raise InputError(
+                f"{options.manifest} has a column {role}, but the run passed its own over. Add "
+                f"data.{role}={role} to use it, or data.{role}={NO_COLUMN}"
+            )
+        update[role] = NO_COLUMN
     update |= earlier.model_dump(include={"ids"}, exclude_defaults=True)
-    if options.labels:  # The label's column is in that table.
-        update |= earlier.model_dump(include={"label"} if earlier.labels else set())
+    if options.labels and earlier.labels:  # The label's column is in the table of labels.
+        update |= earlier.model_dump(include={"label"})
     if earlier.label is None or "label" in update:
         update |= earlier.model_dump(include={"positive", "negative"})
-    return options.model_copy(
-        update={k: v for k, v in update.items() if k not in options.model_fields_set}
-    )
+    unset = {key: value for key, value in update.items() if key not in options.model_fields_set}
+    return options.model_copy(update=unset)

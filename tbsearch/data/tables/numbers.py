@@ -11,11 +11,15 @@ from tbsearch.data.tables.table import parse_number
 _MARKS = {"point": ".", "comma": ","}
 _UNIT = r"(?:x ?10\^?\d+)?(?:[^\W\d_]|[°%/. ])*[23]?"
 _WITH_UNIT = re.compile(rf"([+-]?[.,]?\d[\d.,' ]*?) ?(?=[^\W\d_]|[°%]|/\D)({_UNIT})(?<! \d)")
-_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
-"""Such as 1,009, whose mark may be decimal or may group thousands."""
+"""A measurement such as 37.5 °C. Its groups are the number and the unit."""
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+"""A number such as 1,009, whose mark may be decimal or may group thousands."""
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?")
+"""A number such as 1,200.5. Its groups are the thousands separator and any decimal mark."""
+_OTHER_MARK = {".": ",", ",": "."}
 _MOST_GRADES = 8
-"""So few words and whole numbers, such as none, 1 dose and 2 doses, are categories."""
+"""A column that mixes words and whole numbers, such as none, 1 dose and 2 doses, is taken for
+categories if it has no more values than this."""
 
 
 @dataclass(frozen=True)
@@ -31,13 +35,15 @@ class Numbers:
 def holds_numbers(cells: pd.Series) -> bool:
     """Return whether most of these filled cells are numbers, with or without a unit."""
     parts = [_split(text) for text in cells]
-    if 2 * sum(bool(number) and not unit for number, unit in parts) > len(cells):
+    plain_numbers = [number for number, unit in parts if number and not unit]
+    if len(plain_numbers) > len(cells) / 2:
         return True
     has_fractions = any(re.search(r"[.,]", number) for number, _ in parts)
     is_mixed = len({unit for _, unit in parts}) > 1
     if is_mixed and not has_fractions and cells.nunique() <= _MOST_GRADES:
         return False
-    return 2 * sum(bool(number) for number, _ in parts) > len(cells)
+    numbers = [number for number, _ in parts if number]
+    return len(numbers) > len(cells) / 2
 
 
 def read_numbers(cells: pd.Series, decimal: str, marks_of_file: set[str]) -> Numbers:
@@ -45,39 +51,41 @@ def read_numbers(cells: pd.Series, decimal: str, marks_of_file: set[str]) -> Num
     parts = {text: _split(text) for text in cells.unique()}
     numbers = [number for number, _ in parts.values() if number]
     units = cells.map({text: unit for text, (number, unit) in parts.items() if number}).dropna()
-    unit = units.mode()[0] if len(units) else ""
-    either = {mark: _is_decimal(mark, numbers, decimal, marks_of_file) for mark in ".,"}
+    usual_unit = units.mode()[0] if len(units) else ""
+    is_decimal = {mark: _is_decimal(mark, numbers, decimal, marks_of_file) for mark in ".,"}
 
-    read = {}
+    number_of_text = {}
     causes = {}
-    for text, (number, own_unit) in parts.items():
-        read[text] = number
+    for text, (number, unit) in parts.items():
+        number_of_text[text] = number
+        ambiguous = _AMBIGUOUS.fullmatch(number)
         if not number:
             causes[text] = "is not a number, as that column's values are"
-        elif own_unit != unit:
-            causes[text] = f"differs in its unit from most of the column ({unit or 'none'})"
-        elif (match := _EITHER.fullmatch(number)) and either[match[1]] is None:
+        elif unit != usual_unit:
+            causes[text] = f"differs in its unit from most of the column ({usual_unit or 'none'})"
+        elif ambiguous and is_decimal[ambiguous[1]] is None:
             causes[text] = (
                 f"could be {_ungrouped(number)} or {number.replace(',', '.')}. Name the file's "
                 "decimal mark with data.decimal=point or data.decimal=comma"
             )
-        elif not (match and either[match[1]]):
-            read[text] = _ungrouped(number)
+        elif not ambiguous or not is_decimal[ambiguous[1]]:
+            number_of_text[text] = _ungrouped(number)
     faulty = cells[cells.isin(causes)]
     faults = [(row, f"{cells.name} {text!r} {causes[text]}") for row, text in faulty.items()]
-    return Numbers(cells.map(read), unit, faults)
+    return Numbers(cells.map(number_of_text), usual_unit, faults)
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
     """Return the decimal marks that these cells prove."""
     marks = set()
     for number, _ in map(_split, texts):
-        if _EITHER.fullmatch(number):
+        if _AMBIGUOUS.fullmatch(number):
             continue
         if grouped := _GROUPED.fullmatch(number):
-            marks.add(grouped[2] or {".": ",", ",": "."}.get(grouped[1]))
+            separator, decimal_mark = grouped.groups()
+            marks.add(decimal_mark or _OTHER_MARK.get(separator))
         else:
-            marks.update(number)
+            marks.update(number)  # All its characters are added, and only marks are returned.
     return {mark for mark in ".," if mark in marks}
 
 
@@ -85,9 +93,13 @@ def _is_decimal(mark: str, numbers: list[str], decimal: str, of_file: set[str]) 
     """Return whether the mark in a cell such as 1,009 is decimal, or None if it could be either."""
     if decimal != "auto":
         return decimal == "either" or _MARKS[decimal] == mark
-    if own := decimal_marks(numbers):
-        return mark in own if len(own) == 1 else None
-    # The file's habit is trusted only where the sizes of the column's other values agree with it.
+    of_column = decimal_marks(numbers)
+    if len(of_column) == 1:
+        return mark in of_column
+    if len(of_column) > 1:
+        return None
+    # The mark of the file's other columns is trusted only if the sizes of this column's values
+    # agree with it: beside values in the hundreds, 1,009 is more likely a thousand and nine.
     beside_hundreds = any(re.fullmatch(r"[+-]?\d{3,}", number) for number in numbers)
     habit = of_file or {"."}
     if habit == {mark} and not beside_hundreds:
@@ -102,10 +114,13 @@ def _split(text: str) -> tuple[str, str]:
     text = re.sub(r"\s", " ", text).replace("\u2212", "-").replace("\u2019", "'")
     if _is_number(text):
         return text, ""
-    if (match := _WITH_UNIT.fullmatch(text)) and _is_number(match[1]):
-        unit = re.sub(r"[ °º]|\.$", "", match[2]) or "°"
-        return match[1], unit.removesuffix("s") if len(unit) > 2 else unit  # 1 year, 2 years
-    return "", ""
+    match = _WITH_UNIT.fullmatch(text)
+    if not match or not _is_number(match[1]):
+        return "", ""
+    unit = re.sub(r"[ °º]|\.$", "", match[2]) or "°"
+    if len(unit) > 2:
+        unit = unit.removesuffix("s")  # "1 year" and "2 years" have the same unit.
+    return match[1], unit
 
 
 def _is_number(text: str) -> bool:
@@ -113,5 +128,6 @@ def _is_number(text: str) -> bool:
 
 
 def _ungrouped(number: str) -> str:
+    """Return a number without its thousands separators."""
     grouped = _GROUPED.fullmatch(number)
     return number.replace(grouped[1], "") if grouped else number

@@ -4,36 +4,57 @@ import os
 import re
 from collections.abc import Collection
 from functools import lru_cache
-from itertools import takewhile
 from pathlib import Path
 
 from tbsearch.data.tables.cells import clean
 from tbsearch.errors import naming
 
 _WINDOWS_ROOT = re.compile(r"[A-Za-z]:/|//")
-"""A drive or a network share, once its separators have been turned."""
+"""A drive or a network share, in a path whose backslashes have been replaced with slashes."""
 
 
 def locate(folder: Path, texts: Collection[str]) -> tuple[dict[str, str], list[str]]:
     """Return the file that each text means, and a warning if a drive had to be replaced."""
     finder = _Finder(folder)
     located = {text: finder.find(text) or str(folder / _slashed(text)) for text in texts if text}
-    lost = [t for t in located if _WINDOWS_ROOT.match(_slashed(t)) and not _exists(located[t])]
-    if not lost:
-        return located | {"": ""}, []
-    # Only the folders that all of them begin with are dropped, so that no two become one file.
-    parts = {text: _slashed(text).split("/") for text in lost}
-    levels = zip(*(own[:-1] for own in parts.values()), strict=False)
-    shared = [names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels)]
+    on_absent_drive = [
+        text
+        for text, file in located.items()
+        if _WINDOWS_ROOT.match(_slashed(text)) and not _exists(file)
+    ]
+    relocated, warnings = _relocate(finder, on_absent_drive)
+    return located | relocated | {"": ""}, warnings
+
+
+def _relocate(finder: "_Finder", texts: list[str]) -> tuple[dict[str, str], list[str]]:
+    """Look for these paths under the finder's folder, dropping ever more of their first folders.
+
+    Once most of them are found, return those files and a warning. Otherwise return nothing.
+    """
+    parts_of_text = {text: _slashed(text).split("/") for text in texts}
+    # Only the folders that all paths begin with are dropped, so that no two become one file.
+    shared = _shared_start([parts[:-1] for parts in parts_of_text.values()])
     for depth in range(1, len(shared) + 1):
-        moved = {text: finder.find("/".join(own[depth:])) for text, own in parts.items()}
-        if 2 * sum(map(bool, moved.values())) > len(lost):
-            located |= {text: file for text, file in moved.items() if file}
+        relocated = {}
+        for text, parts in parts_of_text.items():
+            if file := finder.find("/".join(parts[depth:])):
+                relocated[text] = file
+        if len(relocated) > len(texts) / 2:
             warning = (
                 "The paths' drive is not on this computer, so the manifest's folder stands in."
             )
-            return located | {"": ""}, [naming(warning, ["/".join(shared[:depth])])]
-    return located | {"": ""}, []
+            return relocated, [naming(warning, ["/".join(shared[:depth])])]
+    return {}, []
+
+
+def _shared_start(paths: list[list[str]]) -> list[str]:
+    """Return the folders that all these paths begin with."""
+    shared = []
+    for names in zip(*paths, strict=False):
+        if len(set(names)) > 1:
+            break
+        shared.append(names[0])
+    return shared
 
 
 def missing_files_hint(folder: Path, file: str) -> str:
@@ -56,26 +77,28 @@ class _Finder:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._names = lru_cache(None)(_names_by_key)
+        self._names = lru_cache(maxsize=None)(_names_by_key)
 
     def find(self, text: str) -> str | None:
         """Return the one file that a path can mean, or None."""
         for spelling in dict.fromkeys([_slashed(text), text]):
             if _exists(self.folder / spelling):
                 return str(self.folder / spelling)
-        found = self.folder
+        path = self.folder
         for part in Path(_slashed(text)).parts:
-            if not _exists(found / part):
-                alike = self._names(found).get(part.casefold(), [])
-                alike = [name for name in alike if clean(name) == part] or alike
-                if len(alike) != 1:
+            if not _exists(path / part):
+                in_any_case = self._names(path).get(part.casefold(), [])
+                in_same_case = [name for name in in_any_case if clean(name) == part]
+                matches = in_same_case or in_any_case
+                if len(matches) != 1:
                     return None
-                part = alike[0]
-            found /= part
-        return str(found)
+                part = matches[0]
+            path /= part
+        return str(path)
 
 
 def _names_by_key(folder: Path) -> dict[str, list[str]]:
+    """Return the names in a folder, by their cleaned form in lower case."""
     names: dict[str, list[str]] = {}
     try:
         for entry in folder.iterdir():

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import chain, islice, takewhile
+from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -17,6 +18,15 @@ HIDDEN = "hidden rows"
 _ROWS_ABOVE_HEADER = 20
 
 
+class _HeaderColumn(NamedTuple):
+    """One column's cells in the two rows of a header."""
+
+    above: str
+    below: str
+    spanned: bool
+    """Whether its heading covers several columns: the upper cell, or the next one, is empty."""
+
+
 def read_table(
     path: Path,
     required: Sequence[str],
@@ -28,9 +38,9 @@ def read_table(
     The header is the first row that has every `required` column, or one of its `aliases`.
     `hidden_rows` is a value of the key `data.hidden_rows`.
     """
-    options, first_number = grids(path)
-    header, above, rows = _find_header(path, options, required, aliases or {})
-    header_number = first_number + above
+    candidates, first_number = grids(path)
+    header, rows_above, rows = _find_header(path, candidates, required, aliases or {})
+    header_number = first_number + rows_above
     named = [index for index, name in enumerate(header) if name]
     faults = [
         f"row {header_number}: the column {name} appears {header.count(name)} times"
@@ -49,15 +59,16 @@ def read_table(
             body[number] = [cells[index] if index < len(cells) else "" for index in named]
     refuse_faults(path, faults)
     if hidden and hidden_rows == "refuse":
+        numbers = ", ".join(map(str, hidden))
         raise InputError(
-            f"{path} hides {pluralize(len(hidden), 'row')} ({', '.join(map(str, hidden)):.100}), "
+            f"{path} hides {pluralize(len(hidden), 'row')} ({numbers:.100}), "
             "by a filter or by hand. If they are to be left out, as for people who withdrew, add "
             "data.hidden_rows=skip. If they count, add data.hidden_rows=read."
         )
     if not body:
         raise InputError(f"{path} has no rows below its header")
     columns = [header[index] for index in named]
-    table = pd.DataFrame(list(body.values()), list(body), columns, dtype=object)
+    table = pd.DataFrame(list(body.values()), index=list(body), columns=columns, dtype=object)
     table.attrs[HIDDEN] = len(hidden)
     return table
 
@@ -83,47 +94,64 @@ def require_column(path: Path, table: pd.DataFrame, name: str, asked_by: str) ->
 
 def _find_header(
     path: Path,
-    options: Iterator[Grid],
+    candidates: Iterator[Grid],
     required: Sequence[str],
     aliases: Mapping[str, Sequence[str]],
 ) -> tuple[list[str], int, Grid]:
-    """Return the header, the number of rows above its last, and the rows below."""
+    """Return the header, the number of rows above its last row, and the rows below it.
+
+    `candidates` are the ways to read the file, which are tried in turn.
+    """
     spellings = {name: {name, *aliases.get(name, ())} for name in required}
 
     def missing(names: list[str]) -> list[str]:
         return [name for name in required if spellings[name].isdisjoint(names)]
 
+    def nearness(names: list[str]) -> tuple[int, int]:
+        return -len(missing(names)), len(names)
+
     nearest: list[str] = []
-    for grid in options:
+    for grid in candidates:
         rows = iter(grid)
         top = [next(rows, [])]
-        for above in range(_ROWS_ABOVE_HEADER):
-            header = list(map(column_name, top[above]))
-            last = above
-            begins = len(missing(header)) < len(required)
-            top.append(next(rows, []))
-            if begins and (joined := _two_row_header(header, top[-1], spellings.values())):
-                header = joined
-                last = above + 1
+        for index in range(_ROWS_ABOVE_HEADER):
+            header = list(map(column_name, top[index]))
+            last_index = index
+            next_row = next(rows, [])
+            top.append(next_row)
+            has_a_required_name = len(missing(header)) < len(required)
+            if has_a_required_name:
+                joined = _two_row_header(header, next_row, spellings.values())
+                if joined:
+                    header = joined
+                    last_index = index + 1
             if not missing(header):
-                # Sheets come as lists. Other separators of one text are not other tables.
-                others = takewhile(lambda other: isinstance(other, list), options)
-                tops = (row for other in others for row in islice(other, _ROWS_ABOVE_HEADER))
-                if any(not missing(list(map(column_name, row))) for row in tops):
+                if any(not missing(names) for names in _tops_of_sheets(candidates)):
                     raise InputError(f"{path} has this table on several sheets. Join them in one.")
-                return header, last, chain(top[last + 1 :], rows)
-            names = [name for name in header if name]
-            nearest = max(nearest, names, key=lambda n: (-len(missing(n)), len(n)))
+                return header, last_index, chain(top[last_index + 1 :], rows)
+            nearest = max(nearest, [name for name in header if name], key=nearness)
     if not nearest:
         raise InputError(f"{path} is empty")
     lacking = missing(nearest)
-    hint = f". If it has another name, add data.{lacking[0]}=NAME" if lacking[0] in aliases else ""
+    hint = ""
+    if lacking[0] in aliases:
+        hint += f". If it has another name, add data.{lacking[0]}=NAME"
     if lacking == ["label"] and "label" in aliases:
         hint += ". If the labels are in another table or sheet, add data.labels=FILE"
     raise InputError(
         f"{path} has no column {', '.join(lacking)}. It needs {', '.join(required)}; "
         f"its header is {', '.join(nearest):.500}{hint}"
     )
+
+
+def _tops_of_sheets(candidates: Iterator[Grid]) -> Iterator[list[str]]:
+    """Yield each row of the remaining sheets that could be a header, as column names."""
+    for grid in candidates:
+        # Sheets come as lists. Any other grid is the same text again, read with another separator.
+        if not isinstance(grid, list):
+            return
+        for row in islice(grid, _ROWS_ABOVE_HEADER):
+            yield list(map(column_name, row))
 
 
 def _two_row_header(upper: list[str], row: list[str], required: Iterable[set[str]]) -> list[str]:
@@ -133,27 +161,46 @@ def _two_row_header(upper: list[str], row: list[str], required: Iterable[set[str
     columns under headings that span several, as "Symptoms" does over "Fever" and "Cough".
     """
     width = max(len(upper), len(row))
-    upper, lower = (r + [""] * (width - len(r)) for r in (upper, list(map(column_name, row))))
-    spanned = [not upper[n] or (n + 1 < width and not upper[n + 1]) for n in range(width)]
-    pairs = list(zip(upper, lower, spanned, strict=True))
+    upper = _padded(upper, width)
+    lower = _padded(list(map(column_name, row)), width)
+    columns = []
+    for index, above in enumerate(upper):
+        next_is_empty = index + 1 < width and not upper[index + 1]
+        columns.append(_HeaderColumn(above, lower[index], spanned=not above or next_is_empty))
     known = set().union(*required)
-    under_known = [(above, below) for above, below, spans in pairs if above in known and not spans]
-    merged = any(above == below and above in known for above, below, _ in pairs) and all(
-        below in ("", above) for above, below in under_known
-    )
-    only_parts = any(below and not above for above, below, _ in pairs) and all(
-        spans and above not in known and parse_number(below) is None
-        for above, below, spans in pairs
-        if below
-    )
-    if not (merged or only_parts):
+    if not (_repeats_known_name(columns, known) or _only_divides_headings(columns, known)):
         return []
     names = []
     heading = ""
-    for above, below, spans in pairs:
+    for above, below, spanned in columns:
         heading = above or heading
-        if not below or (above and not spans):  # Such as a unit under its column's name.
+        if not below or (above and not spanned):  # Such as a unit under its column's name.
             names.append(above)
+        elif lower.count(below) > 1:
+            names.append(f"{heading}_{below}")
         else:
-            names.append(f"{heading}_{below}" if lower.count(below) > 1 else below)
+            names.append(below)
     return names
+
+
+def _padded(cells: list[str], width: int) -> list[str]:
+    return cells + [""] * (width - len(cells))
+
+
+def _repeats_known_name(columns: list[_HeaderColumn], known: set[str]) -> bool:
+    """Return whether a known name is in both rows, and no known name has a value under it."""
+    of_known = [column for column in columns if column.above in known]
+    if not any(column.below == column.above for column in of_known):
+        return False
+    return all(column.spanned or column.below in ("", column.above) for column in of_known)
+
+
+def _only_divides_headings(columns: list[_HeaderColumn], known: set[str]) -> bool:
+    """Return whether the lower row has only words, all under headings that span several columns."""
+    filled = [column for column in columns if column.below]
+    if all(column.above for column in filled):
+        return False
+    return all(
+        column.spanned and column.above not in known and parse_number(column.below) is None
+        for column in filled
+    )

@@ -5,6 +5,7 @@ import io
 import json
 import re
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,11 @@ MOST_ROWS = 2_000_000
 MOST_BYTES = 10**9
 _SEPARATORS = ",;\t|"
 _END = "\x1c end of the file"
-_SWALLOWED = re.compile(rf"[\r\n].*({'|'.join(map(re.escape, (_END, *AUDIO_SUFFIXES)))})")
+"""A line that is added to a text. An unclosed quotation mark draws it into the last cell."""
+_SIGNS_OF_A_ROW = "|".join(map(re.escape, (_END, *AUDIO_SUFFIXES)))
+_SWALLOWED = re.compile(rf"[\r\n].*({_SIGNS_OF_A_ROW})")
+"""Finds a cell that has swallowed later lines: after a line break, it has audio or `_END`."""
+_JSON_START = re.compile(r'\s*(\{\s*"|\[\s*[\[{\]])')
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -38,7 +43,7 @@ def grids(path: Path) -> tuple[Iterator[Grid], int]:
     if start.startswith(b"PAR1"):
         return iter([_parquet(path)]), 0
     text = read_text(path)
-    if re.match(r'\s*(\{\s*"|\[\s*[\[{\]])', text):
+    if _JSON_START.match(text):
         return iter([_json(path, text)]), 0
     _limit_rows(path, max(text.count("\n"), text.count("\r")) - 1)
     return (_separated(path, text, separator) for separator in _SEPARATORS), 1
@@ -50,17 +55,18 @@ def _limit_rows(path: Path, count: int) -> None:
 
 
 def _separated(path: Path, text: str, separator: str) -> Grid:
+    """Yield the rows of a text whose cells have this separator."""
     lines = io.StringIO(f"{text}\n{_END}", newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    began = 1
+    first_line = 1  # The line on which the current row begins.
     try:
         for row in reader:
             if row == [_END]:
                 return
             # An unclosed quote swallows the rows up to the next quote or the end of the file.
-            if reader.line_num > began and any(map(_SWALLOWED.search, row)):
-                raise InputError(f"{path}, line {began}: a quotation mark is never closed")
-            began = reader.line_num + 1
+            if reader.line_num > first_line and any(map(_SWALLOWED.search, row)):
+                raise InputError(f"{path}, line {first_line}: a quotation mark is never closed")
+            first_line = reader.line_num + 1
             yield row
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
@@ -77,58 +83,91 @@ def _parquet(path: Path) -> Grid:
             table = file.read()
     except (pyarrow.ArrowException, OSError) as error:
         raise InputError(f"{path} cannot be read as Parquet: {error}") from None
-    # Through NumPy, a float32 prints as it was typed.
-    columns = [
-        c.to_numpy() if pyarrow.types.is_floating(c.type) else c.to_pylist() for c in table.columns
-    ]
-    return [table.column_names, *(list(map(as_text, row)) for row in zip(*columns, strict=True))]
+    columns = []
+    for column in table.columns:
+        if pyarrow.types.is_floating(column.type):
+            # NumPy prints a float32 as it was typed. A Python float would show further digits.
+            columns.append(column.to_numpy())
+        else:
+            columns.append(column.to_pylist())
+    rows = [list(map(as_text, row)) for row in zip(*columns, strict=True)]
+    return [table.column_names, *rows]
 
 
 def _json(path: Path, text: str) -> Grid:
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(found := dict(pairs)) < len(pairs):
-            raise ValueError(f"a key appears twice in {pairs!s:.200}")
-        return found
-
     try:
-        try:
-            content = json.loads(text, object_pairs_hook=unique)
-        except json.JSONDecodeError as error:
-            if error.msg != "Extra data":
-                raise
-            lines = filter(str.strip, text.split("\n"))
-            content = [json.loads(line, object_pairs_hook=unique) for line in lines]
-        rows = _json_rows(content)
+        rows = _json_rows(_parse_json(text))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not a table in JSON: {error}") from None
     _limit_rows(path, len(rows) - 1)
     return [list(map(as_text, row)) for row in rows]
 
 
+def _parse_json(text: str) -> Any:
+    """Parse one JSON value, or JSON Lines as a list of values."""
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeated_keys)
+    except json.JSONDecodeError as error:
+        if error.msg != "Extra data":
+            raise
+    lines = [line for line in text.split("\n") if line.strip()]
+    return [json.loads(line, object_pairs_hook=_without_repeated_keys) for line in lines]
+
+
+def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    mapping = dict(pairs)
+    if len(mapping) < len(pairs):
+        raise ValueError(f"a key appears twice in {pairs!s:.200}")
+    return mapping
+
+
 def _json_rows(content: Any) -> list[list[Any]]:
     """Return the rows of a list of records or of rows, or of any layout that pandas writes."""
     if isinstance(content, dict):
-        values = list(content.values())
-        tables = [v for v in values if isinstance(v, list) and v and isinstance(v[0], dict)]
-        if all(isinstance(content.get(key), list) for key in ("columns", "data")):
-            content = [content["columns"], *content["data"]]
-        elif len(tables) == 1:
-            content = tables[0]
-        elif all(isinstance(value, list) for value in values):
-            if len(set(map(len, values))) > 1:
-                raise ValueError("its columns differ in length")
-            content = [list(content), *map(list, zip(*values, strict=True))]
-        elif not all(isinstance(value, dict) for value in values):
-            content = [content]
-        elif all(key.isdecimal() for key in content):
-            content = values
-        else:
-            index = dict.fromkeys(key for column in values for key in column)
-            content = [{name: column.get(key) for name, column in content.items()} for key in index]
+        content = _rows_or_records(content)
     if all(isinstance(row, list) for row in content):
         return list(content)
     for number, record in enumerate(content, 1):
         if not isinstance(record, dict):
             raise ValueError(f"row {number} is not an object")
-    names = list(dict.fromkeys(key for record in content for key in record))
-    return [names, *([record.get(name) for name in names] for record in content)]
+    names = _all_keys(content)
+    rows = [[record.get(name) for name in names] for record in content]
+    return [names, *rows]
+
+
+def _rows_or_records(content: dict[str, Any]) -> list[Any]:
+    """Return the table in a JSON object, as a list of rows or as a list of records."""
+    values = list(content.values())
+    # {"columns": [...], "data": [row, ...]}
+    if all(isinstance(content.get(key), list) for key in ("columns", "data")):
+        return [content["columns"], *content["data"]]
+    # {"any name": [record, ...], ...}
+    record_lists = [value for value in values if _is_list_of_records(value)]
+    if len(record_lists) == 1:
+        return record_lists[0]
+    # {column: [cell, ...], ...}
+    if all(isinstance(value, list) for value in values):
+        if len(set(map(len, values))) > 1:
+            raise ValueError("its columns differ in length")
+        rows = [list(row) for row in zip(*values, strict=True)]
+        return [list(content), *rows]
+    # A single record.
+    if not all(isinstance(value, dict) for value in values):
+        return [content]
+    # {row number: record, ...}
+    if all(key.isdecimal() for key in content):
+        return values
+    # {column: {row: cell, ...}, ...}
+    records = []
+    for key in _all_keys(values):
+        records.append({name: column.get(key) for name, column in content.items()})
+    return records
+
+
+def _is_list_of_records(value: Any) -> bool:
+    return isinstance(value, list) and len(value) > 0 and isinstance(value[0], dict)
+
+
+def _all_keys(mappings: list[dict[str, Any]]) -> list[str]:
+    """Return the keys that any of the mappings has, in order of first appearance."""
+    return list(dict.fromkeys(chain.from_iterable(mappings)))

@@ -1,6 +1,7 @@
 """Finds each clip's start and end among a manifest's columns."""
 
 import re
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,9 @@ TIME_ROLES = ("start", "end", "duration")
 _DATE_OR_TIME_OF_DAY = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}.*|\d\d?:\d\d.*[a-zA-Z+].*")
 _HOURS_OR_MINUTES = re.compile(r"[012]?\d:\d\d")
 _AGREE_WITHIN = 0.011
+"""Seconds by which two columns may differ, as one of them may have been rounded."""
 _EARLIEST_HOUR = 5
+"""Cells such as 5:30 may be times of day if none of them is before this hour."""
 
 Columns = dict[str, list[str]]
 """The names of the columns that have each role."""
@@ -35,43 +38,57 @@ def with_start_and_end(path: Path, table: pd.DataFrame, options: DataSettings) -
 
     Raise `InputError` if a column could mean two things, or looks like a bound and is not used.
     """
-    asked = {role: column_name(name) for role in TIME_ROLES if (name := getattr(options, role))}
+    asked = {}
+    for time_role in TIME_ROLES:
+        if header := getattr(options, time_role):
+            asked[time_role] = column_name(header)
     columns = _columns(path, table, asked)
     times = {role: _agreed(path, role, table[names]) for role, names in columns.items()}
-    start, end = _bounds(times)
-    bounds = {
-        role: seconds for role, seconds in (("start", start), ("end", end)) if seconds is not None
-    }
+    bounds = _bounds(times)
 
-    rest = table.drop(columns=[name for names in columns.values() for name in names])
-    set_aside = {"start", "end"}
-    for name in rest:
-        role = role_of(name) or likely_role(rest[name])
-        if role is None or (role == "duration" and list(bounds) != ["start"]):
-            continue
-        if asked.get("end" if role == "offset" else role) == NO_COLUMN:
-            set_aside.add(name)  # So that a manifest written from this one is read in the same way.
-        elif not (
-            role_of(name)
-            or role in bounds
-            or role in asked
-            or (role == "duration" and "end" in asked)
-        ):
-            raise _doubt(
-                path, f"{name} looks like a clip's {role}, but is not read as one", role, name
-            )
-    result = rest.rename(columns={name: f"original_{name}" for name in set_aside})
+    unused = table.drop(columns=list(chain.from_iterable(columns.values())))
+    set_aside = {"start", "end", *_passed_over(path, unused, list(bounds), asked)}
+    result = unused.rename(columns={name: f"original_{name}" for name in set_aside})
     for role, seconds in bounds.items():
-        result[role] = _as_cells(seconds, table[(columns.get(role) or columns["duration"])[0]])
-    return result[list(dict.fromkeys([*(name for name in table if name in result), *result]))]
+        sources = columns.get(role) or columns["duration"]
+        result[role] = _as_cells(seconds, table[sources[0]])
+    # Columns that kept their names keep their order, and the others follow.
+    kept = [name for name in table if name in result]
+    return result[list(dict.fromkeys([*kept, *result]))]
+
+
+def _passed_over(
+    path: Path, unused: pd.DataFrame, bounds: list[str], asked: dict[str, str]
+) -> list[str]:
+    """Return the unused columns of times that a key such as `data.end=none` passes over.
+
+    They are to be renamed, so that a manifest written from this one is read in the same way. Raise
+    `InputError` for a column that looks like a bound which nothing else gives.
+    """
+    passed_over = []
+    for name in unused:
+        role = role_of(name) or likely_role(unused[name])
+        if role is None:
+            continue
+        if role == "duration" and bounds != ["start"]:  # Only a lone start needs a duration.
+            continue
+        key = "end" if role == "offset" else role
+        is_settled = role in bounds or role in asked or (role == "duration" and "end" in asked)
+        if asked.get(key) == NO_COLUMN:
+            passed_over.append(name)
+        elif not role_of(name) and not is_settled:  # `_columns` has judged the usual names.
+            cause = f"{name} looks like a clip's {role}, but is not read as one"
+            raise _doubt(path, cause, role, name)
+    return passed_over
 
 
 def refuse_unused_duration(
     path: Path, table: pd.DataFrame, lengths: pd.Series, options: DataSettings
 ) -> None:
-    """Raise `InputError` if a duration with no start or end would fit each file, and cut most.
+    """Raise `InputError` if a column of durations, without a start or an end, may mark clips.
 
-    `lengths` are those of the rows' files, in seconds.
+    It may if no duration is longer than its file, and most are shorter. `lengths` are those of the
+    rows' files, in seconds.
     """
     if {"start", "end"} & set(table) or options.duration or options.end:
         return
@@ -86,6 +103,7 @@ def refuse_unused_duration(
 
 
 def _doubt(path: Path, cause: str, role: str, name: str) -> InputError:
+    """Return the error that asks the user whether the column `name` has this role."""
     return InputError(
         f"{path}: {cause}. To take it as each clip's {role}, add data.{role}={name}. To pass it "
         f"over, add data.{role}={NO_COLUMN}"
@@ -105,26 +123,23 @@ def _columns(path: Path, table: pd.DataFrame, asked: dict[str, str]) -> Columns:
     usual: Columns = {}
     for name in table:
         role = role_of(name)
-        if (
-            role
-            and role not in asked
-            and name not in asked.values()
-            and _holds_times(path, table, name)
-        ):
+        if not role or role in asked or name in asked.values():
+            continue
+        if _holds_times(path, table, name):
             usual.setdefault(role, []).append(name)
     if "start" in asked:
         usual.pop("file offset", None)
-    if "duration" in named and ("start" in usual or "start" in named) and "end" not in asked:
+    has_start = "start" in usual or "start" in named
+    if "duration" in named and has_start and "end" not in asked:
         usual.pop("end", None)
     columns = usual | named
     offsets = columns.pop("offset", [])
-    if offsets and (role := _role_of_offset(path, table, offsets[0], columns, asked)):
-        columns[role] = [*columns.get(role, ()), *offsets]
-    if (
-        "duration" in columns
-        and "duration" not in named
-        and not _duration_is_needed(path, table, columns, asked)
-    ):
+    if offsets:
+        role = _role_of_offset(path, table, offsets[0], columns, asked)
+        if role:
+            columns[role] = [*columns.get(role, ()), *offsets]
+    has_unasked_duration = "duration" in columns and "duration" not in named
+    if has_unasked_duration and not _duration_is_needed(path, table, columns, asked):
         del columns["duration"]
     return columns
 
@@ -132,19 +147,21 @@ def _columns(path: Path, table: pd.DataFrame, asked: dict[str, str]) -> Columns:
 def _role_of_offset(
     path: Path, table: pd.DataFrame, name: str, columns: Columns, asked: dict[str, str]
 ) -> str | None:
-    """Return `end` beside an onset, as in Audacity, and `start` beside a duration, as in NeMo."""
-    given = {*columns, *asked}
-    if "start" not in given:
-        if given == {"duration"}:
-            return "start"
-    elif (
-        "end" in asked or ("duration" in asked and "duration" in columns) or "start" not in columns
-    ):
-        return None
-    elif "duration" not in columns or columns["start"] == ["onset"]:
-        return "end"
-    else:
-        start, duration = (seconds_in(table[columns[role][0]]) for role in ("start", "duration"))
+    """Return `end` beside an onset, as in Audacity, and `start` beside a duration, as in NeMo.
+
+    Return None if the keys leave no role for the offset. Raise `InputError` if it is unclear.
+    """
+    other_roles = {*columns, *asked}
+    if other_roles == {"duration"}:
+        return "start"
+    if "start" in other_roles:
+        keys_settle_end = "end" in asked or ("duration" in asked and "duration" in columns)
+        if keys_settle_end or "start" not in columns:
+            return None
+        if "duration" not in columns or columns["start"] == ["onset"]:
+            return "end"
+        start = seconds_in(table[columns["start"][0]])
+        duration = seconds_in(table[columns["duration"][0]])
         if _agree(start + duration, seconds_in(table[name])):
             return "end"
     raise InputError(
@@ -158,11 +175,11 @@ def _duration_is_needed(
 ) -> bool:
     """Return whether a duration gives the end. Else it is the recording's, or the illness's."""
     name = columns["duration"][0]
-    has = {"start", "end"} & set(columns)
+    bounds = {"start", "end"} & set(columns)
     clinical = _seems_clinical(table, name)
-    if has == {"end"} and "start" not in asked and not clinical:
+    if bounds == {"end"} and "start" not in asked and not clinical:
         raise _doubt(path, f"{name} has an end beside it, but no start", "duration", name)
-    needed = has == {"start"} and "end" not in asked
+    needed = bounds == {"start"} and "end" not in asked
     if needed and clinical:
         raise _doubt(path, f"{name} could be the clip's or the illness's", "duration", name)
     return needed
@@ -171,8 +188,9 @@ def _duration_is_needed(
 def _seems_clinical(table: pd.DataFrame, name: str) -> bool:
     """Return whether a column has one whole number for each patient, as of days of coughing."""
     seconds = seconds_in(table[name])
-    per_patient = seconds.groupby(table.get("patient", table["path"])).nunique().max() <= 1
-    return unit_of(name) is None and are_whole(seconds) and seconds.nunique() > 1 and per_patient
+    patients = table.get("patient", table["path"])
+    one_each = seconds.groupby(patients).nunique().max() <= 1
+    return unit_of(name) is None and are_whole(seconds) and seconds.nunique() > 1 and one_each
 
 
 def _holds_times(path: Path, table: pd.DataFrame, name: str) -> bool:
@@ -187,19 +205,19 @@ def _holds_times(path: Path, table: pd.DataFrame, name: str) -> bool:
         return False
     if not texts:
         return name in ("start", "end")
-    if not (
-        all(map(_DATE_OR_TIME_OF_DAY.fullmatch, texts)) or _may_be_of_day(name, texts, seconds)
-    ):
+    are_dates = all(map(_DATE_OR_TIME_OF_DAY.fullmatch, texts))
+    if not are_dates and not _may_be_of_day(name, texts, seconds):
         return name in ("start", "end") or bool(seconds.notna().any())
+
+    # The cells seem to be dates or times of day. They are passed over, unless that is in doubt.
     if role not in ("start", "end"):
         return False
     has_both = {"start", "end"} <= set(map(role_of, table))
     if all(map(_HOURS_OR_MINUTES.fullmatch, texts)) and (has_both or name == role):
         raise _doubt(path, f"{name} could be minutes and seconds, or the time of day", role, name)
     if cells.groupby(table["path"]).nunique().max() > 1:
-        raise _doubt(
-            path, f"{name} seems to hold times of day, but varies within a file", role, name
-        )
+        cause = f"{name} seems to hold times of day, but varies within a file"
+        raise _doubt(path, cause, role, name)
     return False
 
 
@@ -207,8 +225,10 @@ def _may_be_of_day(name: str, texts: set[str], seconds: pd.Series) -> bool:
     """Return whether all cells are clock times, and too late for the first cough of a recording."""
     if "hh" in name or role_of(name) == "duration" or not all(map(CLOCK.fullmatch, texts)):
         return False
-    short = all(map(_HOURS_OR_MINUTES.fullmatch, texts))
-    return bool(seconds.min() >= (_EARLIEST_HOUR * 60 if short else LONGEST_SECONDS))
+    if all(map(_HOURS_OR_MINUTES.fullmatch, texts)):
+        # The cells were read as minutes and seconds, so an hour of the day came out as 60 s.
+        return bool(seconds.min() >= _EARLIEST_HOUR * 60)
+    return bool(seconds.min() >= LONGEST_SECONDS)
 
 
 def _agreed(path: Path, role: str, columns: pd.DataFrame) -> pd.Series:
@@ -228,19 +248,28 @@ def _agree(first: pd.Series, second: pd.Series) -> bool:
     return np.allclose(first, second, rtol=0, atol=_AGREE_WITHIN, equal_nan=True)
 
 
-def _bounds(times: dict[str, pd.Series]) -> tuple[pd.Series | None, pd.Series | None]:
-    start, end, duration = (times.get(role) for role in TIME_ROLES)
+def _bounds(times: dict[str, pd.Series]) -> dict[str, pd.Series]:
+    """Return the clips' `start` and `end`, as far as the times of each role give them."""
+    start = times.get("start")
+    end = times.get("end")
+    duration = times.get("duration")
+    file_offset = times.get("file offset")
     if duration is not None and end is None:
         end = duration if start is None else start.fillna(0) + duration
     elif duration is not None and start is None:
         start = end - duration
-    if start is not None and (offset := times.get("file offset")) is not None:
-        return offset, None if end is None else end - start + offset
-    return start, end
+    if start is not None and file_offset is not None:
+        # Raven counts its times through several files, and only the offset from this file's start.
+        if end is not None:
+            end = end - start + file_offset
+        start = file_offset
+    bounds = {"start": start, "end": end}
+    return {role: seconds for role, seconds in bounds.items() if seconds is not None}
 
 
 def _as_cells(seconds: pd.Series, written: pd.Series) -> pd.Series:
     """Return times as text. A cell that holds none, or holds just that number, stays as written."""
-    kept = seconds.isna() | (written.map(parse_number).astype(float) == seconds)
+    is_same_number = written.map(parse_number).astype(float) == seconds
+    kept = seconds.isna() | is_same_number
     texts = [repr(round(value, 9)) if value < np.inf else "" for value in seconds]
     return written.where(kept, pd.Series(texts, written.index))

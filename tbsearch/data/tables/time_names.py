@@ -22,7 +22,7 @@ _HINTS = {
     "t2": "end",
     "length": "duration",
 }
-"""Words that have too many other meanings to be read unasked."""
+"""Words that suggest a role, but have too many other meanings to be used without a key."""
 _CONVENTIONS = {
     "segment_begin": "start",  # Kaldi, with -1 for the end of the recording.
     "segment_end": "end",
@@ -35,37 +35,50 @@ _UNITS = {
     **dict.fromkeys(["min", "mins", "minutes"], 60.0),
     "us": 1e-6,
 }
+"""The seconds in each unit."""
 _FILLERS = {"time", "t", "in", "hh", "mm", *_UNITS}
+"""Words that do not change a name's role, as in `start_time_in_ms`."""
 _COUNTS = {"samp", "sample", "samples", "frame", "frames", "idx", "index", "pal", "ntsc"}
 _OF_AUDIO = {
     *("cough", "clip", "segment", "seg", "event", "audio", "sound", "selection", "label", "trim"),
     *("crop", "window", "region", "file", "pos", "position", "point", "mark", *_COUNTS, *_FILLERS),
 }
+"""Words that may stand beside a role's word in the name of a clip's bound."""
 _OTHER_THINGS = re.compile(
     r"^original_|(?<![a-z])(day|date|week|month|year|clock|freq|hz|sympt|treat|age|utc|dc|stay)"
 )
+"""Finds the names of columns that were set aside, or that are not about a time in the audio."""
 _WORD = "|".join(sorted({*_ROLES, *_OF_AUDIO}, key=lambda word: (-len(word), word)))
+"""A pattern for any known word, which tries the longest first."""
+_LATEST_SECONDS = 1e9
+"""A larger number is a timestamp or an id, and not a time in a recording."""
 CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)")
 
 
 def role_of(name: str) -> str | None:
     """Return `start`, `end`, `duration`, `offset` or `file offset` for a name that is usual."""
+    if name in _CONVENTIONS:
+        return _CONVENTIONS[name]
     words = [word for word in _words(name) if word not in _FILLERS]
-    return _CONVENTIONS.get(name) or (_ROLES.get(words[0]) if len(words) == 1 else None)
+    return _ROLES.get(words[0]) if len(words) == 1 else None
 
 
 def likely_role(cells: pd.Series) -> str | None:
-    """Return the role that a column of numbers seems to have, under a name of the user's own."""
-    words = set(_words(name := str(cells.name)))
-    marks = sorted(words & {*_ROLES, *_HINTS})
-    if not marks or _OTHER_THINGS.search(name):
+    """Return the role that a column of numbers seems to have, under a name that is not usual."""
+    name = str(cells.name)
+    words = set(_words(name))
+    role_words = sorted(words & {*_ROLES, *_HINTS})
+    if not role_words or _OTHER_THINGS.search(name):
         return None
-    if (seconds := seconds_in(cells).dropna()).empty or seconds.max() > 1e9:
+    seconds = seconds_in(cells).dropna()
+    if seconds.empty or seconds.max() > _LATEST_SECONDS:
         return None
-    of_audio = words - set(marks) <= _OF_AUDIO
-    if not (of_audio or (marks[0] in _ROLES and not are_whole(seconds))):
+    role_word = role_words[0]
+    is_about_audio = (words - set(role_words)) <= _OF_AUDIO
+    if not is_about_audio and (role_word not in _ROLES or are_whole(seconds)):
         return None
-    return (_ROLES | _HINTS)[marks[0]].replace("offset", "start")
+    role = (_ROLES | _HINTS)[role_word]
+    return "start" if role == "offset" else role
 
 
 def unit_of(name: str) -> float | None:
@@ -83,27 +96,36 @@ def are_whole(seconds: pd.Series) -> bool:
 
 def seconds_in(cells: pd.Series) -> pd.Series:
     """Return a column's times in seconds. A cell that holds none is NaN."""
-    unit = unit_of(str(cells.name)) or 1.0
+    column_unit = unit_of(str(cells.name)) or 1.0
 
     def parse(text: str) -> float:
         if clock := CLOCK.fullmatch(text):
-            hours, minutes, seconds = (parse_number(part or "0") or 0 for part in clock.groups())
+            hours = parse_number(clock[1] or "0") or 0
+            minutes = parse_number(clock[2]) or 0
+            seconds = parse_number(clock[3]) or 0
             return 3600 * hours + 60 * minutes + seconds
-        own = next((word for word in re.findall("[a-z]+$", text) if word in _UNITS), "")
-        value = parse_number(text.removesuffix(own).strip())
-        return np.nan if value is None else value * _UNITS.get(own, unit)
+        unit = column_unit
+        last_word = re.search("[a-z]+$", text)
+        if last_word and last_word[0] in _UNITS:  # The cell names its unit, as in "250 ms".
+            unit = _UNITS[last_word[0]]
+            text = text.removesuffix(last_word[0])
+        value = parse_number(text.strip())
+        return np.nan if value is None else value * unit
 
     seconds = cells.map({text: parse(text) for text in set(cells)}).astype(float)
-    return seconds.replace(-1, np.inf) if cells.name == "segment_end" else seconds
+    if cells.name == "segment_end":  # Kaldi writes -1 for the end of the recording.
+        return seconds.replace(-1, np.inf)
+    return seconds
 
 
 @cache
 def _words(name: str) -> list[str]:
     """Return a name's words. Headers lose their case, so `coughstart` is split too."""
-    return [
-        part
-        for word in re.findall(r"[a-z]+\d?", name)
-        for part in (
-            re.findall(_WORD, word) if re.fullmatch(f"(?!send)({_WORD}){{1,4}}", word) else [word]
-        )
-    ]
+    words: list[str] = []
+    for word in re.findall(r"[a-z]+\d?", name):
+        # "send" is a word in itself, and not the unit "s" followed by "end".
+        if re.fullmatch(f"(?!send)({_WORD}){{1,4}}", word):
+            words += re.findall(_WORD, word)
+        else:
+            words.append(word)
+    return words

@@ -20,14 +20,15 @@ _HEADERS = {
     "sound": r"sound|(cough|recording|audio|clip|sample) ?(type|kind)|modality|task|^kind$|^type$",
     "visit": r"visit|session|time ?point|follow ?up|event|encounter|day|week|month|date|round",
 }
+"""For each level, the words that its column's name may have."""
 _CELLS = {
     "device": r"\w*phone|pixel|samsung|galaxy|nokia|tecno|huawei|yeti|recorder|mic\b|device",
     "sound": r"cough|breath|vowel|speech|voice|counting|passive|forced|solicited",
     "visit": r"baseline|follow|(visit|session|day|week|month|v) ?\d|\d{4} \d\d \d\d",
 }
-"""By level: words that its column's name has, and how its cells begin. Marks count as spaces."""
+"""For each level, how its cells may begin, once punctuation has been replaced with spaces."""
 _ENDINGS = "(s|id|no|num|number|type|model|name)?"
-"""A header such as DeviceID has lost its capitals."""
+"""What may be joined to a word of `_HEADERS`. A header such as DeviceID is read as deviceid."""
 _CONSEQUENCES = {
     "device": "a patient's devices are averaged, and a device can stand in for the label unnoticed",
     "sound": "all kinds are averaged together",
@@ -50,7 +51,7 @@ _MOST_IDS_OF_A_PERSON = 12
 _MOST_VALUES = 20
 _YES_OR_NO = {"yes", "no", "y", "n", "true", "false"}
 _LEAST_SHARE = 0.2
-"""Of the patients. A column with no telling name must vary within so many to be named."""
+"""A column that looks like no level is warned of if it varies within this share of the patients."""
 
 
 def unnamed_level_warnings(manifest: Manifest, clips_are_pooled: bool = True) -> list[str]:
@@ -69,7 +70,9 @@ def unread_sounds_warnings(manifest: Manifest) -> list[str]:
     if manifest.options.sound:
         return []
     rows = manifest.rows
-    for name in (name for name in rows if name not in STRUCTURAL_COLUMNS):
+    for name in rows:
+        if name in STRUCTURAL_COLUMNS:
+            continue
         cells = _filled(rows[name].astype(str))
         if _level_that_it_looks_like(name, cells) == "sound" and cells.nunique() > 1:
             return [
@@ -88,41 +91,40 @@ def column_warnings(manifest: Manifest, levels: Sequence[str] = LEVELS) -> list[
     scored_together = exam_ids(levels_of(rows)) + rows.get(SOUND, "")
     open_levels = [level for level in levels if not getattr(options, level)]
     least_varying = _LEAST_SHARE * rows["patient"].nunique()
-    warnings: dict[str, str] = {}
+    warning_of_level: dict[str, str] = {}
     unexplained = []
     for name in others:
         cells = _filled(rows[name])
         varying = _patients_in_whom_it_varies(cells, scored_together, rows["patient"])
         level = _level_that_it_looks_like(name, cells)
-        # One device for each patient is averaged with nothing, but can still tell the label.
-        if level in open_levels and (varying or (level == "device" and _has_few_values(cells))):
-            warnings.setdefault(level, _level_warning(level, name))
+        # Devices matter even if each patient has only one, since the device can reveal the label.
+        has_several_devices = level == "device" and _has_few_values(cells)
+        if level in open_levels and (varying or has_several_devices):
+            warning_of_level.setdefault(level, _level_warning(level, name))
         elif not level and varying >= least_varying and _holds_categories(cells):
             unexplained.append(name)
-    found = list(warnings.values())
-    open_levels = [level for level in open_levels if level not in warnings]
+    warnings = list(warning_of_level.values())
+    open_levels = [level for level in open_levels if level not in warning_of_level]
     if unexplained and open_levels:
         keys = " or ".join(f"data.{level}" for level in open_levels)
-        found.append(
+        warnings.append(
             f"A patient's clips are averaged together, though they differ in "
             f"{' and '.join(unexplained)}. If that is a level of the study, name it with {keys}."
         )
-    return found
+    return warnings
 
 
 def _person_warnings(rows: pd.DataFrame) -> list[str]:
     """Return a warning if several ids seem to be one person, by a column or by their endings."""
     leak = "One person could then be both trained on and tested on, which flatters every figure."
     for name in rows:
-        if name in STRUCTURAL_COLUMNS or not re.match(
-            _PERSON, _words(name.removeprefix("original_"))
-        ):
+        header = name.removeprefix("original_")
+        if name in STRUCTURAL_COLUMNS or not re.match(_PERSON, _words(header)):
             continue
         pairs = rows.loc[_filled(rows[name]).index, ["patient", name]].drop_duplicates()
-        if pairs["patient"].is_unique and (
-            ids := _ids_that_share(pairs.set_index("patient")[name])
-        ):
-            header = name.removeprefix("original_")
+        if not pairs["patient"].is_unique:
+            continue
+        if ids := _ids_that_share(pairs.set_index("patient")[name]):
             warning = (
                 f"The column {header} looks like the person behind the ids: {len(ids):,} ids share "
                 f"its value with another. {leak} If so, add data.patient={header}, and name the "
@@ -145,11 +147,11 @@ def _person_warnings(rows: pd.DataFrame) -> list[str]:
 
 def _ids_that_share(person_of_id: pd.Series) -> list[str]:
     """Return the ids whose person has another id, unless most groups are too large for people."""
-    sizes = person_of_id.value_counts()
-    is_person = person_of_id.map(sizes) <= _MOST_IDS_OF_A_PERSON
+    group_sizes = person_of_id.map(person_of_id.value_counts())
+    is_person = group_sizes <= _MOST_IDS_OF_A_PERSON
     if person_of_id[is_person].nunique() < _FEWEST_PEOPLE or is_person.mean() < 0.5:
         return []
-    return sorted(person_of_id.index[is_person & (person_of_id.map(sizes) > 1)])
+    return sorted(person_of_id.index[is_person & (group_sizes > 1)])
 
 
 def _level_warning(level: str, name: str) -> str:
@@ -161,6 +163,7 @@ def _level_warning(level: str, name: str) -> str:
 
 
 def _site_warnings(rows: pd.DataFrame) -> list[str]:
+    """Return a warning if the site varies within a visit, or else between a patient's visits."""
     if "site" not in rows:
         return []
     levels = levels_of(rows)
@@ -187,6 +190,7 @@ def _patients_in_whom_it_varies(cells: pd.Series, within: pd.Series, patients: p
 
 
 def _level_that_it_looks_like(name: str, cells: pd.Series) -> str | None:
+    """Return the level that a column's name suggests, or else that most of its values suggest."""
     values = set(cells)
     if not values or values <= _YES_OR_NO:
         return None
@@ -195,13 +199,14 @@ def _level_that_it_looks_like(name: str, cells: pd.Series) -> str | None:
         if is_plausible and re.search(rf"\b({words}){_ENDINGS}\b", _words(name)):
             return level
     for level, beginnings in _CELLS.items():
-        alike = sum(bool(re.match(beginnings, _words(value))) for value in values)
-        if 2 * alike > len(values):
+        matching = [value for value in values if re.match(beginnings, _words(value))]
+        if len(matching) > len(values) / 2:
             return level
     return None
 
 
 def _filled(cells: pd.Series) -> pd.Series:
+    """Return the cells that are not missing, in lower case."""
     cells = cells.str.casefold()
     return cells[~cells.isin(MISSING_CELLS)]
 
@@ -215,4 +220,5 @@ def _holds_categories(cells: pd.Series) -> bool:
 
 
 def _words(text: str) -> str:
+    """Return a text with a space in place of each run of punctuation."""
     return re.sub(r"[\W_]+", " ", text).strip()

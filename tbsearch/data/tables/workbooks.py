@@ -3,6 +3,7 @@
 import re
 import warnings
 import zipfile
+from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,11 @@ from tbsearch.data.tables.cells import as_text
 from tbsearch.errors import InputError
 
 _MOST_CELLS = 20_000_000
-"""Of a sheet with merged cells or hidden rows, which has to be held whole."""
+"""The limit for a sheet with merged cells or hidden rows, which must be held in memory whole."""
+_FORMULA = re.compile(rb"<f[ >]")
+_MERGED_RANGE = re.compile(rb'mergeCell ref="([A-Z\d:]+)"')
+_HIDDEN_ROW = re.compile(rb'row [^>]*hidden="(1|true)"')
+"""These three are searched for in the XML files that a workbook consists of."""
 
 
 class HiddenRow(list[str]):
@@ -19,18 +24,20 @@ class HiddenRow(list[str]):
 
 
 def read_sheets(path: Path, most_bytes: int) -> list[list[list[str]]]:
-    """Return the rows of each visible sheet. A merged cell holds for each row that it covers."""
+    """Return the rows of each visible sheet. A merged cell is repeated in each of its rows."""
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(part.file_size for part in archive.infolist()) > most_bytes:
                 raise ValueError(f"it unpacks to more than {most_bytes // 10**6:,} MB")
             parts = list(map(archive.read, archive.namelist()))
-        if any(re.search(rb"<f[ >]", part) for part in parts):
+        if any(map(_FORMULA.search, parts)):
             _refuse_formulas_without_results(path)
+        merged_ranges = []
+        for part in parts:
+            merged_ranges += _MERGED_RANGE.findall(part)
         # openpyxl's quick way of reading knows nothing of merged cells or hidden rows.
-        merged = [m for part in parts for m in re.findall(rb'mergeCell ref="([A-Z\d:]+)"', part)]
-        if merged or any(re.search(rb'row [^>]*hidden="(1|true)"', part) for part in parts):
-            _limit_cells(sum(map(_area, merged)))
+        if merged_ranges or any(map(_HIDDEN_ROW.search, parts)):
+            _limit_cells(sum(map(_area, merged_ranges)))
             return list(map(_as_laid_out, _sheets(path, values=True, quick=False)))
         sheets = _sheets(path, values=True, quick=True)
         return [[list(map(_shown, row)) for row in rows] for rows in sheets]
@@ -39,7 +46,10 @@ def read_sheets(path: Path, most_bytes: int) -> list[list[list[str]]]:
 
 
 def _sheets(path: Path, values: bool, quick: bool) -> list[Any]:
-    """Return the visible sheets or, if `quick`, only their rows."""
+    """Return the visible sheets or, if `quick`, only their rows.
+
+    With `values`, the cell of a formula holds its stored result, and otherwise the formula.
+    """
     import openpyxl
 
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
@@ -53,23 +63,33 @@ def _sheets(path: Path, values: bool, quick: bool) -> list[Any]:
 
 
 def _refuse_formulas_without_results(path: Path) -> None:
-    shown, typed = (chain(*chain(*_sheets(path, values, quick=True))) for values in (True, False))
+    shown = _all_cells(path, values=True)
+    typed = _all_cells(path, values=False)
     for value, formula in zip(shown, typed, strict=True):
         if formula.data_type == "f" and value.value is None and value.data_type == "n":
             raise ValueError(f"the formula in {formula.coordinate} has no stored result")
 
 
+def _all_cells(path: Path, values: bool) -> Iterator[Any]:
+    rows = chain.from_iterable(_sheets(path, values, quick=True))
+    return chain.from_iterable(rows)
+
+
 def _as_laid_out(sheet: Any) -> list[list[str]]:
+    """Return a sheet's rows, with merged cells repeated downwards and hidden rows marked."""
     _limit_cells(sheet.max_row * sheet.max_column)
     rows = [list(map(_shown, row)) for row in sheet.iter_rows(min_row=1, min_col=1)]
     for block in sheet.merged_cells.ranges:
-        for row in rows[block.min_row : block.max_row]:
-            row[block.min_col - 1] = rows[block.min_row - 1][block.min_col - 1]
+        top = block.min_row - 1  # openpyxl counts from 1.
+        left = block.min_col - 1
+        for row in rows[top + 1 : block.max_row]:
+            row[left] = rows[top][left]
     hidden = {number for number, layout in sheet.row_dimensions.items() if layout.hidden}
     return [HiddenRow(row) if number in hidden else row for number, row in enumerate(rows, 1)]
 
 
 def _area(block: bytes) -> int:
+    """Return the number of cells in a range such as A1:C4."""
     from openpyxl.worksheet.cell_range import CellRange
 
     size = CellRange(block.decode()).size
@@ -84,5 +104,6 @@ def _limit_cells(count: int) -> None:
 def _shown(cell: Any) -> str:
     """Return a cell's text as Excel shows it: an id such as 007 is often 7 in the format 000."""
     text = as_text(cell.value)
-    padded = text.isdecimal() and re.fullmatch("0+", cell.number_format or "")
-    return text.zfill(len(cell.number_format)) if padded else text
+    if text.isdecimal() and re.fullmatch("0+", cell.number_format or ""):
+        return text.zfill(len(cell.number_format))
+    return text
