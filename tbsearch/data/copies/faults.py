@@ -13,7 +13,7 @@ _PAIRS_NAMED = 3
 _COPIES_COMPARED = 20
 """The most duplicates of one sound that later rows are compared with.
 
-Further ones are faults themselves, and comparing all with all would take quadratic time.
+Further duplicates are already faults, and comparing all with all would take quadratic time.
 """
 
 
@@ -24,6 +24,7 @@ def find_copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
     """
     patients = rows["patient"].to_dict()
     labels = rows["label"].to_dict()
+    # Rows may share audio only if they have the same owner.
     owners = patients
     if VISIT in rows:
         owners = {row: (patients[row], labels[row]) for row in patients}
@@ -33,22 +34,17 @@ def find_copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
     for row, clip in clips.items():
         if clip.silent:
             continue
-        same = by_sound.setdefault(clip.sound, [])
-        speakers = by_recording.setdefault(clip.whole_sound, {})
-        identical = [other for other in same if owners[other] != owners[row]]
-        others = identical or [
-            other
-            for owner, theirs in speakers.items()
-            if owner != owners[row]
-            for other in theirs
-            if clips[other].first < clip.stop and clip.first < clips[other].stop
-        ]
+        same_sound = by_sound.setdefault(clip.sound, [])
+        rows_by_owner = by_recording.setdefault(clip.whole_sound, {})
+        identical = [other for other in same_sound if owners[other] != owners[row]]
+        others = identical or _overlapping_rows(clip, owners[row], rows_by_owner, clips)
         if others:
+            # The message names a row with another label, if there is one.
             other = max(others, key=lambda earlier: labels[earlier] != labels[row])
             contradicts = {labels[row], labels[other]} == {0, 1}
+            relation = "is identical to" if identical else "overlaps"
             cause = (
-                f"the audio of patient {patients[row]} "
-                f"{'is identical to' if identical else 'overlaps'} that of patient "
+                f"the audio of patient {patients[row]} {relation} that of patient "
                 f"{patients[other]} in row {other}"
             )
             if contradicts and patients[other] == patients[row]:
@@ -56,11 +52,26 @@ def find_copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
             elif contradicts:
                 cause += ", who has the other label"
             # One copy can stay, unless there is no telling which label is right.
-            faults.append(Fault(row, cause, tuple(others) if contradicts else ()))
-        if not others or len(same) < _COPIES_COMPARED:
-            same.append(row)
-        speakers.setdefault(owners[row], []).append(row)
+            also_invalidates = tuple(others) if contradicts else ()
+            faults.append(Fault(row, cause, also_invalidates))
+        if not others or len(same_sound) < _COPIES_COMPARED:
+            same_sound.append(row)
+        rows_by_owner.setdefault(owners[row], []).append(row)
     return faults
+
+
+def _overlapping_rows(
+    clip: Clip, owner: object, rows_by_owner: dict[object, list[int]], clips: dict[int, Clip]
+) -> list[int]:
+    """Return the other owners' rows that overlap a clip, among those of the same recording."""
+    overlapping = []
+    for other_owner, rows in rows_by_owner.items():
+        if other_owner == owner:
+            continue
+        for row in rows:
+            if clips[row].first < clip.stop and clip.first < clips[row].stop:
+                overlapping.append(row)
+    return overlapping
 
 
 def find_near_copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
@@ -68,20 +79,22 @@ def find_near_copies(clips: dict[int, Clip], rows: pd.DataFrame) -> list[Fault]:
 
     Such a copy was encoded anew, resampled, made louder or trimmed.
     """
-    numbers = list(clips)
-    table = rows.loc[list(clips)]
+    row_numbers = list(clips)
+    table = rows.loc[row_numbers]
     patients = table["patient"].tolist()
     labels = table["label"].tolist()
+    fingerprints = [clip.acoustic_fingerprint for clip in clips.values()]
     faults = []
-    for first, second in matching_pairs([c.acoustic_fingerprint for c in clips.values()], patients):
+    for first, second in matching_pairs(fingerprints, patients):
         contradicts = {labels[first], labels[second]} == {0, 1}
         cause = (
             f"the audio of patient {patients[second]} {NEAR_COPY} that of patient "
-            f"{patients[first]} in row {numbers[first]}"
+            f"{patients[first]} in row {row_numbers[first]}"
         )
         if contradicts:
             cause += ", who has the other label"
-        faults.append(Fault(numbers[second], cause, (numbers[first],) if contradicts else ()))
+        also_invalidates = (row_numbers[first],) if contradicts else ()
+        faults.append(Fault(row_numbers[second], cause, also_invalidates))
     return faults
 
 

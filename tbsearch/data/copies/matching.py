@@ -1,5 +1,6 @@
 """Finds the pairs of clips whose acoustic fingerprints match, in time about linear in the clips."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 
@@ -10,13 +11,15 @@ from tbsearch.data.audio.fingerprints import BITS, PEAKS
 from trainables.examples import Array, lengths_of
 
 _QUADRUPLES = np.array(list(combinations(range(PEAKS), 4)))
+"""Every choice of four of a frame's peaks."""
 _NEIGHBOURS = 3
-"""How many of the frames that share a hash each is paired with. All would be quadratic."""
+"""A frame is paired with this many others of the same hash. All pairs would take quadratic time."""
 _VERIFIED_PER_CLIP = 8
+"""A pair is verified if it is among this many likeliest pairs of either of its clips."""
 _LEAST_AGREEMENT = 0.62
-"""The share of equal bits. Unrelated frames have a half."""
+"""The share of bits that must be equal. Unrelated frames agree in half of them."""
 _LEAST_Z = 9.0
-"""In standard errors above a half, which a short overlap needs more agreement to reach."""
+"""The standard errors by which the agreement must exceed a half. Short overlaps must agree more."""
 _LEAST_OVERLAP = 0.4
 """The share of the smaller fingerprint's frames that the other must have too."""
 _INDEPENDENT_BITS = 60
@@ -33,47 +36,53 @@ def matching_pairs(
     """
     if not sum(map(len, fingerprints)):
         return []
-    candidates = _candidates(fingerprints, pd.factorize(pd.Series(groups))[0])
-    return sorted(
-        {(a, b) for a, b, shift in candidates if _is_match(fingerprints[a], fingerprints[b], shift)}
-    )
+    group_codes, _ = pd.factorize(pd.Series(groups))
+    pairs = set()
+    for first, second, shift in _candidates(fingerprints, group_codes):
+        if _is_match(fingerprints[first], fingerprints[second], shift):
+            pairs.add((first, second))
+    return sorted(pairs)
 
 
 def found_among(wanted: Sequence[Array], known: Sequence[Array]) -> set[int]:
     """Return the positions in `wanted` of the clips that match one in `known`."""
-    pairs = matching_pairs([*wanted, *known], [0] * len(wanted) + [1] * len(known))
+    groups = [0] * len(wanted) + [1] * len(known)
+    pairs = matching_pairs([*wanted, *known], groups)
     return {first for first, _ in pairs}
 
 
 def _candidates(fingerprints: Sequence[Array], groups: Array) -> list[tuple[int, int, int]]:
     """Return likely pairs of clips, each with the shift in frames from the first to the second.
 
-    Two frames are likely the same if they share four of their peaks.
+    Two frames are likely the same if they share four of their peaks. Each such pair of frames is a
+    vote for its two clips, `a` and `b`, and for the shift between them.
     """
     frames = np.concatenate(fingerprints)
-    clips = np.repeat(np.arange(len(fingerprints)), lengths_of(fingerprints))
+    clip_of_frame = np.repeat(np.arange(len(fingerprints)), lengths_of(fingerprints))
     votes = []
-    for hashes, owners in _hashes(frames["peaks"].astype(np.int64)):
-        order = np.lexsort([owners, hashes])
+    for hashes, positions in _hashes(frames["peaks"].astype(np.int64)):
+        order = np.lexsort([positions, hashes])
         hashes = hashes[order]
-        owners = owners[order]
+        positions = positions[order]
         # Keep one frame for each hash and clip, or a steady sound would crowd out the others.
-        first = (np.diff(hashes, prepend=-1) != 0) | (np.diff(clips[owners], prepend=-1) != 0)
-        hashes = hashes[first]
-        owners = owners[first]
+        is_first = np.diff(hashes, prepend=-1) != 0
+        is_first |= np.diff(clip_of_frame[positions], prepend=-1) != 0
+        hashes = hashes[is_first]
+        positions = positions[is_first]
         for step in range(1, _NEIGHBOURS + 1):
-            same = hashes[step:] == hashes[:-step]
-            a = owners[:-step][same]
-            b = owners[step:][same]
-            vote = np.column_stack([clips[a], clips[b], frames["time"][b] - frames["time"][a]])
-            votes.append(vote[groups[clips[a]] != groups[clips[b]]])
+            same_hash = hashes[step:] == hashes[:-step]
+            a = positions[:-step][same_hash]
+            b = positions[step:][same_hash]
+            shifts = frames["time"][b] - frames["time"][a]
+            of_step = np.column_stack([clip_of_frame[a], clip_of_frame[b], shifts])
+            across_groups = groups[clip_of_frame[a]] != groups[clip_of_frame[b]]
+            votes.append(of_step[across_groups])
     counts = pd.DataFrame(np.concatenate(votes), columns=["a", "b", "shift"]).value_counts()
     ranked = counts.reset_index().sort_values(["count", "a", "b", "shift"], ascending=False)
-    ranked = ranked.drop_duplicates(["a", "b"])
-    likely = np.minimum(ranked.groupby("a").cumcount(), ranked.groupby("b").cumcount())
-    return list(
-        map(tuple, ranked.loc[likely < _VERIFIED_PER_CLIP, ["a", "b", "shift"]].to_numpy().tolist())
-    )
+    ranked = ranked.drop_duplicates(["a", "b"])  # Each pair keeps the shift with the most votes.
+    best_rank = np.minimum(ranked.groupby("a").cumcount(), ranked.groupby("b").cumcount())
+    likely = ranked.loc[best_rank < _VERIFIED_PER_CLIP, ["a", "b", "shift"]]
+    return list(map(tuple, likely.to_numpy().tolist()))
 
 
 def _hashes(peaks: Array) -> Iterator[tuple[Array, Array]]:
@@ -81,29 +90,33 @@ def _hashes(peaks: Array) -> Iterator[tuple[Array, Array]]:
 
     They come in portions, by their second peak, so that memory stays small.
     """
-    portions = min(-(-len(peaks) * len(_QUADRUPLES) // _HASHES_AT_ONCE), BITS)
+    hash_count = len(peaks) * len(_QUADRUPLES)
+    portions = min(math.ceil(hash_count / _HASHES_AT_ONCE), BITS)
+    place_values = BITS ** np.arange(4)  # The four peaks are the digits of a number in base `BITS`.
     remainders = (peaks % portions).astype(np.int16).T.copy()
     for portion in range(portions):
-        owners = [np.flatnonzero(remainders[four[1]] == portion) for four in _QUADRUPLES]
-        hashes = [
-            peaks[rows][:, four] @ BITS ** np.arange(4)
-            for rows, four in zip(owners, _QUADRUPLES, strict=True)
-        ]
-        yield np.concatenate(hashes), np.concatenate(owners)
+        hashes = []
+        positions = []
+        for quadruple in _QUADRUPLES:
+            in_portion = np.flatnonzero(remainders[quadruple[1]] == portion)
+            hashes.append(peaks[in_portion][:, quadruple] @ place_values)
+            positions.append(in_portion)
+        yield np.concatenate(hashes), np.concatenate(positions)
 
 
 def _is_match(first: Array, second: Array, shift: int) -> bool:
+    """Return whether two fingerprints' bits agree at this shift in frames, or at one beside it."""
     shifted = first["time"] + np.array([[shift], [shift - 1], [shift + 1]])
     times = second["time"]
     partners = times.searchsorted(shifted).clip(max=len(times) - 1)
     shared = times[partners] == shifted
     differing = np.bitwise_count(first["bits"] ^ second["bits"][partners]).sum(axis=2)
-    for frames, bits in zip(
-        shared.sum(1).tolist(), np.vecdot(shared, differing).tolist(), strict=True
-    ):
+    frames_by_shift = shared.sum(axis=1).tolist()
+    differing_by_shift = np.vecdot(shared, differing).tolist()
+    for frames, differing_bits in zip(frames_by_shift, differing_by_shift, strict=True):
         if frames >= max(_LEAST_OVERLAP * min(len(first), len(second)), 1):
-            agreement = 1 - bits / (frames * BITS)
-            z = (2 * agreement - 1) * (_INDEPENDENT_BITS * frames) ** 0.5
-            if agreement >= _LEAST_AGREEMENT and z >= _LEAST_Z:
+            agreement = 1 - differing_bits / (frames * BITS)
+            z_score = (2 * agreement - 1) * (_INDEPENDENT_BITS * frames) ** 0.5
+            if agreement >= _LEAST_AGREEMENT and z_score >= _LEAST_Z:
                 return True
     return False

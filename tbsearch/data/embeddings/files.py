@@ -24,9 +24,9 @@ class EmbeddingFile:
     """A file's content, before anyone has said which of its columns are features."""
 
     columns: pd.DataFrame
-    """Under lower-case headers, by the row's number as an editor shows it or else from 1."""
+    """The cells under lower-case headers. Rows are numbered as in an editor, or else from 1."""
     vectors: Array | None = None
-    """The features, where the file keeps them apart as one array. `columns` then only name them."""
+    """The features, if the file has them as one array. `columns` then only identify the clips."""
 
 
 def read_embedding_file(path: Path) -> EmbeddingFile:
@@ -50,7 +50,8 @@ def read_embedding_file(path: Path) -> EmbeddingFile:
     if not len(content.columns.index):
         raise InputError(f"{path} has no rows")
     names = content.columns.columns
-    if len(repeated := names[names.duplicated() & (names != "")]):
+    repeated = names[names.duplicated() & (names != "")]
+    if len(repeated):
         raise InputError(f"{path}: the column {repeated[0]} appears more than once")
     return content
 
@@ -72,25 +73,26 @@ def _of_archive(path: Path) -> EmbeddingFile:
 
 
 def _of_arrays(path: Path, arrays: dict[str, Array]) -> EmbeddingFile:
-    tables = [name for name, array in arrays.items() if array.ndim > 1]
-    if len(tables) > 1:
-        raise InputError(f"{path}: {' or '.join(tables):.200} could be the embeddings. Keep one.")
-    if not tables or arrays[tables[0]].ndim > 2:
+    """Take the one matrix as the features, and each array with a value per row as a column."""
+    matrices = [name for name, array in arrays.items() if array.ndim > 1]
+    if len(matrices) > 1:
+        raise InputError(f"{path}: {' or '.join(matrices):.200} could be the embeddings. Keep one.")
+    if not matrices or arrays[matrices[0]].ndim > 2:
         shapes = ", ".join(f"{name} is {array.shape}" for name, array in arrays.items())
         raise InputError(
             f"{path} needs an array of clips x features, but {shapes:.200}. If a clip has several "
             "vectors, average them."
         )
-    vectors = arrays[tables[0]]
+    vectors = arrays[matrices[0]]
     if vectors.dtype.kind not in "fiub":
-        raise InputError(f"{path}: {tables[0]} holds {vectors.dtype}, and not real numbers")
+        raise InputError(f"{path}: {matrices[0]} holds {vectors.dtype}, and not real numbers")
     columns = pd.DataFrame(index=range(1, len(vectors) + 1))
     for name, array in arrays.items():
         if array.ndim == 1 and len(array) == len(vectors):
             columns[column_name(name)] = array.astype(str)
         elif array.ndim == 1 and re.search("path|file|start|end", name.lower()):
             raise InputError(
-                f"{path}: {name} has {len(array):,} values, but {tables[0]} has {len(vectors):,}"
+                f"{path}: {name} has {len(array):,} values, but {matrices[0]} has {len(vectors):,}"
             )
     return EmbeddingFile(columns, vectors)
 
@@ -120,8 +122,13 @@ def _of_parquet(path: Path) -> EmbeddingFile:
 
 def stacked(path: Path | str, vectors: list[Array | None]) -> Array:
     """Return the vectors as rows. A missing one is a row of NaN."""
-    present = {n: np.atleast_1d(np.squeeze(v)) for n, v in enumerate(vectors) if v is not None}
-    shape = next(iter(present.values()), np.empty(0)).shape
+    present = {
+        number: np.atleast_1d(np.squeeze(vector))
+        for number, vector in enumerate(vectors)
+        if vector is not None
+    }
+    first_vector = next(iter(present.values()), np.empty(0))
+    shape = first_vector.shape
     rows = np.full((len(vectors), shape[-1]), np.nan)
     for number, vector in present.items():
         if vector.ndim > 1 or vector.dtype == object:
@@ -137,34 +144,31 @@ def stacked(path: Path | str, vectors: list[Array | None]) -> Array:
 
 def _of_text(path: Path) -> EmbeddingFile:
     text = read_text(path)
-    first, _, rest = text.partition("\n")
-    if not first.strip():
+    first_line, _, body = text.partition("\n")
+    if not first_line.strip():
         raise InputError(f"{path} is empty, or begins with an empty line")
-    separator = next((each for each in ";\t," if each in first), " ")
-    header = next(csv.reader([first.strip("\r ")], delimiter=separator, skipinitialspace=True))
-    counts_columns = [name for name in header if name] == list(
-        map(str, range(sum(map(bool, header))))
-    )
-    has_header = counts_columns or any(_is_word(name) for name in header[1:] or header)
-    has_header = has_header or column_name(header[0]) in spellings_of("path")
+    separator = next((mark for mark in ";\t," if mark in first_line), " ")
+    header = next(csv.reader([first_line.strip("\r ")], delimiter=separator, skipinitialspace=True))
+    has_header = _is_header(header)
     if len(header) > 1 and not any(header[1:]):
         raise InputError(f"{path}: its first line names no features. Delete any title above them.")
     if not has_header:
-        rest = text
+        body = text
         header = ["path"] if _is_word(header[0]) else ["0"]
-    if not rest.strip():
+    if not body.strip():
         return EmbeddingFile(pd.DataFrame())
-    decimal = "," if separator != "," and re.search(r"\d,\d", rest) else "."
+    has_decimal_commas = separator != "," and bool(re.search(r"\d,\d", body))
     table = pd.read_csv(
-        io.StringIO(rest),
+        io.StringIO(body),
         sep=separator,
         header=None,
-        decimal=decimal,
+        decimal="," if has_decimal_commas else ".",
         skipinitialspace=True,
         skip_blank_lines=False,
         low_memory=False,
     )
-    table = table.set_axis(table.index + (2 if has_header else 1)).dropna(how="all")
+    first_row_number = 2 if has_header else 1
+    table = table.set_axis(table.index + first_row_number).dropna(how="all")
     if not has_header:
         header += map(str, range(1, table.shape[1]))
     if table.shape[1] != len(header):
@@ -172,5 +176,17 @@ def _of_text(path: Path) -> EmbeddingFile:
     return EmbeddingFile(table.set_axis(list(map(column_name, header)), axis=1))
 
 
+def _is_header(cells: list[str]) -> bool:
+    """Return whether a file's first line names its columns, rather than holding a clip."""
+    filled = [cell for cell in cells if cell]
+    if filled == [str(number) for number in range(len(filled))]:  # As pandas names columns.
+        return True
+    # A word in the first of several cells shows nothing, since it may be a clip's path.
+    if any(_is_word(cell) for cell in cells[1:] or cells):
+        return True
+    return column_name(cells[0]) in spellings_of("path")
+
+
 def _is_word(cell: str) -> bool:
+    """Return whether a cell is filled with something other than a number."""
     return bool(cell) and cell.lower() not in ("nan", "inf", "-inf") and parse_number(cell) is None

@@ -20,29 +20,29 @@ _SAME_TIME = 0.011
 def with_embeddings(
     manifest: Manifest,
     clips: dict[int, Clip],
-    given: Mapping[str, EmbeddingTable] | None = None,
+    supplied: Mapping[str, EmbeddingTable] | None = None,
     known: Mapping[str, Sequence[str]] | None = None,
 ) -> tuple[Manifest, dict[int, Clip], list[Fault]]:
     """Return the manifest with further warnings, the clips with their embeddings, and new faults.
 
-    The embeddings are those of `data.embeddings`, unless tables are `given`. For a model that
+    The embeddings are those of `data.embeddings`, unless tables are `supplied`. For a model that
     is applied, `known` has the names of each one's features.
     """
-    files = manifest.options.embeddings
     warnings = list(manifest.warnings)
     faults = []
-    tables = given or {
-        name: read_embeddings(path, manifest, (known or {}).get(name, ()))
-        for name, path in files.items()
+    known = known or {}
+    tables = supplied or {
+        name: read_embeddings(path, manifest, known.get(name, ()))
+        for name, path in manifest.options.embeddings.items()
     }
-    found: dict[int, dict[str, Embedding]] = {row: {} for row in clips}
+    embeddings: dict[int, dict[str, Embedding]] = {row: {} for row in clips}
     for name, table in tables.items():
         warnings += table.warnings
         if "path" in table.clips:
             matches = _by_path_and_times(table, manifest, clips)
         else:
             matches = _in_order(table, manifest, clips)
-            if not given:
+            if not supplied:
                 warnings.append(
                     f"{_name(table)} names no audio files, so its {len(table.values):,} rows are "
                     f"taken to be in the order of {manifest.source.name}. That cannot be checked."
@@ -52,9 +52,9 @@ def with_embeddings(
             if cause:
                 faults.append(Fault(row, cause))
             else:
-                found[row][name] = Embedding(table.values[match], table.columns)
+                embeddings[row][name] = Embedding(table.values[match], table.columns)
     if tables:
-        clips = {row: replace(clip, embeddings=found[row]) for row, clip in clips.items()}
+        clips = {row: replace(clip, embeddings=embeddings[row]) for row, clip in clips.items()}
     return replace(manifest, warnings=warnings), clips, faults
 
 
@@ -88,16 +88,20 @@ def _by_path_and_times(
         spans.setdefault(files[row], set()).add((clip.first, clip.stop))
     times = {role: table.clips[role].to_numpy() for role in ("start", "end") if role in table.clips}
     for row, clip in clips.items():
-        own = places.get(files[row], [])
-        fitting = [n for n in own if _is_at(clip, {role: each[n] for role, each in times.items()})]
-        if own and not times and len(spans[files[row]]) > 1:
+        places_of_file = places.get(files[row], [])
+        fitting = []
+        for place in places_of_file:
+            times_at_place = {role: column[place] for role, column in times.items()}
+            if _is_at(clip, times_at_place):
+                fitting.append(place)
+        if places_of_file and not times and len(spans[files[row]]) > 1:
             yield row, f"{_name(table)} has no start and end, to tell the clips of a file apart"
         elif len(fitting) > 1:
             rows = " and ".join(map(str, table.clips.index[fitting[:3]]))
             yield row, f"{_name(table)} has several rows for this clip: {rows}"
         elif fitting:
             yield row, fitting[0]
-        elif own:
+        elif places_of_file:
             start = clip.first / clip.sample_rate
             end = clip.stop / clip.sample_rate
             yield row, f"{_name(table)} has this file, but not from {start:.3f} to {end:.3f} s"
@@ -115,19 +119,20 @@ def _places_by_file(
     """
     texts = table.clips["path"]
     source = manifest.source.absolute()
-    folders = [Path(table.source).parent, source if source.is_dir() else source.parent, Path.cwd()]
-    for folder in folders:
-        located = locate(folder, set(texts))[0]
+    manifest_folder = source if source.is_dir() else source.parent
+    for folder in (Path(table.source).parent, manifest_folder, Path.cwd()):
+        located, _ = locate(folder, set(texts))
         if any(map(os.path.isfile, located.values())):
             break
-    files = texts.map({text: file and os.path.realpath(file) for text, file in located.items()})
+    real_paths = {text: os.path.realpath(file) if file else "" for text, file in located.items()}
+    files = texts.map(real_paths)
     if wanted and wanted.isdisjoint(files):
         raise InputError(
             f"{table.source} names none of the audio of {manifest.source}. Its first path is "
             f"{texts.iloc[0]}, and a clip is in {min(wanted)}. Write the paths from the folder of "
             "either file."
         )
-    return {file: own.tolist() for file, own in files.groupby(files).indices.items()}
+    return {file: places.tolist() for file, places in files.groupby(files).indices.items()}
 
 
 def _is_at(clip: Clip, times: dict[str, float]) -> bool:
@@ -138,13 +143,16 @@ def _is_at(clip: Clip, times: dict[str, float]) -> bool:
         return False
     if "end" not in times:
         return True
-    if not times["end"] < clip.whole_seconds:  # Also if it is NaN.
-        within = not times["end"] > clip.whole_seconds + END_TOLERANCE
-        return within and clip.whole_seconds - end <= _SAME_TIME
-    return abs(times["end"] - end) <= _SAME_TIME
+    if times["end"] < clip.whole_seconds:
+        return abs(times["end"] - end) <= _SAME_TIME
+    if times["end"] > clip.whole_seconds + END_TOLERANCE:
+        return False
+    # The row's end is NaN or the file's end, so the clip must reach the file's end.
+    return clip.whole_seconds - end <= _SAME_TIME
 
 
 def _not_finite(table: EmbeddingTable, place: int) -> str | None:
+    """Return an error message if this row of the table lacks a finite value, else None."""
     faulty = np.flatnonzero(~np.isfinite(table.values[place]))
     if not len(faulty):
         return None

@@ -1,4 +1,4 @@
-"""Tells an embeddings file's features from the columns that say whose they are."""
+"""Tells an embeddings file's features from the columns that identify its clips and patients."""
 
 import re
 from collections.abc import Sequence
@@ -20,8 +20,9 @@ from tbsearch.errors import InputError
 from trainables.examples import Array
 
 _INDEX_OF_PANDAS = re.compile(r"|unnamed:_\d+|__index_level_\d+__")
+"""The headers that pandas writes for an index without a name. One of them is empty."""
 _OTHER_NAMES_OF_PATHS = ("paths", "files", "filenames", "name")
-"""Those of arrays, and openSMILE's. They count only where there is no usual one."""
+"""What `.npz` files and openSMILE call the paths. These count only if no usual name is present."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class EmbeddingTable:
 def read_embeddings(path: Path, manifest: Manifest, known: Sequence[str] = ()) -> EmbeddingTable:
     """Read a file of embeddings. Columns that the manifest has too are no features.
 
-    `known` are the features of a model that is applied, which then decide instead.
+    When a model is applied, `known` names its features, and they decide which columns are taken.
     """
     file = read_embedding_file(path)
     roles = _roles(path, file, manifest)
@@ -58,14 +59,14 @@ def read_embeddings(path: Path, manifest: Manifest, known: Sequence[str] = ()) -
         clips["end"] = clips["start"] + clips.pop("duration")
     others = file.columns.drop(columns=list(roles.values()))
     if "path" not in roles:
-        _refuse_another_order(path, others, manifest, file.vectors is not None)
+        _refuse_another_order(path, others, manifest, beside_vectors=file.vectors is not None)
 
     others = others.loc[:, [not _INDEX_OF_PANDAS.fullmatch(name) for name in others]]
     if file.vectors is not None:
         passed_over = list(others)
         table = EmbeddingTable.of_vectors(path, file.vectors, clips)
     else:
-        passed_over = _no_features(list(others), manifest, known)
+        passed_over = _descriptive_columns(list(others), manifest, known)
         table = _of_columns(path, others.drop(columns=passed_over), clips, manifest)
     if not table.columns:
         raise InputError(f"{path} has no column of features, besides those of the manifest")
@@ -80,17 +81,19 @@ def _roles(path: Path, file: EmbeddingFile, manifest: Manifest) -> dict[str, str
     names = list(file.columns.columns)
     roles = {}
     for role in ("path", "start", "end", "duration"):
-        own = column_name(getattr(manifest.options, role) or role)
-        if own in names:
-            found = [own]
+        name_in_manifest = column_name(getattr(manifest.options, role) or role)
+        if name_in_manifest in names:
+            matches = [name_in_manifest]
         elif role == "path":
-            found = _path_columns(file.columns)
+            matches = _path_columns(file.columns)
         else:
-            found = _time_columns(names, role)
-        if len(found) > 1:
-            raise InputError(f"{path}: {' or '.join(found)} could be the {role} column. Keep one.")
-        if found:
-            roles[role] = found[0]
+            matches = _time_columns(names, role)
+        if len(matches) > 1:
+            raise InputError(
+                f"{path}: {' or '.join(matches)} could be the {role} column. Keep one."
+            )
+        if matches:
+            roles[role] = matches[0]
     # An offset is the end beside an onset, and otherwise the start.
     for name in _time_columns(names, "offset"):
         if name not in roles.values():
@@ -101,10 +104,11 @@ def _roles(path: Path, file: EmbeddingFile, manifest: Manifest) -> dict[str, str
 
 
 def _path_columns(table: pd.DataFrame) -> list[str]:
+    """Return the columns that could hold the audio files' paths."""
     names = list(table.columns)
     for spellings in (spellings_of("path"), _OTHER_NAMES_OF_PATHS):
-        if found := [name for name in names if name in spellings]:
-            return found
+        if matches := [name for name in names if name in spellings]:
+            return matches
     # A table whose index holds the paths is written without a header for them.
     for name in names[:1] + names[-1:]:
         if _INDEX_OF_PANDAS.fullmatch(name) and _is_text(table[name]):
@@ -113,6 +117,7 @@ def _path_columns(table: pd.DataFrame) -> list[str]:
 
 
 def _time_columns(names: list[str], role: str) -> list[str]:
+    """Return the names that have this role, whether singular or plural."""
     return [name for name in names if role in (role_of(name), role_of(name.removesuffix("s")))]
 
 
@@ -133,34 +138,41 @@ def _refuse_another_order(
         else:
             continue
         if not fits:
+            evidence = f"column {name}" if name else "index"
             raise InputError(
-                f"{path} names no audio files, and its {f'column {name}' if name else 'index'} "
+                f"{path} names no audio files, and its {evidence} "
                 f"shows that it is not in the order of {manifest.source.name}. {remedy}"
             )
 
 
-def _agrees(cells: pd.Series, others: pd.Series) -> bool:
-    """Return whether two columns divide their rows alike, and name no one thing in two places.
+def _agrees(cells: pd.Series, manifest_cells: pd.Series) -> bool:
+    """Return whether a column is consistent with the manifest's, row by row.
 
-    They may spell their values differently. Other numbers of rows are refused elsewhere.
+    If both have the same set of values, they must be equal. Otherwise they may spell their values
+    differently, and each of the manifest's values must always meet the same spelling. A different
+    number of rows is refused elsewhere.
     """
-    if len(cells) != len(others):
+    if len(cells) != len(manifest_cells):
         return True
-    pairs = pd.DataFrame({"ours": cells.astype(str).to_numpy(), "theirs": others.to_numpy()})
+    pairs = pd.DataFrame(
+        {"file": cells.astype(str).to_numpy(), "manifest": manifest_cells.to_numpy()}
+    )
     pairs = pairs.drop_duplicates()
-    if set(pairs["ours"]) == set(pairs["theirs"]):
-        return bool((pairs["ours"] == pairs["theirs"]).all())
-    return bool(pairs["theirs"].is_unique)
+    if set(pairs["file"]) == set(pairs["manifest"]):
+        return bool((pairs["file"] == pairs["manifest"]).all())
+    return bool(pairs["manifest"].is_unique)
 
 
 def _is_patient_column(name: str, manifest: Manifest) -> bool:
-    return name in (*spellings_of("patient"), column_name(manifest.options.patient or "patient"))
+    name_in_manifest = column_name(manifest.options.patient or "patient")
+    return name == name_in_manifest or name in spellings_of("patient")
 
 
-def _no_features(names: list[str], manifest: Manifest, known: Sequence[str]) -> list[str]:
+def _descriptive_columns(names: list[str], manifest: Manifest, known: Sequence[str]) -> list[str]:
     """Return the columns that describe the patient or the clip."""
     if known and set(known) <= set(names):
-        # One more of a numbered series means other embeddings, which must be refused.
+        # A further column of a numbered series, such as x512 after x511, shows that these are
+        # other embeddings. It is kept as a feature, so that the file is refused later.
         stems = {name.rstrip(digits) for name in known}
         return [name for name in names if name.rstrip(digits) not in stems]
     options = manifest.options
@@ -181,16 +193,16 @@ def _of_columns(
 def _numbers(path: Path, cells: pd.Series, decimal: str) -> pd.Series:
     """Read a column that has text. A cell without a number is NaN: a fault if it is used."""
     texts = cells.dropna().astype(str)
-    read = read_numbers(texts, decimal, set())
-    if read.unit or not read.cells.any():
+    numbers = read_numbers(texts, decimal, marks_of_file=set())
+    if numbers.unit or not numbers.cells.any():
         raise InputError(
             f"{path}: the column {cells.name} holds {next(iter(texts), '')!r:.60} and no "
             "number. If it names the audio, call it path. Otherwise leave it out."
         )
-    for row, cause in read.faults:
-        if read.cells[row]:
+    for row, cause in numbers.faults:
+        if numbers.cells[row]:
             raise InputError(f"{path}, row {row}: {cause}")
-    return read.cells.map(parse_number).astype(float).reindex(cells.index)
+    return numbers.cells.map(parse_number).astype(float).reindex(cells.index)
 
 
 def _is_text(cells: pd.Series | pd.DataFrame) -> bool:
@@ -199,22 +211,25 @@ def _is_text(cells: pd.Series | pd.DataFrame) -> bool:
 
 def _paths(cells: pd.Series) -> pd.Series:
     """Return the cells as text. openSMILE writes a name in single quotes."""
-    return cells.fillna("").astype(str).map(clean).str.replace(r"^'(.*)'$", r"\1", regex=True)
+    texts = cells.fillna("").astype(str).map(clean)
+    return texts.str.replace(r"^'(.*)'$", r"\1", regex=True)
 
 
 def _seconds(path: Path, cells: pd.Series) -> pd.Series:
     """Return a column's times. pandas, and so openSMILE, writes them as `0 days 00:00:01.5`."""
     if pd.api.types.is_timedelta64_dtype(cells):
         return cells.dt.total_seconds()
-    texts = cells.astype(object).fillna("").map(str).map(clean).replace(["NaT", "nan", "inf"], "")
+    texts = cells.astype(object).fillna("").map(str).map(clean)
+    texts = texts.replace(["NaT", "nan", "inf"], "")
     seconds = seconds_in(texts.replace("0 days", "0").str.removeprefix("0 days "))
-    if len(faulty := texts[seconds.isna() & (texts != "")]):
+    faulty = texts[seconds.isna() & (texts != "")]
+    if len(faulty):
         row, text = next(faulty.items())
         raise InputError(f"{path}, row {row}: {cells.name} {text!r} is not a time in seconds")
     return seconds
 
 
 def _as_float32(values: Array) -> Array:
-    """A value that is too large becomes infinite, and is then refused with its row."""
+    """Convert to float32. Too large a value becomes infinite, and is later refused with its row."""
     with np.errstate(over="ignore"):
         return np.ascontiguousarray(values, np.float32)

@@ -19,8 +19,17 @@ _MOST_BYTES = 10**8
 _RAVEN_TIMES = ["begin_time_(s)", "end_time_(s)"]
 _RAVEN_MEASURES = re.compile(r"^(selection|view|channel)$|^(begin|end)_|\(.+\)$")
 _RAVEN_LABELS = ("annotation", "label", "class", "type", "sound", "call_type", "species", "tags")
-_Mark = tuple[str, float, float, str]
-"""The place in the file, the start, the end and the text."""
+_NUMBER_AT_END = re.compile(r"[\s_#-]*\d+$")
+
+
+class _Mark(NamedTuple):
+    """An interval or a point as its file has it, before any check."""
+
+    place: str
+    """Its line, row or tier, as a message names it."""
+    start: float
+    end: float
+    text: str
 
 
 class Event(NamedTuple):
@@ -34,7 +43,7 @@ class Event(NamedTuple):
     @property
     def kind(self) -> str:
         """Return the text without any number at its end."""
-        return re.sub(r"[\s_#-]*\d+$", "", self.text) or self.text
+        return _NUMBER_AT_END.sub("", self.text) or self.text
 
 
 def read_events(path: Path, wanted: Sequence[str] = (), strict: bool = True) -> list[Event]:
@@ -42,22 +51,22 @@ def read_events(path: Path, wanted: Sequence[str] = (), strict: bool = True) -> 
 
     `wanted` are the texts that mean a cough, if the user has named them.
     """
-    read_start(path, _MOST_BYTES)
+    read_start(path, _MOST_BYTES)  # This refuses a file that is too large.
     text = re.sub("\r\n?", "\n", read_text(path))
+    first_line = text.lstrip().partition("\n")[0]
     if "ooTextFile" in text[:100]:
-        found = _textgrid(path, text, wanted, strict)
-    elif "begin time (s)" in text.lstrip().partition("\n")[0].casefold():
-        found = _raven(path, text)
+        marks = _textgrid(path, text, wanted, strict)
+    elif "begin time (s)" in first_line.casefold():
+        marks = _raven(path, text)
     else:
-        found = _audacity(path, text)
-    for place, start, end, _ in found:
+        marks = _audacity(path, text)
+    for place, start, end, _ in marks:
         if not (start >= -END_TOLERANCE and max(start, 0) < end):
             raise InputError(
                 f"{path}, {place}: {start:g} to {end:g} s is not a stretch of the recording"
             )
-    return sorted(
-        {Event(max(start, 0), end, name.strip().casefold()) for _, start, end, name in found}
-    )
+    events = {Event(max(mark.start, 0), mark.end, mark.text.strip().casefold()) for mark in marks}
+    return sorted(events)
 
 
 def has_marks(file: str) -> bool:
@@ -73,8 +82,10 @@ def has_marks(file: str) -> bool:
 
 def within(events: Sequence[Event], start: float, end: float) -> Array:
     """Return events x (start, end), cut to a clip and counted from its start."""
-    spans = np.array([event[:2] for event in events]).reshape(-1, 2).clip(start, end) - start
-    return np.unique(spans[spans[:, 0] < spans[:, 1]], axis=0)
+    spans = np.array([(event.start, event.end) for event in events]).reshape(-1, 2)
+    spans = spans.clip(start, end) - start
+    has_length = spans[:, 0] < spans[:, 1]
+    return np.unique(spans[has_length], axis=0)
 
 
 def audacity_text(spans: Array) -> str:
@@ -83,20 +94,22 @@ def audacity_text(spans: Array) -> str:
 
 
 def _audacity(path: Path, text: str) -> list[_Mark]:
-    found = []
+    """Return the labels of an Audacity file, whose lines have a start, an end and any text."""
+    marks = []
     for number, line in enumerate(text.splitlines(), 1):
         # A line that begins with a backslash gives the frequencies of the label above it.
         if not line.strip() or line.startswith("\\"):
             continue
-        first, second, name = [*line.split(None, 2), "", ""][:3]
-        start = parse_number(first)
-        end = parse_number(second)
+        fields = line.split(maxsplit=2)
+        start = parse_number(fields[0])
+        end = parse_number(fields[1]) if len(fields) > 1 else None
+        label = fields[2] if len(fields) > 2 else ""
         if start is None or end is None:
             raise InputError(
                 f"{path}, line {number}: expected a start and an end in seconds, got {line!r:.80}"
             )
-        found.append((f"line {number}", start, end, name))
-    return found
+        marks.append(_Mark(f"line {number}", start, end, label))
+    return marks
 
 
 def _textgrid(path: Path, text: str, wanted: Sequence[str], strict: bool) -> list[_Mark]:
@@ -107,57 +120,64 @@ def _textgrid(path: Path, text: str, wanted: Sequence[str], strict: bool) -> lis
         raise InputError(f"{path} is not a valid TextGrid: {error}") from None
     if not any(tier.has_intervals for tier in tiers):
         raise InputError(f"{path} has no interval tier")
-    marks = [
-        (tier.has_intervals, (f"tier {tier.name}", *mark)) for tier in tiers for mark in tier.marks
-    ]
-    intervals = [mark for is_interval, mark in marks if is_interval and mark[3].strip()]
-    for point in (mark for is_interval, mark in marks if strict and not is_interval):
-        if _may_be_a_cough_of_its_own(point, intervals, wanted):
+    intervals: list[_Mark] = []
+    points: list[_Mark] = []
+    for tier in tiers:
+        marks = [_Mark(f"tier {tier.name}", *mark) for mark in tier.marks]
+        if tier.has_intervals:
+            intervals += [mark for mark in marks if mark.text.strip()]
+        else:
+            points += marks
+    if not strict:
+        return intervals
+    for point in points:
+        if _may_be_a_separate_cough(point, intervals, wanted):
             raise InputError(
-                f"{path}, {point[0]}: the point at {point[1]:g} s may mark a cough, but has no "
-                "length. Mark coughs as intervals, or name them with data.event_labels="
+                f"{path}, {point.place}: the point at {point.start:g} s may mark a cough, but has "
+                "no length. Mark coughs as intervals, or name them with data.event_labels="
             )
     return intervals
 
 
-def _may_be_a_cough_of_its_own(point: _Mark, intervals: list[_Mark], wanted: Sequence[str]) -> bool:
+def _may_be_a_separate_cough(point: _Mark, intervals: list[_Mark], wanted: Sequence[str]) -> bool:
     """Return False for a point inside a marked cough, and for one that marks something else."""
+    cough_words = [word.casefold() for word in wanted or ["cough"]]
 
-    def says_cough(*texts: str) -> bool:
-        return any(
-            word.casefold() in text.casefold() for word in wanted or ["cough"] for text in texts
-        )
+    def says_cough(text: str) -> bool:
+        return any(word in text.casefold() for word in cough_words)
 
-    tier, time, _, text = point
-    around = [(place, said) for place, start, end, said in intervals if start <= time <= end]
-    if says_cough(text):
-        return not any(says_cough(*names) for names in around)
-    coughs_are_named = bool(wanted) or any(says_cough(mark[0], mark[3]) for mark in intervals)
-    return not around and (says_cough(tier) or not coughs_are_named)
+    def is_cough(interval: _Mark) -> bool:
+        return says_cough(interval.place) or says_cough(interval.text)
+
+    around = [interval for interval in intervals if interval.start <= point.start <= interval.end]
+    if says_cough(point.text):
+        return not any(map(is_cough, around))
+    coughs_are_named = bool(wanted) or any(map(is_cough, intervals))
+    return not around and (says_cough(point.place) or not coughs_are_named)
 
 
 def _raven(path: Path, text: str) -> list[_Mark]:
     """Return the selections of a Raven table of one recording."""
-    table = (
-        read_table(path, _RAVEN_TIMES)
-        if "\n" in text.strip()
-        else pd.DataFrame(columns=_RAVEN_TIMES)
-    )
+    has_rows = "\n" in text.strip()
+    table = read_table(path, _RAVEN_TIMES) if has_rows else pd.DataFrame(columns=_RAVEN_TIMES)
     if any(table[name].nunique() > 1 for name in ("begin_file", "begin_path") if name in table):
         raise InputError(f"{path} marks several recordings. Save one table for each.")
-    own = [name for name in table if not _RAVEN_MEASURES.search(name) and any(table[name])]
-    names = [name for name in own if name in _RAVEN_LABELS] or own
-    if len(names) > 1:
+    annotations = [name for name in table if not _RAVEN_MEASURES.search(name) and any(table[name])]
+    label_columns = [name for name in annotations if name in _RAVEN_LABELS] or annotations
+    if len(label_columns) > 1:
         raise InputError(
-            f"{path}: {' or '.join(names)} could name the sound. Call only that column Annotation."
+            f"{path}: {' or '.join(label_columns)} could name the sound. Call only that column "
+            "Annotation."
         )
-    found = []
+    start_column, end_column = _RAVEN_TIMES
+    marks = []
     for row, cells in table.iterrows():
-        start, end = (parse_number(cells[name]) for name in _RAVEN_TIMES)
-        offset = parse_number(cells.get("file_offset_(s)", cells[_RAVEN_TIMES[0]]))
+        start = parse_number(cells[start_column])
+        end = parse_number(cells[end_column])
+        # If Raven had several files open, only the offset counts from this file's start.
+        offset = parse_number(cells.get("file_offset_(s)", cells[start_column]))
         if start is None or end is None or offset is None:
             raise InputError(f"{path}, row {row}: the times are not numbers")
-        found.append(
-            (f"row {row}", offset, round(end + offset - start, 9), cells[names[0]] if names else "")
-        )
-    return found
+        label = cells[label_columns[0]] if label_columns else ""
+        marks.append(_Mark(f"row {row}", offset, round(end + offset - start, 9), label))
+    return marks

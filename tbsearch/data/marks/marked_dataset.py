@@ -22,7 +22,8 @@ from trainables.examples import Array
 class MarkedDataset(Dataset):
     """Recordings with marked coughs. A row's label is whether it holds a cough."""
 
-    classes: ClassVar[tuple[int, ...]] = (1,)  # A recording with coughs has frames of both kinds.
+    # A split needs no negative patients, as a recording with coughs has frames without one too.
+    classes: ClassVar[tuple[int, ...]] = (1,)
     classes_text: ClassVar[str] = "with a marked cough"
 
     events: list[Array] = field(default_factory=list)
@@ -44,11 +45,10 @@ def load_marked_dataset(
     """Load a dataset as `load_dataset` does, and also read each row's file of marked coughs."""
     clips, faults = read_clips(manifest, cache)
     marks = read_marks(manifest, clips, options.event_labels, faults)
-    rows = manifest.rows.assign(
-        label=[int(len(marks.get(row, ())) > 0) for row in manifest.rows.index]
-    )
+    labels = [int(len(marks.get(row, ())) > 0) for row in manifest.rows.index]
+    labelled = replace(manifest, rows=manifest.rows.assign(label=labels))
     dataset = assemble_dataset(
-        replace(manifest, rows=rows), clips, faults, synthetic, False, options
+        labelled, clips, faults, synthetic, allow_copies=False, options=options
     )
     return MarkedDataset(**vars(dataset), events=[marks[row] for row in dataset.rows.index])
 
@@ -62,33 +62,40 @@ def read_marks(
             f"{manifest.source} has no column events. Detection needs one that names each "
             "recording's Audacity labels, Praat TextGrid or Raven table."
         )
-    files = manifest.rows["events"]
-    events = dict[str, list[Event] | str]({"": []})
-    for file in set(files) - {""}:
+    events_or_error: dict[str, list[Event] | str] = {"": []}
+    for file in set(manifest.rows["events"]) - {""}:
         try:
-            events[file] = read_events(Path(file), wanted, manifest.options.strict)
+            events_or_error[file] = read_events(Path(file), wanted, manifest.options.strict)
         except InputError as error:
-            events[file] = str(error)
-    read = [found for found in events.values() if isinstance(found, list)]
-    texts = _cough_texts(manifest.source, read, wanted)
+            events_or_error[file] = str(error)
+    readable = [events for events in events_or_error.values() if isinstance(events, list)]
+    cough_texts = _cough_texts(manifest.source, readable, wanted)
     marks = {}
     for row, file, label in manifest.rows[["events", "label"]].itertuples():
-        found = events[file]
+        events = events_or_error[file]
         clip = clips.get(row)
-        if isinstance(found, str):
-            faults.append(Fault(row, found))
+        if isinstance(events, str):
+            faults.append(Fault(row, events))
         elif label == 1 and not file:
             cause = "label is 1 but events is empty; for a recording without a cough, write 0"
             faults.append(Fault(row, cause))
-        elif clip and (late := [e for e in found if e.end > clip.whole_seconds + END_TOLERANCE]):
-            cause = (
-                f"a label ends at {late[0].end:g} s, but the audio at {clip.whole_seconds:.3f} s"
-            )
-            faults.append(Fault(row, f"{file}: {cause}"))
-        elif clip:
+        elif clip is None:
+            continue
+        elif overrun := _overrun_error(events, clip):
+            faults.append(Fault(row, f"{file}: {overrun}"))
+        else:
+            coughs = [event for event in events if event.text in cough_texts]
             start = clip.first / clip.sample_rate
-            marks[row] = within([e for e in found if e.text in texts], start, start + clip.seconds)
+            marks[row] = within(coughs, start, start + clip.seconds)
     return marks
+
+
+def _overrun_error(events: list[Event], clip: Clip) -> str | None:
+    """Return an error message if an event ends after the clip's recording does, else None."""
+    for event in events:
+        if event.end > clip.whole_seconds + END_TOLERANCE:
+            return f"a label ends at {event.end:g} s, but the audio at {clip.whole_seconds:.3f} s"
+    return None
 
 
 def _cough_texts(source: Path, files: list[list[Event]], wanted: Sequence[str]) -> set[str]:
@@ -96,20 +103,26 @@ def _cough_texts(source: Path, files: list[list[Event]], wanted: Sequence[str]) 
     kinds = {event.text: event.kind for events in files for event in events}
     chosen = set()
     for name in wanted:
-        if not (texts := {t for t, kind in kinds.items() if name.casefold() in (t, kind)}):
+        texts = {text for text, kind in kinds.items() if name.casefold() in (text, kind)}
+        if not texts:
             hint = suggest(name, set(kinds.values()) - {""})
             raise InputError(f"data.event_labels: no label of {source} says {name}. {hint}")
         chosen |= texts
-    # Numbers count coughs, unless one comes twice in a file: then they are classes.
-    numbered = [[event.text for event in events if event.text[-1:].isdecimal()] for events in files]
-    if any(len(set(texts)) < len(texts) for texts in numbered):
+    # A number at the end of a label counts the coughs, as in "cough 1" and "cough 2". But if a file
+    # has the same numbered label twice, the numbers must name classes of sound.
+    if any(map(_repeats_a_numbered_label, files)):
         classes = set(kinds)
     else:
         classes = {"" if kind.isdecimal() else kind for kind in kinds.values()}
     if not wanted and len(classes) > 1 and classes != {"", "cough"}:
+        names = ", ".join(sorted(name or "(no text)" for name in classes))
         raise InputError(
-            f"The label files of {source} mark several kinds of sound: "
-            f"{', '.join(sorted(name or '(no text)' for name in classes)):.300}. "
+            f"The label files of {source} mark several kinds of sound: {names:.300}. "
             "Say which are coughs, as in data.event_labels=cough"
         )
     return chosen or set(kinds)
+
+
+def _repeats_a_numbered_label(events: list[Event]) -> bool:
+    numbered = [event.text for event in events if event.text[-1:].isdecimal()]
+    return len(set(numbered)) < len(numbered)
