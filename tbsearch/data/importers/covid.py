@@ -17,7 +17,7 @@ _OTHER_SOUNDS = (
 
 def coswara(download: Download) -> pd.DataFrame:
     """Return manifest rows for Coswara's two kinds of cough, or for all nine kinds of sound."""
-    people = download.table("combined_data.csv", ["id", "covid_status"], "id")
+    people = download.table("combined_data.csv", ["id", "covid_status"], key="id")
     people = people.filter(["covid_status", "a", "g", "l_c"])
     files = pd.DataFrame(
         [(str(file), file.parent.name, file.stem.casefold()) for file in download.audio],
@@ -26,13 +26,11 @@ def coswara(download: Download) -> pd.DataFrame:
     )
     files = files[files["sound"].isin([*_COUGHS, *_OTHER_SOUNDS])]
     if download.options.sounds != "all":
-        files = download.keep(
-            files, files["sound"].isin(_COUGHS), "not a cough; sounds=all keeps it"
-        )
+        is_cough = files["sound"].isin(_COUGHS)
+        files = download.keep(files, is_cough, "not a cough; sounds=all keeps it")
         files.insert(2, "cough_type", files["sound"].str.removeprefix("cough-"))
-    rows = files.join(
-        people.rename(columns={"a": "age", "g": "sex", "l_c": "country"}), on="patient"
-    )
+    people = people.rename(columns={"a": "age", "g": "sex", "l_c": "country"})
+    rows = files.join(people, on="patient")
     return download.labelled(rows, "covid_status", _COSWARA)
 
 
@@ -41,9 +39,8 @@ def coughvid(download: Download) -> pd.DataFrame:
     rows = download.table("metadata_compiled.csv", ["uuid", "status"])
     rows = rows.assign(path=rows["uuid"].map(download.find), patient=rows["uuid"])
     rows = rows.filter(["path", "patient", "status", "cough_detected", "age", "gender"])
-    return download.labelled(
-        rows.rename(columns={"gender": "sex"}), "status", {"covid-19": 1, "healthy": 0}
-    )
+    rows = rows.rename(columns={"gender": "sex"})
+    return download.labelled(rows, "status", {"covid-19": 1, "healthy": 0})
 
 
 def covid19_cough(download: Download) -> pd.DataFrame:

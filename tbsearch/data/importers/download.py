@@ -36,16 +36,17 @@ class Download:
         """The number of rows left out, by reason."""
         self.warnings: list[str] = []
         self._by_stem: dict[str, list[Path]] = defaultdict(list)
+        """The audio files by name without extension, in the order of `AUDIO_SUFFIXES`."""
         order = {suffix: rank for rank, suffix in enumerate(AUDIO_SUFFIXES)}
         for file in sorted(self.audio, key=lambda file: order.get(file.suffix.lower(), len(order))):
             self._by_stem[file.stem.casefold()].append(file)
 
     def matching(self, pattern: str, required: bool = True) -> list[Path]:
         """Return the files whose name matches a glob. Raise if `required` and none does."""
-        found = [file for file in self.files if fnmatch(file.name.casefold(), pattern.casefold())]
-        if required and not found:
+        files = [file for file in self.files if fnmatch(file.name.casefold(), pattern.casefold())]
+        if required and not files:
             raise InputError(f"{self.folder} has no file {pattern}, at any depth")
-        return found
+        return files
 
     def table(self, pattern: str, columns: Sequence[str], key: str | None = None) -> pd.DataFrame:
         """Return the rows of every matching file, indexed by `key` if it is given.
@@ -53,31 +54,40 @@ class Download:
         Raise `InputError` if two rows that differ have the same key.
         """
         files = self.matching(pattern)
-        table = (
-            pd.concat([read_table(file, columns) for file in files]).fillna("").drop_duplicates()
-        )
+        table = pd.concat([read_table(file, columns) for file in files])
+        table = table.fillna("").drop_duplicates()
         if key is None:
             return table.reset_index(drop=True)
         table = table[table[key] != ""]
-        twice = table.loc[table[key].duplicated(), key].items()
-        refuse_faults(files[0], [f"row {row}: {key} {name} has two rows" for row, name in twice])
+        repeated = table.loc[table[key].duplicated(), key]
+        faults = [f"row {row}: {key} {name} has two rows" for row, name in repeated.items()]
+        refuse_faults(files[0], faults)
         return table.set_index(key)
 
     def find(self, name: str, under: Path | None = None) -> str:
         """Return the path of the audio file of this name, with any extension, or "" if none."""
         wanted = Path(name.replace("\\", "/"))
-        named = wanted.suffix.lower() in AUDIO_SUFFIXES or any(
-            f.name == wanted.name for f in self._by_stem.get(wanted.stem.casefold(), ())
-        )
-        stem = wanted.stem if named else wanted.name
-        files = [f for f in self._by_stem.get(stem.casefold(), ()) if f.is_relative_to(under or f)]
+        stem = wanted.stem if self._has_extension(wanted) else wanted.name
+        files = self._by_stem.get(stem.casefold(), [])
+        if under is not None:
+            files = [file for file in files if file.is_relative_to(under)]
         if folder := wanted.parent.name.casefold():  # Names may repeat from patient to patient.
             files = [file for file in files if file.parent.name.casefold() == folder]
-        if len(places := {file.parent for file in files}) > 1:
-            raise InputError(
-                f"{name} could be in {' or '.join(sorted(map(str, places)))}. Keep one."
-            )
-        return str(min(files, key=lambda file: file.name != wanted.name, default=""))
+        folders = {file.parent for file in files}
+        if len(folders) > 1:
+            choices = " or ".join(sorted(map(str, folders)))
+            raise InputError(f"{name} could be in {choices}. Keep one.")
+        for file in files:
+            if file.name == wanted.name:
+                return str(file)
+        return str(files[0]) if files else ""
+
+    def _has_extension(self, wanted: Path) -> bool:
+        """Return whether what follows a name's last dot is an extension, and not part of a stem."""
+        if wanted.suffix.lower() in AUDIO_SUFFIXES:
+            return True
+        same_stem = self._by_stem.get(wanted.stem.casefold(), [])
+        return any(file.name == wanted.name for file in same_stem)
 
     def keep(self, table: pd.DataFrame, kept: pd.Series, otherwise: str) -> pd.DataFrame:
         """Return the `kept` rows, and count the rest as left out for the reason `otherwise`."""
@@ -90,4 +100,5 @@ class Download:
         for other in sorted(set(values) - set(labels)):
             self.left_out[f"{column} is {other or 'empty'}"] += int((values == other).sum())
         known = values.isin(labels)
-        return table[known].drop(columns=column).assign(label=values[known].map(labels).astype(int))
+        numbers = values[known].map(labels).astype(int)
+        return table[known].drop(columns=column).assign(label=numbers)

@@ -25,6 +25,7 @@ IMPORTERS: dict[str, Callable[[Download], pd.DataFrame]] = {
     "folders": plain.folders,
 }
 _KIND_OF_KEY = {"layout": "folders", "corrections": "cidrz", "sounds": "coswara"}
+"""The keys that only one importer reads, each with that importer."""
 
 
 def import_dataset(
@@ -34,16 +35,19 @@ def import_dataset(
     if kind.casefold() not in IMPORTERS:
         raise InputError(f"Unknown dataset {kind}. {suggest(kind, IMPORTERS)}")
     refuse_overwriting(out=options.out)
-    for key, own in _KIND_OF_KEY.items():
-        if getattr(options, key) and kind.casefold() != own:
-            raise InputError(f"{key}= is for tbsearch import {own}")
+    for key, kind_of_key in _KIND_OF_KEY.items():
+        if getattr(options, key) and kind.casefold() != kind_of_key:
+            raise InputError(f"{key}= is for tbsearch import {kind_of_key}")
     download = Download(folder, options)
     if not download.audio:
         raise InputError(f"{folder} holds no audio file. Unpack any archives in it first.")
-    table = IMPORTERS[kind.casefold()](download).fillna("").drop_duplicates()
+    importer = IMPORTERS[kind.casefold()]
+    table = importer(download).fillna("").drop_duplicates()
     table = download.keep(table, table["path"] != "", "the audio file is absent")
     reasons = [
-        f"{pluralize(count, 'row')} left out: {why}" for why, count in (+download.left_out).items()
+        f"{pluralize(count, 'row')} left out: {reason}"
+        for reason, count in download.left_out.items()
+        if count > 0
     ]
     if table.empty:
         raise InputError(
@@ -51,7 +55,9 @@ def import_dataset(
         )
     for column in {"site", *LEVELS} & set(table):
         table[column] = table[column].replace("", "unknown")
-    table = table[list(dict.fromkeys(["path", "patient", "label", *table]))].reset_index(drop=True)
+    leading = ["path", "patient", "label"]
+    others = [column for column in dict.fromkeys(table) if column not in leading]
+    table = table[leading + others].reset_index(drop=True)
     if options.out:
         write_manifest(options.out, table)
     for reason in reasons + download.warnings:

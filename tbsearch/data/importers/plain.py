@@ -15,19 +15,18 @@ _VISIT = (
 def sharan(download: Download) -> pd.DataFrame:
     """Return manifest rows for Sharan's set. The column `part` holds the paper's own split."""
     rows = download.table("Datasheet.xlsx", ["id"])
-    cough, test = (
-        next((c for c in rows if c.startswith(word)), None) for word in ("cough", "test")
-    )
-    if cough is None:
+    cough_column = _column_that_starts_with("cough", rows)
+    test_column = _column_that_starts_with("test", rows)
+    if cough_column is None:
         raise InputError(f"Datasheet.xlsx has no column Cough; it has {', '.join(rows)}")
-    labels = {file.stem.casefold(): str(file) for file in download.matching("*.txt")}
+    label_files = {file.stem.casefold(): str(file) for file in download.matching("*.txt")}
     table = pd.DataFrame(
         {
             "path": rows["id"].map(download.find),
             "patient": rows["id"],
-            "cough": rows[cough],
-            "events": [labels.get(name.casefold(), "") for name in rows["id"]],
-            "part": rows[test].map({"1": "test", "0": "train"}) if test else "train",
+            "cough": rows[cough_column],
+            "events": [label_files.get(name.casefold(), "") for name in rows["id"]],
+            "part": rows[test_column].map({"1": "test", "0": "train"}) if test_column else "train",
         }
     )
     unmarked = (table["cough"] == "1") & (table["events"] == "")
@@ -35,17 +34,18 @@ def sharan(download: Download) -> pd.DataFrame:
     return download.labelled(table, "cough", {"1": 1, "0": 0})
 
 
+def _column_that_starts_with(word: str, table: pd.DataFrame) -> str | None:
+    return next((name for name in table if name.startswith(word)), None)
+
+
 def folders(download: Download) -> pd.DataFrame:
     """Return manifest rows for folders such as class/patient/file, or those of the key `layout`."""
     download.warnings += not_audio_warnings(download.files, download.audio)
     root = download.folder.absolute()
     layout = download.options.layout
-    above = {str(file): file.parent.relative_to(root).parts for file in download.audio}
-    levels = (layout or "class/patient").strip("/").removesuffix("/file").split("/")
-    named = set(levels)
-    if len(named) < len(levels) or {"class", "patient"} - named or {"path", "label"} & named:
-        raise InputError(f"layout={layout}: name each level once, as in class/site/patient")
-    for file, parts in above.items():
+    folders_of_file = {str(file): file.parent.relative_to(root).parts for file in download.audio}
+    levels = _levels_of_layout(layout)
+    for file, parts in folders_of_file.items():
         if len(parts) < len(levels):
             raise InputError(
                 f"{file} is not in a folder {'/'.join(levels)}. Without patients, coughs of one "
@@ -53,9 +53,12 @@ def folders(download: Download) -> pd.DataFrame:
                 "folder."
             )
     if not layout:
-        download.warnings += _about_deeper_folders({p[:3] for p in above.values() if len(p) > 2})
-    rows = pd.DataFrame([parts[: len(levels)] for parts in above.values()], columns=levels)
-    rows = rows.assign(path=list(above)).rename(columns={"class": "label"})
+        deeper = {parts[:3] for parts in folders_of_file.values() if len(parts) > 2}
+        download.warnings += _about_deeper_folders(deeper)
+    rows = pd.DataFrame(
+        [parts[: len(levels)] for parts in folders_of_file.values()], columns=levels
+    )
+    rows = rows.assign(path=list(folders_of_file)).rename(columns={"class": "label"})
     if "site" in rows and rows.groupby("patient")["site"].nunique().max() > 1:
         rows["patient"] = rows["site"] + "/" + rows["patient"]
         download.warnings.append(
@@ -63,6 +66,17 @@ def folders(download: Download) -> pd.DataFrame:
             "the id site/patient. If one person went to two sites, give them one id."
         )
     return rows
+
+
+def _levels_of_layout(layout: str | None) -> list[str]:
+    """Return what each depth of folder stands for, from the top down."""
+    levels = (layout or "class/patient").strip("/").removesuffix("/file").split("/")
+    has_repeats = len(set(levels)) < len(levels)
+    has_required = "class" in levels and "patient" in levels
+    has_reserved = "path" in levels or "label" in levels
+    if has_repeats or not has_required or has_reserved:
+        raise InputError(f"layout={layout}: name each level once, as in class/site/patient")
+    return levels
 
 
 def _about_deeper_folders(deeper: set[tuple[str, ...]]) -> list[str]:
@@ -73,8 +87,8 @@ def _about_deeper_folders(deeper: set[tuple[str, ...]]) -> list[str]:
     levels = pd.DataFrame(deeper, columns=["class", "second", "third"])
     choices = "Say which: layout=class/site/patient, or layout=class/patient."
     in_both_classes = levels.groupby("second")["class"].nunique().max() > 1
-    visits = levels["third"].str.match(_VISIT, case=False)
-    if in_both_classes or visits.mean() < 0.5:
+    looks_like_visit = levels["third"].str.match(_VISIT, case=False)
+    if in_both_classes or looks_like_visit.mean() < 0.5:
         raise InputError(
             f"In {example}, the patient could be the second folder or the third. {choices}"
         )

@@ -10,6 +10,7 @@ _CODA_CLINICAL = (
     *("tb_prior_extrapul", "tb_prior_unknown", "hemoptysis", "heart_rate", "temperature"),
     *("weight_loss", "smoke_lweek", "fever", "night_sweats"),
 )
+_CODA_EXTRAS = "*additional_variables*.csv"
 
 
 def coda(download: Download) -> pd.DataFrame:
@@ -39,13 +40,14 @@ def tbscreen(download: Download) -> pd.DataFrame:
 
 def _coda(download: Download, listing: str) -> pd.DataFrame:
     coughs = download.table(listing, ["participant", "filename"])
-    people = download.table("*Clinical_Meta_Info*.csv", ["participant", "tb_status"], "participant")
+    people = download.table(
+        "*Clinical_Meta_Info*.csv", ["participant", "tb_status"], key="participant"
+    )
     people = people.filter(["tb_status", *_CODA_CLINICAL])
-    if download.matching(extras := "*additional_variables*.csv", required=False):
-        more = download.table(extras, ["participant"], "participant").filter(
-            ["country", "hivstatus"]
-        )
-        people = people.join(more.rename(columns={"country": "site", "hivstatus": "hiv_status"}))
+    if download.matching(_CODA_EXTRAS, required=False):
+        extras = download.table(_CODA_EXTRAS, ["participant"], key="participant")
+        extras = extras.filter(["country", "hivstatus"])
+        people = people.join(extras.rename(columns={"country": "site", "hivstatus": "hiv_status"}))
     rows = pd.DataFrame(
         {"path": coughs["filename"].map(download.find), "patient": coughs["participant"]}
     )
