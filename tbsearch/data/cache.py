@@ -17,6 +17,7 @@ from trainables.examples import Array, State
 
 _CHECKSUM = "__checksum__"
 _FILL_AFTER_EVICTION = 0.8
+"""The share of `max_bytes` that an eviction shrinks the cache to."""
 
 
 class ArrayCache:
@@ -41,11 +42,13 @@ class ArrayCache:
         path = self._path(kind, key)
         try:
             arrays = load_file(path)
-            os.utime(path)
+            os.utime(path)  # Eviction takes the time of modification as that of the last use.
         except (OSError, SafetensorError):
             return None
-        stored = arrays.pop(_CHECKSUM, None)
-        return arrays if stored is not None and np.array_equal(stored, _checksum(arrays)) else None
+        checksum = arrays.pop(_CHECKSUM, None)
+        if checksum is None or not np.array_equal(checksum, _checksum(arrays)):
+            return None
+        return arrays
 
     def put(self, kind: str, key: str, arrays: State) -> None:
         arrays = {name: np.asarray(value, order="C") for name, value in arrays.items()}
@@ -67,7 +70,7 @@ class ArrayCache:
             with suppress(FileNotFoundError):  # Another run may be evicting too.
                 status = path.stat()
                 entries.append((status.st_mtime, status.st_size, path))
-        size = sum(entry[1] for entry in entries)
+        size = sum(length for _, length, _ in entries)
         if size > self.max_bytes:
             for _, length, path in sorted(entries):
                 if size <= _FILL_AFTER_EVICTION * self.max_bytes:
@@ -78,11 +81,13 @@ class ArrayCache:
 
 
 def _checksum(arrays: State) -> Array:
-    value = 0
+    """Return a CRC of the arrays' names, shapes, types and bytes."""
+    crc = 0
     for name in sorted(arrays):
-        value = zlib.crc32(f"{name}{arrays[name].shape}{arrays[name].dtype}".encode(), value)
-        value = zlib.crc32(arrays[name].reshape(-1).view(np.uint8).data, value)
-    return np.array([value], np.int64)
+        array = arrays[name]
+        crc = zlib.crc32(f"{name}{array.shape}{array.dtype}".encode(), crc)
+        crc = zlib.crc32(array.reshape(-1).view(np.uint8).data, crc)
+    return np.array([crc], np.int64)
 
 
 def open_cache(settings: CacheSettings) -> ArrayCache:

@@ -18,25 +18,29 @@ def length_warnings(dataset: Dataset) -> list[str]:
     warnings = []
     for kind, lengths in seconds.groupby(pd.Series(kinds, seconds.index)):
         median = lengths.median()
-        usual = f"the median clip{f' of {kind}' if kind else ''}"
+        median_clip = f"the median clip of {kind}" if kind else "the median clip"
         if median < _SHORTEST_SOUND:
             warnings.append(
-                f"At {median:.3g} s, {usual} is shorter than any cough. Check the unit of the "
-                "times, and the files' sample rates."
+                f"At {median:.3g} s, {median_clip} is shorter than any cough. Check the unit of "
+                "the times, and the files' sample rates."
             )
         outliers = {
             "longer": lengths[lengths > median * _TIMES_THE_MEDIAN].sort_values(ascending=False),
             "shorter": lengths[lengths < median / _TIMES_THE_MEDIAN].sort_values(),
         }
-        for how, found in outliers.items():
-            if len(found):
-                rows = [
-                    f"row {row} ({each:.3g} s)" for row, each in found.head(_ROWS_SHOWN).items()
-                ]
-                more = ", and others" if len(found) > _ROWS_SHOWN else ""
+        for direction, outlying in outliers.items():
+            if len(outlying):
                 warnings.append(
-                    f"In {pluralize(len(found), 'row')}, the clip is over {_TIMES_THE_MEDIAN} "
-                    f"times {how} than {usual} ({median:.3g} s): {', '.join(rows)}{more}. Check "
-                    "how the audio was cut."
+                    f"In {pluralize(len(outlying), 'row')}, the clip is over {_TIMES_THE_MEDIAN} "
+                    f"times {direction} than {median_clip} ({median:.3g} s): "
+                    f"{_first_rows(outlying)}. Check how the audio was cut."
                 )
     return warnings
+
+
+def _first_rows(lengths: pd.Series) -> str:
+    """Return the first few rows and their clips' lengths, as text."""
+    rows = [f"row {row} ({seconds:.3g} s)" for row, seconds in lengths.head(_ROWS_SHOWN).items()]
+    if len(lengths) > _ROWS_SHOWN:
+        rows.append("and others")
+    return ", ".join(rows)

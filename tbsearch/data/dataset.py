@@ -38,6 +38,9 @@ from trainables.examples import Array
 
 _NEARLY_ALL = 0.9
 _FEWEST_TO_SUM_UP = 3
+"""A fault is reported once, and not row by row, if this share and this number of rows have it."""
+_PARTICULARS = re.compile(r"'[^']*'|patient \S+|[\d.]+")
+"""The parts of a fault's message that vary from row to row: quoted cells, ids and numbers."""
 
 
 @dataclass(frozen=True)
@@ -70,12 +73,13 @@ class Dataset:
     @cached_property
     def recorders(self) -> Array:
         """Each clip's device and site together, as a number."""
-        return np.asarray(
-            pd.factorize(self.rows.filter([DEVICE, "site"]).sum(axis=1), sort=True)[0]
-        )
+        joined_names = self.rows.filter([DEVICE, "site"]).sum(axis=1)
+        codes, _ = pd.factorize(joined_names, sort=True)
+        return np.asarray(codes)
 
     @cached_property
     def exam_of_clip(self) -> pd.Series:
+        """The id of each clip's exam."""
         return exam_ids(self.levels)
 
     @cached_property
@@ -89,11 +93,11 @@ class Dataset:
 
         If there are several kinds of negative, `negative` has the visit's.
         """
-        owners = visit_ids(self.levels)
-        table = _label_and_site(self.rows, owners)
-        table["patient"] = self.rows["patient"].groupby(owners.to_numpy()).first()
+        visit_of_clip = visit_ids(self.levels)
+        table = _label_and_site(self.rows, visit_of_clip)
+        table["patient"] = self.rows["patient"].groupby(visit_of_clip.to_numpy()).first()
         if NEGATIVE in self.rows:
-            kinds = self.rows[NEGATIVE].groupby(owners.to_numpy())
+            kinds = self.rows[NEGATIVE].groupby(visit_of_clip.to_numpy())
             table["negative"] = kinds.agg(lambda cells: " and ".join(sorted(set(cells) - {""})))
         return table
 
@@ -114,18 +118,19 @@ class Dataset:
         """Return each clip's `MEASURES`, under its exam's id."""
         values = np.reshape([clip.measures for clip in self.clips], (-1, len(MEASURES)))
         exams = pd.Index(self.exam_of_clip.to_numpy())
-        return pd.DataFrame(values, exams, list(MEASURES), dtype=float)
+        return pd.DataFrame(values, index=exams, columns=list(MEASURES), dtype=float)
 
     @cached_property
     def embeddings(self) -> dict[str, pd.DataFrame]:
         """Return each file of `data.embeddings` as clips x features, under their exams' ids."""
         exams = pd.Index(self.exam_of_clip.to_numpy())
-        return {
-            name: pd.DataFrame(
-                np.array([clip.embeddings[name].values for clip in self.clips]), exams, columns
-            )
-            for name, (_, columns) in (self.clips[0].embeddings.items() if self.clips else ())
-        }
+        if not self.clips:
+            return {}
+        tables = {}
+        for name, embedding in self.clips[0].embeddings.items():
+            values = np.array([clip.embeddings[name].values for clip in self.clips])
+            tables[name] = pd.DataFrame(values, index=exams, columns=embedding.columns)
+        return tables
 
     @cached_property
     def digests(self) -> dict[str, str]:
@@ -156,7 +161,10 @@ class Dataset:
 
 
 def _label_and_site(rows: pd.DataFrame, owners: pd.Series) -> pd.DataFrame:
-    """Return each owner's highest `label` and commonest `site`, in order of id."""
+    """Return each owner's highest `label` and commonest `site`, in order of id.
+
+    `owners` has the id of each row's patient or visit.
+    """
     table = pd.DataFrame({"owner": owners, "site": rows.get("site", "")})
     counts = table.groupby(["owner", "site"]).size().sort_values(ascending=False, kind="stable")
     sites = counts.index.to_frame(index=False).drop_duplicates("owner").set_index("owner")["site"]
@@ -185,18 +193,19 @@ def read_clips(manifest: Manifest, cache: ArrayCache) -> tuple[dict[int, Clip], 
     for row, path, start, end in manifest.rows[["path", "start", "end"]].itertuples():
         if path and start < end:
             spans.setdefault(path, []).append((row, start, end))
-    found: dict[int, Clip | str] = {}
-    for part in workers.threaded(
-        lambda path: cut_clips(path, spans[path], cache, manifest.options.strict), spans
-    ):
-        found |= part
-    clips = {row: clip for row, clip in sorted(found.items()) if isinstance(clip, Clip)}
+
+    def cut_file(path: str) -> dict[int, Clip | str]:
+        return cut_clips(path, spans[path], cache, manifest.options.strict)
+
+    clip_or_cause: dict[int, Clip | str] = {}
+    for of_file in workers.threaded(cut_file, spans):
+        clip_or_cause |= of_file
+    clips = {row: clip for row, clip in sorted(clip_or_cause.items()) if isinstance(clip, Clip)}
     if manifest.options.strict:
         lengths = pd.Series({row: clip.whole_seconds for row, clip in clips.items()}, dtype=float)
         refuse_unused_duration(manifest.source, manifest.cells, lengths, manifest.options)
-    return clips, manifest.faults + [
-        Fault(r, why) for r, why in found.items() if isinstance(why, str)
-    ]
+    faults = [Fault(row, cause) for row, cause in clip_or_cause.items() if isinstance(cause, str)]
+    return clips, manifest.faults + faults
 
 
 def assemble_dataset(
@@ -212,28 +221,43 @@ def assemble_dataset(
     `allow_copies` is for audio that is only scored or pre-trained on, and allows silence too.
     """
     rows = manifest.rows
-    near = []
-    if not allow_copies and options.strict:
-        muted = {row: clip.recording.path for row, clip in clips.items() if clip.silent}
-        faults = faults + [Fault(row, f"the clip has no signal, in {muted[row]}") for row in muted]
+    near_copies: list[Fault] = []
     if not allow_copies:
+        if options.strict:
+            faults = faults + _silence_faults(clips)
         faults = faults + find_copies(_without(clips, faults), rows)
-    if not allow_copies and options.near_copies == "find":
-        near = find_near_copies(_without(clips, faults), rows)
-    # A fingerprint can be wrong, so a near copy never stops a run.
-    skips = options.on_error == "skip"
-    skipped = resolve_faults(manifest, faults + near if skips else faults, options)
+        if options.near_copies == "find":
+            near_copies = find_near_copies(_without(clips, faults), rows)
+
+    # A fingerprint can be wrong, so a near copy never stops a run. It is skipped or warned of.
+    skips_faults = options.on_error == "skip"
+    if skips_faults:
+        faults = faults + near_copies
+    skipped = resolve_faults(manifest, faults, options)
     rows = rows[~rows.index.isin(skipped["row"])]
-    dropped = (
-        f"Left out: {pluralize(len(skipped), 'row')} of {len(manifest.cells):,}, listed as skipped."
-    )
-    warnings = manifest.warnings + ([dropped] if len(skipped) else [])
-    warnings += [near_copies_warning(near)] if near and not skips else []
+
+    warnings = list(manifest.warnings)
+    if len(skipped):
+        warnings.append(
+            f"Left out: {pluralize(len(skipped), 'row')} of {len(manifest.cells):,}, "
+            "listed as skipped."
+        )
+    if near_copies and not skips_faults:
+        warnings.append(near_copies_warning(near_copies))
     kept = [clips[row] for row in rows.index]
     return Dataset(manifest.source, rows, kept, synthetic, skipped, warnings)
 
 
+def _silence_faults(clips: dict[int, Clip]) -> list[Fault]:
+    return [
+        Fault(row, f"the clip has no signal, in {clip.recording.path}")
+        for row, clip in clips.items()
+        if clip.silent
+    ]
+
+
 def _without(clips: dict[int, Clip], faults: list[Fault]) -> dict[int, Clip]:
+    """Return the clips of the rows that have none of these faults."""
     faulty = {fault.row for fault in faults}
     return {row: clip for row, clip in clips.items() if row not in faulty}
 
@@ -252,7 +276,7 @@ def resolve_faults(
     none_left = len(causes) == len(manifest.rows)
     if faults and (options.on_error == "refuse" or none_left):
         try:
-            refuse_faults(manifest.source, _listed(manifest, faults), manifest.remedies)
+            refuse_faults(manifest.source, _fault_lines(manifest, faults), manifest.remedies)
         except InputError as error:
             if not none_left:
                 error.add_note("To go on without these rows, add data.on_error=skip")
@@ -263,23 +287,25 @@ def resolve_faults(
     return cells.assign(cause=pd.Series(causes, dtype=object)).rename_axis("row").reset_index()
 
 
-def _listed(manifest: Manifest, faults: list[Fault]) -> list[str]:
+def _fault_lines(manifest: Manifest, faults: list[Fault]) -> list[str]:
     """Return a line for each fault, but only one for a fault that nearly every row has."""
-    kinds: dict[str, list[Fault]] = {}
+    by_kind: dict[str, list[Fault]] = {}
     for fault in faults:
-        general = fault.cause.replace(manifest.cells["path"][fault.row], "")
-        kinds.setdefault(re.sub(r"'[^']*'|patient \S+|[\d.]+", "", general), []).append(fault)
+        without_path = fault.cause.replace(manifest.cells["path"][fault.row], "")
+        kind = _PARTICULARS.sub("", without_path)
+        by_kind.setdefault(kind, []).append(fault)
     total = len(manifest.cells)
-    lines = []
-    single = []
-    for alike in kinds.values():
-        if len(alike) < max(_NEARLY_ALL * total, _FEWEST_TO_SUM_UP):
-            single += alike
+    summaries = []
+    listed_singly = []
+    for same_kind in by_kind.values():
+        if len(same_kind) < max(_NEARLY_ALL * total, _FEWEST_TO_SUM_UP):
+            listed_singly += same_kind
             continue
-        row, cause, _ = alike[0]
-        rows = "every row" if len(alike) >= total else f"{len(alike):,} of {total:,} rows"
-        lines.append(f"{rows}, as row {row}: {cause}")
+        row, cause, _ = same_kind[0]
+        rows = "every row" if len(same_kind) >= total else f"{len(same_kind):,} of {total:,} rows"
+        summary = f"{rows}, as row {row}: {cause}"
         if cause.endswith(MISSING_FILE):
             folder = manifest.source.absolute().parent
-            lines[-1] += f". {missing_files_hint(folder, manifest.cells['path'][row])}"
-    return lines + [f"row {row}: {cause}" for row, cause, _ in sorted(single)]
+            summary += f". {missing_files_hint(folder, manifest.cells['path'][row])}"
+        summaries.append(summary)
+    return summaries + [f"row {row}: {cause}" for row, cause, _ in sorted(listed_singly)]

@@ -19,14 +19,17 @@ VISIT = "Visit"
 DEVICE = "Device"
 SOUND = "Sound"
 NEGATIVE = "Negative"
-"""Columns that are added to a manifest's rows. Its own headers are in lower case, so a column that
-is merely called `device` is never taken for one of these. `NEGATIVE` is the kind of negative."""
+"""Columns that are added to a manifest's rows. `NEGATIVE` is the kind of negative.
+
+They are capitalised, while a manifest's headers are read in lower case. So a user's column that is
+merely called `device` is never taken for one of these.
+"""
 ADDED_COLUMNS = (VISIT, DEVICE, SOUND, NEGATIVE)
 COLUMN_OF_LEVEL = {"visit": VISIT, "device": DEVICE, "sound": SOUND}
 EXAM_COLUMNS = ["patient", "visit", "device"]
 _BEFORE_VISIT = "\x01"
 _BEFORE_DEVICE = "\x02"
-"""They sort below every character of a name, so ids are in order of patient."""
+"""The separators in an id. They sort below every character of a name, so ids sort by patient."""
 
 
 def levels_of(rows: pd.DataFrame) -> pd.DataFrame:
@@ -82,8 +85,9 @@ def exam_weights(table: pd.DataFrame) -> Array:
     """
     if "device" not in table:
         return np.ones(len(table))
-    visit = list(table.columns.intersection(["outer_fold", "patient", "visit"]))
-    return np.asarray(1 / table.groupby(visit)["device"].transform("nunique"))
+    visit_keys = list(table.columns.intersection(["outer_fold", "patient", "visit"]))
+    device_counts = table.groupby(visit_keys)["device"].transform("nunique")
+    return np.asarray(1 / device_counts)
 
 
 def one_visit_each(table: pd.DataFrame) -> pd.DataFrame:
@@ -102,4 +106,5 @@ def one_exam_each(table: pd.DataFrame) -> pd.DataFrame:
 def _one_of_each_patient(table: pd.DataFrame, ids: pd.Series) -> pd.DataFrame:
     shuffled = np.random.default_rng(0).permutation(len(table))
     is_first = ~table["patient"].iloc[shuffled].duplicated().to_numpy()
-    return table[ids.isin(ids.iloc[shuffled[is_first]]).to_numpy()]
+    drawn_ids = ids.iloc[shuffled[is_first]]
+    return table[ids.isin(drawn_ids).to_numpy()]

@@ -26,17 +26,21 @@ _PREVALENCE = 0.4
 _SITES = {"synthetic-north": (0.0, 3e-4), "synthetic-south": (-1.0, 6e-4)}
 """Each site's spectral tilt in dB per octave, and its noise level."""
 _VERSION = 1
+"""Part of the digest that names a generated cohort's folder."""
 _SOUNDS = {"cough": 1.0, "breath": 0.7, "vowel": 0.0}
 """The first kinds of sound, each with the share of the effect that its own trait has."""
 _LACKS_A_SOUND = 0.1
+"""The chance that a visit lacks a kind of sound. Coughs are never lacking."""
 _RECOVERS = 0.4
-"""The chances that a visit lacks a kind other than coughs, and that a positive's next is not."""
+"""The chance that a positive patient is negative at the next visit."""
 _LASTING = 0.7
 """The correlation of a trait's noise between one visit and the next."""
 _OTHER_DISEASE = 0.7
 """The share of the effect that the second kind of negative has."""
 _DEVICE_TILT = 1.0
+"""In dB per octave."""
 _DEVICE_PEAK_DB = 4.0
+_DEVICE_LETTERS = "abcdefgh"
 
 
 @dataclass(frozen=True)
@@ -60,8 +64,9 @@ def synthetic_manifest(
     manifest = home / "synthetic.csv"
     with FileLock(home / "lock"):
         if not manifest.exists():
-            numbers = range(cohort.patients)
-            rows = [r for n in numbers for r in _write_patient(home, cohort, seed, n, marked)]
+            rows = []
+            for number in range(cohort.patients):
+                rows += _write_patient(home, cohort, seed, number, marked)
             write_atomically(manifest, pd.DataFrame(rows).to_csv(index=False))
     return manifest
 
@@ -83,10 +88,11 @@ def is_synthetic(manifest: Path) -> bool:
 def _write_patient(
     home: Path, cohort: SyntheticSettings, seed: int, number: int, marked: bool
 ) -> list[dict[str, object]]:
+    """Write one patient's audio files, and return their manifest rows."""
     rng = np.random.default_rng([seed, number])
     # Sites alternate and labels are spread evenly over each, so site says nothing of the label.
-    place = number // 2
-    label = int((place + 1) * _PREVALENCE + 0.5) - int(place * _PREVALENCE + 0.5)
+    number_at_site = number // 2
+    label = _positives_among(number_at_site + 1) - _positives_among(number_at_site)
     name = f"synthetic-{number:05d}"
     female = rng.random() < 0.5
     patient = _Patient(
@@ -106,7 +112,7 @@ def _write_patient(
     row = {"patient": name, "label": label, "site": patient.site, **clinical}
     if synthetic_keys(cohort) and not marked:
         return _write_visits(home, patient, row, cohort, rng)
-    count = 1 + rng.poisson(max(cohort.coughs - 1, 0))
+    count = _clip_count(cohort, rng)
     coughs = {f"{name}-{n}.wav": _cough(patient, cohort, rng) for n in range(count)}
     if marked:
         file = home / f"{name}.wav"
@@ -117,6 +123,16 @@ def _write_patient(
     return [{"path": path, **row} for path in coughs]
 
 
+def _positives_among(patients: int) -> int:
+    """Return how many of a site's first patients are positive."""
+    return int(patients * _PREVALENCE + 0.5)
+
+
+def _clip_count(cohort: SyntheticSettings, rng: np.random.Generator) -> int:
+    """Draw a number of clips that is at least 1, and `cohort.coughs` on average."""
+    return 1 + rng.poisson(max(cohort.coughs - 1, 0))
+
+
 def _write_visits(
     home: Path,
     patient: _Patient,
@@ -125,41 +141,51 @@ def _write_visits(
     rng: np.random.Generator,
 ) -> list[dict[str, object]]:
     """Write a patient's clips of each visit, kind of sound and device, and return their rows."""
-    sounds = [*_SOUNDS, *(f"sound-{n}" for n in range(len(_SOUNDS) + 1, cohort.sounds + 1))]
+    further_sounds = [f"sound-{n}" for n in range(len(_SOUNDS) + 1, cohort.sounds + 1)]
+    sounds = [*_SOUNDS, *further_sounds]
     levels = {key.removeprefix("data.") for key in synthetic_keys(cohort)}
     label = row["label"]
     has_other_disease = cohort.negatives > 1 and rng.random() < 0.5
-    noise = rng.normal(size=cohort.sounds)
+    negative_name = "other_disease" if has_other_disease else "healthy"
+    trait_noises = rng.normal(size=cohort.sounds)
     rows = []
     for visit in range(1, cohort.visits + 1):
-        effect = cohort.effect * (label or has_other_disease * _OTHER_DISEASE)
-        names = ("other_disease" if has_other_disease else "healthy", "tb")
-        of_visit = row | {"label": names[label] if cohort.negatives > 1 else label}
+        effect = cohort.effect * _share_of_effect(label, has_other_disease)
+        label_name = "tb" if label else negative_name
+        of_visit = row | {"label": label_name if cohort.negatives > 1 else label}
         devices = _devices(label, cohort, rng)
-        for sound, own_noise in zip(sounds, noise, strict=False):
+        for sound, trait_noise in zip(sounds, trait_noises, strict=False):
             if sound != "cough" and rng.random() < _LACKS_A_SOUND:
                 continue
-            voice = replace(patient, trait=_SOUNDS.get(sound, 0) * effect + own_noise)
-            for take in range(1 + rng.poisson(max(cohort.coughs - 1, 0))):
+            voice = replace(patient, trait=_SOUNDS.get(sound, 0) * effect + trait_noise)
+            for take in range(_clip_count(cohort, rng)):
                 samples = _cough(voice, cohort, rng)
                 for device in devices:
                     path = f"{row['patient']}-{visit}-{sound}-{take}-{device}.wav"
                     recorded = _recorded_on(device, samples, cohort.sample_rate, rng)
                     soundfile.write(home / path, recorded, cohort.sample_rate, "PCM_16")
-                    place = {
-                        "visit": visit,
-                        "device": f"phone-{'abcdefgh'[device]}",
-                        "sound": sound,
-                    }
-                    place = {level: name for level, name in place.items() if level in levels}
-                    rows.append({"path": path, **of_visit, **place})
-        label = int(label and rng.random() >= _RECOVERS)
-        noise = _LASTING * noise + np.sqrt(1 - _LASTING**2) * rng.normal(size=cohort.sounds)
+                    phone = f"phone-{_DEVICE_LETTERS[device]}"
+                    of_clip = {"visit": visit, "device": phone, "sound": sound}
+                    of_clip = {level: name for level, name in of_clip.items() if level in levels}
+                    rows.append({"path": path, **of_visit, **of_clip})
+        if label and rng.random() < _RECOVERS:
+            label = 0
+        fresh_noises = rng.normal(size=cohort.sounds)
+        trait_noises = _LASTING * trait_noises + np.sqrt(1 - _LASTING**2) * fresh_noises
     return rows
 
 
+def _share_of_effect(label: int, has_other_disease: bool) -> float:
+    if label:
+        return 1.0
+    return _OTHER_DISEASE if has_other_disease else 0.0
+
+
 def _devices(label: int, cohort: SyntheticSettings, rng: np.random.Generator) -> list[int]:
-    """Return a visit's devices. With bias, negatives lack the last, positives the one before."""
+    """Return the devices that record a visit.
+
+    With the chance `device_bias`, a negative lacks the last device and a positive the last but one.
+    """
     devices = list(range(cohort.devices))
     if cohort.devices > 1 and rng.random() < cohort.device_bias:
         del devices[-1 - label]
@@ -167,32 +193,42 @@ def _devices(label: int, cohort: SyntheticSettings, rng: np.random.Generator) ->
 
 
 def _recorded_on(device: int, samples: Array, rate: int, rng: np.random.Generator) -> Array:
-    """Return a sound through a device's own tilt, resonance and noise. The first has none."""
+    """Return a sound with a device's tilt, resonance and noise. Device 0 leaves it unchanged."""
     if device == 0:
         return samples
     hertz = fft.rfftfreq(len(samples), 1 / rate)
     gain_db = (-1) ** device * _DEVICE_TILT * np.log2(1 + hertz / 500)
     gain_db += _DEVICE_PEAK_DB * np.exp(-(((hertz - 1200 * device) / 600) ** 2))
     filtered = fft.irfft(fft.rfft(samples) * 10 ** (gain_db / 20), len(samples))
-    return np.asarray(np.clip(filtered + rng.normal(0, 2e-4 * device, len(samples)), -1, 1))
+    noise = rng.normal(0, 2e-4 * device, len(samples))
+    return np.asarray(np.clip(filtered + noise, -1, 1))
 
 
 def _cough(patient: _Patient, cohort: SyntheticSettings, rng: np.random.Generator) -> Array:
     """Return a burst of noise that decays into a voiced tail."""
     rate = cohort.sample_rate
-    (site_tilt, noise) = _SITES[patient.site]
+    site_tilt, noise_level = _SITES[patient.site]
     seconds = cohort.seconds * np.exp(cohort.spread * np.clip(rng.normal(), -3, 3))
     length = max(round(seconds * rate), 16)
+
+    # The source of the sound. `phase` runs from 0 at its start to 1 at its end.
     phase = np.linspace(0, 1, length)
     cycles = patient.pitch * rng.normal(1, 0.04) * seconds * (phase - 0.1 * phase**2)
     burst = rng.normal(size=length) * (1 - np.exp(-60 * phase)) * np.exp(-3 * phase)
     voiced = 2 * (cycles % 1 - 0.5) * np.exp(-(((phase - 0.7) / 0.15) ** 2))
-    padded = fft.next_fast_len(length, real=True)
-    hertz = fft.rfftfreq(padded, 1 / rate)
+
+    # The filter: the tilt, the voice's resonances, and the band that carries the trait.
+    fft_size = fft.next_fast_len(length, real=True)
+    hertz = fft.rfftfreq(fft_size, 1 / rate)
     gain_db = (patient.tilt + site_tilt) * np.log2(1 + hertz / 500)
     for centre in patient.resonances * rng.normal(1, 0.02, 3):
         gain_db += 8 * np.exp(-(((hertz - centre) / (0.12 * centre)) ** 2))
     in_band = (hertz >= BAND_HZ[0]) & (hertz <= BAND_HZ[1])
-    gain_db += in_band * _DB_PER_TRAIT * (patient.trait - cohort.effect / 2 + rng.normal(0, 0.3))
-    sound = fft.irfft(fft.rfft(burst + voiced, padded) * 10 ** (gain_db / 20), padded)[:length]
-    return np.clip(0.05 * np.exp(rng.normal(0, 0.15)) * sound + rng.normal(0, noise, length), -1, 1)
+    trait_of_cough = patient.trait - cohort.effect / 2 + rng.normal(0, 0.3)
+    gain_db[in_band] += _DB_PER_TRAIT * trait_of_cough
+
+    spectrum = fft.rfft(burst + voiced, fft_size) * 10 ** (gain_db / 20)
+    sound = fft.irfft(spectrum, fft_size)[:length]
+    loudness = 0.05 * np.exp(rng.normal(0, 0.15))
+    noise = rng.normal(0, noise_level, length)
+    return np.clip(loudness * sound + noise, -1, 1)
