@@ -41,7 +41,8 @@ FROST = {
 
 
 def cohort(scratch, seed=0, **settings):
-    return synthetic_manifest(scratch, SyntheticSettings(**settings), seed)
+    """Coughs keep their natural peaks, so that the label shows in their loudness too."""
+    return synthetic_manifest(scratch, SyntheticSettings(equal_peaks=False, **settings), seed)
 
 
 def checkout_release(scratch):

@@ -37,7 +37,9 @@ QUICK = {
 
 
 def make_cohort(folder, seed=0, marked=False, **cohort):
-    return synthetic_manifest(folder, SyntheticSettings(**cohort), seed, marked)
+    """Its peaks are as in the cohorts on which the stored runs of earlier formats were made."""
+    settings = SyntheticSettings(**{"equal_peaks": False} | cohort)
+    return synthetic_manifest(folder, settings, seed, marked)
 
 
 def open_dataset(manifest, cache="cache", marked=False, **keys):

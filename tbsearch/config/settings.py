@@ -152,6 +152,7 @@ class SyntheticSettings(Section):
     seconds: PositiveFloat = 0.35
     spread: NonNegativeFloat = 0.3
     sample_rate: int = Field(16_000, ge=8_000, le=192_000)
+    equal_peaks: bool = True
     visits: int = Field(1, ge=1, le=20)
     devices: int = Field(1, ge=1, le=8)
     device_bias: float = Field(0, ge=0, le=1)

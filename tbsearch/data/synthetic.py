@@ -22,6 +22,8 @@ from trainables.examples import Array
 
 BAND_HZ = (1800, 3000)
 _DB_PER_TRAIT = 5.0
+_PEAK = 1.25
+"""The peak of a cough before it gets its loudness: about the median of unscaled coughs."""
 _PREVALENCE = 0.4
 _SITES = {"synthetic-north": (0.0, 3e-4), "synthetic-south": (-1.0, 6e-4)}
 """Each site's spectral tilt in dB per octave, and its noise level."""
@@ -229,6 +231,9 @@ def _cough(patient: _Patient, cohort: SyntheticSettings, rng: np.random.Generato
 
     spectrum = fft.rfft(burst + voiced, fft_size) * 10 ** (gain_db / 20)
     sound = fft.irfft(spectrum, fft_size)[:length]
+    if cohort.equal_peaks:
+        # The trait's gain also raises the peak, which would be a shortcut to the label.
+        sound *= _PEAK / np.abs(sound).max()
     loudness = 0.05 * np.exp(rng.normal(0, 0.15))
     noise = rng.normal(0, noise_level, length)
     return np.clip(loudness * sound + noise, -1, 1)

@@ -103,7 +103,8 @@ class RunConfig(FileRecord):
             "hidden_rows": "read",
         }
         data = earlier_defaults | self.settings["data"]
-        settings = self.settings | {"data": data}
+        synthetic = {"equal_peaks": False} | self.settings["synthetic"]
+        settings = self.settings | {"data": data, "synthetic": synthetic}
         return Settings(**settings)
 
     def write(self, path: Path) -> None:

@@ -13,6 +13,8 @@ import pandas as pd
 import pytest
 
 import tbsearch
+from tbsearch.config.settings import SyntheticSettings
+from tbsearch.results.config import RunConfig
 from tbsearch.workflow.extension import extension_entry
 from tbsearch.workflow.run_config import write_config
 from tests.compatibility.cohorts import write_cohorts
@@ -115,3 +117,10 @@ def test_what_an_extension_set_aside_loads_even_if_it_never_finished(cluster):
 def test_a_stopped_run_resumes_to_the_undisturbed_result(cluster):
     assert tbsearch.status("jobs/stopped").state == "stopped"
     assert_as_expected(tbsearch.resume("jobs/stopped").predictions, "stopped")
+
+
+def test_a_synthetic_run_keeps_the_audio_that_it_had():
+    assert not RunConfig.read(
+        STORED / "jobs/final/config.yaml"
+    ).parsed_settings.synthetic.equal_peaks
+    assert SyntheticSettings().equal_peaks

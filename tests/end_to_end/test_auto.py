@@ -13,7 +13,7 @@ from tbsearch.search.execution import trainable
 from tbsearch.search.execution.machines import Machines
 from tbsearch.search.training.inner_models import InnerModels
 from tbsearch.spaces.configuration import configure
-from tests.helpers import SMALL_FEATURES, write_space
+from tests.helpers import QUICK, SMALL_FEATURES, write_space
 from trainables.networks.whisper import read_whisper
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -26,6 +26,12 @@ def test_auto_with_the_published_whisper_learns_and_exports(search, hub):
     assert len(result.trials) == 16 and result.metrics.loc["auc", "mean"] > 0.85
     exported = tbsearch.export(result.path, "model.onnx", precision="int8")
     assert exported.megabytes < 15 and exported.largest_difference < 0.05
+
+
+def test_the_demo_learns_and_has_nothing_to_warn_of(cluster, hub):
+    result = tbsearch.run(**QUICK, features={"encoder": hub("openai/whisper-base")})
+    assert result.summary["warnings"] == []
+    assert result.metrics.loc["auc", "mean"] > 0.85
 
 
 def test_int8_does_not_round_whispers_positions(search, hub):
