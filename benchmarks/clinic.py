@@ -95,7 +95,7 @@ class Clinic:
         (self.model,) = load_winners(run.path, None)[1].values()
         self.scored = score_patients([self.model], read_manifest(manifest))
         people = self.scored.table.set_index("patient")[["score"]].dropna()
-        self.people = people.assign(label=self.scored.given.patients["label"])
+        self.people = people.assign(label=self.scored.as_given.patients["label"])
         self.at_home = (at_home or self).people
 
     def figures(self):
@@ -141,12 +141,12 @@ class Clinic:
     def _adapted(self, local, labels):
         """Return the model that is adapted on these people, or None if their audio is refused."""
         scored = self.scored
-        heard = scored.heard.take(scored.heard.rows["patient"].isin(local).to_numpy())
+        heard = scored.as_scored.take(scored.as_scored.rows["patient"].isin(local).to_numpy())
         given = heard.rows["patient"].map(labels).fillna(heard.rows["label"]).astype(int)
         is_local = scored.table["patient"].isin(local).to_numpy()
         scored = replace(
             scored,
-            heard=replace(heard, rows=heard.rows.assign(label=given)),
+            as_scored=replace(heard, rows=heard.rows.assign(label=given)),
             table=scored.table[is_local],
             warned=scored.warned[is_local],
         )

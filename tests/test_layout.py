@@ -60,3 +60,14 @@ def test_a_task_is_named_only_where_it_is_defined_or_chosen():
 def test_no_two_classes_share_a_name():
     names = Counter(node.name for _, node in nodes(ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_a_statement_assigns_one_thing():
+    """`a, b = x, y` is allowed only where the values are each other's, as in a swap."""
+    packed = []
+    for file, node in nodes(ast.Assign):
+        if isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple):
+            assigned = {ast.unparse(target) for target in node.targets[0].elts}
+            if assigned.isdisjoint(ast.unparse(value) for value in node.value.elts):
+                packed.append(f"{file}:{node.lineno}")
+    assert packed == []

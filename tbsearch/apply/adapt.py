@@ -88,7 +88,7 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
     manifest = read_audio_or_manifest(options.data, labelled=None, earlier=settings.data)
     uncalibrated = [replace(model, calibration=None) for model in models]
     scored = score_patients(uncalibrated, manifest, segmenter)
-    _refuse_copies(scored.given)
+    _refuse_copies(scored.as_given)
     seen = seen_before(run, winners, scored, options.data, options.same_ids)
     people = usable_people(uncalibrated, scored, seen)
     plan = plan_adaptation(people, settings.threshold, options.referral, options.prevalence)

@@ -23,6 +23,8 @@ from tbsearch.stats.thresholds import pick_threshold
 from tbsearch.tasks.classification.decisions import with_decisions
 from tbsearch.tasks.classification.scoring import primary_score
 
+ENOUGH_OF_A_CLASS = 30
+"""A clinic is advised to record this many negatives, and as many positives."""
 _MOST_FAULTY = 0.2
 """The share of a clinic's exams that may be left out as faulty, before its audio is refused."""
 _FACTS_OF_COMPLETENESS = ("count", "lacking", "unknown", "missing")
@@ -50,14 +52,14 @@ def usable_people(models: list[SavedModel], scored: Scored, seen: list[str]) -> 
     """
     table = scored.table.set_axis(exam_ids(scored.table).to_numpy())
     limits = Limits.of(models)
-    faults = faulty_exams(limits, scored.warned, scored.heard.measures)
+    faults = faulty_exams(limits, scored.warned, scored.as_scored.measures)
     is_faulty = faults.any(axis=1)
     causes = [f"{count:,} of {len(table):,}: {text}" for text, count in faults.sum().items()]
     faulty_patients = sorted(set(table["patient"][is_faulty]))
     if is_faulty.mean() > _MOST_FAULTY:
         refusal = (
-            f"The input of {scored.given.source} is faulty, and not just different. A model that "
-            "was adapted to it would take the fault for normal."
+            f"The input of {scored.as_given.source} is faulty, and not just different. A model "
+            "that was adapted to it would take the fault for normal."
         )
         raise InputError("\n  ".join([naming(refusal, faulty_patients), *causes]))
     warnings = []
@@ -77,9 +79,11 @@ def usable_people(models: list[SavedModel], scored: Scored, seen: list[str]) -> 
         if text in incomplete and text not in faults:
             warnings.append(f"{count:,} of {len(table):,} who set the threshold: {text}")
     kept_exams = table.index[~is_faulty & ~table["patient"].isin(seen)]
-    dataset = scored.heard.take(scored.heard.exam_of_clip.isin(kept_exams).to_numpy())
+    dataset = scored.as_scored.take(scored.as_scored.exam_of_clip.isin(kept_exams).to_numpy())
     if not dataset.clips:
-        raise InputError("\n  ".join([f"{scored.given.source} has nobody to adapt on.", *warnings]))
+        raise InputError(
+            "\n  ".join([f"{scored.as_given.source} has nobody to adapt on.", *warnings])
+        )
     exams = dataset.exams
     scores = [
         LocalScores(
@@ -108,9 +112,9 @@ def plan_adaptation(
     if not (moves_all or can_use_referral):
         refusal = (
             f"{people.dataset.source} has {pluralize(negatives, 'usable negative')} among "
-            f"{pluralize(local.count, 'patient')}. Adapting needs {FEWEST_PEOPLE}, and 30 are "
-            "better. For people without labels, give the share of them to refer, as "
-            "referral=0.2, or the low share that has the disease, as prevalence=0.02."
+            f"{pluralize(local.count, 'patient')}. Adapting needs {FEWEST_PEOPLE}, and "
+            f"{ENOUGH_OF_A_CLASS} are better. For people without labels, give the share of them to "
+            "refer, as referral=0.2, or the low share that has the disease, as prevalence=0.02."
         )
         raise InputError("\n  ".join([refusal, *people.warnings]))
     if prevalence and prevalence > LOW_PREVALENCE and not has_negatives:

@@ -5,7 +5,7 @@ from itertools import count
 import numpy as np
 
 from tbsearch.apply.classifiers import threshold_of
-from tbsearch.apply.clinic import LocalPeople
+from tbsearch.apply.clinic import ENOUGH_OF_A_CLASS, LocalPeople
 from tbsearch.config.settings import WhoSettings
 from tbsearch.errors import pluralize
 from tbsearch.results.adaptation import Adaptation
@@ -16,7 +16,6 @@ from tbsearch.stats.planning import patients_needed
 from tbsearch.stats.thresholds import rule_text
 from trainables.examples import Array
 
-ENOUGH_OF_A_CLASS = 30
 _WITHIN = 0.1
 """The precision to which a clinic is advised to measure the sensitivity."""
 _NOTABLE_LOSS = 0.07

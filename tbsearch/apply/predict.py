@@ -123,7 +123,7 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
         threshold=threshold_of(models),
         threshold_rule=settings.threshold,
         seen_in_training=seen,
-        skipped=scored.given.skipped.to_dict("records"),
+        skipped=scored.as_given.skipped.to_dict("records"),
         warnings=warnings,
         warned=scored.warned.sum().to_dict(),
         cohort_differs=bool(scored.shifts),
@@ -162,7 +162,7 @@ def _write(
         summary.write(drafts[files.summary])
         if predictions is not None:
             write_atomically(drafts[files.predictions], predictions.to_csv(index=False))
-            clips = cohort_table(scored.heard)
+            clips = cohort_table(scored.as_scored)
             report = validation_report(files.scores.name, run, summary, predictions, clips)
             report.write(drafts[files.report], drafts[files.exports])
 
@@ -187,7 +187,7 @@ def _subgroups(
 def _warnings(run: Result, scored: Scored, seen: list[str]) -> list[str]:
     """Return the warnings about the model's training data, and about copied audio."""
     clinic = run.folder.adapted
-    dataset = scored.given
+    dataset = scored.as_given
     known_clips = read_csv(clinic.cohort) if clinic else run.cohort
     warnings = []
     if run.synthetic:

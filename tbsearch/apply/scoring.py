@@ -57,9 +57,9 @@ class Scored:
     """The models' clinical columns, with a row for each visit."""
     rows: int
     """The number of rows in the manifest."""
-    given: Dataset
+    as_given: Dataset
     """The audio as it was given."""
-    heard: Dataset
+    as_scored: Dataset
     """The clips that were scored."""
     warnings: list[str]
     """Warnings about the manifest and its clinical columns."""
@@ -142,8 +142,8 @@ def score_patients(
         warned=warned.loc[:, warned.any()],
         clinical=by_visit,
         rows=len(manifest.cells),
-        given=dataset,
-        heard=to_score,
+        as_given=dataset,
+        as_scored=to_score,
         warnings=warnings,
         shifts=shifts,
         segmented=bool(segmenter),

@@ -22,7 +22,7 @@ def seen_before(
     cohorts = {run.folder: training_clips(run, folds)}
     if clinic := run.folder.adapted:
         cohorts[clinic] = read_csv(clinic.cohort)
-    datasets = [scored.given, scored.heard] if scored.segmented else [scored.given]
+    datasets = [scored.as_given, scored.as_scored] if scored.segmented else [scored.as_given]
     seen: set[str] = set()
     for folder, clips in cohorts.items():
         seen |= _patients_among(folder, clips, datasets, options, same_ids)

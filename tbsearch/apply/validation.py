@@ -39,7 +39,7 @@ def validate(
     part_scores = scored.parts.loc[exams].add_suffix("_score")
     table = table.join(part_scores.reset_index(drop=True))
     patients = table["patient"].unique().tolist()
-    dataset = scored.heard.take(scored.heard.exam_of_clip.isin(exams).to_numpy())
+    dataset = scored.as_scored.take(scored.as_scored.exam_of_clip.isin(exams).to_numpy())
     # The same patients are this fold's test and development sets. How well the site alone tells
     # the label is therefore worked out from this cohort's own prevalences.
     fold = Fold(patients, pd.Series(0, patients))
@@ -65,7 +65,7 @@ def validate(
         figures["by_warning"] = by_group(table, groups, bootstrap)
     predictions = measured.predictions.drop(columns="warning")
     if "site" in dataset.rows:
-        predictions["site"] = exams.map(scored.heard.exams["site"])
+        predictions["site"] = exams.map(scored.as_scored.exams["site"])
     warnings = measured.warnings + shortcut_warnings(figures["shortcuts"])
     if models[0].adaptation and models[0].tables:
         warnings.append(
@@ -78,7 +78,7 @@ def validate(
 def _counted_exams(scored: Scored, seen: list[str]) -> pd.DataFrame | None:
     """Return the rows of the exams to measure, with their labels. None if they lack a class."""
     table = scored.table
-    labels = exam_ids(table).map(scored.heard.exams["label"])
+    labels = exam_ids(table).map(scored.as_scored.exams["label"])
     counted = (labels >= 0) & (table["decision"] != NO_DECISION) & ~table["patient"].isin(seen)
     if labels[counted].nunique() < 2:
         return None
@@ -89,8 +89,8 @@ def _counted_exams(scored: Scored, seen: list[str]) -> pd.DataFrame | None:
 def _flow(scored: Scored, seen: list[str], counted: list[str], analysed: Flow) -> Flow:
     """Return the flow from the whole manifest, given that of the patients who are `counted`."""
     table = scored.table
-    input_flow = flow_of(scored.given)
-    everyone = {*table["patient"], *scored.given.skipped["patient"]} - {""}
+    input_flow = flow_of(scored.as_given)
+    everyone = {*table["patient"], *scored.as_given.skipped["patient"]} - {""}
     decided = set(table["patient"][table["decision"] != NO_DECISION])
     undecided = set(table["patient"]) - decided
     decided_but_seen = decided & set(seen)

@@ -21,9 +21,10 @@ def parse(model: type[Options], keys: dict[str, Any]) -> Options:
     """
     known = setting_keys(model)
     flat = resolve_paths(model, flatten(keys), Path.cwd())
-    if unknown := flat.keys() - set(known):
+    unknown = [key for key in flat if key not in known]
+    if unknown:
         names = [name.removesuffix(".manifest") for name in known]
-        raise InputError(unknown_key(next(iter(unknown)), names))
+        raise InputError(unknown_key(unknown[0], names))
     return build(model, flat)
 
 

@@ -90,7 +90,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
         if np.isnan(difference) or difference > allowed:
             raise SearchError(
                 f"The exported model's scores differ from the run's own by {difference:.2g}, and "
-                f"{TOLERANCE} is allowed. Nothing was written."
+                f"{allowed} is allowed. Nothing was written."
             )
     change = None
     has_test_scores = len(folds) == 1 and task.label_per_patient and not folder.adapted

@@ -118,7 +118,7 @@ class DevelopmentView:
         """Return an inner fold's held-out examples, of every kind of sound and never augmented."""
         return self._examples(ORIGINAL).take(self.rows.held_out(inner))
 
-    def heard(self, inner: int) -> Array:
+    def is_read(self, inner: int) -> Array:
         """Return whether the candidate reads each of an inner fold's held-out examples."""
         return np.asarray(self.rows.of_sound(self.sound)[self.rows.held_out(inner)])
 

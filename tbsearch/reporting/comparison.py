@@ -105,15 +105,18 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
     levels = [level for level in _CONFOUNDERS if _can_compare_within(level, models)]
 
     first = models[0]
-    names = [_name(path) for path in paths]
+    short_names = [_name(path) for path in paths]
+    # Runs whose folders have the same name are told apart by their paths.
+    names = [
+        name if short_names.count(name) == 1 else str(path)
+        for name, path in zip(short_names, paths, strict=True)
+    ]
     rows = []
     bootstrap = Bootstrap(first.predictions, _RESAMPLES, seed=0)
-    for path, name, model in zip(paths, names, models, strict=True):
+    for name, model in zip(names, models, strict=True):
         difference = Estimate(mean=0, ci=[0, 0])
         if model is not first:
             difference = bootstrap.auc_difference(model.predictions, first.predictions)
-        if names.count(name) > 1:
-            name = str(path)
         warnings += [f"{name}: {warning}" for warning in model.warnings]
         row: dict[str, object] = {
             "run": name,

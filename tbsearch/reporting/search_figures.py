@@ -107,7 +107,7 @@ def gains(choices: pd.DataFrame) -> Figure:
         if labels and len(labels) + len(rows) > _MOST_LINES:
             break
         heading = f"{key} ({within})" if within else key
-        heading = textwrap.shorten(heading, width=44, placeholder=" ...)")
+        heading = textwrap.shorten(heading, width=44, placeholder=" ...)" if within else " ...")
         axes.text(
             0.01, len(labels), heading, transform=axes.get_yaxis_transform(), **_HEADING_STYLE
         )

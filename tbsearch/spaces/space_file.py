@@ -71,7 +71,7 @@ def read_space(name: str | Path) -> SpaceFile:
             branches += expand(searched)
         branches = [forked for branch in branches for forked in fork(branch)]
         if not extends:
-            if "optional" not in str(portfolio):
+            if not _has_key(portfolio, "optional"):
                 branches = _as_in_earlier_releases(branches)
             check_start(start, branches)
     except InputError as error:
@@ -106,6 +106,15 @@ def _as_in_earlier_releases(branches: list[Branch]) -> list[Branch]:
             branch = replace(branch, optional=True, needs_gpu=branch.needs_gpu or is_fine_tuned)
         result.append(branch)
     return result
+
+
+def _has_key(content: Any, key: str) -> bool:
+    """Return whether a part of a YAML file has this key, at any depth."""
+    if isinstance(content, dict):
+        return key in content or _has_key(list(content.values()), key)
+    if isinstance(content, list):
+        return any(_has_key(item, key) for item in content)
+    return False
 
 
 def _holds_keys(sections: dict[str, Any]) -> bool:

@@ -116,5 +116,8 @@ def extension_warnings(folder: RunFolder) -> list[str]:
 def _describe_change(key: str, old: Any, new: Any) -> str:
     if key == FAILED_TRIALS:
         return f"{pluralize(old, 'failed trial')} tried again"
-    old_text = "its default" if old is None else f"{old:g}"
-    return f"{key} from {old_text} to {new or 'no limit'}"
+    return f"{key} from {_describe_value(old)} to {_describe_value(new)}"
+
+
+def _describe_value(value: float | None) -> str:
+    return "its default" if value is None else f"{value:g}"

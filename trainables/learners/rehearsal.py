@@ -69,10 +69,9 @@ def rehearse(name: str, device: str) -> float:
 
 def _spec(name: str) -> ModelSpec:
     family = FAMILIES[name]
-    if family.detects:
-        recipe = Recipe(lr=1e-4, batch_size=_BATCH_SIZE, scale="none", task="detection")
-    else:
-        recipe = Recipe(lr=1e-4, batch_size=_BATCH_SIZE, scale="none")
+    expected_keys = getattr(import_class(name), "expects", {})
+    task = expected_keys.get("train.task", Recipe().task)
+    recipe = Recipe(lr=1e-4, batch_size=_BATCH_SIZE, scale="none", task=task)
     spec = ModelSpec(name, family.params, recipe, subframes=family.subframes)
     if "weights" not in family.params:
         return spec

@@ -132,7 +132,9 @@ def stacked(path: Path | str, vectors: list[Array | None]) -> Array:
     rows = np.full((len(vectors), shape[-1]), np.nan)
     for number, vector in present.items():
         if vector.ndim > 1 or vector.dtype == object:
-            raise InputError(f"{path}, row {number + 1}: a clip needs one vector. Average its own.")
+            raise InputError(
+                f"{path}, row {number + 1}: a clip needs one vector. Average its vectors first."
+            )
         if vector.shape != shape:
             raise InputError(
                 f"{path}, row {number + 1}: it has {len(vector):,} values, and the first row "

@@ -186,7 +186,7 @@ def _fill_in_patients_and_paths(path: Path, cells: pd.DataFrame) -> list[str]:
             "several files, that is a leak: name their column with data.patient=NAME."
         )
         cells["patient"] = cells["path"]
-    for column in {"path", "events"} & set(cells):
+    for column in cells.columns.intersection(["path", "events"]):
         located, drive_warnings = locate(path.absolute().parent, set(cells[column]))
         warnings += [warning for warning in drive_warnings if warning not in warnings]
         cells[column] = [located[text] for text in cells[column]]

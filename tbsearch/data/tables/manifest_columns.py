@@ -193,8 +193,8 @@ def inherit_column_names(options: DataSettings, earlier: DataSettings) -> DataSe
         has_such_bound = role in columns and role != "duration"
         if has_such_bound and options.manifest.absolute() != earlier.manifest:
             raise InputError(
-                f"{options.manifest} has a column {role}, but the run passed its own over. Add "
-                f"data.{role}={role} to use it, or data.{role}={NO_COLUMN}"
+                f"{options.manifest} has a column {role}, but the run ignored that column in its "
+                f"manifest. Add data.{role}={role} to use it, or data.{role}={NO_COLUMN}"
             )
         update[role] = NO_COLUMN
     update |= earlier.model_dump(include={"ids"}, exclude_defaults=True)

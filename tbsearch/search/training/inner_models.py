@@ -29,7 +29,7 @@ class InnerModels:
         self.context = context
         self.inner_folds = range(view.rows.inner_folds)
         self.held_out = [view.held_out(inner) for inner in self.inner_folds]
-        self.is_scored = [view.heard(inner) for inner in self.inner_folds]
+        self.is_scored = [view.is_read(inner) for inner in self.inner_folds]
         """For each inner fold: whether each held-out clip is of the candidate's kind of sound."""
         self.curve: list[Epoch] = []
         self.best: State = {}
