@@ -1,4 +1,9 @@
-"""What a task must supply. The rest of the package calls this, and never asks which task it is."""
+"""What a task must supply. The rest of the package calls this, and never asks which task it is.
+
+A classifier gives one score to each *exam*, which is one visit of a patient on one device. A
+detector gives one to each frame of a recording. A *winner* is the model that a search chose in one
+outer fold. Its *members* are the trials that it averages, each with one model per inner fold.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
@@ -49,31 +54,35 @@ class DevelopmentScores:
 
     rows: DevelopmentRows
     clips: Clips
-    """The features of the heaviest member."""
+    """The rows' features, as the member with the largest weight reads them."""
     scores: Array
-    """A row for each inner model."""
+    """Inner models x clips or, for a detector, inner models x all clips' frames, end to end."""
     clinical: pd.DataFrame
-    """A row for each exam."""
+    """The values of `clinical.columns`, with a row for each development exam."""
     cross_fit: CrossFit | None
+    """Held-out scores that the choice of the winner has not flattered, if they could be made."""
 
 
 @dataclass(frozen=True)
 class FoldTest:
-    """A sealed winner, and the test rows on which it is scored."""
+    """An outer fold's winner, which can no longer change, and the test rows that it scores."""
 
     fold: int
     model: SavedModel
     rows: pd.DataFrame
+    """The manifest's rows of the fold's test clips, indexed by row number."""
     positions: Array
     """Where the rows are in the dataset."""
     features: Features
+    """Returns the features of these clips, for any configuration of features."""
 
     def table(
         self, levels: Mapping[str, Any], labels: object, scores: object, kind: str
     ) -> pd.DataFrame:
         """Return rows of a predictions file, decided at the threshold for that `kind` of score.
 
-        `levels` has the column `patient`, and any `visit` and `device`.
+        `kind` is a key of the model's thresholds, such as `audio`, `cough` or `frame`. `levels` has
+        the column `patient`, and any `visit` and `device`. A column may be one value for all rows.
         """
         columns = {**levels, "label": labels, "score": scores}
         arrays = {name: np.asarray(values) for name, values in columns.items()}
@@ -91,7 +100,9 @@ class Evaluation:
     folds: list[dict[str, Any]]
     """The fields of each `FoldResult` that this task has."""
     predictions: pd.DataFrame
+    """The content of `predictions.csv`: a row for each test exam or, for a detector, each frame."""
     cough_predictions: pd.DataFrame | None = None
+    """A classifier's `cough_predictions.csv`, with a row for each test clip that was scored."""
     warnings: list[str] = field(default_factory=list)
 
 
@@ -100,15 +111,19 @@ class Wording:
     """How messages and the report speak of a task."""
 
     title: str
+    """What the report's heading calls the model."""
     purpose: str
+    """The words that complete the sentence "The model ..."."""
     scored: str
-    """What gets a score."""
+    """What gets a score, in the plural."""
     tested: str
     """What the test set consists of, such as patients or recordings."""
     positive: str
-    """How a patient with label 1 is described."""
+    """How a patient with label 1 is described, in the line that counts a run's input."""
     positive_in_methods: str
+    """The same, in the report's paragraph on methods."""
     class_headings: tuple[str, str]
+    """The headings for label 1 and for label 0, in the report's table of the cohort."""
 
 
 class Task(ABC):
@@ -120,12 +135,25 @@ class Task(ABC):
     """The command that applies a winner to new audio."""
     wording: ClassVar[Wording]
     audits: ClassVar[tuple[str, ...]]
+    """The kinds of `tbsearch audit` that apply."""
     explanations: ClassVar[tuple[str, ...]]
+    """The kinds of `tbsearch explain` that apply."""
     labels_required: ClassVar[bool | None]
-    """True, or None if the manifest's labels are optional."""
+    """True if a manifest must have labels, or None if they are read only where it has them.
+
+    It is passed to `read_manifest`, to which False would mean that labels are ignored.
+    """
     label_per_patient: ClassVar[bool]
+    """Whether a label is a diagnosis, which all rows of a patient's visit must share.
+
+    Callers also test it before any step that needs patients' scores.
+    """
     cross_fits: ClassVar[bool]
-    """Whether trials keep their held-out scores, so that the selection can be cross-fitted."""
+    """Whether the choice of a winner is repeated without each part of the development patients.
+
+    That gives an AUC and thresholds that the choice has not flattered. For it, every trial must
+    keep its held-out scores.
+    """
 
     # Checking the input.
 
@@ -135,7 +163,11 @@ class Task(ABC):
 
     @abstractmethod
     def check_branch(self, model: str, values: Mapping[str, tuple[Any, ...]]) -> None:
-        """Raise `InputError` if a branch of a space, with these values by key, does not apply."""
+        """Raise `InputError` if a branch of a search space does not suit this task.
+
+        A branch is the part of a space that is about one `model`. `values` has, for each of its
+        keys, all the choices or the two ends of the range.
+        """
 
     @abstractmethod
     def shortcuts(self, dataset: Dataset) -> list[Shortcut]:
@@ -163,7 +195,12 @@ class Task(ABC):
     def scored_items(
         self, dataset: Dataset, positions: Array, clips: Clips, step: float
     ) -> tuple[pd.DataFrame, Clips]:
-        """Return `row, patient, label` for each score to plot, and the clips that give them."""
+        """Return the points that `explain embeddings` may plot, and the clips to embed for them.
+
+        A point is what the network scores: a clip or a frame. The table has its manifest `row`, its
+        `patient` and its `label`. `clips` are the features of the dataset's clips at `positions`,
+        with frames `step` seconds apart.
+        """
 
     # Scores and decisions.
 
@@ -179,7 +216,7 @@ class Task(ABC):
 
     @abstractmethod
     def threshold(self, model: SavedModel) -> float:
-        """Return the threshold of the score that a run reports first."""
+        """Return the threshold of the score behind a run's headline figures."""
 
     @abstractmethod
     def evaluate(
@@ -195,8 +232,12 @@ class Task(ABC):
 
     @abstractmethod
     def tables(self, summary: Summary, rule: str) -> list[Table]:
-        """Return the tables of test figures. `rule` is that of the model's own threshold."""
+        """Return the tables of test figures. `rule` is the run's value of the key `threshold`."""
 
     @abstractmethod
     def methods(self, run: Result, thresholds: list[str]) -> list[str]:
-        """Return the sentences on how scores became decisions, around those on `thresholds`."""
+        """Return the sentences on how scores became decisions, for the report's methods.
+
+        `thresholds` are the sentences on the threshold that all tasks share. The result has them
+        among the task's own.
+        """

@@ -14,6 +14,7 @@ from trainables.recipe import Recipe
 TaskName = Literal["classification", "detection"]
 TASKS: dict[str, Task] = {task.name: task for task in (Classification(), Detection())}
 DEFAULT_TASK = Recipe().task
+"""The name of the task of a space that does not set `train.task`."""
 
 
 def task_of_model(model: SavedModel) -> Task:
@@ -21,12 +22,15 @@ def task_of_model(model: SavedModel) -> Task:
 
 
 def task_of_cells(cells: Cells, options: DataSettings) -> Task:
-    """Return detection if a manifest names files of marks, and any labels are about those.
+    """Return the task that a manifest seems to be for, when `tbsearch check` is not told.
 
-    A negative recording with marked coughs shows that the labels are diagnoses.
+    It is detection if the column `events` names files that mark coughs. But in detection, label 0
+    means that a recording has no cough. So a recording with label 0 and a marked cough shows that
+    the labels are diagnoses, and the task is then classification.
     """
     if "events" not in cells.table or not any(cells.table["events"]):
         return TASKS["classification"]
+    # Labels are read where they are given (None), and may differ within a patient (False).
     rows = cells.manifest(None, False, options).rows
     files_of_negatives = set(rows["events"][rows["label"] == 0])
     if any(has_marks(file) for file in files_of_negatives):

@@ -1,1 +1,1 @@
-"""Classification: each patient has one label, and gets one score."""
+"""Classification: each visit of a patient has one label, and gets one score on each device."""

@@ -12,14 +12,16 @@ from tbsearch.data.tables.clinical_checks import FEWEST_IN_A_CATEGORY, with_rare
 from tbsearch.results.summary import OTHER_LABEL, Characteristic, Flow
 
 MISSING = "(missing)"
+"""The name of the category, or subgroup, of those whose cell is empty."""
 _MOST_LEVELS = 5
+"""A numeric column with at most this many distinct values is described as categories."""
 _CAUSES = {
     OTHER_LABEL: r"^label .* is (?:neither|not one of)",
     "no label": r"has no label in",
     "no signal": r"has no signal",
     "copied audio": r"the audio of patient",
     "unreadable or missing audio": r"does not exist|cannot be|is empty|holds |is outside",
-    "another fault": "",
+    "another fault": "",  # The empty pattern matches every message.
 }
 """Each kind of cause, and a pattern for its messages in `skipped.csv`. The first match counts.
 
@@ -28,14 +30,18 @@ The report gives these kinds, because the messages themselves name files and pat
 
 
 def flow_of(dataset: Dataset) -> Flow:
-    """Return the flow of a dataset, all of whose patients are analysed."""
+    """Return the counts from a manifest's rows to the patients analysed, for a flow diagram.
+
+    Every patient who is still in the dataset counts as analysed.
+    """
     skipped = dataset.skipped
     labels = dataset.visits["label"]
     causes = pd.Series(None, skipped.index, dtype=object)
-    if len(skipped):
+    if len(skipped):  # An empty table may have no columns.
         for cause, pattern in _CAUSES.items():
             matches = skipped["cause"].str.contains(pattern)
             causes = causes.mask(causes.isna() & matches, cause)
+    # The patients all of whose rows were skipped. A skipped row may also name no patient.
     lost = set(skipped.get("patient", ())) - {"", *dataset.patients.index}
     return Flow(
         rows=len(dataset.rows) + len(skipped),
@@ -51,9 +57,15 @@ def flow_of(dataset: Dataset) -> Flow:
 
 
 def characteristics(dataset: Dataset, columns: pd.DataFrame) -> list[Characteristic]:
-    """Return the number of clips, and each of these `columns`, for the visits of each label."""
+    """Return the rows of a table that compares the negative visits with the positive ones.
+
+    The first row is on the number of clips. Each of the `columns` then gets one row of quartiles,
+    or a row of counts for each category, and also a row for any missing values. `columns` has a row
+    of text for each visit, in which a missing value is the empty string.
+    """
     labels = dataset.visits["label"]
     clips = dataset.exam_of_clip.value_counts()
+    # A visit's number is the mean over its devices. It is made text, as `_number` reads cells.
     clips = clips.groupby(visits_of(clips.index)).mean().astype(str)
     name = "clips a visit" if "visit" in dataset.levels else "clips a person"
     if "device" in dataset.levels:
@@ -62,14 +74,14 @@ def characteristics(dataset: Dataset, columns: pd.DataFrame) -> list[Characteris
     for name, cells in columns.reindex(labels.index).items():
         if is_numeric(cells) and cells[cells != ""].nunique() > _MOST_LEVELS:
             rows.append(_number(name, cells, labels))
-            levels = []
+            categories = []
         else:
-            cells = with_rare_pooled(cells)
-            levels = sorted(set(cells) - {""})
-        for level in [*levels, ""]:
-            counts = np.bincount(labels[cells == level], minlength=2).tolist()
+            cells = with_rare_pooled(cells)  # A rare category would give its patients' labels away.
+            categories = sorted(set(cells) - {""})
+        for category in [*categories, ""]:
+            counts = np.bincount(labels[cells == category], minlength=2).tolist()
             if any(counts):
-                rows.append(Characteristic(column=name, level=level or MISSING, counts=counts))
+                rows.append(Characteristic(column=name, level=category or MISSING, counts=counts))
     return rows
 
 

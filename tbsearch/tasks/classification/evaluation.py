@@ -1,4 +1,9 @@
-"""Scores a classifier's test patients, and measures the result."""
+"""Scores a classifier's test patients, and measures the result.
+
+The tables called `decided` and `patients` have the columns of `predictions.csv`. They have a row
+for each test exam (one visit on one device) in each outer fold that tests it. An array called
+`coughs` has scores, as inner models x clips.
+"""
 
 from collections.abc import Iterable
 
@@ -48,44 +53,48 @@ _UNEVEN = 3
 def evaluate_patients(
     tests: Iterable[FoldTest], winners: list[Winner], cohort: Cohort, settings: Settings
 ) -> Evaluation:
+    """Score each outer fold's test clips with its winner, and return all of a run's figures."""
     dataset = cohort.dataset
     clinical = for_exams(cohort.clinical, dataset.exams.index)
-    counts = counts_to_try(dataset)
+    clip_counts = counts_to_try(dataset)
+    # Each list gets an entry for each outer fold. `by_sound` and `sound_weights` stay empty without
+    # `data.sound`.
     by_exam = []
     by_cough = []
     by_count = []
     by_sound = []
     thresholds = []
-    weights = []
+    sound_weights = []
     for test in tests:
         model = test.model
         tested = dataset.at(test.positions)
         scores = model.scores(test.features, tested.sounds)
         by_exam.append(_exams(test, tested, scores, clinical))
         by_cough.append(_coughs(test, tested, scores))
-        by_count.append(figures_by_count(model, tested, scores, clinical, counts))
+        by_count.append(figures_by_count(model, tested, scores, clinical, clip_counts))
         thresholds.append(thresholds_of(model, settings))
         if tested.sounds is not None:
             exams = tested.exam_of_clip.to_numpy()
             by_sound.append(scores_by_sound(model, scores, exams, tested.sounds))
-            weights.append(model.sound_weights)
+            sound_weights.append(model.sound_weights)
     decided = pd.concat(by_exam, ignore_index=True)
     coughs = pd.concat(by_cough, ignore_index=True)
     bootstrap = Bootstrap(decided, settings.protocol.bootstrap, settings.seed)
     measured = measure_patients(decided, thresholds, cohort, bootstrap, settings)
 
+    # The remaining figures are those that only a run has, and an external validation does not.
     statistic = at_thresholds([of_fold["cough"] for of_fold in thresholds])
     cough_overall, cough_by_fold = bootstrap.summarise(coughs, statistic)
-    by_clips, enough = clip_count_results(by_count, dataset)
+    by_clips, clips_to_record = clip_count_results(by_count, dataset)
     weighted, warnings = _weighted_auc(decided, bootstrap, settings)
     figures: dict[str, object] = {
         "cough_metrics": cough_overall,
         "weighted_auc": weighted,
         "by_clips": by_clips,
-        "clips_to_record": enough,
+        "clips_to_record": clips_to_record,
     }
     if by_sound:
-        figures["sounds"] = sound_results(decided, by_sound, weights, bootstrap)
+        figures["sounds"] = sound_results(decided, by_sound, sound_weights, bootstrap)
         warnings += sound_warnings(dataset, by_sound)
     folds = [
         patient_metrics | {"cough": cough_metrics}
@@ -102,9 +111,14 @@ def measure_patients(
     bootstrap: Bootstrap,
     settings: Settings,
 ) -> Evaluation:
-    """Return the fields of `Figures` for a table of predictions that also has `risk`."""
+    """Return what a run and an external validation both measure: the fields of `Figures`.
+
+    `decided` must also have `risk`, which is the score as a probability, and `audio_score`. With
+    clinical fusion, it has `clinical_score` and `fused_score` too.
+    """
     dataset = cohort.dataset
     default_thresholds = [of_fold[settings.threshold] for of_fold in thresholds]
+    # These aim at the sensitivity of the WHO target, `who.sensitivity`.
     target_thresholds = [of_fold["target"] for of_fold in thresholds]
     statistic = triage_statistic(default_thresholds, target_thresholds, settings.who)
     overall, by_fold = bootstrap.summarise(decided, statistic)
@@ -138,6 +152,7 @@ def measure_patients(
         "flow": flow_of(dataset),
         "characteristics": characteristics(dataset, cohort.described),
     }
+    # `risk` served only the decision curve. Without fusion, `audio_score` just repeats `score`.
     decided = decided.drop(columns=["risk"] if fused else ["risk", "audio_score"])
     warnings += negatives_warnings(negatives)
     return Evaluation(figures, list(by_fold), decided, warnings=warnings)
@@ -156,7 +171,11 @@ def _exams(test: FoldTest, tested: Dataset, coughs: Array, clinical: pd.DataFram
 
 
 def _coughs(test: FoldTest, tested: Dataset, coughs: Array) -> pd.DataFrame:
-    """Return the table of those of a fold's test clips that its winner reads."""
+    """Return a fold's rows of `cough_predictions.csv`, scored by the mean of the inner models.
+
+    Clips of a kind of sound that the winner does not read are left out, because their scores are
+    only placeholders.
+    """
     table = test.table(tested.levels, tested.rows["label"], coughs.mean(axis=0), "cough")
     table = table.assign(row=tested.rows.index)
     if tested.sounds is None:
@@ -166,7 +185,10 @@ def _coughs(test: FoldTest, tested: Dataset, coughs: Array) -> pd.DataFrame:
 
 
 def _fusion(patients: pd.DataFrame, thresholds: Thresholds, bootstrap: Bootstrap) -> FusionResults:
-    """Measure the audio, the clinical columns and their fusion, each at its thresholds."""
+    """Measure the audio, the clinical columns and their fusion, each at its own thresholds.
+
+    The fused AUC minus the clinical AUC is what the sound adds to what a clinic already knows.
+    """
     tables = {}
     results = {}
     for kind in ("audio", "clinical", "fused"):
@@ -183,9 +205,11 @@ def _weighted_auc(
 ) -> tuple[Estimate | None, list[str]]:
     """Return the AUC with each fold weighted by its pairs of a positive and a negative patient.
 
-    It is None unless the test sets are whole sites or devices, or differ much in size. In the
-    latter case, a warning is returned with it.
+    The headline AUC counts all folds equally, so one small test set can sway it. The weighted AUC
+    is None unless the test sets are whole sites or devices, or differ much in size. In the latter
+    case, a warning is returned with it.
     """
+    # The numbers of test patients, as folds x labels (0 and then 1).
     sizes = patients.groupby(["outer_fold", "label"])["patient"].nunique().unstack()
     pairs = sizes.prod(axis=1)
     left_out = settings.folds.left_out

@@ -1,4 +1,10 @@
-"""Test results within subgroups, and against each kind of negative."""
+"""Test results within subgroups, and against each kind of negative.
+
+A study has kinds of negative if several of its labels count as negative, such as healthy people and
+people with another disease. A table called `decided` has the rows of `predictions.csv`: the
+`outer_fold`, `patient`, `label`, `score` and `decision` of each test exam. An AUC here compares
+only exams of one outer fold, because different folds' models do not score on one scale.
+"""
 
 from collections.abc import Sequence
 
@@ -19,13 +25,15 @@ from tbsearch.stats.intervals import wilson
 from tbsearch.tasks.classification.description import MISSING
 
 _MOST_NUMBERS_AS_GROUPS = 5
+"""A numeric column with at most this many distinct values gets a group for each value."""
 
 
 def read_subgroups(
     dataset: Dataset | Manifest, columns: Sequence[str], options: DataSettings
 ) -> pd.DataFrame:
-    """Return these columns with a row for each visit, if they can be made into groups.
+    """Return the columns that the key `subgroups` names, as text, with a row for each visit.
 
+    Raise `InputError` for a column that nearly identifies people, or would give too many groups.
     The columns of devices and kinds of sound are passed over, as those always get their figures.
     """
     clip_columns = {column_name(options.levels.get(level, "")) for level in ("device", "sound")}
@@ -41,6 +49,7 @@ def read_subgroups(
 def by_subgroup(
     decided: pd.DataFrame, columns: pd.DataFrame, bootstrap: Bootstrap
 ) -> dict[str, list[GroupResult]]:
+    """Return, by column, the figures of each of its groups. `columns` is from `read_subgroups`."""
     visits = visit_ids(decided)
     return {
         name: by_group(decided, visits.map(_as_groups(cells)), bootstrap)
@@ -49,7 +58,11 @@ def by_subgroup(
 
 
 def _as_groups(cells: pd.Series) -> pd.Series:
-    """Return each cell's group: categories as they are, and numbers in thirds."""
+    """Return the name of each cell's group.
+
+    Numbers are split into the lowest, middle and highest third, each named by its range. Categories
+    keep their names, but rare ones are pooled, since their figures would reveal patients' labels.
+    """
     if is_numeric(cells) and cells[cells != ""].nunique() > _MOST_NUMBERS_AS_GROUPS:
         numbers = pd.Series(as_numbers(cells), cells.index)
         tertiles = numbers.quantile([1 / 3, 2 / 3])
@@ -57,6 +70,7 @@ def _as_groups(cells: pd.Series) -> pd.Series:
         lowest = thirds.transform("min")
         highest = thirds.transform("max")
         names = [f"{low:g} to {high:g}" for low, high in zip(lowest, highest, strict=True)]
+        # An empty cell was sorted into a third like any other, and is now made empty again.
         cells = pd.Series(names, cells.index).where(numbers.notna(), "")
     else:
         cells = with_rare_pooled(cells)
@@ -70,6 +84,7 @@ def by_group(decided: pd.DataFrame, groups: pd.Series, bootstrap: Bootstrap) -> 
     """
     results = []
     for name, rows in decided.groupby(groups):
+        # A patient whose label changes between visits is counted as positive.
         labels = rows.groupby("patient")["label"].max()
         rates = _rates(rows)
         specificity = rates.get(0)
@@ -92,7 +107,10 @@ def by_group(decided: pd.DataFrame, groups: pd.Series, bootstrap: Bootstrap) -> 
 def by_kind_of_negative(
     decided: pd.DataFrame, visits: pd.DataFrame, bootstrap: Bootstrap
 ) -> list[NegativeResult]:
-    """Return the figures against each kind of negative, if `Dataset.visits` has several."""
+    """Return, for each kind of negative, its specificity and the AUC of all positives against it.
+
+    `visits` is `Dataset.visits`. It has the column `negative` only if there are several kinds.
+    """
     if "negative" not in visits:
         return []
     kinds = visit_ids(decided).map(visits["negative"])
@@ -112,7 +130,10 @@ def by_kind_of_negative(
 
 
 def negatives_warnings(results: list[NegativeResult]) -> list[str]:
-    """Return a warning if the model does clearly worse against one kind of negative."""
+    """Return a warning if the model does clearly worse against one kind of negative.
+
+    That is so if the whole interval of the lowest AUC lies below the highest AUC.
+    """
     aucs = {result.kind: result.auc for result in results if result.auc}
     if not aucs:
         return []
@@ -128,7 +149,10 @@ def negatives_warnings(results: list[NegativeResult]) -> list[str]:
 
 
 def _rates(decided: pd.DataFrame) -> dict[int, Estimate]:
-    """Return, for each label that the rows have, the share of right decisions."""
+    """Return the share of right decisions by label: specificity under 0, sensitivity under 1.
+
+    A label that the rows lack is left out. The intervals count patients, and not rows.
+    """
     patients = class_counts(decided)
     return {
         label: Estimate(mean=rate, ci=wilson(rate, patients[label]))
@@ -137,6 +161,9 @@ def _rates(decided: pd.DataFrame) -> dict[int, Estimate]:
 
 
 def _natural_order(name: str) -> tuple[bool, float, str]:
-    """Sort groups by the number that starts their name, then by name, with the missing last."""
+    """Return a key that sorts groups by the number that starts their name, and then by name.
+
+    So "9 to 12" comes before "13 to 20". A name without a number counts as 0. `MISSING` is last.
+    """
     first_word = name.partition(" ")[0]
     return name == MISSING, parse_number(first_word) or 0.0, name

@@ -20,6 +20,7 @@ from tbsearch.stats.bootstrap import Estimate
 def what_is_scored(flow: Flow) -> str:
     """Return sentences on what the figures count. Empty if that is simply patients."""
     patients = pluralize(flow.analysed, "patient")
+    # `flow.exams` is None without `data.device`, and `flow.visits` is None without `data.visit`.
     if flow.exams:
         visits = f" at {flow.visits:,} visits" if flow.visits else ""
         return (
@@ -36,6 +37,7 @@ def what_is_scored(flow: Flow) -> str:
 
 
 def level_tables(figures: Figures) -> Iterator[Table]:
+    """Yield the tables for whichever of these breakdowns the study has."""
     if figures.site:
         yield from _confounding("site", figures.site, figures.site.sites)
     if figures.device:
@@ -51,6 +53,10 @@ def level_tables(figures: Figures) -> Iterator[Table]:
 
 
 def group_table(name: str, column: str, groups: list[GroupResult]) -> Table:
+    """Return a table with a row for each group.
+
+    `name` is the table's key in a report. `column` is what the groups differ in, such as "site".
+    """
     header = [column, "Patients", "Positive", "Test AUC (95% interval)"]
     header += ["Sensitivity", "Specificity"]
     rows = [
@@ -68,12 +74,19 @@ def group_table(name: str, column: str, groups: list[GroupResult]) -> Table:
 
 
 def rate_text(value: float | None, ci: list[float] | None) -> str:
+    """Format a rate with its interval, which an earlier format may lack, or None as a dash."""
     return with_interval(Estimate(mean=value, ci=ci)) if ci else figure(value)
 
 
 def _confounding(
     level: str, confounding: Confounding, groups: list[GroupResult]
 ) -> Iterator[Table]:
+    """Yield the figures of each site or device, and then how well the score tells each from others.
+
+    `level` is `site` or `device`. The second table is left out if no group has its figure among
+    negatives, as when each fold tests a single site.
+    """
+    # "Site alone" scores each patient by their site's prevalence, without the sound.
     note = (
         f"{level.capitalize()} alone gives AUC {with_interval(confounding.alone)}. "
         f"Comparing patients of one {level} only, the model gives "
@@ -98,6 +111,7 @@ def _confounding(
 
 
 def _agreement(agreement: DeviceAgreement) -> Table:
+    """Return the table of how far the devices that recorded the same visit agree."""
     rows = [
         ("Pairs of devices that give the same decision", with_interval(agreement.same_decision)),
         ("Intraclass correlation of their scores", figure(agreement.correlation)),
@@ -112,6 +126,7 @@ def _agreement(agreement: DeviceAgreement) -> Table:
 
 
 def _sounds(results: list[SoundResult]) -> Table:
+    """Return the table of what each kind of sound gives alone, and adds to the other kinds."""
     rows = [
         (
             result.sound,
@@ -123,6 +138,8 @@ def _sounds(results: list[SoundResult]) -> Table:
         for result in results
     ]
     header = ["Sound", "Test AUC alone (95% interval)", "AUC lost without it", "Weight", "Patients"]
+    # A winner is an ensemble, each of whose members reads one kind. "The protocol" is the study's
+    # list of what to record.
     note = (
         "Alone: the winners' members for that kind, on the test patients who have it. The weight "
         "was set on development patients. A kind with no weight can be dropped from the protocol. "
@@ -132,6 +149,7 @@ def _sounds(results: list[SoundResult]) -> Table:
 
 
 def _negatives(results: list[NegativeResult]) -> Table:
+    """Return the table for a study in which several labels, such as "healthy", are negative."""
     rows = [
         (result.kind, result.patients, with_interval(result.auc), with_interval(result.specificity))
         for result in results

@@ -1,4 +1,4 @@
-"""Applies a saved classifier to patients' clips."""
+"""Applies a saved classifier to patients' clips, to score each exam: one visit on one device."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,7 +13,10 @@ from trainables.examples import Array
 
 
 def primary_score(model: SavedModel) -> str:
-    """Return the kind of score that a run reports first."""
+    """Return the kind of score on which the model decides, and which a run's headline measures.
+
+    `model.tables` are its regressions on clinical columns, which it has only with clinical fusion.
+    """
     return "fused" if model.tables else "audio"
 
 
@@ -24,7 +27,7 @@ def mean_scores(
     clinical: pd.DataFrame,
     sounds: Array | None = None,
 ) -> pd.DataFrame:
-    """Return the mean of the models' tables of exams' scores."""
+    """Score the clips with each model, and return the mean of their tables from `score_exams`."""
     tables = [
         score_exams(model, model.scores(features, sounds), exams, clinical, sounds)
         for model in models
@@ -42,13 +45,16 @@ def score_exams(
     """Return each exam's `audio` score and, with fusion, its `clinical` and `fused` ones.
 
     `coughs` is inner models x clips of scores. `exams` has each clip's exam id, and `sounds` its
-    kind of sound. `clinical` has a row for each exam.
+    kind of sound. `clinical` has a row for each exam, under its id. The result is in order of id,
+    and only its primary score is ever calibrated.
     """
     ids, exam_numbers = np.unique(exams, return_inverse=True)
+    # Each inner model's scores are pooled by exam first, and the models are then averaged.
     audio = exam_scores(coughs, exam_numbers, model.aggregate, sounds, model.sound_weights).mean(
         axis=0
     )
     scores = pd.DataFrame({"audio": audio}, ids)
+    # Both regressions are given the audio score, but only the fused one has a column for it.
     for kind, table_model in model.tables.items():
         scores[kind] = table_model.predict(clinical.loc[ids].assign(**{AUDIO: audio}))
     if model.calibration:
@@ -58,7 +64,11 @@ def score_exams(
 
 
 def with_answers(table: pd.DataFrame, thresholds: Mapping[str, float]) -> pd.DataFrame:
-    """Add the column `answer` to a table of scores, if the model was made with `conformal`."""
+    """Add the column `answer` to a table of scores: `negative`, `unsure` or `positive`.
+
+    `LOW` and `HIGH` name the thresholds between the three. Only a model that was made with
+    `conformal` has them, and for any other the table is returned as it is.
+    """
     if LOW not in thresholds:
         return table
     return table.assign(

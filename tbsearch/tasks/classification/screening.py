@@ -1,4 +1,9 @@
-"""The figures that reviewers of a screening test ask for, from a table of test patients."""
+"""The figures that reviewers of a screening test ask for, from a table of test patients.
+
+A *target* is a sensitivity and a specificity that WHO asks for: the run's own, in the `who.*` keys,
+or one of `TIERS_2025`. A *rule* says how a threshold is set. A target's *aimed* rule aims at
+exactly its sensitivity, and its *margin* rule leaves the most room above both of its rates.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,16 +22,23 @@ from tbsearch.tasks.classification.scoring import primary_score
 from trainables.examples import Array
 
 Thresholds = Sequence[Mapping[str, float]]
-"""Each fold's thresholds, by kind and by rule."""
+"""For each outer fold in order, the result of `thresholds_of` for its winner."""
 
 
 def thresholds_of(model: SavedModel, settings: Settings) -> dict[str, float]:
-    """Return a model's thresholds by kind, and by each rule at which a figure is taken."""
+    """Return every threshold at which some figure of the model is taken.
+
+    Those that the model stores keep their keys, such as `audio`, `cough` and `target`. The others
+    are of the score on which it decides, and have their rule as key, such as `sensitivity:0.9`.
+    """
     by_rule = {}
+    # A model of format 1 or 2, or one adapted only to a referral rate, has no held-out scores.
     if model.held_out:
         for target in (settings.who, *TIERS_2025.values()):
             for rule in (aimed_rule(target), margin_rule(target)):
                 by_rule[rule] = threshold_under(rule, model.held_out, model.calibration)
+    # The stored `target` aims at `who.sensitivity`, unless `tbsearch adapt` set only a threshold
+    # for a referral rate. `moved_all` is then false, and `target` is a copy of that threshold.
     if not model.adaptation or model.adaptation.moved_all:
         by_rule[aimed_rule(settings.who)] = model.thresholds["target"]
     by_rule[settings.threshold] = model.thresholds[primary_score(model)]
@@ -34,9 +46,10 @@ def thresholds_of(model: SavedModel, settings: Settings) -> dict[str, float]:
 
 
 def risks_of(model: SavedModel, scores: Array) -> Array:
-    """Return scores as probabilities, calibrated on development patients where those were kept.
+    """Return a model's scores as probabilities of being positive, which a decision curve needs.
 
-    They are NaN for an uncalibrated model of format 1 or 2.
+    A calibrated model's scores already are. Any other's are calibrated here, on its held-out
+    development scores. The result is NaN if it has none, like a model of format 1 or 2.
     """
     if model.calibration:
         return scores
@@ -52,21 +65,26 @@ def screening_figures(
 ) -> dict[str, Any]:
     """Return the WHO verdicts, yields, calibration and decision curve, as fields of `Figures`.
 
-    `patients` has the columns of a predictions file, and `risk`.
+    `patients` has the columns of a predictions file, and `risk` from `risks_of`.
     """
     verdicts = {}
+    # The run's own target is judged with the others, under the empty name, and then taken out.
     for name, target in {"": settings.who, **TIERS_2025}.items():
         rule = _verdict_rule(target, thresholds, settings)
-        if rule in thresholds[0]:
+        if rule in thresholds[0]:  # A model without held-out scores lacks some tiers' thresholds.
             decided = decided_at(patients, [of_fold[rule] for of_fold in thresholds])
             verdicts[name] = who_verdict(decided, target, rule)
     who = verdicts.pop("")
+    # Yields are given at the verdict's threshold and at the run's own, once if they are the same.
     rules = dict.fromkeys([str(who.rule), settings.threshold])
     decided_by_rule = {
         rule: decided_at(patients, [of_fold[rule] for of_fold in thresholds]) for rule in rules
     }
     risks = patients["risk"].to_numpy()
     weights = exam_weights(patients)
+    # The calibration line takes rows as independent, but a patient counts once for each visit and
+    # each fold that tests them. So its variance is multiplied by the mean of that number, and by
+    # the square of `inflation`, the factor on a standard error for the dependence between folds.
     times_tested = weights.sum() / len(bootstrap.patients)
     curve = []
     if not np.isnan(risks).any():
@@ -87,7 +105,8 @@ def _verdict_rule(target: WhoSettings, thresholds: Thresholds, settings: Setting
 
     A target is met only if the whole interval lies above it. A threshold that aims at exactly the
     target's sensitivity can hardly achieve that, so one with a margin is preferred. That exists
-    where development patients reached both rates. A user's rule that aims higher beats both.
+    where development patients reached both rates. The run's own `threshold` beats both if it aims
+    at a higher sensitivity, but only for a target with the sensitivity of `who.sensitivity`.
     """
     if target.sensitivity == settings.who.sensitivity and aims_higher(settings.threshold, target):
         return settings.threshold
@@ -96,6 +115,7 @@ def _verdict_rule(target: WhoSettings, thresholds: Thresholds, settings: Setting
         return settings.threshold
     aimed = aimed_rule(target)
     margin = margin_rule(target)
+    # In a fold where no threshold reaches both rates, the margin rule gives the aimed threshold.
     has_margin = any(
         margin in of_fold and of_fold[margin] != of_fold[aimed] for of_fold in thresholds
     )
@@ -103,7 +123,7 @@ def _verdict_rule(target: WhoSettings, thresholds: Thresholds, settings: Setting
 
 
 def decided_at(patients: pd.DataFrame, thresholds: Sequence[float]) -> pd.DataFrame:
-    """Return the table with its decisions at each fold's threshold."""
+    """Return the table with its decisions made again, at one of `thresholds` for each fold."""
     cuts = np.take(thresholds, patients["outer_fold"])
     return patients.assign(decision=(patients["score"] >= cuts).astype(int))
 
@@ -111,13 +131,17 @@ def decided_at(patients: pd.DataFrame, thresholds: Sequence[float]) -> pd.DataFr
 def yields(
     decided: Mapping[str, pd.DataFrame], bootstrap: Bootstrap, prevalence: float | None
 ) -> list[ScreeningYield]:
-    """Return the yield of each rule's decisions, at the study's prevalence and at any other."""
+    """Return what each rule's decisions would yield: predictive values, tests saved, cases missed.
+
+    `decided` has, by rule, the predictions as decided at that rule's threshold. Each gets a yield
+    at the study's prevalence, in which a visit counts once, and another at any given `prevalence`.
+    """
     negatives, positives = bootstrap.counts
     results = []
     for rule, table in decided.items():
         study_prevalence = table["label"].groupby(visit_ids(table)).first().mean()
         right = right_rates(table)
-        rates = right[0], right[1]
+        rates = right[0], right[1]  # Specificity and sensitivity.
         prevalences = [study_prevalence]
         if prevalence:
             prevalences.append(prevalence)

@@ -1,4 +1,9 @@
-"""The tables of a classifier's test figures."""
+"""The tables of a classifier's test figures.
+
+`rule` is always the rule that set the model's own threshold, such as `eer` or `sensitivity:0.9`.
+A figure that is a mean over folds can differ from the same rate in a WHO verdict, which counts all
+patients together. `shown_metrics` then gives the verdict's, so that no rate has two values.
+"""
 
 from collections.abc import Iterator
 
@@ -26,6 +31,7 @@ from tbsearch.tasks.classification.level_tables import group_table, level_tables
 
 
 def classifier_tables(summary: Summary, rule: str) -> list[Table]:
+    """Return the tables of a finished run."""
     tables = [_metrics(summary, rule), *_patient_tables(summary, rule)]
     if summary.by_clips:
         tables.append(_clip_counts(summary))
@@ -33,13 +39,14 @@ def classifier_tables(summary: Summary, rule: str) -> list[Table]:
 
 
 def validation_tables(summary: PredictionSummary) -> list[Table]:
-    """Return the tables of an external validation."""
+    """Return the tables of an external validation: `tbsearch predict` on labelled new patients."""
     title = f"External validation on {summary.patients:,} new patients"
+    # A summary of an earlier format has no rule, so the default of the key `threshold` is assumed.
     rule = summary.threshold_rule or "eer"
     metrics = summary.shown_metrics(rule)
     rows = [(metric_name(name), with_interval(metrics[name])) for name in COMMON_METRICS]
     tables = [Table("metrics", title, ["Measure", "Value (95% interval)"], rows, at_threshold=True)]
-    if summary.warned:
+    if summary.warned:  # How many people got each of `predict`'s warnings about their input.
         rows = [(text, f"{count:,}") for text, count in summary.warned.items()]
         note = "The file of scores says who they are. Those with nothing to score are in no figure."
         unit = _unit(summary)
@@ -51,7 +58,8 @@ def validation_tables(summary: PredictionSummary) -> list[Table]:
 
 
 def _patient_tables(figures: Figures, rule: str) -> list[Table]:
-    assert figures.who
+    """Return the tables that a run and an external validation have in common."""
+    assert figures.who  # Only a detector has no WHO verdict.
     tables = [*_fusion(figures, rule), triage_table(figures.shown_metrics(rule), figures.who)]
     if figures.who_tiers:
         tables.append(_tiers({"Triage target": figures.who, **figures.who_tiers}))
@@ -69,6 +77,7 @@ def _patient_tables(figures: Figures, rule: str) -> list[Table]:
 
 
 def _tiers(verdicts: dict[str, TriageVerdict]) -> Table:
+    """Return the table of verdicts, by the name of their target. The run's own must be first."""
     rows = [
         (
             name,
@@ -91,6 +100,7 @@ def _tiers(verdicts: dict[str, TriageVerdict]) -> Table:
 
 
 def _yields(results: list[ScreeningYield]) -> Table:
+    """Return the table of what the decisions would mean for a programme, at each prevalence."""
     rows = [
         (
             result.rule,
@@ -112,7 +122,10 @@ def _yields(results: list[ScreeningYield]) -> Table:
 
 
 def _briefly(estimate: Estimate | None, scale: float = 1, unit: str = "") -> str:
-    """Format an estimate with one decimal, or with none from 100 on."""
+    """Format `scale` times an estimate, as in "12.5% (9.0 to 16.1)", or None as a dash.
+
+    Numbers of 100 or more get no decimal.
+    """
     if not estimate:
         return "-"
 
@@ -125,6 +138,10 @@ def _briefly(estimate: Estimate | None, scale: float = 1, unit: str = "") -> str
 
 
 def _calibration(line: Metrics) -> Table:
+    """Return the table of the line that predicts the labels' log-odds from the scores' log-odds.
+
+    `line` has no slope if the scores separate the classes fully. A dash is then shown.
+    """
     ideals = {"slope": 1, "intercept": 0}
     rows = [(n.capitalize(), with_interval(line.get(n)), ideal) for n, ideal in ideals.items()]
     note = (
@@ -135,12 +152,15 @@ def _calibration(line: Metrics) -> Table:
 
 
 def _unit(figures: Figures) -> str:
+    """Return the word for what has a score. Figures of an earlier format may have no `flow`."""
     return figures.flow.unit if figures.flow else "patient"
 
 
 def _characteristics(figures: Figures) -> Table:
+    """Return the table that compares the positives' clips and columns with the negatives'."""
     characteristics = figures.characteristics
-    # The first characteristic is the number of clips, which nobody lacks.
+    # The first characteristic is the number of clips, which nobody lacks. So its counts are the
+    # totals of negatives and of positives, in that order, as in every characteristic.
     everyone = characteristics[0].counts
     rows = []
     for row in characteristics:
@@ -159,13 +179,14 @@ def _characteristics(figures: Figures) -> Table:
 
 
 def _median_and_quartiles(quartiles: list[float] | None) -> str:
-    if not quartiles:
+    if not quartiles:  # They are withheld for a class with very few patients.
         return "-"
     lower, median, upper = quartiles
     return f"{median:.4g} ({lower:.4g} to {upper:.4g})"
 
 
 def shortcuts_table(shortcuts: list[Shortcut]) -> Table:
+    """Return the table of how well things such as a clip's length predict the label."""
     rows = [
         (
             shortcut.name[0].upper() + shortcut.name[1:],
@@ -180,6 +201,7 @@ def shortcuts_table(shortcuts: list[Shortcut]) -> Table:
 
 
 def _clip_counts(summary: Summary) -> Table:
+    """Return the table of the test figures that fewer clips of each person would have given."""
     unit = _unit(summary)
     header = ["Clips, at most", f"{unit.capitalize()}s with as many", "Test AUC"]
     header += ["Sensitivity", "Specificity"]
@@ -194,6 +216,7 @@ def _clip_counts(summary: Summary) -> Table:
         )
         for result in summary.by_clips
     ]
+    # The 0.01 and 0.02 are `_TOLERATED_LOSS` in `clip_counts.py`.
     note = (
         f"Each row scores that many of a test {unit}'s clips{each_kind}, drawn at random, or all "
         f"if there are fewer. From {summary.clips_to_record} on, at most 0.01 of the AUC is lost, "
@@ -209,6 +232,8 @@ def triage_table(metrics: Metrics, who: TriageVerdict) -> Table:
     names = {
         "sensitivity_at_target": f"Sensitivity at threshold=sensitivity:{sensitivity:g}",
         "specificity_at_target": f"Specificity at threshold=sensitivity:{sensitivity:g}",
+        # The CODA TB challenge's measure: the area under the ROC curve where sensitivity is at
+        # least 0.8 and specificity at least 0.6. That box has an area of 0.08.
         "partial_auc": "Two-way partial AUC (CODA; at most 0.08)",
         "brier": "Brier score (lower is better)",
         "oracle_specificity": f"Oracle specificity at sensitivity {sensitivity:g}",
@@ -220,6 +245,7 @@ def triage_table(metrics: Metrics, who: TriageVerdict) -> Table:
 
 
 def conformal_table(result: ConformalResult) -> Table:
+    """Return the table for a model that may answer "unsure", under the key `conformal`."""
     rows = [
         ("Positive patients not called negative", with_interval(result.positive_coverage)),
         ("Negative patients not called positive", with_interval(result.negative_coverage)),
@@ -232,6 +258,7 @@ def conformal_table(result: ConformalResult) -> Table:
 
 
 def _metrics(summary: Summary, rule: str) -> Table:
+    """Return a run's main table: the common metrics of pooled scores, and of single clips."""
     patients = summary.shown_metrics(rule)
     coughs = summary.cough_metrics
     rows = [
@@ -250,18 +277,21 @@ def _metrics(summary: Summary, rule: str) -> Table:
         "Per clip" if summary.sounds else "Per cough",
     ]
     note = ""
+    # They differ if `shown_metrics` has put the verdict's rates in place of the means over folds.
     if patients["sensitivity"] != summary.metrics["sensitivity"]:
         note = "As in WHO's verdict, sensitivity and specificity count all test patients together."
     return Table("metrics", "Mean (SD) over folds", header, rows, note, at_threshold=True)
 
 
 def _fusion(summary: Figures, rule: str) -> Iterator[Table]:
+    """Yield a table that compares the audio, the clinical columns and both, if they were fused."""
     fusion = summary.fusion
     if not fusion:
         return
     rows = []
     for source, measured in fusion.by_input.items():
         if source == "fused":
+            # The fused score is the model's own, so its rates must match those of the main table.
             name = "Fused"
             metrics = summary.shown_metrics(rule)
         else:

@@ -38,6 +38,8 @@ from trainables.examples import Array, Clips
 
 
 class Classification(Task):
+    """Telling a diagnosis from a patient's clips. `Task` says what each name below is for."""
+
     name = "classification"
     command = "predict"
     audits = ("permutation", "identity", "splits", "learning-curve")
@@ -79,11 +81,19 @@ class Classification(Task):
         return load_dataset(manifest, cache, is_synthetic(manifest.source), options=options)
 
     def development(self, dataset: Dataset, fold: Fold, settings: Settings) -> Development:
-        plain = development(dataset, fold)
+        """Return a fold's development rows, with each clip's site under `protocol.balance`.
+
+        Training and thresholds are balanced whenever the rows have `sites`. Under
+        `protocol.balance=device`, that field holds the devices.
+        """
+        unbalanced = development(dataset, fold)
         if settings.protocol.balance == "none":
-            return plain
-        sites = pd.factorize(plain.exams[settings.protocol.balance], sort=True)[0]
-        return replace(plain, rows=replace(plain.rows, sites=sites[plain.rows.exam_numbers]))
+            return unbalanced
+        site_of_exam = pd.factorize(unbalanced.exams[settings.protocol.balance], sort=True)[0]
+        return replace(
+            unbalanced,
+            rows=replace(unbalanced.rows, sites=site_of_exam[unbalanced.rows.exam_numbers]),
+        )
 
     def scored_items(
         self, dataset: Dataset, positions: Array, clips: Clips, step: float
@@ -123,10 +133,13 @@ class Classification(Task):
             added = by_subgroup(predictions, columns, bootstrap)
             summary = summary.model_copy(update={"subgroups": summary.subgroups | added})
         if settings.prevalence:
+            # Yields are given at the threshold of the WHO verdict, and at the run's own. A verdict
+            # of format 1 or 2 names no rule, so the rule for the target's sensitivity is taken.
             rule = aimed_rule(settings.who)
             if summary.who and summary.who.rule:
                 rule = summary.who.rule
             cuts = winners_thresholds(run.folder, rule)
+            # The stored predictions are already decided at the run's own threshold.
             decided = {rule: decided_at(predictions, cuts)} | {settings.threshold: predictions}
             screening_yields = yields(decided, bootstrap, settings.prevalence)
             summary = summary.model_copy(update={"yields": screening_yields})
@@ -139,6 +152,8 @@ class Classification(Task):
         config = run.folder.read_config()
         sentences = []
         settings = config.parsed_settings
+        # All folds' winners pool an exam's clips alike. A `vote` is computed as the upper median,
+        # which reaches a threshold exactly when at least half of the clips do.
         aggregate = ModelRecord.read(run.folder.model(0) / "model.json").aggregate
         average = "upper median" if aggregate == "vote" else aggregate
         sentences += _pooling_methods(run.cohort, average)
@@ -154,9 +169,11 @@ class Classification(Task):
                 f"Training and thresholds were weighted so that every {level} had the same share "
                 f"of positives, and configurations were compared by their AUC within {level}s."
             )
+            # The releases that wrote formats 1 and 2 did not shift a ridge model's targets.
             if "ridge" in set(run.trials["model.name"]) and config.begun_in_format >= 3:
                 sentences.append(f"The targets of ridge models were also shifted by {level}.")
         who = run.record.who
+        # A verdict that names no rule is of format 1 or 2, and was taken at the run's threshold.
         if who and who.rule not in (None, settings.threshold):
             thresholds = [
                 *thresholds,
@@ -173,8 +190,13 @@ class Classification(Task):
 
 
 def _too_few_patients_warnings(cohort: Cohort, settings: Settings) -> list[str]:
-    """Return a warning for the first threshold whose target a fold has too few patients for."""
-    # Each rule, and what asked for it. None stands for the key `threshold`.
+    """Return a warning if a fold has too few held-out patients to aim at some rate.
+
+    A threshold that is set on n positives can promise a sensitivity of n / (n + 1) at most, and
+    likewise for negatives and specificity. Only the first such case is reported.
+    """
+    # Each threshold rule that the run needs, and the words by which the warning says what asked for
+    # it. None stands for the key `threshold`. `conformal` needs a threshold for each class.
     asked_by: dict[str, str | None] = {settings.threshold: None}
     asked_by.setdefault(aimed_rule(settings.who), "The WHO verdict")
     if coverage := settings.conformal:
@@ -189,11 +211,15 @@ def _too_few_patients_warnings(cohort: Cohort, settings: Settings) -> list[str]:
 
 
 def _inner_folds_warnings(cohort: Cohort, level: str) -> list[str]:
-    """Return a warning unless the inner folds, like the test sets, are whole sites or devices."""
+    """Return a warning unless the inner folds, like the test sets, are whole sites or devices.
+
+    `level` is `site` or `device`: whichever `folds.kind` leaves out of each outer fold.
+    """
     for fold in cohort.splits:
         if not holds_out_whole(level, fold, cohort.dataset):
             exams = development(cohort.dataset, fold).exams
             cause = f"There are too few {level}s with both classes"
+            # A patient is never split between folds, so their sites or devices cannot be either.
             if exams.groupby("patient")[level].nunique().max() > 1:
                 cause = f"Patients have several {level}s, so there is no way"
             preposition = "at" if level == "site" else "on"
@@ -206,7 +232,10 @@ def _inner_folds_warnings(cohort: Cohort, level: str) -> list[str]:
 
 
 def _splits_file_warnings(cohort: Cohort, settings: Settings) -> list[str]:
-    """Return a warning if `folds.kind` says something else than the folds of `folds.file` do."""
+    """Return a warning if `folds.kind` and the folds of `folds.file` disagree on what is left out.
+
+    A fold leaves a site or device out if it tests that one alone, and never trains on it.
+    """
     levels = ("site", "device")
     left_out = [level for level in levels if left_out_by(cohort.splits, cohort.dataset, level)]
     asked = settings.folds.left_out
@@ -215,6 +244,7 @@ def _splits_file_warnings(cohort: Cohort, settings: Settings) -> list[str]:
             f"Despite folds.kind={asked}, the folds of folds.file do not each leave a {asked} out. "
             f"The test figures are of {asked}s that the models know."
         ]
+    # The file has no folds for the final model, whose inner folds follow `folds.kind` instead.
     if left_out and not asked and settings.protocol.final:
         return [
             f"The folds of folds.file each leave a {left_out[0]} out, but the final model's "
@@ -224,7 +254,11 @@ def _splits_file_warnings(cohort: Cohort, settings: Settings) -> list[str]:
 
 
 def _pooling_methods(clips: pd.DataFrame, average: str) -> list[str]:
-    """Return the sentences on what got a score, from a run's table of clips."""
+    """Return the sentences on what got a score, and how its clips were pooled.
+
+    `clips` is the run's `cohort.csv`, which has `visit`, `device` and `sound_kind` only if the
+    study has those levels. `average` is the pooling in words, such as "mean".
+    """
     sentences = []
     scored = "A patient's score" if "visit" not in clips else "A visit's score"
     if "device" in clips:
@@ -234,7 +268,7 @@ def _pooling_methods(clips: pd.DataFrame, average: str) -> list[str]:
             f"Each model read one kind of sound. {scored} was a weighted mean over the kinds that "
             f"had been recorded, each of which was the {average} over its clips."
         )
-    elif exam_ids(clips).duplicated().any():
+    elif exam_ids(clips).duplicated().any():  # Some exam has several clips.
         pronoun = "its" if "visit" in clips else "their"
         sentences.append(f"{scored} was the {average} over {pronoun} clips.")
     if "device" in clips:

@@ -6,8 +6,9 @@ from tbsearch.stats.metrics import COMMON_METRICS
 
 
 def detector_tables(summary: Summary) -> list[Table]:
+    """Return one table on how well frames are labelled, and one on how well coughs are found."""
     frames = summary.metrics
-    audible = summary.audible_metrics
+    audible = summary.audible_metrics  # Empty if a fold's audible frames lack a class.
     rows = [
         (
             metric_name(name),
@@ -29,6 +30,7 @@ def detector_tables(summary: Summary) -> list[Table]:
             "Test coughs, onset within 200 ms",
             ["Measure", "Mean (SD)", "95% interval"],
             events,
+            # `tbsearch segment` uses the winner's `EventRule`, which has a threshold of its own.
             "Coughs are found as segment finds them, and not at the threshold of the frames.",
         ),
     ]

@@ -34,7 +34,9 @@ from trainables.catalogue import import_class
 from trainables.examples import Array, Clips, lengths_of, unpack
 
 _MOST_FRAMES_PLOTTED = 20_000
+"""`scored_items` keeps only the start of each clip, so that all clips share this many frames."""
 _FEWEST_FRAMES_OF_A_CLIP = 50
+"""It cuts no clip shorter than this, even if the total is then larger."""
 _CLIP_KEYS = {
     "features.pool": "none",
     "features.coughs_only": False,
@@ -47,11 +49,17 @@ _CLIP_KEYS = {
     "train.per_patient": False,
     "train.wccn": 0,
 }
-"""The value that turns off each key which needs whole clips or would misalign frames and labels."""
+"""The keys that a detector's space may not use, each with the value that turns it off.
+
+They are made for scoring whole clips, or would move frames away from their labels.
+"""
 _NOT_FOR_FRAMES = "{} concerns patients' scores, and detection scores frames"
+"""The refusal of a setting, whose key goes in the braces."""
 
 
 class Detection(Task):
+    """Finding the coughs in recordings. `Task` says what each attribute and method is for."""
+
     name = "detection"
     command = "segment"
     audits = ("splits", "learning-curve")
@@ -70,6 +78,7 @@ class Detection(Task):
     )
 
     def check_settings(self, settings: Settings) -> None:
+        # For each key that only a classifier takes: whether the user has turned it on.
         is_set = {f"data.{level}": True for level in settings.data.levels}
         is_set |= {
             "clinical.columns": bool(settings.clinical.columns),
@@ -92,16 +101,20 @@ class Detection(Task):
         for kind in values.get("features.kind", ()):
             if kind in UNFRAMED_KINDS:
                 raise InputError(f"features.kind={kind} does not apply to train.task=detection")
-        network = import_class(model)
-        if hasattr(network, "embed") and not hasattr(network, "describe"):
+        model_class = import_class(model)
+        # tbsearch's networks have `embed`, and those that can score frames also have `describe`.
+        # An estimator has neither, and is given each frame as an example.
+        if hasattr(model_class, "embed") and not hasattr(model_class, "describe"):
             raise InputError(
                 f"The model {model} scores whole clips, and cannot detect coughs in them"
             )
 
     def shortcuts(self, dataset: Dataset) -> list[Shortcut]:
+        """Return none: shortcuts are measured against patients' labels, not those of frames."""
         return []
 
     def split_warnings(self, cohort: Cohort, settings: Settings) -> list[str]:
+        """Return none: the warnings about folds all concern patients' scores."""
         return []
 
     def synthetic_manifest(self, folder: Path, settings: Settings) -> Path:
@@ -112,9 +125,9 @@ class Detection(Task):
 
     def development(self, dataset: Dataset, fold: Fold, settings: Settings) -> Development:
         assert isinstance(dataset, MarkedDataset)
-        plain = development(dataset, fold)
-        events = [dataset.events[position] for position in plain.positions]
-        return replace(plain, rows=MarkedRows(**vars(plain.rows), events=events))
+        unmarked = development(dataset, fold)
+        events = [dataset.events[position] for position in unmarked.positions]
+        return replace(unmarked, rows=MarkedRows(**vars(unmarked.rows), events=events))
 
     def scored_items(
         self, dataset: Dataset, positions: Array, clips: Clips, step: float
@@ -126,6 +139,7 @@ class Detection(Task):
             frame_labels(dataset.events[position], len(clip), step)
             for position, clip in zip(positions, clips, strict=True)
         ]
+        # A clip's manifest row is repeated for each of its frames.
         rows = dataset.rows.iloc[np.repeat(positions, lengths_of(clips))][["patient"]]
         return rows.assign(label=np.concatenate(labels)).rename_axis("row").reset_index(), clips
 
@@ -135,18 +149,23 @@ class Detection(Task):
     def fit_decisions(
         self, model: SavedModel, scored: DevelopmentScores, settings: Settings
     ) -> SavedModel:
+        """Return the detector with a threshold for frames, and a rule that finds whole coughs."""
         rows = scored.rows
         clips = scored.clips
         scores = scored.scores
         assert isinstance(rows, MarkedRows)
         step = model.candidate.features.step
         lengths = lengths_of(clips)
+        # `HeldOut` takes one row for each score, so each frame becomes a row. It has a label of its
+        # own, and the patient and inner fold of its clip.
         by_frame = DevelopmentRows(
             rows.examples(clips, step).targets,
             np.repeat(rows.patients, lengths),
             np.repeat(rows.inner_fold, lengths),
         )
+        # Without `protocol.refit`, new audio is scored by the mean of the inner models.
         frames = HeldOut.of(by_frame, scores, averaged=not settings.protocol.refit)
+        # `frames` leaves out the clips that are never held out, whose inner fold is negative.
         held_out_rows = np.flatnonzero(rows.inner_fold >= 0)
         marked = [rows.events[row] for row in held_out_rows.tolist()]
         scores_by_recording = unpack(frames.scores, lengths[held_out_rows])
@@ -165,6 +184,7 @@ class Detection(Task):
         return evaluation.evaluate_frames(tests, winners, cohort.dataset, settings)
 
     def with_added_figures(self, run: Result, manifest: Path, settings: Settings) -> Summary:
+        """Refuse, naming the key that was given. The caller has at least one of the two."""
         raise InputError(
             _NOT_FOR_FRAMES.format("subgroups" if settings.subgroups else "prevalence")
         )
@@ -175,6 +195,7 @@ class Detection(Task):
     def methods(self, run: Result, thresholds: list[str]) -> list[str]:
         return [
             *thresholds,
+            # These are the three fields of `EventRule`. "The level" is its threshold.
             "Smoothing, the level and the shortest duration of a cough were chosen on the same "
             "recordings; a detected cough was correct if it began within 200 ms of a marked one.",
         ]
