@@ -1,1 +1,1 @@
-"""Front ends, waveform augmentation and feature extraction."""
+"""Turns audio into features, and caches them. A front end is one way of computing them."""

@@ -7,12 +7,18 @@ import numpy as np
 from trainables.examples import Array
 
 _NOISE_SNR_DB = (0.25, 0.9)
-"""The range of signal-to-noise ratios of added noise (Haritaoglu III-E)."""
+"""The range of signal-to-noise ratios of added noise, which is thus nearly as loud as the clip.
+
+The figures are those of Haritaoglu et al. (2022), section III-E.
+"""
 
 
 @dataclass(frozen=True)
 class Alteration:
-    """A subclass overrides `speed` or `apply`. Its name and fields identify it in the cache."""
+    """One change to a clip. A subclass overrides `speed` or `apply`.
+
+    The subclass's name and fields identify it in the cache.
+    """
 
     @property
     def speed(self) -> float:
@@ -56,13 +62,14 @@ class Noise(Alteration):
         if rng.random() >= self.probability:
             return samples
         signal_rms = np.sqrt(np.mean(samples**2))
+        # A ratio of amplitudes is 10 to the power of its dB over 20.
         noise_rms = signal_rms / 10 ** (rng.uniform(*_NOISE_SNR_DB) / 20)
         return samples + rng.normal(0, noise_rms, len(samples)).astype(np.float32)
 
 
 @dataclass(frozen=True)
 class ClipVersion:
-    """A clip after some alterations, in order."""
+    """Which alterations are made to a clip, in order."""
 
     alterations: tuple[Alteration, ...] = ()
     draw: int = 0

@@ -1,4 +1,4 @@
-"""What each feature column means, and how far folds agree on a choice of them."""
+"""What each feature column means, and how far the folds of a forward search chose the same ones."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ class Column(Record):
     """One feature column. A frequency band also has its peak and its edges."""
 
     column: int
+    """The column's position among the features."""
     name: str
     hz: float | None = None
     low_hz: float | None = None
@@ -25,11 +26,16 @@ class Agreement(Record):
     """How far the folds of a forward search chose the same features."""
 
     rule: str
+    """The value of `sfs.rule`, by which each fold chose how many features to keep."""
     jaccard: float | None
-    """The mean share of identical features, over pairs of folds."""
+    """The features that two folds both chose, as a share of those that either chose.
+
+    Like `overlap`, it is a mean over pairs of folds, and None if there is only one fold.
+    """
     overlap: float | None
-    """The mean share of bands that overlap one of the other fold's."""
+    """The share of two folds' features that overlap in frequency with one that the other chose."""
     folds_by_feature: dict[str, int]
+    """For each feature's name, the number of folds that chose it, commonest first."""
 
 
 def describe_columns(config: FeatureConfig, columns: Sequence[int]) -> list[Column]:
@@ -38,6 +44,7 @@ def describe_columns(config: FeatureConfig, columns: Sequence[int]) -> list[Colu
     if not described:
         prefix = config.source or config.kind
         return [Column(column=index, name=f"{prefix} {index}") for index in columns]
+    # Pooling gives all columns once for each statistic. A lone mean keeps the columns' names.
     if config.pool not in ("none", "mean"):
         pooled: list[dict[str, Any]] = []
         for statistic in STATISTICS[config.pool]:
@@ -88,16 +95,21 @@ def _overlap(a: Column, b: Column) -> bool:
 
 
 def _frame_columns(config: FeatureConfig) -> list[dict[str, Any]]:
-    """Describe each column of a frame. Return [] for a front end whose columns have no names."""
+    """Return the fields of `Column`, except its position, for each column of a frame.
+
+    Return [] for a front end whose columns have no names.
+    """
     if config.subframes > 1:
         return []
     if config.kind in ("mel", "linear"):
         scale = config.mel_scale if config.kind == "mel" else "linear"
         edges = band_edges(scale, config.size, config.sample_rate).tolist()
+        # A triangular filter has three consecutive edges: its start, its peak and its end.
         columns = [_band(*edges[index : index + 3]) for index in range(config.size)]
     elif config.kind == "spectrogram":
         step = config.sample_rate / config.fft_size
         bins = range(config.fft_size // 2 + 1)
+        # A bin is taken to reach to the bins on either side, as a filter does.
         columns = [_band(max(i - 1, 0) * step, i * step, (i + 1) * step) for i in bins]
     elif config.kind in ("mfcc", "descriptors"):
         orders = ("", "delta ", "delta-delta ") if config.deltas else ("",)

@@ -1,4 +1,7 @@
-"""Features of whole datasets, each computed once and kept in the cache."""
+"""Features of whole datasets, each computed once and kept in the cache.
+
+A feature set is what one `Request` gives: an array of frames x features for each clip.
+"""
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
@@ -26,12 +29,16 @@ from trainables.examples import Array, State, lengths_of, unpack
 _VERSION = 2
 """Part of every cache key. Increase it when a front end's output changes."""
 _BATCH_SECONDS = 60
+"""The seconds of audio in a batch, which is what a worker computes and the cache stores at once."""
 _BYTES_IN_MEMORY = 256 * 2**20
-"""The latest feature sets stay in memory up to this size: each ensemble reads many, often."""
+"""The latest feature sets stay in memory up to this size, as ensembles read the same ones often."""
 
 
 class Extractor:
-    """Computes and caches clips' features in batches. An entry is one feature set of one batch."""
+    """Computes and caches clips' features in batches.
+
+    An entry of the cache is one feature set of one batch.
+    """
 
     def __init__(self, clips: Sequence[Clip], cache: ArrayCache) -> None:
         self.clips = clips
@@ -46,10 +53,16 @@ class Extractor:
 
     def prefetch(self, requests: Sequence[Request]) -> None:
         """Compute what the cache lacks in one pass, so that feature sets share their spectra."""
+        # Precomputed features come with the clips, so there is nothing to compute or cache for
+        # them.
         requests = [(config, version) for config, version in requests if config.kind != PRECOMPUTED]
         names = {request: request_digest(request) for request in requests}
 
         def fill(index: int) -> None:
+            """Compute what one batch lacks.
+
+            It runs within the `with` below, which gives it `call`.
+            """
             lacking = {
                 request: name
                 for request, name in names.items()
@@ -74,8 +87,10 @@ class Extractor:
         return clips
 
     def _read(self, request: Request) -> list[Array]:
+        """Return one feature set of every clip from the cache, computing any missing batches."""
         config, _ = request
         if config.kind == PRECOMPUTED:
+            # A precomputed vector becomes a clip of one frame.
             return [clip.embeddings[str(config.source)].values[None] for clip in self.clips]
         name = request_digest(request)
         entries = {
@@ -90,7 +105,7 @@ class Extractor:
             entries.update(zip(lacking, computed, strict=True))
         features: list[Array] = []
         for entry in entries.values():
-            if entry:
+            if entry:  # Every batch has one by now, but its type still allows None.
                 features.extend(unpack(**entry))
         return features
 
@@ -100,13 +115,17 @@ class Extractor:
         return clips if positions is None else [clips[position] for position in positions]
 
     def _key(self, index: int, name: str) -> str:
+        """Return the cache key of a batch's entry. `name` is the `request_digest`."""
         audio_digest, _ = self.batches[index]
         return digest(audio_digest, name)
 
     def _compute(
         self, index: int, names: dict[Request, str], call: Callable[..., Any]
     ) -> list[State]:
-        """Compute and cache one batch's entries. `names` has each request's digest."""
+        """Compute and cache one batch's entries.
+
+        `names` has each request's digest, and `call` is the function that `_computing` yields.
+        """
         requests = list(names)
         _, batch = self.batches[index]
         audio = list(self._audio(batch))
@@ -129,11 +148,11 @@ class Extractor:
 @contextmanager
 def _computing(requests: Sequence[Request]) -> Iterator[Callable[..., Any]]:
     """Yield a function that computes cache entries on a worker, from audio and requests."""
-    sources = {encoder_key(config) for config, _ in requests if config.kind == "embedding"}
-    if not sources:
+    encoder_keys = {encoder_key(config) for config, _ in requests if config.kind == "embedding"}
+    if not encoder_keys:
         yield partial(workers.call, _entries)
         return
-    encoders = {key: load_encoder(*key) for key in sources}
+    encoders = {key: load_encoder(*key) for key in encoder_keys}
     with workers.serving(_EncodingService(encoders)) as call:
         yield call
 
@@ -146,6 +165,7 @@ class _EncodingService:
 
     @contextmanager
     def started(self, gpu: bool) -> Iterator[Callable[..., Any]]:
+        """Yield the function that computes entries, and free the device afterwards."""
         import torch
 
         threads = torch.get_num_threads()

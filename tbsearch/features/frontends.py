@@ -1,4 +1,8 @@
-"""From a clip's samples to frames x features."""
+"""From a clip's samples to frames x features.
+
+A front end is the computation that one value of `features.kind` names. An encoder's frames are
+called steps.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
@@ -37,6 +41,7 @@ def compute_each(
     Requests share their resampling, their spectra and each encoder's forward pass. An encoder that
     is not among `encoders` is loaded here.
     """
+    # Requests for embeddings are grouped by the forward pass that can serve them all.
     passes: dict[object, list[Request]] = {}
     for config, version in requests:
         if config.kind == "embedding":
@@ -55,6 +60,7 @@ def compute_each(
 
 def encoder_pass(config: FeatureConfig) -> tuple[object, ...]:
     """Return a key that is equal for embeddings that come from one forward pass."""
+    # All numbered layers come from one pass. Without a layer, the clip may be fed in another way.
     feeding = config.loudest, config.upsample, config.layer is None
     return encoder_key(config), preparation_key(config), feeding
 
@@ -102,6 +108,7 @@ def _compute(
             samples = once(samples_key, prepare, audio, config, version)
             spectrum_key = samples_key, Spectrum.key(config)
             spectrum = once(spectrum_key, Spectrum, samples, config)
+            # Requests that differ only in their pooling share their frames.
             frames_key = version, without_pooling(config)
             frames = once(frames_key, _from_spectrum, spectrum, config)
         results.append(pool(frames, config).astype(np.float32, copy=False))
@@ -110,6 +117,7 @@ def _compute(
 
 @lru_cache(maxsize=1024)
 def without_pooling(config: FeatureConfig) -> FeatureConfig:
+    """Return the configuration of the frames that `config` pools."""
     return config.model_copy(update={"pool": "none", "segments": 1})
 
 
@@ -120,6 +128,7 @@ def _from_spectrum(spectrum: Spectrum, config: FeatureConfig) -> Array:
     # The subframes of each frame are laid side by side in one row.
     frames = frames.reshape(len(frames) // config.subframes, -1)
     if config.loudest and len(frames) > config.loudest:
+        # The power is summed over the bins, and then over each frame's subframes.
         energy = spectrum.power.sum(axis=0).reshape(len(frames), -1).sum(axis=1)
         start = loudest_start(energy, config.loudest)
         frames = frames[start : start + config.loudest].copy()
@@ -154,6 +163,7 @@ def _feature_groups(spectrum: Spectrum, config: FeatureConfig) -> list[Array]:
 
 
 def _from_samples(samples: Array, config: FeatureConfig) -> Array:
+    """Return frames x features for the front ends that need no `Spectrum` and no encoder."""
     if config.kind == "waveform":
         return _loudest(samples, config.loudest)[:, None]
     if config.kind != "kaldi":
@@ -162,6 +172,8 @@ def _from_samples(samples: Array, config: FeatureConfig) -> Array:
 
     span = None
     if config.loudest:
+        # So many samples make exactly `loudest` frames: one window, and a hop for each further
+        # frame.
         span = (config.loudest - 1) * config.hop + config.window
     return kaldi(_loudest(samples, span), config)
 

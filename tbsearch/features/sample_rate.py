@@ -20,7 +20,9 @@ RELATIVE_KEYS = {
 LOWEST_RATE = 4_000
 HIGHEST_RATE = 48_000
 _SHARE_BELOW = 0.1
+"""The share of clips that may have a lower rate than `common_rate` gives."""
 _SPECTRAL_KINDS = ("mel", "linear", "mfcc", "spectrogram", "descriptors", "cepstrum")
+"""The front ends that describe a spectrum up to half of `features.sample_rate`."""
 
 
 def common_rate(rates: Sequence[int]) -> int:
@@ -28,6 +30,7 @@ def common_rate(rates: Sequence[int]) -> int:
 
     A higher one would add bands that only tell the recording devices apart.
     """
+    # This method returns one of the rates, and never a value between two.
     rate = int(np.quantile(rates, _SHARE_BELOW, method="inverted_cdf"))
     return min(max(rate, LOWEST_RATE), HIGHEST_RATE)
 
@@ -53,8 +56,10 @@ def empty_bands_warning(configs: Iterable[FeatureConfig], rates: Sequence[int]) 
     usual = int(np.median(rates))
     spectral_rates = [config.sample_rate for config in configs if config.kind in _SPECTRAL_KINDS]
     asked = max(spectral_rates, default=0)
+    # A tenth more is let pass, such as 48 kHz for audio at 44.1 kHz.
     if asked <= 1.1 * usual:
         return None
+    # Audio holds frequencies up to half its sample rate, so dividing by 2000 gives that in kHz.
     return (
         f"features.sample_rate={asked} asks for bands up to {asked / 2000:g} kHz, but most of the "
         f"audio ends at {usual / 2000:g} kHz. Empty bands cost time and accuracy: try "

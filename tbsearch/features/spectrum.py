@@ -12,7 +12,9 @@ from tbsearch.features.filterbanks import filterbank
 from trainables.examples import Array
 
 POWER_FLOOR = 1e-10
-DB_PER_LOG = 10 / math.log(10)  # NumPy vectorises the natural logarithm, but not log10.
+"""Lower powers count as this, so that silence is -100 dB and not minus infinity."""
+DB_PER_LOG = 10 / math.log(10)
+"""Turns the natural logarithm of a power into dB. NumPy computes that faster than log10."""
 
 
 class Spectrum:
@@ -21,6 +23,7 @@ class Spectrum:
     def __init__(self, samples: Array, config: FeatureConfig) -> None:
         self.sample_rate = config.sample_rate
         self.window = config.window
+        # `size` is the length of the Fourier transform. A shorter window lies in the middle of it.
         self.size = config.fft_size
         margin = self.size // 2
         padded = np.zeros(len(samples) + 2 * margin, np.float32)
@@ -28,7 +31,9 @@ class Spectrum:
         self._padded_frames = sliding_window_view(padded, self.size)[:: config.hop]
         self.subframes = config.subframes
         if self.subframes > 1:
-            # Each frame is itself cut into windows that overlap by half.
+            # Each frame is itself cut into `subframes` windows that overlap by half. It is padded
+            # by half a hop at each end to fit them. From here on, those windows are the frames, and
+            # `window` and `size` describe them.
             hop = self.size // self.subframes
             self.window = 2 * hop
             self.size = self.window
@@ -40,7 +45,10 @@ class Spectrum:
 
     @staticmethod
     def key(config: FeatureConfig) -> tuple[int, ...]:
-        """Return the framing parameters. Configurations with equal keys can share a spectrum."""
+        """Return the framing parameters. Configurations with equal keys can share a spectrum.
+
+        They must also have the same samples, which `waveform.preparation_key` tells.
+        """
         return config.window, config.hop, config.fft_size, config.subframes
 
     @property
@@ -63,13 +71,14 @@ class Spectrum:
         return self._bands[scale, count]
 
     def mfccs(self, scale: str, mels: int) -> Array:
-        """Return all cepstral coefficients of so many mel bands, as frames x coefficients."""
+        """Return frames x all MFCCs: the cosine transform of the levels of so many mel bands."""
         if (scale, mels) not in self._mfccs:
             self._mfccs[scale, mels] = fft.dct(self.bands(scale, mels), norm="ortho")
         return self._mfccs[scale, mels]
 
 
 def decibels(power: Array) -> Array:
+    """Return the powers in dB, as a new array."""
     levels: Array = np.maximum(power, POWER_FLOOR)
     np.log(levels, out=levels)
     levels *= DB_PER_LOG
@@ -78,8 +87,10 @@ def decibels(power: Array) -> Array:
 
 @lru_cache(maxsize=16)
 def hann(window: int, size: int) -> Array:
-    """Return a periodic Hann window, centred among zeros."""
+    """Return a periodic Hann window of `window` samples, centred among zeros to make `size`."""
     before = (size - window) // 2
     after = size - window - before
+    # NumPy's window is symmetric. The periodic one, which librosa uses, is a symmetric window of
+    # one more sample without its last.
     periodic = np.hanning(window + 1)[:-1]
     return np.pad(periodic, (before, after)).astype(np.float32)

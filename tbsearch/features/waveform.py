@@ -1,4 +1,4 @@
-"""What happens to a clip's samples before any front end sees them."""
+"""What happens to a clip's samples before any features are computed from them."""
 
 import numpy as np
 import soxr
@@ -18,6 +18,7 @@ def prepare(audio: Audio, config: FeatureConfig, version: ClipVersion) -> Array:
     source_rate = audio.sample_rate * version.speed
     if source_rate != config.sample_rate:
         samples = soxr.resample(samples, source_rate, config.sample_rate)
+    # Resampling a very short clip can leave nothing, and the steps below need a sample.
     if not len(samples):
         samples = np.zeros(1, np.float32)
     if config.coughs_only:
@@ -26,6 +27,7 @@ def prepare(audio: Audio, config: FeatureConfig, version: ClipVersion) -> Array:
         length = max(round(config.seconds * config.sample_rate), 1)
         samples = np.pad(samples[:length], (0, max(length - len(samples), 0)))
     if config.normalise == "peak":
+        # The floor keeps a silent clip from being divided by 0.
         samples = samples / max(np.abs(samples).max(), np.float32(1e-6))
     if version.alterations:
         # Seeded by the clip's samples, so that its noise does not depend on other clips.

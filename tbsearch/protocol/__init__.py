@@ -1,1 +1,1 @@
-"""Decides who may see whom: splits, development and test views, selection and fusion."""
+"""Decides which patients each step may see, and chooses and combines models within that limit."""

@@ -1,4 +1,8 @@
-"""Checks that `protocol.balance` can be done."""
+"""Checks that `protocol.balance` can be done.
+
+That key weights the training rows so that every site, or every device, has the same share of
+positives. A model then gains nothing by recognising one. `level` is `site` or `device`.
+"""
 
 import inspect
 from collections.abc import Iterable
@@ -15,7 +19,8 @@ from trainables.catalogue import import_class, is_network
 def check_balance(dataset: Dataset, level: str, models: Iterable[str]) -> None:
     """Raise `InputError` unless every model takes weights, and no visit is left without weight.
 
-    A site or device with one class gets no weight. Its visits then need another that has both.
+    A site or device with one class gets no weight. Each of its visits must then also have an exam
+    at a site or on a device that has both classes.
     """
     require_level(dataset, level, f"protocol.balance={level}")
     exams = dataset.exams
@@ -23,6 +28,7 @@ def check_balance(dataset: Dataset, level: str, models: Iterable[str]) -> None:
     has_no_weight = exams[level].isin(one_class.index)
     visit_has_no_weight = has_no_weight.groupby(visit_ids(exams)).transform("all")
     if visit_has_no_weight.any():
+        # These sites or devices have one class, and some visit that was recorded nowhere better.
         at_fault = sorted(set(exams[level][visit_has_no_weight]))
         lines = [
             f"protocol.balance={level} needs both classes at every {level} of {dataset.source}:",
@@ -44,6 +50,7 @@ def balance_warnings(dataset: Dataset, level: str) -> list[str]:
     one_class = _with_one_class(dataset, level)
     if one_class.empty:
         return []
+    # The format `.300` cuts a long list off after 300 characters.
     return [
         f"Under protocol.balance={level}, {' and '.join(one_class):.300}. Those clips get no "
         f"weight in training or thresholds. They are still tested: read the AUC within {level}s."
@@ -51,6 +58,7 @@ def balance_warnings(dataset: Dataset, level: str) -> list[str]:
 
 
 def _takes_weights(model: str) -> bool:
+    """Return whether a model can weight its rows. Every network can, through its loss."""
     if is_network(model):
         return True
     return "sample_weight" in inspect.signature(import_class(model).fit).parameters

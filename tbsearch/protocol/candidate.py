@@ -1,4 +1,4 @@
-"""One point of a space, as the objects that it stands for."""
+"""Turns one set of parameters from a search space into the configurations that training needs."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +15,7 @@ Params = dict[str, Any]
 SUBSET = "features.subset"
 """The key under which forward search records its chosen feature columns."""
 HAND_MADE = "hand-made"
+"""The source of all features that are computed by formula, such as mel bands and MFCCs."""
 SOUND_KEY = "features.sound"
 """The key of the kind of sound that a candidate reads, under `data.sound`."""
 
@@ -34,6 +35,8 @@ class Candidate:
         """Parse the parameters. `audio_rate` is what `features.sample_rate=auto` stands for."""
         features = section_params("features", params)
         model = section_params("model", params)
+        # These are `SUBSET` and `SOUND_KEY`. They choose columns and clips, and do not change how
+        # features are computed, so `FeatureConfig` does not have them.
         columns = tuple(features.pop("subset", ()))
         sound = features.pop("sound", None)
         augment = Augmentation(**section_params("augment", params))
@@ -46,6 +49,7 @@ class Candidate:
             recipe=recipe,
             columns=columns,
             specaugment=augment.specaugment,
+            # Only pre-training learns to rebuild masked frames.
             masked=False,
             subframes=config.subframes,
         )
@@ -68,7 +72,7 @@ class Candidate:
         return params
 
     def requests(self) -> list[Request]:
-        """Return the feature sets that training reads."""
+        """Return the feature sets that training reads: one for each version of the clips."""
         with_repeats = [(self.features, version) for version, _ in self.augment.copies()]
         return list(dict.fromkeys(with_repeats))
 

@@ -3,6 +3,8 @@
 Another recorder keeps most of a model's ranking, but moves and stretches its log-odds. So the
 study's held-out scores are moved as the local people's have, and joined by those of the local
 people who have a label. Thresholds and calibration then come from them in the usual way.
+
+"Home" means the study on which the model was trained, and "local" means the new clinic.
 """
 
 from dataclasses import dataclass
@@ -17,13 +19,19 @@ from trainables.examples import Array
 FEWEST_PEOPLE = 10
 """The fewest local people whose scores can show how a clinic's differ from the study's."""
 _STUDY_COUNTS_AS = 20
-"""When joined with the local people of a class, the study's weigh as at most so many people."""
+"""When joined with the local people of a class, the study's people count as at most so many."""
 _HALF_SHIFT = 2
-"""With so many local people, half of the shift that they show is applied."""
+"""With so many local people, half of the shift that they show is applied.
+
+A few people show a move only roughly, so n of them get n / (n + this) of it.
+"""
 _HALF_STRETCH = 8
-"""With so many local people, the square root of the stretch that they show is applied."""
+"""The same for the logarithm of the stretch."""
 _USUAL_GAP = 0.3
-"""How far positives tend to lie from where the negatives put them, in standard deviations."""
+"""How far a clinic's positives tend to lie from where its negatives' move predicts them.
+
+It is in standard deviations of the positives' log-odds.
+"""
 _CERTAIN = 1e-12
 """A score that is nearer than this to 0 or 1 counts as 0 or 1."""
 
@@ -36,7 +44,9 @@ class LocalScores:
     """Each exam's label, or -1 if it has none."""
     scores: Array
     weights: Array
+    """Each exam's share of its visit."""
     patients: Array
+    """Each exam's patient."""
 
     def of_label(self, *labels: int) -> "LocalScores":
         """Return the exams that have one of these labels."""
@@ -58,9 +68,10 @@ class LocalScores:
 def at_clinic(home: HeldOut, local: LocalScores, prevalence: float | None = None) -> HeldOut:
     """Return the held-out scores for a clinic. `home` has those of the model's own study.
 
-    The clinic's negatives show how scores have moved. If it has too few, everyone who is not known
-    to be positive is used instead. They are taken to include as many positives as `prevalence`
-    implies, less the known ones.
+    A sample of local people shows how scores have moved. The sample is the clinic's negatives or,
+    if it has too few, everyone who is not known to be positive. In that case `prevalence`, the
+    share of all local people who are ill, must be given. The sample is taken to include as many
+    positives as that implies, less the known ones.
     """
     sample = local.of_label(0)
     positives = local.of_label(1)
@@ -73,12 +84,15 @@ def at_clinic(home: HeldOut, local: LocalScores, prevalence: float | None = None
 
     reach = _reach(np.append(home.scores, local.scores))
     odds = log_odds(home.as_applied).clip(-reach, reach)
+    # The study is given the sample's mix of classes, so that the mix is not mistaken for a move.
     home_mean, home_deviation = _moments(odds, _at_prevalence(home, sample_prevalence))
     mean, deviation = sample.moments(reach)
     shift = (mean - home_mean) * sample.count / (sample.count + _HALF_SHIFT)
     stretch = 1.0
     if deviation and home_deviation:
         stretch = (deviation / home_deviation) ** (sample.count / (sample.count + _HALF_STRETCH))
+    # Moved log-odds are `stretch * odds + offsets`. That stretches them about `home_mean`, and then
+    # adds `shift`. Each example has its own offset, since positives may be moved further.
     offsets = np.full(len(odds), home_mean * (1 - stretch) + shift)
 
     if positives.count:
@@ -118,11 +132,16 @@ def _concatenated(first: HeldOut, second: HeldOut) -> HeldOut:
 def _gap(
     at_home: Array, expected: Array, weights: Array, positives: LocalScores, reach: float
 ) -> float:
-    """Return how far to move the study's positives from where the negatives have put them.
+    """Return how much further to move the log-odds of the study's positives.
 
-    `at_home` are their log-odds in the study, and `expected` are those after the negatives' shift
-    and stretch. The larger that move, the less sure it is, as the clinic's negatives may only be
-    sicker than the study's. A few local positives then count for more.
+    `at_home` are their log-odds in the study, `expected` are those after the shift and the stretch,
+    and `weights` are their weights. The result is a part of the gap between the mean of `expected`
+    and that of the local `positives`.
+
+    The part is the usual Bayesian weight: the variance that the gap is thought to have beforehand,
+    over that plus the variance of measuring it. The further the positives were already moved, the
+    larger the first variance is, as the clinic's negatives may only be sicker than the study's. A
+    few local positives then count for more.
     """
     expected_mean, expected_deviation = _moments(expected, weights)
     home_mean, _ = _moments(at_home, weights)
@@ -141,8 +160,10 @@ def _joined(study: HeldOut, local: LocalScores, label: int) -> HeldOut:
     rows = study.labels == label
     assert study.patient_weights is not None
     class_weight = study.weights[rows].sum()
+    # A visit weighs about 1, so `class_weight` is about the study's number of visits in the class.
     study_discount = min(_STUDY_COUNTS_AS / class_weight, 1)
     scale = class_weight / (study_discount * class_weight + local.weights.sum())
+    # The rule `eer` needs an inner fold for every example, so local patients are dealt out in turn.
     folds = np.unique(study.inner)
     _, patient_of_exam = np.unique(local.patients, return_inverse=True)
     local_folds = folds[patient_of_exam % len(folds)]
@@ -180,6 +201,8 @@ def _reach(scores: Array) -> float:
 def _moments(values: Array, weights: Array) -> tuple[float, float]:
     """Return the weighted mean and standard deviation."""
     mean = np.average(values, weights=weights)
+    # With n equal weights this is (n - 1) / n, the usual correction of a sample's variance. It is 0
+    # for a single value, hence the floor below.
     bias_correction = 1 - weights @ weights / weights.sum() ** 2
     variance = np.average((values - mean) ** 2, weights=weights) / max(bias_correction, 1e-12)
     return float(mean), float(np.sqrt(variance))

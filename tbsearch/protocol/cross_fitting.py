@@ -3,6 +3,8 @@
 The winner's own held-out scores are too good, because they made it win. So the choice is made again
 without each inner fold in turn, and that fold is scored by what was then chosen. This needs only
 the stored scores, and no training.
+
+What is left out in turn is called a part. The parts are the inner folds, unless there is only one.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +22,9 @@ from tbsearch.stats.metrics import midranks
 from trainables.examples import Array, Examples, State
 
 _PARTS_OF_A_HOLD_OUT = 4
+"""A hold-out has a single inner fold, whose patients are dealt into at most so many parts."""
 _TRIALS_AT_ONCE = 40
+"""So many trials are judged in one array, which bounds the memory that their scores take."""
 
 
 @dataclass(frozen=True)
@@ -47,24 +51,31 @@ def cross_fit(
 ) -> CrossFit | None:
     """Repeat the choice of epochs, trials and weights without each part of the held-out patients.
 
-    Return None if a trial has no stored scores, or there are too few patients to divide.
+    `trials` are those of one outer fold. `stored_scores` gives a trial's held-out scores under
+    names such as `epoch3`, each with the clips of one inner fold after another. `aggregate` says
+    how an exam's clips are pooled.
+
+    Return None if a trial has no stored scores, or there are too few patients for two parts.
     """
     parts = _parts(rows)
     complete = [trial for trial in trials if trial.status == "complete"]
     if parts.max() < 1:
         return None
     examples = _without_features(rows)
+    # This is the position among the development clips of each stored score.
     order = np.concatenate([rows.held_out(inner) for inner in range(rows.inner_folds)])
 
     def scores_by_epoch(trial: Trial) -> dict[int, Array]:
         """Return a trial's held-out scores in the order of the development clips."""
         by_epoch = {}
         for name, values in (stored_scores(trial) or {}).items():
+            # Clips that are never held out keep this filler, and count in no figure.
             placed = np.full(len(parts), 0.5)
             placed[order] = values
             by_epoch[int(name.removeprefix("epoch"))] = placed
         return dict(sorted(by_epoch.items()))
 
+    # For each part, this gets every trial with the curve that it has on the other parts.
     judged_without_part: list[list[Trial]] = [[] for _ in range(parts.max() + 1)]
     for start in range(0, len(complete), _TRIALS_AT_ONCE):
         block = [
@@ -124,7 +135,7 @@ def _judged_on(
     examples: Examples,
     objective: Objective,
 ) -> list[Trial]:
-    """Return the trials with the curves that they have on these inner folds.
+    """Return copies of the trials, whose learning curves are measured on these inner folds alone.
 
     `folds` has each clip's inner fold, or -1 to leave it out. Each trial comes with its scores by
     epoch.
@@ -145,6 +156,7 @@ def _judged_on(
     values_by_row = np.transpose(values_by_fold).tolist()
     loss_by_row = np.mean(losses_by_fold, axis=0).tolist()
 
+    # The rows are handed back to the trials and epochs in the order in which they were stacked.
     results = zip(values_by_row, loss_by_row, strict=True)
     judged = []
     for trial, by_epoch in trials:
@@ -157,10 +169,12 @@ def _judged_on(
 
 
 def on_winners_scale(scores: Array, parts: Array, winners_scores: Array) -> Array:
-    """Return each example's score by its own part's choice, as the winner would have put it.
+    """Return each example's cross-fitted score, on the scale of the real winner's scores.
 
-    The parts may have chosen models with quite different scales. So each score is replaced by the
-    winner's held-out score of the same rank, which uses no label.
+    `scores` is parts x examples, as in `CrossFit`, and `parts` says which row counts for each
+    example. The parts may have chosen models with quite different scales. So a score is ranked
+    within its row, and replaced by the one of `winners_scores` with the same rank. That uses no
+    label.
     """
     ranks = midranks(scores)[parts, np.arange(len(parts))]
     return np.asarray(np.interp(ranks, np.arange(len(parts)), np.sort(winners_scores)))
@@ -168,6 +182,7 @@ def on_winners_scale(scores: Array, parts: Array, winners_scores: Array) -> Arra
 
 def dealt_by_label(labels: Array, parts: int) -> Array:
     """Return each patient's part, dealt in turn so that the parts share each class evenly."""
+    # Sorting twice gives each patient's rank in order of label.
     ranks = np.argsort(np.argsort(labels, kind="stable"))
     return np.asarray(ranks % parts)
 
@@ -175,17 +190,19 @@ def dealt_by_label(labels: Array, parts: int) -> Array:
 def dealt_by_patient(labels: Array, patients: Array, parts: int) -> Array:
     """Return each row's part, as `dealt_by_label` does, but with a patient's rows in one part."""
     _, patient_of_row = np.unique(patients, return_inverse=True)
-    # A patient whose label changes lies between the classes, so each class is dealt without a gap.
+    # A patient whose label changes counts in both classes, and sorts between them. Each class is
+    # thus one unbroken run, which dealing in turn shares out evenly.
     mean_labels = np.bincount(patient_of_row, labels) / np.bincount(patient_of_row)
     return np.asarray(dealt_by_label(mean_labels, parts)[patient_of_row])
 
 
 def _parts(rows: DevelopmentRows) -> Array:
-    """Return the inner folds or, for a single hold-out, its patients dealt into parts by label."""
+    """Return each clip's part, or -1 if it is never held out."""
     if rows.inner_folds > 1:
         return rows.inner_fold
     held_out = rows.inner_fold >= 0
     class_sizes = np.bincount(rows.held_out_labels, minlength=2)
+    # An AUC needs both classes, so there are no more parts than patients of the rarer class.
     count = max(min(_PARTS_OF_A_HOLD_OUT, *class_sizes), 1)
     parts = np.full(len(held_out), -1)
     parts[held_out] = dealt_by_patient(rows.labels[held_out], rows.patients[held_out], count)

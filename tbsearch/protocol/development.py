@@ -22,7 +22,7 @@ class DevelopmentRows:
     sites: Array | None = field(default=None, kw_only=True)
     """Each clip's site or device as a number, under `protocol.balance`."""
     exams: Array | None = field(default=None, kw_only=True)
-    """Each clip's exam, numbered likewise. None if each patient has one."""
+    """Each clip's exam, numbered within the development set. If None, each patient has one exam."""
     shares: Array | None = field(default=None, kw_only=True)
     """The share that each clip's exam has of its visit, under `data.device`."""
     sounds: Array | None = field(default=None, kw_only=True)
@@ -77,7 +77,11 @@ class DevelopmentRows:
         return bool((self.inner_fold[is_read] >= 0).any())
 
     def examples(self, clips: Clips, step: float) -> Examples:
-        """Label these rows' clips, whose frames are `step` seconds of the original audio apart."""
+        """Return these rows as examples, with `clips` as their features.
+
+        `step` is the seconds of original audio between frames. Only the subclass for detection
+        reads it, to give each frame a label.
+        """
         return Examples(
             clips,
             self.labels,
@@ -94,6 +98,7 @@ class DevelopmentView:
 
     rows: DevelopmentRows
     versions: Mapping[ClipVersion, Clips]
+    """The features of every row's clip: as recorded, and under each alteration for training."""
     step: float = 0.0
     """The seconds between frames."""
     sound: str | None = None
@@ -111,6 +116,7 @@ class DevelopmentView:
         if not copies:
             return original
         sizes = [len(examples) for examples in by_version]
+        # Each example is marked with the number of its copy, which is 0 for the original.
         copy_numbers = np.repeat(np.arange(len(by_version)), sizes)
         return replace(original.join(*copies), copies=copy_numbers)
 
@@ -123,18 +129,26 @@ class DevelopmentView:
         return np.asarray(self.rows.of_sound(self.sound)[self.rows.held_out(inner)])
 
     def _examples(self, version: ClipVersion) -> Examples:
+        # A frame of a clip that is played faster covers more of the original audio.
         return self.rows.examples(self.versions[version], self.step * version.speed)
 
 
 def is_of_sound(sounds: Array | None, sound: str | None, clips: int) -> Array:
-    """Return whether each clip is of the kind `sound`. All are, if it or `sounds` is None."""
+    """Return whether each of so many `clips` is of the kind `sound`.
+
+    `sounds` has each clip's kind. If `sounds` or `sound` is None, every clip counts as of that
+    kind.
+    """
     if sounds is None or sound is None:
         return np.ones(clips, bool)
     return np.asarray(sounds == sound)
 
 
 def among_all(scores: Array, is_scored: Array) -> Array:
-    """Return a score for every clip: `scores` where `is_scored` is true, and NaN elsewhere."""
+    """Spread the scores of some clips over all clips, along the last axis, with NaN for the rest.
+
+    `is_scored` is true for the clips that `scores` covers.
+    """
     if is_scored.all():
         return scores
     placed = np.full((*scores.shape[:-1], len(is_scored)), np.nan)

@@ -15,10 +15,14 @@ from tbsearch.stats.metrics import auc
 from trainables.examples import Array, state_digest
 
 _FEWEST_PATIENTS = 10
+"""With fewer patients than this, `refuse_labels_and_ids` checks nothing."""
 _FARTHEST = 10
-"""The most standard deviations that a feature counts, so that a wild one does not dominate."""
+"""The cap on one feature's distance, in standard deviations, so that no wild feature dominates."""
 _MARGIN = 1.5
-"""An exam is unusual this many times above the usual distances, or its square times below them."""
+"""The factor by which an exam's distance must leave the usual range to be unusual.
+
+Above the range the factor is this number, and below the range it is this number squared.
+"""
 
 
 class EmbeddingProfile(Record):
@@ -27,6 +31,7 @@ class EmbeddingProfile(Record):
     columns: list[str]
     means: list[float]
     deviations: list[float]
+    """Each column's standard deviation over the study's clips. `means` has each one's mean."""
     distance: UsualRange
     """The range of the exams' distances from those means, in deviations."""
 
@@ -42,7 +47,11 @@ class EmbeddingProfile(Record):
         )
 
     def is_unusual(self, embeddings: pd.DataFrame) -> pd.Series:
-        """Return whether each exam lies much further from the mean than the study's, or nearer."""
+        """Return whether each exam lies much further from the mean than the study's, or nearer.
+
+        Either suggests that the embeddings were scaled or normalised in another way than the
+        study's.
+        """
         distances = _distances(embeddings, self.means, self.deviations)
         too_near = distances < self.distance.low / _MARGIN**2
         too_far = distances > self.distance.high * _MARGIN
@@ -50,7 +59,10 @@ class EmbeddingProfile(Record):
 
 
 def embedding_digests(dataset: Dataset) -> dict[str, str]:
-    """Return a digest of the column names and values of each file of embeddings."""
+    """Return a digest of the column names and values of each file of embeddings.
+
+    They show whether the embeddings have changed since a run began.
+    """
     return {
         f"embeddings {name}": digest(list(table), state_digest({name: table.to_numpy()}))
         for name, table in dataset.embeddings.items()
@@ -66,6 +78,7 @@ def refuse_labels_and_ids(dataset: Dataset) -> None:
     for name, table in dataset.embeddings.items():
         by_label = table.groupby(labels)
         constant_in_each_class = (by_label.min() == by_label.max()).all()
+        # A column with the same value everywhere is constant in each class too, but is harmless.
         is_label = constant_in_each_class & (table.min() < table.max())
         if is_label.any():
             raise InputError(
@@ -89,6 +102,7 @@ def giveaway_warnings(dataset: Dataset) -> list[str]:
     for name, table in dataset.embeddings.items():
         means = table.groupby(visit_ids(dataset.levels).to_numpy()).mean()
         aucs = auc(dataset.visits["label"][means.index].to_numpy(), means.to_numpy().T)
+        # A feature that falls with the label gives it away as much as one that rises with it.
         strengths = np.maximum(aucs, 1 - aucs)
         if strengths.max() >= GIVEAWAY_AUC:
             warnings.append(
@@ -102,12 +116,16 @@ def giveaway_warnings(dataset: Dataset) -> list[str]:
 def _numbers_people(numbers: Array, patients: Array) -> bool:
     """Return whether a column of whole numbers looks like ids of the patients or of the rows."""
     pairs = pd.DataFrame({"patient": patients, "number": numbers}).drop_duplicates()
+    # A number that is the same for all of a patient's clips, and for nobody else, is an id. That
+    # shows only if some patient has several clips.
     one_for_each_patient = pairs["patient"].is_unique and pairs["number"].is_unique
     if one_for_each_patient and len(pairs) < len(numbers):
         return True
+    # The column may be a copy of the manifest's numeric ids.
     if (pd.to_numeric(pairs["patient"], errors="coerce") == pairs["number"]).all():
         return True
-    # If these were measurements, so many in so narrow a range would almost surely include a tie.
+    # n measurements within a range of r whole numbers have about n^2 / (2 r) tied pairs. If over
+    # ten such pairs are expected and there is none, the numbers were handed out, not measured.
     values = pairs["number"]
     if values.is_unique and len(values) ** 2 > 20 * np.ptp(values):
         return True
@@ -115,7 +133,8 @@ def _numbers_people(numbers: Array, patients: Array) -> bool:
 
 
 def _distances(embeddings: pd.DataFrame, means: list[float], deviations: list[float]) -> pd.Series:
-    """Return each exam's mean distance from the study's mean, in standard deviations."""
+    """Return each exam's distance from `means` in deviations, averaged over features and clips."""
+    # A feature that was constant in the study is divided by infinity, and so adds nothing.
     spread = np.where(np.array(deviations) > 0, deviations, np.inf)
     by_clip = np.minimum(np.abs(embeddings.to_numpy() - means) / spread, _FARTHEST).mean(axis=1)
     return pd.Series(by_clip, embeddings.index).groupby(level=0).mean()

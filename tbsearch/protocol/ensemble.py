@@ -1,4 +1,8 @@
-"""Averages the scores of different models on a common scale."""
+"""Averages the scores of different models on a common scale.
+
+The models are the members of a winner. Under `data.sound`, each member reads one kind of sound, and
+its score of a clip of another kind is NaN.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -24,18 +28,20 @@ class Blend(Record):
 
     @staticmethod
     def fit(weight: float, held_out_scores: Array) -> "Blend":
-        """Measure a member's held-out scores. They are NaN for other kinds of sound."""
+        """Return a member's blend, from its weight and its held-out scores. NaN is passed over."""
         odds = _log_odds(held_out_scores[~np.isnan(held_out_scores)])
         if not len(odds):  # Every clip of a rare kind of sound is in the part that is left out.
             return Blend(weight=weight)
+        # `blended` divides by the spread, so it must be above 0 even if all scores are equal.
         return Blend(weight=weight, centre=float(odds.mean()), spread=max(float(odds.std()), 1e-9))
 
 
 def blended(scores: Sequence[Array], blends: Sequence[Blend]) -> Array:
     """Return the weighted mean of the members' standardised log-odds, as a score from 0 to 1.
 
-    It is put back on the members' average scale, so a single member's scores are left as they are.
-    A member's score is NaN for a clip of another kind of sound, which the others then score alone.
+    `scores` has an array for each member, and the weights of `blends` sum to 1. Standardising keeps
+    a member with widely spread scores from outvoting the others. The mean is put back on the
+    members' average scale, so a single member's scores are left as they are.
     """
     if len(scores) == 1:
         return np.nan_to_num(scores[0], nan=NEUTRAL)
@@ -45,6 +51,7 @@ def blended(scores: Sequence[Array], blends: Sequence[Blend]) -> Array:
         contribution = blend.weight * (_log_odds(member) - blend.centre) / blend.spread
         standardised += np.nan_to_num(contribution)
         weights += np.where(np.isnan(member), 0.0, blend.weight)
+    # Where some members give no score, the weights of the others are scaled to sum to 1.
     if any(np.isnan(member).any() for member in scores):
         standardised /= np.where(weights > 0, weights, 1)
     centre = sum(blend.weight * blend.centre for blend in blends)
@@ -53,7 +60,10 @@ def blended(scores: Sequence[Array], blends: Sequence[Blend]) -> Array:
 
 
 def sound_weights(sounds: Sequence[str | None], blends: Sequence[Blend]) -> dict[str, float]:
-    """Return the weight of each kind of sound, from the members' kinds. Empty if they have none."""
+    """Return the total weight of the members that read each kind of sound.
+
+    `sounds` has each member's kind. Without `data.sound` those are None, and the result is empty.
+    """
     weights: dict[str, float] = {}
     for sound, blend in zip(sounds, blends, strict=True):
         if sound is not None:
@@ -67,7 +77,8 @@ def exam_scores(
     """Pool clips' `blended` scores along the last axis into one for each exam, in order of id.
 
     Each kind of sound is pooled alone, so that its number of clips does not matter. The kinds that
-    an exam has are then averaged by their `weights`.
+    an exam has are then averaged by their `weights`. `exams` and `sounds` have each clip's exam and
+    kind, and `how` is the way of pooling, as for `by_exam`.
     """
     if sounds is None:
         return by_exam(scores, exams, how)

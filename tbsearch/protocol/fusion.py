@@ -1,4 +1,7 @@
-"""Clinical fusion (Ellis 5.2.3): a logistic regression on clinical columns and the audio score."""
+"""Clinical fusion: a logistic regression on clinical columns and the audio score.
+
+It follows Ellis (2023), section 5.2.3.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,8 +23,12 @@ from trainables.examples import Array, site_weights
 AUDIO = "audio score"
 """The audio score's column. No manifest has it, as spaces in headers become underscores."""
 GIVEAWAY_AUC = 0.95
+"""A single column that reaches this AUC is warned of, since it may be the label in disguise."""
 _PARTS = 10
-"""The parts that are held out in turn. With many, each model is nearly the one that is applied."""
+"""The number of parts in the cross-validation of `fit_held_out`.
+
+With many parts, each model is nearly the one that is fitted on all exams.
+"""
 
 
 @dataclass(frozen=True)
@@ -30,10 +37,16 @@ class TableModel:
 
     numeric: list[str]
     categorical: list[str]
+    """The names of the table's columns of categories, as `numeric` has those of numbers."""
     pipeline: Any
+    """A fitted scikit-learn pipeline: the encoding of the columns, and then the regression."""
 
     @staticmethod
     def fit(table: pd.DataFrame, labels: Array, weights: Array | None = None) -> "TableModel":
+        """Fit a model to a table whose cells are text, except in the column `AUDIO`.
+
+        A missing number gets its column's median. Categories of few patients are pooled as `OTHER`.
+        """
         from sklearn.compose import make_column_transformer
         from sklearn.impute import SimpleImputer
         from sklearn.linear_model import LogisticRegression
@@ -61,6 +74,7 @@ class TableModel:
     @property
     def categories(self) -> dict[str, list[str]]:
         """Return the values that each categorical column had in training, less the rare ones."""
+        # scikit-learn names each transformer after its class, in lower case.
         one_hot = self.pipeline[0].named_transformers_["onehotencoder"]
         categories = getattr(one_hot, "categories_", [])  # It is not fitted if it has no columns.
         return dict(zip(self.categorical, map(list, categories), strict=True))
@@ -75,6 +89,7 @@ class TableModel:
         return dict(zip(self.numeric, map(tuple, figures.tolist()), strict=True))
 
     def predict(self, table: pd.DataFrame) -> Array:
+        """Return each row's score. A category that the model does not know counts as `OTHER`."""
         categories = [
             table[name].where(table[name].isin(known), OTHER)
             for name, known in self.categories.items()
@@ -86,6 +101,7 @@ class TableModel:
         numbers = []
         for name in self.numeric:
             if name == AUDIO:
+                # A logistic regression adds up log-odds, so the score enters on that scale.
                 numbers.append(logit(table[name].clip(NEAREST_TO_CERTAIN, 1 - NEAREST_TO_CERTAIN)))
             else:
                 numbers.append(as_numbers(table[name]))
@@ -93,7 +109,11 @@ class TableModel:
 
 
 def fit_held_out(table: pd.DataFrame, exams: DevelopmentRows) -> tuple[TableModel, HeldOut]:
-    """Return a model fitted on all exams, and held-out exams' scores by models without them."""
+    """Return a model fitted on all exams, and scores of exams by models that did not see them.
+
+    `table` and `exams` both have a row for each exam. Exams that no inner fold holds out are in no
+    part: they train every model, and get no score.
+    """
 
     def fit(positions: Array) -> TableModel:
         rows = exams.take(positions)
@@ -108,6 +128,7 @@ def fit_held_out(table: pd.DataFrame, exams: DevelopmentRows) -> tuple[TableMode
         in_part = parts == part
         model = fit(np.flatnonzero(~in_part))
         scores[in_part] = model.predict(table[in_part])
+    # `HeldOut.of` expects a row of scores for each inner fold, so every one gets the same row.
     by_inner_fold = np.tile(scores, (exams.inner_folds, 1))
     final_model = fit(np.arange(len(table)))
     return final_model, HeldOut.of(exams, by_inner_fold, averaged=False, are_exams=True)
@@ -121,6 +142,8 @@ def label_leak_warnings(table: pd.DataFrame, labels: Array) -> list[str]:
         if is_numeric(cells):
             numbers = as_numbers(cells)
             auc_of_values = auc(labels, np.nan_to_num(numbers, nan=np.nanmedian(numbers)))
+            # This finds gaps that mark the positives. Gaps that mark the negatives are found by
+            # `_auc_as_categories`, to which an empty cell is one more value.
             auc_of_gaps = auc(labels, np.isnan(numbers).astype(float))
             strength = max(strength, auc_of_values, 1 - auc_of_values, auc_of_gaps)
         if strength >= GIVEAWAY_AUC:

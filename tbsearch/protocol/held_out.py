@@ -1,4 +1,7 @@
-"""Held-out development scores, from which thresholds and calibration are fitted."""
+"""Held-out development scores, from which thresholds and calibration are fitted.
+
+A winner has one inner model for each inner fold, which was trained without that fold's examples.
+"""
 
 from dataclasses import dataclass
 
@@ -14,20 +17,27 @@ from trainables.examples import Array, State, site_weights
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Scores from models that were not trained on the example."""
+    """Scores from models that were not trained on the example.
+
+    Every field has one value for each example, which is an exam, a clip or a frame.
+    """
 
     labels: Array
     scores: Array
-    """The winner's own scores."""
+    """The winner's own scores. They are too good, because they are what made it win."""
     inner: Array
     """The inner fold in which each example was held out."""
     cross_fitted: Array
-    """The scores of what was chosen without the example, on the winner's scale."""
+    """The scores of a winner that was chosen without the example, on the real winner's scale."""
     as_applied: Array
-    """The cross-fitted scores, shrunk to the spread that the final model's scores will have."""
+    """The cross-fitted scores, shrunk to the spread that the scores of new patients will have."""
     weights: Array
+    """How much each example counts: the devices of a visit share it, and sites may be balanced."""
     patient_weights: Array | None = None
-    """For each exam, the weight of all its patient's exams with its label. None if each has one."""
+    """For each exam, the total weight of its patient's exams with the same label.
+
+    It is None if no patient has two exams, or if the examples are not exams.
+    """
 
     @staticmethod
     def of(
@@ -37,16 +47,16 @@ class HeldOut:
         choices: tuple[Array, Array] | None = None,
         are_exams: bool = False,
     ) -> "HeldOut":
-        """Pick each example's out-of-fold score from `members`.
+        """Pick each example's score by the inner model that held it out.
 
-        `members` has every inner model's score of each of the `rows`. `choices` are the scores and
-        the parts of a `CrossFit`. If the rows `are_exams`, each patient's total weight is kept, so
-        that a threshold's target holds for a new patient, however many exams each has.
+        `members` is inner models x `rows`: every inner model's score of every row. Rows that are
+        never held out are dropped. `averaged` says that a new patient gets the mean of the inner
+        models' scores, and not the score of one refitted model. Such a mean varies less than one
+        model's score, so `as_applied` is then shrunk to match.
 
-        If the members' mean is what is applied, it has only 1/K of the variance that comes from
-        their disagreement, so each class's scores are drawn towards their mean by that much. The
-        disagreement is measured among the models that trained on an example: set against the one
-        that did not, it would be mostly what they memorised.
+        `choices` are the scores and the parts of a `CrossFit`. Without them, the winner's own
+        scores serve as the cross-fitted ones. If the rows `are_exams`, each patient's total weight
+        is kept, so that a threshold's target holds for a new patient, however many exams each has.
         """
         kept = np.flatnonzero(rows.inner_fold >= 0)
         model_count = len(members)
@@ -55,14 +65,18 @@ class HeldOut:
         labels = rows.labels
         inner = rows.inner_fold
         is_held_out = np.arange(model_count)[:, None] == inner
+        # Exactly one model held each example out, so the sum picks that model's score.
         scores = members.sum(axis=0, where=is_held_out)
         cross_fitted = scores
         if choices:
             scores_by_part, parts = choices
             cross_fitted = on_winners_scale(scores_by_part[:, kept], parts[kept], scores)
+        # From here on, `members` has the cross-fitted scores in place of the held-out ones, since
+        # those are the ones to shrink. The models' scores of their training examples stay.
         members = np.where(is_held_out, cross_fitted, members)
         as_applied = cross_fitted.copy()
         if needs_every_score(model_count, averaged):
+            # Each class is drawn towards its own mean, so the gap between the classes stays.
             for label in (0, 1):
                 in_class = labels == label
                 as_applied[in_class] = _shrunk_on_either_scale(
@@ -71,21 +85,23 @@ class HeldOut:
         weights = site_weights(labels, rows.sites, rows.shares)
         patient_weights = None
         if are_exams and len(np.unique(rows.patients)) < len(labels):
+            # Labels are 0 or 1, so each pair of a patient and a label gets a number of its own.
             patient_and_label = 2 * rows.patients + labels
             patient_weights = np.bincount(patient_and_label, weights)[patient_and_label]
         return HeldOut(labels, scores, inner, cross_fitted, as_applied, weights, patient_weights)
 
     @property
     def patient_labels(self) -> Array:
-        """A label for each patient, however many exams they have."""
+        """A 0 for each negative patient and a 1 for each positive one, for counting them."""
         if self.patient_weights is None:
             return self.labels
+        # The shares of one patient's exams with one label sum to 1.
         share_of_patient = self.weights / self.patient_weights
         patients_by_class = np.bincount(self.labels, share_of_patient, minlength=2)
         return np.repeat([0, 1], patients_by_class.round().astype(int))
 
     def state(self) -> State:
-        """Return the arrays in order of score, so that their order does not tell who is who."""
+        """Return the arrays to save, sorted by score so that their order identifies nobody."""
         order = np.lexsort([self.inner, self.labels, self.scores, self.as_applied])
         return {name: values[order] for name, values in vars(self).items() if values is not None}
 
@@ -95,8 +111,13 @@ class HeldOut:
             return pick_threshold(
                 rule, self.labels, self.as_applied, self.weights, self.patient_weights
             )
-        folds = [self.inner == fold for fold in np.unique(self.inner)]  # Frost Eq. 6.7
-        # A rare kind of sound can leave an inner fold's clips with one class.
+        # The rule `eer` follows Frost (2023), Eq. 6.7: it is the mean of the inner folds'
+        # equal-error thresholds. To match that definition, it uses the winner's own `scores`. The
+        # other rules use `as_applied`, which is the better estimate of new patients' scores.
+        folds = [self.inner == fold for fold in np.unique(self.inner)]
+        # A rare kind of sound can leave an inner fold's clips with one class, and so without an
+        # equal-error point. Such folds are skipped. If all are like that, they are all kept, and
+        # each gives a threshold just above its highest score.
         folds = [fold for fold in folds if len(set(self.labels[fold])) > 1] or folds
         thresholds = [
             pick_threshold(rule, self.labels[fold], self.scores[fold], self.weights[fold])
@@ -106,12 +127,17 @@ class HeldOut:
 
 
 def needs_every_score(inner_folds: int, averaged: bool) -> bool:
-    """Return whether `HeldOut.of` reads models' scores of the examples that they trained on."""
+    """Return whether `HeldOut.of` reads models' scores of the examples that they trained on.
+
+    It needs them only to shrink the scores of averaged models. That takes a variance among the
+    models that trained on an example, and there are two of those only with three inner folds or
+    more.
+    """
     return averaged and inner_folds > 2
 
 
 def _shrunk_on_either_scale(scores: Array, members: Array, is_held_out: Array) -> Array:
-    """Return the median of `scores`, and of them shrunk as probabilities and as log-odds.
+    """Return the median of `scores` as they are, shrunk as probabilities, and shrunk as log-odds.
 
     Either scale alone can shrink a score too far near 0 or 1.
     """
@@ -121,14 +147,22 @@ def _shrunk_on_either_scale(scores: Array, members: Array, is_held_out: Array) -
 
 
 def _shrunk(members: Array, is_held_out: Array) -> Array:
-    """Return the out-of-fold scores, drawn towards their mean as `HeldOut.of` describes.
+    """Return one class's held-out scores, with the spread that the inner models' mean would have.
 
-    Both arguments are inner models x examples.
+    Both arguments are inner models x examples. Part of the scores' variance comes from the models'
+    disagreement. The mean of K models keeps only 1/K of that part, and all of the rest.
+
+    The disagreement is measured among the models that trained on an example. Their difference from
+    the model that held it out would mostly show what they memorised.
     """
     scores = members.sum(axis=0, where=is_held_out)
     disagreement = members.var(axis=0, ddof=1, where=~is_held_out)
+    # This is the disagreement's share. Its estimate can exceed 1 by chance, and so is capped.
     share_of_variance = 0.0
     if scores.var():
         share_of_variance = min(disagreement.mean() / scores.var(ddof=1), 1)
+    # With K = `len(members)`, averaging removes (1 - 1/K) of that share. Distances from the mean
+    # scale with the root of the variance that is left. `shrinkage` is the part of them that is
+    # lost.
     shrinkage = 1 - np.sqrt(1 - share_of_variance * (1 - 1 / len(members)))
     return np.asarray(scores - shrinkage * (scores - scores.mean()))

@@ -15,9 +15,10 @@ from tbsearch.errors import InputError
 from tbsearch.protocol.splits import Fold, Unseen, recorded_at, strata
 from trainables.examples import Array
 
+# A patient's place in an outer fold is their inner fold, or else one of these two codes. The code
+# -1 is already taken, by `ALWAYS_TRAINS`.
 _TESTED = -2
 _ABSENT = -3
-"""A patient's place in an outer fold is one of these, or else their inner fold."""
 
 
 def with_newcomers(
@@ -30,10 +31,13 @@ def with_newcomers(
     places = _places(splits)
     patients = strata(dataset)
     rng = np.random.default_rng([seed, len(patients)])
+    # For each newcomer, this has the earlier patient whose places they take.
     followed: dict[str, str] = {}
     testable_rows = [tuple(row) for row in is_testable.loc[newcomers].to_numpy()]
     new_patients = patients.loc[newcomers].assign(testable=testable_rows)
     for (label, testable), group in new_patients.groupby(["label", "testable"]):
+        # A fold that tests one site or device is closed to newcomers who have no clip from it. The
+        # pool is the earlier patients whom no closed fold tests.
         closed_folds = [number for number, is_open in enumerate(testable) if not is_open]
         pool = places.index[(places[closed_folds] != _TESTED).all(axis=1)]
         if pool.empty:
@@ -54,7 +58,11 @@ def with_newcomers(
 def _patients_to_follow(
     newcomers: pd.DataFrame, pool: pd.Index, rng: np.random.Generator
 ) -> dict[str, str]:
-    """Return, by newcomer, a patient of `pool`. Each site's picks are spread evenly along it."""
+    """Return, for each newcomer, the patient of `pool` whom they follow.
+
+    `pool` is in the order of `_places`. Picks that are spread evenly along it therefore fill the
+    folds evenly, and each site's newcomers are spread in that way.
+    """
     shuffled = newcomers.iloc[rng.permutation(len(newcomers))]
     by_site = shuffled.sort_values("site", kind="stable").index
     count = len(by_site)
@@ -63,7 +71,10 @@ def _patients_to_follow(
 
 
 def left_out_by(splits: list[Fold], dataset: Dataset, level: str) -> list[str]:
-    """Return the site or device that each fold tests and never trains on. Empty unless all do."""
+    """Return the site or device that each fold tests and never trains on.
+
+    `level` is `site` or `device`. The list is empty unless every fold leaves exactly one out.
+    """
     if level not in dataset.exams:
         return []
     name_of_clip = dataset.by_clip(level)
@@ -80,7 +91,12 @@ def left_out_by(splits: list[Fold], dataset: Dataset, level: str) -> list[str]:
 
 
 def _once_left_out(splits: list[Fold], dataset: Dataset, level: str) -> list[str]:
-    """Return what `left_out_by` gave before some patients came back to another site or device."""
+    """Return the site or device that each fold left out when the folds were made.
+
+    `left_out_by` no longer finds it once a patient has come back to another site or device. It is
+    the one that recorded all of the fold's test patients, and is no development patient's only one.
+    The list is empty unless that singles out a different name for every fold.
+    """
     if level not in dataset.exams or len(splits) < 2:
         return []
     recorded = recorded_at(dataset, level)
@@ -97,7 +113,10 @@ def _once_left_out(splits: list[Fold], dataset: Dataset, level: str) -> list[str
 
 
 def _places(splits: list[Fold]) -> pd.DataFrame:
-    """Return patients x outer folds, sorted so that patients with like places are together."""
+    """Return each patient's place in each outer fold, as patients x outer folds.
+
+    The rows are sorted so that patients with similar places are together.
+    """
     columns = [pd.concat([pd.Series(_TESTED, fold.test), fold.development]) for fold in splits]
     places = pd.concat(columns, axis=1, ignore_index=True).fillna(_ABSENT).astype(int).sort_index()
     # `lexsort` takes its last key first: the folds that test a patient, then their inner folds.
@@ -106,10 +125,11 @@ def _places(splits: list[Fold]) -> pd.DataFrame:
 
 
 def _with_unseen_named(splits: list[Fold], dataset: Dataset) -> tuple[list[Fold], pd.DataFrame]:
-    """Return the folds, and patients x outer folds, true where a patient may be tested.
+    """Return the folds, and a table of patients x outer folds, true where a patient may be tested.
 
     If each fold tests one site or device, and some patient now has clips from two, a fold's
-    patients no longer show which one it tests. The returned folds then name it in `unseen`.
+    patients no longer show which site or device it tests. The returned folds then name it in
+    `Fold.unseen`.
     """
     for level in ("device", "site"):
         names = left_out_by(splits, dataset, level) or _once_left_out(splits, dataset, level)

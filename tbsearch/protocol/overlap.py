@@ -18,8 +18,11 @@ class Source:
     """Digests of where a clip comes from. Equal digests mean the same person or the same audio."""
 
     patient: str
+    """The digest of the patient's id."""
     sounds: frozenset[str]
+    """The digests of the clip's samples, and of the whole recording from which it was cut."""
     acoustic_fingerprint: Array = field(compare=False, repr=False)
+    """What recognises the same sound after it was encoded anew, which changes its digests."""
 
     @property
     def digests(self) -> frozenset[str]:
@@ -28,7 +31,10 @@ class Source:
 
 
 def sources(dataset: Dataset) -> list[Source]:
-    """Return the patient and audio digests of each clip. A silent clip has no audio digests."""
+    """Return the `Source` of each clip.
+
+    A silent clip has no audio digests, since silence is the same whoever recorded it.
+    """
     return [
         Source(
             digest(patient_key(patient)),
@@ -48,7 +54,11 @@ def digests_of(clips: list[Source]) -> set[str]:
 
 
 def allowed(corpus: list[Source], tested: list[Source], near_copies: bool = True) -> Array:
-    """Return the positions in `corpus` of people who share no id and no audio with `tested`."""
+    """Return the positions in `corpus` of the clips that a fold may pre-train on.
+
+    Those are the clips of people who share no id and no audio with `tested`, the fold's test clips.
+    With `near_copies`, audio that was encoded anew counts as shared too.
+    """
     tested_digests = digests_of(tested)
     # One matching clip shows who a person is, so their other clips go too.
     barred = {clip.patient for clip in corpus if not clip.digests.isdisjoint(tested_digests)}
@@ -65,7 +75,8 @@ def allowed(corpus: list[Source], tested: list[Source], near_copies: bool = True
 def hold_out(patients: Array, labels: Array, seed: int) -> Array:
     """Return each clip's inner fold: 0 for a held-out tenth of the people, and -1 for the rest.
 
-    People with and without a positive clip are drawn separately.
+    Pre-training chooses its epoch on the held-out people. People with and without a positive clip
+    are drawn separately. A group of one person is left to training.
     """
     rng = np.random.default_rng(seed)
     inner = np.full(len(patients), -1)

@@ -17,18 +17,19 @@ class Development:
     """A fold's development rows, and their positions in the dataset."""
 
     positions: Array
-    """Where the fold's development clips are in the dataset. This stays with the driver."""
+    """Where the fold's development clips are in the dataset. Workers are never sent this."""
     rows: DevelopmentRows
     audio_rate: int
     """The sample rate of these clips, for `features.sample_rate=auto`."""
     exams: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """Their exams, as `Dataset.exams` has them, in the order of their numbers in `rows`."""
+    """The exams of these clips, as rows of `Dataset.exams`. `rows.exams` has positions in it."""
 
 
 def development(dataset: Dataset, fold: Fold) -> Development:
     """Return the part of a dataset that a fold develops its models on."""
     positions = fold.development_positions(dataset)
     part = dataset.at(positions)
+    # Patients and exams are numbered within the development set, so the rows hold no ids.
     patients = fold.development.index.get_indexer(part.rows["patient"]).astype(np.int64)
     exams = part.exams.index.get_indexer(part.exam_of_clip).astype(np.int64)
     rows = DevelopmentRows(

@@ -1,4 +1,8 @@
-"""What a model was trained on, as ranges over its development patients. They name nobody."""
+"""What a model was trained on, as ranges over its development patients. They name nobody.
+
+They are saved with the model, so that `predict` can warn of input that is unlike its training data.
+A measure is a property of a clip's audio, such as its length or its level.
+"""
 
 from collections.abc import Sequence
 from statistics import fmean
@@ -14,6 +18,7 @@ from tbsearch.data.tables.clinical_checks import measurements
 from trainables.examples import Array
 
 FEWEST_OF_A_COHORT = 10
+"""The fewest patients whose audio is described, or compared with a study's, as a group."""
 _PERCENTILES = (2, 98)
 _MOST_LEVELS = 10
 """A column with so few values is a scale, such as 0 or 1, whose rare ends are valid too."""
@@ -29,6 +34,7 @@ class UsualRange(Record):
 
     @staticmethod
     def of(values: Array, percentiles: tuple[float, float] = _PERCENTILES) -> "UsualRange":
+        """Describe the values, to four significant digits. `percentiles` give `low` and `high`."""
         low, high = np.percentile(values, percentiles)
         inside = np.clip(values, low, high)
         figures = {"low": low, "high": high, "mean": inside.mean(), "std": inside.std()}
@@ -50,6 +56,7 @@ class StudyProfile(Record):
 
     patients: int = 0
     clip_count: UsualRange | None = None
+    """The range of the number of clips in an exam."""
     people: dict[str, UsualRange] = Field(default_factory=dict)
     """By measure: the range of each exam's median over its clips."""
     clips: dict[str, UsualRange] = Field(default_factory=dict)
@@ -57,12 +64,13 @@ class StudyProfile(Record):
     columns: dict[str, UsualRange] = Field(default_factory=dict)
     """By numeric clinical column."""
     missing: dict[str, float] = Field(default_factory=dict)
-    """By clinical column: the share of patients who have no value."""
+    """By clinical column: the share of visits that have no value."""
     units: dict[str, str] = Field(default_factory=dict)
+    """By clinical column: its unit, if that is known."""
     sounds: dict[str, "StudyProfile"] = Field(default_factory=dict)
     """Under `data.sound`: the ranges of each kind's audio."""
     recorders: list["StudyProfile"] = Field(default_factory=list)
-    """If the study had several devices or sites: the `people` on each."""
+    """If the study had several devices or sites: the `patients` and `people` of each."""
 
     @staticmethod
     def of(
@@ -76,8 +84,10 @@ class StudyProfile(Record):
         `sounds` and `recorders` have each clip's kind of sound, and its device or site.
         """
         if recorders is None:
+            # All clips then count as from one recorder.
             recorders = np.zeros(len(measures))
         counts = measures.groupby(level=0).size()
+        # The clinical table is cut down to the visits that these exams belong to.
         table = clinical.table.reindex(visits_of(counts.index).unique())
         kinds = [] if sounds is None else np.unique(sounds).tolist()
         return StudyProfile(
@@ -105,6 +115,7 @@ class StudyProfile(Record):
     def spanning(profiles: Sequence["StudyProfile"]) -> "StudyProfile":
         """Return the profile of several models that are applied together."""
         clip_counts = [profile.clip_count for profile in profiles if profile.clip_count]
+        # The models are those of one run, so they have the same clinical columns and units.
         first = profiles[0]
         by_sound: dict[str, list[StudyProfile]] = {}
         recorders: list[StudyProfile] = []
@@ -143,7 +154,7 @@ def _people(measures: pd.DataFrame) -> dict[str, UsualRange]:
 
 
 def _by_recorder(measures: pd.DataFrame, recorders: Array) -> list[StudyProfile]:
-    """Describe each recorder's people.
+    """Return a profile for each device or site, or none if the whole study's profile will do.
 
     Recorders with too few patients get no profile. One profile of the whole study replaces them.
     """
@@ -160,6 +171,7 @@ def _by_recorder(measures: pd.DataFrame, recorders: Array) -> list[StudyProfile]
 
 
 def _column_range(numbers: Array) -> UsualRange:
+    """Return the usual range of a clinical column, without codes for missing values or strays."""
     numbers = measurements(numbers)
     if len(set(numbers)) <= _MOST_LEVELS:
         return UsualRange.of(numbers, percentiles=(0, 100))

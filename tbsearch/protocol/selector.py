@@ -1,4 +1,9 @@
-"""Picks a fold's winner from development data alone."""
+"""Picks a fold's winner from development data alone.
+
+A winner is one trial, or a weighted mean of several trials, which are its members. Complete trials
+compete in groups: one group for each kind of sound and, under `Selector.by_model`, for each model.
+The budget is the user's limit on a winner's size and arithmetic.
+"""
 
 import math
 import statistics
@@ -28,12 +33,14 @@ that a patient who has only that kind of sound still gets a score.
 
 
 def possible_winners(trials: Iterable[Trial], rule: str = "argmax") -> list[Trial]:
-    """Return the complete trials of one fold that could still win, smallest subset first.
+    """Return the complete trials of one fold that could still win, with the best one last.
 
-    Usually only the best trial can win. Under the one-standard-error rule, so can the best trial of
-    each earlier step of a forward search, if it beat all the steps before it.
+    `rule` is the value of `sfs.rule`. Under `argmax`, only the best trial can win. A forward search
+    adds one feature at each step, and `one_se` prefers fewer features. So under that rule, the best
+    trial of each earlier step can win too, if it beat all the steps before it.
     """
     complete = [trial for trial in trials if trial.status == "complete"]
+    # Outside a forward search, no trial has a step, so the best trial comes first.
     complete.sort(key=lambda trial: (trial.step or 0, *_best_first(trial)))
     improvements: list[Trial] = []
     for trial in complete:
@@ -43,9 +50,10 @@ def possible_winners(trials: Iterable[Trial], rule: str = "argmax") -> list[Tria
 
 
 def pick_winner(fold: int, trials: Sequence[Trial], rule: str = "argmax") -> Trial:
-    """Return the best trial or, under `one_se`, the smallest subset within one standard error.
+    """Return the best trial or, under `one_se`, a nearly as good one with fewer features.
 
-    Raise `SearchError` if no trial is complete.
+    Nearly as good means within one standard error of the best trial's mean over its inner folds.
+    Raise `SearchError`, which names the outer `fold`, if no trial is complete.
     """
     candidates = possible_winners(trials, rule)
     if not candidates:
@@ -53,6 +61,7 @@ def pick_winner(fold: int, trials: Sequence[Trial], rule: str = "argmax") -> Tri
         if failed:
             cause = f" The first failure, in trial {failed[0].number}:\n{failed[0].error}"
         else:
+            # `Selector` leaves out the complete trials that are over the budget.
             cause = " None fits the budget."
         raise SearchError(f"Outer fold {fold} has no complete trial among {len(trials)}.{cause}")
     best = candidates[-1].best
@@ -77,15 +86,17 @@ class Selector:
 
     @staticmethod
     def of(settings: Settings) -> "Selector":
+        """Return the selector that a run's keys ask for. It has no budget until `fits` is set."""
         protocol = settings.protocol
         size = protocol.members if protocol.select == "ensemble" else 1
         by_model = size > 1 and protocol.weights == "by_model"
         return Selector(size, settings.sfs.rule, by_model=by_model)
 
     def shortlist(self, trials: Iterable[Trial]) -> list[Trial]:
-        """Return the complete trials whose weights are worth keeping, whatever trials follow.
+        """Return the complete trials that can still be chosen, whatever trials follow.
 
-        Under a budget, a trial that is not on this list may be chosen. It is then trained again.
+        Only these keep their trained models on disk. The list ignores the budget, so under a budget
+        a trial that is not on it may be chosen. That trial is then trained again.
         """
         shortlist: list[Trial] = []
         for group in self._groups(trials):
@@ -96,11 +107,16 @@ class Selector:
         return shortlist
 
     def rivals(self, trial: Trial, shortlist: list[Trial]) -> list[Trial]:
-        """Return the part of the shortlist in which a trial competes for a place."""
+        """Return the trials of the shortlist that are in the same group as `trial`."""
         return [other for other in shortlist if self._group_key(other) == self._group_key(trial)]
 
     def score_to_beat(self, shortlist: list[Trial]) -> float:
-        """Return the development score below which a new trial cannot be chosen."""
+        """Return the development score below which a new trial cannot be chosen.
+
+        `shortlist` must be what `rivals` returns for the new trial, and not the whole shortlist.
+        Its last trial is then the one to beat: the weakest member of a full ensemble or, if `size`
+        is 1, the best trial so far.
+        """
         if len(shortlist) < self.size:
             return -math.inf
         return shortlist[-1].best.score
@@ -119,6 +135,7 @@ class Selector:
         stand_ins = self._stand_ins([trial for trial, _ in chosen], trials)
         if not stand_ins:
             return chosen
+        # The stand-ins' weights are taken from the members', so that all still sum to 1.
         stand_in_weights = _relative_weights(stand_ins, stand_ins[0].best.score, standard_error)
         stand_in_weights *= _STAND_IN_WEIGHT
         remaining_weight = 1 - stand_in_weights.sum()
@@ -131,6 +148,7 @@ class Selector:
     ) -> list[tuple[Trial, float]]:
         """Return the best trials with weights that sum to 1, heaviest first."""
         groups = self._groups_that_fit(trials) if self.size > 1 else []
+        # Either one trial is asked for, or none can be chosen, which `_single_winner` reports.
         if not groups:
             return [(self._single_winner(fold, trials), 1.0)]
         top_score = max(group[0].best.score for group in groups)
@@ -183,14 +201,14 @@ class Selector:
         return model, trial.params.get(SOUND_KEY)
 
     def _groups(self, trials: Iterable[Trial]) -> list[list[Trial]]:
-        """Return the complete trials, best first, by kind of sound and perhaps by model."""
+        """Return the complete trials in groups, by `_group_key`. Each group has its best first."""
         groups: dict[object, list[Trial]] = {}
         for trial in _ranked(trials):
             groups.setdefault(self._group_key(trial), []).append(trial)
         return list(groups.values())
 
     def _first_that_fit(self, ranked: Sequence[Trial]) -> list[Trial]:
-        """Return the first trials, passing over each that would take the winner over the budget."""
+        """Return up to `size` trials in order, skipping each that would exceed the budget."""
         best: list[Trial] = []
         for trial in ranked:
             if len(best) < self.size and self._fits_with(best, trial):
@@ -203,7 +221,11 @@ class Selector:
 
 
 def _auc_standard_error(labels: Array) -> float:
-    """Return the standard error of the AUC of random scores, for patients with these labels."""
+    """Return the standard error of the AUC of random scores, for patients with these labels.
+
+    The variance is that of Mann and Whitney's U statistic for unrelated scores, divided by the
+    squared number of positive-negative pairs.
+    """
     negatives, positives = np.bincount(labels, minlength=2)
     pairs = max(negatives * positives, 1)
     return math.sqrt((negatives + positives + 1) / (12 * pairs))

@@ -1,4 +1,8 @@
-"""Which patients are tested, and which held out, in each fold."""
+"""Which patients are tested, and which held out, in each fold.
+
+A `level` is `site` or `device`. Under `folds.kind=site` or `folds.kind=device`, `folds.left_out`
+names that level, and each outer fold tests one site or device that it never trains on.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,8 +22,12 @@ from trainables.examples import Array
 ALWAYS_TRAINS = -1
 """The inner fold of a development patient who is never held out."""
 _HOLDOUT_SHARE = 0.15
+"""The share of patients in a drawn hold-out's test set, and again in its part `dev`."""
 _SMALL_FOLDS = ((3, 4), (3, 3), (3, 2))
-"""The outer and inner folds to advise, best first. 2 x 2 folds need more patients than 3 x 2."""
+"""The numbers of outer and inner folds to advise if patients are too few, best first.
+
+The list ends at 3 x 2, because 2 x 2 folds need more patients than that.
+"""
 _FEWEST_INNER_SITES = 2
 """The fewest inner folds of whole sites.
 
@@ -36,6 +44,7 @@ _PARTS = {
     **dict.fromkeys(["dev", "development", "val", "valid", "validation"], "dev"),
     **dict.fromkeys(["test", "testing"], "test"),
 }
+"""The part of a hold-out that each spelling in the column `folds.column` means."""
 
 
 class Unseen(NamedTuple):
@@ -53,7 +62,11 @@ class Fold:
     development: pd.Series
     """The inner fold in which each development patient is held out."""
     unseen: Unseen | None = None
-    """The site or device that is tested. It is given if a patient's clips can be from several."""
+    """The site or device that is tested, and whose clips are kept from training.
+
+    It is needed where a patient can have clips from several, so that patients alone do not define
+    the fold.
+    """
 
     def is_unseen(self, dataset: Dataset) -> Array:
         """Return whether each clip is from the `unseen` site or device."""
@@ -84,6 +97,8 @@ def make_splits(dataset: Dataset, folds: FoldSettings, seed: int) -> list[Fold]:
             splits.append(_holdout_fold(dataset, folds, rng))
             continue
         if folds.left_out:
+            # A child generator leaves the numbers of `rng`, which draws the inner folds, as they
+            # are.
             outer, unseen = _left_out_in_turn(dataset, folds, rng.spawn(1)[0])
         else:
             purpose = f"{folds.outer} x {folds.inner} folds"
@@ -91,6 +106,7 @@ def make_splits(dataset: Dataset, folds: FoldSettings, seed: int) -> list[Fold]:
             outer = stratified_folds(patients, folds.outer, rng)
             unseen = [None] * folds.outer
         for number, left_out in enumerate(unseen):
+            # A fold without inner folds comes first, to find the clips that are then divided.
             undivided = pd.Series(ALWAYS_TRAINS, patients.index[outer != number])
             fold = Fold(list(patients.index[outer == number]), undivided, left_out)
             development = dataset.at(fold.development_positions(dataset))
@@ -101,6 +117,7 @@ def make_splits(dataset: Dataset, folds: FoldSettings, seed: int) -> list[Fold]:
 
 def final_fold(dataset: Dataset, folds: FoldSettings, seed: int) -> Fold:
     """Return the fold of the final model, in which every patient is a development patient."""
+    # The repeats are numbered from 0, so `folds.repeats` is a number that none of them has used.
     rng = np.random.default_rng([seed, folds.repeats])
     # A hold-out may have fewer patients of a class than `folds.inner`.
     rarest = min(_patients_by_class(dataset)[label] for label in dataset.classes)
@@ -109,7 +126,11 @@ def final_fold(dataset: Dataset, folds: FoldSettings, seed: int) -> Fold:
 
 
 def mixed_final_fold(dataset: Dataset, folds: FoldSettings, seed: int) -> Fold | None:
-    """Return a final fold whose inner folds mix the sites or devices, if the usual one's do not."""
+    """Return a final fold whose inner folds mix the sites or devices, if the usual one's do not.
+
+    Inner folds of whole sites give thresholds for a new site. Mixed ones give thresholds for the
+    study's own sites, which users choose with `site=known`.
+    """
     if not folds.left_out:
         return None
     if not holds_out_whole(folds.left_out, final_fold(dataset, folds, seed), dataset):
@@ -125,9 +146,10 @@ def holds_out_whole(level: str, fold: Fold, dataset: Dataset) -> bool:
 
 
 def strata(dataset: Dataset) -> pd.DataFrame:
-    """Return each patient's `label` and `site`. The label is 0.5 if it changes between visits.
+    """Return each patient's `label` and `site`, by which folds are stratified.
 
-    Such patients sort between the classes, so either class can be dealt out without a gap.
+    The label is 0.5 if it changes between visits. Such a patient counts in both classes, and sorts
+    between them. Each class is thus one unbroken run, which dealing in rotation shares out evenly.
     """
     labels = dataset.visits.groupby("patient")["label"]
     return dataset.patients.assign(label=(labels.min() + labels.max()) / 2)
@@ -165,7 +187,11 @@ def _inner_folds(dataset: Dataset, folds: FoldSettings, rng: np.random.Generator
 def _whole_inner_folds(
     dataset: Dataset, patients: pd.DataFrame, level: str, most_folds: int
 ) -> pd.Series | None:
-    """Return inner folds that each hold out whole sites or devices, or None if there are none."""
+    """Return each patient's inner fold, such that each fold holds out whole sites or devices.
+
+    Return None if a patient has two of them, or if some fold would have too few patients of a
+    class.
+    """
     recorded = recorded_at(dataset, level)
     if not (recorded.sum(axis=1) == 1).all():
         return None
@@ -196,13 +222,18 @@ def stratified_folds(patients: pd.DataFrame, folds: int, rng: np.random.Generato
 
 
 def one_class_parts(splits: list[Fold], dataset: Dataset, inner: int = 1) -> list[str]:
-    """Return a message for each test, held-out or training set that lacks a class."""
+    """Return a message for each test, held-out or training set that lacks a class.
+
+    `inner` is the number of inner folds that was asked for. It only enters the messages, which say
+    how many patients of the class are needed.
+    """
     faults = []
     labels = dataset.by_clip("label")
     patients = dataset.rows["patient"]
     for number, fold in enumerate(splits):
         positions = fold.development_positions(dataset)
         inner_fold_of_clip = patients.iloc[positions].map(fold.development).to_numpy()
+        # Inner folds count from 0. If nobody is held out, there is still one, which is then empty.
         inner_count = max([0, *fold.development]) + 1
         parts = {"the test set": fold.test_positions(dataset)}
         for inner_fold in range(inner_count):
@@ -234,7 +265,11 @@ def _stratified_rank(patients: pd.DataFrame, rng: np.random.Generator) -> Array:
 
 
 def _patients_needed(outer: int, inner: int) -> int:
-    """Return how many patients of a class leave one for every test set and every inner fold."""
+    """Return how many patients of a class leave one for every test set and every inner fold.
+
+    Each of the `outer` test sets needs one. A development set has (outer - 1) / outer of the class,
+    and needs `inner` of them.
+    """
     return max(outer, math.ceil(inner * outer / (outer - 1)))
 
 
@@ -267,15 +302,19 @@ def _draw_parts(dataset: Dataset, rng: np.random.Generator) -> pd.Series:
 
     The picks are evenly spaced along each class's patients, in order of site.
     """
+    # Each of the three parts needs a patient of each class.
     _require_patients(dataset, 3, "Training, development and test sets")
     patients = strata(dataset)
     ranked = patients.iloc[np.argsort(_stratified_rank(patients, rng))]
     parts = pd.Series("train", patients.index)
     for _, members in ranked.groupby("label"):
+        # Test and dev each get a patient if that leaves one to train on. Only the patients whose
+        # label changes can be too few for that.
         fewest = 1 if len(members) > 2 else 0
         count = max(fewest, round(_HOLDOUT_SHARE * len(members)))
         remaining = members.index
         for name in ("test", "dev"):
+            # The picks start at a random point. `max` below avoids dividing by a count of 0.
             steps = np.arange(count) + rng.random()
             picks = (steps * len(remaining) / max(count, 1)).astype(int)
             parts[remaining[picks]] = name
@@ -301,14 +340,15 @@ def _parts_from_column(dataset: Dataset, column: str) -> pd.Series:
 def _left_out_in_turn(
     dataset: Dataset, folds: FoldSettings, rng: np.random.Generator
 ) -> tuple[Array, Sequence[Unseen | None]]:
-    """Return each patient's outer fold, and the site or device that each fold tests.
+    """Return each patient's outer fold, and the `Fold.unseen` of each fold.
 
-    A patient is tested on one of the sites or devices that recorded them: whichever has been dealt
-    the fewest patients with their label so far.
+    There is one fold for each site or device. A patient is tested on one of those that recorded
+    them: whichever has been dealt the fewest patients with their label so far.
     """
     level = str(folds.left_out)
     require_level(dataset, level, f"folds.kind={level}")
     if level == "site":
+        # A visit takes place at one site. A site that varies within a visit may be a device.
         remedy = "If the column names the recorder, give it as data.device, with folds.kind=device."
         faults = [
             f"row {row}: {why}, so no site can be left out"
@@ -322,9 +362,11 @@ def _left_out_in_turn(
     options = recorded.to_numpy()
     has_choice = options.sum(axis=1) > 1
     if folds.repeats > 1 and not has_choice.any():
+        # Every patient has just one site or device, so every repeat would have the same test sets.
         raise InputError("folds.repeats needs test sets that are drawn at random, not given ones")
 
     outer = _deal_evenly(strata(dataset), options, rng)
+    # If each patient has one site, a fold's patients alone keep its site out of training.
     if level == "site" and not has_choice.any():
         return outer, [None] * fold_count
     return outer, [Unseen(level, name) for name in recorded]
@@ -333,6 +375,7 @@ def _left_out_in_turn(
 def _deal_evenly(patients: pd.DataFrame, options: Array, rng: np.random.Generator) -> Array:
     """Return each patient's fold. `options` is patients x folds, true where a patient may go."""
     label_codes, _ = pd.factorize(patients["label"])
+    # This counts the patients dealt so far, as labels x folds.
     dealt = np.zeros((label_codes.max() + 1, options.shape[1]))
     outer = np.zeros(len(patients), int)
     # Patients with the fewest options come first, and the others then fill the gaps.

@@ -1,4 +1,4 @@
-"""Splits as a table: `splits.csv`."""
+"""Writes and reads the folds as the table `splits.csv`, which `folds.file` can give to a run."""
 
 from pathlib import Path
 
@@ -21,8 +21,9 @@ from tbsearch.protocol.splits import (
 
 COLUMNS = ["outer_fold", "patient", "role", "inner_fold"]
 UNSEEN_COLUMNS = {"device": "test_device", "site": "test_site"}
-"""By level: the column that says which one a fold tests, where its patients alone do not."""
+"""The optional columns that hold `Fold.unseen`: the device or the site that a fold tests."""
 _FOLD_NUMBER_LIMIT = 100_000
+"""A number from this one up is refused as the number of a fold."""
 
 
 def splits_table(splits: list[Fold]) -> pd.DataFrame:
@@ -95,6 +96,7 @@ def _inner_folds_by_outer(
     for row, outer_text, patient, role, inner_text in table[COLUMNS].itertuples():
         outer = _fold_number(outer_text)
         role = role.casefold()
+        # All three spellings mean that the patient has no inner fold.
         inner = ALWAYS_TRAINS if inner_text in ("", "-1", "NA") else _fold_number(inner_text)
         if outer is None:
             faults.append(f"row {row}: outer_fold {outer_text!r} is not a whole number from 0")
@@ -103,6 +105,7 @@ def _inner_folds_by_outer(
         elif role not in ("test", "dev"):
             faults.append(f"row {row}: role {role!r} is not test or dev")
         elif patient not in patients.index:
+            # A patient whom `data.on_error=skip` dropped is left out of the folds without a fault.
             was_skipped = patient in set(dataset.skipped.get("patient", ()))
             if not was_skipped:
                 faults.append(f"row {row}: patient {patient!r} is not in the manifest")
@@ -138,11 +141,12 @@ def _with_unseen(
     for number, names in table[column].groupby(table["outer_fold"].map(_fold_number)):
         name = names.iloc[0]
         if names.nunique() > 1 or name not in recorded:
+            # The message points to the first row that differs, or else to the fold's first row.
             row = names.index[(names != name).argmax()]
             faults.append(
                 f"row {row}: outer fold {number} needs one {column}, which the manifest has"
             )
-        elif number < len(splits):
+        elif number < len(splits):  # `splits` lacks a last fold of only skipped patients.
             fold = splits[number]
             faults += [
                 f"outer fold {number} tests patient {patient} on {level} {name}, but they have no "
@@ -150,6 +154,8 @@ def _with_unseen(
                 for patient in fold.test
                 if not recorded[name][patient]
             ]
+            # A development patient with clips only from the tested site or device has none to train
+            # on, and is dropped from the fold.
             has_another = recorded.drop(columns=name).any(axis=1)[fold.development.index]
             folds.append(Fold(fold.test, fold.development[has_another], Unseen(level, name)))
     refuse_faults(path, faults)

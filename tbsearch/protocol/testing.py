@@ -21,7 +21,11 @@ class TestView:
 
 
 def open_test_views(dataset: Dataset, splits: list[Fold], winners: Path) -> list[TestView]:
-    """Return each fold's test rows. Raise `SearchError` unless `winners` covers every fold."""
+    """Return each fold's test rows.
+
+    Raise `SearchError` unless the file `winners` has a winner for every fold, so that no choice can
+    still be made once a test patient has been seen.
+    """
     sealed = Winners.read(winners).winners if winners.exists() else []
     if [winner.outer_fold for winner in sealed] != list(range(len(splits))):
         raise SearchError(f"Test patients stay closed until {winners} holds every fold's winner")

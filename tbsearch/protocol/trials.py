@@ -8,7 +8,7 @@ from tbsearch.protocol.candidate import Params
 
 TrialStatus = Literal["running", "complete", "pruned", "failed"]
 COSTS = ("megabytes", "mflops")
-"""The names of a trial's costs among its facts."""
+"""The keys in `Trial.facts` of a model's size and of its arithmetic, which budgets limit."""
 UNUSED_GPU = " (unused)"
 """The suffix of `Epoch.place` when the epoch had a GPU that torch cannot use."""
 
@@ -22,10 +22,12 @@ class Epoch:
     inner_scores: list[float]
     """The objective on each inner fold's held-out patients: their AUC, in a search."""
     dev_loss: float = 0.0
+    """The mean loss on the held-out inner folds."""
     train_loss: float | None = None
     seconds: float = 0.0
     """The time spent on training and scoring alone."""
     time: float = 0.0
+    """When the epoch was scored, in seconds since 1970."""
     place: str = ""
     """The node and any GPU that ran it."""
     steps: int = 0
@@ -33,7 +35,10 @@ class Epoch:
 
     @cached_property
     def score(self) -> float:
-        """Return the mean objective over the inner folds."""
+        """Return the mean objective over the inner folds.
+
+        It is rounded so that equal means tie, whatever the rounding errors of their sums.
+        """
         return round(sum(self.inner_scores) / len(self.inner_scores), 10)
 
     @property
@@ -52,13 +57,18 @@ class Trial:
     picks: dict[str, float] = field(default_factory=dict)
     """The same parameters, as the values that the sampler drew."""
     step: int | None = None
-    """The size of the subset, in a forward search."""
+    """In a forward search, the number of feature columns that the trial reads. Otherwise None."""
     screened: bool = False
-    """Whether it was scored in one batch with its step's other candidates, and lost to one."""
+    """Whether it was never run alone, but only scored in a batch in which another trial won.
+
+    A forward search can score all the candidates of a step in one such batch.
+    """
     started: float = 0.0
+    """When the trial was started, in seconds since 1970."""
     status: TrialStatus = "running"
     curve: list[Epoch] = field(default_factory=list)
     facts: dict[str, float] = field(default_factory=dict)
+    """Numbers that are known of the model, such as `parameters`, `lr` and the `COSTS`."""
     error: str | None = None
 
     @property

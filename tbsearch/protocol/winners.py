@@ -1,4 +1,4 @@
-"""`winners.json`: each outer fold's winner, sealed before any test patient is scored."""
+"""`winners.json`: each outer fold's winner, fixed before any test patient is scored."""
 
 from typing import ClassVar
 
@@ -24,27 +24,41 @@ class Winner(Record):
     trial: int
     params: Params
     epoch: int
+    """The epoch whose weights are kept."""
     dev_auc: float
+    """The mean of `inner_aucs`, which are the AUCs on the held-out inner folds."""
     inner_aucs: list[float]
     expected_auc: float | None = None
     """The cross-fitted development AUC, which the selection has not flattered."""
     threshold: float
-    """The threshold of the score that the run reports first."""
+    """The threshold of the run's main score, which is the fused one if there is clinical fusion."""
     thresholds: dict[str, float]
     """The threshold for each kind of score; see `SavedModel.thresholds`."""
     parameters: int | None = None
-    """The size of one inner model, for models that can tell."""
+    """The number of parameters in one inner model of each member, summed, if all can tell."""
     megabytes: float | None = None
     mflops: float | None = None
-    """The whole winner's costs, as the `budget` keys count them, if it can be exported."""
+    """`megabytes` and `mflops` are the whole winner's costs, as the `budget` keys count them.
+
+    They are None if it cannot be exported.
+    """
     lr: float | None = None
+    """The learning rate with which the heaviest member was trained, if it has one."""
     event_rule: EventRule | None = None
+    """For a detector: how its frame scores become coughs."""
     features: list[Column] | None = None
     """The columns that a forward search chose, in order."""
     members: list[WinnerMember] | None = None
-    """Heaviest first. `trial`, `params` and `epoch` are the heaviest one's. Format 1 has none."""
+    """The trials that are averaged, heaviest first. A file of format 1 lists none.
+
+    `trial`, `params` and `epoch` above are those of the heaviest member.
+    """
     sources: dict[str, float] | None = None
-    """If the features had several sources: the `expected_auc` of each one's trials alone."""
+    """For each source of features, the `expected_auc` of a winner chosen from its trials alone.
+
+    A source is an encoder, a file of embeddings, or the hand-made features. The field is None
+    unless the search had several.
+    """
 
     @property
     def all_members(self) -> list[WinnerMember]:
@@ -58,6 +72,7 @@ class Winners(FileRecord):
     FORMAT: ClassVar[int] = 4
 
     synthetic: bool
+    """Whether the run was on the synthetic cohort, and not on real patients."""
     winners: list[Winner]
     final: Winner | None = None
     """The winner of the search on all patients. Its `outer_fold` follows the last fold's."""

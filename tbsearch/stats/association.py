@@ -6,14 +6,17 @@ import pandas as pd
 from trainables.examples import Array
 
 SIGNIFICANT = 0.01
+"""The p-value below which a run warns that something other than the sound tells the label."""
 _SHUFFLES = 1999
+"""With the observed labels, this makes 2,000 arrangements."""
 
 
 def association(groups: pd.Series, labels: pd.Series, patients: pd.Series | None = None) -> float:
     """Return the p-value of a chi-square permutation test, which holds for groups of any size.
 
-    Labels are shuffled between `patients`. A patient who is in several groups counts in part in
-    each.
+    The arguments have one value for each row. Labels are shuffled between `patients`, each of whom
+    has the label of their first row. A patient who is in several groups counts in part in each.
+    Without `patients`, each row is one patient.
     """
     group_of_row, _ = pd.factorize(groups)
     if patients is None:
@@ -26,12 +29,18 @@ def association(groups: pd.Series, labels: pd.Series, patients: pd.Series | None
     group_sizes = np.bincount(group_of_row, shares)
 
     def statistic(by_patient: Array) -> float:
+        """Return a number that rises with chi-square, given each patient's label.
+
+        The rest of chi-square's formula depends only on totals, which shuffling does not change.
+        """
         positives = np.bincount(group_of_row, shares * by_patient[patient_of_row])
         return float(np.sum(positives**2 / group_sizes))
 
     rng = np.random.default_rng(0)
     shuffled = np.array([statistic(rng.permutation(patient_labels)) for _ in range(_SHUFFLES)])
+    # The tolerance keeps rounding errors from breaking a tie.
     as_extreme = np.sum(shuffled >= statistic(patient_labels) - 1e-9)
+    # The observed labels count as one more shuffle, so the p-value is never 0.
     return float((1 + as_extreme) / (1 + _SHUFFLES))
 
 

@@ -21,10 +21,12 @@ from trainables.examples import Array
 Statistic = Callable[[int, pd.DataFrame, Array], dict[str, Array]]
 """A function that returns named metrics, with a value for each resample.
 
-It takes a fold's number, its rows, and each row's weight in each resample.
+It takes a fold's number, its rows, and their weights as an array of resamples x rows.
 """
 _CELLS_AT_ONCE = 2_000_000
+"""The most weights, resamples x rows, that are worked on at once. This bounds the memory."""
 _SMALLEST_STRATUM = 3
+"""If a class has fewer patients than this in some fold, patients are drawn within class alone."""
 
 
 class Estimate(Record):
@@ -50,10 +52,13 @@ class Bootstrap:
     """
 
     def __init__(self, tested: pd.DataFrame, resamples: int, seed: int) -> None:
+        """Prepare the draws for the patients of `tested`, a table that also has their `score`."""
+        # Each patient needs one stratum: their first fold, and positive if any of their rows is.
         patients = tested.groupby("patient").agg({"outer_fold": "min", "label": "max"})
         self.patients = patients.index
         self.resamples = resamples
         self.seed = seed
+        # A stratum is an array of positions in `self.patients`, within which patients are drawn.
         self.strata = list(patients.groupby(["outer_fold", "label"]).indices.values())
         if min(map(len, self.strata)) < _SMALLEST_STRATUM:
             self.strata = list(patients.groupby("label").indices.values())
@@ -76,6 +81,8 @@ class Bootstrap:
         overall = {}
         for name, values in observed.items():
             mean = float(values.mean())
+            # A share of one class's patients, such as a sensitivity, gets Wilson's interval. That
+            # counts patients, so it does not suit a table of coughs or frames.
             if name in CLASS_OF_RATE and one_row_per_exam:
                 patients_in_class = self.counts[CLASS_OF_RATE[name]]
                 bounds = rate_interval(mean, drawn[name].var(), patients_in_class)
@@ -108,12 +115,15 @@ class Bootstrap:
         table_auc, table_draws = aucs(table)
         baseline_auc, baseline_draws = aucs(baseline)
         mean = float(table_auc - baseline_auc)
+        # The inflation is exactly 1 for a single fold, which depends on no other.
         stretch = np.sqrt(2) if self.inflation > 1 else 1
         drawn_low, drawn_high = interval(table_draws - baseline_draws)
         low = float(mean + stretch * (drawn_low - mean))
         high = float(mean + stretch * (drawn_high - mean))
         if high - low < 1e-12:  # Every resample agrees, but a few more patients might not.
             smaller_class = max(min(self.counts), 1)
+            # Up to this share of a class could be unlike every patient seen. Half of the share is
+            # what an AUC loses if those patients are ranked at random, and not perfectly.
             _, highest_unseen_rate = wilson(0, smaller_class)
             low = mean - highest_unseen_rate / 2
             high = mean + highest_unseen_rate / 2
@@ -135,6 +145,7 @@ class Bootstrap:
     def _within(self, table: pd.DataFrame, cells: list[str]) -> tuple[float, Array]:
         """Return the AUC within cells, and that of each resample: NaN if it has no pair."""
         table = table.assign(weight=exam_weights(table))
+        # Each cell with both classes gives its labels, scores, patients' positions and weights.
         parts = [
             (*labels_and_scores(cell), self._patient_positions(cell), cell["weight"].to_numpy())
             for _, cell in table.groupby(cells)
@@ -147,6 +158,8 @@ class Bootstrap:
             for labels, scores, patient_positions, weights in parts:
                 drawn = counts[:, patient_positions] * weights
                 cell_pairs = (drawn @ labels) * (drawn @ (1 - labels))
+                # A win is a pair in which the positive scores higher. A resample that has no pair
+                # in this cell has the AUC NaN there, and adds nothing.
                 wins += np.nan_to_num(_resampled_auc(labels, scores, drawn)) * cell_pairs
                 pairs += cell_pairs
             return np.asarray(wins / np.where(pairs > 0, pairs, np.nan))
@@ -173,6 +186,7 @@ class Bootstrap:
 
         everyone_once = np.ones((1, len(self.patients)))
         observed = pd.concat(evaluate(everyone_once), ignore_index=True)
+        # A figure that is NaN in every fold of a resample stays NaN, of which NumPy would warn.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             means = [np.nanmean(evaluate(counts), axis=0) for counts in self.draws(len(table))]
         return observed, pd.DataFrame(np.vstack(means), columns=observed.columns)
@@ -189,10 +203,11 @@ class Bootstrap:
             counts = np.zeros((min(block, self.resamples - start), len(self.patients)))
             for members, rng in zip(self.strata, generators, strict=True):
                 # Of a stratum's n patients, n - 1 are drawn. Drawing n would understate the
-                # variance by a factor of (n - 1) / n, which matters since n may be as low as 5.
+                # variance by a factor of (n - 1) / n, which matters in a small stratum.
                 size = len(members)
                 sample_size = max(size - 1, 1)
                 times_drawn = rng.multinomial(sample_size, np.full(size, 1 / size), len(counts))
+                # The weights are scaled up, so that the stratum still weighs n in all.
                 counts[:, members] = times_drawn * (size / sample_size)
             yield counts
 
@@ -200,8 +215,9 @@ class Bootstrap:
 def class_counts(table: pd.DataFrame) -> list[int]:
     """Return the numbers of distinct negative and positive patients, in that order.
 
-    A patient whose label changes is in both. If some have more visits than others, they sway a
-    figure more, and the number is that of equal patients who would tell as much (Kish, 1965).
+    A patient whose label changes is in both. Patients with more visits than others sway a figure
+    more, which makes it less precise. So each number is Kish's (1965) effective one: the squared
+    sum of the patients' numbers of visits, over the sum of their squares.
     """
     visits = table.groupby(visit_ids(table).to_numpy()).agg({"patient": "first", "label": "max"})
     counts = []
@@ -215,7 +231,10 @@ def class_counts(table: pd.DataFrame) -> list[int]:
 
 
 def right_rates(decided: pd.DataFrame) -> pd.Series:
-    """Return, by label, the share of right decisions. Each visit counts once."""
+    """Return, by label, the share of right decisions: the specificity and the sensitivity.
+
+    `decided` is a table with the column `decision`. Each visit counts once.
+    """
     right = decided["decision"] == decided["label"]
     by_visit = right.groupby([decided["label"], visit_ids(decided)]).mean()
     return by_visit.groupby(level=0).mean()

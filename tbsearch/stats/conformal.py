@@ -1,4 +1,8 @@
-"""Three answers instead of two: positive, negative or unsure (class-conditional conformal)."""
+"""Three answers instead of two: positive, negative or unsure.
+
+The low threshold is set so that a target share of positives lies above it, and the high one so that
+the same share of negatives lies below it. This is class-conditional conformal prediction.
+"""
 
 import numpy as np
 import pandas as pd
@@ -9,18 +13,20 @@ from trainables.examples import Array
 
 LOW = "unsure_from"
 HIGH = "unsure_to"
-"""The names of the two thresholds among a model's."""
+"""`LOW` and `HIGH` are the keys of the two thresholds in `SavedModel.thresholds`."""
 
 
 class ConformalResult(Record):
     """How the three answers did on test patients."""
 
     target: float
+    """The coverage that both classes were promised: the value of the key `conformal`."""
     positive_coverage: Estimate
     """The share of positive patients who were not called negative."""
     negative_coverage: Estimate
     """The share of negative patients who were not called positive."""
     unsure: Estimate
+    """The share of all patients who were called unsure."""
 
 
 def answers(scores: Array, low: float, high: float) -> Array:
@@ -38,6 +44,7 @@ def conformal_result(table: pd.DataFrame, target: float, bootstrap: Bootstrap) -
         answer = rows["answer"].to_numpy()
         covered_positive = positive & (answer != "negative")
         covered_negative = negative & (answer != "positive")
+        # `counts` is resamples x rows of weights. A resample that lacks a class gives NaN.
         with np.errstate(invalid="ignore"):
             return {
                 "positive_coverage": (counts @ covered_positive) / (counts @ positive),

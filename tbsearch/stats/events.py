@@ -1,4 +1,8 @@
-"""From marked coughs to frame labels, and from frame scores back to coughs."""
+"""From marked coughs to frame labels, and from frame scores back to coughs.
+
+An event is one cough, as its start and end in seconds. Arrays of them are events x 2. `step` is the
+seconds between the centres of frames, and the first frame is centred on 0.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,17 +14,24 @@ from tbsearch.data.audio.energy import runs
 from trainables.examples import Array
 
 ONSET_TOLERANCE = 0.2
+"""The most seconds between the starts of a detected and a marked cough that count as the same."""
 _SILENT_BELOW_PEAK_DB = 40.0
 _SILENT_BELOW_DB = -70.0
+"""A frame is silent below this level, or if it is `_SILENT_BELOW_PEAK_DB` below the loudest."""
 _SMOOTHINGS = (1, 3, 5, 7)
 _SHORTEST_SECONDS = (0.0, 0.09, 0.14, 0.19, 0.24)
+"""`choose_event_rule` tries these as `EventRule.shortest`, and `_SMOOTHINGS` as its `smoothing`."""
 _QUANTILES = np.linspace(0.02, 0.5, 13)
-"""The quantiles of the cough frames' scores that are tried as levels, to suit any spread."""
+"""The quantiles of the cough frames' scores that are tried as `EventRule.level`.
+
+Unlike fixed levels, quantiles suit scores of any spread.
+"""
 
 
 def frame_labels(events: Array, frames: int, step: float) -> Array:
     """Return 1 for each frame whose centre lies in an event. Centres are `step` seconds apart."""
     labels = np.zeros(frames, np.int8)
+    # The tolerance keeps a time that is exactly on a frame's centre from being rounded past it.
     for first, stop in np.ceil(events / step - 1e-9).astype(int):
         labels[first:stop] = 1
     return labels
@@ -42,12 +53,14 @@ class EventRule:
     """The minimum length of an event, in seconds."""
 
     def smooth(self, scores: Array) -> Array:
+        """Return the moving average of the scores, with one value for each frame."""
         padded = np.pad(scores, self.smoothing // 2, "edge")
         return np.convolve(padded, np.full(self.smoothing, 1 / self.smoothing), "valid")
 
     def events(self, scores: Array, step: float, seconds: float = np.inf) -> Array:
-        """Return events x (start, end) in seconds. A frame covers the step around its centre."""
+        """Return events x (start, end) in seconds, within a recording that lasts `seconds`."""
         frame_spans = runs(self.smooth(scores) >= self.level)
+        # A frame starts half a step before its centre.
         spans = ((frame_spans - 0.5) * step).clip(0, seconds)
         lengths = spans[:, 1] - spans[:, 0]
         return np.asarray(spans[(lengths >= self.shortest) & (lengths > 0)])
@@ -56,7 +69,8 @@ class EventRule:
 def event_counts(marked: Array, detected: Array) -> tuple[int, int, int]:
     """Return the numbers of hits, events detected and events marked.
 
-    A hit pairs two onsets within `ONSET_TOLERANCE` seconds.
+    A hit pairs a marked and a detected event whose starts are within `ONSET_TOLERANCE` seconds. No
+    event is paired twice. `detected` must be in order of time.
     """
     onsets = detected[:, 0].tolist()
     hits = 0
@@ -82,7 +96,10 @@ def event_metrics(counts: Array) -> dict[str, Array]:
 
 
 def choose_event_rule(scores: Sequence[Array], marked: Sequence[Array], step: float) -> EventRule:
-    """Return the rule with the best event F1 on these recordings; the mildest, among equals."""
+    """Return the rule with the best event F1, from each recording's frame scores and marked coughs.
+
+    Ties go to the least smoothing, then the lowest level, and then the lowest minimum length.
+    """
     cough_scores = []
     for frame_scores, coughs in zip(scores, marked, strict=True):
         in_cough = frame_labels(coughs, len(frame_scores), step) > 0

@@ -4,11 +4,13 @@ import numpy as np
 from scipy.special import expit, logit, ndtri
 
 _FEW_PATIENTS = 25
+"""A class with fewer patients than this is too small for a bootstrap of the AUC."""
 _FEW_IN_A_RARE_CLASS = 100
+"""The same limit for a rare class."""
 _RARE = 0.25
 """A class is rare if it has less than this share of the patients."""
 _NOISE_IN_A_MODEL = 1.0
-"""The squared length of the noise in a model's weights, in units of the squared class distance."""
+"""The `noise` of `inflation_between_folds`. One study cannot measure it, so it is assumed."""
 CLASS_OF_RATE = {
     "sensitivity": 1,
     "specificity": 0,
@@ -19,11 +21,17 @@ CLASS_OF_RATE = {
 }
 """For each metric that is a proportion within one class, that class's label."""
 HIGHEST_PARTIAL_AUC = 0.08
+"""The partial AUC of a perfect model: sensitivities of 0.8 to 1, by specificities of 0.6 to 1."""
 Z_95 = 1.959964
+"""A normal variable lies within so many standard deviations of its mean 95% of the time."""
 
 
 def wilson(rate: float, count: float) -> list[float]:
-    """Return the 95% Wilson interval of a proportion observed among `count` cases."""
+    """Return the 95% Wilson interval of a proportion observed among `count` cases.
+
+    It holds every true rate from which `rate` is at most `Z_95` standard errors away. Its ends are
+    the two roots of that quadratic condition.
+    """
     spread = Z_95 * np.sqrt(rate * (1 - rate) / count + (Z_95 / count / 2) ** 2)
     centre = rate + Z_95**2 / count / 2
     scale = 1 + Z_95**2 / count
@@ -34,10 +42,12 @@ def wilson(rate: float, count: float) -> list[float]:
 
 
 def rate_interval(rate: float, variance: float, patients: int) -> list[float]:
-    """Return Wilson's interval for as many equal patients as would give a rate this `variance`.
+    """Return a rate's Wilson interval, given the `variance` that a bootstrap found for it.
 
-    That allows for folds of unequal size and for repeated visits. It is never for more `patients`
-    than there are.
+    Among n independent patients, a rate has the variance rate (1 - rate) / n. The interval is for
+    the n that gives this `variance`, which allows for folds of unequal size and for repeated
+    visits. That n is capped at the real number of `patients`, which is also used if the variance is
+    0.
     """
     count = max(patients, 1)
     if variance > 1e-12:
@@ -46,12 +56,18 @@ def rate_interval(rate: float, variance: float, patients: int) -> list[float]:
 
 
 def newcombe(auc: float, negatives: float, positives: float) -> list[float]:
-    """Return a 95% interval of the AUCs not ruled out, by Hanley and McNeil's variance."""
+    """Return Newcombe's 95% interval of an AUC that was observed on so many patients.
+
+    It holds every true AUC, on a fine grid, from which `auc` is at most `Z_95` standard errors
+    away. The variance is Hanley and McNeil's, with both class sizes in its numerator replaced by
+    their mean.
+    """
     aucs = np.linspace(0, 1, 10_001)
     mean_size = (negatives + positives) / 2
     # Positive-negative pairs that share a patient are correlated, which multiplies the variance.
     dependence = 1 + (mean_size - 1) * ((1 - aucs) / (2 - aucs) + aucs / (1 + aucs))
     variance = aucs * (1 - aucs) * dependence / (negatives * positives)
+    # 1e-4 is the grid's step. Adding it ensures that the point nearest to `auc` is included.
     plausible = aucs[np.abs(aucs - auc) <= Z_95 * np.sqrt(variance) + 1e-4]
     return [float(plausible[0]), float(plausible[-1])]
 
@@ -60,14 +76,21 @@ def inflation_between_folds(auc: float, counts: list[int]) -> float:
     """Return by how much the folds' dependence multiplies a standard error: 1 to the root of 2.
 
     Each fold's model is trained on the others' test patients. The part of a test error that comes
-    from the noise in a model's weights is therefore counted twice. For a linear model that part
-    is `noise / (signal + noise)` of the variance, and its AUC tells the signal. The lowest AUC that
-    the study allows is used, so that a lucky result does not narrow its own interval.
-    `docs/results.md` has the derivation.
+    from the noise in a model's weights is therefore counted twice. For a linear model that part is
+    `noise / (signal + noise)` of the variance. On features of unit variance, `signal` is the
+    squared distance between the classes' means, and `noise` is the squared error with which the
+    training patients show that difference.
+
+    The signal is worked out from the AUC. The lowest AUC that the study allows is used, so that a
+    lucky result does not narrow its own interval. `counts` are the numbers of negative and positive
+    patients. `docs/results.md` has the derivation.
     """
     lowest_auc, _ = newcombe(auc, *counts)
-    distance = 2 * ndtri(np.clip(lowest_auc, 0.5, 0.999)) ** 2
-    signal = (distance + np.sqrt(distance**2 + 4 * distance * _NOISE_IN_A_MODEL)) / 2
+    # The AUC is the normal CDF of signal / sqrt(2 (signal + noise)), and `ndtri` inverts that CDF.
+    # So `separation` is signal^2 / (signal + noise), which the next line solves for the signal. The
+    # clip takes an AUC below chance as no signal, and keeps an AUC of 1 from giving infinity.
+    separation = 2 * ndtri(np.clip(lowest_auc, 0.5, 0.999)) ** 2
+    signal = (separation + np.sqrt(separation**2 + 4 * separation * _NOISE_IN_A_MODEL)) / 2
     return float(np.sqrt(1 + _NOISE_IN_A_MODEL / (signal + _NOISE_IN_A_MODEL)))
 
 
@@ -79,16 +102,20 @@ def corrected_interval(
     inflation: float,
     per_patient: bool = True,
 ) -> list[float]:
-    """Return the interval of a metric from its `bootstrap_interval`.
+    """Return the interval of the metric `name`, observed as `value`, from its `bootstrap_interval`.
 
-    It is stretched by `inflation`. It also covers the interval by formula where a bootstrap fails:
-    where a class has few patients, and where every resample agreed. `counts` are the negative and
-    the positive patients.
+    That is stretched by `inflation`, the result of `inflation_between_folds`. It is also widened to
+    cover an interval by formula where a bootstrap fails: where a class has few patients, and where
+    every resample agreed.
+
+    `counts` are the numbers of negative and positive patients. `per_patient` is false for a metric
+    of coughs or frames, whose interval is not widened just because patients are few.
     """
     # The metric is put on a scale from 0 to 1, and the bounds are put back at the end.
     highest = HIGHEST_PARTIAL_AUC if name == "partial_auc" else 1.0
     share = _clipped(value / highest)
     bounds = [_stretched(_clipped(end / highest), share, inflation) for end in bootstrap_interval]
+    # A variance is inversely proportional to the count, so this inflates the formulas' errors too.
     effective_counts = [max(count, 1) / inflation**2 for count in counts]
     few_patients = per_patient and has_a_small_class(counts)
     all_agreed = bootstrap_interval[1] - bootstrap_interval[0] < 1e-9
@@ -111,7 +138,11 @@ def has_a_small_class(counts: list[int]) -> bool:
 
 
 def _stretched(end: float, centre: float, factor: float) -> float:
-    """Move an interval's end away from its centre, on the log-odds scale where there is one."""
+    """Move an interval's end `factor` times as far from its centre.
+
+    That is done on the log-odds scale, which keeps the end between 0 and 1. A value of 0 or 1 has
+    no log-odds, so the end is then moved on the scale of the values, and clipped.
+    """
     if 0 < end < 1 and 0 < centre < 1:
         return float(expit(logit(centre) + factor * (logit(end) - logit(centre))))
     return _clipped(centre + factor * (end - centre))

@@ -1,7 +1,9 @@
 """Scores of exams, and how good they are.
 
 A score at or above the threshold is called positive. `counts` says how often each example is drawn
-in each of several resamples, so that a bootstrap is a few array operations.
+in each of several resamples, so that a bootstrap is a few array operations. It is an array of
+resamples x examples, and may hold any weights. `fpr` and `tpr` are the false and the true positive
+rate, and `eer` is the equal error rate.
 """
 
 import numpy as np
@@ -15,10 +17,12 @@ COMMON_METRICS = ("auc", "eer", "sensitivity", "specificity", "accuracy", "f1")
 def by_exam(scores: Array, exams: Array, how: str = "mean") -> Array:
     """Pool clips' scores along the last axis into one for each exam, in order of id.
 
-    A clip whose score is NaN is passed over, and an exam with no other gets NaN.
+    `exams` has each clip's exam. A clip whose score is NaN is passed over, and an exam with no
+    other gets NaN.
 
-    `vote` is the upper median: it reaches a threshold exactly when half of the coughs or more do,
-    which is Frost's Eq. 2.5 at every threshold at once. `median` differs only if exactly half do.
+    `how` is `mean`, `median` or `vote`. In the vote of Frost (2023), Eq. 2.5, a patient is positive
+    if half of their coughs or more are. The higher of the two middle scores reaches a threshold
+    exactly then, so `vote` returns that score. `median` returns the mean of the two.
     """
     _, sizes = np.unique(exams, return_counts=True)
     ordered = scores[..., np.argsort(exams, kind="stable")]
@@ -32,6 +36,7 @@ def by_exam(scores: Array, exams: Array, how: str = "mean") -> Array:
         return np.asarray(totals / np.where(counts > 0, counts, np.nan))
     order = np.lexsort([scores, np.broadcast_to(exams, scores.shape)])  # NaN comes last.
     rising = np.take_along_axis(scores, order, -1)
+    # These are the two middle scores of each exam, which are the same one if its count is odd.
     upper = np.take_along_axis(rising, starts + counts // 2, -1)
     lower = np.take_along_axis(rising, starts + np.maximum(counts - 1, 0) // 2, -1)
     return upper if how == "vote" else (lower + upper) / 2
@@ -58,7 +63,10 @@ def auc(labels: Array, scores: Array, weights: Array | None = None) -> Array:
     ranks = np.repeat(tie_ranks, tie_sizes).reshape(scores.shape)
     positives = weights @ labels
     negatives = weights @ (1 - labels)
-    wins = np.vecdot(ranks, (weights * labels)[order]) - positives**2 / 2  # Mann and Whitney's U.
+    # A positive's rank is the weight below it. Of the positives' summed ranks, positives^2 / 2
+    # comes from other positives and themselves. The rest counts the negatives that they beat, which
+    # is Mann and Whitney's U.
+    wins = np.vecdot(ranks, (weights * labels)[order]) - positives**2 / 2
     return np.asarray(wins / (positives * negatives))
 
 
@@ -92,6 +100,7 @@ def auc_within(labels: Array, scores: Array, groups: Array, weights: Array | Non
 
 def log_loss(labels: Array, scores: Array, weights: Array | None = None) -> Array:
     """Return the cross-entropy along the last axis, with both classes counting equally."""
+    # This is the score for label 1, and 1 - score for label 0. The floor keeps its log finite.
     true_class_probability = np.maximum(np.abs(1 - labels - scores), 1e-12)
     class_sizes = np.bincount(labels, weights)
     share_of_class = (1 if weights is None else weights) / class_sizes[labels]
@@ -122,8 +131,13 @@ def classification_metrics(
 
 
 def roc(labels: Array, scores: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """Return false and true positive rates from (0, 0) on, and the distinct scores, descending."""
+    """Return the ROC curve of each resample, and the distinct scores in descending order.
+
+    The curves are the false and then the true positive rates, each as resamples x points. The first
+    point is (0, 0). Each later one has one of the distinct scores as its threshold.
+    """
     order = np.argsort(-scores, kind="stable")
+    # These are the positions, in `order`, of the last example with each distinct score.
     tie_ends = np.append(np.flatnonzero(np.diff(scores[order])), len(order) - 1)
     ordered_counts = counts[:, order]
 
@@ -139,9 +153,12 @@ def roc(labels: Array, scores: Array, counts: Array) -> tuple[Array, Array, Arra
 
 
 def _equal_error(fpr: Array, tpr: Array) -> Array:
-    """Return the equal error rate: where the interpolated ROC curve crosses the anti-diagonal."""
+    """Return each ROC curve's equal error rate, at which both classes are missed as often."""
+    # The gap is the false positive rate less the false negative rate, and rises from -1 to 1. The
+    # rate is interpolated between the points before and after it reaches 0.
     gap = fpr + tpr - 1
     rows = np.arange(len(fpr))
+    # A curve of NaN has no such point. The floor of 1 keeps `before` a valid position for it.
     after = np.maximum((gap >= 0).argmax(axis=1), 1)
     before = after - 1
     share = -gap[rows, before] / (gap[rows, after] - gap[rows, before])

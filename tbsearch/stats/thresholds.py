@@ -1,4 +1,8 @@
-"""Chooses the score above which an example is called positive."""
+"""Chooses the score above which an example is called positive.
+
+A rule is `eer`, `youden` or `corner`, which picks a point of the ROC curve, or it has a target:
+`sensitivity:0.9`, `specificity:0.7`, or `margin:0.9/0.7` for both of those rates.
+"""
 
 from dataclasses import dataclass
 
@@ -12,40 +16,48 @@ _RULES = {
     "youden": "the point with the highest Youden index",
     "corner": "the point of the ROC curve closest to its top-left corner",
 }
+"""The words in which `rule_text` describes each rule that has no target."""
 _AMPLE_MARGIN = 4
 """The widest margin above a target that is sought, in standard errors.
 
-Two put a 95% interval above the target. Two more let nearly every study show that.
+A measured rate must be two standard errors above a target for its 95% interval to lie above it.
+With two more, nearly every study measures such a rate.
 """
 
 
 @dataclass(frozen=True)
 class _ClassScores:
-    """The scores of one class, with their weights and each one's patient's weight."""
+    """The scores of one class, with their weights."""
 
     scores: Array
     weights: Array
     patient_weights: Array
+    """For each score, the total weight of its patient's scores in this class."""
 
     def quantile(self, share: float) -> float:
         """Return the score below which a new one is expected to fall with probability `share`.
 
-        With equal weights, a new score falls below the k-th lowest of n with probability
-        k / (n + 1). That 1 is a new patient, however many scores each patient has.
+        With equal weights, a new score falls below the k-th lowest of n with probability k / (n +
+        1). The 1 stands for the new patient, so with unequal weights it becomes a typical patient's
+        weight.
         """
         order = np.argsort(self.scores)
         weights = self.weights[order]
         new_weight = self._typical_weight
+        # In place of k, this counts the weight below a score, half of the score's own weight, and
+        # half of the new patient's. With weights of 1, that is k.
         chances = (np.cumsum(weights) + (new_weight - weights) / 2) / (weights.sum() + new_weight)
         return float(np.interp(share, chances, self.scores[order]))
 
     def just_above(self, share: float) -> float:
         """Return a threshold just above that quantile, so that a score equal to it is negative."""
         cut = self.quantile(share)
+        # The step is relative, to suit tiny scores too. Its floor moves a cut of exactly 0.
         return cut + max(1e-9 * cut, 1e-300)
 
     def error(self, rate: float) -> float:
         """Return the standard error of a rate among these patients."""
+        # The total weight over a typical patient's is the effective number of patients.
         return float(np.sqrt(rate * (1 - rate) * self._typical_weight / self.weights.sum()))
 
     @property
@@ -63,7 +75,8 @@ def pick_threshold(
 ) -> float:
     """Return the threshold under a rule that the key `threshold` takes.
 
-    If a patient has several scores with one label, `patient_weights` has their sum for each.
+    If a patient has several scores with one label, `patient_weights` has, for each of those
+    scores, the sum of their weights.
     """
     kind, _, target = rule.partition(":")
     if weights is None:
@@ -91,6 +104,8 @@ def pick_threshold(
 def _best_point_of_roc(kind: str, labels: Array, scores: Array, weights: Array) -> float:
     """Return the threshold under the rule `eer`, `youden` or `corner`."""
     fpr_by_resample, tpr_by_resample, distinct_scores = roc(labels, scores, weights[None])
+    # The weights served as a single resample. `fpr` and `fnr` are the false positive and the false
+    # negative rate at each point of its curve.
     fpr = fpr_by_resample[0]
     fnr = 1 - tpr_by_resample[0]
     cost = {
@@ -102,9 +117,10 @@ def _best_point_of_roc(kind: str, labels: Array, scores: Array, weights: Array) 
     above_all = np.nextafter(distinct_scores[:1], np.inf)
     higher = distinct_scores[:-1]
     lower = distinct_scores[1:]
+    # The midpoint of two adjacent floats can round down to the lower, which must stay negative.
     between = np.maximum((higher + lower) / 2, np.nextafter(lower, np.inf))
     thresholds = np.concatenate([above_all, between, distinct_scores[-1:]])
-    # Among points of equal cost, the one with the lowest sum of error rates wins.
+    # Among points of equal cost, up to rounding errors, the lowest sum of error rates wins.
     best = np.lexsort([fpr + fnr, cost.round(12)])[0]
     return float(thresholds[best])
 
@@ -117,6 +133,8 @@ def _widest_margin(
     If none reaches both, it is the one that aims at the sensitivity.
     """
     cut = positives.quantile(1 - sensitivity)
+    # The margin grows by a tenth of a standard error at a time. The specificity needs a threshold
+    # of at least `lowest`, and the sensitivity needs one of at most `highest`.
     for margin in np.linspace(0, _AMPLE_MARGIN, 41):
         lowest = negatives.just_above(specificity + margin * negatives.error(specificity))
         highest = positives.quantile(1 - sensitivity - margin * positives.error(sensitivity))
@@ -136,6 +154,7 @@ def rule_text(rule: str) -> str:
     kind, _, target = rule.partition(":")
     if is_number(rule):
         return f"given as {rule}"
+    # Only `adapt` sets this rule, for a clinic that can test just a share of its people.
     if kind == "referral":
         return f"set to refer {100 * float(target):g}% of people"
     if kind == "margin":
@@ -150,7 +169,11 @@ def rule_text(rule: str) -> str:
 
 
 def target_warning(rule: str, labels: Array, key: str | None = None) -> str | None:
-    """Return a warning if there are too few examples to expect any threshold to reach a target."""
+    """Return a warning if there are too few examples to expect any threshold to reach a target.
+
+    `labels` has one label for each patient. `key` is the setting to name in the warning, if that is
+    not `threshold`. Of the two targets of `margin`, only the sensitivity is checked.
+    """
     kind, _, target = rule.partition(":")
     if kind == "margin":
         kind = "sensitivity"
@@ -159,6 +182,7 @@ def target_warning(rule: str, labels: Array, key: str | None = None) -> str | No
         return None
     label = 1 if kind == "sensitivity" else 0
     count = int(np.sum(labels == label))
+    # Even the most extreme of n scores is passed by a new one with probability 1 / (n + 1).
     highest_promise = count / (count + 1)
     if highest_promise >= float(target):
         return None

@@ -7,6 +7,7 @@ from tbsearch.stats.bootstrap import Estimate, interval
 from trainables.examples import Array
 
 _DRAWS = 20_000
+"""The number of random draws behind each interval of a `ScreeningYield`."""
 _RISKS = np.concatenate([np.arange(1, 20), np.arange(20, 81, 2)]) / 100
 """The risks on a decision curve: every 1% up to 20%, and then every 2% up to 80%."""
 
@@ -18,9 +19,9 @@ class ScreeningYield(Record):
     """The rule of the threshold."""
     prevalence: float
     ppv: Estimate | None
-    """None if nobody is called positive."""
+    """The share of those called positive who are ill. None if nobody is called positive."""
     npv: Estimate | None
-    """None if nobody is called negative."""
+    """The share of those called negative who are not ill. None if nobody is called negative."""
     tests_saved: Estimate
     """The confirmatory tests that are saved per 1,000 people, compared with testing everyone."""
     cases_missed: Estimate
@@ -31,8 +32,11 @@ class NetBenefit(Record):
     """One point of a decision curve (Vickers and Elkin, 2006), in true positives per person."""
 
     risk: float
+    """The chance of disease from which a person is sent for a confirmatory test."""
     model: float
+    """The net benefit of testing those to whom the model gives at least that risk."""
     everyone: float
+    """The net benefit of testing everyone."""
 
 
 def screening_yield(
@@ -41,7 +45,8 @@ def screening_yield(
     """Return the yield of a specificity and a sensitivity that were measured on `counts` patients.
 
     Both pairs have the negatives first. The intervals come from draws of each rate from its
-    posterior under Jeffreys's prior.
+    posterior under Jeffreys's prior. That is a beta distribution, with half a patient added to
+    those called rightly and half to those called wrongly.
     """
 
     def figures(specificity: Array, sensitivity: Array) -> dict[str, Array]:
@@ -67,15 +72,21 @@ def screening_yield(
     estimates: dict[str, Estimate | None] = {}
     for name, value in observed.items():
         low, high = interval(drawn[name])
+        # No draw is exactly 0 or 1, so the interval is widened to include such an observed value.
         bounds = [min(low, float(value)), max(high, float(value))]
         estimates[name] = None if np.isnan(value) else Estimate(mean=float(value), ci=bounds)
     return ScreeningYield(rule=rule, prevalence=prevalence, **estimates)
 
 
 def decision_curve(labels: Array, risks: Array, weights: Array | None = None) -> list[NetBenefit]:
-    """Return the net benefit of testing those whose risk reaches each level, and of testing all."""
+    """Return the net benefit of testing those whose risk reaches each level, and of testing all.
+
+    `risks` are the model's scores as probabilities.
+    """
     curve = []
     for risk in _RISKS:
+        # Testing a positive gains 1. To test from this risk on is to accept (1 - risk) / risk
+        # needless tests for each case found, so testing a negative costs the inverse of that.
         gains = np.where(labels == 1, 1, -risk / (1 - risk))
         is_tested = risks >= risk
         model = np.average(gains * is_tested, weights=weights)

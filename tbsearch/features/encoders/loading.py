@@ -1,4 +1,8 @@
-"""Finds the encoder that `features.encoder` names, and checks that it can be used."""
+"""Finds the encoder that `features.encoder` names, and checks that it can be used.
+
+A source is a value of that key: `yamnet`, the path of a `.h5` or `.onnx` file, a user's torch
+module as `module:Class`, or the folder or Hugging Face id of a model for transformers.
+"""
 
 import json
 import re
@@ -14,8 +18,11 @@ from tbsearch.features.encoders.interface import AudioEncoder
 from trainables.pretrained import UnavailableError, hub_files
 
 YAMNET = "yamnet"
+"""The source that means YAMNet with the weights that the optional `yamnet` extra installs."""
 _LOADING = Lock()
+"""Keeps threads that ask for the same encoder at once from each loading it."""
 _PROBE_SECONDS = 2
+"""The length of the noise on which `_count_layers` runs an encoder."""
 
 
 class MissingEncoderError(InputError):
@@ -23,7 +30,10 @@ class MissingEncoderError(InputError):
 
 
 def load_encoder(source: str, pad: bool = True) -> AudioEncoder:
-    """Return the encoder, which is loaded once. Raise `InputError` if it cannot be used."""
+    """Return the encoder, which is loaded once. Raise `InputError` if it cannot be used.
+
+    `pad` is `features.pad`: whether Whisper gets its clips padded to 30 s.
+    """
     with _LOADING:
         try:
             return _load(source, pad, _last_changes(Path(source)))
@@ -72,7 +82,7 @@ def is_whisper(source: str) -> bool:
 
 
 def _last_changes(path: Path) -> tuple[int, ...]:
-    """Return when a file, or each file of a folder, was last changed."""
+    """Return when a file, or each file of a folder, was last changed. It is empty for a hub id."""
     files = sorted(path.iterdir()) if path.is_dir() else [path]
     return tuple(file.stat().st_ctime_ns for file in files if file.is_file())
 
@@ -81,6 +91,7 @@ def _last_changes(path: Path) -> tuple[int, ...]:
 def _load(source: str, pad: bool, changes: tuple[int, ...]) -> AudioEncoder:
     """Load an encoder. `changes` is there so that a file which was replaced is read again."""
     encoder: AudioEncoder
+    # YAMNet and the unpadded Whisper know their layers. Those of the others must be counted.
     if source == YAMNET or is_yamnet_file(source):
         from tbsearch.features.encoders.yamnet import Yamnet
 
@@ -107,6 +118,7 @@ def _load(source: str, pad: bool, changes: tuple[int, ...]) -> AudioEncoder:
 
 def _count_layers(encoder: AudioEncoder) -> int:
     """Count the layers by running the encoder on noise, which also shows that it works at all."""
+    # An encoder that takes any rate is tried as if at 16 kHz.
     length = encoder.window or _PROBE_SECONDS * (encoder.sample_rate or 16_000)
     try:
         noise = np.random.default_rng(0).normal(0, 0.1, length).astype(np.float32)

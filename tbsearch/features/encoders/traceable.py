@@ -1,4 +1,8 @@
-"""Encoders that are torch all the way from the samples, and so can be exported and costed."""
+"""Encoders that compute everything in torch, from the samples on.
+
+torch can trace such an encoder: record its operations as a graph. That lets it be exported as ONNX,
+and its arithmetic be counted for a budget.
+"""
 
 import math
 from abc import abstractmethod
@@ -15,9 +19,9 @@ from trainables.examples import Array, state_digest
 from trainables.torch_state import module_state
 
 _LOWEST_STATED = 2049
-"""The lowest `window` or `sample_rate` that a module may state.
+"""The lowest `window` or `sample_rate` that a user's torch module may state.
 
-A lower number more likely means something else, such as the window of a Fourier transform.
+A number up to 2048 more likely means something else, such as the window of a Fourier transform.
 """
 
 
@@ -41,6 +45,7 @@ class TraceableEncoder(AudioEncoder):
         self.device = device
 
     def forward(self, samples: Array) -> list[Array]:
+        # The samples count as not resampled. An encoder without a rate ignores `source_rate`.
         source_rate = self.sample_rate or 0
         deepest = self.layers[-1]
         return next(self.forward_batch([samples], source_rate, deepest))
@@ -59,7 +64,7 @@ class TraceableEncoder(AudioEncoder):
 
 
 class ModuleEncoder(TraceableEncoder):
-    """A user's module, which maps samples (1 x time) to one tensor, or to a list of layers.
+    """A user's torch module, which maps samples (1 x time) to one tensor, or to a list of layers.
 
     It may state the `sample_rate` that it needs, and the `window` of samples that it always takes.
     """
@@ -67,6 +72,7 @@ class ModuleEncoder(TraceableEncoder):
     layers = range(1)  # `load_encoder` replaces this once it has counted the module's outputs.
 
     def __init__(self, name: str) -> None:
+        """Build the torch module that `name` gives as `package:Class`, perhaps with `AS_GIVEN`."""
         module_class = import_class(name.removesuffix(AS_GIVEN))
         self.model = module_class().eval()
         self.digest = state_digest(module_state(self.model))
@@ -75,6 +81,7 @@ class ModuleEncoder(TraceableEncoder):
             self.window = self._stated("window")
 
     def features_digest(self, config: FeatureConfig) -> str:
+        """Return `digest`, with the stated window and rate only if they change the input."""
         input_is_unchanged = self.window is None and self.sample_rate in (None, config.sample_rate)
         if input_is_unchanged:
             return self.digest
@@ -90,6 +97,7 @@ class ModuleEncoder(TraceableEncoder):
         return [layer.reshape(-1, layer.shape[-1]) for layer in layers]
 
     def plain_outputs(self, clips: Sequence[Array], rate: int) -> list[Array]:
+        """Return the module's last output for each whole clip, unless a `window` forces pieces."""
         if self.window:
             return super().plain_outputs(clips, rate)
         shortest = round(SHORTEST_SECONDS * (self.sample_rate or rate))
@@ -105,6 +113,7 @@ class ModuleEncoder(TraceableEncoder):
         if not isinstance(value, int | float):  # Such as the tensor of a Hann window.
             return None
         if value != int(value) or value < _LOWEST_STATED:
+            # `load_encoder` puts the encoder's name before this message.
             raise ValueError(
                 f"its `{name}` is {value}. That attribute counts the samples of the module's whole "
                 "input, as 32000 does for 2 s at 16 kHz. If it means something else, rename it"
@@ -120,6 +129,7 @@ def power_spectrum(samples: Tensor, window: int, hop: int, size: int) -> Tensor:
     offsets = torch.arange(window, device=samples.device)
     starts = torch.arange(0, samples.shape[0] - window + 1, hop, device=samples.device)
     frames = samples[starts[:, None] + offsets]
+    # A periodic Hann window is the square of half a period of a sine.
     hann_window = torch.sin(offsets * (math.pi / window)).square()
     frames = frames * hann_window
     if not torch.jit.is_tracing():

@@ -1,4 +1,8 @@
-"""Encoders that transformers loads and runs, with the preprocessing that was published for them."""
+"""Encoders that the library transformers runs, with the preprocessing published for them.
+
+AST is the Audio Spectrogram Transformer. It cuts a spectrogram into patches, and has a token for
+each patch and not for each step in time.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -16,6 +20,7 @@ from trainables.pretrained import hub_revision, load_preprocessor, load_transfor
 from trainables.torch_state import load_module, module_state
 
 _PREPROCESSING = ("sampling_rate", "do_normalize", "mean", "std")
+"""The attributes of a preprocessor that go into `weights_digest`, since they change the input."""
 
 
 class TransformersEncoder(AudioEncoder):
@@ -23,6 +28,8 @@ class TransformersEncoder(AudioEncoder):
 
     def __init__(self, source: str) -> None:
         model = load_transformers_model(AutoModel, source)
+        # This refuses models without one stack of transformer layers, and models of both audio and
+        # text, such as CLAP. `load_encoder` puts the encoder's name before the message.
         if not hasattr(model.config, "num_hidden_layers") or hasattr(model.config, "text_config"):
             raise ValueError(
                 f"it is a {type(model).__name__}, which has no plain stack of audio layers"
@@ -36,9 +43,9 @@ class TransformersEncoder(AudioEncoder):
         self.revision = hub_revision(source)
         self.sample_rate = preprocessor.sampling_rate
         self.is_ast = model.config.model_type == "audio-spectrogram-transformer"
-        if self.is_ast:  # Its frames are 10 ms apart.
+        if self.is_ast:  # It takes `max_length` frames, at 100 frames a second.
             self.window = preprocessor.max_length * preprocessor.sampling_rate // 100
-        else:
+        else:  # Whisper's preprocessor pads to `n_samples`. Most others take any length.
             self.window = getattr(preprocessor, "n_samples", None)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -53,7 +60,7 @@ class TransformersEncoder(AudioEncoder):
 
     @cached_property
     def weights_digest(self) -> str:
-        """A digest of the values alone, since transformers renames weights between versions."""
+        """A digest of the weights' values, since transformers renames them between versions."""
         weights = _published_state(self.model).values()
         hashes = sorted(hashlib.sha256(weight.tobytes()).hexdigest() for weight in weights)
         preprocessing = [getattr(self.preprocessor, name, None) for name in _PREPROCESSING]
@@ -65,12 +72,14 @@ class TransformersEncoder(AudioEncoder):
 
     def forward(self, samples: Array) -> list[Array]:
         result = self._run(samples, output_hidden_states=True)
+        # Some models normalise their output after the last of the `hidden_states`.
         layers = [*result.hidden_states[:-1], result.last_hidden_state]
         if self.is_ast:
             layers = [self._along_time(tokens) for tokens in layers]
         return [_steps(layer) for layer in layers]
 
     def plain_outputs(self, clips: Sequence[Array], rate: int) -> list[Array]:
+        """Return the model's own output for each whole clip, with any steps of padding."""
         shortest = round(SHORTEST_SECONDS * self.preprocessor.sampling_rate)
         outputs = []
         for clip in clips:
@@ -86,12 +95,17 @@ class TransformersEncoder(AudioEncoder):
     def _along_time(self, tokens: Tensor) -> Tensor:
         """Average AST's patches over frequency, after dropping its two class tokens."""
         config = self.model.config
+        # This is how many patches fit along the frequency axis. The tokens come band by band.
         bands = (config.num_mel_bins - config.patch_size) // config.frequency_stride + 1
         return tokens[0, 2:].unflatten(0, (bands, -1)).mean(dim=0)
 
 
 def _published_state(model: Any) -> State:
-    """Return the weights, less the one that transformers draws at random if it is missing."""
+    """Return the weights without `masked_spec_embed`, so that their digest is the same every time.
+
+    Only training uses that vector, and transformers draws it at random if the published file lacks
+    it.
+    """
     return {k: v for k, v in module_state(model).items() if k != "masked_spec_embed"}
 
 

@@ -13,6 +13,7 @@ from trainables.examples import Array, state_digest
 from trainables.networks.whisper import WhisperBlock, read_whisper
 from trainables.pretrained import hub_revision
 
+# Whisper was trained on audio at this rate, in frames with this window and hop in samples.
 _RATE = 16_000
 _WINDOW = 400
 _HOP = 160
@@ -21,12 +22,18 @@ _STEPS_AT_ONCE = 512
 
 
 class UnpaddedWhisper(TraceableEncoder):
-    """Layer 0 is the output of the convolutions, with as many positions as the clip has steps."""
+    """Whisper's encoder for `features.pad=false`.
+
+    Layer 0 is the output of the convolutions, plus the position embeddings of just as many steps as
+    the clip has. Each later layer is the output of one transformer block.
+    """
 
     sample_rate = _RATE
 
     def __init__(self, source: str) -> None:
         config, state = read_whisper(source)
+        # On this device the modules get no memory or random weights. The real ones are assigned
+        # next.
         with torch.device("meta"):
             self.model = _modules(config)
         weights = {name: torch.from_numpy(value) for name, value in state.items()}
@@ -34,12 +41,14 @@ class UnpaddedWhisper(TraceableEncoder):
         self.model.requires_grad_(False).eval()
         self.digest = state_digest(state)
         self.revision = hub_revision(source)
+        # There is one layer for each block, and layer 0 besides.
         self.layers = range(config["encoder_layers"] + 1)
         bands = filterbank("slaney", config["num_mel_bins"], _RATE, _WINDOW).toarray()
         self.bands = torch.tensor(bands.T, dtype=torch.float32).contiguous()
 
     def piece_lengths(self, rate: int) -> tuple[int, int]:
         samples_per_step = 2 * _HOP  # The second convolution has a stride of 2.
+        # A piece cannot have more steps than the model has learnt positions.
         longest = samples_per_step * self.model.embed_positions.num_embeddings
         _, shortest = super().piece_lengths(rate)
         return longest, shortest
@@ -62,9 +71,11 @@ class UnpaddedWhisper(TraceableEncoder):
     def _convolved(self, samples: Tensor) -> Tensor:
         """Return layer 0 as steps x width: the log-mel frames, convolved, with their positions."""
         centred = functional.pad(samples[None], (_WINDOW // 2, _WINDOW // 2), "reflect")[0]
+        # Whisper's preprocessing centres its frames by reflection, and drops the last frame.
         power = power_spectrum(centred, _WINDOW, _HOP, _WINDOW)[:-1]
         levels = (power @ self.bands.to(self.device)).clamp(min=1e-10).log10()
-        # As in Whisper's preprocessing: keep the top 80 dB, and scale to roughly -1 to 1.
+        # As in Whisper's preprocessing: keep the top 80 dB, which is 8 in log10 of power, and scale
+        # to roughly -1 to 1.
         levels = (torch.maximum(levels, levels.max() - 8) + 4) / 4
         steps = functional.gelu(self.model.conv1(levels.T[None]))
         steps = functional.gelu(self.model.conv2(steps))[0].T
@@ -80,6 +91,7 @@ class UnpaddedWhisper(TraceableEncoder):
         outputs = [steps]
         for block in self.model.layers[:deepest]:
             outputs.append(block(outputs[-1][None], packed=packed)[0])
+        # Whisper normalises only the output of its last block.
         if deepest == self.layers[-1]:
             outputs[-1] = self.model.layer_norm(outputs[-1])
         return outputs

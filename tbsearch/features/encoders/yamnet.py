@@ -17,21 +17,24 @@ from tbsearch.features.encoders.interface import padded
 from tbsearch.features.encoders.traceable import TraceableEncoder, power_spectrum
 from trainables.examples import Array
 
+# The constants of the input are those that YAMNet was trained with. Lengths are in samples.
 RATE = 16_000
 WINDOW = 400
 HOP = 160
 PATCH_FRAMES = 96
-"""The frames that it was trained to classify at once."""
+"""The number of frames in a patch, which is what YAMNet was trained to classify at once."""
 COUGH = 42
-"""The index of the class Cough among its outputs."""
+"""The index of the class Cough among YAMNet's outputs."""
 _FFT_SIZE = 512
 _BANDS = 64
 _LOWEST_HZ = 125
 _HIGHEST_HZ = 7500
 _LOG_OFFSET = 0.001
+"""This is added to each band before its logarithm is taken, so that silence stays finite."""
 _MEL_BREAK_HZ = 700
 """The HTK mel scale is proportional to the logarithm of 1 + hertz / 700."""
 _STRIDED_LAYERS = (1, 3, 5, 7, 13)
+"""The layers that halve the numbers of steps and of frequencies."""
 
 
 class Yamnet(TraceableEncoder):
@@ -50,6 +53,8 @@ class Yamnet(TraceableEncoder):
             self.digest = hashlib.sha256(Path(file).read_bytes()).hexdigest()
         else:
             weights = yamnet_weights.read_extra()
+            # The words refer to `_mel_bands`. They keep these features apart from any in the cache
+            # that were computed with the empty bins.
             self.digest = f"{yamnet_weights.ARCHIVE_SHA256}, without empty bins"
         self.model = _network(weights)
 
@@ -73,13 +78,15 @@ class Yamnet(TraceableEncoder):
     def _maps(self, patches: Tensor, deepest: int) -> Iterator[Tensor]:
         """Yield the output of each layer, from layer 1 to the `deepest`.
 
-        Layer 1 is one convolution. Each later layer is two: a depthwise and a pointwise one.
+        Each is patches x channels x steps x frequencies. Layer 1 is one convolution. Each later
+        layer is two: a depthwise and a pointwise one.
         """
         values = patches[:, None]
         convolution_count = max(2 * deepest - 1, 0)
         for number, convolution in enumerate(self.model[:convolution_count]):
             if convolution.stride == (2, 2):
-                # TensorFlow pads after the end only. An odd last frame gets a step too.
+                # As in TensorFlow, only the ends are padded. Frequency gets one zero. Time gets
+                # two, so that the last of an odd number of frames gets a step too.
                 values = functional.pad(values, (0, 1, 0, 2))
             values = convolution(values).relu_()
             ends_a_layer = number % 2 == 0
@@ -93,6 +100,7 @@ def log_mel(samples: Array) -> Array:
 
 
 def _log_mel(samples: Tensor, source_rate: int) -> Tensor:
+    """Return frames x bands, from samples at 16 kHz that were resampled from `source_rate`."""
     bands = torch.from_numpy(_mel_bands(source_rate)).to(samples.device)
     magnitude = power_spectrum(samples, WINDOW, HOP, _FFT_SIZE).sqrt()
     return (magnitude @ bands + _LOG_OFFSET).log()
@@ -130,6 +138,7 @@ def _network(weights: yamnet_weights.Weights) -> nn.Module:
         layer.bias = nn.Parameter(torch.tensor(bias), requires_grad=False)
         network.append(layer)
         channels = len(weight)
+    # This layout in memory changes only the speed of the convolutions, and not their results.
     network.to(memory_format=torch.channels_last)
     return network.eval()
 
@@ -145,6 +154,8 @@ def _empty_convolution(number: int, in_channels: int, weight: Array) -> nn.Conv2
         kernel_size=kernel_size,
         stride=2 if is_strided else 1,
         padding=0 if is_strided else kernel_size // 2,  # `_maps` pads the input of a strided one.
+        # A depthwise kernel reads one channel, so it has a group for each. Others have one group.
         groups=in_channels // weight.shape[1],
+        # This allocates no weights, since `_network` assigns the real ones.
         device="meta",
     )
