@@ -1,1 +1,1 @@
-"""The run folder, saved models and their mirror in MLflow."""
+"""The run folder, saved models, and the copy of a run that is kept in MLflow."""

@@ -1,4 +1,8 @@
-"""What `tbsearch adapt` records: on whom a model's thresholds were set, and what that shows."""
+"""What `tbsearch adapt` records: on whom a model's thresholds were set, and what that shows.
+
+To adapt a model is to set its threshold again for one clinic. The "local" people are those who were
+recorded there, and the "study" is the run that trained the model.
+"""
 
 from typing import Literal
 
@@ -13,11 +17,19 @@ class Adaptation(Record):
     negatives: int
     positives: int
     unlabelled: int
+    """The number of people without a label whose scores were used."""
     rule: str
-    """The rule of the model's threshold: a value of the key `threshold`, or `referral:SHARE`."""
+    """How the threshold was set: a value of the key `threshold`, or `referral:SHARE`.
+
+    The latter calls that share of the local people positive, whatever their labels.
+    """
     prevalence: float | None
+    """The share of positives at the clinic, if the user gave it."""
     moved_all: bool
-    """False if only the decision's threshold was set, from a referral rate."""
+    """Whether all thresholds of the main score, and any calibration, were set for the clinic.
+
+    If False, only the threshold of the decision was, from a referral rate.
+    """
 
     @property
     def is_by_referral(self) -> bool:
@@ -26,6 +38,7 @@ class Adaptation(Record):
     @property
     def rests_on_positives(self) -> bool:
         """Whether the scores of local positives were used to set the threshold."""
+        # A referral rate reads no labels, and a specificity is a rate among negatives alone.
         return self.positives > 0 and not self.rule.startswith(("referral", "specificity"))
 
     @property
@@ -58,14 +71,19 @@ class AdaptationSummary(Adaptation, FileRecord):
     """`adaptation.json`. It names no patient, and has no figure of how well the model does."""
 
     notice: str
+    """The statement that a score is not a diagnosis."""
     trained_on_synthetic_data: bool
     folds: list[int]
-    """Empty for the final model."""
+    """The outer folds whose winners were adapted. Empty if the final model was."""
     threshold: float
     study_threshold: float
-    """Where the study's threshold would lie on this model's scale."""
+    """The threshold that the study's patients give, under the adapted model's calibration."""
     sensitivity: Literal["unverified", "untested"]
-    """`untested` if the threshold was set with local positives."""
+    """What is known of the sensitivity at the clinic.
+
+    It is `unverified` under `is_unverified`. Otherwise it is `untested`: enough local positives set
+    the threshold, but no others have tested it.
+    """
     more_positives_to_set: int
     """How many more local positives are needed before they can decide the threshold."""
     new_positives_to_test: int

@@ -1,4 +1,11 @@
-"""What mattered in a search: the development AUC that each value of each choice gains or loses."""
+"""What mattered in a search: the development AUC that each value of each choice gains or loses.
+
+A "choice" is a key whose value differed between trials. A value's "gain" is by how much it raises
+the AUC over the average of the key's values, with the other choices held equal. A "branch" here is
+a model, or a model on one kind of features.
+
+Values are compared by their `repr`, since Python counts 1, 1.0 and True as equal.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +23,8 @@ from trainables.examples import Array
 
 MODEL = "model.name"
 KIND = "features.kind"
+"""The key of the kind of features. A trial without it uses "mel"."""
+# The verdicts on a value: its gain's interval is above 0, is below 0, includes 0, or is unknown.
 BETTER = "better"
 WORSE = "worse"
 CHANCE = "could be chance"
@@ -34,9 +43,11 @@ COLUMNS = [
     "within",
     "varies_with",
 ]
+"""The columns of the table. docs/results.md explains each, under "What mattered"."""
 _MOST_VALUES_OF_A_RANGE = 4
 """A range from which more distinct numbers were tried is cut into halves or thirds."""
 _FEWEST_VALUES_FOR_THIRDS = 9
+"""With fewer distinct numbers than this, such a range is cut into halves."""
 
 
 @dataclass(frozen=True)
@@ -54,10 +65,12 @@ class _Choice:
 
 @dataclass(frozen=True)
 class _BranchGroup:
-    """Branches that share values of a key, and all the values that they tried, as text."""
+    """Branches that have tried a common value of one key, so that they can be compared."""
 
     names: set[str]
+    """The names of the branches."""
     values: set[str]
+    """The `repr` of every value of the key that any of them tried."""
 
 
 def choices_table(trials: Sequence[Trial], ranges: Collection[str] = ()) -> pd.DataFrame:
@@ -67,6 +80,7 @@ def choices_table(trials: Sequence[Trial], ranges: Collection[str] = ()) -> pd.D
     """
     trials = [trial for trial in trials if trial.curve and trial.status in ("complete", "pruned")]
     params = pd.DataFrame([_none_as_text(trial.params) for trial in trials], dtype=object)
+    # The columns that a forward search chose are no key of the space, and are reported apart.
     params = params.drop(columns=SUBSET, errors="ignore")
     choices = _merged(list(_choices(params, ranges))) if trials else []
     if not choices:
@@ -92,6 +106,7 @@ def choices_table(trials: Sequence[Trial], ranges: Collection[str] = ()) -> pd.D
             varies_with=[_companions_text(choice, value, params) for value in table.index],
         )
         tables.append(rows)
+    # The choice that mattered most comes first.
     tables.sort(key=_gain_spread, reverse=True)
     return pd.concat(tables, ignore_index=True)[COLUMNS]
 
@@ -109,21 +124,25 @@ def _critical_value(effect_tables: list[pd.DataFrame], scores: Scores) -> float:
     """
     # The gains of a choice between two values mirror each other, so they are one comparison.
     comparisons = sum(len(table) if len(table) > 2 else 1 for table in effect_tables)
+    # `stdtrit` is the quantile of Student's t. The 5% is 0.025 for each tail, shared among the
+    # comparisons. A single inner fold gives no degree of freedom, but the quantile needs one.
     return stdtrit(max(scores.degrees_of_freedom, 1), 1 - 0.025 / comparisons)
 
 
 def _gain_spread(rows: pd.DataFrame) -> float:
-    """Return the gap between a choice's best and worst value, or -1 if it has no gains."""
+    """Return the gap between a choice's best and worst gain. With no gains, -1 sorts it last."""
     return float(np.nan_to_num(rows["gain"].max() - rows["gain"].min(), nan=-1))
 
 
 def _effects(choices: list[_Choice], scores: Scores) -> list[pd.DataFrame]:
-    """Return each choice's effects, with all the others held equal.
+    """Return a table for each choice, with each value's `gain`, `error` and gain in each fold.
 
-    There may be too few trials to separate a model or a kind of features from its keys. Its
-    effects are then estimated again, without the keys whose own gains are unknown.
+    There may be too few trials to tell the effect of a model, or of a kind of features, from the
+    effects of its own keys. The fit is then repeated without the keys whose gains are unknown. Only
+    the choices that had an unknown gain take their tables from that second fit.
     """
     tables = effects([choice.values for choice in choices], scores)
+    # The positions of the choices that take part in a second fit.
     kept = [
         index
         for index, choice in enumerate(choices)
@@ -144,6 +163,7 @@ def _has_unknown_gain(table: pd.DataFrame) -> bool:
 def _with_verdicts(table: pd.DataFrame, critical_value: float) -> pd.DataFrame:
     """Return each value's gain, its interval and verdict, and how many folds share its sign."""
     gain = table["gain"]
+    # The other columns have the gain within each outer fold.
     by_fold = table.drop(columns=["gain", "error"])
     low = gain - critical_value * table["error"]
     high = gain + critical_value * table["error"]
@@ -165,9 +185,10 @@ def _with_verdicts(table: pd.DataFrame, critical_value: float) -> pd.DataFrame:
 
 
 def _final_scores(trials: list[Trial]) -> list[Array]:
-    """Return each trial's inner scores, with an allowance for what a pruned one had yet to learn.
+    """Return each trial's AUC on each inner fold, raised for a pruned trial.
 
-    That is what the complete trials of its model gained after the epoch at which it was stopped.
+    A pruned trial stopped early, which would count against its values. So it is credited with what
+    the complete trials of its model gained after the epoch at which it was stopped.
     """
     complete_by_model: dict[str, list[Trial]] = {}
     for trial in trials:
@@ -180,6 +201,7 @@ def _final_scores(trials: list[Trial]) -> list[Array]:
         gain = 0.0
         if trial.status == "pruned":
             model = trial.params[MODEL]
+            # These are all that `_later_gain` depends on, so many pruned trials share one result.
             cache_key = (model, trial.params.get("train.epochs"), len(trial.curve))
             if cache_key not in cached_gains:
                 cached_gains[cache_key] = _later_gain(trial, complete_by_model.get(model, []))
@@ -215,15 +237,18 @@ def _choices(params: pd.DataFrame, ranges: Collection[str]) -> Iterator[_Choice]
     if models.nunique() > 1:
         yield _Choice(MODEL, _categories(models), companions=_fixed_by(models, params))
     for rivals, within in _rivals(kinds, models):
+        # Kinds of features are compared among the models that were tried on several.
         rival_kinds = kinds.where(rivals)
         yield _Choice(KIND, _categories(rival_kinds), within, _fixed_by(rival_kinds, params))
     for key in params.columns.drop([MODEL, KIND], errors="ignore"):
         column = _with_defaults(params[key], branches)
-        # A value that suits one model says little about another model, so such keys are compared
-        # within each model. The keys of features and augmentation are compared across models.
+        # A value that suits one model says little about another model, so the keys of models and of
+        # training, and all ranges, are compared within each model. The other keys, of features and
+        # augmentation, are compared across models: the zeros put all trials in one group.
         by_model = key.startswith(("model.", "train.")) or key in ranges
         groups = models if by_model else np.zeros(len(models))
         for _, values in column.groupby(groups):
+            # The trials of the other groups get a missing value.
             values = values.reindex(params.index)
             if key in ranges:
                 values = _binned(values)
@@ -232,15 +257,21 @@ def _choices(params: pd.DataFrame, ranges: Collection[str]) -> Iterator[_Choice]
 
 
 def _with_defaults(values: pd.Series, branches: pd.Series) -> pd.Series:
-    """Fill in "default" for the trials that lack a key to which their branch gives one value."""
+    """Return one key's values, with "default" for some of the trials that lack the key.
+
+    If a branch sets the key to a single value in some trials and leaves it out in others, the two
+    can then be compared. In any other branch, a missing value stays missing.
+    """
     distinct_counts = values.map(repr, na_action="ignore").groupby(branches).transform("nunique")
     return values.mask(values.isna() & (distinct_counts == 1), "default")
 
 
 def _rivals(values: pd.Series, branches: pd.Series) -> Iterator[tuple[pd.Series, str]]:
-    """Yield a mask of each set of trials whose values can be compared, and their branches' names.
+    """Yield a mask of each set of trials whose values of one key can be compared, and its name.
 
-    A branch takes part only if the key varies in it. Branches that share a value go together.
+    `values` and `branches` have an entry for each trial. A branch takes part only if the key varies
+    in it, and branches that share a value go together. The name lists the set's branches, and is
+    empty if the set has every trial.
     """
     groups: list[_BranchGroup] = []
     for branch, branch_values in values.dropna().map(repr).groupby(branches):
@@ -261,7 +292,10 @@ def _rivals(values: pd.Series, branches: pd.Series) -> Iterator[tuple[pd.Series,
 
 
 def _branches_text(names: set[str], all_names: set[str]) -> str:
-    """Return some branches as text. If all of a model's are among them, only the model is named."""
+    """Return the branches `names` as text, such as "svm; logistic on mel, mfcc".
+
+    A model is named without its kinds of features if `names` has every branch of it in `all_names`.
+    """
     kinds_by_model: dict[str, list[str]] = {}
     for name in sorted(names):
         model, _, kind = name.partition(" on ")
@@ -277,7 +311,12 @@ def _branches_text(names: set[str], all_names: set[str]) -> str:
 
 
 def _fixed_by(branches: pd.Series, params: pd.DataFrame) -> tuple[str, ...]:
-    """Return the keys that differ between these branches, but within none of them."""
+    """Return the keys whose values follow from the model, or from the kind of features.
+
+    `branches` is each trial's model or kind, in a series that is named after that key. It is
+    missing for the trials to ignore. The keys returned differ between its values but within none,
+    so their effects cannot be told from that key's.
+    """
     texts = params[branches.notna()].map(repr, na_action="ignore")
     is_constant_within = (texts.groupby(branches).nunique() <= 1).all()
     varies_overall = texts.nunique() > 1
@@ -286,9 +325,13 @@ def _fixed_by(branches: pd.Series, params: pd.DataFrame) -> tuple[str, ...]:
 
 
 def _merged(choices: list[_Choice]) -> list[_Choice]:
-    """Merge the choices that divide the trials in the same way into the first of them."""
+    """Merge the choices that divide the trials in the same way into the first of them.
+
+    No fit could tell their effects apart. The later ones become the first one's `companions`.
+    """
     by_division: dict[bytes, _Choice] = {}
     for choice in choices:
+        # Values are numbered in order of appearance, so equal divisions get equal codes.
         codes, _ = pd.factorize(choice.values)
         division = codes.tobytes()
         if first := by_division.get(division):
@@ -298,7 +341,10 @@ def _merged(choices: list[_Choice]) -> list[_Choice]:
 
 
 def _binned(values: pd.Series) -> pd.Series:
-    """Replace each number with the (lowest, highest) of its half or third of the numbers tried."""
+    """Replace each number with its bin: the (lowest, highest) of its half or third of the numbers.
+
+    Numbers drawn from a range seldom repeat, and a value needs several trials to show a gain.
+    """
     numbers = sorted({value for value in values.dropna() if _is_number(value)})
     if len(numbers) <= _MOST_VALUES_OF_A_RANGE:
         return values
@@ -334,12 +380,14 @@ def _text(value: object) -> str:
         ends = [f"{end:.{digits}g}" if isinstance(end, float) else str(end) for end in value]
         return " to ".join(ends)
     if isinstance(value, float):
+        # This rounds to six digits and keeps the decimal point, so that 1.0 does not read as 1.
         return repr(float(f"{value:.6g}"))
     return str(value)
 
 
 def _digits_to_tell_apart(low: float, high: float) -> int:
     """Return the fewest significant digits, 3 at least, with which two numbers read differently."""
+    # A float has about 16 significant digits. Numbers that agree in all of them get 3.
     for digits in range(3, 17):
         if f"{low:.{digits}g}" != f"{high:.{digits}g}":
             return digits
@@ -353,6 +401,7 @@ def _companions_text(choice: _Choice, value: str, params: pd.DataFrame) -> str:
     for key in choice.companions:
         values = matching_params[key].dropna()
         texts = list(dict.fromkeys(map(_text, values)))
+        # Several numbers, as in a bin, are shown as "lowest to highest".
         if len(texts) > 1 and all(map(_is_number, values)):
             texts = [_text((values.min(), values.max()))]
         if texts:

@@ -1,4 +1,11 @@
-"""Where things are in a run folder. Nothing in it records the folder's own path."""
+"""Where things are in a run folder. Nothing in it records the folder's own path.
+
+A finished search can be extended, which means resumed with a larger budget. The run as it was
+before extension N is kept in `earlier/N`, which is laid out like a run folder.
+`workflow/earlier.py` has the steps.
+
+A "format" is the version number of the stored files, as listed in docs/formats.md.
+"""
 
 import shutil
 from collections.abc import Iterator
@@ -15,8 +22,9 @@ from tbsearch.results.analyses import Audit
 from tbsearch.results.config import RunConfig
 
 FINAL_FOR_KNOWN_SITES = "final_known"
+"""The name of the folder of `RunFolder.model_for_known_sites`."""
 _SECONDS_TO_WAIT_FOR_LOCK = 0.5
-"""`in_use` holds the lock for an instant, which must not count as another driver."""
+"""How long `locked` waits, so that the brief probe of `in_use` is not taken for a running job."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +35,7 @@ class RunFolder:
 
     @property
     def name(self) -> str:
-        """The name that reports give the run."""
+        """The name that reports give the run. An adapted model's `study` has that model's name."""
         if self.adapted:
             return self.adapted.name
         path = self.path.resolve()
@@ -49,10 +57,12 @@ class RunFolder:
 
     @property
     def trials(self) -> Path:
+        """The table of the outer folds' trials."""
         return self._record("trials.csv")
 
     @property
     def final_trials(self) -> Path:
+        """The table of the trials of the search on all patients, which gives the final model."""
         return self._record("final_trials.csv")
 
     @property
@@ -82,6 +92,7 @@ class RunFolder:
 
     @property
     def skipped(self) -> Path:
+        """The manifest's rows that were left out, each with its cause."""
         return self._record("skipped.csv")
 
     @property
@@ -107,29 +118,32 @@ class RunFolder:
 
     @property
     def pretrained(self) -> Path:
+        """The index of weights that a `tbsearch pretrain` job writes. A search has none."""
         return self.path / "pretrained.json"
 
     @property
     def outcomes(self) -> list[Path]:
         """The files and folders that depend on the choice of winners."""
-        figures = [self.results, self.predictions, self.cough_predictions, self.report]
+        files = [self.results, self.predictions, self.cough_predictions, self.report]
+        # The parent of any one model's folder is the folder of all models.
         folders = [self.exports, self.audits, self.explanations, self.model(0).parent]
-        return [*figures, *folders, self.winners]
+        return [*files, *folders, self.winners]
 
     @property
     def records(self) -> list[Path]:
         """The files and folders that say how the outcomes were reached."""
         cohort = [self.cohort, self.splits, self.skipped, self.fingerprints]
+        # The parent of any trial's file of scores is the folder of them all.
         trials = [self.trials, self.final_trials, self.held_out_scores("").parent]
         return [self.config, *cohort, *trials, self.journal, self.progress]
 
     @property
     def pending(self) -> Path:
-        """Where an extension gathers its outcomes, until they replace the earlier ones."""
+        """Where an unfinished extension gathers its outcomes, until they replace the run's."""
         return self.path / "extension.partial"
 
     def earlier(self, extension: int) -> Path:
-        """Return the folder that keeps the run as it was before an extension."""
+        """Return the folder that keeps the run as it was before an extension, counted from 1."""
         return self.path / "earlier" / str(extension)
 
     def earlier_draft(self, extension: int) -> Path:
@@ -138,22 +152,29 @@ class RunFolder:
 
     @property
     def is_earlier(self) -> bool:
-        """Whether this is the `earlier` folder of another."""
+        """Whether this is one of the `earlier/N` folders inside a run folder."""
         parent = self.path.resolve().parent
         return parent.name == "earlier" and (parent.parent / "config.yaml").is_file()
 
     @property
     def shares_records(self) -> bool:
-        """Whether this is an `earlier` folder of format 3 or before, which has only outcomes."""
+        """Whether this is an `earlier/N` folder that has only outcomes, as in formats 1 to 3.
+
+        Its records are then read from the run folder that holds it.
+        """
         return not (self.path / "config.yaml").exists() and self.is_earlier
 
     @property
     def outdated(self) -> bool:
-        """Whether an extension is recorded, and has yet to set the earlier outcomes aside."""
+        """Whether `config.yaml` records an extension whose `earlier/N` is still a draft.
+
+        The outcomes in this folder are then those from before that extension.
+        """
         return self.earlier_draft(len(self.read_config().extensions)).exists()
 
     @property
     def finished(self) -> bool:
+        """Whether the job has written its last file, and no extension of it is under way."""
         if self.pretrained.exists():
             return True
         return self.results.exists() and not (self.pending.exists() or self.outdated)
@@ -166,6 +187,7 @@ class RunFolder:
             return self
         newest_first = [self.earlier_draft(extensions)]
         newest_first += [self.earlier(extension) for extension in range(extensions, 0, -1)]
+        # A search that was extended again before it was tested left a folder without results.
         for path in newest_first:
             folder = RunFolder(path)
             if folder.results.exists() and folder.winners.exists():
@@ -193,7 +215,7 @@ class RunFolder:
         return self.path / "scratch"
 
     def trial_weights(self, job: str) -> Path:
-        """Return the file that keeps a job's weights for as long as they can still be chosen."""
+        """Return the file that keeps a training job's weights while its trial can still win."""
         return self.scratch / "contenders" / f"{job}.safetensors"
 
     def held_out_scores(self, trial: str) -> Path:
@@ -201,26 +223,34 @@ class RunFolder:
         return self.path / "held_out" / f"{trial}.safetensors"
 
     def model(self, fold: FoldName) -> Path:
+        """Return the folder of an outer fold's winner, or of the final model."""
         return self._outcome("models") / (FINAL if fold == FINAL else f"fold_{fold}")
 
     @property
     def model_for_known_sites(self) -> Path:
-        """The final model for the study's own sites or devices, where `final` is for new ones."""
+        """The folder of a second final model, with thresholds for the study's sites or devices.
+
+        If a run has it, then the thresholds in `model(FINAL)` are for new sites or devices.
+        """
         return self.model(FINAL).with_name(FINAL_FOR_KNOWN_SITES)
 
     @property
     def adaptation(self) -> Path:
-        """The file that marks the folder of an adapted model, which is laid out like a run's."""
+        """The file that marks the folder of an adapted model.
+
+        `tbsearch adapt` writes such a folder, with thresholds that were set for one clinic. Its
+        models lie where a run's do.
+        """
         return self.path / "adaptation.json"
 
     @property
     def study(self) -> "RunFolder":
-        """In the folder of an adapted model: its run, without the models."""
+        """In an adapted model's folder: the copy of the run that it came from, without weights."""
         return RunFolder(self.path / "study")
 
     @property
     def adapted(self) -> "RunFolder | None":
-        """The folder of the adapted model whose `study` this is, if it is one."""
+        """If this folder is the `study` of an adapted model, that model's folder. Else None."""
         parent = RunFolder(self.path.resolve().parent)
         if parent.adaptation.is_file() and self.path.name == "study":
             return parent
@@ -256,7 +286,7 @@ class RunFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Hold the folder against other drivers. The lock ends with the process."""
+        """Keep other tbsearch processes from writing here. The lock ends with the process."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock = FileLock(self.path / ".lock").acquire(timeout=_SECONDS_TO_WAIT_FOR_LOCK)
@@ -285,7 +315,7 @@ class RunFolder:
         return self.path / name
 
     def _record(self, name: str) -> Path:
-        """Return the path of one of the `records`, which may be shared with the extended run."""
+        """Return the path of one of the `records`, two folders up if this one `shares_records`."""
         if self.shares_records:
             return self.path.resolve().parents[1] / name
         return self.path / name

@@ -1,4 +1,4 @@
-"""The running record of a search, from which it is resumed and mirrored.
+"""The running record of a search, from which it is resumed and copied into MLflow.
 
 Each line is a JSON list of events that happened together, so a crash loses all of them or none.
 """
@@ -30,6 +30,7 @@ class TrialStarted(Record):
 
     @classmethod
     def of(cls, trial: Trial) -> Self:
+        """Return the event that records the start of this trial."""
         return cls(**{name: getattr(trial, name) for name in cls.model_fields if name != "event"})
 
 
@@ -39,14 +40,18 @@ class TrialAdvanced(Record):
     event: Literal["step"] = "step"
     fold: int
     number: int
+    """The trial's number within its fold."""
     status: TrialStatus
     epoch: Epoch | None
+    """The epoch that was finished, or None if only the status changed."""
     facts: dict[str, int | float] = Field(default_factory=dict)
+    """Figures about the trial's model, such as its costs, to add to those already known."""
     error: str | None = None
 
 
 JournalEvent = Annotated[TrialStarted | TrialAdvanced, Field(discriminator="event")]
 _LINE = TypeAdapter(list[JournalEvent])
+"""Converts between one line of the file and its events."""
 
 
 class Journal:
@@ -55,7 +60,9 @@ class Journal:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.folds: dict[int, dict[int, Trial]] = defaultdict(dict)
+        """The trials by outer fold, and then by their number in that fold."""
         self._read_up_to = 0
+        """How many bytes of the file have been applied to `folds`."""
         self.refresh()
 
     @property
@@ -72,6 +79,7 @@ class Journal:
             return []
         with self.path.open("rb") as file:
             file.seek(self._read_up_to)
+            # A last line without its newline is still being written, or was cut off by a crash.
             lines = [line for line in file if line.endswith(b"\n")]
         self._read_up_to += sum(map(len, lines))
         return [trial for line in lines for trial in self._replay(line)]
@@ -83,13 +91,14 @@ class Journal:
         """
         line = _LINE.dump_json(list(events)) + b"\n"
         with naming_file_in_errors(self.path), self.path.open("ab") as file:
-            if file.tell() > self._read_up_to:  # A crash tore the last line.
+            if file.tell() > self._read_up_to:  # A crash left an unfinished last line.
                 file.truncate(self._read_up_to)
             file.write(line)
         self._read_up_to += len(line)
         return self._replay(line)
 
     def _replay(self, line: bytes) -> list[Trial]:
+        """Apply one line's events to `folds`, and return the trial of each event."""
         return [self._apply(event) for event in _LINE.validate_json(line)]
 
     def table(self) -> pd.DataFrame:
@@ -122,4 +131,5 @@ class Journal:
 
 
 def _dev_auc(trial: Trial) -> float | None:
+    """Return a trial's development AUC, or None if it failed or has finished no epoch."""
     return trial.best.score if trial.curve and trial.status != "failed" else None

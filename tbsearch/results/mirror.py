@@ -1,7 +1,14 @@
 """Copies a run folder into MLflow, and follows it until standard input closes.
 
-The mirror keeps no state: runs are found again by their tags, and MLflow ignores a metric that
-it already has. So it can catch up at any time without logging anything twice.
+The mirror keeps no state: runs are found again by their tags, and MLflow ignores a metric that it
+already has. So it can catch up at any time without logging anything twice.
+
+This file is run as a process of its own, by `tracking.mirror_to_mlflow`. The "driver" is the
+process that runs the job, and closes that input when it ends.
+
+In MLflow, a search is a parent run. It has a child run for each configuration, which is one set of
+hyperparameters in every fold that tried it, and one for each audit. An "entry" is the content that
+one such run should have. An "extension" is a resumption of the search with a larger budget.
 """
 
 import math
@@ -44,13 +51,21 @@ _SECONDS_BETWEEN_SYNCS = 10
 _NICENESS = 10
 """The mirror runs at a low priority, so that on few cores it does not slow the search."""
 _TIMEOUT_VARIABLE = "MLFLOW_HTTP_REQUEST_TIMEOUT"
+"""The environment variable with the seconds that MLflow's client waits for a server."""
 _SECONDS_TO_STORE = 60
+"""The time that a server is allowed for storing an upload, after it has received it."""
 _SLOWEST_BYTES_PER_SECOND = 50_000
+"""The slowest connection on which an upload should still succeed."""
+# MLflow's limits on the length of a value, in characters.
 _LONGEST_PARAM = 6000
 _LONGEST_TAG = 5000
 _CONFIGURATION_TAG = "tbsearch.configuration"
-"""The tag that holds a run's key: "parent", "audit-KIND", or the digest of a configuration."""
+"""The tag that holds an MLflow run's key, which tells the runs of one search apart.
+
+A key is "parent", "audit-KIND", or the digest of a configuration.
+"""
 _DESCRIPTION_TAG = "mlflow.note.content"
+"""The tag that MLflow's UI shows, and lets users edit, as a run's description."""
 _DIGEST_TAG = "tbsearch.description"
 """A digest of the description that we wrote, which shows whether a user has edited it since."""
 _MODELS_TAG = "tbsearch.models"
@@ -67,13 +82,21 @@ class Mirror:
         self.client = open_client(uri)
         self.experiment = self._open_experiment(sqlite_file(uri))
         self.sent: dict[str, MlflowRun] = defaultdict(MlflowRun)
+        """What MLflow is known to have of each run, by the run's key."""
         self.views: dict[str, str] = {}
+        """The saved views of MLflow's UI that have been sent, as JSON by name."""
         self.run_ids: dict[str, str] = {}
+        """MLflow's id of each run, by its key."""
         self.uploaded_digest = ""
+        """The value of `_MODELS_TAG` when this mirror began."""
         self._key_by_trial: dict[str, str] = {}
         self._name_by_key: dict[str, str] = {}
         self._progress_by_key: dict[str, object] = {}
+        """How far each configuration had come when its entry was last built."""
         self.filter = f"tags.`{RUN_TAG}` = '{self.config.id}'"
+        """MLflow's query for the runs of this search."""
+        # Take over the runs of an earlier mirror. Their content is sent again, so only the tags
+        # that may have to be deleted are noted.
         for run in self._logged_runs():
             tags = run.data.tags
             key = tags[_CONFIGURATION_TAG]
@@ -95,8 +118,10 @@ class Mirror:
         children = dict(self._children(results))
         for audit in self.folder.read_audits():
             children[f"audit-{audit.kind}"] = audit_entry(audit, self.config.started)
+        # A finished search's parent is marked as finished only below, once it has its files.
         self._send("parent", parent, status=None if results else "RUNNING")
         for key, entry in children.items():
+            # What is still running at the last sync was stopped together with the driver.
             stopped = last and entry.status == "RUNNING"
             self._send(key, entry, "KILLED" if stopped else entry.status)
         if last and results:
@@ -109,6 +134,7 @@ class Mirror:
             self._send("parent", parent, "FINISHED" if results else "KILLED")
 
     def _logged_runs(self) -> Iterator[Run]:
+        """Yield every run that MLflow has of this search."""
         page = self.client.search_runs([self.experiment], self.filter)
         yield from page
         while page.token:
@@ -122,11 +148,14 @@ class Mirror:
             (winner.outer_fold, member.trial) for winner in winners for member in winner.all_members
         }
         trials_by_key: dict[str, list[Trial]] = defaultdict(list)
+        # A forward search may score all candidates of a step in one batch. The losers are
+        # `screened`, and get no run of their own. They are kept by fold and step.
         screened: dict[tuple[int, int | None], list[Trial]] = defaultdict(list)
         for trial in self.journal.trials:
             if trial.screened:
                 screened[trial.fold, trial.step].append(trial)
             elif trial.curve or trial.status != "running":
+                # A trial is shown once it has finished an epoch, or has ended.
                 trials_by_key[self._key_of(trial)].append(trial)
         self._name_by_key = child_names(trials_by_key, self.config)
         for key, trials in trials_by_key.items():
@@ -138,6 +167,7 @@ class Mirror:
                 for trial in trials
             )
             if may_change or progress != self._progress_by_key.get(key):
+                # None makes sure that the entry is built once more after it stops changing.
                 self._progress_by_key[key] = None if may_change else progress
                 yield key, child_entry(name, trials, screened, winners, results, self.config)
 
@@ -148,24 +178,31 @@ class Mirror:
         return self._key_by_trial[trial.name]
 
     def _revoke_metrics(self) -> None:
-        """Log NaN for each metric of a configuration that an extension or a failure made untrue."""
+        """Log NaN for each metric of a configuration that an extension or a failure made untrue.
+
+        MLflow cannot delete a metric.
+        """
         for run in self._logged_runs():
             key = run.data.tags[_CONFIGURATION_TAG]
-            if key not in self._name_by_key:
+            if key not in self._name_by_key:  # It is the parent or an audit.
                 continue
             logged = {name for name, value in run.data.metrics.items() if not math.isnan(value)}
             current = {name for name, *_ in self.sent[key].metrics}
             for name in logged - current:
                 if REVOCABLE_METRICS.fullmatch(name):
+                    # These metrics have the number of extensions as their step, and MLflow shows
+                    # the value at the highest step.
                     step = len(self.config.extensions)
                     self.client.log_metric(run.info.run_id, name, math.nan, step=step)
 
     def _winners(self) -> list[Winner]:
+        """Return the winners in the order of the journal's folds. Empty until they are chosen."""
         if not self.folder.winners.exists():
             return []
         return list(self.folder.read_all_winners().values())
 
     def _save_views(self) -> None:
+        """Send the saved views that have changed. MLflow keeps them as tags of the experiment."""
         children = [entry for key, entry in self.sent.items() if key != "parent"]
         for name, view in saved_views(self.config, sorted(self.journal.folds), children).items():
             if self.views.get(name) != view:
@@ -190,7 +227,8 @@ class Mirror:
         """Return the id of the run's experiment, which is created if need be.
 
         MLflow can neither reuse the name of a deleted experiment nor relocate an experiment's
-        artifacts. In those cases, the name gets the suffix -2, -3 and so on.
+        artifacts. In those cases, the name gets the suffix -2, -3 and so on. `database` is the
+        store's file, or None if the store is not a file.
         """
         base_name = self.config.parsed_settings.mlflow.experiment
         numbered_names = (f"{base_name}-{number}" for number in count(2))
@@ -214,8 +252,9 @@ class Mirror:
             sent.tags = entry.tags
             sent.status = "RUNNING"
         run_id = self.run_ids[key]
-        # A configuration's name gains a suffix when another fold gives its number to a different
-        # one. A run is renamed only in that case, so that a name that a user gave it stays.
+        # A configuration's name gains a suffix, as in tcn-003-fold1, when another fold gives the
+        # same trial number to a different configuration. A run is renamed only in that case, so
+        # that a name that a user gave it stays.
         earlier_name = sent.name.partition(" ")[0]  # Without any " (synthetic)".
         if entry.name.startswith(f"{earlier_name}-"):
             self.client.update_run(run_id, name=entry.name)
@@ -253,6 +292,7 @@ class Mirror:
         if metrics or params or new_tags:
             tags = [RunTag(name, value) for name, value in new_tags.items()]
             self.client.log_batch(run_id, metrics, params, tags)
+            # This goes to the log, whose growth tells the driver that the mirror is working.
             print(f"logged {entry.name}", flush=True)
 
     def _attach_files(self) -> None:
@@ -274,6 +314,7 @@ class Mirror:
             if path.exists():
                 with _uploading(path):
                     self.client.log_artifact(parent, str(path))
+        # This is the folder of all models. They are large, so are uploaded only for new winners.
         models = folder.model(0).parent
         winners = folder.read_all_winners().values()
         winners_digest = digest([winner.to_dict() for winner in winners])
@@ -290,11 +331,13 @@ def _uploading(path: Path) -> Iterator[None]:
     The driver stops waiting for a mirror whose log does not grow.
     """
     size = sum(file.stat().st_size for file in [path, *path.rglob("*")] if file.is_file())
+    # 120 seconds is MLflow's own default.
     usual_timeout = os.environ.get(_TIMEOUT_VARIABLE, "120")
     done = threading.Event()
     seconds = int(usual_timeout) + _SECONDS_TO_STORE + size // _SLOWEST_BYTES_PER_SECOND
 
     def show_progress() -> None:
+        # The messages stop at the deadline, so that the driver gives up on an upload that hangs.
         deadline = time.monotonic() + seconds
         while not done.wait(_SECONDS_BETWEEN_SYNCS) and time.monotonic() < deadline:
             print(f"uploading {path.name}", flush=True)
@@ -318,7 +361,11 @@ def _milliseconds(seconds: float) -> int:
 
 
 def follow(folder: RunFolder) -> int:
-    """Sync the folder at intervals until standard input closes, and return an exit code."""
+    """Sync the folder at intervals until standard input closes, and return an exit code.
+
+    The code is 0 if the last sync succeeded, 1 if it failed, and `STORE_REFUSED` if the store is
+    one that must be left alone.
+    """
     closed = threading.Event()
 
     def wait_for_the_driver() -> None:
@@ -328,6 +375,7 @@ def follow(folder: RunFolder) -> int:
     threading.Thread(target=wait_for_the_driver, daemon=True).start()
     mirror: Mirror | None = None
     while True:
+        # This is read before the sync, so that the last sync sees all that the driver wrote.
         last = closed.is_set()
         try:
             if mirror is None:

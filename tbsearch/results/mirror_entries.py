@@ -1,4 +1,13 @@
-"""What MLflow shows of a search and of each configuration."""
+"""What MLflow shows of a search and of each configuration.
+
+An "entry" is the content that one MLflow run should have. A search is a parent run. It has a child
+run for each configuration, which is one set of hyperparameters in every fold that tried it, and one
+for each audit.
+
+An "extension" is a resumption of the search with a larger budget, which may change its winners. Of
+a metric's values, MLflow shows the one with the highest step, and then the latest time. So a metric
+that an extension can change has the number of extensions as its step.
+"""
 
 import re
 import time
@@ -19,9 +28,11 @@ from tbsearch.stats.bootstrap import Estimate
 REVOCABLE_TAG_PREFIXES = ("winner", "member_", "weight_", "error_")
 """Tags that begin with these are deleted when an extension of the search makes them untrue."""
 REVOCABLE_METRICS = re.compile(r"dev_auc|test_auc_fold\d+")
-"""MLflow deletes no metric, so a configuration's is given the value NaN if it no longer holds."""
+"""The metrics of a configuration that are set to NaN once untrue, as MLflow deletes none."""
 NOT_APPLICABLE = "n/a"
+"""The value that is shown for a key that only other configurations have."""
 _LONGEST_NAME = 200
+"""The length to which a metric's name is cut, since it may hold text from the user's data."""
 _LOGGED_SECTIONS = ("folds", "search", "protocol")
 _LOGGED_KEYS = (
     "kind",
@@ -43,8 +54,9 @@ _MLFLOW_STATUSES = {
     "pruned": "KILLED",
     "failed": "FAILED",
 }
+"""MLflow's status for each status of a trial."""
 _REVISIONS_PER_SECOND = 500
-"""MLflow keeps times in milliseconds, so each revision of a metric is 2 ms after the last."""
+"""Puts the revisions of a metric 2 ms apart, since MLflow keeps times in whole milliseconds."""
 
 
 @dataclass
@@ -54,6 +66,7 @@ class MlflowRun:
     name: str = ""
     started: float = 0.0
     ended: float = 0.0
+    """`started`, `ended` and the times of metrics are in seconds since 1970."""
     status: str | None = None
     params: dict[str, str] = field(default_factory=dict)
     tags: dict[str, str] = field(default_factory=dict)
@@ -64,6 +77,7 @@ class MlflowRun:
 def parent_entry(path: Path, config: RunConfig, results: Summary | None) -> MlflowRun:
     """Describe the search itself: its settings and, once it is finished, its test figures."""
     entry = MlflowRun(_named(path.name, config.synthetic), config.started)
+    # The search ended when it last wrote a file. Hidden files, such as the lock, do not count.
     entry.ended = max(file.stat().st_mtime for file in path.glob("[!.]*") if file.is_file())
     entry.params = _search_params(config)
     entry.tags = _data_tags(config.synthetic) | {"role": "search", "folder": str(path)}
@@ -71,11 +85,11 @@ def parent_entry(path: Path, config: RunConfig, results: Summary | None) -> Mlfl
     entry.tags["search.trials"] = str(config.settings["search"]["trials"])
     # This is the rule of the threshold at which the test sensitivity and specificity are taken.
     entry.tags["threshold"] = config.parsed_settings.threshold
+    # This is the rule behind the metrics whose names end in `_at_target`.
     if results and results.who:
         entry.tags["threshold_at_target"] = f"sensitivity:{results.who.sensitivity.target:g}"
     entry.tags["tbsearch.data"] = config.data.fingerprint
     if results:
-        # Each extension is a step, so that its figures stand after the earlier ones.
         step = len(config.extensions)
         figures = _figures(results)
         entry.metrics = {(name, value, entry.started, step) for name, value in figures.items()}
@@ -102,6 +116,7 @@ def _figures(results: Summary) -> dict[str, float]:
     figures["dev_auc"] = results.dev_auc.mean
     if results.expected_auc is not None:
         figures["expected_auc"] = results.expected_auc
+    # Only some runs have these. The others have None, which is not logged.
     optional = {
         "test_cough_auc": results.cough_metrics.get("auc"),
         "test_audible_auc": results.audible_metrics.get("auc"),
@@ -148,7 +163,8 @@ def _joined_words(text: str) -> str:
 def child_names(groups: Mapping[str, list[Trial]], config: RunConfig) -> dict[str, str]:
     """Return a name for each configuration: its model, and the number of its first trial.
 
-    Where folds give one number to different configurations, as under TPE, the fold is added.
+    `groups` has each configuration's trials, and the result has the same keys. Folds whose samplers
+    propose different configurations can give them one number, and the fold is then added.
     """
     first_trials = {
         key: min(trials, key=lambda trial: trial.started) for key, trials in groups.items()
@@ -165,7 +181,7 @@ def child_names(groups: Mapping[str, list[Trial]], config: RunConfig) -> dict[st
 
 
 def fold_name(fold: int, config: RunConfig) -> str:
-    """Return how the names of a fold's metrics and tags end."""
+    """Return a fold's name in MLflow: `foldN`, or `final` for the search on all patients."""
     return FINAL if fold == config.final_fold else f"fold{fold}"
 
 
@@ -177,7 +193,12 @@ def child_entry(
     results: Summary | None,
     config: RunConfig,
 ) -> MlflowRun:
-    """Describe one configuration, in every fold that tried it."""
+    """Describe one configuration, from its `trials` in every fold that tried it.
+
+    A forward search may score all candidates of a step in one batch. `screened` has the losers of
+    such batches, by fold and step. `winners` has each fold's winner at the fold's index, and is
+    empty until they are chosen.
+    """
     started = min(trial.started for trial in trials)
     ended = max(trial.curve[-1].time if trial.curve else trial.started for trial in trials)
     entry = MlflowRun(_named(name, config.synthetic), started, ended)
@@ -200,14 +221,17 @@ def child_entry(
 
 def _add_overall_metrics(entry: MlflowRun, trials: list[Trial], config: RunConfig) -> None:
     """Add a configuration's mean development AUC over the outer folds, and its costs."""
-    # MLflow shows the value with the latest time, so each new epoch or trial must give a later one.
+    # These metrics change as the search goes on, and MLflow shows the value with the latest time.
+    # So their time is made up from a count that grows by 1 with each epoch and by 2 with each
+    # trial. It depends on the journal alone, so a restarted mirror logs the same points again.
     revision = sum(len(trial.curve) + 2 for trial in trials)
     timestamp = max(trial.started for trial in trials) + revision / _REVISIONS_PER_SECOND
     outer_trials = [trial for trial in trials if trial.fold != config.final_fold]
     scores = [trial.best.score for trial in outer_trials if trial.curve and not trial.error]
     if scores:
         entry.metrics.add(("dev_auc", round(fmean(scores), 4), timestamp, len(config.extensions)))
-    # A cost may depend on the number of patients, and so differ between folds.
+    # A cost may depend on the number of patients, and so differ between folds. The highest is
+    # shown.
     for cost in COSTS:
         costs = [trial.facts[cost] for trial in trials if cost in trial.facts]
         if costs:
@@ -229,6 +253,7 @@ def _add_wins(
         if trial.number not in weights:
             continue
         entry.tags[f"weight_{fold_name(trial.fold, config)}"] = f"{weights[trial.number]:.3f}"
+        # The tags and AUCs below are of the outer folds. The final model has no test.
         if trial.fold == config.final_fold:
             continue
         if len(weights) == 1:
@@ -261,7 +286,10 @@ def audit_entry(audit: Audit, started: float) -> MlflowRun:
 
 
 def _add_fold(entry: MlflowRun, fold: str, trial: Trial, rivals: list[Trial]) -> None:
-    """Add a configuration's trial in one fold. `rivals` are the screened trials of its step."""
+    """Add a configuration's trial in one fold.
+
+    `rivals` are the candidates that lost to it in one batch of a forward search, if any.
+    """
     entry.tags[f"status_{fold}"] = trial.status
     entry.tags[f"trial_{fold}"] = str(trial.number)
     if trial.error:
@@ -273,11 +301,12 @@ def _add_fold(entry: MlflowRun, fold: str, trial: Trial, rivals: list[Trial]) ->
     if trial.curve and trial.status in ("complete", "pruned"):
         ended = trial.curve[-1].time
         highest_score = max(epoch.score for epoch in trial.curve)
+        # The two differ under `train.keep_epoch=last`, which keeps the last epoch and not the best.
         entry.metrics.add((f"best_dev_auc_{fold}", highest_score, ended, 0))
         entry.metrics.add((f"kept_dev_auc_{fold}", trial.best.score, ended, 0))
     if rivals:
-        # A batched step of a forward search is one MLflow run. Each candidate's score is logged
-        # with the feature column that it adds as the metric's step.
+        # The whole batch is one MLflow run. Each candidate adds one feature column, the last of its
+        # subset, and that column's number serves as the step of its score.
         for candidate in [trial, *rivals]:
             column = candidate.params["features.subset"][-1]
             best = candidate.best
@@ -285,6 +314,7 @@ def _add_fold(entry: MlflowRun, fold: str, trial: Trial, rivals: list[Trial]) ->
 
 
 def _named(name: str, synthetic: bool) -> str:
+    """Return a run's name, with a mark if its data is synthetic."""
     return f"{name} (synthetic)" if synthetic else name
 
 

@@ -1,4 +1,8 @@
-"""How a search is found in MLflow's UI: its saved views, and the description that links them."""
+"""How a search is found in MLflow's UI: its saved views, and the description that links them.
+
+A saved view is a filter, a list of columns and an order for the UI's table of runs. A search is a
+parent run, with a child run for each configuration that it tried.
+"""
 
 import json
 import re
@@ -15,9 +19,13 @@ from tbsearch.results.text_table import bounds
 from tbsearch.results.tracking import VIEW, view_address
 
 RUN_TAG = "tbsearch.run"
+"""The tag that holds the search's id, on the parent run and on all its children."""
 _MEMBERS_NAMED = 3
+"""How many of an ensemble's members the description names."""
 _FOLDS_NAMED = 10
+"""How many outer folds get a view of their own, and a line in the description."""
 _LONGEST_DESCRIPTION = 5000
+"""MLflow keeps a description as a tag, and this is its limit on a tag's characters."""
 _VIEW_OF_ALL_SEARCHES = {
     "searchFilter": "tags.role = 'search'",
     "selectedColumns": [
@@ -35,7 +43,7 @@ _VIEW_OF_ALL_SEARCHES = {
 def saved_views(
     config: RunConfig, folds: Sequence[int], children: list[MlflowRun]
 ) -> dict[str, str]:
-    """Return views by name: of all searches, of this one's configurations, and of each fold's.
+    """Return views as JSON, by name: of all searches, of this search, and of each of its folds.
 
     Configurations are sorted by development AUC, with a column for each parameter that varies.
     """
@@ -49,15 +57,17 @@ def saved_views(
         _view_name(config): _sorted_view("dev_auc", search_filter, tags, varied),
     }
     for fold in _named_folds(folds, config):
+        # `LIKE '%'` matches any value, so this keeps the configurations that the fold tried.
         fold_filter = f"{search_filter} and tags.status_{fold} LIKE '%'"
         tags = [f"status_{fold}", f"weight_{fold}"]
         view_name = _view_name(config, fold)
+        # The "kept" AUC is that of the epoch whose weights the trial keeps.
         views[view_name] = _sorted_view(f"kept_dev_auc_{fold}", fold_filter, tags, varied)
     return {name: json.dumps(view) for name, view in views.items()}
 
 
 def _named_folds(folds: Sequence[int], config: RunConfig) -> list[str]:
-    """Return the first folds and the final one. A description has no room for more."""
+    """Return the names of the first folds and of the final search. No more fit a description."""
     kept = [fold for fold in folds if fold < _FOLDS_NAMED or fold == config.final_fold]
     return [fold_name(fold, config) for fold in kept]
 
@@ -77,6 +87,7 @@ def _sorted_view(
 
 
 def _view_name(config: RunConfig, fold: str = "all") -> str:
+    """Return the name of the view of one fold of this search or, by default, of all its folds."""
     return f"{VIEW}-{config.id}-{fold}"
 
 
@@ -91,7 +102,8 @@ def description(
 ) -> str:
     """Return a search's result, winners and models, as Markdown.
 
-    `names` has the name of each trial's MLflow run, by the trial's name.
+    `experiment` is MLflow's id of the experiment. `names` has the name of each trial's MLflow run,
+    by the trial's name. `results` is None until the search has finished.
     """
     links = [f"[all]({view_address(experiment, _view_name(config))})"]
     for fold in _named_folds(folds, config):
@@ -131,6 +143,7 @@ def _winner_text(
     """Return a list item that says what a fold's winner is made of."""
     fold = winner.outer_fold
     members = winner.all_members
+    # A `Trial` is built only for its name, which depends on its fold and number alone.
     trial_names = [Trial(fold, member.trial, params={}).name for member in members]
     runs = [_escaped(names[trial_name]) for trial_name in trial_names]
     made_of = runs[0]
@@ -145,5 +158,8 @@ def _winner_text(
 
 
 def _escaped(text: str) -> str:
-    """Return a user's text so that Markdown shows it as it is."""
+    """Return a user's text so that Markdown shows it as it is.
+
+    Each character that could be markup is replaced by its HTML code.
+    """
     return re.sub(r"[^\w /.-]|_", lambda match: f"&#{ord(match[0])};", text)

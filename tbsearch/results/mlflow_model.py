@@ -11,7 +11,7 @@ from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 
 
 def write_mlflow_model(folder: Path, model: SavedModel) -> None:
-    """Write the `MLmodel` file, without MLflow: importing it would cost the driver seconds."""
+    """Write the `MLmodel` file, without MLflow: importing that would cost a search seconds."""
     model_metadata = {
         "notice": NOT_A_DIAGNOSIS,
         "data": "synthetic" if model.synthetic else "real",
@@ -19,6 +19,7 @@ def write_mlflow_model(folder: Path, model: SavedModel) -> None:
     }
     if model.adaptation:
         model_metadata["adapted"] = model.adaptation.caveat
+    # MLflow loads the model by giving the path `data`, this folder, to `loader_module`.
     description = {
         "flavors": {"python_function": {"loader_module": "tbsearch.apply.pyfunc", "data": "."}},
         "metadata": model_metadata,

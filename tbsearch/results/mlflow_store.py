@@ -1,4 +1,7 @@
-"""Finds a local MLflow store, and opens any store without changing its schema."""
+"""Finds a local MLflow store, and opens any store without changing its schema.
+
+A "store" is where MLflow keeps its runs: a database or a server, named by a tracking URI.
+"""
 
 import tempfile
 from importlib import metadata, resources
@@ -12,10 +15,14 @@ from tbsearch.base.files import write_atomically
 from tbsearch.errors import InputError
 
 DATABASE = "mlflow.db"
+"""The file of the default store, in the working directory."""
 ARTIFACTS = "mlartifacts"
+"""The folder, beside a store's file, in which MLflow keeps the files of runs."""
 _SCHEME = "sqlite:///"
 _DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
+"""How a URI begins if MLflow opens the database itself, and not through a server."""
 _MLFLOW_TABLES = {"experiments", "runs", "metrics", "params", "tags"}
+"""The tables by which a database is recognised as MLflow's."""
 _USE_ANOTHER = "Set MLFLOW_TRACKING_URI to another, such as sqlite:///tbsearch.db"
 
 
@@ -28,16 +35,22 @@ def sqlite_file(uri: str) -> Path | None:
     """Return the file that a tracking URI names; None for any other kind of store."""
     if not uri.startswith(_SCHEME):
         return None
+    # Anything after a "?" is options of the connection.
     path = uri.removeprefix(_SCHEME).partition("?")[0]
     return Path(unquote(path))
 
 
 def artifacts_uri(database: Path) -> str:
+    """Return the URI of the `ARTIFACTS` folder beside a store's file."""
     return (database.absolute().parent / ARTIFACTS).as_uri()
 
 
 def is_stale(experiment: Any, database: Path | None) -> bool:
-    """Return whether an experiment still points to where its store was before a move or a copy."""
+    """Return whether an experiment keeps its files where its store was before a move or a copy.
+
+    `database` is the store's file, or None if the store is not a file. The answer is False unless
+    the database has an `ARTIFACTS` folder beside it, and the experiment names another such folder.
+    """
     if database is None or not (database.parent / ARTIFACTS).is_dir():
         return False
     location = str(experiment.artifact_location)
@@ -54,6 +67,7 @@ def open_client(uri: str) -> Any:
     from mlflow import MlflowClient
 
     if file := sqlite_file(uri):
+        # Two runs that begin together must not both create the store.
         with FileLock(f"{file}.lock"):
             if not file.exists():
                 _create_store(file)
@@ -90,7 +104,10 @@ def _require_our_schema(uri: str) -> None:
     installed = f"MLflow {metadata.version('mlflow')}"
     store = sqlite_file(uri) or shown_url
     try:
+        # `NullPool` closes the connection when the block ends.
         with sqlalchemy.create_engine(uri, poolclass=sqlalchemy.NullPool).connect() as database:
+            # A revision is the version of a schema, as recorded by Alembic, with which MLflow and
+            # other programs migrate their databases.
             revisions = MigrationContext.configure(database).get_current_heads()
             tables = set(sqlalchemy.inspect(database).get_table_names())
     except sqlalchemy.exc.OperationalError as error:  # The database may only be busy.
@@ -101,7 +118,8 @@ def _require_our_schema(uri: str) -> None:
             f"{_USE_ANOTHER}."
         ) from None
     if not tables >= _MLFLOW_TABLES:
-        # On a server, MLflow can share a database with programs whose tables do not clash.
+        # The database is not MLflow's yet. On a server, MLflow can share it with a program that has
+        # neither a revision nor a table of the same name. A file must be empty.
         clashes = revisions or tables & _MLFLOW_TABLES
         is_file_with_tables = tables and sqlite_file(uri)
         if clashes or is_file_with_tables:
@@ -115,6 +133,7 @@ def _require_our_schema(uri: str) -> None:
     if revision == migrations.get_current_head():
         return
     known_revisions = [migration.revision for migration in migrations.walk_revisions()]
+    # The installed MLflow knows every earlier revision. The oldest schemas have none.
     if revision is None or revision in known_revisions:
         age = "older"
         remedy = f"back it up and run `mlflow db upgrade {shown_url}`"

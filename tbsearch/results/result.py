@@ -25,6 +25,7 @@ _TEXT_COLUMNS = (
     "features.sound",
     "recording",
 )
+"""The columns of names and digests. They are read as text, so that the id 007 is not made 7."""
 
 
 @dataclass(frozen=True)
@@ -61,14 +62,17 @@ class Result:
 
     @property
     def folds(self) -> pd.DataFrame:
+        """The test figures, with a row for each outer fold."""
         return pd.json_normalize(self.summary["folds"])
 
     @property
     def winners(self) -> pd.DataFrame:
+        """The winner of each outer fold, with its parameters and development figures."""
         return pd.DataFrame([winner.to_dict() for winner in self.folder.read_winners()])
 
     @property
     def trials(self) -> pd.DataFrame:
+        """Every trial of the outer folds, with its development AUC, parameters and costs."""
         table = read_csv(self.folder.trials)
         as_text = pd.read_csv(self.folder.trials, dtype=str, keep_default_na=False, na_values=[""])
         # A column stays text if reading it as numbers would merge choices, such as 1 and 1.0.
@@ -82,6 +86,7 @@ class Result:
             raise InputError(f"{self.path} was later extended, and its own trials were not kept")
         outer_folds = len(self.summary["folds"])
         journal = Journal(self.folder.journal)
+        # The journal also has any search on all patients, numbered after the outer folds.
         trials = [trial for trial in journal.trials if trial.fold < outer_folds]
         branches = self.folder.read_config().branches
         ranges = {key for branch in branches for key in branch.ranges}
@@ -89,10 +94,12 @@ class Result:
 
     @property
     def predictions(self) -> pd.DataFrame:
+        """The score and the decision of each test patient or, for a detector, of each frame."""
         return read_csv(self.folder.predictions)
 
     @property
     def splits(self) -> pd.DataFrame:
+        """Each patient's role in each outer fold, and the inner fold that holds them out."""
         return read_csv(self.folder.splits)
 
     @property
@@ -133,5 +140,6 @@ def read_csv(path: Path) -> pd.DataFrame:
         dtype=dict.fromkeys(_TEXT_COLUMNS, str),
         keep_default_na=False,
         na_values=[""],
+        # Read in chunks, a long column could get a different type in each chunk.
         low_memory=False,
     )

@@ -1,4 +1,10 @@
-"""A fold's winner on disk: `model.json` and `weights.safetensors`. No pickle is involved."""
+"""A fold's winner on disk: `model.json` and `weights.safetensors`. No pickle is involved.
+
+A winner is an ensemble of one or more members. A member is one trial, and has a model from each
+inner fold. The winner's "primary score" is the one that decides: the fusion of audio and clinical
+columns if there is one, and otherwise the audio's. A "format" is the version number of the stored
+files, as listed in docs/formats.md.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -32,6 +38,7 @@ from trainables.learners.factory import score_with
 from trainables.sklearn_state import dump_object, load_object
 
 _HELD_OUT = "held_out.safetensors"
+"""The third file in a model's folder, which has `SavedModel.held_out`."""
 Features = Callable[[FeatureConfig], Clips]
 """A function that returns the features of some fixed clips, for any configuration of features."""
 
@@ -47,9 +54,12 @@ class EncoderRecord(Record):
     """The weights that `features.encoder` and `features.pad` stood for in training."""
 
     source: str
+    """The value of `features.encoder`: the name or the path of a frozen, pre-trained network."""
     pad: bool
     revision: str | None
+    """The published version of the weights, if they have one."""
     digest: str
+    """A digest of the weights, by which other weights under the same name are noticed."""
 
 
 class ModelRecord(FileRecord):
@@ -60,7 +70,7 @@ class ModelRecord(FileRecord):
     params: Params
     """The hyperparameters of the member with the largest weight."""
     members: int
-    """How many inner models each member has."""
+    """How many inner models each member has. The ensemble's members are in `ensemble`."""
     aggregate: str
     thresholds: dict[str, float]
     tables: dict[str, tuple[list[str], list[str]]]
@@ -85,15 +95,18 @@ class Member:
     params: Params
     """The hyperparameters, with every default filled in so that later defaults change nothing."""
     states: list[State]
-    """The inner models, or one refitted model."""
+    """The weights of each inner fold's model, or of one refitted on all development patients."""
     blend: Blend = field(default_factory=Blend)
+    """The member's weight in the ensemble, and how its scores are put on a common scale."""
 
     @property
     def candidate(self) -> Candidate:
+        """The hyperparameters as typed descriptions of the features and the model."""
         return Candidate.from_params(self.params)
 
     @property
     def sound(self) -> str | None:
+        """The kind of sound that the member reads, or None if the study has no `data.sound`."""
         return self.params.get(SOUND_KEY)
 
     def scores(self, features: Features, sounds: Array | None = None) -> Array:
@@ -108,11 +121,13 @@ class Member:
         return among_all(np.array(scores), is_scored)
 
     def scores_of_each(self, clips: Sequence[Clips]) -> list[Array]:
-        """Return each model's scores of the clips that are given for it."""
+        """Return each inner model's scores. `clips` has one list of clips for each of `states`."""
         spec = self.candidate.model
+        # Each call is the arguments of one `score_with`. Separate calls can run side by side.
         calls: list[tuple[object, ...]]
         if spec.params.get("freeze") == "all":
-            # The frozen trunk is nearly all the work, and models in one call share its output.
+            # Only the head was trained, so the models have the same layers before it. Those are
+            # nearly all the work, and the models of one call share their output.
             calls = [(spec, self.states, *clips)]
         else:
             calls = [
@@ -130,15 +145,26 @@ class SavedModel:
     members: list[Member]
     """The members, largest weight first. There is one, unless the winner is an ensemble."""
     aggregate: str = "mean"
+    """How the scores of a patient's clips become one score, from the key `protocol.aggregate`."""
     thresholds: dict[str, float] = field(default_factory=dict)
-    """The thresholds by kind: `audio`, `cough`, `frame`, `clinical`, `fused` or `target`."""
+    """The thresholds, by name.
+
+    `audio`, `clinical` and `fused` are for those scores of a patient, `cough` is for a single
+    clip's, and `frame` for a detector's. `target` is the threshold of the primary score that aims
+    at `who.sensitivity`. Under the key `conformal`, a primary score between `unsure_from` and
+    `unsure_to` gets the answer "unsure".
+    """
     tables: dict[str, TableModel] = field(default_factory=dict)
+    """With clinical columns: the tabular models that give the `clinical` and `fused` scores."""
     synthetic: bool = False
+    """Whether it was trained on the synthetic cohort."""
     calibration: Calibration | None = None
-    """The calibration of the primary score, which is the fused one or else the audio's."""
+    """What turns the primary score into a probability, if the run asked for that."""
     event_rule: EventRule | None = None
+    """For a detector: how the scores of frames become whole coughs."""
     encoders: list[EncoderRecord] = field(default_factory=list)
     profile: StudyProfile = field(default_factory=StudyProfile)
+    """The ranges of the training data. `predict` warns of input that lies outside them."""
     held_out: HeldOut | None = None
     """The development scores behind the primary threshold. Formats 1 and 2 kept none."""
     levels: dict[str, str] = field(default_factory=dict)
@@ -146,9 +172,15 @@ class SavedModel:
     adaptation: Adaptation | None = None
     """Given if its thresholds were set at a clinic, by `tbsearch adapt`."""
     site: SiteChoice = None
-    """Which sites or devices its thresholds are for, if its run has a final model for each."""
+    """Whether its thresholds are for `new` sites or devices, or for the study's `known` ones.
+
+    It is None unless its run has a final model for each of the two.
+    """
     embeddings: dict[str, EmbeddingProfile | None] = field(default_factory=dict)
-    """Each file of its study's `data.embeddings`, with None for those that no member reads."""
+    """A description of each file of its study's `data.embeddings`, by name.
+
+    Those files hold features that the user computed. A file that no member reads has None.
+    """
 
     @property
     def candidate(self) -> Candidate:
@@ -173,7 +205,7 @@ class SavedModel:
         return sound_weights(sounds, blends)
 
     def scores(self, features: Features, sounds: Array | None = None) -> Array:
-        """Return a row of clips' scores for each inner fold, with that fold's members blended."""
+        """Return scores as inner folds x clips. Each row blends the members' models of one fold."""
         scores = [member.scores(features, sounds) for member in self.members]
         return blended(scores, [member.blend for member in self.members])
 
@@ -256,7 +288,7 @@ def winners_thresholds(run: RunFolder, rule: str) -> list[float]:
     """Return the threshold of each outer fold's winner under a rule, without loading its weights.
 
     A winner of format 1 or 2 kept no held-out scores. Whatever the rule, it gives its stored
-    threshold that aims at `who.sensitivity`.
+    threshold that aims at `who.sensitivity`. A rule that is a number is the threshold itself.
     """
     if is_number(rule):
         return [float(rule)] * len(run.read_winners())
@@ -272,18 +304,27 @@ def winners_thresholds(run: RunFolder, rule: str) -> list[float]:
 
 
 def threshold_under(rule: str, held_out: HeldOut, calibration: Calibration | None) -> float:
-    """Return the threshold of the primary score under a rule, such as `sensitivity:0.9`."""
+    """Return the threshold of the primary score under a rule, such as `sensitivity:0.9`.
+
+    The held-out scores are not calibrated, so the threshold is put through any calibration, as new
+    scores are.
+    """
     threshold = held_out.threshold(rule)
     return float(calibration(np.array(threshold))) if calibration else threshold
 
 
 def _read_held_out(folder: Path) -> HeldOut | None:
+    """Return the held-out scores in a model's folder, or None if it has none."""
     path = folder / _HELD_OUT
     return HeldOut(**read_state(path)) if path.exists() else None
 
 
 def _prefix(member_index: int, inner: int) -> str:
-    """Return how the names of one model's arrays begin in `weights.safetensors`."""
+    """Return how the names of one inner model's arrays begin in `weights.safetensors`.
+
+    In these names, "member" numbers the inner model and "ensemble" the member. The first member has
+    no "ensemble", so that files of format 1, which had no ensembles, are read in the same way.
+    """
     if member_index == 0:
         return f"member{inner}"
     return f"ensemble{member_index}.member{inner}"

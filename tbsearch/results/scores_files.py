@@ -1,4 +1,8 @@
-"""Where `predict` puts its files: beside the file of scores that `out=` names."""
+"""Where `predict` puts its files: beside the file of scores that `out=` names.
+
+If the patients have labels, `predict` also measures the model on them. That is an external
+validation, and it adds a report and a table of predictions.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,6 +38,7 @@ class ScoresFiles:
         return self.scores.with_suffix(".predictions.csv")
 
     def read_predictions(self) -> pd.DataFrame:
+        """Read `predictions`. Raise `InputError` unless the scores are an external validation."""
         if not (self.predictions.is_file() and self.summary.is_file()):
             raise InputError(
                 f"{self.scores} is no external validation: it has no {self.predictions.name} and "
@@ -43,7 +48,7 @@ class ScoresFiles:
 
     @property
     def of_report(self) -> dict[str, Path]:
-        """The further files of an external validation, by the names that error messages use."""
+        """The files that only an external validation has, by the names that errors give them."""
         return {
             "its report": self.report,
             "its tables and figures": self.exports,
@@ -52,4 +57,5 @@ class ScoresFiles:
 
     @property
     def has_report(self) -> bool:
+        """Whether an earlier external validation has left its files under this name."""
         return self.report.exists() and self.predictions.exists()

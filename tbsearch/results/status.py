@@ -24,10 +24,13 @@ class Status:
     state: str
     """`running`, `stopped` or `finished`."""
     space: str
+    """The name of the search space."""
     synthetic: bool
     progress: Progress
     unfinished: list[Trial]
+    """The trials that are running, or were when the job stopped."""
     seconds_used: float
+    """The time that the search has taken, over all its resumptions."""
     seconds_idle: float
     """The time since anything was last recorded."""
     earlier: Path | None = None
@@ -54,6 +57,7 @@ def status(path: str | Path) -> Status:
     config = folder.read_config()
     journal = Journal(folder.journal)
     stored = ProgressRecord.read(folder)
+    # None means that the time left is not known.
     seconds_left: float | None
     if folder.in_use:
         state = "running"
@@ -87,7 +91,11 @@ def status(path: str | Path) -> Status:
 def fold_progress(
     trials: Iterable[Trial], budget: int, leaders: list[Trial] | None = None
 ) -> FoldProgress:
-    """Count a fold's trials. Given its `leaders`, only those are searched for the best score."""
+    """Count a fold's trials, of which `budget` are planned, and find their best score.
+
+    `leaders` are the trials that could still win. A running search passes them, which saves working
+    out the score of every trial.
+    """
     trials = list(trials)
     statuses = Counter(trial.status for trial in trials)
     contenders = leaders or trials
@@ -108,13 +116,15 @@ class ProgressRecord(Record):
     """The number of trials that each fold will have."""
     seconds_used: float
     seconds_left: float | None
+    """An estimate of the time that the search still needs, or None if there is none yet."""
 
     def write(self, folder: RunFolder) -> None:
+        """Write the record without waiting for the disk, since `read` allows for a damaged file."""
         write_atomically(folder.progress, json.dumps(self.to_dict()), durable=False)
 
     @classmethod
     def read(cls, folder: RunFolder) -> Self:
-        """Read the record. A missing or torn file counts as a search that has not begun."""
+        """Read the record. A missing or damaged file counts as a search that has not begun."""
         try:
             return cls.model_validate_json(folder.progress.read_bytes())
         except (FileNotFoundError, ValueError):

@@ -39,18 +39,21 @@ class Table:
     """A titled table of a report."""
 
     name: str
+    """The name by which a template finds the table, and that of its CSV and LaTeX files."""
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
     note: str = ""
+    """Text that is shown with the table, on how to read it."""
     synthetic: bool = False
+    """Whether the numbers come from the synthetic cohort, which every form must then say."""
     at_threshold: bool = False
-    """Whether it has figures that were taken at the model's own threshold."""
+    """Whether it has rates that depend on the model's threshold, which the title must then name."""
     data: "pd.DataFrame | None" = field(default=None, compare=False)
     """The same content with a column for each number. If given, it is what `csv` writes."""
 
     def naming_threshold(self, rule: str) -> "Table":
-        """Return the table with a title that says at which threshold its figures were taken."""
+        """Return the table with the threshold's rule, such as `eer`, in its title if it matters."""
         if not self.at_threshold:
             return self
         return replace(self, title=f"{self.title}, at threshold={rule}")
@@ -70,6 +73,7 @@ class Table:
         return all(_NUMERIC_CELL.fullmatch(str(row[column])) for row in self.rows)
 
     def csv(self) -> str:
+        """Return the table as CSV. A CSV file has no caption, so a column marks synthetic data."""
         text = io.StringIO()
         header = self.header
         rows = self.rows
@@ -129,6 +133,7 @@ def with_interval(metric: Estimate | None) -> str:
 
 
 def _as_cell(value: object) -> object:
+    """Return a value of `Table.data` for CSV: a float has six decimals, and NaN is left empty."""
     if not isinstance(value, float):
         return value
     return "" if math.isnan(value) else f"{value:.6f}"

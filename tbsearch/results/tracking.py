@@ -1,4 +1,8 @@
-"""Where MLflow's store is, and the process that mirrors a run into it."""
+"""Where MLflow's store is, and the process that mirrors a run into it.
+
+The "store" is the database or server in which MLflow keeps runs. The "mirror" is a process that
+copies a run folder into it; see `mirror.py`. The "driver" is the process that runs the job.
+"""
 
 import os
 import re
@@ -14,21 +18,30 @@ from tbsearch.results.folder import RunFolder
 from tbsearch.results.mlflow_store import DATABASE, sqlite_file, sqlite_uri
 
 NO_TELEMETRY = {"MLFLOW_DISABLE_TELEMETRY": "true", "DO_NOT_TRACK": "true"}
+"""The environment variables that keep MLflow from sending usage data to its makers."""
 VIEW = "tbsearch"
-"""The name of the saved view of all searches."""
+"""The name of the saved view, a filter and columns in MLflow's UI, that lists all searches."""
 VIEW_PREFIX = "mlflow.sharedViewState."
 """MLflow's UI looks for a saved view in the experiment's tag of this prefix and the view's name."""
 VIEW_TAG = VIEW_PREFIX + VIEW
+"""The tag of that view. `tbsearch ui` knows our experiments by it."""
 _MIRROR_ENVIRONMENT = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "10",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
     "OMP_NUM_THREADS": "1",
 }
+"""Defaults for the mirror's process, which the user's own environment overrides.
+
+A request fails soon and is not repeated, since the mirror itself tries again later. One thread for
+numerical libraries leaves the cores to the trials.
+"""
 STORE_REFUSED = 3
 """The mirror's exit code if it left the store alone. The last line of its log says why."""
 _LOG = "mlflow.log"
+"""The file, among the run's logs, that takes the mirror's output."""
 _SECONDS_WITHOUT_PROGRESS = 60
+"""The driver stops waiting for a mirror whose log has not grown for this long."""
 
 
 def tracking_uri(public: bool = False) -> str:
@@ -39,11 +52,16 @@ def tracking_uri(public: bool = False) -> str:
 
 def view_address(experiment: str, view: str) -> str:
     """Return the part of the UI's address that opens a saved view."""
+    # `workflowType` selects the UI's pages for trained models, and not those for language models.
     return f"#/experiments/{experiment}/runs?workflowType=machine_learning&viewStateShareKey={view}"
 
 
 def store_of(folder: RunFolder) -> str:
-    """Return the tracking URI for a run that exists: where it began, unless that has moved."""
+    """Return the tracking URI for a run that exists.
+
+    That is `MLFLOW_TRACKING_URI` if it is set. Otherwise it is the store that the run began with
+    or, if that file is gone, one of the same name in a folder above the run, or else the default.
+    """
     original_uri = folder.read_config().tracking_uri
     if "MLFLOW_TRACKING_URI" in os.environ:
         return tracking_uri()
@@ -80,6 +98,7 @@ def mirror_to_mlflow(folder: RunFolder, settings: Settings, listener: Listener) 
     log = folder.logs / _LOG
     with log.open("ab") as output:
         mirror = subprocess.Popen(
+            # -P keeps files in the working directory from being imported in place of packages.
             [sys.executable, "-P", "-m", "tbsearch.results.mirror", str(folder.path)],
             stdin=subprocess.PIPE,
             stdout=output,

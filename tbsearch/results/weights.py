@@ -12,8 +12,10 @@ from trainables.examples import State
 
 
 def write_state(path: Path, state: State, durable: bool = True) -> None:
+    """Write named arrays. Unless `durable`, do not wait until they have reached the disk."""
     try:
         with atomic_file(path, durable) as partial:
+            # safetensors stores an array's memory as it lies, so that must be in row order.
             save_file(
                 {name: np.asarray(array, order="C") for name, array in state.items()}, partial
             )
