@@ -1,4 +1,8 @@
-"""`tbsearch audit`: repeats a whole search on altered labels or splits."""
+"""`tbsearch audit`: repeats a whole search on altered labels or splits.
+
+The user's `repeats` is how often each of an audit's conditions is searched. A `Repeat` is one of
+those searches.
+"""
 
 import shutil
 from collections.abc import Callable, Iterator
@@ -37,11 +41,16 @@ KINDS: dict[str, tuple[Callable[[RunInputs, int], list[Repeat]], int]] = {
 }
 """For each audit, the function that lists its searches and the default number of repeats."""
 _FEWEST_AT_ONCE = 20
+"""The fewest searches that run side by side, if that many are left."""
 _TRIALS_PER_WORKER = 8
+"""More searches run side by side if it takes more to give each worker this many trials."""
 _ROUNDING_ERROR = 1e-12
+"""An AUC that is lower than the run's by no more than this counts as equal to it."""
 
 
 class _AuditOptions(Section):
+    """The key of `tbsearch audit`: how many times each condition is searched."""
+
     repeats: PositiveInt
 
 
@@ -56,6 +65,7 @@ def audit(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> Au
     task = configuration.task
     if settings.sfs.start:
         raise InputError("This run starts from another's winners, which an audit cannot repeat")
+    # A detector labels frames, so it allows no audit that shuffles the labels of patients.
     if kind not in task.audits:
         raise InputError(f"The {kind} audit is for patients' labels, and {task.name} has none")
 
@@ -82,6 +92,7 @@ def audit(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> Au
                 for repeat, repeat_result in zip(batch, results, strict=True):
                     row = _row(kind, repeat, repeat_result)
                     record.repeats.append(row)
+                    # The record is written after every search, so that a stopped audit can go on.
                     _with_p_value(record).write(file)
                     progress = f"{len(record.repeats)}/{len(repeats)}"
                     listener.note(f"{progress} {repeat.condition}: AUC {row.auc:.3f}")
@@ -91,6 +102,7 @@ def audit(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> Au
 
 
 def _new_audit(kind: str, result: Result) -> Audit:
+    """Return the record of an audit that has not begun. The caller fills in `planned`."""
     _, default_count = KINDS[kind]
     observed = _auc(kind, result)
     return Audit(
@@ -113,6 +125,7 @@ def _at_once(inputs: RunInputs) -> int:
     if settings.search.time:
         return 1
     workers = Room(settings).parallel(inputs.configuration.models)
+    # The trials of one search: in each outer fold, the space's fixed list and then the sampled.
     trials = len(inputs.splits) * (len(sampling.portfolio) + sampling.trials)
     return max(_FEWEST_AT_ONCE, _TRIALS_PER_WORKER * workers // trials)
 
@@ -120,7 +133,12 @@ def _at_once(inputs: RunInputs) -> int:
 def _results(
     repeats: list[Repeat], run: Result, parent: Path, machines: Machines
 ) -> Iterator[Result]:
-    """Run searches side by side, and yield each one's result. Its folder is deleted afterwards."""
+    """Run searches side by side, and yield each one's result, in the order of `repeats`.
+
+    `run` is the audited run. Each search has a folder under `parent`, which is deleted when the
+    next result is asked for. So a result must be read before then.
+    """
+    # A folder's name is a short digest of its search, so that a stopped audit finds it again.
     folders = [
         RunFolder(parent / digest(repeat.condition, repeat.number)[:12]) for repeat in repeats
     ]
@@ -132,7 +150,10 @@ def _results(
         if not is_finished:
             searches[folder] = _open_search(repeat.make(), folder)
     with redirect_logs(run.folder.logs / "ray.log"):
+        # The searches share one Tune experiment, so each one's id goes before the names of its
+        # jobs.
         by_prefix = {f"{folder.read_config().id}-": search for folder, search in searches.items()}
+        # This chooses each search's winners, and `conclude` then tests them.
         search_and_promote(by_prefix, machines)
     for repeat, folder in zip(repeats, folders, strict=True):
         if folder in searches:
@@ -143,15 +164,20 @@ def _results(
 
 
 def _open_search(inputs: RunInputs, folder: RunFolder) -> SearchRun:
-    """Begin or resume one repeat. The audit's lock on the run covers its folder too."""
+    """Begin or resume one of the audit's searches, without what only a real run needs.
+
+    Its folder is not locked, since it lies inside the run folder that the audit has locked.
+    """
     settings = inputs.settings.model_dump()
     settings["mlflow"]["enabled"] = False
     settings["report"]["enabled"] = False
     settings["protocol"]["final"] = False
     settings["protocol"]["bootstrap"] = 100  # No interval of a repeat is used.
     configuration = replace(inputs.configuration, settings=type(inputs.settings)(**settings))
+    # A search that was stopped before it wrote its `config.yaml` begins again from nothing.
     if not folder.config.exists():
         shutil.rmtree(folder.path, ignore_errors=True)
+    # No figures by subgroup are needed, and the new `Listener` below shows no progress.
     repeat_inputs = replace(inputs, configuration=configuration, subgroups=pd.DataFrame())
     search = SearchRun(repeat_inputs, folder, Listener())
     if folder.config.exists():
@@ -162,6 +188,7 @@ def _open_search(inputs: RunInputs, folder: RunFolder) -> SearchRun:
 
 
 def _row(kind: str, repeat: Repeat, result: Result) -> AuditSearch:
+    """Return what `audit.json` keeps of one finished search."""
     splits = result.splits
     return AuditSearch(
         condition=repeat.condition,
@@ -176,7 +203,8 @@ def _row(kind: str, repeat: Repeat, result: Result) -> AuditSearch:
 def _auc(kind: str, result: Result) -> float:
     """Return the test AUC per patient or, for the identity audit, per cough.
 
-    With patient overlap only coughs can be scored.
+    Two of that audit's conditions split a patient's coughs between training and test, so only
+    coughs can be scored there. The other two are measured alike, to be comparable.
     """
     metrics = result.record.cough_metrics if kind == "identity" else result.record.metrics
     return metrics["auc"].mean
@@ -187,5 +215,6 @@ def _with_p_value(record: Audit) -> Audit:
     p_value = None
     if record.kind == "permutation" and record.finished:
         as_good = sum(row.auc >= record.observed - _ROUNDING_ERROR for row in record.repeats)
+        # The run's true labels count as one more permutation, so the p-value is never 0.
         p_value = (1 + as_good) / (1 + len(record.repeats))
     return record.model_copy(update={"p_value": p_value})

@@ -1,4 +1,8 @@
-"""`tbsearch explain`: draws one explanation into the run folder, and renews the report."""
+"""`tbsearch explain`: draws one explanation into the run folder, and renews the report.
+
+A fold's winner is an ensemble of one or more members. An explanation is of one member: the
+"heaviest", which has the largest weight, among those that it applies to.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -30,9 +34,12 @@ KINDS: dict[str, Callable[[ExplainedWinner], Explanation]] = {
     "bands": frequencies.bands,
     "filters": frequencies.filters,
 }
+"""The function that draws each kind of explanation."""
 
 
 class _ExplainOptions(Section):
+    """The key of `tbsearch explain`: the outer fold whose winner is explained."""
+
     fold: NonNegativeInt
 
 
@@ -44,11 +51,15 @@ def explain(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> 
     run_keys = {key: value for key, value in keys.items() if key != "fold"}
     result, configuration = open_finished(path, run_keys)
     folder, models = load_winners(result.path, fold)
+    # The audio is read only if an explanation asks for it, and then once for all members.
     open_inputs = cache(lambda: reload_inputs(folder, configuration))
+    # Each member is made a winner of its own. They stay in order, heaviest first.
     members = [
         ExplainedWinner(result, fold, replace(models[fold], members=[member]), open_inputs)
         for member in models[fold].members
     ]
+    # A task lists the kinds that it allows. A detector's lacks `idealised`, since a detector scores
+    # frames and not whole clips.
     members[0].require(kind in members[0].task.explanations, "a network that scores clips")
     # `bands` shows all folds in one figure, so its folder has no fold in its name.
     target = folder.explanations / (kind if kind == "bands" else f"{kind}_fold_{fold}")
@@ -91,6 +102,7 @@ def _explain_heaviest_suited(kind: str, members: list[ExplainedWinner]) -> Expla
         except UnsuitedModelError as refusal:
             refusals.append(refusal)
             continue
+        # The caption names the member, unless there is only one or the figure is of all folds.
         if len(members) == 1 or kind == "bands":
             return explanation
         name = member.model.candidate.model.name

@@ -36,6 +36,7 @@ class Explanation:
     table: pd.DataFrame
     """The numbers behind the figure."""
     files: dict[str, bytes] = field(default_factory=dict)
+    """The content of any further files for the explanation's folder, by file name."""
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,9 @@ class ExplainedWinner:
     result: Result
     fold: int
     model: SavedModel
-    """The winner, reduced to the one member that is explained."""
+    """The winner, reduced to the one member of its ensemble that is explained."""
     open_inputs: Callable[[], RunInputs]
+    """Loads the run's dataset and splits again."""
 
     @property
     def features(self) -> FeatureConfig:
@@ -62,6 +64,7 @@ class ExplainedWinner:
 
     @cached_property
     def learners(self) -> list[Any]:
+        """The member's trained models: one for each inner fold, or a single refitted one."""
         return [
             load_learner(self.model.candidate.model, state)
             for state in self.model.members[0].states
@@ -69,7 +72,11 @@ class ExplainedWinner:
 
     @cached_property
     def tested(self) -> pd.DataFrame:
-        """The test rows that the member reads, each with its `position` and its `clip`."""
+        """The fold's test clips of the kind of sound that the member reads, by row of the manifest.
+
+        The columns are `patient`, `label`, the clip's `position` in the dataset, and `clip`, which
+        holds its features as an array of frames x columns.
+        """
         dataset = self.inputs.dataset
         positions = self.inputs.splits[self.fold].test_positions(dataset)
         is_scored = is_of_sound(dataset.sounds, self.model.members[0].sound, len(dataset.clips))
@@ -79,7 +86,7 @@ class ExplainedWinner:
         return rows.assign(clip=pd.Series(clips, index=rows.index, dtype=object))
 
     def require(self, holds: bool, need: str) -> None:
-        """Raise `InputError` unless `holds`. `need` says what the explanation needs."""
+        """Raise `UnsuitedModelError` unless `holds`. `need` says what the explanation needs."""
         if not holds:
             name = self.model.candidate.model.name
             raise UnsuitedModelError(
@@ -88,8 +95,12 @@ class ExplainedWinner:
 
 
 def show_frames(axes: Any, frames: Array, config: FeatureConfig, **options: Any) -> Any:
-    """Draw frames x columns as an image, labelled in kHz if the columns have frequencies."""
+    """Draw frames x columns as an image, labelled in kHz if the columns have frequencies.
+
+    `options` go to Matplotlib's `imshow`, whose image is returned.
+    """
     width = frames.shape[1]
+    # Time runs across, in seconds. The margins of 0.5 centre each feature column on its number.
     extent = 0, len(frames) * config.step, -0.5, width - 0.5
     image = axes.imshow(frames.T, origin="lower", aspect="auto", extent=extent, **options)
     tick_positions = np.linspace(0, width - 1, num=5).round().astype(int).tolist()

@@ -1,4 +1,8 @@
-"""The altered run inputs on which each audit repeats the search."""
+"""The altered run inputs on which each audit repeats the search.
+
+The first four functions each list the searches of one kind of audit. The others alter the inputs
+for one search. Their `number` counts the repeats from 0, and gives each its own random draws.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +18,7 @@ from tbsearch.protocol.splits import make_splits, strata
 from tbsearch.workflow.inputs import RunInputs
 
 _PERCENTAGES = (20, 40, 60, 80, 100)
+"""The shares of the development patients that a learning curve trains on."""
 # These are mixed into the run's seed, so that each use has its own stream of random numbers.
 _SHUFFLING_STREAM = 1
 _SUBSAMPLING_STREAM = 2
@@ -24,7 +29,9 @@ class Repeat:
     """One search of an audit."""
 
     condition: str
+    """How the inputs are altered, in the words that the report shows."""
     number: int
+    """Which repeat of that condition this is, counted from 0."""
     make: Callable[[], RunInputs] | None
     """Builds the altered inputs. None stands for the run itself, which is not searched again."""
 
@@ -35,9 +42,10 @@ def permutation(inputs: RunInputs, count: int) -> list[Repeat]:
 
 
 def identity(inputs: RunInputs, count: int) -> list[Repeat]:
-    """Return `count` searches under each of the four conditions of Frost Table 8.1.
+    """Return `count` searches under each of the four conditions in Table 8.1 of Frost (2023).
 
-    Labels are true or random, and patients do or do not overlap between the splits.
+    Labels are true or random, and patients do or do not overlap between the splits. Together, these
+    show how much AUC a model could gain by recognising who coughs.
     """
     _require_random_splits(inputs, "identity")
     if inputs.settings.clinical.columns or inputs.settings.pretrain.task == "masked":
@@ -53,6 +61,8 @@ def identity(inputs: RunInputs, count: int) -> list[Repeat]:
     def random_separate(number: int) -> RunInputs:
         return resplit(shuffled(inputs, number), number)
 
+    # The audit's record and its figure look for "INVALID" in these names. The report takes the
+    # first condition to be A.
     conditions: dict[str, Callable[[int], RunInputs]] = {
         "A: random labels, patient overlap (INVALID)": random_overlapping,
         "B: true labels, patient overlap (INVALID)": partial(overlapping, inputs),
@@ -81,7 +91,7 @@ def learning_curve(inputs: RunInputs, count: int) -> list[Repeat]:
             if percentage < 100:
                 make = partial(subsampled, inputs, percentage / 100, number)
                 repeats.append(Repeat(condition, number, make))
-            elif number == 0:
+            elif number == 0:  # With all patients there is nothing to draw, so once is enough.
                 repeats.append(Repeat(condition, number, make=None))
     return repeats
 
@@ -89,19 +99,23 @@ def learning_curve(inputs: RunInputs, count: int) -> list[Repeat]:
 def shuffled(inputs: RunInputs, number: int) -> RunInputs:
     """Return the inputs with labels permuted between patients.
 
-    Each patient has a successor, who takes over their labels and their places in the splits. The
-    splits therefore stay stratified. A successor has the same number of visits, and the labels are
-    shuffled among those too. Where the test sets are sites or devices, a successor was also
-    recorded at the same sites or on the same devices.
+    Each patient is given a successor at random, who takes over that patient's labels and place in
+    the splits. The splits therefore stay stratified. A successor has the same number of visits, and
+    the labels are shuffled among those visits too. Where the test sets are sites or devices, a
+    successor was also recorded at the same sites or on the same devices.
     """
     dataset = inputs.dataset
     rng = np.random.default_rng([inputs.settings.seed, _SHUFFLING_STREAM, number])
     visits = dataset.visits
+    # Each series here has a value for each patient, which their successor must share.
     must_match = [visits.groupby("patient").size()]
+    # `level` is "site" or "device" if each fold tests one that it never trains on, and else None.
+    # Splits from a file can say so even where the settings do not.
     unseen = inputs.splits[0].unseen
     level = unseen.level if unseen else inputs.settings.folds.left_out
     if level:
         places_by_patient = dataset.exams.groupby("patient")[level]
+        # A patient's sites or devices are joined into one text, by which patients can be grouped.
         must_match.append(places_by_patient.agg(lambda places: "\n".join(sorted(places))))
     patients = dataset.patients.index.to_series()
     successor = patients.groupby(must_match).transform(
@@ -115,6 +129,7 @@ def shuffled(inputs: RunInputs, number: int) -> RunInputs:
     order = np.lexsort([tie_breakers, successor_positions])
     labels = pd.Series(visits["label"].to_numpy()[order], visits.index)
     rows = dataset.rows.assign(label=visit_ids(dataset.levels).map(labels))
+    # The column that names each negative's kind no longer agrees with the labels.
     rows = rows.drop(columns=NEGATIVE, errors="ignore")
     folds = [
         replace(
@@ -129,14 +144,19 @@ def shuffled(inputs: RunInputs, number: int) -> RunInputs:
 
 def resplit(inputs: RunInputs, number: int) -> RunInputs:
     """Return the inputs with splits drawn from another seed."""
+    # The 1 keeps repeat 0 from drawing the run's own splits again.
     seed = inputs.settings.seed + 1 + number
     return replace(inputs, splits=make_splits(inputs.dataset, inputs.settings.folds, seed))
 
 
 def overlapping(inputs: RunInputs, number: int) -> RunInputs:
-    """Return the inputs split by clip, so that people end up on both sides of every split."""
+    """Return the inputs split by clip, so that people end up on both sides of every split.
+
+    To that end, each clip is made a patient of its own.
+    """
     rows = inputs.dataset.rows.assign(patient=[f"row {row}" for row in inputs.dataset.rows.index])
     dataset = replace(inputs.dataset, rows=rows)
+    # The clinical table has no columns in this audit, but needs a row for each new patient.
     clinical = Clinical(pd.DataFrame(index=dataset.visits.index))
     return resplit(replace(inputs, dataset=dataset, clinical=clinical), number)
 
@@ -149,11 +169,14 @@ def subsampled(inputs: RunInputs, share: float, number: int) -> RunInputs:
     """
     labels = strata(inputs.dataset)["label"]
     rng = np.random.default_rng([inputs.settings.seed, _SUBSAMPLING_STREAM, number])
+    # Each patient draws one number, and those with the lowest are kept. The draws do not depend on
+    # `share`, which makes a smaller share a subset of a larger one.
     draws = pd.Series(rng.random(len(labels)), labels.index)
     folds = []
     for fold in inputs.splits:
         inner_folds = fold.development
         patients = inner_folds.index
+        # A cell is the patients of one class in one inner fold.
         cells = draws[patients].groupby([inner_folds, labels[patients]])
         quota = (share * cells.transform("size")).round().clip(lower=1)
         kept = cells.rank() <= quota
@@ -162,6 +185,7 @@ def subsampled(inputs: RunInputs, share: float, number: int) -> RunInputs:
 
 
 def _require_random_splits(inputs: RunInputs, kind: str) -> None:
+    """Raise `InputError` if the run's test sets came from a file, a column, sites or devices."""
     folds = inputs.settings.folds
     if folds.file or folds.column or folds.left_out:
         raise InputError(f"The {kind} audit draws new test sets, but this run's were given")

@@ -1,4 +1,8 @@
-"""An audit's record in words, as a table and as a figure."""
+"""An audit's record in words, as a table and as a figure.
+
+An audit repeats a run's whole search on altered data. A "condition" is one way of altering it, and
+`analysis/variations.py` defines those of each kind of audit.
+"""
 
 import textwrap
 from typing import TYPE_CHECKING
@@ -15,15 +19,18 @@ if TYPE_CHECKING:
 _WORTHWHILE_GAIN = 0.01
 """The smallest gain in AUC for which it is worth having twice as many patients."""
 _NEAR_CHANCE = 0.55
+"""A flat learning curve that ends below this AUC is described as near chance."""
 TITLES = {
     "permutation": "Permutation test",
     "identity": "Identity audit",
     "splits": "Other splits",
     "learning-curve": "Learning curve",
 }
+"""The title of each kind of audit."""
 
 
 def audit_table(audit: Audit) -> Table:
+    """Return a table with a row for each condition, on the AUCs of its searches."""
     rows: list[tuple[object, ...]] = []
     for condition, aucs in _by_condition(audit):
         spread = figure(aucs.std() if len(aucs) > 1 else None)
@@ -34,6 +41,7 @@ def audit_table(audit: Audit) -> Table:
     if audit.kind == "learning-curve":
         header.append("Development patients")
         sizes = _learning_curve(audit)["patients"]
+        # The first cell of a row is its condition.
         rows = [(*row, f"{sizes[row[0]]:,.0f}") for row in rows]
     name = f"audit_{audit.kind}"
     title = TITLES[audit.kind]
@@ -48,11 +56,13 @@ def conclusion(audit: Audit) -> str:
     if not audit.finished:
         return f"Unfinished: {done} of {audit.planned} searches."
     if audit.kind == "permutation":
+        # p is (1 + shuffles at least as good) / (1 + shuffles), hence its lowest possible value.
         return (
             f"p = {audit.p_value:.3g}, for a test AUC of {observed:.3f} or more when labels are "
             f"shuffled between patients. With {done} shuffles, p is {1 / (done + 1):.3g} at least."
         )
     if audit.kind == "identity":
+        # The first condition is A, with random labels. A and B put patients on both sides.
         return (
             f"With patients on both sides of a split, random labels reach {means[0]:.3f}: all "
             "beyond 0.5 comes from recognising who coughs. A and B are INVALID as performance."
@@ -63,7 +73,11 @@ def conclusion(audit: Audit) -> str:
 
 
 def _would_more_patients_help(audit: Audit) -> str:
-    """Answer from the slope of the AUC against the logarithm of the number of patients."""
+    """Say whether more patients would help, from a finished learning curve.
+
+    A line is fitted to the AUC against log2 of the number of patients, so its slope is the gain for
+    each doubling.
+    """
     from scipy import stats
 
     curve = _learning_curve(audit).sort_values("patients")
@@ -75,6 +89,7 @@ def _would_more_patients_help(audit: Audit) -> str:
     if round(first.patients) == round(last.patients):
         return "There are too few patients to tell whether more would help."
     line = stats.linregress(np.log2(searches["patients"]), searches["auc"])
+    # Half the width of the slope's 95% interval. A line uses up two degrees of freedom.
     margin = stats.t.ppf(0.975, len(searches) - 2) * line.stderr
     slope_low = line.slope - margin
     slope_high = line.slope + margin
@@ -94,6 +109,7 @@ def _would_more_patients_help(audit: Audit) -> str:
 
 
 def _searches(audit: Audit) -> pd.DataFrame:
+    """Return a row for each search: its `condition`, development `patients` and test `auc`."""
     rows = [(row.condition, row.development_patients, row.auc) for row in audit.repeats]
     return pd.DataFrame(rows, columns=["condition", "patients", "auc"])
 
@@ -104,6 +120,7 @@ def _learning_curve(audit: Audit) -> pd.DataFrame:
 
 
 def audit_figure(audit: Audit) -> "Figure":
+    """Plot each search's AUC: against its patients for a learning curve, and else by condition."""
     from tbsearch.reporting.drawing import COLOURS, GREY, panels
 
     conditions = _by_condition(audit)
@@ -115,13 +132,16 @@ def audit_figure(audit: Audit) -> "Figure":
         return drawn
     drawn, (axes,) = panels(height=1.3 + 0.6 * len(conditions))
     for row, (name, aucs) in enumerate(conditions):
-        # The points are spread out vertically, so that equal AUCs do not hide each other.
+        # The points are spread out vertically, so that equal AUCs do not hide each other. The two
+        # ends are dropped, which puts a single point in the middle.
         offsets = np.linspace(-0.2, 0.2, len(aucs) + 2)[1:-1]
+        # A condition with patients on both sides of a split has "INVALID" in its name.
         colour = GREY if "INVALID" in name else COLOURS[0]
         axes.plot(aucs, row + offsets, "o", alpha=0.6, color=colour)
     axes.axvline(0.5, linestyle=":", color=GREY, label="Chance")
     axes.axvline(audit.observed, color=COLOURS[1], label="This run")
     axes.set_yticks(range(len(conditions)), [textwrap.fill(name, 18) for name, _ in conditions])
+    # The vertical limits are reversed, so that the first condition is at the top.
     axes.set(xlabel=_measure(audit), ylim=(len(conditions) - 0.5, -0.5))
     drawn.legend(loc="outside lower center", ncols=2)
     return drawn
@@ -133,4 +153,5 @@ def _by_condition(audit: Audit) -> list[tuple[str, pd.Series]]:
 
 
 def _measure(audit: Audit) -> str:
+    """Return the name of an audit's AUC. The identity audit splits patients, so scores coughs."""
     return "AUC per cough" if audit.kind == "identity" else "test AUC"

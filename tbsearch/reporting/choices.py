@@ -1,4 +1,8 @@
-"""What mattered in a search, in words and as a table."""
+"""What mattered in a search, in words and as a table.
+
+`choices` is the table `Result.choices`. It has a row for each value of each key that varied, with
+the development AUC that the value gains against the average of that key's values.
+"""
 
 import pandas as pd
 
@@ -6,14 +10,19 @@ from tbsearch.results.choices import BETTER, CHANCE, MODEL, WORSE
 from tbsearch.results.text_table import Table
 
 _MOST_NAMED = 4
+"""How many of the better values the conclusion names, and how many of the worse."""
 
 
 def table_of_gains(choices: pd.DataFrame) -> Table:
-    """Return `Result.choices` as it is shown. Its CSV file has the plain columns."""
+    """Return `choices` as the report shows it. Its CSV file has the columns of `choices`."""
     rows = []
     for row in choices.itertuples():
+        # `within` names the models and features among which the values were compared, unless that
+        # is all of them.
         key = f"{row.key} ({row.within})" if row.within else row.key
         value = row.value
+        # `varies_with` has the keys that only ever changed together with this one, and so share its
+        # gain. A model's own keys are not listed beside it.
         if row.varies_with and row.key != MODEL:
             value += f", with {row.varies_with}"
         gain = "-" if pd.isna(row.gain) else f"{row.gain:+.3f}"
@@ -34,7 +43,7 @@ def table_of_gains(choices: pd.DataFrame) -> Table:
 
 
 def choices_conclusion(choices: pd.DataFrame) -> str:
-    """Return a sentence or two on what can be told from noise."""
+    """Return a sentence or two on which values are better or worse beyond chance."""
     if choices.empty:
         return "No key varied between the trials. The features of a forward search are in Winners."
     sentences = []
@@ -50,6 +59,7 @@ def choices_conclusion(choices: pd.DataFrame) -> str:
         return " ".join(sentences)
     if (choices["verdict"] == CHANCE).any():
         return "No choice can be told from noise. With these patients, each gain could be chance."
+    # There are gains but no intervals, since an interval needs several inner folds.
     if choices["gain"].notna().any():
         return "No choice can be told from noise: one hold-out does not show how large that is."
     return "No choice can be told from noise: there are too few trials to separate the choices."

@@ -1,4 +1,9 @@
-"""`tbsearch compare`: models that were tested on the same patients (Frost Table 7.10)."""
+"""`tbsearch compare`: models that were tested on the same patients, side by side.
+
+The table is like Table 7.10 of Frost (2023), which lists several models' test figures. The models
+are either finished runs, or external validations: files of scores that `predict` wrote for patients
+with labels. Each is compared with the first.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,11 +27,16 @@ CAUTION = (
     "Picking the best row is itself a selection on test patients, and makes its AUC too high. To "
     "choose honestly, put the alternatives in one search, as space=all does."
 )
+"""The note that goes with every comparison."""
 _RESAMPLES = 2000
+"""The number of bootstrap resamples behind the interval of a difference."""
 _CONFOUNDERS = ("site", "device")
+"""What a model may learn in place of the disease. Models are also compared within each."""
 
 
 class CompareOptions(Section):
+    """The keys of `tbsearch compare`. `out` is a file for the table, as CSV or LaTeX."""
+
     out: Path | None = None
 
 
@@ -46,6 +56,7 @@ class Comparison:
 
     @property
     def table(self) -> Table:
+        """`figures` as a table of text, for the terminal, CSV or LaTeX."""
         figures = self.figures
         # The first run has no difference from itself, so `[1:]` leaves that cell empty.
         columns = {
@@ -69,6 +80,7 @@ class Comparison:
         return Table("comparison", title, list(columns), rows, CAUTION, self.synthetic)
 
     def _with_interval(self, name: str, sign: str) -> pd.Series:
+        """Return the column `name` as "mean (low to high)". A `sign` of "+" marks positives too."""
         rows = self.figures[[name, f"{name}_low", f"{name}_high"]].to_numpy()
         spec = f"{sign}.3f"
         texts = [f"{mean:{spec}} ({low:{spec}} to {high:{spec}})" for mean, low, high in rows]
@@ -86,11 +98,12 @@ class _Tested:
     rule: str
     """The rule of the threshold at which its sensitivity and specificity are taken."""
     parameters: float | None = None
+    """The size of a winner's model, averaged over folds. Only a run has this and `dev_auc`."""
     dev_auc: float | None = None
 
 
 def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
-    """Compare each test AUC with the first, by a paired bootstrap."""
+    """Compare each model's test AUC with the first model's, on the same resamples of patients."""
     if len(paths) < 2:
         raise InputError("tbsearch compare needs two run folders or more, or two files of scores")
     if options.out and options.out.suffix not in (".csv", ".tex"):
@@ -101,6 +114,7 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
     if files and others:
         raise InputError(f"{files[0]} is a file of scores, and {others[0]} is not")
     models = _read_validations(paths) if files else _read_runs(paths)
+    # From here on, the predictions have only the shared visits. The metrics are still of all.
     models, warnings = _paired(paths, models)
     levels = [level for level in _CONFOUNDERS if _can_compare_within(level, models)]
 
@@ -148,7 +162,11 @@ def compare(paths: Sequence[Path], options: CompareOptions) -> Comparison:
 def _confounding_warnings(
     level: str, difference: Estimate, within: dict[str, float], name: str, first_name: str
 ) -> list[str]:
-    """Return a warning if one model is clearly better overall, but not within sites or devices."""
+    """Return a warning if one model is clearly better overall, but not within sites or devices.
+
+    `difference` is the AUC of the model `name` less that of the first model. `within` is the result
+    of `_within` for `level`, which is "site" or "device".
+    """
     low, high = difference.ci
     if low > 0 and within[f"{level}_difference_low"] <= 0:
         better = name
@@ -167,7 +185,8 @@ def _confounding_warnings(
 def _can_compare_within(level: str, models: list[_Tested]) -> bool:
     """Return whether the first model's test has several sites or devices, known for every model.
 
-    The other models can take their sites from the first, but must name their own devices.
+    A site belongs to a visit, so the other models can take theirs from the first. One visit can
+    have several devices, so each model must name its own.
     """
     first = models[0].predictions
     if level not in first or first[level].nunique() < 2:
@@ -176,7 +195,11 @@ def _can_compare_within(level: str, models: list[_Tested]) -> bool:
 
 
 def _within(level: str, model: _Tested, first: _Tested, bootstrap: Bootstrap) -> dict[str, float]:
-    """Return the AUC within sites or devices, and its difference. Empty if none has both labels."""
+    """Return a model's columns for its AUC within sites or devices, and against the first model.
+
+    That AUC counts only pairs of a positive and a negative who share a fold and a site or device.
+    The result is empty if there is no such pair.
+    """
     predictions = model.predictions
     group_columns = ["outer_fold", level]
     if level == "site":  # The first model's sites are used, since the others may have none.
@@ -194,6 +217,7 @@ def _within(level: str, model: _Tested, first: _Tested, bootstrap: Bootstrap) ->
 
 
 def _columns(name: str, estimate: Estimate) -> dict[str, float]:
+    """Return an estimate as three columns of `Comparison.figures`: its mean and its interval."""
     return {name: estimate.mean, f"{name}_low": estimate.ci[0], f"{name}_high": estimate.ci[1]}
 
 
@@ -207,14 +231,17 @@ def _read_runs(paths: Sequence[Path]) -> list[_Tested]:
 
 
 def _tested_run(result: Result) -> _Tested:
+    """Return what the comparison needs of a finished run."""
     winners = result.winners
     record = result.record
+    # Not every model can count its parameters. The mean is NaN unless every fold's winner can.
     parameters = winners["parameters"].mean(skipna=False) if "parameters" in winners else None
     rule = result.folder.read_config().parsed_settings.threshold
     warnings = [warning for warning in (record.against_chance, *record.warnings) if warning]
     metrics = record.shown_metrics(rule)
     predictions = result.predictions
     cohort = result.cohort
+    # `predictions.csv` has no sites, so each visit gets the site of most of its clips.
     if "site" in cohort and record.site:
         sites_by_visit = cohort["site"].groupby(visit_ids(cohort))
         commonest_site = sites_by_visit.agg(lambda sites: sites.mode()[0])
@@ -223,6 +250,7 @@ def _tested_run(result: Result) -> _Tested:
         predictions=predictions,
         metrics=metrics,
         synthetic=record.synthetic,
+        # `against_chance` may be among the run's warnings too, and is kept only once.
         warnings=list(dict.fromkeys(warnings)),
         rule=rule,
         parameters=parameters,
@@ -231,6 +259,7 @@ def _tested_run(result: Result) -> _Tested:
 
 
 def _read_validations(paths: Sequence[Path]) -> list[_Tested]:
+    """Return what the comparison needs of each of these files of scores."""
     models = []
     for path in paths:
         files = ScoresFiles(path)
@@ -241,6 +270,7 @@ def _read_validations(paths: Sequence[Path]) -> list[_Tested]:
             metrics=summary.metrics,
             synthetic=summary.trained_on_synthetic_data,
             warnings=summary.warnings,
+            # A summary from an earlier release names no rule, and is taken to have used `eer`.
             rule=summary.threshold_rule or "eer",
         )
         models.append(model)
@@ -248,11 +278,16 @@ def _read_validations(paths: Sequence[Path]) -> list[_Tested]:
 
 
 def _paired(paths: Sequence[Path], models: list[_Tested]) -> tuple[list[_Tested], list[str]]:
-    """Return the models on the visits that all of them count, and warnings of any difference."""
+    """Return the models with only the visits that all of them were tested on, and any warnings.
+
+    The warnings say what was left out, or still differs. Raise `InputError` if the models cannot be
+    compared on those visits.
+    """
     tables = [model.predictions for model in models]
     names = " and ".join(map(str, paths))
     visit_columns = _visit_columns(tables)
-    # This has a row for each visit, and a column of labels for each model.
+    # This has a row for each visit, and a column of labels for each model. A label is missing where
+    # the model was not tested on the visit. `max` makes one label of a visit's rows.
     labels = pd.concat([table.groupby(visit_columns)["label"].max() for table in tables], axis=1)
     shared = labels.dropna()
     if (shared.nunique(axis=1) > 1).any():
@@ -264,11 +299,13 @@ def _paired(paths: Sequence[Path], models: list[_Tested]) -> tuple[list[_Tested]
 
     warnings = []
     if unpaired := len(labels) - len(shared):
+        # This is "visit" if all the tables have visits, and otherwise "patient".
         unit = visit_columns[-1]
         warnings.append(
             f"The differences are of the {len(shared):,} {unit}s that all of them count. They "
             f"leave out {pluralize(unpaired, unit)} whom the other figures include."
         )
+    # An exam is one visit on one device, so the same visits can still give different exams.
     distinct_exam_sets = {frozenset(exam_ids(table)) for table in kept}
     if len(distinct_exam_sets) > 1:
         distinct_units = dict.fromkeys(unit_of(table) for table in kept)
@@ -282,10 +319,12 @@ def _paired(paths: Sequence[Path], models: list[_Tested]) -> tuple[list[_Tested]
 
 
 def _has_a_fold_of_one_class(predictions: pd.DataFrame) -> bool:
+    """Return whether some outer fold lacks positives or negatives, and so has no AUC."""
     return bool(predictions.groupby("outer_fold")["label"].nunique().min() < 2)
 
 
 def _name(path: Path) -> str:
+    """Return the name of a file of scores, or of the run whose results a folder gives."""
     return path.name if path.is_file() else RunFolder(path).last_finished.name
 
 
@@ -295,7 +334,7 @@ def _visit_columns(tables: Sequence[pd.DataFrame]) -> list[str]:
 
 
 def _refuse_unpaired(first: Result, other: Result) -> None:
-    """Raise `InputError` unless two runs have one task, and put shared patients in one fold."""
+    """Raise `InputError` unless two runs have the same task, and split shared patients alike."""
     if first.record.task != other.record.task:
         raise InputError(f"One of {first.path} and {other.path} detects coughs, and one classifies")
     first_patients = set(first.splits["patient"])

@@ -24,8 +24,8 @@ _STYLE: Any = {
     "font.sans-serif": ["DejaVu Sans", "Arial", "Helvetica"],
     "legend.frameon": False,
     "legend.fontsize": 9,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "tbsearch",
+    "svg.fonttype": "none",  # Text stays text, and is not turned into outlines.
+    "svg.hashsalt": "tbsearch",  # Without this, the ids in an SVG file would be random.
     "text.parse_math": False,  # A dollar sign in a site's name is not mathematics.
 }
 
@@ -52,6 +52,7 @@ def svg(figure: Figure, synthetic: bool) -> str:
     if synthetic:
         figure.suptitle("SYNTHETIC data", x=0.99, ha="right", fontsize=9, color=COLOURS[1])
     text = io.StringIO()
+    # Without a date or Matplotlib's version, the same figure always gives the same text.
     no_metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"], None)
     figure.savefig(text, format="svg", metadata=no_metadata)
     return text.getvalue()

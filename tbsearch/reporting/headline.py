@@ -8,11 +8,16 @@ from tbsearch.stats.thresholds import rule_text
 
 
 def decision_counts(predictions: pd.DataFrame) -> pd.DataFrame:
-    """Return labels x decisions, positive first. Each visit counts once, over all its repeats."""
+    """Return the number of visits as labels x decisions, with positive (1) before negative (0).
+
+    Each visit counts once in all, so a count may be a fraction. The devices that recorded a visit
+    share its weight, and so do the folds that test it under `folds.repeats`.
+    """
     weights = exam_weights(predictions)
     counts = pd.crosstab(
         predictions["label"], predictions["decision"], values=weights, aggfunc="sum"
     )
+    # The number of outer folds that test a visit.
     repeats = predictions["outer_fold"].groupby(visit_ids(predictions)).nunique().mean()
     return counts.reindex(index=[1, 0], columns=[1, 0]).fillna(0) / repeats
 
@@ -29,9 +34,9 @@ def mistakes_text(predictions: pd.DataFrame) -> str:
 
 
 def default_decision(result: Result) -> str:
-    """Return what a run's model does unless it is told otherwise, and how that went in the test."""
+    """Return in words how a run's model decides by default, and its mistakes in the test."""
     rule = result.folder.read_config().parsed_settings.threshold
-    if result.record.event_metrics:
+    if result.record.event_metrics:  # Only a detector has these.
         return (
             f"The rates of frames are at threshold={rule}: {rule_text(rule)}. The coughs that "
             "segment finds follow their own level, smoothing and shortest duration, which were "

@@ -1,4 +1,7 @@
-"""A methods paragraph, from a run's configuration."""
+"""A paragraph for the methods section of a paper, from a run's configuration and results.
+
+A function for one topic returns an empty text if the run gives nothing to say on it.
+"""
 
 import math
 from typing import Any
@@ -20,6 +23,7 @@ _SAMPLERS = {
     "qmc": "Sobol sampling",
     "tpe": "a tree-structured Parzen estimator",
 }
+"""Each value of `search.sampler` in words."""
 
 
 def methods_paragraph(result: Result) -> str:
@@ -41,8 +45,9 @@ def methods_paragraph(result: Result) -> str:
         )
     if settings.protocol.refit:
         sentences.append("The winner was trained again on all development patients.")
-    elif result.splits["inner_fold"].max() > 0:
+    elif result.splits["inner_fold"].max() > 0:  # There are several inner folds.
         sentences.append("The scores of the winner's inner models were averaged.")
+    # The task adds its own sentences around those on the thresholds.
     sentences += task.methods(result, _thresholds(settings, result))
     sentences.append("Test patients were scored after the winners and thresholds had been fixed.")
     if settings.protocol.final:
@@ -50,6 +55,7 @@ def methods_paragraph(result: Result) -> str:
             "The same search was also run on all patients, to give a final model. It could not be "
             "tested, and these figures are its estimate."
         )
+    # An extension raises the budget. After the test, that choice may have rested on its results.
     if any(entry.after_test for entry in config.extensions):
         sentences.append("The search was extended after test results had been opened.")
     sentences.append(_intervals(settings, result))
@@ -74,6 +80,7 @@ def _cohort(config: RunConfig, result: Result) -> str:
 
 
 def _any_winner_uses_wccn(result: Result) -> bool:
+    """Return whether any winner uses within-class covariance normalisation (WCCN)."""
     for winner in result.folder.read_winners():
         if any(member.params.get("train.wccn") for member in winner.all_members):
             return True
@@ -81,20 +88,24 @@ def _any_winner_uses_wccn(result: Result) -> bool:
 
 
 def _splits(settings: Settings, result: Result) -> str:
+    """Return how the patients were split into test sets and inner folds."""
     folds = settings.folds
     outer = len(result.record.folds)
-    inner = int(result.splits["inner_fold"].max()) + 1
+    inner = int(result.splits["inner_fold"].max()) + 1  # Folds are numbered from 0.
     strata = "label and site" if "site" in result.cohort else "label"
+    # The splits came from a file, from a column of the manifest, or from the earlier run that a
+    # forward search starts from.
     if folds.file or folds.column or settings.sfs.start:
         if outer == inner == 1:
             how = "as given beforehand, into training, development and test sets"
         else:
             how = f"as given beforehand, into {outer} test sets with {inner} inner folds each"
-    elif level := folds.left_out:
+    elif level := folds.left_out:  # It is "site" or "device".
         count = outer // folds.repeats
         how = f"so that each of {count} {level}s was the test set once, with {inner} inner folds"
         patients = result.splits.merge(result.cohort[["patient", level]].drop_duplicates())
         inner_folds_per_group = patients.groupby(["outer_fold", level])["inner_fold"].nunique()
+        # The inner folds are whole sites or devices if none has patients in two inner folds.
         if inner_folds_per_group.max() == 1:
             how += f" of whole {level}s"
     elif folds.kind == "holdout":
@@ -103,6 +114,8 @@ def _splits(settings: Settings, result: Result) -> str:
         how = f"into {folds.outer} outer and {inner} nested inner folds, stratified by {strata}"
     repeats = f", {folds.repeats} times over" if folds.repeats > 1 else ""
     text = f"Patients were split {how}{repeats}; no patient was on both sides of a split."
+    # `splits.csv` has such a column if a patient's clips can be from several sites or devices, so
+    # that the split of patients alone does not say which one a fold tests.
     for level, column in UNSEEN_COLUMNS.items():
         if column in result.splits:
             text += f" Each fold was tested on one {level}, and trained on no clip from it."
@@ -110,6 +123,7 @@ def _splits(settings: Settings, result: Result) -> str:
 
 
 def _search(settings: Settings, config: RunConfig, result: Result) -> str:
+    """Return how many configurations were tried, how they were proposed, and any pruning."""
     trials = result.trials
     search = settings.search
     trials_per_fold = trials.groupby("outer_fold").size()
@@ -118,6 +132,8 @@ def _search(settings: Settings, config: RunConfig, result: Result) -> str:
     tried = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
     how = _sampling_method(settings, config, most)
     pruning = ""
+    # Pruning needs trials of several epochs, and several trials to compare. Its first rung is the
+    # earliest point at which it can stop a trial.
     if search.scheduler == "asha" and trials["epochs"].max() > 1 and most > 1:
         if search.grace_steps:
             first_rung = f"gradient step {search.grace_steps}"
@@ -126,6 +142,7 @@ def _search(settings: Settings, config: RunConfig, result: Result) -> str:
         pruning = (
             f", with asynchronous successive halving from {first_rung} (factor {search.reduction})"
         )
+    # A space that never sets `features.kind` uses the default, mel bands.
     kinds = _listed(trials.get("features.kind", ["mel"]))
     what = f"(models: {_listed(trials['model.name'])}; features: {kinds})"
     if most == 1:
@@ -148,17 +165,17 @@ def _sampling_method(settings: Settings, config: RunConfig, most_trials: int) ->
             return f"a fixed portfolio, then {sampler}"
         return "a fixed portfolio"
     if config.sampler == "tpe" and most_trials <= settings.search.startup:
-        # The search ended within TPE's start-up trials, so TPE itself proposed nothing.
+        # The Parzen estimator (TPE) takes over only after its start-up trials, so proposed nothing.
         return "a list of starting points" if config.start else _SAMPLERS["random"]
     return sampler
 
 
 def _portfolio_size(config: RunConfig) -> int:
-    """Return how many configurations the portfolio has."""
+    """Return the size of the portfolio: the fixed configurations that are tried before sampling."""
     if config.portfolio is not None:
         return config.portfolio
-    # Formats 1 to 3 do not record the size. Each key of a portfolio's branch is either a fixed
-    # value or a choice, and every combination of the choices is tried.
+    # A `config.yaml` of formats 1 to 3 does not record the size. Each key of a portfolio's branch
+    # is either a fixed value or a choice, and every combination of the choices is tried.
     size = 0
     for branch in config.branches:
         if branch.in_portfolio:
@@ -171,9 +188,12 @@ def _portfolio_size(config: RunConfig) -> int:
 
 
 def _selection(settings: Settings, result: Result) -> str:
+    """Return how each fold's winner was chosen from its trials."""
     ensembles = [winner.all_members for winner in result.folder.read_winners()]
     if len(result.trials) == len(ensembles):  # With one trial in each fold, nothing was selected.
         return ""
+    # A stand-in is the best trial for a kind of sound that no chosen trial reads. This sentence on
+    # them is empty unless the study has several kinds.
     stand_ins = ""
     if len(result.record.sounds) > 1:
         stand_ins = (
@@ -181,6 +201,7 @@ def _selection(settings: Settings, result: Result) -> str:
             "score those who lacked the chosen kinds."
         )
     most = max(len(members) for members in ensembles)
+    # Under `select=best`, any further members are stand-ins, and the winner is no true ensemble.
     if most == 1 or settings.protocol.select == "best":
         best = "The configuration with the highest"
         if settings.sfs.max_features and settings.sfs.rule == "one_se":
@@ -204,12 +225,16 @@ def _has_several_models(members: list[WinnerMember]) -> bool:
 
 
 def _thresholds(settings: Settings, result: Result) -> list[str]:
+    """Return the sentences on how the threshold was set, and on any calibration."""
     rule = rule_text(settings.threshold)
+    # The usual words for `eer` speak of a mean over inner folds, and this run has only one.
     if settings.threshold == "eer" and not result.splits["inner_fold"].max() > 0:
         rule = "the equal-error point"
     sentences = [
         f"The decision threshold was {rule}, on the held-out scores of development patients."
     ]
+    # A run has an `expected_auc` if it was cross-fitted. The rule `eer` reads the winner's own
+    # scores even then.
     if result.record.expected_auc is not None and settings.threshold != "eer":
         sentences.append(
             "Those scores were cross-fitted: each part of the patients was scored by the "
@@ -221,6 +246,7 @@ def _thresholds(settings: Settings, result: Result) -> list[str]:
 
 
 def _intervals(settings: Settings, result: Result) -> str:
+    """Return how a run's AUC and its intervals were worked out."""
     summary = result.record
     if len(summary.folds) <= 1:
         return interval_methods(summary, settings, strata="class")
@@ -234,11 +260,15 @@ def _intervals(settings: Settings, result: Result) -> str:
 
 
 def interval_methods(figures: Figures, settings: Settings, strata: str) -> str:
-    """Return how the 95% intervals of these figures were made."""
+    """Return how the 95% intervals of these figures were made.
+
+    `strata` names, in words, the groups within which patients were resampled.
+    """
     text = (
         f"The AUC's 95% interval comes from {settings.protocol.bootstrap:,} bootstrap resamples of "
         f"test patients, within {strata}"
     )
+    # A bootstrap of few patients is too narrow, so it was widened to include a formula's interval.
     if figures.flow and has_a_small_class([figures.flow.negative, figures.flow.positive]):
         text += ", joined with Newcombe's interval"
     if figures.who:
@@ -249,9 +279,11 @@ def interval_methods(figures: Figures, settings: Settings, strata: str) -> str:
 
 
 def _software(config: RunConfig, result: Result) -> str:
+    """Return the sentence that names the packages that the run used, with their versions."""
     versions = config.versions
     trials = result.trials
     packages = {"Ray Tune": "ray", "Optuna": "optuna", "scikit-learn": "scikit-learn"}
+    # An encoder, a learning rate or several epochs show that the run used a network.
     if "features.encoder" in trials or "train.lr" in trials or trials["epochs"].max() > 1:
         packages["PyTorch"] = "torch"
     named = [f"{name} {versions[package]}" for name, package in packages.items()]
@@ -262,9 +294,11 @@ def _software(config: RunConfig, result: Result) -> str:
 
 
 def _pretraining(settings: Settings, config: RunConfig) -> str:
+    """Return the sentence on pre-training, if the run had any."""
     if "pre-training data" not in config.inputs:
         return ""
     if settings.pretrain.weights:
+        # The weights are from an earlier job, whose task this run's settings do not give.
         purpose = ""
     elif settings.pretrain.task == "masked":
         purpose = " to rebuild masked spectrograms"

@@ -23,7 +23,9 @@ _WORDS = {
     "logistic": "logistic regression",
     "rbf": "RBF",
 }
+"""The words for kinds of features, poolings and models whose own names would not read well."""
 _ENCODERS = {"whisper": "Whisper", "yamnet": "YAMNet", "wav2vec2": "wav2vec 2.0"}
+"""The families of pre-trained encoders, by how their names begin."""
 NAMED_KEYS = (
     "model.name",
     "model.kernel",
@@ -38,24 +40,27 @@ NAMED_KEYS = (
 
 
 def configuration_name(params: Params) -> str:
-    """Return the features, their pooling and the model."""
+    """Return a configuration's kind of sound, features, pooling over time and model, in words."""
     features = features_name(params)
     model = word(params["model.name"])
-    if params.get("features.kind") == "embedding":
+    if params.get("features.kind") == "embedding":  # The features are a layer of an encoder.
         layer = params.get("features.layer", -1)
         features += " last layer" if layer == -1 else f" layer {layer}"
     pool = params.get("features.pool", "none")
     if pool != "none":
         features += f", {word(pool)}"
     if kernel := params.get("model.kernel"):
+        # Other kernels do not go through `_WORDS`, where "linear" is a kind of features.
         kernel_name = _WORDS["rbf"] if kernel == "rbf" else kernel
         model = f"{kernel_name} {model}"
     if sound := params.get(SOUND_KEY):
         return f"{sound}: {features}; {model}"
+    # `capitalize` would put the other letters in lower case, as in "Mfccs".
     return f"{features[0].upper()}{features[1:]}; {model}"
 
 
 def features_name(params: Params) -> str:
+    """Return in words the user's file of embeddings, the encoder, or the kind of features."""
     if source := params.get("features.source"):
         return f"embeddings {source}"
     kind = params.get("features.kind", "mel")
@@ -65,7 +70,10 @@ def features_name(params: Params) -> str:
 
 
 def source_name(source: str) -> str:
-    """Return a `feature_source` in words."""
+    """Return in words what `protocol.candidate.feature_source` gives.
+
+    That is "encoder NAME", "embeddings NAME" or "hand-made".
+    """
     kind, _, name = source.partition(" ")
     if kind == "encoder":
         base_name = Path(name).name
@@ -84,7 +92,7 @@ def _encoder_name(encoder: str) -> str:
 
 
 def word(value: object) -> str:
-    """Return a shipped model, kind of features or pooling in words."""
+    """Return the name of a model, a kind of features or a pooling in words."""
     text = str(value)
     if ":" in text:  # A user's own class, given as `module:Class`, keeps its exact name.
         return text
@@ -105,7 +113,7 @@ def setting_name(key: str, value: object) -> str:
 
 
 def value_name(value: object) -> str:
-    """Return a value as it would be typed.
+    """Return a value as it would be typed, with a float rounded to three significant digits.
 
     A float keeps its decimal point, since a share of 1.0 is not a count of 1.
     """

@@ -1,4 +1,7 @@
-"""A run's report. It names no patient."""
+"""A run's report. It names no patient.
+
+The modules that draw are imported only when needed, because Matplotlib is slow to import.
+"""
 
 import threading
 import time
@@ -21,11 +24,12 @@ from tbsearch.tasks.registry import TASKS
 
 
 def load_in_background() -> None:
-    """Import Matplotlib in a thread, so that the driver does it while it waits for workers."""
+    """Import Matplotlib in a thread, so that it loads while the search waits for its trials."""
     threading.Thread(target=import_module, args=["matplotlib.figure"], daemon=True).start()
 
 
 def write_report(result: Result) -> Path:
+    """Write `report.html` and its folder of tables and figures, and return the page's path."""
     folder = result.folder
     report = run_report(result)
     with written_together(folder.exports, folder.report) as drafts:
@@ -34,6 +38,7 @@ def write_report(result: Result) -> Path:
 
 
 def run_report(result: Result) -> Report:
+    """Return a finished run's report, with any audits and explanations, without writing it."""
     folder = result.folder
     summary = result.record
     audits = folder.read_audits()
@@ -42,6 +47,7 @@ def run_report(result: Result) -> Report:
     tables["choices"] = replace(table_of_gains(choices), synthetic=summary.synthetic)
     figures = _figures(result, audits, choices)
     explanations = {}
+    # A folder whose name begins with a dot is the draft of an unfinished explanation.
     for file in sorted(folder.explanations.glob("[!.]*/explanation.json")):
         name = f"explanation_{file.parent.name}"
         explanations[name] = ExplanationRecord.read(file)
@@ -49,6 +55,7 @@ def run_report(result: Result) -> Report:
 
     config = folder.read_config()
     date = time.strftime("%Y-%m-%d", time.localtime(config.started))
+    # Each keyword becomes a variable of the template.
     return render_report(
         "report.html",
         tables,
@@ -82,6 +89,7 @@ def _figures(result: Result, audits: list[Audit], choices: pd.DataFrame) -> dict
             "history": search_figures.history(trials, result.winners),
         }
         costed = search_figures.costed_trials(trials)
+        # The plot against cost is left out unless the trials differ in size.
         if costed["megabytes"].nunique() > 1:
             budget = result.folder.read_config().parsed_settings.budget
             drawn["cost"] = search_figures.auc_against_cost(costed, result.winners, budget)

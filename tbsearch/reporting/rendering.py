@@ -19,8 +19,10 @@ class Report:
 
     html: str
     exports: dict[str, str]
+    """The text of each table's CSV and LaTeX file and of each figure's SVG file, by file name."""
 
     def write(self, page: Path, folder: Path) -> None:
+        """Write the HTML to the file `page`, and the exports into `folder`."""
         write_atomically(page, self.html)
         for name, text in self.exports.items():
             write_atomically(folder / name, text)
@@ -29,7 +31,7 @@ class Report:
 def render_report(
     template: str, tables: dict[str, Table], figures: dict[str, str], **values: Any
 ) -> Report:
-    """Fill a template with tables, figures as SVG, and other `values`."""
+    """Fill a Jinja template of this folder with tables, figures as SVG, and other `values`."""
     import jinja2
 
     exports = {f"{name}.svg": text for name, text in figures.items()}
@@ -38,12 +40,15 @@ def render_report(
         exports[f"{name}.tex"] = table.latex()
 
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    # Users' text is escaped, and a variable that was not given is an error and not a blank.
     templates = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    # The figures are embedded as images, so that their ids cannot clash and no script can run.
+    # Each figure is embedded as an image and not as SVG elements, so that the ids inside different
+    # figures cannot clash, and no script in one can run.
     images = {name: base64.b64encode(text.encode()).decode() for name, text in figures.items()}
     text = templates.get_template(template).render(
         tables=tables,
         figures=images,
+        # The page keeps each figure near its own width, so that its text stays legible.
         widths={name: _points_wide(text) for name, text in figures.items()},
         notice=NOT_A_DIAGNOSIS,
         rule_text=rule_text,

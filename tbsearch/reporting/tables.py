@@ -14,9 +14,11 @@ from tbsearch.tasks.registry import TASKS
 
 
 def run_tables(result: Result) -> dict[str, Table]:
+    """Return the tables of the cohort, the folds, the winners and the test figures, by name."""
     summary = result.record
     task = TASKS[result.record.task]
     tables = [cohort_summary(result.cohort, task), _folds(summary), *winner_tables(result)]
+    # How the model's threshold was set, such as `eer`. Tables of rates name it in their titles.
     rule = result.folder.read_config().parsed_settings.threshold
     tables += task.tables(summary, rule)
     return {
@@ -33,12 +35,15 @@ def cohort_summary(cohort: pd.DataFrame, task: Task) -> Table:
     groups.append(("All", cohort))
     rows = []
     for site, clips in groups:
+        # A classifier's clips share their visit's label. For a detector, one recording with a
+        # marked cough makes the patient positive.
         labels = clips["label"].groupby(visit_ids(clips)).max()
         positives = labels.sum()
         negatives = len(labels) - positives
         counts = [clips["patient"].nunique(), positives, negatives, len(clips)]
         cells = [f"{count:,}" for count in counts]
         rows.append((site, *cells, f"{clips['seconds'].median():.2f}"))
+    # The headings of the positives and the negatives. With `data.visit`, those count visits.
     classes = [
         f"{name} visits" if "visit" in cohort else name for name in task.wording.class_headings
     ]
@@ -47,9 +52,11 @@ def cohort_summary(cohort: pd.DataFrame, task: Task) -> Table:
 
 
 def _folds(summary: Summary) -> Table:
+    """Return the table of each outer fold's figures."""
     header = ["Fold", "Patients", "Development AUC", "Test AUC", "Sensitivity", "Specificity"]
     keys = ["dev_auc", "auc", "sensitivity", "specificity", "threshold"]
     if summary.expected_auc is not None:
+        # It goes after the development AUC. `header` begins with two columns that `keys` lacks.
         header.insert(3, "Expected AUC")
         keys.insert(1, "expected_auc")
     rows = []

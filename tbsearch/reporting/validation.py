@@ -1,4 +1,7 @@
-"""The report of an external validation. It names no patient."""
+"""The report of an external validation: `predict` on new patients who have labels.
+
+It names no patient.
+"""
 
 import time
 from dataclasses import replace
@@ -26,13 +29,18 @@ def validation_report(
     predictions: pd.DataFrame,
     clips: pd.DataFrame,
 ) -> Report:
-    """Return the report on the file of scores `name`. `clips` has a row for each scored clip."""
+    """Return the report on the file of scores `name`, from the model that `run` trained.
+
+    `predictions` has the exams that were measured. `clips` is laid out as `cohort.csv`, with a row
+    for each clip that was scored.
+    """
     from tbsearch.reporting import figures
     from tbsearch.reporting.drawing import styled, svg
 
     task = TASKS[run.record.task]
     settings = run.folder.read_config().parsed_settings
     synthetic = summary.trained_on_synthetic_data
+    # Some who were scored are not measured, such as those without a label or seen in training.
     clips = clips[exam_ids(clips).isin(exam_ids(predictions))]
     tables = [cohort_summary(clips, task), *validation_tables(summary)]
     with styled():
@@ -50,6 +58,7 @@ def validation_report(
         name=name,
         subtitle=_subtitle(run, summary),
         synthetic=synthetic,
+        # The page must name the rule that `predict` used, which may not be the run's.
         settings=settings.model_copy(update={"threshold": summary.threshold_rule}),
         summary=summary.model_copy(update={"warnings": without_names(summary.warnings)}),
         wording=task.wording,
@@ -89,7 +98,7 @@ def _methods(
 
 
 def _model(folds: list[int]) -> str:
-    """Return in words which model was applied. No folds stand for the final model."""
+    """Return in words the model made of these folds' winners. An empty list is the final model."""
     if not folds:
         return "the final model"
     if len(folds) == 1:

@@ -1,4 +1,10 @@
-"""Describes each fold's winner, and what the ensembles are made of."""
+"""Describes each fold's winner, and what the ensembles are made of.
+
+A winner is an ensemble of one or more trials, its "members". The "heaviest" has the largest weight.
+A "source" of features is one pre-trained encoder, one file of the user's embeddings, or all the
+hand-made features together. A "branch" is one alternative of the search space, with a "domain" of
+allowed values for each key.
+"""
 
 from collections import defaultdict
 from itertools import combinations
@@ -34,6 +40,7 @@ def winner_tables(result: Result) -> list[Table]:
     winners = result.folder.read_all_winners()
     rows = []
     for fold, winner in winners.items():
+        # `parameters` counts what one model learnt, while `params` are its hyperparameters.
         size = f"{winner.parameters:,.0f}" if winner.parameters is not None else "-"
         model = winner.params["model.name"]
         choices = _choices(winner.params, config)
@@ -41,7 +48,7 @@ def winner_tables(result: Result) -> list[Table]:
         if len(members) > 1:
             model = f"ensemble of {len(members)}"
             choices = _composition(members)
-        elif winner.features:
+        elif winner.features:  # A forward search is described by the features that it chose.
             choices = ", ".join(feature.name for feature in winner.features)
             if sound := winner.params.get(SOUND_KEY):
                 choices += f" of {sound}"
@@ -57,9 +64,11 @@ def winner_tables(result: Result) -> list[Table]:
 def _sources(winners: dict[FoldName, Winner]) -> list[Table]:
     """Return the table of what each source of features gives alone, if there are several."""
     outer = [winner for fold, winner in winners.items() if fold != FINAL]
+    # This has a row for each outer fold, and a column for each source.
     aucs = pd.DataFrame([winner.sources or {} for winner in outer])
     if aucs.columns.empty:
         return []
+    # Each source's weight in a winner, averaged over the outer folds.
     weights: dict[str, float] = defaultdict(float)
     for winner in outer:
         for member in winner.all_members:
@@ -80,6 +89,7 @@ def _sources(winners: dict[FoldName, Winner]) -> list[Table]:
 
 
 def _mean_and_range(aucs: pd.Series) -> str:
+    """Return the mean of the folds' AUCs as text, with their range if there are several."""
     spread = f" ({aucs.min():.3f} to {aucs.max():.3f})" if aucs.count() > 1 else ""
     return f"{aucs.mean():.3f}{spread}"
 
@@ -87,7 +97,8 @@ def _mean_and_range(aucs: pd.Series) -> str:
 def shared_weight(weights: pd.DataFrame) -> float | None:
     """Return how much weight two folds give to the same members, on average over pairs of folds.
 
-    `weights` has a row for each member and a column for each fold.
+    `weights` has a row for each member and a column for each fold. Two folds share the smaller of
+    their weights for each member, so equal ensembles give 1. With one fold, the result is None.
     """
     overlaps = [weights[list(folds)].min(axis=1).sum() for folds in combinations(weights, 2)]
     return fmean(overlaps) if overlaps else None
@@ -99,6 +110,7 @@ def _members(winners: dict[FoldName, Winner], config: RunConfig) -> Table:
     for fold, winner in winners.items():
         member_weights: dict[str, float] = defaultdict(float)
         for member in winner.all_members:
+            # Members go by their description, so that one configuration has one row for all folds.
             member_weights[_member_name(member.params, config)] += member.weight
         heading = "Final" if fold == FINAL else f"Fold {fold}"
         by_fold[heading] = member_weights
@@ -111,6 +123,7 @@ def _members(winners: dict[FoldName, Winner], config: RunConfig) -> Table:
     notes = []
     if len(rows) < len(weights):
         notes.append(f"These are the heaviest {len(rows)} of {len(weights)}.")
+    # Only the outer folds are compared, and not the final model.
     shared = shared_weight(weights.drop(columns="Final", errors="ignore"))
     if shared is not None:
         notes.append(
@@ -139,7 +152,10 @@ def _composition(members: list[WinnerMember]) -> str:
 
 
 def _member_name(params: Params, config: RunConfig) -> str:
-    """Return a member in words, with whatever else was searched for its model and features."""
+    """Return a member in words, followed in brackets by its other keys that were searched.
+
+    Only the branches with the member's model and kind of features say what was searched.
+    """
     matching_branches = [
         branch.keys for branch in config.branches if _has_same_model_and_kind(branch.keys, params)
     ]
@@ -150,6 +166,7 @@ def _member_name(params: Params, config: RunConfig) -> str:
 
 
 def _has_same_model_and_kind(domains: dict[str, Any], params: Params) -> bool:
+    """Return whether a branch with these `domains` fixes the model and features of `params`."""
     return all(domains.get(key) == params.get(key) for key in ("model.name", "features.kind"))
 
 
@@ -161,10 +178,14 @@ def _choices(params: Params, config: RunConfig) -> str:
 
 
 def _varied(params: Params, branches: list[dict[str, Any]]) -> Params:
-    """Return the parameters for which any of these branches allows another value."""
+    """Return the parameters for which any of these branches allows another value.
+
+    Each branch is given as its domains by key. The domain of a fixed key is simply its value.
+    """
     varied: Params = {}
     for key, value in params.items():
         domains = [branch[key] for branch in branches if key in branch]
+        # `SUBSET`, the columns that a forward search chose, is searched but is in no branch.
         # Comparing by `repr` tells 1 from 1.0, which are different choices.
         if key == SUBSET or any(repr(domain) != repr(value) for domain in domains):
             varied[key] = value
