@@ -1,1 +1,1 @@
-"""Uses finished runs on new audio, without Ray: predict, segment and check."""
+"""Uses finished runs on new audio, without Ray: predict, adapt, segment and check."""

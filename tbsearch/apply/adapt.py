@@ -1,4 +1,4 @@
-"""`tbsearch adapt`: makes a model for one clinic, from a run's and some local people."""
+"""`tbsearch adapt`: makes a model for one clinic, from a run's model and some local people."""
 
 import shutil
 from dataclasses import dataclass, replace
@@ -46,6 +46,8 @@ from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 
 
 class AdaptOptions(Section):
+    """The keys of `tbsearch adapt`, which docs/adapting.md describes."""
+
     model: Path
     data: DataSettings = DataSettings()
     out: Path
@@ -86,6 +88,7 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
 
     segmenter = named_segmenter(options.segment, listener)
     manifest = read_audio_or_manifest(options.data, labelled=None, earlier=settings.data)
+    # The local scores are compared with the study's held-out scores, which are uncalibrated.
     uncalibrated = [replace(model, calibration=None) for model in models]
     scored = score_patients(uncalibrated, manifest, segmenter)
     _refuse_copies(scored.as_given)
@@ -105,17 +108,18 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
     warnings += scored.warnings + people.warnings
     warnings += doubts(models, fitted, people, run.record.metrics["auc"].mean)
     summary = AdaptationSummary(
-        **dict(plan),
+        **dict(plan),  # The summary has all the fields of the plan.
         notice=NOT_A_DIAGNOSIS,
         trained_on_synthetic_data=run.synthetic,
         folds=[name for name in winners if name != FINAL],
         threshold=threshold_of(fitted),
         study_threshold=_study_threshold(models, fitted, settings.threshold),
+        # "Untested" is the better state: enough local positives helped to set the threshold.
         sensitivity="unverified" if plan.is_unverified else "untested",
         more_positives_to_set=max(ENOUGH_OF_A_CLASS - plan.positives, 0),
         new_positives_to_test=positives_to_test(settings.who),
         statements=statements(plan, settings.who),
-        warnings=without_names(warnings),
+        warnings=without_names(warnings),  # Patients' ids go to the screen, but not in this file.
     )
     fitted_by_fold = dict(zip(winners, fitted, strict=True))
     _write(options.out, folder, fitted_by_fold, people, summary)
@@ -125,6 +129,7 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
 
 
 def _refuse_unadaptable(path: Path, winners: dict[FoldName, SavedModel]) -> None:
+    """Raise `InputError` unless every model still has its own study's held-out scores."""
     for model in winners.values():
         if model.adaptation:
             raise InputError(
@@ -139,7 +144,8 @@ def _refuse_unadaptable(path: Path, winners: dict[FoldName, SavedModel]) -> None
 
 
 def _refuse_copies(dataset: Dataset) -> None:
-    """Raise `InputError` if one sound stands for two patients, who would both count."""
+    """Raise `InputError` if two patients have the same audio, which would then count twice."""
+    # Silent clips are equal without being copies. They are dealt with later, as having no signal.
     clips = {
         row: clip
         for row, clip in zip(dataset.rows.index, dataset.clips, strict=True)
@@ -150,7 +156,10 @@ def _refuse_copies(dataset: Dataset) -> None:
 
 
 def _study_threshold(before: list[SavedModel], after: list[SavedModel], rule: str) -> float:
-    """Return the threshold that the rule gave in the study, under the adapted calibration."""
+    """Return the threshold that the rule gave in the study, under the adapted calibration.
+
+    That puts it on the scale of the new threshold, so that a user can compare the two.
+    """
     pairs = zip(before, after, strict=True)
     return fmean(
         threshold_under(rule, old.held_out, new.calibration) for old, new in pairs if old.held_out
@@ -164,7 +173,11 @@ def _write(
     people: LocalPeople,
     summary: AdaptationSummary,
 ) -> None:
-    """Write the models, a record of the local people, and what the run says of its study."""
+    """Write the models, a record of the local people, and what the run says of its study.
+
+    The folder is laid out like a run's. `predict` uses the record of the local people to recognise
+    them, so that they are left out of a validation.
+    """
     with written_together(out) as drafts:
         clinic = RunFolder(drafts[out])
         for name, model in models.items():
@@ -178,7 +191,8 @@ def _write(
 
 def _copy_study(run: RunFolder, target: RunFolder) -> None:
     """Copy the files that describe a run's study, without its models' weights."""
-    # The paragraph on the study's methods reads the record of the first fold's winner.
+    # Reports and model cards have a paragraph on the study's methods, which is written from the
+    # `model.json` of the first fold's winner.
     model_folder = target.model(0)
     model_folder.mkdir(parents=True)
     shutil.copyfile(run.model(0) / "model.json", model_folder / "model.json")

@@ -39,6 +39,12 @@ from tbsearch.tasks.registry import TASKS, TaskName, task_of_cells
 
 
 class CheckOptions(Section):
+    """The keys of `tbsearch check`, which docs/data.md describes.
+
+    `model` is a cough detector. The `min_` and `max_` keys are limits on a file's quality: see
+    `_failures`. `task`, `folds` and `who` are those of the run that the user plans.
+    """
+
     data: DataSettings = DataSettings()
     out: Path | None = None
     files: Path | None = None
@@ -62,18 +68,20 @@ class Check:
     formats: pd.DataFrame
     """Clips by sample rate and channels."""
     durations: pd.Series
+    """Each clip's length in seconds."""
     files: pd.DataFrame
     """The quality of each file."""
     dropped: pd.DataFrame
     """`row, path, patient, cause`, and whether a run would `refuse` the row."""
     warnings: list[str]
     synthetic: bool
+    """Whether the data is tbsearch's generated cohort."""
     refusal: str | None = None
     """Why a run would refuse even the rows that have no fault, as for too few patients."""
     shortcuts: pd.DataFrame = field(default_factory=pd.DataFrame)
     """`name, auc, p_value`: how well things other than the sound tell the label."""
     precision: Precision | None = None
-    """What so many patients can show."""
+    """The intervals that a run on this many patients can expect."""
     devices: pd.DataFrame = field(default_factory=pd.DataFrame)
     """As `sites`, under `data.device`."""
     sounds: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -83,6 +91,7 @@ class Check:
 def check(options: CheckOptions, listener: Listener) -> Check:
     """Describe a dataset, measure its audio's quality, and write any files that were asked for."""
     dropped_path = options.out.with_suffix(".dropped.csv") if options.out else None
+    # The keys are what an error message calls each file.
     outputs = {"out": options.out, "files": options.files, "its list of dropped rows": dropped_path}
     refuse_overwriting(**outputs)
     if options.min_cough is not None and not options.model:
@@ -90,6 +99,7 @@ def check(options: CheckOptions, listener: Listener) -> Check:
     segmenter = load_segmenter(options.model, fold=None, listener=listener)
     cache = open_cache(options.cache)
     manifest, task, refusal = _read(options)
+    # Faulty rows are to be listed, so they must not stop the loading.
     skipping_faults = options.data.model_copy(update={"on_error": "skip"})
     dataset = task.load_dataset(manifest, cache, skipping_faults)
 
@@ -106,7 +116,7 @@ def check(options: CheckOptions, listener: Listener) -> Check:
     refusal = refusal or _refusal_of_rows(dataset, options.folds)
     shortcuts = task.shortcuts(dataset)
     warnings = manifest.warnings + unnamed_level_warnings(manifest, task.label_per_patient)
-    if task.label_per_patient:
+    if task.label_per_patient:  # This is a classifier's data, whose clips should be single sounds.
         warnings += length_warnings(dataset)
     warnings += shortcut_warnings(shortcuts)
     warnings += _device_warnings(dataset)
@@ -114,6 +124,7 @@ def check(options: CheckOptions, listener: Listener) -> Check:
     warnings += manifest.remedies
     if refusal:
         warnings.append(refusal)
+    # The expected intervals are those of a classifier's figures, and need valid splits.
     has_precision = task.label_per_patient and not refusal
     findings = Check(
         sites=_counts(dataset, "site", heading="site"),
@@ -156,7 +167,12 @@ def _poor_rows(dataset: Dataset, files: pd.DataFrame, options: CheckOptions) -> 
 
 
 def _faulty_rows(dataset: Dataset, manifest: Manifest) -> pd.DataFrame:
-    """Return the rows that were skipped in loading, and whether a run would `refuse` each."""
+    """Return the rows that were skipped in loading, and whether a run would `refuse` each.
+
+    A run tolerates two causes. One is a label that is neither `data.positive` nor `data.negative`
+    (`manifest.left_out`). The other is audio that only sounds like a copy, which may be a mistake.
+    """
+    # A row with several causes has them joined by "; ".
     is_only_near_copy = []
     for cause in dataset.skipped["cause"]:
         is_only_near_copy.append(all(NEAR_COPY in part for part in cause.split("; ")))
@@ -165,6 +181,7 @@ def _faulty_rows(dataset: Dataset, manifest: Manifest) -> pd.DataFrame:
 
 
 def _device_warnings(dataset: Dataset) -> list[str]:
+    """Warn if a test finds that the label depends on the device. That needs both classes."""
     if DEVICE not in dataset.rows or not {0, 1} <= set(dataset.rows["label"]):
         return []
     if label_association(dataset, "device") >= SIGNIFICANT:
@@ -176,7 +193,7 @@ def _device_warnings(dataset: Dataset) -> list[str]:
 
 
 def _precision(dataset: Dataset, options: CheckOptions) -> Precision | None:
-    """Return what the patients who would be tested can show. None if they have no labels."""
+    """Return the intervals to expect from a run's test patients. None if a label is missing."""
     if (dataset.rows["label"] == UNLABELLED).any():
         return None
     splits = _splits(dataset, options.folds)
@@ -187,13 +204,20 @@ def _precision(dataset: Dataset, options: CheckOptions) -> Precision | None:
 
 
 def _splits(dataset: Dataset, folds: FoldSettings) -> list[Fold]:
+    """Return folds as a run would make them, to see whether it can and how many it would test.
+
+    `check` has no key `seed`, so 0 is used. A bare `Listener` discards notes on the splits file.
+    """
     if folds.file:
         return given_splits(folds.file, dataset, folds, seed=0, listener=Listener())
     return make_splits(dataset, folds, seed=0)
 
 
 def _read(options: CheckOptions) -> tuple[Manifest, Task, str | None]:
-    """Read the manifest as a run does. If a run cannot, read what there is, and also say why."""
+    """Return the manifest, its task, and why a run would refuse its columns, or else None.
+
+    Unlike a run, this also reads a manifest that has no column of patients or of labels.
+    """
     data = options.data
     cells = read_audio_or_cells(options.data)
     task = TASKS[options.task] if options.task else task_of_cells(cells, data)
@@ -204,6 +228,7 @@ def _read(options: CheckOptions) -> tuple[Manifest, Task, str | None]:
         manifest = cells.manifest(task.labels_required, task.label_per_patient, data)
         return manifest, task, refusal
     manifest = cells.manifest(labelled=False, label_per_patient=False, options=data)
+    # Nobody expects labels of bare audio files, so only a table gets the warning.
     if task.labels_required and is_table(data):
         warning = (
             f"No label column was found among {', '.join(cells.table):.300}, so this table can be "
@@ -219,6 +244,8 @@ def _refusal_of_rows(dataset: Dataset, folds: FoldSettings) -> str | None:
     if (dataset.rows["label"] == UNLABELLED).all():
         return None
     try:
+        # Both are called only to see whether they raise. The second refuses embeddings that hold
+        # the label or the patient's id.
         _splits(dataset, folds)
         refuse_labels_and_ids(dataset)
     except InputError as error:
@@ -246,7 +273,8 @@ def _quality(clip: Clip, cache: ArrayCache, segmenter: Segmenter) -> dict[str, o
 
 
 def _failures(file: dict[str, float], options: CheckOptions) -> Iterator[str]:
-    """Yield a message for each quality limit that the file fails."""
+    """Yield a message for each quality limit that the file fails. `file` is from `_quality`."""
+    # Without a cough, `cough_to_background_db` is NaN, which the loop below would let pass.
     if options.min_background_db is not None and not file["coughs"]:
         yield "no cough stands out from the background"
     for measure, key in (
@@ -281,6 +309,7 @@ def _counts(dataset: Dataset, column: str, heading: str) -> pd.DataFrame:
     parts = list(rows.groupby(column)) if column in rows else []
     table = []
     for name, part in [*parts, ("all", rows)]:
+        # This gives one label for each visit, however many clips it has.
         labels = part["label"].groupby(visit_ids(levels_of(part))).max()
         table.append(
             {

@@ -19,6 +19,7 @@ _FOR_SITES = {
     "new": ", for a site or device that the study never had",
     "known": ", for the study's own sites and devices",
 }
+"""By `SavedModel.site`: the words that say for which sites a model's threshold is meant."""
 _PERCENTILE_98 = 2.05
 """The 98th percentile of a normal distribution, in standard deviations above its mean."""
 _SHORTEST_SECONDS = 1e-4
@@ -28,7 +29,11 @@ _SHORTEST_SECONDS = 1e-4
 def ready_to_apply(
     run: Result, winners: dict[FoldName, SavedModel], rule: str | None
 ) -> list[SavedModel]:
-    """Return a run's classifiers, each with a profile, and with its threshold under `rule`."""
+    """Return a run's classifiers, each with a profile, and with its threshold under `rule`.
+
+    A profile holds the ranges of a model's training data, by which unusual input is recognised.
+    `rule` is a value of the key `threshold`. With None, the models keep their thresholds.
+    """
     models = [with_profile(model, training_clips(run, [fold])) for fold, model in winners.items()]
     if not rule:
         return models
@@ -54,13 +59,21 @@ def threshold_origin(models: list[SavedModel], rule: str) -> str:
 
 
 def threshold_of(models: list[SavedModel], kind: str | None = None) -> float:
-    """Return the models' mean threshold for a `kind` of score, by default the headline one."""
+    """Return the models' mean threshold for a `kind` of score, a key of `thresholds`.
+
+    The default is the score that decides: the fused one if there is one, and else the audio's.
+    """
     return float(np.mean([model.thresholds[kind or primary_score(model)] for model in models]))
 
 
 def with_profile(model: SavedModel, cohort: pd.DataFrame | None = None) -> SavedModel:
-    """Give a model of format 1 or 2 the profile that its weights and its run's `cohort` allow."""
-    if model.profile.patients:
+    """Return the model with a profile, which is rebuilt in part if none was stored.
+
+    Formats 1 and 2 stored none. The ranges of numeric clinical columns are then estimated from the
+    clinical model's scaling. Those of the clips' lengths and numbers come from `cohort`, the rows
+    of `cohort.csv` that the model was trained on.
+    """
+    if model.profile.patients:  # An empty profile counts 0 patients.
         return model
     scaling = model.tables["clinical"].scaling if model.tables else {}
     columns = {
@@ -80,7 +93,7 @@ def with_profile(model: SavedModel, cohort: pd.DataFrame | None = None) -> Saved
 
 
 def _normal_range(median: float, mean: float, std: float) -> UsualRange:
-    """Return the range that a column would have if it were normally distributed."""
+    """Return the 2nd to 98th percentile that a column would have under a normal distribution."""
     low = mean - _PERCENTILE_98 * std
     high = mean + _PERCENTILE_98 * std
     if median in (0, 1):
@@ -104,6 +117,8 @@ def _at_rule(model: SavedModel, rule: str, run: Result) -> SavedModel:
     elif model.held_out:
         threshold = threshold_under(rule, model.held_out, model.calibration)
     else:
+        # Formats 1 and 2 stored no held-out scores to apply a rule to. They have two thresholds:
+        # that of the run's rule, and "target", which aims at `who.sensitivity`.
         kept = {
             settings.threshold: model.thresholds[kind],
             f"sensitivity:{settings.who.sensitivity:g}": model.thresholds["target"],

@@ -30,7 +30,7 @@ _MOST_FAULTY = 0.2
 _FACTS_OF_COMPLETENESS = ("count", "lacking", "unknown", "missing")
 """The kinds of `Limit.fact` that say whether a person's input is complete."""
 LOW_PREVALENCE = 0.2
-"""The highest prevalence at which people without labels can stand in for negatives."""
+"""The highest prevalence at which people without labels can be used in place of negatives."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class LocalPeople:
     scores: list[LocalScores]
     """Each model's scores of these people."""
     clinical: pd.DataFrame
+    """The models' clinical columns, with a row for each visit."""
     warnings: list[str]
     """Warnings about the people who were left out, and about those whose input is incomplete."""
 
@@ -48,10 +49,12 @@ class LocalPeople:
 def usable_people(models: list[SavedModel], scored: Scored, seen: list[str]) -> LocalPeople:
     """Leave out the faulty exams, and the patients `seen` in training.
 
-    The `models` that scored them must have no calibration. Raise `InputError` if many are faulty.
+    The `models` that scored them must have no calibration, because these scores will be compared
+    with the study's uncalibrated ones. Raise `InputError` if many exams are faulty.
     """
     table = scored.table.set_axis(exam_ids(scored.table).to_numpy())
     limits = Limits.of(models)
+    # This is exams x faults, and each column is named by the text of its warning.
     faults = faulty_exams(limits, scored.warned, scored.as_scored.measures)
     is_faulty = faults.any(axis=1)
     causes = [f"{count:,} of {len(table):,}: {text}" for text, count in faults.sum().items()]
@@ -100,13 +103,19 @@ def usable_people(models: list[SavedModel], scored: Scored, seen: list[str]) -> 
 def plan_adaptation(
     people: LocalPeople, rule: str, referral: float | None, prevalence: float | None
 ) -> Adaptation:
-    """Return what can be done with these people. Raise `InputError` if nothing can."""
-    local = people.scores[0]
+    """Decide how to adapt a model with these people. Raise `InputError` if there is no way.
+
+    `rule` is the threshold's rule, unless `referral` gives a share of the people to call positive.
+    `prevalence` is the share of the clinic's people who have the disease.
+    """
+    local = people.scores[0]  # Only the labels are read, which are the same for every model.
     negatives = local.of_label(0).count
     positives = local.of_label(1).count
     unlabelled = local.of_label(UNLABELLED).count
     has_negatives = negatives >= FEWEST_PEOPLE
     can_use_unlabelled = prevalence is not None and unlabelled >= FEWEST_PEOPLE
+    # Either group shows how the clinic's scores differ from the study's. All thresholds and the
+    # calibration can then be moved. A referral rate alone gives only the decision's threshold.
     moves_all = has_negatives or can_use_unlabelled
     can_use_referral = bool(referral) and local.count >= FEWEST_PEOPLE
     if not (moves_all or can_use_referral):
@@ -122,11 +131,13 @@ def plan_adaptation(
             f"prevalence={prevalence:g}: above {LOW_PREVALENCE:g}, people without labels do not "
             "show where the negatives' scores lie. Label some negatives, or give referral= alone."
         )
+    # More known positives than referrals suggests that the people were picked for their illness.
     if referral and positives > referral * local.count:
         raise InputError(
             f"referral={referral:g} is less than the share of these people who are known to be "
             f"positive ({positives:,} of {local.count:,}). It needs people who came in turn."
         )
+    # The record counts people without labels only if their scores are used.
     uses_unlabelled = bool(referral) or not has_negatives
     return Adaptation(
         negatives=negatives,
@@ -141,9 +152,15 @@ def plan_adaptation(
 def adapted(
     model: SavedModel, local: LocalScores, people: LocalPeople, plan: Adaptation, settings: Settings
 ) -> SavedModel:
-    """Return the model for the clinic. `settings` are the run's, with the threshold's rule."""
+    """Return the model with the clinic's thresholds, calibration and ranges.
+
+    `local` is this model's entry of `people.scores`. `settings` are the run's, except that
+    `threshold` is the rule that was chosen for the clinic.
+    """
     assert model.held_out
     if plan.moved_all:
+        # Estimate the scores that the study would have had at the clinic, and set the thresholds
+        # and the calibration on those, as a run does.
         held_out = at_clinic(model.held_out, local, plan.prevalence)
         model = with_decisions(model, held_out, settings, plan.prevalence)
     if plan.is_by_referral:
@@ -153,24 +170,31 @@ def adapted(
 
 def _with_referral_threshold(model: SavedModel, local: LocalScores, plan: Adaptation) -> SavedModel:
     """Return the model with a threshold that refers the planned share of the local people."""
-    referral = float(plan.rule.partition(":")[2])
+    referral = float(plan.rule.partition(":")[2])  # The rule is "referral:SHARE".
     # If everyone is counted as negative, the share that is referred is 1 minus the specificity.
     all_negative = np.zeros(len(local.scores), int)
     rule = f"specificity:{1 - referral}"
     threshold = pick_threshold(rule, all_negative, local.scores, local.weights)
     if model.calibration:
+        # The local scores are uncalibrated, but a model's thresholds apply to calibrated ones.
         threshold = float(model.calibration(np.array(threshold)))
     thresholds = model.thresholds | {primary_score(model): threshold}
     if plan.moved_all:
         return replace(model, thresholds=thresholds)
     # The study's held-out scores were not moved to the clinic. So they no longer apply, and
-    # neither do the other thresholds that were set on them.
+    # neither do the other thresholds that were set on them. `LOW` and `HIGH`, which bound the
+    # answer "unsure", are dropped. "target", which aimed at `who.sensitivity`, takes the new value.
     thresholds = {name: value for name, value in thresholds.items() if name not in (LOW, HIGH)}
     return replace(model, thresholds=thresholds | {"target": threshold}, held_out=None)
 
 
 def _profile(study: StudyProfile, people: LocalPeople) -> StudyProfile:
-    """Return the local people's ranges. Those of clinical columns still include the study's."""
+    """Return the ranges with which the adapted model will compare people, to warn of odd input.
+
+    The audio's ranges are the clinic's, except for a kind of sound that it did not record. A
+    clinical column's range covers both the study's and the clinic's values, and has the clinic's
+    mean. How often each column is missing remains the study's figure.
+    """
     dataset = people.dataset
     clinical = Clinical(people.clinical, study.units)
     local = StudyProfile.of(dataset.measures, clinical, dataset.sounds, dataset.recorders)

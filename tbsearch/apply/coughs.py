@@ -28,9 +28,11 @@ class Coughs:
     segmentations: dict[int, Segmentation]
     """The segmentation of each manifest row, by row number."""
     skipped: pd.DataFrame
+    """The `row` number and the `cause` of each row that was left out for a fault."""
 
     def events(self, row: int) -> Array:
         """Return a row's coughs as (start, end), in seconds from the start of its file."""
+        # A segmentation counts from the row's `start`. Times are rounded to 0.1 ms.
         return (self.segmentations[row].events + self.manifest.rows.loc[row, "start"]).round(4)
 
     @property
@@ -46,7 +48,7 @@ class Coughs:
 
     @property
     def scores(self) -> pd.DataFrame:
-        """A table of `path, time, score`, with one row per frame."""
+        """A table of `path, time, score`, with one row per frame. Times are to a microsecond."""
         rows = self.manifest.rows
         parts = []
         for row, segmentation in self.segmentations.items():
@@ -67,10 +69,11 @@ def load_segmenter(model: Path | None, fold: FoldChoice, listener: Listener) -> 
     if model is None:
         return by_energy
     if is_yamnet(model):
-        from tbsearch.apply.yamnet_segmenter import YamnetSegmenter
+        from tbsearch.apply.yamnet_segmenter import YamnetSegmenter  # It loads torch.
 
         if fold is not None:
             raise InputError("fold= is for a detection run, and model=yamnet has no folds")
+        # The bare name stands for the published weights. Anything else is a file of weights.
         return YamnetSegmenter(YAMNET if model.name == YAMNET else str(model))
     _, winners = load_winners(model, fold, command="segment")
     models = list(winners.values())
@@ -93,6 +96,8 @@ def find_coughs(segmenter: Segmenter, manifest: Manifest, options: DataSettings)
         except AudioError as error:
             faults.append(Fault(row, f"{path} {error}"))
     segmentations: dict[int, Segmentation] = {}
+    # Unless `data.on_error=skip`, this raises if there is a fault. It is called again at the end,
+    # for the files that fail only further in.
     left_out = set(resolve_faults(manifest, faults, options)["row"])
     for row, (path, start, end) in readable.items():
         if row in left_out:

@@ -1,4 +1,7 @@
-"""Asks for the embeddings that a model was trained on, and checks that they are like those."""
+"""Asks for the embeddings that a model was trained on, and checks the new ones against them.
+
+These are the vectors that a user computes for each clip, and gives as files in `data.embeddings`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -44,6 +47,7 @@ def refuse_other_columns(clips: Sequence[Clip], models: Sequence[SavedModel]) ->
                 f"The embeddings {name} have {len(columns):,} features, and the study's had "
                 f"{len(profile.columns):,}. Compute them as the study did."
             )
+        # Names that only count the columns say nothing of their content, so they may differ.
         if _are_numbered(columns) and _are_numbered(profile.columns):
             continue
         pairs = zip(columns, profile.columns, strict=True)

@@ -26,14 +26,21 @@ def read_audio_or_manifest(
 ) -> Manifest:
     """Read a manifest, or make one from an audio file or a folder with one file per patient.
 
-    Labels are required if `labelled` is True, ignored if False, and read where given if None.
-    `earlier` is how a run read its own manifest.
+    `labelled` has three values. With True, every row must have a label. With False, labels are
+    ignored, as `segment` wants. With None, a row may have a label or lack one, as `predict` and
+    `adapt` want.
+
+    `earlier` holds the `data.*` keys of the run whose model is applied. The column names that were
+    given to that run are recognised in this manifest too.
     """
     if earlier and is_table(options):
         options = inherit_column_names(options, earlier)
     cells = read_audio_or_cells(options)
     if not (is_table(options) or options.labels):
-        labelled = False  # The files' names are then taken as they are.
+        # Bare audio files have no labels to read. Saying so also turns off the checks for ids that
+        # a spreadsheet has altered, which would refuse 1.wav and 01.wav as one id spelt two ways.
+        labelled = False
+    # Whenever labels are read, all the rows of one visit must agree on theirs.
     return cells.manifest(labelled, label_per_patient=labelled is not False, options=options)
 
 
@@ -64,9 +71,12 @@ def read_audio_or_cells(options: DataSettings) -> Cells:
         return read_cells(path, needs_labels=False, options=options)
     names = [file.relative_to(folder) for file in files]
     stems = [name.with_suffix("").as_posix() for name in names]
+    # A patient's id is the file's name. It keeps its suffix if files such as a.wav and a.mp3 would
+    # otherwise become one patient.
     stems_are_unique = len(set(stems)) == len(stems)
     patients = stems if stems_are_unique else [name.as_posix() for name in names]
     cells = pd.DataFrame({"path": list(map(str, files)), "patient": patients}, dtype=object)
+    # Messages name a row by its index, and users count from 1.
     numbered_from_one = cells.set_axis(cells.index + 1)
     listed = Cells(path, numbered_from_one, warnings=not_audio_warnings(present, files))
     return listed.with_labels(options)
@@ -77,30 +87,39 @@ def model_folders(
 ) -> tuple[RunFolder, dict[FoldName, Path]]:
     """Return the run that describes the models at `path`, and the folders of those to use.
 
-    Without `fold`, that is the final model or, if there is none, every fold's winner.
+    `path` is a run's folder, a folder that `adapt` wrote, or one model's folder inside either.
+    Without `fold`, the final model is used or, if there is none, every fold's winner. A run that
+    was split by site has two final models, and `site` chooses the one for `new` or `known` sites.
     """
     if _is_one_model(path):
+        # RUN/models/fold_2 means the same as RUN with fold=2, and RUN/models/final_known the same
+        # as RUN with fold=final and site=known. The three arguments are rewritten in that second
+        # form, which the rest of this function handles. Any `fold` that was given is ignored.
         fold = int(path.name.removeprefix("fold_")) if path.name.startswith("fold_") else FINAL
         if site:
             raise InputError(f"site={site} chooses among a run's models, but {path} is just one")
         site = "known" if path.name == FINAL_FOR_KNOWN_SITES else None
         path = path.resolve().parents[1]
-    home = RunFolder(path)
-    if home.adaptation.is_file():
-        run = home.study
-        names = [name for name in run.read_all_winners() if home.model(name).exists()]
+    # `models_root` holds the models' files, and `run` the settings and results of their search.
+    # These are one folder, unless the models were adapted to a clinic.
+    models_root = RunFolder(path)
+    if models_root.adaptation.is_file():
+        # `adapt` keeps a copy of the run's records, and may have adapted only some of its winners.
+        run = models_root.study
+        names = [name for name in run.read_all_winners() if models_root.model(name).exists()]
     else:
-        home = home.last_finished
-        run = home
+        # While a run is being extended with more trials, its last finished state is used.
+        models_root = models_root.last_finished
+        run = models_root
         names = list(run.read_all_winners())
-    folders = {name: home.model(name) for name in _chosen_folds(names, fold, path)}
-    if site and not (list(folders) == [FINAL] and home.model_for_known_sites.exists()):
+    folders = {name: models_root.model(name) for name in _chosen_folds(names, fold, path)}
+    if site and not (list(folders) == [FINAL] and models_root.model_for_known_sites.exists()):
         raise InputError(
             f"site={site} is for the final model of a run whose inner folds left sites out, under "
             f"folds.kind=site. For a new site, see tbsearch adapt."
         )
     if site == "known":
-        return run, {FINAL: home.model_for_known_sites}
+        return run, {FINAL: models_root.model_for_known_sites}
     return run, folders
 
 
@@ -111,11 +130,13 @@ def load_winners(
     encoder: Path | None = None,
     site: SiteChoice = None,
 ) -> tuple[RunFolder, dict[FoldName, SavedModel]]:
-    """Load the models of `model_folders`. They must suit `command`, if it is given.
+    """Return the run that `model_folders` finds, and its chosen models by fold.
 
-    `encoder` is where their encoder's weights now are.
+    If `command` is given, the models must suit it: `predict` needs classifiers, and `segment`
+    detectors. `encoder` is the path of their encoder's weights, if those have moved since training.
     """
     run, folders = model_folders(path, fold, site)
+    # A user's own model class is looked for where the run found it, and in the current folder.
     extend_import_path([*run.read_config().import_paths, str(Path.cwd())])
     models = {name: SavedModel.load(folder) for name, folder in folders.items()}
     for model in models.values():
@@ -139,9 +160,14 @@ def _refuse_unimportable(models: Iterable[SavedModel], path: Path) -> None:
 
 
 def note_choice_of_model(path: Path, run: RunFolder, site: SiteChoice, listener: Listener) -> None:
-    """Say which model is used, if the `path` that the user gave could mean either of two."""
+    """Say which model is used, if the `path` that the user gave could mean either of two.
+
+    `run` is what `model_folders` returned for that path.
+    """
+    # The user named a run that is being extended, and got its state from before the extension.
     if run.is_earlier and not path.resolve().is_relative_to(run.path.resolve()):
         listener.note(f"The extension of {path} is unfinished, so {run.path} is used.")
+    # The run has a final model for new sites and one for its own, and the user chose neither.
     if run.model_for_known_sites.exists() and not (site or _is_one_model(path)):
         listener.note(
             "This model's threshold is for a site or device that its study never had. For one of "
@@ -150,10 +176,10 @@ def note_choice_of_model(path: Path, run: RunFolder, site: SiteChoice, listener:
 
 
 def training_clips(run: Result, folds: Collection[FoldName]) -> pd.DataFrame:
-    """Return the rows of a run's cohort that these models were trained or chosen on."""
+    """Return the rows of a run's cohort that the winners of `folds` were trained or chosen on."""
     cohort = run.cohort
     if FINAL in folds:
-        return cohort
+        return cohort  # The final model was searched on every patient.
     splits = run.splits
     trained = splits["outer_fold"].isin(list(folds)) & (splits["role"] == "dev")
     return cohort[cohort["patient"].isin(splits.loc[trained, "patient"])]
@@ -178,6 +204,7 @@ def _chosen_folds(names: list[FoldName], fold: FoldChoice, path: Path) -> list[F
         return list(outer)
     if fold in names:
         return [fold]
+    # The fold does not exist. What follows only chooses the message that says why.
     if RunFolder(path).adaptation.is_file():
         raise InputError(f"fold={fold}: {path} was adapted from {', '.join(map(str, names))} only")
     if fold == FINAL:

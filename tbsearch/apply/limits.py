@@ -2,6 +2,9 @@
 
 A limit bounds one fact about an exam, such as the median length of its clips. `predict` and the
 exported graph each work out the facts, and share these limits.
+
+Most facts summarise a *measure* of each clip, which `data/audio/measures.py` defines. A measure's
+*range* runs from its 2nd to its 98th percentile in the study, and is kept in the model's profile.
 """
 
 import math
@@ -15,10 +18,12 @@ from tbsearch.protocol.profile import StudyProfile, UsualRange
 from tbsearch.results.saved_model import SavedModel
 
 NO_DECISION = -1
+"""The `decision` of an exam that has no score. The others are 0 and 1."""
 NO_SIGNAL = "There is nothing to score: no clip has a usable signal. Record again."
 ALL_ROWS_SKIPPED = "There is nothing to score: every row has a fault, such as a missing file."
 
-# The codes of the warnings. The lower the code, the graver the warning.
+# The codes of the warnings. The lower the code, the graver the warning. An exported graph cannot
+# output text, so it gives the lowest code that applies.
 NOTHING_TO_SCORE = 1
 SOME_WITHOUT_SIGNAL = 2
 _LONGER = 3
@@ -38,31 +43,40 @@ _LACKING = 22
 _FIRST_CLINICAL = 100
 """Each clinical column has two codes from here on: for an unusual value, and for a missing one."""
 _CODES_OF_A_SOUND = 1000
-"""Among several kinds of sound, a warning of the n-th has n times this added to its code."""
+"""With several kinds of sound, a warning about the n-th kind has n times this added to its code."""
 FAULTS = (NOTHING_TO_SCORE, _LONGER, _SHORTER, _CLIPPED, _PADDED, _OFF_CENTRE)
-"""The warnings that no other recorder or room explains."""
+"""The warnings that no other recorder or room explains. `adapt` leaves such exams out."""
 
 STEADY = math.log(10)
 """Sound is steady if its `log_range` is below this: its level varies by less than 10 dB."""
 _QUIET_DB = -50.0
+"""A peak level that is quiet for any recorder. Here and below, 0 dB is full scale."""
 _BELOW_DB = 10
 _FAR_BELOW_DB = 20.0
 """Distances below the low end of the study's peaks, for `muted_below_db` and `inaudible_db`."""
 BEYOND_FULL_SCALE_DB = 12.0
+"""A peak above this, four times full scale, shows that the samples are on a wrong scale."""
 _PERSON_MARGIN = 0.7
 _CLIP_MARGIN = 1.3
-"""How far outside a range a value may lie, as a share of the range's width."""
+"""How far outside a range a value may lie, as a share of the range's width.
+
+The first is for a person's median or clinical value, and the second for a single clip.
+"""
 _LEAST_WIDTH = {
     **dict.fromkeys(["log_seconds", "log_range", "log_detail"], 0.5),
     **dict.fromkeys(["peak_db", *BANDS], 12.0),
     **{"offset": 0.3, "clipped": 0.03, "active": 0.3},
 }
-"""By measure: a range that is narrower than this counts as this wide."""
+"""By measure, in its own unit: a range that is narrower than this counts as this wide.
+
+Otherwise a study with very uniform clips would leave no margin, and any difference be warned of.
+"""
 _FEWEST_CLIPS = 0.7
 _MOST_CLIPS = 3
 """The limits on a person's number of clips, as multiples of the ends of the study's range."""
 _SELDOM_MISSING = 0.02
 """A missing value is warned of if less than this share of the study's patients lacked one."""
+# These two pairs of a code and a text are each shared by several measures below.
 _NOISE = (
     STEADY_NOISE,
     "The audio is steady noise, unlike the study's. Record again, in a quiet place.",
@@ -90,6 +104,10 @@ _TOO_LOW = {
     "log_detail": _NOISE,
     **dict.fromkeys(BANDS, _SPECTRUM),
 }
+"""By measure: the code and the text of the warning for a value that is too low.
+
+`{usual}` is filled in with the study's range. `clipped` and `offset` cannot be too low.
+"""
 _TOO_HIGH = {
     "log_seconds": (
         _LONGER,
@@ -117,7 +135,7 @@ _TOO_HIGH = {
     ),
     **dict.fromkeys(BANDS, _SPECTRUM),
 }
-"""By measure: the code and the text of its warning."""
+"""As `_TOO_LOW`, for a value that is too high. Every measure has an entry."""
 
 
 @dataclass(frozen=True)
@@ -125,10 +143,16 @@ class Limit:
     """A warning that is given if a fact lies below `low` or above `high`. NaN does neither."""
 
     fact: tuple[str, str]
-    """What is taken, and of what: the `median`, `lowest` or `highest` of a measure over a person's
-    clips; the `count` of their clips that are `scored` or `without signal`; whether a kind of sound
-    is `lacking`; or whether a clinical column is `missing`, has an `unknown` category, or else its
-    `value`."""
+    """The kind of fact, and what it is about. The pairs are:
+
+    - `median`, `lowest` or `highest`, and a measure: that summary over a person's clips.
+    - `count`, and `scored` or `without signal`: the number of such clips.
+    - `lacking`, and a kind of sound: whether the person has no clip of it.
+    - `value`, and a numeric clinical column: its number.
+    - `missing` or `unknown`, and a clinical column: whether it is empty, or has a new category.
+
+    A fact that is true counts as 1, so its limit has `high=0`.
+    """
     code: int
     text: str
     low: float = -math.inf
@@ -152,11 +176,13 @@ class Limits:
     """What models that are applied together accept without a warning."""
 
     profile: StudyProfile
+    """Ranges that cover the training data of all the models."""
     sample_rate: int
+    """The highest sample rate that a model reads."""
     categories: dict[str, list[str] | None]
     """Each clinical column's categories, or None if it is a number."""
     sounds: dict[str, float] = field(default_factory=dict)
-    """The weight of each kind of sound that the models read."""
+    """Each kind of sound's mean share in the models' scores. Empty without `data.sound`."""
 
     @staticmethod
     def of(models: Sequence[SavedModel]) -> "Limits":
@@ -192,7 +218,11 @@ class Limits:
 
     @property
     def muted_below_db(self) -> float:
-        """A steady clip whose peak is below this has no signal, as from a muted microphone."""
+        """A steady clip whose peak is below this has no signal, as from a muted microphone.
+
+        It is `_QUIET_DB`, or lower if the study's own clips were nearly that quiet. But it is never
+        below the peak at which a clip would be warned of as too quiet.
+        """
         peaks = self.profile.clips.get("peak_db")
         if not peaks:
             return _QUIET_DB
@@ -201,14 +231,20 @@ class Limits:
 
     @property
     def inaudible_db(self) -> float:
-        """Any clip whose peak is below this has no signal, even if a click makes it unsteady."""
+        """Any clip whose peak is below this has no signal, even if a click makes it unsteady.
+
+        Such a peak is both quiet for any recorder and far below the study's.
+        """
         peaks = self.profile.clips.get("peak_db")
         lowest_usual = peaks.low if peaks else _QUIET_DB
         return min(_QUIET_DB, lowest_usual - _FAR_BELOW_DB)
 
     @property
     def audible_ranges(self) -> dict[str, UsualRange]:
-        """The study's range of each measure, less the bands that the models cannot hear."""
+        """By measure, the range of the study's medians, less the bands that models cannot hear.
+
+        Those are the bands whose upper edge lies above half of the sample rate.
+        """
         nyquist_hz = self.sample_rate / 2
         return {
             name: usual
@@ -217,6 +253,7 @@ class Limits:
         }
 
     def _of_each_sound(self) -> Iterator[Limit]:
+        """Yield the limits on the clips. With several kinds of sound, each kind has its own."""
         for number, (sound, limits) in enumerate(self.by_sound.items(), 1):
             of_clips = [*limits._of_audio(), *limits._of_clip_count()]
             if sound is None:
@@ -237,6 +274,7 @@ class Limits:
         """Yield the limits on each measure: for a person's median, and for their extreme clips."""
         for name, range_of_medians in self.audible_ranges.items():
             usual = _range_in_brackets(name, range_of_medians)
+            # `low` and `high` bound a person's median, and `lowest` and `highest` any one clip.
             low, high = _bounds(name, range_of_medians, _PERSON_MARGIN)
             lowest, highest = _bounds(name, self.profile.clips[name], _CLIP_MARGIN)
             if name in _TOO_LOW:
@@ -255,6 +293,7 @@ class Limits:
             yield Limit(("median", "peak_db"), code, text.format(usual=""), low=_QUIET_DB)
 
     def _of_clip_count(self) -> Iterator[Limit]:
+        """Yield the limits on a person's number of clips, if the study's numbers are known."""
         counts = self.profile.clip_count
         if not counts:
             return
@@ -272,17 +311,20 @@ class Limits:
         yield Limit(fact, _MANY_CLIPS, many, high=_MOST_CLIPS * counts.high)
 
     def _of_columns(self) -> Iterator[Limit]:
+        """Yield each clinical column's limits: on an unusual value, and on a missing one."""
         for place, (name, categories) in enumerate(self.categories.items()):
             code = _FIRST_CLINICAL + 2 * place
             if categories is not None:
                 yield self._of_categorical_column(name, categories, code)
             elif usual := self.profile.columns.get(name):
                 yield self._of_numeric_column(name, usual, code)
+            # A model that recorded no share of missing values gets 1, and so no such limit.
             if self.profile.missing.get(name, 1) < _SELDOM_MISSING:
                 text = f"{name} is missing, which it seldom was in the study. Fill it in."
                 yield Limit(("missing", name), code + 1, text, high=0)
 
     def _of_categorical_column(self, name: str, categories: list[str], code: int) -> Limit:
+        # "" is a missing value, and `OTHER` the pool of rare categories. Neither is a spelling.
         listed = ", ".join(value for value in categories if value not in ("", OTHER)) or "none"
         # Models of formats 1 and 2, whose `profile.missing` is empty, did not pool rare
         # categories. Those may name people, so they are not listed.

@@ -46,6 +46,8 @@ from tbsearch.tasks.classification.groups import read_subgroups
 
 
 class PredictOptions(Section):
+    """The keys of `tbsearch predict`, which docs/predicting.md describes."""
+
     model: Path
     data: DataSettings = DataSettings()
     out: Path | None = None
@@ -73,6 +75,7 @@ class Prediction:
     @property
     def record(self) -> PredictionSummary:
         """`summary` as a typed record, for use inside the package."""
+        # "format" is the version of the stored file, and not a field of the record.
         fields = {name: value for name, value in self.summary.items() if name != "format"}
         return PredictionSummary(**fields)
 
@@ -80,6 +83,7 @@ class Prediction:
 def predict(options: PredictOptions, listener: Listener) -> Prediction:
     """Score new patients, and measure the result if they have labels."""
     files = ScoresFiles(options.out) if options.out else None
+    # The keys are what an error message calls each file.
     outputs = {"out": options.out, "its summary": files.summary if files else None}
     refuse_overwriting(**outputs)
     folder, winners = load_winners(
@@ -93,9 +97,12 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
     clinic_prevalence = adaptation.prevalence if adaptation else None
     prevalence = options.prevalence or clinic_prevalence or settings.prevalence
     rule = rule_of(models, run, options.threshold)
+    # A validation computes its figures under the run's settings, but for these two.
     settings = settings.model_copy(update={"threshold": rule, "prevalence": prevalence})
     segmenter = named_segmenter(options.segment, listener)
     manifest = read_audio_or_manifest(options.data, labelled=None, earlier=settings.data)
+    # With labels, a report is written too. It may replace an earlier report of `predict` (see
+    # `_write`), but no other files that happen to have those names.
     if files and _has_labels(manifest) and not files.has_report:
         refuse_overwriting(out=files.scores, **files.of_report)
     subgroups = _subgroups(manifest, options, settings, listener)
@@ -105,6 +112,7 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
     warnings = scored.all_warnings + _warnings(run, scored, seen)
     held_out = models[0].held_out
     if options.threshold and held_out:
+        # The study may have had too few patients to set a threshold for the rule's target.
         warning = target_warning(options.threshold, held_out.patient_labels)
         if warning:
             warnings.append(warning)
@@ -113,6 +121,7 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
         warnings += evaluation.warnings
     elif _has_labels(manifest):
         warnings.append("There are no metrics: they need new, scored patients of both classes.")
+    # The caveat says that the adapted threshold is untested, so it is left out after a validation.
     if adaptation and not evaluation:
         warnings.append(adaptation.caveat)
     figures = evaluation.figures if evaluation else {}
@@ -139,6 +148,7 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
 
 
 def _has_labels(manifest: Manifest) -> bool:
+    """Return whether any row has a label. A row without one has -1."""
     return bool((manifest.rows["label"] >= 0).any())
 
 
@@ -173,7 +183,7 @@ def _subgroups(
     """Read the subgroups that were asked for, or else those of the run that this manifest has."""
     if options.subgroups is not None:
         return read_subgroups(manifest, options.subgroups, manifest.options)
-    tables = [pd.DataFrame()]
+    tables = [pd.DataFrame()]  # `pd.concat` needs at least one table.
     if _has_labels(manifest):
         for name in settings.subgroups:
             try:
@@ -186,8 +196,9 @@ def _subgroups(
 
 def _warnings(run: Result, scored: Scored, seen: list[str]) -> list[str]:
     """Return the warnings about the model's training data, and about copied audio."""
-    clinic = run.folder.adapted
+    clinic = run.folder.adapted  # The folder of the adapted model, or None.
     dataset = scored.as_given
+    # These are the clips on which the threshold was set: the clinic's, or else the study's.
     known_clips = read_csv(clinic.cohort) if clinic else run.cohort
     warnings = []
     if run.synthetic:
@@ -219,6 +230,7 @@ def _unknown_devices(dataset: Dataset, known_clips: pd.DataFrame) -> list[str]:
     """Return the dataset's devices that `known_clips` lacks, if that table names devices at all."""
     if "device" not in known_clips:
         return []
+    # `patient_key` ignores case and spacing, in a device's name as in an id.
     known_devices = set(map(patient_key, known_clips["device"]))
     devices = set(dataset.levels.get("device", ()))
     return sorted(name for name in devices if patient_key(name) not in known_devices)

@@ -26,6 +26,7 @@ from tbsearch.results.saved_model import SavedModel, embeddings_read
 from tbsearch.tasks.registry import task_of_model
 
 _Embeddings = dict[str, EmbeddingTable]
+"""The vectors that the user computed for each clip, by their name in `data.embeddings`."""
 
 
 @dataclass(frozen=True)
@@ -35,19 +36,25 @@ class PyfuncModel:
     model: SavedModel
 
     def predict(self, model_input: pd.DataFrame, params: Any = None) -> pd.DataFrame:
-        """Return the table that `predict` or `segment` would write for a manifest table."""
+        """Return the table that `predict` or `segment` would write for a manifest table.
+
+        `params` is part of MLflow's interface, and is not used.
+        """
         cells = pd.DataFrame(model_input).astype(object).reset_index(drop=True)
         embeddings = {
             name: _embeddings(cells, name, study.columns)
             for name, study in embeddings_read([self.model]).items()
         }
+        # Without its columns of vectors, the table is turned into text, as if read from a CSV file.
         cells = cells.drop(columns=list(self.model.embeddings), errors="ignore")
         cells = cells.where(cells.notna(), None).map(_as_cell)
         cells = cells.rename(columns=lambda name: column_name(str(name)))
         if "path" not in cells:
             raise InputError("The model's input needs a column path, with one audio file per row")
+        # The columns of visits, devices and kinds of sound are found by the study's names for them.
         options = DataSettings(**level_columns_among(cells.columns, self.model.levels))
         manifest = manifest_of(
+            # Messages use this name. As a path, it makes audio paths count from the current folder.
             Path("the input"),
             cells.astype(object),
             labelled=False,
@@ -66,7 +73,7 @@ def _embeddings(cells: pd.DataFrame, name: str, columns: list[str]) -> Embedding
     try:
         vectors = stacked(source, [np.asarray(cell, float) for cell in cells[name]])
     except InputError:
-        raise
+        raise  # It is a `ValueError` too, but its own message is the more exact.
     except (TypeError, ValueError):
         raise InputError(f"{source} must hold a list of numbers in each row") from None
     table = EmbeddingTable.of_vectors(source, vectors, pd.DataFrame(index=cells.index))
@@ -88,18 +95,21 @@ def _as_cell(value: Any) -> str:
 
 
 def _predict(model: SavedModel, manifest: Manifest, embeddings: _Embeddings) -> pd.DataFrame:
+    """Return a classifier's table of scores, and issue its warnings as Python warnings."""
     scored = score_patients([with_profile(model)], manifest, embeddings=embeddings)
     caveats = [model.adaptation.caveat] if model.adaptation else []
     for warning in scored.all_warnings + caveats:
-        warnings.warn(warning, stacklevel=3)
+        warnings.warn(warning, stacklevel=3)  # This names the caller of `PyfuncModel.predict`.
     return scored.table
 
 
 def _segment(model: SavedModel, manifest: Manifest, embeddings: _Embeddings) -> pd.DataFrame:
+    """Return a detector's table of coughs. `embeddings` is there only to match `_predict`."""
     return find_coughs(ModelSegmenter([model]), manifest, DataSettings()).table
 
 
 _COMMANDS = {"predict": _predict, "segment": _segment}
+"""By the command that applies a kind of model: the function that does its work here."""
 
 
 def _load_pyfunc(path: str) -> PyfuncModel:

@@ -41,6 +41,7 @@ from tbsearch.tasks.classification.scoring import (
 )
 
 _CACHE_BYTES = 2e9
+"""The size limit of the temporary cache of decoded audio and features."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Scored:
     rows: int
     """The number of rows in the manifest."""
     as_given: Dataset
-    """The audio as it was given."""
+    """The manifest's clips that could be read, before any were cut or left out as muted."""
     as_scored: Dataset
     """The clips that were scored."""
     warnings: list[str]
@@ -66,11 +67,11 @@ class Scored:
     shifts: list[str]
     """Warnings of how the audio as a whole differs from the study's."""
     segmented: bool
-    """Whether a segmenter cut the `heard` clips out of the `given` ones."""
+    """Whether a segmenter cut the clips of `as_scored` out of those of `as_given`."""
 
     @property
     def parts(self) -> pd.DataFrame:
-        """The mean of `by_model`."""
+        """The mean of `by_model`: the audio's score and, with fusion, the other two, by exam."""
         return sum(self.by_model) / len(self.by_model)
 
     @property
@@ -90,7 +91,8 @@ def score_patients(
     """Score every exam with the models' mean, and compare that with their mean threshold.
 
     With a `segmenter`, the coughs that it finds are scored, and not the whole clips.
-    `embeddings` stand in for the files of `data.embeddings`.
+    `embeddings` are tables that are already in memory, as an MLflow model's input is. They are
+    used in place of the files of `data.embeddings`.
     """
     limits = Limits.of(models)
     if segmenter and embeddings_read(models):
@@ -105,11 +107,14 @@ def score_patients(
             f"segment= cuts coughs out of every clip, but the model reads "
             f"{' and '.join(limits.sounds)}. Cut the coughs beforehand, with tbsearch segment."
         )
+    # The exams are listed before any row is dropped, so that one with nothing to score still gets
+    # a row of the result. A row without a patient is a fault, and belongs to no exam.
     exams = levels_of(manifest.rows).query("patient != ''").drop_duplicates()
     exams = exams.set_axis(exam_ids(exams).to_numpy()).sort_index()
     exam_of_row = exam_ids(levels_of(manifest.rows))
     by_visit = _read_columns(manifest, limits)
     clinical = for_exams(by_visit, exams.index)
+    # Warn of columns that look like visits, devices or kinds of sound, but are not read as such.
     level_warnings = column_warnings(manifest, ["visit", "device"])
     if not limits.sounds:
         level_warnings += unread_sounds_warnings(manifest)
@@ -121,6 +126,7 @@ def score_patients(
         refuse_other_columns(dataset.clips, models)
         to_score = _coughs_in(dataset, segmenter, cache) if segmenter else dataset
         muted = without_signal(to_score, limits)
+        # This is the number of each exam's clips that have no signal: empty files and muted clips.
         unusable = pd.concat([exams_of_empty_rows, to_score.exam_of_clip[muted]]).value_counts()
         to_score = to_score.take(~muted)
         by_model = _scores(models, to_score, clinical, cache)
@@ -130,8 +136,10 @@ def score_patients(
     warned = with_skipped_rows(warned, exam_of_row, dataset.skipped["row"])
     for text, unusual in unusual_embeddings(to_score, models).items():
         warned[text] = unusual.reindex(warned.index, fill_value=False)
+    # The columns of `warned` are named by the warnings' texts, which are joined for each exam.
     table["warning"] = [" ".join(warned.columns[applies]) for applies in warned.to_numpy()]
 
+    # The warnings from here on are about the cohort as a whole, and not about single exams.
     by_visit = by_visit.loc[visit_ids(exams).unique()]
     warnings = dataset.warnings + level_warnings + cell_warnings(by_visit, _numeric_columns(limits))
     warnings += column_shift_warnings(limits, clinical)
@@ -159,6 +167,7 @@ def _decisions(
     decisions = np.where(np.isnan(scores), NO_DECISION, scores >= threshold_of(models))
     table = pd.DataFrame({level: cells.tolist() for level, cells in exams.items()})
     table = table.assign(score=scores, decision=decisions)
+    # Under `conformal`, two of these thresholds bound the scores whose `answer` is "unsure".
     thresholds = {kind: threshold_of(models, kind) for kind in models[0].thresholds}
     return with_answers(table, thresholds)
 
@@ -168,7 +177,10 @@ def _numeric_columns(limits: Limits) -> list[str]:
 
 
 def _read_columns(manifest: Manifest, limits: Limits) -> pd.DataFrame:
-    """Return the models' clinical columns, with a row for every visit."""
+    """Return the models' clinical columns, with a row for every visit.
+
+    Raise `InputError` if a column's cells name another unit than the study's did.
+    """
     clinical = read_clinical(
         manifest,
         list(limits.categories),
@@ -204,10 +216,12 @@ def _with_known_sounds(manifest: Manifest, limits: Limits) -> Manifest:
     if not limits.sounds:
         return manifest
     if SOUND not in rows:
+        # The models read exactly one kind of sound here, so `kinds` is its name.
         warning = f"No column names the kinds of sound, so every clip is taken for {kinds}."
         rows = rows.assign(**{SOUND: kinds})
         return replace(manifest, rows=rows, warnings=[*manifest.warnings, warning])
 
+    # `patient_key` ignores case and spacing, in the name of a kind of sound as in an id.
     study_spelling = {patient_key(kind): kind for kind in limits.sounds}
     respelt = rows[SOUND].map(patient_key).map(study_spelling)
     is_unread = respelt.isna()
@@ -230,13 +244,14 @@ def _read_audio(
     embeddings: dict[str, EmbeddingTable] | None,
     models: list[SavedModel],
 ) -> tuple[Dataset, pd.Series]:
-    """Return the dataset, and the exam of each further row whose file holds no sound.
+    """Return the dataset, and the exam of each row that was dropped as its file has no sound.
 
     Such a file is a failed recording, and no reason to refuse everyone else. Samples that are not
     finite cast doubt on all that the device gave at that visit, so the whole exam is left out.
     """
     clips, faults = read_clips(manifest, cache)
     exam_of_row = exam_ids(levels_of(manifest.rows))
+    # An "empty" row's file has no samples or is corrupt, so the corrupt rows are among the empty.
     without_sound = (NO_SAMPLES, NOT_FINITE)
     corrupt_rows = [fault.row for fault in faults if fault.cause.endswith(NOT_FINITE)]
     empty_rows = [fault.row for fault in faults if fault.cause.endswith(without_sound)]
@@ -248,6 +263,7 @@ def _read_audio(
     manifest = replace(manifest, rows=usable)
     clips = {row: clips[row] for row in usable.index if row in clips}
     study_columns = {name: profile.columns for name, profile in embeddings_read(models).items()}
+    # `unmatched` are the faults of the rows for which no embedding was found.
     manifest, clips, unmatched = with_embeddings(manifest, clips, embeddings, study_columns)
     dataset = assemble_dataset(
         manifest,
@@ -268,13 +284,15 @@ def _coughs_in(dataset: Dataset, segmenter: Segmenter, cache: ArrayCache) -> Dat
         start = clip.first / clip.sample_rate
         end = clip.stop / clip.sample_rate
         segmentation = segmenter(load_recording(clip.recording, cache), start, end)
+        # The times are made to count from the file's start, and rounded as `segment` rounds them.
         events = (segmentation.events + start).round(4).tolist()
         spans = [(number, *event) for number, event in enumerate(events)]
         clips_or_faults = cut_clips(clip.recording.path, spans, cache, clip.recording.strict)
         for cough in clips_or_faults.values():
-            if isinstance(cough, Clip):
+            if isinstance(cough, Clip):  # Otherwise it is a text that says why it cannot be cut.
                 coughs.append(cough)
                 positions.append(position)
+    # Each cough gets a copy of the row of the clip that it was cut from.
     rows = dataset.rows.iloc[positions].reset_index(drop=True)
     return replace(dataset, rows=rows, clips=coughs)
 
@@ -288,6 +306,7 @@ def _scores(
     extractor = Extractor(dataset.clips, cache)
     exams = dataset.exam_of_clip.to_numpy()
     configs = [member.candidate.features for model in models for member in model.members]
+    # All the members' features are extracted together. `ORIGINAL` asks for no augmentation.
     extractor.prefetch([(config, ORIGINAL) for config in dict.fromkeys(configs)])
     sounds = dataset.sounds
     by_model = []

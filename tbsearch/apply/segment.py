@@ -24,9 +24,17 @@ from tbsearch.results.result import Result
 from trainables.examples import Array
 
 _JOINED_MANIFEST = "manifest.csv"
+"""The name of the manifest in the folder `joined`."""
 
 
 class SegmentOptions(Section):
+    """The keys of `tbsearch segment`, which docs/detection.md describes.
+
+    Four of them name outputs. `out` is the manifest of coughs, `scores` a table of every frame's
+    score, `labels` a folder of Audacity's label files, and `joined` a folder of audio files that
+    hold only the coughs.
+    """
+
     data: DataSettings = DataSettings()
     out: Path | None = None
     model: Path | None = None
@@ -88,13 +96,15 @@ def _write(options: SegmentOptions, coughs: Coughs) -> None:
 def _seen_in_training(options: SegmentOptions, coughs: Coughs) -> list[str]:
     """Return the patients who share an id or a recording with those that trained the detector."""
     if options.model is None or is_yamnet(options.model):
-        return []
+        return []  # Neither the energy rule nor YAMNet was trained on a user's patients.
     folder, models = load_winners(options.model, options.fold)
+    # Only the run's cohort and splits are read, so its `Result` can have an empty summary.
     trained = training_clips(Result(folder.path, {}), models)
     trained_ids = set(map(patient_key, trained["patient"]))
-    trained_digests = set(trained["recording"])
+    trained_digests = set(trained["recording"])  # The digests of whole files' samples.
     rows = coughs.manifest.rows.loc[list(coughs.segmentations)]
     same_id = rows["patient"].map(patient_key).isin(trained_ids)
+    # A digest takes another pass through the file, which is spared where the id already matches.
     other_paths = set(rows.loc[~same_id, "path"])
     copies = {path for path in other_paths if _streamed_digest(path) in trained_digests}
     same_audio = rows["path"].isin(copies)
@@ -113,12 +123,16 @@ def _file_names(coughs: Coughs) -> Iterator[tuple[int, str]]:
     """Yield each row with its audio file's stem. If stems repeat, all get their row's number."""
     paths = coughs.manifest.rows.loc[list(coughs.segmentations), "path"]
     stems = paths.map(lambda path: Path(path).stem)
+    # Case is ignored, since some file systems ignore it.
     repeats = stems.str.casefold().duplicated().any()
     return ((row, f"{stem}-{row}" if repeats else stem) for row, stem in stems.items())
 
 
 def _write_joined(folder: Path, coughs: Coughs) -> None:
-    """Write each recording's coughs end to end (Haritaoglu III-E), and a manifest of the files."""
+    """Write each recording's coughs end to end, and a manifest of the files.
+
+    Haritaoglu et al. (2022, section III-E) train a classifier on such cough-only audio.
+    """
     files = {}
     for row, name in _file_names(coughs):
         spans = coughs.events(row)
@@ -127,6 +141,7 @@ def _write_joined(folder: Path, coughs: Coughs) -> None:
             with atomic_file(Path(files[row])) as partial:
                 _join(coughs.manifest.rows.loc[row, "path"], spans, partial)
     cells = coughs.manifest.cells.loc[list(files)].assign(path=list(files.values()))
+    # These columns give times in the original files, which do not hold in the joined ones.
     cells = cells.drop(columns=["start", "end", "events"], errors="ignore")
     write_manifest(folder / _JOINED_MANIFEST, cells)
 
@@ -134,14 +149,15 @@ def _write_joined(folder: Path, coughs: Coughs) -> None:
 def _join(source: str, spans: Array, target: Path) -> None:
     """Write the `spans` of an audio file, which are in seconds, end to end to a WAV file."""
     rate = next(stream(source)).sample_rate
-    block_start = 0
+    block_start = 0  # The file is read in blocks. This is the number of a block's first sample.
     try:
         with soundfile.SoundFile(
             target, "w", samplerate=rate, channels=1, subtype="FLOAT", format="WAV"
         ) as file:
             sample_spans = (spans * rate).round().astype(int)
             for block in stream(source):
-                # A span that lies outside this block gives an empty slice.
+                # A span that lies outside this block gives an empty slice. Negative positions are
+                # raised to 0, since they would count from the block's end.
                 for first, stop in (sample_spans - block_start).clip(0):
                     file.write(block.samples[first:stop])
                 block_start += len(block.samples)

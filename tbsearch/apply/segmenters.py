@@ -21,9 +21,14 @@ from trainables.learners.factory import device_for, load_learner
 from trainables.learners.interface import PIECE_FRAMES, Learner
 
 _BLOCK_FRAMES = 15 * PIECE_FRAMES
+"""How many frames are scored at a time, which bounds memory. It must be a whole number of pieces,
+so that a network's pieces begin where they would in the whole recording."""
 _ENERGY_RATE = 8000
+"""The sample rate at which `by_energy` works. The band that it measures ends at 2,000 Hz."""
 _ENERGY_RANGE_DB = 80
+"""How far below full scale a level has the score 0, in `by_energy`."""
 _SHORTEST_LOUD_SECONDS = 0.15
+"""A loud stretch that is shorter than this is not taken for a cough."""
 
 
 @dataclass(frozen=True)
@@ -31,11 +36,18 @@ class Segmentation:
     """The coughs and frame scores of one recording. Times count from the start of what was read."""
 
     events: Array
+    """Coughs x (start, end), in seconds."""
     times: Array
+    """The centre of each frame, in seconds."""
     scores: Array
+    """Each frame's score, from 0 to 1."""
     seconds: float
+    """The length of what was read."""
     confidence: float | None = None
-    """The highest smoothed score, as the chance that there is a cough at all."""
+    """The highest smoothed score, as the chance that there is a cough at all.
+
+    It is None from `by_energy`, whose scores are not probabilities.
+    """
 
 
 class Segmenter(Protocol):
@@ -53,18 +65,23 @@ def by_energy(source: str | Audio, start: float = 0, end: float = math.inf) -> S
     """
     blocks = Resampled(stream(source, start, end), _ENERGY_RATE)
     levels = band_levels(blocks, _ENERGY_RATE)
+    # `levels` has one value for each step of time. The last step may reach past the audio's end.
     spans = (runs(loud_steps(levels)) * STEP_SECONDS).clip(max=blocks.seconds)
     durations = spans[:, 1] - spans[:, 0]
     return Segmentation(
         events=spans[durations >= _SHORTEST_LOUD_SECONDS],
-        times=(np.arange(len(levels)) + 0.5) * STEP_SECONDS,
+        times=(np.arange(len(levels)) + 0.5) * STEP_SECONDS,  # The middle of each step.
         scores=(1 + levels / _ENERGY_RANGE_DB).clip(0, 1),
         seconds=blocks.seconds,
     )
 
 
 def common_rule(models: Sequence[SavedModel]) -> EventRule:
-    """Return a rule with the winners' mean level, and median smoothing and shortest duration."""
+    """Return one rule for turning the detectors' mean frame scores into coughs.
+
+    It has the mean of their rules' thresholds (`level`), and the median of their smoothing and of
+    their shortest duration. The lower median is always a value that one of the rules has.
+    """
     rules = [model.event_rule for model in models if model.event_rule]
     return EventRule(
         fmean(rule.level for rule in rules),
@@ -79,19 +96,20 @@ class ModelSegmenter:
     def __init__(self, models: Sequence[SavedModel]) -> None:
         self.rule = common_rule(models)
         self.learners: dict[FeatureConfig, list[Learner]] = {}
+        """All the winners' inner models, grouped so that each set of features is computed once."""
         for model in models:
             spec = model.candidate.model
             features = model.candidate.features
             loaded = [
                 load_learner(spec, state, device_for(spec, gpu=True))
-                for state in model.members[0].states
+                for state in model.members[0].states  # A detector has just one member.
             ]
             self.learners.setdefault(features, []).extend(loaded)
 
     def __call__(
         self, source: str | Audio, start: float = 0, end: float = math.inf
     ) -> Segmentation:
-        totals = []
+        totals = []  # For each set of features: its frames' times, and its models' summed scores.
         for features, learners in self.learners.items():
             blocks = Resampled(stream(source, start, end), features.sample_rate)
             summed = _summed_scores(learners, blocks, features)
@@ -130,7 +148,7 @@ def _frames(blocks: Iterable[Array], config: FeatureConfig) -> Iterator[tuple[Ar
     of context on either side, so their scores are the same as if the recording were scored whole.
     """
     buffer = np.empty(0, np.float32)
-    context_before = 0
+    context_before = 0  # The frames at the buffer's start that were kept in the previous part.
 
     def features(samples: Array) -> Array:
         return compute(Audio(samples, config.sample_rate), [(config, ORIGINAL)])[0]
@@ -142,7 +160,10 @@ def _frames(blocks: Iterable[Array], config: FeatureConfig) -> Iterator[tuple[Ar
             needed_samples = (kept.stop + PIECE_FRAMES) * config.hop
             if len(buffer) < needed_samples:
                 break
+            # Frames are centred on multiples of the hop, so the last sample would add a frame.
             yield features(buffer[: needed_samples - 1]), kept
+            # Two pieces stay in the buffer. The first was just kept, and is the next part's
+            # context. The second was this part's context, and begins the next frames to keep.
             buffer = buffer[needed_samples - 2 * PIECE_FRAMES * config.hop :]
             context_before = PIECE_FRAMES
     yield features(buffer), slice(context_before, None)

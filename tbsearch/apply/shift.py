@@ -1,4 +1,8 @@
-"""Says if a whole cohort is unlike a model's study, as from another recorder."""
+"""Says if a whole cohort is unlike a model's study, as from another recorder.
+
+A *shift* is the distance of the cohort's mean from the study's, in the study's standard deviations.
+It can be notable even if no single person is beyond the limits of `apply/limits.py`.
+"""
 
 import numpy as np
 import pandas as pd
@@ -23,12 +27,13 @@ _WIDTH_IN_DEVIATIONS = 4
 
 def audio_shift_warnings(limits: Limits, dataset: Dataset) -> list[str]:
     """Warn if the audio of these people, or of those on one device, differs on average."""
-    cohorts = {}
+    cohorts = {}  # The shifts of each group of people, by the words that name it in a warning.
     if "device" in dataset.levels and dataset.levels["device"].nunique() > 1:
         devices = dataset.levels["device"]
         for name in sorted(set(devices)):
             on_device = dataset.take((devices == name).to_numpy())
             cohorts[f"The people on {name}"] = _shifts_of_audio(limits, on_device)
+    # Everyone is judged together only if no single device already accounts for a shift.
     if not any(cohorts.values()):
         cohorts["These people"] = _shifts_of_audio(limits, dataset)
     remedy = "Check the cutting. For another device or room, tbsearch adapt sets a new threshold."
@@ -55,15 +60,19 @@ def _shifts_of_audio(limits: Limits, dataset: Dataset) -> dict[str, float]:
     shifts: dict[str, float] = {}
     for sound, sound_limits in limits.by_sound.items():
         measures = dataset.measures[is_of_sound(dataset.sounds, sound, len(dataset.clips))]
+        # The index of `measures` is each clip's exam, so this is exams x measures.
         medians = measures[list(sound_limits.audible_ranges)].groupby(level=0).median()
         if medians.empty:
             continue
+        # A recorder is a device or a site. A study that had just one is described as a whole.
         recorders = sound_limits.profile.recorders or [sound_limits.profile]
-        # Each exam is compared with whichever of the study's recorders it is most like.
+        # Each exam is compared with whichever of the study's recorders it is most like: the one
+        # with the least sum of squared deviations. `by_recorder` is recorders x exams x measures.
         by_recorder = np.array([_deviations(medians, recorder) for recorder in recorders])
         nearest = (by_recorder**2).sum(axis=2).argmin(axis=0)
         from_nearest = by_recorder[nearest, np.arange(len(medians))]
         by_exam = pd.DataFrame(from_nearest, columns=medians.columns)
+        # Of the recorders that were used, the smallest has the least certain mean.
         study_patients = min(recorders[number].patients for number in nearest)
         by_patient = by_exam.groupby(patients_of(medians.index)).mean()
         for name, deviations in by_patient.items():
@@ -77,6 +86,7 @@ def _shifts_of_audio(limits: Limits, dataset: Dataset) -> dict[str, float]:
 def _deviations(medians: pd.DataFrame, study: StudyProfile) -> Array:
     """Return exams x measures: by how many of the study's standard deviations each is off."""
     ranges = [study.people[name] for name in medians]
+    # A measure that hardly varied in the study must not make a trifling difference look large.
     least_spreads = [width_of(name, study.people[name]) / _WIDTH_IN_DEVIATIONS for name in medians]
     spreads = np.maximum([usual.std for usual in ranges], least_spreads)
     means = [usual.mean for usual in ranges]
@@ -88,8 +98,10 @@ def _shifts_of_columns(study: StudyProfile, clinical: pd.DataFrame) -> dict[str,
     shifts = {}
     for name, usual in study.columns.items():
         by_exam = pd.Series(as_numbers(clinical[name]))
+        # Each patient counts once, with the first value that they have.
         by_patient = by_exam.groupby(patients_of(clinical.index)).first()
         if usual.std:
+            # `measurements` drops gaps, stray values, and codes for a missing value such as 999.
             deviations = (measurements(by_patient.to_numpy()) - usual.mean) / usual.std
             shifts[name] = _shift(deviations, study.patients)
     return {name: shift for name, shift in shifts.items() if shift}
@@ -101,6 +113,7 @@ def _shift(deviations: Array, study_patients: int) -> float:
         return 0.0
     # The deviations are clipped, so that a few extreme values cannot decide the mean.
     shift = deviations.clip(-_WIDTH_IN_DEVIATIONS, _WIDTH_IN_DEVIATIONS).mean()
+    # This is the standard error of a difference of two means, of values whose deviation is 1.
     standard_error = np.sqrt(1 / len(deviations) + 1 / study_patients)
     if abs(shift) > max(_LEAST_SHIFT, _LEAST_Z * standard_error):
         return float(shift)

@@ -1,4 +1,8 @@
-"""Says which people are unlike a model's study."""
+"""Says which people are unlike a model's study, by the limits of `apply/limits.py`.
+
+Throughout, `measures` is clips x measures of the audio, and its index is each clip's exam id.
+`sounds` has each clip's kind of sound, or is None if there are no kinds.
+"""
 
 import numpy as np
 import pandas as pd
@@ -53,7 +57,7 @@ def warnings_by_exam(
     """
     exams = clinical.index
     counts = {"scored": measures.groupby(level=0).size(), "without signal": unusable}
-    summaries = {}
+    summaries = {}  # By kind of sound and then by kind of fact: a table with a row for each exam.
     for sound in limits.by_sound:
         by_exam = measures[is_of_sound(sounds, sound, len(measures))].groupby(level=0)
         summaries[sound] = {
@@ -77,6 +81,7 @@ def warnings_by_exam(
         if kind == "unknown":
             categories = limits.categories[name] or []
             return np.asarray(~clinical[name].isin(["", *categories]))
+        # An exam without clips of this kind of sound gets NaN, which is beyond no limit.
         return np.asarray(summaries[limit.sound][kind][name].reindex(exams))
 
     warned: dict[str, Array] = {}
@@ -84,6 +89,7 @@ def warnings_by_exam(
     for limit in limits.all:
         values = values_of(limit)
         beyond = (values < limit.low) | (values > limit.high)
+        # An exam without a score is told only that.
         if limit.code != NOTHING_TO_SCORE:
             beyond &= is_scored
         # Several limits may share one text.
@@ -94,6 +100,7 @@ def warnings_by_exam(
 def with_skipped_rows(warned: pd.DataFrame, exams: pd.Series, skipped: pd.Series) -> pd.DataFrame:
     """Give an exam whose rows were all skipped a warning of its own, as its audio was never heard.
 
+    That warning replaces `NO_SIGNAL` in `warned`, which is the result of `warnings_by_exam`.
     `exams` has the exam of each row of the manifest, and `skipped` the skipped rows' numbers.
     """
     was_skipped = pd.Series(exams.index.isin(skipped), exams.index)
@@ -104,15 +111,18 @@ def with_skipped_rows(warned: pd.DataFrame, exams: pd.Series, skipped: pd.Series
 
 
 def faulty_exams(limits: Limits, warned: pd.DataFrame, measures: pd.DataFrame) -> pd.DataFrame:
-    """Return those of `warnings_by_exam` that show a fault, and not just another recorder or room.
+    """Return exams x faults: the warnings in `warned` that another recorder cannot explain.
 
+    `adapt` learns a clinic's recorder and room, but must not learn to take a fault for normal.
     Audio that is louder or noisier than the study's is faulty only if no recorder would give it.
     """
     by_exam = measures.groupby(level=0)
+    # By the code of a warning: whether each exam's audio is such as no working recorder gives.
     impossible = {
         TOO_LOUD: by_exam["peak_db"].max() > BEYOND_FULL_SCALE_DB,
         STEADY_NOISE: by_exam["log_range"].median() < STEADY,
     }
+    # This warning has no limit, so the loop would miss it. `filter` allows for its absence.
     faults = dict(warned.filter([ALL_ROWS_SKIPPED]))
     for limit in limits.all:
         if limit.text not in warned:
@@ -121,6 +131,7 @@ def faulty_exams(limits: Limits, warned: pd.DataFrame, measures: pd.DataFrame) -
             is_impossible = impossible[limit.plain_code].reindex(warned.index, fill_value=False)
             faults[limit.text] = warned[limit.text] & is_impossible
         elif limit.plain_code in FAULTS or limit.fact_kind == "value":
+            # A "value" is a clinical number far outside the study's range, as in a wrong unit.
             faults[limit.text] = warned[limit.text]
     table = pd.DataFrame(faults, warned.index, dtype=bool)
     return table.loc[:, table.any()]

@@ -1,4 +1,4 @@
-"""Runs an exported model beside the code that `predict` and `segment` use."""
+"""Runs an exported model beside the code of `predict` and `segment`, to compare their scores."""
 
 import statistics
 import time
@@ -29,13 +29,16 @@ from tbsearch.tasks.classification.scoring import mean_scores, primary_score
 from trainables.examples import Array, lengths_of
 
 _TIMED_CALLS = 7
+"""How many calls are timed. Their median is reported, so that a slow first call does not count."""
 _LOG_ERRORS_ONLY = 3
+"""The level of onnxruntime's log at which its warnings are not printed."""
 
 
 class Session:
     """An exported model in onnxruntime, on one core."""
 
     def __init__(self, content: bytes, models: Sequence[SavedModel]) -> None:
+        """`content` is the ONNX file. The `models` that it was made from say what inputs it has."""
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
         options.log_severity_level = _LOG_ERRORS_ONLY
@@ -48,7 +51,7 @@ class Session:
         lengths = lengths_of(person.clips)
         inputs = {"audio": _padded_rows(person.clips), "lengths": lengths}
         inputs |= {embedding_input(name): values for name, values in person.embeddings.items()}
-        if len(self.sounds) > 1:
+        if len(self.sounds) > 1:  # With one kind of sound or none, the graph has no such input.
             kinds = [self.sounds.index(sound) for sound in person.sounds]
             inputs[SOUNDS_INPUT] = np.array(kinds, np.int64)
         for name, categories in self.clinical.items():
@@ -90,20 +93,23 @@ def _clinical_input(cell: str, categories: list[str] | None) -> Array:
 
 
 def predicted_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> list[Array]:
-    """Return each person's score as `predict` gives it."""
+    """Return each person's score as `predict` gives it. All clips must be `with_signal`."""
     members = [member for model in models for member in model.members]
     configs = list(dict.fromkeys(member.candidate.features for member in members))
+    # A configuration with a `source` reads the user's embeddings of that name, and not the audio.
     audio_configs = [config for config in configs if not config.source]
     requests = [(config, ORIGINAL) for config in audio_configs]
     rate = input_rate(models)
     clips = [clip for person in people for clip in person.clips]
     by_clip = [compute(Audio(clip, rate), requests) for clip in clips]
+    # Turn clips x configurations into configurations x clips.
     by_config = zip(*by_clip, strict=True)
     features = dict(zip(audio_configs, by_config, strict=True))
     for config in configs:
         if config.source:
             rows = np.concatenate([person.embeddings[config.source] for person in people])
-            features[config] = tuple(rows[:, None])
+            features[config] = tuple(rows[:, None])  # Each clip has its embedding as one frame.
+    # `owners` has the number of each clip's person, which serves as the id of an exam.
     owners = np.repeat(np.arange(len(people)), [len(person.clips) for person in people])
     clinical = pd.DataFrame([person.clinical for person in people], index=range(len(people)))
     sounds = np.concatenate([person.sounds for person in people]) if people[0].sounds else None
@@ -112,7 +118,7 @@ def predicted_scores(models: Sequence[SavedModel], people: Sequence[Person]) -> 
 
 
 def with_signal(models: Sequence[SavedModel], person: Person) -> Person:
-    """Return the person with only the clips that a classifier scores."""
+    """Return the person without the silent and muted clips, which a classifier does not score."""
     rate = input_rate(models)
     limits = Limits.of(models)
     measures = pd.DataFrame([measure_clip(clip, rate) for clip in person.clips], columns=MEASURES)

@@ -1,4 +1,15 @@
-"""A run's classifiers as one graph: from a person's clips to their score and decision."""
+"""A run's classifiers as one graph: from a person's clips to their score and decision.
+
+Scores are passed along as log-odds, which `odds` is short for, and are combined in this order:
+
+1. For each clip and inner fold, the members of a model's ensemble are blended.
+2. The clips of each kind of sound are pooled, and then the kinds are averaged.
+3. The inner folds are averaged, and the result is fused with clinical columns and calibrated.
+4. The models, of which each is one outer fold's winner, are averaged.
+
+Where a dict is keyed by kind of sound, a model without several kinds has the one key None. A clip's
+*number* is its row in the input `audio`, and `clip_at` gives the samples of a number.
+"""
 
 import json
 from collections.abc import Callable
@@ -27,14 +38,19 @@ from tbsearch.stats import calibration
 from tbsearch.stats.conformal import HIGH, LOW
 
 UNKNOWN_CATEGORY = -1
+"""The value of a categorical column's input for a category that the models do not know."""
 SOUNDS_INPUT = "soundKinds"
-"""No clinical column has this name, as headers are read in lower case."""
+"""The name of the input that gives each clip's kind of sound, as an index.
+
+No clinical column has this name, as headers are read in lower case.
+"""
 
 
 def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
     """Build what `predict` computes with these models, and return the file's metadata."""
     _, lengths, clip_at = audio_inputs(graph)
     limits = Limits.of(models)
+    # The threshold is kept off the scores at which people tie. Only the first model's are listed.
     repeated_scores = _repeated_scores(models[0])
     threshold = clear_of_ties(threshold_of(models), repeated_scores)
     kinds = list(limits.by_sound)
@@ -46,6 +62,7 @@ def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
         name: graph.input(FLOAT, ["clips", len(profile.columns)], embedding_input(name))
         for name, profile in embeddings_read(models).items()
     }
+    # By kind of sound, and then by the model's place in `models`: log-odds for each inner fold.
     by_sound = {
         sound: _pooled(models, sound, usable[sound].numbers, clip_at, embeddings) for sound in kinds
     }
@@ -94,10 +111,12 @@ def _is_undecided(
 def _metadata(
     models: list[SavedModel], limits: Limits, threshold: float, repeated_scores: list[float]
 ) -> dict[str, str]:
+    """Return what an app needs to fill the inputs and to read the outputs, as text by key."""
     metadata = {
         "threshold": str(threshold),
         "warnings": json.dumps({limit.code: limit.text for limit in limits.all}),
     }
+    # A model that was made with `conformal` answers "unsure" between these two thresholds.
     for name in {LOW, HIGH} & set(models[0].thresholds):
         metadata[name] = str(clear_of_ties(threshold_of(models, name), repeated_scores))
     categories_by_input = {
@@ -117,7 +136,9 @@ def _clips_by_sound(lengths: Value, kinds: list[str | None]) -> dict[str | None,
     numbers = lengths.graph.range(lengths.size())
     if kinds == [None]:
         return {None: numbers}
+    # Taking one kind for each clip makes it an error if the input is too short.
     sounds = lengths.graph.input(INT64, ["clips"], SOUNDS_INPUT).take(numbers)
+    # `Compress` keeps the elements at which a mask is true.
     return {
         sound: numbers.op("Compress", sounds.op("Equal", place), axis=0)
         for place, sound in enumerate(kinds)
@@ -131,9 +152,9 @@ def _pooled(
     clip_at: Callable[[Value], Value],
     embeddings: dict[str, Value],
 ) -> dict[int, Value]:
-    """Return each inner fold's log-odds for these clips together, by the number of the model.
+    """Return each inner fold's log-odds for the clips with these `numbers` together.
 
-    A model that does not read this kind of sound is left out.
+    The keys are places in `models`. A model that does not read this kind of sound is left out.
     """
     readers = {number: model for number, model in enumerate(models) if _members(model, sound)}
     configs: list[FeatureConfig] = []
@@ -141,8 +162,10 @@ def _pooled(
         configs += [member.candidate.features for member in _members(model, sound)]
 
     def score_clip(place: Value) -> list[Value]:
+        """Return 1 x inner folds for each reader, for the clip at this place in `numbers`."""
         body = place.graph
         clip_number = body.here(numbers).take(place)
+        # A configuration with a `source` reads the embeddings of that name, as a single frame.
         audio_configs = [config for config in configs if not config.source]
         features = frontends.compute(clip_at(clip_number), input_rate(models), audio_configs)
         for config in configs:
@@ -151,6 +174,7 @@ def _pooled(
                 features[config] = embedding.expand(0)
         return [_blended(model, sound, features).expand(0) for model in readers.values()]
 
+    # A member has one state for each inner fold.
     empty = [np.empty((0, len(model.members[0].states))) for model in readers.values()]
     by_clip = numbers.graph.loop(numbers.size(), score_clip, empty)
     pooled = {}
@@ -160,7 +184,11 @@ def _pooled(
 
 
 def _aggregated(clip_odds: Value, aggregate: str) -> Value:
-    """Return the log-odds of the clips' mean score, median or, for `vote`, upper median."""
+    """Return the log-odds of the clips' mean score, median or, for `vote`, upper median.
+
+    `clip_odds` is clips x inner folds, and `aggregate` is the key `protocol.aggregate`. The upper
+    median reaches a threshold exactly if at least half of the clips do, which makes it a vote.
+    """
     clip_odds = at_least_one_row(clip_odds)
     if aggregate == "mean":
         return mean_score(clip_odds)
@@ -178,7 +206,8 @@ def _across_sounds(
     if None in pooled:
         return pooled[None]
     graph = next(iter(pooled.values())).graph
-    # Both sums start at the same tiny value, so the log-odds are 0 if no kind has clips.
+    # The log-odds are the log of the ratio of two weighted sums, of p and of 1 - p, so the weights
+    # need not add up to 1. Both sums start at one tiny value, which gives 0 if no kind has clips.
     tiny = graph.constant(1e-30)
     positive = tiny
     negative = tiny
@@ -196,7 +225,10 @@ def _members(model: SavedModel, sound: str | None) -> list[Member]:
 
 
 def _repeated_scores(model: SavedModel) -> list[float]:
-    """Return the scores that several held-out patients share, as new patients will."""
+    """Return the scores that several held-out patients share, as new patients will.
+
+    A threshold may lie exactly on such a score, so `clear_of_ties` needs to know them.
+    """
     if not model.held_out:
         return []
     scores, counts = np.unique(model.held_out.scores, return_counts=True)
@@ -207,7 +239,10 @@ def _repeated_scores(model: SavedModel) -> list[float]:
 
 
 def _column(graph: Graph, name: str, categories: list[str] | None) -> Value:
-    """Add a clinical column's input. A place that is not in its categories counts as unknown."""
+    """Add a clinical column's input: a number or, if it has `categories`, an index into those.
+
+    An index that is out of range becomes `UNKNOWN_CATEGORY`.
+    """
     if categories is None:
         return graph.input(FLOAT, [], input_name(name))
     place = graph.input(INT64, [], input_name(name))
@@ -224,7 +259,7 @@ def embedding_input(name: str) -> str:
 
 
 def input_name(column: str) -> str:
-    """Return the name of a clinical column's input: its own, unless the graph uses that."""
+    """Return the name of a clinical column's input: the column's, unless that name is taken."""
     reserved = ("audio", "lengths", "score", "decision", "warning")
     # The graph's inner tensors have names that start with an underscore.
     is_taken = column in reserved or column.startswith("_")
@@ -232,10 +267,16 @@ def input_name(column: str) -> str:
 
 
 def _blended(model: SavedModel, sound: str | None, features: dict[FeatureConfig, Value]) -> Value:
-    """Return a clip's log-odds from each inner fold's members for its kind of sound together."""
+    """Return a clip's log-odds for each inner fold, from the members that read its kind of sound.
+
+    As in `protocol.ensemble.blended`, each member's log-odds are standardised by the centre and the
+    spread that they had on held-out clips. Their weighted mean is then put back on the average
+    scale of all the model's members.
+    """
     members = _members(model, sound)
     scores = []
     for member in members:
+        # This is inner folds x rows, since an estimator scores each row of the features apart.
         rows = member_log_odds(member, features[member.candidate.features])
         scores.append(mean_score(rows, axis=1))
     if len(model.members) == 1:
@@ -258,10 +299,12 @@ def _fused_and_calibrated(
     input_categories: dict[str, list[str] | None],
 ) -> Value:
     """Return an exam's log-odds, from those of its audio."""
+    # `tables` holds the logistic regressions of clinical fusion. Both steps below limit their input
+    # as they do outside the graph.
     if model.tables:
         audio = {AUDIO: limited(odds, ensemble.NEAREST_TO_CERTAIN)}
         odds = _fused(model.tables["fused"], columns | audio, input_categories)
-    if platt := model.calibration:
+    if platt := model.calibration:  # Platt's calibration is a straight line in the log-odds.
         odds = limited(odds, calibration.NEAREST_TO_CERTAIN) * platt.slope + platt.intercept
     return odds
 
@@ -271,9 +314,11 @@ def _fused(
 ) -> Value:
     """Return the log-odds of the logistic regression on clinical columns and the audio score.
 
-    `input_categories` are those that the graph's inputs number: the categories of all its models.
+    A categorical input is an index into that column's `input_categories`. Those are the categories
+    of all the graph's models together, of which this `table` may know only some.
     """
-    regression = table.pipeline[1]
+    regression = table.pipeline[1]  # Step 0 imputes, standardises and one-hot encodes.
+    # There is a weight for each numeric column, and then one for each category of each other one.
     weights = iter(regression.coef_[0].tolist())
     total = columns[AUDIO].graph.constant(regression.intercept_[0])
     for name, (median, mean, deviation) in table.scaling.items():
@@ -286,6 +331,7 @@ def _fused(
         total += (imputed - mean) * (next(weights) / deviation)
     for name, categories in table.categories.items():
         weight_of = {category: next(weights) for category in categories}
+        # An unknown category counts as `OTHER`, the pool of rare ones, or as nothing without that.
         other_weight = weight_of.get(OTHER, 0.0)
         numbered = input_categories[name] or []
         by_index = [weight_of.get(category, other_weight) for category in numbered]

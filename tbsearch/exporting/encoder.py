@@ -14,10 +14,11 @@ from tbsearch.features.encoders.traceable import TraceableEncoder
 
 
 class _WantedLayers(nn.Module):
-    """An encoder as a module that returns the `wanted` layers, whose numbers must ascend."""
+    """An encoder as a torch module that returns the `wanted` layers, whose numbers must ascend."""
 
     def __init__(self, encoder: TraceableEncoder, source_rate: int, wanted: list[int]) -> None:
         super().__init__()
+        # The encoder is not a torch module itself. This lets torch find its weights.
         self.model = encoder.model
         self.encoder = encoder
         self.source_rate = source_rate
@@ -29,16 +30,23 @@ class _WantedLayers(nn.Module):
 
 
 def encoder_layers(samples: Value, configs: Sequence[FeatureConfig]) -> list[Value]:
-    """Return steps x width for configurations that differ in their layer, as `all_layers` does."""
+    """Return a clip's embedding for each configuration, as time steps x the layer's width.
+
+    The configurations may differ only in their layer and pooling. As in `AudioEncoder.all_layers`,
+    a long clip is embedded in pieces, and a short piece is padded.
+    """
     encoder = require_layer(configs[0])
     assert isinstance(encoder, TraceableEncoder)
+    # The samples are taken to have `rate`, and the encoder reads `model_rate`.
     rate = encoder.source_rate(configs[0])
     model_rate = encoder.sample_rate or rate
     samples = resample(samples, rate, model_rate)
+    # A piece has at most `longest` samples, and is padded to at least `shortest`.
     longest, shortest = encoder.piece_lengths(model_rate)
     layer_numbers = [encoder.number(config.layer) for config in configs]
     wanted = sorted(set(layer_numbers))
     module = _WantedLayers(encoder, rate, wanted).eval()
+    # Tracing needs an input of some length that a piece can have. The result takes any length.
     example = torch.zeros(min(3 * shortest, longest))
     model = traced(module, {"samples": example}, varying={"samples": {0: "time"}})
     # Tables that are looked up, such as that of positions, are never rounded to int8. Some of their
@@ -46,6 +54,7 @@ def encoder_layers(samples: Value, configs: Sequence[FeatureConfig]) -> list[Val
     exact_tables = [node.input[0] for node in model.graph.node if node.op_type == "Gather"]
 
     def encode_piece(number: Value) -> list[Value]:
+        """Return each wanted layer's steps for the piece with this number."""
         body = number.graph
         piece = body.here(samples).slice(number * longest, (number + 1) * longest)
         unpadded = piece.size().op("Min", shortest)
@@ -58,8 +67,9 @@ def encoder_layers(samples: Value, configs: Sequence[FeatureConfig]) -> list[Val
             layers.append(steps.slice(0, kept_steps))
         return layers
 
+    # The module is run once more, only to learn each layer's width.
     with torch.no_grad():
         empty = [steps[:0].numpy() for steps in module(example)]
-    pieces = (samples.size() + longest - 1) // longest
+    pieces = (samples.size() + longest - 1) // longest  # The division is rounded up.
     joined = samples.graph.loop(pieces, encode_piece, empty)
     return [joined[wanted.index(number)] for number in layer_numbers]

@@ -38,6 +38,7 @@ _GRAPHS: dict[str, Callable[[Graph, list[SavedModel]], dict[str, str]]] = {
     "predict": classifier_graph,
     "segment": detector_graph,
 }
+"""By the command that applies a winner: what builds its graph, and returns the file's metadata."""
 _REFERENCES = {"predict": predicted_scores, "segment": segmented_scores}
 """By the command that applies a winner: the scores that its exported form must match."""
 
@@ -45,6 +46,7 @@ _REFERENCES = {"predict": predicted_scores, "segment": segmented_scores}
 def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
     """Write a run's winners as one ONNX file, with a model card beside it."""
     card = options.out.with_suffix(".card.md")
+    # The keys are what an error message calls each file.
     outputs = {"out": options.out, "its model card": card}
     refuse_overwriting(**outputs)
     folder, winners = load_winners(path, options.fold, encoder=options.encoder, site=options.site)
@@ -54,15 +56,18 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
     _refuse_obstacles(run, winners)
     task = TASKS[run.record.task]
     models = list(winners.values())
-    if task.label_per_patient:
+    if task.label_per_patient:  # This is true of classification, and false of detection.
         models = ready_to_apply(run, winners, options.threshold)
     elif options.threshold:
         raise InputError(f"threshold= is for a classifier, and {path} {task.wording.purpose}")
     warnings = _warnings(models, options.threshold)
     rate = input_rate(models)
     try:
+        # The file is checked on real audio: that of the first exported fold's test patients. The
+        # final model has no test patients, so fold 0's serve.
         tested = read_test_patients(run, options.data, min(folds, default=0), models)
     except InputError as error:
+        # It is an error only if the user has said where the data is.
         if options.data.manifest or options.data.labels or options.data.embeddings:
             raise
         tested = {}
@@ -73,6 +78,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
         )
     people = sample_people(models, list(tested.values()))
     if task.label_per_patient:
+        # The graph leaves out clips without a signal, so the expected scores must do so too.
         people = [with_signal(models, person) for person in people]
         people = [person for person in people if person.clips]
     expected = _REFERENCES[task.command](models, people)
@@ -86,12 +92,15 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
         content, facts = _serialised(run, models, list(winners), precision)
         session = Session(content, models)
         difference = session.largest_difference(people, expected)
+        # Scores lie between 0 and 1, so int8 fails only by NaN. Its difference is just reported.
         allowed = TOLERANCE if precision == "float32" else 1
         if np.isnan(difference) or difference > allowed:
             raise SearchError(
                 f"The exported model's scores differ from the run's own by {difference:.2g}, and "
                 f"{allowed} is allowed. Nothing was written."
             )
+    # The effect of int8 on the test figures can be measured only for a single fold's classifier.
+    # An adapted one is excluded, since the run's stored scores are from before it was adapted.
     change = None
     has_test_scores = len(folds) == 1 and task.label_per_patient and not folder.adapted
     if options.precision == "int8" and has_test_scores and tested:
@@ -105,7 +114,7 @@ def export(path: Path, options: ExportOptions, listener: Listener) -> Export:
         threshold=float(facts["threshold"]),
         threshold_rule=rule_of(models, run, options.threshold),
         megabytes=len(content) / 1e6,
-        milliseconds=session.milliseconds(people[0]),
+        milliseconds=session.milliseconds(people[0]),  # The first has one clip of half a second.
         largest_difference=max(difference, change.largest_change if change else 0),
         test=change,
         warnings=warnings,
@@ -126,7 +135,8 @@ def _refuse_obstacles(run: Result, winners: dict[FoldName, SavedModel]) -> None:
         for member in model.members:
             if obstacle := export_obstacle(member.candidate):
                 obstacles.append(f"fold {fold}: {obstacle}")
-    # A column with more categories than this may identify people. Only formats 1 and 2 allowed one.
+    # A clinical column may identify people if it has more than 10 categories, and more than one for
+    # every three patients. Only runs of formats 1 and 2 could have such a column.
     most_categories = max(run.cohort["patient"].nunique() / 3, 10)
     for name, categories in clinical_inputs(list(winners.values())).items():
         if categories and len(categories) > most_categories:
@@ -138,6 +148,7 @@ def _refuse_obstacles(run: Result, winners: dict[FoldName, SavedModel]) -> None:
 
 
 def _warnings(models: Sequence[SavedModel], rule: str | None) -> list[str]:
+    """Return what the user should know before handing on the file. `rule` is `threshold=`."""
     specs = [member.candidate.model for model in models for member in model.members]
     warnings = []
     if adaptation := models[0].adaptation:
@@ -156,6 +167,7 @@ def _warnings(models: Sequence[SavedModel], rule: str | None) -> list[str]:
         )
     held_out = models[0].held_out
     if rule and held_out:
+        # The study may have had too few patients to set a threshold for the rule's target.
         warning = target_warning(rule, held_out.patient_labels)
         if warning:
             warnings.append(warning)
@@ -170,7 +182,7 @@ def _serialised(
     try:
         build_graph = _GRAPHS[TASKS[run.record.task].command]
         facts = build_graph(graph, models)
-    except (ValueError, RuntimeError) as error:
+    except (ValueError, RuntimeError) as error:  # Our builders and torch's exporter raise these.
         members = [member for model in models for member in model.members]
         names = ", ".join(sorted({member.params["model.name"] for member in members}))
         raise InputError(f"{run.path} ({names}) cannot be exported: {error}") from None
@@ -190,11 +202,17 @@ def _serialised(
 def _fold_change(
     run: Result, fold: int, tested: dict[str, Person], session: Session, threshold: float
 ) -> FoldChange:
-    """Compare the file's scores of a fold's test patients with those that the run stored."""
+    """Compare the file's scores of a fold's test patients with those that the run stored.
+
+    `tested` has their exams by id. `threshold` is applied to the stored scores, to give the
+    decisions with which the file's are compared.
+    """
     stored = run.predictions.query(f"outer_fold == {fold}")
     stored = stored.set_axis(exam_ids(stored).to_numpy()).loc[list(tested)]
     scores, decisions = np.array([session(person) for person in tested.values()]).T
     stored_scores = stored["score"].to_numpy()
+    # Where the file finds nothing to score, the stored score is used so that the AUC is defined.
+    # The file's decision there is -1, which counts as changed.
     scores = np.where(np.isnan(scores), stored_scores, scores)
     return FoldChange(
         patients=stored["patient"].nunique(),

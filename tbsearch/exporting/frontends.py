@@ -22,13 +22,14 @@ def compute(clip: Value, rate: int, configs: Iterable[FeatureConfig]) -> dict[Fe
     """Return each feature set of a clip that is sampled at `rate`."""
     frames: dict[FeatureConfig, Value] = {}
     # Configurations that differ only in their layer or their pooling share a pass of the encoder.
+    # A pass is identified by its samples, and by the encoder and how it is fed.
     by_pass: dict[tuple[Value, object], list[FeatureConfig]] = {}
     for config in dict.fromkeys(configs):
         samples = prepare(clip, rate, config)
         if config.kind != "embedding":
             frames[config] = _from_spectrum(_Spectrum(samples, config), config)
             continue
-        if config.loudest:
+        if config.loudest:  # For an encoder, this counts samples, and not frames.
             samples = loudest(samples, samples * samples, config.loudest)
         by_pass.setdefault((samples, encoder_pass(config)), []).append(config)
     for (samples, _), sharing in by_pass.items():
@@ -45,8 +46,11 @@ class _Spectrum:
         self.rate = config.sample_rate
         window = config.window
         size = config.fft_size
+        # A frame has `size` samples, of which the middle `window` lie under the Hann window.
         padded = frames_of(samples.pad(size // 2, size // 2), size, config.hop)
         if config.subframes > 1:
+            # Each frame is itself cut into `subframes` windows that overlap by half. From here on,
+            # those are the frames, and `size` and `window` are theirs.
             hop = size // config.subframes
             size = 2 * hop
             window = size
@@ -58,6 +62,7 @@ class _Spectrum:
 
     @property
     def frames(self) -> Value:
+        """Frames x the samples under the window, not yet multiplied by it."""
         start = (self.size - self._window) // 2
         return self._padded.slice(start, start + self._window, axis=1)
 
@@ -66,7 +71,9 @@ class _Spectrum:
         return power_spectrum(self._padded, hann(self._window, self.size))
 
     def bands(self, scale: str, count: int) -> Value:
-        """Return the filter-bank energies in dB. Only the bank's entries above 0 are stored."""
+        """Return frames x `count` filter-bank energies in dB."""
+        # The bank is bins x filters, and mostly zeros. To keep the file small, only its other
+        # entries are stored, with their places in the flattened matrix. The graph rebuilds it.
         bank = filterbank(scale, count, self.rate, self.size).T.tocoo()
         graph = self.power.graph
         zeros = graph.op("ConstantOfShape", [bank.shape[0] * count])
@@ -76,6 +83,8 @@ class _Spectrum:
 
 
 def _from_spectrum(spectrum: _Spectrum, config: FeatureConfig) -> Value:
+    """Return frames x features, cut to the `loudest` frames if `config` asks for that."""
+    # Each of the `parts` is frames x some columns.
     if config.kind == "spectrogram":
         parts = [_decibels(spectrum.power)]
     elif config.kind == "frames":
@@ -89,6 +98,8 @@ def _from_spectrum(spectrum: _Spectrum, config: FeatureConfig) -> Value:
         scale = config.mel_scale if config.kind == "mel" else "linear"
         parts = [spectrum.bands(scale, config.size)]
     elif config.kind in ("mfcc", "descriptors"):
+        # MFCCs are the first coefficients of the mel bands' discrete cosine transform. The
+        # transform of the identity matrix is the matrix that applies it.
         cosines = fft.dct(np.eye(config.mels), norm="ortho")[:, : config.size]
         parts = [spectrum.bands(config.mel_scale, config.mels) @ cosines]
         if config.deltas:
@@ -115,21 +126,25 @@ def _decibels(power: Value) -> Value:
 
 
 def _deltas(frames: Value) -> Value:
-    """Return delta features over two frames on either side, repeating the first and last frames."""
-    padded = frames.op("Pad", [2, 0, 2, 0], mode="edge")
+    """Return delta features over two frames on either side, repeating the first and last frames.
+
+    A delta is the slope of the least-squares line through five frames:
+    (x[t + 1] - x[t - 1] + 2 * (x[t + 2] - x[t - 2])) / 10.
+    """
+    padded = frames.op("Pad", [2, 0, 2, 0], mode="edge")  # Two rows before, and two after.
     near = padded.slice(3, -1) - padded.slice(1, -3)
     far = padded.slice(4) - padded.slice(0, -4)
     return (near + 2.0 * far) / 10.0
 
 
 def _moments(frames: Value) -> list[Value]:
-    """Return each frame's zero-crossing rate and kurtosis."""
+    """Return each frame's zero-crossing rate and kurtosis, its standardised fourth moment."""
     negative = (frames < 0.0).to(FLOAT)
     crossings = (negative.slice(1, axis=1) - negative.slice(0, -1, axis=1)).op("Abs")
     centred = frames - frames.reduce("Mean", axis=1, keep=True)
     squares = centred * centred
     variance = squares.reduce("Mean", axis=1, keep=True)
-    standardised_squares = squares / variance.op("Max", 1e-30)
+    standardised_squares = squares / variance.op("Max", 1e-30)  # Silence gives 0, and not NaN.
     fourth_powers = standardised_squares * standardised_squares
     crossing_rate = crossings.reduce("Mean", axis=1, keep=True)
     kurtosis = fourth_powers.reduce("Mean", axis=1, keep=True)
@@ -137,7 +152,11 @@ def _moments(frames: Value) -> list[Value]:
 
 
 def _spectral_shape(spectrum: _Spectrum) -> list[Value]:
-    """Return each frame's spectral centroid and roll-offs in Hz, and its RMS."""
+    """Return each frame's spectral centroid and roll-offs in Hz, and its RMS.
+
+    The centroid is the mean frequency, weighted by magnitude. A roll-off is the frequency below
+    which a given share of the magnitude lies. The RMS is that of the spectrum's magnitudes.
+    """
     magnitude = spectrum.power.op("Sqrt")
     hertz_per_bin = spectrum.rate / spectrum.size
     cumulative = magnitude.op("CumSum", 1)
@@ -146,6 +165,7 @@ def _spectral_shape(spectrum: _Spectrum) -> list[Value]:
     centroid = (magnitude * bins).reduce("Sum", axis=1, keep=True) / total.op("Max", 1e-30)
     roll_offs = []
     for share in ROLL_OFF_SHARES:
+        # The number of bins that fall short of the share is the index of the first that reaches it.
         is_below = cumulative < share * total
         roll_offs.append(is_below.to(FLOAT).reduce("Sum", axis=1, keep=True))
     rms = spectrum.power.reduce("Mean", axis=1, keep=True).op("Sqrt")
@@ -154,17 +174,25 @@ def _spectral_shape(spectrum: _Spectrum) -> list[Value]:
 
 
 def _cepstral_peaks(spectrum: _Spectrum, bands: int) -> list[Value]:
-    """Return the cepstrum's peak in each range of pitch, the highest peak, and its log pitch."""
+    """Return the cepstrum's peak in each range of pitch, the highest peak, and its log pitch.
+
+    The cepstrum is the inverse Fourier transform of the log spectrum. A voiced sound gives it a
+    peak at the lag that is the period of its pitch.
+    """
     graph = spectrum.power.graph
     half = spectrum.size // 2
+    # These are the edges of the `bands` ranges, as periods in samples. No range may be empty, which
+    # is seen to here for the last, and in the loop for the others.
     periods = pitch_periods(spectrum.rate, spectrum.size, bands).tolist()
     periods[-1] = max(periods[-1], periods[-2] + 1)
-    levels = (spectrum.power + 1e-10).op("Log")
-    # Taking off a constant leaves the pitch periods as they are, and makes silence exactly 0.
+    levels = (spectrum.power + 1e-10).op("Log")  # The small term keeps the logarithm finite.
+    # Subtracting the first bin from all changes the cepstrum only at lag 0, which is not used. It
+    # makes silence exactly 0, so that rounding errors do not decide its pitch.
     levels = levels - levels.slice(0, 1, axis=1)
     # In the inverse transform of half a spectrum, every bin but the first and last counts twice.
     bin_weights = np.r_[1, [2] * (half - 1), 1] / (2 * half)
     levels = levels * bin_weights
+    # Only the lags within the ranges are computed, so column 0 is the lag `periods[0]`.
     lags = graph.range(stop=periods[-1], start=periods[0])
     cosines, _ = cosines_and_sines(graph.range(half + 1), lags, 2 * half)
     cepstrum = levels @ cosines

@@ -21,7 +21,9 @@ from tbsearch.exporting.quantisation import quantise, worth_quantising
 from trainables.examples import Array
 
 OPSET = 18
+"""The version of ONNX's standard operators that the file uses."""
 _IR_VERSION = 8
+"""The version of ONNX's file format that goes with `OPSET`. Old runtimes refuse a newer one."""
 FLOAT = TensorProto.FLOAT
 INT64 = TensorProto.INT64
 END = 2**31 - 1
@@ -55,7 +57,7 @@ class Value:
     __rmul__ = _operator("Mul", reflected=True)
     __truediv__ = _operator("Div")
     __rtruediv__ = _operator("Div", reflected=True)
-    __floordiv__ = _operator("Div")
+    __floordiv__ = _operator("Div")  # It is for whole numbers, which `Div` rounds towards 0.
     __mod__ = _operator("Mod")
     __matmul__ = _operator("MatMul")
     __lt__ = _operator("Less")
@@ -70,9 +72,11 @@ class Value:
         return self.graph.op(kind, self, *others, **attributes)
 
     def size(self, axis: int = 0) -> "Value":
+        """Return the length of an axis, which is known only when the graph runs."""
         return self.op("Shape").take(axis)
 
     def take(self, indices: Any, axis: int = 0) -> "Value":
+        """Index along an axis, as `np.take` does. An index that is out of range is an error."""
         return self.op("Gather", indices, axis=axis)
 
     def slice(self, start: Any, stop: Any = END, axis: int = 0) -> "Value":
@@ -80,6 +84,7 @@ class Value:
 
     def pad(self, before: Any, after: Any, axis: int = 0) -> "Value":
         """Add zeros at both ends of an axis."""
+        # The None leaves out the value to pad with, whose default is 0.
         return self.op("Pad", self.graph.vector(before, after), None, [axis])
 
     def reshape(self, *shape: Any) -> "Value":
@@ -90,19 +95,22 @@ class Value:
         return self.op("Unsqueeze", list(axes))
 
     def transpose(self, *axes: int) -> "Value":
+        """Put the axes in this order. Without `axes`, swap the two axes of a matrix."""
         return self.op("Transpose", perm=list(axes or (1, 0)))
 
     def reduce(self, how: str, axis: int = 0, keep: bool = False) -> "Value":
-        """Return the `Sum`, `Mean`, `Max` or `Min` along an axis."""
+        """Return the `Sum`, `Mean`, `Max` or `Min` along an axis. `keep` keeps it, at length 1."""
         return self.op(f"Reduce{how}", [axis], keepdims=int(keep))
 
     def sorted(self, axis: int = 0) -> "Value":
         """Return the values in ascending order along an axis."""
+        # ONNX has no sort, so `TopK` is asked for the smallest values, as many as there are.
         count = self.size(axis).expand(0)
         values, _ = self.graph.ops("TopK", 2, self, count, axis=axis, largest=0)
         return values
 
     def to(self, kind: int) -> "Value":
+        """Convert to another element type, such as `FLOAT` or `INT64`."""
         return self.op("Cast", to=kind)
 
 
@@ -111,13 +119,18 @@ class _Shared:
     """What a graph has in common with the bodies of its loops."""
 
     int8: bool
+    """Whether large weights are stored in 8 bits."""
     names: "count[int]" = field(default_factory=count)
+    """The counter from which tensors are named, so that no name occurs in two of the graphs."""
     constants: dict[bytes, tuple[str, Array, set["Graph"]]] = field(default_factory=dict)
     """Each constant's name, its values and the graphs that use it, by a digest of the values."""
 
 
 class Graph:
-    """A graph that is being built, or the body of a loop. `int8` quantises large weights."""
+    """A graph that is being built. `int8` quantises large weights.
+
+    The body of a loop is a graph too, whose `parent` is the graph that holds the loop.
+    """
 
     def __init__(self, int8: bool = False, parent: "Graph | None" = None) -> None:
         self.shared: _Shared = parent.shared if parent else _Shared(int8)
@@ -129,6 +142,7 @@ class Graph:
         """The outputs of each operator that was applied, by its kind, inputs and attributes."""
 
     def input(self, kind: int, shape: Sequence[Any] | None, name: str | None = None) -> Value:
+        """Add an input of the element type `kind`. In `shape`, a text or None is any length."""
         name = name or self._name()
         self.inputs.append(helper.make_tensor_value_info(name, kind, shape))
         return Value(self, name)
@@ -136,6 +150,7 @@ class Graph:
     def output(
         self, value: Value, kind: int, shape: Sequence[Any] | None = None, name: str | None = None
     ) -> None:
+        """Make a tensor an output. It has a name already, so `Identity` copies it to this one."""
         name = name or self._name()
         self.outputs.append(helper.make_tensor_value_info(name, kind, shape))
         node = helper.make_node("Identity", [value.name], [name])
@@ -154,11 +169,13 @@ class Graph:
     def weights(self, values: Array, exact: bool = False) -> Value:
         """Return learnt values as float32, from the smallest form that the precision allows.
 
-        Those that must stay `exact` are never rounded to int8.
+        That is int8 if it was asked for, or else float16 if that loses nothing. Values that must
+        stay `exact` are never rounded to int8.
         """
         if self.shared.int8 and not exact and worth_quantising(values):
             quantised, scales = quantise(values)
             return self.constant(quantised).to(FLOAT) * scales
+        # A value that is too large for float16 becomes infinite, and fails the comparison below.
         with np.errstate(over="ignore"):
             half = values.astype(np.float16)
         if (half == values).all():
@@ -166,10 +183,11 @@ class Graph:
         return self.constant(values)
 
     def op(self, kind: str, *inputs: Any, **attributes: Any) -> Value:
+        """Apply the ONNX operator `kind`. An input that is not a `Value` becomes a constant."""
         return self.ops(kind, 1, *inputs, **attributes)[0]
 
     def ops(self, kind: str, outputs: int, *inputs: Any, **attributes: Any) -> list[Value]:
-        """Apply an operator that has several outputs. An input of None is left out."""
+        """Apply an operator with this many `outputs`. None stands for an omitted optional input."""
         input_names = ["" if operand is None else self._value(operand).name for operand in inputs]
         key = repr((kind, input_names, attributes))
         if key not in self._built:
@@ -200,8 +218,11 @@ class Graph:
     ) -> list[Value]:
         """Call `body` on each number below `times`, and join each of its results along axis 0.
 
-        `empty` gives the shape of each result, with no rows.
+        `body` is called once here, to build the loop's graph, which is its argument's `graph`.
+        `empty` gives the shape of each result, with no rows. It is also the result of no turns.
         """
+        # ONNX fixes the order of a body's inputs: the turn's number, the condition, and the values
+        # that are carried from turn to turn. Its outputs are the condition and those values.
         inner = Graph(parent=self)
         number = inner.input(INT64, [])
         # ONNX's `Loop` passes on a condition for going on. Here it starts true and never changes.
@@ -224,10 +245,11 @@ class Graph:
     ) -> list[Value]:
         """Add another model's nodes to this graph, and return its outputs.
 
-        `exact` names the weights that are never rounded to int8.
+        `inputs` are the tensors to feed it, by the names of its inputs. `exact` names the weights
+        that are never rounded to int8.
         """
         source = model.graph
-        values = dict(inputs)
+        values = dict(inputs)  # This graph's tensor for each name in the other model.
         for tensor in source.initializer:
             array = numpy_helper.to_array(tensor)
             if tensor.data_type == FLOAT:
@@ -239,6 +261,7 @@ class Graph:
                 attribute.name: helper.get_attribute_value(attribute)
                 for attribute in node.attribute
             }
+            # A nested graph would refer to tensors by their old names, which are not kept.
             if any(isinstance(value, onnx.GraphProto) for value in attributes.values()):
                 raise ValueError(f"its graph has a branch or a loop ({node.op_type})")
             if node.op_type == "Constant":
@@ -250,6 +273,7 @@ class Graph:
         return [values[output.name] for output in source.output]
 
     def model(self, metadata: dict[str, str]) -> onnx.ModelProto:
+        """Return the finished graph as an ONNX model, which carries this `metadata`."""
         model = helper.make_model(
             self._proto(self),
             opset_imports=[helper.make_opsetid("", OPSET)],
@@ -281,5 +305,5 @@ class Graph:
         return operand if isinstance(operand, Value) else self.constant(operand)
 
     def _name(self) -> str:
-        """Return a new name for a tensor."""
+        """Return a new name for a tensor: a count in hexadecimal, which keeps the file small."""
         return f"_{next(self.shared.names):x}"

@@ -1,4 +1,7 @@
-"""What classifiers and detectors share: the audio inputs, and a member's inner models."""
+"""What classifiers and detectors share: the audio inputs, and a member's inner models.
+
+A *member* is one trial in a winner's ensemble. It has a fitted model for each inner fold.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -15,7 +18,12 @@ def input_rate(models: Sequence[SavedModel]) -> int:
 
 
 def audio_inputs(graph: Graph) -> tuple[Value, Value, Callable[[Value], Value]]:
-    """Add the inputs `audio` and `lengths`. Return them, and a function that gives one clip."""
+    """Add the inputs `audio` and `lengths`. Return them, and a function that gives one clip.
+
+    Each row of `audio` is a clip followed by zeros, and `lengths` has each clip's number of
+    samples. The function takes a row's number, which may belong to the body of a loop, and returns
+    the clip without its zeros.
+    """
     audio = graph.input(FLOAT, ["clips", "samples"], "audio")
     lengths = graph.input(INT64, ["clips"], "lengths")
 
@@ -23,7 +31,8 @@ def audio_inputs(graph: Graph) -> tuple[Value, Value, Callable[[Value], Value]]:
         body = number.graph
         places = body.range(body.here(lengths).take(number))
         # The samples are gathered and not sliced, so that a length beyond the row is an error.
-        # Without `Abs`, onnxruntime would turn the gathering into a slice, which just ends early.
+        # `Abs` changes no value. Without it, onnxruntime would optimise the gathering of a range
+        # into a slice, which just ends early.
         return body.here(audio).take(number).take(places.op("Abs"))
 
     return audio, lengths, clip_at
@@ -38,6 +47,7 @@ def member_log_odds(member: Member, frames: Value, by_frame: bool = False) -> Va
     spec = member.candidate.model
     learners = [load_learner(spec, state) for state in member.states]
     if is_network(spec.name):
+        # This import loads torch, which estimators do not need.
         from tbsearch.exporting.networks import clip_log_odds, frame_log_odds
 
         if by_frame:

@@ -15,12 +15,15 @@ from trainables.learners.interface import CONTEXT_FRAMES, PIECE_FRAMES
 def clip_log_odds(learner: Any, frames: Value, longest: int = END) -> Value:
     """Return a network's one logit for a clip or, from a detector, one for each frame.
 
-    It is traced on a clip like those that it was trained on, of at most `longest` frames.
+    `learner` holds the trained network and its scaler. The network is traced on zeros, with as many
+    frames as its first training clip (`learner.frames`) but at most `longest`. That is only the
+    example's length: the graph takes any number of frames.
     """
     scaler = learner.scaler
-    if len(scaler.columns):
+    if len(scaler.columns):  # The model reads only these columns. If none are listed, it reads all.
         frames = frames.take(scaler.columns, axis=1)
     scaled = (frames - scaler.centre) * scaler.gain
+    # A network takes a batch, which here has one clip.
     inputs = {"frames": scaled.expand(0), "lengths": frames.size().expand(0)}
     length = min(learner.frames, longest)
     example = {"frames": torch.zeros(1, length, scaler.width), "lengths": torch.tensor([length])}
@@ -29,7 +32,11 @@ def clip_log_odds(learner: Any, frames: Value, longest: int = END) -> Value:
 
 
 def frame_log_odds(learner: Any, frames: Value) -> Value:
-    """Return a detector's logit for each frame, from pieces with context as `FrameLearner` does."""
+    """Return a detector's logit for each frame.
+
+    As in `FrameLearner`, the frames are scored in pieces. The network also sees `CONTEXT_FRAMES` on
+    either side of a piece, where there are any, and their logits are dropped.
+    """
 
     def piece(number: Value) -> list[Value]:
         start = number * PIECE_FRAMES
@@ -40,7 +47,7 @@ def frame_log_odds(learner: Any, frames: Value) -> Value:
         log_odds = clip_log_odds(learner, with_context, longest=CONTEXT_FRAMES)
         return [log_odds.slice(context_before, context_before + PIECE_FRAMES)]
 
-    pieces = (frames.size() + PIECE_FRAMES - 1) // PIECE_FRAMES
+    pieces = (frames.size() + PIECE_FRAMES - 1) // PIECE_FRAMES  # The division is rounded up.
     return frames.graph.loop(pieces, piece, empty=[np.empty(0)])[0]
 
 
@@ -61,13 +68,17 @@ def traced(
             input_names=list(example),
             dynamic_axes=varying,
             opset_version=OPSET,
-            dynamo=False,
+            dynamo=False,  # This chooses the tracing exporter.
         )
     return onnx.load_from_string(file.getvalue())
 
 
 def _sinc(graph: Any, values: Any) -> Any:
-    """Spell out the one operator of SincNet that the exporter lacks."""
+    """Build sinc(x) = sin(pi x) / (pi x), the one operator of SincNet that the exporter lacks.
+
+    `graph` is torch's, and not a `Graph`. The function is even, so the angle can be made positive
+    and kept above 0, which gives 1 at x = 0.
+    """
     pi = graph.op("Constant", value_t=torch.tensor(np.pi))
     tiny = graph.op("Constant", value_t=torch.tensor(1e-20))
     angles = graph.op("Max", graph.op("Abs", graph.op("Mul", values, pi)), tiny)

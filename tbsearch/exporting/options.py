@@ -10,6 +10,11 @@ from tbsearch.errors import InputError
 
 
 class ExportOptions(Section):
+    """The keys of `tbsearch export`, which docs/export.md describes.
+
+    `data` and `encoder` say where the run's data and its encoder's weights are, if they have moved.
+    """
+
     out: Path
     fold: FoldChoice = None
     site: SiteChoice = None
@@ -24,6 +29,7 @@ def parse_export_options(keys: dict[str, Any]) -> ExportOptions:
     if not (find_spec("onnx") and find_spec("onnxruntime")):
         raise InputError("Exporting needs tbsearch's `export` extra, which is not installed")
     options = parse(ExportOptions, keys)
+    # The data must be read just as the run read it, so every other `data.*` key must be unset.
     paths = options.data.model_dump(include={"manifest", "labels", "embeddings"})
     if options.data != DataSettings(**paths):
         raise InputError(

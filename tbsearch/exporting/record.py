@@ -10,9 +10,12 @@ class FoldChange:
 
     patients: int
     auc: float
+    """The AUC of the scores that the run stored."""
     exported_auc: float
     changed_decisions: int
+    """The number of exams that the file decides otherwise than the run's winner."""
     largest_change: float
+    """The largest difference between an exam's two scores."""
 
 
 @dataclass(frozen=True)
@@ -25,16 +28,19 @@ class Export:
     folds: list[int]
     """The outer folds whose winners the file holds. Empty for the final model."""
     precision: str
+    """How the weights are stored: `float32` or `int8`."""
     sample_rate: int
+    """The rate that the file's input must have."""
     threshold: float
     threshold_rule: str
+    """The rule by which the threshold was set, such as `sensitivity:0.9`."""
     megabytes: float
     milliseconds: float
     """The time to score one cough of half a second, on one core of this machine."""
     largest_difference: float
     """How far its scores were from those of `predict`, on the audio that it was checked with."""
     test: FoldChange | None
-    """Measured for int8, given `fold` and the run's data."""
+    """The effect on a fold's test patients. Measured for int8, given `fold` and the run's data."""
     warnings: list[str]
 
     @property

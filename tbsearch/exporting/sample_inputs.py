@@ -31,6 +31,8 @@ _SECONDS = ((0.5,), (0.04, 0.31), (0.2, 0.97, 2.3), (20.0,))
 _MOST_PEOPLE = 5
 _MOST_CLIPS = 10
 _MOST_SECONDS = 40
+"""Limits on the study's people who are compared, on their clips and on a clip's length. They keep
+the check short."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ def sample_people(models: Sequence[SavedModel], study: Sequence[Person]) -> list
     real_people = [_shortened(person, rate) for person in study[:_MOST_PEOPLE]]
     real_clips = [clip for person in real_people for clip in person.clips]
     audio = np.concatenate(real_clips or [_bursts(rate, rng)])
+    # The kinds of sound, if there are any, are dealt to the clips in turn.
     kinds = cycle(Limits.of(models).sounds)
     made_up_people = []
     for number, lengths in enumerate(_SECONDS):
@@ -91,7 +94,10 @@ def _fading_clip(audio: Array, size: int) -> Array:
 
 
 def _made_up_cells(models: Sequence[SavedModel], number: int) -> dict[str, str]:
-    """Return the clinical cells of the made-up person with this number."""
+    """Return the clinical cells of the made-up person with this number.
+
+    The values need not be realistic. They vary so that several paths through the graph are checked.
+    """
     cells = {}
     for name, categories in clinical_inputs(models).items():
         if categories:
@@ -119,7 +125,8 @@ def read_test_patients(
     """Return a fold's test exams by id. Raise `InputError` if the data is gone or has changed.
 
     `moved` says where the run's files are now, if they are no longer where the run read them.
-    The audio is kept in no cache but the run's own.
+    Decoded audio goes to the cache that the run used or, if that cannot be written, to a temporary
+    one. So no copy of it is left anywhere new.
     """
     config = run.folder.read_config()
     task = TASKS[run.record.task]
@@ -138,6 +145,8 @@ def read_test_patients(
         dataset = task.load_dataset(manifest, cache, settings.data)
         refuse_changed_data(run.folder, dataset)
         if settings.data.embeddings:
+            # `config.inputs` has a digest of each of the run's inputs. Only the embeddings are to
+            # be checked here, so the other digests are passed on as they were recorded.
             other_digests = {
                 name: digest
                 for name, digest in config.inputs.items()
@@ -152,10 +161,12 @@ def read_test_patients(
         test_exams = exam_ids(run.predictions.query(f"outer_fold == {fold}"))
         is_tested = dataset.exam_of_clip.isin(test_exams)
         if dataset.sounds is not None:
+            # The study may have had kinds of sound that no member of these models reads.
             is_tested &= np.isin(dataset.sounds, list(Limits.of(models).sounds))
         tested = dataset.take(is_tested.to_numpy())
         cells = for_exams(clinical.table, tested.exams.index)
         people = {}
+        # The index of `measures` is each clip's exam, so this gives each exam's clips.
         for exam, positions in tested.measures.groupby(level=0).indices.items():
             people[exam] = Person(
                 clips=[_samples(tested.clips[position], cache, rate) for position in positions],
@@ -176,9 +187,16 @@ def _samples(clip: Clip, cache: ArrayCache, rate: int) -> Array:
 
 
 def _bursts(rate: int, rng: np.random.Generator) -> Array:
-    """Return noise and a tone that start suddenly and fade, over a quiet background."""
+    """Return noise and a tone that start suddenly and fade, over a quiet background.
+
+    This takes the place of coughs if the study's audio cannot be read. The numbers below only
+    make a sound that is roughly like coughing.
+    """
     times = np.arange(_MOST_SECONDS * rate) / rate
+    # The decaying kernel weakens the noise's high frequencies. The tone is of 150 to 600 Hz.
     noise = np.convolve(rng.normal(size=len(times)), 0.7 ** np.arange(16))[: len(times)]
     sound = noise + np.sin(2 * np.pi * rng.uniform(150, 600) * times)
+    # A burst begins every 1.3 s. The sine makes the bursts differ in loudness, and 0.01 is the
+    # background. The last factor keeps the samples within full scale.
     envelope = np.exp(-12 * (times % 1.3)) * (1 + 0.5 * np.sin(times)) + 0.01
     return np.asarray(0.08 * envelope * sound, np.float32)

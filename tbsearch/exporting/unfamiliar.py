@@ -14,7 +14,9 @@ from tbsearch.exporting.graph import FLOAT, INT64, Value
 from tbsearch.exporting.measures import measure_clip
 
 _ABOVE_EVERY_CODE = 10**6
+"""What a limit that is not exceeded gives in place of its code, when the lowest code is sought."""
 _SUMMARIES = ("median", "lowest", "highest")
+"""The kinds of `Limit.fact` that summarise a measure over clips, in the order of `_summaries`."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,10 @@ class UsableClips:
 
 
 def usable_clips(among: Value, clip_at: Callable[[Value], Value], limits: Limits) -> UsableClips:
-    """Find the clips that have a signal, `among` those with these numbers."""
+    """Find the clips that have a signal.
+
+    `among` has the rows of the input `audio` to look at, and `clip_at` gives a row's samples.
+    """
     graph = among.graph
     count = among.size()
 
@@ -46,9 +51,10 @@ def usable_clips(among: Value, clip_at: Callable[[Value], Value], limits: Limits
     measures, corrupt = graph.loop(count, measure, empty)
     peak = measures.take(MEASURES.index("peak_db"), axis=1)
     log_range = measures.take(MEASURES.index("log_range"), axis=1)
+    # This is the rule of `apply.unfamiliar.is_muted`: steady and quiet, or else very quiet.
     is_hiss = (log_range < STEADY) & (peak < limits.muted_below_db)
     muted = is_hiss | (peak < limits.inaudible_db)
-    # A 0 is appended, so that the maximum is defined even without clips.
+    # A 0 is appended, so that the maximum is defined even without clips. It is 0.0 or 1.0.
     any_corrupt = corrupt.pad(0, 1).reduce("Max") > 0.5
     all_places = graph.range(count)
     is_usable = (muted | any_corrupt).op("Not")
@@ -85,7 +91,11 @@ def warning_code(
     columns: dict[str, Value],
     undecided: Value,
 ) -> Value:
-    """Return the code of the gravest warning, or 0. `clips` are by kind, as `Limits.by_sound`."""
+    """Return the code of the gravest warning, which is the lowest, or 0 if there is none.
+
+    `clips` has the keys of `Limits.by_sound`. `columns` are the clinical inputs: a number, or the
+    index of a category, which is -1 for an unknown one. `undecided` is true if there is no score.
+    """
     graph = undecided.graph
     counts = {
         "scored": usable_count(clips),
@@ -98,6 +108,7 @@ def warning_code(
         if kind == "lacking":
             return (clips[name].numbers.size() < 1).to(FLOAT)
         if kind == "count" and limit.sound:
+            # No clips give NaN, which exceeds no limit, so that only "lacking" is warned of.
             count = clips[limit.sound].numbers.size()
             return (count > 0).op("Where", count.to(FLOAT), np.nan)
         if kind == "count":
@@ -105,14 +116,14 @@ def warning_code(
         categories = limits.categories[name]
         if kind == "value":
             return columns[name]
-        if categories is None:
+        if categories is None:  # The only fact left for a numeric column is "missing".
             return columns[name].op("IsNaN").to(FLOAT)
         if kind == "missing":
             # If the empty cell is not a category, no input can equal this index. A missing value
             # then counts as an unknown one.
             missing_index = categories.index("") if "" in categories else len(categories)
             return columns[name].op("Equal", missing_index).to(FLOAT)
-        return (columns[name] < 0).to(FLOAT)
+        return (columns[name] < 0).to(FLOAT)  # The fact is "unknown".
 
     audio_limits = [limit for limit in limits.all if limit.fact_kind in _SUMMARIES]
     other_limits = [limit for limit in limits.all if limit.fact_kind not in _SUMMARIES]
@@ -124,13 +135,14 @@ def warning_code(
     other_values = [value_of(limit).expand(0) for limit in other_limits]
     values = graph.join([audio_values, *other_values])
 
+    # The limits are put in the order of `values`, so that all are compared in one operation.
     ordered_limits = audio_limits + other_limits
     low = np.array([limit.low for limit in ordered_limits], np.float32)
     high = np.array([limit.high for limit in ordered_limits], np.float32)
     codes = np.array([limit.code for limit in ordered_limits], np.float32)
     beyond = (values < low) | (values > high)
     gravest = beyond.op("Where", codes, float(_ABOVE_EVERY_CODE)).reduce("Min").to(INT64)
-    # If no limit is passed, the minimum is `_ABOVE_EVERY_CODE`, which the remainder turns into 0.
+    # If no limit is exceeded, the minimum is `_ABOVE_EVERY_CODE`, which the remainder turns into 0.
     return undecided.op("Where", NOTHING_TO_SCORE, gravest % _ABOVE_EVERY_CODE)
 
 
