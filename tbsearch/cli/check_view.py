@@ -15,6 +15,7 @@ from tbsearch.tasks.classification.tables import shortcuts_table
 
 _ROWS_SHOWN = 20
 _QUANTILES = {"Lowest": 0, "5%": 0.05, "Median": 0.5, "95%": 0.95, "Highest": 1}
+"""The headings of the table of measures, each with the quantile that its column shows."""
 _MEASURES = {
     "volume_db": "Volume (dB)",
     "clipping_ratio": "Clipping ratio",
@@ -22,14 +23,18 @@ _MEASURES = {
     "coughs": "Coughs found",
     "cough_probability": "Probability of a cough",
 }
+"""The title of each column of `Check.files` that is shown, if the check measured it."""
 
 
 def show_check(check: Check, out: Path | None, terminal: Terminal) -> None:
+    """Print all that a check found. `out` is where it wrote the good rows, if it did."""
     spreads = _spreads(check)
     _show_counts(check, terminal)
     terminal.show(_table("Formats", check.formats, check.synthetic))
     terminal.show(_table("Clips and files", spreads, check.synthetic))
     if len(check.shortcuts):
+        # A shortcut is something other than the sound, such as a clip's length, that tells the
+        # label. Its record takes None for a missing figure, where pandas has NaN.
         nan_as_none = check.shortcuts.astype(object).where(check.shortcuts.notna(), None)
         shortcuts = [Shortcut(**row) for row in nan_as_none.to_dict("records")]
         terminal.show(shortcuts_table(shortcuts))
@@ -42,6 +47,7 @@ def show_check(check: Check, out: Path | None, terminal: Terminal) -> None:
 def _table(title: str, frame: pd.DataFrame, synthetic: bool) -> Table:
     header = [name.replace("_", " ").capitalize() for name in frame]
     rows = list(frame.itertuples(index=False))
+    # The first argument is the table's name, which only a report needs.
     return Table("", title, header, rows, synthetic=synthetic)
 
 
@@ -61,6 +67,7 @@ def _spreads(check: Check) -> pd.DataFrame:
 def _show_counts(check: Check, terminal: Terminal) -> None:
     """Print the counts by site, by device and by kind of sound."""
     label_columns = ["positive", "negative"]
+    # Without labels, both counts are 0 everywhere.
     labelled = check.sites[label_columns].any(axis=None)
     sites_title = "Patients and labels" if labelled else "Patients, without labels"
     counts = {
@@ -73,6 +80,7 @@ def _show_counts(check: Check, terminal: Terminal) -> None:
             continue
         if not labelled:
             frame = frame.drop(columns=label_columns)
+        # The rounding is for the minutes of audio. The other columns are counts.
         terminal.show(_table(title, frame.round(1), check.synthetic))
 
 
@@ -94,6 +102,11 @@ def _show_dropped_rows(check: Check, out: Path | None, terminal: Terminal) -> No
 
 
 def _expectations(precision: Precision) -> str:
+    """Return sentences on how precise a study of this size can be, and how large one must be.
+
+    The WHO target is the World Health Organization's sensitivity and specificity for a triage test.
+    A study shows it if the intervals lie above both, and the power is the chance of each doing so.
+    """
     auc = _interval(precision.auc)
     sensitivity = _interval(precision.sensitivity)
     specificity = _interval(precision.specificity)
@@ -114,6 +127,7 @@ def _interval(bounds: list[float]) -> str:
 
 
 def _rounded(value: float) -> str:
+    """Format a number with up to three decimals, or as `-` if it is missing."""
     if pd.isna(value):
         return "-"
-    return f"{value:z.3f}".rstrip("0").rstrip(".")
+    return f"{value:z.3f}".rstrip("0").rstrip(".")  # The `z` turns -0.000 into 0.000.

@@ -10,7 +10,11 @@ from tbsearch.config.settings import LEVELS, UiSettings
 from tbsearch.errors import InputError, SearchError, pluralize, suggest
 from tbsearch.spaces.shipped import DEFAULT_SPACE, find_space, shipped_spaces
 
+# Each command imports its work only when it runs, since torch, pandas and Ray are slow to load.
+# Some check their keys first, so that a mistake is reported without that wait.
+
 Keys = dict[str, str]
+"""The `key=value` words of the command line, with each value still as text."""
 
 
 def run(words: list[str], keys: Keys, terminal: Terminal) -> None:
@@ -79,6 +83,7 @@ def import_(words: list[str], keys: Keys, terminal: Terminal) -> None:
     options = parse(ImportOptions, _require_out(keys))
     table = import_dataset(kind, folder, options, terminal)
     data_keys = [f"data={shlex.quote(keys['out'])}"]
+    # An importer names its columns of visits, devices and kinds of sound after their keys.
     data_keys += [f"data.{level}={level}" for level in LEVELS if level in table]
     terminal.note(f"Next: tbsearch check {' '.join(data_keys)}")
     terminal.note(f"Then: tbsearch run {' '.join(data_keys)}")
@@ -91,8 +96,11 @@ def check(words: list[str], keys: Keys, terminal: Terminal) -> None:
     options = parse(CheckOptions, keys)
     outcome = check(options, terminal)
     show_check(outcome, options.out, terminal)
+    # With `out=`, the good rows were written and the job is done. Without it, the command fails if
+    # a run would, so that its exit code says whether the data is usable.
     if options.out:
         return
+    # `refuse` marks the dropped rows that would stop a run, as against those of poor quality.
     if faulty := outcome.dropped["refuse"].sum():
         raise InputError(f"A run would be refused for the faults in {pluralize(faulty, 'row')}")
     if outcome.refusal:
@@ -155,6 +163,7 @@ def audit(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.analysis.audit import audit
     from tbsearch.reporting.audits import audit_table
 
+    # The words are the kind of audit and the run folder.
     record = audit(words[0], _path(words[1]), keys, terminal)
     terminal.show(audit_table(record))
 
@@ -162,6 +171,7 @@ def audit(words: list[str], keys: Keys, terminal: Terminal) -> None:
 def explain(words: list[str], keys: Keys, terminal: Terminal) -> None:
     from tbsearch.analysis.explain import explain
 
+    # The words are the kind of explanation and the run folder.
     folder = explain(words[0], _path(words[1]), keys, terminal)
     terminal.note(f"It is in the report, and in {views.shell_path(folder)}")
 
@@ -177,12 +187,13 @@ def _path(word: str) -> Path:
 
 
 def _require_out(keys: Keys) -> Keys:
+    # A Python caller can take a result as a value, but the command line needs a file for it.
     if "out" not in keys:
         raise InputError("out=FILE is missing")
     return keys
 
 
 def _pop_space(keys: Keys) -> Path:
-    if "space" not in keys:
+    if "space" not in keys:  # Nothing is near an empty name, so `suggest` lists every space.
         raise InputError(f"space=NAME is missing. {suggest('', shipped_spaces())}")
     return find_space(keys.pop("space"))

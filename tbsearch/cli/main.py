@@ -68,7 +68,11 @@ COMMANDS = {
         "write the model as one ONNX file, for a phone or a browser",
     ),
 }
-"""Each command's syntax and description. The syntax also decides its positional arguments."""
+"""Each command's syntax and description, for the help.
+
+The syntax also decides its positional arguments. Each word without `=` is one, and square brackets
+make it optional.
+"""
 _KEYS = """\
 Without data=, run uses a synthetic cohort. Common keys:
   seed=0                    fixes splits, sampling and training
@@ -90,6 +94,7 @@ Without data=, run uses a synthetic cohort. Common keys:
   clinical.columns=age,sex  fuse clinical columns with the audio score
 
 Exit codes: 0 done, 2 bad input, 1 anything else."""
+"""The end of the help, which follows the list of commands."""
 
 _RESUME_HINT = "If a run folder was made, tbsearch resume DIR finishes it."
 _AFTER_A_STOP = {
@@ -98,6 +103,7 @@ _AFTER_A_STOP = {
     "pretrain": _RESUME_HINT,
     "audit": "The same command goes on from here.",
 }
+"""What to tell a user who interrupts each of the commands that can be taken up again."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -121,12 +127,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if command not in COMMANDS:
             raise InputError(f"Unknown command {command}. {suggest(command, COMMANDS)}")
         _dispatch(command, words[1:])
-    except BrokenPipeError:
+    except BrokenPipeError:  # The output was piped to a program, such as `head`, that has ended.
         # Python flushes standard output when it exits, which would fail again on the closed pipe.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (InputError, SearchError, OSError) as error:
-        notes = getattr(error, "__notes__", ())
+        notes = getattr(error, "__notes__", ())  # Advice that was attached with `add_note`.
         print(f"error: {error}", *notes, sep="\n", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
@@ -136,6 +142,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(name: str, words: list[str]) -> None:
+    """Parse a command's words, and call the function of its name in `commands`."""
     positional, key_words = _split_words(name, words)
     keys = parse_keys(key_words)
 
@@ -143,6 +150,7 @@ def _dispatch(name: str, words: list[str]) -> None:
     from tbsearch.cli.terminal import Terminal
 
     with closing(Terminal()) as terminal:
+        # `import` is a keyword of Python, so its function is called `import_`.
         function_name = f"{name}_" if iskeyword(name) else name
         run_command = getattr(commands, function_name)
         run_command(positional, keys, terminal)
@@ -151,6 +159,7 @@ def _dispatch(name: str, words: list[str]) -> None:
 def _split_words(name: str, words: list[str]) -> tuple[list[str], list[str]]:
     """Return a command's positional words and the others, as its syntax in `COMMANDS` has them."""
     syntax, _ = COMMANDS[name]
+    # These are words such as DIR, KIND and [NAME]. "...]" is only the end of a repeated one.
     placeholders = [part for part in syntax.split() if "=" not in part and part != "...]"]
     required = [part for part in placeholders if not part.startswith("[")]
     takes_any_number = "[DIR" in placeholders  # The syntax has "[DIR ...]".

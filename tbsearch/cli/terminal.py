@@ -14,21 +14,26 @@ from tbsearch.results.text_table import Table as TextTable
 from tbsearch.results.text_table import figure
 
 _SECONDS_BETWEEN_LINES = 10
+"""The least time between two lines of progress, when the output is piped."""
 _PIPED_WIDTH = 200
+"""The width in characters of piped output. At Rich's default of 80, tables would be folded."""
 
 
 class Terminal(Listener):
     """The listener that prints notes, warnings, tables and progress to standard output."""
 
     def __init__(self) -> None:
+        # Text is printed as it is, since paths and names may look like Rich's markup.
         self.console = Console(highlight=False, markup=False, emoji=False)
         if not self.console.is_terminal:
             self.console.width = _PIPED_WIDTH
         self._live = Live(console=self.console, auto_refresh=False)
+        # When the last piped line of progress was printed, and how many trials were done by then.
         self._printed_at = -math.inf
         self._printed_done = 0
 
     def close(self) -> None:
+        """End the live table of progress. Other printing still works afterwards."""
         self._live.stop()
 
     def note(self, text: str) -> None:
@@ -55,6 +60,7 @@ class Terminal(Listener):
             return
         done = sum(fold.done for fold in progress.folds)
         due = time.monotonic() - self._printed_at >= _SECONDS_BETWEEN_LINES
+        # The last line, with no time left, is printed at once. No line repeats the previous count.
         if (due or progress.seconds_left == 0) and done != self._printed_done:
             self._printed_at = time.monotonic()
             self._printed_done = done
@@ -63,6 +69,8 @@ class Terminal(Listener):
 
 
 def progress_table(progress: Progress, timed: bool = True) -> Table:
+    """Return a table with a row for each fold. If `timed`, its caption gives the time left."""
+    # The column without a heading holds the bars.
     table = Table("fold", "", box=None, caption=_status(progress, timed), caption_justify="left")
     for heading in ("trials", "pruned", "failed", "best dev AUC"):
         table.add_column(heading, justify="right")
@@ -76,7 +84,11 @@ def progress_table(progress: Progress, timed: bool = True) -> Table:
 
 
 def duration(seconds: float) -> str:
-    """Format seconds as `45 s`, `12 min` or `2 h 5 min`."""
+    """Format seconds as `45 s`, `12 min` or `2 h 5 min`.
+
+    A larger unit is used from one and a half of it. Seconds are rounded up, so that a short time
+    is not shown as 0 s.
+    """
     minutes = round(seconds / 60)
     if minutes >= 90:
         return f"{minutes // 60} h {minutes % 60} min"
@@ -89,7 +101,7 @@ def _status(progress: Progress, timed: bool) -> str:
     done = sum(fold.done for fold in progress.folds)
     total = sum(fold.total for fold in progress.folds)
     seconds_left = progress.seconds_left
-    if seconds_left is None or not timed:
+    if seconds_left is None or not timed:  # None means that there is no estimate yet.
         return f"{done}/{total} trials"
     if seconds_left == 0:
         return f"{done}/{total} trials, done"

@@ -14,6 +14,7 @@ from tbsearch.results.tracking import NO_TELEMETRY, VIEW, VIEW_TAG, tracking_uri
 
 _HOST = "127.0.0.1"
 _UNUSED_SERVICES = ("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "MLFLOW_ENABLE_AI_GATEWAY")
+"""The environment variables that switch off parts of MLflow's server that the UI does not need."""
 _POLL_SECONDS = 0.2
 _SECONDS_TO_STOP = 10
 _LOG_CHARACTERS_SHOWN = 2000
@@ -37,6 +38,8 @@ def serve(port: int) -> None:
         raise InputError(f"Port {port} is in use. Choose another: tbsearch ui port={port + 1}")
     os.environ.update(NO_TELEMETRY)
     experiments = open_client(uri).search_experiments()
+    # A run saves a view, which is a layout of MLflow's table of runs, as a tag of its experiment.
+    # The printed address opens the first experiment that has one.
     with_view = [experiment for experiment in experiments if VIEW_TAG in experiment.tags]
     page = ""
     if with_view:
@@ -50,7 +53,10 @@ def serve(port: int) -> None:
 
 
 def _run_server(uri: str, port: int, page: str) -> None:
-    """Run MLflow's server until Ctrl-C. Raise `SearchError` if it stops by itself."""
+    """Run MLflow's server until Ctrl-C. Raise `SearchError` if it stops by itself.
+
+    `page` is the end of the address that is printed once the server answers.
+    """
     command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", uri]
     command += ["--host", _HOST, "--port", str(port), "--workers", "1"]
     environment = os.environ | dict.fromkeys(_UNUSED_SERVICES, "false")
@@ -73,5 +79,6 @@ def _run_server(uri: str, port: int, page: str) -> None:
 
 
 def _listening(port: int) -> bool:
+    """Return whether something on this machine accepts connections at the port."""
     with socket.socket() as probe:
         return probe.connect_ex((_HOST, port)) == 0

@@ -1,4 +1,8 @@
-"""From `key=value` pairs to a checked settings object."""
+"""From `key=value` pairs to a checked settings object.
+
+Here `model` is the pydantic class of a command's keys. A dotted key is one such as `search.trials`,
+which names a section and a key in it. Users write `data` for `data.manifest`.
+"""
 
 import re
 from collections.abc import Iterable
@@ -29,7 +33,10 @@ def parse(model: type[Options], keys: dict[str, Any]) -> Options:
 
 
 def flatten(tree: Any) -> dict[str, Any]:
-    """Return nested sections as dotted keys. The value of a dotted key is left whole."""
+    """Return the keys of sections as dotted keys.
+
+    Only one level is flattened, since a dotted key's value may be a mapping, such as a range.
+    """
     if not isinstance(tree, dict):
         raise InputError(f"expected key: value pairs, got {tree!r}")
     pairs: list[tuple[str, Any]] = []
@@ -45,8 +52,10 @@ def build(model: type[Options], keys: dict[str, Any]) -> Options:
     """Return `model` built from dotted keys. Raise `InputError` if a value is invalid."""
     tree: dict[str, Any] = {}
     for key, value in keys.items():
+        # Pydantic would accept true as the number 1.
         if isinstance(value, bool) and {int, float} & _types(model, key):
             raise InputError(f"{key}={str(value).lower()}: it must be a number")
+        # The command line gives only text. `None` could be a name, where a key takes one.
         if value == "null" or (value == "None" and not takes_text(model, key)):
             value = None
         section, _, name = key.rpartition(".")
@@ -67,7 +76,7 @@ def resolve_paths(model: type[Section], keys: dict[str, Any], folder: Path) -> d
         types = _types(model, key)
         # `storage` is text, since it may be an S3 address instead of a folder.
         is_storage_folder = key == "storage" and "://" not in str(value)
-        if dict in types and Path in types:
+        if dict in types and Path in types:  # The key takes files by name: `data.embeddings`.
             keys[key] = _named_paths(key, value, folder)
         elif (is_storage_folder or Path in types) and value not in (None, "null"):
             path = _one_path(key, value, folder)
@@ -106,6 +115,7 @@ def _named_paths(key: str, value: Any, folder: Path) -> dict[str, Path]:
     paths: dict[str, Path] = {}
     for part in map(str, parts):
         name, _, file = part.partition("=")
+        # A part has no name if it has no equals sign, or if that sign is in a real file's path.
         if not file or (folder / part).is_file():
             name = re.sub(r"\W+", "_", Path(part).stem)
             file = part
@@ -149,7 +159,10 @@ def _each_once(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _types(model: Any, key: str) -> set[type]:
-    """Return the classes that a key's annotation names, at any depth."""
+    """Return the classes that a key's annotation names, at any depth; none for an unknown key.
+
+    For `dict[str, Path]`, they are `dict`, `str` and `Path`.
+    """
     annotation = model
     for name in key.split("."):
         field = getattr(annotation, "model_fields", {}).get(name)

@@ -1,4 +1,8 @@
-"""The keys that set up a run. The searchable keys belong to its space."""
+"""The keys that set up a run. The searchable keys belong to its space.
+
+Each `Section` below holds the keys with one prefix, such as `search.`. docs/configuration.md
+describes every key for users. A format is a version of the files in a run folder.
+"""
 
 import csv
 import os
@@ -25,7 +29,10 @@ _SECONDS_PER_UNIT = {"d": 86400, "h": 3600, "m": 60, "s": 1, "": 1}
 
 
 def listed(value: Any) -> Any:
-    """Split text at its commas. A part in double quotes may hold one."""
+    """Return a key's value as a list, by splitting text at its commas and line breaks.
+
+    A part in double quotes may hold a comma. A value that is not text or a number is left as it is.
+    """
     if value is None:
         return ()
     if isinstance(value, str | int | float):
@@ -36,6 +43,7 @@ def listed(value: Any) -> Any:
 
 
 def _threshold_rule(rule: str) -> str:
+    """Check the name of a rule for choosing a threshold. docs/protocol.md defines the rules."""
     targets = rf"(sensitivity|specificity):{_SHARE}|margin:{_SHARE}/{_SHARE}"
     if re.fullmatch(f"eer|youden|corner|{targets}", rule):
         return rule
@@ -47,6 +55,7 @@ def _threshold_rule(rule: str) -> str:
 
 
 def _threshold(value: str) -> str:
+    """Check a value that is either a rule or a number from 0 to 1. Both are kept as text."""
     try:
         number = float(value)
     except ValueError:
@@ -63,7 +72,7 @@ def _fold(value: Any) -> Any:
 
 
 def _storage(location: str) -> str:
-    if "://" in location and "@" in location:
+    if "://" in location and "@" in location:  # As in s3://KEY:SECRET@bucket.
         raise ValueError("storage= is written to the run folder, so it must hold no credentials")
     if "://" in location and not location.startswith("s3://"):
         raise ValueError(f"storage={location}: it must be a folder or s3://BUCKET/PREFIX")
@@ -78,16 +87,20 @@ def _seconds(value: Any) -> Any:
         raise ValueError(
             f"search.time={value}: it must be a duration such as 90s, 45m or 1h30m, or null"
         )
+    # Each term is an amount and its unit's first letter, so `min` is `m`. No unit means seconds.
     terms = re.findall(r"([\d.]+)([dhms]?)", value)
     return sum(float(amount) * _SECONDS_PER_UNIT[unit] for amount, unit in terms)
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(listed)]
+"""Several names, which the command line gives with commas between them."""
 ThresholdRule = Annotated[str, AfterValidator(_threshold_rule)]
 Threshold = Annotated[str, AfterValidator(_threshold)]
 """A rule, or the threshold itself."""
 SiteChoice = Literal["new", "known"] | None
+"""Which of two final models to use: that for new sites or devices, or that for the study's own."""
 Prevalence = Annotated[float | None, Field(gt=0, lt=1)]
+"""The share of people who are positive."""
 FINAL: Final = "final"
 """The name of the search on all patients, used in place of a fold's number."""
 NO_COLUMN = "none"
@@ -96,6 +109,7 @@ LEVELS = ("visit", "device", "sound")
 """The `data.*` keys that give a study more levels than patients and their clips."""
 FoldName = int | Literal["final"]
 FoldChoice = Annotated[NonNegativeInt | Literal["final", "all"] | None, BeforeValidator(_fold)]
+"""Whose winner a command uses. `all` is the outer folds' mean, and None is its default."""
 
 
 class Section(BaseModel):
@@ -111,8 +125,10 @@ class DataSettings(Section):
 
     manifest: Path | None = None
     labels: Path | None = None
+    """A separate table of labels, which is joined to the manifest by patient."""
     embeddings: dict[str, Path] = {}
     """Files of features that were computed elsewhere, by the name that a space calls each."""
+    # From `path` to `events`, each key names the manifest's column for that purpose.
     path: str | None = None
     patient: str | None = None
     label: str | None = None
@@ -124,13 +140,19 @@ class DataSettings(Section):
     end: str | None = None
     duration: str | None = None
     events: str | None = None
+    # These two list the values of the label column that mean each class.
     positive: Names = ()
     negative: Names = ()
     event_labels: Names = ()
+    """Which of the marked events in a recording are coughs, for a detector."""
     near_copies: Literal["find", "ignore"] = "find"
+    """Whether to look for clips that are the same audio, encoded anew."""
     on_error: Literal["refuse", "skip"] = "refuse"
+    """Whether a faulty row stops the command, or is left out."""
     ids: Literal["check", "literal"] = "check"
+    """`literal` accepts patients' ids that look damaged."""
     hidden_rows: Literal["refuse", "read", "skip"] = "refuse"
+    """What to do with the hidden rows of a workbook."""
     decimal: Literal["auto", "point", "comma", "either"] = "auto"
     """The decimal mark of clinical columns. `either` is how runs of formats 1 and 2 read them."""
     strict: bool = True
@@ -148,25 +170,37 @@ class SyntheticSettings(Section):
 
     patients: int = Field(72, ge=2)
     coughs: PositiveFloat = 4
+    """The mean number of coughs of a patient."""
     effect: NonNegativeFloat = 2.5
+    """The distance between the classes, in standard deviations."""
     seconds: PositiveFloat = 0.35
+    """A cough's median length."""
     spread: NonNegativeFloat = 0.3
+    """The standard deviation of the logarithm of a cough's length."""
     sample_rate: int = Field(16_000, ge=8_000, le=192_000)
     equal_peaks: bool = True
+    """If false, positives' coughs peak higher, so that loudness alone tells the label."""
     visits: int = Field(1, ge=1, le=20)
     devices: int = Field(1, ge=1, le=8)
     device_bias: float = Field(0, ge=0, le=1)
+    """The share of visits in which the label decides that one of the devices is not used."""
     sounds: int = Field(1, ge=1, le=20)
+    """The number of kinds of sound."""
     negatives: int = Field(1, ge=1, le=2)
+    """The number of kinds of negative. With two, they are healthy or have another disease."""
 
 
 class FoldSettings(Section):
+    """The `folds.*` keys: how patients are split. Outer folds test, and inner ones select."""
+
     kind: Literal["nested", "holdout", "site", "device"] = "nested"
     outer: int = Field(3, ge=2)
     inner: int = Field(4, ge=2)
     repeats: PositiveInt = 1
     column: str | None = None
+    """The manifest's column of `train`, `dev` and `test`, for a given hold-out."""
     file: Path | None = None
+    """Given splits, in the form of a run's `splits.csv`."""
 
     @property
     def left_out(self) -> str | None:
@@ -175,16 +209,26 @@ class FoldSettings(Section):
 
 
 class SearchSettings(Section):
+    """The `search.*` keys: how much is tried, how it is sampled, and how ASHA stops weak trials."""
+
     trials: PositiveInt | None = None
+    """The number of trials in each fold. With None, it depends on the space."""
     time: Annotated[PositiveFloat | None, BeforeValidator(_seconds)] = None
+    """The limit on the whole search, in seconds."""
     sampler: Literal["auto", "grid", "random", "qmc", "tpe"] = "auto"
     scheduler: Literal["asha", "none"] = "asha"
     parallel: PositiveInt | None = None
+    """The number of trials at once. With None, as many as the machines can hold."""
     grace: PositiveInt = 1
+    """The epoch at which ASHA first compares trials."""
     grace_steps: PositiveInt | None = None
+    """The same in gradient steps. If it is set, `grace` is not used."""
     reduction: int = Field(4, ge=2)
+    """One trial in this many survives a comparison, and the next is this many times later."""
     startup: PositiveInt = 10
+    """The number of trials before the TPE sampler begins to learn from their scores."""
     checkpoint_seconds: NonNegativeFloat = 60
+    """How often a running trial saves its state. With 0, it does so after every epoch."""
 
 
 class ResourceSettings(Section):
@@ -198,13 +242,21 @@ class ProtocolSettings(Section):
     """The `protocol.*` keys: pooling by patient, refitting, and the number of resamples."""
 
     select: Literal["best", "ensemble"] = "best"
+    """Whether a fold's winner is its best trial, or a weighted mean of its best trials."""
     members: PositiveInt = 15
+    """The most trials in an ensemble."""
     weights: Literal["by_trial", "by_model"] = "by_trial"
+    """Under `by_model`, an ensemble's trials of one model share the weight of the best of them."""
     balance: Literal["none", "site", "device"] = "none"
+    """Weights the patients so that their site, or their device, says nothing about the label."""
     aggregate: Literal["mean", "vote"] = "mean"
+    """How the scores of an exam's clips become one score."""
     refit: bool = False
+    """Whether each winner is trained again on all of its fold's development patients."""
     final: bool = False
+    """Whether the search also runs on all patients, for a final model."""
     bootstrap: int = Field(2000, ge=100)
+    """The number of resamples behind each confidence interval."""
 
 
 class BudgetSettings(Section):
@@ -212,6 +264,7 @@ class BudgetSettings(Section):
 
     megabytes: PositiveFloat | None = None
     mflops: PositiveFloat | None = None
+    """Millions of arithmetic operations for each second of audio."""
 
     @property
     def limits(self) -> dict[str, float]:
@@ -220,17 +273,26 @@ class BudgetSettings(Section):
 
 
 class ClinicalSettings(Section):
+    """The `clinical.*` keys: the columns, such as age, that are fused with the audio score."""
+
     columns: Names = ()
 
 
 class PretrainSettings(Section):
+    """The `pretrain.*` keys: what a network with `train.pretrained=true` learns first."""
+
     task: Literal["cough", "masked"] = "cough"
+    """To tell coughs from other sounds, or to rebuild masked parts of a spectrogram."""
     data: Path | None = None
+    """A manifest of clips to pre-train on."""
     weights: Path | None = None
+    """A folder of ready-made weights from `tbsearch pretrain`, in place of `data`."""
     epochs: PositiveInt = 30
     batch_size: PositiveInt = 64
     lr: PositiveFloat | Literal["sweep"] = "sweep"
+    """The learning rate. `sweep` picks one from a short run at rising rates."""
     warmup: float = Field(0.0, ge=0, lt=1)
+    """The share of training during which the learning rate rises."""
     weight_decay: NonNegativeFloat = 1e-4
 
 
@@ -238,8 +300,11 @@ class SfsSettings(Section):
     """The `sfs.*` keys: sequential forward selection of features."""
 
     max_features: NonNegativeInt = 0
+    """The number of steps, each of which adds a feature. 0 turns forward selection off."""
     rule: Literal["argmax", "one_se"] = "argmax"
+    """The best subset wins, or the smallest that is within one standard error of it."""
     start: Path | None = None
+    """A finished run, whose winners give each fold its model and features."""
 
 
 def _default_cache() -> Path:
@@ -248,6 +313,8 @@ def _default_cache() -> Path:
 
 
 class CacheSettings(Section):
+    """The `cache.*` keys: where computed features are kept between runs, and how many gigabytes."""
+
     dir: Path = Field(default_factory=_default_cache)
     max_gb: PositiveFloat = 20
 
@@ -269,6 +336,8 @@ class ReportSettings(Section):
 
 
 class UiSettings(Section):
+    """The keys of `tbsearch ui`. They are no part of a run's `Settings`."""
+
     port: int = Field(5000, ge=1, le=65535)
 
 
@@ -277,13 +346,21 @@ class Settings(Section):
 
     seed: NonNegativeInt = 0
     recipe: Literal["default", "paper"] = "default"
+    """`paper` restores the settings of the paper from which a space comes."""
     out: Path | None = None
+    """The run folder. With None, a new one is made under `runs/`."""
     storage: Annotated[str, AfterValidator(_storage)] | None = None
+    """Where checkpoints go, which every machine must reach. With None, in the run folder."""
     threshold: ThresholdRule = "eer"
+    """The rule that sets the threshold. `eer` makes the two classes' error rates equal."""
     calibration: Literal["none", "platt"] = "none"
+    """`platt` turns scores into probabilities with a fitted logistic curve."""
     conformal: float | None = Field(None, gt=0.5, lt=1)
+    """If set, `unsure` is an answer too, so that this share of each class is not called wrongly."""
     subgroups: Names = ()
+    """Columns by which the results are broken down."""
     prevalence: Prevalence = None
+    """A prevalence at which predictive values are also given."""
     who: WhoSettings = WhoSettings()
     data: DataSettings = DataSettings()
     synthetic: SyntheticSettings = SyntheticSettings()
@@ -301,9 +378,9 @@ class Settings(Section):
 
     @property
     def aggregate(self) -> str:
-        """How `by_exam` pools an exam's scores.
+        """How the scores of an exam's clips become one score: `mean`, `median` or `vote`.
 
-        Frost's paper calls a tied vote positive, which favours patients with an even number of
+        Frost (2022) calls a tied vote positive, which favours patients with an even number of
         clips. So only `recipe=paper` votes in that way. Otherwise a vote takes the median.
         """
         if self.protocol.aggregate == "vote" and self.recipe != "paper":

@@ -16,7 +16,10 @@ class Available:
     left_out: tuple[tuple[Branch, str], ...] = ()
 
     def without(self, why: Callable[[Branch], str | None]) -> "Available":
-        """Leave out each branch for which there is a reason, unless none would stay."""
+        """Leave out each branch for which `why` returns a reason.
+
+        If none would stay, all do, so that a later step reports the obstacle or copes with it.
+        """
         reasons = [(branch, why(branch)) for branch in self.branches]
         kept = [branch for branch, reason in reasons if not reason]
         if not kept:
@@ -35,7 +38,7 @@ def unsuited_keys(branch: Branch) -> str | None:
 def missing_encoder(branch: Branch, tried: dict[str, str | None]) -> str | None:
     """Say why an optional branch goes, if its encoder cannot be had.
 
-    `tried` keeps the answers by encoder, so that the hub is asked once for each.
+    `tried` keeps the answers by encoder, so that each is loaded or downloaded only once.
     """
     domain = branch.domains.get("features.encoder")
     if not (branch.optional and domain and branch.fixed("features.kind") == "embedding"):
@@ -59,11 +62,12 @@ def missing_gpu(branch: Branch, has_gpu: Callable[[], bool]) -> str | None:
 
 
 def _why_missing(source: str, pad: bool) -> str | None:
+    """Say why an encoder cannot be had, if so. `source` and `pad` are its `features.*` values."""
     try:
         load_encoder(source, pad)
     except MissingEncoderError as error:
         reason = f"The search goes on without an encoder. {error}."
-        if "/" in source:
+        if "/" in source:  # An id on Hugging Face, such as openai/whisper-base, has a slash.
             reason += " To use it without a network, give features.encoder=FOLDER."
         return reason
     return None

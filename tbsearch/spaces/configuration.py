@@ -36,6 +36,7 @@ class Configuration:
     """A run's checked settings and search space."""
 
     name: str
+    """The space's name, which is its file's without the suffix."""
     settings: Settings
     space: Space
     import_paths: tuple[str, ...] = ()
@@ -45,17 +46,22 @@ class Configuration:
     notes: tuple[str, ...] = ()
     """Warnings of how keys were read, and of what was left out of the space on this machine."""
     begun_in_format: int = RunConfig.FORMAT
+    """The stored files' format when the run began. A resumed run trains as it did then."""
     left_out: tuple[str, ...] = ()
-    """Warnings of missing branches that only a budget beyond the portfolio would reach."""
+    """Warnings of left-out branches, shown only if the search goes on past its portfolio.
+
+    The portfolio is the fixed list of configurations that a space tries first.
+    """
 
     @property
     def task(self) -> Task:
+        """Classification or detection. All branches have the same task."""
         return task_of_branch(self.space.branches[0])
 
     @cached_property
     def models(self) -> set[str]:
         """Every `model.name` that a trial can have."""
-        if start := self.settings.sfs.start:
+        if start := self.settings.sfs.start:  # The models are then those of an earlier run.
             winners = RunFolder(start).last_finished.read_all_winners().values()
             return {winner.params["model.name"] for winner in winners}
         return {branch.fixed("model.name") for branch in self.space.branches}
@@ -70,7 +76,10 @@ class Configuration:
         return self.keeping(available)
 
     def keeping(self, available: Available) -> "Configuration":
-        """Return the configuration with only these branches, and with warnings of the others."""
+        """Return the configuration with only these branches, and with warnings of the others.
+
+        A warning goes to `notes` if any run would have tried the branch, and else to `left_out`.
+        """
         space = replace(self.space, branches=tuple(available.branches))
         shown_always = [
             reason for branch, reason in available.left_out if self.space.is_always_tried(branch)
@@ -98,6 +107,7 @@ class Configuration:
         ]
         return {
             "space": self.name,
+            # A run folder does not record its own path, so that it can be moved.
             "settings": self.settings.model_dump(mode="json", exclude={"out"}),
             "branches": branches,
             "start": list(self.space.start),
@@ -138,7 +148,8 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
     """Return the checked configuration of a space file and the user's keys.
 
     Later sources win: the file, its `paper` section under `recipe=paper`, its `demo` section if
-    there is no data, then `keys`.
+    there is no data, then `keys`. `demo=False` is for a job that never falls back on the synthetic
+    cohort, so that no keys for that cohort apply.
     """
     files = read_with_bases(space)
     user_keys = resolve_paths(Settings, dotted_keys(keys), Path.cwd())
@@ -168,7 +179,7 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
 def _checked_branches(
     file: SpaceFile, layers: list[dict[str, Any]], user_keys: dict[str, Any]
 ) -> Available:
-    """Apply each layer's searchable keys to the file's branches, and validate the result."""
+    """Apply the searchable keys of `_layers` to the file's branches, and validate the result."""
     branches = file.branches
     try:
         for layer in layers:
@@ -190,13 +201,18 @@ def _layered_settings(
         merged |= {key: value for key, value in layer.items() if not is_searchable(key)}
     settings = _settings(merged, file.path, set(user_keys))
     if demo and not settings.data.manifest:
+        # The `data.*` keys that read the synthetic cohort depend on the `synthetic.*` keys, so
+        # the settings are built a second time.
         merged = synthetic_keys(settings.synthetic) | merged
         settings = _settings(merged, file.path, set(user_keys))
     return settings
 
 
 def _distinct(branches: list[Branch]) -> list[Branch]:
-    """Return one of each set of branches that have the same keys and values."""
+    """Return the branches without repeats, which overriding a key can create.
+
+    A branch in the portfolio is no repeat of one outside it.
+    """
     by_content: dict[str, Branch] = {}
     for branch in branches:
         domains = {key: domain.to_yaml() for key, domain in branch.domains.items()}
@@ -205,7 +221,11 @@ def _distinct(branches: list[Branch]) -> list[Branch]:
 
 
 def _with_lifted_keys(user_keys: dict[str, Any]) -> dict[str, Any]:
-    """Add a null for each key of a space file that would defeat one of the user's keys."""
+    """Return the user's keys, with a null for each key of a space file that would defeat one.
+
+    The file's `search.trials` would cut a grid short, and its `search.grace_steps` would be used
+    in place of the user's `search.grace`.
+    """
     keys = dict(user_keys)
     if keys.get("search.sampler") == "grid":
         keys.setdefault("search.trials", None)
@@ -215,9 +235,11 @@ def _with_lifted_keys(user_keys: dict[str, Any]) -> dict[str, Any]:
 
 
 def _layers(file: SpaceFile, user_keys: dict[str, Any], demo: bool) -> list[dict[str, Any]]:
-    """Return the sets of keys that apply, the weakest first."""
+    """Return the sets of keys that apply. Each overrides those before it."""
     file_keys = dict(file.settings)
     weights = (file_keys | user_keys).get("pretrain.weights")
+    # Pre-trained weights fit only the features and scaling that they were trained with, so the
+    # recipe of their pre-training becomes the default.
     if file.paper and isinstance(weights, Path):
         file_keys.setdefault("recipe", _recipe_of(RunFolder(weights)))
     combined = file_keys | user_keys
@@ -248,7 +270,8 @@ def _starting_from_earlier_run(
 ) -> Configuration:
     """Return the configuration of a forward search that starts from an earlier run.
 
-    That run decides the models, features and splits. Other searchable keys are pinned.
+    That run decides the models, features and splits. The user's other searchable keys go into
+    `pinned`. `folds.file` is let through, and its splits are later checked to be that run's.
     """
     assert configuration.settings.sfs.start
     earlier = RunFolder(configuration.settings.sfs.start).last_finished
@@ -258,6 +281,7 @@ def _starting_from_earlier_run(
         if key.startswith(("model.", "features.", "folds.")) and key != "folds.file":
             raise InputError(f"{key} cannot be set with sfs.start, which takes it from that run")
         if is_searchable(key):
+            # The branch has the user's value as it was parsed and checked.
             domain = configuration.space.branches[0].domains.get(key)
             if domain is None or domain.size > 1:
                 raise InputError(f"With sfs.start, {key} needs one value and a space that has it")
@@ -272,13 +296,14 @@ def _settings(keys: dict[str, Any], file: Path, from_user: set[str]) -> Settings
     known = setting_keys()
     for key in keys:
         if key not in known:
+            # A misspelt key may have been meant as any key of a file, and not only as a setting.
             message = unknown_key(key, {*known, *COMMON_KEYS, "data", "model.name", "description"})
             raise InputError(message if key in from_user else f"{file}: {message}")
     return build(Settings, keys)
 
 
 def _is_fault_of_file(branches: list[Branch], error: InputError) -> bool:
-    """Return whether the file alone gives the same error."""
+    """Return whether the file's own branches give the same error, without any key applied."""
     try:
         for branch in branches:
             validate_branch(branch)

@@ -1,4 +1,8 @@
-"""Gives the branches of `features.kind=precomputed` their files, and then those files' widths."""
+"""Gives the branches of `features.kind=precomputed` their files, and then those files' widths.
+
+Such a branch reads features that the user computed elsewhere. Each file of them has a name in
+`data.embeddings`, and the branch's `features.source` is one of those names.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -14,7 +18,8 @@ _SOURCE = "features.source"
 def with_sources(branches: list[Branch], names: Collection[str]) -> list[Branch]:
     """Split each branch of precomputed features into one branch for each file that it reads.
 
-    `names` are those of `data.embeddings`. A branch without `features.source` reads them all.
+    `names` are those of `data.embeddings`. A branch without `features.source` reads them all, and
+    so is dropped if there are none. Raise `InputError` for a file that no branch reads.
     """
     result = []
     for branch in branches:
@@ -29,7 +34,7 @@ def with_sources(branches: list[Branch], names: Collection[str]) -> list[Branch]
             domains = branch.domains | {_SOURCE: Choice((source,))}
             path = (*branch.path, (f"{_SOURCE} of {sources}", index))
             result.append(replace(branch, domains=domains, path=path))
-    if not result:
+    if not result:  # Every branch is of precomputed features, and there is no file.
         raise InputError(f"features.kind={PRECOMPUTED} needs a file: data.embeddings=FILE")
     used = {branch.fixed(_SOURCE) for branch in result}
     if unread := [name for name in names if name not in used]:

@@ -1,4 +1,7 @@
-"""Joins a space file that says `extends` to the space that it names."""
+"""Joins a space file that says `extends` to the space that it names, which is called its base.
+
+The extending file can add branches to the base, and can change keys throughout it.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +20,7 @@ from trainables.catalogue import extend_import_path
 
 
 def read_with_bases(name: str | Path) -> list[SpaceFile]:
-    """Return a space's file and then each one that it extends, all with absolute paths."""
+    """Return a space's file, its base, that one's base and so on, with absolute paths in them."""
     files = [_located(read_space(name))]
     while base := files[-1].extends:
         path = shipped_spaces().get(base) or files[-1].path.parent / Path(base).expanduser()
@@ -42,12 +45,13 @@ def import_paths(files: list[SpaceFile]) -> tuple[str, ...]:
 
 
 def joined(files: list[SpaceFile]) -> SpaceFile:
-    """Return the first file, with all that it takes from the others."""
+    """Return the files of `read_with_bases` as one space, in which each overrides its base."""
     file, *bases = files
     if not bases:
         return file
     base = joined(bases)
     try:
+        # The count of bases gives each file's fork between old and added branches its own name.
         branches = _joined_branches(base.branches, file.branches, f"extends {len(bases)}")
         check_start(file.start, branches)
     except InputError as error:
@@ -82,13 +86,20 @@ def changed_keys(file: SpaceFile) -> dict[str, Any]:
 
 
 def _is_added(branch: Branch) -> bool:
-    """Return whether a branch of an extending file is a new one, and not a change to the base."""
+    """Return whether a branch of an extending file is a new one, and not a change to the base.
+
+    It is new if it is in the portfolio, is an option of a `one_of` and so has a path, or names a
+    model or a kind of features.
+    """
     has_forking_key = any(key in branch.domains for key in FORKING_KEYS)
     return branch.in_portfolio or bool(branch.path) or has_forking_key
 
 
 def _changes(branches: list[Branch]) -> dict[str, Domain]:
-    """Return the domains that an extending file's branches set throughout its base."""
+    """Return the domains that an extending file's branches set throughout its base.
+
+    At most one branch holds such changes, since a file without `one_of` has only one to sample.
+    """
     for branch in branches:
         if not _is_added(branch):
             return branch.domains
@@ -110,13 +121,17 @@ def _joined_branches(base: list[Branch], extending: list[Branch], fork_name: str
 
 
 def _under_fork(branches: list[Branch], fork_name: str, option: int) -> list[Branch]:
+    """Return the branches as one option of a new outermost fork."""
     return [replace(branch, path=((fork_name, option), *branch.path)) for branch in branches]
 
 
 def _completed(branch: Branch, base: list[Branch]) -> list[Branch]:
     """Fill in the keys that an added branch leaves out, from similar branches of the base.
 
-    Those are its donors. The result has a branch for each.
+    Those similar branches are its donors, and the result has a branch for each. If it names a
+    model, they are the base's branches of that model, or else those that the model can take over.
+    If it names none, they are those on its own side of the portfolio: in it, or outside it. If it
+    names a kind of features, the donors are merged into one.
     """
     if "model.name" in branch.domains:
         name = branch.fixed("model.name")
@@ -143,6 +158,7 @@ def _completed(branch: Branch, base: list[Branch]) -> list[Branch]:
                 domains=donor.domains | branch.domains,
                 path=branch.path + donor_path,
                 requested=True,
+                # As with `model.name` on the command line, a named model is trained without a GPU.
                 needs_gpu=branch.needs_gpu or (donor.needs_gpu and not names_model),
                 optional=branch.optional or donor.optional,
             )
@@ -151,13 +167,19 @@ def _completed(branch: Branch, base: list[Branch]) -> list[Branch]:
 
 
 def _for_new_features(donors: list[Branch], base: list[Branch]) -> Branch:
-    """Return the donors' shared keys. Of features, only those that the whole base shares count."""
+    """Return one donor for a new kind of features, with the keys that all `donors` share.
+
+    A `features.*` key may suit only the donors' own kind. So it is kept only if the whole base
+    shares it, as it may share a sample rate.
+    """
     shared_by_base = _shared(base)
     domains = {
         key: domain
         for key, domain in _shared(donors).items()
         if key in shared_by_base or not key.startswith("features.")
     }
+    # If every donor that reads audio summarises its frames over time, the model expects one row
+    # for each clip. The new features then need a summary too.
     audio_donors = [donor for donor in donors if donor.fixed("features.kind") != PRECOMPUTED]
     if all(donor.fixed("features.pool", "none") != "none" for donor in audio_donors):
         domains.setdefault("features.pool", Choice(("mean",)))

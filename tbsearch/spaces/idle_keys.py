@@ -11,14 +11,20 @@ from tbsearch.spaces.space import Branch, Space
 from tbsearch.spaces.space_file import is_searchable
 
 _METHODS_OF_NETWORKS = ("train.pretrained", "train.identity_loss", "augment.specaugment")
-"""Estimators may ignore an epoch count, but not a request for a whole method."""
+"""The keys that turn on a training method that only networks have.
+
+A run without networks may ignore a key such as `train.epochs`. It refuses these, since the user
+would believe that the method had been used.
+"""
 _OFF = ("false", "none", "0", "0.0")
+"""The values, as lower-case text, that leave a method turned off."""
 
 
 def check_given_keys(user_keys: dict[str, Any], space: Space, search: SearchSettings) -> list[str]:
-    """Return warnings of keys for models that the budget does not reach.
+    """Return warnings of keys for models that the search's trials or time do not reach.
 
-    Raise `InputError` if a whole method is asked for, and no trial would use it.
+    Raise `InputError` if a key asks for a method, and no trial would use it. The branches of
+    `space` must have been through `validate_branch`, which drops the keys that each one ignores.
     """
     reached = _reached_branches(space, search)
     reads_audio = space.values("features.kind") != {PRECOMPUTED}
@@ -35,11 +41,12 @@ def check_given_keys(user_keys: dict[str, Any], space: Space, search: SearchSett
             if key in _METHODS_OF_NETWORKS and is_on:
                 raise InputError(cause)
             warnings.append(f"{cause}.")
+        # From here on, no branch at all uses the key.
         elif key == "features.source":
             raise InputError(f"{key} applies only to features.kind={PRECOMPUTED}")
         elif is_on and not reads_audio and key.startswith(("features.", "augment.", "train.pre")):
             raise InputError(f"{key} works on audio, and this search reads only data.embeddings")
-        elif key in _METHODS_OF_NETWORKS:
+        elif key in _METHODS_OF_NETWORKS:  # This is refused even if the key turns the method off.
             raise InputError(f"{key} applies to networks, and this space has none")
         elif key in METHODS_OF_ESTIMATORS and is_on:
             raise InputError(f"{key} applies to estimators, and this space has none")
@@ -51,7 +58,7 @@ def _reached_branches(space: Space, search: SearchSettings) -> Sequence[Branch]:
     if search.trials:
         if search.trials > len(space.portfolio):
             return space.branches
-        return space.fixed.branches
+        return space.fixed.branches  # The trials end within the portfolio, which is tried first.
     if search.time:
         return space.branches
     return [branch for branch in space.branches if space.is_always_tried(branch)]

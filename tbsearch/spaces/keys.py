@@ -1,4 +1,8 @@
-"""Which keys a branch may have, and which values they may take."""
+"""Which keys a branch of a search space may have, and which values they may take.
+
+A model is a network, which torch trains epoch by epoch, or a scikit-learn-style estimator. Its
+constructor's arguments are the `model.*` keys.
+"""
 
 import json
 import math
@@ -38,14 +42,18 @@ COMMON_KEYS: dict[str, Any] = {
     for name, field in model.model_fields.items()
 }
 """The type of each searchable key that is not a model's own argument."""
+# Some keys also take a value that depends on the audio, such as `auto` or `32ms`.
 COMMON_KEYS |= {key: COMMON_KEYS[key] | extra_type for key, extra_type in RELATIVE_KEYS.items()}
+# A kind of sound is a name, even if it is written as a number.
 COMMON_KEYS[SOUND_KEY] = Annotated[str, Field(coerce_numbers_to_str=True)]
 _NETWORK_KEYS = {f"train.{name}" for name in Recipe.model_fields if name not in ESTIMATOR_KEYS}
 _NETWORK_KEYS.add("augment.specaugment")
+"""The keys that only networks use."""
 METHODS_OF_ESTIMATORS = {"train.per_patient", "train.wccn"}
+"""The keys that turn on a training method that only estimators have."""
 _AUDIO_KEYS = {key for key in COMMON_KEYS if key.startswith(("features.", "augment."))}
 _AUDIO_KEYS -= {"features.kind", "features.source", "features.sample_rate", SOUND_KEY}
-_AUDIO_KEYS.discard("augment.upsample")
+_AUDIO_KEYS.discard("augment.upsample")  # It only repeats examples, and so needs no audio.
 _AUDIO_KEYS.add("train.pretrained")
 """The keys that work on the audio, and so not on features from a file."""
 _KEY_ORDER = ("model.name", "model", "features", "augment", "train")
@@ -57,6 +65,7 @@ def model_of(branch: Branch) -> str:
     name = branch.fixed("model.name")
     if not isinstance(name, str):
         raise InputError(f"model.name is missing. {suggest('', catalogue.SHIPPED)}")
+    # A name with a colon is a user's own class, written as package.module:Class.
     if ":" not in name and name not in catalogue.SHIPPED:
         raise InputError(
             f"Unknown model.name {name}. {suggest(name, catalogue.SHIPPED)} "
@@ -66,7 +75,7 @@ def model_of(branch: Branch) -> str:
         model = catalogue.import_class(name)
     except Exception as error:  # It runs the user's module, which may raise anything.
         hint = ""
-        if name in catalogue.SHIPPED:
+        if name in catalogue.SHIPPED:  # Then an optional package that it imports is missing.
             hint = ". Install tbsearch with its `pretrained` extra"
         raise InputError(f"model.name={name} cannot be imported: {error}{hint}") from None
     if not (hasattr(model, "forward") or hasattr(model, "predict_proba")):
@@ -79,7 +88,10 @@ def task_of_branch(branch: Branch) -> Task:
 
 
 def model_keys(branch: Branch) -> list[str]:
-    """Return the `model.*` keys that the branch's model accepts."""
+    """Return the `model.*` keys that the branch's model accepts.
+
+    Arguments that tbsearch supplies itself, such as the number of inputs, are not keys.
+    """
     arguments = catalogue.arguments(model_of(branch))
     return [
         "model.name",
@@ -96,10 +108,11 @@ def validate_branch(branch: Branch) -> Branch:
         if key not in known:
             raise InputError(f"Unknown key {key} for the model {model}. {suggest(key, known)}")
         domains[key] = _checked_domain(model, key, domain)
+    # A model that fine-tunes an encoder starts from that encoder's weights, unless given others.
     if hasattr(catalogue.import_class(model), "tunes_encoder") and "features.encoder" in domains:
         domains.setdefault("model.weights", domains["features.encoder"])
     if branch.fixed("features.kind") == PRECOMPUTED:
-        # These features need no sample rate, but the checks of the audio do.
+        # Features from a file need no sample rate, but the checks of the clips' audio do.
         domains["features.sample_rate"] = Choice((AUTO,))
     ignored = _ignored_keys(model, branch)
     domains = {key: domain for key, domain in domains.items() if key not in ignored}
@@ -129,6 +142,7 @@ def _require_arguments(model: str, domains: dict[str, Domain]) -> None:
 
 
 def _rank(key: str) -> int:
+    """Return a key's place in `_KEY_ORDER`, or else its section's place."""
     if key in _KEY_ORDER:
         return _KEY_ORDER.index(key)
     section = key.split(".")[0]
@@ -136,7 +150,7 @@ def _rank(key: str) -> int:
 
 
 def takes_fraction(branch: Branch, key: str, value: Any) -> bool:
-    """Return whether a branch has this key, and it could take a value that is not whole."""
+    """Return whether a branch has this key, and the key could take the fractional `value`."""
     argument = catalogue.arguments(model_of(branch)).get(key.removeprefix("model."))
     if key not in branch.domains:
         return False
@@ -151,14 +165,17 @@ def takes_fraction(branch: Branch, key: str, value: Any) -> bool:
 
 
 def _checked_domain(model: str, key: str, domain: Domain) -> Domain:
+    """Return a domain with its values converted to the key's type, or raise `InputError`."""
     values = [_checked_value(model, key, value) for value in domain.boundary_values]
     if isinstance(domain, Choice):
+        # Conversion can make two values the same. `repr` keeps 1, 1.0 and true apart.
         distinct = {repr(value): value for value in values}
         return Choice(tuple(distinct.values()))
     if not all(type(value) in (int, float) for value in values):
         raise InputError(f"{key} is not a number, so it takes a choice and not a range")
     low, high = values
     argument = catalogue.arguments(model).get(key.removeprefix("model."))
+    # If the default is a real number, `{low: 1, high: 10}` must not give only whole numbers.
     if argument and isinstance(argument.default, float):
         low = float(low)
         high = float(high)
@@ -176,14 +193,17 @@ def _checked_value(model: str, key: str, value: Any) -> Any:
         raise InputError(explain(error, key) + hint) from None
     estimator = catalogue.import_class(model)
     name = key.removeprefix("model.")
+    # scikit-learn's estimators list there what each of their parameters may be.
     constraints = getattr(estimator, "_parameter_constraints", {}).get(name)
-    # To Python, and so to scikit-learn, true is also the number 1.
+    # To Python, and so to scikit-learn, true is also the number 1. It would pass for a number if
+    # it were not refused here.
     takes_bool = isinstance(converted, bool) and _allows_bool(constraints)
     if isinstance(value, bool) and not takes_bool:
         raise InputError(f"{key}={value}: it must be a number")
     if constraints:
         _check_constraints(estimator.__name__, key, converted, constraints)
-    # Values travel through the journal, so they must come back from JSON as they went in.
+    # A resumed run reads its trials' values from JSON, so a new run uses them in that form too.
+    # JSON would silently change a mapping such as {0: 1}, whose keys become text.
     stored = json.loads(to_json(converted, fallback=repr))
     if isinstance(converted, dict) and stored != converted:
         raise InputError(f"{key}={converted}: a mapping needs text keys and plain values")
@@ -194,6 +214,7 @@ def _allows_bool(constraints: Any) -> bool:
     """Return whether scikit-learn's constraints on a parameter, if any, allow true and false."""
     if not constraints:
         return True
+    # These words stand for the constraints `bool`, "boolean", "verbose" and "no_validation".
     return any(word in str(constraints) for word in ("bool", "verbose", "no_valid"))
 
 
@@ -205,6 +226,7 @@ def _check_constraints(estimator_name: str, key: str, value: Any, constraints: A
     try:
         validate_parameter_constraints({name: constraints}, {name: value}, estimator_name)
     except ValueError as error:
+        # Of "The 'C' parameter of SVC must be X. Got -1 instead.", this keeps " must be X".
         rule = re.sub(r"^The .* parameter of \w+|\. Got .* instead\.$", "", str(error))
         rule = rule.replace("None", "null")
         raise InputError(f"{key}={value}: it{rule}{spelling_hint(value)}") from None
@@ -219,19 +241,23 @@ def _adapter(model: str, key: str) -> TypeAdapter[Any]:
     if (
         argument is None
         or argument.annotation is argument.empty
-        or isinstance(argument.annotation, str)
+        or isinstance(argument.annotation, str)  # A type that is written as text is not looked up.
     ):
         return TypeAdapter(Any)
     try:
         return TypeAdapter(argument.annotation)
-    except PydanticUserError:
+    except PydanticUserError:  # Pydantic cannot check values of this type.
         return TypeAdapter(Any)
 
 
 def boundary_feature_configs(branch: Branch, audio_rate: int = _USUAL_RATE) -> list[FeatureConfig]:
-    """Return every combination of the branch's feature choices and range ends."""
+    """Return every combination of the branch's feature choices and range ends, to check them.
+
+    `audio_rate` is what `features.sample_rate=auto` stands for. Raise `InputError` if a
+    combination is invalid.
+    """
     domains = section_params("features", branch.domains)
-    domains.pop("sound", None)
+    domains.pop("sound", None)  # It selects clips, and is no field of `FeatureConfig`.
     try:
         return [
             feature_config(dict(zip(domains, values, strict=True)), audio_rate)
@@ -245,9 +271,11 @@ def unsuited(branch: Branch) -> str | None:
     """Say what the branch's model needs of its other keys and does not get, if anything."""
     name = model_of(branch)
     model = catalogue.import_class(name)
+    # A model's `expects` has the keys that must be fixed at one value for it to work.
     for key, value in getattr(model, "expects", {}).items():
         if branch.domains.get(key) != Choice((value,)):
             return f"The model {name} needs {key}={value}"
+    # Its `tunes_encoder` is the type of encoder that it fine-tunes, such as "whisper".
     if encoder_type := getattr(model, "tunes_encoder", None):
         encoders = branch.domains.get("features.encoder", Choice(())).boundary_values
         # An encoder that cannot be read is passed over here. Loading it will say what is wrong.
@@ -267,5 +295,6 @@ def _check_fit(model: str, branch: Branch) -> None:
     values = {key: domain.boundary_values for key, domain in branch.domains.items()}
     task_of_branch(branch).check_branch(model, values)
     for config in boundary_feature_configs(branch):
+        # A constructor that takes `frames` builds its network for that many frames of a clip.
         if "frames" in catalogue.arguments(model) and not config.seconds:
             raise InputError(f"The model {model} needs clips of one length: set features.seconds")

@@ -1,4 +1,8 @@
-"""Puts a model that a space lacks in the place of the space's networks, or of its estimators."""
+"""Puts a model that a space lacks in the place of the space's networks, or of its estimators.
+
+Networks and estimators are the two sorts of model. A donor is a branch whose features and training
+keys the new model takes over.
+"""
 
 from dataclasses import replace
 
@@ -7,16 +11,20 @@ from tbsearch.spaces.space import Branch, Choice
 from trainables.catalogue import import_class, is_network
 
 _POOLING_KEYS = ("features.pool", "features.segments")
+"""The keys that summarise a clip's frames over time, which a network does for itself."""
 
 
 def with_models(branches: list[Branch], names: tuple[str, ...]) -> list[Branch]:
-    """Return the branches of the named models. They count as requested, and need no GPU."""
+    """Return the branches of the models that the user named in `model.name`.
+
+    They are marked as requested, so that they are tried, and are kept even if there is no GPU.
+    """
     present = {branch.fixed("model.name") for branch in branches}
     named = [branch for branch in branches if branch.fixed("model.name") in names]
     absent = [name for name in names if name not in present]
     for name in absent:
         named += branches_for(name, branches)
-    # A branch and its copies have the same path, and need a fork to tell them apart.
+    # A donor and its copies have the same path, so a sampler needs a fork to tell them apart.
     needs_fork = len(names) > 1 and bool(absent)
     required = {branch.fixed("model.name") for branch in named if not branch.optional}
     wanted = []
@@ -25,7 +33,8 @@ def with_models(branches: list[Branch], names: tuple[str, ...]) -> list[Branch]:
         path = branch.path
         if needs_fork:
             path += ((f"model.name of {names}", names.index(name)),)
-        # A named model must be tried, so a branch stays optional only if another one is not.
+        # A named model must be tried. So a branch stays optional only if the same model has
+        # another branch that is not.
         optional = branch.optional and name in required
         wanted.append(
             replace(branch, path=path, requested=True, needs_gpu=False, optional=optional)
@@ -39,6 +48,7 @@ def branches_for(name: str, branches: list[Branch]) -> list[Branch]:
     Networks read frames and estimators mostly pooled features, so each replaces its own sort.
     """
     model = Choice((name,))
+    # A space that leaves the model open has no sorts to go by, so every branch gets the model.
     if not all("model.name" in branch.domains for branch in branches):
         return [
             replace(branch, domains=branch.domains | {"model.name": model}) for branch in branches
@@ -46,8 +56,10 @@ def branches_for(name: str, branches: list[Branch]) -> list[Branch]:
     accepted = model_keys(Branch({"model.name": model}))
     same_sort = [branch for branch in branches if is_network(model_of(branch)) == is_network(name)]
     replaceable = same_sort or branches
+    # Features that one model dictates, such as Whisper's, are passed on only for lack of others.
     donors = [branch for branch in same_sort if not _dictates_features(branch)] or replaceable
-    # The model takes over keys of the same name only if it replaces every model of its sort.
+    # If every replaceable branch is a donor, the new model keeps those of a donor's `model.*` keys
+    # that it accepts too. If some were passed over, it keeps none, and uses its own defaults.
     inherited = accepted if len(donors) == len(replaceable) else []
     copies = []
     for donor in donors:

@@ -23,9 +23,15 @@ from tbsearch.spaces.space_file import (
 from tbsearch.spaces.yaml_reader import parse_yaml
 
 _LIKE_THOUSANDS = r"[1-9],\d{3}|[1-9]\d,\d00"
-"""Two choices that could be one number with a thousands separator, such as `2,500`."""
+"""Two choices that could be one number with a thousands separator, such as `2,500`.
+
+After two digits only round hundreds match, so `44,100` does and `64,128` does not.
+"""
 _LIKE_A_DECIMAL = r"-?(0,\d+|\d+,\d*[1-9])([eE][-+]?\d+|m?s)?"
-"""Two choices that could be one number with a decimal comma, such as `0,5` or `2,5ms`."""
+"""Two choices that could be one number with a decimal comma, such as `0,5` or `2,5ms`.
+
+Unless it begins with `0,`, the decimals may not end in a zero, so `10,20` does not match.
+"""
 
 
 def with_keys(branches: list[Branch], keys: dict[str, Any]) -> list[Branch]:
@@ -43,7 +49,7 @@ def comma_warnings(branches: list[Branch], keys: dict[str, Any]) -> list[str]:
     for key, value in keys.items():
         if not (is_searchable(key) and isinstance(value, str)) or is_text(key):
             continue
-        single = None
+        single = None  # The one number that the user may have meant.
         if re.fullmatch(_LIKE_THOUSANDS, value):
             single = value.replace(",", "")
         if re.fullmatch(_LIKE_A_DECIMAL, value):
@@ -90,8 +96,10 @@ def _argument_domain(key: str, value: Any) -> Domain:
     elif isinstance(value, str):
         if not value.strip():
             raise InputError(f"{key}= needs a value")
+        # YAML would silently drop all that follows an unquoted # at the start of a word.
         if re.search(r"(^|\s)#", value) and not re.search("[\"']", value):
             raise InputError(f"{key}={value}: a # would begin a comment. Write '{key}=\"{value}\"'")
+        # YAML needs brackets around a list such as `4,8`.
         is_bare_list = "," in value and value[0] not in "[{"
         text = f"[{value}]" if is_bare_list else value
         value = parse_yaml(text, source=key, is_text=is_text, key=key)
@@ -101,7 +109,10 @@ def _argument_domain(key: str, value: Any) -> Domain:
 
 
 def override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
-    """Return the branches with the user's domain for `key`, in each branch that has such a key."""
+    """Return the branches with the user's domain for `key`, in each branch that accepts the key.
+
+    `model.name` and `features.kind` instead choose which branches there are.
+    """
     if key == "model.name":
         return with_models(branches, tuple(map(str, domain.boundary_values)))
     if key == "features.kind":
@@ -116,13 +127,18 @@ def override(branches: list[Branch], key: str, domain: Domain) -> list[Branch]:
 
 
 def _with_feature_kinds(branches: list[Branch], domain: Domain) -> list[Branch]:
-    """Keep the branches of these kinds if the space has them all. Otherwise, change the kinds."""
+    """Return the branches for the kinds of features in `domain`.
+
+    If the space has all those kinds, the other branches are dropped. Otherwise, each branch is
+    copied once for each kind.
+    """
     key = "features.kind"
     kinds = domain.boundary_values
     present = [branch.fixed(key) for branch in branches]
     if all(kind in present for kind in kinds):
         return [branch for branch in branches if branch.fixed(key) in kinds]
-    # A branch of precomputed features has none of the keys that audio needs.
+    # A branch of precomputed features has none of the keys that audio needs, so it is copied only
+    # if there is no other.
     audio_branches = [branch for branch in branches if branch.fixed(key) != PRECOMPUTED]
     forked: list[Branch] = []
     for branch in audio_branches or branches:
@@ -135,4 +151,5 @@ def _with_domain(branch: Branch, key: str, domain: Domain) -> Branch:
 
 
 def _forking_first(key: str) -> int:
+    """Return a sort key that puts `FORKING_KEYS` first, as they decide which other keys exist."""
     return FORKING_KEYS.index(key) if key in FORKING_KEYS else len(FORKING_KEYS)

@@ -30,6 +30,6 @@ def find_space(name: str | Path) -> Path:
         return shipped[str(name)]
     if path.is_file():
         return path
-    if path.suffix or len(path.parts) > 1:
+    if path.suffix or len(path.parts) > 1:  # It was meant as a file, and not as a space's name.
         raise InputError(f"space={name}: there is no such file")
     raise InputError(f"Unknown space {name}. {suggest(name, shipped)}")

@@ -1,4 +1,11 @@
-"""A search space: branches, each giving every key a domain."""
+"""A search space: branches, each giving every key a domain.
+
+A key, such as `model.width`, takes a value from its domain, which is a choice or a range. A branch
+is one alternative of the space, such as one model with its keys. A fork is a place where branches
+part, such as a `one_of`. A pick is a sampler's answer at a fork or for a key: an index into a
+choice, or a number in a range. The portfolio is the fixed list of configurations that every fold
+tries before it samples any.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -12,10 +19,14 @@ from tbsearch.base.files import digest
 from tbsearch.protocol.candidate import SOUND_KEY, Params
 
 LARGEST_GRID = 100_000
+"""The most configurations that are ever listed one by one, for a grid search or a portfolio."""
 _SMALL_BRANCH = 8
 """A requested branch is tried in full if it has no more configurations than this."""
 _WHOLE_PORTFOLIOS = 3
-"""Up to this many kinds of sound each get a whole portfolio. More share that number of trials."""
+"""The most work that a study with several kinds of sound gets, counted in whole portfolios.
+
+With up to three kinds, each kind gets the whole portfolio. With six, each gets half of it.
+"""
 
 
 @dataclass(frozen=True)
@@ -40,7 +51,7 @@ class Choice:
         return value in self.values
 
     def pick_at(self, share: float) -> float:
-        """Return the pick that lies `share` of the way through the domain."""
+        """Return the pick that lies `share` of the way through the domain, for 0 <= share < 1."""
         return int(share * len(self.values))
 
     def all_picks(self) -> range:
@@ -58,6 +69,7 @@ class Range:
     low: float
     high: float
     log: bool = False
+    """Whether values are drawn evenly on a logarithmic scale."""
 
     @property
     def whole(self) -> bool:
@@ -86,9 +98,10 @@ class Range:
         value = low * (high / low) ** share if self.log else low + share * (high - low)
         if self.whole:
             value = math.floor(value)
-        return min(value, self.high)
+        return min(value, self.high)  # A rounding error must not carry it past the end.
 
     def all_picks(self) -> range:
+        """Return every number of the range, which must be `whole`."""
         return range(int(self.low), int(self.high) + 1)
 
     def to_yaml(self) -> Any:
@@ -104,13 +117,15 @@ class Branch:
 
     domains: dict[str, Domain]
     path: tuple[tuple[str, int], ...] = ()
-    """The forks that lead here, outermost first, and the option taken at each."""
+    """The forks that lead here, outermost first: each one's name and the index of its option."""
 
     in_portfolio: bool = False
     """Whether all its configurations are tried first, before any sampling."""
     requested: bool = False
     """Whether the user named its model or added it, so that it is tried even after a portfolio."""
+    # The next two matter only before a run begins. They are neither stored with it nor compared.
     needs_gpu: bool = field(default=False, compare=False)
+    """Whether it is left out of the search if there is no GPU."""
     optional: bool = field(default=False, compare=False)
     """Whether the search may go on without it, if it cannot be run."""
 
@@ -152,6 +167,7 @@ class Point:
 
     @property
     def key(self) -> str:
+        """A digest of the configuration, by which repeats are recognised."""
         return digest(self.params)
 
 
@@ -165,14 +181,15 @@ class Space:
 
     @cached_property
     def fixed(self) -> "Space":
-        """The branches of the portfolio. There may be none."""
+        """The space of the portfolio's branches alone. It may have none."""
         return Space(tuple(branch for branch in self.branches if branch.in_portfolio))
 
     @cached_property
     def portfolio(self) -> list[Point]:
         """The configurations that every fold tries first, in the order of the file.
 
-        With many kinds of sound, each kind gets the same evenly spaced part of the portfolio.
+        With more kinds of sound than `_WHOLE_PORTFOLIOS`, each kind gets the same evenly spaced
+        part of the portfolio.
         """
         if not self.fixed.branches:
             return []
@@ -189,20 +206,25 @@ class Space:
 
     @cached_property
     def sampled(self) -> "Space":
-        """The branches that are not in the portfolio. There may be none."""
+        """The space of the branches that are not in the portfolio. It may have none."""
         branches = tuple(branch for branch in self.branches if not branch.in_portfolio)
         return Space(branches, self.start)
 
     def is_always_tried(self, branch: Branch) -> bool:
-        """Return whether a run reaches a branch without a budget beyond the portfolio."""
+        """Return whether a run reaches a branch without `search.time` or `search.trials`.
+
+        Such a run tries only the portfolio and the requested branches. If the space has no
+        portfolio, it samples from all branches.
+        """
         return branch.in_portfolio or branch.requested or not self.fixed.branches
 
     @cached_property
     def requested_points(self) -> list[Point]:
         """What is tried of the requested branches after a portfolio, even without more budget.
 
-        A branch gives its starting points. If it has none, a small branch gives all its points,
-        and a large one the point with the middle value of each key.
+        A branch gives its entries of `start`. If it has none, a small branch gives all its points,
+        and a large one the point with the middle value of each key. A space without a portfolio
+        needs no such list, because all of its branches are sampled.
         """
         if not self.fixed.branches:
             return []
@@ -224,7 +246,10 @@ class Space:
 
     @cached_property
     def _listed_points(self) -> list[Point]:
-        """The point for each entry of `start` whose model and features the space still has."""
+        """The point of the space that is nearest to each entry of `start`.
+
+        An entry gives no point if the user's keys have removed its model or its kind of features.
+        """
         points = []
         for wanted in self.start:
             forking_keys = [key for key in ("model.name", "features.kind") if key in wanted]
@@ -252,6 +277,7 @@ class Space:
         key_of_pick = {name: key for key, name in branch.pick_names.items()}
 
         def pick(name: str, domain: Domain) -> float:
+            # The value is None at a fork, and for a key that `wanted` does not have.
             value: Any = wanted.get(key_of_pick.get(name, ""))
             if isinstance(domain, Choice):
                 # A pick that belongs to no key is a fork, which the branch's path decides.
@@ -278,7 +304,11 @@ class Space:
         return values
 
     def draw(self, pick: Callable[[str, Domain], float]) -> Point:
-        """Walk to a branch and fill it in, asking `pick` at each open choice."""
+        """Return a point, by choosing a branch fork by fork and then a value for each of its keys.
+
+        Wherever there is more than one possibility, `pick` is given a name for that decision and
+        its domain, and returns the pick.
+        """
         picks: dict[str, float] = {}
 
         def choose(name: str, domain: Domain) -> Any:
@@ -290,6 +320,8 @@ class Space:
         while len(branches) > 1:
             options = tuple(dict.fromkeys(branch.path[depth] for branch in branches))
             if len(options) > 1:
+                # Each option is a pair of the fork's name and an index. The decision is named after
+                # the indices too, because a sampler allows each name only one set of options.
                 fork_name = options[0][0]
                 indices = [index for _, index in options]
                 taken = choose(f"{fork_name}={indices}", Choice(options))
@@ -308,7 +340,8 @@ class Space:
     def size(self) -> float:
         """The number of distinct configurations; infinite with a range of real numbers."""
         total = sum(branch.size for branch in self.branches)
-        # Branches may share configurations, which only the grid counts once.
+        # Branches may share configurations, which only the grid counts once. A space that is empty
+        # or too large has no grid.
         return len(self.grid) if 0 < total <= LARGEST_GRID else total
 
     @cached_property
@@ -339,6 +372,8 @@ class Space:
         while True:
             position = 0
             yield self.draw(pick)
+            # Drop the last wheels while they are used up, and advance the one before them. The
+            # next draw makes them anew, since another branch may have other keys.
             while wheels and len(wheels[-1]) == 1:
                 wheels.pop()
             if not wheels:

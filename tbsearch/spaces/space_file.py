@@ -21,13 +21,17 @@ SECTIONS = ("features", "augment", "model", "train")
 FORKING_KEYS = ("model.name", "features.kind")
 """Each value of these is a branch of its own, since it decides which other keys make sense."""
 PATH_KEYS = ("model.weights", "features.encoder")
-"""Each names a local path if there is one, and otherwise a model on the hub."""
+"""The keys whose value is a local path if that exists, and otherwise a model on Hugging Face."""
 _TEXT_KEYS = (*PATH_KEYS, SOUND_KEY, "features.source", "description", "extends")
+"""The keys, other than settings, whose values are text even if they look like numbers."""
 _CONDITIONS = ("needs", "optional")
+"""The entries of a branch that say when a search may leave it out."""
 _MOST_BRANCHES = 5_000
+"""The limit on a file's branches, whose number multiplies with each `one_of`."""
 _ONCE_OPTIONAL = ("openai/whisper-base", "yamnet")
 """Before space files had the key `optional`, these encoders were optional in any portfolio."""
 _MOST_BYTES_PER_CHARACTER = 4
+"""UTF-8's longest character, which turns a limit on characters into one on a file's size."""
 
 
 @dataclass(frozen=True)
@@ -37,11 +41,13 @@ class SpaceFile:
     path: Path
     branches: list[Branch]
     settings: dict[str, Any]
+    """The keys that are not searched, in dotted form."""
     demo: dict[str, Any]
     """Keys that shrink the search when it runs on the synthetic cohort."""
     paper: dict[str, Any]
     """Keys that restore the source paper's recipe, under `recipe=paper`."""
     start: tuple[dict[str, Any], ...]
+    """Configurations that are known to be good, with which sampling begins."""
     extends: str | None = None
     """The name or path of the space that this one adds to."""
 
@@ -53,7 +59,7 @@ def read_space(name: str | Path) -> SpaceFile:
     content = parse_yaml(read_text(path), path, is_text)
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold sections such as model: and features:")
-    content.pop("description", None)
+    content.pop("description", None)  # It is only for the list that `tbsearch spaces` prints.
     try:
         demo = dotted_keys(content.pop("demo", None) or {})
         paper = dotted_keys(content.pop("paper", None) or {})
@@ -67,10 +73,12 @@ def read_space(name: str | Path) -> SpaceFile:
         settings = dotted_keys(
             {key: value for key, value in content.items() if key not in searched}
         )
+        # A file with only a portfolio, or only a base, gets no further branch. A file with nothing
+        # at all gets an empty one, which the user's keys can fill.
         if _holds_keys(searched) or not (branches or extends):
             branches += expand(searched)
         branches = [forked for branch in branches for forked in fork(branch)]
-        if not extends:
+        if not extends:  # An extending file's `start` is checked once it is joined to its base.
             if not _has_key(portfolio, "optional"):
                 branches = _as_in_earlier_releases(branches)
             check_start(start, branches)
@@ -82,6 +90,7 @@ def read_space(name: str | Path) -> SpaceFile:
 
 
 def _portfolio_branches(portfolio: Any) -> list[Branch]:
+    """Return the branches of the section `portfolio`, whose configurations are all tried first."""
     if not portfolio:
         return []
     return [replace(branch, in_portfolio=True) for branch in expand(portfolio, place="portfolio.")]
@@ -93,9 +102,10 @@ def _describes_branches(key: str) -> bool:
 
 
 def _as_in_earlier_releases(branches: list[Branch]) -> list[Branch]:
-    """Make optional the branches whose encoder is of `_ONCE_OPTIONAL` and is in the portfolio.
+    """Make optional each branch whose encoder is in both `_ONCE_OPTIONAL` and the portfolio.
 
-    A user's copy of an earlier `auto` has no `optional` keys, and must go on working as it did.
+    If such a branch fine-tunes Whisper, it also needs a GPU. A user's copy of an earlier `auto`
+    space says neither of these things, and must go on working as it did.
     """
     in_portfolio = [branch.fixed("features.encoder") for branch in branches if branch.in_portfolio]
     encoders = [encoder for encoder in _ONCE_OPTIONAL if encoder in in_portfolio]
@@ -118,7 +128,10 @@ def _has_key(content: Any, key: str) -> bool:
 
 
 def _holds_keys(sections: dict[str, Any]) -> bool:
-    """Return whether these sections hold anything. A dotted key counts even if it is null."""
+    """Return whether these top-level entries of a file set anything.
+
+    A null `model:` is an empty section, but a null `model.max_depth:` gives that key a value.
+    """
     return any(value is not None or is_searchable(key) for key, value in sections.items())
 
 
@@ -129,7 +142,7 @@ def _starting_entries(entries: Any) -> tuple[dict[str, Any], ...]:
 
 
 def check_start(start: tuple[dict[str, Any], ...], branches: list[Branch]) -> None:
-    """Raise `InputError` unless each entry is a point of the space that is sampled."""
+    """Raise `InputError` unless each entry of `start` fits a branch outside the portfolio."""
     for number, entry in enumerate(start, 1):
         fitting = [branch for branch in branches if not branch.in_portfolio]
         for key, value in entry.items():
@@ -141,7 +154,7 @@ def check_start(start: tuple[dict[str, Any], ...], branches: list[Branch]) -> No
 
 
 def dotted_keys(tree: Any) -> dict[str, Any]:
-    """Return a run's keys as dotted ones. A section with nothing in it is left out."""
+    """Return nested keys in dotted form, such as `search.trials`, without empty sections."""
     sections = set(SECTIONS) | {_section(key) for key in setting_keys() if "." in key}
     return {
         key: value
@@ -156,6 +169,7 @@ def is_text(key: str) -> bool:
 
 
 def is_searchable(key: str) -> bool:
+    """Return whether a dotted key is in one of `SECTIONS`, and so belongs to the branches."""
     return _section(key) in SECTIONS and "." in key
 
 
@@ -175,7 +189,7 @@ def expand(tree: Any, prefix: str = "", place: str = "") -> list[Branch]:
     # `one_of` comes last, so that its values replace the others.
     for name, value in sorted(tree.items(), key=lambda item: item[0] == "one_of"):
         if name == "one_of":
-            if value is None:
+            if value is None:  # An empty `one_of:` is ignored, like an empty section.
                 continue
             alternatives.append(_expand_options(value, prefix, place))
         else:
@@ -247,7 +261,7 @@ def fork(branch: Branch) -> list[Branch]:
 
 
 def _split(branch: Branch, key: str, values: tuple[Any, ...]) -> list[Branch]:
-    """Return a copy of the branch for each of these values of a key."""
+    """Return a copy of the branch for each of these values of a key, under a new fork."""
     copies = []
     for index, value in enumerate(values):
         domains = branch.domains | {key: Choice((value,))}
@@ -261,7 +275,7 @@ def parse_domain(key: str, value: Any) -> Domain:
     if not isinstance(value, dict):
         return Choice((value,))
     for name in value:
-        if isinstance(name, int):  # As from {low: 0,01, high: 1}.
+        if isinstance(name, int):  # YAML reads the 01 of {low: 0,01, high: 1} as a key.
             raise InputError(f"{key}: a comma has split a number. {NUMBERS}.")
         if name not in ("choice", "low", "high", "log"):
             raise InputError(
@@ -270,6 +284,7 @@ def parse_domain(key: str, value: Any) -> Domain:
     if "choice" in value:
         if len(value) > 1 or not isinstance(value["choice"], list) or not value["choice"]:
             raise InputError(f"{key}: write a choice as {{choice: [a, b]}}, not {value}")
+        # Repeats are dropped by `repr`, which keeps 1, 1.0 and true apart.
         distinct = {repr(option): option for option in value["choice"]}
         return Choice(tuple(distinct.values()))
     low = value.get("low")

@@ -14,6 +14,7 @@ from tbsearch.errors import InputError
 LONGEST = 1_000_000
 """The most characters that a YAML text may have."""
 _MOST_VALUES = 1_000_000
+"""The most keys and values that a YAML text may have, once its aliases are written out."""
 _SCALARS = {
     "null": r"~|null|Null|NULL|",
     "bool": r"true|True|TRUE|false|False|FALSE",
@@ -21,14 +22,17 @@ _SCALARS = {
     "float": r"[-+]?(\.[0-9]+|[0-9]+\.?[0-9]*)([eE][-+]?[0-9]+)?",
     "merge": r"<<",
 }
+"""The pattern by which unquoted text is recognised as each YAML type. All else is a string."""
 _TAG = "tag:yaml.org,2002:"
+"""The prefix of the tags by which YAML names its standard types."""
 _GROUPING = ("demo", "paper", "portfolio", "start", "one_of", "choice", "<<")
-"""The names in a space file that are no part of a key."""
+"""The names in a space file that only group entries, and so are left out of a dotted key."""
 
 
 class _Loader(yaml.SafeLoader):
-    """A safe loader with the scalar rules of YAML 1.2."""
+    """A safe loader with the scalar rules of YAML 1.2, which refuses a repeated key."""
 
+    # PyYAML lists its patterns by a value's first character. Those under None apply to any value.
     yaml_implicit_resolvers = {  # noqa: RUF012
         None: [(f"{_TAG}{tag}", re.compile(f"({rule})$")) for tag, rule in _SCALARS.items()]
     }
@@ -52,12 +56,14 @@ def parse_yaml(
 ) -> Any:
     """Parse YAML text. Raise `InputError`, naming `source`, if it is invalid or too large.
 
-    The values of a dotted key that `is_text` stay as they are written, so `2024.10` keeps its zero.
-    `key` is the key whose value the text is, unless it is a whole file.
+    `is_text` says whether a dotted key takes text. The values of such a key stay as they are
+    written, so `2024.10` keeps its zero. `key` is the key whose value is being parsed, or empty
+    for a whole file.
     """
     if len(text) > LONGEST:
         raise InputError(f"{source} is longer than {LONGEST:,} characters")
     try:
+        # YAML cannot be indented with tabs or no-break spaces, which pasted text often has.
         loader = _Loader(text.expandtabs(4).replace("\xa0", " "))
         root = loader.get_single_node()
         if root is None:
@@ -66,6 +72,7 @@ def parse_yaml(
         root = _retagged(root, key, cache(is_text))
         return loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
+        # PyYAML counts lines from 0. The value of a single key needs no line number.
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark and not key else ""
         hint = ". A tab counts as 4 spaces; indent with spaces alone" if "\t" in text else ""
         raise InputError(f"{source}{line}: {error.problem}{hint}") from None
@@ -91,7 +98,10 @@ def _limit_size(root: yaml.Node) -> None:
 
 
 def _retagged(node: yaml.Node, key: str, is_text: Callable[[str], bool]) -> yaml.Node:
-    """Tag the unquoted values of keys that take text as strings, and any other `None` as null."""
+    """Return a node with its unquoted values' types corrected. `key` is the node's dotted key.
+
+    The values of keys that take text become strings. For other keys, the word `None` becomes null.
+    """
     if isinstance(node, yaml.MappingNode):
         for index, (name, value) in enumerate(node.value):
             inner_key = key if name.value in _GROUPING else f"{key}.{name.value}".lstrip(".")
@@ -101,6 +111,7 @@ def _retagged(node: yaml.Node, key: str, is_text: Callable[[str], bool]) -> yaml
             _refuse_split_numbers(node.value)
         node.value = [_retagged(item, key, is_text) for item in node.value]
     elif isinstance(node, yaml.ScalarNode) and not node.style and node.tag != f"{_TAG}null":
+        # A scalar without a `style` is unquoted.
         # The node is not changed in place, since an alias may give it to another key too.
         if is_text(key):
             return yaml.ScalarNode(f"{_TAG}str", node.value, node.start_mark, node.end_mark)
@@ -110,7 +121,7 @@ def _retagged(node: yaml.Node, key: str, is_text: Callable[[str], bool]) -> yaml
 
 
 def _refuse_split_numbers(items: list[yaml.Node]) -> None:
-    """Raise for `0,01` or `16,000` in a list, and for `1,5` where other commas have a space."""
+    """Raise a YAML error if two items of a list may be one number that has a comma in it."""
     pairs = list(pairwise(items))
     # Two items touch if a comma, with no space, is all that lies between them.
     touching = [
@@ -118,10 +129,12 @@ def _refuse_split_numbers(items: list[yaml.Node]) -> None:
         for before, after in pairs
         if before.end_mark.index + 1 == after.start_mark.index
     ]
-    fraction = r"0\d" if len(touching) == len(pairs) else r"\d"
+    # If no comma has a space, as in [1,5,9], only a leading zero is suspect: 0,01 or 16,000. If
+    # some have one, as in [1,5, 2,5], any digit straight after a comma is.
+    after_comma = r"0\d" if len(touching) == len(pairs) else r"\d"
     for before, after in touching:
         written = f"{before.value},{after.value}"
-        is_plain = isinstance(after, yaml.ScalarNode) and not after.style
-        if is_plain and re.fullmatch(rf"[-+]?\d+,{fraction}[-+\w]*", written):
+        is_unquoted = isinstance(after, yaml.ScalarNode) and not after.style
+        if is_unquoted and re.fullmatch(rf"[-+]?\d+,{after_comma}[-+\w]*", written):
             problem = f"{written} could be one number or two. {NUMBERS}, and a list as 1, 2, 3"
             raise yaml.MarkedYAMLError(problem=problem, problem_mark=after.start_mark)

@@ -1,4 +1,8 @@
-"""Says before any training which candidates the `budget` keys rule out."""
+"""Says before any training which candidates the `budget` keys rule out.
+
+Those keys limit the size and the arithmetic of a winner, as it would be exported. The costs of a
+candidate that cannot be exported cannot be counted, so it fits no budget.
+"""
 
 from tbsearch.costs.exportable import export_obstacle
 from tbsearch.costs.fold_costs import FoldCosts
@@ -8,23 +12,27 @@ from tbsearch.workflow.inputs import RunInputs
 
 
 def check_budget(inputs: RunInputs, known: list[Params]) -> list[str]:
-    """Return notes on the `known` candidates that are over the budget or cannot be counted.
+    """Return notes on the candidates that are over the budget or cannot be counted.
 
-    Raise `InputError` if a fold would be left with none, and has no others to sample.
+    `known` are the candidates that are sure to be tried. Raise `InputError` if a fold would be left
+    with none, and has no others to sample.
     """
     limits = inputs.settings.budget.limits
     if not (limits and known):
         return []
     if inputs.settings.sfs.max_features:
-        # A forward search's smallest candidates have one feature column.
+        # A forward search's smallest candidates have one feature column, so those are checked.
+        # Column 0 stands for any.
         known = [params | {SUBSET: [0]} for params in known]
     budget_keys = " ".join(f"budget.{key}={limit:g}" for key, limit in limits.items())
     notes = []
     if obstacles := _export_obstacles(known, inputs.developments[0].audio_rate):
         notes.append(f"{budget_keys} rules out what cannot be exported: {', '.join(obstacles)}.")
 
+    # Costs differ between folds, since some models keep their training rows.
     fitting_by_fold = [sum(costs.fits([params]) for params in known) for costs in inputs.costs]
     fewest_fitting = min(fitting_by_fold)
+    # `points` is None under TPE, which may yet propose a candidate that fits.
     if fewest_fitting == 0 and inputs.sampling.points is not None:
         tightest_fold = inputs.costs[fitting_by_fold.index(fewest_fitting)]
         least_costs = _describe_least_costs(tightest_fold, known, limits)

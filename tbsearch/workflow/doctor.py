@@ -1,4 +1,8 @@
-"""`tbsearch doctor`: whether a search can run on this machine or cluster, and what to mend."""
+"""`tbsearch doctor`: whether a search can run on this machine or cluster, and what to mend.
+
+The driver is the process of the command itself. A node is a machine of the cluster, and a card is
+a GPU.
+"""
 
 import uuid
 from contextlib import ExitStack
@@ -21,7 +25,10 @@ from tbsearch.spaces.configuration import Configuration, configure
 
 
 class _DoctorOptions(Section):
+    """The key that `doctor` takes besides those of a run."""
+
     start: bool = False
+    """Whether to have the cluster start one worker of each kind that is not up, to check it."""
 
 
 def doctor(space: Path, keys: dict[str, Any], listener: Listener) -> dict[str, list[Finding]]:
@@ -33,6 +40,7 @@ def doctor(space: Path, keys: dict[str, Any], listener: Listener) -> dict[str, l
     settings = configuration.settings
     encoder, on_driver = _check_weights(configuration)
     on_driver.append(_check_cache(settings.cache.dir))
+    # A throwaway checkpoint store shows whether every node can use a run's storage.
     name = f"tbsearch-doctor-{uuid.uuid4().hex[:8]}"
     store = CheckpointStore(settings.storage or str(Path.cwd()), name)
     with ExitStack() as stack:
@@ -57,11 +65,13 @@ def doctor(space: Path, keys: dict[str, Any], listener: Listener) -> dict[str, l
 
 
 def _check_weights(configuration: Configuration) -> tuple[AudioEncoder | None, list[Finding]]:
-    """Load the space's weights as a run does, and return an encoder if it has one.
+    """Load the space's encoders and published weights as a run does.
 
-    Only the driver has to load weights, because it sends them to the workers.
+    The last encoder that was loaded is returned with the findings, to be tried on each node. Only
+    the driver has to load weights, because it sends them to the workers.
     """
     findings = [Finding("warning", note) for note in configuration.notes]
+    # Each pair is the values of `features.encoder` and `features.pad`.
     sources: set[tuple[str, bool]] = set()
     for branch in configuration.space.branches:
         if branch.fixed("features.kind") == "embedding" and "features.encoder" in branch.domains:
@@ -76,12 +86,13 @@ def _check_weights(configuration: Configuration) -> tuple[AudioEncoder | None, l
         weights.require(configuration.space)
     except InputError as error:
         findings.append(Finding("failed", str(error)))
-    if weights.fingerprint:
+    if weights.fingerprint:  # It is empty if no published weights were loaded.
         findings.append(Finding("ok", f"The published weights of {configuration.name} are loaded"))
     return encoder, findings
 
 
 def _check_cache(folder: Path) -> Finding:
+    """Find out whether the cache's folder can be written, by writing a file there."""
     probe = folder / f"probe-{uuid.uuid4().hex}"
     try:
         write_atomically(probe, b"probe")

@@ -1,4 +1,7 @@
-"""Scores the sealed winners on their test patients. Only this module opens the test view."""
+"""Scores each fold's winner on its test patients, once `winners.json` has sealed the choice.
+
+Only this module opens the test views, which hold the rows of each fold's test patients.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -20,7 +23,10 @@ from tbsearch.workflow.inputs import RunInputs
 
 
 def evaluate(inputs: RunInputs, folder: RunFolder, journal: Journal, caveats: list[str]) -> Summary:
-    """Write the predictions, and then `results.json`, which marks the run as finished."""
+    """Write the predictions, and then `results.json`, which marks the run as finished.
+
+    `caveats` are warnings about how the search went, to be stored with the results.
+    """
     winners = folder.read_winners()
     settings = inputs.settings
     measured = inputs.task.evaluate(_fold_tests(inputs, folder), winners, inputs.cohort, settings)
@@ -38,8 +44,10 @@ def evaluate(inputs: RunInputs, folder: RunFolder, journal: Journal, caveats: li
         )
         for winner, fold, figures in zip(winners, inputs.splits, measured.folds, strict=True)
     ]
+    # Only the outer folds' trials are counted. Any search on all patients is numbered after them.
     statuses = Counter(trial.status for trial in journal.trials if trial.fold < len(winners))
     dev_aucs = [winner.dev_auc for winner in winners]
+    # The expected AUC is the cross-fitted one. Its mean is given only if every fold has one.
     expected_aucs = [winner.expected_auc for winner in winners if winner.expected_auc is not None]
     feature_subsets = [winner.features or [] for winner in winners]
     summary = Summary(
@@ -54,7 +62,8 @@ def evaluate(inputs: RunInputs, folder: RunFolder, journal: Journal, caveats: li
             complete=statuses["complete"], pruned=statuses["pruned"], failed=statuses["failed"]
         ),
         warnings=without_names([*measured.warnings, *caveats, *inputs.warnings]),
-        intervals="dependent folds",
+        intervals="dependent folds",  # The intervals allow for the folds' shared training patients.
+        # After a forward search, this says how far the folds chose the same features.
         sfs=agreement(feature_subsets, settings.sfs.rule) if settings.sfs.max_features else None,
     )
     summary.write(folder.results)

@@ -17,19 +17,25 @@ from tbsearch.spaces.space_file import is_searchable
 from tbsearch.workflow.run_config import FREE_KEYS, INPUT_KEYS
 
 FAILED_TRIALS = "failed trials"
-"""The key that an extension has among its changes if it tries the failed trials again."""
+"""The key that an extension has among its changes if it tries the failed trials again.
+
+Its old value is their number, and its new value is 0.
+"""
 _EXTENDING_KEYS = ("search.trials", "search.time", "sfs.max_features")
+"""The keys that may grow when a run is resumed. Such a change is called an extension."""
 _CHANGEABLE = (
     "where things are, search.parallel, search.checkpoint_seconds, resources, cache, mlflow and "
     "report"
 )
+"""`FREE_KEYS` in the words of an error message."""
 
 
 def apply_resume_keys(
     configuration: Configuration, keys: dict[str, Any]
 ) -> tuple[Configuration, dict[str, list[Any]]]:
-    """Return the configuration with these keys, and the old and new value of each that extends it.
+    """Return the configuration with the keys of `tbsearch resume` applied, and the extension.
 
+    The extension has `[old, new]` for each key that makes the search longer.
     Raise `InputError` for a key that may not change once a run has begun.
     """
     user_keys = resolve_paths(Settings, flatten(keys), Path.cwd())
@@ -57,7 +63,12 @@ def apply_resume_keys(
 
 
 def _may_extend(key: str, old: Any, new: Any) -> bool:
-    """Return whether a key is a budget that grows from above 0, or changes from or to null."""
+    """Return whether this change of a key is allowed as an extension.
+
+    Null is the default, which cannot be compared here; the search itself later refuses to shrink.
+    An old value of 0 is refused, since `sfs.max_features` would then turn an ordinary search into
+    a forward search.
+    """
     if key not in _EXTENDING_KEYS:
         return False
     return old is None or new is None or 0 < old < new
@@ -74,6 +85,7 @@ def retriable(journal: Journal) -> list[Trial]:
 
     An earlier step cannot change, because later steps were built on its winner.
     """
+    # A fold's latest trial overwrites the others. Outside a forward search, all have the same step.
     last_steps = {trial.fold: trial.step for trial in journal.trials}
     return [
         trial
@@ -92,7 +104,10 @@ def reopen_failed(journal: Journal) -> None:
 
 
 def extension_entry(folder: RunFolder, changes: dict[str, list[Any]]) -> Extension:
-    """Return the record of an extension. Once winners are sealed, test results count as seen."""
+    """Return the record of an extension, for `config.yaml`.
+
+    Once `winners.json` is written the test patients may be scored, so their results count as seen.
+    """
     return Extension(time=time.time(), changes=changes, after_test=folder.winners.exists())
 
 

@@ -45,7 +45,9 @@ from tbsearch.workflow.run_config import refuse_changed_data
 from trainables.catalogue import source_code
 
 _MOST_PREFETCHED = 200
+"""The most feature sets of one branch that are computed before any trial has asked for them."""
 _FIRST_FORMAT_TO_COUNT_INPUT_CHECKS = 3
+"""From this format of run folder on, a model's costs include its exported checks of the input."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,16 @@ class RunInputs:
 
     configuration: Configuration
     sampling: Sampling
+    """The sampler, the number of trials, and the candidates that are known in advance."""
     published: PublishedWeights
+    """The weights, such as ImageNet's, from which some networks start."""
     cache: ArrayCache
     dataset: Dataset
     splits: list[Fold]
+    """The outer folds. `folds` also has any final fold, which is the search on all patients."""
     clinical: Clinical
     subgroups: pd.DataFrame
+    """The columns that the key `subgroups` names, by which the results are broken down."""
     extractor: Extractor
     """The extractor depends only on the clips, so inputs with other labels or splits share it."""
 
@@ -85,6 +91,7 @@ class RunInputs:
         digests = {"splits": self.splits_digest}
         if self.settings.protocol.final:
             digests["folds of the final model"] = digest(self.folds[-1].development.tolist())
+        # A name with a colon is a user's own class, whose code may be edited between commands.
         user_models = sorted(name for name in self.configuration.models if ":" in name)
         if user_models:
             digests["code of the models"] = digest([source_code(name) for name in user_models])
@@ -117,8 +124,9 @@ class RunInputs:
     def costs(self) -> list[FoldCosts]:
         """The counter of the candidates' costs in each fold."""
         seconds = np.array([clip.seconds for clip in self.dataset.clips])
-        # Earlier formats did not count the exported model's checks of its input. A run that began
-        # in one still does not, so that the same candidates fit its budget when it is resumed.
+        # An exported classifier checks its input, but a detector, which has no label per patient,
+        # does not. Earlier formats did not count those checks. A run that began in one still does
+        # not, so that the same candidates fit its budget when it is resumed.
         counts_input_checks = (
             self.task.label_per_patient
             and self.configuration.begun_in_format >= _FIRST_FORMAT_TO_COUNT_INPUT_CHECKS
@@ -139,6 +147,7 @@ class RunInputs:
 
         They include every layer that the space can ask of an encoder, as one pass gives them all.
         """
+        # Under `features.sample_rate=auto`, each fold's rate follows its own development audio.
         rates = sorted({development.audio_rate for development in self.developments})
         points = list(known)
         if self.sampling.points is None:  # TPE's candidates are not known in advance.
@@ -161,6 +170,8 @@ class RunInputs:
         bands_warning = self._empty_bands_warning()
         clinical = self.clinical.table
         balance = self.settings.protocol.balance
+        # Without more trials or time, a space with a portfolio tries only the requested points
+        # after it. Its other branches are then not reached, and nobody misses those left out.
         samples_more = self.sampling.trials > len(configuration.space.requested_points)
 
         warnings = list(configuration.notes)
@@ -168,7 +179,7 @@ class RunInputs:
             warnings.extend(configuration.left_out)
         warnings.extend(unreached_warnings(configuration.space, search.trials))
         warnings.extend(dataset.warnings)
-        if self.task.label_per_patient:
+        if self.task.label_per_patient:  # A detector's clips are whole recordings, of any length.
             warnings.extend(length_warnings(dataset))
         if balance != "none":
             warnings.extend(balance_warnings(dataset, balance))
@@ -186,6 +197,7 @@ class RunInputs:
         return any(costs.fits([params]) for costs in self.costs)
 
     def _empty_bands_warning(self) -> str | None:
+        """Return a warning if the space asks for frequency bands that the audio cannot hold."""
         lowest_rate = min(development.audio_rate for development in self.developments)
         configs = [
             config
@@ -230,14 +242,16 @@ def load_inputs(
     if settings.protocol.balance != "none":
         check_balance(dataset, settings.protocol.balance, configuration.models)
     listener.note(_description(dataset, task))
-    if not splits_file and settings.sfs.start:
+    if not splits_file and settings.sfs.start:  # A forward search reuses that run's splits.
         splits_file = RunFolder(settings.sfs.start).splits
     if splits_file:
         splits = given_splits(splits_file, dataset, settings.folds, settings.seed, listener)
     else:
         splits = make_splits(dataset, settings.folds, settings.seed)
     clinical = read_clinical(dataset, settings.clinical.columns, decimal=settings.data.decimal)
-    # A run that has begun is not refused for a column of ids, since rare categories are pooled.
+    # Only a new run is refused for columns that identify people or repeat the label, so that one
+    # that began without these checks can finish. Its models pool a clinical column's rare
+    # categories, such as ids, into one.
     if not begun:
         refuse_identifiers(clinical.table, "clinical.columns")
         refuse_labels_and_ids(dataset)
@@ -249,8 +263,10 @@ def load_inputs(
 
 
 def _load_data(settings: Settings, cache: ArrayCache, task: Task) -> Dataset:
+    """Return the dataset of the user's manifest, or the synthetic cohort if there is none."""
     path = settings.data.manifest or task.synthetic_manifest(cache.folder, settings)
     manifest = read_manifest(path, task.labels_required, task.label_per_patient, settings.data)
+    # These warn of a column that looks like visits, devices or sounds, but that no key names.
     level_warnings = unnamed_level_warnings(manifest, task.label_per_patient)
     manifest = replace(manifest, warnings=manifest.warnings + level_warnings)
     return task.load_dataset(manifest, cache, settings.data)
@@ -262,6 +278,7 @@ def _description(dataset: Dataset, task: Task) -> str:
     parts = [f"{len(dataset.patients):,} patients"]
     if "visit" in dataset.levels:
         parts.append(f"{len(dataset.visits):,} visits")
+    # Labels belong to visits, so the positives follow the visits, or the patients if each has one.
     parts[-1] += f" {positives}"
     if "device" in dataset.levels:
         parts.append(pluralize(dataset.levels["device"].nunique(), "device"))
@@ -275,7 +292,7 @@ def require_weights(configuration: Configuration) -> PublishedWeights:
     """Load the published weights and encoders of the space, so that a missing one fails early."""
     published = PublishedWeights(configuration.begun_in_format)
     published.require(configuration.space)
-    _encoder_digests(configuration)
+    _encoder_digests(configuration)  # This is called only to load the encoders.
     return published
 
 
@@ -293,6 +310,7 @@ def _feature_grid(branch: Branch) -> list[Params]:
         if key.startswith(("features.", "augment.")):
             domains[key] = domain
         else:
+            # Other keys do not change the features, so any one value will do.
             domains[key] = Choice(domain.boundary_values[:1])
     space = Space((Branch(domains),))
     if space.size > _MOST_PREFETCHED:
@@ -301,6 +319,7 @@ def _feature_grid(branch: Branch) -> list[Params]:
 
 
 def _check_folds(settings: Settings) -> None:
+    """Raise `InputError` if the `folds.*` keys contradict each other."""
     folds = settings.folds
     if folds.column and folds.kind != "holdout":
         raise InputError("folds.column names a fixed hold-out: add folds.kind=holdout")

@@ -1,4 +1,8 @@
-"""`tbsearch pretrain`: weights for every architecture of a space, made once for later searches."""
+"""`tbsearch pretrain`: weights for every architecture of a space, made once for later searches.
+
+An architecture is all that must be equal for weights to fit: the model, its features and their
+scaling.
+"""
 
 import shutil
 from functools import partial
@@ -44,7 +48,7 @@ def run_pretraining(space: str | Path, keys: dict[str, Any], listener: Listener)
     with connect_workers(configuration, listener) as machines:
         job = Pretraining(configuration, folder, listener)
         with folder.locked():
-            folder.refuse_if_used()
+            folder.refuse_if_used()  # Another job may have taken it while the input was being read.
             config = new_config("pretrain", configuration, job.dataset, inputs={})
             with folder.emptied_on_error():
                 store = open_store(configuration, folder, config)
@@ -90,7 +94,9 @@ class Pretraining:
         self.dataset = load_corpus(manifest, settings.pretrain, cache, settings.data)
         for warning in self.dataset.warnings:
             listener.warn(warning)
+        # This is the rate that `features.sample_rate=auto` stands for.
         rate = common_rate([clip.sample_rate for clip in self.dataset.clips])
+        # A blueprint has the layer sizes of a network that starts from published weights.
         self.candidates = [
             published.with_blueprint(candidate) for candidate in architectures(space, {rate})
         ]
@@ -123,6 +129,8 @@ class Pretraining:
         weights = (
             (candidate, pretrainer.weights(_ONLY_FOLD, candidate)) for candidate in self.candidates
         )
+        # The corpus's digests are stored too, so that a search can refuse weights that were
+        # trained on its test patients.
         write_pretrained_weights(folder.path, weights, self.corpus.sources, self.dataset.synthetic)
         store.destroy()
         shutil.rmtree(folder.scratch, ignore_errors=True)
@@ -130,12 +138,14 @@ class Pretraining:
 
     def _report(self, name: str, report: StepResult) -> None:
         """Show a job's progress, and keep its weights once it sends them."""
-        if report.epoch is None:
+        if report.epoch is None:  # Only a failed job reports no epoch.
             raise SearchError(f"Pre-training failed:\n{report.error}")
         if report.weights:
             self.pretrainer.keep(name, report.weights)
         pretrain = self.configuration.settings.pretrain
         metric = "accuracy" if pretrain.task == "cough" else "error"
+        # A job's name is a digest, whose start is enough to tell jobs apart. Scores are maximised,
+        # so the masked task's score is its error with a minus sign.
         self.listener.note(
             f"{name[:8]} epoch {report.epoch.number}/{pretrain.epochs}: "
             f"held-out {metric} {abs(report.epoch.score):.3f}"

@@ -1,4 +1,9 @@
-"""Checks a search's pre-training keys, and finds where its pre-trained weights come from."""
+"""Checks a search's pre-training keys, and finds where its pre-trained weights come from.
+
+They are either ready-made (`pretrain.weights`), or trained during the search on a corpus of clips.
+Either way, they must not have seen a fold's test patients. That is checked with each clip's
+`Source`, which holds digests of its patient and its audio.
+"""
 
 import math
 from itertools import chain, compress, product
@@ -40,8 +45,9 @@ def make_pretrainer(inputs: RunInputs, scratch: Path, listener: Listener) -> Pre
 
     if pretrain.data:
         raise InputError("Give pretrain.data or pretrain.weights, not both")
-    near_copies = inputs.settings.data.near_copies == "find"
-    weights = PretrainedWeights(pretrain.weights, test_clips, near_copies)
+    # A near copy is the same audio encoded anew.
+    finds_near_copies = inputs.settings.data.near_copies == "find"
+    weights = PretrainedWeights(pretrain.weights, test_clips, finds_near_copies)
     audio_rates = {development.audio_rate for development in inputs.developments}
     for candidate in architectures(Space(tuple(branches)), audio_rates):
         weights.require(candidate)
@@ -65,8 +71,10 @@ def _corpus_pretrainer(
     pretrain = inputs.settings.pretrain
     check_pretraining_task(pretrain, branches)
     datasets: list[Dataset] = []
-    if pretrain.task == "masked":
+    if pretrain.task == "masked":  # It needs no labels, so the study's own audio serves too.
         datasets.append(inputs.dataset)
+    # The corpus has a manifest of its own, to which the study's column names and labels do not
+    # apply. It shares only how strictly ids and files are read.
     corpus_options = DataSettings(**inputs.settings.data.model_dump(include={"ids", "strict"}))
     if pretrain.data:
         datasets.append(load_corpus(pretrain.data, pretrain, inputs.cache, corpus_options))
@@ -99,6 +107,8 @@ def load_corpus(
 ) -> Dataset:
     """Read the pre-training clips. Only the `cough` task needs their labels."""
     labelled = pretrain.task == "cough"
+    # Here a label says whether a clip is a cough, so one person's clips may have both labels. No
+    # figure is tested on these clips, so copies among them are allowed.
     manifest = read_manifest(path, labelled, label_per_patient=False, options=options)
     return load_dataset(manifest, cache, is_synthetic(path), allow_copies=True, options=options)
 
@@ -108,6 +118,7 @@ def check_pretraining_task(pretrain: PretrainSettings, branches: list[Branch]) -
     for name in {branch.fixed("model.name") for branch in branches}:
         if not is_network(name):
             raise InputError(f"Only networks can be pre-trained, and {name} is not one")
+        # Masked frames are rebuilt from a network's output for each frame, which `encode` gives.
         if pretrain.task == "masked" and not hasattr(import_class(name), "encode"):
             raise InputError(
                 f"pretrain.task=masked needs a model such as ssl_transformer, not {name}"
@@ -115,7 +126,11 @@ def check_pretraining_task(pretrain: PretrainSettings, branches: list[Branch]) -
 
 
 def architectures(space: Space, audio_rates: set[int]) -> list[Candidate]:
-    """Return one candidate for each set of weights that the space could need."""
+    """Return one candidate for each set of weights that the space could need.
+
+    An architecture is all that must be equal for weights to fit: the model, its features and their
+    scaling. `audio_rates` are the rates that `features.sample_rate=auto` can stand for.
+    """
     by_architecture: dict[str, Candidate] = {}
     for branch in space.branches:
         values = {key: _values_to_cover(key, domain) for key, domain in branch.domains.items()}
@@ -129,7 +144,7 @@ def architectures(space: Space, audio_rates: set[int]) -> list[Candidate]:
 def _values_to_cover(key: str, domain: Domain) -> list[Any]:
     """Return all values of a key that can change which weights fit, and one value of any other."""
     affects_weights = key.startswith(("features.", "model.", "train.scale"))
-    if not affects_weights or key == "model.dropout":
+    if not affects_weights or key == "model.dropout":  # Dropout has no weights.
         return list(domain.boundary_values[:1])
     if domain.size == math.inf:
         raise InputError(f"{key} is a continuous range: weights cannot be ready for all of it")
@@ -137,12 +152,16 @@ def _values_to_cover(key: str, domain: Domain) -> list[Any]:
 
 
 def _withheld_audio(inputs: RunInputs) -> list[set[str]]:
-    """Return the digests of each fold's audio from the device or site that it must not train on."""
+    """Return, for each fold, the digests of the audio from the site or device that it tests.
+
+    Under `folds.kind=site` or `device`, the fold must not learn from that audio, whoever's it is.
+    Under other kinds, the sets are empty.
+    """
     clip_sources = sources(inputs.dataset)
     withheld = []
     for fold in inputs.folds:
         unseen = compress(clip_sources, fold.is_unseen(inputs.dataset))
-        withheld.append({sound for source in unseen for sound in source.sounds})
+        withheld.append({audio for source in unseen for audio in source.sounds})
     return withheld
 
 

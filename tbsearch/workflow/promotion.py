@@ -1,4 +1,9 @@
-"""Promotes each fold's winner and seals the choice. Nothing here reads a test row."""
+"""Makes each fold's winner of its best trials, and seals the choice in `winners.json`.
+
+The chosen trials are the winner's members. Each has one inner model for each inner fold, unless
+`protocol.refit` replaces those by one model that is trained on all development patients. The final
+fold, which comes last, is the search on all patients. Nothing here reads a test row.
+"""
 
 import math
 from collections.abc import Callable
@@ -34,7 +39,7 @@ from tbsearch.workflow.winner import Chosen, FoldOutcome, assemble_winner, with_
 from trainables.examples import State, prefixed
 
 _INNER_MODELS = "inner.safetensors"
-"""The inner models of a refitted member, kept in case it is chosen again after an extension."""
+"""The file of a refitted member's inner models, in case an extended search chooses it again."""
 
 
 class Promotion:
@@ -59,6 +64,7 @@ class Promotion:
             )
             for number, development in enumerate(inputs.developments)
         ]
+        # For each fold, the chosen trials with their weights in the winner.
         self.chosen = [
             outcome.selector.choose(number, outcome.trials, outcome.rows.held_out_labels)
             for number, outcome in enumerate(self.outcomes)
@@ -66,7 +72,11 @@ class Promotion:
         self.mixed = self._mixed_outcome()
 
     def missing_models(self) -> JobList:
-        """Return the jobs that refit the chosen trials, or train again one whose files are gone."""
+        """Return the training jobs that must run before `seal`.
+
+        They make the weights that the winners need and the run folder lacks. They also train again
+        any trial whose held-out scores were lost, since cross-fitting reads those of every trial.
+        """
         makers = {
             name: make_job
             for name, make_job in self._jobs_of_winners().items()
@@ -86,7 +96,7 @@ class Promotion:
         winners = []
         for number, (outcome, chosen) in enumerate(zip(self.outcomes, self.chosen, strict=True)):
             winners.append(self._promote(number, outcome, chosen))
-        if self.mixed:
+        if self.mixed:  # The second final model is saved, but has no entry in `winners.json`.
             model, _ = assemble_winner(self.mixed, self.chosen[-1], inputs.task, inputs.settings)
             model = replace(model, site="known")
             self._save(model, inputs.developments[-1], self.folder.model_for_known_sites)
@@ -113,6 +123,8 @@ class Promotion:
 
     def _retraining_job(self, trial: Trial) -> Job:
         """Return the job that trains a trial again, and sends its weights whatever it scores."""
+        # `screen` would give a forward search's trial feature columns to choose from. It is empty
+        # because a finished trial already has its columns.
         return self.jobs.trial(trial, score_to_beat=-math.inf, screen=())
 
     def _promote(self, number: int, outcome: FoldOutcome, chosen: Chosen) -> Winner:
@@ -120,22 +132,28 @@ class Promotion:
         inputs = self.inputs
         model, winner = assemble_winner(outcome, chosen, inputs.task, inputs.settings)
         if self.mixed and inputs.fold_name(number) == FINAL:
+            # There are two final models, so each records which sites its thresholds are for.
             model = replace(model, site="new")
         model_folder = self.folder.model(inputs.fold_name(number))
         self._save(model, inputs.developments[number], model_folder)
         if inputs.settings.protocol.refit:
             for position, (trial, _) in enumerate(chosen):
                 write_state(_inner_models_file(model_folder, position), self._weights(trial.name))
+        # The winner's `megabytes` and `mflops`, if they can be counted.
         costs = inputs.costs[number].facts([trial.params for trial, _ in chosen])
         return winner.model_copy(update=costs)
 
     def _mixed_outcome(self) -> FoldOutcome | None:
         """Return the outcome of a second final model, whose inner folds mix the sites.
 
-        That model is for the study's own sites. There is one only if the first is for new sites.
+        If the final fold's inner folds are whole sites, its thresholds suit a new site, and call
+        too many people positive at the study's own. The second model is for those known sites.
+        The same holds for devices. Return None if there is no need for it, or if the mixed folds
+        leave a member's kind of sound without both classes to train on.
         """
         inputs = self.inputs
         settings = self.inputs.settings
+        # A detector, whose labels belong to frames and not to patients, never gets a second model.
         if not (settings.protocol.final and inputs.task.label_per_patient):
             return None
         fold = mixed_final_fold(inputs.dataset, settings.folds, settings.seed)
@@ -151,6 +169,7 @@ class Promotion:
     def _save(self, model: SavedModel, development: Development, model_folder: Path) -> None:
         """Save a model, with a record of its encoders and of the data that it was developed on."""
         dataset = self.inputs.dataset.at(development.positions)
+        # The names of the files of `data.embeddings` that the members read.
         sources = {member.candidate.features.source for member in model.members}
         model = replace(
             model,
@@ -167,7 +186,10 @@ class Promotion:
         write_mlflow_model(model_folder, model)
 
     def _profile(self, model: SavedModel, dataset: Dataset) -> StudyProfile:
-        """Return the ranges of the development clips that the model reads."""
+        """Return the ranges of the development data, outside which `predict` warns.
+
+        Only the clips of the kinds of sound that the model reads are counted.
+        """
         if dataset.sounds is not None:
             dataset = dataset.take(np.isin(dataset.sounds, list(model.sound_weights)))
         clinical = self.inputs.clinical
@@ -177,6 +199,7 @@ class Promotion:
         return read_state(self.folder.trial_weights(job))
 
     def _held_out(self, trial: Trial) -> State | None:
+        """Return a trial's stored scores of its held-out clips, or None if it kept none."""
         path = self.folder.held_out_scores(trial.name)
         return read_state(path) if path.exists() else None
 
@@ -186,12 +209,17 @@ class Promotion:
             raise SearchError(f"{name} failed:\n{report.error}")
         if report.weights:
             write_state(self.folder.trial_weights(name), report.weights)
+        # Scores are stored only to replace a trial's existing file, which may be empty.
         if report.held_out and self.folder.held_out_scores(name).exists():
             write_state(self.folder.held_out_scores(name), report.held_out)
 
 
 def restore_earlier_winners(folder: RunFolder) -> None:
-    """Copy the last winners' weights back to the scratch folder, to compete after an extension."""
+    """Copy the last winners' weights back to the scratch folder, to compete after an extension.
+
+    A finished run deletes its trials' weights, so only its saved models still have them.
+    """
+    # `earlier/N` keeps the result from before the Nth extension, if the run had one by then.
     extensions = range(1, len(folder.read_config().extensions) + 1)
     earlier_paths = [folder.earlier(n) for n in extensions if folder.earlier(n).exists()]
     if not earlier_paths:
@@ -203,6 +231,7 @@ def restore_earlier_winners(folder: RunFolder) -> None:
         for position, (entry, member) in enumerate(
             zip(winner.all_members, model.members, strict=True)
         ):
+            # A trial's name depends only on its fold and its number.
             job_name = Trial(winner.outer_fold, entry.trial, params={}).name
             inner_models = _inner_models_file(model_folder, position)
             if inner_models.exists():  # Then the member itself holds the refitted model.
@@ -214,6 +243,7 @@ def restore_earlier_winners(folder: RunFolder) -> None:
 def _job_weights(member: Member) -> State:
     """Return the weights of a member's models as one state, as its training job reported them."""
     weights: State = {}
+    # In a job's weights, the prefix `memberN` means the Nth inner model, not an ensemble's member.
     for index, state in enumerate(member.states):
         weights |= prefixed(f"member{index}", state)
     return weights
@@ -234,6 +264,6 @@ def _encoders(model: SavedModel) -> list[EncoderRecord]:
 
 def _inner_models_file(model_folder: Path, position: int) -> Path:
     """Return the file for the inner models of the member at this position in an ensemble."""
-    if position == 0:
+    if position == 0:  # A winner of one trial and an ensemble's first member use the same name.
         return model_folder / _INNER_MODELS
     return model_folder / f"ensemble{position}.{_INNER_MODELS}"

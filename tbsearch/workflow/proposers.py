@@ -1,4 +1,8 @@
-"""Chooses how each fold's candidates are proposed: from the space, or by forward search."""
+"""Chooses how each fold's candidates are proposed: from the space, or by forward search.
+
+A forward search (the `sfs.*` keys) keeps one configuration, its base, and adds one feature column
+at each step.
+"""
 
 from dataclasses import dataclass
 
@@ -17,12 +21,13 @@ from trainables.learners.forward_step import can_batch_columns
 
 @dataclass(frozen=True)
 class Proposers:
-    """Each outer fold's proposer, and a description of their method."""
+    """The proposer of each outer fold, and then that of any search on all patients."""
 
     by_fold: list[Proposer]
     known: list[Params]
     """The configurations that are sure to be tried, apart from their feature subsets."""
     method: str
+    """A phrase for the user, such as `forward search to 16 features`."""
 
 
 def make_proposers(inputs: RunInputs) -> Proposers:
@@ -51,9 +56,11 @@ def _sampling_proposers(inputs: RunInputs) -> Proposers:
     portfolio = sampling.portfolio
     space = inputs.configuration.space
     searches: list[Proposer] = [
+        # The pair of the run's seed and the fold's number seeds that fold's sampler.
         SampledSearch(space, sampling, (settings.seed, fold), settings.search.startup)
         for fold in range(len(inputs.folds))
     ]
+    # `points` is None under TPE, whose candidates are not known in advance.
     known = [point.params for point in portfolio + (sampling.points or [])]
 
     methods: list[str] = []
@@ -61,7 +68,7 @@ def _sampling_proposers(inputs: RunInputs) -> Proposers:
         methods.append(f"a portfolio of {len(portfolio):,} configurations")
     if sampling.trials:
         if portfolio and settings.search.time and settings.search.trials is None:
-            count = "further"
+            count = "further"  # The clock decides how many. `sampling.trials` is only a ceiling.
         else:
             count = f"{sampling.trials:,}"
         methods.append(f"{count} configurations ({sampling.sampler})")
@@ -76,8 +83,8 @@ def _forward_search(base: Params, steps: int, audio_rate: int) -> ForwardSearch:
         raise InputError("Forward search cannot take features away from a pre-trained network")
     if getattr(import_class(model.name), "needs_every_column", False):
         raise InputError(f"Forward search cannot take features away from the model {model.name}")
-    width = feature_shape(candidate.features)[1]
-    return ForwardSearch(base, width, steps, can_batch_columns(model))
+    column_count = feature_shape(candidate.features)[1]
+    return ForwardSearch(base, column_count, steps, can_batch_columns(model))
 
 
 def _only_point(inputs: RunInputs) -> list[Params]:
@@ -106,6 +113,7 @@ def _inherited_winners(inputs: RunInputs) -> list[Params]:
     # Under other splits, its winners would have been chosen with the help of our test patients.
     if config.inputs["splits"] != inputs.splits_digest:
         raise InputError(f"sfs.start={earlier.path} was run on other splits than these")
+    # A winner names the kind of sound that it reads, so both runs need the same column of kinds.
     earlier_sound = config.parsed_settings.data.levels.get("sound", "")
     sound = inputs.settings.data.levels.get("sound", "")
     if column_name(earlier_sound) != column_name(sound):
@@ -113,11 +121,13 @@ def _inherited_winners(inputs: RunInputs) -> list[Params]:
         raise InputError(
             f"sfs.start={earlier.path} was run with {setting}, and so must this one be"
         )
+    # The earlier run's final winner comes last, and is dropped if this run has no final model.
     winners = list(earlier.read_all_winners().values())[: len(inputs.folds)]
     if len(winners) < len(inputs.folds):
         raise InputError(f"protocol.final: sfs.start={earlier.path} has no final model to build on")
     bases = []
     for winner in winners:
+        # If that run was a forward search too, this one starts again with no column chosen.
         without_subset = {key: value for key, value in winner.params.items() if key != SUBSET}
         bases.append(without_subset | inputs.configuration.pinned)
     return bases

@@ -26,7 +26,10 @@ INPUT_KEYS = (
     "pretrain.weights",
     "sfs.start",
 )
-"""The keys that give the paths of a run's inputs. A path may change, as contents have digests."""
+"""The keys that give the paths of a run's inputs.
+
+A resumed run may be given new paths, since it checks the files' contents against stored digests.
+"""
 FREE_KEYS = (
     *INPUT_KEYS,
     "storage",
@@ -39,14 +42,17 @@ FREE_KEYS = (
 )
 """The prefixes of the keys that decide no result, and so may change when a run is resumed."""
 _CHECKSUM_LENGTH = 6
+"""The characters that are kept of each digest in the checksums of `config.yaml`."""
 
 
 def new_folder(configuration: Configuration) -> RunFolder:
     """Return the unused folder for a new run. Nothing is made until its input has been checked."""
     path = configuration.settings.out
     if path is None:
+        # The random ending keeps apart runs that begin in the same second.
         stamp = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}"
         path = Path("runs", f"{configuration.name}-{stamp}").absolute()
+    # Ray unpacks a submitted job's working directory under a temporary folder of this name.
     if "runtime_resources" in path.parts:
         raise InputError(
             f"{path} is in a Ray job's working directory, which Ray deletes. Submit the job "
@@ -70,7 +76,7 @@ def new_config(
         inputs=inputs,
         **configuration.config_fields(),
         extensions=[],
-        tracking_uri=tracking_uri(public=True),
+        tracking_uri=tracking_uri(public=True),  # MLflow's address, without any credentials.
         versions={"python": platform.python_version()} | versions(),
     )
 
@@ -121,6 +127,7 @@ def refuse_changed_data(folder: RunFolder, dataset: Dataset) -> None:
         new = getattr(now, counted)
         if old != new:
             changes.append(f"{counted} went from {old} to {new}")
+    # With another number of clips every part would differ, so naming the parts would tell nothing.
     if before.clips == now.clips:
         for part in _differing_keys(before.digests, now.digests):
             changes.append(f"the {part} changed")
@@ -153,6 +160,7 @@ def _data_record(dataset: Dataset) -> DataRecord:
         fingerprint=dataset.fingerprint,
         digests=dataset.digests,
         patients=len(dataset.patients),
+        # A patient without a label, as in pre-training, has -1 and must count as 0.
         positive=int(dataset.patients["label"].clip(0).sum()),
         clips=len(dataset.clips),
         skipped=len(dataset.skipped),
@@ -163,11 +171,12 @@ def _checksums(config: RunConfig) -> dict[str, str]:
     """Return a short digest of each thing that decides a run's results."""
     settings = flatten(config.settings)
     values = {key: value for key, value in settings.items() if not key.startswith(FREE_KEYS)}
+    # A searchable key's value is the list of its domains, one from each branch that has the key.
     for branch in config.branches:
         for key, domain in branch.keys.items():
             values.setdefault(key, []).append(domain)
     values |= config.model_dump(include={"pinned", "inputs", "extensions"})
-    if config.start:
+    if config.start:  # A run from before spaces had `start` has no checksum of it.
         values["start"] = config.start
     values["fingerprint"] = config.data.fingerprint
     return {key: digest(value)[:_CHECKSUM_LENGTH] for key, value in values.items()}

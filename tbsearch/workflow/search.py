@@ -1,4 +1,9 @@
-"""The main job: search, promote a winner per fold, then test."""
+"""The main job: search, promote a winner per fold, then test.
+
+To promote is to make a fold's saved model of its best trials. The winners are then sealed: written
+to `winners.json`, after which their test patients may be scored. An extension gives a run that
+has begun more trials or time, or tries its failed trials again.
+"""
 
 import shutil
 import time
@@ -67,7 +72,7 @@ def run_search(space: str | Path, keys: dict[str, Any], listener: Listener) -> R
         inputs = load_inputs(configuration, listener)
         search = SearchRun(inputs, folder, listener, began)
         with folder.locked():
-            search.begin("run")
+            search.begin("run")  # The kind of job, as `config.yaml` records it.
             return search.finish(machines)
 
 
@@ -80,8 +85,9 @@ def resume_search(
 ) -> Result:
     """Finish or extend a search. For a finished one, only catch up on MLflow and the report.
 
-    `moved` says that a key gave a new path for one of the run's inputs. The inputs are then checked
-    to be unchanged, even if the search has finished.
+    `extension` has the old and the new value of each key that extends the search, and is empty if
+    none does. `moved` says that a key gave a new path for one of the run's inputs. The inputs are
+    then checked to be unchanged, even if the search has finished.
     """
     began = time.monotonic()
     settings = configuration.settings
@@ -104,7 +110,8 @@ def resume_search(
 def search_and_promote(searches: Mapping[str, "SearchRun"], machines: Machines) -> None:
     """Run searches of one space side by side, and seal their winners.
 
-    The key of each search in `searches` is the prefix for the names of its jobs.
+    A run has one search, and an audit has several. The key of each in `searches` is the prefix for
+    the names of its jobs. A search whose winners are already sealed is passed over.
     """
     searches = {
         prefix: search for prefix, search in searches.items() if not search.folder.winners.exists()
@@ -114,6 +121,7 @@ def search_and_promote(searches: Mapping[str, "SearchRun"], machines: Machines) 
     for search in searches.values():
         requests = search.inputs.requests(search.proposers.known)
         search.inputs.extractor.prefetch(requests)
+    # One runner serves all the searches, with the first one's settings and checkpoint store.
     first = next(iter(searches.values()))
     with ray_session():
         runner = TuneRunner(first.inputs.configuration, first.store, machines)
@@ -143,7 +151,8 @@ class SearchRun:
     ) -> None:
         """Check the rest of the input, without writing to the run folder.
 
-        `began` is the monotonic time from which the time budget counts.
+        `began` is the `time.monotonic()` at which the command began, so that reading the input
+        counts against `search.time`. So does the time that a resumed run has already used.
         """
         self.inputs = inputs
         self.folder = folder
@@ -153,9 +162,11 @@ class SearchRun:
             seconds_used += time.monotonic() - began
         self.budget = Budget(inputs.settings.search.time, seconds_used)
         self.proposers = make_proposers(inputs)
+        # These notes are about the `budget.*` limits on a model's size, and not about time.
         self.budget_notes = check_budget(inputs, self.proposers.known)
         self.pretrainer = make_pretrainer(inputs, folder.scratch, listener)
         self.journal = Journal(folder.journal)
+        # The digests are stored with the run, so that resuming it can refuse a changed input.
         self.digests = inputs.digests
         if inputs.settings.sfs.start:
             self.digests["winners of sfs.start"] = digest(self.proposers.known)
@@ -166,7 +177,7 @@ class SearchRun:
         """Set up a new run folder with its cohort, splits and configuration."""
         inputs = self.inputs
         folder = self.folder
-        folder.refuse_if_used()
+        folder.refuse_if_used()  # Another run may have taken it while the input was being read.
         config = new_config(job, inputs.configuration, inputs.dataset, self.digests)
         config = config.model_copy(update=self._plan())
         with folder.emptied_on_error():
@@ -175,10 +186,14 @@ class SearchRun:
             write_config(folder, config)
 
     def resume(self, extension: dict[str, list[Any]]) -> None:
-        """Check that the inputs are unchanged, and record the extension if there is one."""
+        """Check that the inputs are unchanged, and record the extension if there is one.
+
+        The order of the steps, which `earlier.py` explains, keeps the last result usable if the
+        process stops between any two of them.
+        """
         inputs = self.inputs
         folder = self.folder
-        if not inputs.settings.data.strict:
+        if not inputs.settings.data.strict:  # The run began in a release with laxer checks.
             self.listener.note(
                 "This run reads its files as it did when it began. To see whether that misread "
                 f"any: tbsearch check data={inputs.dataset.source}"
@@ -216,13 +231,14 @@ class SearchRun:
             redirect_logs(folder.logs / "ray.log"),
         ):
             if inputs.settings.report.enabled:
-                load_in_background()
+                load_in_background()  # This imports the report's plotting library meanwhile.
             search_and_promote({"": self}, machines)
             self.conclude()
         return load(folder.path)
 
     def conclude(self) -> None:
         """Test the sealed winners, and write the report."""
+        # Once the winners are saved, the trials' checkpoints and weights are no longer needed.
         self.store.destroy()
         shutil.rmtree(self.folder.scratch, ignore_errors=True)
         summary = evaluate(self.inputs, self.folder, self.journal, self._caveats())
@@ -232,7 +248,10 @@ class SearchRun:
 
     @contextmanager
     def trial_queue(self, parallel: int) -> Iterator[TrialQueue]:
-        """Yield the queue of every fold's trials, and write `trials.csv` after the block."""
+        """Yield the queue of every fold's trials, and write `trials.csv` after the block.
+
+        `parallel` is the number of trials that can run at once.
+        """
         settings = self.inputs.settings
         selector = Selector.of(self.inputs.settings)
         folds = []
@@ -254,6 +273,8 @@ class SearchRun:
             )
             reporter.update(force=True)
         except BaseException:
+            # A stopped run still gets its table, but a failure to write that must not hide why
+            # the run stopped.
             with suppress(OSError):
                 self._write_trials()
             raise
@@ -269,11 +290,16 @@ class SearchRun:
         return JobFactory(inputs.settings, inputs.task, features, inputs.published, self.pretrainer)
 
     def _refuse_useless_extension(self, extension: dict[str, list[Any]], config: RunConfig) -> None:
-        """Raise `InputError` if an extension would shrink the search or leave nothing to try."""
+        """Raise `InputError` if an extension would shrink the search or leave nothing to try.
+
+        `config.trials` must still be the number of trials from before the extension.
+        """
         folder = self.folder
         trials = self._plan()["trials"]
         if trials < (config.trials or 0):
             raise InputError(f"{folder.path} has {config.trials} trials a fold, not {trials}")
+        # With no time left, no trial can start. A run that has no winners yet may still go on to
+        # choose them, unless the point was to try its failed trials again.
         if self.budget.spent and (folder.winners.exists() or FAILED_TRIALS in extension):
             raise InputError(f"{folder.path} has used its search.time. Give it more of that.")
         if not (self._cut_short() or FAILED_TRIALS in extension):
@@ -284,13 +310,14 @@ class SearchRun:
         inputs = self.inputs
         return {
             "sampler": inputs.sampling.sampler,
-            "trials": self.proposers.by_fold[0].budget,
+            "trials": self.proposers.by_fold[0].budget,  # A proposer's budget counts trials.
             "portfolio": len(inputs.sampling.portfolio),
+            # The search on all patients is numbered after the outer folds, which count from 0.
             "final_fold": len(inputs.splits) if inputs.settings.protocol.final else None,
         }
 
     def _cut_short(self) -> bool:
-        """Return whether some trials of the budget have not ended."""
+        """Return whether fewer trials have ended than the folds are meant to run."""
         ended = sum(trial.status != "running" for trial in self.journal.trials)
         return ended < sum(proposer.budget for proposer in self.proposers.by_fold)
 
@@ -325,22 +352,31 @@ class SearchRun:
         return caveats
 
     def _adaptive_search_biases_estimates(self) -> bool:
-        """Return whether to warn that the candidates were built on the development scores."""
+        """Return whether to warn that the candidates were built on the development scores.
+
+        Cross-fitting repeats the choice among the trials without each inner fold, so that the
+        expected AUC and the thresholds are not flattered by that choice. It cannot repeat the
+        proposing of trials, which forward search and TPE base on the scores.
+        """
         settings = self.inputs.settings
         sampling = self.inputs.sampling
         trials_before_tpe = len(sampling.portfolio) + settings.search.startup
+        # TPE reads the scores only after its startup trials. The first fold stands for all.
         is_past_startup = len(self.journal.folds[0]) > trials_before_tpe
         if not self.inputs.task.cross_fits:
             return False
         if settings.sfs.max_features:
             return True
+        # TPE is warned of only if a threshold is fitted on the cross-fitted scores. That holds for
+        # conformal thresholds, and for every rule but the equal error rate.
         has_targets = settings.threshold != "eer" or bool(settings.conformal)
         return sampling.sampler == "tpe" and is_past_startup and has_targets
 
     def _time_ended_search_early(self) -> bool:
         """Return whether `search.time` stopped trials that were meant to run.
 
-        Without `search.trials`, the trials after a portfolio are meant to go on until time is up.
+        The portfolio is the space's fixed list of first trials. Without `search.trials`, the trials
+        after it are meant to go on until time is up, so it is enough that every fold got past it.
         """
         portfolio = self.inputs.sampling.portfolio
         if portfolio and self.inputs.settings.search.trials is None:
