@@ -14,13 +14,19 @@ from typing import Any
 from tbsearch.errors import InputError, refuse_faults
 
 _NAME_KEPT = 50
-"""How many characters of a file's name go into its temporary name, which must fit in 255 bytes."""
+"""How many characters of a file's name go into its temporary name.
+
+A name must fit in 255 bytes, and a character takes up to four.
+"""
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
 """The characters with which Python stands in for the bytes of a file name that are not UTF-8."""
 
 
 def read_start(path: Path, most_bytes: int) -> bytes:
-    """Return a file's first bytes, which tell its format. Raise if it is over `most_bytes`."""
+    """Return a file's first 16 bytes, which tell its format.
+
+    Raise `InputError` if the file cannot be read, or is larger than `most_bytes`.
+    """
     with _reading(path), path.open("rb") as file:
         start = file.read(16)
         size = path.stat().st_size
@@ -37,14 +43,15 @@ def read_text(path: Path) -> str:
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError as error:
-            # Accents that are valid UTF-8 rule out Windows-1252, which would garble them.
+            # If any accented letter in the file is valid UTF-8, the file is damaged UTF-8.
+            # Windows-1252 is then not tried, because it would garble those letters.
             if encoding == "utf-8-sig" and not data.decode("utf-8", "ignore").isascii():
-                line = data.count(b"\n", 0, error.start) + 1
+                line = data.count(b"\n", 0, error.start) + 1  # Lines are counted from 1.
                 raise InputError(
                     f"{path}, line {line}: a byte is not UTF-8, as the rest is"
                 ) from None
             continue
-        if "\0" not in text:
+        if "\0" not in text:  # A binary file may decode too, but no text has a zero character.
             return text
     raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252")
 
@@ -55,11 +62,12 @@ def _likely_encodings(data: bytes) -> list[str]:
         return ["utf-16"]
     if b"\0" in data[:2]:  # In UTF-16, one of the two bytes of an ASCII character is zero.
         return ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    return ["utf-8-sig", "cp1252"]
+    return ["utf-8-sig", "cp1252"]  # UTF-8 with or without a byte-order mark, and Windows-1252.
 
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
+    """Turn an `OSError` in the block into an `InputError` that names the file."""
     try:
         yield
     except OSError as error:
@@ -67,11 +75,16 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def files_under(folder: Path) -> list[Path]:
-    """Return the sorted files at any depth, through links, less hidden ones and macOS's copies."""
+    """Return the files at any depth in a folder, sorted. Links to folders are followed.
+
+    Hidden files and folders are left out, and so are the `__MACOSX` folders that macOS adds to zip
+    archives. Raise `InputError` if a file's path is not UTF-8.
+    """
     files: list[Path] = []
     visited: set[str] = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
         real_path = os.path.realpath(parent)
+        # Links can lead to a folder twice, or in a circle, so each folder is read only once.
         # `os.walk` goes on into whatever is left in `folders`.
         if real_path in visited:
             folders.clear()
@@ -85,7 +98,10 @@ def files_under(folder: Path) -> list[Path]:
 
 
 def hidden_beside(path: Path) -> Path:
-    """Return an unused name in the same folder, from which a rename can give `path`."""
+    """Return a hidden, unused path in the folder of `path`, for a draft or a backup of it.
+
+    A rename within one folder is atomic. Eight random digits keep two writers' names apart.
+    """
     return path.with_name(f".{path.name[:_NAME_KEPT]}.{uuid.uuid4().hex[:8]}.partial")
 
 
@@ -93,23 +109,26 @@ def hidden_beside(path: Path) -> Path:
 def atomic_file(path: Path, durable: bool = True) -> Iterator[Path]:
     """Yield a temporary path to write, which replaces `path` if the block succeeds.
 
-    Unless `durable`, a power cut may leave it empty, and its reader must allow for that.
+    With `durable`, this waits until the content is on the disk. Without, it is faster, but a power
+    cut may leave `path` empty, and its reader must allow for that.
     """
     partial = hidden_beside(path)
     try:
         with naming_file_in_errors(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             partial.touch()
-            mode = partial.stat().st_mode  # What the umask allows.
+            # These are the permissions that the user's umask gives a new file. They are put back
+            # if the writer changes them: safetensors makes a file that only its owner can read.
+            mode = partial.stat().st_mode
             yield partial
-            if partial.stat().st_mode != mode:  # safetensors writes for the owner alone.
+            if partial.stat().st_mode != mode:
                 partial.chmod(mode)
             if durable:
                 with partial.open("rb+") as file:
                     os.fsync(file.fileno())
             partial.replace(path)
     finally:
-        with suppress(OSError):
+        with suppress(OSError):  # After a success, the temporary file is already gone.
             partial.unlink()
 
 
@@ -132,5 +151,8 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def digest(*parts: Any) -> str:
-    """Return a stable hash of anything that JSON can hold."""
+    """Return a hash of anything that JSON can hold, which is the same in every process.
+
+    It is the first half of a SHA-256: 32 hexadecimal digits.
+    """
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]

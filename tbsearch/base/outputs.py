@@ -13,7 +13,8 @@ from tbsearch.errors import InputError
 def refuse_overwriting(**outputs: Path | None) -> None:
     """Raise `InputError` if an output exists, cannot be written, or is the same as another.
 
-    Call it before the work that would fill these files and folders.
+    Call it before the work that would fill these files and folders. Each is passed under the name
+    of the command's key that gave it, and is None if the user did not ask for that output.
     """
     paths = {key: path for key, path in outputs.items() if path}
     distinct_paths = {path.resolve() for path in paths.values()}
@@ -22,6 +23,7 @@ def refuse_overwriting(**outputs: Path | None) -> None:
     for key, path in paths.items():
         if path.exists():
             raise InputError(f"{key}={path} already exists and is never overwritten")
+        # Missing folders will be made, so the nearest one that exists must be writable.
         parent = next(folder for folder in path.absolute().parents if folder.exists())
         if not (parent.is_dir() and os.access(parent, os.W_OK)):
             raise InputError(f"{key}={path} cannot be written: {parent} is not a writable folder")
@@ -29,10 +31,11 @@ def refuse_overwriting(**outputs: Path | None) -> None:
 
 @contextmanager
 def written_together(*outputs: Path | None) -> Iterator[dict[Path, Path]]:
-    """Yield a draft's path for each output, which may be a file or a folder.
+    """Yield a map from each output to its draft: the hidden path that the block is to write.
 
-    If the block succeeds, the drafts replace the outputs, and an output without a draft is removed.
-    If anything fails, every output stays as it was.
+    An output may be a file or a folder, and None is ignored. If the block succeeds, the drafts
+    replace the outputs, and an output whose draft was not written is removed. If anything fails,
+    every output stays as it was.
     """
     paths = [path for path in outputs if path]
     outermost = [path for path in paths if not _folder_of(path, paths)]
@@ -49,7 +52,7 @@ def written_together(*outputs: Path | None) -> Iterator[dict[Path, Path]]:
         name = str(error.filename)
         for path in outermost:
             name = name.replace(str(drafts[path]), str(path))
-        if name == str(error.filename):
+        if name == str(error.filename):  # The error is not about a draft.
             raise
         raise OSError(error.errno, error.strerror, name) from None
     finally:
@@ -80,6 +83,6 @@ def _put_in_place(drafts: dict[Path, Path]) -> None:
         for source, target in moves:
             source.rename(target)
             undo.callback(target.rename, source)
-        undo.pop_all()
+        undo.pop_all()  # Every move has succeeded, so none is undone.
     for backup in backups.values():
         remove(backup)

@@ -1,4 +1,4 @@
-"""What a job tells whoever is watching."""
+"""The notes, warnings and progress that a running command gives whoever is watching."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ class FoldProgress:
     """The trial counts and best score so far of one outer fold."""
 
     done: int
+    """How many trials have ended, with the pruned and the failed ones."""
     total: int
     pruned: int
     failed: int
@@ -21,6 +22,7 @@ class Progress:
 
     folds: list[FoldProgress]
     seconds_left: float | None
+    """An estimate, or None if there is none."""
     has_final: bool = False
     """Whether the last of `folds` is the search on all patients."""
 
@@ -36,7 +38,10 @@ class Listener:
 
 
 class SaysOnce(Listener):
-    """Passes each note and warning on to another listener, but only the first time."""
+    """Passes each note and warning on to another listener, but only the first time.
+
+    Progress is not passed on.
+    """
 
     def __init__(self, listener: Listener) -> None:
         self._listener = listener

@@ -42,7 +42,10 @@ class FileRecord(Record):
 
     @classmethod
     def of_dict(cls, content: dict[str, Any], path: Path) -> Self:
-        """Check what `read_dict` gave for a file."""
+        """Return the record for the `content` that `read_dict` gave. `path` is for the message.
+
+        Raise `InputError`, which names the first faulty field, if the content is not valid.
+        """
         fields = {key: value for key, value in content.items() if key != "format"}
         try:
             return cls.model_validate(fields)

@@ -6,7 +6,7 @@ _PACKAGES = ("tbsearch", "ray", "optuna", "torch", "numpy", "scipy", "scikit-lea
 
 
 def versions() -> dict[str, str | None]:
-    """Return each package's version, or None if it is not installed."""
+    """Return each package's version, or None for a package that is not installed."""
     return {package: _version(package) for package in _PACKAGES}
 
 

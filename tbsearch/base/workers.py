@@ -13,13 +13,14 @@ Value = TypeVar("Value")
 
 
 Serving = AbstractContextManager[Callable[..., Any]]
+"""A context manager that yields a service's function, which can be called within the block."""
 
 
 class Service(Protocol):
     """A function with a large model behind it, which each worker should receive only once."""
 
     def started(self, gpu: bool) -> Serving:
-        """Put the model on its device, and yield the function."""
+        """Put the model on the GPU if `gpu`, or else on the CPU, and yield the function."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ def local() -> Workers:
 def _call_each_on_cpu(
     function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], wants_gpu: bool
 ) -> list[Any]:
+    """The local backend's `on_devices`. It has no GPU to give, so `wants_gpu` is ignored."""
     return [function(*arguments, gpu=False) for arguments in calls]
 
 
@@ -80,7 +82,8 @@ def on_devices(
 ) -> list[Value]:
     """Run a function on a worker for each tuple of arguments, and return the results.
 
-    The function must read no file. Its argument `gpu` says whether it has one.
+    With `wants_gpu`, the calls go to GPUs if any are free. The function is also passed the keyword
+    `gpu`, which says whether its worker has a GPU. As with `call`, it must read no file.
     """
     return _stack[-1].on_devices(function, calls, wants_gpu)
 
@@ -91,7 +94,11 @@ def serving(service: Service) -> Serving:
 
 
 def threaded(work: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
-    """Run `work` in this process, on enough threads for its calls to keep every worker busy."""
+    """Run `work` on each item in threads of this process, and return the results in order.
+
+    There is a thread for each call that the backend can run at once. So if `work` hands its heavy
+    part to `call` or to a service, every worker is kept busy.
+    """
     pool = ThreadPoolExecutor(_stack[-1].count())
     try:
         return list(pool.map(work, items))

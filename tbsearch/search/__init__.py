@@ -2,4 +2,5 @@
 
 from tbsearch.search.execution.inherited import import_ray
 
+# This runs before any module of the package can import Ray with the environment as it is.
 import_ray()

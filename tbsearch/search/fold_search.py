@@ -16,7 +16,11 @@ from tbsearch.search.training.jobs import StepResult
 
 
 class FoldSearch:
-    """Starts and records one outer fold's trials, resuming from those in the journal."""
+    """Starts and records one outer fold's trials, resuming from those in the journal.
+
+    In a batched forward search, one trial screens feature columns: it scores the addition of each
+    column at once, and is then trained with the best.
+    """
 
     def __init__(
         self,
@@ -36,9 +40,13 @@ class FoldSearch:
         self.folder = folder
         self.selector = selector
         self.trials = journal.folds[fold]
+        """The fold's trials by number. The journal updates them whenever it writes an event."""
         self.possible_winners = selector.shortlist(self.trials.values())
+        """The complete trials that may yet be chosen. Only their weights are kept."""
         self.interrupted = [trial for trial in self.trials.values() if trial.status == "running"]
+        """The trials that an earlier process left unfinished, and that are yet to start again."""
         self.running = 0
+        """How many trials have started here, and have neither ended nor been set aside."""
         for trial in self.trials.values():
             proposer.restore(trial)
             if trial.status != "running":
@@ -76,7 +84,7 @@ class FoldSearch:
             # Waiting for the disk would take longer than a cheap trial does. If a power cut loses
             # the file, the scores are computed again when the winners are promoted.
             write_state(self.folder.held_out_scores(trial.name), report.held_out, durable=False)
-        cost: dict[str, float] = {}
+        cost: dict[str, float] = {}  # The model's size and arithmetic, once the trial has ended.
         if status not in ("running", "failed"):
             cost = self.costs.facts([self._as_trained(trial)])
         outcome = TrialAdvanced(
@@ -91,7 +99,8 @@ class FoldSearch:
         if status == "running":
             return True
         self.running -= 1
-        # `touched` has a trial once for each of its events, but the proposer is told only once.
+        # `touched` has the trial of each event that was written, and so ends with this trial. A
+        # trial with several events is there several times, but the proposer is told only once.
         ended_by_number = {ended.number: ended for ended in touched}
         for ended in ended_by_number.values():
             self.proposer.finish(ended)
@@ -99,12 +108,19 @@ class FoldSearch:
         return False
 
     def can_train(self, trial: Trial) -> bool:
-        """Return whether a trial fits the budget, and the fold has enough of its kind of sound."""
+        """Return whether a trial is worth starting.
+
+        The fold must have enough clips of the trial's kind of sound, and the model must be within
+        any `budget.megabytes` and `budget.mflops`.
+        """
         has_clips = self.costs.rows.can_train_on(trial.params.get(SOUND_KEY))
         return has_clips and self.costs.fits([self._as_trained(trial)])
 
     def set_aside(self) -> None:
-        """Stop counting a trial as running. It stays unfinished, for a larger time budget."""
+        """Stop counting as running a trial that has no time to finish.
+
+        The journal still has it as running, so it goes on if the run is resumed with more time.
+        """
         self.running -= 1
 
     def _update_possible_winners(self, ended: Trial) -> None:
@@ -117,14 +133,22 @@ class FoldSearch:
                 self.folder.trial_weights(candidate.name).unlink(missing_ok=True)
 
     def _as_trained(self, trial: Trial) -> Params:
-        """Return a trial's parameters, with a stand-in for the column that it is yet to choose."""
+        """Return the parameters from which a trial's costs are counted.
+
+        A trial that screens columns will have one more than its parameters list. Costs depend only
+        on the number of columns, so the first of those screened is added.
+        """
         params = dict(trial.params)
         if columns := self.proposer.screen(trial):
             params[SUBSET] = [*trial.params[SUBSET], columns[0]]
         return params
 
     def _can_win(self, trial: Trial, report: StepResult) -> bool:
-        """Return whether a trial's last result beats those that came in since it was sent out."""
+        """Return whether a trial that ends with this report scores well enough to be chosen.
+
+        The worker sent its weights because it reached the score to beat as of the trial's start.
+        Other trials may have raised that score since.
+        """
         assert report.epoch
         ended = replace(trial, curve=trial.curve_ending_in(report.epoch))
         return ended.best.score >= self.score_to_beat(trial)
@@ -134,12 +158,15 @@ class FoldSearch:
     ) -> list[JournalEvent]:
         """Return the journal events for the feature columns that a batched trial tried.
 
-        The trial takes the best column, and each other column becomes a pruned trial of its own.
+        The trial takes the best column: a second `TrialStarted` under its number replaces its
+        parameters. Each other column becomes a pruned trial of its own. There are no events for a
+        trial that screened nothing.
         """
         events: list[JournalEvent] = []
         for rank, (column, epoch) in enumerate(report.screened.items()):
             params = trial.params | {SUBSET: [*trial.params[SUBSET], column]}
             is_best = rank == 0
+            # The others, from rank 1, take the unused numbers, which begin at `len(self.trials)`.
             number = trial.number if is_best else len(self.trials) + rank - 1
             tried = replace(trial, number=number, params=params, screened=not is_best)
             events.append(TrialStarted.of(tried))

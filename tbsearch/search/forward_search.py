@@ -1,4 +1,8 @@
-"""Sequential forward search within one outer fold (Frost 6.3.2)."""
+"""Sequential forward search within one outer fold, as in Frost (2023), section 6.3.2.
+
+It builds a subset of the feature columns greedily. Step 1 finds the best single column, and each
+later step adds the column that then scores best.
+"""
 
 from collections import defaultdict
 
@@ -13,7 +17,13 @@ from tbsearch.spaces.space import Branch, Domain, Range, Space
 class ForwardSearch:
     """A `Proposer` whose every step tries adding each remaining column to the best subset so far.
 
-    If `batched`, one trial scores all of a step's candidates; otherwise each is a trial.
+    `base` is the configuration whose columns are chosen, `width` is its number of columns, and
+    `steps` is the size of the largest subset.
+
+    Unless `batched`, each column of a step is trained as a trial. If `batched`, a step runs one
+    trial, which scores all the columns at once and takes the best. Each other column is then
+    recorded as a trial that is marked `screened`. Those were never proposed, so the Optuna study
+    does not know them.
     """
 
     def __init__(self, base: Params, width: int, steps: int, batched: bool) -> None:
@@ -21,8 +31,10 @@ class ForwardSearch:
         self.width = width
         self.steps = min(steps, width)
         self.batched = batched
+        # The first step tries every column, and each later step one fewer.
         self.budget = sum(width - step for step in range(self.steps))
         self._subset: list[int] = []
+        """The columns that the finished steps chose, in the order of those steps."""
         self._queue = list(range(width))
         """The columns that the present step tries, in order."""
         self._ended: list[Trial] = []
@@ -30,13 +42,16 @@ class ForwardSearch:
         self._proposed: dict[int, int] = defaultdict(int)
         """How many trials of each step have been proposed."""
         self.study = FoldStudy()
+        # The study chooses nothing here. This space only lets it record each trial's step and,
+        # where that is known beforehand, the column that the trial adds.
         domains: dict[str, Domain] = {"step": Range(1, width)}
         if not batched:
             domains["column"] = Range(0, width - 1)
         self._space = Space((Branch(domains),))
 
     def propose(self, number: int) -> Proposal | None:
-        step = len(self._subset) + 1
+        """Return the step's next trial, or None if all are proposed or the search has ended."""
+        step = len(self._subset) + 1  # A step's number is the size of the subsets that it tries.
         proposed = self._proposed[step]
         trials_in_step = 1 if self.batched else len(self._queue)
         if step > self.steps or proposed >= trials_in_step:
@@ -47,6 +62,7 @@ class ForwardSearch:
 
     def restore(self, trial: Trial) -> None:
         if not trial.screened:
+            # The added column is the subset's last. `or 0` is only for the type checker.
             self._enqueue(trial.number, trial.step or 0, trial.params[SUBSET][-1:])
 
     def finish(self, trial: Trial) -> None:
@@ -54,6 +70,7 @@ class ForwardSearch:
         if not trial.screened:
             self.study.finish(trial)
         self._ended.append(trial)
+        # A batched trial that ended without scores leaves no screened trials to wait for.
         batch_failed = self.batched and (trial.status == "failed" or not trial.curve)
         if len(self._ended) < len(self._queue) and not batch_failed:
             return
@@ -66,10 +83,11 @@ class ForwardSearch:
         """Keep the step's best subset and queue the other columns. With no best, end the search."""
         winners = possible_winners(self._ended)
         if not winners:
+            # Nothing more is proposed, and the fold counts as having had all its trials.
             self.steps = 0
             self.budget = 0
             return
-        best = winners[0]
+        best = winners[0]  # Under its default rule, `possible_winners` returns only the best.
         self._subset = best.params[SUBSET]
         # Promising columns go first. They raise ASHA's cutoff early, so others are pruned sooner.
         self._ended.sort(key=_best_first)
@@ -80,6 +98,7 @@ class ForwardSearch:
         """Make a trial the study's next, with its step and any column that it adds."""
         self._proposed[step] += 1
         names = self._space.branches[0].pick_names.values()
+        # A batched search has no pick for the column, so `zip` drops any that `restore` passes.
         picks: dict[str, float] = dict(zip(names, [step, *added], strict=False))
         self.study.enqueue(number, self._space, picks)
 
@@ -91,5 +110,5 @@ def _added_column(trial: Trial) -> int:
 
 def _best_first(trial: Trial) -> tuple[float, int]:
     """Return a sort key: by falling score and then by column, with unscored trials last."""
-    minus_score = -trial.best.score if trial.curve else 1
+    minus_score = -trial.best.score if trial.curve else 1  # No score is negative.
     return minus_score, _added_column(trial)

@@ -11,7 +11,7 @@ from tbsearch.search.training.jobs import Job, StepResult
 
 @dataclass(frozen=True)
 class QueuedJob:
-    """A job, with what stays on the driver while it runs."""
+    """A job, with what stays in the main process, the driver, while a worker runs it."""
 
     job: Job
     report: Callable[[StepResult], bool]
@@ -19,7 +19,10 @@ class QueuedJob:
     config: Params = field(default_factory=dict)
     """The values that Tune shows as the trial's config."""
     add_to_pruner: Callable[[Any, Any], Any] | None = None
-    """Takes Tune's trial and controller, and returns the scheduler that is to judge the trial."""
+    """Takes Tune's trial and controller, and returns the scheduler that is to judge the trial.
+
+    It is None for a job that is never pruned, such as a pre-training.
+    """
 
 
 class JobQueue(Protocol):
@@ -38,7 +41,11 @@ class JobQueue(Protocol):
 
 
 class JobList:
-    """A `JobQueue` of independent jobs, each made when there is room for it."""
+    """A `JobQueue` of independent jobs, each made when there is room for it.
+
+    A job holds its features in memory, which is why the list is given `makers` and not jobs.
+    `on_report` is called with a job's name and each of its steps.
+    """
 
     abandoned = False
 
@@ -67,13 +74,14 @@ class JobList:
 class SideBySide:
     """A `JobQueue` that joins several, so that together they fill a cluster.
 
-    Each is given with a prefix for its jobs' names. Earlier ones are served first, so that few of
-    them hold features at once.
+    The key of each queue is a prefix for its jobs' names, which keeps them apart. Earlier queues
+    are served first, so that few queues hold features at once.
     """
 
     def __init__(self, queues: Mapping[str, JobQueue]) -> None:
         self.queues = queues
         self._open = dict(queues)
+        """The queues that `next_job` has not yet found exhausted."""
 
     @property
     def exhausted(self) -> bool:

@@ -14,17 +14,19 @@ from tbsearch.search.pruning import early_rung_warning
 _SECONDS_BETWEEN_UPDATES = 0.5
 _FEWEST_TRIALS = 10
 _FEWEST_SECONDS = 5
+"""There is no estimate until this many trials, and this many seconds, have been timed."""
 
 
 class TimeLeft:
     """Estimates the time left from the pace of trials, once there is a pace to speak of.
 
     The clock starts when the first trial ends, since that one waited for the workers to start.
+    `done_before` is how many trials had ended before the run was resumed.
     """
 
     def __init__(self, done_before: int) -> None:
         self._done = done_before
-        """How many trials had ended when the clock started."""
+        """How many trials had ended when the clock started, or `done_before` until it has."""
         self._began = math.inf
         """When the clock started. It is infinite until then."""
 
@@ -37,13 +39,17 @@ class TimeLeft:
             return 0.0
         timed_trials = done - self._done
         seconds = now - self._began
+        # In a small search, a quarter of the trials is enough.
         if timed_trials < min(_FEWEST_TRIALS, total / 4) or seconds < _FEWEST_SECONDS:
             return None
         return seconds / timed_trials * (total - done)
 
 
 class ProgressReporter:
-    """Sends a search's progress to the listener, and writes it to `progress.json`."""
+    """Sends a search's progress to the listener, and writes it to `progress.json`.
+
+    `has_final` says whether the last of `folds` is the search on all patients.
+    """
 
     def __init__(
         self,
@@ -59,7 +65,9 @@ class ProgressReporter:
         self.folder = folder
         self.listener = listener
         self.updated = -math.inf
+        """When the progress was last reported."""
         self.has_warned = False
+        """Whether the warning that pruning begins too early has been given."""
         self.estimate = TimeLeft(sum(fold.done for fold in self._counts()))
 
     def update(self, force: bool = False) -> None:
@@ -72,12 +80,13 @@ class ProgressReporter:
         done = sum(fold.done for fold in folds)
         total = sum(fold.total for fold in folds)
         left = self.estimate.update(now, done, total)
-        if left and self.budget.left:
+        if left and self.budget.left:  # `search.time` may end the search before its last trial.
             left = min(left, self.budget.left)
-        budgets = [fold.total for fold in folds]
-        record = ProgressRecord(budgets=budgets, seconds_used=self.budget.used, seconds_left=left)
+        totals = [fold.total for fold in folds]
+        record = ProgressRecord(budgets=totals, seconds_used=self.budget.used, seconds_left=left)
         record.write(self.folder)
         self.listener.update(Progress(folds, left, self.has_final))
+        # Only the first fold is looked at here. The run's results check the trials of all folds.
         warning = early_rung_warning(self.folds[0].pruner.rungs, self.folds[0].trials.values())
         if warning and not self.has_warned:
             self.has_warned = True

@@ -9,11 +9,13 @@ from tbsearch.protocol.trials import Trial
 
 @dataclass(frozen=True)
 class Proposal:
-    """The hyperparameters of a new trial, with the sampler's picks or the forward-search step."""
+    """The hyperparameters of a new trial. The fields become those of the same name in `Trial`."""
 
     params: Params
     picks: dict[str, float] = field(default_factory=dict)
+    """The values that the sampler drew, from which a resumed search rebuilds its study."""
     step: int | None = None
+    """In a forward search, the size of the subset of feature columns."""
 
 
 class Proposer(Protocol):
@@ -23,7 +25,7 @@ class Proposer(Protocol):
     """How many trials the fold will have."""
 
     def propose(self, number: int) -> Proposal | None:
-        """Return the candidate for the next trial, or None if there is none for now."""
+        """Return the candidate for the fold's trial `number`, or None if there is none for now."""
 
     def restore(self, trial: Trial) -> None:
         """Take note of a trial proposed before a restart."""
@@ -32,4 +34,7 @@ class Proposer(Protocol):
         """Take a trial's outcome."""
 
     def screen(self, trial: Trial) -> tuple[int, ...]:
-        """Return the feature columns that this trial tries at once; empty unless it is batched."""
+        """Return the feature columns that this trial is to score at once, and add the best of.
+
+        Only a batched forward search has any.
+        """

@@ -1,4 +1,8 @@
-"""Proposes a space's candidates: its portfolio, and then a grid, a sample or TPE's choices."""
+"""Proposes a space's candidates: its portfolio, and then a grid, a sample or TPE's choices.
+
+A point is one configuration, and its picks are the values that a sampler draws to reach it. The
+portfolio is a fixed list of points. TPE is Optuna's sampler that learns from earlier scores.
+"""
 
 import numpy as np
 
@@ -9,10 +13,15 @@ from tbsearch.search.sampling import Sampling, draws
 from tbsearch.spaces.space import Point, Space
 
 _TRIES_FOR_A_NEW_POINT = 5
+"""How often TPE is asked for a point that has not been tried, before a random one is taken."""
 
 
 class SampledSearch:
-    """A `Proposer` that enqueues the planned points in its study, and leaves the rest to TPE."""
+    """A `Proposer` that enqueues the planned points in its study, and leaves the rest to TPE.
+
+    `seed` is the run's seed and the fold's number. `startup` is `search.startup`: how many trials
+    after the portfolio TPE waits for before it learns from their scores.
+    """
 
     def __init__(self, space: Space, plan: Sampling, seed: tuple[int, int], startup: int) -> None:
         self.space = space
@@ -22,14 +31,17 @@ class SampledSearch:
         self.budget = len(plan.portfolio) + plan.trials
         self.study = FoldStudy()
         self._points = iter(space.starting_points if plan.points is None else plan.points)
+        """The planned points after the portfolio. With TPE, only the starting ones are planned."""
         self._tried: set[str] = set()
+        """The keys of the points that this fold has proposed after the portfolio."""
 
     def propose(self, number: int) -> Proposal | None:
         if number >= self.budget:
             return None
         if number < len(self.plan.portfolio):
             point = self._enqueue(number, picks={})
-        # The points are not looked up by number: an extended search may list them in another order.
+        # Later points are not looked up by number, because a search that is resumed with more
+        # trials may list them in another order.
         elif untried := self._next_planned_point():
             point = self._enqueue(number, untried.picks)
         else:
@@ -47,6 +59,7 @@ class SampledSearch:
 
     def _enqueue(self, number: int, picks: dict[str, float]) -> Point:
         """Enqueue the portfolio's point of this number or, after the portfolio, these picks."""
+        # `space.fixed` has the portfolio's branches, and `space.sampled` all the others.
         if number < len(self.plan.portfolio):
             return self.study.enqueue(number, self.space.fixed, self.plan.portfolio[number].picks)
         point = self.study.enqueue(number, self.space.sampled, picks)
@@ -61,16 +74,18 @@ class SampledSearch:
         """Return TPE's next point that this fold has not tried. A repeat would score the same."""
         space = self.space.sampled
         skipped = len(self.plan.portfolio)
-        # Seeded anew for each trial, so that a resumed search proposes what the first would have.
+        # The generator is seeded anew for each trial, by the trial's position after the portfolio.
+        # A resumed search thus proposes what an uninterrupted one would have.
         rng = np.random.default_rng([*self.seed, number - skipped])
         for _ in range(_TRIES_FOR_A_NEW_POINT):
-            seed = int(rng.integers(2**31))
+            seed = int(rng.integers(2**31))  # Optuna's seeds must fit in 32 bits.
             point = self.study.sample(number, space, seed, self.startup, skipped)
             if point.key not in self._tried:
                 self._tried.add(point.key)
                 return point
             self.study.discard(number)
-        # TPE has offered only repeats, so a random point is taken instead.
+        # TPE has offered only repeats, so a random point is taken instead. An untried one exists,
+        # because a plan never has more trials than the space has points.
         random_points = draws(space, "random", rng, self.plan.trials)
         untried = (point for point in random_points if point.key not in self._tried)
         return self._enqueue(number, next(untried).picks)

@@ -17,7 +17,12 @@ from trainables.recipe import Recipe
 
 
 class TrialQueue:
-    """The `JobQueue` of a search: all folds' trials, and the pre-training that they wait for."""
+    """The `JobQueue` of a search: all folds' trials, and the pre-training that they wait for.
+
+    `parallel` is how many trials can run at once. `portfolio` is how many of each fold's first
+    trials come from the space's fixed list, and not from a sampler. `changed` is called after each
+    report, so that the progress display can follow.
+    """
 
     def __init__(
         self,
@@ -33,10 +38,16 @@ class TrialQueue:
         self.budget = budget
         self.changed = changed
         self._most_waiting = math.ceil(parallel / len(folds))
-        """How many of one fold's trials may wait for pre-training at once."""
+        """How many of one fold's trials may wait for pre-training at once: its share of `parallel`.
+
+        A waiting trial holds no worker, so nothing else would keep all trials from being started.
+        """
         self._portfolio = portfolio
         self._quickest: dict[int, float] = {}
-        """The seconds of each fold's quickest complete trial after the portfolio."""
+        """The seconds of each fold's quickest complete trial, taken as the least that one needs.
+
+        The portfolio's trials are left out, since they can be far quicker than the sampled ones.
+        """
         self._ready: list[Trial] = []
         """Trials whose pre-training has ended, and which go first."""
         self._waiting: dict[str, list[Trial]] = {}
@@ -57,7 +68,7 @@ class TrialQueue:
         while trial := self._next_trial():
             fold = self.folds[trial.fold]
             if not fold.can_train(trial):
-                fold.record(trial, StepResult("pruned"))
+                fold.record(trial, StepResult("pruned"))  # It ends without ever being trained.
                 continue
             pretraining = self.jobs.pretraining(trial)
             if pretraining is None:
@@ -67,7 +78,7 @@ class TrialQueue:
             if len(waiting) == 1:  # Otherwise an earlier trial has started this pre-training.
                 return QueuedJob(pretraining, partial(self._report_pretraining, pretraining.name))
         if self.exhausted:
-            self.jobs.features.release()
+            self.jobs.features.release()  # This makes room for any searches beside this one.
         return None
 
     def _job_of(self, trial: Trial) -> QueuedJob:
@@ -84,6 +95,7 @@ class TrialQueue:
         """Record a trial's step, and return whether the trial goes on."""
         fold = self.folds[trial.fold]
         goes_on = fold.record(trial, report)
+        # A trial is stopped for lack of time only if its fold already has a trial that can win.
         if goes_on and fold.possible_winners and not self._can_finish(trial):
             fold.set_aside()
             goes_on = False
@@ -91,15 +103,17 @@ class TrialQueue:
             seconds = sum(epoch.seconds for epoch in trial.curve)
             self._quickest[trial.fold] = min(seconds, self._quickest.get(trial.fold, seconds))
         if not goes_on:
-            # Scoring every clip takes a model no longer than an epoch does.
-            winners = (trial for fold in self.folds for trial in fold.possible_winners)
-            self.budget.scoring_seconds = sum(trial.curve[-1].seconds for trial in winners)
+            # The possible winners may have changed, and with them the time to hold back for scoring
+            # them. Scoring every clip takes a model no longer than an epoch does.
+            winners = (winner for search in self.folds for winner in search.possible_winners)
+            self.budget.scoring_seconds = sum(winner.curve[-1].seconds for winner in winners)
         self.changed()
         return goes_on
 
     def _out_of_time(self, fold: FoldSearch) -> bool:
-        """Return whether a fold has a winner, and no time for its quickest trial so far."""
+        """Return whether a fold has a possible winner, and too little time for another trial."""
         left = self.budget.left
+        # An interrupted trial may be nearly done, so any time that is left may be enough for it.
         needed = 0 if fold.interrupted else self._quickest.get(fold.fold, 0)
         return left is not None and bool(fold.possible_winners) and left <= needed
 
@@ -118,12 +132,14 @@ class TrialQueue:
         return epochs_left * quickest_epoch <= left
 
     def _next_trial(self) -> Trial | None:
+        """Return a trial whose pre-training has ended, or else start one. None if none can."""
         if self._ready:
             return self._ready.pop(0)
         waiting = Counter(trial.fold for trials in self._waiting.values() for trial in trials)
         # The least busy fold goes first. The fewer of a fold's trials run at once, the more
         # results its sampler and pruner have for each new one.
         for fold in sorted(self.folds, key=lambda fold: (fold.running, len(fold.trials))):
+            # Once time is up, a fold without a possible winner goes on, but one trial at a time.
             if self._out_of_time(fold) or (self.budget.spent and fold.running):
                 continue
             if waiting[fold.fold] >= self._most_waiting:
@@ -133,7 +149,10 @@ class TrialQueue:
         return None
 
     def _report_pretraining(self, name: str, report: StepResult) -> bool:
-        """Take a pre-training job's step. At its end, release or fail the trials that wait."""
+        """Take a pre-training job's step, and return whether the job goes on.
+
+        At its end, the trials that wait for it become ready or, if it gave no weights, fail.
+        """
         self.changed()
         if report.status == "running":
             return True

@@ -19,18 +19,19 @@ def cluster_address() -> str | None:
     That is `RAY_ADDRESS`, or else the cluster that `ray start` or `ray up` left running here.
     """
     if address := os.environ.get("RAY_ADDRESS"):
-        if address == "local":
+        if address == "local":  # This is Ray's word for starting a new Ray on this machine.
             return None
-        if "://" in address:
+        if "://" in address:  # Such as ray://HOST, by which Ray Client works from outside.
             raise InputError(
                 f"RAY_ADDRESS={address} is for clients. Run tbsearch on a node of the cluster, or "
                 "send it there with: ray job submit -- tbsearch run ..."
             )
+        # "auto" names no host to try. Ray looks for the cluster itself.
         if address != "auto" and not _answers(address):
             raise InputError(f"RAY_ADDRESS={address} does not answer. Unset it to run here alone.")
         return address
     recorded = last_started_address()
-    if recorded and _answers(recorded):
+    if recorded and _answers(recorded):  # The record can outlive its cluster.
         return recorded
     return None
 
@@ -54,6 +55,7 @@ def _answers(address: str) -> bool:
     """Return whether `host:port` accepts a connection. Ray itself would retry for many minutes."""
     host, _, port = address.rpartition(":")
     try:
+        # An IPv6 host is written in brackets. A malformed port raises one of the last two errors.
         socket.create_connection((host.strip("[]"), int(port)), timeout=_SECONDS_TO_CONNECT).close()
     except (OSError, ValueError, OverflowError):
         return False

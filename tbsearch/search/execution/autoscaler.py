@@ -9,6 +9,7 @@ import ray
 import yaml
 
 _ON_THE_HEAD = {"node:__internal_head__": 0.001}
+"""A sliver of a resource that only the head node has. A task that asks for it runs there."""
 _SET_BY_LAUNCHERS = {"RAY_CLOUD_INSTANCE_ID", "RAY_OVERRIDE_RESOURCES"}
 """`ray up` and KubeRay give a head one of these variables, and a plain `ray start` neither."""
 
@@ -18,9 +19,10 @@ def alive_nodes() -> list[dict[str, Any]]:
 
 
 def cluster_file() -> dict[str, Any] | None:
-    """Return the autoscaler's configuration. It is empty if unknown, and None with no autoscaler.
+    """Return the autoscaler's configuration: the content of the cluster's YAML file.
 
-    Ray does not publish it, so a task reads the copy that `ray up` leaves on the head.
+    The result is None if there is no autoscaler, and empty if there is one whose file cannot be
+    found. Ray does not publish the file, so a task reads the copy that `ray up` leaves on the head.
     """
     return _cluster_file(ray.get_runtime_context().get_node_id())
 
@@ -30,6 +32,7 @@ def launchable() -> list[tuple[dict[str, float], int]]:
     config = cluster_file() or {}
     worker_types: list[tuple[dict[str, float], int]] = []
     for name, node_type in config.get("available_node_types", {}).items():
+        # The file's top-level `max_workers` is the default for each type, and also caps it.
         limit = node_type.get("max_workers", config["max_workers"])
         if not limit:
             continue
@@ -52,7 +55,7 @@ def awaited_workers() -> int:
 @cache
 def _cluster_file(node_id: str) -> dict[str, Any] | None:
     """Read the file once for each cluster that is joined. `node_id` is only the cache's key."""
-    if ray.util.get_node_ip_address().startswith("127."):  # No other machine can join.
+    if ray.util.get_node_ip_address().startswith("127."):  # On loopback, no node can join.
         return None
 
     def read() -> dict[str, Any] | None:

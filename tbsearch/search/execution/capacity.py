@@ -1,4 +1,8 @@
-"""What a trial reserves, and how many fit in a Ray cluster, now or once it has grown."""
+"""What a trial reserves, and how many fit in a Ray cluster, now or once it has grown.
+
+A shape is the resources of one node, and a card is a GPU. A node or a card that has proved faulty
+is set aside: it gets no more work.
+"""
 
 import math
 import time
@@ -16,15 +20,19 @@ from trainables.catalogue import is_network
 from trainables.devices import has_cuda_platform
 
 ResourceCounts = dict[str, Any]
-"""The resources of one node, or those that one trial reserves."""
+"""The resources of one node, or those that a trial reserves, such as `{"CPU": 1, "GPU": 0.5}`."""
 MOST_AT_ONCE = 4096
+"""The most trials that run at once, however large the cluster may grow."""
 _SECONDS_BETWEEN_COUNTS = 2
 _ROUNDING_ALLOWANCE = 1e-6
 """Added before rounding down, so that a quotient just short of a whole number counts as that."""
 
 
 def trial_needs(resources: ResourceSettings, network: bool) -> ResourceCounts:
-    """Return the resources that one trial reserves."""
+    """Return the resources that one trial reserves.
+
+    Only the trial of a `network` gets a GPU, and only if the cluster has one or can launch one.
+    """
     wants_gpu = network and resources.gpu and has_cuda_platform()
     if wants_gpu and any(shape.get("GPU") for shape in _node_shapes()):
         return {"CPU": float(resources.cpu), "GPU": resources.gpu}
@@ -37,6 +45,7 @@ def require_cores(needs: ResourceCounts) -> None:
     if "GPU" in needs:
         shapes = [shape for shape in shapes if shape.get("GPU")]
     most = max(shape.get("CPU", 0) for shape in shapes)
+    # With no cores at all, only the head is known, and nothing can be said of the workers to come.
     if 0 < most < needs["CPU"]:
         raise InputError(
             f"resources.cpu={needs['CPU']:g}: no node has that many cores; the most is {most:g}"
@@ -53,7 +62,8 @@ def fitting(needs: ResourceCounts, shape: ResourceCounts) -> int:
     counts = []
     for name, share in needs.items():
         available = shape.get(name, 0)
-        if share < 1:  # A trial cannot take its share from two cards.
+        # Only a GPU is reserved in part. A trial cannot take its part from two cards.
+        if share < 1:
             trials_per_card = int(1 / share + _ROUNDING_ALLOWANCE)
             counts.append(int(available) * trials_per_card)
         else:
@@ -72,10 +82,12 @@ class Room:
     def __init__(self, settings: Settings, faulty: FaultyPlaces | None = None) -> None:
         self.resources = settings.resources
         self.limit = settings.search.parallel
+        """The user's number of trials at once, which replaces the count of how many fit."""
         self.faulty = faulty or FaultyPlaces(Listener())
         self._counted_at = -math.inf
         self._cpu_needs = trial_needs(self.resources, network=False)
         self._preferred_network_needs = trial_needs(self.resources, network=True)
+        """What a network's trial reserves, unless every GPU has been set aside."""
 
     def needs(self, model: str) -> ResourceCounts:
         """Return the resources that one trial of this model reserves."""
@@ -87,12 +99,13 @@ class Room:
         return self.limit or min(self._capacity(self.needs(model)) for model in models)
 
     def is_full(self, reserved: list[ResourceCounts]) -> bool:
-        """Return whether no more trials may start beside those that have `reserved` resources."""
+        """Return whether no more trials may start. `reserved` has the needs of each live trial."""
         if self.limit:
             return len(reserved) >= self.limit
         self._count_if_stale()
         on_gpus = sum("GPU" in needs for needs in reserved)
         on_cores = len(reserved) - on_gpus
+        # If n trials of a kind fit in the cluster, each of them counts as 1/n of the cluster.
         share_in_use = on_gpus / self._networks_that_fit + on_cores / self._others_that_fit
         return share_in_use >= 1
 
@@ -101,6 +114,7 @@ class Room:
         return sum(fitting(needs, self.faulty.usable_resources(node)) for node in alive_nodes())
 
     def stop_sharing_cards(self) -> None:
+        """Give each network a whole GPU from the next count on, since a card refused to share."""
         self._preferred_network_needs = self._preferred_network_needs | {"GPU": 1.0}
 
     def count_anew(self) -> None:
@@ -128,13 +142,15 @@ class Room:
         """Return how many trials fit, counting the nodes that the autoscaler would add."""
         trials_now = self.fit_now(needs)
         if cluster_file() == {}:
-            # The autoscaler's limits are unknown. One trial more than fits makes it add a node.
+            # There is an autoscaler, but its limits are unknown. One trial more than fits makes it
+            # add a node.
             return trials_now + 1
         node_types = launchable()
         if "GPU" not in needs:
             # Trials that use no GPU start a node with GPUs only if they can run nowhere else.
             node_types = [(shape, count) for shape, count in node_types if not shape.get("GPU")]
         trials_when_grown = _fitting_on_all(needs, node_types) - self._trials_set_aside(needs)
+        # At least one trial is let through even if none fits yet. It then waits for a node.
         return min(max(trials_now, trials_when_grown, 1), MOST_AT_ONCE)
 
     def _trials_set_aside(self, needs: ResourceCounts) -> int:
@@ -153,4 +169,6 @@ class Room:
         if not self.faulty.set_aside or self.fit_now(needs):
             return False
         trials_when_grown = _fitting_on_all(needs, launchable())
+        # Even where no node can be launched, at least one place for such a trial must have been set
+        # aside. Otherwise its node has merely ended, and another may join.
         return self._trials_set_aside(needs) >= max(trials_when_grown, 1)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 _WORK_PER_CHECKPOINT = 25
 """A job trains at least this many times as long as a checkpoint takes, so those cost under 4%."""
 _ASSUMED_BYTES_PER_SECOND = 50e6
+"""The speed at which a checkpoint is taken to be written, until one has been timed."""
 
 
 class CheckpointTimer:
@@ -28,6 +29,7 @@ class CheckpointTimer:
         return time.monotonic() - self._saved_at >= interval
 
     def save(self, write: Callable[[], None]) -> None:
+        """Call `write`, which writes a checkpoint, and time it."""
         began = time.monotonic()
         write()
         self._saved_at = time.monotonic()

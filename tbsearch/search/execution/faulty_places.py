@@ -1,4 +1,4 @@
-"""The cards and nodes that a job has set aside, so that its work goes on elsewhere."""
+"""The cards (GPUs) and nodes that a command has set aside, so that its work goes on elsewhere."""
 
 from collections import Counter
 from importlib.util import find_spec
@@ -14,21 +14,24 @@ from tbsearch.search.training.machine_faults import MISSING_PACKAGE, MachineFaul
 _MOST_SPOILT_PROCESSES = 2
 """A card is set aside once CUDA errors have spoilt this many processes on it.
 
-One such error may have been bad luck, or the model's fault.
+A spoilt process is one in which every later CUDA call fails. One such error may have been bad luck,
+or the model's fault.
 """
 _SECONDS_FOR_A_CARDS_NUMBER = 60
+"""How long a task on a reserved card may take to say which card that is."""
 
 
 class FaultyPlaces:
     """Keeps the faults that each place has shown, and keeps work away from those set aside.
 
-    Work avoids a node by Ray's labels. It avoids a card because the card is reserved.
+    Work avoids a node by a selector of Ray's labels. Ray has no such way to avoid one card, so a
+    bad card is reserved here and left unused.
     """
 
     def __init__(self, listener: Listener) -> None:
         self.listener = listener
         self._faults: list[tuple[str, MachineFault]] = []
-        """Each fault, after the name of the work that met it."""
+        """Pairs of the name of some work, and a fault that it met."""
         self._warned_about: set[Place] = set()
         self._reserved: dict[Place, ReservedCard] = {}
 
@@ -45,8 +48,9 @@ class FaultyPlaces:
     def blame(self, fault: MachineFault, work: str = "") -> bool:
         """Record a fault, and return whether the work should be tried again in another process.
 
-        If a package is missing on the driver too, the work is at fault and not the node. The
-        driver's node cannot be set aside, so any other fault of that node ends the search.
+        `work` is a job's name, by which `forget` can take the fault back. This runs on the driver.
+        If a package is missing there too, the work is at fault and not the node. The driver's node
+        cannot be set aside, so any other fault of that node ends the search.
         """
         if fault.kind == "package" and _is_missing_here(fault.cause):
             return False
@@ -64,7 +68,11 @@ class FaultyPlaces:
         return True
 
     def forget(self, work: str) -> None:
-        """Forget the faults that some work met. It has failed elsewhere too, so it caused them."""
+        """Forget the faults that a job met, and use again the places that only they set aside.
+
+        Call it when the job has failed for good. It has then failed elsewhere too, and so is taken
+        to have caused those faults.
+        """
         set_aside_before = self.set_aside
         self._faults = [(name, fault) for name, fault in self._faults if name != work]
         for place in set_aside_before.keys() - self.set_aside.keys():
@@ -81,8 +89,8 @@ class FaultyPlaces:
                 continue
             # Ray cannot be asked for a certain card. So every free card is reserved, a task on it
             # says which card it is, and the good ones are released.
-            other_cards = node["Resources"]["GPU"] - self._count_reserved(node["NodeID"])
-            for card in reserve_free_cards(node["NodeID"], other_cards):
+            unreserved_count = node["Resources"]["GPU"] - self._count_reserved(node["NodeID"])
+            for card in reserve_free_cards(node["NodeID"], unreserved_count):
                 place = result_of(start(here, **card.options), _SECONDS_FOR_A_CARDS_NUMBER)
                 if place in self._unreserved:
                     self._reserved[place] = card
@@ -117,7 +125,7 @@ class FaultyPlaces:
             return resources
         if node["NodeID"] in self.avoided_nodes(on_gpu=False):
             return {}
-        if node["NodeID"] in self.avoided_nodes(on_gpu=True):
+        if node["NodeID"] in self.avoided_nodes(on_gpu=True):  # Only its cores can be used.
             return resources | {"GPU": 0}
         return resources | {"GPU": resources.get("GPU", 0) - self._count_reserved(node["NodeID"])}
 
@@ -136,7 +144,7 @@ def _is_missing_here(cause: str) -> bool:
     """Return whether the module that an import error names is missing in this process too."""
     match = MISSING_PACKAGE.search(cause)
     module = match[1] if match else None
-    if not module:
+    if not module:  # The error names a shared library, which cannot be looked for in this way.
         return False
     try:
         return find_spec(module) is None

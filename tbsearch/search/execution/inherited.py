@@ -1,6 +1,7 @@
 """Ray's variables that a shell, a job or a launcher has set, and that were meant for another Ray.
 
-Any of hundreds could make a private Ray fail, or send its data elsewhere. So it sees none of them.
+A private Ray is one that tbsearch starts on this machine for its own use. Any of hundreds of
+environment variables could make it fail, or send its data elsewhere, so they are hidden from it.
 """
 
 import os
@@ -12,6 +13,7 @@ from tbsearch.search.execution.address import cluster_address
 from tbsearch.search.execution.patching import patch_environment
 
 _HONOURED = ("RAY_TMPDIR", "RAY_ENABLE_AUTO_CONNECT")
+"""The variables that are not hidden: where Ray's files go, and whether Ray may start unasked."""
 
 
 def inherited_settings(prefixes: tuple[str, ...] = ("RAY_", "TUNE_")) -> list[str]:
@@ -24,7 +26,7 @@ def import_ray() -> None:
 
     If there is a cluster to join, the variables are meant for it, and nothing is done.
     """
-    if "ray" in sys.modules:
+    if "ray" in sys.modules:  # Ray has already read them.
         return
     hidden = inherited_settings()
     if not hidden:

@@ -9,6 +9,7 @@ from pathlib import Path
 from tbsearch.search.execution.patching import patch_attribute
 
 _LOGGERS = ("ray", "ray.tune", "ray.train", "ray.air", "ray.data", "optuna", "py.warnings")
+"""The loggers to redirect. The last gets Python's warnings under `logging.captureWarnings`."""
 
 
 @contextmanager
@@ -22,6 +23,7 @@ def redirect_logs(path: Path) -> Iterator[None]:
         for logger in map(logging.getLogger, _LOGGERS):
             stack.enter_context(patch_attribute(logger, "handlers", [handler]))
             stack.enter_context(patch_attribute(logger, "propagate", False))
+        # This puts Python's handling of warnings back as it was when the block ends.
         stack.enter_context(warnings.catch_warnings())
         stack.callback(logging.captureWarnings, False)
         logging.captureWarnings(True)

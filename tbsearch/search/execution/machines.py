@@ -1,4 +1,7 @@
-"""The machines that one job works on, and the work outside trials that is spread over them."""
+"""The machines that one command works on, and the work outside trials that is spread over them.
+
+That work is decoding audio, extracting features and scoring saved models. A card is a GPU.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
@@ -20,10 +23,14 @@ from tbsearch.search.execution.service_pool import ServicePool
 from trainables.catalogue import extend_import_path
 
 _MOST_THREADS = 64
+"""The most threads with which the driver hands out work, however many cores the cluster has."""
 
 
 class Machines:
-    """A job's view of this machine or of the cluster. Call `close` before leaving Ray."""
+    """This machine or the cluster, as one command uses it. Call `close` before leaving Ray.
+
+    `paths` are the folders in which workers look for users' own classes.
+    """
 
     def __init__(
         self, resources: ResourceSettings, paths: tuple[str, ...], listener: Listener
@@ -33,7 +40,10 @@ class Machines:
         self.listener = SaysOnce(listener)
         self.faulty = FaultyPlaces(self.listener)
         self._scorers = self._pool(_CallsAnything())
-        """This pool is kept between calls, since a process takes seconds to start on a card."""
+        """The actors that score networks.
+
+        They are kept between calls, since a process takes seconds to start on a card.
+        """
 
     @property
     def ray_workers(self) -> workers.Workers:
@@ -74,7 +84,9 @@ class Machines:
             except RayError as error:
                 fault = fault_in_rays_error(str(error))
                 if not (fault and self.faulty.blame(fault)):
-                    return result_of(task)  # This raises the error in the form that callers know.
+                    # No node is to blame. This raises the function's own exception, without Ray's
+                    # wrapper, or a `SearchError` if the task was lost.
+                    return result_of(task)
 
     def _on_devices(
         self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], wants_gpu: bool
@@ -88,7 +100,7 @@ class Machines:
 
     @contextmanager
     def _serving(self, service: workers.Service) -> Iterator[Callable[..., Any]]:
-        self.free_cards()
+        self.free_cards()  # The scorers may hold the cards that this service is to use.
         with closing(self._pool(service)) as pool:
             yield pool.call
 
@@ -98,7 +110,10 @@ class Machines:
 
 
 class _CallsAnything:
-    """A service whose first argument is the function to call."""
+    """A service without a model of its own. Its first argument is the function to call.
+
+    With it, a `ServicePool` runs any function on its cards, and tells the function if it has one.
+    """
 
     def started(self, gpu: bool) -> workers.Serving:
         return nullcontext(lambda function, *arguments: function(*arguments, gpu=gpu))

@@ -1,4 +1,4 @@
-"""Runs the doctor's checks on every node and every free card, side by side."""
+"""Runs the checks of `tbsearch doctor` on every node and every free card (GPU), side by side."""
 
 from contextlib import ExitStack
 from typing import Any
@@ -21,6 +21,7 @@ from tbsearch.search.training.machine_faults import Place
 from trainables.catalogue import extend_import_path
 
 _SECONDS_FOR_A_CHECK = 300
+"""A check that has not answered after a wait this long counts as failed."""
 _SECONDS_BETWEEN_LOOKS = 5
 Findings = dict[Place, list[Finding]]
 
@@ -28,9 +29,14 @@ Findings = dict[Place, list[Finding]]
 def check_every_node(
     store: CheckpointStore, encoder: AudioEncoder | None, paths: tuple[str, ...], uses_cards: bool
 ) -> Findings:
-    """Return what was found on each node that is up, and on each of its cards."""
+    """Return what was found on each node that is up, and on each of its cards.
+
+    `paths` are the folders in which users' own classes are looked for. Without `uses_cards`, the
+    networks are checked on the CPUs.
+    """
     findings: Findings = {}
-    tasks = []
+    tasks = []  # Each check's node, and its Ray task.
+    # Ray passes a task the bytes behind this reference, which the task then unpickles itself.
     pickled_encoder = ray.put(cloudpickle.dumps(encoder))
     with ExitStack() as reservations:
         for node in alive_nodes():
@@ -43,6 +49,7 @@ def check_every_node(
             for card in cards:
                 reservations.callback(card.release)
                 tasks.append((place, start(_check_device, pickled_encoder, paths, **card.options)))
+            # Without a card, the CPU is checked, unless the node offers no cores to trials.
             if not cards and node["Resources"].get("CPU"):
                 tasks.append((place, start(_check_device, pickled_encoder, paths, **on_node)))
             busy = card_count - len(cards)
@@ -50,6 +57,7 @@ def check_every_node(
                 text = f"Other jobs are using {pluralize(busy, 'GPU')}. Check those when they end."
                 findings[place].append(Finding("warning", text))
         for place, task in tasks:
+            # A check on a card says which card that was, since Ray chose it.
             checked_place, new_findings = _outcome(task, place)
             findings.setdefault(checked_place, []).extend(new_findings)
     places = sorted(findings, key=lambda place: (place.address, place.card or ""))
@@ -57,7 +65,10 @@ def check_every_node(
 
 
 def absent_kinds() -> list[dict[str, float]]:
-    """Return the needs of trials for which no worker is up, but the autoscaler would start one."""
+    """Return the kinds of worker, with or without GPUs, that could be launched but are not up.
+
+    Each kind is given as a request for resources that would make the autoscaler start one.
+    """
     resources_up = ray.cluster_resources()
     shapes = [shape for shape, _ in launchable()]
     absent: list[dict[str, float]] = []
@@ -82,6 +93,7 @@ def start_workers(listener: Listener) -> None:
 def _check_node(
     drivers_versions: dict[str, str | None], store: CheckpointStore
 ) -> tuple[Place, list[Finding]]:
+    """Check the node that this runs on, and its access to the store. Return it and the findings."""
     findings = check_node(drivers_versions)
     try:
         store.require()
@@ -92,6 +104,7 @@ def _check_node(
 
 
 def _check_device(pickled_encoder: bytes, paths: tuple[str, ...]) -> tuple[Place, list[Finding]]:
+    """Check this task's card, or else the CPU. Return where that is, and the findings."""
     extend_import_path(paths)  # Before unpickling, which may need a user's module.
     place = here()
     on_card = place.card is not None
@@ -104,6 +117,7 @@ def _outcome(task: Any, node: Place) -> tuple[Place, list[Finding]]:
     try:
         outcome: tuple[Place, list[Finding]] = result_of(task, _SECONDS_FOR_A_CHECK)
     except Exception as error:
+        # The text may be a whole traceback, whose last line is the error itself.
         _, _, last_line = str(error).strip().rpartition("\n")
         reason = last_line or type(error).__name__
         remedy = "See Ray's logs and nvidia-smi there, and whether tbsearch is installed."

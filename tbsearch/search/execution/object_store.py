@@ -6,7 +6,10 @@ import ray
 
 
 class ObjectReference:
-    """A value put into the object store. Ray frees it when the last copy of this is gone."""
+    """Puts a value into the object store, from which any node can `get` it.
+
+    Ray frees the value once no process holds a copy of this reference.
+    """
 
     def __init__(self, value: Any) -> None:
         self._reference = ray.put(value)

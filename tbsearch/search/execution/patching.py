@@ -21,7 +21,11 @@ def patch_attribute(owner: object, name: str, value: object) -> Iterator[None]:
 
 @contextmanager
 def patch_environment(variables: Mapping[str, str], hidden: Iterable[str] = ()) -> Iterator[None]:
-    """Set and hide environment variables within the block, then undo all changes, Ray's too."""
+    """Within the block, set these environment `variables`, and unset those named in `hidden`.
+
+    Each hidden name must be set. Afterwards the whole environment is as it was before, even where
+    code in the block, such as Ray's, has changed it.
+    """
     original = dict(os.environ)
     for name in hidden:
         del os.environ[name]

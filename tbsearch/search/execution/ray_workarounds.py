@@ -27,18 +27,27 @@ PRIVATE_ENVIRONMENT = {
     "RAY_enable_worker_prestart": "0",
     "RAY_prestart_worker_first_driver": "0",
 }
+"""The variables of a private Ray: one that tbsearch starts on this machine for its own use."""
 TUNE_ENVIRONMENT = {
     # The run folder is the record; Tune's own logs and snapshots would only cost time.
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
-    "TUNE_GLOBAL_CHECKPOINT_S": "1000000000",
-    "TUNE_DISABLE_SIGINT_HANDLER": "1",
+    "TUNE_GLOBAL_CHECKPOINT_S": "1000000000",  # The seconds between snapshots: in effect, never.
+    "TUNE_DISABLE_SIGINT_HANDLER": "1",  # Ctrl-C then raises `KeyboardInterrupt` as usual.
+    # 0 turns off Tune's warning that snapshots come too often.
     "TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S": "0",
-    "TUNE_FORCE_TRIAL_CLEANUP_S": "5",  # An abandoned trial may be in the middle of a long epoch.
-    "RAY_AIR_NEW_OUTPUT": "0",
+    # The seconds until a stopped trial's actor is killed. It may be in the middle of a long epoch.
+    "TUNE_FORCE_TRIAL_CLEANUP_S": "5",
+    "RAY_AIR_NEW_OUTPUT": "0",  # Tune's older console output, which `verbose=0` silences.
 }
 ANALYSIS_LOGGER = "ray.tune.analysis.experiment_analysis"
+"""The logger by which Tune complains, after an experiment, that the trials' logs are missing."""
 LONGEST_SOCKET = "ray/session_2000-01-01_00-00-00_000000_4194304/sockets/plasma_store.1"
+"""A path as long as the longest that Ray gives a socket within the temporary folder.
+
+A session is named by its time and its process's id, which on Linux is at most 4194304.
+"""
 _SOCKET_PATH_BYTES = 103
+"""The longest path that a socket may have on macOS. Linux allows 107 bytes."""
 
 
 @contextmanager
@@ -64,7 +73,10 @@ def loopback_only() -> Iterator[None]:
 
 @contextmanager
 def no_uploads() -> Iterator[None]:
-    """Keep Ray from packing the working folder, patients' audio and all, as it does under uv."""
+    """Keep Ray from uploading the working folder, patients' audio and all, to the cluster.
+
+    Ray does that by itself if the program was started with `uv run`.
+    """
     with patch_attribute(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False):
         yield
 
@@ -85,7 +97,7 @@ def short_socket_paths() -> Iterator[None]:
             yield
         return
     with tempfile.TemporaryDirectory(dir="/tmp") as short_folder:
-        link = Path(short_folder, "t")
+        link = Path(short_folder, "t")  # Any name would do, and one letter is shortest.
         link.symlink_to(folder)
         with patch_environment({"RAY_TMPDIR": str(link)}):
             yield
@@ -104,9 +116,11 @@ def quiet_tune() -> Iterator[None]:
 @contextmanager
 def resilient_actors() -> Iterator[None]:
     """Keep a lost task from ending the experiment, and end Tune's actors on Ctrl-C."""
-    managers: list[RayActorManager] = []
+    managers: list[RayActorManager] = []  # Tune makes one manager for the block's experiment.
 
     class Manager(RayActorManager):
+        """Tune's manager of actors, changed to be reachable from here and to survive more."""
+
         def __init__(self, resource_manager: Any) -> None:
             super().__init__(resource_manager)
             managers.append(self)

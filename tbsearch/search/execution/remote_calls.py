@@ -12,17 +12,20 @@ from tbsearch.search.execution.autoscaler import alive_nodes
 from tbsearch.search.training.machine_faults import MISSING_PACKAGE, MachineFault, Place
 
 NODE_LABEL = "ray.io/node-id"
+"""The label that holds each node's id. A label selector on it sends work to a node, or away."""
 _FULL_DISK = re.compile(r"No space left on device|Local disk is full")
+"""The operating system's words for a full disk, and Ray's."""
 
 
 def here() -> Place:
-    """Return this process's node, with its card if Ray gave it one."""
+    """Return this process's node, with its card (GPU) if Ray gave it one."""
     node = ray.get_runtime_context().get_node_id()
     cards = [str(card) for card in ray.get_gpu_ids()]
     return Place(node, ray.util.get_node_ip_address(), cards[0] if cards else None)
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call any function, so that two of Ray's remote functions are enough for every task."""
     return function(*arguments)
 
 
@@ -53,7 +56,7 @@ def result_of(task: Any, seconds: float | None = None) -> Any:
     except GetTimeoutError:
         ray.cancel(task, force=True)
         raise TimeoutError(f"there was no answer in {seconds:g} s") from None
-    except RayTaskError as error:
+    except RayTaskError as error:  # The function raised, and Ray has wrapped its exception.
         raise error.cause from None
     except RayError as error:
         raise SearchError(f"The cluster lost a task: {error}") from None
@@ -74,7 +77,7 @@ def fault_in_rays_error(text: str) -> MachineFault | None:
         return None
     address = address_match[1]
     nodes = [node for node in alive_nodes() if node["NodeManagerAddress"] == address]
-    if len(nodes) != 1:
+    if len(nodes) != 1:  # The node has ended, or several nodes share the address.
         return None
     place = Place(nodes[0]["NodeID"], address)
     if missing_package:

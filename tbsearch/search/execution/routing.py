@@ -1,4 +1,9 @@
-"""Tune's searcher and scheduler. Each only routes a trial to its own fold's study and ASHA."""
+"""Tune's searcher and scheduler. Each only routes a trial to its own fold's study and ASHA.
+
+Tune asks its searcher what to run, and its scheduler whether a running trial goes on. The choices
+are made by a `JobQueue` and by each fold's pruner. The searcher also retries the jobs whose worker
+or machine has failed.
+"""
 
 import re
 import time
@@ -27,6 +32,7 @@ MOST_DEATHS = 3
 _MOST_LOSSES = 10
 """The search ends once a job has lost this many workers for reasons that lie with the cluster."""
 _SECONDS_TO_WAIT_FOR_AN_ACTOR = 60
+"""A trial that has waited this long for an actor of its own gets the next one that comes free."""
 _LOST_WORKER = re.compile(
     "node (has died|was terminated|died)|preempted|is unavailable|in its creation task", re.I
 )
@@ -67,6 +73,7 @@ class FoldSearcher(Searcher):
         """By job name: how many of its workers were lost with their node, or could not start."""
         self._last_cause_of_death = ""
         self._wait: Wait | None = None
+        """The present stretch of time in which trials are pending and none runs, if any."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Tune pickles its searcher in order to restore it later. A search resumes from the journal
@@ -108,9 +115,12 @@ class FoldSearcher(Searcher):
                     del self.live[trial_id]
                     return False
                 if result.status == "failed":
+                    # The job has failed for good, so the machines that it failed on are cleared.
                     self.room.faulty.forget(job_name)
                 goes_on = queued.report(result)
                 if not goes_on:
+                    # No checkpoint is written before the second epoch, so a job that ends in its
+                    # first is spared a call to the store. A failure does not give its epoch.
                     may_have_checkpoint = result.epoch is None or result.epoch.number > 1
                     if may_have_checkpoint:
                         self.setup.store.delete(job_name)
@@ -167,11 +177,15 @@ class FoldSearcher(Searcher):
                 self._jobs_to_retry.append(queued)
             else:
                 self._record_too_many_deaths(trial_id)
-        config["job"].take()  # Tune keeps the config, which must not keep the job's data alive.
+        # Tune keeps the config, so the job is taken out of its parcel to let its data be freed.
+        config["job"].take()
         del self.live[trial_id]
 
     def _config_for(self, queued: QueuedJob) -> dict[str, Any]:
-        """Return a job's Tune config: the job, what it reserves, and any nodes that it avoids."""
+        """Return a job's Tune config: the job, what it reserves, and any nodes that it avoids.
+
+        `JobTrainable` reads these three keys.
+        """
         needs = self.room.needs(queued.job.spec.model.name)
         parcel = Parcel.of(queued.job.name, (queued.job, self.setup))
         config = queued.config | {"resources": needs, "job": parcel}
@@ -180,13 +194,14 @@ class FoldSearcher(Searcher):
         return config
 
     def _record_too_many_deaths(self, trial_id: str) -> None:
+        """Report to its queue that a job has failed, because its worker kept dying."""
         explanation = f"Its worker died {MOST_DEATHS} times, perhaps for lack of memory."
         message = f"{self._last_cause_of_death}\n{explanation} {OUT_OF_MEMORY_HINT}"
         self.record(trial_id, [StepResult("failed", error=message)])
 
     def _handle_fault(self, job_name: str, fault: MachineFault) -> bool:
         """Act on what may be a machine's fault, and return whether the job gets another try."""
-        if fault.kind == "unshared":
+        if fault.kind == "unshared":  # The GPU works, but not for several trials at once.
             self.room.stop_sharing_cards()
             self.must_restart = True
             self.listener.warn(
@@ -194,7 +209,8 @@ class FoldSearcher(Searcher):
             )
             return True
         if fault.kind == "node":
-            # This raises if the driver cannot use the store either. No node is then to blame.
+            # The node may have failed to reach the checkpoint store. This raises if the driver
+            # cannot use the store either, since no node is then to blame.
             self.setup.store.require()
         if not self.room.faulty.blame(fault, job_name):
             return False
@@ -220,7 +236,9 @@ class FoldScheduler(FIFOScheduler):
         super().__init__()
         self.searcher = searcher
         self._schedulers: dict[str, TrialScheduler] = {}
+        """By trial id: the scheduler that judges the trial. A pre-training or refit has none."""
         self._added_at: dict[str, float] = {}
+        """By trial id: when Tune added the trial, and so began to look for an actor for it."""
 
     def __getstate__(self) -> dict[str, Any]:
         # Tune pickles its scheduler too. A search resumes from the journal, so nothing is saved.
@@ -233,7 +251,8 @@ class FoldScheduler(FIFOScheduler):
             self._schedulers[trial.trial_id] = queued.add_to_pruner(trial, tune_controller)
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> Any:
-        # This parcel's label is the trial's status, and its content is the unreported epochs.
+        # This is a `Parcel`: a string, here the trial's status, with something attached. `take`
+        # gives that: a `StepResult` for each epoch since the trial's last report.
         status = result["status"]
         step_results = status.take()
         asha = self._schedulers.get(trial.trial_id)
@@ -246,6 +265,8 @@ class FoldScheduler(FIFOScheduler):
 
     def on_trial_complete(self, tune_controller: Any, trial: Any, result: Any) -> None:
         if asha := self._schedulers.pop(trial.trial_id, None):
+            # ASHA's own `on_trial_complete` would put the last result on a rung, although a
+            # complete trial's last epoch is never judged.
             asha.on_trial_remove(tune_controller, trial)
 
     def on_trial_error(self, tune_controller: Any, trial: Any) -> None:
@@ -253,6 +274,7 @@ class FoldScheduler(FIFOScheduler):
         # trial that is still pending is therefore ignored.
         if trial.status == trial.PENDING:
             return
+        # Tune appends each of a trial's errors to this file, under the heading "Failure # N".
         failures = Path(trial.error_file).read_text("utf-8", errors="replace")
         _, _, last_failure = failures.rpartition("Failure #")
         self.searcher.worker_died(trial.trial_id, last_failure)
@@ -262,6 +284,8 @@ class FoldScheduler(FIFOScheduler):
 
         Otherwise Tune gives the actor to a new trial. A trial that has waited only briefly is not
         chosen, because an actor is probably starting for it, and Tune would throw that one away.
+
+        Tune calls this again and again, so it is also where the searcher watches for a long wait.
         """
         trials = tune_controller.get_live_trials()
         pending = [trial for trial in trials if trial.status == trial.PENDING]

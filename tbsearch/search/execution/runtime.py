@@ -34,6 +34,7 @@ from trainables.catalogue import is_network
 from trainables.devices import has_cuda_platform
 
 _OBJECT_STORE_SHARE = 0.3
+"""The share of the usable memory that Ray's object store gets. It is Ray's own default."""
 _SHARED_MEMORY_SHARE = 0.95
 """The share of the free space in /dev/shm that the object store may take."""
 _SMALL_STORE = 10**9
@@ -44,8 +45,9 @@ _SMALL_STORE = 10**9
 def connect_workers(configuration: Configuration, listener: Listener) -> Iterator[Machines]:
     """Join the cluster if there is one, and hand it the work that is done outside trials.
 
-    A machine with GPUs is treated as a cluster of one node. Without any, that work stays in this
-    process, and Ray need not start before the input has been checked.
+    That work is decoding, feature extraction and scoring. A machine with GPUs is treated as a
+    cluster of one node. With neither a cluster nor a GPU, the work stays in this process, and Ray
+    need not start before the input has been checked.
     """
     refuse_windows()
     resources = configuration.settings.resources
@@ -57,6 +59,7 @@ def connect_workers(configuration: Configuration, listener: Listener) -> Iterato
             _wait_for_a_first_worker(machines.listener)
         elif _would_use_cards(configuration):
             stack.enter_context(ray_session())
+        # The caller's own code may have joined a cluster already.
         is_cluster = bool(address) or (ray.is_initialized() and len(alive_nodes()) > 1)
         if is_cluster or machines.has_gpu():
             has_networks = any(map(is_network, configuration.models))
@@ -100,6 +103,7 @@ def _joined(address: str, listener: Listener, modules: Sequence[str]) -> Iterato
             f"{resources.get('CPU', 0):g} cores, {resources.get('GPU', 0):g} GPUs"
         )
         if awaited := awaited_workers():
+            # Trials ask for a GPU only if a present or launchable node is known to have one.
             listener.warn(
                 f"{awaited} workers are not up yet. They will be used once they are, but their "
                 "GPUs only if the cluster file declares them or a node that is up has one."
@@ -129,27 +133,32 @@ def _would_use_cards(configuration: Configuration) -> bool:
         return False
     import torch
 
-    return has_cuda_platform() and torch.cuda.device_count() > 0  # This opens no card.
+    return has_cuda_platform() and torch.cuda.device_count() > 0  # This takes no GPU memory.
 
 
 @contextmanager
 def ray_session(**options: object) -> Iterator[None]:
-    """Use the Ray that this process has joined or started, or else start a private one."""
+    """Use the Ray that this process has joined or started, or else start a private one.
+
+    A private Ray serves this process alone, and ends with the block. `options` go to `ray.init`.
+    """
     if ray.is_initialized():
         yield
         return
     options = _this_machine() | options
     earlier_children = set(psutil.Process().children())
     with (
-        ExitStack() as afterwards,
+        ExitStack() as afterwards,  # This is entered first, so it is left after Ray has shut down.
         loopback_only(),
         short_socket_paths(),
         _started("local", include_dashboard=False, **options),
     ):
         ray_processes = set(psutil.Process().children()) - earlier_children
         raylets = [str(process.pid) for process in ray_processes if process.name() == "raylet"]
-        # The guard ends the processes that the raylets leave behind. Closing its input tells it
-        # that Ray is about to end, and it is waited for once Ray has shut down.
+        # A raylet is the process of Ray that starts a node's workers. The guard ends the processes
+        # that the raylets leave behind. Closing its input tells it that Ray is about to end.
+        # `-P` keeps the script's folder off its import path, and a session of its own keeps the
+        # terminal's Ctrl-C from reaching it.
         command = [sys.executable, "-P", orphans.__file__, *raylets]
         guard = Popen(command, stdin=PIPE, start_new_session=True)
         afterwards.callback(guard.wait)
@@ -161,31 +170,32 @@ def ray_session(**options: object) -> Iterator[None]:
 def _this_machine() -> dict[str, object]:
     """Return the options that keep `ray.init` to the cores and memory that this process may use.
 
-    Ray itself ignores the process's affinity and nested cgroups.
+    Ray itself overlooks which cores the process is pinned to, and the limits of nested cgroups,
+    such as those of a Slurm job.
     """
     options: dict[str, object] = {"num_cpus": usable_cores()}
     memory = usable_memory()
-    if memory < psutil.virtual_memory().total:
+    if memory < psutil.virtual_memory().total:  # With no limit, Ray's own sizes are right.
         store_bytes = memory * _OBJECT_STORE_SHARE
         if Path("/dev/shm").exists():  # Ray refuses to start if a large store does not fit there.
             shared_bytes = _SHARED_MEMORY_SHARE * shutil.disk_usage("/dev/shm").free
             store_bytes = min(store_bytes, max(shared_bytes, _SMALL_STORE))
         options["object_store_memory"] = int(store_bytes)
-        options["_memory"] = int(memory - store_bytes)
-    if not has_cuda_platform():
+        options["_memory"] = int(memory - store_bytes)  # What is left for tasks and actors.
+    if not has_cuda_platform():  # On a Mac, Ray would count Apple's GPU, which is not used.
         options["num_gpus"] = 0
     return options
 
 
 @contextmanager
 def _started(address: str, **options: object) -> Iterator[None]:
-    """Connect to Ray at `address` within the block, and disconnect afterwards."""
+    """Connect to Ray at `address` within the block. The address "local" starts a new Ray."""
     handler = signal.getsignal(signal.SIGTERM)
 
     def restore_handler() -> None:
         """Put back the SIGTERM handler, which Ray replaces as it starts and as it stops.
 
-        Without it, SIGTERM would skip all cleaning up.
+        Otherwise SIGTERM would skip all cleaning up. Only the main thread may set a handler.
         """
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, handler)
@@ -204,7 +214,11 @@ def _started(address: str, **options: object) -> Iterator[None]:
 
 
 def _user_modules(configuration: Configuration) -> list[str]:
-    """Return the files or packages of users' models that are not installed, and so must be sent."""
+    """Return the paths of the Python files and packages that hold users' models and encoders.
+
+    Only those in the run's import folders are returned. They are not installed, so a cluster's
+    workers must be sent them.
+    """
     classes = {*configuration.models, *configuration.space.values("features.encoder")}
     # A user's class is written as `package.module:Class`.
     modules = {name.split(":")[0] for name in classes if name and ":" in name}
@@ -213,4 +227,5 @@ def _user_modules(configuration: Configuration) -> list[str]:
     for name in sorted(top_level_names):
         for folder in configuration.import_paths:
             paths += [Path(folder, name), Path(folder, f"{name}.py")]
+    # `dict.fromkeys` drops repeats and keeps the order.
     return list(dict.fromkeys(str(path) for path in paths if path.exists()))

@@ -1,4 +1,7 @@
-"""Serves calls that need a large model, on every card that is free or else on the cores."""
+"""Serves calls that need a large model, on every card that is free or else on the cores.
+
+A card is a GPU. A service is a function with such a model behind it, such as an audio encoder.
+"""
 
 import time
 from collections.abc import Callable
@@ -30,6 +33,7 @@ from trainables.devices import cuda_problem, has_cuda_platform
 _MOST_LOST_ACTORS = 4
 """A call fails once it has lost this many actors."""
 _SECONDS_BETWEEN_LOOKS = 5
+"""How often a call that is waiting for its answer checks that its card's node is still up."""
 _SECONDS_THAT_REPAY_A_GPU_NODE = 5 * 60
 """A node takes about this long to start, so work that is done sooner would never use it."""
 
@@ -49,6 +53,7 @@ class _ActorLost:
 
 
 _NO_RESULT = (MachineFault, _CardUnusable, _ActorLost)
+"""The answers that come in place of a result, and after which the call is tried again."""
 
 
 class _ServiceActor:
@@ -57,6 +62,7 @@ class _ServiceActor:
     def __init__(self, paths: tuple[str, ...]) -> None:
         extend_import_path(paths)  # Before unpickling, which may need a user's module.
         self.function: Callable[..., Any] | None = None
+        """The service's function, once the service has started."""
 
     def call(self, pickled_service: ObjectReference, *arguments: Any) -> Any:
         """Return the service's result, or else why this place cannot give it."""
@@ -72,7 +78,7 @@ class _ServiceActor:
                 self.function = self.context.__enter__()
             return self.function(*arguments)
         except Exception as error:
-            if fault := machine_fault(error, place, share=1):
+            if fault := machine_fault(error, place, share=1):  # An actor has its whole card.
                 return fault
             raise
 
@@ -82,6 +88,7 @@ class _Server:
     """A place for one call at a time. Its actor starts when the first call comes."""
 
     card: ReservedCard | None = None
+    """None for a server that computes on the CPU."""
     actor: Any = None
 
     def stop(self) -> None:
@@ -93,7 +100,8 @@ class _Server:
 class ServicePool:
     """Has one actor on each free card or, while there is none, one for each calling thread.
 
-    It never waits for a card. Actors reserve no core, since trials may hold them all.
+    It never waits for a card that other work holds. Actors reserve no core, since trials may hold
+    them all. `paths` are the folders in which an actor looks for users' own classes.
     """
 
     def __init__(
@@ -110,6 +118,7 @@ class ServicePool:
         self.faulty = faulty
         self.listener = listener
         self._changed = Condition()
+        """Guards the pool's state, and wakes the waiting threads when a server is given back."""
         self._reset()
 
     def call(self, *arguments: Any) -> Any:
@@ -117,7 +126,7 @@ class ServicePool:
         lost_actors = 0
         while True:
             server = self._take_server()
-            answer = None
+            answer = None  # If the service itself raises, the server is given back as sound.
             try:
                 answer = self._ask(server, arguments)
             finally:
@@ -141,11 +150,16 @@ class ServicePool:
 
     def _reset(self) -> None:
         self._servers: list[_Server] = []
+        """Every server, even one that can no longer be used, so that `close` frees its card."""
         self._idle: list[_Server] = []
         self._working_cards = 0
+        """How many servers, idle or busy, have a card that can still be used."""
         self._began: float | None = None
+        """When the first call came."""
         self._nodes_tried: set[str] = set()
+        """The ids of the GPU nodes whose free cards have been taken. Each is tried only once."""
         self._node_request: Any = None
+        """A pending reservation of one GPU, which makes the autoscaler start a node for it."""
         self._pickled_service: ObjectReference | None = None
 
     def _ask(self, server: _Server, arguments: tuple[Any, ...]) -> Any:
@@ -156,7 +170,7 @@ class ServicePool:
                 return _CardUnusable("A node with GPUs has ended. Its work goes on elsewhere.")
         try:
             return ray.get(task)
-        except RayTaskError as error:
+        except RayTaskError as error:  # The service raised, and Ray has wrapped its exception.
             raise error.cause from None
         except RayError as error:
             return fault_in_rays_error(str(error)) or _ActorLost(str(error))
@@ -191,6 +205,7 @@ class ServicePool:
             self._changed.notify_all()
             if isinstance(answer, _NO_RESULT):
                 server.stop()
+            # After a lost actor, the server is still usable: its next call starts a new actor.
             if not isinstance(answer, MachineFault | _CardUnusable):
                 self._idle.append(server)
                 return
@@ -199,6 +214,7 @@ class ServicePool:
             if isinstance(answer, _CardUnusable):
                 self.listener.warn(answer.warning)
             elif not self.faulty.blame(answer):
+                # `blame` refuses only a missing package that another node would not mend.
                 raise ImportError(answer.cause)
             elif answer.place not in self.faulty.set_aside:
                 # The fault spoilt only the process, so a new actor on this card may well succeed.
@@ -209,6 +225,7 @@ class ServicePool:
         if card:
             options = card.options
         else:
+            # Ray spreads these actors over all nodes but the faulty ones.
             selector = self.faulty.label_selector(on_gpu=False)
             options = {"num_cpus": 0, "scheduling_strategy": "SPREAD", "label_selector": selector}
         return ray.remote(_ServiceActor).options(**options).remote(self.paths)
@@ -216,6 +233,7 @@ class ServicePool:
     def _look_for_cards(self, seconds_worked: float) -> None:
         """Take the free cards of any new GPU node. If none has come for long, ask for one."""
         nodes = [node for node in alive_nodes() if node["Resources"].get("GPU")]
+        # Once a GPU node is up, the request is withdrawn, or it would hold one of the cards itself.
         if nodes and self._node_request is not None:
             remove_placement_group(self._node_request)
             self._node_request = None
@@ -228,7 +246,8 @@ class ServicePool:
             self._ask_for_a_gpu_node()
 
     def _take_cards_of(self, node: dict[str, Any]) -> None:
-        self.faulty.reserve_cards()
+        """Add a server for each free card of a node."""
+        self.faulty.reserve_cards()  # The faulty cards are reserved first, and so are not free.
         usable_cards = self.faulty.usable_resources(node).get("GPU", 0)
         servers = [_Server(card) for card in reserve_free_cards(node["NodeID"], usable_cards)]
         self._servers += servers
@@ -236,6 +255,7 @@ class ServicePool:
         self._working_cards += len(servers)
 
     def _ask_for_a_gpu_node(self) -> None:
+        """Have the autoscaler start a node with GPUs, if it has such a kind of node."""
         if any(shape.get("GPU") for shape, _ in launchable()):
             self._node_request = placement_group([{"GPU": 1}])
             self.listener.note(

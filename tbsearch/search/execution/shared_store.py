@@ -13,17 +13,19 @@ _SECONDS_FOR_A_PROBE = 120
 def require_shared(store: CheckpointStore, chosen: bool) -> None:
     """Create the checkpoint store, and raise `InputError` unless every node can see it.
 
-    `chosen` says whether the user named the store. A node that joins later checks the store before
-    its first trial. So does a node whose check fails here for another reason, and it is set aside
-    then if it is faulty.
+    `chosen` says whether the user named the store, with `storage`. Otherwise it is in the run's
+    folder. Every worker also checks the store before its first trial, which covers the nodes that
+    join later.
     """
     try:
         store.create()
     except StorageError as error:
         raise InputError(f"{error}\n{STORAGE_HINT}") from None
-    if not ray.is_initialized():
+    if not ray.is_initialized():  # No cluster was joined, so there is only this machine.
         return
     other_nodes = [node for node in alive_nodes() if node["NodeID"] != here().node]
+    # An autoscaler will add workers, but none is up to show that it sees the run's folder. The user
+    # must then name a store.
     if not (other_nodes or chosen) and cluster_file() is not None:
         raise InputError(f"This cluster's workers are yet to start.\n{STORAGE_HINT}")
     probes = [
@@ -37,4 +39,6 @@ def require_shared(store: CheckpointStore, chosen: bool) -> None:
             address = node["NodeManagerAddress"]
             raise InputError(f"On the node {address}, {error}.\n{STORAGE_HINT}") from None
         except Exception:
+            # The check itself could not run, which says nothing of the store. If the node is
+            # faulty, its first trial will show that, and the node will get no more work.
             continue

@@ -34,6 +34,7 @@ class CheckpointStore:
     location: str
     """An absolute path, or an S3 address."""
     folder: str
+    """The name of this run's folder within `location`."""
 
     @staticmethod
     def of_run(storage: str | None, run_id: str, scratch: Path) -> "CheckpointStore":
@@ -43,8 +44,9 @@ class CheckpointStore:
         return CheckpointStore(storage, f"tbsearch-{run_id}")
 
     def create(self) -> None:
+        """Make the run's folder, and put in the marker that other nodes look for."""
         with self._opened("written") as (system, root):
-            if system.type_name == "local":
+            if system.type_name == "local":  # S3 has no folders to make.
                 system.create_dir(root)
         self._put(_MARKER, b"")
 
@@ -66,6 +68,7 @@ class CheckpointStore:
         with self._opened("read") as (system, root):
             if not system.get_file_info(f"{root}/{name}").is_file:
                 return None
+            # Without `compression=None`, pyarrow would guess a compression from the name's ending.
             with system.open_input_stream(f"{root}/{name}", compression=None) as file:
                 data = file.readall()
         try:
@@ -79,10 +82,12 @@ class CheckpointStore:
         self._put(name, data)
 
     def delete(self, name: str) -> None:
+        """Remove a checkpoint. It may not exist, and a failure to remove it is ignored."""
         with suppress(StorageError), self._opened("deleted") as (system, root):
             system.delete_file(f"{root}/{name}")
 
     def destroy(self) -> None:
+        """Remove the run's folder with all that it holds. A failure is ignored."""
         with suppress(StorageError), self._opened("deleted") as (system, root):
             system.delete_dir(root)
 
@@ -99,7 +104,11 @@ class CheckpointStore:
 
     @contextmanager
     def _opened(self, action: str) -> Iterator[tuple[Any, str]]:
-        """Yield the file system and the run's folder in it. `action` words any `StorageError`."""
+        """Yield the file system and the path of the run's folder in it.
+
+        An error in the block becomes a `StorageError`, which says that the store "cannot be"
+        `action`: read, written or deleted.
+        """
         try:
             system, path = _file_system(self.location)
             yield system, f"{path.rstrip('/')}/{self.folder}"
@@ -108,6 +117,7 @@ class CheckpointStore:
 
 
 _systems: dict[str, tuple[Any, str]] = {}
+"""What `_file_system` has returned for each location."""
 
 
 def _file_system(location: str) -> tuple[Any, str]:

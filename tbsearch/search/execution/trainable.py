@@ -34,7 +34,7 @@ OUT_OF_MEMORY_HINT = (
     "cards, set train.precision=bfloat16."
 )
 _SECONDS_BETWEEN_REPORTS = 2
-"""Slow epochs are reported between rungs too, for the progress display and the time budget."""
+"""A job reports after this much training, for the progress display and the time budget."""
 _SECONDS_WORTH_SHARING = 0.5
 """Inner models train side by side on idle cores only if their first epoch took this long."""
 
@@ -42,8 +42,9 @@ _SECONDS_WORTH_SHARING = 0.5
 class Parcel(str):
     """A label in a Tune config or result, with something large attached.
 
-    Tune copies, stores and keeps everything in a config or a result. A parcel is never copied, and
-    Tune stores only its label. Its features or weights are freed once `take` has removed them.
+    Tune copies, stores and keeps everything in a config or a result. To Tune a parcel is a string,
+    so it stores only the label, and `__deepcopy__` keeps it from copying the content. The content,
+    such as features or weights, is freed once `take` has removed it and its user is done.
     """
 
     content: Any = None
@@ -70,18 +71,27 @@ class TrainableSetup:
     store: CheckpointStore
     checkpoint_seconds: float
     import_paths: tuple[str, ...]
+    """The folders in which users' own classes are looked for."""
     takes_idle_cores: bool
+    """Whether a job may train its inner models side by side, on cores that nothing has reserved."""
 
 
 class JobTrainable(tune.Trainable):
-    """Trains a job's inner models. One Tune step runs epochs until there is reason to report."""
+    """Trains a job's inner models. One Tune step runs epochs until there is reason to report.
+
+    Tune calls `setup` for an actor's first job, and `reset_config` for each later one. The config
+    comes from `FoldSearcher`. A card is a GPU.
+    """
 
     device = "cpu"
     store_seen = False
+    """Whether this actor has checked that it can use the checkpoint store."""
     threads_limited_for = ""
+    """The name of the model for which `_limit_threads` last did its work."""
 
     @classmethod
     def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
+        """Tell Tune what to reserve for a job. `nodes` is a selector that avoids faulty nodes."""
         selectors = [config["nodes"]] if "nodes" in config else None
         return tune.PlacementGroupFactory([config["resources"]], bundle_label_selector=selectors)
 
@@ -90,6 +100,7 @@ class JobTrainable(tune.Trainable):
         self.reset_config(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
+        """Take a new job, and return True, which tells Tune that the actor can be reused."""
         self.cleanup()
         self.job: Job
         self.settings: TrainableSetup
@@ -103,7 +114,7 @@ class JobTrainable(tune.Trainable):
         while results[-1].status == "running" and not self._must_report(results):
             results.append(self._epoch())
         metrics: dict[str, float] = {}
-        if self.models and self.models.curve:
+        if self.models and self.models.curve:  # A job may fail before its first epoch ends.
             metrics = tune_metrics(self.models.curve)
         status = results[-1].status
         if status != "running":
@@ -116,6 +127,7 @@ class JobTrainable(tune.Trainable):
         print(self.job.name, {name: result.get(name) for name in shown}, result["config"])
 
     def cleanup(self) -> None:
+        """Drop the job's models, and free the GPU memory that they held."""
         self.models: InnerModels | None = None
         if self.device == "cuda":
             free_card_memory()
@@ -123,7 +135,9 @@ class JobTrainable(tune.Trainable):
     def _must_report(self, unreported: list[StepResult]) -> bool:
         """Return whether the job is at a rung, is due a checkpoint, or has long been silent.
 
-        A checkpoint must hold no epoch that the journal lacks, so it is written after the report.
+        A rung is a point in training at which ASHA decides whether the trial goes on. A checkpoint
+        must hold no epoch that the journal lacks. So this only notes in `checkpoint_due` that one
+        is due, and `_epoch` writes it after the report.
         """
         assert self.models
         self.checkpoint_due = self.timer.due
@@ -143,7 +157,7 @@ class JobTrainable(tune.Trainable):
                 store = self.settings.store
                 self.timer.save(lambda: store.write(self.job.name, models.checkpoint()))
             with idle_cores(self._spare_threads(models)) as extra_cores:
-                result = models.step(1 + extra_cores)
+                result = models.step(1 + extra_cores)  # One thread, and one for each extra core.
         except Exception as error:
             # The error is returned as a result. If it were raised, Tune would discard the actor,
             # and retry a job that would only fail in the same way.
@@ -156,14 +170,16 @@ class JobTrainable(tune.Trainable):
         return replace(result, epoch=epoch, warning=self._card_warning())
 
     def _machine_fault(self, error: Exception) -> MachineFault | None:
+        """Return the fault of this machine that an error may show, or None if it is the job's."""
         place = here()
         if isinstance(error, StorageError):
             return MachineFault("node", place.whole_node, f"{error}.\n{STORAGE_HINT}")
-        if isinstance(error, RayError):
+        if isinstance(error, RayError):  # A job gets its features and weights through Ray.
             return MachineFault("node", place.whole_node, f"the data cannot be fetched: {error}")
         return machine_fault(error, place, share=self.resources.get("GPU", 0))
 
     def _place_in_journal(self) -> str:
+        """Return where this runs: the node, any card, and a mark if the card goes unused."""
         place = here()
         if place.card is None:
             return place.address
@@ -171,7 +187,7 @@ class JobTrainable(tune.Trainable):
         return f"{place.address} gpu {place.card}{suffix}"
 
     def _card_warning(self) -> str | None:
-        """Say what the job's card cannot do for it, if anything."""
+        """Return a warning if torch cannot use the job's card, or the card lacks its precision."""
         if "GPU" not in self.resources:
             return None
         if problem := cuda_problem():
@@ -186,9 +202,10 @@ class JobTrainable(tune.Trainable):
     def _spare_threads(self, models: InnerModels) -> int:
         """Return how many more cores the inner models could use in their next epoch."""
         is_slow = bool(models.curve) and models.curve[0].seconds >= _SECONDS_WORTH_SHARING
+        # A job that has reserved several cores, or a GPU, keeps to what it reserved.
         may_take_cores = self.settings.takes_idle_cores and self.resources == {"CPU": 1}
         if is_slow and may_take_cores:
-            return models.most_threads - 1
+            return models.most_threads - 1  # The job already has one core.
         return 0
 
     def _begin(self) -> InnerModels:
@@ -204,6 +221,7 @@ class JobTrainable(tune.Trainable):
         initial_weights = job.initial.get() if job.initial else None
         context = TrialContext(self.device, initial_weights)
         models = InnerModels(job.spec, job.view.open(), context)
+        # A checkpoint is written between epochs, so a job of one epoch never has one.
         checkpoint = store.read(job.name) if job.spec.model.epochs > 1 else None
         models.begin(checkpoint)
         self.timer = CheckpointTimer(self.settings.checkpoint_seconds, models.checkpoint_bytes)
@@ -212,8 +230,9 @@ class JobTrainable(tune.Trainable):
     def _limit_threads(self, model: str) -> None:
         """Keep to the cores that Ray reserved, in whatever libraries the model has loaded."""
         if model != self.threads_limited_for:
-            import_class(model)
+            import_class(model)  # The next line limits only the libraries that are already loaded.
             threadpool_limits(int(self.resources["CPU"]))
+            # A network has imported torch. This file does not, since estimators need not load it.
             if is_network(model):
                 sys.modules["torch"].set_num_threads(int(self.resources["CPU"]))
             self.threads_limited_for = model

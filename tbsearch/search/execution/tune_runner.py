@@ -26,10 +26,12 @@ class TuneRunner:
             store=store,
             checkpoint_seconds=search.checkpoint_seconds,
             import_paths=configuration.import_paths,
+            # Where the user has limited the trials at once, the other cores are left alone.
             takes_idle_cores=not search.parallel,
         )
         self.room = Room(configuration.settings, machines.faulty)
         self.parallel = self.room.parallel(configuration.models)
+        """How many trials can run at once."""
 
     def run(self, queue: JobQueue) -> None:
         """Run the queue's jobs until all have ended or the queue abandons them."""
@@ -37,12 +39,15 @@ class TuneRunner:
         # One experiment may not be enough. Its jobs are queued again if a faulty machine ends it,
         # and a job can be queued again after the searcher has told Tune that none is left.
         while searcher.has_jobs and not queue.abandoned:
+            # GPUs that other work held are freed for trials, and then the faulty ones are reserved,
+            # so that no trial gets them.
             self.machines.free_cards()
             self.machines.faulty.reserve_cards()
             self.room.count_anew()
             try:
                 run_experiment(searcher, FoldScheduler(searcher), _QueueStopper(searcher))
             finally:
+                # The searcher's own exception replaces Tune's, which has only its text.
                 if searcher.failure:
                     raise searcher.failure
             searcher.take_back_jobs()
@@ -56,9 +61,10 @@ def run_experiment(searcher: FoldSearcher, scheduler: FoldScheduler, stopper: tu
             tune_config=tune.TuneConfig(
                 search_alg=searcher,
                 scheduler=scheduler,
-                num_samples=-1,
+                num_samples=-1,  # There is no limit: the searcher says when it has finished.
                 max_concurrent_trials=MOST_AT_ONCE,  # Or Tune would start one trial at a time.
                 reuse_actors=True,
+                # As a string, the config's `job` is the job's name.
                 trial_name_creator=lambda trial: str(trial.config["job"]),
                 trial_dirname_creator=lambda trial: trial.trial_id,
             ),
@@ -66,7 +72,9 @@ def run_experiment(searcher: FoldSearcher, scheduler: FoldScheduler, stopper: tu
                 storage_path=folder,
                 verbose=0,
                 stop=stopper,
+                # `max_failures` counts the retries, which are one fewer than the tries.
                 failure_config=tune.FailureConfig(max_failures=MOST_DEATHS - 1),
+                # Jobs write checkpoints of their own, and Tune's are not used.
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
             ),
         ).fit()
@@ -79,6 +87,7 @@ class _QueueStopper(tune.Stopper):
         self.searcher = searcher
 
     def __call__(self, trial_id: str, result: dict[str, object]) -> bool:
+        """Return that this trial need not stop. The scheduler is what stops single trials."""
         return False
 
     def stop_all(self) -> bool:

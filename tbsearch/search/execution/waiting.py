@@ -6,6 +6,7 @@ from tbsearch.base.progress import Listener
 from tbsearch.errors import SearchError, pluralize
 
 SECONDS_FOR_A_NODE = 30 * 60
+"""A run gives up once no node that fits its trials has been up for this long."""
 _SECONDS_OF_SILENCE = 60
 """A shorter wait is not reported, since workers can take this long to start on a busy machine."""
 
@@ -20,6 +21,7 @@ class Wait:
         self.listener = listener
         self._began = time.monotonic()
         self._last_node_seen = self._began
+        """When a fitting node was last up or, if none has been, when the wait began."""
 
     @property
     def is_long(self) -> bool:
@@ -28,7 +30,9 @@ class Wait:
     def go_on(self, needs: dict[str, float], is_node_up: bool) -> None:
         """Wait on for a worker with these `needs`. Raise `SearchError` if it is time to give up.
 
-        While a fitting node is up, other jobs are using it, and the run waits its turn.
+        `is_node_up` says whether a node with such resources is up. If so, other people's jobs are
+        using it, and the run waits its turn without a limit. This returns at once: the caller does
+        the waiting.
         """
         now = time.monotonic()
         if is_node_up:

@@ -21,19 +21,25 @@ from tbsearch.search.training.references import Put, Reference
 from trainables.examples import Array, lengths_of, unpack
 
 _SPARE_BYTES = 512 * 2**20
-"""Feature sets that no trial is using stay in the store up to this size."""
+"""Besides the feature sets of the newest job, up to this many bytes are kept for later jobs."""
 
 
 @dataclass(frozen=True)
 class ViewHandle:
-    """Object references from which a worker builds its development view."""
+    """References from which a worker builds its view: a fold's development rows and features."""
 
     rows: Reference[DevelopmentRows]
     order: Reference[Array]
     """The indices that put the shards' clips, taken one after another, into manifest order."""
     shards: dict[ClipVersion, list[Reference[tuple[Array, Array]]]]
+    """The fold's shards, for each version of the clips: the original, and any augmented ones.
+
+    A shard is its clips' frames, end to end, and the number of frames of each clip.
+    """
     step: float
+    """The seconds between frames."""
     sound: str | None = None
+    """The kind of sound that the candidate reads, or None for every clip."""
 
     def open(self) -> DevelopmentView:
         """Fetch the shards, and return the development view."""
@@ -54,7 +60,11 @@ class _FeatureSet:
 
 
 class FeatureStore:
-    """Extracts each feature set when it is first needed, and stores it in shards."""
+    """Extracts each feature set when it is first needed, and stores it in shards.
+
+    A feature set is the answer to one `Request`: one kind of features, of one version of every
+    clip. `clips` is the number of clips.
+    """
 
     def __init__(
         self, extractor: Extractor, clips: int, folds: Sequence[Development], put: Put
@@ -62,11 +72,12 @@ class FeatureStore:
         self.extractor = extractor
         self.put = put
         self.audio_rates = [fold.audio_rate for fold in folds]
+        """For each fold: the sample rate that `features.sample_rate=auto` stands for."""
         in_development = np.zeros((clips, len(folds)), bool)
         for number, fold in enumerate(folds):
             in_development[fold.positions, number] = True
-        # A clip's pattern says which folds develop on it. Clips with the same pattern form a shard,
-        # unless no fold uses them.
+        # A clip's pattern is its row of that table: which folds have it in their development set.
+        # Clips with the same pattern form a shard, unless no fold uses them.
         patterns, pattern_of_clip = np.unique(in_development, axis=0, return_inverse=True)
         used = np.flatnonzero(patterns.any(axis=1))
         self._shards: list[Array] = [np.flatnonzero(pattern_of_clip == pattern) for pattern in used]
@@ -111,7 +122,7 @@ class FeatureStore:
     def _make_room(self, keep: list[Request]) -> None:
         """Drop the least recently used feature sets beyond `_SPARE_BYTES`, apart from `keep`.
 
-        Ray frees a feature set once neither this table nor a running trial refers to it.
+        Ray frees a feature set once neither `_stored` nor a running trial refers to it.
         """
         spare = [request for request in self._stored if request not in keep]
         while sum(self._stored[request].nbytes for request in spare) > _SPARE_BYTES:

@@ -21,7 +21,11 @@ _CHECKPOINT_BYTES_PER_PARAMETER = 16
 
 
 class InnerModels:
-    """The models of one job, one per inner fold, which advance an epoch at a time."""
+    """The models of one job, one per inner fold, which advance an epoch at a time.
+
+    `view` has the clips that the job may see, with their labels and features. A learner is the
+    object that trains one model. Call `begin`, and then `step` until the job is complete.
+    """
 
     def __init__(self, spec: TrainingSpec, view: DevelopmentView, context: TrialContext) -> None:
         self.spec = spec
@@ -35,8 +39,9 @@ class InnerModels:
         self.best: State = {}
         """The weights of the epoch that is kept, if that epoch can win."""
         self.scores: State = {}
-        """Each epoch's held-out scores, inner fold after inner fold."""
+        """Under `epoch<n>`: that epoch's held-out scores, inner fold after inner fold."""
         self.screened = self._screen() if spec.screen else {}
+        """In a batched forward search: what adding each feature column scored, best first."""
         columns = spec.model.columns
         if self.screened:
             best_column = next(iter(self.screened))
@@ -48,6 +53,7 @@ class InnerModels:
         """Set up every learner for training, from a checkpoint if there is one."""
         if checkpoint:
             progress = json.loads(checkpoint["progress"].tobytes())
+            # A learner that finds a rate here does not sweep for one again.
             self.context.shared["lr"] = progress["lr"]
             self.curve = [Epoch(**epoch) for epoch in progress["curve"]]
             self.best = section("best", checkpoint)
@@ -77,10 +83,14 @@ class InnerModels:
         return len(self.learners) if self.learners[0].thread_safe else 1
 
     def step(self, threads: int = 1) -> StepResult:
-        """Train every model for one epoch, and score each on its held-out fold."""
+        """Train every model for one epoch, `threads` at once, and score each on its held-out fold.
+
+        The result has the weights and the held-out scores only if this was the last epoch.
+        """
         # A sweep of the learning rate runs in `begin`, and its time counts towards the first epoch.
         began = time.perf_counter() - self.context.shared.pop("sweep seconds", 0.0)
         train_loss, scores = self._train_and_score_all(threads)
+        # `_judge` takes the scores of several candidates, and here there is one.
         (judged,) = self._judge([fold_scores[np.newaxis] for fold_scores in scores])
         steps_before = self.curve[-1].steps if self.curve else 0
         epoch = replace(
@@ -91,14 +101,16 @@ class InnerModels:
         )
         finished = self._is_last(epoch)
         keeps_best_epoch = self.spec.model.recipe.keep_epoch == "best"
+        # With no clips held out, there is nothing to choose by, so the last epoch is kept.
         if len(self.held_out[0]) > 0 and keeps_best_epoch:
-            improved = all(epoch.rank_key > earlier.rank_key for earlier in self.curve)
+            is_kept = all(epoch.rank_key > earlier.rank_key for earlier in self.curve)
         else:
-            improved = finished
+            is_kept = finished
         self.curve.append(epoch)
+        # Cross-fitting chooses the epoch again, so it needs each epoch that could have been kept.
         if self.spec.keep_scores and (finished or keeps_best_epoch):
             self.scores[f"epoch{epoch.number}"] = np.concatenate(scores).astype(np.float32)
-        if improved and epoch.score >= self.spec.score_to_beat:
+        if is_kept and epoch.score >= self.spec.score_to_beat:
             self.best = self._members()
         # Where the learners' facts differ, those of the first are reported.
         facts = dict(ChainMap(*(learner.facts() for learner in self.learners)))
@@ -127,14 +139,16 @@ class InnerModels:
             raise FloatingPointError(
                 f"the loss or the scores became NaN or infinite in epoch {len(self.curve) + 1}"
             )
+        # The NaNs for clips of other kinds of sound are put in only now, after that check.
         scores = list(map(among_all, scores, self.is_scored))
         mean_loss = float(np.mean(losses)) if losses else None
         return mean_loss, scores
 
     def _train_and_score(self, inner: int) -> tuple[float | None, Array]:
+        """Train one model for an epoch. Return its loss, if any, and its held-out scores."""
         learner = self.learners[inner]
         clips = self._clips_to_score(inner)
-        loss = learner.fit_epoch(len(self.curve))
+        loss = learner.fit_epoch(len(self.curve))  # A learner counts epochs from 0.
         scores = learner.predict(clips) if clips else np.empty(0)
         return loss, scores
 
@@ -142,7 +156,11 @@ class InnerModels:
         return list(compress(self.held_out[inner].clips, self.is_scored[inner]))
 
     def _judge(self, scores: list[Array]) -> list[Epoch]:
-        """Return one `Epoch` per candidate. `scores` has candidates x clips for each inner fold."""
+        """Return an `Epoch` with the objectives and the mean loss of each candidate.
+
+        `scores` has an array of candidates x held-out clips for each inner fold. In a screen, each
+        added column is a candidate. Otherwise the job's model is the only one.
+        """
         objectives_by_fold: list[Array] = []
         losses_by_fold: list[Array] = []
         for examples, fold_scores in zip(self.held_out, scores, strict=True):
@@ -151,20 +169,23 @@ class InnerModels:
             losses_by_fold.append(losses)
         objectives_by_candidate = np.transpose(objectives_by_fold).tolist()
         mean_losses = np.mean(losses_by_fold, axis=0).tolist()
-        number = len(self.curve) + 1
+        number = len(self.curve) + 1  # An `Epoch` is counted from 1, and is not yet on the curve.
         return [
             Epoch(number, inner_scores, dev_loss, time=time.time())
             for inner_scores, dev_loss in zip(objectives_by_candidate, mean_losses, strict=True)
         ]
 
     def _objective(self, examples: Examples, scores: Array) -> tuple[Array, Array]:
-        """Return the objective and the loss. A refit has nothing held out, and gets 0 for both."""
+        """Return each candidate's objective and loss. A job with nothing held out gets 0s."""
         if len(examples) == 0:
             return np.zeros(1), np.zeros(1)
         return self.spec.objective(examples, scores)
 
     def _is_last(self, epoch: Epoch) -> bool:
-        """Return whether the job has had all its epochs, or its loss has stopped falling."""
+        """Return whether the job has had all its epochs, or its loss has stopped falling.
+
+        The latter needs `train.patience`: that many epochs without a new lowest held-out loss.
+        """
         if epoch.number >= (self.spec.stop_after or self.spec.model.epochs):
             return True
         patience = self.spec.model.recipe.patience
@@ -175,6 +196,7 @@ class InnerModels:
         """Return the score of adding each column of `spec.screen`, best first."""
         from trainables.learners.forward_step import score_added_columns
 
+        # For each inner fold, this is an array of added columns x held-out clips.
         scores = [
             score_added_columns(
                 self.spec.model,
@@ -184,6 +206,7 @@ class InnerModels:
             )
             for inner in self.inner_folds
         ]
+        # As in an epoch, a clip of another kind of sound than the candidate's gets the score NaN.
         scores = [
             np.where(self.is_scored[inner], scores[inner], np.nan) for inner in self.inner_folds
         ]
@@ -191,7 +214,10 @@ class InnerModels:
         return dict(sorted(epochs, key=lambda item: item[1].rank_key, reverse=True))
 
     def _members(self, resumable: bool = False) -> State:
-        """Return the states of all the learners as one, each under the prefix `member<k>`."""
+        """Return the states of all the learners as one, that of inner fold k under `member<k>`.
+
+        With `resumable`, they include what further training needs, such as the optimiser's state.
+        """
         state: State = {}
         for inner, learner in enumerate(self.learners):
             state |= prefixed(f"member{inner}", learner.state(resumable))

@@ -1,4 +1,7 @@
-"""A job, and what it reports. A trial, a pre-training and a refit are all jobs."""
+"""A job, and what it reports.
+
+A trial is a job. So are a pre-training and a refit, which trains a winner again on other rows.
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,14 +24,19 @@ class TrainingSpec:
     model: ModelSpec
     augment: Augmentation
     seed: tuple[int, ...]
+    """The numbers from which, with an inner fold's number, each inner model's seed is made."""
     objective: Objective = exam_auc
     score_to_beat: float = -math.inf
     """The lowest score that can win. Weights that score less are neither copied nor sent."""
     keep_scores: bool = False
     """Whether to report the held-out scores on completion."""
     stop_after: int | None = None
+    """The epoch at which a refit ends. The learning rate's schedule still spans `train.epochs`."""
     screen: tuple[int, ...] = ()
-    """Feature columns to try all at once as additions to the model's; the best is trained."""
+    """In a batched forward search: the feature columns to score at once, each added to the model's.
+
+    The model is then trained with the best of them.
+    """
 
 
 @dataclass(frozen=True)
@@ -38,22 +46,30 @@ class StepResult:
     status: TrialStatus
     epoch: Epoch | None = None
     facts: dict[str, float] = field(default_factory=dict)
+    """Figures about the model, such as its number of parameters and its learning rate."""
     error: str | None = None
     weights: State | None = None
-    """The best epoch's weights, as `member<k>.*`. They are sent only on completion."""
+    """On completion, if they can win: the kept epoch's weights. Inner model k is `member<k>.*`."""
     screened: dict[int, Epoch] = field(default_factory=dict)
-    """What each screened column scored, best first."""
+    """What each column of `TrainingSpec.screen` scored, best first."""
     held_out: State = field(default_factory=dict)
-    """On completion: `epoch<n>`, the held-out scores of each epoch that could be kept."""
+    """On completion: the held-out clips' scores after each epoch n that could be kept.
+
+    They are stored as `epoch<n>`, and only under `TrainingSpec.keep_scores`.
+    """
     fault: MachineFault | None = None
     """On a failure: what may be wrong with the machine, rather than with this job."""
     warning: str | None = None
-    """What the job's card could not do for it."""
+    """A message for the user if the job's GPU could not be used as the job asked."""
 
 
 @dataclass(frozen=True)
 class Rungs:
-    """ASHA's rungs: the `first`, and each `reduction` times the last, in steps or epochs."""
+    """The amounts of training at which the pruner, ASHA, decides whether a trial goes on.
+
+    They are `first`, `first * reduction`, `first * reduction**2` and so on. They count gradient
+    steps if `in_steps`, and otherwise epochs.
+    """
 
     first: int
     reduction: int
@@ -80,7 +96,8 @@ class Job:
     name: str
     spec: TrainingSpec
     view: ViewHandle
+    """References to the labels and features of the clips that the job may see."""
     initial: Reference[State] | None
     """The weights to start from."""
     rungs: Rungs | None = None
-    """Where the job waits for ASHA's decision."""
+    """Where the job waits for ASHA's decision. None if it is never pruned."""

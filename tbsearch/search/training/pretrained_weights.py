@@ -20,7 +20,9 @@ class PretrainedIndex(FileRecord):
     """`pretrained.json`: what a folder of pre-trained weights holds."""
 
     synthetic: bool
+    """Whether the weights were trained on synthetic audio."""
     architectures: list[dict[str, Params]]
+    """What `architecture` gave for each set of weights: parameters by section, such as `model`."""
     sources: list[str]
     """Digests of the people and the audio that the weights were trained on."""
 
@@ -32,6 +34,11 @@ def weights_file(folder: Path, candidate: Candidate) -> Path:
 def write_pretrained_weights(
     folder: Path, trained: Iterable[tuple[Candidate, State]], corpus: list[Source], synthetic: bool
 ) -> None:
+    """Write each candidate's weights, and what identifies the `corpus` that they were trained on.
+
+    A later search needs the latter to check that none of its test patients was in the corpus. The
+    index is written last, so a folder that has one is finished.
+    """
     architectures = []
     for candidate, weights in trained:
         write_state(weights_file(folder, candidate), weights)
@@ -51,7 +58,8 @@ class PretrainedWeights:
     ) -> None:
         """Open the folder. Raise `InputError` if its weights were trained on a test patient.
 
-        `tested` has each fold's test clips by patient.
+        `tested` has each fold's test clips by patient. With `near_copies`, test audio is also found
+        in the corpus where it was encoded anew.
         """
         if not RunFolder(folder).pretrained.is_file():
             raise InputError(
@@ -77,6 +85,8 @@ class PretrainedWeights:
             return
         wanted = architecture(candidate)
         differences = [_differences(wanted, stored) for stored in self.index.architectures]
+        # The message lists what differs from the most similar architecture. If nothing does, the
+        # index lists this architecture, but its file is missing.
         nearest = min(differences, key=len)
         raise InputError(
             f"pretrain.weights={self.folder} has no weights for "
@@ -85,6 +95,7 @@ class PretrainedWeights:
         )
 
     def job(self, fold: int, candidate: Candidate) -> None:
+        """Return no job, since the weights are already trained."""
         return None
 
     def keep(self, name: str, weights: State) -> None:

@@ -1,4 +1,8 @@
-"""Pre-trained weights for each fold and architecture, made without the fold's test patients."""
+"""Pre-trained weights for each fold and architecture, made without the fold's test patients.
+
+A network is pre-trained on a corpus of other clips, either to tell coughs from other sounds
+(`pretrain.task=cough`) or to rebuild hidden frames (`masked`). Trials then start from its weights.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -32,14 +36,20 @@ from trainables.examples import State, section
 from trainables.recipe import Recipe
 
 _LONGEST_FRAMES = 600
-"""Frost 6.2: longer recordings are cut to their loudest window."""
+"""A longer clip is cut to its loudest window of this many frames, after Frost (2023), 6.2."""
 _NOT_ARCHITECTURE = ("freeze", "dropout", "blueprint")
+"""The arguments of a network that may differ between candidates which share weights.
+
+The first two affect only training. A blueprint holds the sizes of a published network, which follow
+from the other arguments.
+"""
 
 
 class Pretrainer(Protocol):
     """Supplies the pre-trained weights for each fold and candidate."""
 
     fingerprint: str
+    """A digest of the pre-training data, by which a resumed run checks that it is unchanged."""
 
     def job(self, fold: int, candidate: Candidate) -> Job | None:
         """Return the job that makes the weights, or None once they exist."""
@@ -47,12 +57,14 @@ class Pretrainer(Protocol):
     def keep(self, name: str, weights: State) -> None:
         """Store the weights that such a job made."""
 
-    def weights(self, fold: int, candidate: Candidate) -> State: ...
+    def weights(self, fold: int, candidate: Candidate) -> State:
+        """Return the weights. Call it only once `job` returns None."""
 
 
 def architecture(candidate: Candidate) -> Params:
     """Return the parameters that must be equal for pre-trained weights to fit a candidate."""
     model = candidate.model
+    # Defaults are written out, so that leaving a key out equals giving its default.
     defaults = {
         name: argument.default
         for name, argument in arguments(model.name).items()
@@ -74,6 +86,7 @@ class Corpus:
 
     @cached_property
     def sources(self) -> list[Source]:
+        """The digests of each clip's patient and audio, dataset after dataset."""
         return [source for dataset in self.datasets for source in sources(dataset)]
 
     def development(
@@ -81,23 +94,26 @@ class Corpus:
     ) -> Development:
         """Return the clips that share no patient or audio with `tested`, with some held out.
 
-        `withheld` are the digests of further audio to leave out, such as a tested device's.
+        `tested` are a fold's test clips. The held-out clips are those on which the best epoch is
+        chosen. `withheld` are the digests of further audio to leave out, such as that of a device
+        on which the fold is tested.
         """
         finds_near_copies = settings.data.near_copies == "find"
         positions = allowed(self.sources, tested, finds_near_copies)
-        is_free = np.array([source.sounds.isdisjoint(withheld) for source in self.sources])
-        positions = positions[is_free[positions]]
+        not_withheld = np.array([source.sounds.isdisjoint(withheld) for source in self.sources])
+        positions = positions[not_withheld[positions]]
         patient_digests = [self.sources[position].patient for position in positions]
-        _, patients = np.unique(patient_digests, return_inverse=True)
+        _, patients = np.unique(patient_digests, return_inverse=True)  # Numbers them from 0.
         labels_by_dataset = [dataset.rows["label"].to_numpy(np.int64) for dataset in self.datasets]
         labels = np.concatenate(labels_by_dataset)[positions]
-        if settings.pretrain.task == "masked":
+        if settings.pretrain.task == "masked":  # This task uses no labels, even for the split.
             labels = np.zeros_like(labels)
-        inner_fold = hold_out(patients, labels, settings.seed)
+        inner_fold = hold_out(patients, labels, settings.seed)  # 0 if held out, and otherwise -1.
         training_labels = labels[inner_fold < 0]
         lacks_a_class = settings.pretrain.task == "cough" and len(set(training_labels)) < 2
         nothing_held_out = 0 not in inner_fold
         if lacks_a_class or nothing_held_out:
+            # The last dataset is `pretrain.data`, if that was given. `source` is its path.
             raise InputError(
                 f"{self.datasets[-1].source} is too small to pre-train on: {len(positions)} clips "
                 "are left without the test patients. It needs several people, and for "
@@ -112,7 +128,11 @@ class Corpus:
 
 
 class CorpusPretrainer:
-    """Trains on a corpus as the search needs it, and keeps the weights in the cache."""
+    """Trains on a corpus as the search needs it, and keeps the weights in the cache.
+
+    `tested` and `withheld` have an entry for each outer fold, as `Corpus.development` takes them.
+    `scratch` is the run's folder for files that it needs only until the search ends.
+    """
 
     def __init__(
         self,
@@ -135,6 +155,7 @@ class CorpusPretrainer:
             corpus.development(excluded, settings, withheld[number] if withheld else ())
             for number, excluded in enumerate(tested)
         ]
+        """For each outer fold: the clips of the corpus that it may pre-train on."""
         self.data_digests = [self._data_digest(fold) for fold in self.folds]
         self.fingerprint = digest(self.data_digests)
 
@@ -158,6 +179,7 @@ class CorpusPretrainer:
         return None if self.has(fold, candidate) else self.make_job(fold, candidate)
 
     def make_job(self, fold: int, candidate: Candidate) -> Job:
+        """Return the job that makes the weights, whether or not they exist."""
         name = self.name(fold, candidate)
         pretrained = self._as_pretrained(candidate)
         spec = TrainingSpec(
@@ -170,7 +192,8 @@ class CorpusPretrainer:
         return Job(name, spec, self.features.view(fold, pretrained), initial)
 
     def keep(self, name: str, weights: State) -> None:
-        # The run holds its own copy, since the cache may drop one at any time.
+        # A job names its models `member0`, `member1` and so on, and a pre-training has only one.
+        # The run holds its own copy, since the cache may drop an entry at any time.
         write_state(self._path(name), section("member0", weights))
         self.cache.put("pretrained", name, section("member0", weights))
 
@@ -205,7 +228,12 @@ class CorpusPretrainer:
         return self.scratch / "pretrained" / f"{name}.safetensors"
 
     def _as_pretrained(self, candidate: Candidate) -> Candidate:
-        """Return the candidate as it is pre-trained: unfrozen, unaugmented, on a decaying rate."""
+        """Return the candidate as it is pre-trained: unfrozen, unaugmented, on a decaying rate.
+
+        Its recipe comes from the `pretrain.*` keys, with four of its own `train.*` keys, and its
+        dropout is the network's default. Candidates that differ only in their dropout or in other
+        `train.*` keys therefore share one pre-training.
+        """
         model = candidate.model
         pretrain = self.settings.pretrain
         features = candidate.features
@@ -217,6 +245,8 @@ class CorpusPretrainer:
         params = {k: v for k, v in model.params.items() if k != "dropout"}
         if "freeze" in arguments(model.name):
             params["freeze"] = "none"
+        # Clips are cut unless the features already limit their length. For `waveform` and
+        # `embedding`, `loudest` counts samples, so a number of frames would not suit them.
         if not (features.loudest or features.seconds or features.kind in ("waveform", "embedding")):
             features = features.model_copy(update={"loudest": _LONGEST_FRAMES})
         masked = pretrain.task == "masked"

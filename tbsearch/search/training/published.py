@@ -1,4 +1,9 @@
-"""Published weights: loaded once by the driver, and handed to workers as plain arrays."""
+"""Published weights: loaded once by the driver, and handed to workers as plain arrays.
+
+These are weights that others have trained, such as a ResNet's. A model's source is the values of
+the keys that name them, such as `model.weights`. A blueprint is the sizes and options with which a
+worker can build the same network without the published files.
+"""
 
 from dataclasses import replace
 from itertools import product
@@ -18,8 +23,9 @@ class PublishedWeights:
 
     def __init__(self, begun_in_format: int) -> None:
         self._begun_in_format = begun_in_format
+        """The format number of the stored files with which the run began."""
         self.fingerprint: list[str] = []
-        """A digest of each set of weights that `require` loaded."""
+        """A digest of each set of weights that `require` loaded, to be checked on resuming."""
         self._loaded: dict[str, tuple[Params, State]] = {}
         """The blueprint and the weights of each source, by the key that `_load` returns."""
         self._references: dict[str, Reference[State]] = {}
@@ -31,12 +37,13 @@ class PublishedWeights:
             name = branch.fixed("model.name")
             domains = section_params("model", branch.domains)
             keys = [key for key in ModelSpec(name).source if key in domains]
+            # `boundary_values` are all the values of a choice, but only the two ends of a range.
             for values in product(*(domains[key].boundary_values for key in keys)):
                 self._load(ModelSpec(name, dict(zip(keys, values, strict=True))))
         self.fingerprint = sorted(map(self._digest, self._loaded))
 
     def with_blueprint(self, candidate: Candidate) -> Candidate:
-        """Return the candidate with the blueprint that builds its network without the source."""
+        """Return the candidate with its blueprint, or as it is if its model has no source."""
         key = self._load(candidate.model)
         if key is None:
             return candidate
@@ -49,11 +56,14 @@ class PublishedWeights:
         if key is None:
             return None
         _, weights = self._loaded[key]
+        # With `model.weights=random`, there is a blueprint but no weights.
         if weights and key not in self._references:
+            # In a learner's state, the names of the network's arrays have this prefix.
             self._references[key] = put(prefixed("network", weights))
         return self._references.get(key)
 
     def digest(self, candidate: Candidate) -> str | None:
+        """Return a digest of the candidate's published weights, or None if it has no source."""
         key = self._load(candidate.model)
         return None if key is None else self._digest(key)
 
@@ -64,7 +74,7 @@ class PublishedWeights:
         return self._digests[key]
 
     def _load(self, model: ModelSpec) -> str | None:
-        """Load a model's published weights once, and return their key; None if it has no loader."""
+        """Load a model's published weights once, and return their key; None if it has no source."""
         source = model.source
         if not source:
             return None
@@ -78,7 +88,8 @@ class PublishedWeights:
                     f"{error}\nGive a local folder or a reachable hub id, or ask for untrained "
                     "weights with model.weights=random."
                 ) from None
-            # A run that began before format 3 trained wav2vec 2.0 with padding, and must go on so.
+            # `unpadded` keeps a batch's padding out of wav2vec 2.0's first layers. A run that began
+            # before format 3 trained without it, and its remaining trials must match.
             if self._begun_in_format < 3:
                 blueprint, _ = self._loaded[key]
                 blueprint.pop("unpadded", None)

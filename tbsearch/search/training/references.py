@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
-Value = TypeVar("Value", covariant=True)
+Value = TypeVar("Value", covariant=True)  # A protocol that only returns a type requires this.
 
 
 class Reference(Protocol[Value]):
