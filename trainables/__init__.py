@@ -2,8 +2,8 @@
 
 import os
 
-# torch reads both of these variables when it is imported.
-# Huge pages spare it a page fault for every 4 kB of large activations.
+# torch reads both of these variables when it is imported, so they are set before any module of this
+# package is. Huge memory pages spare torch a page fault for every 4 kB of large activations.
 os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 # On a busy machine, threads that spin while they wait make scoring several times as slow.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")

@@ -1,4 +1,7 @@
-"""Helpers for a network of your own. They are defined in `trainables.batches.batching`."""
+"""Helpers for a network of your own. They are defined in `trainables.batches.batching`.
+
+Users' networks import them from here, so this module must stay.
+"""
 
 from trainables.batches.batching import (
     GroupCost,

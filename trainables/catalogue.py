@@ -33,9 +33,15 @@ SHIPPED = {
     "sincnet": "trainables.networks.sincnet:SincNet",
     "crnn": "trainables.networks.crnn:CRNN",
 }
+"""The class behind each `model.name` that comes with tbsearch, as `package.module:Class`."""
 
 SUPPLIED = ("inputs", "frames", "subframes", "blueprint")
-"""Constructor arguments of a network that come from the data or from published weights."""
+"""The constructor arguments of a network that tbsearch supplies, and that a user cannot set.
+
+`inputs` is the number of features in a frame, `frames` the number of frames in a clip, and
+`subframes` the number of instants that a frame consists of. `blueprint` holds the sizes that
+published weights need.
+"""
 
 
 @cache
@@ -52,7 +58,8 @@ def extend_import_path(paths: Iterable[str]) -> None:
 
 def is_network(name: str) -> bool:
     """Return whether a model is a torch network, as opposed to an estimator."""
-    # Asking torch would import it, which costs a search of estimators seconds in every process.
+    # Every torch module has `forward`. Testing for `nn.Module` would import torch, which costs a
+    # search of estimators seconds in every process.
     return hasattr(import_class(name), "forward")
 
 
@@ -60,7 +67,8 @@ def is_network(name: str) -> bool:
 def source_code(name: str) -> str:
     """Return the source of the module that defines a model, or "" if it is unavailable.
 
-    Weights that were cached for another version of the code may not fit the model.
+    Callers hash it to notice a change, since weights from another version of the code may not fit
+    the model.
     """
     try:
         return inspect.getsource(sys.modules[import_class(name).__module__])
@@ -70,7 +78,7 @@ def source_code(name: str) -> str:
 
 @cache
 def arguments(name: str) -> dict[str, inspect.Parameter]:
-    """Return the named constructor arguments of a model."""
+    """Return the constructor arguments of a model by name, without `*args` and `**kwargs`."""
     try:
         signature = inspect.signature(import_class(name), eval_str=True)
     except NameError:  # An annotation names a type that is imported for type checkers only.

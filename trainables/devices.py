@@ -1,4 +1,8 @@
-"""Whether torch can really use the GPU, and what its errors say of the card."""
+"""Whether torch can really use the GPU, and what its errors say of the card.
+
+"Card" means a GPU. Several trials may use one card, and a `share` is one trial's fraction of it.
+torch is imported inside the functions, so that a search of estimators need not load it.
+"""
 
 import gc
 import sys
@@ -10,6 +14,7 @@ _OLDEST_CAPABILITY = (7, 5)
 CONTEXT_BYTES = 600 * 2**20
 """What a process needs on a card for CUDA itself. torch's limit on memory does not count it."""
 _HARDWARE_ERRORS = ("ECC error", "NVLink error", "or a hardware error", "busy or unavailable")
+"""Parts of the messages of CUDA errors that are the card's fault, and never the model's."""
 _STICKY_ERRORS = (
     "illegal memory access",
     "illegal instruction",
@@ -23,14 +28,16 @@ _STICKY_ERRORS = (
     "STATUS_EXECUTION_FAILED",
     "STATUS_INTERNAL_ERROR",
 )
+"""Parts of the messages of errors after which CUDA stays unusable until the process ends."""
 _MEMORY_ERRORS = (
     "CUDA out of memory",
     "error: out of memory",
     "STATUS_ALLOC_FAILED",
     "STATUS_NOT_INITIALIZED",  # cuDNN and cuBLAS say this if they have no room to start.
 )
+"""Parts of the messages of errors that mean that the card's memory ran out."""
 _LEAST_ROOM = 0.75
-"""A card is too full if it cannot give a process this much of its allowance."""
+"""A card is too full if it cannot give a process this fraction of its `_allowance`."""
 
 
 class CardError(RuntimeError):
@@ -38,7 +45,10 @@ class CardError(RuntimeError):
 
 
 def has_cuda_platform() -> bool:
-    """Return False on a Mac. Ray counts Apple's GPU, which we do not train on."""
+    """Return whether this operating system can have a CUDA card, which macOS cannot.
+
+    On a Mac, Ray counts Apple's GPU, which we do not train on.
+    """
     return sys.platform != "darwin"
 
 
@@ -49,9 +59,10 @@ def torch_device(gpu: bool) -> str:
 
 @cache
 def cuda_problem() -> str | None:
-    """Return why this torch cannot drive the GPU, with the remedy; or set it up and return None.
+    """Return why this torch cannot drive the GPU, with the remedy, or None if it can.
 
-    Raise `CardError` if the installation is right and the card fails.
+    Before returning None, set the GPU to compute in full float32. Raise `CardError` if the
+    installation is right and the card fails.
     """
     import torch
 
@@ -59,12 +70,14 @@ def cuda_problem() -> str | None:
         return "This torch was built without CUDA."
     with warnings.catch_warnings(record=True, action="always") as caught:
         if not torch.cuda.is_available():
-            # torch gives the reason only as a warning.
+            # torch gives the reason only as a warning. If CUDA failed to start, and not because the
+            # driver is "too old", the card is at fault. Otherwise a newer driver is the remedy.
             for warning in caught:
                 reason = str(warning.message)
                 if reason.startswith("CUDA initialization") and "too old" not in reason:
                     raise CardError(reason)
             cuda_major = int(torch.version.cuda.split(".")[0])
+            # These are NVIDIA's oldest drivers for CUDA 13 and for CUDA 12.
             driver = 580 if cuda_major >= 13 else 525
             return f"CUDA {torch.version.cuda} needs an NVIDIA driver of version {driver} or later."
         try:
@@ -78,7 +91,8 @@ def cuda_problem() -> str | None:
                     "build for CUDA 12.6 (cu126), as docs/clusters.md shows."
                 )
             raise CardError(f"A first operation failed: {str(error).splitlines()[0]}") from error
-    # By default, cuDNN rounds the inputs of convolutions and LSTMs to TF32's ten bits.
+    # By default, cuDNN rounds the inputs of convolutions and LSTMs to the TF32 format, which keeps
+    # only ten bits of precision.
     torch.backends.cudnn.allow_tf32 = False
     torch.backends.cuda.matmul.allow_tf32 = False
     return None
@@ -98,6 +112,7 @@ def keep_to_share(share: float) -> None:
     """
     import torch
 
+    # Ray shows a worker only the card that it was given, so that card has the number 0.
     total = torch.cuda.get_device_properties(0).total_memory
     torch.cuda.set_per_process_memory_fraction(_allowance(share, total))
 
@@ -106,6 +121,7 @@ def free_card_memory() -> None:
     """Release the card's memory that torch has cached, unless CUDA no longer works here."""
     import torch
 
+    # Tensors in reference cycles hold their memory until they are collected.
     gc.collect()
     try:
         torch.cuda.empty_cache()
@@ -120,6 +136,8 @@ def shows_a_bad_card(error: Exception, share: float) -> bool:
     if not _is_out_of_memory(error):
         return False
     try:
+        # Running out of memory is the model's fault, unless the card lacks the room that this
+        # process was promised.
         room, total = room_on_card()
     except (RuntimeError, AssertionError):  # There is not even room for a context.
         return True
@@ -127,7 +145,10 @@ def shows_a_bad_card(error: Exception, share: float) -> bool:
 
 
 def admits_one_process(error: Exception) -> bool:
-    """Return whether an error is what a second process gets from a card in exclusive mode."""
+    """Return whether an error suggests that the card is set to serve one process at a time.
+
+    A second process gets this error from such a card, so trials cannot share it.
+    """
     return "busy or unavailable" in str(error)
 
 
@@ -140,7 +161,7 @@ def spoils_the_process(error: Exception) -> bool:
 
 
 def room_on_card() -> tuple[int, int]:
-    """Return the bytes that are free or that this process's tensors hold, and the card's size."""
+    """Return the bytes that are free or that torch holds for this process, and the card's size."""
     import torch
 
     free, total = torch.cuda.mem_get_info()
@@ -148,7 +169,11 @@ def room_on_card() -> tuple[int, int]:
 
 
 def _allowance(share: float, total_bytes: int) -> float:
-    """Return the fraction of a card that a process with this `share` may fill with tensors."""
+    """Return the fraction of a card that a process with this `share` may fill with tensors.
+
+    That is the share less CUDA's own memory, but at least a quarter of the share, so that a small
+    share of a small card does not come to nothing.
+    """
     return max(share - CONTEXT_BYTES / total_bytes, share / 4)
 
 

@@ -16,6 +16,10 @@ State = dict[str, Array]
 """Everything that a learner has learnt, in a form that safetensors stores."""
 
 _SINGLE_CLASS_SITE_WEIGHT = 1e-6
+"""The factor on the weight of a row whose site has only one class, and so cannot be balanced.
+
+It must not be 0, because the ridge estimator divides by the weights.
+"""
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,10 @@ class Examples:
     labels: Array
     patients: Array
     sites: Array | None = field(default=None, kw_only=True)
-    """A whole number for each clip's site or device, if the classes are balanced within those."""
+    """A whole number for each clip's site or device.
+
+    It is None unless training is to give every site or device the same share of positives.
+    """
     exams: Array | None = field(default=None, kw_only=True)
     """A whole number for each clip's exam, which is one visit on one device. See `exam_numbers`."""
     shares: Array | None = field(default=None, kw_only=True)
@@ -70,13 +77,16 @@ class Examples:
         """Return a whole number for each clip, which identifies both its exam and its copy."""
         if self.copies is None:
             return self.exam_numbers
+        # The copy's number goes in the upper 32 bits, which no exam's number reaches.
         return self.exam_numbers + (self.copies << 32)
 
     def exam_means(self, known: dict[int, Array] | None = None) -> "Examples":
         """Return one example for each exam and each copy of it, with the mean of its clips.
 
-        `known` is a cache of the means, which is read and added to. It may be shared with other
-        examples in which each exam has the same clips.
+        That example's clip has a single row: the mean of the clips' mean rows.
+
+        `known` is a cache of those rows by `exam_copies`, which is read and added to. It may be
+        shared with other examples in which each exam has the same clips.
         """
         means = {} if known is None else known
         clip_means: dict[int, list[Array]] = {}
@@ -109,15 +119,18 @@ class FrameExamples(Examples):
     """Clips with a label for each frame. A learner learns those, and not the clips' labels."""
 
     frame_labels: Clips
+    """For each clip, an array with a 0/1 label for each of its frames."""
 
     @property
     def targets(self) -> Array:
+        # NumPy cannot concatenate an empty list. With no clips, `labels` is an empty array too.
         if len(self) == 0:
             return self.labels
         return np.concatenate(self.frame_labels).astype(np.int64)
 
 
 def lengths_of(clips: Clips) -> Array:
+    """Return the number of frames in each clip."""
     return np.fromiter(map(len, clips), np.int64, len(clips))
 
 
@@ -128,8 +141,9 @@ def unpack(values: Array, lengths: Array) -> list[Array]:
 
 
 def segment_means(values: Array, lengths: Array) -> Array:
-    """Return the mean of each consecutive run along the last axis."""
+    """Cut the last axis into consecutive runs of these `lengths`, and return the mean of each."""
     values = values.astype(np.float64, copy=False)
+    # With as many runs as values, each run is a single value.
     if len(lengths) == values.shape[-1]:
         return values
     starts = np.cumsum(lengths) - lengths
@@ -142,19 +156,26 @@ def class_weights(labels: Array, shares: Array | None = None) -> Array:
     `shares` say how much each row counts towards those sizes.
     """
     sizes = np.bincount(labels, weights=shares, minlength=2)
+    # Each of the 2 classes gets half the total weight. An absent class is given the size 1, to
+    # avoid dividing by zero.
     return np.asarray(sizes.sum() / (2 * np.where(sizes > 0, sizes, 1)))
 
 
 def site_weights(labels: Array, sites: Array | None, shares: Array | None = None) -> Array:
     """Return a weight for each row under which every site has the same share of positives.
 
-    Sites and classes keep their sizes. A site with only one class here gets almost no weight.
-    `shares` are the rows' weights before that.
+    A model then gains nothing by recognising the site. Each site and each class keeps its total
+    weight, except that a site with only one class among these rows gets almost none.
+
+    `shares` are the rows' weights before this balancing, and are returned as they are without
+    `sites`.
     """
     if shares is None:
         shares = np.ones(len(labels))
     if sites is None:
         return shares
+    # `sizes` is sites x classes: the total weight of each class at each site. `expected` is what
+    # those totals would be if the class were independent of the site.
     sizes = np.zeros((sites.max() + 1, 2))
     np.add.at(sizes, (sites, labels), shares)
     expected = np.outer(sizes.sum(axis=1), sizes.sum(axis=0)) / shares.sum()
@@ -179,6 +200,7 @@ def section(prefix: str, state: State) -> State:
 
 
 def state_digest(state: State) -> str:
+    """Return a hash of a state's names and values, by which equal weights are recognised."""
     digest = hashlib.sha256()
     for name in sorted(state):
         digest.update(name.encode() + state[name].tobytes())

@@ -1,4 +1,4 @@
-"""Spectrograms as square images (Frost 6.1.4)."""
+"""Spectrograms as square images, for the CNN of Frost (2023, section 6.1.4) and for ResNet."""
 
 from torch import Tensor
 from torch.nn import functional
@@ -6,10 +6,11 @@ from torch.nn import functional
 from trainables.batches.batching import fit_length
 
 SIDE = 224
+"""The height and width of an image in pixels, which is the size that ResNets are trained on."""
 
 
 def square_image(frames: Tensor) -> Tensor:
-    """Return the frames as square images: clips x 1 x frequency x time.
+    """Turn clips x time x frequency into square images: clips x 1 channel x frequency x time.
 
     Time is cut or padded, never stretched; frequency is stretched.
     """

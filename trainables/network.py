@@ -10,19 +10,23 @@ from torch import Generator, Tensor, nn
 from trainables.batches.batching import GroupCost, frame_places
 
 Rate = Annotated[float, Field(ge=0, lt=1)]
+"""The type of a dropout rate in a constructor. Users' values are checked against it."""
 
 
 class Network(nn.Module, ABC):
     """Maps zero-padded frames (clips x time x features) and their lengths to one logit per clip.
 
-    It does so in three stages: `trunk`, which is frozen and so computed once; `embed`; and `head`.
+    It does so in three stages. `trunk` runs the frozen modules, so its output for a clip can be
+    cached. `embed` turns that output into one vector per clip, and `head` turns the vector into a
+    logit.
     """
 
     head: nn.Module
     group_cost: GroupCost | None = None
     """The cost model for running a batch as groups of similar length, or None to run it whole.
 
-    Grouping rules out batch norm.
+    Groups need less padding. A network with batch norm must leave this None, or its statistics
+    would be those of a group and not of the batch.
     """
     own_generator: Generator | None = None
     """The generator from which the network draws all its random numbers on a CPU, if it has one.
@@ -39,6 +43,10 @@ class Network(nn.Module, ABC):
         self.frozen = [module.requires_grad_(False).eval() for module in modules]
 
     def train(self, mode: bool = True) -> Self:
+        """Set the mode as torch does, but keep the frozen modules in evaluation mode.
+
+        Their dropout and batch norm would otherwise change the trunk's output from call to call.
+        """
         super().train(mode)
         for module in self.frozen:
             module.eval()
@@ -71,7 +79,11 @@ class Network(nn.Module, ABC):
 
 
 class PlainModule(Network):
-    """Adapts a user's `nn.Module`, whose `forward(frames, lengths)` gives one logit per clip."""
+    """Makes a `Network` of a user's `nn.Module` that does not inherit from it.
+
+    The module's `forward(frames, lengths)` must give one logit per clip. That logit serves as an
+    embedding of width 1, which the head passes on unchanged.
+    """
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
@@ -82,6 +94,10 @@ class PlainModule(Network):
         return self._logits(frames, lengths, expected=len(frames), unit="clip")
 
     def _logits(self, frames: Tensor, lengths: Tensor, expected: int, unit: str) -> Tensor:
+        """Return the module's logits as one column, after checking that it gave `expected` many.
+
+        `unit` is what each logit should belong to, in the words of the error message.
+        """
         logits: Tensor = self.module(frames, lengths)
         if logits.numel() != expected:
             raise ValueError(
@@ -92,12 +108,13 @@ class PlainModule(Network):
 
 
 class PlainFrameModule(PlainModule):
-    """Adapts a user's `nn.Module` that gives one logit per clip and frame."""
+    """Adapts a user's `nn.Module` for detection. It must give one logit per clip and frame."""
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         logits = self._logits(
             frames, lengths, expected=frames.shape[:2].numel(), unit="clip and frame"
         )
+        # The logits of the padding are dropped.
         return logits.index_select(0, frame_places(lengths, frames))
 
 

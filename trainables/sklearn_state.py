@@ -1,4 +1,7 @@
-"""Fitted scikit-learn objects as bytes, without pickle."""
+"""Fitted scikit-learn objects as bytes, in the format of the skops library.
+
+Loading a pickle can run any code, whereas skops builds only the types that it is told to trust.
+"""
 
 from typing import Any
 
@@ -7,6 +10,7 @@ import numpy as np
 from trainables.examples import Array
 
 _TRUSTED_PREFIXES = ("sklearn.", "numpy.dtype")
+"""A type whose full name begins with one of these may be loaded."""
 
 
 def dump_object(fitted: Any) -> Array:
@@ -27,7 +31,10 @@ def load_object(stored: Array, also_trust: type | None = None) -> Any:
 
 
 def _types_to_trust(data: bytes, also_trust: type | None) -> list[str]:
-    """Return the types that skops must be told to trust. Raise `ValueError` if any is foreign."""
+    """Return the types in `data` that skops loads only if it is told to trust them.
+
+    Raise `ValueError` if one of them is not `also_trust` and has none of the `_TRUSTED_PREFIXES`.
+    """
     import skops.io
 
     trusted_name = f"{also_trust.__module__}.{also_trust.__name__}" if also_trust else None

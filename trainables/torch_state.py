@@ -12,8 +12,11 @@ from trainables.recipe import Recipe
 
 def make_optimizer(parameters: list[nn.Parameter], recipe: Recipe) -> Optimizer:
     """Return the recipe's optimiser. The caller sets its learning rate before each step."""
+    # These are the decays of the running means of the gradient (torch's default) and of its square.
     betas = (0.9, recipe.beta2)
     decay = recipe.weight_decay
+    # `fused` and `foreach` both update all parameters in a few calls, which is faster. RMSprop and
+    # Adamax have only `foreach`.
     fused = parameters[0].device.type in ("cpu", "cuda")
     if recipe.optimizer == "rmsprop":
         return torch.optim.RMSprop(parameters, weight_decay=decay, foreach=fused)
@@ -29,7 +32,10 @@ def module_state(module: nn.Module) -> State:
 
 
 def load_module(module: nn.Module, state: State, partial: bool = False) -> None:
-    """Load every array in `state`; unless `partial`, they must fill the module."""
+    """Load every array in `state` into the module.
+
+    Unless `partial`, every weight of the module must be among them.
+    """
     tensors = {name: torch.tensor(value) for name, value in state.items()}
     unexpected = module.load_state_dict(tensors, strict=not partial).unexpected_keys
     if unexpected:
@@ -50,10 +56,12 @@ def load_optimizer(optimizer: Optimizer, state: State) -> None:
     by_parameter: dict[int, dict[str, Tensor]] = defaultdict(dict)
     for key, value in state.items():
         index, name = key.split(".")
+        # `make_optimizer` puts all the parameters in one group.
         parameter = optimizer.param_groups[0]["params"][int(index)]
         tensor = torch.tensor(value)
         if tensor.ndim > 0:
-            # Fused optimisers assume that their state has the parameter's layout in memory.
+            # This is a running mean, and not the count of steps. Fused optimisers assume that
+            # it has the parameter's layout in memory.
             tensor = torch.empty_like(parameter).copy_(tensor)
         by_parameter[int(index)][name] = tensor
     optimizer.load_state_dict({**optimizer.state_dict(), "state": dict(by_parameter)})

@@ -56,10 +56,14 @@ _EXPORTED_KNN_ARGUMENTS: dict[str, list[object]] = {
     "metric": ["minkowski", "euclidean"],
     "p": [2],
 }
+"""The values of `knn`'s arguments that can be exported: equal votes, by Euclidean distance.
+
+The Minkowski distance with p = 2 is the Euclidean one.
+"""
 
 
 def export_obstacle(candidate: Candidate) -> str | None:
-    """Return the key and value that keep a candidate from being exported, if there is one."""
+    """Return the `key=value` that keeps a candidate from being exported, or None if none does."""
     model = candidate.model
     features = candidate.features
     settings = {
@@ -70,6 +74,7 @@ def export_obstacle(candidate: Candidate) -> str | None:
     for key, value in settings.items():
         if value not in EXPORTED[key]:
             return f"{key}={value}"
+    # Only an encoder that is written wholly in torch (a traceable one) can be turned into ONNX.
     if features.kind == "embedding" and not require_layer(features).traceable:
         return f"features.encoder={features.encoder}"
     if model.name == "knn":
@@ -80,6 +85,10 @@ def export_obstacle(candidate: Candidate) -> str | None:
 
 
 def holds_training_rows(model: ModelSpec) -> bool:
-    """Return whether a model keeps features of the patients that it was trained on."""
+    """Return whether a model keeps features of the patients that it was trained on.
+
+    Such a model scores by comparing with those rows, so its size grows with the training set, and
+    its exported file contains patients' data.
+    """
     is_kernel_model = model.name in ("ridge", "svm") and model.argument("kernel") != "linear"
     return is_kernel_model or model.name == "knn"

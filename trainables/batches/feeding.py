@@ -1,4 +1,8 @@
-"""Prepares clips for a network's trainable part."""
+"""Prepares clips for a network's trainable part.
+
+A network's trunk is its frozen first layers, if it has any. Their output for a clip never changes,
+so it can be cached.
+"""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -13,6 +17,7 @@ from trainables.examples import Array, Clips, lengths_of, state_digest, unpack
 from trainables.torch_state import module_state
 
 _MOST_BYTES_CACHED = 4 * 2**30
+"""The limit on the trunk outputs that all the models of one trial keep."""
 
 
 class StagedNetwork(Protocol):
@@ -27,7 +32,12 @@ class StagedNetwork(Protocol):
 
 
 class Feeder:
-    """Scales and augments clips, and runs the frozen trunk once for each."""
+    """Scales and augments clips, runs the trunk on them, and has the network embed them.
+
+    `shared` is the dictionary that a trial's inner models have in common (`TrialContext.shared`).
+    It holds the caches of trunk outputs, and under "bytes" the size of all outputs that were
+    offered to them.
+    """
 
     def __init__(
         self, network: StagedNetwork, scaler: Scaler, device: torch.device, shared: dict[Any, Any]
@@ -49,10 +59,12 @@ class Feeder:
 
         `seen_again` says that the same arrays will come again, so their outputs are worth caching.
         """
+        # An augmented clip is different each time, so its output is never cached.
         if augment:
             return self._trunk([augment(self.scaler(clip)) for clip in clips])
         if self.network.frozen and seen_again:
             return [self._cached_trunk(clip) for clip in clips]
+        # One call scales all the clips, which are then split apart again.
         scaled = self.scaler(np.concatenate(clips))
         return self._trunk(unpack(scaled, lengths_of(clips)))
 
@@ -66,7 +78,10 @@ class Feeder:
         return length_groups(lengths_of(clips), self.network.group_cost)
 
     def embed(self, clips: Clips) -> tuple[Tensor, Array]:
-        """Return the embeddings of prepared clips, and the position in `clips` of each."""
+        """Return the embeddings of clips from `prepare`, and the order of the clips among them.
+
+        Grouping by length reorders the clips. The second result lists their positions in `clips`.
+        """
         groups = self.groups(clips)
         embeddings = []
         for group in groups:
@@ -89,6 +104,7 @@ class Feeder:
 
     @torch.no_grad()
     def _trunk(self, clips: Clips) -> Clips:
+        """Return each clip's trunk output without padding, or the clips if there is no trunk."""
         if not self.network.frozen:
             return clips
         # The output may be cached and then used for scoring, which is always in full precision.

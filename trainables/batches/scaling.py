@@ -25,9 +25,11 @@ class Scaler:
     def fit(clips: Clips, kind: Scale, columns: tuple[int, ...] = ()) -> "Scaler":
         """Fit a scaler to the clips.
 
-        `minmax` maps the range of all values to [-1, 1]; `standard` treats each column alone.
+        `minmax` maps the range of all values to [-1, 1]. `standard` gives each column a mean of 0
+        and a standard deviation of 1. `none` leaves the values as they are.
 
-        The statistics cover every column, so a feature's value is the same in any subset.
+        The statistics cover every column, and not only the `columns` to keep, so a feature's scaled
+        value is the same whichever others are kept.
         """
         width = clips[0].shape[1]
         centre = np.zeros(width)
@@ -54,6 +56,7 @@ class Scaler:
 
     @property
     def width(self) -> int:
+        """The number of columns that the scaler gives."""
         return len(self.centre)
 
     def __call__(self, frames: Array) -> Array:
@@ -63,6 +66,7 @@ class Scaler:
         return scaled
 
     def state(self) -> State:
+        """Return the three arrays by name, so that `Scaler(**state)` restores the scaler."""
         return dict(vars(self))
 
 

@@ -1,11 +1,14 @@
-"""SpecAugment as Frost 6.3.1 uses it: one time warp, one frequency mask, one time mask."""
+"""SpecAugment, which distorts a training spectrogram at random.
+
+As in Frost (2023, section 6.3.1), it makes one time warp, one frequency mask and one time mask.
+"""
 
 import numpy as np
 
 from trainables.examples import Array
 
 SHARE = 0.05
-"""The largest warp and mask, as a share of the axis. On a short axis, the limit is one step."""
+"""The largest warp or mask, as a share of its axis. However short the axis, one step is allowed."""
 
 
 def specaugment(frames: Array, rng: np.random.Generator, warp: bool = True) -> Array:
@@ -16,7 +19,10 @@ def specaugment(frames: Array, rng: np.random.Generator, warp: bool = True) -> A
     length, width = frames.shape
     max_shift = _limit(length)
     result = frames.copy()
+    # A very short clip, of six frames or fewer, is not warped.
     if warp and length > 4 * max_shift + 2:
+        # A random frame, the anchor, moves by up to `max_shift` either way. It is drawn far enough
+        # from the ends that it never lands on the first frame or the last.
         anchor = int(rng.integers(max_shift + 1, length - max_shift - 1))
         shift = int(rng.integers(-max_shift, max_shift + 1))
         result = time_warp(frames, anchor, anchor + shift)
@@ -30,6 +36,9 @@ def specaugment(frames: Array, rng: np.random.Generator, warp: bool = True) -> A
 def time_warp(frames: Array, anchor: int, target: int) -> Array:
     """Move frame `anchor` to `target`, stretching either side linearly."""
     last = len(frames) - 1
+    # `source` is the fractional place in `frames` that each new frame is read from. The new frame
+    # mixes the two frames around that place, and `share` is the weight of the later one. `before`
+    # stops short of the last frame, so that there always is a later one.
     source = np.interp(np.arange(last + 1), [0, target, last], [0, anchor, last])
     before = np.minimum(source.astype(int), last - 1)
     share = (source - before)[:, None].astype(frames.dtype)
@@ -44,6 +53,7 @@ def _limit(size: int) -> int:
 def _random_band(size: int, rng: np.random.Generator) -> slice:
     """Return a stretch to mask on an axis of this size. It may be empty, but is never all of it."""
     max_width = min(_limit(size), size - 1)
+    # Each `+ 1` makes the upper bound of a draw inclusive.
     width = int(rng.integers(max_width + 1))
     start = int(rng.integers(size - width + 1))
     return slice(start, start + width)

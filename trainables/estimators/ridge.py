@@ -10,18 +10,23 @@ from scipy.special import expit
 from trainables.examples import Array, State
 
 _ROWS_AT_ONCE = 2048
+"""Rows are scored in blocks of this many, which bounds the memory that the kernel takes."""
 _CROSS_VALIDATION_FOLDS = 3
+"""The number of folds of patients that `_neutral_targets` holds out in turn."""
 _SMALLEST_EIGENVALUE = 1e-4
-"""The Nystrom approximation leaves out directions with smaller eigenvalues."""
+"""The Nystrom approximation leaves out eigenvectors of the kernel with smaller eigenvalues."""
 
 
 class RidgeClassifier:
     """Kernel ridge regression on labels that are coded as -1 and 1.
 
-    The kernel is scaled by the rows' mean squared length, so one `alpha` suits any width.
+    `alpha` is the strength of the ridge penalty. The rows are centred and scaled to a mean squared
+    length of 1, so one `alpha` suits any number of columns.
 
-    An RBF model keeps at most `landmarks` training rows, in half precision. With more rows than
-    that it is the Nystrom approximation, so time and memory grow in step with the rows.
+    An RBF model scores a row by its similarity to the landmarks: at most `landmarks` training rows,
+    kept in half precision. If there are more training rows than that, all are fitted, but only
+    through their similarity to the landmarks. With this Nystrom approximation, time and memory grow
+    in step with the rows.
     """
 
     def __init__(
@@ -58,15 +63,20 @@ class RidgeClassifier:
     ) -> Array:
         """Return targets under which the held-out scores of every site's negatives are alike.
 
-        With many columns every training row is fitted, whatever its weight, and a new row is drawn
-        towards the mean target of its site. So a share of that mean is taken off the targets.
-        The fit is linear in the targets, so cross-validation can solve for the share. Positives are
-        left out of that, because they rightly score higher where the disease is easier to hear.
+        Weighting the rows is not enough for that. With many columns every training row is fitted,
+        whatever its weight, and a new row is drawn towards the mean target of its site. So a share
+        of each site's offset, its mean target less the overall mean, is taken off its targets.
+
+        The fit is linear in the targets, so cross-validation can solve for the share. Only the
+        negatives' scores are compared, because positives rightly score higher at a site where the
+        disease is easier to hear.
         """
         targets = 2.0 * y - 1
         _, patients = np.unique(groups, return_inverse=True)
         folds = patients % _CROSS_VALIDATION_FOLDS
         site_offsets = _group_means(targets, np.ones(len(y)), sites) - targets.mean()
+        # There is nothing to correct if the sites have equal means, and no fold to hold out if
+        # there is only one patient.
         if not (site_offsets.any() and folds.any()):
             return targets
         negative = y == 0
@@ -74,21 +84,30 @@ class RidgeClassifier:
         negative_sites = sites[negative]
 
         def site_gaps(fitted: Array) -> Array:
-            """Return, for each negative, how far its site's negatives score above all negatives."""
+            """Return, for each negative, how far its site's negatives score above all negatives.
+
+            The scores are the held-out ones of models that take `fitted` as their targets.
+            """
             scores = self._held_out_scores(X, fitted, weights, folds)[negative]
             centred = scores - np.average(scores, weights=negative_weights)
             return _group_means(centred, negative_weights, negative_sites)
 
         target_gaps = site_gaps(targets)
         offset_gaps = site_gaps(site_offsets)
-        # The share is the weighted least-squares slope of the first gaps on the second.
+        # Taking off a share of the offsets leaves the gaps `target_gaps - share * offset_gaps`.
+        # Weighted least squares gives the share that makes those smallest. The floor on the
+        # variance avoids dividing by zero, and the clipping takes off between none and all of the
+        # offsets.
         covariance = negative_weights @ (target_gaps * offset_gaps)
         variance = negative_weights @ offset_gaps**2
         share = covariance / max(variance, 1e-12)
         return np.asarray(targets - np.clip(share, 0, 1) * site_offsets)
 
     def _held_out_scores(self, X: Array, targets: Array, weights: Array, folds: Array) -> Array:
-        """Return each row's score from a fit to the other folds. Each fit replaces this model's."""
+        """Return each row's score from a fit to the other folds.
+
+        These fits overwrite this object's coefficients, so it must be fitted again afterwards.
+        """
         scores = np.zeros(len(targets))
         for fold in np.unique(folds):
             held_out = folds == fold
@@ -97,9 +116,11 @@ class RidgeClassifier:
         return scores
 
     def _fit(self, X: Array, targets: Array, weights: Array) -> Self:
+        """Fit the regression to real-valued targets."""
         self.centre_ = (weights.astype(np.float32) @ X / weights.sum()).astype(np.float32)
         rows = X.astype(np.float32, copy=False) - self.centre_
         rms_length = np.sqrt(np.vecdot(rows, rows).mean())
+        # If all rows are equal, their length after centring is 0, and they are left unscaled.
         self.length_ = np.float32(rms_length or 1)
         rows /= self.length_
         self.intercept_ = weights @ targets / weights.sum()
@@ -107,12 +128,17 @@ class RidgeClassifier:
         if self.kernel == "linear":
             self.coef_ = self._linear(rows, targets, weights)
             return self
+        # The landmarks are spread evenly over the training rows.
         kept = np.linspace(0, len(rows) - 1, min(len(rows), self.landmarks)).astype(int)
         self._set_landmarks(rows[kept].astype(np.float16))
         similarity = _rbf(self.landmarks_, self.landmarks_)
         if len(kept) == len(rows):
             self.dual_coef_ = self._dual(similarity, targets, weights)
         else:
+            # This is the Nystrom approximation. Similarities to the landmarks, times the inverse
+            # square root of the landmarks' own kernel matrix, are features whose dot products
+            # approximate the kernel. A linear fit to them is turned back into one coefficient per
+            # landmark.
             values, vectors = eigh(similarity)
             is_large = values > _SMALLEST_EIGENVALUE
             whitening = vectors[:, is_large] / np.sqrt(values[is_large])
@@ -142,6 +168,7 @@ class RidgeClassifier:
         arrays = {"centre": self.centre_, "scalars": np.array([self.length_, self.intercept_])}
         if self.kernel == "linear":
             return arrays | {"coef": self.coef_}
+        # `_stored` is the landmarks in half precision.
         return arrays | {"landmarks": self._stored, "dual": self.dual_coef_}
 
     def from_arrays(self, arrays: State) -> Self:
@@ -161,7 +188,11 @@ class RidgeClassifier:
         self.landmarks_ = landmarks.astype(np.float32)
 
     def _linear(self, rows: Array, targets: Array, weights: Array) -> Array:
-        """Return the coefficients, by whichever of the two normal equations is smaller."""
+        """Return the ridge coefficient of each column.
+
+        They can be found from one equation per row or from one per column, and the smaller system
+        is solved.
+        """
         if len(rows) <= rows.shape[1]:
             return np.asarray(self._dual(rows @ rows.T, targets, weights) @ rows)
         weighted_rows = rows * np.sqrt(weights, dtype=rows.dtype)[:, None]
@@ -169,7 +200,11 @@ class RidgeClassifier:
         return _solve(weighted_rows.T @ weighted_rows, self.alpha, weighted_targets @ weighted_rows)
 
     def _dual(self, similarity: Array, targets: Array, weights: Array) -> Array:
-        """Return the dual coefficients, one for each row of the kernel matrix `similarity`."""
+        """Return the dual coefficients, one for each row of the kernel matrix `similarity`.
+
+        A new row's estimate is the sum of its similarities to those rows, each times its
+        coefficient. A row's weight divides its penalty, so a heavier row is fitted more closely.
+        """
         return _solve(similarity, self.alpha / weights, targets)
 
 
@@ -181,8 +216,12 @@ def _group_means(values: Array, weights: Array, groups: Array) -> Array:
 
 
 def _solve(matrix: Array, ridge: Array | float, right: Array) -> Array:
-    """Solve a positive definite system, after adding `ridge` to the diagonal of `matrix`."""
+    """Return x such that (`matrix` with `ridge` added to its diagonal) @ x equals `right`.
+
+    That sum must be positive definite.
+    """
     matrix = matrix.astype(np.float64)
+    # In a flattened square matrix, the diagonal's entries lie a row and one place apart.
     matrix.flat[:: len(matrix) + 1] += ridge
     return np.asarray(cho_solve(cho_factor(matrix, overwrite_a=True), right))
 
@@ -190,5 +229,7 @@ def _solve(matrix: Array, ridge: Array | float, right: Array) -> Array:
 def _rbf(rows: Array, landmarks: Array) -> Array:
     """Return rows x landmarks of the kernel exp(-d^2 / 2), where d is their distance."""
     squared_lengths = np.vecdot(rows, rows)[:, None] + np.vecdot(landmarks, landmarks)
+    # -d^2 / 2 is the dot product less half of both squared lengths. Only rounding can make it
+    # positive, so it is capped at 0.
     exponents = np.minimum(rows @ landmarks.T - squared_lengths / 2, 0)
     return np.asarray(np.exp(exponents, dtype=np.float64))

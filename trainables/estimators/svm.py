@@ -1,4 +1,4 @@
-"""A support vector machine with Platt scaling (Haritaoglu III-C)."""
+"""A support vector machine with Platt scaling, as in Haritaoglu et al. (2022, section III-C)."""
 
 from typing import Literal, Self
 
@@ -12,12 +12,15 @@ from sklearn.svm import SVC
 from trainables.examples import Array
 
 _PLATT_FOLDS = 3
+"""The number of folds of patients that are held out in turn to fit the sigmoid."""
 
 
 class PlattSVM(BaseEstimator):
-    """An SVM whose margins a sigmoid turns into probabilities.
+    """An SVM whose margins a fitted sigmoid turns into probabilities, which is Platt scaling.
 
-    The sigmoid is fitted on margins of held-out patients, since one patient's coughs are alike.
+    The sigmoid is fitted on the margins of held-out patients. scikit-learn's own would hold out
+    single rows, and be overconfident, since one patient's coughs are alike. The arguments are those
+    of `SVC`.
     """
 
     def __init__(
@@ -31,6 +34,7 @@ class PlattSVM(BaseEstimator):
         self.kernel = kernel
 
     def fit(self, X: Array, y: Array, groups: Array, sample_weight: Array | None = None) -> Self:
+        """Fit the SVM and its sigmoid. `groups` are the rows' patients."""
         weighting = {} if sample_weight is None else {"sample_weight": sample_weight}
         self.machine_ = SVC(C=self.C, gamma=self.gamma, kernel=self.kernel).fit(X, y, **weighting)
         folds = _patient_folds(y, groups)
@@ -40,6 +44,7 @@ class PlattSVM(BaseEstimator):
             )
             self.sigmoid_ = LogisticRegression().fit(margins[:, None], y, **weighting)
         # On a weak signal the held-out slope can be negative, which would reverse the ranking.
+        # Then, or if there are too few patients for folds, the training margins are used instead.
         if not folds or self.sigmoid_.coef_[0, 0] <= 0:
             margins = self.machine_.decision_function(X)
             self.sigmoid_ = LogisticRegression().fit(margins[:, None], y, **weighting)
@@ -51,8 +56,12 @@ class PlattSVM(BaseEstimator):
 
 
 def _patient_folds(labels: Array, patients: Array) -> list[tuple[Array, Array]]:
-    """Return stratified patient-wise (train, test) folds, or [] if one would train on one class."""
+    """Return the (train, test) rows of folds that keep patients whole and spread the classes.
+
+    Return [] if any fold would train on a single class.
+    """
     _, patient_of_row = np.unique(patients, return_inverse=True)
+    # A patient counts as positive if any of their rows is.
     is_positive = np.bincount(patient_of_row, weights=labels) > 0
     # Patients are ranked with the negatives first, and then dealt to the folds in turn.
     rank_of_patient = np.argsort(np.argsort(is_positive, kind="stable"))

@@ -26,17 +26,23 @@ from trainables.sklearn_state import dump_object, load_object
 
 
 class EstimatorLearner:
-    """Trains a scikit-learn-style estimator.
+    """Trains a scikit-learn-style estimator, behind the methods of `interface.Learner`.
 
     Each row of a clip is one example, and the clip's score is the mean over its rows. Pooled
-    features have one row per clip, or one per segment (Frost 2.3.2).
+    features have one row per clip, or one for each segment of it, as in Frost (2023, section
+    2.3.2).
     """
 
     thread_safe = False
     unconverged = False
+    """Whether the last fit warned that its solver had not converged."""
     class_weights: Array | None = None
-    """The weights that `predict` applies if `fit` takes no `sample_weight`, as for `knn`."""
+    """The weights of classes 0 and 1, if `predict` has to apply them.
+
+    That is so if the recipe weights the classes but `fit` takes no `sample_weight`, as for `knn`.
+    """
     wccn: Wccn | None = None
+    """The map that shrinks what differs between one patient's clips, if `train.wccn` is set."""
 
     def __init__(self, spec: ModelSpec, context: TrialContext | None = None) -> None:
         self.spec = spec
@@ -48,10 +54,12 @@ class EstimatorLearner:
         self.seed = seed
         self.steps = 0
         if recipe.per_patient:
+            # The trial's inner models train on many of the same exams, so they share the means.
             cached_means = self.context.shared.setdefault("exam means", {})
             self.training = training.exam_means(cached_means)
         self.scaler = Scaler.fit(self.training.clips, recipe.scale, self.spec.columns)
         if recipe.wccn:
+            # This takes the single clips even with `per_patient`, since it learns how they differ.
             self.wccn = Wccn.fit(training, self.scaler, recipe.wccn)
         params: dict[str, Any] = {}
         if "random_state" in arguments(self.spec.name):
@@ -79,7 +87,10 @@ class EstimatorLearner:
         return self.rows(self.training.clips)[kept], labels, extras
 
     def _fit_arguments(self, labels: Array, clip_of_row: Array) -> dict[str, Array]:
-        """Return the rows' patients, sites and weights, by the names that `fit` may take."""
+        """Return the rows' patients, sites and weights, by the names that `fit` may take.
+
+        `clip_of_row` is the position in `self.training` of the clip that each row comes from.
+        """
         training = self.training
         shares = None if training.shares is None else training.shares[clip_of_row]
         extras = {"groups": training.patients[clip_of_row]}
@@ -93,6 +104,7 @@ class EstimatorLearner:
         return extras
 
     def row_labels(self) -> Array:
+        """Return the label of each training row, which is that of its clip."""
         return np.repeat(self.training.labels, lengths_of(self.training.clips))
 
     def rows(self, clips: Clips) -> Array:
@@ -110,6 +122,7 @@ class EstimatorLearner:
             warning for warning in caught if warning.category.__name__ != "ConvergenceWarning"
         ]
         self.unconverged = len(other_warnings) < len(caught)
+        # Non-convergence is reported through `facts`. Any other warning is passed on.
         for warning in other_warnings:
             warnings.warn(warning.message, stacklevel=1)
         if self.spec.recipe.weighted and "sample_weight" not in extras:
@@ -118,6 +131,7 @@ class EstimatorLearner:
     def predict(self, clips: Clips) -> Array:
         scores = self.estimator.predict_proba(self.rows(clips))[:, 1]
         if self.class_weights is not None:
+            # The score is read as the positives' share of a vote, which is recounted with weights.
             negative_weight, positive_weight = self.class_weights
             positive_votes = positive_weight * scores
             negative_votes = negative_weight * (1 - scores)
@@ -134,10 +148,12 @@ class EstimatorLearner:
     def facts(self) -> dict[str, float]:
         facts: dict[str, float] = {UNCONVERGED: 1} if self.unconverged else {}
         if hasattr(self.estimator, "coef_"):
+            # A linear model has its coefficients and one intercept.
             facts["parameters"] = np.size(self.estimator.coef_) + 1
         return facts
 
     def state(self, resumable: bool = False) -> State:
+        # An estimator may give its own arrays. Any other is stored whole, in skops's format.
         if hasattr(self.estimator, "to_arrays"):
             fitted = prefixed("arrays", self.estimator.to_arrays())
         else:
@@ -159,7 +175,7 @@ class EstimatorLearner:
             self.estimator = model(**self.spec.params).from_arrays(section("arrays", state))
 
     def _sample(self, labels: Array, keep_probabilities: Array | None) -> Array | slice:
-        """Select at most `train.max_rows` rows, dropping those of the commoner class first.
+        """Return an index of at most `train.max_rows` rows, as class-balanced as possible.
 
         If `keep_probabilities` are given, each row is first kept or dropped at random by them.
         """
@@ -173,6 +189,7 @@ class EstimatorLearner:
         negatives = rng.permutation(np.flatnonzero(labels == 0))
         positives = rng.permutation(np.flatnonzero(labels == 1))
         rare, common = sorted([negatives, positives], key=len)
+        # The rarer class gets up to half of the places, and the commoner one gets the rest.
         rare = rare[: max_rows // 2]
         common = common[: max_rows - len(rare)]
         return np.sort(np.concatenate([rare, common]))

@@ -17,9 +17,10 @@ _LEARNERS = {
     ("network", "detection"): "trainables.learners.frames:FrameLearner",
     ("network", "masked"): "trainables.learners.reconstruction:ReconstructionLearner",
 }
-"""The learner for each kind of model and task.
+"""The learner for each kind of model and task. `masked` is pre-training on masked frames.
 
-They are named and not imported, so that a search of estimators never waits for torch to load.
+The classes are named and not imported, so that a search of estimators never waits for torch to
+load.
 """
 
 
@@ -32,6 +33,7 @@ def make_learner(spec: ModelSpec, context: TrialContext | None = None) -> Learne
 
 
 def load_learner(spec: ModelSpec, state: State, device: str = "cpu") -> Learner:
+    """Return a learner that is ready to score, from what a trained one's `state` method gave."""
     learner = make_learner(spec, TrialContext(device))
     learner.load(state)
     return learner
@@ -42,7 +44,8 @@ def score_with(
 ) -> list[Array]:
     """Restore each model from its state, and return its scores of the clips given for it.
 
-    The models share the output of a frozen trunk.
+    `clips` has one list of clips for each of the `states`. The models get the same context, so
+    those with the same frozen layers and scaling compute those layers only once for a clip.
     """
     context = TrialContext(device_for(spec, gpu))
     scores = []

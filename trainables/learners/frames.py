@@ -8,9 +8,12 @@ from trainables.learners.interface import CONTEXT_FRAMES, PIECE_FRAMES
 from trainables.network import PlainFrameModule
 
 _MOST_PIECES = 32
-"""The most pieces in a batch."""
+"""The most pieces that are scored in one batch."""
 _MOST_VALUES = 8192
-"""The limit on a batch's pieces times their width, since wide inputs have large activations."""
+"""The limit on a batch's pieces times the features per frame.
+
+Frames with many features have large activations, so fewer of them are scored at once.
+"""
 
 
 class FrameLearner(NetworkLearner):
@@ -20,6 +23,7 @@ class FrameLearner(NetworkLearner):
     time_warp = False  # A warp would move frames away from their labels.
 
     def epoch_examples(self, rng: np.random.Generator) -> Examples:
+        """Return new random crops of `train.crop` frames, each with the labels of its frames."""
         whole = self.examples
         size = self.recipe.crop
         assert isinstance(whole, FrameExamples)
@@ -36,6 +40,11 @@ class FrameLearner(NetworkLearner):
         )
 
     def predict(self, clips: Clips) -> Array:
+        """Return the score of every frame, one clip after another.
+
+        Each piece is scored with some context on both sides, so that the frames at its edges are
+        not judged blind. The scores of that context are then dropped.
+        """
         pieces = []
         spans_without_context = []
         for clip in clips:
@@ -43,6 +52,8 @@ class FrameLearner(NetworkLearner):
                 left_context = min(start, CONTEXT_FRAMES)
                 pieces.append(clip[start - left_context : start + PIECE_FRAMES + CONTEXT_FRAMES])
                 spans_without_context.append(slice(left_context, left_context + PIECE_FRAMES))
+        # Batches are formed by length, so each piece's scores are kept under its position in
+        # `pieces`.
         scores: dict[int, Array] = {}
         batch_size = min(max(_MOST_VALUES // self.scaler.width, 1), _MOST_PIECES)
         for positions, frame_scores in self.batch_scores(pieces, batch_size):
@@ -55,7 +66,7 @@ class FrameLearner(NetworkLearner):
 
 
 def _crop_starts(length: int, size: int, rng: np.random.Generator) -> list[int]:
-    """Return random starts of crops that cover the recording about once.
+    """Return random starts of crops of `size` frames that cover `length` frames about once.
 
     A crop that would overhang an end of the recording is moved inside it. Otherwise the ends would
     be seen less often than the middle.
@@ -63,6 +74,7 @@ def _crop_starts(length: int, size: int, rng: np.random.Generator) -> list[int]:
     if length <= size:
         return [0]
     count = round(length / size)
+    # The centres are evenly spaced, and all are shifted by one random fraction of that spacing.
     centres = (np.arange(count) + rng.random()) * length / count
     starts = (centres - size / 2).clip(0, length - size)
     return list(starts.astype(int))

@@ -1,4 +1,4 @@
-"""Looks inside a trained network."""
+"""Looks inside a trained network, for `tbsearch explain`. A `learner` is a `NetworkLearner`."""
 
 from typing import Any
 
@@ -9,14 +9,17 @@ from trainables.batches.batching import pad
 from trainables.examples import Array, Clips
 
 _STEPS = 150
+"""The number of gradient steps that `idealised` takes on its input."""
 _LEARNING_RATE = 0.02
 _INITIAL_NOISE = 0.01
+"""The size of the noise that the input starts with, in standard deviations of each feature."""
 _PULL_TO_CENTRE = 0.5
+"""The strength of the penalty on the input's distance from the mean frame."""
 
 
 @torch.no_grad()
 def attention(learner: Any, clip: Array) -> Array:
-    """Return the attention weight of each frame of a clip."""
+    """Return the attention weight of each frame of a clip. The network must have `attend`."""
     learner.network.eval()
     frames, lengths = pad([learner.scaler(clip)], learner.device)
     _, weights = learner.network.attend(frames, lengths)
@@ -24,9 +27,13 @@ def attention(learner: Any, clip: Array) -> Array:
 
 
 def idealised(learners: list[Any], examples: Clips, frames: int, label: int) -> tuple[Array, float]:
-    """Return the input that the networks most agree has this label (Frost 9.3), and its score.
+    """Return the input that the networks most agree has this label, and their mean score of it.
 
-    It starts at the examples' mean, and stays within their range: unbounded, it would only grow.
+    This is the "idealised cough" of Frost (2023, section 9.3), which shows what the networks listen
+    for. It has `frames` frames, and is found by gradient descent on the input. It starts at the
+    examples' mean frame, and stays within their range: unbounded, it would only grow.
+
+    The networks are left with their gradients turned off, and so cannot be trained further.
     """
     values = torch.from_numpy(np.concatenate(examples))
     centre = values.mean(0)
@@ -35,6 +42,7 @@ def idealised(learners: list[Any], examples: Clips, frames: int, label: int) -> 
     high = values.amax(0)
     # Noise is added because a network that normalises its input has no gradient at a constant one.
     noise = torch.randn(frames, len(centre), generator=torch.Generator().manual_seed(0))
+    # What is optimised is each value's distance from `centre`, in units of its feature's `spread`.
     change = (_INITIAL_NOISE * noise).requires_grad_()
     optimizer = torch.optim.Adam([change], lr=_LEARNING_RATE)
     lengths = torch.tensor([frames])
@@ -54,6 +62,7 @@ def idealised(learners: list[Any], examples: Clips, frames: int, label: int) -> 
         targets = torch.full_like(outputs, label)
         loss = torch.nn.functional.binary_cross_entropy_with_logits(outputs, targets)
         optimizer.zero_grad()
+        # The penalty is scaled by the current loss, so it stays in proportion as the loss nears 0.
         penalty = _PULL_TO_CENTRE * loss.detach() * change.square().mean()
         (loss + penalty).backward()
         optimizer.step()

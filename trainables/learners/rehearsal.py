@@ -1,4 +1,7 @@
-"""Trains each family of networks for a few steps on noise, to show whether a device computes it."""
+"""Trains each family of networks for a few steps on noise, to show whether a device computes it.
+
+`tbsearch doctor` does this to check a machine. A family is one of the shipped architectures.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,11 +23,17 @@ class Family:
     """A small network, and the shape of the clips that it reads."""
 
     params: dict[str, Any] = field(default_factory=dict)
+    """The constructor's arguments, which keep the network small and free of downloads."""
     width: int = 24
+    """The number of features in a frame."""
     frames: int = 32
+    """The number of frames in the longest clip."""
     subframes: int = 1
+    """How many equal parts, each from another instant, a frame's features consist of."""
     has_fixed_length: bool = False
+    """Whether the network needs all clips to have the same length."""
     detects: bool = False
+    """Whether the network scores each frame, and so needs a label for each."""
 
 
 _UNTRAINED = {"weights": "random"}
@@ -48,12 +57,14 @@ FAMILIES = {
     "crnn": Family(width=16, subframes=2, detects=True),
     "sincnet": Family({"filters": 8, "channels": 8}, width=400, detects=True),
 }
+"""The rehearsal of each shipped network, by its `model.name`."""
 
 
 def rehearse(name: str, device: str) -> float:
-    """Train a family on a device. Return how far its scores there lie from the CPU's, at most.
+    """Train a family on a device, and return the largest gap between its scores and the CPU's.
 
-    Both score with the same weights: dropout draws other numbers on a GPU, so training differs.
+    The CPU scores with the weights that were trained on the device. Training on both would give
+    different weights, because dropout draws other numbers on a GPU.
     """
     spec = _spec(name)
     examples = _noise(FAMILIES[name])
@@ -68,13 +79,19 @@ def rehearse(name: str, device: str) -> float:
 
 
 def _spec(name: str) -> ModelSpec:
+    """Return the model to rehearse for the family of this name."""
     family = FAMILIES[name]
+    # A network's `expects` holds the values that it requires of other keys. A detector's has its
+    # task.
     expected_keys = getattr(import_class(name), "expects", {})
     task = expected_keys.get("train.task", Recipe().task)
     recipe = Recipe(lr=1e-4, batch_size=_BATCH_SIZE, scale="none", task=task)
     spec = ModelSpec(name, family.params, recipe, subframes=family.subframes)
     if "weights" not in family.params:
         return spec
+    # This network is built from the blueprint of its published weights. With `weights=random` that
+    # needs no download. A transformers `config` in it is cut to one layer, to keep the rehearsal
+    # short.
     blueprint, _ = import_class(name).published(**spec.source)
     if "config" in blueprint:
         blueprint["config"]["num_hidden_layers"] = 1
@@ -82,11 +99,13 @@ def _spec(name: str) -> ModelSpec:
 
 
 def _noise(family: Family) -> Examples:
+    """Return random clips of the family's shape, one per patient, with alternating labels."""
     rng = np.random.default_rng(0)
     patients = np.arange(_CLIPS)
     labels = patients % 2
     lengths = np.full(_CLIPS, family.frames)
     if not family.has_fixed_length:
+        # Clips of different lengths exercise the handling of padding.
         lengths -= np.arange(_CLIPS)
     clips = [rng.normal(size=(length, family.width)).astype(np.float32) for length in lengths]
     if family.detects:

@@ -1,4 +1,4 @@
-"""The learning-rate sweep of Frost 3.7.3."""
+"""Picks a learning rate from a short run at rising rates, as in Frost (2023, section 3.7.3)."""
 
 from collections.abc import Callable
 
@@ -11,10 +11,12 @@ _DIVERGED = 4.0
 
 
 def sweep(step: Callable[[float], float], highest: float, steps: int) -> float:
-    """Raise the rate linearly from zero, and return the one at which the loss fell fastest.
+    """Raise the rate linearly to `highest`, and return the one at which the loss fell fastest.
 
-    `step` updates the model once at a given rate and returns the loss before the update.
+    `step` updates the model once at a given rate and returns the loss before the update. It is
+    called at most `steps` times.
     """
+    # The first of these points is left out, because a rate of 0 would not train.
     rates = np.linspace(0, highest, steps + 1)[1:]
     losses: list[float] = []
     for rate in rates:
@@ -32,8 +34,12 @@ def steepest_descent(losses: Array) -> int:
 
     The losses of single batches are too noisy to compare.
     """
+    # Each line takes `reach` losses on either side of its centre, and so about a third of them all.
     reach = max(1, len(losses) // 6)
+    # With too few losses for one line, the first and lowest rate is chosen.
     if len(losses) <= 2 * reach:
         return 0
+    # Weighting each loss by its offset from the centre gives a constant multiple of the
+    # least-squares slope. The first line is centred on the index `reach`.
     slopes = np.correlate(losses, np.arange(-reach, reach + 1), mode="valid")
     return int(slopes.argmin()) + reach

@@ -1,4 +1,7 @@
-"""The Audio Spectrogram Transformer from transformers (Frost 6.1.7)."""
+"""The Audio Spectrogram Transformer (AST) from transformers, as in Frost (2023, section 6.1.7).
+
+It cuts a spectrogram into square patches, and reads them as the tokens of a transformer.
+"""
 
 import tempfile
 from functools import cache
@@ -23,21 +26,31 @@ from trainables.pretrained import (
 )
 from trainables.torch_state import module_state
 
+# The published AST scales its input by these statistics of AudioSet's log-mel spectrograms.
 _AUDIOSET_MEAN = -4.2677393
 _AUDIOSET_STD = 4.5689974
 _POSITIONS = "embeddings.position_embeddings"
+"""The name of the weight that holds one position embedding for each token."""
 _SUMMARY_TOKENS = 2
+"""AST puts this many learnt tokens before the patches. Their mean output sums up the clip."""
 
 
 class SpectrogramTransformer(Network):
-    """AST on `length` frames, to which its position embeddings are cut or interpolated."""
+    """AST on clips that are cut or padded to `length` frames, which must fill a patch of 16.
+
+    `weights` names the published model, and `positions` says how its position embeddings are fitted
+    to `length`. `published` acts on both, and makes the `blueprint`: transformers' configuration,
+    and the mean and standard deviation by which the input is scaled.
+    """
 
     expects: ClassVar = {
         "features.kind": "kaldi",
         "features.sample_rate": 16_000,
         "train.scale": "none",
     }
+    """The values that a space must give to other keys, for the input to be what AST learnt on."""
     needs_every_column = True
+    """A forward search may not take features away from this network."""
 
     def __init__(
         self,
@@ -58,9 +71,13 @@ class SpectrogramTransformer(Network):
         self.mean = blueprint["mean"]
         self.std = blueprint["std"]
         self.backbone = ASTModel(config)
+        # Weights are saved under the names that published checkpoints use. Those stay the same when
+        # a new version of transformers renames the parts of its module.
         self.backbone.register_state_dict_post_hook(_to_checkpoint_names)
         self.backbone.register_load_state_dict_pre_hook(_to_module_names)
         if weights == RANDOM:
+            # transformers starts the position embeddings at zero. 0.02 is the deviation of its
+            # other random weights.
             nn.init.trunc_normal_(self.backbone.get_parameter(_POSITIONS), std=0.02)
         self.head = nn.Sequential(
             nn.LayerNorm(config.hidden_size), nn.Linear(config.hidden_size, 1)
@@ -90,16 +107,20 @@ class SpectrogramTransformer(Network):
         return blueprint, prefixed("backbone", state | {_POSITIONS: fitted.numpy()})
 
     def trunk(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Run the backbone, and return each clip's summary as a sequence of one step."""
+        # The published AST was trained on inputs with a standard deviation of one half.
         scaled = (fit_length(frames, self.length) - self.mean) / (2 * self.std)
         return self.backbone(scaled).pooler_output[:, None], torch.ones_like(lengths)
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        # If the backbone is frozen, `frames` is already the output of `trunk`.
         if not self.frozen:
             frames, _ = self.trunk(frames, lengths)
         return frames[:, 0]
 
 
 def _to_checkpoint_names(backbone: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Rename the backbone's weights in a state dict that is being saved, in place."""
     names = _checkpoint_names(backbone.config.num_hidden_layers)
     for module_name, checkpoint_name in names.items():
         if prefix + module_name in state:
@@ -107,6 +128,7 @@ def _to_checkpoint_names(backbone: Any, state: dict[str, Tensor], prefix: str, *
 
 
 def _to_module_names(backbone: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Undo `_to_checkpoint_names` in a state dict that is about to be loaded, in place."""
     names = _checkpoint_names(backbone.config.num_hidden_layers)
     for module_name, checkpoint_name in names.items():
         if prefix + checkpoint_name in state:
@@ -121,6 +143,7 @@ def _checkpoint_names(layers: int) -> dict[str, str]:
     tiny model in which each weight is filled with its own index, and reads the file back.
     """
     sizes = {"hidden_size": 1, "num_attention_heads": 1, "intermediate_size": 1, "max_length": 16}
+    # Building the model draws random numbers, which must not change those of training.
     with torch.random.fork_rng(devices=[]), tempfile.TemporaryDirectory() as folder:
         model = ASTModel(ASTConfig(num_hidden_layers=layers, **sizes))
         module_names = list(model.state_dict())
@@ -135,11 +158,14 @@ def _checkpoint_names(layers: int) -> dict[str, str]:
 def fit_positions(table: Tensor, config: Any, length: int, how: str) -> Tensor:
     """Return the position embeddings resized to `length` frames.
 
-    The middle of the time axis is kept if `how` is `cut` and the axis is long enough. Otherwise all
-    of it is interpolated.
+    `table` is 1 x tokens x width: the summary tokens, and then the patches, one band of frequencies
+    after another. The middle of the time axis is kept if `how` is `cut` and the axis is long
+    enough. Otherwise all of it is interpolated.
     """
+    # These count the patches that fit along frequency, and along the new length of time.
     rows = (config.num_mel_bins - config.patch_size) // config.frequency_stride + 1
     columns = (length - config.patch_size) // config.time_stride + 1
+    # The grid is rows x width x time, since interpolation works on the last axis.
     grid = table[0, _SUMMARY_TOKENS:].unflatten(0, (rows, -1)).transpose(1, 2)
     if how == "cut" and columns <= grid.shape[2]:
         start = grid.shape[2] // 2 - columns // 2

@@ -1,4 +1,4 @@
-"""The BiGRU on frame features of Sharan 3.4."""
+"""The bidirectional GRU on frame features of Sharan (2023, section 3.4)."""
 
 from pydantic import PositiveInt
 

@@ -1,4 +1,4 @@
-"""The BiLSTM with attention of Frost 6.1.3."""
+"""The bidirectional LSTM with attention of Frost (2023, section 6.1.3)."""
 
 import math
 
@@ -17,6 +17,7 @@ class BiLSTMAttention(BiLSTM):
         self, inputs: int, layers: PositiveInt = 1, width: PositiveInt = 64, dropout: Rate = 0.5
     ) -> None:
         super().__init__(inputs, layers, width, dropout)
+        # The BiLSTM's outputs have `width` values from each of its two directions.
         self.query = nn.Linear(2 * width, 2 * width)
         # A bias on the keys would add the same to every step, which softmax ignores.
         self.key = nn.Linear(2 * width, 2 * width, bias=False)
@@ -24,9 +25,11 @@ class BiLSTMAttention(BiLSTM):
         self.output = nn.Linear(2 * width, 2 * width)
 
     def attend(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the BiLSTM's outputs, and the attention weight of each step."""
+        """Return the BiLSTM's outputs (clips x time x values) and their weights (clips x time)."""
         outputs, final = self.encoder(frames, lengths)
-        # With one query it is cheaper to project the query than every key.
+        # A step's affinity is the query's dot product with that step's key, over the square root of
+        # their size. With one query, it is cheaper to apply the keys' matrix to the query than to
+        # every step. The result, `probe`, is then compared with the outputs directly.
         probe = self.query(final) @ self.key.weight / math.sqrt(final.shape[1])
         affinity = _weighted_sum(outputs, probe[:, None], axis=2)
         is_padding = ~valid_frames(lengths, frames)
@@ -35,6 +38,7 @@ class BiLSTMAttention(BiLSTM):
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         outputs, weights = self.attend(frames, lengths)
         attended = _weighted_sum(outputs, weights[..., None], axis=1)
+        # The weights sum to 1, so the value layer can be applied once, after the sum.
         embedding: Tensor = self.output(self.value(attended))
         return embedding
 

@@ -7,12 +7,19 @@ from trainables.network import Rate
 from trainables.networks.detector import Cell, Detector
 
 _BLOCKS = 3
+"""The number of convolutional blocks."""
 
 
 class CRNN(Detector):
-    """A detector that convolves across frames and bands. A frame's subframes are its channels."""
+    """A detector that convolves across frames and bands, before its recurrent layers.
+
+    A frame's `inputs` features are the bands of `subframes` instants, one instant after another.
+    Those instants are the first convolution's input channels. It gives `channels` channels, and the
+    later ones give twice as many. `Detector` describes the other arguments.
+    """
 
     needs_every_column = True
+    """A forward search may not take features away from this network."""
 
     def __init__(
         self,
@@ -41,9 +48,12 @@ class CRNN(Detector):
         )
 
     def describe(self, frames: Tensor, places: Tensor) -> Tensor:
+        # This is 1 for a real frame and 0 for padding, with clips and time flattened.
         valid = frames.new_zeros(frames.shape[0] * frames.shape[1]).index_fill(0, places, 1)
+        # The maps are clips x channels x time x bands.
         maps = frames.unflatten(2, (self.subframes, -1)).transpose(1, 2)
         for block in self.blocks:
             # Padding is zeroed again, or it would reach a recording's last frames.
             maps = block(maps) * valid.view(len(frames), 1, -1, 1)
+        # A frame's vector is all the channels of all its remaining bands.
         return super().describe(maps.permute(0, 2, 3, 1).flatten(2), places)

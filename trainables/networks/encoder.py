@@ -1,4 +1,8 @@
-"""The transformer encoder (Frost 3.5), with the parameters of `nn.TransformerEncoderLayer`."""
+"""The transformer encoder that Frost (2023, section 3.5) describes.
+
+Its layers have the same weights, by name and shape, as `nn.TransformerEncoderLayer`. They are
+written out so that they can use a faster dropout, and skip outputs that are not needed.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,11 +16,15 @@ from trainables.batches.batching import valid_frames
 from trainables.dropout import dropout
 
 _LONGEST_KEPT = 256
-"""With more tokens than this, training on a CPU recomputes activations and does not keep them."""
+"""With more tokens than this, training on a CPU recomputes activations, to save memory."""
 
 
 class Encoder(nn.Module):
-    """A stack of post-norm transformer layers that ignores padding."""
+    """A stack of transformer layers that ignores padding.
+
+    Each layer normalises after its residual sums (post-norm). `width` is the size of a token,
+    `hidden` is that of the feed-forward layer, and `rate` is the dropout rate.
+    """
 
     def __init__(
         self,
@@ -35,7 +43,12 @@ class Encoder(nn.Module):
         )
 
     def forward(self, tokens: Tensor, lengths: Tensor, first_only: bool = False) -> Tensor:
-        """Return the encoded tokens. With `first_only`, the last layer computes only the first."""
+        """Return the encoded tokens, which like `tokens` are clips x time x width.
+
+        With `first_only`, the last layer computes and returns only each clip's first token. That is
+        all that a network with a class token reads.
+        """
+        # This is added to the attention logits, so that padding gets a weight of 0.
         padding = tokens.new_zeros(tokens.shape[:2])
         padding.masked_fill_(~valid_frames(lengths, tokens), -math.inf)
         # On a CPU every attention weight is kept for the backward pass, which for long clips takes
@@ -43,6 +56,7 @@ class Encoder(nn.Module):
         recompute = self.training and tokens.is_cpu and tokens.shape[1] > _LONGEST_KEPT
         for depth, layer in enumerate(self.layers, start=1):
             is_last = depth == len(self.layers)
+            # The mask gets two more axes, to apply alike to every head and every query.
             inputs = (tokens, padding[:, None, None], first_only and is_last)
             if recompute:
                 tokens = checkpoint(layer, *inputs, use_reentrant=False)
@@ -52,6 +66,8 @@ class Encoder(nn.Module):
 
 
 class _Layer(nn.Module):
+    """Self-attention and then a feed-forward network, each with a residual sum and a norm."""
+
     def __init__(
         self,
         width: int,
@@ -64,7 +80,8 @@ class _Layer(nn.Module):
         self.heads = heads
         self.rate = rate
         self.activation = activation
-        # Only its weights are used: its forward pass has no place for our dropout.
+        # Training and scoring use only this module's weights, because its forward pass has no place
+        # for our dropout.
         self.self_attn = nn.MultiheadAttention(width, heads)
         self.linear1 = nn.Linear(width, hidden)
         self.linear2 = nn.Linear(hidden, width)
@@ -79,7 +96,7 @@ class _Layer(nn.Module):
         return result
 
     def first_weights(self, tokens: Tensor) -> Tensor:
-        """Return the first token's attention to each token, as a mean over heads.
+        """Return the first token's attention to each token, as a mean over heads: clips x time.
 
         There must be no padding.
         """
@@ -89,6 +106,7 @@ class _Layer(nn.Module):
         return first
 
     def _attend(self, queries: Tensor, tokens: Tensor, padding: Tensor) -> Tensor:
+        """Return what each of the `queries` gathers from the `tokens` by multi-head attention."""
         query_weight, key_weight, value_weight = self.self_attn.in_proj_weight.chunk(3)
         query_bias, key_bias, value_bias = self.self_attn.in_proj_bias.chunk(3)
         query = self._split_heads(functional.linear(queries, query_weight, query_bias))
@@ -101,6 +119,7 @@ class _Layer(nn.Module):
             mixed = self._drop(affinity.add_(padding).softmax(3)) @ value
         else:
             mixed = functional.scaled_dot_product_attention(query, key, value, padding, rate)
+        # The heads are laid side by side again before the output projection.
         result: Tensor = self.self_attn.out_proj(mixed.transpose(1, 2).flatten(2))
         return result
 
@@ -113,7 +132,12 @@ class _Layer(nn.Module):
 
 
 def sinusoids(steps: int, width: int, device: torch.device) -> Tensor:
-    """Return fixed position encodings: sines in the even columns, cosines in the odd ones."""
+    """Return steps x width of fixed position encodings, as in Vaswani et al. (2017).
+
+    Even columns hold sines and odd ones cosines. From pair to pair of columns, the rate falls
+    geometrically from 1 towards 1/10,000 of a radian per step.
+    """
     rates = torch.exp(torch.arange(0, width, 2, device=device) * (-math.log(10_000) / width))
     angles = torch.arange(steps, device=device)[:, None] * rates
+    # An odd `width` has no room for the last cosine.
     return torch.stack([angles.sin(), angles.cos()], 2).flatten(1)[:, :width]

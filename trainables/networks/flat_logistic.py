@@ -1,4 +1,4 @@
-"""Logistic regression on flattened frames, trained by gradient descent (Ellis 5.3.1)."""
+"""Logistic regression on flattened frames, by gradient descent (Ellis, 2023, section 5.3.1)."""
 
 from torch import Tensor, nn
 
@@ -11,7 +11,8 @@ class FlatLogistic(Network):
     def __init__(self, inputs: int, frames: int) -> None:
         super().__init__()
         self.head = nn.Linear(inputs * frames, 1)
-        # The loss is convex, and at Ellis's small rates a random start would take long to forget.
+        # The loss is convex, so the weights need no random start. At Ellis's small learning rates,
+        # such a start would take long to wear off.
         nn.init.zeros_(self.head.weight)
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""The CNN on each frame's own spectrogram of Sharan 3.3, whose sizes that paper does not give."""
+"""The CNN of Sharan (2023, section 3.3), which reads a small spectrogram of each frame.
+
+That paper does not give the sizes of the layers, so these are our own.
+"""
 
 from pydantic import PositiveInt
 from torch import Tensor, nn
@@ -7,15 +10,19 @@ from trainables.network import Rate
 from trainables.networks.detector import Cell, Detector
 
 _DENSE = 128
+"""The width of both dense layers, and so of the vector that describes a frame."""
 
 
 class FrameCNN(Detector):
     """A detector with two convolutions and two dense layers on each frame's spectrogram.
 
-    An odd top bin is dropped: 65 bins give 64 x 16.
+    A frame's `inputs` features are the frequency bins of `subframes` instants, one instant after
+    another. If the number of bins is odd, the highest is dropped: 16 subframes of 65 bins give an
+    image of 16 x 64. `Detector` describes `cell` and `width`.
     """
 
     needs_every_column = True
+    """A forward search may not take features away from this network."""
 
     def __init__(
         self,
@@ -44,6 +51,7 @@ class FrameCNN(Detector):
             self.layers.extend([nn.Linear(in_features, _DENSE), nn.ReLU()])
 
     def describe(self, frames: Tensor, places: Tensor) -> Tensor:
+        # The images are frames x 1 channel x subframes x bins.
         images = super().describe(frames, places).unflatten(1, (1, self.subframes, -1))
         described: Tensor = self.layers(images[..., : self.bins])
         return described

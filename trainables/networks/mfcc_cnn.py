@@ -1,4 +1,4 @@
-"""The MFCC CNN of Ellis 5.3.2."""
+"""The CNN on mel-frequency cepstral coefficients (MFCCs) of Ellis (2023, section 5.3.2)."""
 
 from typing import Literal
 
@@ -11,10 +11,12 @@ from trainables.network import Network, Rate, perceptron
 class MfccCNN(Network):
     """A CNN that reads a fixed number of MFCC frames as an image.
 
-    With `channels=3`, MFCCs and their two differentials are an image's three planes.
+    With `channels=3`, a frame must hold the MFCCs and then their first and second differences over
+    time. Those three parts become the image's three planes.
     """
 
     needs_every_column = True
+    """A forward search may not take features away from this network."""
 
     def __init__(
         self,
@@ -25,7 +27,8 @@ class MfccCNN(Network):
         dropout: Rate = 0.25,
     ) -> None:
         super().__init__()
-        # Each layer's pooling halves both axes.
+        # These are the image's sides after the last layer. Each layer's pooling halves both, as
+        # does each place of the shift.
         height = frames >> layers
         width = (inputs // channels) >> layers
         if inputs % channels != 0 or height == 0 or width == 0:
@@ -35,14 +38,17 @@ class MfccCNN(Network):
             )
         self.channels = channels
         self.layers = nn.Sequential()
+        # From here on, `channels` is the latest layer's number of filters: 16, and then doubling.
         for level in range(layers):
             in_channels = channels
             channels = 16 * 2**level
             convolution = nn.Conv2d(in_channels, channels, 3, padding=1)
             block = nn.Sequential(convolution, nn.BatchNorm2d(channels), nn.ReLU(), nn.MaxPool2d(2))
             self.layers.append(block)
+        # The sizes of the hidden layers are Ellis's.
         self.head = perceptron(channels * height * width, [512, 256, 128], dropout=dropout)
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        # The layers take clips x planes x time x coefficients.
         maps: Tensor = self.layers(frames.unflatten(2, (self.channels, -1)).transpose(1, 2))
         return maps.flatten(1)

@@ -1,4 +1,4 @@
-"""Bidirectional recurrent layers that never read padding."""
+"""Bidirectional recurrent layers in which padding never affects the output for a real frame."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -14,18 +14,27 @@ from trainables.batches.batching import full_precision, send
 class Bidirectional(nn.Module):
     """Two one-way stacks, the second reading each clip reversed within its own length.
 
-    It equals torch's bidirectional layer on packed sequences, which is slow on a CPU. Many
-    processors lack the fused kernel in bfloat16, so these layers keep float32.
+    It equals torch's bidirectional layer on packed sequences, which is slow on a CPU. The layers
+    compute in float32 even under mixed precision, because many processors lack torch's fast
+    recurrent kernel in bfloat16.
+
+    There are two ways to the same result. `_packed` runs our compiled LSTM on the real frames
+    alone, and `_padded` runs torch's layers on the whole padded batch.
     """
 
     def __init__(self, cell: type[nn.LSTM | nn.GRU], inputs: int, width: int, layers: int) -> None:
         super().__init__()
+        # Each layer after the first reads both directions of the layer before it.
         sizes = [inputs] + [2 * width] * (layers - 1)
         self.forwards = nn.ModuleList(cell(size, width) for size in sizes)
         self.backwards = nn.ModuleList(cell(size, width) for size in sizes)
 
     def forward(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Return every step's output (clips x time x 2 width), and both directions' final ones."""
+        """Return every step's output (clips x time x 2 width), and both directions' final ones.
+
+        The final outputs are clips x 2 width: the forward stack's at the clip's last frame, and the
+        backward stack's at its first.
+        """
         if not self._packs():
             return self._padded(frames, lengths)
         rows, places, final = self._packed(frames, lengths)
@@ -33,7 +42,7 @@ class Bidirectional(nn.Module):
         return outputs.index_copy_(0, places, rows).unflatten(0, frames.shape[:2]), final
 
     def final(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        """Return both directions' final outputs alone."""
+        """Return the final outputs alone, which spares `forward`'s unpacking of every step."""
         if self._packs():
             _, _, final = self._packed(frames, lengths)
         else:
@@ -49,7 +58,10 @@ class Bidirectional(nn.Module):
         return self
 
     def _packs(self) -> bool:
-        """Return whether to use our one-core kernel. Scoring never does, so needs no compiler."""
+        """Return whether to use our compiled kernel, which trains an LSTM on one CPU thread.
+
+        Scoring never uses it, and so never waits for it to be compiled.
+        """
         if not self.training:
             return False
         layer = self.forwards[0]
@@ -77,6 +89,8 @@ class Bidirectional(nn.Module):
         clips, steps = frames.shape[:2]
         time = torch.arange(steps)[:, None]
         clip = torch.arange(clips)
+        # This is time x clips. It mirrors each clip's real frames, and leaves its padding at the
+        # end.
         reversed_time = torch.where(time < lengths, lengths - 1 - time, time)
         # Both of these index the frames with time and clips flattened, in that order.
         reversal = send((reversed_time * clips + clip).flatten(), frames.device)
@@ -85,13 +99,16 @@ class Bidirectional(nn.Module):
         def reverse(values: Tensor) -> Tensor:
             return values.flatten(0, 1).index_select(0, reversal).view_as(values)
 
+        # torch's layers take time x clips x values. The frames are the first layer's input.
         outputs = frames.float().transpose(0, 1).contiguous()
         for forwards, backwards in zip(self.forwards, self.backwards, strict=True):
+            # Training keeps the threads that its trial was given. Scoring takes one.
             thread_limit = nullcontext() if self.training else _one_thread()
             with full_precision(frames.device), thread_limit:
                 ahead = forwards(outputs)[0]
                 behind = backwards(reverse(outputs))[0]
             outputs = torch.cat([ahead, reverse(behind)], 2)
+        # `behind` is still in reversed time, so its final output is at the index `last` too.
         final_ahead = ahead.flatten(0, 1).index_select(0, last)
         final_behind = behind.flatten(0, 1).index_select(0, last)
         final = torch.cat([final_ahead, final_behind], 1)

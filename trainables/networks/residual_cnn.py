@@ -1,4 +1,4 @@
-"""The residual CNN of Frost 6.1.4."""
+"""The residual CNN of Frost (2023, section 6.1.4)."""
 
 from typing import Annotated
 
@@ -12,7 +12,8 @@ from trainables.network import Network, Rate
 class ResidualCNN(Network):
     """A CNN of residual blocks that reads a clip as a square image.
 
-    `channels` is Frost's beta_c, and `depth` beta_d.
+    `channels` is the number of filters in the first convolution (Frost's beta_c), and `depth` is
+    the number of blocks (Frost's beta_d). A seventh block would leave no pixel.
     """
 
     def __init__(
@@ -33,10 +34,13 @@ class ResidualCNN(Network):
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         maps: Tensor = self.layers(square_image(frames))
+        # The mean is over the channels, so the embedding has one value for each remaining pixel.
         return maps.mean(1).flatten(1)
 
 
 class _Block(nn.Module):
+    """Doubles the channels, adds the result of three convolutions, and halves the image's side."""
+
     def __init__(self, inputs: int, dropout: float) -> None:
         super().__init__()
         width = 2 * inputs

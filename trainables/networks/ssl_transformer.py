@@ -1,4 +1,4 @@
-"""The self-supervised transformer of Haritaoglu III-D."""
+"""The self-supervised transformer of Haritaoglu et al. (2022, section III-D)."""
 
 from typing import Literal
 
@@ -13,10 +13,13 @@ from trainables.networks.encoder import Encoder, sinusoids
 class SelfSupervisedTransformer(Network):
     """A transformer encoder that can be pre-trained on masked frames, with a classifier on top.
 
-    `freeze=all` fixes the upstream encoder, so that only the downstream layers learn labels.
+    In the paper's terms, the encoder is the upstream model. The downstream model is three layers of
+    `downstream` units on each frame, a mean over time, and the head. `freeze=all` fixes the
+    upstream model, so that only the downstream one learns labels.
     """
 
     group_cost = GroupCost(per_frame=0, per_call=50)
+    """A batch is split by length wherever an extra pass saves over 50 frames of padding."""
 
     def __init__(
         self,
@@ -32,6 +35,7 @@ class SelfSupervisedTransformer(Network):
         self.width = width
         self.projection = nn.Linear(inputs, width)
         self.norm = nn.LayerNorm(width)
+        # As in the paper, the feed-forward layers are four times as wide as a token.
         self.encoder = Encoder(layers, width, heads, 4 * width, dropout, nn.functional.gelu)
         self.downstream = nn.Sequential(
             *(
@@ -53,6 +57,7 @@ class SelfSupervisedTransformer(Network):
         return self.encode(frames, lengths), lengths
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        # If the encoder is frozen, `frames` is already the output of `trunk`.
         encoded = frames if self.frozen else self.encode(frames, lengths)
         steps: Tensor = self.downstream(encoded) * valid_frames(lengths, frames)[..., None]
         return steps.sum(1) / send(lengths[:, None], frames.device)

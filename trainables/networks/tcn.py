@@ -14,10 +14,11 @@ from trainables.pooling import STATISTICS, Pooling, pool
 
 
 class TCN(Network):
-    """One convolution, and `depth` residual ones whose dilation doubles.
+    """One convolution, and `depth` residual ones whose dilation doubles, all of `width` channels.
 
-    The clip's mean level is removed first. The first convolution takes a step every `stride`
-    frames. In training, up to `mask` neighbouring features of each clip are blanked.
+    The mean of all a clip's values is removed first, which for features in decibels removes its
+    loudness. The first convolution takes a step every `stride` frames. In training, up to `mask`
+    neighbouring features of each clip are blanked, but never more than a quarter of them.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class TCN(Network):
         self.pooling = pooling
         self.rate = dropout
         self.mask = min(mask, inputs // 4)
+        # Dropout and masks draw from this alone, so several of these networks can train in threads.
         self.own_generator = torch.Generator()
         self.first = _Convolution(inputs, width, kernel=5, stride=stride)
         self.layers = nn.ModuleList(
@@ -48,6 +50,8 @@ class TCN(Network):
         frames = (frames - mean_level) * valid
         if self.training and self.mask:
             frames = frames * self._unmasked(frames)
+        # From here on, `lengths` counts the steps of the first convolution: frames / stride,
+        # rounded up.
         lengths = (lengths + self.stride - 1) // self.stride
         steps = self.first(frames, lengths)
         for layer in self.layers:
@@ -59,6 +63,8 @@ class TCN(Network):
     def _unmasked(self, frames: Tensor) -> Tensor:
         """Return a clips x 1 x features mask that is false in one random band of each clip."""
         clips, _, features = frames.shape
+        # A band has from 0 to `self.mask` features, and starts anywhere that it fits. Each `+ 1`
+        # makes an upper bound inclusive.
         widths = torch.randint(self.mask + 1, (clips, 1, 1), generator=self.own_generator)
         starts = torch.rand(clips, 1, 1, generator=self.own_generator) * (features - widths + 1)
         offsets = torch.arange(features) - starts.long()
@@ -85,10 +91,12 @@ class _Convolution(nn.Module):
         self.norm = nn.BatchNorm1d(width)
 
     def forward(self, steps: Tensor, lengths: Tensor) -> Tensor:
+        """Convolve clips x time x channels. `lengths` are the clips' lengths in the output."""
         image = steps[:, None].permute(0, 3, 1, 2)  # clips x channels x 1 x time
         steps = self.convolution(image).permute(0, 2, 3, 1)[:, 0]
         rows = steps.flatten(0, 1)
         if not self.training:
+            # Outside training, batch norm uses its stored statistics, so padding cannot affect it.
             normalised = self.norm(rows).view_as(steps)
             return functional.relu(normalised) * valid_frames(lengths, steps)[..., None]
         has_padding = int(lengths.min()) != steps.shape[1]

@@ -19,16 +19,26 @@ from trainables.pooling import pool
 from trainables.pretrained import Published, hub_files
 
 WHISPER_BASE = "openai/whisper-base"
+"""The id of the default model on the Hugging Face hub."""
 _SIZES = ("d_model", "encoder_attention_heads", "encoder_ffn_dim")
+"""The entries of Whisper's configuration that a block is built from.
+
+They are its width, its number of attention heads, and the width of its feed-forward layer.
+"""
 
 
 def read_whisper(source: str) -> tuple[dict[str, Any], State]:
-    """Return the configuration and the encoder's weights, by their names in the checkpoint."""
+    """Return the configuration and the encoder's weights, from a folder or a Hugging Face id.
+
+    The weights have their names in the checkpoint, without the prefixes `model.` and `encoder.`.
+    """
     config_file, weights_file = hub_files(source, ["config.json", "model.safetensors"])
     config = json.loads(config_file.read_bytes())
+    # `WhisperBlock` always uses GELU, so it cannot stand in for a model with another activation.
     if config.get("model_type") != "whisper" or config.get("activation_function") != "gelu":
         raise ValueError("it is not a Whisper model")
     with safe_open(weights_file, "pt") as file:
+        # The open file is not a dictionary, so `keys()` is needed although the linter objects.
         stored_names = {name.removeprefix("model."): name for name in file.keys()}  # noqa: SIM118
         state: State = {}
         for name, stored_name in stored_names.items():
@@ -38,7 +48,10 @@ def read_whisper(source: str) -> tuple[dict[str, Any], State]:
 
 
 class WhisperBlock(nn.Module):
-    """A pre-norm transformer layer, whose parts have the names of the published checkpoints."""
+    """A transformer layer that normalises before its attention and its feed-forward network.
+
+    Its parts have the names that they have in published checkpoints, so those load directly.
+    """
 
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__()
@@ -63,8 +76,9 @@ class WhisperBlock(nn.Module):
     ) -> Tensor:
         """Transform `steps`, which is clips x time x width.
 
-        `valid` masks padding out of the attention. Alternatively, several clips may lie end to end
-        along the time axis. `packed` then gives their lengths, and each attends only to itself.
+        `valid` is clips x 1 x 1 x time, and is false for the padding, which then gets no attention.
+        Alternatively, several clips may lie end to end along the time axis. `packed` then gives
+        their lengths, and each attends only to itself.
         """
         normalised = self.self_attn_layer_norm(steps)
         query = self.self_attn["q_proj"](normalised)
@@ -84,6 +98,7 @@ class WhisperBlock(nn.Module):
     def _attend(
         self, query: Tensor, key: Tensor, value: Tensor, valid: Tensor | None = None
     ) -> Tensor:
+        """Return multi-head attention's output, with the heads side by side again."""
         query = self._split_heads(query)
         key = self._split_heads(key)
         value = self._split_heads(value)
@@ -96,7 +111,11 @@ class WhisperBlock(nn.Module):
 
 
 class FineTunedWhisper(Network):
-    """Whisper's first `blocks`, trained on the output of its frozen convolutions."""
+    """Whisper's first `blocks`, trained on the output of its frozen convolutions.
+
+    Those convolutions are not part of this network: their output is its features. `published` loads
+    the `weights`, and makes the `blueprint`, which holds the blocks' sizes.
+    """
 
     expects: ClassVar = {
         "features.kind": "embedding",
@@ -104,18 +123,27 @@ class FineTunedWhisper(Network):
         "features.pad": False,
         "train.scale": "none",
     }
+    """The values that a space must give to other keys in order to use this network.
+
+    They make the features the encoder's layer 0, which is the input of its first block, for a clip
+    that is not padded to 30 s.
+    """
     tunes_encoder = "whisper"
-    """It fine-tunes `features.encoder`, which must be of this `model_type`."""
+    """This network fine-tunes `features.encoder`, whose `model_type` must be this one."""
     needs_every_column = True
+    """A forward search may not take features away from this network."""
     group_cost = GroupCost(per_frame=0, per_call=100)
+    """A batch is split by length wherever an extra pass saves over 100 frames of padding."""
 
     def __init__(
         self, blueprint: dict[str, Any], blocks: PositiveInt = 3, weights: str = WHISPER_BASE
     ) -> None:
         super().__init__()
+        # Training draws no random numbers. Having a generator declares it safe to run in threads.
         self.own_generator = torch.Generator()
         self.layers = nn.ModuleList(WhisperBlock(blueprint) for _ in range(blocks))
         self.norm = nn.LayerNorm(blueprint["d_model"])
+        # The head takes each channel's mean and standard deviation over time.
         self.head = nn.Linear(2 * blueprint["d_model"], 1)
 
     @staticmethod
