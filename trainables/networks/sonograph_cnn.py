@@ -1,6 +1,6 @@
 """The CNN of Haritaoglu et al. (2022, section III-E and Table II).
 
-It reads a "sonograph", which is that paper's name for a clip's features stacked into one image.
+It reads a "sonograph", which is that paper's name for a clip's MFCCs laid out as an image.
 """
 
 from torch import Tensor, nn
