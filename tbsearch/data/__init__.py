@@ -1,1 +1,1 @@
-"""Manifests, audio and the synthetic cohort."""
+"""Reads a study's tables and audio into a checked dataset, or generates a synthetic study."""

@@ -1,4 +1,8 @@
-"""A content-addressed store of arrays on disk, safe to share between runs."""
+"""A content-addressed store of arrays on disk, safe to share between runs.
+
+An entry is a dictionary of arrays. Its `kind`, such as "audio", names a subfolder, and its `key` is
+a digest of whatever the arrays were computed from.
+"""
 
 import os
 import zlib
@@ -16,8 +20,10 @@ from tbsearch.errors import InputError
 from trainables.examples import Array, State
 
 _CHECKSUM = "__checksum__"
+"""The name of the extra array in which an entry holds the checksum of its other arrays."""
 _FILL_AFTER_EVICTION = 0.8
-"""The share of `max_bytes` that an eviction shrinks the cache to."""
+"""The share of `max_bytes` that an eviction shrinks the cache to. The room that this leaves keeps
+the next writes from each listing the whole cache again."""
 
 
 class ArrayCache:
@@ -31,6 +37,8 @@ class ArrayCache:
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         except OSError as error:
             raise InputError(f"cache.dir={folder} cannot be made: {error.strerror}") from None
+        # The bytes at the last count, plus those that this object has written since. It is None
+        # until the first write. The lock guards it against other threads.
         self._size: int | None = None
         self._lock = Lock()
 
@@ -51,8 +59,11 @@ class ArrayCache:
         return arrays
 
     def put(self, kind: str, key: str, arrays: State) -> None:
+        """Store an entry, and evict others if the cache has grown too large."""
+        # Saving and the checksum both read the raw bytes, which must be contiguous and in C order.
         arrays = {name: np.asarray(value, order="C") for name, value in arrays.items()}
         data = save(arrays | {_CHECKSUM: _checksum(arrays)})
+        # There is no need to wait for the disk: an entry that a crash damages is computed again.
         write_atomically(self._path(kind, key), data, durable=False)
         with self._lock:
             if self._size is None or self._size + len(data) > self.max_bytes:
@@ -61,6 +72,7 @@ class ArrayCache:
                 self._size += len(data)
 
     def _path(self, kind: str, key: str) -> Path:
+        # The key's first two characters spread the entries over folders, so that none grows huge.
         return self.folder / kind / key[:2] / f"{key}.entry"
 
     def _evict(self) -> int:
@@ -70,13 +82,13 @@ class ArrayCache:
             with suppress(FileNotFoundError):  # Another run may be evicting too.
                 status = path.stat()
                 entries.append((status.st_mtime, status.st_size, path))
-        size = sum(length for _, length, _ in entries)
+        size = sum(entry_bytes for _, entry_bytes, _ in entries)
         if size > self.max_bytes:
-            for _, length, path in sorted(entries):
+            for _, entry_bytes, path in sorted(entries):
                 if size <= _FILL_AFTER_EVICTION * self.max_bytes:
                     break
                 path.unlink(missing_ok=True)
-                size -= length
+                size -= entry_bytes
         return size
 
 

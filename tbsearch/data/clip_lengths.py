@@ -6,14 +6,19 @@ from tbsearch.data.dataset import Dataset
 from tbsearch.errors import pluralize
 
 _TIMES_THE_MEDIAN = 30
+"""A clip is warned of if it is over this many times longer, or shorter, than the median clip."""
 _SHORTEST_SOUND = 0.05
-"""In seconds. A cough lasts several times as long."""
+"""A median length below this, in seconds, is warned of. A cough lasts several times as long."""
 _ROWS_SHOWN = 5
 
 
 def length_warnings(dataset: Dataset) -> list[str]:
-    """Warn of clips far longer or shorter than most of their kind, and if most are too short."""
+    """Warn of clips far longer or shorter than the median, and of a median that is too short.
+
+    Each kind of sound, such as cough or breath, is judged apart from the others.
+    """
     seconds = pd.Series([clip.seconds for clip in dataset.clips], dataset.rows.index, dtype=float)
+    # Without `data.sound`, all clips are of one kind, which has no name.
     kinds = [""] * len(seconds) if dataset.sounds is None else dataset.sounds
     warnings = []
     for kind, lengths in seconds.groupby(pd.Series(kinds, seconds.index)):

@@ -1,4 +1,8 @@
-"""A manifest joined to its audio, and checked."""
+"""A manifest joined to its audio, and checked.
+
+A *fault* is a problem with one row, such as a missing file. All faults are collected before any is
+reported. `levels.py` defines patients, visits and exams.
+"""
 
 import re
 from collections.abc import Iterable
@@ -50,12 +54,16 @@ class Dataset:
     classes: ClassVar[tuple[int, ...]] = (0, 1)
     """The patient labels that every part of a split needs."""
     classes_text: ClassVar[str] = "of each class"
+    """Those patients in a message, as in "need at least 3 patients of each class"."""
 
     source: Path
+    """Where the manifest came from, as messages name it."""
     rows: pd.DataFrame
     """The manifest's rows, indexed by row number."""
     clips: list[Clip]
+    """The clip of each of the `rows`, in the same order."""
     synthetic: bool = False
+    """Whether this is the generated cohort, whose results are marked as synthetic."""
     skipped: pd.DataFrame = field(default_factory=pd.DataFrame)
     """`row`, `path`, `patient` and `cause` of every row that was left out."""
     warnings: list[str] = field(default_factory=list)
@@ -67,12 +75,16 @@ class Dataset:
 
     @cached_property
     def sounds(self) -> Array | None:
-        """Each clip's kind of sound, under `data.sound`."""
+        """Each clip's kind of sound, such as cough or breath. It is None without `data.sound`."""
         return sounds_of(self.rows)
 
     @cached_property
     def recorders(self) -> Array:
-        """Each clip's device and site together, as a number."""
+        """For each clip, a number that stands for its combination of device and site.
+
+        A saved model keeps a profile of the study's audio for each combination.
+        """
+        # Summing text concatenates it. `filter` passes over a column that the study lacks.
         joined_names = self.rows.filter([DEVICE, "site"]).sum(axis=1)
         codes, _ = pd.factorize(joined_names, sort=True)
         return np.asarray(codes)
@@ -91,7 +103,8 @@ class Dataset:
     def visits(self) -> pd.DataFrame:
         """Each visit's `patient`, `label` and commonest `site`, in order of id.
 
-        If there are several kinds of negative, `negative` has the visit's.
+        If `data.negative` lists several labels, the column `negative` says which of them the visit
+        has. It is empty for a positive visit.
         """
         visit_of_clip = visit_ids(self.levels)
         table = _label_and_site(self.rows, visit_of_clip)
@@ -103,7 +116,11 @@ class Dataset:
 
     @cached_property
     def exams(self) -> pd.DataFrame:
-        """Each exam's `levels`, the columns of its visit and its `weight`, in order of id."""
+        """A row for each exam, in order of id.
+
+        The columns are those of `levels` and of `visits`, and `weight`: the exam's share of its
+        visit.
+        """
         table = self.levels.set_axis(self.exam_of_clip.to_numpy())
         table = table[~table.index.duplicated()].sort_index()
         of_visits = self.visits.loc[visit_ids(table)].drop(columns="patient").set_axis(table.index)
@@ -115,7 +132,8 @@ class Dataset:
 
     @cached_property
     def measures(self) -> pd.DataFrame:
-        """Return each clip's `MEASURES`, under its exam's id."""
+        """A row of `MEASURES` for each clip, indexed by the id of the clip's exam."""
+        # The reshaping gives the array its columns even if there are no clips.
         values = np.reshape([clip.measures for clip in self.clips], (-1, len(MEASURES)))
         exams = pd.Index(self.exam_of_clip.to_numpy())
         return pd.DataFrame(values, index=exams, columns=list(MEASURES), dtype=float)
@@ -134,9 +152,11 @@ class Dataset:
 
     @cached_property
     def digests(self) -> dict[str, str]:
-        """Return digests of the audio and of each column, so that a change can be named.
+        """Digests of the audio and of each column, by which a resumed run can say what changed.
 
-        File names do not count.
+        File names and times do not count, since the audio's digest covers the samples that they
+        select, and `MarkedDataset` adds a digest of the marks. Nor do `ADDED_COLUMNS` count, which
+        tbsearch derives from the user's columns.
         """
         parts = {"audio": digest([(clip.sound, clip.sample_rate) for clip in self.clips])}
         columns = sorted(set(self.rows) - {"path", "start", "end", "events", *ADDED_COLUMNS})
@@ -165,8 +185,10 @@ def _label_and_site(rows: pd.DataFrame, owners: pd.Series) -> pd.DataFrame:
 
     `owners` has the id of each row's patient or visit.
     """
+    # Without a column of sites, every row has the site "".
     table = pd.DataFrame({"owner": owners, "site": rows.get("site", "")})
     counts = table.groupby(["owner", "site"]).size().sort_values(ascending=False, kind="stable")
+    # The largest counts come first, so each owner's first row has its commonest site.
     sites = counts.index.to_frame(index=False).drop_duplicates("owner").set_index("owner")["site"]
     labels = rows["label"].groupby(owners.to_numpy()).max()
     return pd.DataFrame({"label": labels, "site": sites[labels.index]})
@@ -179,18 +201,28 @@ def load_dataset(
     allow_copies: bool = False,
     options: DataSettings | None = None,
 ) -> Dataset:
-    """Decode every file once, and refuse the dataset with all of its faults if it has any."""
+    """Decode every file once, and refuse the dataset with all of its faults if it has any.
+
+    `allow_copies` is as for `assemble_dataset`.
+    """
     clips, faults = read_clips(manifest, cache)
-    manifest, clips, unmatched = with_embeddings(manifest, clips)
+    manifest, clips, embedding_faults = with_embeddings(manifest, clips)
     return assemble_dataset(
-        manifest, clips, faults + unmatched, synthetic, allow_copies, options or DataSettings()
+        manifest,
+        clips,
+        faults + embedding_faults,
+        synthetic,
+        allow_copies,
+        options or DataSettings(),
     )
 
 
 def read_clips(manifest: Manifest, cache: ArrayCache) -> tuple[dict[int, Clip], list[Fault]]:
-    """Return the clip of each row that has one, and the faults of the manifest and its audio."""
+    """Return the clips by row number, and the faults of the manifest and of its audio."""
+    # Each file is decoded once, for all of its spans. A span is a row's number, start and end.
     spans: dict[str, list[tuple[int, float, float]]] = {}
     for row, path, start, end in manifest.rows[["path", "start", "end"]].itertuples():
+        # A row that fails this test already has a fault in `manifest.faults`.
         if path and start < end:
             spans.setdefault(path, []).append((row, start, end))
 
@@ -201,9 +233,12 @@ def read_clips(manifest: Manifest, cache: ArrayCache) -> tuple[dict[int, Clip], 
     for of_file in workers.threaded(cut_file, spans):
         clip_or_cause |= of_file
     clips = {row: clip for row, clip in sorted(clip_or_cause.items()) if isinstance(clip, Clip)}
+    # `strict` is false only for runs of format 1, which did not make this check.
     if manifest.options.strict:
-        lengths = pd.Series({row: clip.whole_seconds for row, clip in clips.items()}, dtype=float)
-        refuse_unused_duration(manifest.source, manifest.cells, lengths, manifest.options)
+        file_seconds = pd.Series(
+            {row: clip.whole_seconds for row, clip in clips.items()}, dtype=float
+        )
+        refuse_unused_duration(manifest.source, manifest.cells, file_seconds, manifest.options)
     faults = [Fault(row, cause) for row, cause in clip_or_cause.items() if isinstance(cause, str)]
     return clips, manifest.faults + faults
 
@@ -218,18 +253,22 @@ def assemble_dataset(
 ) -> Dataset:
     """Look for silent and copied audio, then refuse or leave out the rows with a fault.
 
-    `allow_copies` is for audio that is only scored or pre-trained on, and allows silence too.
+    `clips` and `faults` are what `read_clips` returns. `allow_copies` is for audio that is only
+    scored or pre-trained on, and allows silence too. A *near copy* is a sound that was encoded
+    anew, and is recognised by its acoustic fingerprint.
     """
     rows = manifest.rows
     near_copies: list[Fault] = []
     if not allow_copies:
+        # Runs of format 1, which have `strict` false, accepted silent clips.
         if options.strict:
             faults = faults + _silence_faults(clips)
         faults = faults + find_copies(_without(clips, faults), rows)
         if options.near_copies == "find":
             near_copies = find_near_copies(_without(clips, faults), rows)
 
-    # A fingerprint can be wrong, so a near copy never stops a run. It is skipped or warned of.
+    # Fingerprints can match by mistake, so a near copy never stops a run. It is left out if faults
+    # are skipped, and otherwise gives a warning.
     skips_faults = options.on_error == "skip"
     if skips_faults:
         faults = faults + near_copies
@@ -265,11 +304,16 @@ def _without(clips: dict[int, Clip], faults: list[Fault]) -> dict[int, Clip]:
 def resolve_faults(
     manifest: Manifest, faults: Iterable[Fault], options: DataSettings
 ) -> pd.DataFrame:
-    """Refuse the faults or, under `data.on_error=skip`, list the rows that must be left out."""
+    """Refuse the faults or, under `data.on_error=skip`, list the rows that must be left out.
+
+    The result is the table for `Dataset.skipped`. It also has the rows whose label the user did not
+    ask for, which are no faults. Faults that would leave no row are always refused.
+    """
     faults = sorted(faults)
     causes: dict[int, str] = {}
     for row, cause, _ in faults:
         causes[row] = f"{causes[row]}; {cause}" if row in causes else cause
+    # A row that is invalidated by another row's fault keeps any cause of its own.
     for row, cause, also_invalidates in faults:
         for other in also_invalidates:
             causes.setdefault(other, f"see row {row}: {cause}")
@@ -289,6 +333,7 @@ def resolve_faults(
 
 def _fault_lines(manifest: Manifest, faults: list[Fault]) -> list[str]:
     """Return a line for each fault, but only one for a fault that nearly every row has."""
+    # Faults are of one kind if their messages are equal without the path and the other particulars.
     by_kind: dict[str, list[Fault]] = {}
     for fault in faults:
         without_path = fault.cause.replace(manifest.cells["path"][fault.row], "")

@@ -4,9 +4,9 @@
 - A *visit* has a label, a site and clinical columns. Without `data.visit`, a patient has one.
 - An *exam* is one visit on one device, and is what gets a score. Without `data.device`, a visit
   has one. Each visit has weight 1, which its exams share.
-- A *clip* is one sound, of some kind.
+- A *clip* is one sound. `data.sound` names the column with its kind, such as cough or breath.
 
-The functions here take any table with the column `patient`, and with `visit` and `device` where the
+A parameter `table` takes any table with the column `patient`, and with `visit` and `device` if the
 study has those keys: a table of predictions, say, or what `levels_of` returns.
 """
 
@@ -19,7 +19,10 @@ VISIT = "Visit"
 DEVICE = "Device"
 SOUND = "Sound"
 NEGATIVE = "Negative"
-"""Columns that are added to a manifest's rows. `NEGATIVE` is the kind of negative.
+"""Columns that are added to a manifest's rows.
+
+The first three are copies of the columns that `data.visit`, `data.device` and `data.sound` name.
+`NEGATIVE` says which of several labels in `data.negative` a row has.
 
 They are capitalised, while a manifest's headers are read in lower case. So a user's column that is
 merely called `device` is never taken for one of these.
@@ -27,13 +30,14 @@ merely called `device` is never taken for one of these.
 ADDED_COLUMNS = (VISIT, DEVICE, SOUND, NEGATIVE)
 COLUMN_OF_LEVEL = {"visit": VISIT, "device": DEVICE, "sound": SOUND}
 EXAM_COLUMNS = ["patient", "visit", "device"]
+"""The columns that together identify an exam in a table of predictions, as far as it has them."""
 _BEFORE_VISIT = "\x01"
 _BEFORE_DEVICE = "\x02"
 """The separators in an id. They sort below every character of a name, so ids sort by patient."""
 
 
 def levels_of(rows: pd.DataFrame) -> pd.DataFrame:
-    """Return each manifest row's `patient`, and its `visit` and `device` if those are keys."""
+    """Return each manifest row's `patient`, and its `visit` and `device` if the study has those."""
     return rows.filter(["patient", VISIT, DEVICE]).rename(columns=str.lower)
 
 
@@ -74,7 +78,7 @@ def patients_of(ids: pd.Index) -> pd.Index:
 
 
 def for_exams(by_visit: pd.DataFrame, exams: pd.Index) -> pd.DataFrame:
-    """Return a table that has a row for each visit, with a row for each of these exams."""
+    """Return a row for each of these exam ids: the row of the exam's visit in `by_visit`."""
     return by_visit.reindex(visits_of(exams)).set_axis(exams)
 
 
@@ -104,6 +108,7 @@ def one_exam_each(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _one_of_each_patient(table: pd.DataFrame, ids: pd.Series) -> pd.DataFrame:
+    """Draw one row of each patient, and return all rows that have the same `ids` as a drawn one."""
     shuffled = np.random.default_rng(0).permutation(len(table))
     is_first = ~table["patient"].iloc[shuffled].duplicated().to_numpy()
     drawn_ids = ids.iloc[shuffled[is_first]]

@@ -1,6 +1,9 @@
-"""Decodes AMR whose pauses were left out (DTX), which FFmpeg's decoder refuses.
+"""Decodes AMR whose pauses were left out, which FFmpeg's decoder refuses.
 
-A frame lasts 20 ms. In a pause, a phone stores frames that describe the noise, or hold nothing.
+AMR is the speech codec of phones, and leaving out pauses is its discontinuous transmission (DTX). A
+frame lasts 20 ms. In a pause, a phone stores frames that describe the noise, or hold nothing.
+
+The containers, streams, codecs and frames that are typed `Any` are PyAV's, which wraps FFmpeg.
 """
 
 from collections.abc import Iterator
@@ -15,7 +18,8 @@ _SPEECH_BYTES = {
     "amrnb": (13, 14, 16, 18, 20, 21, 27, 32),
     "amrwb": (18, 24, 33, 37, 41, 47, 51, 59, 61),
 }
-"""The size of a frame of speech, by the type in its header (RFC 4867). Higher types are pauses."""
+"""The bytes of a frame of speech, for the narrow-band and the wide-band codec. The index is the
+type in the frame's header, as RFC 4867 defines it. Higher types are pauses."""
 _NOISE_BYTES = 6
 """The size of a frame that describes a pause's noise. Its type follows the last of speech."""
 _LOST = 14
@@ -26,6 +30,7 @@ _JITTER = 5
 
 
 def is_amr(stream: Any) -> bool:
+    """Return whether `decode_amr` can read a stream: it must be AMR, and mono."""
     return stream.codec_context.name in _SPEECH_BYTES and stream.codec_context.channels == 1
 
 
@@ -35,8 +40,10 @@ def decode_amr(container: Any, stream: Any) -> Iterator[Any]:
 
     codec = stream.codec_context
     next_frame = 0  # The time up to which audio has been yielded, in frames.
+    # Whether the latest frame was part of a pause. The inner loop below sets it.
     pausing = False
     for packet in container.demux(stream):
+        # `pts` is the time at which the packet starts, in units of `time_base` seconds.
         if packet.pts is not None:
             start = round(packet.pts * packet.time_base * _FRAMES_PER_SECOND)
             # A 3GP file may hold no frame at all for a pause, or for the rest of one.
@@ -55,9 +62,11 @@ def decode_amr(container: Any, stream: Any) -> Iterator[Any]:
 
 def _frames(packet: bytes, speech_bytes: tuple[int, ...]) -> Iterator[tuple[bytes, bool]]:
     """Yield each frame of a packet, and whether it is part of a pause."""
+    # The bytes of a frame, by its type.
     sizes = dict(enumerate([*speech_bytes, _NOISE_BYTES])) | {_LOST: 1, _NO_DATA: 1}
     at = 0
     while at < len(packet):
+        # The type is in bits 3 to 6 of the frame's first byte.
         kind = (packet[at] >> 3) & 0b1111
         if kind not in sizes:
             raise ValueError(f"an AMR frame has the unknown type {kind}")
@@ -73,6 +82,7 @@ def _silence(codec: Any) -> Any:
     import av
 
     samples = np.zeros((1, codec.sample_rate // _FRAMES_PER_SECOND), np.float32)
+    # "fltp" is FFmpeg's name for float32 samples in an array of channels x samples.
     frame = av.AudioFrame.from_ndarray(samples, format="fltp", layout="mono")
     frame.sample_rate = codec.sample_rate
     return frame

@@ -44,14 +44,17 @@ class Clip:
     whole_sound: str
     """The digest of all samples of its recording."""
     silent: bool
+    """Whether the clip has no signal, as from a muted microphone."""
     channels: int
+    """The number of channels in the file, before they were averaged."""
     whole_seconds: float
     """The length of its recording."""
     acoustic_fingerprint: Array = field(compare=False, repr=False)
+    """A description by which the sound is recognised even after it was encoded anew."""
     measures: Array = field(compare=False, repr=False)
-    """Its `MEASURES`."""
+    """The values of `measures.MEASURES`, which say how the clip was recorded and cut."""
     embeddings: dict[str, Embedding] = field(default_factory=dict, compare=False, repr=False)
-    """By their name in `data.embeddings`."""
+    """The features that the user supplied for the clip, by the file's name in `data.embeddings`."""
 
     @property
     def seconds(self) -> float:
@@ -61,7 +64,11 @@ class Clip:
 def cut_clips(
     path: str, spans: list[tuple[int, float, float]], cache: ArrayCache, strict: bool
 ) -> dict[int, Clip | str]:
-    """Return each row's clip, or why it has none. A span is a row's number, start and end."""
+    """Return the clip of each row that names this file, or a message on why the row has none.
+
+    A span is a row's number, and its start and end in seconds. `strict` is the key `data.strict`,
+    which is false for runs of format 1.
+    """
     try:
         recording, audio = open_recording(path, cache, strict)
     except AudioError as error:
@@ -87,6 +94,7 @@ def cut_clips(
         first, stop = bounds[row]
         samples = audio.samples[first:stop]
         sound = whole_sound if len(samples) == length else sound_digest(samples)
+        # In format 1, only a clip of exact zeros counted as silent.
         silent = has_no_signal(samples) if strict else not samples.any()
         clips[row] = Clip(
             recording=recording,
@@ -107,7 +115,11 @@ def cut_clips(
 def _descriptions(
     audio: Audio, sound: str, bounds: list[tuple[int, int]], cache: ArrayCache
 ) -> list[tuple[Array, Array]]:
-    """Return the acoustic fingerprint and the measures of each clip, from the cache if it can."""
+    """Return the acoustic fingerprint and the measures of each clip, from the cache if it can.
+
+    `sound` is the digest of the whole recording, and `bounds` has each clip's (first, stop)
+    samples. All of the recording's clips share one entry in the cache.
+    """
     key = digest(FINGERPRINT_VERSION, MEASURES_VERSION, sound, audio.sample_rate, bounds)
     stored = cache.get("fingerprints", key)
     if not stored:

@@ -24,11 +24,15 @@ _BLOCK = 2**20
 _UNKNOWN_LENGTH = 2**62
 """libsndfile reports at least this many frames for a file that states no length."""
 _STATE_THEIR_DURATION = ("asf", "wv")
-"""FFmpeg's names of containers whose duration is exact, and which are checked nowhere else."""
+"""FFmpeg's names of containers that state an exact duration and are checked nowhere else:
+WMA's and WavPack's."""
 
 
 class PartFile(io.RawIOBase):
-    """A part of a file, as a file. It has no name, which FFmpeg would take as a hint."""
+    """A `Part` as a file to read: its `header`, followed by its range of the bytes of `file`.
+
+    It has no name, which FFmpeg would take as a hint at the format.
+    """
 
     def __init__(self, file: BinaryIO, part: Part) -> None:
         self.file = file
@@ -38,6 +42,7 @@ class PartFile(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         wanted = max(min(len(buffer), self.size - self.position), 0)
+        # Read what is left of the header, if anything, and the remainder from the file.
         data = self.part.header[self.position : self.position + wanted]
         self.file.seek(self.part.start + max(self.position - len(self.part.header), 0))
         data += self.file.read(wanted - len(data))
@@ -60,8 +65,11 @@ class PartFile(io.RawIOBase):
 def decode_part(file: PartFile, longest: float, strict: bool) -> Iterator[tuple[Array, int]]:
     """Yield blocks of samples x channels, each with the sample rate.
 
-    If `strict`, refuse audio that is shorter than its header states.
+    If libsndfile finds a stated length of over `longest` seconds, the audio is refused before it is
+    decoded. If `strict`, audio that is shorter than its header states is refused too. `strict` is
+    the key `data.strict`, which is false for runs of format 1.
     """
+    # An MP3 begins with an ID3 tag, or with the set bits that start a frame.
     is_mp3 = file.read(3).startswith((b"ID3", b"\xff"))
     sound = None
     file.seek(0)
@@ -80,6 +88,7 @@ def decode_part(file: PartFile, longest: float, strict: bool) -> Iterator[tuple[
 
 
 def limit_length(seconds: float, longest: float) -> None:
+    """Raise `AudioError` if a recording lasts over `longest` seconds."""
     if seconds > longest:
         raise AudioError(
             f"is longer than the limit of {longest / 3600:g} hours; split it into shorter files"
@@ -87,11 +96,15 @@ def limit_length(seconds: float, longest: float) -> None:
 
 
 def _with_libsndfile(sound: soundfile.SoundFile, strict: bool) -> Iterator[tuple[Array, int]]:
-    # libsndfile does not fail on a file that is cut short. It only notes the shortfall in its log.
+    # libsndfile does not fail on a file that is cut short. It only notes the shortfall in its log,
+    # as in "data : 2000 (should be 1500)", under a name that depends on the format. Without
+    # `strict`, only the name "data" is checked, and with a slack so large that only the limit of a
+    # tenth in `require_stated_length` applies.
     chunks = "data|SSND|Data Size|[Rr]iff(?: size)?" if strict else "data"
     shortfalls = re.findall(rf"(?:{chunks}) +: (\d+) \(should be (\d+)\)", sound.extra_info)
     slack = HEADER_SLACK if strict else STREAMED
     for stated, actual in shortfalls:
+        # A larger size is a placeholder, which says nothing of the length.
         if int(stated) < STREAMED:
             require_stated_length(int(actual), int(stated), "bytes of audio", slack)
     count = 0
@@ -104,6 +117,7 @@ def _with_libsndfile(sound: soundfile.SoundFile, strict: bool) -> Iterator[tuple
             yield block, sound.samplerate
     except soundfile.SoundFileError as error:
         raise AudioError(f"cannot be decoded to its end ({error})") from None
+    # A FLAC header states the number of samples, so that is compared with what was decoded.
     if strict and sound.format == "FLAC":
         require_stated_length(count, sound.frames, "samples")
 
@@ -125,6 +139,7 @@ def _with_ffmpeg(file: PartFile, strict: bool) -> Iterator[tuple[Array, int]]:
                 yield frame.to_ndarray().T, frame.sample_rate
             if strict and container.format.name in _STATE_THEIR_DURATION:
                 stated_ms = (container.duration or 0) // 1000  # FFmpeg counts microseconds.
+                # Up to half a second may be missing.
                 require_stated_length(round(seconds * 1000), stated_ms, "ms", slack=500)
     except AudioError:
         raise
@@ -140,6 +155,8 @@ def _as_float(frames: Iterator[Any]) -> Iterator[Any]:
     import av
 
     for _, same_format in groupby(frames, lambda frame: (frame.sample_rate, frame.layout.name)):
+        # Given no rate, the resampler only converts and regroups the samples. "fltp" is float32 in
+        # an array of channels x samples, and each new frame has 65,536 samples.
         to_float = av.AudioResampler(format="fltp", frame_size=_BLOCK // 16)
         for frame in chain(same_format, [None]):  # None flushes the resampler.
             yield from to_float.resample(frame)

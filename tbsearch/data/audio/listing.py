@@ -13,6 +13,7 @@ AUDIO_SUFFIXES = (
     *(".3gp", ".3gpp", ".3ga", ".amr", ".caf", ".aif", ".aiff", ".wma", ".weba", ".mka"),
 )
 _OTHER_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".xlsx", ".parquet", ".textgrid")
+"""The tables and marks that often lie beside audio. No attempt is made to decode them."""
 
 
 def is_audio(file: Path) -> bool:
@@ -24,8 +25,10 @@ def is_audio(file: Path) -> bool:
         return False
     try:
         with file.open("rb") as opened:
+            # A file plays if its first block can be decoded.
             return bool(next(blocks(opened)))
     except (OSError, AudioError) as error:
+        # A file that is cut short had the header of audio, so it is kept for its fault to be named.
         return isinstance(error, CutShortError)
 
 

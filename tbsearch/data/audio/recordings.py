@@ -15,6 +15,7 @@ from tbsearch.errors import SearchError
 from trainables.examples import Array
 
 _PCM16 = 32768
+"""The full scale of 16-bit audio: a sample of 1.0 is this integer."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Recording:
     key: str
     """The digest of the file's bytes, followed by `s` if they were decoded strictly."""
     strict: bool = True
+    """The key `data.strict`, as it was when the file was decoded. See `decode`."""
 
 
 def open_recording(path: str, cache: ArrayCache, strict: bool = True) -> tuple[Recording, Audio]:
@@ -33,8 +35,8 @@ def open_recording(path: str, cache: ArrayCache, strict: bool = True) -> tuple[R
         data = Path(path).read_bytes()
     except (OSError, ValueError) as error:
         raise unreadable(error) from None
-    key = hashlib.sha256(data).hexdigest()[:32]
-    recording = Recording(path, f"{key}s" if strict else key, strict)
+    bytes_digest = hashlib.sha256(data).hexdigest()[:32]
+    recording = Recording(path, f"{bytes_digest}s" if strict else bytes_digest, strict)
     audio = _cached(recording, cache)
     if audio is None:
         audio = workers.call(decode, data, strict)
@@ -57,7 +59,10 @@ def load_recording(recording: Recording, cache: ArrayCache) -> Audio:
 
 
 def sound_digest(samples: Array | Iterator[Array]) -> str:
-    """Return a digest of samples, whole or in blocks, whichever lossless format holds them."""
+    """Return a digest of samples, which may come whole or in blocks.
+
+    Unlike a digest of the file's bytes, it is the same in every lossless format.
+    """
     digest = hashlib.sha256()
     blocks = [samples] if isinstance(samples, np.ndarray) else samples
     for block in blocks:
@@ -66,7 +71,9 @@ def sound_digest(samples: Array | Iterator[Array]) -> str:
 
 
 def _cached(recording: Recording, cache: ArrayCache) -> Audio | None:
+    """Return a recording's audio from the cache, or None if it must be decoded."""
     stored = cache.get("audio", recording.key)
+    # `layout` holds the sample rate and the number of channels. An entry is useless without it.
     if stored is None or "layout" not in stored:
         return None
     samples = stored["samples"]

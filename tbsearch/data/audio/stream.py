@@ -19,6 +19,7 @@ def stream(source: str | Audio, start: float = 0, end: float = math.inf) -> Iter
     for block in _blocks_of(source):
         rate = block.sample_rate
         count = len(block.samples)
+        # `first` and `stop` are the wanted samples' bounds within this block.
         first = max(round(start * rate) - done, 0)
         stop = round(min(end * rate - done, count))
         if first < stop:
@@ -26,6 +27,8 @@ def stream(source: str | Audio, start: float = 0, end: float = math.inf) -> Iter
         done += count
         if done >= end * rate:
             break
+    # If the loop did not break, `done` is the recording's whole length. The file is called "it",
+    # since the caller puts its name before the message.
     if cause := time_range_error("it", start, end, done / rate):
         raise AudioError(f"is too short: {cause}")
     if round(start * rate) >= round(min(end * rate, done)):
@@ -37,6 +40,7 @@ def _blocks_of(source: str | Audio) -> Iterator[Audio]:
     if isinstance(source, Audio):
         yield source
         return
+    # The file is opened outside `with`, so that only a failure to open it is caught here.
     try:
         file = Path(source).open("rb")  # noqa: SIM115
     except (OSError, ValueError) as error:
@@ -46,7 +50,10 @@ def _blocks_of(source: str | Audio) -> Iterator[Audio]:
 
 
 class Resampled:
-    """An iterable of blocks resampled to `rate`. Once they are read, `seconds` is their length."""
+    """An iterable of the blocks' samples, resampled to `rate`.
+
+    Once all blocks have been read, `seconds` is their total length.
+    """
 
     def __init__(self, source: Iterator[Audio], rate: int) -> None:
         self.source = source
@@ -64,6 +71,7 @@ class Resampled:
                 resampler = soxr.ResampleStream(block.sample_rate, self.rate, num_channels=1)
             yield resampler.resample_chunk(block.samples)
         if resampler:
+            # An empty last chunk makes the resampler give up the samples that it still holds.
             yield resampler.resample_chunk(np.empty(0, np.float32), last=True)
             if self.seconds * self.rate < 1:  # So short a sound may resample to nothing.
                 yield np.zeros(1, np.float32)

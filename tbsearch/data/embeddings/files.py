@@ -17,6 +17,7 @@ from tbsearch.errors import InputError
 from trainables.examples import Array
 
 _MOST_BYTES = 4 * 10**9
+"""The largest file of embeddings that is read."""
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,11 @@ class EmbeddingFile:
 
 
 def read_embedding_file(path: Path) -> EmbeddingFile:
+    """Return a file's content. Raise `InputError` if it is unreadable, or has no rows."""
     start = read_start(path, _MOST_BYTES)
     try:
+        # These are the first bytes of a `.npy` file, of a zip archive such as `.npz`, and of
+        # Parquet. The array in a `.npy` file has no name, so messages call it "the array".
         if start.startswith(b"\x93NUMPY"):
             content = _of_arrays(path, {"the array": np.load(path, allow_pickle=False)})
         elif start.startswith(b"PK\x03\x04"):
@@ -44,6 +48,7 @@ def read_embedding_file(path: Path) -> EmbeddingFile:
         raise
     except (ValueError, OSError, EOFError, csv.Error, zipfile.BadZipFile) as error:
         cause = str(error).strip()
+        # NumPy's message names this option, which users are not meant to turn on.
         if "allow_pickle" in cause:
             cause = "it holds Python objects, which are unsafe to load. Save numbers and strings"
         raise InputError(f"{path} cannot be read as embeddings: {cause}") from None
@@ -57,6 +62,7 @@ def read_embedding_file(path: Path) -> EmbeddingFile:
 
 
 def _of_archive(path: Path) -> EmbeddingFile:
+    """Read a `.npz` file, which holds either one matrix with its columns, or a vector per clip."""
     with zipfile.ZipFile(path) as archive:
         if not all(name.endswith(".npy") for name in archive.namelist()):
             raise InputError(
@@ -66,14 +72,18 @@ def _of_archive(path: Path) -> EmbeddingFile:
     with np.load(path, allow_pickle=False) as archive:
         arrays = dict(archive)
     if len(arrays) > 1 and all(re.search(r"\w\.\w+$", name) for name in arrays):
-        # One vector for each audio file, under its path.
+        # Every array's name ends in an extension, so each is the vector of the audio file at that
+        # path.
         vectors = stacked(path, list(arrays.values()))
         arrays = {"path": np.array(list(arrays)), "vectors": vectors}
     return _of_arrays(path, arrays)
 
 
 def _of_arrays(path: Path, arrays: dict[str, Array]) -> EmbeddingFile:
-    """Take the one matrix as the features, and each array with a value per row as a column."""
+    """Take the one matrix as the features, and each array with a value per row as a column.
+
+    Other arrays are ignored, unless their names suggest that they were meant to identify the clips.
+    """
     matrices = [name for name, array in arrays.items() if array.ndim > 1]
     if len(matrices) > 1:
         raise InputError(f"{path}: {' or '.join(matrices):.200} could be the embeddings. Keep one.")
@@ -84,6 +94,7 @@ def _of_arrays(path: Path, arrays: dict[str, Array]) -> EmbeddingFile:
             "vectors, average them."
         )
     vectors = arrays[matrices[0]]
+    # The kinds are floats, signed and unsigned integers, and booleans.
     if vectors.dtype.kind not in "fiub":
         raise InputError(f"{path}: {matrices[0]} holds {vectors.dtype}, and not real numbers")
     columns = pd.DataFrame(index=range(1, len(vectors) + 1))
@@ -98,6 +109,7 @@ def _of_arrays(path: Path, arrays: dict[str, Array]) -> EmbeddingFile:
 
 
 def _of_parquet(path: Path) -> EmbeddingFile:
+    """Read a Parquet file, whose features are either separate columns or one column of lists."""
     import pyarrow
     from pyarrow import parquet
 
@@ -106,22 +118,31 @@ def _of_parquet(path: Path) -> EmbeddingFile:
             # Without its metadata, pandas' index is a column like any other.
             table = parquet.read_table(file).to_pandas(ignore_metadata=True)
     except pyarrow.ArrowException as error:
+        # `read_embedding_file` turns this into a message for the user.
         raise ValueError(error) from None
     table = table.set_axis(range(1, len(table) + 1)).rename(columns=column_name)
-    nested = [
+    list_columns = [
         name
         for name, cells in table.items()
         if cells.dtype == object and any(isinstance(cell, np.ndarray) for cell in cells)
     ]
-    if len(nested) > 1:
-        raise InputError(f"{path}: {' or '.join(nested):.200} could be the embeddings. Keep one.")
-    if not nested:
+    if len(list_columns) > 1:
+        raise InputError(
+            f"{path}: {' or '.join(list_columns):.200} could be the embeddings. Keep one."
+        )
+    if not list_columns:
         return EmbeddingFile(table)
-    return EmbeddingFile(table.drop(columns=nested), stacked(path, table[nested[0]].tolist()))
+    return EmbeddingFile(
+        table.drop(columns=list_columns), stacked(path, table[list_columns[0]].tolist())
+    )
 
 
 def stacked(path: Path | str, vectors: list[Array | None]) -> Array:
-    """Return the vectors as rows. A missing one is a row of NaN."""
+    """Return the vectors as the rows of a matrix. A missing one is a row of NaN.
+
+    Axes of length 1 are dropped, so a vector may come as 1 x features. `path` is for messages,
+    which count rows from 1.
+    """
     present = {
         number: np.atleast_1d(np.squeeze(vector))
         for number, vector in enumerate(vectors)
@@ -145,17 +166,23 @@ def stacked(path: Path | str, vectors: list[Array | None]) -> Array:
 
 
 def _of_text(path: Path) -> EmbeddingFile:
+    """Read a table of text, with or without a header."""
     text = read_text(path)
     first_line, _, body = text.partition("\n")
     if not first_line.strip():
         raise InputError(f"{path} is empty, or begins with an empty line")
+    # The comma is tried last, since beside another separator it may be a decimal mark.
     separator = next((mark for mark in ";\t," if mark in first_line), " ")
     header = next(csv.reader([first_line.strip("\r ")], delimiter=separator, skipinitialspace=True))
     has_header = _is_header(header)
+    # A line with only its first cell filled is a title, as a spreadsheet saves one.
     if len(header) > 1 and not any(header[1:]):
         raise InputError(f"{path}: its first line names no features. Delete any title above them.")
     if not has_header:
         body = text
+        # The first line is a clip. Columns are then named by their position, except that a first
+        # column of words holds the paths. The other names are added once the table's width is
+        # known.
         header = ["path"] if _is_word(header[0]) else ["0"]
     if not body.strip():
         return EmbeddingFile(pd.DataFrame())
@@ -169,6 +196,7 @@ def _of_text(path: Path) -> EmbeddingFile:
         skip_blank_lines=False,
         low_memory=False,
     )
+    # Blank lines were read too, so that rows get an editor's line numbers. Now they are dropped.
     first_row_number = 2 if has_header else 1
     table = table.set_axis(table.index + first_row_number).dropna(how="all")
     if not has_header:

@@ -1,4 +1,8 @@
-"""Gives each clip its row of every embeddings file."""
+"""Gives each clip its row of every embeddings file.
+
+Here a *row* is a row number of the manifest, and a *place* is a position in a table of embeddings,
+counted from 0.
+"""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,8 +29,9 @@ def with_embeddings(
 ) -> tuple[Manifest, dict[int, Clip], list[Fault]]:
     """Return the manifest with further warnings, the clips with their embeddings, and new faults.
 
-    The embeddings are those of `data.embeddings`, unless tables are `supplied`. For a model that
-    is applied, `known` has the names of each one's features.
+    The embeddings are read from the files of `data.embeddings`, unless tables are `supplied`, as
+    they are by a model that MLflow serves. When a trained model is applied, `known` has the names
+    of the features that it was trained on. Both are keyed by the names in `data.embeddings`.
     """
     warnings = list(manifest.warnings)
     faults = []
@@ -42,11 +47,13 @@ def with_embeddings(
             matches = _by_path_and_times(table, manifest, clips)
         else:
             matches = _in_order(table, manifest, clips)
+            # A supplied table came in the same rows as the paths, so its order is not in doubt.
             if not supplied:
                 warnings.append(
                     f"{_name(table)} names no audio files, so its {len(table.values):,} rows are "
                     f"taken to be in the order of {manifest.source.name}. That cannot be checked."
                 )
+        # A match is a place in the table, or a message on why the row has none.
         for row, match in matches:
             cause = match if isinstance(match, str) else _not_finite(table, match)
             if cause:
@@ -63,6 +70,7 @@ def _in_order(
 ) -> Iterator[tuple[int, int | str]]:
     """Yield each manifest row with its place in a table that names no files."""
     remedy = "Give it a column path, with start and end if the clips have those."
+    # The user gave a folder of audio in place of a manifest.
     if manifest.source.is_dir():
         raise InputError(
             f"{table.source} names no audio files, and a folder has no order. {remedy}"
@@ -72,6 +80,7 @@ def _in_order(
             f"{table.source} names no audio files, and has {pluralize(len(table.values), 'row')} "
             f"where {manifest.source} has {len(manifest.cells):,}. {remedy}"
         )
+    # Places count all of the manifest's rows, including those that have no clip.
     for place, row in enumerate(manifest.cells.index):
         if row in clips:
             yield row, place
@@ -83,6 +92,7 @@ def _by_path_and_times(
     """Yield each manifest row with its place in the table, or with why it has none."""
     files = {row: os.path.realpath(clip.recording.path) for row, clip in clips.items()}
     places = _places_by_file(table, manifest, set(files.values()))
+    # The distinct clips of each file. If there are several, only times can tell them apart.
     spans: dict[str, set[tuple[int, int]]] = {}
     for row, clip in clips.items():
         spans.setdefault(files[row], set()).add((clip.first, clip.stop))
@@ -97,6 +107,7 @@ def _by_path_and_times(
         if places_of_file and not times and len(spans[files[row]]) > 1:
             yield row, f"{_name(table)} has no start and end, to tell the clips of a file apart"
         elif len(fitting) > 1:
+            # The message names at most three of them.
             rows = " and ".join(map(str, table.clips.index[fitting[:3]]))
             yield row, f"{_name(table)} has several rows for this clip: {rows}"
         elif fitting:
@@ -112,10 +123,13 @@ def _by_path_and_times(
 def _places_by_file(
     table: EmbeddingTable, manifest: Manifest, wanted: set[str]
 ) -> dict[str, list[int]]:
-    """Return the table's rows by the file that they name.
+    """Return the table's places, by the real path of the audio file that they name.
 
     Paths count from the first folder in which any exists: the table's, the manifest's, or the
     working one. Names alone are never compared, as two studies may both have a `1.wav`.
+
+    `wanted` has the real paths of the manifest's audio. Raise `InputError` if the table has none of
+    them.
     """
     texts = table.clips["path"]
     source = manifest.source.absolute()
@@ -125,6 +139,7 @@ def _places_by_file(
         if any(map(os.path.isfile, located.values())):
             break
     real_paths = {text: os.path.realpath(file) if file else "" for text, file in located.items()}
+    # This has the file of each place. Grouping it by its own values gives each file's places.
     files = texts.map(real_paths)
     if wanted and wanted.isdisjoint(files):
         raise InputError(
@@ -136,7 +151,11 @@ def _places_by_file(
 
 
 def _is_at(clip: Clip, times: dict[str, float]) -> bool:
-    """Return whether a row's times are the clip's. An empty one is the file's start or end."""
+    """Return whether the `start` and `end` at a place in the table are the clip's.
+
+    A time that `times` lacks is not compared. NaN, from an empty cell, means the file's start or
+    end.
+    """
     start = clip.first / clip.sample_rate
     end = clip.stop / clip.sample_rate
     if "start" in times and abs(np.nan_to_num(times["start"]) - start) > _SAME_TIME:
@@ -145,9 +164,10 @@ def _is_at(clip: Clip, times: dict[str, float]) -> bool:
         return True
     if times["end"] < clip.whole_seconds:
         return abs(times["end"] - end) <= _SAME_TIME
+    # No clip can match an end that lies well past the end of the file.
     if times["end"] > clip.whole_seconds + END_TOLERANCE:
         return False
-    # The row's end is NaN or the file's end, so the clip must reach the file's end.
+    # The given end is NaN or the file's end, so the clip must reach the file's end.
     return clip.whole_seconds - end <= _SAME_TIME
 
 

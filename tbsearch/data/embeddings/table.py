@@ -30,16 +30,19 @@ class EmbeddingTable:
     """One vector of features for each row of a file."""
 
     source: Path | str
+    """The file, or a description of another origin, as messages name it."""
     values: Array
     """Rows x features. A cell that holds no number is NaN."""
     columns: tuple[str, ...]
     """The features' names; those of an array are their places, from 0."""
     clips: pd.DataFrame
-    """By row number: any `path`, `start` and `end`. An empty time is NaN."""
+    """What identifies each row's clip: those of `path`, `start` and `end` that the file has. The
+    index is the file's row number. Times are in seconds, and an empty one is NaN."""
     warnings: list[str] = field(default_factory=list)
 
     @staticmethod
     def of_vectors(source: Path | str, vectors: Array, clips: pd.DataFrame) -> "EmbeddingTable":
+        """Return the table of an array of rows x features, whose features have no names."""
         columns = tuple(map(str, range(vectors.shape[1])))
         return EmbeddingTable(source, _as_float32(vectors), columns, clips)
 
@@ -56,12 +59,15 @@ def read_embeddings(path: Path, manifest: Manifest, known: Sequence[str] = ()) -
         cells = file.columns[name]
         clips[role] = _paths(cells) if role == "path" else _seconds(path, cells)
     if "duration" in clips:
+        # `_roles` gives a duration only beside a start, and without an end.
         clips["end"] = clips["start"] + clips.pop("duration")
     others = file.columns.drop(columns=list(roles.values()))
+    # Such a file can only be matched to the manifest by the order of its rows.
     if "path" not in roles:
         _refuse_another_order(path, others, manifest, beside_vectors=file.vectors is not None)
 
     others = others.loc[:, [not _INDEX_OF_PANDAS.fullmatch(name) for name in others]]
+    # If the features came as one array, no column is a feature.
     if file.vectors is not None:
         passed_over = list(others)
         table = EmbeddingTable.of_vectors(path, file.vectors, clips)
@@ -77,7 +83,11 @@ def read_embeddings(path: Path, manifest: Manifest, known: Sequence[str] = ()) -
 
 
 def _roles(path: Path, file: EmbeddingFile, manifest: Manifest) -> dict[str, str]:
-    """Return the columns that hold the clips' `path`, `start`, and `end` or `duration`."""
+    """Return the name of the file's column for each role that it has.
+
+    The roles are `path`, `start`, and `end` or `duration`. A column that is named as in the
+    manifest is preferred to one of another usual name.
+    """
     names = list(file.columns.columns)
     roles = {}
     for role in ("path", "start", "end", "duration"):
@@ -110,6 +120,7 @@ def _path_columns(table: pd.DataFrame) -> list[str]:
         if matches := [name for name in names if name in spellings]:
             return matches
     # A table whose index holds the paths is written without a header for them.
+    # In CSV that index is the first column, and in Parquet it is the last.
     for name in names[:1] + names[-1:]:
         if _INDEX_OF_PANDAS.fullmatch(name) and _is_text(table[name]):
             return [name]
@@ -124,7 +135,11 @@ def _time_columns(names: list[str], role: str) -> list[str]:
 def _refuse_another_order(
     path: Path, columns: pd.DataFrame, manifest: Manifest, beside_vectors: bool
 ) -> None:
-    """Raise `InputError` if a file without paths shows that it is not in the manifest's order."""
+    """Raise `InputError` if a file without paths shows that it is not in the manifest's order.
+
+    `beside_vectors` says that the features are a separate array. An unknown column is then no
+    feature, and is refused because it may name the audio.
+    """
     remedy = "Give it a column path, with start and end if the clips have those."
     for name, cells in columns.items():
         if _is_patient_column(name, manifest):
@@ -132,6 +147,7 @@ def _refuse_another_order(
         elif name in manifest.cells:
             fits = _agrees(cells, manifest.cells[name])
         elif _INDEX_OF_PANDAS.fullmatch(name):
+            # pandas' row numbers are out of order if the table was shuffled or sorted.
             fits = cells.is_monotonic_increasing
         elif beside_vectors:
             raise InputError(f"{path}: if {name} names the audio, call it path. Or leave it out.")
@@ -169,7 +185,12 @@ def _is_patient_column(name: str, manifest: Manifest) -> bool:
 
 
 def _descriptive_columns(names: list[str], manifest: Manifest, known: Sequence[str]) -> list[str]:
-    """Return the columns that describe the patient or the clip."""
+    """Return the columns that are no features, since they describe the patient or the clip.
+
+    If the file has all of a model's `known` features, its other columns are returned. Otherwise the
+    result is the columns that the manifest has too, or that are named like a patient, a label or
+    the site.
+    """
     if known and set(known) <= set(names):
         # A further column of a numbered series, such as x512 after x511, shows that these are
         # other embeddings. It is kept as a feature, so that the file is refused later.
@@ -184,6 +205,7 @@ def _descriptive_columns(names: list[str], manifest: Manifest, known: Sequence[s
 def _of_columns(
     path: Path, cells: pd.DataFrame, clips: pd.DataFrame, manifest: Manifest
 ) -> EmbeddingTable:
+    """Return the table whose features are all the columns of `cells`."""
     for name in cells.select_dtypes(exclude=["number", "bool"]):
         cells = cells.assign(**{name: _numbers(path, cells[name], manifest.options.decimal)})
     values = _as_float32(cells.to_numpy(np.float64, na_value=np.nan))
@@ -191,21 +213,28 @@ def _of_columns(
 
 
 def _numbers(path: Path, cells: pd.Series, decimal: str) -> pd.Series:
-    """Read a column that has text. A cell without a number is NaN: a fault if it is used."""
+    """Return a column of features that was read as text, as floats.
+
+    A cell without a number becomes NaN, which is a fault only if a clip uses its row. `decimal` is
+    the key `data.decimal`.
+    """
     texts = cells.dropna().astype(str)
     numbers = read_numbers(texts, decimal, marks_of_file=set())
+    # A column without any number is no feature. Nor is one with a unit: "1.wav" reads as 1 "wav".
     if numbers.unit or not numbers.cells.any():
         raise InputError(
             f"{path}: the column {cells.name} holds {next(iter(texts), '')!r:.60} and no "
             "number. If it names the audio, call it path. Otherwise leave it out."
         )
     for row, cause in numbers.faults:
+        # A number that could be misread is refused. Cells without a number are empty here.
         if numbers.cells[row]:
             raise InputError(f"{path}, row {row}: {cause}")
     return numbers.cells.map(parse_number).astype(float).reindex(cells.index)
 
 
 def _is_text(cells: pd.Series | pd.DataFrame) -> bool:
+    """Return whether a column holds text. Several columns under one header give False."""
     return isinstance(cells, pd.Series) and not pd.api.types.is_numeric_dtype(cells)
 
 
@@ -220,6 +249,7 @@ def _seconds(path: Path, cells: pd.Series) -> pd.Series:
     if pd.api.types.is_timedelta64_dtype(cells):
         return cells.dt.total_seconds()
     texts = cells.astype(object).fillna("").map(str).map(clean)
+    # These are how pandas writes a missing or an open time.
     texts = texts.replace(["NaT", "nan", "inf"], "")
     seconds = seconds_in(texts.replace("0 days", "0").str.removeprefix("0 days "))
     faulty = texts[seconds.isna() & (texts != "")]

@@ -15,11 +15,16 @@ from tbsearch.data.tables.table import read_table
 from tbsearch.errors import InputError, refuse_faults
 
 
+# The keys of `tbsearch import`.
 class ImportOptions(Section):
     out: Path | None = None
+    """Where to write the manifest."""
     layout: str | None = None
+    """For `folders`: what each depth of folder stands for, as in class/site/patient."""
     corrections: Path | None = None
+    """For `cidrz`: a table of files and their right barcodes."""
     sounds: Literal["coughs", "all"] | None = None
+    """For `coswara`: whether to keep only the coughs, which is the default, or all sounds."""
 
 
 class Download:
@@ -49,9 +54,10 @@ class Download:
         return files
 
     def table(self, pattern: str, columns: Sequence[str], key: str | None = None) -> pd.DataFrame:
-        """Return the rows of every matching file, indexed by `key` if it is given.
+        """Return the rows of every file that matches a glob, indexed by the column `key` if given.
 
-        Raise `InputError` if two rows that differ have the same key.
+        Raise `InputError` if a file lacks one of the `columns`, or if two rows that differ have the
+        same key. Rows with an empty key are dropped.
         """
         files = self.matching(pattern)
         table = pd.concat([read_table(file, columns) for file in files])
@@ -65,7 +71,12 @@ class Download:
         return table.set_index(key)
 
     def find(self, name: str, under: Path | None = None) -> str:
-        """Return the path of the audio file of this name, with any extension, or "" if none."""
+        """Return the path of the audio file of this name, with any extension, or "" if none.
+
+        If `name` includes a folder, the file must be in a folder of that name. With `under`, it
+        must lie somewhere below that folder. Among several extensions, the one in `name` is
+        preferred, and then the earliest in `AUDIO_SUFFIXES`.
+        """
         wanted = Path(name.replace("\\", "/"))
         stem = wanted.stem if self._has_extension(wanted) else wanted.name
         files = self._by_stem.get(stem.casefold(), [])
@@ -86,6 +97,7 @@ class Download:
         """Return whether what follows a name's last dot is an extension, and not part of a stem."""
         if wanted.suffix.lower() in AUDIO_SUFFIXES:
             return True
+        # An unusual ending is an extension if some audio file has exactly this name.
         same_stem = self._by_stem.get(wanted.stem.casefold(), [])
         return any(file.name == wanted.name for file in same_stem)
 
@@ -95,7 +107,11 @@ class Download:
         return table[kept]
 
     def labelled(self, table: pd.DataFrame, column: str, labels: Mapping[str, int]) -> pd.DataFrame:
-        """Return the table with `column` mapped to `label`, without rows of other values."""
+        """Return the table with a column `label` in place of `column`.
+
+        `labels` maps the cells, in lower case, to 0 or 1. Rows with other cells are left out and
+        counted.
+        """
         values = table[column].fillna("").str.casefold()
         for other in sorted(set(values) - set(labels)):
             self.left_out[f"{column} is {other or 'empty'}"] += int((values == other).sum())

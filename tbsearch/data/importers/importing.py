@@ -24,6 +24,8 @@ IMPORTERS: dict[str, Callable[[Download], pd.DataFrame]] = {
     "sharan": plain.sharan,
     "folders": plain.folders,
 }
+"""The importer of each kind of dataset. It returns rows with `path`, `patient`, `label` and any
+other columns. The path is empty if the audio file was not found."""
 _KIND_OF_KEY = {"layout": "folders", "corrections": "cidrz", "sounds": "coswara"}
 """The keys that only one importer reads, each with that importer."""
 
@@ -53,6 +55,7 @@ def import_dataset(
         raise InputError(
             "\n".join([f"{folder} has no labelled audio in {kind}'s layout.", *reasons])
         )
+    # An empty site, visit, device or kind of sound would be a fault when the manifest is read.
     for column in {"site", *LEVELS} & set(table):
         table[column] = table[column].replace("", "unknown")
     leading = ["path", "patient", "label"]

@@ -1,4 +1,4 @@
-"""Sharan's segmentation set, and folders arranged as class/patient/file."""
+"""Imports the marked coughs of Sharan (2023), and any folders arranged as class/patient/file."""
 
 import pandas as pd
 
@@ -9,11 +9,14 @@ from tbsearch.errors import InputError
 _VISIT = (
     r"visit|session|day|week|month|baseline|follow|take|cough|phone|device|\d{4}-?[01]\d-?[0-3]\d$"
 )
-"""How the folder of a visit begins."""
+"""Matches the start of the name of a folder that divides one patient's files, as by visit or date.
+"""
 
 
 def sharan(download: Download) -> pd.DataFrame:
     """Return manifest rows for Sharan's set. The column `part` holds the paper's own split."""
+    # The sheet has a row for each recording, which counts as one patient. Two columns of 1 and 0
+    # say whether it has a cough, and whether it is in the test set.
     rows = download.table("Datasheet.xlsx", ["id"])
     cough_column = _column_that_starts_with("cough", rows)
     test_column = _column_that_starts_with("test", rows)
@@ -39,7 +42,10 @@ def _column_that_starts_with(word: str, table: pd.DataFrame) -> str | None:
 
 
 def folders(download: Download) -> pd.DataFrame:
-    """Return manifest rows for folders such as class/patient/file, or those of the key `layout`."""
+    """Return manifest rows for folders such as class/patient/file, or those of the key `layout`.
+
+    A *level* here is one depth of folder. Each becomes a column, and `class` becomes `label`.
+    """
     download.warnings += not_audio_warnings(download.files, download.audio)
     root = download.folder.absolute()
     layout = download.options.layout
@@ -52,6 +58,7 @@ def folders(download: Download) -> pd.DataFrame:
                 "person would be trained on and tested on; if each file is one person, give it a "
                 "folder."
             )
+    # The default layout has two levels. A third may show that the second is not the patient.
     if not layout:
         deeper = {parts[:3] for parts in folders_of_file.values() if len(parts) > 2}
         download.warnings += _about_deeper_folders(deeper)
@@ -73,6 +80,7 @@ def _levels_of_layout(layout: str | None) -> list[str]:
     levels = (layout or "class/patient").strip("/").removesuffix("/file").split("/")
     has_repeats = len(set(levels)) < len(levels)
     has_required = "class" in levels and "patient" in levels
+    # `folders` makes the columns `path` and `label` itself.
     has_reserved = "path" in levels or "label" in levels
     if has_repeats or not has_required or has_reserved:
         raise InputError(f"layout={layout}: name each level once, as in class/site/patient")
@@ -80,12 +88,16 @@ def _levels_of_layout(layout: str | None) -> list[str]:
 
 
 def _about_deeper_folders(deeper: set[tuple[str, ...]]) -> list[str]:
-    """Return a warning if a third level seems to hold visits. Raise if it could hold patients."""
+    """Return a warning if a third level seems to hold visits. Raise if it could hold patients.
+
+    `deeper` has the first three folders of each file that lies at least three deep.
+    """
     if not deeper:
         return []
     example = "/".join(min(deeper))
     levels = pd.DataFrame(deeper, columns=["class", "second", "third"])
     choices = "Say which: layout=class/site/patient, or layout=class/patient."
+    # A patient has one class, so a second folder that occurs in several is more likely a site.
     in_both_classes = levels.groupby("second")["class"].nunique().max() > 1
     looks_like_visit = levels["third"].str.match(_VISIT, case=False)
     if in_both_classes or looks_like_visit.mean() < 0.5:

@@ -1,4 +1,7 @@
-"""CODA TB and TBscreen. Columns are chosen by name, so no laboratory result becomes an input."""
+"""Imports two TB datasets, CODA TB and TBscreen.
+
+Only listed columns are kept, so that no laboratory result can become a model's input.
+"""
 
 import pandas as pd
 
@@ -11,6 +14,7 @@ _CODA_CLINICAL = (
     *("weight_loss", "smoke_lweek", "fever", "night_sweats"),
 )
 _CODA_EXTRAS = "*additional_variables*.csv"
+"""The name of an optional table with each participant's country and HIV status."""
 
 
 def coda(download: Download) -> pd.DataFrame:
@@ -20,6 +24,7 @@ def coda(download: Download) -> pd.DataFrame:
 
 def coda_longitudinal(download: Download) -> pd.DataFrame:
     """Return manifest rows for CODA's longitudinal coughs."""
+    # The wildcard also accepts the spelling "Longitudnal".
     return _coda(download, "*Longitud*nal_Meta_Info*.csv")
 
 
@@ -33,12 +38,15 @@ def tbscreen(download: Download) -> pd.DataFrame:
             rows = download.keep(rows, permitted, "no permission to use the sound")
         paths = [download.find(name, under=file.parent) for name in rows["path"]]
         rows = rows.filter(["patient", "label", "device", "age"])
+        # The table's name begins with the kind of cough, passive or forced. That goes into `sound`,
+        # for the key `data.sound`, and also into the descriptive column `cough_type`.
         kind = file.stem.split("_")[0].casefold()
         parts.append(rows.assign(path=paths, cough_type=kind, sound=kind))
     return download.labelled(pd.concat(parts, ignore_index=True), "label", {"tb": 1, "ntb": 0})
 
 
 def _coda(download: Download, listing: str) -> pd.DataFrame:
+    """Return manifest rows for the coughs in the table whose name matches the glob `listing`."""
     coughs = download.table(listing, ["participant", "filename"])
     people = download.table(
         "*Clinical_Meta_Info*.csv", ["participant", "tb_status"], key="participant"

@@ -16,10 +16,15 @@ from tbsearch.errors import InputError
 from trainables.examples import Array
 
 _MOST_BYTES = 10**8
+"""The largest file of marks that is read."""
 _RAVEN_TIMES = ["begin_time_(s)", "end_time_(s)"]
+"""The headers of a selection's start and end, as `read_table` spells them."""
 _RAVEN_MEASURES = re.compile(r"^(selection|view|channel)$|^(begin|end)_|\(.+\)$")
+"""Matches the headers of the columns that Raven fills in itself, which cannot name a sound."""
 _RAVEN_LABELS = ("annotation", "label", "class", "type", "sound", "call_type", "species", "tags")
+"""The usual headers of the column in which a person has named each sound."""
 _NUMBER_AT_END = re.compile(r"[\s_#-]*\d+$")
+"""Matches the numbering of a label, as in "cough 2" or "cough_#2"."""
 
 
 class _Mark(NamedTuple):
@@ -42,18 +47,20 @@ class Event(NamedTuple):
 
     @property
     def kind(self) -> str:
-        """Return the text without any number at its end."""
+        """The text without any number at its end. A text that is only a number stays whole."""
         return _NUMBER_AT_END.sub("", self.text) or self.text
 
 
 def read_events(path: Path, wanted: Sequence[str] = (), strict: bool = True) -> list[Event]:
     """Return the distinct events of a file of marks, in order of time.
 
-    `wanted` are the texts that mean a cough, if the user has named them.
+    Events of every text are returned. `wanted` are the texts that mean a cough, if the user has
+    named them, and `strict` is the key `data.strict`. Both matter only for points in a TextGrid.
     """
     read_start(path, _MOST_BYTES)  # This refuses a file that is too large.
     text = re.sub("\r\n?", "\n", read_text(path))
     first_line = text.lstrip().partition("\n")[0]
+    # Praat begins its text files with this file type.
     if "ooTextFile" in text[:100]:
         marks = _textgrid(path, text, wanted, strict)
     elif "begin time (s)" in first_line.casefold():
@@ -61,6 +68,7 @@ def read_events(path: Path, wanted: Sequence[str] = (), strict: bool = True) -> 
     else:
         marks = _audacity(path, text)
     for place, start, end, _ in marks:
+        # Editors round times, so a start slightly before 0 is accepted, and is moved to 0 below.
         if not (start >= -END_TOLERANCE and max(start, 0) < end):
             raise InputError(
                 f"{path}, {place}: {start:g} to {end:g} s is not a stretch of the recording"
@@ -70,7 +78,11 @@ def read_events(path: Path, wanted: Sequence[str] = (), strict: bool = True) -> 
 
 
 def has_marks(file: str) -> bool:
-    """Return whether a file can be read, and marks a cough or a sound without a name."""
+    """Return whether a file can be read, and marks a cough or a sound without a name.
+
+    Such a mark in a negative row shows that a manifest's labels are diagnoses, and do not say
+    whether there is a cough.
+    """
     try:
         return any(
             event.kind in ("", "cough") or event.text.isdecimal()
@@ -81,7 +93,10 @@ def has_marks(file: str) -> bool:
 
 
 def within(events: Sequence[Event], start: float, end: float) -> Array:
-    """Return events x (start, end), cut to a clip and counted from its start."""
+    """Return the events' parts between `start` and `end`, as rows of (start, end).
+
+    The results are in seconds from `start`, sorted, and without repeats.
+    """
     spans = np.array([(event.start, event.end) for event in events]).reshape(-1, 2)
     spans = spans.clip(start, end) - start
     has_length = spans[:, 0] < spans[:, 1]
@@ -113,7 +128,11 @@ def _audacity(path: Path, text: str) -> list[_Mark]:
 
 
 def _textgrid(path: Path, text: str, wanted: Sequence[str], strict: bool) -> list[_Mark]:
-    """Return the intervals that have text, in every interval tier."""
+    """Return the intervals that have text, in every interval tier.
+
+    A point has no length, and cannot be trained on. If `strict`, a point that may be a cough is
+    refused, so that the cough is not silently taken for background.
+    """
     try:
         tiers = parse_textgrid(text)
     except (ValueError, OverflowError) as error:
@@ -140,29 +159,34 @@ def _textgrid(path: Path, text: str, wanted: Sequence[str], strict: bool) -> lis
 
 
 def _may_be_a_separate_cough(point: _Mark, intervals: list[_Mark], wanted: Sequence[str]) -> bool:
-    """Return False for a point inside a marked cough, and for one that marks something else."""
+    """Return whether a point may mark a cough that none of the `intervals` marks."""
     cough_words = [word.casefold() for word in wanted or ["cough"]]
 
     def says_cough(text: str) -> bool:
         return any(word in text.casefold() for word in cough_words)
 
     def is_cough(interval: _Mark) -> bool:
+        # In a TextGrid, a mark's `place` holds the name of its tier.
         return says_cough(interval.place) or says_cough(interval.text)
 
     around = [interval for interval in intervals if interval.start <= point.start <= interval.end]
     if says_cough(point.text):
         return not any(map(is_cough, around))
+    # The point's text does not say cough. Inside any interval, it is taken for a detail of that
+    # interval. Outside, it may be a cough if its tier is named so, or if nothing is called a cough.
     coughs_are_named = bool(wanted) or any(map(is_cough, intervals))
     return not around and (says_cough(point.place) or not coughs_are_named)
 
 
 def _raven(path: Path, text: str) -> list[_Mark]:
     """Return the selections of a Raven table of one recording."""
+    # `read_table` refuses a header without rows, but here that is a recording without a cough.
     has_rows = "\n" in text.strip()
     table = read_table(path, _RAVEN_TIMES) if has_rows else pd.DataFrame(columns=_RAVEN_TIMES)
     if any(table[name].nunique() > 1 for name in ("begin_file", "begin_path") if name in table):
         raise InputError(f"{path} marks several recordings. Save one table for each.")
     annotations = [name for name in table if not _RAVEN_MEASURES.search(name) and any(table[name])]
+    # The label is in a column of a usual name or, failing that, in any that a person has filled.
     label_columns = [name for name in annotations if name in _RAVEN_LABELS] or annotations
     if len(label_columns) > 1:
         raise InputError(
@@ -179,5 +203,6 @@ def _raven(path: Path, text: str) -> list[_Mark]:
         if start is None or end is None or offset is None:
             raise InputError(f"{path}, row {row}: the times are not numbers")
         label = cells[label_columns[0]] if label_columns else ""
+        # The end moves as far as the start did. Rounding removes the float error of that sum.
         marks.append(_Mark(f"row {row}", offset, round(end + offset - start, 9), label))
     return marks

@@ -35,6 +35,7 @@ class MarkedDataset(Dataset):
 
     @cached_property
     def digests(self) -> dict[str, str]:
+        """The digests of a `Dataset`, and one of the marks."""
         marks = digest([spans.tolist() for spans in self.events])
         return super().digests | {"marked coughs": marks}
 
@@ -45,6 +46,7 @@ def load_marked_dataset(
     """Load a dataset as `load_dataset` does, and also read each row's file of marked coughs."""
     clips, faults = read_clips(manifest, cache)
     marks = read_marks(manifest, clips, options.event_labels, faults)
+    # The marks replace any labels of the manifest: a row is positive if its clip holds a cough.
     labels = [int(len(marks.get(row, ())) > 0) for row in manifest.rows.index]
     labelled = replace(manifest, rows=manifest.rows.assign(label=labels))
     dataset = assemble_dataset(
@@ -56,12 +58,17 @@ def load_marked_dataset(
 def read_marks(
     manifest: Manifest, clips: dict[int, Clip], wanted: Sequence[str], faults: list[Fault]
 ) -> dict[int, Array]:
-    """Return each row's coughs as (start, end) times, and add any problems to `faults`."""
+    """Return each row's coughs as `MarkedDataset.events` has them. Add any problems to `faults`.
+
+    `clips` are by row number, and `wanted` is the key `data.event_labels`.
+    """
     if "events" not in manifest.rows:
         raise InputError(
             f"{manifest.source} has no column events. Detection needs one that names each "
             "recording's Audacity labels, Praat TextGrid or Raven table."
         )
+    # Each file of marks is read once. An empty cell names no file, and means that there is no
+    # cough.
     events_or_error: dict[str, list[Event] | str] = {"": []}
     for file in set(manifest.rows["events"]) - {""}:
         try:
@@ -79,12 +86,14 @@ def read_marks(
         elif label == 1 and not file:
             cause = "label is 1 but events is empty; for a recording without a cough, write 0"
             faults.append(Fault(row, cause))
+        # A row without a clip is already among the `faults`.
         elif clip is None:
             continue
         elif overrun := _overrun_error(events, clip):
             faults.append(Fault(row, f"{file}: {overrun}"))
         else:
             coughs = [event for event in events if event.text in cough_texts]
+            # Marks count from the start of the recording, of which the clip may be only a part.
             start = clip.first / clip.sample_rate
             marks[row] = within(coughs, start, start + clip.seconds)
     return marks
@@ -99,28 +108,34 @@ def _overrun_error(events: list[Event], clip: Clip) -> str | None:
 
 
 def _cough_texts(source: Path, files: list[list[Event]], wanted: Sequence[str]) -> set[str]:
-    """Return the label texts that mark a cough. Raise `InputError` if that is ambiguous."""
-    kinds = {event.text: event.kind for events in files for event in events}
+    """Return the label texts that mark a cough. Raise `InputError` if that is ambiguous.
+
+    `files` has the events of each file of marks. Without `wanted`, every text marks a cough,
+    provided that the texts name only one class of sound.
+    """
+    kind_of_text = {event.text: event.kind for events in files for event in events}
     chosen = set()
     for name in wanted:
-        texts = {text for text, kind in kinds.items() if name.casefold() in (text, kind)}
+        texts = {text for text, kind in kind_of_text.items() if name.casefold() in (text, kind)}
         if not texts:
-            hint = suggest(name, set(kinds.values()) - {""})
+            hint = suggest(name, set(kind_of_text.values()) - {""})
             raise InputError(f"data.event_labels: no label of {source} says {name}. {hint}")
         chosen |= texts
     # A number at the end of a label counts the coughs, as in "cough 1" and "cough 2". But if a file
     # has the same numbered label twice, the numbers must name classes of sound.
     if any(map(_repeats_a_numbered_label, files)):
-        classes = set(kinds)
+        classes = set(kind_of_text)
     else:
-        classes = {"" if kind.isdecimal() else kind for kind in kinds.values()}
+        # A label that is only a number counts as one without text.
+        classes = {"" if kind.isdecimal() else kind for kind in kind_of_text.values()}
+    # Marks without text beside marks that say cough are all taken for coughs.
     if not wanted and len(classes) > 1 and classes != {"", "cough"}:
         names = ", ".join(sorted(name or "(no text)" for name in classes))
         raise InputError(
             f"The label files of {source} mark several kinds of sound: {names:.300}. "
             "Say which are coughs, as in data.event_labels=cough"
         )
-    return chosen or set(kinds)
+    return chosen or set(kind_of_text)
 
 
 def _repeats_a_numbered_label(events: list[Event]) -> bool:

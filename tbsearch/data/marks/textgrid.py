@@ -14,6 +14,8 @@ _TOKEN = re.compile(
 
 
 class Tier(NamedTuple):
+    """One named track of a TextGrid. It holds either intervals or points."""
+
     name: str
     has_intervals: bool
     marks: list[tuple[float, float, str]]
@@ -28,8 +30,10 @@ def parse_textgrid(text: str) -> list[Tier]:
     _skip_time_range(tokens)
     if object_class != "TextGrid":
         raise ValueError(f"it holds a {object_class}")
+    # A grid without tiers says `<absent>` in its header, and then gives no number of tiers.
     tier_count = 0 if "<absent>" in text[:200] else int(_next_number(tokens))
     tiers = [_next_tier(tokens) for _ in range(tier_count)]
+    # Tokens are left over if the file holds more tiers or marks than its counts state.
     if next(tokens, None) is not None:
         raise ValueError("it has other intervals than it says")
     return tiers

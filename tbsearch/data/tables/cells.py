@@ -25,6 +25,7 @@ def as_text(value: Any) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     if isinstance(value, datetime.datetime):
+        # Excel stores a date as a time at midnight, which is left off.
         return value.isoformat(" ").removesuffix(" 00:00:00")
     is_float = hasattr(value, "is_integer") and not isinstance(value, int)  # Also NumPy's floats.
     if is_float and math.isnan(value):

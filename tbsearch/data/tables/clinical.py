@@ -16,6 +16,7 @@ from tbsearch.errors import InputError, refuse_faults
 from trainables.examples import Array
 
 MISSING_CELLS = ("", "na", "n/a", "nan", "null", "#n/a", "?", "-")
+"""The cells, in lower case, that stand for a missing value."""
 
 
 class HasRows(Protocol):
@@ -47,40 +48,46 @@ def read_clinical(
 ) -> Clinical:
     """Read these columns, or raise `InputError` with every cell that could be misread.
 
-    A fitted model says which columns are `numeric`; otherwise most of a column's values decide.
-    `decimal` is the key `data.decimal`.
+    `asked_by` is the key that lists the columns, for messages. When a fitted model is applied,
+    `numeric` has the columns that it reads as numbers. In training it is None, and most of a
+    column's values decide. `decimal` is the key `data.decimal`.
     """
     rows = dataset.rows
     visit_of_row = visit_ids(levels_of(rows))
     visits = np.unique(visit_of_row)
-    marks = _decimal_marks_of_file(rows) if columns else set()
+    marks_of_file = _decimal_marks_of_file(rows) if columns else set()
     table = {}
     units = {}
     faults = []
-    varying = []
+    varying_within_a_visit = []
     for asked in columns:
         name = require_column(dataset.source, rows, asked, asked_by)
         if name in STRUCTURAL_COLUMNS:
             raise InputError(f"{asked_by}: {name} is not a clinical column")
         cells = rows[name].str.casefold()
         cells = cells[~cells.isin(MISSING_CELLS)]
+        # Nothing can be learnt from an empty column, but a fitted model can score people without
+        # it.
         if cells.empty and numeric is None:
             raise InputError(f"{asked_by}: the column {name} of {dataset.source} is empty")
         has_numbers = holds_numbers(cells) if numeric is None else name in numeric
         if has_numbers:
-            numbers = read_numbers(cells, decimal, marks)
+            numbers = read_numbers(cells, decimal, marks_of_file)
             cells = numbers.cells
             if numbers.unit:
                 units[name] = numbers.unit
             faults += numbers.faults
         filled = rows.loc[cells.index].filter(["patient", VISIT]).assign(**{name: cells})
+        # A cell that is no number is empty by now and has a fault, so it is no conflict as well.
         if conflicts := visit_conflicts(filled[filled[name] != ""], name):
             faults += conflicts
-            varying.append(name)
+            varying_within_a_visit.append(name)
         first = cells.groupby(visit_of_row[cells.index]).first().astype(object)
         table[name] = first.reindex(visits, fill_value="")
     lines = [f"row {row}: {cause}" for row, cause in sorted(faults)]
-    refuse_faults(dataset.source, lines, [_remedy(name, asked_by) for name in varying])
+    refuse_faults(
+        dataset.source, lines, [_remedy(name, asked_by) for name in varying_within_a_visit]
+    )
     return Clinical(pd.DataFrame(table, index=visits), units)
 
 

@@ -15,10 +15,15 @@ _LABELS = {
     **dict.fromkeys(["1", "yes", "true", "pos", "positive", "tb"], 1),
     **dict.fromkeys(["0", "no", "false", "neg", "negative", "ntb"], 0),
 }
+"""The labels that are understood without `data.positive` and `data.negative`."""
 
 
 def label_key(text: str) -> str:
-    """Return a label in the form in which it is compared."""
+    """Return a label in the form in which it is compared.
+
+    1.0 becomes 1. Words are put in lower case, without spaces around commas, because a label that
+    `data.positive` or `data.negative` gives was split at its commas.
+    """
     number = parse_number(text)
     if number is not None:
         return f"{number:g}"
@@ -28,7 +33,11 @@ def label_key(text: str) -> str:
 def label_values(
     source: object, cells: pd.Series, options: DataSettings, all_used: bool
 ) -> dict[str, int]:
-    """Return 0 or 1 for each `label_key`. If `all_used`, a label that no row has is an error."""
+    """Return 0 or 1 for the `label_key` of each label that means negative or positive.
+
+    `cells` are the rows' labels, and `source` is their file, for messages. If `all_used`, it is an
+    error for `data.positive` or `data.negative` to name a label that no row has.
+    """
     if not (options.positive or options.negative):
         return _LABELS
     if not (options.positive and options.negative):
@@ -51,7 +60,10 @@ def label_values(
 
 
 def kinds_of_negative(cells: pd.Series, values: dict[str, int]) -> pd.Series:
-    """Return each negative row's label in its first spelling, and "" for the other rows."""
+    """Return each negative row's label in its first spelling, and "" for the other rows.
+
+    `values` is what `label_values` returns.
+    """
     keys = cells.map(label_key)
     spelling = cells.groupby(keys).transform("first")
     return spelling.where(keys.map(values) == 0, "")
@@ -77,6 +89,8 @@ def joined_labels(
     table = read_label_columns(options)
     key_of = patient_key if options.ids == "literal" else number_key
     table = table[(table["label"] != "") & (table["patient"] != "")]
+    # Rows are joined by `key`, which stands for the patient and any visit. Labels are compared by
+    # `value`. `keys` has the key of each row of the manifest.
     table = table.assign(key=table["patient"].map(key_of), value=table["label"].map(label_key))
     keys = cells["patient"].map(key_of)
     warnings = []
@@ -93,6 +107,7 @@ def joined_labels(
     labels = keys.map(by_key["label"]).astype(object).fillna("")
 
     # The manifest may have labels too. They must agree with the table's, and they fill its gaps.
+    # If it has none, the table's labels are compared with themselves, which changes nothing.
     in_manifest = cells.get("label", labels)
     in_both = (in_manifest != "") & (labels != "")
     differs = in_both & (in_manifest.map(label_key) != labels.map(label_key))
@@ -117,7 +132,10 @@ def joined_labels(
 
 
 def _one_row_per_key(source: Path, table: pd.DataFrame) -> pd.DataFrame:
-    """Return the first row of each `key` in a table of labels. Raise if a key has two labels."""
+    """Return the first row of each `key` in a table of labels. Raise if a key has two labels.
+
+    `table` must have the columns `key` and `value` that `joined_labels` adds.
+    """
     distinct = table.drop_duplicates(["key", "value"])
     # `reset_index` keeps the row numbers, as the column `index`.
     first = distinct.drop_duplicates("key").reset_index().set_index("key")
@@ -144,6 +162,7 @@ def _rejoined(parts: tuple[str, ...], present: set[str]) -> list[str]:
     labels = []
     start = 0
     while start < len(parts):
+        # The next label is the longest run of parts that may be joined, or else this part alone.
         stop = start + 1
         for end in range(start + 2, len(parts) + 1):
             each_is_a_label = all(label_key(part) in present for part in parts[start:end])

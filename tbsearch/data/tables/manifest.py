@@ -1,4 +1,11 @@
-"""The manifest: one row per cough or recording."""
+"""The manifest: one row per cough or recording.
+
+It is read in two steps. `read_cells` gives its text under standard column names, as `Cells`.
+`Cells.manifest` parses and checks that text, and gives a `Manifest`.
+
+`options` are the `data.*` keys. `options.strict` is false only for runs of format 1, which must go
+on reading their files without the later checks and conversions.
+"""
 
 import math
 import os
@@ -35,6 +42,7 @@ from tbsearch.errors import InputError, pluralize
 STRUCTURAL_COLUMNS = ("path", "start", "end", "patient", "label", "events", *ADDED_COLUMNS)
 """The columns that locate and label the audio. Every other column describes the visit."""
 UNLABELLED = -1
+"""The `label` of a row that has none, or whose label is unknown or ignored."""
 
 
 class Fault(NamedTuple):
@@ -52,18 +60,20 @@ class Manifest:
 
     source: Path
     rows: pd.DataFrame
-    """The rows, by row number. Paths are absolute, `label` is a number, `end` may be infinite."""
+    """The rows, by row number. Paths are absolute, `label` is 0, 1 or `UNLABELLED`, and times are
+    in seconds. An infinite `end` means the end of the file."""
     cells: pd.DataFrame
-    """The same rows with labels and times as they were written."""
+    """The rows with labels and times still as text, including the rows that are `left_out`."""
     faults: list[Fault]
     """The problems found so far, which are reported together with those in the audio."""
     left_out: dict[int, str] = field(default_factory=dict)
-    """The label of each row that is neither `data.positive` nor `data.negative`."""
+    """By row number, each label that is neither `data.positive` nor `data.negative`. Such rows are
+    not in `rows`."""
     warnings: list[str] = field(default_factory=list)
     options: DataSettings = field(default_factory=DataSettings)
     """The keys with which it was read, and with which its audio will be read."""
     remedies: list[str] = field(default_factory=list)
-    """Keys that may mend its faults, as sentences."""
+    """Sentences of advice that are shown below its faults, each naming a key that may mend them."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +83,8 @@ class Cells:
     source: Path
     table: pd.DataFrame
     label_faults: list[Fault] = field(default_factory=list)
+    """The faults found in filling in a REDCap export and in joining `data.labels`. They are dropped
+    if labels are ignored."""
     warnings: list[str] = field(default_factory=list)
 
     def with_labels(self, options: DataSettings) -> "Cells":
@@ -103,6 +115,10 @@ def read_manifest(
     """Read a manifest, and collect the faults of its rows.
 
     Labels are required if `labelled` is True, ignored if False, and read where given if None.
+
+    With `label_per_patient`, all rows of a patient, or of a visit, must have the same label. That
+    holds for a diagnosis, but not for detection, where a label says whether a recording has a
+    cough.
     """
     options = options or DataSettings()
     cells = read_cells(path, needs_labels=bool(labelled), options=options)
@@ -124,6 +140,8 @@ def read_cells(path: Path, needs_labels: bool, options: DataSettings) -> Cells:
         warnings.append(
             f"Left out before all else: {pluralize(hidden, 'hidden row')} of {path.name}."
         )
+    # REDCap, a tool for collecting study data, exports a patient's label and files on separate
+    # rows.
     if options.strict and "patient" in table and is_redcap(table) and any(table["path"]):
         visit = options.levels.get("visit")
         visit_column = level_column(table, visit) if visit else None
@@ -140,12 +158,16 @@ def manifest_of(
     label_per_patient: bool,
     options: DataSettings,
 ) -> Manifest:
-    """Build a manifest from text cells whose paths are relative to the folder of `path`."""
+    """Build a manifest from text cells whose paths are relative to the folder of `path`.
+
+    `cells` is changed in place. `labelled` and `label_per_patient` are as for `read_manifest`.
+    """
     warnings = _fill_in_patients_and_paths(path, cells)
     rows = cells.assign(label=UNLABELLED)
     level_columns = _level_columns(path, cells, options)
     for level, name in level_columns.items():
         rows[COLUMN_OF_LEVEL[level]] = cells[name]
+    # These columns sort the rows into groups, so each cell must be filled and spelt consistently.
     group_columns = set(level_columns.values())
     if "site" in cells:
         group_columns.add("site")
@@ -162,6 +184,8 @@ def manifest_of(
     for row, start, end in rows.loc[rows["end"] <= rows["start"], ["start", "end"]].itertuples():
         faults.append(Fault(row, f"end ({end:g} s) is not after start ({start:g} s)"))
 
+    # Literal ids are taken as written: 007 and 7 are then two ids, and none is checked for damage
+    # by a spreadsheet. Differences only of case or spacing are faults either way.
     literal = options.ids == "literal" or not options.strict or labelled is False
     for column in sorted(group_columns):
         faults += _faults_of_groups(lookalikes(rows[column], literal), rows[column])
@@ -202,6 +226,7 @@ def _with_labels(
     fault. An empty label counts as unknown only if labels are `required`.
     """
     texts = cells["label"]
+    # The first argument is the file that the labels came from, for messages.
     values = label_values(options.labels or path, texts, options, all_used=required)
     rows["label"] = [values.get(label_key(text), UNLABELLED) for text in texts]
     is_unknown = rows["label"] == UNLABELLED
@@ -209,8 +234,10 @@ def _with_labels(
         is_unknown &= texts != ""
     unknown = texts[is_unknown]
 
+    # The user has named the labels, with `data.positive` and `data.negative`.
     if options.positive:
         rows = rows.drop(unknown.index)
+        # If several labels mean negative, a further column keeps which of them each row has.
         if list(values.values()).count(0) > 1:
             rows[NEGATIVE] = kinds_of_negative(texts[rows.index], values)
         return rows, unknown.to_dict(), []
@@ -230,10 +257,13 @@ def _with_labels(
 def _patient_faults(
     rows: pd.DataFrame, literal: bool, label_per_patient: bool
 ) -> tuple[list[Fault], list[str]]:
-    """Return the faults of doubtful ids and of contradictory labels, and any remedies."""
-    of_patients = lookalikes(rows["patient"], literal)
+    """Return the faults of doubtful ids and of contradictory labels, and any remedies.
+
+    `literal` says that ids are taken as written. `label_per_patient` is as for `read_manifest`.
+    """
+    patient_problems = lookalikes(rows["patient"], literal)
     if not literal:
-        of_patients += damaged(rows["patient"])
+        patient_problems += damaged(rows["patient"])
     label_conflicts = []
     if label_per_patient:
         label_conflicts = visit_conflicts(rows[rows["label"] != UNLABELLED], "label")
@@ -241,17 +271,19 @@ def _patient_faults(
     faults: list[Fault] = []
     remedies = []
     if VISIT in rows:
+        # With visits, contradictory labels invalidate only that visit, and not the whole patient.
         faults += _faults_of_groups(label_conflicts, visit_ids(levels_of(rows)))
     elif label_conflicts:
-        of_patients += label_conflicts
+        patient_problems += label_conflicts
         remedies.append(
             "If people were seen more than once, name the column that tells their visits apart: "
             "data.visit=NAME. Do not give each visit its own id, or one person will be both "
             "trained on and tested on."
         )
-    if of_patients:
+    if patient_problems:
+        # The keys join all spellings of an id, so that the rows of every spelling are invalidated.
         people = rows["patient"].map(patient_key if literal else number_key)
-        faults += _faults_of_groups(of_patients, people)
+        faults += _faults_of_groups(patient_problems, people)
     return faults, remedies
 
 
@@ -262,7 +294,10 @@ def _faults_of_groups(causes: list[tuple[int, str]], group_of_row: pd.Series) ->
 
 
 def _level_columns(path: Path, cells: pd.DataFrame, options: DataSettings) -> dict[str, str]:
-    """Return the table's spelling of the column of each level that a key names."""
+    """Return the column that each of `data.visit`, `data.device` and `data.sound` names, if given.
+
+    The result's keys are the levels: `visit`, `device` and `sound`.
+    """
     columns: dict[str, str] = {}
     for level, asked in options.levels.items():
         name = level_column(cells, require_column(path, cells, asked, f"data.{level}"))
@@ -294,16 +329,19 @@ def write_manifest(path: Path, table: pd.DataFrame) -> None:
 
 def conflicts(rows: pd.DataFrame, column: str) -> list[tuple[int, str]]:
     """Return (row, message) wherever a patient's `column` takes a value unlike their first."""
+    # Without the column of visits, all of a patient's rows count as one visit.
     return visit_conflicts(rows[["patient", column]], column)
 
 
 def visit_conflicts(rows: pd.DataFrame, column: str) -> list[tuple[int, str]]:
     """Return (row, message) wherever a visit's `column` takes a value unlike its first."""
+    # For each (patient, visit), this has the number and the value of its first row.
     first: dict[tuple[str, str], tuple[int, object]] = {}
     faults = []
     table = rows[["patient", column]].assign(**{VISIT: rows.get(VISIT, "")})
     for row, patient, value, visit in table.drop_duplicates().itertuples():
         first_row, first_value = first.setdefault((patient, visit), (row, value))
+        # Rows without a patient are not one person's, and have a fault of their own.
         if patient and first_value != value:
             cause = (
                 f"patient {patient} has {column} {value} here but {first_value} in row {first_row}"
@@ -315,7 +353,10 @@ def visit_conflicts(rows: pd.DataFrame, column: str) -> list[tuple[int, str]]:
 def _times(
     rows: pd.DataFrame, column: str, default: float, faults: list[Fault]
 ) -> list[float] | float:
-    """Return a column's times in seconds, with `default` for gaps. Add bad cells to `faults`."""
+    """Return a column's times in seconds, with `default` for gaps. Add bad cells to `faults`.
+
+    If there is no such column, return `default` alone, which pandas assigns to every row.
+    """
     if column not in rows:
         return default
     times = []

@@ -14,7 +14,11 @@ _WINDOWS_ROOT = re.compile(r"[A-Za-z]:/|//")
 
 
 def locate(folder: Path, texts: Collection[str]) -> tuple[dict[str, str], list[str]]:
-    """Return the file that each text means, and a warning if a drive had to be replaced."""
+    """Return the file that each of a table's paths means, and a warning if a drive was replaced.
+
+    Relative `texts` count from `folder`. A text whose file is not found still gets a path, so that
+    a later fault can name it. The empty text stays empty.
+    """
     finder = _Finder(folder)
     located = {text: finder.find(text) or str(folder / _slashed(text)) for text in texts if text}
     on_absent_drive = [
@@ -34,12 +38,15 @@ def _relocate(finder: "_Finder", texts: list[str]) -> tuple[dict[str, str], list
     parts_of_text = {text: _slashed(text).split("/") for text in texts}
     # Only the folders that all paths begin with are dropped, so that no two become one file.
     shared = _shared_start([parts[:-1] for parts in parts_of_text.values()])
+    # `depth` is the number of leading folders that are dropped, of which the drive is the first.
     for depth in range(1, len(shared) + 1):
         relocated = {}
         for text, parts in parts_of_text.items():
             if file := finder.find("/".join(parts[depth:])):
                 relocated[text] = file
         if len(relocated) > len(texts) / 2:
+            # That is, the dropped folders are replaced by the manifest's. `naming` shows them on
+            # the screen, but keeps them out of reports.
             warning = (
                 "The paths' drive is not on this computer, so the manifest's folder stands in."
             )
@@ -59,6 +66,8 @@ def _shared_start(paths: list[list[str]]) -> list[str]:
 
 def missing_files_hint(folder: Path, file: str) -> str:
     """Return what to do if no file of a manifest exists. `file` is one of them, as located."""
+    # Taking off the manifest's folder, which `locate` put in front, gives the path as it was
+    # written.
     written = Path(file).as_posix().removeprefix(f"{folder.as_posix()}/")
     if _WINDOWS_ROOT.match(written):
         return (
@@ -81,9 +90,12 @@ class _Finder:
 
     def find(self, text: str) -> str | None:
         """Return the one file that a path can mean, or None."""
+        # The text is also tried unchanged, since on Linux a backslash can be part of a name.
         for spelling in dict.fromkeys([_slashed(text), text]):
             if _exists(self.folder / spelling):
                 return str(self.folder / spelling)
+        # Otherwise follow the path one name at a time. A name that does not exist is replaced by
+        # the only one that differs from it in Unicode form or, failing that, in case too.
         path = self.folder
         for part in Path(_slashed(text)).parts:
             if not _exists(path / part):

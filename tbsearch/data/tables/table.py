@@ -16,6 +16,7 @@ from tbsearch.errors import InputError, pluralize, refuse_faults, suggest
 HIDDEN = "hidden rows"
 """Under this key, a table's `attrs` count the hidden rows that were skipped."""
 _ROWS_ABOVE_HEADER = 20
+"""How many rows at the top of a table are tried as its header, since a title may come first."""
 
 
 class _HeaderColumn(NamedTuple):
@@ -24,7 +25,8 @@ class _HeaderColumn(NamedTuple):
     above: str
     below: str
     spanned: bool
-    """Whether its heading covers several columns: the upper cell, or the next one, is empty."""
+    """Whether the column lies under a heading that covers several columns. Such a heading fills
+    only its first cell, so this column's upper cell is empty, or else the next column's is."""
 
 
 def read_table(
@@ -36,12 +38,13 @@ def read_table(
     """Return a table's trimmed cells under lower-case headers, indexed by row number.
 
     The header is the first row that has every `required` column, or one of its `aliases`.
-    `hidden_rows` is a value of the key `data.hidden_rows`.
+    `hidden_rows` says whether to "read", "skip" or "refuse" the rows that a workbook hides.
+    Columns without a header and empty rows are dropped.
     """
     candidates, first_number = grids(path)
     header, rows_above, rows = _find_header(path, candidates, required, aliases or {})
     header_number = first_number + rows_above
-    named = [index for index, name in enumerate(header) if name]
+    named_positions = [index for index, name in enumerate(header) if name]
     faults = [
         f"row {header_number}: the column {name} appears {header.count(name)} times"
         for name in dict.fromkeys(header)
@@ -56,7 +59,7 @@ def read_table(
         elif any(cells[len(header) :]):
             faults.append(f"row {number}: {len(cells)} cells under {len(header)} columns")
         elif any(cells):
-            body[number] = [cells[index] if index < len(cells) else "" for index in named]
+            body[number] = [cells[index] if index < len(cells) else "" for index in named_positions]
     refuse_faults(path, faults)
     if hidden and hidden_rows == "refuse":
         numbers = ", ".join(map(str, hidden))
@@ -67,7 +70,7 @@ def read_table(
         )
     if not body:
         raise InputError(f"{path} has no rows below its header")
-    columns = [header[index] for index in named]
+    columns = [header[index] for index in named_positions]
     table = pd.DataFrame(list(body.values()), index=list(body), columns=columns, dtype=object)
     table.attrs[HIDDEN] = len(hidden)
     return table
@@ -108,11 +111,14 @@ def _find_header(
         return [name for name in required if spellings[name].isdisjoint(names)]
 
     def nearness(names: list[str]) -> tuple[int, int]:
+        """Rank a row as a header: by the required names that it has, and then by its width."""
         return -len(missing(names)), len(names)
 
+    # The row that came nearest to being the header, to show if none is found.
     nearest: list[str] = []
     for grid in candidates:
         rows = iter(grid)
+        # The rows read so far. One row is read ahead, as it may be the header's second row.
         top = [next(rows, [])]
         for index in range(_ROWS_ABOVE_HEADER):
             header = list(map(column_name, top[index]))
@@ -126,6 +132,7 @@ def _find_header(
                     header = joined
                     last_index = index + 1
             if not missing(header):
+                # `candidates` is an iterator, so it now holds only the sheets after this one.
                 if any(not missing(names) for names in _tops_of_sheets(candidates)):
                     raise InputError(f"{path} has this table on several sheets. Join them in one.")
                 return header, last_index, chain(top[last_index + 1 :], rows)
@@ -134,6 +141,7 @@ def _find_header(
         raise InputError(f"{path} is empty")
     lacking = missing(nearest)
     hint = ""
+    # Only the columns that have aliases also have a `data.*` key by which to name them.
     if lacking[0] in aliases:
         hint += f". If it has another name, add data.{lacking[0]}=NAME"
     if lacking == ["label"] and "label" in aliases:
@@ -159,6 +167,7 @@ def _two_row_header(upper: list[str], row: list[str], required: Iterable[set[str
 
     Such a row repeats a required name, whose cell is merged over both rows. Or it names only the
     columns under headings that span several, as "Symptoms" does over "Fever" and "Cough".
+    `required` has the accepted spellings of each required column.
     """
     width = max(len(upper), len(row))
     upper = _padded(upper, width)
@@ -174,8 +183,11 @@ def _two_row_header(upper: list[str], row: list[str], required: Iterable[set[str
     heading = ""
     for above, below, spanned in columns:
         heading = above or heading
-        if not below or (above and not spanned):  # Such as a unit under its column's name.
+        # The upper name counts if nothing is below it, or if it covers only this column. The lower
+        # cell is then no name, but a unit, say.
+        if not below or (above and not spanned):
             names.append(above)
+        # A lower name that repeats is told apart by its heading, as in visit_1_fever.
         elif lower.count(below) > 1:
             names.append(f"{heading}_{below}")
         else:
@@ -188,7 +200,10 @@ def _padded(cells: list[str], width: int) -> list[str]:
 
 
 def _repeats_known_name(columns: list[_HeaderColumn], known: set[str]) -> bool:
-    """Return whether a known name is in both rows, and no known name has a value under it."""
+    """Return whether a required name is in both rows, and none has a cell of data under it.
+
+    `known` has all spellings of the required columns.
+    """
     of_known = [column for column in columns if column.above in known]
     if not any(column.below == column.above for column in of_known):
         return False
@@ -196,8 +211,12 @@ def _repeats_known_name(columns: list[_HeaderColumn], known: set[str]) -> bool:
 
 
 def _only_divides_headings(columns: list[_HeaderColumn], known: set[str]) -> bool:
-    """Return whether the lower row has only words, all under headings that span several columns."""
+    """Return whether the lower row has only words, all under headings that span several columns.
+
+    No word may be under a required column, whose spellings are in `known`.
+    """
     filled = [column for column in columns if column.below]
+    # If no lower cell fills a gap in the upper row, the lower row is taken for data.
     if all(column.above for column in filled):
         return False
     return all(

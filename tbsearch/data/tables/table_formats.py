@@ -16,35 +16,46 @@ from tbsearch.data.tables.workbooks import read_sheets
 from tbsearch.errors import InputError
 
 Grid = Iterable[list[str]]
+"""A table as rows of cells, before its header has been found."""
 MOST_ROWS = 2_000_000
 MOST_BYTES = 10**9
 _SEPARATORS = ",;\t|"
+"""The separators of cells in a text, in the order in which they are tried."""
 _END = "\x1c end of the file"
-"""A line that is added to a text. An unclosed quotation mark draws it into the last cell."""
+"""A line that is added to a text, and whose control character keeps it from being a real row. If a
+quotation mark is never closed, this line ends up inside the last cell, which shows the fault."""
 _SIGNS_OF_A_ROW = "|".join(map(re.escape, (_END, *AUDIO_SUFFIXES)))
 _SWALLOWED = re.compile(rf"[\r\n].*({_SIGNS_OF_A_ROW})")
-"""Finds a cell that has swallowed later lines: after a line break, it has audio or `_END`."""
+"""Matches a cell that has swallowed later rows: after a line break, it holds the extension of an
+audio file, or `_END`. A note of several lines normally holds neither."""
 _JSON_START = re.compile(r'\s*(\{\s*"|\[\s*[\[{\]])')
+"""Matches the start of a JSON object, or of a list that is empty or holds lists or objects."""
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+"""The first bytes of an xls file, and of an encrypted xlsx file."""
 
 
 def grids(path: Path) -> tuple[Iterator[Grid], int]:
     """Return the ways to read a file (one per separator or sheet), and the first row's number.
 
-    Rows are numbered as an editor shows them; JSON and Parquet records count from 1.
+    Rows are numbered as an editor shows them. In JSON and Parquet the header is row 0, so that the
+    records count from 1.
     """
     start = read_start(path, MOST_BYTES)
     if start.startswith(_OLD_EXCEL):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    # These bytes begin a zip archive, which an xlsx file is.
     if start.startswith(b"PK\x03\x04"):
         sheets = read_sheets(path, MOST_BYTES)
+        # Here and below, 1 is subtracted because the header does not count towards the limit.
         _limit_rows(path, sum(map(len, sheets)) - 1)
         return iter(sheets), 1
+    # These bytes begin a Parquet file.
     if start.startswith(b"PAR1"):
         return iter([_parquet(path)]), 0
     text = read_text(path)
     if _JSON_START.match(text):
         return iter([_json(path, text)]), 0
+    # Lines may end in a line feed, a carriage return or both.
     _limit_rows(path, max(text.count("\n"), text.count("\r")) - 1)
     return (_separated(path, text, separator) for separator in _SEPARATORS), 1
 
@@ -108,6 +119,7 @@ def _parse_json(text: str) -> Any:
     try:
         return json.loads(text, object_pairs_hook=_without_repeated_keys)
     except json.JSONDecodeError as error:
+        # "Extra data" means that more follows the first value, as it does in JSON Lines.
         if error.msg != "Extra data":
             raise
     lines = [line for line in text.split("\n") if line.strip()]
@@ -115,6 +127,7 @@ def _parse_json(text: str) -> Any:
 
 
 def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return a JSON object as a dictionary. Refuse a repeated key, which would lose a value."""
     mapping = dict(pairs)
     if len(mapping) < len(pairs):
         raise ValueError(f"a key appears twice in {pairs!s:.200}")
@@ -122,7 +135,10 @@ def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _json_rows(content: Any) -> list[list[Any]]:
-    """Return the rows of a list of records or of rows, or of any layout that pandas writes."""
+    """Return the rows, header first, of any JSON layout that pandas writes, or of a similar one.
+
+    A *record* is an object with a key for each column. A *row* is a list of cells.
+    """
     if isinstance(content, dict):
         content = _rows_or_records(content)
     if all(isinstance(row, list) for row in content):

@@ -1,4 +1,12 @@
-"""Finds each clip's start and end among a manifest's columns."""
+"""Finds each clip's start and end among a manifest's columns.
+
+`time_names.py` says which *role* a column's name gives it, and which names are *usual*. A *bound*
+is a clip's start or its end.
+
+Throughout, `asked` maps a role to the column that the user named with `data.start`, `data.end` or
+`data.duration`. The value `NO_COLUMN` says that no column has that role. `path` is the manifest's,
+for messages.
+"""
 
 import re
 from itertools import chain
@@ -23,7 +31,9 @@ from tbsearch.errors import InputError
 
 TIME_ROLES = ("start", "end", "duration")
 _DATE_OR_TIME_OF_DAY = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}.*|\d\d?:\d\d.*[a-zA-Z+].*")
+"""Matches a date such as 2024-03-01 or 1 Mar 24, and a time with letters or a zone, as 9:30 am."""
 _HOURS_OR_MINUTES = re.compile(r"[012]?\d:\d\d")
+"""Matches a cell such as 9:30, which could be hours and minutes, or minutes and seconds."""
 _AGREE_WITHIN = 0.011
 """Seconds by which two columns may differ, as one of them may have been rounded."""
 _EARLIEST_HOUR = 5
@@ -47,9 +57,12 @@ def with_start_and_end(path: Path, table: pd.DataFrame, options: DataSettings) -
     bounds = _bounds(times)
 
     unused = table.drop(columns=list(chain.from_iterable(columns.values())))
+    # An unused column that is called start or end is renamed, or it would later be taken for a
+    # bound.
     set_aside = {"start", "end", *_passed_over(path, unused, list(bounds), asked)}
     result = unused.rename(columns={name: f"original_{name}" for name in set_aside})
     for role, seconds in bounds.items():
+        # A bound that has no column was worked out from the duration.
         sources = columns.get(role) or columns["duration"]
         result[role] = _as_cells(seconds, table[sources[0]])
     # Columns that kept their names keep their order, and the others follow.
@@ -62,8 +75,9 @@ def _passed_over(
 ) -> list[str]:
     """Return the unused columns of times that a key such as `data.end=none` passes over.
 
-    They are to be renamed, so that a manifest written from this one is read in the same way. Raise
-    `InputError` for a column that looks like a bound which nothing else gives.
+    They are to be renamed, so that a manifest written from this one is read in the same way.
+    `bounds` names those of `start` and `end` that other columns have given. Raise `InputError` for
+    a column that looks like a bound which nothing else gives.
     """
     passed_over = []
     for name in unused:
@@ -72,7 +86,9 @@ def _passed_over(
             continue
         if role == "duration" and bounds != ["start"]:  # Only a lone start needs a duration.
             continue
+        # There is no key for offsets, so `data.end=none` passes over them.
         key = "end" if role == "offset" else role
+        # The user need not be asked if another column gives this time, or a key has decided it.
         is_settled = role in bounds or role in asked or (role == "duration" and "end" in asked)
         if asked.get(key) == NO_COLUMN:
             passed_over.append(name)
@@ -95,10 +111,18 @@ def refuse_unused_duration(
     for name in table:
         if role_of(name) == "duration" and not _seems_clinical(table, name):
             seconds = seconds_in(table[name])
-            spare = (lengths - seconds).dropna()
+            unused_seconds = (lengths - seconds).dropna()
+            # A duration that is just the file's length, rounded, may differ from it by this many
+            # seconds.
             rounding = 1 if are_whole(seconds) else 0.2
-            if len(spare) and spare.min() > -rounding and spare.median() >= rounding:
-                cause = f"{name} is less than the file's length, as in row {spare.idxmax()}"
+            if (
+                len(unused_seconds)
+                and unused_seconds.min() > -rounding
+                and unused_seconds.median() >= rounding
+            ):
+                cause = (
+                    f"{name} is less than the file's length, as in row {unused_seconds.idxmax()}"
+                )
                 raise _doubt(path, cause, "duration", name)
 
 
@@ -128,11 +152,14 @@ def _columns(path: Path, table: pd.DataFrame, asked: dict[str, str]) -> Columns:
         if _holds_times(path, table, name):
             usual.setdefault(role, []).append(name)
     if "start" in asked:
+        # A start that the user has named is not overridden by Raven's file offset.
         usual.pop("file offset", None)
     has_start = "start" in usual or "start" in named
     if "duration" in named and has_start and "end" not in asked:
+        # A start and a duration that the user has named give the end, in place of any usual column.
         usual.pop("end", None)
     columns = usual | named
+    # An offset becomes a further column of starts or of ends, or is not used.
     offsets = columns.pop("offset", [])
     if offsets:
         role = _role_of_offset(path, table, offsets[0], columns, asked)
@@ -147,19 +174,22 @@ def _columns(path: Path, table: pd.DataFrame, asked: dict[str, str]) -> Columns:
 def _role_of_offset(
     path: Path, table: pd.DataFrame, name: str, columns: Columns, asked: dict[str, str]
 ) -> str | None:
-    """Return `end` beside an onset, as in Audacity, and `start` beside a duration, as in NeMo.
+    """Return whether the offset in the column `name` is the clips' `start` or their `end`.
 
-    Return None if the keys leave no role for the offset. Raise `InputError` if it is unclear.
+    It is the end beside an onset, as in Audacity, and the start beside a duration alone, as in
+    NeMo. Return None if the keys leave no role for it. Raise `InputError` if it is unclear.
     """
     other_roles = {*columns, *asked}
     if other_roles == {"duration"}:
         return "start"
     if "start" in other_roles:
         keys_settle_end = "end" in asked or ("duration" in asked and "duration" in columns)
+        # A start that was asked for, but is not in `columns`, was given as data.start=none.
         if keys_settle_end or "start" not in columns:
             return None
         if "duration" not in columns or columns["start"] == ["onset"]:
             return "end"
+        # Beside both a start and a duration, the offset is the end only if it is their sum.
         start = seconds_in(table[columns["start"][0]])
         duration = seconds_in(table[columns["duration"][0]])
         if _agree(start + duration, seconds_in(table[name])):
@@ -173,7 +203,11 @@ def _role_of_offset(
 def _duration_is_needed(
     path: Path, table: pd.DataFrame, columns: Columns, asked: dict[str, str]
 ) -> bool:
-    """Return whether a duration gives the end. Else it is the recording's, or the illness's."""
+    """Return whether a column of durations that no key names is needed to give the clips' ends.
+
+    It is needed beside a start without an end. Otherwise it is taken for the length of the
+    recording or of the illness. Raise `InputError` if that is in doubt.
+    """
     name = columns["duration"][0]
     bounds = {"start", "end"} & set(columns)
     clinical = _seems_clinical(table, name)
@@ -186,15 +220,22 @@ def _duration_is_needed(
 
 
 def _seems_clinical(table: pd.DataFrame, name: str) -> bool:
-    """Return whether a column has one whole number for each patient, as of days of coughing."""
+    """Return whether a column has one whole number for each patient, as of days of coughing.
+
+    The numbers must also differ between patients, and the column's name must state no unit.
+    """
     seconds = seconds_in(table[name])
+    # Without a column of patients, each file counts as one.
     patients = table.get("patient", table["path"])
     one_each = seconds.groupby(patients).nunique().max() <= 1
     return unit_of(name) is None and are_whole(seconds) and seconds.nunique() > 1 and one_each
 
 
 def _holds_times(path: Path, table: pd.DataFrame, name: str) -> bool:
-    """Return whether a column holds times in a recording, and not dates, times of day or words."""
+    """Return whether a column holds times in a recording, and not dates, times of day or words.
+
+    `name` must be a usual name. Raise `InputError` if the cells could be either.
+    """
     cells = table[name][table[name] != ""]
     role = str(role_of(name))
     seconds = seconds_in(cells)
@@ -203,6 +244,8 @@ def _holds_times(path: Path, table: pd.DataFrame, name: str) -> bool:
         return False
     if name == "onset" and "start" in table and are_whole(seconds):  # Of the symptoms, in days.
         return False
+    # A column that is called exactly start or end is trusted even without a number in it. Empty
+    # cells then mean the whole file, and other text becomes a fault of its row.
     if not texts:
         return name in ("start", "end")
     are_dates = all(map(_DATE_OR_TIME_OF_DAY.fullmatch, texts))
@@ -213,8 +256,10 @@ def _holds_times(path: Path, table: pd.DataFrame, name: str) -> bool:
     if role not in ("start", "end"):
         return False
     has_both = {"start", "end"} <= set(map(role_of, table))
+    # Cells such as 9:30 are in doubt if the table has both bounds, or if the name is just the role.
     if all(map(_HOURS_OR_MINUTES.fullmatch, texts)) and (has_both or name == role):
         raise _doubt(path, f"{name} could be minutes and seconds, or the time of day", role, name)
+    # The time at which a file was recorded would be the same in all of its rows.
     if cells.groupby(table["path"]).nunique().max() > 1:
         cause = f"{name} seems to hold times of day, but varies within a file"
         raise _doubt(path, cause, role, name)
@@ -223,16 +268,22 @@ def _holds_times(path: Path, table: pd.DataFrame, name: str) -> bool:
 
 def _may_be_of_day(name: str, texts: set[str], seconds: pd.Series) -> bool:
     """Return whether all cells are clock times, and too late for the first cough of a recording."""
+    # A header such as "Begin Time - hh:mm:ss.ms" is ELAN's, whose times lie within the recording.
     if "hh" in name or role_of(name) == "duration" or not all(map(CLOCK.fullmatch, texts)):
         return False
     if all(map(_HOURS_OR_MINUTES.fullmatch, texts)):
         # The cells were read as minutes and seconds, so an hour of the day came out as 60 s.
         return bool(seconds.min() >= _EARLIEST_HOUR * 60)
+    # With hours, a time is one of the day if it lies beyond the longest recording that is read.
     return bool(seconds.min() >= LONGEST_SECONDS)
 
 
 def _agreed(path: Path, role: str, columns: pd.DataFrame) -> pd.Series:
-    """Return a role's times. ELAN gives them in several columns, which must then agree."""
+    """Return a role's times in seconds, from all of its columns, which must agree.
+
+    The annotation program ELAN can write each time in several forms, side by side.
+    """
+    # A column that is named exactly as the role comes first, and its values are returned.
     first, *others = sorted(columns, key=lambda name: name != role)
     seconds = seconds_in(columns[first])
     for other in others:
@@ -255,6 +306,7 @@ def _bounds(times: dict[str, pd.Series]) -> dict[str, pd.Series]:
     duration = times.get("duration")
     file_offset = times.get("file offset")
     if duration is not None and end is None:
+        # A missing start is the start of the file.
         end = duration if start is None else start.fillna(0) + duration
     elif duration is not None and start is None:
         start = end - duration
@@ -268,8 +320,13 @@ def _bounds(times: dict[str, pd.Series]) -> dict[str, pd.Series]:
 
 
 def _as_cells(seconds: pd.Series, written: pd.Series) -> pd.Series:
-    """Return times as text. A cell that holds none, or holds just that number, stays as written."""
+    """Return times as text, in seconds, given the cells as they were `written`.
+
+    A cell stays as written if it already is that number. So does one that gave no time, so that a
+    fault can quote it.
+    """
     is_same_number = written.map(parse_number).astype(float) == seconds
     kept = seconds.isna() | is_same_number
+    # Rounding removes the float error of sums and units. An empty cell means the end of the file.
     texts = [repr(round(value, 9)) if value < np.inf else "" for value in seconds]
     return written.where(kept, pd.Series(texts, written.index))

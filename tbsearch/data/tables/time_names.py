@@ -1,4 +1,9 @@
-"""What a column's name says about the times in it, and those times in seconds."""
+"""What a column's name says about the times in it, and those times in seconds.
+
+A column's *role* is which time of a clip it holds: `start`, `end` or `duration`. There are two
+more. An `offset` is the start in some tools and the end in others. A `file offset` is the start
+within one file, in a table of the program Raven whose other times run through several files.
+"""
 
 import re
 from functools import cache
@@ -14,6 +19,7 @@ _ROLES = {
     **dict.fromkeys(["duration", "dur"], "duration"),
     "offset": "offset",
 }
+"""The role that each of these words gives a column."""
 _HINTS = {
     "from": "start",
     "t0": "start",
@@ -22,13 +28,15 @@ _HINTS = {
     "t2": "end",
     "length": "duration",
 }
-"""Words that suggest a role, but have too many other meanings to be used without a key."""
+"""Words that suggest a role, but have too many other meanings to be relied on. Such a column is
+used only if a key such as `data.start` names it."""
 _CONVENTIONS = {
     "segment_begin": "start",  # Kaldi, with -1 for the end of the recording.
     "segment_end": "end",
     "file_offset_(s)": "file offset",  # Raven, where a table covers several files.
     "delta_time_(s)": "duration",
 }
+"""The role of whole headers that certain tools write."""
 _UNITS = {
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds", "ss"], 1.0),
     **dict.fromkeys(["ms", "msec", "msecs", "millis", "millisecond", "milliseconds"], 0.001),
@@ -39,11 +47,12 @@ _UNITS = {
 _FILLERS = {"time", "t", "in", "hh", "mm", *_UNITS}
 """Words that do not change a name's role, as in `start_time_in_ms`."""
 _COUNTS = {"samp", "sample", "samples", "frame", "frames", "idx", "index", "pal", "ntsc"}
+"""Words that show that a column counts samples or frames. PAL and NTSC are video frame rates."""
 _OF_AUDIO = {
     *("cough", "clip", "segment", "seg", "event", "audio", "sound", "selection", "label", "trim"),
     *("crop", "window", "region", "file", "pos", "position", "point", "mark", *_COUNTS, *_FILLERS),
 }
-"""Words that may stand beside a role's word in the name of a clip's bound."""
+"""Words that may stand beside a role's word in the name of a clip's time, as in `cough_start`."""
 _OTHER_THINGS = re.compile(
     r"^original_|(?<![a-z])(day|date|week|month|year|clock|freq|hz|sympt|treat|age|utc|dc|stay)"
 )
@@ -53,10 +62,14 @@ _WORD = "|".join(sorted({*_ROLES, *_OF_AUDIO}, key=lambda word: (-len(word), wor
 _LATEST_SECONDS = 1e9
 """A larger number is a timestamp or an id, and not a time in a recording."""
 CLOCK = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:[.,]\d+)?)")
+"""A time such as 1:02.5 or 0:01:02.5. Its groups are any hours, the minutes and the seconds."""
 
 
 def role_of(name: str) -> str | None:
-    """Return `start`, `end`, `duration`, `offset` or `file offset` for a name that is usual."""
+    """Return the role of a column whose name is usual, and otherwise None.
+
+    A name is usual if it is in `_CONVENTIONS`, or is one word of `_ROLES` with any `_FILLERS`.
+    """
     if name in _CONVENTIONS:
         return _CONVENTIONS[name]
     words = [word for word in _words(name) if word not in _FILLERS]
@@ -64,7 +77,10 @@ def role_of(name: str) -> str | None:
 
 
 def likely_role(cells: pd.Series) -> str | None:
-    """Return the role that a column of numbers seems to have, under a name that is not usual."""
+    """Return the role that a column of numbers seems to have, under a name that is not usual.
+
+    Such a column is not used unasked. The result serves to ask the user about it.
+    """
     name = str(cells.name)
     words = set(_words(name))
     role_words = sorted(words & {*_ROLES, *_HINTS})
@@ -75,14 +91,17 @@ def likely_role(cells: pd.Series) -> str | None:
         return None
     role_word = role_words[0]
     is_about_audio = (words - set(role_words)) <= _OF_AUDIO
+    # If the name has unrelated words too, it takes stronger evidence: a word of `_ROLES` and not a
+    # mere hint, and values with fractions, as times in seconds have.
     if not is_about_audio and (role_word not in _ROLES or are_whole(seconds)):
         return None
     role = (_ROLES | _HINTS)[role_word]
+    # The user is asked about an offset as a possible start, since there is no key for offsets.
     return "start" if role == "offset" else role
 
 
 def unit_of(name: str) -> float | None:
-    """Return the seconds in the unit that a name states."""
+    """Return the seconds in the unit that a name states, or None if it states no unit."""
     return next((_UNITS[word] for word in _words(name) if word in _UNITS), None)
 
 
@@ -91,6 +110,7 @@ def counts_samples(name: str) -> bool:
 
 
 def are_whole(seconds: pd.Series) -> bool:
+    """Return whether all values are whole numbers, apart from gaps."""
     return bool((seconds.dropna() % 1 == 0).all())
 
 
@@ -100,6 +120,7 @@ def seconds_in(cells: pd.Series) -> pd.Series:
 
     def parse(text: str) -> float:
         if clock := CLOCK.fullmatch(text):
+            # `CLOCK` admits only numbers, so `or 0` merely rules out None for the type checker.
             hours = parse_number(clock[1] or "0") or 0
             minutes = parse_number(clock[2]) or 0
             seconds = parse_number(clock[3]) or 0
@@ -122,8 +143,10 @@ def seconds_in(cells: pd.Series) -> pd.Series:
 def _words(name: str) -> list[str]:
     """Return a name's words. Headers lose their case, so `coughstart` is split too."""
     words: list[str] = []
+    # A word is a run of letters with at most one digit after it, as in `t0`.
     for word in re.findall(r"[a-z]+\d?", name):
         # "send" is a word in itself, and not the unit "s" followed by "end".
+        # A run that consists wholly of up to four known words is split into them.
         if re.fullmatch(f"(?!send)({_WORD}){{1,4}}", word):
             words += re.findall(_WORD, word)
         else:

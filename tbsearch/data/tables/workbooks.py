@@ -24,7 +24,10 @@ class HiddenRow(list[str]):
 
 
 def read_sheets(path: Path, most_bytes: int) -> list[list[list[str]]]:
-    """Return the rows of each visible sheet. A merged cell is repeated in each of its rows."""
+    """Return the text of each visible sheet, as sheets x rows x cells.
+
+    A merged cell is repeated in each of its rows, and a hidden row is a `HiddenRow`.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(part.file_size for part in archive.infolist()) > most_bytes:
@@ -37,6 +40,7 @@ def read_sheets(path: Path, most_bytes: int) -> list[list[list[str]]]:
             merged_ranges += _MERGED_RANGE.findall(part)
         # openpyxl's quick way of reading knows nothing of merged cells or hidden rows.
         if merged_ranges or any(map(_HIDDEN_ROW.search, parts)):
+            # The limit is checked before loading, which makes an object of every merged cell.
             _limit_cells(sum(map(_area, merged_ranges)))
             return list(map(_as_laid_out, _sheets(path, values=True, quick=False)))
         sheets = _sheets(path, values=True, quick=True)
@@ -58,14 +62,22 @@ def _sheets(path: Path, values: bool, quick: bool) -> list[Any]:
         if not quick:
             return visible
         for sheet in visible:
-            sheet.reset_dimensions()  # Other programs often write them wrongly.
+            # A sheet states its size, and the quick way reads no further. Programs other than Excel
+            # often state it wrongly, so it is discarded.
+            sheet.reset_dimensions()
         return [list(sheet.iter_rows()) for sheet in visible]
 
 
 def _refuse_formulas_without_results(path: Path) -> None:
+    """Raise `ValueError` for a formula that was never calculated, which would be read as empty.
+
+    Excel stores each formula's result, but a script that writes a workbook may not.
+    """
     shown = _all_cells(path, values=True)
     typed = _all_cells(path, values=False)
     for value, formula in zip(shown, typed, strict=True):
+        # "f" is a formula. An absent result has the default type "n", for number, while a result
+        # that is an empty text has another type.
         if formula.data_type == "f" and value.value is None and value.data_type == "n":
             raise ValueError(f"the formula in {formula.coordinate} has no stored result")
 
@@ -82,6 +94,8 @@ def _as_laid_out(sheet: Any) -> list[list[str]]:
     for block in sheet.merged_cells.ranges:
         top = block.min_row - 1  # openpyxl counts from 1.
         left = block.min_col - 1
+        # Only the block's first column is filled. A heading that is merged sideways keeps its empty
+        # cells, by which a header of two rows is recognised.
         for row in rows[top + 1 : block.max_row]:
             row[left] = rows[top][left]
     hidden = {number for number, layout in sheet.row_dimensions.items() if layout.hidden}
