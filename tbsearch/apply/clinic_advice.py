@@ -56,11 +56,11 @@ def statements(plan: Adaptation, who: WhoSettings) -> list[str]:
         sentences.append("It assumes that the people came in turn, and were not picked.")
     lacking = ENOUGH_OF_A_CLASS - plan.positives
     if lacking > 0:
-        # "The clinic's own" are the clinic's positives. They are pooled with the study's positives
-        # to set the threshold, and outweigh those once there are `ENOUGH_OF_A_CLASS` of them.
+        # The clinic's positives are pooled with the study's to set the threshold, and outweigh
+        # those once there are `ENOUGH_OF_A_CLASS` of them.
         sentences.append(
-            f"With {pluralize(lacking, 'more positive')}, the clinic's own would mostly decide a "
-            "threshold that aims at a sensitivity."
+            f"With {pluralize(lacking, 'more positive')}, the clinic's positives would outweigh "
+            "the study's in setting a threshold that aims at a sensitivity."
         )
     # The size of a test depends on how good the model truly is. As in `stats/planning.py`, the
     # advice is for a model that misses half as many positives as the target allows.
@@ -68,8 +68,8 @@ def statements(plan: Adaptation, who: WhoSettings) -> list[str]:
     sentences.append(
         f"To test it, give predict other labelled people. It takes {positives_to_test(who):,} new "
         f"positives to measure a sensitivity of {who.sensitivity:g} to within {_WITHIN:g}, and "
-        f"{patients_needed(good_sensitivity, who.sensitivity):,} to show that one of "
-        f"{good_sensitivity:g} is above it."
+        f"{patients_needed(good_sensitivity, who.sensitivity):,} to show that it is above "
+        f"{who.sensitivity:g} if it is truly {good_sensitivity:g}."
     )
     return sentences
 
@@ -105,7 +105,7 @@ def doubts(
         share_of_one_patient = 1 / people.scores[0].count
         if abs(referred - asked) > _NOTABLE_MISS + share_of_one_patient:
             # A larger miss comes from ties: people with equal scores are referred all or none.
-            warnings.append(f"Many people have one score, so no threshold refers {asked:.0%}.")
+            warnings.append(f"Many people have the same score, so no threshold refers {asked:.0%}.")
     if plan.positives and plan.negatives:
         # "Clearly less well" means that even the upper end of the local AUC's 95% interval, by
         # Newcombe's method, is below the study's AUC.

@@ -92,14 +92,7 @@ def model_folders(
     was split by site has two final models, and `site` chooses the one for `new` or `known` sites.
     """
     if _is_one_model(path):
-        # RUN/models/fold_2 means the same as RUN with fold=2, and RUN/models/final_known the same
-        # as RUN with fold=final and site=known. The three arguments are rewritten in that second
-        # form, which the rest of this function handles. Any `fold` that was given is ignored.
-        fold = int(path.name.removeprefix("fold_")) if path.name.startswith("fold_") else FINAL
-        if site:
-            raise InputError(f"site={site} chooses among a run's models, but {path} is just one")
-        site = "known" if path.name == FINAL_FOR_KNOWN_SITES else None
-        path = path.resolve().parents[1]
+        path, fold, site = _as_choice_in_run(path, fold, site)
     # `models_root` holds the models' files, and `run` the settings and results of their search.
     # These are one folder, unless the models were adapted to a clinic.
     models_root = RunFolder(path)
@@ -193,6 +186,25 @@ def _is_one_model(path: Path) -> bool:
     name_matches = re.fullmatch(rf"fold_\d+|{FINAL}|{FINAL_FOR_KNOWN_SITES}", path.name)
     is_in_a_run = path.parent.name == "models" and RunFolder(path.parents[1]).config.is_file()
     return bool(name_matches) and (is_in_a_run or (path / "model.json").is_file())
+
+
+def _as_choice_in_run(
+    model: Path, fold: FoldChoice, site: SiteChoice
+) -> tuple[Path, FoldChoice, SiteChoice]:
+    """Return the run, `fold` and `site` that mean the same as one model's folder.
+
+    RUN/models/fold_2 is RUN with fold=2, and RUN/models/final_known is RUN with fold=final and
+    site=known. Raise `InputError` if the user's `fold` or `site` asks for another model.
+    """
+    named_fold: FoldName = FINAL
+    if model.name.startswith("fold_"):
+        named_fold = int(model.name.removeprefix("fold_"))
+    if fold not in (None, named_fold):
+        raise InputError(f"fold={fold} chooses among a run's models, but {model} is just one")
+    if site:
+        raise InputError(f"site={site} chooses among a run's models, but {model} is just one")
+    named_site: SiteChoice = "known" if model.name == FINAL_FOR_KNOWN_SITES else None
+    return model.resolve().parents[1], named_fold, named_site
 
 
 def _chosen_folds(names: list[FoldName], fold: FoldChoice, path: Path) -> list[FoldName]:

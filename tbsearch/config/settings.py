@@ -239,7 +239,7 @@ class ResourceSettings(Section):
 
 
 class ProtocolSettings(Section):
-    """The `protocol.*` keys: pooling by patient, refitting, and the number of resamples."""
+    """The `protocol.*` keys: how winners are chosen, trained, applied and measured."""
 
     select: Literal["best", "ensemble"] = "best"
     """Whether a fold's winner is its best trial, or a weighted mean of its best trials."""

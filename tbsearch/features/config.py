@@ -104,10 +104,10 @@ class FeatureConfig(Section):
                 f"features.pool=modulation does not apply to features.kind={self.kind}"
             )
         if self.subframes > 1:
-            # "Plain" in the message means without `features.moments` and without `features.fft`.
             if self.kind not in ("mel", "linear", "spectrogram") or self.moments or self.fft:
                 raise ValueError(
-                    "features.subframes needs plain mel, linear or spectrogram features"
+                    "features.subframes needs mel, linear or spectrogram features, without "
+                    "features.moments or features.fft"
                 )
             if self.window % self.subframes or self.window < 4 * self.subframes:
                 raise ValueError(

@@ -42,14 +42,14 @@ class HeldOut:
     @staticmethod
     def of(
         rows: DevelopmentRows,
-        members: Array,
+        by_model: Array,
         averaged: bool,
         choices: tuple[Array, Array] | None = None,
         are_exams: bool = False,
     ) -> "HeldOut":
         """Pick each example's score by the inner model that held it out.
 
-        `members` is inner models x `rows`: every inner model's score of every row. Rows that are
+        `by_model` is inner models x `rows`: every inner model's score of every row. Rows that are
         never held out are dropped. `averaged` says that a new patient gets the mean of the inner
         models' scores, and not the score of one refitted model. Such a mean varies less than one
         model's score, so `as_applied` is then shrunk to match.
@@ -59,28 +59,28 @@ class HeldOut:
         is kept, so that a threshold's target holds for a new patient, however many exams each has.
         """
         kept = np.flatnonzero(rows.inner_fold >= 0)
-        model_count = len(members)
+        model_count = len(by_model)
         rows = rows.take(kept)
-        members = members[:, kept]
+        by_model = by_model[:, kept]
         labels = rows.labels
         inner = rows.inner_fold
         is_held_out = np.arange(model_count)[:, None] == inner
         # Exactly one model held each example out, so the sum picks that model's score.
-        scores = members.sum(axis=0, where=is_held_out)
+        scores = by_model.sum(axis=0, where=is_held_out)
         cross_fitted = scores
         if choices:
             scores_by_part, parts = choices
             cross_fitted = on_winners_scale(scores_by_part[:, kept], parts[kept], scores)
-        # From here on, `members` has the cross-fitted scores in place of the held-out ones, since
+        # From here on, `by_model` has the cross-fitted scores in place of the held-out ones, since
         # those are the ones to shrink. The models' scores of their training examples stay.
-        members = np.where(is_held_out, cross_fitted, members)
+        by_model = np.where(is_held_out, cross_fitted, by_model)
         as_applied = cross_fitted.copy()
         if needs_every_score(model_count, averaged):
             # Each class is drawn towards its own mean, so the gap between the classes stays.
             for label in (0, 1):
                 in_class = labels == label
                 as_applied[in_class] = _shrunk_on_either_scale(
-                    cross_fitted[in_class], members[:, in_class], is_held_out[:, in_class]
+                    cross_fitted[in_class], by_model[:, in_class], is_held_out[:, in_class]
                 )
         weights = site_weights(labels, rows.sites, rows.shares)
         patient_weights = None
@@ -136,17 +136,17 @@ def needs_every_score(inner_folds: int, averaged: bool) -> bool:
     return averaged and inner_folds > 2
 
 
-def _shrunk_on_either_scale(scores: Array, members: Array, is_held_out: Array) -> Array:
+def _shrunk_on_either_scale(scores: Array, by_model: Array, is_held_out: Array) -> Array:
     """Return the median of `scores` as they are, shrunk as probabilities, and shrunk as log-odds.
 
     Either scale alone can shrink a score too far near 0 or 1.
     """
-    as_probabilities = _shrunk(members, is_held_out)
-    as_odds = expit(_shrunk(log_odds(members), is_held_out))
+    as_probabilities = _shrunk(by_model, is_held_out)
+    as_odds = expit(_shrunk(log_odds(by_model), is_held_out))
     return np.asarray(np.median([scores, as_probabilities, as_odds], axis=0))
 
 
-def _shrunk(members: Array, is_held_out: Array) -> Array:
+def _shrunk(by_model: Array, is_held_out: Array) -> Array:
     """Return one class's held-out scores, with the spread that the inner models' mean would have.
 
     Both arguments are inner models x examples. Part of the scores' variance comes from the models'
@@ -155,14 +155,14 @@ def _shrunk(members: Array, is_held_out: Array) -> Array:
     The disagreement is measured among the models that trained on an example. Their difference from
     the model that held it out would mostly show what they memorised.
     """
-    scores = members.sum(axis=0, where=is_held_out)
-    disagreement = members.var(axis=0, ddof=1, where=~is_held_out)
+    scores = by_model.sum(axis=0, where=is_held_out)
+    disagreement = by_model.var(axis=0, ddof=1, where=~is_held_out)
     # This is the disagreement's share. Its estimate can exceed 1 by chance, and so is capped.
     share_of_variance = 0.0
     if scores.var():
         share_of_variance = min(disagreement.mean() / scores.var(ddof=1), 1)
-    # With K = `len(members)`, averaging removes (1 - 1/K) of that share. Distances from the mean
+    # With K = `len(by_model)`, averaging removes (1 - 1/K) of that share. Distances from the mean
     # scale with the root of the variance that is left. `shrinkage` is the part of them that is
     # lost.
-    shrinkage = 1 - np.sqrt(1 - share_of_variance * (1 - 1 / len(members)))
+    shrinkage = 1 - np.sqrt(1 - share_of_variance * (1 - 1 / len(by_model)))
     return np.asarray(scores - shrinkage * (scores - scores.mean()))

@@ -110,16 +110,15 @@ class Selector:
         """Return the trials of the shortlist that are in the same group as `trial`."""
         return [other for other in shortlist if self._group_key(other) == self._group_key(trial)]
 
-    def score_to_beat(self, shortlist: list[Trial]) -> float:
-        """Return the development score below which a new trial cannot be chosen.
+    def score_to_beat(self, rivals: list[Trial]) -> float:
+        """Return the development score below which a new trial with these `rivals` cannot win.
 
-        `shortlist` must be what `rivals` returns for the new trial, and not the whole shortlist.
-        Its last trial is then the one to beat: the weakest member of a full ensemble or, if `size`
-        is 1, the best trial so far.
+        The last rival is the one to beat: the weakest member of a full ensemble or, if `size` is 1,
+        the best trial so far.
         """
-        if len(shortlist) < self.size:
+        if len(rivals) < self.size:
             return -math.inf
-        return shortlist[-1].best.score
+        return rivals[-1].best.score
 
     def choose(
         self, fold: int, trials: Sequence[Trial], labels: Array

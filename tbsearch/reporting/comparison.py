@@ -270,8 +270,8 @@ def _read_validations(paths: Sequence[Path]) -> list[_Tested]:
             metrics=summary.metrics,
             synthetic=summary.trained_on_synthetic_data,
             warnings=summary.warnings,
-            # A summary from an earlier release names no rule, and is taken to have used `eer`.
-            rule=summary.threshold_rule or "eer",
+            # A summary from an earlier release does not name its rule.
+            rule=summary.threshold_rule or "not recorded",
         )
         models.append(model)
     return models

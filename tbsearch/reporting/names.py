@@ -109,6 +109,8 @@ def setting_name(key: str, value: object) -> str:
         return f"with {name}" if value else f"no {name}"
     if isinstance(value, float):
         return f"{name} {value_name(value)}"
+    if name == "scale":  # Here `mel` is a scale of frequency, and not the features of that name.
+        return f"{name} {value}"
     return f"{name} {word(value)}"
 
 

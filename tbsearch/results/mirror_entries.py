@@ -222,9 +222,10 @@ def child_entry(
 def _add_overall_metrics(entry: MlflowRun, trials: list[Trial], config: RunConfig) -> None:
     """Add a configuration's mean development AUC over the outer folds, and its costs."""
     # These metrics change as the search goes on, and MLflow shows the value with the latest time.
-    # So their time is made up from a count that grows by 1 with each epoch and by 2 with each
-    # trial. It depends on the journal alone, so a restarted mirror logs the same points again.
+    # So their time is made up from a count that grows with each trial, epoch and failure.
+    # It depends on the journal alone, so a restarted mirror logs the same points again.
     revision = sum(len(trial.curve) + 2 for trial in trials)
+    revision += sum(1 for trial in trials if trial.error)
     timestamp = max(trial.started for trial in trials) + revision / _REVISIONS_PER_SECOND
     outer_trials = [trial for trial in trials if trial.fold != config.final_fold]
     scores = [trial.best.score for trial in outer_trials if trial.curve and not trial.error]

@@ -287,7 +287,7 @@ def embeddings_read(models: Sequence[SavedModel]) -> dict[str, EmbeddingProfile]
 def winners_thresholds(run: RunFolder, rule: str) -> list[float]:
     """Return the threshold of each outer fold's winner under a rule, without loading its weights.
 
-    A winner of format 1 or 2 kept no held-out scores. Whatever the rule, it gives its stored
+    A winner of format 1 or 2 kept no held-out scores. Under any named rule, it gives its stored
     threshold that aims at `who.sensitivity`. A rule that is a number is the threshold itself.
     """
     if is_number(rule):

@@ -81,8 +81,8 @@ class FoldSearch:
             # The weights are written first, so the journal never names a winner that lacks them.
             write_state(self.folder.trial_weights(trial.name), report.weights)
         if report.held_out:
-            # Waiting for the disk would take longer than a cheap trial does. If a power cut loses
-            # the file, the scores are computed again when the winners are promoted.
+            # Waiting for the disk would take longer than a cheap trial does. If a power cut leaves
+            # the file empty, the scores are computed again when the winners are promoted.
             write_state(self.folder.held_out_scores(trial.name), report.held_out, durable=False)
         cost: dict[str, float] = {}  # The model's size and arithmetic, once the trial has ended.
         if status not in ("running", "failed"):

@@ -59,9 +59,10 @@ class SampledSearch:
 
     def _enqueue(self, number: int, picks: dict[str, float]) -> Point:
         """Enqueue the portfolio's point of this number or, after the portfolio, these picks."""
-        # `space.fixed` has the portfolio's branches, and `space.sampled` all the others.
+        # `space.of_portfolio` has the portfolio's branches, and `space.sampled` all the others.
         if number < len(self.plan.portfolio):
-            return self.study.enqueue(number, self.space.fixed, self.plan.portfolio[number].picks)
+            point = self.plan.portfolio[number]
+            return self.study.enqueue(number, self.space.of_portfolio, point.picks)
         point = self.study.enqueue(number, self.space.sampled, picks)
         self._tried.add(point.key)
         return point

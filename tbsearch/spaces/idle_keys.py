@@ -16,6 +16,8 @@ _METHODS_OF_NETWORKS = ("train.pretrained", "train.identity_loss", "augment.spec
 A run without networks may ignore a key such as `train.epochs`. It refuses these, since the user
 would believe that the method had been used.
 """
+_KEYS_OF_AUDIO = ("features.", "augment.", "train.pretrained")
+"""The beginnings of the keys that need a clip's samples."""
 _OFF = ("false", "none", "0", "0.0")
 """The values, as lower-case text, that leave a method turned off."""
 
@@ -44,9 +46,9 @@ def check_given_keys(user_keys: dict[str, Any], space: Space, search: SearchSett
         # From here on, no branch at all uses the key.
         elif key == "features.source":
             raise InputError(f"{key} applies only to features.kind={PRECOMPUTED}")
-        elif is_on and not reads_audio and key.startswith(("features.", "augment.", "train.pre")):
+        elif is_on and not reads_audio and key.startswith(_KEYS_OF_AUDIO):
             raise InputError(f"{key} works on audio, and this search reads only data.embeddings")
-        elif key in _METHODS_OF_NETWORKS:  # This is refused even if the key turns the method off.
+        elif key in _METHODS_OF_NETWORKS and is_on:
             raise InputError(f"{key} applies to networks, and this space has none")
         elif key in METHODS_OF_ESTIMATORS and is_on:
             raise InputError(f"{key} applies to estimators, and this space has none")
@@ -58,7 +60,8 @@ def _reached_branches(space: Space, search: SearchSettings) -> Sequence[Branch]:
     if search.trials:
         if search.trials > len(space.portfolio):
             return space.branches
-        return space.fixed.branches  # The trials end within the portfolio, which is tried first.
+        # The trials end within the portfolio, which is tried first.
+        return space.of_portfolio.branches
     if search.time:
         return space.branches
     return [branch for branch in space.branches if space.is_always_tried(branch)]

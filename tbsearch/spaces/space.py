@@ -180,7 +180,7 @@ class Space:
     """Values that are known to be good. Sampling begins with the point nearest to each."""
 
     @cached_property
-    def fixed(self) -> "Space":
+    def of_portfolio(self) -> "Space":
         """The space of the portfolio's branches alone. It may have none."""
         return Space(tuple(branch for branch in self.branches if branch.in_portfolio))
 
@@ -191,10 +191,10 @@ class Space:
         With more kinds of sound than `_WHOLE_PORTFOLIOS`, each kind gets the same evenly spaced
         part of the portfolio.
         """
-        if not self.fixed.branches:
+        if not self.of_portfolio.branches:
             return []
         by_sound: dict[str | None, list[Point]] = {}
-        for point in self.fixed.grid:
+        for point in self.of_portfolio.grid:
             by_sound.setdefault(point.params.get(SOUND_KEY), []).append(point)
         kept_keys: set[str] = set()
         for points in by_sound.values():
@@ -202,7 +202,7 @@ class Space:
             count = min(allowance, len(points))
             indices = np.linspace(0, len(points) - 1, count).round().astype(int)
             kept_keys |= {points[index].key for index in indices}
-        return [point for point in self.fixed.grid if point.key in kept_keys]
+        return [point for point in self.of_portfolio.grid if point.key in kept_keys]
 
     @cached_property
     def sampled(self) -> "Space":
@@ -216,7 +216,7 @@ class Space:
         Such a run tries only the portfolio and the requested branches. If the space has no
         portfolio, it samples from all branches.
         """
-        return branch.in_portfolio or branch.requested or not self.fixed.branches
+        return branch.in_portfolio or branch.requested or not self.of_portfolio.branches
 
     @cached_property
     def requested_points(self) -> list[Point]:
@@ -226,7 +226,7 @@ class Space:
         and a large one the point with the middle value of each key. A space without a portfolio
         needs no such list, because all of its branches are sampled.
         """
-        if not self.fixed.branches:
+        if not self.of_portfolio.branches:
             return []
         sampled = self.sampled
         points = {}
@@ -277,7 +277,8 @@ class Space:
         key_of_pick = {name: key for key, name in branch.pick_names.items()}
 
         def pick(name: str, domain: Domain) -> float:
-            # The value is None at a fork, and for a key that `wanted` does not have.
+            # The value is None at a fork, and for a key that `wanted` does not have. Such a key
+            # is therefore left unset if null is among its choices.
             value: Any = wanted.get(key_of_pick.get(name, ""))
             if isinstance(domain, Choice):
                 # A pick that belongs to no key is a fork, which the branch's path decides.

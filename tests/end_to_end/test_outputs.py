@@ -109,3 +109,11 @@ def test_outputs_that_were_being_replaced_come_back():
             for path in paths:
                 drafts[path].write_text("new")
     assert contents(".") == dict.fromkeys(paths, b"old")
+
+
+def test_one_models_folder_is_not_taken_for_another_fold(model, strangers):
+    one = model / "models" / "fold_1"
+    with pytest.raises(InputError, match="fold=2 chooses among a run's models"):
+        tbsearch.predict(one, strangers, fold=2)
+    by_folder = tbsearch.predict(one, strangers, fold=1).table["score"]
+    assert by_folder.equals(tbsearch.predict(model, strangers, fold=1).table["score"])

@@ -109,6 +109,10 @@ def test_what_would_be_lost_on_the_way_to_a_trial_is_refused(keys, message):
         configure("classical", keys)
 
 
+def test_turning_off_a_method_that_no_trial_has_is_no_fault():
+    assert configure("classical", {"train.pretrained": "false"}).notes == ()
+
+
 def test_scikit_learns_own_rules_are_applied_before_training():
     with pytest.raises(InputError, match=r"model\.weights=near"):
         configure("classical", {"model.weights": "near"})

@@ -68,11 +68,10 @@ class NetworkLearner:
         self.training = training
         self.seed = seed
         self.patients = np.unique(training.patients)
-        # `weights` are those of classes 0 and 1. A clip's loss is multiplied by its class's weight
-        # and by its entry in `clip_weights`.
-        self.weights = np.ones(2)
+        # A clip's loss is multiplied by its class's weight and by its entry in `clip_weights`.
+        self.class_weights = np.ones(2)
         if self.recipe.weighted:
-            self.weights = class_weights(training.targets, training.shares)
+            self.class_weights = class_weights(training.targets, training.shares)
         self.clip_weights = training.weights
         if training.shares is not None:
             # The exams of a visit share its weight, which makes the mean weight less than 1.
@@ -108,7 +107,7 @@ class NetworkLearner:
             done = (epoch + (index + 0.5) / len(batches)) / self.recipe.epochs
             lr = self.lr * self.recipe.rate_factor(done)
             losses.append(self.step(rows, lr, done, rng))
-        # `item` is the only place in an epoch that waits for the device.
+        # `item` waits for the device, so it is called once an epoch and not at every step.
         return torch.stack(losses).mean().item()
 
     def epoch_examples(self, rng: np.random.Generator) -> Examples:
@@ -163,7 +162,7 @@ class NetworkLearner:
         is_weighted = batch.sites is not None or batch.shares is not None
         clip_weights = self.clip_weights[rows[order]] if is_weighted else 1.0
         labels = self._send(classes)
-        weights = self._send((self.weights[classes] * clip_weights).astype(np.float32))
+        weights = self._send((self.class_weights[classes] * clip_weights).astype(np.float32))
         logits = self.network.head(embeddings).squeeze(-1)
         loss = nn.functional.binary_cross_entropy_with_logits(logits, labels.float(), weights)
         identity_loss: Tensor = self.auxiliary(embeddings, labels, self._send(patients), done)

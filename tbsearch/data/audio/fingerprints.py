@@ -31,10 +31,10 @@ PEAKS = 7
 """The number of spectral peaks that are kept of each frame."""
 _SMOOTHING_BINS = 33
 """A peak's height is measured from the mean level of this many bins around it."""
-_FEWEST_FRAMES = 48
+_BASE_FRAMES = 48
 _FRAMES_PER_SECOND = 4
 _MOST_FRAMES = 256
-"""A clip may have `_FEWEST_FRAMES` frames described, and `_FRAMES_PER_SECOND` more for each second
+"""A clip may have `_BASE_FRAMES` frames described, and `_FRAMES_PER_SECOND` more for each second
 of its length, but never over `_MOST_FRAMES`."""
 _RANGE_DB = 25
 """Frames that are further than this below the loudest are not described."""
@@ -87,7 +87,7 @@ def _loudest_frames(padded: Array, count: int, seconds: float) -> Array:
     # squared window at the middle of that hop.
     hop_energies = np.square(padded[: len(padded) // HOP * HOP]).reshape(-1, HOP).sum(axis=1)
     energy = np.convolve(hop_energies, _WINDOW[HOP // 2 :: HOP] ** 2, "valid")[1 : count - 1]
-    most = min(_FEWEST_FRAMES + int(_FRAMES_PER_SECOND * seconds), _MOST_FRAMES)
+    most = min(_BASE_FRAMES + int(_FRAMES_PER_SECOND * seconds), _MOST_FRAMES)
     loudest = np.argsort(-energy, kind="stable")[:most]
     least_energy = energy.max() * 10 ** (-_RANGE_DB / 10)
     return 1 + np.sort(loudest[energy[loudest] > least_energy])  # `energy` begins at frame 1.

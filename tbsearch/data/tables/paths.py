@@ -70,8 +70,9 @@ def missing_files_hint(folder: Path, file: str) -> str:
     # written.
     written = Path(file).as_posix().removeprefix(f"{folder.as_posix()}/")
     if _WINDOWS_ROOT.match(written):
+        root = "a network share" if written.startswith("//") else f"a drive ({written[:2]})"
         return (
-            f"The paths begin with a drive ({written[:2]}) that this computer does not have. Put "
+            f"The paths begin with {root} that this computer does not have. Put "
             "the manifest beside the audio's folder, and write the paths from there."
         )
     if Path(written).is_absolute():

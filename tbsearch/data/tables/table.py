@@ -15,7 +15,7 @@ from tbsearch.errors import InputError, pluralize, refuse_faults, suggest
 
 HIDDEN = "hidden rows"
 """Under this key, a table's `attrs` count the hidden rows that were skipped."""
-_ROWS_ABOVE_HEADER = 20
+_ROWS_TRIED_AS_HEADER = 20
 """How many rows at the top of a table are tried as its header, since a title may come first."""
 
 
@@ -120,7 +120,7 @@ def _find_header(
         rows = iter(grid)
         # The rows read so far. One row is read ahead, as it may be the header's second row.
         top = [next(rows, [])]
-        for index in range(_ROWS_ABOVE_HEADER):
+        for index in range(_ROWS_TRIED_AS_HEADER):
             header = list(map(column_name, top[index]))
             last_index = index
             next_row = next(rows, [])
@@ -158,7 +158,7 @@ def _tops_of_sheets(candidates: Iterator[Grid]) -> Iterator[list[str]]:
         # Sheets come as lists. Any other grid is the same text again, read with another separator.
         if not isinstance(grid, list):
             return
-        for row in islice(grid, _ROWS_ABOVE_HEADER):
+        for row in islice(grid, _ROWS_TRIED_AS_HEADER):
             yield list(map(column_name, row))
 
 

@@ -15,7 +15,7 @@ _SECONDS_FOR_A_CORE = 0.1
 @contextmanager
 def idle_cores(wanted: int) -> Iterator[int]:
     """Reserve up to `wanted` more cores within the block, and yield how many were granted."""
-    # Asking for a sliver of this resource, which only this node has, ties a reservation to it.
+    # Asking for a sliver of this resource, which only this host has, ties a reservation to it.
     this_node = f"node:{ray.util.get_node_ip_address()}"
     groups = []  # A placement group, which is Ray's form of a reservation, for each core.
     # This counts the free cores of the whole cluster. Ray is not asked if none is wanted.

@@ -14,7 +14,7 @@ _SECONDS_OF_SILENCE = 60
 class Wait:
     """One stretch of time in which no trial can start.
 
-    It repeats its note at every call of `go_on`, so give it a listener that drops repeats.
+    Once the wait is long, `go_on` gives its note at every call. The listener must drop repeats.
     """
 
     def __init__(self, listener: Listener) -> None:

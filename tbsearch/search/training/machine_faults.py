@@ -69,11 +69,8 @@ def machine_fault(error: Exception, place: Place, share: float) -> MachineFault 
 
 
 def cannot_drive_warning(place: Place, problem: str) -> str:
-    """Return the warning for GPUs that torch cannot use. `problem` comes from `cuda_problem`.
-
-    "Until then" means until the user has mended that problem.
-    """
+    """Return the warning for GPUs that torch cannot use. `problem` comes from `cuda_problem`."""
     return (
         f"torch cannot use the GPUs of {place.whole_node}, so a trial there runs on one core. "
-        f"{problem} Until then, resources.gpu=0 uses every core."
+        f"{problem} Until that is mended, resources.gpu=0 uses every core."
     )

@@ -13,7 +13,7 @@ from tbsearch.results.summary import OTHER_LABEL, Characteristic, Flow
 
 MISSING = "(missing)"
 """The name of the category, or subgroup, of those whose cell is empty."""
-_MOST_LEVELS = 5
+_MOST_CATEGORIES = 5
 """A numeric column with at most this many distinct values is described as categories."""
 _CAUSES = {
     OTHER_LABEL: r"^label .* is (?:neither|not one of)",
@@ -72,7 +72,7 @@ def characteristics(dataset: Dataset, columns: pd.DataFrame) -> list[Characteris
         name += ", on one device"
     rows = [_number(name, clips[labels.index], labels)]
     for name, cells in columns.reindex(labels.index).items():
-        if is_numeric(cells) and cells[cells != ""].nunique() > _MOST_LEVELS:
+        if is_numeric(cells) and cells[cells != ""].nunique() > _MOST_CATEGORIES:
             rows.append(_number(name, cells, labels))
             categories = []
         else:

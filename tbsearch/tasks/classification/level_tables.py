@@ -101,7 +101,9 @@ def _confounding(
         )
         for group in groups
     ]
-    if any(group.site_auc_among_negatives is not None for group in groups):
+    aucs = [group.site_auc_among_negatives for group in groups]
+    aucs += [group.site_auc_among_positives for group in groups]
+    if any(auc is not None for auc in aucs):
         header = [level.capitalize(), "AUC among negatives", "AUC among positives"]
         note = (
             f"At 0.5 the score says nothing of the {level}. Far from it, the model hears the "
