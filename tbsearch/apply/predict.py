@@ -38,6 +38,7 @@ from tbsearch.errors import InputError, naming, pluralize
 from tbsearch.reporting.validation import validation_report
 from tbsearch.results.cohort import cohort_table
 from tbsearch.results.result import Result, load, read_csv
+from tbsearch.results.saved_model import SavedModel
 from tbsearch.results.scores_files import ScoresFiles
 from tbsearch.results.summary import PredictionSummary
 from tbsearch.stats.thresholds import target_warning
@@ -110,12 +111,8 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
 
     seen = seen_before(run, winners, scored, options.data, options.same_ids)
     warnings = scored.all_warnings + _warnings(run, scored, seen)
-    held_out = models[0].held_out
-    if options.threshold and held_out:
-        # The study may have had too few patients to set a threshold for the rule's target.
-        warning = target_warning(options.threshold, held_out.patient_labels)
-        if warning:
-            warnings.append(warning)
+    if options.threshold:
+        warnings += _too_few_patients_warnings(options.threshold, models)
     evaluation = validate(scored, seen, subgroups, models, settings)
     if evaluation:
         warnings += evaluation.warnings
@@ -194,6 +191,16 @@ def _subgroups(
     return pd.concat(tables, axis=1)
 
 
+def _too_few_patients_warnings(rule: str, models: list[SavedModel]) -> list[str]:
+    """Return a warning if a model has too few held-out patients to aim at the rule's target."""
+    for model in models:
+        if model.held_out:
+            warning = target_warning(rule, model.held_out.patient_labels)
+            if warning:
+                return [warning]
+    return []
+
+
 def _warnings(run: Result, scored: Scored, seen: list[str]) -> list[str]:
     """Return the warnings about the model's training data, and about copied audio."""
     clinic = run.folder.adapted  # The folder of the adapted model, or None.
@@ -219,8 +226,9 @@ def _warnings(run: Result, scored: Scored, seen: list[str]) -> list[str]:
     lowest_rate = known_clips["sample_rate"].min()
     low_rate_clips = [clip for clip in dataset.clips if clip.sample_rate < lowest_rate]
     if low_rate_clips:
+        known_from = "at the clinic" if clinic else "in training"
         warnings.append(
-            "The sample rate is lower than any in training, in "
+            f"The sample rate is lower than any {known_from}, in "
             f"{pluralize(len(low_rate_clips), 'clip')}."
         )
     return warnings

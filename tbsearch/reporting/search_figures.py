@@ -126,6 +126,8 @@ def gains(choices: pd.DataFrame) -> Figure:
     figure, (axes,) = panels()
     # The label of each line of the plot. Its length is thus the position of the next line.
     labels: list[str] = []
+    # `within` names the models or features among which a key's values were compared. One key can
+    # have a group for each. It is empty if the comparison was over the whole space.
     for (key, within), rows in choices.groupby(["key", "within"], sort=False):
         if labels and len(labels) + len(rows) > _MOST_LINES:
             break

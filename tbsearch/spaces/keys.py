@@ -13,9 +13,10 @@ from functools import cache
 from itertools import product
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 from pydantic.errors import PydanticUserError
-from pydantic_core import to_json
+from pydantic_core import PydanticSerializationError, to_json
 
 from tbsearch.config.validation import explain, spelling_hint
 from tbsearch.errors import InputError, suggest
@@ -112,7 +113,8 @@ def validate_branch(branch: Branch) -> Branch:
     if hasattr(catalogue.import_class(model), "tunes_encoder") and "features.encoder" in domains:
         domains.setdefault("model.weights", domains["features.encoder"])
     if branch.fixed("features.kind") == PRECOMPUTED:
-        # Features from a file need no sample rate, but the checks of the clips' audio do.
+        # Features from a file have no sample rate, so any rate that the branch was given is void.
+        # A winner still reads the audio, to warn of clips unlike the study's, at the audio's rate.
         domains["features.sample_rate"] = Choice((AUTO,))
     ignored = _ignored_keys(model, branch)
     domains = {key: domain for key, domain in domains.items() if key not in ignored}
@@ -203,11 +205,21 @@ def _checked_value(model: str, key: str, value: Any) -> Any:
     if constraints:
         _check_constraints(estimator.__name__, key, converted, constraints)
     # A resumed run reads its trials' values from JSON, so a new run uses them in that form too.
+    try:
+        stored = json.loads(to_json(converted, fallback=_from_numpy))
+    except PydanticSerializationError:
+        raise InputError(f"{key}={converted}: it must be a number, text, list or mapping") from None
     # JSON would silently change a mapping such as {0: 1}, whose keys become text.
-    stored = json.loads(to_json(converted, fallback=repr))
     if isinstance(converted, dict) and stored != converted:
         raise InputError(f"{key}={converted}: a mapping needs text keys and plain values")
     return stored
+
+
+def _from_numpy(value: Any) -> Any:
+    """Return NumPy's numbers and arrays as Python's, for JSON. Refuse any other object."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError(value)
 
 
 def _allows_bool(constraints: Any) -> bool:

@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import tbsearch
@@ -107,6 +108,13 @@ def test_a_bad_key_or_value_is_refused_with_help(key, value, message):
 def test_what_would_be_lost_on_the_way_to_a_trial_is_refused(keys, message):
     with pytest.raises(InputError, match=message):
         configure("classical", keys)
+
+
+def test_a_python_object_is_never_stored_as_its_text():
+    keys = {"model.name": "knn", "model.n_neighbors": np.int64(3)}
+    assert configure("classical", keys).space.values("model.n_neighbors") == {3}
+    with pytest.raises(InputError, match=r"model\.weights=.*must be a number, text"):
+        configure("classical", {"model.name": "knn", "model.weights": np.exp})
 
 
 def test_turning_off_a_method_that_no_trial_has_is_no_fault():
