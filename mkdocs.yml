@@ -27,7 +27,9 @@ validation:
 
 nav:
   - index.md
-  - tutorial.md
+  - Tutorials:
+      - tutorial.md
+      - tutorial-clinic.md
   - Guides:
       - data.md
       - levels.md
@@ -45,6 +47,7 @@ nav:
       - configuration.md
       - api.md
       - papers.md
+      - formats.md
       - architecture.md
   - Measurements:
       - benchmarks.md

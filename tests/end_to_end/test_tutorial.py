@@ -1,7 +1,8 @@
-"""The tutorial's commands, on the recordings that it downloads."""
+"""The tutorials' commands print what their pages show."""
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +12,6 @@ import pytest
 
 from tests.helpers import REAL_DATA, ROOT, needs_real_data
 
-PAGE = (ROOT / "docs" / "tutorial.md").read_text()
 NUMBER = re.compile(r"[-+]?\d[\d,]*(?:\.\d+)?(?:e-?\d+)?")
 
 
@@ -29,15 +29,14 @@ def shape(text):
     return " ".join(NUMBER.sub("#", text).split())
 
 
-@needs_real_data
-@pytest.mark.slow
-def test_its_commands_print_what_it_shows(hub):
-    hub("openai/whisper-base")
+def follow(page):
+    """Run a page's commands, and return the number of passages that their output had."""
     environment = {k: v for k, v in os.environ.items() if k != "HF_HOME"}
     environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"
-    clone()
-    printed, checked = "", 0
-    for kind, block in re.findall(r"```(sh|text)\n(.*?)```", PAGE, re.DOTALL):
+    text = (ROOT / "docs" / page).read_text()
+    printed = ""
+    checked = 0
+    for kind, block in re.findall(r"```(sh|text)\n(.*?)```", text, re.DOTALL):
         if kind == "sh":
             script = re.sub(r"git clone .*", "", block)
             words = ["bash", "-e", "-c", script]
@@ -48,4 +47,22 @@ def test_its_commands_print_what_it_shows(hub):
             for passage in block.split("..."):
                 assert shape(passage) in printed
                 checked += 1
-    assert checked > 10 and Path("model.card.md").exists()
+    return checked
+
+
+@needs_real_data
+@pytest.mark.slow
+def test_from_public_recordings_to_a_model(hub):
+    hub("openai/whisper-base")
+    clone()
+    assert follow("tutorial.md") > 10
+    assert Path("model.card.md").exists()
+
+
+@pytest.mark.slow
+def test_from_a_study_to_a_new_clinic(hub):
+    hub("openai/whisper-base")
+    shutil.copy(ROOT / "docs" / "make_study.py", ".")
+    assert follow("tutorial-clinic.md") > 10
+    before = pd.read_csv("before.csv")["decision"].sum()
+    assert pd.read_csv("after.csv")["decision"].sum() < before
