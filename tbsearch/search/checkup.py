@@ -14,7 +14,6 @@ import numpy as np
 from tbsearch.base.machine import usable_cores, usable_memory
 from tbsearch.base.versions import versions
 from tbsearch.features.encoders.interface import AudioEncoder
-from trainables.catalogue import import_class
 from trainables.devices import (
     CONTEXT_BYTES,
     CardError,
@@ -125,7 +124,6 @@ def _check_networks(device: str) -> list[Finding]:
     not_installed = []
     for name in FAMILIES:
         try:
-            import_class(name)
             differences[name] = rehearse(name, device)
         except ImportError:
             not_installed.append(name)

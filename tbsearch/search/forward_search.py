@@ -95,11 +95,14 @@ class ForwardSearch:
         self._ended = []
 
     def _enqueue(self, number: int, step: int, added: list[int]) -> None:
-        """Make a trial the study's next, with its step and any column that it adds."""
+        """Make a trial the study's next, with its step and, unless batched, its added column."""
         self._proposed[step] += 1
-        names = self._space.branches[0].pick_names.values()
-        # A batched search has no pick for the column, so `zip` drops any that `restore` passes.
-        picks: dict[str, float] = dict(zip(names, [step, *added], strict=False))
+        values = {"step": step}
+        if not self.batched:
+            values["column"] = added[0]
+        (branch,) = self._space.branches
+        # A pick is a value under the name by which the study knows its key.
+        picks: dict[str, float] = {name: values[key] for key, name in branch.pick_names.items()}
         self.study.enqueue(number, self._space, picks)
 
 

@@ -25,19 +25,21 @@ class TimeLeft:
     """
 
     def __init__(self, done_before: int) -> None:
-        self._done = done_before
-        """How many trials had ended when the clock started, or `done_before` until it has."""
-        self._began = math.inf
-        """When the clock started. It is infinite until then."""
+        self._untimed_trials = done_before
+        """How many trials ended before the clock started."""
+        self._began: float | None = None
+        """When the clock started, if it has."""
 
     def update(self, now: float, done: int, total: int) -> float | None:
         """Return the seconds left, or None if it is too early to tell."""
-        if done > self._done and self._began == math.inf:
-            self._done = done
+        if self._began is None and done > self._untimed_trials:
+            self._untimed_trials = done
             self._began = now
         if done == total:
             return 0.0
-        timed_trials = done - self._done
+        if self._began is None:
+            return None
+        timed_trials = done - self._untimed_trials
         seconds = now - self._began
         # In a small search, a quarter of the trials is enough.
         if timed_trials < min(_FEWEST_TRIALS, total / 4) or seconds < _FEWEST_SECONDS:
@@ -80,7 +82,9 @@ class ProgressReporter:
         done = sum(fold.done for fold in folds)
         total = sum(fold.total for fold in folds)
         left = self.estimate.update(now, done, total)
-        if left and self.budget.left:  # `search.time` may end the search before its last trial.
+        # `search.time` may end the search before its last trial. A spent budget is no such bound,
+        # because the search then goes on until each fold has a trial that can win.
+        if left and self.budget.left:
             left = min(left, self.budget.left)
         totals = [fold.total for fold in folds]
         record = ProgressRecord(budgets=totals, seconds_used=self.budget.used, seconds_left=left)

@@ -96,22 +96,22 @@ def _plan(space: Space, search: SearchSettings, seed: int) -> Sampling:
     """
     sampler = search.sampler
     starting_points = space.starting_points
-    space = space.sampled  # From here on, the space lacks the portfolio's branches.
-    if sampler == "grid" and space.size > LARGEST_GRID:
+    sampled = space.sampled  # The space without the portfolio's branches.
+    if sampler == "grid" and sampled.size > LARGEST_GRID:
         raise InputError(
             f"search.sampler=grid needs a space of at most {LARGEST_GRID:,} configurations; this "
             "one is larger or has a continuous range. Use random, qmc or tpe."
         )
-    tries_all_by_default = sampler == "grid" or space.size <= _LARGEST_DEFAULT_GRID
+    tries_all_by_default = sampler == "grid" or sampled.size <= _LARGEST_DEFAULT_GRID
     default_trials = math.inf if tries_all_by_default else _DEFAULT_TRIALS
-    trials = int(min(search.trials or default_trials, space.size))
+    trials = int(min(search.trials or default_trials, sampled.size))
     if sampler == "auto":
-        covers_grid = trials == space.size and space.size <= LARGEST_GRID
+        covers_grid = trials == sampled.size and sampled.size <= LARGEST_GRID
         sampler = "grid" if covers_grid else "random"
     if sampler == "tpe":
         return Sampling(sampler, trials, points=None)
     points: dict[str, Point] = {}  # By key, so that a repeated point counts once.
-    drawn = draws(space, sampler, np.random.default_rng(seed), trials)
+    drawn = draws(sampled, sampler, np.random.default_rng(seed), trials)
     for point in chain(starting_points, drawn):
         points.setdefault(point.key, point)
         if len(points) == trials:

@@ -40,7 +40,7 @@ class TrialQueue:
         self._most_waiting = math.ceil(parallel / len(folds))
         """How many of one fold's trials may wait for pre-training at once: its share of `parallel`.
 
-        A waiting trial holds no worker, so nothing else would keep all trials from being started.
+        A waiting trial holds no worker, so without this limit all trials would start at once.
         """
         self._portfolio = portfolio
         self._quickest: dict[int, float] = {}
@@ -139,8 +139,10 @@ class TrialQueue:
         # The least busy fold goes first. The fewer of a fold's trials run at once, the more
         # results its sampler and pruner have for each new one.
         for fold in sorted(self.folds, key=lambda fold: (fold.running, len(fold.trials))):
+            if self._out_of_time(fold):
+                continue
             # Once time is up, a fold without a possible winner goes on, but one trial at a time.
-            if self._out_of_time(fold) or (self.budget.spent and fold.running):
+            if self.budget.spent and fold.running:
                 continue
             if waiting[fold.fold] >= self._most_waiting:
                 continue

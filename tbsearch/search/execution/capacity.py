@@ -85,6 +85,7 @@ class Room:
         """The user's number of trials at once, which replaces the count of how many fit."""
         self.faulty = faulty or FaultyPlaces(Listener())
         self._counted_at = -math.inf
+        """When `count_anew` last ran. It sets `_network_needs` and the counts of what fits."""
         self._cpu_needs = trial_needs(self.resources, network=False)
         self._preferred_network_needs = trial_needs(self.resources, network=True)
         """What a network's trial reserves, unless every GPU has been set aside."""
@@ -118,7 +119,10 @@ class Room:
         self._preferred_network_needs = self._preferred_network_needs | {"GPU": 1.0}
 
     def count_anew(self) -> None:
-        """Look at the cluster now. Raise `SearchError` if every node has been set aside."""
+        """Work out what a network's trial reserves now, and how many trials of each kind fit.
+
+        Raise `SearchError` if every node has been set aside.
+        """
         if self._is_all_set_aside(self._cpu_needs):
             causes = [f"On {place}, {cause}" for place, cause in self.faulty.set_aside.items()]
             raise SearchError("\n".join(["No node is left that can run a trial.", *causes]))

@@ -48,14 +48,14 @@ class FaultyPlaces:
     def blame(self, fault: MachineFault, work: str = "") -> bool:
         """Record a fault, and return whether the work should be tried again in another process.
 
-        `work` is a job's name, by which `forget` can take the fault back. This runs on the driver.
-        If a package is missing there too, the work is at fault and not the node. The driver's node
-        cannot be set aside, so any other fault of that node ends the search.
+        `work` is a job's name, by which `forget` can take the fault back. This runs on the driver,
+        whose node cannot be set aside. A package that this node lacks is the work's fault, wherever
+        the work ran. Any other fault of this whole node raises `SearchError`.
         """
         if fault.kind == "package" and _is_missing_here(fault.cause):
             return False
         if fault.place == here().whole_node:
-            if fault.kind == "package":
+            if fault.kind == "package":  # A shared library, which `_is_missing_here` cannot see.
                 return False
             raise SearchError(f"On {fault.place}, {fault.cause}")
         self._faults.append((work, fault))

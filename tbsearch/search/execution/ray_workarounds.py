@@ -85,7 +85,8 @@ def no_uploads() -> Iterator[None]:
 def short_socket_paths() -> Iterator[None]:
     """Let Ray reach its temporary folder by a short link, if its sockets' paths would be too long.
 
-    Its files still go to `TMPDIR`, which a batch system sizes and cleans for the job.
+    Its files still go to `TMPDIR`, which a batch system sizes and cleans for the job. If Ray's
+    folder cannot be written, Python's temporary folder takes its place.
     """
     folder = temporary_folder()
     with suppress(OSError):

@@ -103,7 +103,10 @@ class FoldSearcher(Searcher):
         return config
 
     def record(self, trial_id: str, results: list[StepResult]) -> bool:
-        """Pass a trial's latest epochs on to its fold, and return whether the trial goes on."""
+        """Pass a trial's latest epochs on to its queue, and return whether the trial goes on.
+
+        A failure that may be the machine's is not passed on if the job gets another try.
+        """
         queued = self.live[trial_id].queued
         job_name = queued.job.name
         with self._remembering_failure():
@@ -115,7 +118,7 @@ class FoldSearcher(Searcher):
                     del self.live[trial_id]
                     return False
                 if result.status == "failed":
-                    # The job has failed for good, so the machines that it failed on are cleared.
+                    # The job has failed for good, so its machines are no longer blamed.
                     self.room.faulty.forget(job_name)
                 goes_on = queued.report(result)
                 if not goes_on:
@@ -128,7 +131,10 @@ class FoldSearcher(Searcher):
         return True
 
     def worker_died(self, trial_id: str, cause: str) -> None:
-        """Count a death against the job or, if its node is to blame, against the cluster."""
+        """Deal with a worker's death as a machine's fault, a lost worker or the job's own doing.
+
+        Raise `SearchError` once the job has lost `_MOST_LOSSES` workers.
+        """
         job_name = self.live[trial_id].queued.job.name
         self._last_cause_of_death = cause
         with self._remembering_failure():

@@ -112,11 +112,13 @@ def _joined(address: str, listener: Listener, modules: Sequence[str]) -> Iterato
 
 
 def _wait_for_a_first_worker(listener: Listener) -> None:
-    """Wait for a worker if the cluster has no cores yet, and its autoscaler's file is unknown.
+    """Wait for a worker if the cluster has no cores yet, and nothing is known of its workers.
 
     Only a worker that is up can then show whether the cluster has GPUs.
     """
-    if ray.cluster_resources().get("CPU") or launchable() or awaited_workers():
+    if ray.cluster_resources().get("CPU"):
+        return
+    if launchable() or awaited_workers():  # The autoscaler's file describes the workers to come.
         return
     listener.note("No worker is up. The run waits for one.")
     wait = Wait(listener)

@@ -200,7 +200,10 @@ class ServicePool:
             return server
 
     def _give_back(self, server: _Server, answer: Any) -> None:
-        """Make a server idle again, unless its answer shows that it can no longer be used."""
+        """Make a server idle again, unless its answer shows that it can no longer be used.
+
+        A machine's fault goes to `FaultyPlaces`, and is raised if no other place would do better.
+        """
         with self._changed:
             self._changed.notify_all()
             if isinstance(answer, _NO_RESULT):
@@ -213,10 +216,11 @@ class ServicePool:
                 self._working_cards -= 1
             if isinstance(answer, _CardUnusable):
                 self.listener.warn(answer.warning)
-            elif not self.faulty.blame(answer):
-                # `blame` refuses only a missing package that another node would not mend.
+                return
+            may_retry = self.faulty.blame(answer)
+            if not may_retry:  # A package is missing on the driver's node too.
                 raise ImportError(answer.cause)
-            elif answer.place not in self.faulty.set_aside:
+            if answer.place not in self.faulty.set_aside:
                 # The fault spoilt only the process, so a new actor on this card may well succeed.
                 self._working_cards += 1
                 self._idle.append(server)

@@ -88,6 +88,8 @@ class JobTrainable(tune.Trainable):
     """Whether this actor has checked that it can use the checkpoint store."""
     threads_limited_for = ""
     """The name of the model for which `_limit_threads` last did its work."""
+    checkpoint_due: bool
+    """Whether to write a checkpoint before the next epoch. `_must_report` sets it."""
 
     @classmethod
     def default_resource_request(cls, config: dict[str, Any]) -> tune.PlacementGroupFactory:
@@ -136,8 +138,8 @@ class JobTrainable(tune.Trainable):
         """Return whether the job is at a rung, is due a checkpoint, or has long been silent.
 
         A rung is a point in training at which ASHA decides whether the trial goes on. A checkpoint
-        must hold no epoch that the journal lacks. So this only notes in `checkpoint_due` that one
-        is due, and `_epoch` writes it after the report.
+        must hold no epoch that the driver has not recorded. So this only notes in `checkpoint_due`
+        that one is due, and `_epoch` writes it after the report.
         """
         assert self.models
         self.checkpoint_due = self.timer.due

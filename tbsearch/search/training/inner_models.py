@@ -24,7 +24,8 @@ class InnerModels:
     """The models of one job, one per inner fold, which advance an epoch at a time.
 
     `view` has the clips that the job may see, with their labels and features. A learner is the
-    object that trains one model. Call `begin`, and then `step` until the job is complete.
+    object that trains one model. All are built alike, so the first one's size, learning rate and
+    count of steps stand for all. Call `begin`, and then `step` until the job is complete.
     """
 
     def __init__(self, spec: TrainingSpec, view: DevelopmentView, context: TrialContext) -> None:
@@ -70,7 +71,7 @@ class InnerModels:
         return _CHECKPOINT_BYTES_PER_PARAMETER * len(self.learners) * parameters
 
     def checkpoint(self) -> State:
-        """Return the state from which `begin` can resume."""
+        """Return the state from which `begin` can resume. Only networks have checkpoints."""
         progress = {"lr": self.learners[0].facts()["lr"], "curve": list(map(asdict, self.curve))}
         # A state holds only arrays, so the JSON is stored as an array of its bytes.
         state = {"progress": np.frombuffer(json.dumps(progress).encode(), np.uint8)}
@@ -102,7 +103,7 @@ class InnerModels:
         finished = self._is_last(epoch)
         keeps_best_epoch = self.spec.model.recipe.keep_epoch == "best"
         # With no clips held out, there is nothing to choose by, so the last epoch is kept.
-        if len(self.held_out[0]) > 0 and keeps_best_epoch:
+        if self._holds_out_clips and keeps_best_epoch:
             is_kept = all(epoch.rank_key > earlier.rank_key for earlier in self.curve)
         else:
             is_kept = finished
@@ -112,7 +113,7 @@ class InnerModels:
             self.scores[f"epoch{epoch.number}"] = np.concatenate(scores).astype(np.float32)
         if is_kept and epoch.score >= self.spec.score_to_beat:
             self.best = self._members()
-        # Where the learners' facts differ, those of the first are reported.
+        # Every fact that any learner has is reported, with the value of the first that has it.
         facts = dict(ChainMap(*(learner.facts() for learner in self.learners)))
         return StepResult(
             status="complete" if finished else "running",
@@ -122,6 +123,11 @@ class InnerModels:
             screened=self.screened,
             held_out=self.scores if finished else {},
         )
+
+    @property
+    def _holds_out_clips(self) -> bool:
+        """Whether any clips are held out. If none is, there is only one inner fold."""
+        return len(self.held_out[0]) > 0
 
     def _train_and_score_all(self, threads: int) -> tuple[float | None, list[Array]]:
         """Train for an epoch. Return the mean loss, if any, and each fold's held-out scores.
@@ -193,7 +199,7 @@ class InnerModels:
         return patience is not None and epoch.number - lowest.number >= patience
 
     def _screen(self) -> dict[int, Epoch]:
-        """Return the score of adding each column of `spec.screen`, best first."""
+        """Return what the model scores with each column of `spec.screen` added, best first."""
         from trainables.learners.forward_step import score_added_columns
 
         # For each inner fold, this is an array of added columns x held-out clips.

@@ -52,8 +52,8 @@ class MachineFault:
 def machine_fault(error: Exception, place: Place, share: float) -> MachineFault | None:
     """Return the fault that an error shows, if any. The process had this `share` of its card."""
     first_line = str(error).partition("\n")[0]
-    # A busy card is `unshared` only if trials were sharing it. If the process was meant to have it
-    # all, the same error counts as a bad card.
+    # A card that turns a process away is `unshared` only if trials were sharing it. If the process
+    # was meant to have it all, the same error counts as a bad card.
     if place.card is not None and share < 1 and admits_one_process(error):
         return MachineFault("unshared", place, first_line)
     if place.card is not None and shows_a_bad_card(error, share):

@@ -96,7 +96,7 @@ class Corpus:
 
         `tested` are a fold's test clips. The held-out clips are those on which the best epoch is
         chosen. `withheld` are the digests of further audio to leave out, such as that of a device
-        on which the fold is tested.
+        on which the fold is tested. Raise `InputError` if too few clips are left.
         """
         finds_near_copies = settings.data.near_copies == "find"
         positions = allowed(self.sources, tested, finds_near_copies)
@@ -152,8 +152,8 @@ class CorpusPretrainer:
         self.scratch = scratch
         self.clips = [clip for dataset in corpus.datasets for clip in dataset.clips]
         self.folds = [
-            corpus.development(excluded, settings, withheld[number] if withheld else ())
-            for number, excluded in enumerate(tested)
+            corpus.development(test_clips, settings, withheld[number] if withheld else ())
+            for number, test_clips in enumerate(tested)
         ]
         """For each outer fold: the clips of the corpus that it may pre-train on."""
         self.data_digests = [self._data_digest(fold) for fold in self.folds]
@@ -185,7 +185,7 @@ class CorpusPretrainer:
         spec = TrainingSpec(
             pretrained.model,
             pretrained.augment,
-            (self.settings.seed,),
+            (self.settings.seed,),  # The seed leaves out the fold, since folds may share the job.
             reconstruction_error if pretrained.model.masked else clip_accuracy,
         )
         initial = self.published.reference(pretrained, self.put)

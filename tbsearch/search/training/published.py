@@ -36,6 +36,7 @@ class PublishedWeights:
         for branch in space.branches:
             name = branch.fixed("model.name")
             domains = section_params("model", branch.domains)
+            # The keys of the model's source that this branch sets. The others keep their defaults.
             keys = [key for key in ModelSpec(name).source if key in domains]
             # `boundary_values` are all the values of a choice, but only the two ends of a range.
             for values in product(*(domains[key].boundary_values for key in keys)):
