@@ -97,7 +97,7 @@ def _overlap(a: Column, b: Column) -> bool:
 def _frame_columns(config: FeatureConfig) -> list[dict[str, Any]]:
     """Return the fields of `Column`, except its position, for each column of a frame.
 
-    Return [] for a front end whose columns have no names.
+    Return [] if the columns have no names: with subframes, and for the front ends not listed here.
     """
     if config.subframes > 1:
         return []

@@ -58,11 +58,8 @@ class Extractor:
         requests = [(config, version) for config, version in requests if config.kind != PRECOMPUTED]
         names = {request: request_digest(request) for request in requests}
 
-        def fill(index: int) -> None:
-            """Compute what one batch lacks.
-
-            It runs within the `with` below, which gives it `call`.
-            """
+        def fill(call: Callable[..., Any], index: int) -> None:
+            """Compute what one batch lacks."""
             lacking = {
                 request: name
                 for request, name in names.items()
@@ -72,7 +69,7 @@ class Extractor:
                 self._compute(index, lacking, call)
 
         with _computing(requests) as call:
-            workers.threaded(fill, self.batches)
+            workers.threaded(partial(fill, call), self.batches)
 
     def features(self, request: Request) -> list[Array]:
         """Return one feature set of every clip, computing whatever the cache lacks."""
@@ -87,7 +84,7 @@ class Extractor:
         return clips
 
     def _read(self, request: Request) -> list[Array]:
-        """Return one feature set of every clip from the cache, computing any missing batches."""
+        """Return one feature set of every clip: as precomputed, from the cache, or computed now."""
         config, _ = request
         if config.kind == PRECOMPUTED:
             # A precomputed vector becomes a clip of one frame.
@@ -190,11 +187,15 @@ def _entries(
 
 
 def request_digest(request: Request) -> str:
-    """Return the digest that identifies a feature set in the cache."""
+    """Return the digest that identifies a feature set in the cache.
+
+    For embeddings this loads the encoder, and raises `InputError` if it lacks the layer.
+    """
     config, version = request
     encoder_digest = None
     if config.kind == "embedding":
-        encoder_digest = require_layer(config).features_digest(config)
+        encoder = require_layer(config)
+        encoder_digest = encoder.features_digest(config)
     return digest(_VERSION, config.identity(), version.identity(), encoder_digest)
 
 

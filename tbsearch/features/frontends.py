@@ -60,7 +60,7 @@ def compute_each(
 
 def encoder_pass(config: FeatureConfig) -> tuple[object, ...]:
     """Return a key that is equal for embeddings that come from one forward pass."""
-    # All numbered layers come from one pass. Without a layer, the clip may be fed in another way.
+    # All numbered layers come from one pass of `all_layers`. Without a layer, `plain_outputs` runs.
     feeding = config.loudest, config.upsample, config.layer is None
     return encoder_key(config), preparation_key(config), feeding
 
@@ -131,6 +131,7 @@ def _from_spectrum(spectrum: Spectrum, config: FeatureConfig) -> Array:
         # The power is summed over the bins, and then over each frame's subframes.
         energy = spectrum.power.sum(axis=0).reshape(len(frames), -1).sum(axis=1)
         start = loudest_start(energy, config.loudest)
+        # A view would keep the other frames in memory.
         frames = frames[start : start + config.loudest].copy()
     return frames
 
@@ -140,7 +141,7 @@ def _feature_groups(spectrum: Spectrum, config: FeatureConfig) -> list[Array]:
     if config.kind == "spectrogram":
         parts = [decibels(spectrum.power).T]
     elif config.kind == "frames":
-        parts = [np.array(spectrum.frames)]
+        parts = [np.array(spectrum.frames)]  # This copies them out of a read-only view.
     elif config.kind == "level":
         parts = [decibels(np.square(spectrum.frames).mean(axis=1, keepdims=True))]
     elif config.kind == "cepstrum":
@@ -183,4 +184,4 @@ def _loudest(samples: Array, span: int | None) -> Array:
     if not span:
         return samples
     start = loudest_start(samples**2, span)
-    return samples[start : start + span].copy()
+    return samples[start : start + span].copy()  # A view would keep the rest in memory.

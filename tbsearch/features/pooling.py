@@ -57,7 +57,8 @@ def _statistics(frames: Array, config: FeatureConfig) -> list[Array]:
 
 def _percentiles(frames: Array) -> list[Array]:
     """Return what `np.percentile` does, from one sort, which is several times as fast."""
-    ordered = np.sort(frames.T.copy(), axis=1).T
+    by_column = frames.T.copy()  # Each column's values lie together in memory for the sort.
+    ordered = np.sort(by_column, axis=1).T
     rows = []
     for percentile in PERCENTILES:
         # A percentile lies `fraction` of the way from one sorted frame to the next.

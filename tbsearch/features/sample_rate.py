@@ -26,9 +26,9 @@ _SPECTRAL_KINDS = ("mel", "linear", "mfcc", "spectrogram", "descriptors", "cepst
 
 
 def common_rate(rates: Sequence[int]) -> int:
-    """Return the highest sample rate that nine clips in ten reach, up to 48 kHz.
+    """Return the highest sample rate that nine clips in ten reach, kept within 4 to 48 kHz.
 
-    A higher one would add bands that only tell the recording devices apart.
+    A rate that many clips lack would add bands that only tell the recording devices apart.
     """
     # This method returns one of the rates, and never a value between two.
     rate = int(np.quantile(rates, _SHARE_BELOW, method="inverted_cdf"))

@@ -28,7 +28,7 @@ def check_balance(dataset: Dataset, level: str, models: Iterable[str]) -> None:
     has_no_weight = exams[level].isin(one_class.index)
     visit_has_no_weight = has_no_weight.groupby(visit_ids(exams)).transform("all")
     if visit_has_no_weight.any():
-        # These sites or devices have one class, and some visit that was recorded nowhere better.
+        # Only the sites or devices that recorded such a visit are named.
         at_fault = sorted(set(exams[level][visit_has_no_weight]))
         lines = [
             f"protocol.balance={level} needs both classes at every {level} of {dataset.source}:",
@@ -46,7 +46,7 @@ def check_balance(dataset: Dataset, level: str, models: Iterable[str]) -> None:
 
 
 def balance_warnings(dataset: Dataset, level: str) -> list[str]:
-    """Return a warning if some devices have one class, and so are not learnt from."""
+    """Return a warning if some sites or devices have one class, and so are not learnt from."""
     one_class = _with_one_class(dataset, level)
     if one_class.empty:
         return []

@@ -116,7 +116,7 @@ def at_clinic(home: HeldOut, local: LocalScores, prevalence: float | None = None
         patient_weights=home.weights if home.patient_weights is None else home.patient_weights,
     )
     all_negatives = _joined(study, local.of_label(0), label=0)
-    all_positives = _joined(study, local.of_label(1), label=1)
+    all_positives = _joined(study, positives, label=1)
     return _concatenated(all_negatives, all_positives)
 
 
@@ -139,9 +139,10 @@ def _gap(
     and that of the local `positives`.
 
     The part is the usual Bayesian weight: the variance that the gap is thought to have beforehand,
-    over that plus the variance of measuring it. The further the positives were already moved, the
-    larger the first variance is, as the clinic's negatives may only be sicker than the study's. A
-    few local positives then count for more.
+    over that plus the variance of measuring it. The first variance grows with the move that the
+    positives were already given, which may be wrong for them: the local negatives may score higher
+    because they are sicker, and not because of the recorder. So after a large move, a few local
+    positives count for more.
     """
     expected_mean, expected_deviation = _moments(expected, weights)
     home_mean, _ = _moments(at_home, weights)

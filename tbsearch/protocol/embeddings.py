@@ -18,11 +18,10 @@ _FEWEST_PATIENTS = 10
 """With fewer patients than this, `refuse_labels_and_ids` checks nothing."""
 _FARTHEST = 10
 """The cap on one feature's distance, in standard deviations, so that no wild feature dominates."""
-_MARGIN = 1.5
-"""The factor by which an exam's distance must leave the usual range to be unusual.
-
-Above the range the factor is this number, and below the range it is this number squared.
-"""
+_FAR_MARGIN = 1.5
+"""An exam's distance is unusual if it is above the top of the usual range times this."""
+_NEAR_MARGIN = 2.25
+"""It is unusual too if it is below the bottom of that range divided by this."""
 
 
 class EmbeddingProfile(Record):
@@ -53,8 +52,8 @@ class EmbeddingProfile(Record):
         study's.
         """
         distances = _distances(embeddings, self.means, self.deviations)
-        too_near = distances < self.distance.low / _MARGIN**2
-        too_far = distances > self.distance.high * _MARGIN
+        too_near = distances < self.distance.low / _NEAR_MARGIN
+        too_far = distances > self.distance.high * _FAR_MARGIN
         return too_near | too_far
 
 
@@ -96,7 +95,7 @@ def refuse_labels_and_ids(dataset: Dataset) -> None:
 
 def giveaway_warnings(dataset: Dataset) -> list[str]:
     """Return a warning for each file in which one feature nearly gives the label away."""
-    if set(dataset.rows["label"]) != {0, 1}:
+    if set(dataset.rows["label"]) != {0, 1}:  # An AUC needs both classes.
         return []
     warnings = []
     for name, table in dataset.embeddings.items():
@@ -129,6 +128,7 @@ def _numbers_people(numbers: Array, patients: Array) -> bool:
     values = pairs["number"]
     if values.is_unique and len(values) ** 2 > 20 * np.ptp(values):
         return True
+    # Last come the signs of ids in a clinical column, such as barcodes. That check reads text.
     return identifies_people(values.map("{:.0f}".format))
 
 

@@ -16,7 +16,7 @@ from trainables.examples import Array
 NEAREST_TO_CERTAIN = 1e-6
 """Scores are kept this far from 0 and 1, so that a certain member does not outvote the others."""
 NEUTRAL = 0.5
-"""The score of a clip or an exam whose kind of sound no member reads."""
+"""A score that favours neither class. It stands in where no member reads a kind of sound."""
 
 
 class Blend(Record):
@@ -42,6 +42,9 @@ def blended(scores: Sequence[Array], blends: Sequence[Blend]) -> Array:
     `scores` has an array for each member, and the weights of `blends` sum to 1. Standardising keeps
     a member with widely spread scores from outvoting the others. The mean is put back on the
     members' average scale, so a single member's scores are left as they are.
+
+    A clip that no member reads gets `NEUTRAL` if there is one member, and otherwise the score at
+    the members' average centre.
     """
     if len(scores) == 1:
         return np.nan_to_num(scores[0], nan=NEUTRAL)
@@ -78,7 +81,8 @@ def exam_scores(
 
     Each kind of sound is pooled alone, so that its number of clips does not matter. The kinds that
     an exam has are then averaged by their `weights`. `exams` and `sounds` have each clip's exam and
-    kind, and `how` is the way of pooling, as for `by_exam`.
+    kind, and `how` is the way of pooling, as for `by_exam`. An exam with none of the kinds in
+    `weights` gets `NEUTRAL`.
     """
     if sounds is None:
         return by_exam(scores, exams, how)

@@ -60,33 +60,33 @@ class HeldOut:
         """
         kept = np.flatnonzero(rows.inner_fold >= 0)
         model_count = len(by_model)
-        rows = rows.take(kept)
-        by_model = by_model[:, kept]
-        labels = rows.labels
-        inner = rows.inner_fold
+        kept_rows = rows.take(kept)
+        kept_by_model = by_model[:, kept]
+        labels = kept_rows.labels
+        inner = kept_rows.inner_fold
         is_held_out = np.arange(model_count)[:, None] == inner
         # Exactly one model held each example out, so the sum picks that model's score.
-        scores = by_model.sum(axis=0, where=is_held_out)
+        scores = kept_by_model.sum(axis=0, where=is_held_out)
         cross_fitted = scores
         if choices:
             scores_by_part, parts = choices
             cross_fitted = on_winners_scale(scores_by_part[:, kept], parts[kept], scores)
-        # From here on, `by_model` has the cross-fitted scores in place of the held-out ones, since
-        # those are the ones to shrink. The models' scores of their training examples stay.
-        by_model = np.where(is_held_out, cross_fitted, by_model)
         as_applied = cross_fitted.copy()
         if needs_every_score(model_count, averaged):
+            # The cross-fitted scores are the ones to shrink, so they replace the held-out ones. The
+            # models' scores of their training examples stay.
+            to_shrink = np.where(is_held_out, cross_fitted, kept_by_model)
             # Each class is drawn towards its own mean, so the gap between the classes stays.
             for label in (0, 1):
                 in_class = labels == label
                 as_applied[in_class] = _shrunk_on_either_scale(
-                    cross_fitted[in_class], by_model[:, in_class], is_held_out[:, in_class]
+                    cross_fitted[in_class], to_shrink[:, in_class], is_held_out[:, in_class]
                 )
-        weights = site_weights(labels, rows.sites, rows.shares)
+        weights = site_weights(labels, kept_rows.sites, kept_rows.shares)
         patient_weights = None
-        if are_exams and len(np.unique(rows.patients)) < len(labels):
+        if are_exams and len(np.unique(kept_rows.patients)) < len(labels):
             # Labels are 0 or 1, so each pair of a patient and a label gets a number of its own.
-            patient_and_label = 2 * rows.patients + labels
+            patient_and_label = 2 * kept_rows.patients + labels
             patient_weights = np.bincount(patient_and_label, weights)[patient_and_label]
         return HeldOut(labels, scores, inner, cross_fitted, as_applied, weights, patient_weights)
 

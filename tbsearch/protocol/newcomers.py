@@ -30,6 +30,7 @@ def with_newcomers(
         return splits
     places = _places(splits)
     patients = strata(dataset)
+    # With its size in the seed, a cohort draws other numbers each time that it grows.
     rng = np.random.default_rng([seed, len(patients)])
     # For each newcomer, this has the earlier patient whose places they take.
     followed: dict[str, str] = {}
@@ -45,11 +46,11 @@ def with_newcomers(
                 f"folds.file: each fold tests one site or device, and patient {group.index[0]} is "
                 "from none of them. Leave folds.file out, so that a new one gets its own fold."
             )
-        # A patient whose label changes has the label 0.5, which no earlier patient may have. So
-        # the nearest label is followed.
+        # The pool can lack the newcomers' label, such as the 0.5 of those whose label changes. The
+        # nearest label that it has is then followed.
         distance = (patients["label"][pool] - label).abs()
-        pool = pool[distance == distance.min()]
-        followed |= _patients_to_follow(group, pool, rng)
+        nearest_in_label = pool[distance == distance.min()]
+        followed |= _patients_to_follow(group, nearest_in_label, rng)
 
     new_places = places.loc[list(followed.values())].set_axis(list(followed))
     return [_with_patients(fold, new_places[number]) for number, fold in enumerate(splits)]
@@ -119,17 +120,20 @@ def _places(splits: list[Fold]) -> pd.DataFrame:
     """
     columns = [pd.concat([pd.Series(_TESTED, fold.test), fold.development]) for fold in splits]
     places = pd.concat(columns, axis=1, ignore_index=True).fillna(_ABSENT).astype(int).sort_index()
-    # `lexsort` takes its last key first: the folds that test a patient, then their inner folds.
-    keys = [*places.to_numpy().T[::-1], *(places == _TESTED).to_numpy().T[::-1]]
-    return places.iloc[np.lexsort(keys)]
+    place_by_fold = places.to_numpy().T
+    # Patients are sorted by the folds that test them, and then by their places in all folds.
+    keys = [*(place_by_fold == _TESTED), *place_by_fold]
+    return places.iloc[np.lexsort(keys[::-1])]  # `lexsort` takes its last key first.
 
 
 def _with_unseen_named(splits: list[Fold], dataset: Dataset) -> tuple[list[Fold], pd.DataFrame]:
     """Return the folds, and a table of patients x outer folds, true where a patient may be tested.
 
-    If each fold tests one site or device, and some patient now has clips from two, a fold's
-    patients no longer show which site or device it tests. The returned folds then name it in
-    `Fold.unseen`.
+    If each fold tests one site or device, it may test only the patients who have clips from that
+    one. Other folds may test anybody.
+
+    Once some patient has clips from two, a fold's patients no longer show which site or device it
+    tests. The returned folds then name it in `Fold.unseen`.
     """
     for level in ("device", "site"):
         names = left_out_by(splits, dataset, level) or _once_left_out(splits, dataset, level)

@@ -128,6 +128,8 @@ class Selector:
         `labels` are those of the patients who were scored. A trial's weight falls by a factor of e
         for each standard error by which its AUC trails the best. Trials that the data cannot tell
         apart therefore count about equally, and a larger study trusts its best trials more.
+
+        Any stand-ins come last: see `_STAND_IN_WEIGHT`.
         """
         standard_error = _auc_standard_error(labels)
         chosen = self._weighted_members(fold, trials, standard_error)
@@ -147,7 +149,8 @@ class Selector:
     ) -> list[tuple[Trial, float]]:
         """Return the best trials with weights that sum to 1, heaviest first."""
         groups = self._groups_that_fit(trials) if self.size > 1 else []
-        # Either one trial is asked for, or none can be chosen, which `_single_winner` reports.
+        # Either one trial is asked for, or no complete trial fits the budget. In the second case,
+        # `_single_winner` raises the error that says so.
         if not groups:
             return [(self._single_winner(fold, trials), 1.0)]
         top_score = max(group[0].best.score for group in groups)

@@ -197,14 +197,15 @@ def _whole_inner_folds(
         return None
     from sklearn.model_selection import GroupKFold
 
+    site_or_device = recorded.idxmax(axis=1)
+    labels = dataset.visits.drop_duplicates(["patient", "label"])
     most_folds = min(most_folds, recorded.shape[1])
     # Fewer folds join the small sites, so try ever fewer until each fold has enough of each class.
     for count in range(most_folds, _FEWEST_INNER_SITES - 1, -1):
         inner = pd.Series(0, patients.index)
-        parts = GroupKFold(count).split(patients, groups=recorded.idxmax(axis=1))
+        parts = GroupKFold(count).split(patients, groups=site_or_device)
         for number, (_, held_out) in enumerate(parts):
             inner.iloc[held_out] = number
-        labels = dataset.visits.drop_duplicates(["patient", "label"])
         class_sizes = pd.crosstab(labels["patient"].map(inner), labels["label"])
         class_sizes = class_sizes.reindex(columns=dataset.classes, fill_value=0)
         if class_sizes.min(axis=None) >= _FEWEST_OF_A_CLASS:
@@ -244,6 +245,7 @@ def one_class_parts(splits: list[Fold], dataset: Dataset, inner: int = 1) -> lis
         if fold.unseen:
             fold_name += f" (of {fold.unseen.level} {fold.unseen.name})"
         for name, members in parts.items():
+            # "There" is the test set or the development set. Each inner fold needs a patient.
             if name == "the test set" or inner_count == 1:
                 needed = "1 there"
             else:

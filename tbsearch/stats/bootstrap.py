@@ -77,6 +77,7 @@ class Bootstrap:
         """Return each figure's mean over folds with its interval, and its value in each fold."""
         observed, drawn = self.distribution(table, statistic)
         exam_columns = table.columns.intersection(["outer_fold", *EXAM_COLUMNS])
+        # A table without labels, such as a detector's counts of events, is not a table of exams.
         one_row_per_exam = "label" in table and not table.duplicated(exam_columns).any()
         overall = {}
         for name, values in observed.items():
@@ -196,7 +197,11 @@ class Bootstrap:
         return np.asarray(self.patients.get_indexer(rows["patient"]))
 
     def draws(self, rows: int) -> Iterator[Array]:
-        """Yield resamples x patients weights, in blocks that suit a table of so many rows."""
+        """Yield resamples x patients weights, in blocks of resamples.
+
+        `rows` is the number of weights that the caller holds for each resample. It sets the size of
+        a block, and does not change what is drawn.
+        """
         generators = np.random.default_rng(self.seed).spawn(len(self.strata))
         block = max(_CELLS_AT_ONCE // rows, 1)
         for start in range(0, self.resamples, block):
@@ -213,7 +218,7 @@ class Bootstrap:
 
 
 def class_counts(table: pd.DataFrame) -> list[int]:
-    """Return the numbers of distinct negative and positive patients, in that order.
+    """Return the effective numbers of negative and positive patients, in that order.
 
     A patient whose label changes is in both. Patients with more visits than others sway a figure
     more, which makes it less precise. So each number is Kish's (1965) effective one: the squared

@@ -24,7 +24,7 @@ _SHORTEST_SECONDS = (0.0, 0.09, 0.14, 0.19, 0.24)
 _QUANTILES = np.linspace(0.02, 0.5, 13)
 """The quantiles of the cough frames' scores that are tried as `EventRule.level`.
 
-Unlike fixed levels, quantiles suit scores of any spread.
+Unlike fixed levels, quantiles suit scores of any spread. The usual level of 0.5 is tried too.
 """
 
 

@@ -105,25 +105,25 @@ def corrected_interval(
     """Return the interval of the metric `name`, observed as `value`, from its `bootstrap_interval`.
 
     That is stretched by `inflation`, the result of `inflation_between_folds`. It is also widened to
-    cover an interval by formula where a bootstrap fails: where a class has few patients, and where
-    every resample agreed.
+    cover an interval by formula where a bootstrap fails: for an AUC if a class has few patients,
+    and for any metric if every resample agreed.
 
     `counts` are the numbers of negative and positive patients. `per_patient` is false for a metric
     of coughs or frames, whose interval is not widened just because patients are few.
     """
-    # The metric is put on a scale from 0 to 1, and the bounds are put back at the end.
+    # The metric is put on a scale from 0 to 1, and the result is scaled back.
     highest = HIGHEST_PARTIAL_AUC if name == "partial_auc" else 1.0
     share = _clipped(value / highest)
-    bounds = [_stretched(_clipped(end / highest), share, inflation) for end in bootstrap_interval]
+    ends = [_stretched(_clipped(end / highest), share, inflation) for end in bootstrap_interval]
     # A variance is inversely proportional to the count, so this inflates the formulas' errors too.
     effective_counts = [max(count, 1) / inflation**2 for count in counts]
     few_patients = per_patient and has_a_small_class(counts)
     all_agreed = bootstrap_interval[1] - bootstrap_interval[0] < 1e-9
     if name == "auc" and (few_patients or all_agreed):
-        bounds += newcombe(share, *effective_counts)
+        ends.extend(newcombe(share, *effective_counts))
     elif all_agreed:
-        bounds += wilson(share, sum(effective_counts))
-    return [highest * min(bounds), highest * max(bounds)]
+        ends.extend(wilson(share, sum(effective_counts)))
+    return [highest * min(ends), highest * max(ends)]
 
 
 def has_a_small_class(counts: list[int]) -> bool:

@@ -1,4 +1,4 @@
-"""Chooses the score above which an example is called positive.
+"""Chooses the score from which an example is called positive.
 
 A rule is `eer`, `youden` or `corner`, which picks a point of the ROC curve, or it has a target:
 `sensitivity:0.9`, `specificity:0.7`, or `margin:0.9/0.7` for both of those rates.

@@ -89,7 +89,7 @@ def _last_changes(path: Path) -> tuple[int, ...]:
 
 @cache
 def _load(source: str, pad: bool, changes: tuple[int, ...]) -> AudioEncoder:
-    """Load an encoder. `changes` is there so that a file which was replaced is read again."""
+    """Load an encoder. `changes` only enters the key of `cache`, so a changed file is read anew."""
     encoder: AudioEncoder
     # YAMNet and the unpadded Whisper know their layers. Those of the others must be counted.
     if source == YAMNET or is_yamnet_file(source):
@@ -124,6 +124,7 @@ def _count_layers(encoder: AudioEncoder) -> int:
         noise = np.random.default_rng(0).normal(0, 0.1, length).astype(np.float32)
         return len(encoder.forward(noise))
     except Exception as error:
+        # The message names the model's class. An ONNX encoder has no `model`, and names its own.
         class_name = type(getattr(encoder, "model", encoder)).__name__
         raise ValueError(
             f"this {class_name} does not turn samples into embeddings ({error!r:.300})"

@@ -89,6 +89,7 @@ class ModuleEncoder(TraceableEncoder):
 
     @property
     def weights_digest(self) -> str:
+        """`digest`, followed by the stated window and rate."""
         return f"{self.digest}, {self.window} samples at {self.sample_rate} Hz"
 
     def layers_of(self, samples: Tensor, source_rate: int, deepest: int) -> list[Tensor]:
@@ -108,7 +109,10 @@ class ModuleEncoder(TraceableEncoder):
         return outputs
 
     def _stated(self, name: str) -> int | None:
-        """Return the module's attribute `sample_rate` or `window`, or None if it is no number."""
+        """Return the module's attribute `sample_rate` or `window`, or None if it is no number.
+
+        Raise `ValueError` for a number that is not whole, or is below `_LOWEST_STATED`.
+        """
         value = getattr(self.model, name, None)
         if not isinstance(value, int | float):  # Such as the tensor of a Hann window.
             return None

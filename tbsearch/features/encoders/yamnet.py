@@ -53,8 +53,8 @@ class Yamnet(TraceableEncoder):
             self.digest = hashlib.sha256(Path(file).read_bytes()).hexdigest()
         else:
             weights = yamnet_weights.read_extra()
-            # The words refer to `_mel_bands`. They keep these features apart from any in the cache
-            # that were computed with the empty bins.
+            # Before `.h5` files could be read, `_mel_bands` kept the empty bins. The suffix sets
+            # features that were cached then apart. Saved models record this digest, so it stays.
             self.digest = f"{yamnet_weights.ARCHIVE_SHA256}, without empty bins"
         self.model = _network(weights)
 
