@@ -19,7 +19,7 @@ from tbsearch.analysis.variations import Repeat
 from tbsearch.base.files import digest
 from tbsearch.base.progress import Listener
 from tbsearch.config.options import parse
-from tbsearch.config.settings import Section
+from tbsearch.config.settings import Section, Settings
 from tbsearch.errors import InputError, suggest
 from tbsearch.reporting.page import write_report
 from tbsearch.results.analyses import Audit, AuditSearch
@@ -146,6 +146,7 @@ def _results(
     for repeat, folder in zip(repeats, folders, strict=True):
         if repeat.make is None:
             continue
+        # A folder whose deletion was cut short may have results, but no `config.yaml`.
         is_finished = folder.config.exists() and folder.finished
         if not is_finished:
             searches[folder] = _open_search(repeat.make(), folder)
@@ -157,7 +158,7 @@ def _results(
         search_and_promote(by_prefix, machines)
     for repeat, folder in zip(repeats, folders, strict=True):
         if folder in searches:
-            searches.pop(folder).conclude()
+            searches[folder].conclude()
         yield load(folder.path) if repeat.make else run
         # Only figures are kept: a model from shuffled labels must never be used.
         shutil.rmtree(folder.path, ignore_errors=True)
@@ -173,7 +174,7 @@ def _open_search(inputs: RunInputs, folder: RunFolder) -> SearchRun:
     settings["report"]["enabled"] = False
     settings["protocol"]["final"] = False
     settings["protocol"]["bootstrap"] = 100  # No interval of a repeat is used.
-    configuration = replace(inputs.configuration, settings=type(inputs.settings)(**settings))
+    configuration = replace(inputs.configuration, settings=Settings(**settings))
     # A search that was stopped before it wrote its `config.yaml` begins again from nothing.
     if not folder.config.exists():
         shutil.rmtree(folder.path, ignore_errors=True)

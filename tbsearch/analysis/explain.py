@@ -58,9 +58,10 @@ def explain(kind: str, path: Path, keys: dict[str, Any], listener: Listener) -> 
         ExplainedWinner(result, fold, replace(models[fold], members=[member]), open_inputs)
         for member in models[fold].members
     ]
-    # A task lists the kinds that it allows. A detector's lacks `idealised`, since a detector scores
-    # frames and not whole clips.
-    members[0].require(kind in members[0].task.explanations, "a network that scores clips")
+    # All members have the same task, which lists the kinds that it allows. A detector's list lacks
+    # only `idealised`, since a detector scores frames and not whole clips.
+    heaviest = members[0]
+    heaviest.require(kind in heaviest.task.explanations, "a network that scores clips")
     # `bands` shows all folds in one figure, so its folder has no fold in its name.
     target = folder.explanations / (kind if kind == "bands" else f"{kind}_fold_{fold}")
     with folder.locked():
@@ -94,7 +95,10 @@ def _write_explanation(
 
 
 def _explain_heaviest_suited(kind: str, members: list[ExplainedWinner]) -> Explanation:
-    """Explain the heaviest member to which this kind of explanation applies."""
+    """Explain the heaviest member to which this kind of explanation applies.
+
+    If it applies to none, raise `InputError` with the reason of the heaviest member.
+    """
     refusals = []
     for member in members:
         try:

@@ -72,12 +72,11 @@ def attention(winner: ExplainedWinner) -> Explanation:
 def idealised(winner: ExplainedWinner) -> Explanation:
     """Plot the inputs that are optimised to convince the network of each class."""
     spec = winner.model.candidate.model
-    config = winner.features
     winner.require(is_network(spec.name), "a network that scores clips")
     from trainables.learners import probing
 
     clips = winner.tested["clip"].tolist()
-    rate = config.sample_rate
+    rate = winner.features.sample_rate
     files = {}
     # An idealised input is as long as the median test clip.
     frames = int(np.median([len(clip) for clip in clips]))
@@ -88,10 +87,10 @@ def idealised(winner: ExplainedWinner) -> Explanation:
         ideal_inputs.append(ideal_input)
         scores.append(score)
     images = list(ideal_inputs)
-    if config.kind == "waveform":
-        # A waveform is saved as a sound file, and shown as a spectrogram of 64 mel bands. From here
-        # on, `config` describes that picture and not the network's input.
-        config = FeatureConfig(sample_rate=rate, window=512, hop=128, size=64)
+    image_config = winner.features
+    if winner.features.kind == "waveform":
+        # A waveform is saved as a sound file, and shown as a spectrogram of 64 mel bands.
+        image_config = FeatureConfig(sample_rate=rate, window=512, hop=128, size=64)
         for label, waveform in enumerate(ideal_inputs):
             file = io.BytesIO()
             samples = _WAV_PEAK * waveform / np.abs(waveform).max()
@@ -99,19 +98,21 @@ def idealised(winner: ExplainedWinner) -> Explanation:
             files[f"{_CLASSES[label].lower()}.wav"] = file.getvalue()
             # The waveform is samples x 1. `compute` returns a result for each pair of a
             # configuration and an alteration of the audio, and `ORIGINAL` alters nothing.
-            audio = Audio(waveform[:, 0].copy(), rate)
-            images[label] = compute(audio, [(config, ORIGINAL)])[0]
+            audio = Audio(waveform[:, 0], rate)
+            images[label] = compute(audio, [(image_config, ORIGINAL)])[0]
 
     figure, axes = panels(rows=3, height=6.8)
     # Both classes share one colour scale, so that they can be compared.
     limits = {"vmin": np.min(images), "vmax": np.max(images), "cmap": "magma"}
     for label, image in enumerate(images):
-        show_frames(axes[label], image, config, **limits)
+        show_frames(axes[label], image, image_config, **limits)
         axes[label].set_title(f"{_CLASSES[label]} (score {scores[label]:.2f})")
     difference = images[1] - images[0]
     # Limits of equal size put a difference of 0 at the white middle of the scale.
     largest = np.abs(difference).max()
-    shown = show_frames(axes[2], difference, config, cmap="RdBu_r", vmin=-largest, vmax=largest)
+    shown = show_frames(
+        axes[2], difference, image_config, cmap="RdBu_r", vmin=-largest, vmax=largest
+    )
     axes[2].set_title("Positive less negative")
     figure.colorbar(shown)
     # The table has each feature column's mean over time, for each class.
@@ -140,6 +141,7 @@ def embeddings(winner: ExplainedWinner) -> Explanation:
         winner.inputs.dataset, positions, clips, winner.features.step
     )
     vectors = winner.learners[0].embed(clips)
+    # A map in a plane needs vectors of two numbers or more, and a few points.
     winner.require(vectors.shape[1] > 1 and len(points) > 3, "embeddings of four clips or more")
     kept = np.sort(np.random.default_rng(0).permutation(len(points))[:_MOST_POINTS])
     points = points.iloc[kept].reset_index(drop=True)

@@ -73,6 +73,7 @@ def report(path: Path, keys: dict[str, Any], listener: Listener) -> Path:
     with folder.locked(), mirror_to_mlflow(folder, settings, listener):
         if not (added.subgroups or added.prevalence):
             return write_report(result)
+        # A run on the synthetic cohort names no manifest, but records the one that was generated.
         manifest = settings.data.manifest or Path(folder.read_config().data.manifest)
         summary = configuration.task.with_added_figures(result, manifest, settings)
         # The page is made from the new summary before that is stored, so that all files change

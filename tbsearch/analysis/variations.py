@@ -110,7 +110,7 @@ def shuffled(inputs: RunInputs, number: int) -> RunInputs:
     # Each series here has a value for each patient, which their successor must share.
     must_match = [visits.groupby("patient").size()]
     # `level` is "site" or "device" if each fold tests one that it never trains on, and else None.
-    # Splits from a file can say so even where the settings do not.
+    # Splits from a file can say so even where the settings do not. All folds have the same level.
     unseen = inputs.splits[0].unseen
     level = unseen.level if unseen else inputs.settings.folds.left_out
     if level:
@@ -135,7 +135,7 @@ def shuffled(inputs: RunInputs, number: int) -> RunInputs:
         replace(
             fold,
             test=sorted(successor[fold.test]),
-            development=fold.development.rename(successor).sort_index(),
+            development=fold.development.rename(index=successor).sort_index(),
         )
         for fold in inputs.splits
     ]

@@ -50,7 +50,6 @@ def audit_table(audit: Audit) -> Table:
 
 def conclusion(audit: Audit) -> str:
     """Return a few sentences on how to read an audit's result."""
-    means = [aucs.mean() for _, aucs in _by_condition(audit)]
     done = len(audit.repeats)
     observed = audit.observed
     if not audit.finished:
@@ -62,9 +61,11 @@ def conclusion(audit: Audit) -> str:
             f"shuffled between patients. With {done} shuffles, p is {1 / (done + 1):.3g} at least."
         )
     if audit.kind == "identity":
-        # The first condition is A, with random labels. A and B put patients on both sides.
+        # Conditions A and B put patients on both sides of a split. A, the first, has random labels.
+        _, aucs_of_a = _by_condition(audit)[0]
+        reached = aucs_of_a.mean()
         return (
-            f"With patients on both sides of a split, random labels reach {means[0]:.3f}: all "
+            f"With patients on both sides of a split, random labels reach {reached:.3f}: all "
             "beyond 0.5 comes from recognising who coughs. A and B are INVALID as performance."
         )
     if audit.kind == "splits":

@@ -241,7 +241,8 @@ def _tested_run(result: Result) -> _Tested:
     metrics = record.shown_metrics(rule)
     predictions = result.predictions
     cohort = result.cohort
-    # `predictions.csv` has no sites, so each visit gets the site of most of its clips.
+    # `predictions.csv` has no sites, so each visit gets the site of most of its clips. A detector's
+    # cohort may have sites too, but it has no figures by site and is not compared within them.
     if "site" in cohort and record.site:
         sites_by_visit = cohort["site"].groupby(visit_ids(cohort))
         commonest_site = sites_by_visit.agg(lambda sites: sites.mode()[0])

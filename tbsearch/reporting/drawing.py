@@ -52,7 +52,8 @@ def svg(figure: Figure, synthetic: bool) -> str:
     if synthetic:
         figure.suptitle("SYNTHETIC data", x=0.99, ha="right", fontsize=9, color=COLOURS[1])
     text = io.StringIO()
-    # Without a date or Matplotlib's version, the same figure always gives the same text.
-    no_metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"], None)
+    # This drops all the metadata that Matplotlib writes by default. Without its date and version,
+    # the same figure always gives the same text.
+    no_metadata = {"Date": None, "Creator": None, "Format": None, "Type": None}
     figure.savefig(text, format="svg", metadata=no_metadata)
     return text.getvalue()

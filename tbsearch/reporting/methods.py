@@ -45,7 +45,7 @@ def methods_paragraph(result: Result) -> str:
         )
     if settings.protocol.refit:
         sentences.append("The winner was trained again on all development patients.")
-    elif result.splits["inner_fold"].max() > 0:  # There are several inner folds.
+    elif _has_several_inner_folds(result):
         sentences.append("The scores of the winner's inner models were averaged.")
     # The task adds its own sentences around those on the thresholds.
     sentences += task.methods(result, _thresholds(settings, result))
@@ -87,6 +87,10 @@ def _any_winner_uses_wccn(result: Result) -> bool:
     return False
 
 
+def _has_several_inner_folds(result: Result) -> bool:
+    return bool(result.splits["inner_fold"].max() > 0)  # Folds are numbered from 0.
+
+
 def _splits(settings: Settings, result: Result) -> str:
     """Return how the patients were split into test sets and inner folds."""
     folds = settings.folds
@@ -116,9 +120,9 @@ def _splits(settings: Settings, result: Result) -> str:
     text = f"Patients were split {how}{repeats}; no patient was on both sides of a split."
     # `splits.csv` has such a column if a patient's clips can be from several sites or devices, so
     # that the split of patients alone does not say which one a fold tests.
-    for level, column in UNSEEN_COLUMNS.items():
+    for unseen_level, column in UNSEEN_COLUMNS.items():
         if column in result.splits:
-            text += f" Each fold was tested on one {level}, and trained on no clip from it."
+            text += f" Each fold was tested on one {unseen_level}, and trained on no clip from it."
     return text
 
 
@@ -192,10 +196,10 @@ def _selection(settings: Settings, result: Result) -> str:
     ensembles = [winner.all_members for winner in result.folder.read_winners()]
     if len(result.trials) == len(ensembles):  # With one trial in each fold, nothing was selected.
         return ""
-    # A stand-in is the best trial for a kind of sound that no chosen trial reads. This sentence on
-    # them is empty unless the study has several kinds.
+    has_several_sounds = len(result.record.sounds) > 1
+    # A stand-in is the best trial for a kind of sound that no chosen trial reads.
     stand_ins = ""
-    if len(result.record.sounds) > 1:
+    if has_several_sounds:
         stand_ins = (
             " The best configuration of any kind of sound that was not chosen was kept too, to "
             "score those who lacked the chosen kinds."
@@ -215,7 +219,7 @@ def _selection(settings: Settings, result: Result) -> str:
     mixes_models = any(_has_several_models(members) for members in ensembles)
     if settings.protocol.weights == "by_model" and mixes_models:
         text += " The configurations of each model shared the weight of its best one."
-    if stand_ins:
+    if has_several_sounds:
         text += " Those of each kind of sound shared the weight of its best one."
     return text + stand_ins
 
@@ -228,7 +232,7 @@ def _thresholds(settings: Settings, result: Result) -> list[str]:
     """Return the sentences on how the threshold was set, and on any calibration."""
     rule = rule_text(settings.threshold)
     # The usual words for `eer` speak of a mean over inner folds, and this run has only one.
-    if settings.threshold == "eer" and not result.splits["inner_fold"].max() > 0:
+    if settings.threshold == "eer" and not _has_several_inner_folds(result):
         rule = "the equal-error point"
     sentences = [
         f"The decision threshold was {rule}, on the held-out scores of development patients."

@@ -33,7 +33,7 @@ def history(trials: pd.DataFrame, winners: pd.DataFrame) -> Figure:
     """Plot each fold's development AUC by trial, with the best so far and the winner."""
     # Each fold has one winner and one panel. Heights are in inches.
     figure, all_axes = panels(rows=len(winners), height=0.9 + 1.7 * len(winners), sharey=True)
-    for axes, (fold, fold_trials) in zip(all_axes, trials.groupby("outer_fold"), strict=False):
+    for axes, (fold, fold_trials) in zip(all_axes, trials.groupby("outer_fold"), strict=True):
         rasterized = len(fold_trials) > _MOST_POINTS_AS_SHAPES
         for status, colour in (("pruned", GREY), ("complete", COLOURS[0])):
             points = fold_trials[fold_trials["status"] == status]
@@ -114,14 +114,14 @@ def auc_against_cost(trials: pd.DataFrame, winners: pd.DataFrame, budget: Budget
         lines, _ = axes.get_legend_handles_labels()
         for line in lines:
             line_by_label[line.get_label()] = line
-    figure.legend(line_by_label.values(), line_by_label, loc="outside lower center", ncols=2)
+    figure.legend(line_by_label.values(), line_by_label.keys(), loc="outside lower center", ncols=2)
     return figure
 
 
 def gains(choices: pd.DataFrame) -> Figure:
     """Plot the AUC that each value of each key gains, with its interval.
 
-    `choices` has the keys that mattered most first, and as many of them are drawn as fit.
+    `choices` has the keys that mattered most first. The first is drawn, and as many more as fit.
     """
     figure, (axes,) = panels()
     # The label of each line of the plot. Its length is thus the position of the next line.

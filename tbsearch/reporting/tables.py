@@ -53,14 +53,19 @@ def cohort_summary(cohort: pd.DataFrame, task: Task) -> Table:
 
 def _folds(summary: Summary) -> Table:
     """Return the table of each outer fold's figures."""
-    header = ["Fold", "Patients", "Development AUC", "Test AUC", "Sensitivity", "Specificity"]
-    keys = ["dev_auc", "auc", "sensitivity", "specificity", "threshold"]
-    if summary.expected_auc is not None:
-        # It goes after the development AUC. `header` begins with two columns that `keys` lacks.
-        header.insert(3, "Expected AUC")
-        keys.insert(1, "expected_auc")
+    heading_by_field = {
+        "dev_auc": "Development AUC",
+        "expected_auc": "Expected AUC",
+        "auc": "Test AUC",
+        "sensitivity": "Sensitivity",
+        "specificity": "Specificity",
+        "threshold": "Threshold",
+    }
+    if summary.expected_auc is None:
+        del heading_by_field["expected_auc"]
     rows = []
     for fold in summary.folds:
-        cells = [figure(getattr(fold, key)) for key in keys]
+        cells = [figure(getattr(fold, field)) for field in heading_by_field]
         rows.append((fold.outer_fold, fold.patients, *cells))
-    return Table("folds", "Outer folds", [*header, "Threshold"], rows, at_threshold=True)
+    header = ["Fold", "Patients", *heading_by_field.values()]
+    return Table("folds", "Outer folds", header, rows, at_threshold=True)

@@ -100,7 +100,8 @@ def shared_weight(weights: pd.DataFrame) -> float | None:
     `weights` has a row for each member and a column for each fold. Two folds share the smaller of
     their weights for each member, so equal ensembles give 1. With one fold, the result is None.
     """
-    overlaps = [weights[list(folds)].min(axis=1).sum() for folds in combinations(weights, 2)]
+    pairs = combinations(weights.columns, 2)
+    overlaps = [weights[list(pair)].min(axis=1).sum() for pair in pairs]
     return fmean(overlaps) if overlaps else None
 
 

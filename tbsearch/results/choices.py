@@ -58,7 +58,7 @@ class _Choice:
     values: pd.Series
     """Each trial's value of the key, as a category. It is missing where the key does not apply."""
     within: str = ""
-    """The names of the branches that those trials belong to. Empty if all trials take part."""
+    """The branches whose trials have a value, as text. Empty if all trials take part."""
     companions: tuple[str, ...] = ()
     """The keys that only ever changed together with this one."""
 
@@ -247,9 +247,9 @@ def _choices(params: pd.DataFrame, ranges: Collection[str]) -> Iterator[_Choice]
         # augmentation, are compared across models: the zeros put all trials in one group.
         by_model = key.startswith(("model.", "train.")) or key in ranges
         groups = models if by_model else np.zeros(len(models))
-        for _, values in column.groupby(groups):
+        for _, group_values in column.groupby(groups):
             # The trials of the other groups get a missing value.
-            values = values.reindex(params.index)
+            values = group_values.reindex(params.index)
             if key in ranges:
                 values = _binned(values)
             for rivals, within in _rivals(values, branches):
@@ -310,18 +310,18 @@ def _branches_text(names: set[str], all_names: set[str]) -> str:
     return "; ".join(parts)
 
 
-def _fixed_by(branches: pd.Series, params: pd.DataFrame) -> tuple[str, ...]:
-    """Return the keys whose values follow from the model, or from the kind of features.
+def _fixed_by(column: pd.Series, params: pd.DataFrame) -> tuple[str, ...]:
+    """Return the other keys whose values follow from the model, or from the kind of features.
 
-    `branches` is each trial's model or kind, in a series that is named after that key. It is
-    missing for the trials to ignore. The keys returned differ between its values but within none,
-    so their effects cannot be told from that key's.
+    `column` is the column `MODEL` or `KIND`, with a missing value for each trial to ignore. The
+    keys returned differ between its values but within none, so their effects cannot be told from
+    its own.
     """
-    texts = params[branches.notna()].map(repr, na_action="ignore")
-    is_constant_within = (texts.groupby(branches).nunique() <= 1).all()
+    texts = params[column.notna()].map(repr, na_action="ignore")
+    is_constant_within = (texts.groupby(column).nunique() <= 1).all()
     varies_overall = texts.nunique() > 1
     fixed_keys = texts.columns[is_constant_within & varies_overall]
-    return tuple(key for key in fixed_keys if key != branches.name)
+    return tuple(key for key in fixed_keys if key != column.name)
 
 
 def _merged(choices: list[_Choice]) -> list[_Choice]:
@@ -335,8 +335,9 @@ def _merged(choices: list[_Choice]) -> list[_Choice]:
         codes, _ = pd.factorize(choice.values)
         division = codes.tobytes()
         if first := by_division.get(division):
-            choice = replace(first, companions=(*first.companions, choice.key))
-        by_division[division] = choice
+            by_division[division] = replace(first, companions=(*first.companions, choice.key))
+        else:
+            by_division[division] = choice
     return list(by_division.values())
 
 

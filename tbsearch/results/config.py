@@ -89,7 +89,7 @@ class RunConfig(FileRecord):
     import_paths: list[str]
     """The folders in which a user's own classes are looked for."""
     pinned: dict[str, Any]
-    """Under `sfs.start`: the user's keys that replace those of the earlier run's winners."""
+    """The user's keys that replace those of the winners that a forward search starts from."""
     notes: list[str] = Field(default_factory=list)
     """Warnings of how keys were read, and of branches that this machine could not run."""
     left_out: list[str] = Field(default_factory=list)

@@ -95,8 +95,8 @@ class Mirror:
         """How far each configuration had come when its entry was last built."""
         self.filter = f"tags.`{RUN_TAG}` = '{self.config.id}'"
         """MLflow's query for the runs of this search."""
-        # Take over the runs of an earlier mirror. Their content is sent again, so only the tags
-        # that may have to be deleted are noted.
+        # Take over the runs of an earlier mirror. Their content is sent again, so all that is noted
+        # of it is the name, which may have to change, and the tags that may have to be deleted.
         for run in self._logged_runs():
             tags = run.data.tags
             key = tags[_CONFIGURATION_TAG]
@@ -107,7 +107,8 @@ class Mirror:
                 for name, value in tags.items()
                 if name.startswith(REVOCABLE_TAG_PREFIXES)
             }
-            self.uploaded_digest = tags.get(_MODELS_TAG, self.uploaded_digest)
+            if _MODELS_TAG in tags:  # Only the parent can have it.
+                self.uploaded_digest = tags[_MODELS_TAG]
 
     def sync(self, last: bool) -> None:
         """Log what is new. If `last`, also close the runs and attach a finished run's files."""

@@ -222,8 +222,9 @@ def child_entry(
 def _add_overall_metrics(entry: MlflowRun, trials: list[Trial], config: RunConfig) -> None:
     """Add a configuration's mean development AUC over the outer folds, and its costs."""
     # These metrics change as the search goes on, and MLflow shows the value with the latest time.
-    # So their time is made up from a count that grows with each trial, epoch and failure.
-    # It depends on the journal alone, so a restarted mirror logs the same points again.
+    # So their time is made up from a count: 2 for each trial, and 1 for each epoch and failure. All
+    # that matters is that it grows, and that it depends on the journal alone, so that a restarted
+    # mirror logs the same points again.
     revision = sum(len(trial.curve) + 2 for trial in trials)
     revision += sum(1 for trial in trials if trial.error)
     timestamp = max(trial.started for trial in trials) + revision / _REVISIONS_PER_SECOND
@@ -282,6 +283,7 @@ def audit_entry(audit: Audit, started: float) -> MlflowRun:
         name = _joined_words(row.condition)
         entry.metrics.add((f"auc_{name}", row.auc, started, row.number))
     if audit.p_value is not None:
+        # The step is the number of searches, so MLflow shows the latest p-value of a grown audit.
         entry.metrics.add(("p_value", audit.p_value, started, audit.planned))
     return entry
 
@@ -297,7 +299,7 @@ def _add_fold(entry: MlflowRun, fold: str, trial: Trial, rivals: list[Trial]) ->
         entry.tags[f"error_{fold}"] = trial.error
     for epoch in trial.curve:
         entry.metrics.add((f"dev_auc_{fold}", epoch.score, epoch.time, epoch.number))
-        if epoch.train_loss:
+        if epoch.train_loss:  # An estimator has none.
             entry.metrics.add((f"train_loss_{fold}", epoch.train_loss, epoch.time, epoch.number))
     if trial.curve and trial.status in ("complete", "pruned"):
         ended = trial.curve[-1].time

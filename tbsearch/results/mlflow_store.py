@@ -55,9 +55,9 @@ def is_stale(experiment: Any, database: Path | None) -> bool:
         return False
     location = str(experiment.artifact_location)
     beside_a_store = location.startswith("file:") and location.endswith(f"/{ARTIFACTS}")
-    current_folder = (database.parent / ARTIFACTS).resolve()
     if not beside_a_store:
         return False
+    current_folder = (database.parent / ARTIFACTS).resolve()
     recorded_folder = Path(unquote(urlparse(location).path)).resolve()
     return recorded_folder != current_folder
 

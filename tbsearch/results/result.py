@@ -128,6 +128,7 @@ def load(path: str | Path) -> Result:
     folder = RunFolder(Path(path)).last_finished
     if folder.is_earlier and not folder.results.is_file():
         raise InputError(f"{path} has no result: the search was extended again before it had one")
+    # A pre-training job can be `finished` too, but has no results.
     if not (folder.results.is_file() and folder.finished):
         raise InputError(f"{path} is not a finished search. Try: tbsearch resume {path}")
     return Result(folder.path, Summary.read_dict(folder.results))

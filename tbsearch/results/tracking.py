@@ -117,7 +117,10 @@ def mirror_to_mlflow(folder: RunFolder, settings: Settings, listener: Listener) 
 
 
 def _caught_up(mirror: "subprocess.Popen[bytes]", log: Path) -> bool:
-    """Tell the mirror to finish, and return whether it did. Wait as long as its log grows."""
+    """Tell the mirror to finish, and return whether it succeeded.
+
+    It is waited for as long as its log grows, and is killed if it is still running then.
+    """
     assert mirror.stdin
     mirror.stdin.close()
     try:
