@@ -160,10 +160,11 @@ def _study_threshold(before: list[SavedModel], after: list[SavedModel], rule: st
 
     That puts it on the scale of the new threshold, so that a user can compare the two.
     """
-    pairs = zip(before, after, strict=True)
-    return fmean(
-        threshold_under(rule, old.held_out, new.calibration) for old, new in pairs if old.held_out
-    )
+    thresholds = []
+    for old, new in zip(before, after, strict=True):
+        assert old.held_out  # See `_refuse_unadaptable`.
+        thresholds.append(threshold_under(rule, old.held_out, new.calibration))
+    return fmean(thresholds)
 
 
 def _write(

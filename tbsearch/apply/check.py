@@ -286,7 +286,7 @@ def _failures(file: dict[str, float], options: CheckOptions) -> Iterator[str]:
         limit = getattr(options, key)
         if limit is None:
             continue
-        value = file.get(measure, np.nan)
+        value = file[measure]
         if key.startswith("min_") and value < limit:
             yield f"{measure} is {value:.3g}, below {key}={limit:g}"
         elif key.startswith("max_") and value > limit:
@@ -309,7 +309,7 @@ def _counts(dataset: Dataset, column: str, heading: str) -> pd.DataFrame:
     parts = list(rows.groupby(column)) if column in rows else []
     table = []
     for name, part in [*parts, ("all", rows)]:
-        # This gives one label for each visit, however many clips it has.
+        # Each visit gets one label. If its clips differ, as a detector's may, any positive wins.
         labels = part["label"].groupby(visit_ids(levels_of(part))).max()
         table.append(
             {

@@ -1,4 +1,8 @@
-"""Loads the classifiers that `predict` and `export` apply, at the user's operating point."""
+"""Loads the classifiers that `predict` and `export` apply, at the user's operating point.
+
+Models that are applied together share their run, `site` and any `adaptation`, so those are read
+from the first.
+"""
 
 from dataclasses import replace
 

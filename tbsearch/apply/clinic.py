@@ -79,7 +79,8 @@ def usable_people(models: list[SavedModel], scored: Scored, seen: list[str]) -> 
     # holds only for incomplete input.
     incomplete = {limit.text for limit in limits.all if limit.fact_kind in _FACTS_OF_COMPLETENESS}
     for text, count in scored.warned.sum().items():
-        if text in incomplete and text not in faults:
+        is_already_reported = text in faults
+        if text in incomplete and not is_already_reported:
             warnings.append(f"{count:,} of {len(table):,} who set the threshold: {text}")
     kept_exams = table.index[~is_faulty & ~table["patient"].isin(seen)]
     dataset = scored.as_scored.take(scored.as_scored.exam_of_clip.isin(kept_exams).to_numpy())
@@ -137,7 +138,8 @@ def plan_adaptation(
             f"referral={referral:g} is less than the share of these people who are known to be "
             f"positive ({positives:,} of {local.count:,}). It needs people who came in turn."
         )
-    # The record counts people without labels only if their scores are used.
+    # The record counts people without labels only if their scores are used: for a referral rate,
+    # or in place of negatives.
     uses_unlabelled = bool(referral) or not has_negatives
     return Adaptation(
         negatives=negatives,

@@ -39,14 +39,14 @@ def positives_to_test(who: WhoSettings) -> int:
 def statements(plan: Adaptation, who: WhoSettings) -> list[str]:
     """Return sentences on how the threshold was set, what that assumes, and what to do next."""
     sentences = [f"The threshold was {rule_text(plan.rule)}.", plan.caveat]
+    set_by_negatives_alone = not plan.positives and not plan.is_by_referral
     if not plan.moved_all:
         # Only the decision's threshold was set, so as to refer a given share of the people.
         sentences.append(
             "A referral rate says nothing of the classes, so any calibration is still the "
             "study's, and there are no unsure answers. Those need prevalence= or negatives."
         )
-    elif not (plan.positives or plan.is_by_referral):
-        # The clinic has no known positives, so the move of its negatives' scores decided alone.
+    elif set_by_negatives_alone:
         sentences.append(
             "The threshold follows the negatives, which restores the specificity. It assumes that "
             "the positives' scores have moved with theirs."
@@ -85,10 +85,10 @@ def doubts(
     `before` and `after` are the same models, in the order of `people.scores`, before and after they
     were adapted. `study_auc` is their run's test AUC.
     """
-    plan = after[0].adaptation
+    plan = after[0].adaptation  # All the models were adapted by one plan.
+    assert plan
     exams = people.dataset.exams
     warnings = []
-    assert plan
     losses = [_lost_sensitivity(old, new) for old, new in zip(before, after, strict=True)]
     # A higher threshold needs no warning if enough local positives had a say in it.
     has_enough_positives = plan.rests_on_positives and plan.positives >= ENOUGH_OF_A_CLASS
@@ -115,7 +115,9 @@ def doubts(
                 "The model tells these positives from these negatives clearly less well than it "
                 "did the study's. No threshold can mend that. Check the labels and the recordings."
             )
-    if 0 < plan.negatives < ENOUGH_OF_A_CLASS and not plan.unlabelled:
+    has_few_negatives = 0 < plan.negatives < ENOUGH_OF_A_CLASS
+    # If people without labels were used too, the threshold does not rest on those few.
+    if has_few_negatives and not plan.unlabelled:
         warnings.append(
             f"With only {plan.negatives} negatives, the threshold is rough. Try for "
             f"{ENOUGH_OF_A_CLASS}."

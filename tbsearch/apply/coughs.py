@@ -1,6 +1,5 @@
 """The coughs in a manifest's recordings."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -91,7 +90,7 @@ def find_coughs(segmenter: Segmenter, manifest: Manifest, options: DataSettings)
     # Each file's start is read first, so that a missing one does not cost hours of work.
     for row, path, start, end in spans.drop(faulty).itertuples():
         try:
-            next(stream(path, 0, math.inf))
+            next(stream(path))
             readable[row] = path, start, end
         except AudioError as error:
             faults.append(Fault(row, f"{path} {error}"))
@@ -100,7 +99,7 @@ def find_coughs(segmenter: Segmenter, manifest: Manifest, options: DataSettings)
     # for the files that fail only further in.
     left_out = set(resolve_faults(manifest, faults, options)["row"])
     for row, (path, start, end) in readable.items():
-        if row in left_out:
+        if row in left_out:  # Another row's fault can invalidate a readable one.
             continue
         try:
             segmentations[row] = segmenter(path, start, end)

@@ -19,9 +19,10 @@ def with_needed_embeddings(manifest: Manifest, models: Sequence[SavedModel]) -> 
     """Return the manifest with only the files that the models read, under their study's names."""
     files = manifest.options.embeddings
     needed = embeddings_read(models)
-    if len(files) == len(models[0].embeddings) == 1:
+    study_names = list(models[0].embeddings)  # Every model lists them all, read or not.
+    if len(files) == len(study_names) == 1:
         # A single file is taken for the study's single file, whatever the user has named it.
-        files = dict(zip(models[0].embeddings, files.values(), strict=True))
+        files = dict(zip(study_names, files.values(), strict=True))
     if lacking := [name for name in needed if name not in files]:
         example = ",".join(f"{name}=FILE" for name in needed)
         raise InputError(
@@ -41,7 +42,7 @@ def refuse_other_columns(clips: Sequence[Clip], models: Sequence[SavedModel]) ->
     if not clips:
         return
     for name, profile in embeddings_read(models).items():
-        columns = clips[0].embeddings[name].columns
+        columns = clips[0].embeddings[name].columns  # All clips have theirs from one table.
         if len(columns) != len(profile.columns):
             raise InputError(
                 f"The embeddings {name} have {len(columns):,} features, and the study's had "

@@ -106,7 +106,9 @@ def model_folders(
         run = models_root
         names = list(run.read_all_winners())
     folders = {name: models_root.model(name) for name in _chosen_folds(names, fold, path)}
-    if site and not (list(folders) == [FINAL] and models_root.model_for_known_sites.exists()):
+    is_final_alone = list(folders) == [FINAL]
+    has_choice_of_site = is_final_alone and models_root.model_for_known_sites.exists()
+    if site and not has_choice_of_site:
         raise InputError(
             f"site={site} is for the final model of a run whose inner folds left sites out, under "
             f"folds.kind=site. For a new site, see tbsearch adapt."
@@ -209,11 +211,11 @@ def _as_choice_in_run(
 
 def _chosen_folds(names: list[FoldName], fold: FoldChoice, path: Path) -> list[FoldName]:
     """Return those of a run's winners, by their `names`, that the key `fold` selects."""
-    outer = [name for name in names if name != FINAL]
+    outer: list[FoldName] = [name for name in names if name != FINAL]
     if fold is None:
-        return [FINAL] if FINAL in names else list(outer)
+        return [FINAL] if FINAL in names else outer
     if fold == "all" and outer:
-        return list(outer)
+        return outer
     if fold in names:
         return [fold]
     # The fold does not exist. What follows only chooses the message that says why.

@@ -353,6 +353,7 @@ def clinical_inputs(models: Sequence[SavedModel]) -> dict[str, list[str] | None]
     """Return each clinical column with its categories, or with None if it is a number."""
     tables = [table for model in models for table in model.tables.values()]
     inputs: dict[str, list[str] | None] = {}
+    # One run's models have the same columns, but each knows only its own patients' categories.
     for name in models[0].clinical_columns:
         categories: set[str] = set()
         for table in tables:

@@ -105,6 +105,7 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
     # With labels, a report is written too. It may replace an earlier report of `predict` (see
     # `_write`), but no other files that happen to have those names.
     if files and _has_labels(manifest) and not files.has_report:
+        # `out` is given again to check that it is none of the report's files.
         refuse_overwriting(out=files.scores, **files.of_report)
     subgroups = _subgroups(manifest, options, settings, listener)
     scored = score_patients(models, manifest, segmenter)
@@ -177,7 +178,10 @@ def _write(
 def _subgroups(
     manifest: Manifest, options: PredictOptions, settings: Settings, listener: Listener
 ) -> pd.DataFrame:
-    """Read the subgroups that were asked for, or else those of the run that this manifest has."""
+    """Read the subgroups that were asked for, or else those of the run that this manifest has.
+
+    The run's are not looked for in a manifest without labels, which gets no figures.
+    """
     if options.subgroups is not None:
         return read_subgroups(manifest, options.subgroups, manifest.options)
     tables = [pd.DataFrame()]  # `pd.concat` needs at least one table.

@@ -40,15 +40,14 @@ class PyfuncModel:
 
         `params` is part of MLflow's interface, and is not used.
         """
-        cells = pd.DataFrame(model_input).astype(object).reset_index(drop=True)
+        given = pd.DataFrame(model_input).astype(object).reset_index(drop=True)
         embeddings = {
-            name: _embeddings(cells, name, study.columns)
+            name: _embeddings(given, name, study.columns)
             for name, study in embeddings_read([self.model]).items()
         }
-        # Without its columns of vectors, the table is turned into text, as if read from a CSV file.
-        cells = cells.drop(columns=list(self.model.embeddings), errors="ignore")
-        cells = cells.where(cells.notna(), None).map(_as_cell)
-        cells = cells.rename(columns=lambda name: column_name(str(name)))
+        # An embedding of the study's that the model does not read need not have a column.
+        without_vectors = given.drop(columns=list(self.model.embeddings), errors="ignore")
+        cells = _as_cells(without_vectors)
         if "path" not in cells:
             raise InputError("The model's input needs a column path, with one audio file per row")
         # The columns of visits, devices and kinds of sound are found by the study's names for them.
@@ -56,7 +55,7 @@ class PyfuncModel:
         manifest = manifest_of(
             # Messages use this name. As a path, it makes audio paths count from the current folder.
             Path("the input"),
-            cells.astype(object),
+            cells,
             labelled=False,
             label_per_patient=False,
             options=options,
@@ -80,6 +79,13 @@ def _embeddings(cells: pd.DataFrame, name: str, columns: list[str]) -> Embedding
     if len(columns) != len(table.columns):
         return table  # Scoring will refuse this table, whose width is not the study's.
     return replace(table, columns=tuple(columns))
+
+
+def _as_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of objects as if it were read from a CSV file: as text, with gaps empty."""
+    gaps_as_none = table.where(table.notna(), None)
+    texts = gaps_as_none.map(_as_cell).astype(object)  # `map` may infer a type for strings.
+    return texts.rename(columns=lambda name: column_name(str(name)))
 
 
 def _as_cell(value: Any) -> str:

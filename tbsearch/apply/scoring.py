@@ -140,15 +140,16 @@ def score_patients(
     table["warning"] = [" ".join(warned.columns[applies]) for applies in warned.to_numpy()]
 
     # The warnings from here on are about the cohort as a whole, and not about single exams.
-    by_visit = by_visit.loc[visit_ids(exams).unique()]
-    warnings = dataset.warnings + level_warnings + cell_warnings(by_visit, _numeric_columns(limits))
+    of_listed_visits = by_visit.loc[visit_ids(exams).unique()]
+    warnings = dataset.warnings + level_warnings
+    warnings += cell_warnings(of_listed_visits, _numeric_columns(limits))
     warnings += column_shift_warnings(limits, clinical)
     shifts = audio_shift_warnings(limits, to_score)
     return Scored(
         table=table,
         by_model=by_model,
         warned=warned.loc[:, warned.any()],
-        clinical=by_visit,
+        clinical=of_listed_visits,
         rows=len(manifest.cells),
         as_given=dataset,
         as_scored=to_score,
@@ -165,6 +166,7 @@ def _decisions(
     means = sum(by_model) / len(by_model)
     scores = means[primary_score(models[0])].reindex(exams.index).to_numpy()
     decisions = np.where(np.isnan(scores), NO_DECISION, scores >= threshold_of(models))
+    # The levels are copied as plain lists, which drops their index of exam ids.
     table = pd.DataFrame({level: cells.tolist() for level, cells in exams.items()})
     table = table.assign(score=scores, decision=decisions)
     # Under `conformal`, two of these thresholds bound the scores whose `answer` is "unsure".
@@ -225,6 +227,7 @@ def _with_known_sounds(manifest: Manifest, limits: Limits) -> Manifest:
     study_spelling = {patient_key(kind): kind for kind in limits.sounds}
     respelt = rows[SOUND].map(patient_key).map(study_spelling)
     is_unread = respelt.isna()
+    # An empty cell names no kind. Its row already has a fault in `manifest.faults`.
     unread = " or ".join(sorted(set(rows[SOUND][is_unread]) - {""}))
     if is_unread.all():
         raise InputError(f"The model reads {kinds}, and no {unread:.200} as {manifest.source} has")

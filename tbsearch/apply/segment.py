@@ -97,9 +97,9 @@ def _seen_in_training(options: SegmentOptions, coughs: Coughs) -> list[str]:
     """Return the patients who share an id or a recording with those that trained the detector."""
     if options.model is None or is_yamnet(options.model):
         return []  # Neither the energy rule nor YAMNet was trained on a user's patients.
-    folder, models = load_winners(options.model, options.fold)
+    folder, winners = load_winners(options.model, options.fold)
     # Only the run's cohort and splits are read, so its `Result` can have an empty summary.
-    trained = training_clips(Result(folder.path, {}), models)
+    trained = training_clips(Result(folder.path, {}), folds=list(winners))
     trained_ids = set(map(patient_key, trained["patient"]))
     trained_digests = set(trained["recording"])  # The digests of whole files' samples.
     rows = coughs.manifest.rows.loc[list(coughs.segmentations)]

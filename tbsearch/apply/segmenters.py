@@ -113,19 +113,20 @@ class ModelSegmenter:
         for features, learners in self.learners.items():
             blocks = Resampled(stream(source, start, end), features.sample_rate)
             summed = _summed_scores(learners, blocks, features)
+            seconds = blocks.seconds  # It is known now that all is read, and is the same each time.
             frame_times = features.step * np.arange(len(summed))
             totals.append((frame_times, summed))
         # Winners may differ in their hop, so all scores are interpolated at the first one's frames.
         times, _ = totals[0]
-        step = next(iter(self.learners)).step
+        first_features = next(iter(self.learners))
         aligned = [np.interp(times, frame_times, summed) for frame_times, summed in totals]
         scores = np.sum(aligned, axis=0)
         scores /= sum(len(learners) for learners in self.learners.values())
         return Segmentation(
-            events=self.rule.events(scores, step, blocks.seconds),
+            events=self.rule.events(scores, first_features.step, seconds),
             times=times,
             scores=scores,
-            seconds=blocks.seconds,
+            seconds=seconds,
             confidence=float(self.rule.smooth(scores).max()),
         )
 

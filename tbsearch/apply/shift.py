@@ -108,7 +108,10 @@ def _shifts_of_columns(study: StudyProfile, clinical: pd.DataFrame) -> dict[str,
 
 
 def _shift(deviations: Array, study_patients: int) -> float:
-    """Return the mean of patients' deviations, or 0 if that is too small to be notable."""
+    """Return the mean of patients' deviations, or 0 if that is too small to be notable.
+
+    It is also 0 if these patients are too few to judge, or the study's number was not recorded.
+    """
     if len(deviations) < FEWEST_OF_A_COHORT or not study_patients:
         return 0.0
     # The deviations are clipped, so that a few extreme values cannot decide the mean.

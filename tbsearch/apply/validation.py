@@ -44,7 +44,8 @@ def validate(
     dataset = scored.as_scored.take(scored.as_scored.exam_of_clip.isin(exams).to_numpy())
     # The same patients are this fold's test and development sets. How well the site alone tells
     # the label is therefore worked out from this cohort's own prevalences.
-    fold = Fold(patients, pd.Series(0, patients))
+    inner_folds = pd.Series(0, index=patients)
+    fold = Fold(test=patients, development=inner_folds)
     cohort = Cohort(dataset, [fold], scored.clinical, subgroups)
 
     if "answer" not in table:

@@ -62,7 +62,7 @@ def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
         name: graph.input(FLOAT, ["clips", len(profile.columns)], embedding_input(name))
         for name, profile in embeddings_read(models).items()
     }
-    # By kind of sound, and then by the model's place in `models`: log-odds for each inner fold.
+    # By kind of sound, and then by the model's index in `models`: log-odds for each inner fold.
     by_sound = {
         sound: _pooled(models, sound, usable[sound].numbers, clip_at, embeddings) for sound in kinds
     }
@@ -70,8 +70,8 @@ def classifier_graph(graph: Graph, models: list[SavedModel]) -> dict[str, str]:
         name: _column(graph, name, categories) for name, categories in limits.categories.items()
     }
     by_model = []
-    for number, model in enumerate(models):
-        pooled = {sound: odds[number] for sound, odds in by_sound.items() if number in odds}
+    for index, model in enumerate(models):
+        pooled = {sound: odds[index] for sound, odds in by_sound.items() if index in odds}
         audio_odds = mean_score(_across_sounds(model, pooled, usable))
         by_model.append(_fused_and_calibrated(model, audio_odds, columns, limits.categories))
     model_odds = graph.join([odds.expand(0) for odds in by_model])
@@ -154,9 +154,9 @@ def _pooled(
 ) -> dict[int, Value]:
     """Return each inner fold's log-odds for the clips with these `numbers` together.
 
-    The keys are places in `models`. A model that does not read this kind of sound is left out.
+    The keys are indices in `models`. A model that does not read this kind of sound is left out.
     """
-    readers = {number: model for number, model in enumerate(models) if _members(model, sound)}
+    readers = {index: model for index, model in enumerate(models) if _members(model, sound)}
     configs: list[FeatureConfig] = []
     for model in readers.values():
         configs += [member.candidate.features for member in _members(model, sound)]
@@ -178,8 +178,8 @@ def _pooled(
     empty = [np.empty((0, len(model.members[0].states))) for model in readers.values()]
     by_clip = numbers.graph.loop(numbers.size(), score_clip, empty)
     pooled = {}
-    for (number, model), clip_odds in zip(readers.items(), by_clip, strict=True):
-        pooled[number] = _aggregated(clip_odds, model.aggregate)
+    for (index, model), clip_odds in zip(readers.items(), by_clip, strict=True):
+        pooled[index] = _aggregated(clip_odds, model.aggregate)
     return pooled
 
 
@@ -274,18 +274,18 @@ def _blended(model: SavedModel, sound: str | None, features: dict[FeatureConfig,
     scale of all the model's members.
     """
     members = _members(model, sound)
-    scores = []
+    by_member = []
     for member in members:
         # This is inner folds x rows, since an estimator scores each row of the features apart.
         rows = member_log_odds(member, features[member.candidate.features])
-        scores.append(mean_score(rows, axis=1))
+        by_member.append(mean_score(rows, axis=1))
     if len(model.members) == 1:
-        return scores[0]
+        return by_member[0]
     centre = sum(member.blend.weight * member.blend.centre for member in model.members)
     spread = sum(member.blend.weight * member.blend.spread for member in model.members)
     weight_of_kind = sum(member.blend.weight for member in members)
-    total = scores[0].graph.constant(centre)
-    for odds, member in zip(scores, members, strict=True):
+    total = by_member[0].graph.constant(centre)
+    for odds, member in zip(by_member, members, strict=True):
         blend = member.blend
         standardised = (limited(odds, ensemble.NEAREST_TO_CERTAIN) - blend.centre) / blend.spread
         total += standardised * (spread * blend.weight / weight_of_kind)

@@ -57,6 +57,7 @@ def encoder_layers(samples: Value, configs: Sequence[FeatureConfig]) -> list[Val
         """Return each wanted layer's steps for the piece with this number."""
         body = number.graph
         piece = body.here(samples).slice(number * longest, (number + 1) * longest)
+        # This is how many of the first `shortest` samples are real: all, unless the piece is short.
         unpadded = piece.size().op("Min", shortest)
         padded = piece.pad(0, shortest - unpadded)
         layers = []

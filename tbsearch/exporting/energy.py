@@ -46,11 +46,11 @@ def coughs_only(samples: Value, rate: int) -> Value:
     noise = _noise(levels)
     # Each of the two levels must be both near enough to the peak and far enough above the noise.
     start_level = (peak + energy.START_DB).op("Max", noise + energy.START_ABOVE_NOISE_DB)
-    starts = levels > start_level
+    above_start = levels > start_level
     end_level = (peak + energy.END_DB).op("Max", noise + energy.END_ABOVE_NOISE_DB)
-    lasts = levels > end_level
+    above_end = levels > end_level
     # A cough is a run of steps above the end level, of which at least one is above the start level.
-    in_cough = (_same_run(lasts) * starts.to(FLOAT)).reduce("Max", axis=1)
+    in_cough = (_same_run(above_end) * above_start.to(FLOAT)).reduce("Max", axis=1)
     # Each cough is widened by a margin on either side.
     loud = _nearby_maximum(in_cough, energy.MARGIN_STEPS)
     # If no step is loud, the maximum is 0, and every step is kept.
@@ -120,6 +120,7 @@ def _noise(levels: Value) -> Value:
     ordered = is_within_reach.op("Where", neighbours, _ABOVE_EVERY_LEVEL).sorted(axis=1)
     rank = (2 * reach + 1) * energy.NOISE_PERCENTILE // 100
     # A short run between silences is taken to be all sound, so the silence counts as its noise.
+    # A run that is the whole clip has no silence around it, and is measured however short it is.
     measurable = (run_length > energy.LONGEST_GATED_STEPS) | run_length.op("Equal", steps)
     percentile = ordered.op("GatherElements", rank, axis=1)
     return measurable.op("Where", percentile, energy.DIGITAL_SILENCE_DB).reshape(-1)

@@ -49,7 +49,8 @@ class _Head:
 def estimator_log_odds(name: str, learners: Sequence[Any], frames: Value) -> list[Value]:
     """Return each inner model's log-odds of each row of `frames`.
 
-    `name` is a key of `_HEADS`, and `learners` are the fitted inner models of one trial.
+    `name` is a key of `_HEADS`, and `learners` are the fitted inner models of one trial. They
+    read the same columns and have the same kind of head, so the first speaks for all in that.
     """
     heads = [_head_of(name, learner) for learner in learners]
     columns = learners[0].scaler.columns

@@ -47,28 +47,29 @@ class _Spectrum:
         window = config.window
         size = config.fft_size
         # A frame has `size` samples, of which the middle `window` lie under the Hann window.
-        padded = frames_of(samples.pad(size // 2, size // 2), size, config.hop)
+        whole_frames = frames_of(samples.pad(size // 2, size // 2), size, config.hop)
         if config.subframes > 1:
             # Each frame is itself cut into `subframes` windows that overlap by half. From here on,
             # those are the frames, and `size` and `window` are theirs.
             hop = size // config.subframes
             size = 2 * hop
             window = size
-            padded = frames_of(padded.pad(hop // 2, hop - hop // 2, axis=1), size, hop)
-            padded = padded.reshape(-1, size)
+            # One hop of zeros, shared between a frame's ends, makes room for the last window.
+            widened = whole_frames.pad(hop // 2, hop - hop // 2, axis=1)
+            whole_frames = frames_of(widened, size, hop).reshape(-1, size)
         self.size = size
-        self._padded = padded
+        self._whole_frames = whole_frames
         self._window = window
 
     @property
     def frames(self) -> Value:
         """Frames x the samples under the window, not yet multiplied by it."""
         start = (self.size - self._window) // 2
-        return self._padded.slice(start, start + self._window, axis=1)
+        return self._whole_frames.slice(start, start + self._window, axis=1)
 
     @property
     def power(self) -> Value:
-        return power_spectrum(self._padded, hann(self._window, self.size))
+        return power_spectrum(self._whole_frames, hann(self._window, self.size))
 
     def bands(self, scale: str, count: int) -> Value:
         """Return frames x `count` filter-bank energies in dB."""

@@ -78,7 +78,8 @@ def model_card(export: Export, run: Result, models: Sequence[SavedModel]) -> str
         sites=[_markdown(table) for table in site_tables],
         origin=threshold_origin(list(models), export.threshold_rule),
         adapted=AdaptationSummary.read(clinic.adaptation) if clinic else None,
-        # The card then points out that the test figures are of sites that the models had not seen.
+        # If the threshold is for the study's own sites, and not for a clinic, the card points out
+        # that the test figures are of sites that the models had not seen.
         for_known_sites=models[0].site == "known" and not clinic,
         own_rule=rule_text(settings.threshold),
         # The study's test patients say nothing of a threshold that was set at a clinic.

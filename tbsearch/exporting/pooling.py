@@ -48,7 +48,7 @@ def _statistics(frames: Value, config: FeatureConfig) -> list[Value]:
     count = frames.size()
     if config.pool == "percentiles":
         # A percentile p lies at the rank (count - 1) * p / 100, counted from 0.
-        return [_percentile(frames.sorted(), (count - 1) * share) for share in PERCENTILES]
+        return [_percentile(frames.sorted(), (count - 1) * p) for p in PERCENTILES]
     if config.pool == "thirds":
         # These are the means of the clip's first, middle and last third.
         edges = pairwise(count * third // 3 for third in range(4))

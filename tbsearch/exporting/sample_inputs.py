@@ -136,6 +136,7 @@ def read_test_patients(
     new_paths = {
         key: getattr(moved, key) for key in ("labels", "embeddings") if getattr(moved, key)
     }
+    # The manifest keeps these settings, so loading the dataset finds the files at their new paths.
     data_settings = settings.data.model_copy(update=new_paths)
     manifest = read_manifest(source, task.labels_required, task.label_per_patient, data_settings)
     with tempfile.TemporaryDirectory() as temporary:
@@ -182,6 +183,7 @@ def read_test_patients(
 
 def _samples(clip: Clip, cache: ArrayCache, rate: int) -> Array:
     """Return a clip's samples at the sample rate `rate`."""
+    # Without the copy, the clip would keep its whole recording in memory.
     samples = load_recording(clip.recording, cache).samples[clip.first : clip.stop].copy()
     return samples if clip.sample_rate == rate else soxr.resample(samples, clip.sample_rate, rate)
 
