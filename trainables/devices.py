@@ -139,7 +139,9 @@ def shows_a_bad_card(error: Exception, share: float) -> bool:
         # Running out of memory is the model's fault, unless the card lacks the room that this
         # process was promised.
         room, total = room_on_card()
-    except (RuntimeError, AssertionError):  # There is not even room for a context.
+    except (RuntimeError, AssertionError):
+        # CUDA cannot even start: there is no room for a context, or torch asserts that it has no
+        # CUDA.
         return True
     return room / total < _LEAST_ROOM * _allowance(share, total)
 

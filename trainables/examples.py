@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -90,15 +90,15 @@ class Examples:
         """
         means = {} if known is None else known
         clip_means: dict[int, list[Array]] = {}
-        for clip, exam in zip(self.clips, self.exam_copies.tolist(), strict=True):
-            if exam not in means:
-                clip_mean = clip[0] if len(clip) == 1 else clip.mean(axis=0)
-                clip_means.setdefault(exam, []).append(clip_mean)
-        for exam, rows in clip_means.items():
+        for clip, exam_copy in zip(self.clips, self.exam_copies.tolist(), strict=True):
+            if exam_copy not in means:
+                clip_means.setdefault(exam_copy, []).append(mean_row(clip))
+        for exam_copy, rows in clip_means.items():
             total = sum(rows[1:], start=rows[0])
-            means[exam] = (total / len(rows))[None]
-        exams, first_clips = np.unique(self.exam_copies, return_index=True)
-        return replace(self.take(first_clips), clips=[means[exam] for exam in exams.tolist()])
+            means[exam_copy] = (total / len(rows))[None]
+        distinct, first_clips = np.unique(self.exam_copies, return_index=True)
+        mean_clips = [means[exam_copy] for exam_copy in distinct.tolist()]
+        return replace(self.take(first_clips), clips=mean_clips)
 
     def join(self, *others: Self) -> Self:
         """Return these examples followed by the others."""
@@ -134,10 +134,15 @@ def lengths_of(clips: Clips) -> Array:
     return np.fromiter(map(len, clips), np.int64, len(clips))
 
 
+def mean_row(clip: Array) -> Array:
+    """Return the mean of a clip's rows. A single row is its own mean, and is not copied."""
+    return np.asarray(clip[0] if len(clip) == 1 else clip.mean(axis=0))
+
+
 def unpack(values: Array, lengths: Array) -> list[Array]:
     """Split concatenated clips apart again, without copying."""
-    ends = np.cumsum(lengths).tolist()
-    return [values[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+    edges = [0, *np.cumsum(lengths).tolist()]
+    return [values[start:end] for start, end in pairwise(edges)]
 
 
 def segment_means(values: Array, lengths: Array) -> Array:

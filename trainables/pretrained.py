@@ -42,7 +42,8 @@ def hub_files(source: str, names: Sequence[str]) -> list[Path]:
 
     Name the file of weights last: the size that is announced is that of the last file.
     """
-    if _is_folder(source):
+    _refuse_missing_folder(source)
+    if Path(source).exists():
         return [Path(source, name) for name in names]
     import huggingface_hub as hub
 
@@ -68,7 +69,8 @@ def hub_files(source: str, names: Sequence[str]) -> list[Path]:
 
 def hub_revision(source: str) -> str | None:
     """Return the commit of a hub id's cached files; None for a folder, or if none are cached."""
-    if _is_folder(source):
+    _refuse_missing_folder(source)
+    if Path(source).exists():
         return None
     from huggingface_hub import try_to_load_from_cache
 
@@ -84,10 +86,11 @@ def load_transformers_model(model_class: Any, source: str) -> Any:
 
     # Otherwise transformers asks the hub to convert an old-format checkpoint, even a cached one.
     os.environ.setdefault("DISABLE_SAFETENSORS_CONVERSION", "1")
+    # Its warnings about unused and missing weights are silenced. The missing are checked below.
     transformers.logging.set_verbosity_error()
     model, report = cached_first(model_class.from_pretrained, source, output_loading_info=True)
-    # transformers would fill missing weights with random numbers and only warn. `masked_spec_embed`
-    # may be missing: it replaces masked steps in self-supervised training, and is not used here.
+    # transformers fills missing weights with random numbers. `masked_spec_embed` may be missing: it
+    # replaces masked steps in self-supervised training, and is not used here.
     missing = sorted(set(report["missing_keys"]) - {"masked_spec_embed"})
     if missing:
         raise ValueError(f"it lacks {len(missing)} weights, such as {missing[0]}")
@@ -114,7 +117,8 @@ def cached_first(load: Any, source: str, **options: Any) -> Any:
     from huggingface_hub import constants
     from transformers import logging
 
-    is_local = _is_folder(source)
+    _refuse_missing_folder(source)
+    is_local = Path(source).exists()
     if is_local:
         name = source
         revision = None
@@ -134,14 +138,13 @@ def cached_first(load: Any, source: str, **options: Any) -> Any:
     return load(name, **options)
 
 
-def _is_folder(source: str) -> bool:
-    """Return whether a source is a path, and not a hub id. Raise if nothing is at that path."""
+def _refuse_missing_folder(source: str) -> None:
+    """Raise if a source can only be a path, and nothing is at that path."""
     # A hub id never begins with a dot, a tilde, a root or a drive. Any other source, such as
     # `models/whisper`, is a path only if it exists.
     is_path = source.startswith((".", "~")) or bool(Path(source).anchor)
     if is_path and not Path(source).exists():
         raise FileNotFoundError("there is no such folder")
-    return Path(source).exists()
 
 
 def _id_and_revision(source: str) -> tuple[str, str | None]:

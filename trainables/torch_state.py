@@ -16,7 +16,7 @@ def make_optimizer(parameters: list[nn.Parameter], recipe: Recipe) -> Optimizer:
     betas = (0.9, recipe.beta2)
     decay = recipe.weight_decay
     # `fused` and `foreach` both update all parameters in a few calls, which is faster. RMSprop and
-    # Adamax have only `foreach`.
+    # Adamax have only `foreach`. On other devices, such as torch's `meta`, neither is used.
     fused = parameters[0].device.type in ("cpu", "cuda")
     if recipe.optimizer == "rmsprop":
         return torch.optim.RMSprop(parameters, weight_decay=decay, foreach=fused)
@@ -37,6 +37,7 @@ def load_module(module: nn.Module, state: State, partial: bool = False) -> None:
     Unless `partial`, every weight of the module must be among them.
     """
     tensors = {name: torch.tensor(value) for name, value in state.items()}
+    # A strict load raises by itself. A partial one only lists the names that the module lacks.
     unexpected = module.load_state_dict(tensors, strict=not partial).unexpected_keys
     if unexpected:
         raise ValueError(f"the weights do not fit the network: it has no {unexpected[0]}")

@@ -62,9 +62,10 @@ class FoldCosts:
         self.rows = development.rows
         self.seconds = seconds
         self.limits = settings.budget.limits
-        rows = development.rows
         # Each of a member's models has a mask of the development clips that it is trained on.
-        self._training_masks = [rows.inner_fold != inner for inner in range(rows.inner_folds)]
+        self._training_masks = [
+            self.rows.inner_fold != inner for inner in range(self.rows.inner_folds)
+        ]
         if settings.protocol.refit:
             self._training_masks = [np.ones(len(seconds), bool)]
 
@@ -102,7 +103,9 @@ class FoldCosts:
         Without a budget, every winner fits. With one, a winner whose cost cannot be counted does
         not.
         """
-        facts = self.facts(members) if self.limits else {}
+        if not self.limits:
+            return True
+        facts = self.facts(members)
         return all(facts.get(key, np.inf) <= limit for key, limit in self.limits.items())
 
     def _member_cost(self, candidate: Candidate) -> Cost:
@@ -136,6 +139,7 @@ class FoldCosts:
         vector_bytes = 2 * FLOAT_BYTES * width
         if not holds_training_rows(spec):
             # A linear model takes three operations for each value: a shift, a product and a sum.
+            # Any directions of `train.wccn` are folded into its weights, and cost nothing.
             return Cost(vector_bytes + 8 * NODE_BYTES, 3 * rows * width)
         kept_rows = self._training_rows(candidate, training)
         value_bytes = FLOAT_BYTES
@@ -147,7 +151,6 @@ class FoldCosts:
         size = vector_bytes + kept_rows * row_bytes + 25 * NODE_BYTES
         directions = self._wccn_directions(candidate, width, training)
         if directions:
-            # A linear model needs no room for the directions, which are folded into its weights.
             size += _FLOAT16_BYTES * directions * width + 8 * NODE_BYTES
         # A dot product of `width` values takes 2 x `width` operations. An input row needs one with
         # each kept row, as much as two for its scaling and its squared length, and two with each
@@ -181,6 +184,7 @@ class FoldCosts:
             if recipe.per_patient:
                 count += len(np.unique(self.rows.exam_numbers[copied]))
             elif features.pool != "none" or features.kind == PRECOMPUTED:
+                # Each segment of a clip gives one row.
                 count += len(seconds) * features.segments
             elif features.seconds:
                 # All clips are brought to one length, so each has as many rows as a clip of one
@@ -191,7 +195,8 @@ class FoldCosts:
                 # frames a second than one second gave, and 1 more frame a clip. A copy that is
                 # played faster is shorter.
                 frame_rate = rows_per_second + 2.0
-                if features.kind != "embedding":  # `features.step` does not apply to an encoder.
+                # At least one frame is allowed for each step, but an encoder has steps of its own.
+                if features.kind != "embedding":
                     frame_rate = max(frame_rate, 1 / features.step)
                 count += int(np.ceil(seconds / version.speed * frame_rate + 1).sum())
         return min(count, recipe.max_rows or count)

@@ -94,7 +94,8 @@ def front_end_parts(config: FeatureConfig) -> Parts:
         from tbsearch.costs.encoders import encoder_parts  # It loads torch.
 
         encoder = require_layer(config)
-        rates = (encoder.source_rate(config), encoder.sample_rate or config.sample_rate)
+        source_rate = encoder.source_rate(config)
+        rates = (source_rate, encoder.sample_rate or source_rate)
         parts |= encoder_parts(unpooled)
         # The samples may have to be resampled to the encoder's own rate.
         parts[waveform_key, config.loudest, rates] = resampling_cost(*rates)
@@ -145,18 +146,18 @@ def _preparation_cost(config: FeatureConfig) -> Cost:
 def _spectral_parts(config: FeatureConfig) -> Parts:
     """Return the costs from the waveform to the frames, for a front end that is not an encoder."""
     spectrum_key = (preparation_key(config), Spectrum.key(config))
-    size = config.fft_size
+    transform_size = config.fft_size
     if config.subframes > 1:
         # Each frame is cut into `subframes` windows that overlap by half, each with its own
         # transform.
-        size = 2 * config.fft_size // config.subframes
+        transform_size = 2 * config.fft_size // config.subframes
     # Frames are centred on the multiples of the step, and the first is at time 0.
     frames = (1 + (config.seconds or 1) / config.step) * config.subframes
-    bins = size // 2 + 1
+    bins = transform_size // 2 + 1
     parts: Parts = {}
     # Raw frames and their level need no spectrum, unless it is to find the loudest stretch.
     if config.kind not in ("frames", "level") or config.loudest:
-        parts[spectrum_key] = _spectrum_cost(size, frames)
+        parts[spectrum_key] = _spectrum_cost(transform_size, frames)
     # These count the step that comes after the spectrum and any filter bank.
     stored_values = 0
     products_per_frame = 0
@@ -165,10 +166,10 @@ def _spectral_parts(config: FeatureConfig) -> Parts:
         stored_values = config.mels * config.size
         products_per_frame = stored_values
     elif config.kind == "cepstrum":
-        # Each bin has one stored weight, and each of the `size` ranges of pitch is allowed the room
-        # of 40 values. The cepstrum takes a product of each bin with each lag, from the shortest
-        # period to the longest.
-        periods = pitch_periods(config.sample_rate, size, config.size)
+        # Each bin has one stored weight, and each of the `config.size` ranges of pitch is allowed
+        # the room of 40 values. The cepstrum takes a product of each bin with each lag, from the
+        # shortest period to the longest.
+        periods = pitch_periods(config.sample_rate, transform_size, config.size)
         stored_values = bins + 40 * config.size
         products_per_frame = bins * int(np.ptp(periods))
     if config.kind in ("mel", "linear", "mfcc", "descriptors"):

@@ -19,6 +19,7 @@ def network_cost(spec: ModelSpec, frames: int, width: int) -> Cost:
 
     Each architecture is counted once. A network that cannot be built or run gets a cost of zero.
     """
+    # The key is text, because the dictionary `params` cannot be hashed.
     key = repr((spec.name, spec.params, spec.subframes, frames, width))
     if key not in _cached_costs:
         try:
@@ -29,7 +30,8 @@ def network_cost(spec: ModelSpec, frames: int, width: int) -> Cost:
 
 
 def _count(spec: ModelSpec, frames: int, width: int) -> Cost:
-    # Building a network draws random numbers, so torch's generator is restored afterwards.
+    # Building a network draws random numbers, so the CPU's generator is restored afterwards. No
+    # GPU's generator (`devices`) is used.
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         if "blueprint" in arguments(spec.name):
             # This network takes its sizes (the blueprint) from published weights, which are not

@@ -9,6 +9,8 @@ from trainables.examples import Array
 
 SHARE = 0.05
 """The largest warp or mask, as a share of its axis. However short the axis, one step is allowed."""
+_SHORTEST_WARPED = 7
+"""A clip with fewer frames than this is not warped."""
 
 
 def specaugment(frames: Array, rng: np.random.Generator, warp: bool = True) -> Array:
@@ -19,8 +21,7 @@ def specaugment(frames: Array, rng: np.random.Generator, warp: bool = True) -> A
     length, width = frames.shape
     max_shift = _limit(length)
     result = frames.copy()
-    # A very short clip, of six frames or fewer, is not warped.
-    if warp and length > 4 * max_shift + 2:
+    if warp and length >= _SHORTEST_WARPED:
         # A random frame, the anchor, moves by up to `max_shift` either way. It is drawn far enough
         # from the ends that it never lands on the first frame or the last.
         anchor = int(rng.integers(max_shift + 1, length - max_shift - 1))

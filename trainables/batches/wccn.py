@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from trainables.batches.scaling import Scaler
-from trainables.examples import Array, Examples
+from trainables.examples import Array, Examples, mean_row
 
 DIRECTIONS = 32
 """How many directions are shrunk. Shrinking all gives no better AUC, and a far larger model."""
@@ -83,13 +83,13 @@ def _residuals(training: Examples, scaler: Scaler) -> Array:
     repeated = np.flatnonzero(sizes > 1)
     if not len(repeated):
         return np.empty((0, scaler.width))
-    # Taking only every `stride`-th group keeps about `_MOST_CLIPS` clips at most.
+    # Taking only every `stride`-th group keeps about `_MOST_CLIPS` clips at most. One group alone
+    # may have more than that, so each is also cut to the limit.
     stride = math.ceil(sizes[repeated].sum() / _MOST_CLIPS)
     residuals = []
     for group in repeated[::stride]:
         positions = np.flatnonzero(groups == group)[:_MOST_CLIPS]
-        clips = [training.clips[position] for position in positions]
-        clip_means = [clip[0] if len(clip) == 1 else clip.mean(axis=0) for clip in clips]
+        clip_means = [mean_row(training.clips[position]) for position in positions]
         rows = scaler(np.array(clip_means))
         residuals.append(rows - rows.mean(axis=0))
     # Each group loses one degree of freedom to its own mean.

@@ -75,9 +75,9 @@ class RidgeClassifier:
         _, patients = np.unique(groups, return_inverse=True)
         folds = patients % _CROSS_VALIDATION_FOLDS
         site_offsets = _group_means(targets, np.ones(len(y)), sites) - targets.mean()
-        # There is nothing to correct if the sites have equal means, and no fold to hold out if
-        # there is only one patient.
-        if not (site_offsets.any() and folds.any()):
+        sites_are_alike = not site_offsets.any()
+        has_one_fold = not folds.any()  # A single patient leaves no other to train on.
+        if sites_are_alike or has_one_fold:
             return targets
         negative = y == 0
         negative_weights = weights[negative]

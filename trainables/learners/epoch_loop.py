@@ -124,8 +124,8 @@ class NetworkLearner:
 
     @property
     def thread_safe(self) -> bool:
-        # Threads share torch's global generator, so a network must have its own. Learners with an
-        # identity loss are not run in threads.
+        # Threads share torch's global generator, so a network must have its own. That vouches for
+        # the network alone, and not for the module that computes an identity loss.
         return self.network.own_generator is not None and self.recipe.identity_loss == "none"
 
     def step(self, rows: Array, lr: float, done: float, rng: np.random.Generator) -> Tensor:
@@ -230,6 +230,7 @@ class NetworkLearner:
             self.frames = int(state["frames"][0])
             self.network = self._build()
         load_module(self.network, section("network", state))
+        # A feeder picks its cache by the frozen weights, so it is made after they are loaded.
         self.feeder = Feeder(self.network, self.scaler, self.device, self.context.shared)
 
     def make_auxiliary(self) -> nn.Module:
@@ -251,7 +252,8 @@ class NetworkLearner:
         module = self.spec.build(self.scaler.width, self.frames)
         if not isinstance(module, Network):
             return self.adapter(module).to(self.device)
-        # Convolution and pooling are about twice as fast on a CPU in this layout.
+        # Convolution and pooling are about twice as fast on a CPU in this layout. A user's plain
+        # module, above, keeps the layout that it was written for.
         return module.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def _initialise(self) -> None:
@@ -284,7 +286,7 @@ class NetworkLearner:
     def _sweep(self) -> float:
         """Return the learning rate that a sweep finds, on a network that is then discarded."""
         self._initialise()
-        rng = self._reseed(0)
+        rng = self._reseed(0)  # The sweep draws its batches from the generator of stage 0.
         self.training = self.epoch_examples(rng)
         batches = self._endless_batches(rng)
 

@@ -140,12 +140,11 @@ def _fit_all(shared: Array, added: Array, labels: Array, weights: Array, start: 
         shared_terms = curvature @ products
         hessian[:, upper_rows, upper_columns] = shared_terms
         hessian[:, upper_columns, upper_rows] = shared_terms
-        # Both remaining parts have the added column as a factor, so `curvature` takes it in.
-        curvature = curvature * added
-        cross_terms = curvature @ shared
+        curvature_times_added = curvature * added
+        cross_terms = curvature_times_added @ shared
         hessian[:, -1, :-1] = cross_terms
         hessian[:, :-1, -1] = cross_terms
-        hessian[:, -1, -1] = np.vecdot(curvature, added)
+        hessian[:, -1, -1] = np.vecdot(curvature_times_added, added)
         hessian += np.diag(ridge + _JITTER)
 
         step = np.linalg.solve(hessian, gradient[..., None])[..., 0]

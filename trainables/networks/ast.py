@@ -114,9 +114,8 @@ class SpectrogramTransformer(Network):
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         # If the backbone is frozen, `frames` is already the output of `trunk`.
-        if not self.frozen:
-            frames, _ = self.trunk(frames, lengths)
-        return frames[:, 0]
+        summaries = frames if self.frozen else self.trunk(frames, lengths)[0]
+        return summaries[:, 0]
 
 
 def _to_checkpoint_names(backbone: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
@@ -143,7 +142,8 @@ def _checkpoint_names(layers: int) -> dict[str, str]:
     tiny model in which each weight is filled with its own index, and reads the file back.
     """
     sizes = {"hidden_size": 1, "num_attention_heads": 1, "intermediate_size": 1, "max_length": 16}
-    # Building the model draws random numbers, which must not change those of training.
+    # Building the model draws random numbers, which must not change those of training. It does so
+    # on the CPU, so no GPU's generator (`devices`) needs restoring.
     with torch.random.fork_rng(devices=[]), tempfile.TemporaryDirectory() as folder:
         model = ASTModel(ASTConfig(num_hidden_layers=layers, **sizes))
         module_names = list(model.state_dict())

@@ -59,6 +59,7 @@ class Encoder(nn.Module):
             # The mask gets two more axes, to apply alike to every head and every query.
             inputs = (tokens, padding[:, None, None], first_only and is_last)
             if recompute:
+                # torch requires a choice between its two implementations, and recommends this one.
                 tokens = checkpoint(layer, *inputs, use_reentrant=False)
             else:
                 tokens = layer(*inputs)

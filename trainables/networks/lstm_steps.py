@@ -152,16 +152,16 @@ def backward(
             old_c = states[1, row]
             tanh_c = states[2, row]
             for k in range(width):
-                # `through` is the gradient of `tanh_c`. The derivative of a tanh with the value t
-                # is 1 - t^2, and that of a logistic gate with the value s is s (1 - s).
-                through = (d_h[k] + d_outputs[row, k]) * o[k]
-                d_c[k] += through * (_ONE - tanh_c[k] * tanh_c[k])
-                o[k] = through * tanh_c[k] * (_ONE - o[k])
+                # The derivative of a tanh with the value t is 1 - t^2, and that of a logistic gate
+                # with the value s is s (1 - s). For the gates `o`, `i` and `f`, the factor s is
+                # already in `d_tanh_c`, `d_g` and `d_c`.
+                d_tanh_c = (d_h[k] + d_outputs[row, k]) * o[k]
+                d_c[k] += d_tanh_c * (_ONE - tanh_c[k] * tanh_c[k])
+                o[k] = d_tanh_c * tanh_c[k] * (_ONE - o[k])
             for k in range(width):
-                # Here `through` is the gradient of the candidate `g`.
-                through = d_c[k] * i[k]
-                i[k] = through * g[k] * (_ONE - i[k])
-                g[k] = through * (_ONE - g[k] * g[k])
+                d_g = d_c[k] * i[k]
+                i[k] = d_g * g[k] * (_ONE - i[k])
+                g[k] = d_g * (_ONE - g[k] * g[k])
             for k in range(width):
                 # This makes `d_c` the gradient of the previous cell, which the next line needs too.
                 d_c[k] *= f[k]

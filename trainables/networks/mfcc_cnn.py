@@ -27,10 +27,9 @@ class MfccCNN(Network):
         dropout: Rate = 0.25,
     ) -> None:
         super().__init__()
-        # These are the image's sides after the last layer. Each layer's pooling halves both, as
-        # does each place of the shift.
-        height = frames >> layers
-        width = (inputs // channels) >> layers
+        # These are the image's sides after the last layer. Each layer's pooling halves both.
+        height = frames // 2**layers
+        width = (inputs // channels) // 2**layers
         if inputs % channels != 0 or height == 0 or width == 0:
             raise ValueError(
                 f"{frames} frames of {inputs} features do not fill {channels} channels through "
@@ -38,15 +37,15 @@ class MfccCNN(Network):
             )
         self.channels = channels
         self.layers = nn.Sequential()
-        # From here on, `channels` is the latest layer's number of filters: 16, and then doubling.
+        in_channels: int = channels
         for level in range(layers):
-            in_channels = channels
-            channels = 16 * 2**level
-            convolution = nn.Conv2d(in_channels, channels, 3, padding=1)
-            block = nn.Sequential(convolution, nn.BatchNorm2d(channels), nn.ReLU(), nn.MaxPool2d(2))
+            filters = 16 * 2**level
+            convolution = nn.Conv2d(in_channels, filters, 3, padding=1)
+            block = nn.Sequential(convolution, nn.BatchNorm2d(filters), nn.ReLU(), nn.MaxPool2d(2))
             self.layers.append(block)
+            in_channels = filters
         # The sizes of the hidden layers are Ellis's.
-        self.head = perceptron(channels * height * width, [512, 256, 128], dropout=dropout)
+        self.head = perceptron(in_channels * height * width, [512, 256, 128], dropout=dropout)
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
         # The layers take clips x planes x time x coefficients.

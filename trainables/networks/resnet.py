@@ -5,6 +5,7 @@ import re
 from collections import OrderedDict
 from pathlib import Path
 from typing import Any, Literal
+from urllib.parse import urlsplit
 
 import torch
 import torchvision
@@ -139,15 +140,18 @@ def _with_torchvision_names(state: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def _read(name: str, weights: str) -> dict[str, Tensor]:
-    """Return the state dict that `weights` refers to, for the torchvision model called `name`."""
+    """Return the state dict that `weights` refers to, for the torchvision model called `name`.
+
+    `ResNet` lists the forms of `weights`. `weights_only` keeps a pickled file from running code.
+    """
     path = Path(weights)
     if weights == "imagenet":
         release = torchvision.models.get_model_weights(name)["IMAGENET1K_V1"]
-        # This is where torchvision keeps the file once it has downloaded it.
+        # This is where torchvision keeps the file once it has downloaded it. If it is there, or may
+        # not be downloaded, it is read or reported missing below, like any other file.
         path = Path(torch.hub.get_dir(), "checkpoints", Path(release.url).name)
         if not path.exists() and not is_offline():
-            host = release.url.split("/")[2]
-            announce_download(f"torchvision's {name}", host)
+            announce_download(f"torchvision's {name}", urlsplit(release.url).netloc)
             return dict(release.get_state_dict(weights_only=True))
     elif path.is_dir():
         files = [file for file in path.glob(f"{name}*") if file.suffix in _SUFFIXES]

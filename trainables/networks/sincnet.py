@@ -130,8 +130,8 @@ class SincNet(Detector):
         if length < 1:
             raise ValueError(f"frames of {inputs} samples are too short for sincnet")
         self.layers.append(nn.Flatten())
-        for size in (channels * length, dense, dense):
-            linear = nn.Linear(size, dense, bias=False)
+        for in_features in (channels * length, dense, dense):
+            linear = nn.Linear(in_features, dense, bias=False)
             self.layers.extend([linear, nn.BatchNorm1d(dense), nn.LeakyReLU(_SLOPE)])
 
     def describe(self, frames: Tensor, places: Tensor) -> Tensor:

@@ -50,15 +50,14 @@ class TCN(Network):
         frames = (frames - mean_level) * valid
         if self.training and self.mask:
             frames = frames * self._unmasked(frames)
-        # From here on, `lengths` counts the steps of the first convolution: frames / stride,
-        # rounded up.
-        lengths = (lengths + self.stride - 1) // self.stride
-        steps = self.first(frames, lengths)
+        # The first convolution gives a clip frames / stride steps, rounded up.
+        step_counts = (lengths + self.stride - 1) // self.stride
+        steps = self.first(frames, step_counts)
         for layer in self.layers:
             steps = steps + dropout(
-                layer(steps, lengths), self.rate, self.training, self.own_generator
+                layer(steps, step_counts), self.rate, self.training, self.own_generator
             )
-        return pool(steps, valid_frames(lengths, steps)[..., None], self.pooling)
+        return pool(steps, valid_frames(step_counts, steps)[..., None], self.pooling)
 
     def _unmasked(self, frames: Tensor) -> Tensor:
         """Return a clips x 1 x features mask that is false in one random band of each clip."""

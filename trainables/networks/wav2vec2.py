@@ -92,24 +92,25 @@ class Wav2Vec2(Network):
         return blueprint, prefixed("backbone", state)
 
     def trunk(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        steps, lengths = self._convolve(frames, lengths)
+        steps, step_counts = self._convolve(frames, lengths)
         if self.level == "all":
-            steps = self._contextualise(steps, lengths)
-        return steps, lengths
+            steps = self._contextualise(steps, step_counts)
+        return steps, step_counts
 
     def embed(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        # The parts that `trunk` has not run are run here, so that `frames` ends as the encoder's
-        # output.
+        # The parts of the backbone that `trunk` has not run are run here.
         if self.level == "none":
-            frames, lengths = self._convolve(frames, lengths)
+            steps, step_counts = self._convolve(frames, lengths)
+        else:
+            steps, step_counts = frames, lengths
         if self.level != "all":
-            frames = self._contextualise(frames, lengths)
+            steps = self._contextualise(steps, step_counts)
         if self.decoder is None:
-            last = send(lengths - 1, frames.device)
-            return frames[torch.arange(len(frames), device=frames.device), last]
-        frames = frames * valid_frames(lengths, frames)[..., None]
+            last = send(step_counts - 1, steps.device)
+            return steps[torch.arange(len(steps), device=steps.device), last]
+        steps = steps * valid_frames(step_counts, steps)[..., None]
         steps_per_second = int(self._step_counts(torch.tensor(_SAMPLES)))
-        decoded: Tensor = self.decoder(fit_length(frames, steps_per_second).transpose(1, 2))
+        decoded: Tensor = self.decoder(fit_length(steps, steps_per_second).transpose(1, 2))
         return decoded.mean(2)
 
     def _convolve(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -178,10 +179,11 @@ class Wav2Vec2(Network):
         A clip that is too short for a step counts as one, because it is padded to make one.
         """
         config = self.backbone.config
+        lengths = samples
         for kernel, stride in zip(config.conv_kernel, config.conv_stride, strict=True):
             # This is the length of a convolution's output, which is the next one's input.
-            samples = (samples - kernel) // stride + 1
-        return samples.clamp(min=1)
+            lengths = (lengths - kernel) // stride + 1
+        return lengths.clamp(min=1)
 
 
 def _decoder(width: int) -> nn.Sequential:
