@@ -145,6 +145,7 @@ class Dataset:
         if not self.clips:
             return {}
         tables = {}
+        # Every clip has the same files and columns, so they are read off the first.
         for name, embedding in self.clips[0].embeddings.items():
             values = np.array([clip.embeddings[name].values for clip in self.clips])
             tables[name] = pd.DataFrame(values, index=exams, columns=embedding.columns)
@@ -201,9 +202,9 @@ def load_dataset(
     allow_copies: bool = False,
     options: DataSettings | None = None,
 ) -> Dataset:
-    """Decode every file once, and refuse the dataset with all of its faults if it has any.
+    """Decode every file once, then refuse all faults together or leave their rows out.
 
-    `allow_copies` is as for `assemble_dataset`.
+    `options.on_error` chooses between the two. `allow_copies` is as for `assemble_dataset`.
     """
     clips, faults = read_clips(manifest, cache)
     manifest, clips, embedding_faults = with_embeddings(manifest, clips)

@@ -57,14 +57,14 @@ def visit_ids(table: pd.DataFrame) -> pd.Series:
     """Return the id of each row's visit. Without visits, that is the patient's id."""
     if "visit" not in table:
         return table["patient"]
-    return (table["patient"] + _BEFORE_VISIT + table["visit"]).rename(None)
+    return table["patient"] + _BEFORE_VISIT + table["visit"]
 
 
 def exam_ids(table: pd.DataFrame) -> pd.Series:
     """Return the id of each row's exam. Without devices, that is the visit's id."""
     if "device" not in table:
         return visit_ids(table)
-    return (visit_ids(table) + _BEFORE_DEVICE + table["device"]).rename(None)
+    return visit_ids(table) + _BEFORE_DEVICE + table["device"]
 
 
 def visits_of(ids: pd.Index) -> pd.Index:

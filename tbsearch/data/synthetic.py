@@ -172,8 +172,8 @@ def _write_visits(
     with. `patient.trait` is not used, since each visit and kind of sound has a separate trait.
     """
     further_sounds = [f"sound-{n}" for n in range(len(_SOUNDS) + 1, cohort.sounds + 1)]
-    sounds = [*_SOUNDS, *further_sounds]
-    named_by_keys = {key.removeprefix("data.") for key in synthetic_keys(cohort)}
+    sounds = [*_SOUNDS, *further_sounds][: cohort.sounds]
+    keys = synthetic_keys(cohort)
     label = row["label"]
     has_other_disease = cohort.negatives > 1 and rng.random() < 0.5
     negative_name = "other_disease" if has_other_disease else "healthy"
@@ -184,8 +184,7 @@ def _write_visits(
         label_name = "tb" if label else negative_name
         of_visit = row | {"label": label_name if cohort.negatives > 1 else label}
         devices = _devices(label, cohort, rng)
-        # There is a noise for each kind that was asked for, so `zip` drops any surplus names.
-        for sound, trait_noise in zip(sounds, trait_noises, strict=False):
+        for sound, trait_noise in zip(sounds, trait_noises, strict=True):
             if sound != "cough" and rng.random() < _LACKS_A_SOUND:
                 continue
             voice = replace(patient, trait=_SOUNDS.get(sound, 0) * effect + trait_noise)
@@ -197,11 +196,9 @@ def _write_visits(
                     recorded = _recorded_on(device, samples, cohort.sample_rate, rng)
                     soundfile.write(home / path, recorded, cohort.sample_rate, "PCM_16")
                     phone = f"phone-{_DEVICE_LETTERS[device]}"
-                    of_clip = {"visit": visit, "device": phone, "sound": sound}
+                    levels = {"visit": visit, "device": phone, "sound": sound}
                     # The manifest gets a column only for a level of which the cohort has several.
-                    of_clip = {
-                        level: name for level, name in of_clip.items() if level in named_by_keys
-                    }
+                    of_clip = {level: levels[level] for level in levels if f"data.{level}" in keys}
                     rows.append({"path": path, **of_visit, **of_clip})
         if label and rng.random() < _RECOVERS:
             label = 0

@@ -30,8 +30,8 @@ def task_of_cells(cells: Cells, options: DataSettings) -> Task:
     """
     if "events" not in cells.table or not any(cells.table["events"]):
         return TASKS["classification"]
-    # Labels are read where they are given (None), and may differ within a patient (False).
-    rows = cells.manifest(None, False, options).rows
+    # With `labelled=None`, labels are read where they are given.
+    rows = cells.manifest(labelled=None, label_per_patient=False, options=options).rows
     files_of_negatives = set(rows["events"][rows["label"] == 0])
     if any(has_marks(file) for file in files_of_negatives):
         return TASKS["classification"]

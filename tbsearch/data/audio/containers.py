@@ -97,7 +97,7 @@ def parts_of(data: Bytes) -> list[Part]:
     """
     start = _after_id3(data, 0)
     # The multi-channel AMR header ends in 4 bytes, of which the last counts the channels.
-    if re.match(rb"#!AMR(?:-WB)?_MC1\.0\n...[^\1]", data[start : start + 20], re.DOTALL):
+    if re.match(rb"#!AMR(?:-WB)?_MC1\.0\n...[^\x01]", data[start : start + 20], re.DOTALL):
         raise AudioError("is AMR with several channels, which would be misread; convert it to WAV")
     for signature, read in _READERS:
         if re.match(signature, data[start : start + 12], re.DOTALL):
@@ -240,7 +240,8 @@ def _ogg(data: Bytes, at: int) -> list[Part]:
             raise CutShortError("is cut short: its last Ogg page is not whole")
         flags = header[5]
         begins_stream = bool(flags & _OGG_BEGINS_STREAM)
-        if not starts or (begins_stream and not last_page_began_stream):
+        begins_run_of_streams = begins_stream and not last_page_began_stream
+        if not starts or begins_run_of_streams:  # The first page begins a part, whatever its flags.
             starts.append(at)
         at = stop
         last_page_began_stream = begins_stream
@@ -383,9 +384,8 @@ def _stated_frames(data: Bytes, at: int) -> int:
     # Such a frame holds a tag in its first bytes. "Xing" or "Info" is followed by 4 bytes of flags,
     # which are odd if the count comes next. "VBRI" is followed by 10 other bytes and then the
     # count.
-    match = re.search(
-        rb"(?s)(?:(?:Xing|Info)\0\0\0[\1\3\5\7\t\v\r\x0f]|VBRI.{10})(.{4})", data[at + 4 : at + 54]
-    )
+    before_count = rb"(?:Xing|Info)\0\0\0[\x01\x03\x05\x07\x09\x0b\x0d\x0f]|VBRI.{10}"
+    match = re.search(rb"(?s)(?:" + before_count + rb")(.{4})", data[at + 4 : at + 54])
     return int.from_bytes(match[1]) if match else 0
 
 

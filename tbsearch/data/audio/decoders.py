@@ -95,18 +95,26 @@ def limit_length(seconds: float, longest: float) -> None:
         )
 
 
-def _with_libsndfile(sound: soundfile.SoundFile, strict: bool) -> Iterator[tuple[Array, int]]:
-    # libsndfile does not fail on a file that is cut short. It only notes the shortfall in its log,
-    # as in "data : 2000 (should be 1500)", under a name that depends on the format. Without
-    # `strict`, only the name "data" is checked, and with a slack so large that only the limit of a
-    # tenth in `require_stated_length` applies.
-    chunks = "data|SSND|Data Size|[Rr]iff(?: size)?" if strict else "data"
-    shortfalls = re.findall(rf"(?:{chunks}) +: (\d+) \(should be (\d+)\)", sound.extra_info)
-    slack = HEADER_SLACK if strict else STREAMED
-    for stated, actual in shortfalls:
+def _refuse_logged_shortfall(log: str, strict: bool) -> None:
+    """Raise `CutShortError` if libsndfile's log shows that a file is cut short.
+
+    libsndfile does not fail on such a file. It only notes the stated and the actual size, as in
+    "data : 2000 (should be 1500)", under a name that depends on the format.
+    """
+    if strict:
+        names = "data|SSND|Data Size|[Rr]iff(?: size)?"
+        slack = HEADER_SLACK
+    else:
+        names = "data"
+        slack = STREAMED  # So large that only `require_stated_length`'s limit of a tenth applies.
+    for stated, actual in re.findall(rf"(?:{names}) +: (\d+) \(should be (\d+)\)", log):
         # A larger size is a placeholder, which says nothing of the length.
         if int(stated) < STREAMED:
             require_stated_length(int(actual), int(stated), "bytes of audio", slack)
+
+
+def _with_libsndfile(sound: soundfile.SoundFile, strict: bool) -> Iterator[tuple[Array, int]]:
+    _refuse_logged_shortfall(sound.extra_info, strict)
     count = 0
     try:
         while True:
@@ -129,6 +137,7 @@ def _with_ffmpeg(file: PartFile, strict: bool) -> Iterator[tuple[Array, int]]:
     options = {"protocol_whitelist": "none"}
     seconds = 0.0
     try:
+        # `metadata_errors` lets a file be read even if a tag, such as its title, is not UTF-8.
         with av.open(file, "r", options=options, metadata_errors="replace") as container:
             if not container.streams.audio:
                 raise AudioError("has no audio stream")
@@ -141,7 +150,7 @@ def _with_ffmpeg(file: PartFile, strict: bool) -> Iterator[tuple[Array, int]]:
                 stated_ms = (container.duration or 0) // 1000  # FFmpeg counts microseconds.
                 # Up to half a second may be missing.
                 require_stated_length(round(seconds * 1000), stated_ms, "ms", slack=500)
-    except AudioError:
+    except AudioError:  # It is a `ValueError` too, but must keep its message.
         raise
     except (av.FFmpegError, ValueError) as error:
         cause = getattr(error, "strerror", error)

@@ -74,7 +74,10 @@ def has_no_signal(samples: Array) -> bool:
 
 
 def unreadable(error: OSError | ValueError) -> AudioError:
-    """Return the `AudioError` that describes a failure to open a file."""
+    """Return the `AudioError` that describes a failure to open a file.
+
+    A `ValueError`, which has no `strerror`, comes of an invalid path, such as one with a null byte.
+    """
     if isinstance(error, FileNotFoundError):
         return AudioError(MISSING_FILE)
     return AudioError(f"cannot be read: {getattr(error, 'strerror', error)}")

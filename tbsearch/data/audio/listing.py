@@ -14,6 +14,8 @@ AUDIO_SUFFIXES = (
 )
 _OTHER_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".xlsx", ".parquet", ".textgrid")
 """The tables and marks that often lie beside audio. No attempt is made to decode them."""
+_MOST_CHARACTERS = 300
+"""The length at which a warning's list of suffixes is cut off."""
 
 
 def is_audio(file: Path) -> bool:
@@ -25,11 +27,11 @@ def is_audio(file: Path) -> bool:
         return False
     try:
         with file.open("rb") as opened:
-            # A file plays if its first block can be decoded.
-            return bool(next(blocks(opened)))
+            next(blocks(opened))  # This raises unless the first block can be decoded.
     except (OSError, AudioError) as error:
         # A file that is cut short had the header of audio, so it is kept for its fault to be named.
         return isinstance(error, CutShortError)
+    return True
 
 
 def not_audio_warnings(files: Sequence[Path], audio: Sequence[Path]) -> list[str]:
@@ -38,4 +40,5 @@ def not_audio_warnings(files: Sequence[Path], audio: Sequence[Path]) -> list[str
     if not others:
         return []
     kinds = ", ".join(f"{count:,} with {suffix}" for suffix, count in sorted(others.items()))
-    return [f"Left out {pluralize(others.total(), 'file')} with no playable audio: {kinds:.300}."]
+    left_out = pluralize(others.total(), "file")
+    return [f"Left out {left_out} with no playable audio: {kinds[:_MOST_CHARACTERS]}."]

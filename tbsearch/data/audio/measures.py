@@ -69,14 +69,14 @@ def measure_clip(samples: Array, rate: int) -> Array:
     """Return a clip's `MEASURES`."""
     mean = samples.mean(dtype=np.float64).astype(np.float32)
     offset = abs(mean) / max(np.abs(samples).max(), LEAST_PEAK)
-    samples = samples - mean
-    amplitudes = np.abs(samples)
+    centred = samples - mean
+    amplitudes = np.abs(centred)
     peak = float(amplitudes.max())
     window = frame_window(rate)
-    padding = max(len(window) - len(amplitudes), 0)
+    padding = max(len(window) - len(samples), 0)
     # The clip is scaled to a peak of 1, and padded if it is shorter than one frame.
-    samples = np.pad(samples / np.float32(max(peak, LEAST_PEAK)), (0, padding))
-    frames = sliding_window_view(samples, len(window))[:: len(window) // 2]
+    scaled = np.pad(centred / np.float32(max(peak, LEAST_PEAK)), (0, padding))
+    frames = sliding_window_view(scaled, len(window))[:: len(window) // 2]
     bands = band_bins(rate)
     # `spectrum` gathers the power in each frequency bin over all frames. `frame_powers` gathers
     # each frame's power over the bins that lie in any band.
@@ -90,7 +90,7 @@ def measure_clip(samples: Array, rate: int) -> Array:
     band_powers = spectrum @ bands
     dynamic_range = sorted_frame_db[-1] - sorted_frame_db[len(sorted_frame_db) // QUIET_FRAMES]
     detail = np.abs(np.diff(_decibels(spectrum[DETAIL_BINS]))).mean()
-    log_seconds = np.log(len(amplitudes) / rate)
+    log_seconds = np.log(len(samples) / rate)
     peak_db = _decibels(peak**2)
     clipped = np.mean(amplitudes >= NEAR_PEAK * peak)
     active = np.mean(sorted_frame_db >= sorted_frame_db[-1] - ACTIVE_DB)

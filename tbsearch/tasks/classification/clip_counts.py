@@ -59,7 +59,7 @@ def figures_by_count(
             exams = tested.exam_of_clip.to_numpy()[kept]
             sounds = None if tested.sounds is None else tested.sounds[kept]
             scores = score_exams(model, coughs[:, kept], exams, clinical, sounds)[kind].to_numpy()
-            # It takes a row of weights for each bootstrap resample. Here there is just one row.
+            # The weights are resamples x exams, and here there is just one resample.
             metrics = classification_metrics(labels, scores, model.thresholds[kind], weights[None])
             figures.append([count, *(metrics[name][0] for name in _FIGURES)])
     return pd.DataFrame(figures, columns=columns)

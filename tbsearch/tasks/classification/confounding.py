@@ -3,6 +3,9 @@
 If some sites have more positives than others, a model can score well just by recognising the site.
 Devices are treated in the same way: `level` is `site` or `device`, and what is said of sites holds
 for both. A table called `decided` has the rows of `predictions.csv`, one for each test exam.
+
+`alone` is the AUC of scoring each exam by its site's share of positives, without the sound.
+`within` is the model's AUC when only exams of one site are compared.
 """
 
 from itertools import combinations
@@ -73,15 +76,15 @@ def confounding_warning(
     alone = confounding.alone
     within = confounding.within
     margin = auc - 0.5
-    explains = alone.mean - 0.5 >= _EXPLAINED_ALONE * margin
+    site_alone_explains = alone.mean - 0.5 >= _EXPLAINED_ALONE * margin
     # `within` is None if no site has both classes in a test set. The site may then explain it all.
-    falls = within is None or auc - within.mean >= _LOST_WITHIN * margin
+    falls_within_sites = within is None or auc - within.mean >= _LOST_WITHIN * margin
     # Stratified splits give a site the same prevalence in development and in test, so even a chance
     # difference between sites gives the site alone an AUC above 0.5. So chance is ruled out first.
     if confounding.p_value >= SIGNIFICANT:
         return None
     # A balanced model has been kept from learning the site, so only a fall within sites counts.
-    is_suspect = falls or (explains and not balanced)
+    is_suspect = falls_within_sites or (site_alone_explains and not balanced)
     if not is_suspect:
         return None
     inside = (

@@ -64,13 +64,13 @@ def characteristics(dataset: Dataset, columns: pd.DataFrame) -> list[Characteris
     of text for each visit, in which a missing value is the empty string.
     """
     labels = dataset.visits["label"]
-    clips = dataset.exam_of_clip.value_counts()
+    clips_by_exam = dataset.exam_of_clip.value_counts()
     # A visit's number is the mean over its devices. It is made text, as `_number` reads cells.
-    clips = clips.groupby(visits_of(clips.index)).mean().astype(str)
-    name = "clips a visit" if "visit" in dataset.levels else "clips a person"
+    clips_by_visit = clips_by_exam.groupby(visits_of(clips_by_exam.index)).mean().astype(str)
+    clips_name = "clips a visit" if "visit" in dataset.levels else "clips a person"
     if "device" in dataset.levels:
-        name += ", on one device"
-    rows = [_number(name, clips[labels.index], labels)]
+        clips_name += ", on one device"
+    rows = [_number(clips_name, clips_by_visit[labels.index], labels)]
     for name, cells in columns.reindex(labels.index).items():
         if is_numeric(cells) and cells[cells != ""].nunique() > _MOST_CATEGORIES:
             rows.append(_number(name, cells, labels))
@@ -78,7 +78,7 @@ def characteristics(dataset: Dataset, columns: pd.DataFrame) -> list[Characteris
         else:
             cells = with_rare_pooled(cells)  # A rare category would give its patients' labels away.
             categories = sorted(set(cells) - {""})
-        for category in [*categories, ""]:
+        for category in [*categories, ""]:  # The last stands for the missing values.
             counts = np.bincount(labels[cells == category], minlength=2).tolist()
             if any(counts):
                 rows.append(Characteristic(column=name, level=category or MISSING, counts=counts))

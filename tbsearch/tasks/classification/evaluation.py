@@ -68,23 +68,23 @@ def evaluate_patients(
     for test in tests:
         model = test.model
         tested = dataset.at(test.positions)
-        scores = model.scores(test.features, tested.sounds)
-        by_exam.append(_exams(test, tested, scores, clinical))
-        by_cough.append(_coughs(test, tested, scores))
-        by_count.append(figures_by_count(model, tested, scores, clinical, clip_counts))
+        coughs = model.scores(test.features, tested.sounds)
+        by_exam.append(_exams(test, tested, coughs, clinical))
+        by_cough.append(_coughs(test, tested, coughs))
+        by_count.append(figures_by_count(model, tested, coughs, clinical, clip_counts))
         thresholds.append(thresholds_of(model, settings))
         if tested.sounds is not None:
             exams = tested.exam_of_clip.to_numpy()
-            by_sound.append(scores_by_sound(model, scores, exams, tested.sounds))
+            by_sound.append(scores_by_sound(model, coughs, exams, tested.sounds))
             sound_weights.append(model.sound_weights)
     decided = pd.concat(by_exam, ignore_index=True)
-    coughs = pd.concat(by_cough, ignore_index=True)
+    cough_predictions = pd.concat(by_cough, ignore_index=True)
     bootstrap = Bootstrap(decided, settings.protocol.bootstrap, settings.seed)
     measured = measure_patients(decided, thresholds, cohort, bootstrap, settings)
 
     # The remaining figures are those that only a run has, and an external validation does not.
     statistic = at_thresholds([of_fold["cough"] for of_fold in thresholds])
-    cough_overall, cough_by_fold = bootstrap.summarise(coughs, statistic)
+    cough_overall, cough_by_fold = bootstrap.summarise(cough_predictions, statistic)
     by_clips, clips_to_record = clip_count_results(by_count, dataset)
     weighted, warnings = _weighted_auc(decided, bootstrap, settings)
     figures: dict[str, object] = {
@@ -101,7 +101,9 @@ def evaluate_patients(
         for patient_metrics, cough_metrics in zip(measured.folds, cough_by_fold, strict=True)
     ]
     warnings = measured.warnings + warnings
-    return Evaluation(measured.figures | figures, folds, measured.predictions, coughs, warnings)
+    return Evaluation(
+        measured.figures | figures, folds, measured.predictions, cough_predictions, warnings
+    )
 
 
 def measure_patients(
@@ -166,6 +168,7 @@ def _exams(test: FoldTest, tested: Dataset, coughs: Array, clinical: pd.DataFram
     exams = tested.exams.loc[scores.index]
     table = test.table(exams.filter(EXAM_COLUMNS), exams["label"], scores[kind], kind)
     table = with_answers(table, model.thresholds)
+    # Each kind of score gets a column of its own, such as `audio_score`.
     table = table.join(scores.add_suffix("_score").reset_index(drop=True))
     return table.assign(risk=risks_of(model, table["score"].to_numpy()))
 

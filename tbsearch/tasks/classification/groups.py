@@ -37,8 +37,8 @@ def read_subgroups(
     The columns of devices and kinds of sound are passed over, as those always get their figures.
     """
     clip_columns = {column_name(options.levels.get(level, "")) for level in ("device", "sound")}
-    columns = [name for name in columns if column_name(name) not in clip_columns]
-    table = read_clinical(dataset, columns, "subgroups", decimal=options.decimal).table
+    visit_columns = [name for name in columns if column_name(name) not in clip_columns]
+    table = read_clinical(dataset, visit_columns, "subgroups", decimal=options.decimal).table
     refuse_identifiers(table, "subgroups")
     for name, cells in table.items():
         if _as_groups(cells).nunique() > MOST_GROUPS:
@@ -60,8 +60,9 @@ def by_subgroup(
 def _as_groups(cells: pd.Series) -> pd.Series:
     """Return the name of each cell's group.
 
-    Numbers are split into the lowest, middle and highest third, each named by its range. Categories
-    keep their names, but rare ones are pooled, since their figures would reveal patients' labels.
+    A column of many distinct numbers is split into the lowest, middle and highest third, each named
+    by its range. In any other column each value is a group, but rare ones are pooled, since their
+    figures would reveal patients' labels. Empty cells form the group `MISSING`.
     """
     if is_numeric(cells) and cells[cells != ""].nunique() > _MOST_NUMBERS_AS_GROUPS:
         numbers = pd.Series(as_numbers(cells), cells.index)
@@ -71,10 +72,10 @@ def _as_groups(cells: pd.Series) -> pd.Series:
         highest = thirds.transform("max")
         names = [f"{low:g} to {high:g}" for low, high in zip(lowest, highest, strict=True)]
         # An empty cell was sorted into a third like any other, and is now made empty again.
-        cells = pd.Series(names, cells.index).where(numbers.notna(), "")
+        groups = pd.Series(names, cells.index).where(numbers.notna(), "")
     else:
-        cells = with_rare_pooled(cells)
-    return cells.replace("", MISSING)
+        groups = with_rare_pooled(cells)
+    return groups.replace("", MISSING)
 
 
 def by_group(decided: pd.DataFrame, groups: pd.Series, bootstrap: Bootstrap) -> list[GroupResult]:
@@ -109,7 +110,8 @@ def by_kind_of_negative(
 ) -> list[NegativeResult]:
     """Return, for each kind of negative, its specificity and the AUC of all positives against it.
 
-    `visits` is `Dataset.visits`. It has the column `negative` only if there are several kinds.
+    `visits` is `Dataset.visits`. It has the column `negative` only if there are several kinds. Only
+    the first `MOST_GROUPS` kinds, in order of name, are returned.
     """
     if "negative" not in visits:
         return []

@@ -83,8 +83,8 @@ def _confounding(
 ) -> Iterator[Table]:
     """Yield the figures of each site or device, and then how well the score tells each from others.
 
-    `level` is `site` or `device`. The second table is left out if no group has its figure among
-    negatives, as when each fold tests a single site.
+    `level` is `site` or `device`. The second table is left out if it would have no figure, as when
+    each fold tests a single site.
     """
     # "Site alone" scores each patient by their site's prevalence, without the sound.
     note = (

@@ -3,6 +3,9 @@
 A *target* is a sensitivity and a specificity that WHO asks for: the run's own, in the `who.*` keys,
 or one of `TIERS_2025`. A *rule* says how a threshold is set. A target's *aimed* rule aims at
 exactly its sensitivity, and its *margin* rule leaves the most room above both of its rates.
+
+A model that is *adapted to a referral rate* has had its threshold moved by `tbsearch adapt`, so
+that it calls a given share of a clinic's people positive.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,7 +25,8 @@ from tbsearch.tasks.classification.scoring import primary_score
 from trainables.examples import Array
 
 Thresholds = Sequence[Mapping[str, float]]
-"""For each outer fold in order, the result of `thresholds_of` for its winner."""
+"""For each outer fold in order, the result of `thresholds_of` for its winner. All have the same
+keys, so the first shows which thresholds exist."""
 
 
 def thresholds_of(model: SavedModel, settings: Settings) -> dict[str, float]:
@@ -75,8 +79,8 @@ def screening_figures(
             decided = decided_at(patients, [of_fold[rule] for of_fold in thresholds])
             verdicts[name] = who_verdict(decided, target, rule)
     who = verdicts.pop("")
-    # Yields are given at the verdict's threshold and at the run's own, once if they are the same.
-    rules = dict.fromkeys([str(who.rule), settings.threshold])
+    # Yields are given at the verdict's threshold and at the run's own, which may be the same.
+    rules = [str(who.rule), settings.threshold]
     decided_by_rule = {
         rule: decided_at(patients, [of_fold[rule] for of_fold in thresholds]) for rule in rules
     }
@@ -116,6 +120,7 @@ def _verdict_rule(target: WhoSettings, thresholds: Thresholds, settings: Setting
     aimed = aimed_rule(target)
     margin = margin_rule(target)
     # In a fold where no threshold reaches both rates, the margin rule gives the aimed threshold.
+    # A model without held-out scores has no margin rule at all.
     has_margin = any(
         margin in of_fold and of_fold[margin] != of_fold[aimed] for of_fold in thresholds
     )
@@ -136,7 +141,7 @@ def yields(
     `decided` has, by rule, the predictions as decided at that rule's threshold. Each gets a yield
     at the study's prevalence, in which a visit counts once, and another at any given `prevalence`.
     """
-    negatives, positives = bootstrap.counts
+    negatives, positives = bootstrap.counts  # The numbers of test patients.
     results = []
     for rule, table in decided.items():
         study_prevalence = table["label"].groupby(visit_ids(table)).first().mean()

@@ -112,27 +112,29 @@ def _facts(dataset: Dataset) -> tuple[pd.DataFrame, pd.DataFrame]:
     # Only the ranks of amounts are used. So length is left as its logarithm, and the rounding ties
     # lengths within about 0.01% and peaks within about 0.1 dB, which would otherwise rank apart.
     # Bandwidth is the upper edge, in Hz, of the highest band that is not empty.
-    amounts = pd.DataFrame(
+    amounts_by_clip = pd.DataFrame(
         {
             "clip length": measures["log_seconds"].round(4),
             "share of silence": 1 - measures["active"],
             "peak level": measures["peak_db"].round(1),
             "bandwidth": np.where(is_filled, band_tops, 0).max(axis=1),
         }
-    ).groupby(level=0)
-    formats = pd.DataFrame(
+    )
+    amounts_by_exam = amounts_by_clip.groupby(level=0)
+    amounts = amounts_by_exam.median().assign(**{"number of clips": amounts_by_exam.size()})
+    formats_by_clip = pd.DataFrame(
         [(c.sample_rate, c.channels, Path(c.recording.path).suffix.lower()) for c in dataset.clips],
-        measures.index,
-        ["sample rate", "number of channels", "file type"],
+        index=measures.index,
+        columns=["sample rate", "number of channels", "file type"],
     ).astype(str)
-    formats_by_exam = _varying_columns(formats).groupby(level=0)
+    formats_by_exam = _varying_columns(formats_by_clip).groupby(level=0)
     # An exam whose clips differ in a format gets a category of its own, such as ".mp3 and .wav".
     formats = formats_by_exam.agg(lambda values: " and ".join(sorted(set(values))))
-    formats = formats.reindex(amounts.size().index)  # A row for each exam, even with no columns.
+    formats = formats.reindex(amounts.index)  # A row for each exam, even with no columns.
     if dataset.sounds is not None:
         lacks = pd.crosstab(measures.index, dataset.sounds) == 0
         formats = formats.join(lacks.add_prefix(_LACK))
-    return amounts.median().assign(**{"number of clips": amounts.size()}), formats
+    return amounts, formats
 
 
 def _cross_validated_auc(columns: Array, labels: Array) -> float:

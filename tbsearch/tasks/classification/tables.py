@@ -3,6 +3,9 @@
 `rule` is always the rule that set the model's own threshold, such as `eer` or `sensitivity:0.9`.
 A figure that is a mean over folds can differ from the same rate in a WHO verdict, which counts all
 patients together. `shown_metrics` then gives the verdict's, so that no rate has two values.
+
+A *verdict* says whether the model meets a target of sensitivity and specificity. `who` is that on
+the run's own target, and `who_tiers` are those on WHO's further targets of 2025.
 """
 
 from collections.abc import Iterator
@@ -31,7 +34,7 @@ from tbsearch.tasks.classification.level_tables import group_table, level_tables
 
 
 def classifier_tables(summary: Summary, rule: str) -> list[Table]:
-    """Return the tables of a finished run."""
+    """Return the tables of a finished run. The report adds the threshold's rule to their titles."""
     tables = [_metrics(summary, rule), *_patient_tables(summary, rule)]
     if summary.by_clips:
         tables.append(_clip_counts(summary))
@@ -50,8 +53,8 @@ def validation_tables(summary: PredictionSummary) -> list[Table]:
         rows = [(text, f"{count:,}") for text, count in summary.warned.items()]
         note = "The file of scores says who they are. Those with nothing to score are in no figure."
         unit = _unit(summary)
-        who = "People" if unit == "patient" else f"{unit.capitalize()}s"
-        tables.append(Table("warned", f"{who} with warnings", ["Warning", who], rows, note))
+        people = "People" if unit == "patient" else f"{unit.capitalize()}s"
+        tables.append(Table("warned", f"{people} with warnings", ["Warning", people], rows, note))
     if summary.by_warning:
         tables.append(group_table("by_warning", "warning", summary.by_warning))
     return [table.naming_threshold(rule) for table in tables + _patient_tables(summary, rule)]
@@ -85,7 +88,7 @@ def _tiers(verdicts: dict[str, TriageVerdict]) -> Table:
             rate_text(who.sensitivity.value, who.sensitivity.ci),
             rate_text(who.specificity.value, who.specificity.ci),
             who.verdict,
-            who.rule or "",
+            who.rule or "",  # A verdict of format 1 or 2 names none.
         )
         for name, who in verdicts.items()
     ]

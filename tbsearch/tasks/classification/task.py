@@ -1,4 +1,8 @@
-"""The classification task, as the rest of the package sees it."""
+"""The classification task, as the rest of the package sees it.
+
+A *rule*, such as `sensitivity:0.9`, says how a threshold is set. The *WHO verdict* says whether a
+model meets the sensitivity and specificity in the `who.*` keys, and may have a rule of its own.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -124,6 +128,7 @@ class Classification(Task):
         if settings.subgroups:
             # From the manifest's cells alone: the audio may be gone, and a column may be new.
             table = read_manifest(manifest, options=settings.data)
+            # A patient counts as absent if any of their tested visits is.
             is_absent = ~visit_ids(predictions).isin(visit_ids(levels_of(table.rows)))
             if absent := sorted(set(predictions["patient"][is_absent])):
                 raise InputError(
@@ -133,14 +138,15 @@ class Classification(Task):
             added = by_subgroup(predictions, columns, bootstrap)
             summary = summary.model_copy(update={"subgroups": summary.subgroups | added})
         if settings.prevalence:
-            # Yields are given at the threshold of the WHO verdict, and at the run's own. A verdict
-            # of format 1 or 2 names no rule, so the rule for the target's sensitivity is taken.
+            # Yields, such as predictive values, are given at the threshold of the WHO verdict and
+            # at the run's own. A verdict of format 1 or 2 names no rule, so the rule for the
+            # target's sensitivity is taken.
             rule = aimed_rule(settings.who)
             if summary.who and summary.who.rule:
                 rule = summary.who.rule
             cuts = winners_thresholds(run.folder, rule)
             # The stored predictions are already decided at the run's own threshold.
-            decided = {rule: decided_at(predictions, cuts)} | {settings.threshold: predictions}
+            decided = {rule: decided_at(predictions, cuts), settings.threshold: predictions}
             screening_yields = yields(decided, bootstrap, settings.prevalence)
             summary = summary.model_copy(update={"yields": screening_yields})
         return summary
@@ -150,13 +156,12 @@ class Classification(Task):
 
     def methods(self, run: Result, thresholds: list[str]) -> list[str]:
         config = run.folder.read_config()
-        sentences = []
         settings = config.parsed_settings
         # All folds' winners pool an exam's clips alike. A `vote` is computed as the upper median,
         # which reaches a threshold exactly when at least half of the clips do.
         aggregate = ModelRecord.read(run.folder.model(0) / "model.json").aggregate
         average = "upper median" if aggregate == "vote" else aggregate
-        sentences += _pooling_methods(run.cohort, average)
+        sentences = _pooling_methods(run.cohort, average)
         if settings.clinical.columns:
             columns = ", ".join(sorted(set(settings.clinical.columns)))
             sentences.append(
@@ -169,24 +174,27 @@ class Classification(Task):
                 f"Training and thresholds were weighted so that every {level} had the same share "
                 f"of positives, and configurations were compared by their AUC within {level}s."
             )
-            # The releases that wrote formats 1 and 2 did not shift a ridge model's targets.
+            # A ridge model regresses on *targets*: the labels as -1 and 1. Weights alone do not
+            # keep it from learning the site (or device), so each site's targets are also *shifted*,
+            # moving their mean towards the overall mean. Runs begun in format 1 or 2 did not shift.
             if "ridge" in set(run.trials["model.name"]) and config.begun_in_format >= 3:
                 sentences.append(f"The targets of ridge models were also shifted by {level}.")
+        sentences += thresholds
         who = run.record.who
         # A verdict that names no rule is of format 1 or 2, and was taken at the run's threshold.
-        if who and who.rule not in (None, settings.threshold):
-            thresholds = [
-                *thresholds,
-                f"The WHO target was judged at a second threshold, {rule_text(str(who.rule))}, on "
-                "the same patients' cross-fitted scores.",
-            ]
+        if who and who.rule is not None and who.rule != settings.threshold:
+            # A cross-fitted score is from a winner that was chosen without that patient.
+            sentences.append(
+                f"The WHO target was judged at a second threshold, {rule_text(who.rule)}, on "
+                "the same patients' cross-fitted scores."
+            )
         if settings.conformal:
-            thresholds = [
-                *thresholds,
+            # The coverage is the share of a class that does not get the other class's answer.
+            sentences.append(
                 "Class-conditional conformal prediction gave each patient the answer positive, "
-                f"negative or unsure, with a coverage of {settings.conformal:g} in each class.",
-            ]
-        return sentences + thresholds
+                f"negative or unsure, with a coverage of {settings.conformal:g} in each class."
+            )
+        return sentences
 
 
 def _too_few_patients_warnings(cohort: Cohort, settings: Settings) -> list[str]:
@@ -204,8 +212,8 @@ def _too_few_patients_warnings(cohort: Cohort, settings: Settings) -> list[str]:
         asked_by[f"specificity:{coverage}"] = f"conformal={coverage}"
     for fold in cohort.splits:
         labels = development(cohort.dataset, fold).rows.held_out_labels
-        for rule, key in asked_by.items():
-            if warning := target_warning(rule, labels, key):
+        for rule, asker in asked_by.items():
+            if warning := target_warning(rule, labels, asker):
                 return [warning]
     return []
 
