@@ -25,11 +25,16 @@ if TYPE_CHECKING:
     from tbsearch.exporting.record import Export
     from tbsearch.reporting.comparison import Comparison
 
+# Each function imports its work only when it is called, since torch and Ray are slow to load.
+
+# These imported names are part of the API too. Listing them lets type checkers see that.
 __all__ = ["Result", "load", "status"]
 PathLike = str | Path
 
 
 class _WarningListener(Listener):
+    """Turns a command's warnings into Python's, and ignores its notes and progress."""
+
     def warn(self, text: str) -> None:
         warnings.warn(text, stacklevel=2)
 
@@ -223,6 +228,7 @@ def predict(model: PathLike, data: PathLike, **keys: Any) -> "Prediction":
 
     options = parse(predict.PredictOptions, {"model": model, "data": data, **keys})
     prediction = predict.predict(options, _WarningListener())
+    # `predict` returns these warnings in its summary, and does not send them to the listener.
     for warning in prediction.summary["warnings"]:
         _WarningListener().warn(warning)
     return prediction
@@ -279,6 +285,7 @@ def export(path: PathLike, out: PathLike, **keys: Any) -> "Export":
     """
     from tbsearch.exporting.options import parse_export_options
 
+    # The keys are checked first, so that a mistake is reported without the slow import.
     options = parse_export_options({"out": out, **keys})
     from tbsearch.exporting import export
 

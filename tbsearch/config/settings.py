@@ -31,7 +31,8 @@ _SECONDS_PER_UNIT = {"d": 86400, "h": 3600, "m": 60, "s": 1, "": 1}
 def listed(value: Any) -> Any:
     """Return a key's value as a list, by splitting text at its commas and line breaks.
 
-    A part in double quotes may hold a comma. A value that is not text or a number is left as it is.
+    A part in double quotes may hold a comma. A number is taken as text, and None gives no parts.
+    Any other value is left as it is.
     """
     if value is None:
         return ()
@@ -109,7 +110,7 @@ LEVELS = ("visit", "device", "sound")
 """The `data.*` keys that give a study more levels than patients and their clips."""
 FoldName = int | Literal["final"]
 FoldChoice = Annotated[NonNegativeInt | Literal["final", "all"] | None, BeforeValidator(_fold)]
-"""Whose winner a command uses. `all` is the outer folds' mean, and None is its default."""
+"""Whose winner a command uses. `all` is the outer folds' mean, and None lets the command choose."""
 
 
 class Section(BaseModel):
@@ -372,6 +373,7 @@ class Settings(Section):
     clinical: ClinicalSettings = ClinicalSettings()
     pretrain: PretrainSettings = PretrainSettings()
     sfs: SfsSettings = SfsSettings()
+    # The default folder depends on the environment, so it is worked out for each run.
     cache: CacheSettings = Field(default_factory=CacheSettings)
     mlflow: MlflowSettings = MlflowSettings()
     report: ReportSettings = ReportSettings()

@@ -15,7 +15,8 @@ def explain(error: ValidationError, key: str | None = None) -> str:
 
     `key` names the value in place of pydantic's location, which is empty for a lone value.
     """
-    # Both are by `key=value`. A value whose key has several types breaks one rule for each type.
+    # The broken rules and any hint, by the text `key=value`. A value whose key has several types
+    # breaks one rule for each type.
     rules: dict[str, list[str]] = {}
     hints: dict[str, str] = {}
     for problem in error.errors():
@@ -46,8 +47,10 @@ def explain(error: ValidationError, key: str | None = None) -> str:
 
 def spelling_hint(value: object) -> str:
     """Return a sentence to add to an error, if a refused value may be a good one misspelt."""
-    if str(value).casefold() in ("none", "nil", "na") and value is not None:
+    if value is None:  # This is a real null, and not the word "None".
+        return ""
+    if str(value).casefold() in ("none", "nil", "na"):
         return ". No value is written as null"
-    if re.search(r"\d,\d", str(value)) and isinstance(value, str):
+    if isinstance(value, str) and re.search(r"\d,\d", value):
         return f". {NUMBERS}"
     return ""

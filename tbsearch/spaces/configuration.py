@@ -67,11 +67,15 @@ class Configuration:
         return {branch.fixed("model.name") for branch in self.space.branches}
 
     def within_reach(self, has_gpu: Callable[[], bool]) -> "Configuration":
-        """Return the configuration without the branches that need a GPU, if there is none."""
+        """Return the configuration without the branches that need a GPU, if there is none.
+
+        If that would leave no branch, all of them stay, with a warning.
+        """
         if all(branch.needs_gpu for branch in self.space.branches) and not has_gpu():
             note = "Every branch needs a GPU, and there is none. They are trained on the CPU."
             return replace(self, notes=(note, *self.notes))
         available = Available(list(self.space.branches))
+        # With `cache`, the machines are asked once, and not for each branch.
         available = available.without(partial(missing_gpu, has_gpu=cache(has_gpu)))
         return self.keeping(available)
 
@@ -87,6 +91,7 @@ class Configuration:
         beyond_portfolio = [
             reason for _, reason in available.left_out if reason not in shown_always
         ]
+        # Several branches may go for one reason, so `dict.fromkeys` drops the repeats.
         return replace(
             self,
             space=space,
@@ -168,9 +173,11 @@ def configure(space: str | Path, keys: dict[str, Any], demo: bool = True) -> Con
 
     searched = Space(tuple(available.branches), file.start)
     notes = [note for layer in layers for note in comma_warnings(available.branches, layer)]
-    notes += check_given_keys(changed_keys(files[0]) | user_keys, searched, settings.search)
+    # The keys that the user's own file changes in its base are checked as if they had been typed.
+    given_keys = changed_keys(files[0]) | user_keys
+    notes += check_given_keys(given_keys, searched, settings.search)
     configuration = Configuration(file.path.stem, settings, searched, paths, notes=tuple(notes))
-    configuration = configuration.keeping(available)
+    configuration = configuration.keeping(available)  # This adds the warnings of left-out branches.
     if settings.sfs.start:
         return _starting_from_earlier_run(configuration, user_keys)
     return configuration
@@ -253,9 +260,10 @@ def _layers(file: SpaceFile, user_keys: dict[str, Any], demo: bool) -> list[dict
 
 
 def _recipe_of(weights: RunFolder) -> str:
-    """Return the recipe that pre-trained weights fit. In format 1, every space was the paper's."""
+    """Return the recipe that pre-trained weights fit, or the default if they have no record."""
     if not weights.config.is_file():
         return "default"
+    # Format 1 stored no recipe, and every space was then the paper's.
     return str(weights.read_config().settings.get("recipe", "paper"))
 
 
@@ -281,7 +289,7 @@ def _starting_from_earlier_run(
         if key.startswith(("model.", "features.", "folds.")) and key != "folds.file":
             raise InputError(f"{key} cannot be set with sfs.start, which takes it from that run")
         if is_searchable(key):
-            # The branch has the user's value as it was parsed and checked.
+            # The branches hold the user's value, parsed and checked. The first stands for all.
             domain = configuration.space.branches[0].domains.get(key)
             if domain is None or domain.size > 1:
                 raise InputError(f"With sfs.start, {key} needs one value and a space that has it")

@@ -50,7 +50,7 @@ def with_widths(space: Space, dataset: Dataset) -> Space:
     branches = []
     for branch in space.branches:
         if source := branch.fixed(_SOURCE):
-            if source not in dataset.embeddings:
+            if source not in dataset.embeddings:  # A run that has begun was given other names.
                 raise InputError(
                     f"This run reads the embeddings {source}: data.embeddings={source}=FILE"
                 )

@@ -128,18 +128,10 @@ def _under_fork(branches: list[Branch], fork_name: str, option: int) -> list[Bra
 def _completed(branch: Branch, base: list[Branch]) -> list[Branch]:
     """Fill in the keys that an added branch leaves out, from similar branches of the base.
 
-    Those similar branches are its donors, and the result has a branch for each. If it names a
-    model, they are the base's branches of that model, or else those that the model can take over.
-    If it names none, they are those on its own side of the portfolio: in it, or outside it. If it
-    names a kind of features, the donors are merged into one.
+    Those similar branches are its donors, and the result has a branch for each. If it names a kind
+    of features, the donors are merged into one.
     """
-    if "model.name" in branch.domains:
-        name = branch.fixed("model.name")
-        donors = [donor for donor in base if donor.fixed("model.name") == name]
-        donors = donors or branches_for(name, base)
-    else:
-        donors = [donor for donor in base if donor.in_portfolio == branch.in_portfolio]
-        donors = donors or base
+    donors = _similar_branches(branch, base)
     if "features.kind" in branch.domains:
         donors = [_for_new_features(donors, base)]
     names_model = "model.name" in branch.domains
@@ -164,6 +156,20 @@ def _completed(branch: Branch, base: list[Branch]) -> list[Branch]:
             )
         )
     return completed
+
+
+def _similar_branches(branch: Branch, base: list[Branch]) -> list[Branch]:
+    """Return the branches of the base that are most like an added one.
+
+    If it names a model, they are those of that model, or else those that the model can take over.
+    Otherwise they are those on its side of the portfolio (in it, or outside it), or else all.
+    """
+    if "model.name" in branch.domains:
+        name = branch.fixed("model.name")
+        same_model = [other for other in base if other.fixed("model.name") == name]
+        return same_model or branches_for(name, base)
+    same_side = [other for other in base if other.in_portfolio == branch.in_portfolio]
+    return same_side or base
 
 
 def _for_new_features(donors: list[Branch], base: list[Branch]) -> Branch:

@@ -64,7 +64,7 @@ _KEY_ORDER = ("model.name", "model", "features", "augment", "train")
 def model_of(branch: Branch) -> str:
     """Return a branch's `model.name`. Raise `InputError` unless it names a usable model."""
     name = branch.fixed("model.name")
-    if not isinstance(name, str):
+    if not isinstance(name, str):  # Nothing is near an empty name, so `suggest` lists every model.
         raise InputError(f"model.name is missing. {suggest('', catalogue.SHIPPED)}")
     # A name with a colon is a user's own class, written as package.module:Class.
     if ":" not in name and name not in catalogue.SHIPPED:
@@ -306,7 +306,8 @@ def _check_fit(model: str, branch: Branch) -> None:
         raise InputError(f"train.identity_loss needs embeddings, which {model} does not give")
     values = {key: domain.boundary_values for key, domain in branch.domains.items()}
     task_of_branch(branch).check_branch(model, values)
-    for config in boundary_feature_configs(branch):
+    configs = boundary_feature_configs(branch)  # This also refuses invalid `features.*` keys.
+    for config in configs:
         # A constructor that takes `frames` builds its network for that many frames of a clip.
         if "frames" in catalogue.arguments(model) and not config.seconds:
             raise InputError(f"The model {model} needs clips of one length: set features.seconds")

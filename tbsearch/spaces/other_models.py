@@ -58,9 +58,10 @@ def branches_for(name: str, branches: list[Branch]) -> list[Branch]:
     replaceable = same_sort or branches
     # Features that one model dictates, such as Whisper's, are passed on only for lack of others.
     donors = [branch for branch in same_sort if not _dictates_features(branch)] or replaceable
-    # If every replaceable branch is a donor, the new model keeps those of a donor's `model.*` keys
-    # that it accepts too. If some were passed over, it keeps none, and uses its own defaults.
-    inherited = accepted if len(donors) == len(replaceable) else []
+    # Only a model that replaces all of its sort takes over their `model.*` keys, as far as it
+    # accepts them. Otherwise it uses its own defaults.
+    replaces_all = len(donors) == len(replaceable)
+    inherited = accepted if replaces_all else []
     copies = []
     for donor in donors:
         dropped = [

@@ -47,21 +47,27 @@ def comma_warnings(branches: list[Branch], keys: dict[str, Any]) -> list[str]:
     """Say how values such as `0,5` and `2,500` were read, since each could be a single number."""
     warnings = []
     for key, value in keys.items():
-        if not (is_searchable(key) and isinstance(value, str)) or is_text(key):
+        # Only a searchable key's text is split at commas, and names are not mistaken for numbers.
+        may_be_split_number = is_searchable(key) and isinstance(value, str) and not is_text(key)
+        if not may_be_split_number:
             continue
-        single = None  # The one number that the user may have meant.
-        if re.fullmatch(_LIKE_THOUSANDS, value):
-            single = value.replace(",", "")
-        if re.fullmatch(_LIKE_A_DECIMAL, value):
-            decimal = value.replace(",", ".")
-            if any(takes_fraction(branch, key, parse_yaml(decimal, key)) for branch in branches):
-                single = decimal
-        if single:
+        if single := _as_one_number(branches, key, value):
             warnings.append(
                 f"{key}={value} was read as the two choices {value.replace(',', ' and ')}. For one "
                 f"number, write {single}. For the choices without this warning, write [{value}]."
             )
     return warnings
+
+
+def _as_one_number(branches: list[Branch], key: str, value: str) -> str | None:
+    """Return the one number that a value with a comma may have been meant as, if there is one."""
+    if re.fullmatch(_LIKE_A_DECIMAL, value):
+        decimal = value.replace(",", ".")
+        if any(takes_fraction(branch, key, parse_yaml(decimal, key)) for branch in branches):
+            return decimal
+    if re.fullmatch(_LIKE_THOUSANDS, value):
+        return value.replace(",", "")
+    return None
 
 
 def comma_hint(error: str, keys: dict[str, Any]) -> str:

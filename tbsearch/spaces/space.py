@@ -277,21 +277,13 @@ class Space:
         key_of_pick = {name: key for key, name in branch.pick_names.items()}
 
         def pick(name: str, domain: Domain) -> float:
-            # The value is None at a fork, and for a key that `wanted` does not have. Such a key
-            # is therefore left unset if null is among its choices.
-            value: Any = wanted.get(key_of_pick.get(name, ""))
-            if isinstance(domain, Choice):
-                # A pick that belongs to no key is a fork, which the branch's path decides.
-                acceptable = [value] if name in key_of_pick else branch.path
-                equal = [n for n, option in enumerate(domain.values) if option in acceptable]
-                # 1 equals 1.0, but to scikit-learn the first is a count and the second a share.
-                for index in equal:
-                    if type(domain.values[index]) is type(value):
-                        return index
-                if equal:
-                    return equal[0]
-            elif domain.has(value):
-                return round(value) if domain.whole else float(value)
+            if name in key_of_pick:
+                # A key that `wanted` lacks asks for None, and so gets null if that is a choice.
+                return _pick_of_value(domain, wanted.get(key_of_pick[name]))
+            # A decision that belongs to no key is a fork. Take the option on the branch's path.
+            for index, option in enumerate(domain.boundary_values):
+                if option in branch.path:
+                    return index
             return domain.pick_at(0.5)
 
         return self.draw(pick)
@@ -380,6 +372,18 @@ class Space:
             if not wheels:
                 return
             wheels[-1].pop()
+
+
+def _pick_of_value(domain: Domain, value: Any) -> float:
+    """Return the pick that gives a value or, if the domain lacks that, the middle pick."""
+    if not domain.has(value):
+        return domain.pick_at(0.5)
+    if isinstance(domain, Range):
+        return round(value) if domain.whole else float(value)
+    equal = [index for index, option in enumerate(domain.values) if option == value]
+    # 1 equals 1.0, but to scikit-learn the first is a count and the second a share.
+    same_type = [index for index in equal if type(domain.values[index]) is type(value)]
+    return (same_type or equal)[0]
 
 
 def _count_matches(wanted: Params, point: Point) -> int:

@@ -78,9 +78,10 @@ def read_space(name: str | Path) -> SpaceFile:
         if _holds_keys(searched) or not (branches or extends):
             branches += expand(searched)
         branches = [forked for branch in branches for forked in fork(branch)]
+        # Earlier releases had neither key, so only a file without them can come from one.
+        if not extends and not _has_key(portfolio, "optional"):
+            branches = _as_in_earlier_releases(branches)
         if not extends:  # An extending file's `start` is checked once it is joined to its base.
-            if not _has_key(portfolio, "optional"):
-                branches = _as_in_earlier_releases(branches)
             check_start(start, branches)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

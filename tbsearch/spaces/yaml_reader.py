@@ -69,7 +69,7 @@ def parse_yaml(
         if root is None:
             return None
         _limit_size(root)
-        root = _retagged(root, key, cache(is_text))
+        root = _retagged(root, key, cache(is_text))  # It is asked again for each value of a key.
         return loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
         # PyYAML counts lines from 0. The value of a single key needs no line number.
@@ -83,6 +83,7 @@ def parse_yaml(
 def _limit_size(root: yaml.Node) -> None:
     """Refuse a document with too many values. A few lines of aliases can stand for billions."""
     waiting = [root]
+    # Each turn counts one node. The loop ends without returning only if there are too many.
     for _ in range(_MOST_VALUES):
         if not waiting:
             return
@@ -132,9 +133,12 @@ def _refuse_split_numbers(items: list[yaml.Node]) -> None:
     # If no comma has a space, as in [1,5,9], only a leading zero is suspect: 0,01 or 16,000. If
     # some have one, as in [1,5, 2,5], any digit straight after a comma is.
     after_comma = r"0\d" if len(touching) == len(pairs) else r"\d"
+    # More digits, an exponent or a unit may follow, as in 2,5e-3 or 2,5ms.
+    split_number = rf"[-+]?\d+,{after_comma}[-+\w]*"
     for before, after in touching:
         written = f"{before.value},{after.value}"
+        # A quote after the comma shows that a new item begins there.
         is_unquoted = isinstance(after, yaml.ScalarNode) and not after.style
-        if is_unquoted and re.fullmatch(rf"[-+]?\d+,{after_comma}[-+\w]*", written):
+        if is_unquoted and re.fullmatch(split_number, written):
             problem = f"{written} could be one number or two. {NUMBERS}, and a list as 1, 2, 3"
             raise yaml.MarkedYAMLError(problem=problem, problem_mark=after.start_mark)

@@ -26,6 +26,7 @@ def check_budget(inputs: RunInputs, known: list[Params]) -> list[str]:
         known = [params | {SUBSET: [0]} for params in known]
     budget_keys = " ".join(f"budget.{key}={limit:g}" for key, limit in limits.items())
     notes = []
+    # No obstacle depends on the sample rate, so any fold's will do.
     if obstacles := _export_obstacles(known, inputs.developments[0].audio_rate):
         notes.append(f"{budget_keys} rules out what cannot be exported: {', '.join(obstacles)}.")
 

@@ -60,6 +60,7 @@ def doctor(space: Path, keys: dict[str, Any], listener: Listener) -> dict[str, l
         on_nodes = check_every_node(store, encoder, configuration.import_paths, uses_cards)
     findings = {"the driver": on_driver}
     for place, node_findings in on_nodes.items():
+        # A node is named by its address, so nodes that share one also share an entry.
         findings.setdefault(str(place), []).extend(node_findings)
     return findings
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -90,7 +91,8 @@ class RunInputs:
         """A digest of what the search reads besides the dataset, by the name that errors use."""
         digests = {"splits": self.splits_digest}
         if self.settings.protocol.final:
-            digests["folds of the final model"] = digest(self.folds[-1].development.tolist())
+            inner_fold_of_patients = self.folds[-1].development
+            digests["folds of the final model"] = digest(inner_fold_of_patients.tolist())
         # A name with a colon is a user's own class, whose code may be edited between commands.
         user_models = sorted(name for name in self.configuration.models if ":" in name)
         if user_models:
@@ -170,12 +172,11 @@ class RunInputs:
         bands_warning = self._empty_bands_warning()
         clinical = self.clinical.table
         balance = self.settings.protocol.balance
-        # Without more trials or time, a space with a portfolio tries only the requested points
-        # after it. Its other branches are then not reached, and nobody misses those left out.
-        samples_more = self.sampling.trials > len(configuration.space.requested_points)
 
         warnings = list(configuration.notes)
-        if samples_more or search.time:
+        # `left_out` warns of dropped branches that only sampling would have reached. A search
+        # samples if it has a time limit, or more trials than the points that the user requested.
+        if search.time or self.sampling.trials > len(configuration.space.requested_points):
             warnings.extend(configuration.left_out)
         warnings.extend(unreached_warnings(configuration.space, search.trials))
         warnings.extend(dataset.warnings)
@@ -214,8 +215,7 @@ def load_inputs(
 ) -> RunInputs:
     """Read and check the weights, data and splits.
 
-    `begun` is the folder of a run that has already begun. Its data must be unchanged. It goes on
-    with its own `splits.csv`, unless it is given another `folds.file` than it had.
+    `begun` is the folder of a run that has already begun. Its data must be unchanged.
     """
     settings = configuration.settings
     space = configuration.space
@@ -229,12 +229,8 @@ def load_inputs(
     published = require_weights(configuration)
     cache = open_cache(settings.cache)
     dataset = _load_data(settings, cache, task)
-    splits_file = settings.folds.file
     if begun:
         refuse_changed_data(begun, dataset)
-        original_file = begun.read_config().parsed_settings.folds.file
-        if splits_file in (None, original_file):
-            splits_file = begun.splits
     space = with_widths(space, dataset)
     space = with_sounds(space, dataset)
     configuration = replace(configuration, space=space)
@@ -242,16 +238,13 @@ def load_inputs(
     if settings.protocol.balance != "none":
         check_balance(dataset, settings.protocol.balance, configuration.models)
     listener.note(_description(dataset, task))
-    if not splits_file and settings.sfs.start:  # A forward search reuses that run's splits.
-        splits_file = RunFolder(settings.sfs.start).splits
-    if splits_file:
+    if splits_file := _file_of_splits(settings, begun):
         splits = given_splits(splits_file, dataset, settings.folds, settings.seed, listener)
     else:
         splits = make_splits(dataset, settings.folds, settings.seed)
     clinical = read_clinical(dataset, settings.clinical.columns, decimal=settings.data.decimal)
     # Only a new run is refused for columns that identify people or repeat the label, so that one
-    # that began without these checks can finish. Its models pool a clinical column's rare
-    # categories, such as ids, into one.
+    # that began without these checks can finish.
     if not begun:
         refuse_identifiers(clinical.table, "clinical.columns")
         refuse_labels_and_ids(dataset)
@@ -260,6 +253,20 @@ def load_inputs(
     return RunInputs(
         configuration, sampling, published, cache, dataset, splits, clinical, subgroups, extractor
     )
+
+
+def _file_of_splits(settings: Settings, begun: RunFolder | None) -> Path | None:
+    """Return the file from which the splits are read, or None if they are to be drawn."""
+    given = settings.folds.file
+    if begun:
+        # It goes on with its own `splits.csv`, unless it is given another `folds.file` than it had.
+        original = begun.read_config().parsed_settings.folds.file
+        return given if given and given != original else begun.splits
+    if given:
+        return given
+    if settings.sfs.start:  # A forward search reuses the splits of the run that it starts from.
+        return RunFolder(settings.sfs.start).splits
+    return None
 
 
 def _load_data(settings: Settings, cache: ArrayCache, task: Task) -> Dataset:

@@ -103,7 +103,13 @@ class Pretraining:
         self.corpus = Corpus([self.dataset])
         no_test_clips: list[list[Source]] = [[]]
         self.pretrainer = CorpusPretrainer(
-            self.corpus, no_test_clips, settings, published, cache, folder.scratch, ObjectReference
+            self.corpus,
+            no_test_clips,
+            settings,
+            published,
+            cache,
+            folder.scratch,
+            put=ObjectReference,
         )
 
     def finish(self, store: CheckpointStore, machines: Machines) -> Path:

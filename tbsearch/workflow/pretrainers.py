@@ -91,8 +91,8 @@ def _corpus_pretrainer(
         inputs.published,
         inputs.cache,
         scratch,
-        ObjectReference,
-        _withheld_audio(inputs),
+        put=ObjectReference,
+        withheld=_withheld_audio(inputs),
     )
     clip_counts = ", ".join(f"{len(fold.positions):,}" for fold in pretrainer.folds)
     listener.note(

@@ -69,6 +69,7 @@ class Promotion:
             outcome.selector.choose(number, outcome.trials, outcome.rows.held_out_labels)
             for number, outcome in enumerate(self.outcomes)
         ]
+        # The outcome behind a second final model, for the study's own sites, or else None.
         self.mixed = self._mixed_outcome()
 
     def missing_models(self) -> JobList:
@@ -169,7 +170,7 @@ class Promotion:
     def _save(self, model: SavedModel, development: Development, model_folder: Path) -> None:
         """Save a model, with a record of its encoders and of the data that it was developed on."""
         dataset = self.inputs.dataset.at(development.positions)
-        # The names of the files of `data.embeddings` that the members read.
+        # Every file of `data.embeddings` is listed, but only those that members read are profiled.
         sources = {member.candidate.features.source for member in model.members}
         model = replace(
             model,

@@ -83,7 +83,7 @@ def _forward_search(base: Params, steps: int, audio_rate: int) -> ForwardSearch:
         raise InputError("Forward search cannot take features away from a pre-trained network")
     if getattr(import_class(model.name), "needs_every_column", False):
         raise InputError(f"Forward search cannot take features away from the model {model.name}")
-    column_count = feature_shape(candidate.features)[1]
+    _, column_count = feature_shape(candidate.features)
     return ForwardSearch(base, column_count, steps, can_batch_columns(model))
 
 
@@ -91,6 +91,7 @@ def _only_point(inputs: RunInputs) -> list[Params]:
     """Return the space's one configuration for each fold. Raise `InputError` if it has several."""
     space = inputs.configuration.space
     if space.size > 1:
+        # These are the keys with more than one value in some branch, each once and in order.
         searched = dict.fromkeys(key for branch in space.branches for key in branch.pick_names)
         key_list = f" ({', '.join(searched)})" if searched else ""
         raise InputError(
@@ -102,7 +103,10 @@ def _only_point(inputs: RunInputs) -> list[Params]:
 
 
 def _inherited_winners(inputs: RunInputs) -> list[Params]:
-    """Return each fold's winning parameters from the run that `sfs.start` names."""
+    """Return each fold's winning parameters from the run that `sfs.start` names.
+
+    The training keys that the user gave this run, which are `pinned`, replace the winners' own.
+    """
     assert inputs.settings.sfs.start
     earlier = RunFolder(inputs.settings.sfs.start).last_finished
     config = earlier.read_config()

@@ -30,6 +30,7 @@ from tbsearch.search.execution.logs import redirect_logs
 from tbsearch.search.execution.machines import Machines
 from tbsearch.search.execution.object_store import ObjectReference
 from tbsearch.search.execution.runtime import connect_workers, ray_session
+from tbsearch.search.execution.storage import CheckpointStore
 from tbsearch.search.execution.tune_runner import TuneRunner
 from tbsearch.search.fold_search import FoldSearch
 from tbsearch.search.job_queues import SideBySide
@@ -113,27 +114,27 @@ def search_and_promote(searches: Mapping[str, "SearchRun"], machines: Machines) 
     A run has one search, and an audit has several. The key of each in `searches` is the prefix for
     the names of its jobs. A search whose winners are already sealed is passed over.
     """
-    searches = {
+    unsealed = {
         prefix: search for prefix, search in searches.items() if not search.folder.winners.exists()
     }
-    if not searches:
+    if not unsealed:
         return
-    for search in searches.values():
+    for search in unsealed.values():
         requests = search.inputs.requests(search.proposers.known)
         search.inputs.extractor.prefetch(requests)
     # One runner serves all the searches, with the first one's settings and checkpoint store.
-    first = next(iter(searches.values()))
+    first = next(iter(unsealed.values()))
     with ray_session():
         runner = TuneRunner(first.inputs.configuration, first.store, machines)
         with ExitStack() as stack:
             queues = {
                 prefix: stack.enter_context(search.trial_queue(runner.parallel))
-                for prefix, search in searches.items()
+                for prefix, search in unsealed.items()
             }
             runner.run(SideBySide(queues))
         promotions = {
             prefix: Promotion(search.inputs, search.folder, search.journal, search.jobs)
-            for prefix, search in searches.items()
+            for prefix, search in unsealed.items()
         }
         missing_models = {
             prefix: promotion.missing_models() for prefix, promotion in promotions.items()
@@ -145,6 +146,9 @@ def search_and_promote(searches: Mapping[str, "SearchRun"], machines: Machines) 
 
 class SearchRun:
     """One search in its run folder. Call `begin` or `resume`, and then `finish`."""
+
+    store: CheckpointStore
+    """Where the trials' checkpoints go. `begin` or `resume` opens it."""
 
     def __init__(
         self, inputs: RunInputs, folder: RunFolder, listener: Listener, began: float | None = None
@@ -285,7 +289,7 @@ class SearchRun:
         """The factory of this search's training jobs."""
         inputs = self.inputs
         features = FeatureStore(
-            inputs.extractor, len(inputs.dataset.clips), inputs.developments, ObjectReference
+            inputs.extractor, len(inputs.dataset.clips), inputs.developments, put=ObjectReference
         )
         return JobFactory(inputs.settings, inputs.task, features, inputs.published, self.pretrainer)
 
@@ -310,7 +314,8 @@ class SearchRun:
         inputs = self.inputs
         return {
             "sampler": inputs.sampling.sampler,
-            "trials": self.proposers.by_fold[0].budget,  # A proposer's budget counts trials.
+            # A proposer's budget counts trials. The field holds one number, the first fold's.
+            "trials": self.proposers.by_fold[0].budget,
             "portfolio": len(inputs.sampling.portfolio),
             # The search on all patients is numbered after the outer folds, which count from 0.
             "final_fold": len(inputs.splits) if inputs.settings.protocol.final else None,
@@ -329,7 +334,7 @@ class SearchRun:
         if failed := sum(trial.status == "failed" for trial in trials):
             caveats.append(f"{pluralize(failed, 'trial')} failed; logs/failures.log says why.")
         if unconverged := [trial for trial in trials if UNCONVERGED in trial.facts]:
-            model_name = unconverged[0].params["model.name"]
+            model_name = unconverged[0].params["model.name"]  # Of several, the first is named.
             caveats.append(
                 f"The solver of {model_name} stopped before it converged, in "
                 f"{pluralize(len(unconverged), 'trial')}. Try train.scale=standard, or a stronger "
@@ -360,17 +365,19 @@ class SearchRun:
         """
         settings = self.inputs.settings
         sampling = self.inputs.sampling
-        trials_before_tpe = len(sampling.portfolio) + settings.search.startup
-        # TPE reads the scores only after its startup trials. The first fold stands for all.
-        is_past_startup = len(self.journal.folds[0]) > trials_before_tpe
         if not self.inputs.task.cross_fits:
             return False
         if settings.sfs.max_features:
             return True
+        if sampling.sampler != "tpe":
+            return False
+        # TPE reads the scores only after its startup trials. The first fold stands for all.
+        trials_before_tpe = len(sampling.portfolio) + settings.search.startup
+        if len(self.journal.folds[0]) <= trials_before_tpe:
+            return False
         # TPE is warned of only if a threshold is fitted on the cross-fitted scores. That holds for
         # conformal thresholds, and for every rule but the equal error rate.
-        has_targets = settings.threshold != "eer" or bool(settings.conformal)
-        return sampling.sampler == "tpe" and is_past_startup and has_targets
+        return settings.threshold != "eer" or bool(settings.conformal)
 
     def _time_ended_search_early(self) -> bool:
         """Return whether `search.time` stopped trials that were meant to run.

@@ -79,11 +79,12 @@ def assemble_winner(
 
     model = SavedModel(members, settings.aggregate)
     blended_scores = blended(scores, [member.blend for member in members])
-    clips = outcome.features(model.candidate.features)
-    heaviest_trial, _ = chosen[0]
-    inner_aucs = heaviest_trial.best.inner_scores
+    clips = outcome.features(model.candidate.features)  # As the heaviest member reads them.
     if is_ensemble:
         inner_aucs = _ensemble_inner_aucs(model, blended_scores, rows, objective)
+    else:
+        only_trial, _ = chosen[0]
+        inner_aucs = only_trial.best.inner_scores
     # This stays None for a task that is not cross-fitted, and if the trials kept no scores.
     fit = None
     if task.cross_fits:
