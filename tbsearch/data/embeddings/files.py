@@ -71,9 +71,9 @@ def _of_archive(path: Path) -> EmbeddingFile:
             )
     with np.load(path, allow_pickle=False) as archive:
         arrays = dict(archive)
+    # If every array's name ends in an extension, each is the vector of the audio file at that path.
+    # A lone array is taken for the matrix, whatever its name.
     if len(arrays) > 1 and all(re.search(r"\w\.\w+$", name) for name in arrays):
-        # Every array's name ends in an extension, so each is the vector of the audio file at that
-        # path.
         vectors = stacked(path, list(arrays.values()))
         arrays = {"path": np.array(list(arrays)), "vectors": vectors}
     return _of_arrays(path, arrays)
@@ -194,7 +194,7 @@ def _of_text(path: Path) -> EmbeddingFile:
         decimal="," if has_decimal_commas else ".",
         skipinitialspace=True,
         skip_blank_lines=False,
-        low_memory=False,
+        low_memory=False,  # A column's type is then inferred from all of its rows at once.
     )
     # Blank lines were read too, so that rows get an editor's line numbers. Now they are dropped.
     first_row_number = 2 if has_header else 1

@@ -104,7 +104,7 @@ def _roles(path: Path, file: EmbeddingFile, manifest: Manifest) -> dict[str, str
             )
         if matches:
             roles[role] = matches[0]
-    # An offset is the end beside an onset, and otherwise the start.
+    # An offset is the end beside a start, and otherwise the start.
     for name in _time_columns(names, "offset"):
         if name not in roles.values():
             roles.setdefault("end" if "start" in roles else "start", name)

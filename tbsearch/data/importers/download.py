@@ -67,7 +67,7 @@ class Download:
         table = table[table[key] != ""]
         repeated = table.loc[table[key].duplicated(), key]
         faults = [f"row {row}: {key} {name} has two rows" for row, name in repeated.items()]
-        refuse_faults(files[0], faults)
+        refuse_faults(files[0], faults)  # If several files match, only the first is named.
         return table.set_index(key)
 
     def find(self, name: str, under: Path | None = None) -> str:

@@ -59,7 +59,7 @@ def import_dataset(
     for column in {"site", *LEVELS} & set(table):
         table[column] = table[column].replace("", "unknown")
     leading = ["path", "patient", "label"]
-    others = [column for column in dict.fromkeys(table) if column not in leading]
+    others = [column for column in table if column not in leading]
     table = table[leading + others].reset_index(drop=True)
     if options.out:
         write_manifest(options.out, table)

@@ -121,6 +121,9 @@ def _cough_texts(source: Path, files: list[list[Event]], wanted: Sequence[str]) 
             hint = suggest(name, set(kind_of_text.values()) - {""})
             raise InputError(f"data.event_labels: no label of {source} says {name}. {hint}")
         chosen |= texts
+    if wanted:
+        return chosen
+
     # A number at the end of a label counts the coughs, as in "cough 1" and "cough 2". But if a file
     # has the same numbered label twice, the numbers must name classes of sound.
     if any(map(_repeats_a_numbered_label, files)):
@@ -129,13 +132,13 @@ def _cough_texts(source: Path, files: list[list[Event]], wanted: Sequence[str]) 
         # A label that is only a number counts as one without text.
         classes = {"" if kind.isdecimal() else kind for kind in kind_of_text.values()}
     # Marks without text beside marks that say cough are all taken for coughs.
-    if not wanted and len(classes) > 1 and classes != {"", "cough"}:
+    if len(classes) > 1 and classes != {"", "cough"}:
         names = ", ".join(sorted(name or "(no text)" for name in classes))
         raise InputError(
             f"The label files of {source} mark several kinds of sound: {names:.300}. "
             "Say which are coughs, as in data.event_labels=cough"
         )
-    return chosen or set(kind_of_text)
+    return set(kind_of_text)
 
 
 def _repeats_a_numbered_label(events: list[Event]) -> bool:

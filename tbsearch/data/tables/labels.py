@@ -21,8 +21,8 @@ _LABELS = {
 def label_key(text: str) -> str:
     """Return a label in the form in which it is compared.
 
-    1.0 becomes 1. Words are put in lower case, without spaces around commas, because a label that
-    `data.positive` or `data.negative` gives was split at its commas.
+    1.0 becomes 1. Words are put in lower case. Spaces around commas are dropped, because they are
+    lost when `data.positive` or `data.negative` is split into a list.
     """
     number = parse_number(text)
     if number is not None:

@@ -141,8 +141,9 @@ def read_cells(path: Path, needs_labels: bool, options: DataSettings) -> Cells:
             f"Left out before all else: {pluralize(hidden, 'hidden row')} of {path.name}."
         )
     # REDCap, a tool for collecting study data, exports a patient's label and files on separate
-    # rows.
-    if options.strict and "patient" in table and is_redcap(table) and any(table["path"]):
+    # rows. They can be joined only if there is a column of patients, and some row has a file.
+    can_be_joined = "patient" in table and any(table["path"])
+    if options.strict and is_redcap(table) and can_be_joined:
         visit = options.levels.get("visit")
         visit_column = level_column(table, visit) if visit else None
         table, faults, redcap_warnings = one_row_per_file(table, visit_column)
@@ -185,7 +186,8 @@ def manifest_of(
         faults.append(Fault(row, f"end ({end:g} s) is not after start ({start:g} s)"))
 
     # Literal ids are taken as written: 007 and 7 are then two ids, and none is checked for damage
-    # by a spreadsheet. Differences only of case or spacing are faults either way.
+    # by a spreadsheet. Differences only of case or spacing are faults either way. Ids are also
+    # literal if labels are ignored, as for bare audio files, whose ids come from their names.
     literal = options.ids == "literal" or not options.strict or labelled is False
     for column in sorted(group_columns):
         faults += _faults_of_groups(lookalikes(rows[column], literal), rows[column])

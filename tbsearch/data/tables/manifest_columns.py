@@ -104,6 +104,7 @@ def _renames(
     """Return the new name of each column that needs one.
 
     `asked` has the column of each role that a key names, and `aliases` the other roles' spellings.
+    `strict` is false for runs of format 1, which had no `_LAST_RESORTS`.
     """
     renames = {}
     for role, name in asked.items():
@@ -116,10 +117,12 @@ def _renames(
         if role in free:
             continue
         matches = [name for name in free if name in spellings]
-        if role in ("start", "end"):  # Such a column may hold times of day, which are no numbers.
+        # Times come here only if not `strict`. Columns of times of day, without numbers, drop out.
+        if role in ("start", "end"):
             matches = [name for name in matches if _has_a_number(table[name])]
         # The last resort for the patient is `record_id`. That is a person only in a REDCap export.
-        if not matches and strict and (role != "patient" or is_redcap(table)):
+        last_resorts_apply = role != "patient" or is_redcap(table)
+        if not matches and strict and last_resorts_apply:
             last_resorts = [name for name in _LAST_RESORTS.get(role, ()) if name in free]
             matches = last_resorts[:1]
         if len(matches) > 1:
@@ -157,7 +160,7 @@ def read_label_columns(options: DataSettings) -> pd.DataFrame:
     visit = column_name(options.levels.get("visit", ""))
     # The visit's column is optional. It may have the name of the one that was taken for the
     # patient, as under data.visit=patient, and is then not a second column.
-    if visit in table and table[visit].name != columns["patient"].name:
+    if visit in table and visit != columns["patient"].name:
         columns["visit"] = table[visit]
     return pd.DataFrame(columns)
 

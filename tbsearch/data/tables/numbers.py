@@ -47,7 +47,10 @@ class Numbers:
 
 
 def holds_numbers(cells: pd.Series) -> bool:
-    """Return whether most of these filled cells are numbers, with or without a unit."""
+    """Return whether most of these filled cells are numbers, with or without a unit.
+
+    Grades are the exception, as `_MOST_GRADES` describes, unless most cells are bare numbers.
+    """
     parts = [_split(text) for text in cells]
     without_unit = [number for number, unit in parts if number and not unit]
     if len(without_unit) > len(cells) / 2:
@@ -77,18 +80,18 @@ def read_numbers(cells: pd.Series, decimal: str, marks_of_file: set[str]) -> Num
     for text, (number, unit) in parts.items():
         number_of_text[text] = number
         ambiguous = _AMBIGUOUS.fullmatch(number)
+        # 1,009 with a decimal comma stays as it is. Any other separators group thousands.
+        mark_is_decimal = is_decimal[ambiguous[1]] if ambiguous else False
         if not number:
             causes[text] = "is not a number, as that column's values are"
         elif unit != usual_unit:
             causes[text] = f"differs in its unit from most of the column ({usual_unit or 'none'})"
-        elif ambiguous and is_decimal[ambiguous[1]] is None:
+        elif mark_is_decimal is None:
             causes[text] = (
                 f"could be {_ungrouped(number)} or {number.replace(',', '.')}. Name the file's "
                 "decimal mark with data.decimal=point or data.decimal=comma"
             )
-        elif not ambiguous or not is_decimal[ambiguous[1]]:
-            # Any separators in this number group thousands. The remaining case, 1,009 with a
-            # decimal comma, stays as it is.
+        elif not mark_is_decimal:
             number_of_text[text] = _ungrouped(number)
     faulty = cells[cells.isin(causes)]
     faults = [(row, f"{cells.name} {text!r} {causes[text]}") for row, text in faulty.items()]
@@ -132,7 +135,7 @@ def _is_decimal(mark: str, numbers: list[str], decimal: str, of_file: set[str]) 
     habit = of_file or {"."}
     if habit == {mark} and not beside_hundreds:
         return True
-    if len(of_file) == 1 and mark not in of_file and beside_hundreds:
+    if of_file == {_OTHER_MARK[mark]} and beside_hundreds:
         return False
     return None
 

@@ -45,11 +45,10 @@ def _relocate(finder: "_Finder", texts: list[str]) -> tuple[dict[str, str], list
             if file := finder.find("/".join(parts[depth:])):
                 relocated[text] = file
         if len(relocated) > len(texts) / 2:
-            # That is, the dropped folders are replaced by the manifest's. `naming` shows them on
-            # the screen, but keeps them out of reports.
             warning = (
                 "The paths' drive is not on this computer, so the manifest's folder stands in."
             )
+            # `naming` shows the dropped folders on the screen, but keeps them out of reports.
             return relocated, [naming(warning, ["/".join(shared[:depth])])]
     return {}, []
 
@@ -57,7 +56,7 @@ def _relocate(finder: "_Finder", texts: list[str]) -> tuple[dict[str, str], list
 def _shared_start(paths: list[list[str]]) -> list[str]:
     """Return the folders that all these paths begin with."""
     shared = []
-    for names in zip(*paths, strict=False):
+    for names in zip(*paths, strict=False):  # This stops at the end of the shortest path.
         if len(set(names)) > 1:
             break
         shared.append(names[0])
@@ -92,7 +91,7 @@ class _Finder:
     def find(self, text: str) -> str | None:
         """Return the one file that a path can mean, or None."""
         # The text is also tried unchanged, since on Linux a backslash can be part of a name.
-        for spelling in dict.fromkeys([_slashed(text), text]):
+        for spelling in (_slashed(text), text):
             if _exists(self.folder / spelling):
                 return str(self.folder / spelling)
         # Otherwise follow the path one name at a time. A name that does not exist is replaced by

@@ -22,6 +22,9 @@ _REPEAT_COLUMNS = (
 _OF_THE_CLIP = ("path", "start", "end", "events", *_EVENT_COLUMNS, *_REPEAT_COLUMNS)
 """The columns that are never filled in from another row. `events` is the manifest's column of files
 that mark coughs, and has nothing to do with REDCap's events."""
+_DECISIVE = ("patient", "label", "site")
+"""The columns that may be filled from any row of a record, and in which a disagreement is a fault.
+Other columns are filled only from rows that describe the patient."""
 
 
 def is_redcap(table: pd.DataFrame) -> bool:
@@ -42,62 +45,98 @@ def one_row_per_file(
     If `visit` names a column, only what is asked once in the study is taken from another visit.
     Also return the faults as (row, message), and warnings.
     """
-    # `record` is the name of a column. `event` is a list of the names of any columns of events.
-    record = RECORD_ID if RECORD_ID in table else "patient"
-    event = [name for name in _EVENT_COLUMNS if name in table]
-    describes_patient = _describes_patient(table, record)
-    rows = table[table["path"] != ""].copy()
-    faults = []
-    # The start of each warning, with the records that it concerns.
-    records_by_note: defaultdict[str, list[str]] = defaultdict(list)
-    columns = [name for name in table if name not in (record, *_OF_THE_CLIP)]
+    filler = _Filler(table, visit)
+    columns = [name for name in table if name not in (filler.record, *_OF_THE_CLIP)]
     # The visit's column comes first, since the others are filled within each visit.
     for column in sorted(columns, key=lambda name: name != visit):
-        # A decisive column may be filled from any row of the record, and a disagreement in it is a
-        # fault. Another column is filled only from rows that describe the patient.
-        is_decisive = column in ("patient", "label", "site")
-        has_value = table[column] != ""
-        # The sources are the rows from which this column's values may be copied.
-        sources = table[has_value & (table[record] != "") & (describes_patient | is_decisive)]
-        # In a study with visits, the patient and the site are still filled across visits.
-        belongs_to_visit = visit in table and column not in (visit, "patient", "site")
+        filler.fill(column)
+    return filler.rows, filler.faults, filler.warnings()
 
-        # First take values from the same event.
-        if visit and belongs_to_visit:
-            of_event = _filled_within_visit(rows, sources, column, [record, *event], visit)
+
+class _Filler:
+    """Fills in the rows that name a file, a column at a time, and collects faults and warnings.
+
+    A column's *sources* are the rows of the export from which its values may be copied.
+    """
+
+    def __init__(self, table: pd.DataFrame, visit: str | None) -> None:
+        self.table = table
+        self.visit = visit
+        """The name of the column of visits, if the study has them."""
+        self.record = RECORD_ID if RECORD_ID in table else "patient"
+        """The name of the column of records."""
+        self.event = [name for name in _EVENT_COLUMNS if name in table]
+        """The names of any columns of events."""
+        self.describes_patient = _describes_patient(table, self.record)
+        self.rows = table[table["path"] != ""].copy()
+        self.faults: list[tuple[int, str]] = []
+        self.records_by_note: defaultdict[str, list[str]] = defaultdict(list)
+        """The start of each warning, with the records that it concerns."""
+
+    def fill(self, column: str) -> None:
+        """Fill a column's gaps from the same event and then, where allowed, from other events."""
+        sources = self._sources(column)
+        self._fill_from_same_event(column, sources)
+        if self.visit and column in ("label", self.visit):
+            # Neither a visit's label nor its name is ever taken from another event.
+            for row, name in _unresolved(self.rows, sources, column, self.record).items():
+                self.faults.append((row, f"record {name} has no one {column} for this visit"))
+        elif not self._may_change_between_visits(column):
+            self._fill_from_other_events(column, sources)
+            self._report_disagreements(column, sources)
+
+    def warnings(self) -> list[str]:
+        """Return the warnings about the filled columns, and about records that have no file."""
+        without_file = set(self.table[self.record]) - set(self.rows[self.record])
+        notes = {**self.records_by_note, "Left out, for having no file:": list(without_file)}
+        warnings = []
+        for note, records in notes.items():
+            if names := sorted(set(records)):
+                warnings.append(naming(f"{note} {pluralize(len(names), 'record')}.", names))
+        return warnings
+
+    def _sources(self, column: str) -> pd.DataFrame:
+        is_source = (self.table[column] != "") & (self.table[self.record] != "")
+        if column not in _DECISIVE:
+            is_source &= self.describes_patient
+        return self.table[is_source]
+
+    def _belongs_to_visit(self, column: str) -> bool:
+        """Return whether the study has visits, and each has its own value of this column."""
+        # The patient and the site are filled across visits.
+        return self.visit in self.table and column not in (self.visit, "patient", "site")
+
+    def _may_change_between_visits(self, column: str) -> bool:
+        """Return whether a column belongs to the visit, and its question was asked repeatedly."""
+        if not self.visit or not self._belongs_to_visit(column):
+            return False
+        answered = self.table[self.table[column] != ""]
+        return _is_asked_again(answered, self.record, self.event, self.visit)
+
+    def _fill_from_same_event(self, column: str, sources: pd.DataFrame) -> None:
+        keys = [self.record, *self.event]
+        if self.visit and self._belongs_to_visit(column):
+            self.rows[column] = _filled_within_visit(self.rows, sources, column, keys, self.visit)
         else:
-            of_event = _filled(rows, sources, column, [record, *event])
-        # In a study with visits, neither a label nor a visit's name is taken from another event.
-        if visit and column in ("label", visit):
-            rows[column] = of_event
-            for row, name in _unresolved(rows, sources, column, record).items():
-                faults.append((row, f"record {name} has no one {column} for this visit"))
-            continue
-        # Nor is an answer that may change, which shows in the question being asked more than once.
-        if visit and belongs_to_visit and _is_asked_again(table[has_value], record, event, visit):
-            rows[column] = of_event
-            continue
+            self.rows[column] = _filled(self.rows, sources, column, keys)
 
-        # Then take values from the record's other events.
-        rows[column] = _filled(rows.assign(**{column: of_event}), sources, column, [record])
+    def _fill_from_other_events(self, column: str, sources: pd.DataFrame) -> None:
+        filled = _filled(self.rows, sources, column, [self.record])
         # The user is told of a borrowed value if it could have changed between the events.
-        if column == "label" or belongs_to_visit:
-            borrowers = rows[record][rows[column] != of_event].unique()
-            records_by_note[f"Took the {column} from another event for"] += list(borrowers)
-        for row, name in _unresolved(rows, sources, column, record).items():
-            if is_decisive:
-                values = sources[column][sources[record] == name].drop_duplicates()
-                choices = " or ".join(f"{value} (row {place})" for place, value in values.items())
-                faults.append((row, f"the {column} of record {name} could be {choices}"))
-            else:
-                records_by_note[f"Left {column} empty, as the rows disagree, for"].append(name)
+        if column == "label" or self._belongs_to_visit(column):
+            borrowers = self.rows[self.record][filled != self.rows[column]].unique()
+            self.records_by_note[f"Took the {column} from another event for"] += list(borrowers)
+        self.rows[column] = filled
 
-    records_by_note["Left out, for having no file:"] = list(set(table[record]) - set(rows[record]))
-    warnings = []
-    for note, records in records_by_note.items():
-        if names := sorted(set(records)):
-            warnings.append(naming(f"{note} {pluralize(len(names), 'record')}.", names))
-    return rows, faults, warnings
+    def _report_disagreements(self, column: str, sources: pd.DataFrame) -> None:
+        """Add a fault or a note for each row that stayed empty because its sources disagree."""
+        for row, name in _unresolved(self.rows, sources, column, self.record).items():
+            if column in _DECISIVE:
+                values = sources[column][sources[self.record] == name].drop_duplicates()
+                choices = " or ".join(f"{value} (row {place})" for place, value in values.items())
+                self.faults.append((row, f"the {column} of record {name} could be {choices}"))
+            else:
+                self.records_by_note[f"Left {column} empty, as the rows disagree, for"].append(name)
 
 
 def _describes_patient(table: pd.DataFrame, record: str) -> pd.Series:

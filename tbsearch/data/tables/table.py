@@ -1,6 +1,7 @@
 """Reads a user's table as text, keeping the row numbers that their editor shows."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
 from pathlib import Path
@@ -46,9 +47,9 @@ def read_table(
     header_number = first_number + rows_above
     named_positions = [index for index, name in enumerate(header) if name]
     faults = [
-        f"row {header_number}: the column {name} appears {header.count(name)} times"
-        for name in dict.fromkeys(header)
-        if name and header.count(name) > 1
+        f"row {header_number}: the column {name} appears {count} times"
+        for name, count in Counter(header).items()
+        if name and count > 1
     ]
     body = {}
     hidden = []

@@ -57,9 +57,11 @@ def with_start_and_end(path: Path, table: pd.DataFrame, options: DataSettings) -
     bounds = _bounds(times)
 
     unused = table.drop(columns=list(chain.from_iterable(columns.values())))
+    apparent_roles = _apparent_roles(unused, list(bounds))
+    _refuse_unusual_names(path, apparent_roles, list(bounds), asked)
     # An unused column that is called start or end is renamed, or it would later be taken for a
-    # bound.
-    set_aside = {"start", "end", *_passed_over(path, unused, list(bounds), asked)}
+    # bound. So are those passed over, so that a manifest written from this one needs no keys.
+    set_aside = {"start", "end", *_passed_over(apparent_roles, asked)}
     result = unused.rename(columns={name: f"original_{name}" for name in set_aside})
     for role, seconds in bounds.items():
         # A bound that has no column was worked out from the duration.
@@ -70,32 +72,44 @@ def with_start_and_end(path: Path, table: pd.DataFrame, options: DataSettings) -
     return result[list(dict.fromkeys([*kept, *result]))]
 
 
-def _passed_over(
-    path: Path, unused: pd.DataFrame, bounds: list[str], asked: dict[str, str]
-) -> list[str]:
-    """Return the unused columns of times that a key such as `data.end=none` passes over.
+def _apparent_roles(unused: pd.DataFrame, bounds: list[str]) -> dict[str, str]:
+    """Return the role of each unused column that looks like a clip's time.
 
-    They are to be renamed, so that a manifest written from this one is read in the same way.
-    `bounds` names those of `start` and `end` that other columns have given. Raise `InputError` for
-    a column that looks like a bound which nothing else gives.
+    `bounds` names those of `start` and `end` that other columns have given. Durations are left out
+    unless that is a start alone, since only then would one be needed.
     """
-    passed_over = []
+    roles = {}
     for name in unused:
         role = role_of(name) or likely_role(unused[name])
-        if role is None:
-            continue
-        if role == "duration" and bounds != ["start"]:  # Only a lone start needs a duration.
-            continue
-        # There is no key for offsets, so `data.end=none` passes over them.
-        key = "end" if role == "offset" else role
-        # The user need not be asked if another column gives this time, or a key has decided it.
-        is_settled = role in bounds or role in asked or (role == "duration" and "end" in asked)
-        if asked.get(key) == NO_COLUMN:
-            passed_over.append(name)
-        elif not role_of(name) and not is_settled:  # `_columns` has judged the usual names.
+        if role and (role != "duration" or bounds == ["start"]):
+            roles[name] = role
+    return roles
+
+
+def _refuse_unusual_names(
+    path: Path, apparent_roles: dict[str, str], bounds: list[str], asked: dict[str, str]
+) -> None:
+    """Raise `InputError` if a column of an unusual name seems to give a time that is lacking.
+
+    A time is not lacking if it is among the `bounds`, or if a key has decided it.
+    """
+    decided = {*bounds, *asked}
+    if "end" in asked:  # The duration would serve only to give the end.
+        decided.add("duration")
+    for name, role in apparent_roles.items():
+        is_usual = role_of(name) is not None  # `_columns` has already judged such a column.
+        if not is_usual and role not in decided:
             cause = f"{name} looks like a clip's {role}, but is not read as one"
             raise _doubt(path, cause, role, name)
-    return passed_over
+
+
+def _passed_over(apparent_roles: dict[str, str], asked: dict[str, str]) -> list[str]:
+    """Return the columns whose role the user has turned off, as with `data.end=none`."""
+    turned_off = {role for role, name in asked.items() if name == NO_COLUMN}
+    # Offsets have no key of their own. Beside a start, one would have been read as the end.
+    if "end" in turned_off:
+        turned_off.add("offset")
+    return [name for name, role in apparent_roles.items() if role in turned_off]
 
 
 def refuse_unused_duration(
@@ -106,24 +120,26 @@ def refuse_unused_duration(
     It may if no duration is longer than its file, and most are shorter. `lengths` are those of the
     rows' files, in seconds.
     """
-    if {"start", "end"} & set(table) or options.duration or options.end:
+    if "start" in table or "end" in table:
+        return
+    # Such a duration would give the end of a clip that begins with its file. So a key for the
+    # duration or the end answers the question, but `data.start=none` leaves it open.
+    if options.duration or options.end:
         return
     for name in table:
-        if role_of(name) == "duration" and not _seems_clinical(table, name):
-            seconds = seconds_in(table[name])
-            unused_seconds = (lengths - seconds).dropna()
-            # A duration that is just the file's length, rounded, may differ from it by this many
-            # seconds.
-            rounding = 1 if are_whole(seconds) else 0.2
-            if (
-                len(unused_seconds)
-                and unused_seconds.min() > -rounding
-                and unused_seconds.median() >= rounding
-            ):
-                cause = (
-                    f"{name} is less than the file's length, as in row {unused_seconds.idxmax()}"
-                )
-                raise _doubt(path, cause, "duration", name)
+        if role_of(name) != "duration" or _seems_clinical(table, name):
+            continue
+        seconds = seconds_in(table[name])
+        unused_seconds = (lengths - seconds).dropna()
+        if unused_seconds.empty:
+            continue
+        # A duration that is just the file's length, rounded, may differ from it by this much.
+        rounding = 1 if are_whole(seconds) else 0.2
+        none_is_longer = unused_seconds.min() > -rounding
+        most_are_shorter = unused_seconds.median() >= rounding
+        if none_is_longer and most_are_shorter:
+            cause = f"{name} is less than the file's length, as in row {unused_seconds.idxmax()}"
+            raise _doubt(path, cause, "duration", name)
 
 
 def _doubt(path: Path, cause: str, role: str, name: str) -> InputError:
@@ -135,7 +151,10 @@ def _doubt(path: Path, cause: str, role: str, name: str) -> InputError:
 
 
 def _columns(path: Path, table: pd.DataFrame, asked: dict[str, str]) -> Columns:
-    """Return the columns to use: those that keys name, and for other roles those of usual names."""
+    """Return the columns to use: those that keys name, and for other roles those of usual names.
+
+    Raise `InputError` if a column's meaning is in doubt, or if a named one counts samples.
+    """
     named = {
         role: [require_column(path, table, name, f"data.{role}")]
         for role, name in asked.items()
@@ -144,13 +163,7 @@ def _columns(path: Path, table: pd.DataFrame, asked: dict[str, str]) -> Columns:
     for (name,) in named.values():
         if counts_samples(name):
             raise InputError(f"{path}: {name} counts samples or frames. Give the times in seconds.")
-    usual: Columns = {}
-    for name in table:
-        role = role_of(name)
-        if not role or role in asked or name in asked.values():
-            continue
-        if _holds_times(path, table, name):
-            usual.setdefault(role, []).append(name)
+    usual = _usual_columns(path, table, asked)
     if "start" in asked:
         # A start that the user has named is not overridden by Raven's file offset.
         usual.pop("file offset", None)
@@ -159,16 +172,46 @@ def _columns(path: Path, table: pd.DataFrame, asked: dict[str, str]) -> Columns:
         # A start and a duration that the user has named give the end, in place of any usual column.
         usual.pop("end", None)
     columns = usual | named
-    # An offset becomes a further column of starts or of ends, or is not used.
+    # An offset becomes a further column of starts or of ends, or is not used. Of several, the
+    # first decides, since `_agreed` refuses any that differ from it.
     offsets = columns.pop("offset", [])
     if offsets:
         role = _role_of_offset(path, table, offsets[0], columns, asked)
         if role:
             columns[role] = [*columns.get(role, ()), *offsets]
-    has_unasked_duration = "duration" in columns and "duration" not in named
-    if has_unasked_duration and not _duration_is_needed(path, table, columns, asked):
-        del columns["duration"]
+    if "duration" in usual:
+        _refuse_doubtful_duration(path, table, columns, asked)
+        if not _needs_duration(columns, asked):
+            # It is taken for the length of the recording or of the illness.
+            del columns["duration"]
     return columns
+
+
+def _usual_columns(path: Path, table: pd.DataFrame, asked: dict[str, str]) -> Columns:
+    """Return the columns of usual names that hold times in a recording, for roles without a key.
+
+    Raise `InputError` if a column could hold either such times or times of day.
+    """
+    usual: Columns = {}
+    for name in table:
+        role = role_of(name)
+        if not role or role in asked or name in asked.values():
+            continue
+        cells = table[name][table[name] != ""]
+        seconds = seconds_in(cells)
+        if name == "tmax" and "tmin" not in table:  # The highest temperature.
+            continue
+        if name == "onset" and "start" in table and are_whole(seconds):  # Of the symptoms, in days.
+            continue
+        if _seem_dates_or_times_of_day(name, set(cells), seconds):
+            if role in ("start", "end"):
+                _refuse_doubtful_times_of_day(path, table, name, role, cells)
+            continue
+        # A column that is called exactly start or end is trusted even without a number in it. Empty
+        # cells then mean the whole file, and other text becomes a fault of its row.
+        if name in ("start", "end") or seconds.notna().any():
+            usual.setdefault(role, []).append(name)
+    return usual
 
 
 def _role_of_offset(
@@ -176,47 +219,55 @@ def _role_of_offset(
 ) -> str | None:
     """Return whether the offset in the column `name` is the clips' `start` or their `end`.
 
-    It is the end beside an onset, as in Audacity, and the start beside a duration alone, as in
-    NeMo. Return None if the keys leave no role for it. Raise `InputError` if it is unclear.
+    Return None if the keys leave no role for it. Raise `InputError` if it is unclear.
     """
-    other_roles = {*columns, *asked}
-    if other_roles == {"duration"}:
-        return "start"
-    if "start" in other_roles:
-        keys_settle_end = "end" in asked or ("duration" in asked and "duration" in columns)
-        # A start that was asked for, but is not in `columns`, was given as data.start=none.
-        if keys_settle_end or "start" not in columns:
+    if asked.get("start") == NO_COLUMN:
+        return None
+    if "start" in columns:
+        # Only the end is left for the offset, and the user's keys may have settled that.
+        names_a_duration = asked.get("duration", NO_COLUMN) != NO_COLUMN
+        if "end" in asked or names_a_duration:
             return None
-        if "duration" not in columns or columns["start"] == ["onset"]:
+        if _offset_is_end(table, name, columns):
             return "end"
-        # Beside both a start and a duration, the offset is the end only if it is their sum.
-        start = seconds_in(table[columns["start"][0]])
-        duration = seconds_in(table[columns["duration"][0]])
-        if _agree(start + duration, seconds_in(table[name])):
-            return "end"
+    # NeMo writes an offset and a duration. No other time may have a column or a key.
+    elif {*columns, *asked} == {"duration"}:
+        return "start"
     raise InputError(
         f"{path}: {name} could be where a clip starts or where it ends. Say which columns to use, "
         f"with data.start= and data.end=. Either may be {NO_COLUMN}."
     )
 
 
-def _duration_is_needed(
-    path: Path, table: pd.DataFrame, columns: Columns, asked: dict[str, str]
-) -> bool:
-    """Return whether a column of durations that no key names is needed to give the clips' ends.
+def _offset_is_end(table: pd.DataFrame, name: str, columns: Columns) -> bool:
+    """Return whether the offset in the column `name`, beside a start, is clearly the end."""
+    if columns["start"] == ["onset"]:  # Onset and offset are a usual pair of names.
+        return True
+    if "duration" not in columns:  # The offset completes the start.
+        return True
+    # A duration would complete the start too, so the two must give the same end.
+    start = seconds_in(table[columns["start"][0]])
+    duration = seconds_in(table[columns["duration"][0]])
+    return _agree(start + duration, seconds_in(table[name]))
 
-    It is needed beside a start without an end. Otherwise it is taken for the length of the
-    recording or of the illness. Raise `InputError` if that is in doubt.
-    """
+
+def _needs_duration(columns: Columns, asked: dict[str, str]) -> bool:
+    """Return whether the clips have a start, and neither a column nor a key for their end."""
+    return "start" in columns and "end" not in columns and "end" not in asked
+
+
+def _refuse_doubtful_duration(
+    path: Path, table: pd.DataFrame, columns: Columns, asked: dict[str, str]
+) -> None:
+    """Raise `InputError` if it is unclear whether a duration that no key names is the clips'."""
     name = columns["duration"][0]
-    bounds = {"start", "end"} & set(columns)
-    clinical = _seems_clinical(table, name)
-    if bounds == {"end"} and "start" not in asked and not clinical:
+    is_clinical = _seems_clinical(table, name)
+    # Counted back from the end, it could give the start. That is done only if the user asks.
+    lacks_start = "end" in columns and "start" not in columns and "start" not in asked
+    if lacks_start and not is_clinical:
         raise _doubt(path, f"{name} has an end beside it, but no start", "duration", name)
-    needed = bounds == {"start"} and "end" not in asked
-    if needed and clinical:
+    if _needs_duration(columns, asked) and is_clinical:
         raise _doubt(path, f"{name} could be the clip's or the illness's", "duration", name)
-    return needed
 
 
 def _seems_clinical(table: pd.DataFrame, name: str) -> bool:
@@ -231,39 +282,30 @@ def _seems_clinical(table: pd.DataFrame, name: str) -> bool:
     return unit_of(name) is None and are_whole(seconds) and seconds.nunique() > 1 and one_each
 
 
-def _holds_times(path: Path, table: pd.DataFrame, name: str) -> bool:
-    """Return whether a column holds times in a recording, and not dates, times of day or words.
+def _refuse_doubtful_times_of_day(
+    path: Path, table: pd.DataFrame, name: str, role: str, cells: pd.Series
+) -> None:
+    """Raise `InputError` if a column that seems to hold dates or times of day may be a bound.
 
-    `name` must be a usual name. Raise `InputError` if the cells could be either.
+    `role` is `start` or `end`, and `cells` are the column's filled cells.
     """
-    cells = table[name][table[name] != ""]
-    role = str(role_of(name))
-    seconds = seconds_in(cells)
-    texts = set(cells)
-    if name == "tmax" and "tmin" not in table:  # The highest temperature.
-        return False
-    if name == "onset" and "start" in table and are_whole(seconds):  # Of the symptoms, in days.
-        return False
-    # A column that is called exactly start or end is trusted even without a number in it. Empty
-    # cells then mean the whole file, and other text becomes a fault of its row.
-    if not texts:
-        return name in ("start", "end")
-    are_dates = all(map(_DATE_OR_TIME_OF_DAY.fullmatch, texts))
-    if not are_dates and not _may_be_of_day(name, texts, seconds):
-        return name in ("start", "end") or bool(seconds.notna().any())
-
-    # The cells seem to be dates or times of day. They are passed over, unless that is in doubt.
-    if role not in ("start", "end"):
-        return False
-    has_both = {"start", "end"} <= set(map(role_of, table))
-    # Cells such as 9:30 are in doubt if the table has both bounds, or if the name is just the role.
-    if all(map(_HOURS_OR_MINUTES.fullmatch, texts)) and (has_both or name == role):
+    # Cells such as 9:30 can also be minutes and seconds. That is worth a question if the headers
+    # suggest clips: if they give both bounds, or this one is the manifest's own `start` or `end`.
+    # A lone column such as `start_time` is taken for the time of recording.
+    has_both_bounds = {"start", "end"} <= set(map(role_of, table))
+    headers_suggest_clips = has_both_bounds or name in ("start", "end")
+    if headers_suggest_clips and all(map(_HOURS_OR_MINUTES.fullmatch, set(cells))):
         raise _doubt(path, f"{name} could be minutes and seconds, or the time of day", role, name)
     # The time at which a file was recorded would be the same in all of its rows.
     if cells.groupby(table["path"]).nunique().max() > 1:
         cause = f"{name} seems to hold times of day, but varies within a file"
         raise _doubt(path, cause, role, name)
-    return False
+
+
+def _seem_dates_or_times_of_day(name: str, texts: set[str], seconds: pd.Series) -> bool:
+    if not texts:
+        return False
+    return all(map(_DATE_OR_TIME_OF_DAY.fullmatch, texts)) or _may_be_of_day(name, texts, seconds)
 
 
 def _may_be_of_day(name: str, texts: set[str], seconds: pd.Series) -> bool:

@@ -129,9 +129,9 @@ def column_warnings(manifest: Manifest, levels: Sequence[str] = LEVELS) -> list[
         elif not level and varying_patients >= least_varying and _holds_categories(cells):
             unexplained.append(name)
     warnings = list(warning_of_level.values())
-    open_levels = [level for level in open_levels if level not in warning_of_level]
-    if unexplained and open_levels:
-        keys = " or ".join(f"data.{level}" for level in open_levels)
+    remaining_levels = [level for level in open_levels if level not in warning_of_level]
+    if unexplained and remaining_levels:
+        keys = " or ".join(f"data.{level}" for level in remaining_levels)
         warnings.append(
             f"A patient's clips are averaged together, though they differ in "
             f"{' and '.join(unexplained)}. If that is a level of the study, name it with {keys}."

@@ -56,6 +56,7 @@ def _sheets(path: Path, values: bool, quick: bool) -> list[Any]:
     """
     import openpyxl
 
+    # openpyxl warns of styles and extensions that it cannot keep, which the cells do not need.
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(file, read_only=quick, data_only=values)
         visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
