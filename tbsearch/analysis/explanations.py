@@ -141,8 +141,8 @@ def embeddings(winner: ExplainedWinner) -> Explanation:
         winner.inputs.dataset, positions, clips, winner.features.step
     )
     vectors = winner.learners[0].embed(clips)
-    # A map in a plane needs vectors of two numbers or more, and a few points.
-    winner.require(vectors.shape[1] > 1 and len(points) > 3, "embeddings of four clips or more")
+    winner.require(vectors.shape[1] > 1, "embeddings of two numbers or more")
+    winner.require(len(points) > 3, "embeddings of four clips or more")
     kept = np.sort(np.random.default_rng(0).permutation(len(points))[:_MOST_POINTS])
     points = points.iloc[kept].reset_index(drop=True)
     # The perplexity is about how many neighbours a point has, and 30 is the default. t-SNE looks at

@@ -15,7 +15,7 @@ from tbsearch.errors import InputError
 from tbsearch.protocol.profile import StudyProfile, UsualRange
 from tbsearch.results.result import Result
 from tbsearch.results.saved_model import SavedModel, threshold_under
-from tbsearch.stats.thresholds import is_number, rule_text
+from tbsearch.stats.thresholds import is_number, rule_text, target_warning
 from tbsearch.tasks.classification.scoring import primary_score
 
 _FOR_SITES = {
@@ -134,3 +134,13 @@ def _at_rule(model: SavedModel, rule: str, run: Result) -> SavedModel:
             )
         threshold = kept[rule]
     return replace(model, thresholds=model.thresholds | {kind: threshold})
+
+
+def too_few_patients_warnings(rule: str, models: list[SavedModel]) -> list[str]:
+    """Return a warning if a model has too few held-out patients to aim at the rule's target."""
+    for model in models:
+        if model.held_out:
+            warning = target_warning(rule, model.held_out.patient_labels)
+            if warning:
+                return [warning]
+    return []

@@ -6,7 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from tbsearch.apply.classifiers import ready_to_apply, rule_of, threshold_of, threshold_origin
+from tbsearch.apply.classifiers import (
+    ready_to_apply,
+    rule_of,
+    threshold_of,
+    threshold_origin,
+    too_few_patients_warnings,
+)
 from tbsearch.apply.coughs import named_segmenter
 from tbsearch.apply.inputs import (
     load_winners,
@@ -38,10 +44,8 @@ from tbsearch.errors import InputError, naming, pluralize
 from tbsearch.reporting.validation import validation_report
 from tbsearch.results.cohort import cohort_table
 from tbsearch.results.result import Result, load, read_csv
-from tbsearch.results.saved_model import SavedModel
 from tbsearch.results.scores_files import ScoresFiles
 from tbsearch.results.summary import PredictionSummary
-from tbsearch.stats.thresholds import target_warning
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.classification.groups import read_subgroups
 
@@ -113,7 +117,7 @@ def predict(options: PredictOptions, listener: Listener) -> Prediction:
     seen = seen_before(run, winners, scored, options.data, options.same_ids)
     warnings = scored.all_warnings + _warnings(run, scored, seen)
     if options.threshold:
-        warnings += _too_few_patients_warnings(options.threshold, models)
+        warnings += too_few_patients_warnings(options.threshold, models)
     evaluation = validate(scored, seen, subgroups, models, settings)
     if evaluation:
         warnings += evaluation.warnings
@@ -193,16 +197,6 @@ def _subgroups(
                 reason = str(error).splitlines()[0]
                 listener.note(f"There are no figures by {name}. {reason}")
     return pd.concat(tables, axis=1)
-
-
-def _too_few_patients_warnings(rule: str, models: list[SavedModel]) -> list[str]:
-    """Return a warning if a model has too few held-out patients to aim at the rule's target."""
-    for model in models:
-        if model.held_out:
-            warning = target_warning(rule, model.held_out.patient_labels)
-            if warning:
-                return [warning]
-    return []
 
 
 def _warnings(run: Result, scored: Scored, seen: list[str]) -> list[str]:

@@ -229,6 +229,8 @@ def _with_known_sounds(manifest: Manifest, limits: Limits) -> Manifest:
     is_unread = respelt.isna()
     # An empty cell names no kind. Its row already has a fault in `manifest.faults`.
     unread = " or ".join(sorted(set(rows[SOUND][is_unread]) - {""}))
+    if is_unread.all() and not unread:
+        raise InputError(f"The model reads {kinds}, but no row of {manifest.source} names a kind")
     if is_unread.all():
         raise InputError(f"The model reads {kinds}, and no {unread:.200} as {manifest.source} has")
     warnings = list(manifest.warnings)

@@ -50,7 +50,7 @@ def spelling_hint(value: object) -> str:
     if value is None:  # This is a real null, and not the word "None".
         return ""
     if str(value).casefold() in ("none", "nil", "na"):
-        return ". No value is written as null"
+        return ". For no value, write null"
     if isinstance(value, str) and re.search(r"\d,\d", value):
         return f". {NUMBERS}"
     return ""

@@ -204,7 +204,9 @@ def load_dataset(
 ) -> Dataset:
     """Decode every file once, then refuse all faults together or leave their rows out.
 
-    `options.on_error` chooses between the two. `allow_copies` is as for `assemble_dataset`.
+    `options` decide which faults are looked for, and `on_error` chooses between the two outcomes.
+    They are the manifest's own, unless a caller such as `check` wants to skip what a run would
+    refuse. `allow_copies` is as for `assemble_dataset`.
     """
     clips, faults = read_clips(manifest, cache)
     manifest, clips, embedding_faults = with_embeddings(manifest, clips)
@@ -214,7 +216,7 @@ def load_dataset(
         faults + embedding_faults,
         synthetic,
         allow_copies,
-        options or DataSettings(),
+        options or manifest.options,
     )
 
 

@@ -6,7 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from tbsearch.apply.classifiers import ready_to_apply, rule_of, threshold_of
+from tbsearch.apply.classifiers import (
+    ready_to_apply,
+    rule_of,
+    threshold_of,
+    too_few_patients_warnings,
+)
 from tbsearch.apply.inputs import load_winners, note_choice_of_model
 from tbsearch.apply.limits import clinical_inputs
 from tbsearch.base.files import write_atomically
@@ -28,7 +33,6 @@ from tbsearch.exporting.sample_inputs import Person, read_test_patients, sample_
 from tbsearch.results.result import Result, load
 from tbsearch.results.saved_model import SavedModel, embeddings_read
 from tbsearch.stats.bootstrap import auc_of
-from tbsearch.stats.thresholds import target_warning
 from tbsearch.stats.triage import NOT_A_DIAGNOSIS
 from tbsearch.tasks.registry import TASKS
 
@@ -165,12 +169,8 @@ def _warnings(models: Sequence[SavedModel], rule: str | None) -> list[str]:
             f"The file cannot compute the embeddings {names}. It takes them as an input beside the "
             "audio, and does not check their range. Its size and time leave their encoder out."
         )
-    held_out = models[0].held_out
-    if rule and held_out:
-        # The study may have had too few patients to set a threshold for the rule's target.
-        warning = target_warning(rule, held_out.patient_labels)
-        if warning:
-            warnings.append(warning)
+    if rule:
+        warnings += too_few_patients_warnings(rule, models)
     return warnings
 
 

@@ -32,6 +32,8 @@ def with_sources(branches: list[Branch], names: Collection[str]) -> list[Branch]
                 hint = suggest(source, names) if names else f"Add data.embeddings={source}=FILE."
                 raise InputError(f"{_SOURCE}={source} is not among data.embeddings. {hint}")
             domains = branch.domains | {_SOURCE: Choice((source,))}
+            # The files are a new fork on the branch's path. Its name lists them, because forks of
+            # one name are one decision to the sampler, and must have the same options.
             path = (*branch.path, (f"{_SOURCE} of {sources}", index))
             result.append(replace(branch, domains=domains, path=path))
     if not result:  # Every branch is of precomputed features, and there is no file.
@@ -50,7 +52,8 @@ def with_widths(space: Space, dataset: Dataset) -> Space:
     branches = []
     for branch in space.branches:
         if source := branch.fixed(_SOURCE):
-            if source not in dataset.embeddings:  # A run that has begun was given other names.
+            # A resumed run keeps its stored space, while `data.embeddings` may be given anew.
+            if source not in dataset.embeddings:
                 raise InputError(
                     f"This run reads the embeddings {source}: data.embeddings={source}=FILE"
                 )

@@ -25,8 +25,9 @@ _OFF = ("false", "none", "0", "0.0")
 def check_given_keys(user_keys: dict[str, Any], space: Space, search: SearchSettings) -> list[str]:
     """Return warnings of keys for models that the search's trials or time do not reach.
 
-    Raise `InputError` if a key asks for a method, and no trial would use it. The branches of
-    `space` must have been through `validate_branch`, which drops the keys that each one ignores.
+    Raise `InputError` instead if a key turns on a method that no branch has, or a method of
+    networks that only unreached branches have. The branches of `space` must have been through
+    `validate_branch`, which drops the keys that each one ignores.
     """
     reached = _reached_branches(space, search)
     reads_audio = space.values("features.kind") != {PRECOMPUTED}

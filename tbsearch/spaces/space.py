@@ -223,7 +223,7 @@ class Space:
         """What is tried of the requested branches after a portfolio, even without more budget.
 
         A branch gives its entries of `start`. If it has none, a small branch gives all its points,
-        and a large one the point with the middle value of each key. A space without a portfolio
+        and a large one its middle point, as `_nearest` defines it. A space without a portfolio
         needs no such list, because all of its branches are sampled.
         """
         if not self.of_portfolio.branches:
@@ -270,21 +270,21 @@ class Space:
         alone = Space((branch,))
         if alone.size <= _SMALL_BRANCH:
             return [point.params for point in alone.grid]
-        return [{}]  # With no value wanted, `_nearest` takes the middle of each key.
+        return [{}]  # With no value wanted, `_nearest` gives the middle point.
 
     def _nearest(self, branch: Branch, wanted: Params) -> Point:
-        """Return a branch's point with the wanted values, and otherwise the middle of each key."""
+        """Return a branch's point with the wanted values.
+
+        Any other key gets null if that is among its choices, and otherwise its middle value.
+        """
         key_of_pick = {name: key for key, name in branch.pick_names.items()}
 
         def pick(name: str, domain: Domain) -> float:
             if name in key_of_pick:
-                # A key that `wanted` lacks asks for None, and so gets null if that is a choice.
                 return _pick_of_value(domain, wanted.get(key_of_pick[name]))
             # A decision that belongs to no key is a fork. Take the option on the branch's path.
-            for index, option in enumerate(domain.boundary_values):
-                if option in branch.path:
-                    return index
-            return domain.pick_at(0.5)
+            options = domain.boundary_values
+            return next(index for index, option in enumerate(options) if option in branch.path)
 
         return self.draw(pick)
 

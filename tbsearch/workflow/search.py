@@ -334,9 +334,11 @@ class SearchRun:
         if failed := sum(trial.status == "failed" for trial in trials):
             caveats.append(f"{pluralize(failed, 'trial')} failed; logs/failures.log says why.")
         if unconverged := [trial for trial in trials if UNCONVERGED in trial.facts]:
-            model_name = unconverged[0].params["model.name"]  # Of several, the first is named.
+            model_names = " and ".join(
+                sorted({trial.params["model.name"] for trial in unconverged})
+            )
             caveats.append(
-                f"The solver of {model_name} stopped before it converged, in "
+                f"The solver of {model_names} stopped before it converged, in "
                 f"{pluralize(len(unconverged), 'trial')}. Try train.scale=standard, or a stronger "
                 "penalty."
             )

@@ -60,14 +60,20 @@ class Download:
         same key. Rows with an empty key are dropped.
         """
         files = self.matching(pattern)
-        table = pd.concat([read_table(file, columns) for file in files])
+        # The index is each row's file and its number there.
+        table = pd.concat({file: read_table(file, columns) for file in files})
         table = table.fillna("").drop_duplicates()
         if key is None:
             return table.reset_index(drop=True)
         table = table[table[key] != ""]
         repeated = table.loc[table[key].duplicated(), key]
-        faults = [f"row {row}: {key} {name} has two rows" for row, name in repeated.items()]
-        refuse_faults(files[0], faults)  # If several files match, only the first is named.
+        for file in files:
+            faults = [
+                f"row {row}: {key} {name} has two rows"
+                for (source, row), name in repeated.items()
+                if source == file
+            ]
+            refuse_faults(file, faults)
         return table.set_index(key)
 
     def find(self, name: str, under: Path | None = None) -> str:

@@ -89,8 +89,8 @@ class FaultyPlaces:
                 continue
             # Ray cannot be asked for a certain card. So every free card is reserved, a task on it
             # says which card it is, and the good ones are released.
-            unreserved_count = node["Resources"]["GPU"] - self._count_reserved(node["NodeID"])
-            for card in reserve_free_cards(node["NodeID"], unreserved_count):
+            card_count = node["Resources"]["GPU"] - self._count_reserved(node["NodeID"])
+            for card in reserve_free_cards(node["NodeID"], card_count):
                 place = result_of(start(here, **card.options), _SECONDS_FOR_A_CARDS_NUMBER)
                 if place in self._unreserved:
                     self._reserved[place] = card
