@@ -76,6 +76,7 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
     refuse_overwriting(out=options.out)
     if options.threshold and options.referral:
         raise InputError("threshold= and referral= each decide the threshold. Give one of them.")
+    # Only a model that `predict` applies, which is a classifier, can be adapted.
     folder, winners = load_winners(
         options.model, options.fold, command="predict", encoder=options.encoder, site=options.site
     )
@@ -96,8 +97,8 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
     people = usable_people(uncalibrated, scored, seen)
     plan = plan_adaptation(people, settings.threshold, options.referral, options.prevalence)
 
-    # The models are loaded again as they are stored. `load_winners` renamed their encoders by
-    # where the weights are now, and those names must not be saved.
+    # The models are loaded again as they are stored. In `winners`, each encoder's name was replaced
+    # by the place that its weights were loaded from, which may hold on this machine alone.
     _, folders = model_folders(options.model, options.fold, options.site)
     stored = map(SavedModel.load, folders.values())
     fitted = [
@@ -114,7 +115,8 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
         folds=[name for name in winners if name != FINAL],
         threshold=threshold_of(fitted),
         study_threshold=_study_threshold(models, fitted, settings.threshold),
-        # "Untested" is the better state: enough local positives helped to set the threshold.
+        # "Unverified": too few local positives took part. "Untested": enough of them helped to set
+        # the threshold, but no other people have tested it yet.
         sensitivity="unverified" if plan.is_unverified else "untested",
         more_positives_to_set=max(ENOUGH_OF_A_CLASS - plan.positives, 0),
         new_positives_to_test=positives_to_test(settings.who),
@@ -129,7 +131,11 @@ def adapt(options: AdaptOptions, listener: Listener) -> AdaptedModel:
 
 
 def _refuse_unadaptable(path: Path, winners: dict[FoldName, SavedModel]) -> None:
-    """Raise `InputError` unless every model still has its own study's held-out scores."""
+    """Raise `InputError` unless every model has the scores of its study's held-out patients.
+
+    Adapting starts from those scores. An adapted model has replaced them by the clinic's, and a
+    model of format 1 or 2 never kept them.
+    """
     for model in winners.values():
         if model.adaptation:
             raise InputError(

@@ -155,9 +155,9 @@ class Dataset:
     def digests(self) -> dict[str, str]:
         """Digests of the audio and of each column, by which a resumed run can say what changed.
 
-        File names and times do not count, since the audio's digest covers the samples that they
-        select, and `MarkedDataset` adds a digest of the marks. Nor do `ADDED_COLUMNS` count, which
-        tbsearch derives from the user's columns.
+        The columns `path`, `start` and `end` do not count, since the audio's digest covers the
+        samples that they select. Nor does `events`, for which `MarkedDataset` adds a digest of the
+        marks, nor `ADDED_COLUMNS`, which tbsearch derives from the user's columns.
         """
         parts = {"audio": digest([(clip.sound, clip.sample_rate) for clip in self.clips])}
         columns = sorted(set(self.rows) - {"path", "start", "end", "events", *ADDED_COLUMNS})

@@ -41,7 +41,7 @@ class Choice:
 
     @property
     def boundary_values(self) -> tuple[Any, ...]:
-        """The values to validate: all of a choice, as against the two ends of a range."""
+        """The values that stand for a domain: all of a choice, as against the ends of a range."""
         return self.values
 
     def value(self, pick: float) -> Any:
@@ -228,6 +228,8 @@ class Space:
         """
         if not self.of_portfolio.branches:
             return []
+        # A point's picks count among its space's branches, so they must come from `sampled`, the
+        # space that the sampler draws from, and not from this one.
         sampled = self.sampled
         points = {}
         for branch in sampled.branches:
@@ -282,9 +284,10 @@ class Space:
         def pick(name: str, domain: Domain) -> float:
             if name in key_of_pick:
                 return _pick_of_value(domain, wanted.get(key_of_pick[name]))
-            # A decision that belongs to no key is a fork. Take the option on the branch's path.
-            options = domain.boundary_values
-            return next(index for index, option in enumerate(options) if option in branch.path)
+            # A decision that belongs to no key is a fork. Its domain is a choice among steps such
+            # as `Branch.path` consists of, and exactly one of them is on this branch's path.
+            assert isinstance(domain, Choice)
+            return next(index for index, step in enumerate(domain.values) if step in branch.path)
 
         return self.draw(pick)
 

@@ -49,8 +49,8 @@ class FaultyPlaces:
         """Record a fault, and return whether the work should be tried again in another process.
 
         `work` is a job's name, by which `forget` can take the fault back. This runs on the driver,
-        whose node cannot be set aside. A package that this node lacks is the work's fault, wherever
-        the work ran. Any other fault of this whole node raises `SearchError`.
+        whose node cannot be set aside. A Python module that this node lacks is the work's fault,
+        wherever the work ran. Any other fault of this whole node raises `SearchError`.
         """
         if fault.kind == "package" and _is_missing_here(fault.cause):
             return False
@@ -58,11 +58,13 @@ class FaultyPlaces:
             if fault.kind == "package":  # A shared library, which `_is_missing_here` cannot see.
                 return False
             raise SearchError(f"On {fault.place}, {fault.cause}")
+        was_in_use = fault.place not in self.set_aside
         self._faults.append((work, fault))
-        if fault.place in self.set_aside and fault.place not in self._warned_about:
+        if was_in_use and fault.place in self.set_aside:
+            again = " again" if fault.place in self._warned_about else ""  # After `forget`.
             self._warned_about.add(fault.place)
             self.listener.warn(
-                f"This run has set aside {fault.place}, and its work goes on elsewhere. "
+                f"This run has set aside {fault.place}{again}, and its work goes on elsewhere. "
                 f"tbsearch doctor can check it. Its fault: {fault.cause}"
             )
         return True

@@ -119,6 +119,9 @@ def test_a_model_that_spoils_every_process_fails_and_costs_no_card(nodes):
     nodes.run("failed", MachineFault("process", Place("b", SECOND.address, "0"), "illegal access"))
     assert nodes.recorded == [("one", "failed")] and not nodes.faulty.set_aside
     assert "GPU 0 of the node 10.0.0.1 is used again" in nodes.said[-1]
+    nodes.faulty.blame(spoilt, "two")
+    nodes.faulty.blame(spoilt, "three")
+    assert "set aside GPU 0 of the node 10.0.0.1 again" in nodes.said[-1]
 
 
 def test_a_bad_card_that_cannot_be_reserved_costs_its_node_only_the_networks(nodes):
