@@ -236,7 +236,8 @@ def read_clips(manifest: Manifest, cache: ArrayCache) -> tuple[dict[int, Clip], 
     for of_file in workers.threaded(cut_file, spans):
         clip_or_cause |= of_file
     clips = {row: clip for row, clip in sorted(clip_or_cause.items()) if isinstance(clip, Clip)}
-    # `strict` is false only for runs of format 1, which did not make this check.
+    # Refuse an unused column that looks like the clips' durations. Runs of format 1, which alone
+    # have `strict` false, did not.
     if manifest.options.strict:
         file_seconds = pd.Series(
             {row: clip.whole_seconds for row, clip in clips.items()}, dtype=float

@@ -228,8 +228,8 @@ class Space:
         """
         if not self.of_portfolio.branches:
             return []
-        # A point's picks count among its space's branches, so they must come from `sampled`, the
-        # space that the sampler draws from, and not from this one.
+        # At a fork, a pick is an index into the options that a space has there. `sampled` lacks the
+        # portfolio's options, so the sampler needs picks that were worked out in `sampled`.
         sampled = self.sampled
         points = {}
         for branch in sampled.branches:
@@ -284,10 +284,11 @@ class Space:
         def pick(name: str, domain: Domain) -> float:
             if name in key_of_pick:
                 return _pick_of_value(domain, wanted.get(key_of_pick[name]))
-            # A decision that belongs to no key is a fork. Its domain is a choice among steps such
-            # as `Branch.path` consists of, and exactly one of them is on this branch's path.
+            # Any other decision is a fork. `draw` offers its options as a `Choice` of (fork name,
+            # index) pairs, and `branch.path` holds the pair that leads to this branch.
             assert isinstance(domain, Choice)
-            return next(index for index, step in enumerate(domain.values) if step in branch.path)
+            is_on_path = [option in branch.path for option in domain.values]
+            return is_on_path.index(True)
 
         return self.draw(pick)
 

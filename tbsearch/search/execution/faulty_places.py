@@ -50,7 +50,8 @@ class FaultyPlaces:
 
         `work` is a job's name, by which `forget` can take the fault back. This runs on the driver,
         whose node cannot be set aside. A Python module that this node lacks is the work's fault,
-        wherever the work ran. Any other fault of this whole node raises `SearchError`.
+        wherever the work ran. So is a shared library that the work lacked on this node. Any other
+        fault of this whole node raises `SearchError`.
         """
         if fault.kind == "package" and _is_missing_here(fault.cause):
             return False
