@@ -24,6 +24,11 @@ _LOWEST_STATED = 2049
 A number up to 2048 more likely means something else, such as the window of a Fourier transform.
 """
 
+_MEANINGS = {
+    "sample_rate": "is the rate of the module's input in Hz, such as 16000",
+    "window": "counts the samples of the module's whole input, as 32000 does for 2 s at 16 kHz",
+}
+
 
 class TraceableEncoder(AudioEncoder):
     """A subclass keeps all its weights in `model`, and implements `layers_of`."""
@@ -119,8 +124,8 @@ class ModuleEncoder(TraceableEncoder):
         if value != int(value) or value < _LOWEST_STATED:
             # `load_encoder` puts the encoder's name before this message.
             raise ValueError(
-                f"its `{name}` is {value}. That attribute counts the samples of the module's whole "
-                "input, as 32000 does for 2 s at 16 kHz. If it means something else, rename it"
+                f"its `{name}` is {value}. That attribute {_MEANINGS[name]}. If it means something "
+                "else, rename it"
             )
         return int(value)
 

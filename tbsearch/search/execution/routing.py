@@ -276,8 +276,9 @@ class FoldScheduler(FIFOScheduler):
             asha.on_trial_remove(tune_controller, trial)
 
     def on_trial_error(self, tune_controller: Any, trial: Any) -> None:
-        # If a reused actor dies between two trials, Tune reports the death twice. The report for a
-        # trial that is still pending is therefore ignored.
+        # When a worker dies or cannot start, Tune marks its trial as running, reports the death,
+        # and makes the trial pending again. If a reused actor dies between two trials, Tune also
+        # reports the death for the pending trial. That report is a repeat, and must not count.
         if trial.status == trial.PENDING:
             return
         # Tune appends each of a trial's errors to this file, under the heading "Failure # N".
