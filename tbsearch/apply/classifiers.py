@@ -4,6 +4,7 @@ Models that are applied together share their run, `site` and any `adaptation`, s
 from the first.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -136,7 +137,7 @@ def _at_rule(model: SavedModel, rule: str, run: Result) -> SavedModel:
     return replace(model, thresholds=model.thresholds | {kind: threshold})
 
 
-def too_few_patients_warnings(rule: str, models: list[SavedModel]) -> list[str]:
+def too_few_patients_warnings(rule: str, models: Sequence[SavedModel]) -> list[str]:
     """Return a warning if a model has too few held-out patients to aim at the rule's target."""
     for model in models:
         if model.held_out:

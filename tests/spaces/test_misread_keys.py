@@ -120,7 +120,7 @@ search: {trials: 1e1}
         (LOGISTIC + "out: [a, b]", {}, "just one"),
         (LOGISTIC + "train: 0", {}, "train must hold key: value pairs"),
         (FOREST, {"model.max_features": "1,true"}, "True: it must be a number"),
-        (FOREST, {"model.max_depth": "none"}, r"none: it must be an int .* or null\. No value"),
+        (FOREST, {"model.max_depth": "none"}, r"none: it must be an int .* or null\. For no value"),
     ],
 )
 def test_a_refusal_says_what_to_write(text, keys, message):

@@ -102,7 +102,8 @@ class Wav2Vec2(Network):
         if self.level == "none":
             steps, step_counts = self._convolve(frames, lengths)
         else:
-            steps, step_counts = frames, lengths
+            steps = frames
+            step_counts = lengths
         if self.level != "all":
             steps = self._contextualise(steps, step_counts)
         if self.decoder is None:
