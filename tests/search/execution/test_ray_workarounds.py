@@ -103,6 +103,7 @@ for number in range(2):
         print(ray.get(ray.remote(lambda x: x + 1).remote(number)))
 """
     environment = os.environ | {"TMPDIR": str(long)}
+    environment.pop("RAY_TMPDIR", None)  # The Ray that other tests share has set it.
     done = subprocess.run(
         [sys.executable, "-c", script], env=environment, capture_output=True, timeout=300
     )
