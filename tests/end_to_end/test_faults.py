@@ -275,9 +275,9 @@ def test_a_spent_time_budget_still_gives_every_fold_a_winner(calm, capsys):
     assert result.trials["outer_fold"].tolist() == [0, 1] == result.winners["outer_fold"].tolist()
     assert "ended the search before all" in result.summary["warnings"][0]
     assert main(["status", "run"]) == 0 and "2/12 trials" in capsys.readouterr().out
-    extended, *others = tbsearch.resume("run", search={"time": "1h"}).summary["warnings"]
+    extended, shortcut = tbsearch.resume("run", search={"time": "1h"}).summary["warnings"]
     assert "search.time from 0.001 to 3600)" in extended
-    assert others == tbsearch.load(calm[1]).summary["warnings"]
+    assert "was extended" in extended and "peak level alone" in shortcut
     assert_same_results("run", calm[1])
 
 

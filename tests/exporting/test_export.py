@@ -60,12 +60,12 @@ def test_the_manuals_example_runs_with_onnxruntime_and_numpy_alone(auto):
     Path("coughs").mkdir()
     for path in paths:
         shutil.copy(path, "coughs")
-    example = re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1]
+    preamble, example = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)[:2]
     python = ["bare/bin/python", "-I", "-c"]
-    score, decision, warning = subprocess.check_output([*python, example]).split()
+    score, decision, warning = subprocess.check_output([*python, preamble + example]).split()
     assert float(score) == pytest.approx(predicted["score"], abs=1e-3)
     assert bool(int(warning)) == bool(predicted["warning"])
-    assert int(decision) == predicted["decision"]
+    assert int(decision) == predicted["decision"] and len(example.strip().splitlines()) <= 10
     assert subprocess.run([*python, "import scipy"], capture_output=True).returncode
 
 
