@@ -94,9 +94,14 @@ def _encoder_name(encoder: str) -> str:
 def word(value: object) -> str:
     """Return the name of a model, a kind of features or a pooling in words."""
     text = str(value)
+    return _WORDS.get(text, _spaced(text))
+
+
+def _spaced(text: str) -> str:
+    """Return a name with spaces for its underscores."""
     if ":" in text:  # A user's own class, given as `module:Class`, keeps its exact name.
         return text
-    return _WORDS.get(text, text.replace("_", " "))
+    return text.replace("_", " ")
 
 
 def setting_name(key: str, value: object) -> str:
@@ -109,9 +114,8 @@ def setting_name(key: str, value: object) -> str:
         return f"with {name}" if value else f"no {name}"
     if isinstance(value, float):
         return f"{name} {value_name(value)}"
-    if name == "scale":  # Here `mel` is a scale of frequency, and not the features of that name.
-        return f"{name} {value}"
-    return f"{name} {word(value)}"
+    # `_WORDS` does not apply: `linear` may be a schedule here, and not the features of that name.
+    return f"{name} {_spaced(str(value))}"
 
 
 def value_name(value: object) -> str:
