@@ -42,8 +42,7 @@ def hub_files(source: str, names: Sequence[str]) -> list[Path]:
 
     Name the file of weights last: the size that is announced is that of the last file.
     """
-    _refuse_missing_folder(source)
-    if Path(source).exists():
+    if _is_folder(source):
         return [Path(source, name) for name in names]
     import huggingface_hub as hub
 
@@ -69,8 +68,7 @@ def hub_files(source: str, names: Sequence[str]) -> list[Path]:
 
 def hub_revision(source: str) -> str | None:
     """Return the commit of a hub id's cached files; None for a folder, or if none are cached."""
-    _refuse_missing_folder(source)
-    if Path(source).exists():
+    if _is_folder(source):
         return None
     from huggingface_hub import try_to_load_from_cache
 
@@ -117,8 +115,7 @@ def cached_first(load: Any, source: str, **options: Any) -> Any:
     from huggingface_hub import constants
     from transformers import logging
 
-    _refuse_missing_folder(source)
-    is_local = Path(source).exists()
+    is_local = _is_folder(source)
     if is_local:
         name = source
         revision = None
@@ -138,13 +135,14 @@ def cached_first(load: Any, source: str, **options: Any) -> Any:
     return load(name, **options)
 
 
-def _refuse_missing_folder(source: str) -> None:
-    """Raise if a source can only be a path, and nothing is at that path."""
+def _is_folder(source: str) -> bool:
+    """Return whether a source is a folder, and not a hub id. Raise if it is a missing path."""
     # A hub id never begins with a dot, a tilde, a root or a drive. Any other source, such as
     # `models/whisper`, is a path only if it exists.
     is_path = source.startswith((".", "~")) or bool(Path(source).anchor)
     if is_path and not Path(source).exists():
         raise FileNotFoundError("there is no such folder")
+    return Path(source).exists()
 
 
 def _id_and_revision(source: str) -> tuple[str, str | None]:

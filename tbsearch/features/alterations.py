@@ -1,5 +1,6 @@
 """The ways in which a clip is altered for training. Each is a small class."""
 
+import math
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -78,7 +79,7 @@ class ClipVersion:
     @property
     def speed(self) -> float:
         """How many times faster the clip is played, after all its alterations."""
-        return float(np.prod([alteration.speed for alteration in self.alterations]))
+        return math.prod((alteration.speed for alteration in self.alterations), start=1.0)
 
     def identity(self) -> list[object]:
         """Return this version's part of a cache key.

@@ -42,7 +42,7 @@ from tbsearch.results.mirror_entries import (
     child_names,
     parent_entry,
 )
-from tbsearch.results.mirror_views import RUN_TAG, description, saved_views
+from tbsearch.results.mirror_views import LONGEST_TAG, RUN_TAG, description, saved_views
 from tbsearch.results.mlflow_store import artifacts_uri, is_stale, open_client, sqlite_file
 from tbsearch.results.summary import Summary
 from tbsearch.results.tracking import STORE_REFUSED, VIEW_PREFIX, tracking_uri
@@ -56,9 +56,8 @@ _SECONDS_TO_STORE = 60
 """The time that a server is allowed for storing an upload, after it has received it."""
 _SLOWEST_BYTES_PER_SECOND = 50_000
 """The slowest connection on which an upload should still succeed."""
-# MLflow's limits on the length of a value, in characters.
 _LONGEST_PARAM = 6000
-_LONGEST_TAG = 5000
+"""MLflow's limit on a parameter's characters."""
 _CONFIGURATION_TAG = "tbsearch.configuration"
 """The tag that holds an MLflow run's key, which tells the runs of one search apart.
 
@@ -354,7 +353,7 @@ def _uploading(path: Path) -> Iterator[None]:
 
 def _shortened(tags: Iterable[tuple[str, str]]) -> dict[str, str]:
     """Cut tags to MLflow's limit. Their ends are kept, since a traceback ends in its error."""
-    return {name: value[-_LONGEST_TAG:] for name, value in tags}
+    return {name: value[-LONGEST_TAG:] for name, value in tags}
 
 
 def _milliseconds(seconds: float) -> int:

@@ -24,8 +24,8 @@ _MEMBERS_NAMED = 3
 """How many of an ensemble's members the description names."""
 _FOLDS_NAMED = 10
 """How many outer folds get a view of their own, and a line in the description."""
-_LONGEST_DESCRIPTION = 5000
-"""MLflow keeps a description as a tag, and this is its limit on a tag's characters."""
+LONGEST_TAG = 5000
+"""MLflow's limit on a tag's characters. It keeps a description as a tag too."""
 _VIEW_OF_ALL_SEARCHES = {
     "searchFilter": "tags.role = 'search'",
     "selectedColumns": [
@@ -121,7 +121,7 @@ def description(
         if len(named) < len(winners):
             lines.append(f"- And {len(winners) - len(named)} more, in `winners.json`")
         paragraphs.append("\n".join(lines))
-    return "\n\n".join(paragraphs)[:_LONGEST_DESCRIPTION]
+    return "\n\n".join(paragraphs)[:LONGEST_TAG]
 
 
 def _result_text(results: Summary | None) -> str:

@@ -32,8 +32,6 @@ class Family:
     """How many equal parts, each from another instant, a frame's features consist of."""
     has_fixed_length: bool = False
     """Whether the network needs all clips to have the same length."""
-    detects: bool = False
-    """Whether the network scores each frame, and so needs a label for each."""
 
 
 _UNTRAINED = {"weights": "random"}
@@ -52,10 +50,10 @@ FAMILIES = {
     "mfcc_cnn": Family(has_fixed_length=True),
     "sonograph_cnn": Family(has_fixed_length=True),
     "ssl_transformer": Family({"width": 32, "heads": 2, "layers": 1, "downstream": 16}),
-    "bigru": Family(detects=True),
-    "frame_cnn": Family({"cell": "gru"}, width=36, subframes=4, detects=True),
-    "crnn": Family(width=16, subframes=2, detects=True),
-    "sincnet": Family({"filters": 8, "channels": 8}, width=400, detects=True),
+    "bigru": Family(),
+    "frame_cnn": Family({"cell": "gru"}, width=36, subframes=4),
+    "crnn": Family(width=16, subframes=2),
+    "sincnet": Family({"filters": 8, "channels": 8}, width=400),
 }
 """The rehearsal of each shipped network, by its `model.name`."""
 
@@ -67,7 +65,8 @@ def rehearse(name: str, device: str) -> float:
     different weights, because dropout draws other numbers on a GPU.
     """
     spec = _spec(name)
-    examples = _noise(FAMILIES[name])
+    # Any task but the default one scores each frame.
+    examples = _noise(FAMILIES[name], label_frames=spec.recipe.task != Recipe().task)
     learner = make_learner(spec, TrialContext(device))
     learner.begin(examples, seed=0)
     loss = learner.fit_epoch(0)
@@ -98,7 +97,7 @@ def _spec(name: str) -> ModelSpec:
     return spec.with_blueprint(blueprint)
 
 
-def _noise(family: Family) -> Examples:
+def _noise(family: Family, label_frames: bool) -> Examples:
     """Return random clips of the family's shape, one per patient, with alternating labels."""
     rng = np.random.default_rng(0)
     patients = np.arange(_CLIPS)
@@ -108,7 +107,7 @@ def _noise(family: Family) -> Examples:
         # Clips of different lengths exercise the handling of padding.
         lengths -= np.arange(_CLIPS)
     clips = [rng.normal(size=(length, family.width)).astype(np.float32) for length in lengths]
-    if family.detects:
+    if label_frames:
         frame_labels = [np.arange(length) % 2 for length in lengths]
         return FrameExamples(clips, labels, patients, frame_labels)
     return Examples(clips, labels, patients)

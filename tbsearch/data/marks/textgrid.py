@@ -68,19 +68,22 @@ def _skip_time_range(tokens: Iterator[float | str]) -> None:
     _next_number(tokens)
 
 
-def _next_number(tokens: Iterator[float | str]) -> float:
+def _next_token(tokens: Iterator[float | str]) -> float | str:
     token = next(tokens, None)
     if token is None:
         raise ValueError("it may be cut short")
+    return token
+
+
+def _next_number(tokens: Iterator[float | str]) -> float:
+    token = _next_token(tokens)
     if not isinstance(token, float):
         raise ValueError(f"{token!r:.40} is no number")
     return token
 
 
 def _next_string(tokens: Iterator[float | str]) -> str:
-    token = next(tokens, None)
-    if token is None:
-        raise ValueError("it may be cut short")
+    token = _next_token(tokens)
     if not isinstance(token, str):
         raise ValueError(f"{token:g} is no text")
     return token

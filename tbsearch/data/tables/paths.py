@@ -91,7 +91,8 @@ class _Finder:
     def find(self, text: str) -> str | None:
         """Return the one file that a path can mean, or None."""
         # The text is also tried unchanged, since on Linux a backslash can be part of a name.
-        for spelling in (_slashed(text), text):
+        # Most paths have none, and `dict.fromkeys` then spares a second look at the disk.
+        for spelling in dict.fromkeys([_slashed(text), text]):
             if _exists(self.folder / spelling):
                 return str(self.folder / spelling)
         # Otherwise follow the path one name at a time. A name that does not exist is replaced by

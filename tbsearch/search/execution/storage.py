@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -116,15 +117,10 @@ class CheckpointStore:
             raise StorageError(f"{self.location} cannot be {action}: {error}") from None
 
 
-_systems: dict[str, tuple[Any, str]] = {}
-"""What `_file_system` has returned for each location."""
-
-
+@cache
 def _file_system(location: str) -> tuple[Any, str]:
     """Return a location's file system, which a process opens only once, and its path there."""
-    if location not in _systems:
-        if "://" in location:
-            _systems[location] = fs.FileSystem.from_uri(location)
-        else:
-            _systems[location] = (fs.LocalFileSystem(), location)
-    return _systems[location]
+    if "://" in location:
+        system, path = fs.FileSystem.from_uri(location)
+        return system, path
+    return fs.LocalFileSystem(), location
